@@ -1,0 +1,67 @@
+"""Sharing blocks of work between threads.
+
+Blocks are cut by the grid alone and their results are combined in block order, so the numbers
+do not depend on how many threads there are.
+"""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
+# With less work than this, waking a thread and passing the interpreter lock cost what it gains.
+CELLS_PER_THREAD = 30_000
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, given its affinity and its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(math.ceil(int(quota) / int(period)))
+    return min(limits)
+
+
+def default_threads() -> int:
+    """All usable cores, unless a batch system or the user has asked for fewer."""
+    asked = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")]
+    return max(1, min([usable_cores(), *(int(text) for text in asked if text.isdecimal())]))
+
+
+class Team:
+    """The calling thread and its helpers. Idle helpers sleep; they never spin."""
+
+    def __init__(self, threads: int, cells: int) -> None:
+        self.size = max(1, min(threads, cells // CELLS_PER_THREAD))
+        # The pool's threads end when it is collected.
+        self._pool = ThreadPoolExecutor(self.size - 1) if self.size > 1 else None
+
+    def map(self, task: Callable[[Job, int], Outcome], jobs: Sequence[Job]) -> list[Outcome]:
+        """`task(job, member)` for each job; `member` tells the task whose scratch space to use."""
+        if self._pool is None:
+            return [task(job, 0) for job in jobs]
+        outcomes: dict[int, Outcome] = {}
+        waiting = iter(range(len(jobs)))
+        float_errors = np.geterr()
+
+        def work(member: int) -> None:
+            with np.errstate(**float_errors):
+                for index in waiting:
+                    outcomes[index] = task(jobs[index], member)
+
+        helpers = [self._pool.submit(work, member) for member in range(1, self.size)]
+        work(0)
+        for helper in helpers:
+            # On a busy machine a helper may not even have started; do not wait for it then.
+            if not helper.cancel():
+                helper.result()
+        return [outcomes[index] for index in range(len(jobs))]

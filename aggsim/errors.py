@@ -1,0 +1,30 @@
+"""What can go wrong, by who has to act on it."""
+
+
+class AggsimError(Exception):
+    """A failure whose message is written for the user."""
+
+    exit_status = 1
+
+
+class InputError(AggsimError, ValueError):
+    """The input is at fault, and nothing has been written."""
+
+    exit_status = 2
+
+
+class RunError(AggsimError, RuntimeError):
+    """The work began and could not go on."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal ended the work, after its state was saved."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message, signal_number)
+        self.message = message
+        self.exit_status = 128 + signal_number
+
+
+class AggsimWarning(UserWarning):
+    """The result is delivered, but may not be what the user meant."""
