@@ -1,0 +1,119 @@
+"""An experiment before it is checked: a tree of text, and where each value came from.
+
+Scalars stay text until the schema says what they are, so YAML's own guesses (010 as octal, 1:30
+as 90, off as false, 1e-3 as a word) never happen.
+"""
+
+import copy
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggsim.errors import InputError
+
+Key = tuple[str | int, ...]
+
+MAX_NESTING = 12
+MAX_VALUES = 200_000
+SCHEDULES = ("snapshots", "every", "times")
+
+
+def dotted(key: Key) -> str:
+    return ".".join(map(str, key))
+
+
+def split_key(text: str, parent: Key = ()) -> Key:
+    """`Grid.Cells` is (grid, cells). Only the names of parameters keep their case."""
+    key = list(parent)
+    for part in re.sub(r"\[([0-9]+)\]", r".\1", text.strip()).split("."):
+        if key == ["parameters"]:
+            key.append(part)
+        else:
+            index = re.fullmatch("[0-9]{1,6}", part)
+            key.append(int(part) if index else re.sub("[- ]", "_", part.lower()))
+    return tuple(key)
+
+
+@dataclass
+class Document:
+    name: str  # for messages
+    stem: str  # the default title and name of the output
+    folder: Path  # input paths start here
+    tree: dict[str, Any] = field(default_factory=dict)
+    origins: dict[Key, str] = field(default_factory=dict)
+
+    def describe(self, key: Key, cause: str) -> str:
+        known = (key[:length] for length in range(len(key), 0, -1) if key[:length] in self.origins)
+        origin = next(map(self.origins.get, known), None)
+        place = f"{self.name}, {origin}" if origin else self.name
+        return ": ".join(filter(None, [place, dotted(key), cause]))
+
+    def error(self, key: Key, cause: str) -> InputError:
+        return InputError(self.describe(key, cause))
+
+    def add(self, parent: dict[str, Any], key: Key, depth: int, value: Any) -> None:
+        """Put a value into the mapping that stands at `key[:depth]`."""
+        for part in key[depth:-1]:
+            parent = parent.setdefault(str(part), {})
+            if not isinstance(parent, dict):
+                raise self.error(key, f"{part} is given twice")
+        if str(key[-1]) in parent:
+            raise self.error(key, "this key is given twice")
+        parent[str(key[-1])] = value
+
+    def changed(self, changes: Mapping[str, Any], origin: str = "") -> "Document":
+        """A copy in which dotted keys have new values."""
+        new = copy.deepcopy(self)
+        for text, value in changes.items():
+            key = split_key(text)
+            if origin:
+                new.origins = {k: at for k, at in new.origins.items() if k[: len(key)] != key}
+                new.origins[key] = origin
+            new._replace(key, new.from_python(value, key))
+        return new
+
+    def _replace(self, key: Key, value: Any) -> None:
+        holder: Any = self.tree
+        for depth, part in enumerate(key):
+            if isinstance(holder, list):
+                if not isinstance(part, int) or part >= len(holder):
+                    cause = f"{dotted(key[:depth])} is a list with items 0 to {len(holder) - 1}"
+                    raise self.error(key, cause)
+            else:
+                part = str(part)
+                if key[:depth] == ("output",) and part in SCHEDULES:
+                    holder.update(dict.fromkeys(SCHEDULES))
+                holder.setdefault(part, None)
+            if depth == len(key) - 1:
+                holder[part] = value
+            elif not isinstance(holder[part], dict | list):
+                holder[part] = {}
+            holder = holder[part]
+
+    def from_python(self, value: Any, key: Key = ()) -> Any:
+        """The tree for a mapping, or for a part of one."""
+        if len(key) > MAX_NESTING:
+            raise self.error(key[:1], f"the value is nested more than {MAX_NESTING} deep")
+        if isinstance(value, Mapping):
+            mapping: dict[str, Any] = {}
+            for text, item in value.items():
+                inner = split_key(str(text), key)
+                self.add(mapping, inner, len(key), self.from_python(item, inner))
+            return mapping
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        if isinstance(value, list | tuple | range):
+            if len(value) > MAX_VALUES:
+                raise self.error(key, f"the list has more than {MAX_VALUES} items")
+            return [self.from_python(item, (*key, index)) for index, item in enumerate(value)]
+        if value is None:
+            return None
+        if isinstance(value, str | numbers.Real | os.PathLike):
+            return str(value)
+        raise self.error(key, f"text or a number is needed, not a {type(value).__name__}")

@@ -1,0 +1,226 @@
+"""Every operator and function: its value, its partial derivatives and its range on a box."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Values = Any  # a float64 scalar or array
+
+
+class Range(NamedTuple):
+    low: Values
+    high: Values
+
+
+class Operation(NamedTuple):
+    value: Callable[..., Values]
+    partials: tuple[Callable[..., Values], ...]  # each takes the result, then the arguments
+    range: Callable[..., Range]
+    # Whether a jump or a kink may lie within the arguments' ranges.
+    breaks: Callable[..., Values] | None = None
+
+
+def _hull(*values: Values) -> Range:
+    return Range(reduce(np.fmin, values), reduce(np.fmax, values))
+
+
+def _holds_zero(a: Range) -> Values:
+    return (a.low < 0) & (a.high > 0)
+
+
+def _overlap(a: Range, b: Range) -> Values:
+    return (a.low < b.high) & (b.low < a.high)
+
+
+def _unbounded_where(test: Values, otherwise: Range) -> Range:
+    return Range(np.where(test, -np.inf, otherwise.low), np.where(test, np.inf, otherwise.high))
+
+
+def _magnitude(a: Range) -> Range:
+    return Range(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
+
+
+def _product(a: Range, b: Range) -> Range:
+    return _hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
+
+
+def _quotient(a: Range, b: Range) -> Range:
+    corners = _hull(a.low / b.low, a.low / b.high, a.high / b.low, a.high / b.high)
+    return _unbounded_where(_holds_zero(b), corners)
+
+
+def _power(a: Range, b: Range) -> Range:
+    nearest_zero = np.clip(0.0, a.low, a.high)
+    exponents = [b.low] if b.low is b.high else b
+    return _hull(*(base**exponent for base in (*a, nearest_zero) for exponent in exponents))
+
+
+def _erf(a: Values) -> Values:
+    from scipy.special import erf
+
+    return erf(a)
+
+
+def _monotone(
+    value: Callable[..., Values],
+    slope: Callable[..., Values],
+    domain: tuple[float, float] = (-math.inf, math.inf),
+) -> Operation:
+    return Operation(value, (slope,), lambda a: _hull(*(value(np.clip(e, *domain)) for e in a)))
+
+
+def _wave(value: np.ufunc, slope: Callable[..., Values]) -> Operation:
+    def span(a: Range) -> Range:
+        ends, sag = _hull(value(a.low), value(a.high)), (a.high - a.low) ** 2 / 8
+        return Range(np.fmax(ends.low - sag, -1), np.fmin(ends.high + sag, 1))
+
+    return Operation(value, (slope,), span)
+
+
+def _tangent(a: Range) -> Range:
+    ends = Range(np.tan(a.low), np.tan(a.high))
+    return _unbounded_where((a.high - a.low >= np.pi) | (ends.low > ends.high), ends)
+
+
+def _flat(*_: Values) -> float:
+    return 0.0
+
+
+def _truth(test: np.ufunc) -> Callable[..., Values]:
+    # An undefined operand makes the answer undefined, not false.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _comparison(test: np.ufunc) -> Operation:
+    def span(a: Range, b: Range) -> Range:
+        inside = _truth(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
+        return Range(np.where(_overlap(a, b), 0, inside), np.where(_overlap(a, b), 1, inside))
+
+    return Operation(_truth(test), (_flat, _flat), span, _overlap)
+
+
+def _surely(a: Range) -> Values:
+    return (a.low > 0) | (a.high < 0)
+
+
+def _possibly(a: Range) -> Values:
+    return (a.low != 0) | (a.high != 0)
+
+
+def _connective(test: np.ufunc, settling: bool) -> Operation:
+    """One operand with the value `settling` decides, even if the other is undefined."""
+
+    def value(a: Values, b: Values) -> Values:
+        settled = [(np.abs(side) > 0) if settling else (side == 0) for side in (a, b)]
+        return np.where(settled[0] | settled[1], float(settling), _truth(test)(a, b))
+
+    def span(a: Range, b: Range) -> Range:
+        return Range(1.0 * test(_surely(a), _surely(b)), 1.0 * test(_possibly(a), _possibly(b)))
+
+    return Operation(value, (_flat, _flat), span)
+
+
+def _extreme(pick: np.ufunc) -> Operation:
+    def share(result: Values, a: Values, b: Values) -> Values:
+        return np.where(a == b, 0.5, result == a)
+
+    return Operation(
+        pick,
+        (share, lambda result, a, b: share(result, b, a)),
+        lambda a, b: Range(pick(a.low, b.low), pick(a.high, b.high)),
+        _overlap,
+    )
+
+
+def _choice(test: Range, a: Range, b: Range) -> Range:
+    yes, maybe = _surely(test), _possibly(test)
+    return _hull(
+        *(np.where(pick, x, y) for pick in (yes, maybe) for x, y in zip(a, b, strict=True))
+    )
+
+
+OPERATORS = {
+    "+": Operation(
+        np.add,
+        (lambda *_: 1.0, lambda *_: 1.0),
+        lambda a, b: Range(a.low + b.low, a.high + b.high),
+    ),
+    "-": Operation(
+        np.subtract,
+        (lambda *_: 1.0, lambda *_: -1.0),
+        lambda a, b: Range(a.low - b.high, a.high - b.low),
+    ),
+    "*": Operation(np.multiply, (lambda f, a, b: b, lambda f, a, b: a), _product),
+    "/": Operation(np.divide, (lambda f, a, b: 1 / b, lambda f, a, b: -f / b), _quotient),
+    "^": Operation(
+        lambda a, b: a**b,
+        (
+            lambda f, a, b: np.where(b == 0, 0, b * a ** (b - 1)),
+            lambda f, a, b: np.where(f == 0, 0, f * np.log(a)),
+        ),
+        _power,
+    ),
+    "negative": Operation(np.negative, (lambda *_: -1.0,), lambda a: Range(-a.high, -a.low)),
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    ">": _comparison(np.greater),
+    ">=": _comparison(np.greater_equal),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
+    "and": _connective(np.logical_and, settling=False),
+    "or": _connective(np.logical_or, settling=True),
+}
+
+FUNCTIONS = {
+    "where": Operation(
+        lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test, a, b)),
+        (_flat, lambda f, test, a, b: 1.0 * (test != 0), lambda f, test, a, b: 1.0 * (test == 0)),
+        _choice,
+    ),
+    "min": _extreme(np.minimum),
+    "max": _extreme(np.maximum),
+    "abs": Operation(np.abs, (lambda f, a: np.sign(a),), _magnitude, _holds_zero),
+    "sign": _monotone(np.sign, _flat)._replace(breaks=_holds_zero),
+    "sqrt": _monotone(np.sqrt, lambda f, a: 0.5 / f, (0, math.inf)),
+    "exp": _monotone(np.exp, lambda f, a: f),
+    "log": _monotone(np.log, lambda f, a: 1 / a, (0, math.inf)),
+    "log10": _monotone(np.log10, lambda f, a: 1 / (a * math.log(10)), (0, math.inf)),
+    "erf": _monotone(_erf, lambda f, a: 2 / math.sqrt(math.pi) * np.exp(-a * a)),
+    "sin": _wave(np.sin, lambda f, a: np.cos(a)),
+    "cos": _wave(np.cos, lambda f, a: -np.sin(a)),
+    "tan": Operation(np.tan, (lambda f, a: 1 + f * f,), _tangent),
+    "asin": _monotone(np.arcsin, lambda f, a: 1 / np.sqrt(1 - a * a), (-1, 1)),
+    "acos": _monotone(np.arccos, lambda f, a: -1 / np.sqrt(1 - a * a), (-1, 1)),
+    "atan": _monotone(np.arctan, lambda f, a: 1 / (1 + a * a)),
+    "atan2": Operation(
+        np.arctan2,
+        (lambda f, y, x: x / (x * x + y * y), lambda f, y, x: -y / (x * x + y * y)),
+        lambda y, x: _hull(
+            *(np.arctan2(a, b) for a in y for b in x),
+            *(np.where(_holds_zero(y) & (x.low < 0), end, np.nan) for end in (-np.pi, np.pi)),
+        ),
+    ),
+    "sinh": _monotone(np.sinh, lambda f, a: np.cosh(a)),
+    "cosh": Operation(
+        np.cosh, (lambda f, a: np.sinh(a),), lambda a: Range(*map(np.cosh, _magnitude(a)))
+    ),
+    "sech": Operation(
+        lambda a: 1 / np.cosh(a),
+        (lambda f, a: -f * np.tanh(a),),
+        lambda a: _hull(*(1 / np.cosh(end) for end in _magnitude(a))),
+    ),
+    "tanh": _monotone(np.tanh, lambda f, a: np.cosh(a) ** -2.0),
+    "asinh": _monotone(np.arcsinh, lambda f, a: 1 / np.sqrt(a * a + 1)),
+    "acosh": _monotone(np.arccosh, lambda f, a: 1 / np.sqrt(a * a - 1), (1, math.inf)),
+    "atanh": _monotone(np.arctanh, lambda f, a: 1 / (1 - a * a), (-1, 1)),
+}
+
+_SYNONYMS = {"ln": "log", "sgn": "sign", "minimum": "min", "maximum": "max", "fabs": "abs"}
+FUNCTIONS |= {other: FUNCTIONS[name] for other, name in _SYNONYMS.items()}
+FUNCTIONS |= {
+    f"arc{name}": FUNCTIONS[f"a{name}"]
+    for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+}

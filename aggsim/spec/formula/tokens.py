@@ -1,0 +1,58 @@
+"""Cutting a formula into tokens, as typed or as pasted from a paper or a script."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+MAX_LENGTH = 20_000
+
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_FRACTIONS = "¼-¾⅐-⅞"
+NAME = rf"[^\W\d{_RAISED}{_FRACTIONS}][^\W{_RAISED}{_FRACTIONS}]*"
+_TOKEN = re.compile(
+    rf"""\s*(?:
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[{_FRACTIONS}])
+      | (?P<raised>[⁻⁺]?[{_RAISED}]+)
+      | (?:(?:np|numpy|math)\.)?(?P<name>{NAME})
+      | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),|√≤≥≠])
+      | (?P<stray>\S)
+    )""",
+    re.VERBOSE,
+)
+_LOOK_ALIKES = str.maketrans("−–—‐‑×·⋅∗÷⁄∣‖\u200b\ufeff", "-----****//||  ")
+_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
+_ADVICE = {
+    "=": "give only the right-hand side, or compare with ==",
+    "&": "write 'and'",
+    "\\": "LaTeX is not read; write e.g. sqrt(x) and 1/2",
+    "%": "write a percentage as a fraction",
+    **dict.fromkeys("[]{}", "use round brackets"),
+}
+
+
+class FormulaError(ValueError):
+    """What is wrong with a formula; the caller adds where it stands."""
+
+
+class Token(NamedTuple):
+    kind: str  # number, raised, name, symbol or end
+    text: str
+
+    @property
+    def value(self) -> float:
+        plain = unicodedata.normalize("NFKC", self.text).replace("−", "-")
+        return unicodedata.numeric(self.text) if "⁄" in plain else float(plain)
+
+
+def tokenize(text: str) -> list[Token]:
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
+    tokens = []
+    for match in _TOKEN.finditer(text.translate(_LOOK_ALIKES).strip()):
+        kind = str(match.lastgroup)
+        found = match[kind]
+        if kind == "stray":
+            advice = f"; {_ADVICE[found]}" if found in _ADVICE else ""
+            raise FormulaError(f"{found!r} cannot stand in a formula{advice}")
+        tokens.append(Token(kind, _SPELLINGS.get(found, found)))
+    return [*tokens, Token("end", "")]

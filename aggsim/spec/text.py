@@ -1,0 +1,50 @@
+"""Reading a text file, however an editor or a spreadsheet has saved it."""
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+
+from aggsim.errors import AggsimWarning, InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path, max_megabytes: int) -> str:
+    """The file's text, with plain newlines."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_megabytes * 10**6 + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    if len(data) > max_megabytes * 10**6:
+        raise InputError(f"{path}: the file is larger than the limit of {max_megabytes} MB")
+    text = _decode(data, path)
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if encoding == "utf-8" and abs(even - odd) > len(data) / 4:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8" or even + odd:
+            raise InputError(f"{path}: this is not a text file, or it is damaged") from None
+        line = data.count(b"\n", 0, error.start) + 1
+    warnings.warn(
+        f"{path}, line {line}: the text is not UTF-8, and is read as Windows-1252; "
+        "save it as UTF-8 if a letter comes out wrong",
+        AggsimWarning,
+        stacklevel=1,
+    )
+    return data.decode("cp1252", errors="replace")
