@@ -1,0 +1,1 @@
+"""From a checked experiment to the arrays that the engine works on."""

@@ -1,0 +1,90 @@
+"""The cells of a domain. Axes are counted x first here; arrays have x last."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aggsim.engine.layout import Array
+
+# A point this near a face, in cell widths, is on it.
+ON_FACE = 1e-9
+
+
+@dataclass(frozen=True)
+class Grid:
+    domain: tuple[tuple[float, float], ...]
+    cells: tuple[int, ...]
+    periodic: bool = False
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> "Grid":
+        """From the `grid` section of a checked experiment."""
+        domain = tuple((low, high) for low, high in np.reshape(keys["domain"], (-1, 2)).tolist())
+        cells = tuple(np.broadcast_to(keys["cells"], len(domain)).tolist())
+        return cls(domain, cells, keys["boundary"] == "periodic")
+
+    @property
+    def dimension(self) -> int:
+        return len(self.cells)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cells[::-1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.cells)
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return tuple(high - low for low, high in self.domain)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / n for length, n in zip(self.lengths, self.cells, strict=True))
+
+    @property
+    def volume(self) -> float:
+        """Of one cell."""
+        return math.prod(self.spacing)
+
+    @property
+    def edges(self) -> list[Array]:
+        return [np.linspace(*ends, n + 1) for ends, n in zip(self.domain, self.cells, strict=True)]
+
+    @property
+    def centers(self) -> list[Array]:
+        return [(edges[:-1] + edges[1:]) / 2 for edges in self.edges]
+
+    def describe(self) -> str:
+        sides = " × ".join(f"[{low:g}, {high:g}]" for low, high in self.domain)
+        periodic = ", periodic" if self.periodic else ""
+        return f"{' × '.join(map(str, self.cells))} cells on {sides}{periodic}"
+
+    def _in_cell_widths(self, points: Array) -> Array:
+        return (points - np.array(self.domain)[:, 0]) / np.array(self.spacing)
+
+    def outside(self, points: Array) -> Array:
+        """Those of some points, one to a row, that are not in the domain."""
+        position = self._in_cell_widths(points)
+        beyond = (position < -ON_FACE) | (position > np.array(self.cells) + ON_FACE)
+        return points[beyond.any(axis=1)]
+
+    def deposit(self, points: Array, masses: Array) -> Array:
+        """Cell masses of point masses. A point on a face belongs to the lower cell."""
+        index = np.ceil(self._in_cell_widths(points) - ON_FACE).astype(np.intp) - 1
+        mode = "wrap" if self.periodic else "clip"
+        flat = np.ravel_multi_index(tuple(index.T[::-1]), self.shape, mode=mode)  # type: ignore[call-overload]
+        return np.asarray(np.bincount(flat, masses, self.size), float).reshape(self.shape)
+
+
+def mesh(axes: list[Array]) -> list[Array]:
+    """Coordinates, x first, that broadcast to an array with x last."""
+    return list(np.ix_(*axes[::-1]))[::-1]
+
+
+def describe_point(point: Any) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip("xyz", point, strict=False))

@@ -1,0 +1,118 @@
+"""The potential on the offsets between cells."""
+
+import math
+
+import numpy as np
+
+from aggsim.engine.kernel import Kernel
+from aggsim.engine.layout import Array, along
+from aggsim.problem.grid import Grid, describe_point, mesh
+from aggsim.problem.potential import (
+    KEY,
+    Potential,
+    along_x,
+    kernel_reach,
+    mean_around_origin,
+    value_at_origin,
+)
+from aggsim.problem.quadrature import gauss_rule
+from aggsim.spec.checked import Spec
+
+_CHUNK_POINTS = 65_536
+
+
+def build_kernel(spec: Spec, potential: Potential, grid: Grid) -> Kernel:
+    reach = kernel_reach(grid)
+    offsets = [
+        h * np.arange(-r if axis else 0, r + 1)
+        for axis, (r, h) in enumerate(zip(reach, grid.spacing, strict=True))
+    ]
+    with np.errstate(all="ignore"):
+        energy, *force = _sample(spec, potential, offsets)
+        origin = (*reach[:0:-1], 0)
+        energy[origin] = value_at_origin(potential, grid.spacing)
+        if not math.isfinite(energy[origin]):
+            raise spec.error(
+                KEY,
+                f"it is too singular at 0 to be integrated in {grid.dimension}D; "
+                "soften it, for instance with sqrt(r^2 + 0.01^2) for r",
+            )
+        _warn_of_jumps(spec, potential, grid)
+        if spec.keys.kernel == "averaged":
+            force[0] = _averaged_slope(spec, potential, grid)
+    for axis, component in enumerate(force):
+        if grid.periodic and grid.cells[axis] % 2 == 0:
+            # Half a period away, a cell pulls as much one way as the other.
+            for end in (0, -1) if axis else (-1,):
+                component[along(grid.dimension - 1 - axis, end)] = 0
+        component *= grid.volume
+    energy *= grid.volume
+    return Kernel(tuple(force[::-1]), energy)
+
+
+def _sample(spec: Spec, potential: Potential, offsets: list[Array]) -> Array:
+    """W, then its gradient's components; all are 0 at the origin."""
+    samples = np.empty((1 + len(offsets), *map(len, offsets[::-1])))
+    rows = max(1, _CHUNK_POINTS // samples[0, 0].size)
+    for start in range(0, len(offsets[-1]), rows):
+        point = mesh([*offsets[:-1], offsets[-1][start : start + rows]])
+        here = _finite_values(spec, potential, point)
+        if potential.variables - {"r"}:
+            mirrored = _finite_values(spec, potential, [-part for part in point])
+            _require_even(spec, point, here[0], mirrored[0])
+            # Where `where` picks a side at a kink, this restores the mean of both.
+            here[1:] = (here[1:] - mirrored[1:]) / 2
+        samples[:, start : start + rows] = here
+    return samples
+
+
+def _place(point: list[Array], index: np.intp) -> str:
+    return describe_point(part.flat[index] + 0.0 for part in np.broadcast_arrays(*point))
+
+
+def _finite_values(spec: Spec, potential: Potential, point: list[Array]) -> Array:
+    value, gradient = potential.with_gradient(*point)
+    values = np.array([value, *gradient], float)
+    values[(slice(None), *np.ix_(*(np.flatnonzero(part == 0) for part in point[::-1])))] = 0
+    finite = np.isfinite(values)
+    if not finite.all():
+        what, wrong = ("its gradient", finite.all(axis=0)) if finite[0].all() else ("it", finite[0])
+        raise spec.error(KEY, f"{what} is not finite at {_place(point, wrong.argmin())}")
+    return values
+
+
+def _require_even(spec: Spec, point: list[Array], here: Array, mirrored: Array) -> None:
+    excess = np.abs(here - mirrored) - 1e-9 * np.abs(here) - 1e-13 * np.abs(here).max()
+    if excess.max() > 0:
+        worst = excess.argmax()
+        raise spec.error(
+            KEY,
+            f"it must be even, W(-x) = W(x), but is {here.flat[worst]:.6g} at "
+            f"{_place(point, worst)} and {mirrored.flat[worst]:.6g} opposite; the distance is r",
+        )
+
+
+def _warn_of_jumps(spec: Spec, potential: Potential, grid: Grid) -> None:
+    x = np.linspace(0.5, kernel_reach(grid)[0], 4001) * grid.spacing[0]
+    value, slope = along_x(potential, x, grid.dimension)
+    explained = 2 * np.maximum(np.abs(slope[:-1]), np.abs(slope[1:])) * np.diff(x)
+    excess = np.abs(np.diff(value)) - explained - 1e-5 * np.abs(value).max()
+    if excess.max() > 0:
+        place = x[excess.argmax() + 1]
+        spec.warn(
+            KEY,
+            f"it jumps near r = {place:.3g}; a jump exerts no force here, so the energy may rise",
+        )
+
+
+def _averaged_slope(spec: Spec, potential: Potential, grid: Grid) -> Array:
+    """W′ weighted with a hat of width 2h: the differences of W's means between offsets."""
+    (h,), (reach,) = grid.spacing, kernel_reach(grid)
+    nodes, weights = gauss_rule(12)
+    x = h * (np.arange(1, reach + 1) + nodes[:, None])
+    if grid.periodic:
+        x = np.minimum(x, grid.lengths[0] - x)
+    means = np.append(mean_around_origin(potential, [h]), (potential(x) * weights[:, None]).sum(0))
+    if not np.isfinite(means).all():
+        raise spec.error(KEY, "its mean over some cell is not finite, so it cannot be averaged")
+    return np.append(0, np.diff(means)) / h

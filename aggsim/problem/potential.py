@@ -1,0 +1,122 @@
+"""W as a function, from a formula or a table, and how it behaves at the origin."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from aggsim.engine.layout import Array
+from aggsim.errors import InputError
+from aggsim.problem.grid import Grid
+from aggsim.problem.quadrature import gauss_points
+from aggsim.spec.checked import Spec
+from aggsim.spec.columns import read_columns
+
+KEY = ("potential",)
+
+
+class Potential(Protocol):
+    @property
+    def variables(self) -> set[str]: ...
+    def __call__(self, *point: Array) -> Array: ...
+    def with_gradient(self, *point: Array) -> tuple[Array, list[Array]]: ...
+
+
+class TablePotential:
+    """A cubic spline through a table of r and W."""
+
+    def __init__(self, path: Path, nearest: float, farthest: float) -> None:
+        from scipy.interpolate import CubicSpline
+
+        columns = read_columns(path, ["r", "W"])
+        r, first = np.unique(columns["r"], return_index=True)
+        if len(r) < len(columns["r"]):
+            twice = np.delete(columns["r"], first)[0]
+            raise InputError(f"{path}: r = {twice:g} appears twice")
+        if r[0] < 0:
+            raise InputError(f"{path}: r is a distance, but one is {r[0]:g}")
+        if len(r) < 2 or r[0] > nearest * (1 + 1e-9) or r[-1] < farthest * (1 - 1e-9):
+            raise InputError(
+                f"{path}: the table runs from r = {r[0]:g} to {r[-1]:g}, but must reach across "
+                f"the domain: from {nearest:.6g} or less to {farthest:.6g} or more"
+            )
+        self.variables = {"r"}
+        self._spline = CubicSpline(r, columns["W"][first])
+
+    def __call__(self, *point: Array) -> Array:
+        return self.with_gradient(*point)[0]
+
+    def with_gradient(self, *point: Array) -> tuple[Array, list[Array]]:
+        r = np.sqrt(sum(part * part for part in point))
+        outward = self._spline(r, 1) / np.where(r > 0, r, np.inf)
+        return self._spline(r), [outward * part for part in point]
+
+
+def kernel_reach(grid: Grid) -> list[int]:
+    """The largest offset between two cells along each axis."""
+    return [n // 2 if grid.periodic else n - 1 for n in grid.cells]
+
+
+def load_potential(spec: Spec, grid: Grid) -> Potential:
+    source = spec.keys.potential
+    if source.table is None:
+        formula = spec.formula(KEY, source.formula or "")
+        if grid.dimension > 1 and formula.variables == {"x"}:
+            spec.warn(KEY, "it depends on the coordinate x alone; the distance is called r")
+        return formula
+    farthest = math.hypot(*np.multiply(kernel_reach(grid), grid.spacing))
+    try:
+        return TablePotential(Path(source.table), min(grid.spacing), farthest)
+    except InputError as error:
+        raise spec.error((*KEY, "table"), str(error)) from None
+
+
+def along_x(potential: Potential, x: Array, dimension: int) -> tuple[Array, Array]:
+    """W and ∂W/∂x on the x axis."""
+    value, gradient = potential.with_gradient(x, *[np.zeros_like(x)] * (dimension - 1))
+    return value, gradient[0]
+
+
+def slope_at_origin(potential: Potential, h: float, dimension: int = 1) -> float:
+    """W′(0+), which is ±∞ if the slope grows without bound."""
+    far, near, nearer, twice = along_x(potential, h * np.array([1, 1e-2, 1e-4, 2e-4]), dimension)[1]
+    if abs(nearer) > 1.2 * abs(near) and abs(nearer - near) > 0.5 * abs(near - far):
+        return math.copysign(math.inf, nearer)
+    slope = float(2 * nearer - twice)
+    return slope if abs(slope) > 0.9 * abs(nearer) else 0.0
+
+
+def value_at_origin(potential: Potential, spacing: Sequence[float]) -> float:
+    """The limit of W where that is finite, else its mean over a cell; NaN if that is infinite."""
+    scales = np.array([*10.0 ** -np.arange(8), 1e-50, 1e-100, 0])
+    *approach, deep, deeper, origin = potential(*(h * scales for h in spacing))
+    noise = 1e-9 * max(abs(approach[0]), abs(approach[1]))
+    if abs(origin - deeper) <= noise:
+        return float(origin)
+    # Very near 0, a formula such as (1 - exp(-r))/r cancels to nonsense; stop before that.
+    changes = np.abs(np.diff(approach))
+    calmest = int(np.argmax(np.append(changes[1:] > 0.5 * changes[:-1], True)))
+    if changes[calmest] <= 1e-3 * changes[0] + noise:
+        settled = approach[calmest + 1]
+        return float(deeper if abs(deeper - settled) <= changes[calmest] else settled)
+    if abs(deeper - deep) <= noise:
+        return float(deeper)
+    return mean_around_origin(potential, [h / 2 for h in spacing])
+
+
+def mean_around_origin(potential: Potential, half_widths: Sequence[float]) -> float:
+    """The mean over a box, by shells that halve in size; NaN if it is not finite."""
+    corners = itertools.product((-1, -0.5, 0, 0.5), repeat=len(half_widths))
+    shell = np.array([corner for corner in corners if set(corner) - {-0.5, 0}]).T
+    half = np.c_[list(half_widths)]
+    coordinates, weights = gauss_points(shell * half, np.full_like(shell, 0.5) * half, 10)
+    parts = []
+    for level in range(36):
+        values = potential(*(c / 2**level for c in coordinates)).reshape(len(weights), -1)
+        parts.append(float((values * weights).sum()) / 2 ** (len(half) * (level + 2)))
+    # What is left is a geometric series, for a power of r.
+    ratio = parts[-1] / parts[-2] if parts[-2] else 0.0
+    return sum(parts) + parts[-1] * ratio / (1 - ratio) if ratio < 0.999 else math.nan

@@ -1,0 +1,170 @@
+"""Cell masses of a formula, by adaptive Gauss cubature.
+
+A box is split while two rules disagree on it, or while interval arithmetic shows a jump, a kink
+or a spike that the sample points may have missed.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.engine.layout import Array
+from aggsim.problem.grid import Grid, describe_point
+from aggsim.spec.formula import Formula
+
+TOLERANCE = 1e-9  # of a box, relative to its own mass plus that of the mean cell
+MAX_DEPTH = 36
+# Along a curved jump the boxes double at each level, so refinement has to stop somewhere.
+POINTS_PER_LEVEL = 6_000_000
+POINTS_IN_ALL = 40_000_000
+_CHUNK_POINTS = 65_536
+
+
+class BadDensity(ValueError):
+    """What is wrong with the density; the caller adds the key."""
+
+
+@functools.cache
+def gauss_rule(points: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1], from the eigenvectors of the Jacobi matrix."""
+    k = np.arange(1, points)
+    nodes, vectors = np.linalg.eigh(np.diag(k / np.sqrt(4.0 * k * k - 1), -1))
+    weights = vectors[0] ** 2 + vectors[0, ::-1] ** 2
+    return 0.5 + (nodes - nodes[::-1]) / 4, weights / weights.sum()
+
+
+def gauss_points(low: Array, width: Array, points: int) -> tuple[list[Array], Array]:
+    """For boxes given as [axis, box]: coordinates that broadcast to [node…, box], and weights."""
+    nodes, weights = gauss_rule(points)
+    *spread, _ = np.ix_(*[nodes] * len(low), [0])
+    coordinates = [start + size * at for start, size, at in zip(low, width, spread, strict=True)]
+    return coordinates, functools.reduce(np.multiply.outer, [weights] * len(low)).reshape(-1, 1)
+
+
+class _Boxes(NamedTuple):
+    cell: NDArray[np.intp]
+    low: Array  # [axis, box]
+    width: Array
+
+    def part(self, index: slice | NDArray[np.bool_]) -> "_Boxes":
+        return _Boxes(self.cell[index], self.low[:, index], self.width[:, index])
+
+
+class _Estimate(NamedTuple):
+    mass: Array
+    disagreement: Array  # between the two rules
+    doubt: Array  # how much mass may be wrong
+    axes: NDArray[np.uint8]  # a bit for each axis along which a split can help
+
+
+def cell_masses(formula: Formula, grid: Grid) -> Array:
+    """Raises BadDensity if the formula is negative, undefined or not integrable."""
+    with np.errstate(all="ignore"):
+        return _Cubature(formula, grid).run().reshape(grid.shape)
+
+
+class _Cubature:
+    def __init__(self, formula: Formula, grid: Grid) -> None:
+        self._formula = formula
+        self._grid = grid
+        self._highest = 0.0
+        self._lowest: tuple[float, str] = (0.0, "")
+
+    def run(self) -> Array:
+        grid = self._grid
+        masses, doubt = np.empty(grid.size), np.empty(grid.size)
+        for start in range(0, grid.size, _CHUNK_POINTS):
+            cells = np.arange(start, min(start + _CHUNK_POINTS, grid.size))
+            masses[cells], _, doubt[cells], _ = self._estimate(self._whole(cells), 3)
+        finite = np.isfinite(masses)
+        settled = finite & (doubt <= self._allowed(masses, float(np.abs(masses[finite]).sum())))
+        masses[~settled] = 0
+        self._refine(self._whole(np.flatnonzero(~settled)), masses)
+        if self._lowest[0] < -1e-12 * self._highest:
+            raise BadDensity(f"it is negative ({self._lowest[0]:.3g}) at {self._lowest[1]}")
+        return np.maximum(masses, 0)
+
+    def _allowed(self, masses: Array, total: float) -> Array:
+        return TOLERANCE * (np.abs(masses) + total / self._grid.size)
+
+    def _whole(self, cells: NDArray[np.intp]) -> _Boxes:
+        index = np.unravel_index(cells, self._grid.shape)[::-1]
+        low = np.array([edges[at] for edges, at in zip(self._grid.edges, index, strict=True)])
+        return _Boxes(cells, low, np.broadcast_to(np.c_[list(self._grid.spacing)], low.shape))
+
+    def _refine(self, boxes: _Boxes, masses: Array) -> None:
+        dimension, spent = self._grid.dimension, 0
+        for depth in range(MAX_DEPTH + 1):
+            if not len(boxes.cell):
+                return
+            estimate = self._estimate(boxes, 4)
+            total = float(np.abs(masses).sum() + np.abs(estimate.mass).sum())
+            unsettled = ~(estimate.doubt <= self._allowed(estimate.mass, total))
+            children = sum(estimate.axes[unsettled] >> axis & 1 for axis in range(dimension))
+            points = int((2 ** np.asarray(children, int)).sum()) * (3**dimension + 4**dimension)
+            spent += points
+            if depth == MAX_DEPTH or points > POINTS_PER_LEVEL or spent > POINTS_IN_ALL:
+                self._check_leftovers(boxes, estimate, unsettled, total)
+                unsettled[:] = False
+            np.add.at(masses, boxes.cell[~unsettled], estimate.mass[~unsettled])
+            boxes = _split(boxes.part(unsettled), estimate.axes[unsettled])
+
+    def _check_leftovers(
+        self, boxes: _Boxes, estimate: _Estimate, unsettled: NDArray[np.bool_], total: float
+    ) -> None:
+        errors = np.nan_to_num(estimate.disagreement) * unsettled
+        if errors[np.isinf(estimate.doubt)].sum() > 1e-3 * total or errors.sum() > 0.05 * total:
+            worst = errors.argmax()
+            place = describe_point((boxes.low + boxes.width / 2)[:, worst].round(9) + 0.0)
+            raise BadDensity(f"its mass is not finite, or too fine to resolve, near {place}")
+
+    def _estimate(self, boxes: _Boxes, points: int) -> _Estimate:
+        chunk = _CHUNK_POINTS // points**self._grid.dimension
+        parts = [
+            self._estimate_chunk(boxes.part(slice(start, start + chunk)), points)
+            for start in range(0, len(boxes.cell), chunk)
+        ]
+        return _Estimate(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _estimate_chunk(self, boxes: _Boxes, points: int) -> _Estimate:
+        volume = boxes.width.prod(axis=0)
+        coarse = self._sample(boxes, points - 1)[0] * volume
+        mean, least, most = self._sample(boxes, points)
+        disagreement = np.abs(mean * volume - coarse)
+        (floor, ceiling), axes, broken = self._formula.bounds(boxes.low, boxes.low + boxes.width)
+        unseen = np.maximum(ceiling - most, least - floor)
+        hidden = (broken != 0) | (unseen > 4 * (most - least))
+        doubt = np.maximum(disagreement, np.where(hidden, (ceiling - floor) * volume, 0))
+        split = np.broadcast_to(np.where(broken != 0, broken, axes), volume.shape)
+        return _Estimate(mean * volume, disagreement, doubt, split.astype(np.uint8))
+
+    def _sample(self, boxes: _Boxes, points: int) -> tuple[Array, Array, Array]:
+        """The mean, the least and the greatest value in each box."""
+        coordinates, weights = gauss_points(boxes.low, boxes.width, points)
+        values = self._formula(*coordinates).reshape(len(weights), -1)
+        least, most = values.min(axis=0), values.max(axis=0)
+
+        def place(index: np.intp) -> str:
+            return describe_point(c.flat[index] for c in np.broadcast_arrays(*coordinates))
+
+        # Odd rules hit a box's middle, where a harmless singularity such as sin(x)/x may sit.
+        if points == 4 and not np.isfinite(most - least).all():
+            raise BadDensity(f"it is not finite at {place(np.isfinite(values).argmin())}")
+        if math.isfinite(least.min()) and least.min() < self._lowest[0]:
+            self._lowest = (float(least.min()), place(values.argmin()))
+        self._highest = max(self._highest, float(most.max(where=np.isfinite(most), initial=0)))
+        return (values * weights).sum(axis=0), least, most
+
+
+def _split(boxes: _Boxes, axes: NDArray[np.uint8]) -> _Boxes:
+    for axis in range(len(boxes.low)):
+        cut = axes >> axis & 1 == 1
+        boxes.width[axis, cut] /= 2
+        upper = boxes.part(cut)
+        upper.low[axis] += upper.width[axis]
+        boxes = _Boxes(*(np.concatenate(pair, axis=-1) for pair in zip(boxes, upper, strict=True)))
+        axes = np.concatenate([axes, axes[cut]])
+    return boxes

@@ -1,0 +1,33 @@
+"""Moving a density to another grid without losing mass or turning negative."""
+
+import numpy as np
+
+from aggsim.engine.layout import Array
+from aggsim.problem.grid import ON_FACE, Grid
+
+
+def regrid(rho: Array, source: Grid, target: Grid) -> Array:
+    """Cell averages of a limited linear reconstruction. What lies outside `target` is dropped."""
+    for axis, (old, new) in enumerate(zip(source.edges[::-1], target.edges[::-1], strict=True)):
+        if not np.array_equal(old, new):
+            rho = np.moveaxis(_along_last_axis(np.moveaxis(rho, axis, -1), old, new), -1, axis)
+    return np.ascontiguousarray(rho)
+
+
+def _along_last_axis(rho: Array, old: Array, new: Array) -> Array:
+    width = (old[-1] - old[0]) / (len(old) - 1)
+    steps = np.diff(rho, prepend=rho[..., :1], append=rho[..., -1:])
+    left, right = steps[..., :-1], steps[..., 1:]
+    slope = np.clip(0, np.minimum(left, right), np.maximum(left, right))  # minmod
+
+    # In units of old cells. Snapping keeps round-off from moving slivers of a point mass.
+    faces = (new - old[0]) / width
+    faces = np.where(np.abs(faces - faces.round()) < ON_FACE, faces.round(), faces)
+    inner = np.arange(len(old))
+    cuts = np.union1d(faces, inner[(faces[0] < inner) & (inner < faces[-1])])
+    middles = (cuts[:-1] + cuts[1:]) / 2
+    cell = np.floor(middles).astype(np.intp).clip(0, len(old) - 2)
+    lengths = np.diff(cuts) * ((middles > 0) & (middles < len(old) - 1))
+    pieces = (rho[..., cell] + slope[..., cell] * (middles - cell - 0.5).clip(-0.5, 0.5)) * lengths
+    masses: Array = np.add.reduceat(pieces, np.searchsorted(cuts, faces[:-1]), axis=-1)
+    return masses * (width * (len(new) - 1) / (new[-1] - new[0]))
