@@ -1,0 +1,121 @@
+"""Simulate the aggregation equation ρ_t = div((∇W ∗ ρ) ρ).
+
+The heavy modules are imported when a function first needs them.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from aggsim.errors import AggsimError, AggsimWarning, InputError, RunError
+
+if TYPE_CHECKING:
+    from aggsim.storage.result import Result
+
+__version__ = "1.0.0"
+__all__ = [
+    "AggsimError",
+    "AggsimWarning",
+    "InputError",
+    "Result",
+    "RunError",
+    "convergence",
+    "distance",
+    "load",
+    "run",
+]
+
+# Larger files are read when `rho` is first used, or a snapshot at a time.
+_EAGER_BYTES = 256e6
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Result":
+        raise AttributeError(f"module 'aggsim' has no attribute {name!r}")
+    from aggsim.storage.result import Result
+
+    return Result
+
+
+def run(
+    spec: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    force: bool = False,
+    resume: bool = False,
+    threads: int | None = None,
+) -> Result:
+    """Run an experiment, given as a path or a mapping. Without `output` it stays in memory.
+
+    `overrides` maps dotted keys to values, as `--set` does.
+    """
+    from pathlib import Path
+
+    from aggsim.simulation import run_in_memory, run_to_file
+    from aggsim.spec.loading import load_spec
+
+    changes = dict(overrides or {})
+    if output is None:
+        return run_in_memory(load_spec(spec, changes=changes), threads)
+    checked = load_spec(spec, changes=changes | {"output.file": output})
+    run_to_file(checked, Path(output).expanduser(), force, resume, threads)
+    return load(output)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open an output file, even one that is still being written."""
+    from pathlib import Path
+
+    from aggsim.storage.reader import open_result
+
+    result = open_result(Path(path).expanduser())
+    if 8 * result.grid.size * len(result.t) <= _EAGER_BYTES:
+        _ = result.rho
+    return result
+
+
+def convergence(
+    spec: str | os.PathLike[str] | Mapping[str, Any] = "table1",
+    *,
+    cells: Sequence[int] | None = None,
+    schemes: Sequence[str] | None = None,
+    metric: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> list[dict[str, Any]]:
+    """The rows of a convergence table: scheme, cells, error, order and seconds."""
+    from aggsim.analysis.convergence import run_study
+    from aggsim.analysis.workers import Workers
+    from aggsim.spec.loading import load_spec
+
+    asked = {"cells": cells, "schemes": schemes, "metric": metric}
+    changes = {f"convergence.{key}": value for key, value in asked.items() if value is not None}
+    checked = load_spec(spec, changes=dict(overrides or {}) | changes)
+    return [row._asdict() for row in run_study(checked, Workers(jobs, scheduler)).rows]
+
+
+def distance(
+    a: Result | str | os.PathLike[str],
+    b: Result | str | os.PathLike[str],
+    *,
+    time: float | None = None,
+    metric: str = "d1",
+) -> float:
+    """The distance between two results at a time, or between their last snapshots.
+
+    The number also has the attributes `lower` and `upper`, which bound it.
+    """
+    from pathlib import Path
+
+    from aggsim.analysis.comparison import compare
+    from aggsim.storage.reader import open_result
+
+    first, second = (
+        open_result(Path(side).expanduser()) if isinstance(side, str | os.PathLike) else side
+        for side in (a, b)
+    )
+    return compare(first, second, time, metric).distance

@@ -1,0 +1,1 @@
+"""Results: in memory, and in HDF5 files that survive being killed."""

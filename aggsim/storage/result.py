@@ -1,0 +1,93 @@
+"""The outcome of a run, whether it is in memory or in a file."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from aggsim.engine.layout import Array
+from aggsim.errors import AggsimWarning, InputError
+from aggsim.problem.grid import Grid
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """`rho` has the axes (t, x), (t, y, x) or (t, z, y, x)."""
+
+    t: Array
+    history: dict[str, Array]
+    spec_text: str
+    status: str
+    stop_reason: str
+    aggsim_version: str
+    path: Path | None
+    _read: Callable[[int | slice], Array]
+
+    def __repr__(self) -> str:
+        snapshots = f"{len(self.t)} snapshots to t = {self.t[-1]:g}"
+        return f"<aggsim.Result {self.title!r}: {self.grid.describe()}, {snapshots}, {self.status}>"
+
+    @cached_property
+    def rho(self) -> Array:
+        return self._read(slice(len(self.t)))
+
+    def snapshot(self, index: int) -> Array:
+        """One density, without reading the others."""
+        index = range(len(self.t))[index]
+        return self.rho[index] if "rho" in vars(self) else self._read(index)
+
+    @cached_property
+    def spec(self) -> dict[str, Any]:
+        """The experiment with every default filled in; `aggsim.run` takes it as it is."""
+        return dict(yaml.safe_load(self.spec_text))
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.from_keys(self.spec["grid"])
+
+    @property
+    def title(self) -> str:
+        return str(self.spec["title"])
+
+    @property
+    def name(self) -> str:
+        """For messages."""
+        return str(self.path or self.title)
+
+    @property
+    def x(self) -> Array:
+        return self.grid.centers[0]
+
+    @property
+    def y(self) -> Array | None:
+        return self.grid.centers[1] if self.grid.dimension > 1 else None
+
+    @property
+    def z(self) -> Array | None:
+        return self.grid.centers[2] if self.grid.dimension > 2 else None
+
+    def index_at(self, time: float | None) -> int:
+        """The snapshot nearest to a time, or the last. It warns if the two differ."""
+        if time is None:
+            return len(self.t) - 1
+        # Times are printed to six digits, and typed back that way.
+        slack = 1e-5 * abs(time)
+        if not (0 <= time <= self.t[-1] * (1 + 1e-5)):
+            raise InputError(
+                f"{self.name}: time {time:g} is outside the run, which has snapshots "
+                f"from 0 to {self.t[-1]:g}"
+            )
+        index = int(np.abs(self.t - time).argmin())
+        if abs(self.t[index] - time) > slack:
+            warnings.warn(
+                f"{self.name}: there is no snapshot at t = {time:g}; "
+                f"the nearest, at t = {self.t[index]:g}, is used",
+                AggsimWarning,
+                stacklevel=2,
+            )
+        return index

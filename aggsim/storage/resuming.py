@@ -1,0 +1,57 @@
+"""Whether an experiment is the one that a file began, perhaps with a later end."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aggsim.errors import InputError
+from aggsim.spec.formula import names_in
+from aggsim.storage.result import Result
+
+# These change no number in the file.
+_LABELS = ("title", "output.file", "convergence")
+
+
+def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """A spec by dotted keys. Lists of numbers stay whole."""
+    if isinstance(tree, list) and any(isinstance(item, dict) for item in tree):
+        tree = dict(enumerate(tree))
+    if not isinstance(tree, dict):
+        return {prefix.removesuffix("."): tree}
+    parts = (flatten(item, f"{prefix}{key}.") for key, item in tree.items())
+    return {key: value for part in parts for key, value in part.items()}
+
+
+def differences(specs: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """The keys on which some specs disagree, with the value in each."""
+    flat = [flatten(spec) for spec in specs]
+    keys = dict.fromkeys(key for spec in flat for key in spec if not key.startswith(_LABELS))
+    values = {key: [spec.get(key) for spec in flat] for key in keys}
+    return {key: row for key, row in values.items() if any(item != row[0] for item in row)}
+
+
+def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
+    end = earlier.spec["final_time"]
+    # Numbers are stored worked out, so only formulas still depend on parameters.
+    in_formulas = {
+        f"parameters.{name}"
+        for key, text in flatten(spec).items()
+        if key in ("potential", "initial", "confinement", "nonlinearity") or key.endswith("formula")
+        for name in names_in(text or "")
+    }
+    found = []
+    for key, (old, new) in differences([earlier.spec, spec]).items():
+        if key == "final_time" and new > old:
+            continue
+        if key == "output.times" and old and new and old == [t for t in new if t <= end]:
+            continue
+        if not key.startswith("parameters.") or key in in_formulas:
+            found.append(f"{key} is {_show(old)} in the file and {_show(new)} now")
+    if found:
+        raise InputError(
+            f"{earlier.name}: cannot resume a different experiment: {'; '.join(found)}. "
+            "Only a later final_time may differ"
+        )
+
+
+def _show(value: Any) -> str:
+    return "not set" if value is None else str(value)

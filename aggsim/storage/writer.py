@@ -1,0 +1,177 @@
+"""Streaming a run into an HDF5 file.
+
+The file grows under a hidden name and takes its own once the first step is done. So whatever was
+there before stays until then, and no reader or kill ever meets a half-made file.
+"""
+
+import contextlib
+import math
+import shutil
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from aggsim import __version__
+from aggsim.engine.layout import Array
+from aggsim.engine.stepping import State
+from aggsim.errors import RunError
+from aggsim.problem.grid import Grid
+from aggsim.storage import layout
+from aggsim.storage.lock import beside
+from aggsim.storage.ordered_file import OrderedFile
+from aggsim.storage.reader import read_file
+from aggsim.storage.recorder import Recorder
+from aggsim.storage.result import Result
+
+HISTORY_SECONDS = 2.0
+CHECKPOINT_SECONDS = 180.0
+
+
+class FileRecorder(Recorder):
+    """The caller holds the path's writing lock, and closes the recorder."""
+
+    def __init__(
+        self,
+        path: Path,
+        grid: Grid,
+        spec_text: str,
+        energy_names: Sequence[str],
+        provenance: Mapping[str, str],
+    ) -> None:
+        super().__init__(spec_text, energy_names)
+        self._path = path
+        self._draft: Path | None = beside(path, "partial")
+        with self._reporting():
+            self._draft.unlink(missing_ok=True)
+            self._stream = OrderedFile(self._draft)
+        self._file = h5py.File(self._stream, "w", rdcc_nbytes=0)
+        attributes: dict[str, Any] = {
+            "aggsim_version": __version__,
+            "spec": spec_text,
+            "status": layout.RUNNING,
+            "stop_reason": "none yet",
+            "steady_time": math.nan,
+            **provenance,
+        }
+        layout.create(self._file, grid, energy_names, attributes)
+        self._history = dict(self._file["history"])
+        self._snapshots = (self._file["rho"], self._file["t"])
+        self._next_slot = 0
+        self._history_written = self._state_saved = time.monotonic()
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            kept = "" if self._draft else "; earlier snapshots are kept, and --resume goes on"
+            raise RunError(f"{self._path}: cannot be written: {error.strerror}{kept}") from None
+
+    def _commit(self, sync: bool = False) -> None:
+        self._file.flush()
+        with self._reporting():
+            self._stream.commit(sync)
+
+    def take_over(self, earlier: Result, state: State) -> None:
+        """Start with an earlier run's record up to `state`.
+
+        Copying, unlike appending, leaves behind whatever a kill had half written.
+        """
+        kept = earlier.history["t"] <= state.t
+        for name, dataset in self._history.items():
+            _append(dataset, earlier.history[name][kept])
+        for index, t in enumerate(earlier.t):
+            self._store_snapshot(t, earlier.snapshot(index))
+        if state.t > earlier.t[-1]:
+            self._checkpoint(state)
+        read_file(self._path, self._copy_additions)
+        self._commit()
+
+    def _copy_additions(self, earlier: h5py.File) -> None:
+        """Whether it was steady, and what the user has added to the file."""
+        self._file.attrs.modify("steady_time", earlier.attrs["steady_time"])
+        for name in earlier.keys() - self._file.keys():
+            earlier.copy(name, self._file)
+        for name in earlier.attrs.keys() - self._file.attrs.keys():
+            self._file.attrs[name] = earlier.attrs[name]
+
+    def add_step(self, state: State) -> None:
+        super().add_step(state)
+        if self._draft and state.dt > 0:
+            self._publish()
+        now = time.monotonic()
+        # Checkpointing an output time would let a resumed run skip its snapshot.
+        if now - self._state_saved > CHECKPOINT_SECONDS and not state.is_output:
+            self._checkpoint(state)
+        elif now - self._history_written > HISTORY_SECONDS or len(self._rows) > 2**16:
+            self._write_history()
+
+    def _publish(self) -> None:
+        if self._draft is None:
+            return
+        replacing = self._path.exists()
+        self._commit(sync=replacing)
+        with self._reporting():
+            if replacing:
+                with contextlib.suppress(OSError):
+                    shutil.copymode(self._path, self._draft)
+            self._draft.replace(self._path)
+        self._draft = None
+
+    def _write_history(self) -> None:
+        if self._rows:
+            for name, column in self._take_history().items():
+                _append(self._history[name], column)
+            self._commit()
+        self._history_written = time.monotonic()
+
+    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+        if is_steady:
+            self._file.attrs.modify("steady_time", state.t)
+            self._commit()
+        self._write_history()
+        self._store_snapshot(state.t, state.density())
+        self._state_saved = time.monotonic()
+
+    def _store_snapshot(self, t: float, rho: Array) -> None:
+        for dataset, row in zip(self._snapshots, (rho, np.array(t)), strict=True):
+            _append(dataset, row[None])
+        self._commit()
+
+    def _checkpoint(self, state: State) -> None:
+        """Two slots take turns, and a slot's time is set only while its density is whole."""
+        self._write_history()
+        group, slot = self._file["checkpoint"], self._next_slot
+        for name, value in (("t", math.nan), ("rho", state.density()), ("t", state.t)):
+            group[name][slot] = value
+            self._commit()
+        self._next_slot = 1 - slot
+        self._state_saved = time.monotonic()
+
+    def end(self, status: str, reason: str, state: State) -> None:
+        if self._draft and self._path.exists() and status != layout.FINISHED:
+            return
+        self._write_history()
+        if status == layout.INTERRUPTED and not state.is_output:
+            self._checkpoint(state)
+        for name, text in (("stop_reason", reason), ("status", status)):
+            self._file.attrs.modify(name, text)
+            self._commit()
+        self._publish()
+
+    def close(self) -> None:
+        """What has not been committed is dropped."""
+        self._file.close()
+        self._stream.close()
+        if self._draft:
+            self._draft.unlink(missing_ok=True)
+
+
+def _append(dataset: h5py.Dataset, rows: Array) -> None:
+    length = len(dataset)
+    dataset.resize(length + len(rows), axis=0)
+    dataset[length:] = rows
