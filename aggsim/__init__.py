@@ -95,7 +95,7 @@ def convergence(
     asked = {"cells": cells, "schemes": schemes, "metric": metric}
     changes = {f"convergence.{key}": value for key, value in asked.items() if value is not None}
     checked = load_spec(spec, changes=dict(overrides or {}) | changes)
-    return [row._asdict() for row in run_study(checked, Workers(jobs, scheduler)).rows]
+    return run_study(checked, Workers(jobs, scheduler)).records()
 
 
 def distance(

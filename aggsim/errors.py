@@ -1,5 +1,9 @@
 """What can go wrong, by who has to act on it."""
 
+import re
+import warnings
+from collections.abc import Iterable
+
 
 class AggsimError(Exception):
     """A failure whose message is written for the user."""
@@ -28,3 +32,12 @@ class Interrupted(KeyboardInterrupt):
 
 class AggsimWarning(UserWarning):
     """The result is delivered, but may not be what the user meant."""
+
+
+def warn_once_each(notes: Iterable[str]) -> None:
+    """Many runs give the same warning with other numbers; the first of each kind is enough."""
+    kinds: dict[str, str] = {}
+    for note in notes:
+        kinds.setdefault(re.sub(r"[-+.e]*[0-9]+", "", note), note)
+    for note in kinds.values():
+        warnings.warn(note, AggsimWarning, stacklevel=2)

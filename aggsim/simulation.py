@@ -189,7 +189,7 @@ def run_to_file(
         check_output(spec, path, may_exist=force or resume)
         earlier = open_result(path) if resume and path.exists() else None
         if earlier:
-            restart = _restart_point(spec, path, earlier)
+            restart = restart_point(spec, path, earlier)
             done = restart.is_steady or restart.t == spec.keys.final_time
             if done and earlier.status == layout.FINISHED:
                 return Outcome(path, 0, time.perf_counter() - started)
@@ -215,7 +215,7 @@ def run_to_file(
     return Outcome(path, simulation.steps, time.perf_counter() - started)
 
 
-def _restart_point(spec: Spec, path: Path, earlier: Result) -> Restart:
+def restart_point(spec: Spec, path: Path, earlier: Result) -> Restart:
     require_same_experiment(earlier, spec.as_dict())
     restart = read_restart(path, earlier)
     if restart.input_digest != input_digest(spec):

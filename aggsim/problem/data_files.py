@@ -10,14 +10,16 @@ from aggsim.problem.grid import Grid, describe_point
 from aggsim.problem.regrid import regrid
 from aggsim.spec.columns import read_columns
 
+POINT_FILES = (".csv", ".tsv", ".txt")
+
 
 def file_shares(path: Path, grid: Grid, array_grid: Grid) -> Array:
     """`array_grid` is the grid that a .npy array must fit."""
     suffix = path.suffix.lower()
     if suffix == ".npy":
         return _spread(path, _read_array(path, array_grid), array_grid, grid)
-    if suffix in (".csv", ".tsv", ".txt"):
-        return _read_points(path, grid)
+    if suffix in POINT_FILES:
+        return grid.deposit(*read_points(path, grid))
     if suffix in (".h5", ".hdf5"):
         from aggsim.storage.reader import open_result
 
@@ -63,7 +65,8 @@ def _read_array(path: Path, grid: Grid) -> Array:
     return np.array(array, float)
 
 
-def _read_points(path: Path, grid: Grid) -> Array:
+def read_points(path: Path, grid: Grid) -> tuple[Array, Array]:
+    """Positions, one to a row, and their shares of the mass."""
     axes = list("xyz"[: grid.dimension])
     columns = read_columns(path, axes, ["weight"])
     points = np.column_stack([columns[name] for name in axes])
@@ -73,4 +76,4 @@ def _read_points(path: Path, grid: Grid) -> Array:
     if weights.min() < 0:
         place = describe_point(points[weights.argmin()])
         raise InputError(f"{path}: the weight of the point {place} is negative")
-    return grid.deposit(points, _as_shares(path, weights))
+    return points, _as_shares(path, weights)

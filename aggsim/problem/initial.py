@@ -7,7 +7,7 @@ import numpy as np
 from aggsim.engine.layout import Array
 from aggsim.errors import InputError
 from aggsim.problem import shapes
-from aggsim.problem.data_files import file_shares
+from aggsim.problem.data_files import POINT_FILES, file_shares, read_points
 from aggsim.problem.grid import Grid, describe_point
 from aggsim.problem.quadrature import BadDensity, cell_masses
 from aggsim.spec.checked import Spec
@@ -53,6 +53,14 @@ def term_shares(spec: Spec, index: int, grid: Grid) -> Array:
     if inside < 1 - NOTABLE_CUT:
         spec.warn(key, f"{1 - inside:.0%} of it lies outside the domain; the rest is scaled up")
     return shares / inside
+
+
+def term_points(spec: Spec, index: int, grid: Grid) -> tuple[Array, Array] | None:
+    """Positions and shares, if the term is made of point masses."""
+    term = spec.keys.initial[index]
+    if term.file is not None and Path(term.file).suffix.lower() in POINT_FILES:
+        return read_points(Path(term.file), grid)
+    return (np.array([term.dirac]), np.ones(1)) if term.dirac else None
 
 
 def formula_shares(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from aggsim.problem.grid import Grid
 from aggsim.spec.checked import Spec
-from aggsim.spec.document import SCHEDULES
+from aggsim.spec.document import SCHEDULES, Key
 
 MAX_STEPS = 10**9
 
@@ -49,11 +49,11 @@ def free_disk(path: Path) -> float:
     return shutil.disk_usage(folder).free
 
 
-def require_memory(spec: Spec, grid: Grid) -> None:
+def require_memory(spec: Spec, grid: Grid, key: Key = ("grid", "cells")) -> None:
     needed, free = memory_needed(grid), free_memory()
     if needed > free:
         raise spec.error(
-            ("grid", "cells"),
+            key,
             f"{' × '.join(map(str, grid.cells))} cells need about {format_bytes(needed)} of "
             f"memory, but {format_bytes(free)} is free",
         )

@@ -28,8 +28,10 @@ _ALL_KEYS = {name: name for name in schema.Experiment.model_fields} | {
 class Spec:
     """`keys` holds every value, with defaults filled in and numbers worked out."""
 
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: Document, notes: list[str] | None = None) -> None:
+        """Warnings go into `notes`, if given: a worker has nobody to show them to."""
         self.document = document
+        self._notes = notes
         self.keys = keys = _validate(document)
         self.dimension = len(keys.grid.domain)
         self.space = [*"xyz"[: self.dimension], "r"]
@@ -51,10 +53,13 @@ class Spec:
         return self.document.error(key, cause)
 
     def warn(self, key: Key, cause: str) -> None:
-        warnings.warn(self.document.describe(key, cause), AggsimWarning, stacklevel=2)
+        if self._notes is None:
+            warnings.warn(self.document.describe(key, cause), AggsimWarning, stacklevel=2)
+        else:
+            self._notes.append(self.document.describe(key, cause))
 
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
-        return Spec(self.document.changed(changes))
+        return Spec(self.document.changed(changes), self._notes)
 
     def formula(self, key: Key, text: str, variables: Sequence[str] = (), **more: float) -> Formula:
         """In the variables of space, unless others are given."""

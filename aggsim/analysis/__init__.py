@@ -1,0 +1,1 @@
+"""Distances, reference solutions, convergence tables and sweeps."""

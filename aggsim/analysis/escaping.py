@@ -1,0 +1,72 @@
+"""Keeping a user's text as text in LaTeX, Markdown and spreadsheets."""
+
+import re
+import unicodedata
+
+_LATEX = {
+    **{char: "\\" + char for char in "#$%&_{}"},
+    **{char: f"${char}$" for char in "<>|"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\texttt{\char18}",
+    "-": "-{}",  # no ligatures
+    "[": "{[}",
+    "]": "{]}",
+    "−": "$-$",
+    "–": "--{}",
+    "—": "---{}",
+    "’": "'",
+    "‘": "`",
+    "“": "``",
+    "”": "''",
+    "²": "$^2$",
+    "³": "$^3$",
+    "½": "1/2",
+    **{
+        char: f"$\\{name}$"
+        for char, name in zip(
+            "×·±≤≥≈∞∇∂√∗→",
+            "times cdot pm le ge approx infty nabla partial surd ast to".split(),  # noqa: SIM905
+            strict=True,
+        )
+    },
+    **{
+        char: f"\\{name}{{}}"
+        for char, name in zip("ßøØæÆłŁ", ["ss", "o", "O", "ae", "AE", "l", "L"], strict=True)
+    },
+}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030b\u030c\u0327", "`'^~\"rHvc", strict=True)
+)
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+
+
+def latex_text(text: str) -> str:
+    """For plain LaTeX without packages. A character that it lacks appears as its code."""
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
+
+
+def _latex_character(char: str) -> str:
+    if char in _LATEX:
+        return _LATEX[char]
+    if char.isascii() and char.isprintable():
+        return char
+    if char in _GREEK:
+        name = unicodedata.name(char).split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{name.title() if char.isupper() else name}$"
+    letter, *marks = unicodedata.normalize("NFD", char)
+    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    return f"{{[U+{ord(char):04X}]}}"
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|$&~#])", r"\\\1", " ".join(text.split()))
+
+
+def spreadsheet_text(text: str) -> str:
+    """A leading apostrophe stops a spreadsheet from running the cell. Numbers need none."""
+    is_number = re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", text)
+    return "'" + text if re.match(r"\s*[-+=@]|[\t\r]", text) and not is_number else text

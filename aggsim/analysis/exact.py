@@ -1,0 +1,59 @@
+"""The exact solution for W = k|x| in 1D.
+
+The position below which lies mass m moves as X₀(m) − k(2m − M)t. Once attraction makes paths
+cross, the solution is the nearest increasing function.
+"""
+
+import numpy as np
+
+from aggsim.engine.layout import Array
+from aggsim.problem.grid import ON_FACE, Grid
+from aggsim.problem.potential import Potential, along_x
+
+
+def kink_strength(potential: Potential, grid: Grid) -> float | None:
+    """k, if the potential is k|x| plus a constant."""
+    x = (grid.lengths[0] - grid.spacing[0]) * np.append(
+        np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973)
+    )
+    slopes = along_x(potential, x, 1)[1]
+    return float(slopes[-1]) if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]) else None
+
+
+class KinkSolution:
+    def __init__(
+        self, edges: Array, masses: Array, points: Array, point_masses: Array, travel: float
+    ) -> None:
+        """The data are `masses`, uniform between `edges`, and point masses; `travel` is k·t."""
+        cuts = np.union1d(edges, points)
+        spread = np.diff(np.interp(cuts, edges, np.append(0, masses.cumsum())))
+        pieces = np.array(
+            [
+                np.append(cuts[:-1], points),
+                np.append(cuts[1:], points),
+                np.append(spread, point_masses),
+            ]
+        )
+        pieces = pieces[:, pieces[2] > 0]
+        left, right, weights = pieces[:, np.lexsort((pieces[1], pieces[0]))]
+        below = np.append(0, weights.cumsum())
+        shifts = travel * (2 * below - below[-1])
+        left, right = left - shifts[:-1], right - shifts[1:]
+        middles = (left + right) / 2
+        widths = np.maximum(right - left, 0)
+        if (np.diff(middles) < 0).any():
+            from scipy.optimize import isotonic_regression
+
+            fit = isotonic_regression(middles, weights=weights)
+            sizes = np.diff(fit.blocks)
+            middles, widths = fit.x, widths * np.repeat(sizes == 1, sizes)
+        left = np.maximum(middles - widths / 2, np.append(-np.inf, middles[:-1]))
+        right = np.minimum(middles + widths / 2, np.append(middles[1:], np.inf))
+        self._positions = np.maximum.accumulate(np.column_stack([left, right]).ravel())
+        self._below = np.column_stack([below[:-1], below[1:]]).ravel()
+
+    def density(self, grid: Grid) -> Array:
+        """Mass that would have left the domain rests at its walls."""
+        faces = grid.edges[0][1:-1] + ON_FACE * grid.spacing[0]
+        below = np.interp(faces, self._positions, self._below)
+        return np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0) / grid.volume

@@ -1,0 +1,80 @@
+"""The grid graph whose path lengths stand in for straight lines."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Offset = tuple[int, ...]
+
+# How much longer than a straight line a path may be, by dimension.
+MAX_BIAS = {1: 0.0, 2: 0.014, 3: 0.05}
+
+
+class Stencil(NamedTuple):
+    offsets: list[Offset]  # one of each opposite pair
+    lengths: list[float]
+    bias: float  # the largest excess of a shortest path over the straight line
+
+
+def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> Stencil:
+    """Add the shortest offset that paths serve badly, until none is left within `reach`."""
+    straight = np.sqrt(
+        sum(np.ix_(*[(h * np.arange(r + 1)) ** 2 for r, h in zip(reach, spacing, strict=True)]))
+    )
+    paths = np.where(straight == 0, 0, np.inf)
+    offsets, lengths = [], []
+    while (bad := paths > straight * (1 + MAX_BIAS[len(reach)] + 1e-12)).any():
+        shortest = np.unravel_index(np.where(bad, straight, np.inf).argmin(), straight.shape)
+        offset, length = tuple(map(int, shortest)), float(straight[shortest])
+        relax(paths, offset, length, periodic=False)
+        mirrored = set(itertools.product(*[(-k, k) for k in offset]))
+        offsets += sorted(image for image in mirrored if image > (0,) * len(offset))
+        lengths += [length] * (len(mirrored) // 2)
+    return Stencil(offsets, lengths, float((paths.flat[1:] / straight.flat[1:]).max()) - 1)
+
+
+def ends(offset: Offset, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """The cells that an offset leads from and to, within a box."""
+    start, stop = (
+        tuple(slice(max(0, s * k), n + min(0, s * k)) for k, n in zip(offset, shape, strict=True))
+        for s in (-1, 1)
+    )
+    return start, stop
+
+
+def relax(values: NDArray[Any], offset: Offset, length: float, periodic: bool) -> None:
+    """Lower `values` until they rise by at most `length` along the offset. Strides double."""
+    while all(abs(k) < n for k, n in zip(offset, values.shape, strict=True)):
+        if periodic:
+            np.minimum(values, np.roll(values, offset, range(len(offset))) + length, out=values)
+        else:
+            start, stop = ends(offset, values.shape)
+            np.minimum(values[stop], values[start] + length, out=values[stop])
+        offset, length = tuple(2 * k for k in offset), 2 * length
+
+
+def lipschitz_envelope(values: NDArray[Any], stencil: Stencil, periodic: bool) -> NDArray[Any]:
+    """A function close below `values` that changes along no edge by more than its length."""
+    values, edges = values.copy(), list(zip(stencil.offsets, stencil.lengths, strict=True))
+    steepness = math.inf
+    for _ in range(3):
+        for offset, length in edges:
+            relax(values, offset, length, periodic)
+            relax(values, tuple(-k for k in offset), length, periodic)
+        steepness = max(
+            _largest_change(values, offset, periodic) / length for offset, length in edges
+        )
+        if steepness < 1.001:
+            break
+    return values / max(steepness, 1.0)
+
+
+def _largest_change(values: NDArray[Any], offset: Offset, periodic: bool) -> float:
+    if periodic:
+        return float(np.abs(np.roll(values, offset, range(len(offset))) - values).max())
+    start, stop = ends(offset, values.shape)
+    return float(np.abs(values[stop] - values[start]).max())
