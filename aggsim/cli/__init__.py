@@ -1,0 +1,59 @@
+"""The `aggsim` command. Each subcommand imports what it needs only when it runs."""
+
+import contextlib
+import io
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from aggsim import __version__
+from aggsim.cli import compare, convergence, examples, export, info, plot, run, schema, sweep
+from aggsim.cli.terminal import show_warning
+from aggsim.errors import AggsimError, AggsimWarning, Interrupted
+from aggsim.signals import raising_signals
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        # No result comes from BLAS, whose idle threads would only spin against other runs.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            with raising_signals(), warnings.catch_warnings():
+                warnings.simplefilter("always", AggsimWarning)
+                warnings.showwarning = show_warning()
+                return super().invoke(ctx)
+        except Interrupted as stop:
+            message, status = stop.message, stop.exit_status
+        except AggsimError as error:
+            message, status = f"error: {error}", error.exit_status
+        except MemoryError:
+            message, status = "error: the memory ran out; use fewer cells", 1
+        except BrokenPipeError:
+            raise  # Click ends quietly on this
+        except OSError as error:
+            message, status = f"error: {error.filename or 'output'}: {error.strerror or error}", 1
+        with contextlib.suppress(OSError):
+            click.echo(message, err=True)
+        ctx.exit(status)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="aggsim")
+def main() -> None:
+    """Simulate the aggregation equation, through blow-up and beyond.
+
+    \b
+    Example:
+      aggsim examples three_blobs > blobs.yaml
+      aggsim run blobs.yaml -o out.h5
+      aggsim plot out.h5
+    """
+
+
+for _module in (run, convergence, plot, info, compare, export, sweep, examples, schema):
+    main.add_command(_module.command)

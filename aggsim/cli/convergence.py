@@ -1,0 +1,78 @@
+from pathlib import Path
+
+import click
+
+from aggsim.cli import options
+from aggsim.cli.terminal import progress_bar
+
+_SUFFIXES = {".txt": "text", ".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
+
+
+@click.command("convergence")
+@click.argument("config", type=options.PATH, required=False)
+@click.option("--cells", metavar="N1,N2,...", help="The grids, by their cells along x.")
+@click.option("--schemes", metavar="S1,S2,...", help="Any of lxf1, upwind1, lxf2, upwind2.")
+@click.option("--metric", type=options.METRIC, help="How errors are measured; d1 by default.")
+@options.settings
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(list(_SUFFIXES.values()), case_sensitive=False),
+    help="By default text, or what the output's extension says.",
+)
+@click.option("-o", "--output", type=options.PATH, help="Write the table here.")
+@click.option("--plot", type=options.PATH, help="Also draw the errors, as PNG, PDF or SVG.")
+@options.jobs
+@options.threads
+@options.scheduler
+def command(
+    config: Path | None,
+    cells: str | None,
+    schemes: str | None,
+    metric: str | None,
+    settings: tuple[str, ...],
+    form: str | None,
+    output: Path | None,
+    plot: Path | None,
+    jobs: int,
+    threads: int | None,
+    scheduler: str | None,
+) -> None:
+    """Measure errors and orders of convergence.
+
+    Without CONFIG, it computes Table 1 of the paper.
+
+    \b
+    Example:
+      aggsim convergence mine.yaml --cells 32,64,128 --schemes lxf2,upwind2
+    """
+    from aggsim.analysis.convergence import run_study
+    from aggsim.analysis.tables import FORMATS
+    from aggsim.analysis.workers import Workers
+    from aggsim.spec.checked import Spec
+    from aggsim.spec.examples import examples
+    from aggsim.spec.loading import load_document, with_settings
+    from aggsim.storage.replacing import require_writable, write_text
+
+    document = with_settings(load_document(config or examples()["table1"]), settings)
+    for name, text in {"cells": cells, "schemes": schemes, "metric": metric}.items():
+        if text is not None:
+            value = text if name == "metric" else text.split(",")
+            document = document.changed({f"convergence.{name}": value}, f"--{name}")
+    spec = Spec(document)
+    if output:
+        require_writable(output)
+    if plot:
+        from aggsim.plotting import canvas
+        from aggsim.plotting.convergence import draw_convergence
+
+        canvas.require_picture(plot)
+    with progress_bar() as progress:
+        study = run_study(spec, Workers(jobs, scheduler, threads), progress)
+    table = FORMATS[form or _SUFFIXES.get(output.suffix.lower() if output else "", "text")](study)
+    if output:
+        write_text(output, table)
+    click.echo(f"{output}\n" if output else table, nl=False)
+    if plot:
+        with canvas.styled():
+            canvas.save(draw_convergence(study), plot)

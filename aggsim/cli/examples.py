@@ -1,0 +1,28 @@
+import click
+
+from aggsim.cli import options
+from aggsim.cli.terminal import print_fields
+from aggsim.errors import InputError
+from aggsim.spec.examples import examples
+
+
+@click.command("examples")
+@click.argument("name", required=False, shell_complete=options.complete_example)
+def command(name: str | None) -> None:
+    """List the shipped experiments, or print one.
+
+    \b
+    Example:
+      aggsim examples ring > mine.yaml
+    """
+    shipped = examples()
+    if name is None:
+        from aggsim.spec.yaml_reader import read_document
+
+        print_fields({name: read_document(path).tree["title"] for name, path in shipped.items()})
+    elif path := shipped.get(name.lower().removesuffix(".yaml")):
+        click.echo(path.read_bytes(), nl=False)
+    else:
+        from aggsim.spec.values import suggest
+
+        raise InputError(f"there is no example {name!r}; {suggest(name, shipped)}")

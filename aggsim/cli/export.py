@@ -1,0 +1,34 @@
+import sys
+from pathlib import Path
+
+import click
+
+from aggsim.cli import options
+
+
+@click.command("export")
+@click.argument("file", type=options.PATH)
+@click.option("--history", is_flag=True, help="The diagnostics of every step.")
+@click.option("--time", type=float, help="The snapshot at this time; by default the last.")
+@click.option("-o", "--output", type=options.PATH, help="By default standard output.")
+def command(file: Path, history: bool, time: float | None, output: Path | None) -> None:
+    """Write the history or a snapshot as CSV.
+
+    \b
+    Example:
+      aggsim export out.h5 --history -o history.csv
+    """
+    from aggsim.storage.export import history_table, snapshot_table, write_table
+    from aggsim.storage.reader import open_result
+    from aggsim.storage.replacing import replacing
+
+    if history and time is not None:
+        raise click.UsageError("choose one of --history and --time")
+    result = open_result(file)
+    table = history_table(result) if history else snapshot_table(result, result.index_at(time))
+    if output is None:
+        write_table(table, sys.stdout)
+        return
+    with replacing(output) as draft, draft.open("w", newline="") as stream:
+        write_table(table, stream)
+    click.echo(output)

@@ -1,0 +1,87 @@
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from aggsim.cli import options
+from aggsim.cli.terminal import print_fields
+
+if TYPE_CHECKING:
+    from aggsim.storage.result import Result
+
+_REASONS = {"final_time": "reached the final time", "steady": "became steady"}
+
+
+@click.command("info")
+@click.argument("file", type=options.PATH)
+@options.as_json
+@click.option("--spec", is_flag=True, help="Print the experiment, with every default filled in.")
+def command(file: Path, as_json: bool, spec: bool) -> None:
+    """Describe an output file, finished or not.
+
+    \b
+    Example:
+      aggsim info out.h5
+      aggsim info out.h5 --spec > again.yaml
+    """
+    from aggsim.storage.reader import open_result
+
+    result = open_result(file)
+    if as_json:
+        click.echo(json.dumps(result.spec if spec else facts(result), indent=2))
+    elif spec:
+        click.echo(result.spec_text, nl=False)
+    else:
+        keys, summary = result.spec, facts(result)
+        scheme = [
+            keys["flux"],
+            f"order {keys['order']}",
+            keys["integrator"],
+            f"cfl {keys['cfl']:.4g}",
+        ]
+        if keys["order"] == 2:
+            scheme.insert(2, keys["limiter"])
+        potential = keys["potential"]
+        print_fields(
+            {
+                "title": result.title,
+                "potential": potential["table"] if isinstance(potential, dict) else potential,
+                "grid": result.grid.describe(),
+                "scheme": ", ".join(scheme),
+                "snapshots": f"{len(result.t)}, from t = 0 to {result.t[-1]:g}",
+                "steps": str(summary["steps"]),
+                **describe_ending(summary),
+                "written by": f"aggsim {result.aggsim_version}",
+            }
+        )
+
+
+def facts(result: "Result") -> dict[str, Any]:
+    history = result.history
+    return {
+        "file": result.name,
+        "title": result.title,
+        "status": result.status,
+        "stop_reason": None if result.status == "running" else result.stop_reason,
+        "cells": result.grid.cells,
+        "domain": result.grid.domain,
+        "time": history["t"][-1],
+        "final_time": result.spec["final_time"],
+        "snapshots": len(result.t),
+        "steps": len(history["t"]) - 1,
+        "mass_error": abs(history["mass"] / history["mass"][0] - 1).max(),
+        "initial_energy": history["energy"][0],
+        "final_energy": history["energy"][-1],
+        "peak_density": history["max_density"][-1],
+        "aggsim_version": result.aggsim_version,
+    }
+
+
+def describe_ending(summary: dict[str, Any]) -> dict[str, str]:
+    reason = summary["stop_reason"] or "still going, or killed"
+    return {
+        "status": f"{summary['status']} at t = {summary['time']:g}: {_REASONS.get(reason, reason)}",
+        "mass error": f"{summary['mass_error']:.1e}",
+        "energy": f"from {summary['initial_energy']:.6g} to {summary['final_energy']:.6g}",
+    }

@@ -1,0 +1,63 @@
+import warnings
+from pathlib import Path
+
+import click
+
+from aggsim.cli import options
+from aggsim.cli.terminal import progress_bar
+from aggsim.errors import AggsimWarning, InputError
+
+_KINDS = ["overview", "density", "surface", "spacetime", "radial", "energy", "diagnostics"]
+
+
+@click.command("plot")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=options.PATH)
+@click.option(
+    "--kind",
+    type=click.Choice(_KINDS, case_sensitive=False),
+    default="overview",
+    help="By default an overview: densities at a few times, and the energy.",
+)
+@click.option("--time", "times", type=float, multiple=True, help="A time to draw. May be repeated.")
+@click.option("--log", is_flag=True, help="Use a logarithmic scale, deep enough for the tails.")
+@click.option(
+    "-o",
+    "--output",
+    type=options.PATH,
+    help="PNG, PDF or SVG, or GIF or MP4 for a movie. By default a PNG beside the first file.",
+)
+@click.option("--show", is_flag=True, help="Also open the picture in a window.")
+def command(
+    files: tuple[Path, ...],
+    kind: str,
+    times: tuple[float, ...],
+    log: bool,
+    output: Path | None,
+    show: bool,
+) -> None:
+    """Draw one result, or compare several.
+
+    \b
+    Example:
+      aggsim plot out.h5
+      aggsim plot lxf.h5 upwind.h5 --kind density -o both.gif
+    """
+    from aggsim.plotting import canvas, figures, movies
+    from aggsim.storage.reader import open_result
+
+    results = [open_result(file) for file in files]
+    parts = [files[0].stem, "compared" * (len(files) > 1), kind * (kind != "overview")]
+    path = output or files[0].with_name("_".join(filter(None, parts)) + ".png")
+    canvas.require_picture(path, canvas.PICTURES + movies.MOVIES)
+    with canvas.styled():
+        if path.suffix.lower() in movies.MOVIES:
+            if show:
+                raise InputError(f"{path}: --show opens pictures, not movies")
+            with progress_bar() as progress:
+                movies.write_movie(path, kind, results, times, log, progress)
+        else:
+            figure = figures.draw(kind, results, times, log)
+            canvas.save(figure, path)
+        click.echo(path)
+        if show and not canvas.show(figure):
+            warnings.warn("there is no display to show the picture on", AggsimWarning, stacklevel=1)

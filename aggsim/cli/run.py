@@ -1,0 +1,110 @@
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from aggsim.cli import options
+from aggsim.cli.info import describe_ending, facts
+from aggsim.cli.terminal import print_fields, progress_bar
+from aggsim.errors import Interrupted
+
+if TYPE_CHECKING:
+    from aggsim.spec.checked import Spec
+
+
+@click.command("run")
+@click.argument("config", type=options.PATH)
+@click.option("-o", "--output", type=options.PATH, help="The HDF5 file, in place of output.file.")
+@options.settings
+@click.option("--force", is_flag=True, help="Replace the output if it exists.")
+@click.option("--resume", is_flag=True, help="Go on from the output if it exists.")
+@click.option("--check", is_flag=True, help="Only validate, and print what the run needs.")
+@options.threads
+@options.quiet
+@options.as_json
+def command(
+    config: Path,
+    output: Path | None,
+    settings: tuple[str, ...],
+    force: bool,
+    resume: bool,
+    check: bool,
+    threads: int | None,
+    quiet: bool,
+    as_json: bool,
+) -> None:
+    """Run an experiment into an HDF5 file.
+
+    CONFIG is a YAML file, or a name from `aggsim examples`.
+
+    \b
+    Example:
+      aggsim run three_blobs -o fine.h5 --set grid.cells=512
+    """
+    from aggsim.simulation import run_to_file
+    from aggsim.spec.loading import load_spec
+    from aggsim.storage.reader import open_result
+
+    if force and resume:
+        raise click.UsageError("--force starts afresh and --resume goes on: choose one")
+    spec = load_spec(config, settings, {"output.file": output} if output else {})
+    path = output or spec.output_path
+    if check:
+        _check(spec, path, quiet, as_json)
+        return
+    with progress_bar(quiet, spec.keys.final_time, "t = {n:.4g} of {total:.4g}, ") as progress:
+        try:
+            outcome = run_to_file(spec, path, force, resume, threads, progress)
+        except Interrupted as stop:
+            stop.message += "; run it again with --resume to go on"
+            raise
+    if quiet and not as_json:
+        return
+    summary = facts(open_result(path)) | {"seconds": outcome.seconds}
+    if as_json:
+        click.echo(json.dumps(summary, indent=2))
+        return
+    earlier = f" ({summary['steps']} in all)" if outcome.steps != summary["steps"] else ""
+    steps = f"{outcome.steps} in {outcome.seconds:.2f} seconds{earlier}"
+    print_fields({"steps": steps, **describe_ending(summary), "file": str(path)})
+
+
+def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
+    from aggsim.problem import resources
+    from aggsim.simulation import Simulation, check_output
+
+    check_output(spec, path, may_exist=True)
+    simulation = Simulation(spec, threads=1)
+    grid, steps = simulation.grid, simulation.expected_steps
+    resources.require_room(spec, grid, path)
+    memory, disk = (
+        resources.memory_needed(grid),
+        resources.output_size(grid, len(spec.times), steps),
+    )
+    if as_json:
+        plan = {
+            "cells": grid.cells,
+            "domain": grid.domain,
+            "spacing": grid.spacing,
+            "wave_speed": simulation.stepper.speed,
+            "dt": simulation.first_step,
+            "steps": steps,
+            "snapshots": len(spec.times),
+            "memory_bytes": round(memory),
+            "disk_bytes": round(disk),
+            "file": str(path),
+        }
+        click.echo(json.dumps(plan, indent=2))
+    elif not quiet:
+        varies = spec.keys.wave_speed == "adaptive" or spec.keys.diffusion
+        print_fields(
+            {
+                "grid": grid.describe(),
+                "step size": f"{simulation.first_step:.4g}, with c = {simulation.stepper.speed:.4g}",
+                "steps": f"{steps}{' if the step stayed as it starts' if varies else ''}",
+                "memory": f"about {resources.format_bytes(memory)}",
+                "disk": f"about {resources.format_bytes(disk)} for {len(spec.times)} snapshots",
+                "file": f"{path}{' (exists)' if path.exists() else ''}",
+            }
+        )

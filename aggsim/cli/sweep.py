@@ -1,0 +1,79 @@
+from pathlib import Path
+
+import click
+
+from aggsim.cli import options
+from aggsim.cli.terminal import print_fields, progress_bar
+from aggsim.errors import Interrupted, RunError
+
+_FAILURES_SHOWN = 5
+
+
+@click.command("sweep")
+@click.argument("config", type=options.PATH)
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="KEY=V1,V2,...",
+    help="Values for a key. Repeat it to run every combination.",
+)
+@click.option("-o", "--output", "folder", type=options.PATH, required=True, help="The folder.")
+@options.settings
+@options.jobs
+@options.threads
+@options.scheduler
+@options.quiet
+def command(
+    config: Path,
+    vary: tuple[str, ...],
+    folder: Path,
+    settings: tuple[str, ...],
+    jobs: int,
+    threads: int | None,
+    scheduler: str | None,
+    quiet: bool,
+) -> None:
+    """Run an experiment for many values of its keys.
+
+    The same command again skips what is finished and resumes the rest.
+
+    \b
+    Example:
+      aggsim sweep box --vary grid.cells=64,128 --vary order=1,2 -o runs -j 2
+    """
+    from aggsim.analysis.sweep import run_sweep
+    from aggsim.analysis.sweep_plan import plan_sweep, read_variations
+    from aggsim.analysis.workers import Workers
+    from aggsim.spec.loading import load_document, with_settings
+
+    document, variations = with_settings(load_document(config), settings), read_variations(vary)
+    runs = plan_sweep(document, variations, folder)
+    with progress_bar(quiet) as progress:
+        try:
+            reports = run_sweep(runs, folder, Workers(jobs, scheduler, threads), progress)
+        except Interrupted as stop:
+            stop.message = "interrupted; the same command again goes on"
+            raise
+
+    from aggsim.plotting import canvas
+    from aggsim.plotting.sweep import draw_sweep
+
+    title = document.stem if "title" in variations else document.tree.get("title") or document.stem
+    with canvas.styled():
+        canvas.save(draw_sweep(title, variations, reports), folder / "summary.png")
+    failures = [
+        f"\n  {run.path.name}: {report.reason}"
+        for run, report in zip(runs, reports, strict=True)
+        if report.status != "finished"
+    ]
+    if not quiet:
+        print_fields(
+            {
+                "finished": f"{len(runs) - len(failures)} of {len(runs)} runs",
+                "summary": str(folder / "summary.csv"),
+                "picture": str(folder / "summary.png"),
+            }
+        )
+    if failures:
+        raise RunError(f"{len(failures)} run(s) failed:{''.join(failures[:_FAILURES_SHOWN])}")

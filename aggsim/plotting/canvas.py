@@ -1,0 +1,87 @@
+"""Making, titling and saving a figure."""
+
+import contextlib
+import textwrap
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from aggsim.errors import AggsimWarning, InputError
+from aggsim.storage.replacing import replacing, require_writable
+
+PICTURES = (".png", ".pdf", ".svg")
+DPI = 150
+COLORMAP = "viridis"
+_STYLE: dict[Any, Any] = {
+    "text.usetex": False,
+    "text.parse_math": True,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.formatter.limits": (-3, 5),
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+    "savefig.bbox": "standard",
+}
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Wrap all drawing in this."""
+    with warnings.catch_warnings(record=True) as caught, matplotlib.rc_context(_STYLE):
+        warnings.simplefilter("always")
+        yield
+    messages = {str(w.message): None for w in caught if w.category is AggsimWarning}
+    if any("missing from" in str(w.message) for w in caught):
+        messages["the font lacks some characters; set font.family in your matplotlibrc"] = None
+    for message in messages:
+        warnings.warn(message, AggsimWarning, stacklevel=3)
+
+
+def plain(text: str, width: int, lines: int = 3) -> str:
+    """A user's text, wrapped, and marked so that it is never read as mathematics."""
+    printable = "".join(char if char.isprintable() else " " for char in text)
+    wrapped = textwrap.wrap(
+        printable, width, max_lines=lines, placeholder="…", break_on_hyphens=False
+    )
+    return "\n".join(wrapped).replace("$", r"\$")
+
+
+def new_figure(width: float, height: float, title: str) -> Figure:
+    figure = Figure(figsize=(width, height + 0.3), dpi=DPI, layout="constrained")
+    figure.suptitle(plain(title, int(10 * width)), fontsize=12)
+    return figure
+
+
+def legend_beside(axes: Axes) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
+
+
+def require_picture(path: Path, suffixes: tuple[str, ...] = PICTURES) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")
+    require_writable(path)
+
+
+def save(figure: Figure, path: Path, dpi: int = DPI) -> None:
+    require_picture(path)
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=dpi)
+
+
+def show(figure: Figure) -> bool:
+    """Open a window, if there is a display to open it on."""
+    from matplotlib import pyplot
+
+    manager = pyplot.figure(figsize=tuple(figure.get_size_inches()), dpi=100).canvas.manager
+    if manager is None or manager.canvas.required_interactive_framework is None:
+        return False
+    figure.set_dpi(100)
+    manager.canvas.figure = figure
+    figure.set_canvas(manager.canvas)
+    pyplot.show()
+    return True

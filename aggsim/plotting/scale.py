@@ -1,0 +1,51 @@
+"""One scale of density for a whole figure or movie."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import FixedLocator, NullLocator
+
+from aggsim.engine.layout import Array
+
+# Peaks further apart than this cannot all be seen on a linear scale.
+_LINEAR_SPAN = 12
+
+
+class Scale(NamedTuple):
+    lowest_peak: float
+    highest_peak: float
+    log: bool
+
+    @classmethod
+    def of(cls, pictures: Iterable[Array], log: bool) -> "Scale":
+        peaks = [float(picture.max()) for picture in pictures]
+        return cls(min(peaks), max(peaks), log)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.highest_peak > _LINEAR_SPAN * self.lowest_peak
+
+    @property
+    def floor(self) -> float:
+        return self.lowest_peak * (1e-6 if self.log else 0.02)
+
+    def norm(self) -> Normalize:
+        if self.log or self.is_wide:
+            return LogNorm(self.floor, self.highest_peak, clip=True)
+        return Normalize(0, self.highest_peak)
+
+    def apply_to_y(self, axes: Axes) -> None:
+        if self.log:
+            axes.set(yscale="log", ylim=(self.floor, 2 * self.highest_peak))
+        elif self.is_wide:
+            # Linear up to the lowest peak, so that zero stays in sight.
+            knee = 10 ** np.floor(np.log10(self.lowest_peak))
+            axes.set_yscale("symlog", linthresh=knee, linscale=0.6)
+            axes.yaxis.set_major_locator(FixedLocator([0, *knee * 10.0 ** np.arange(20)]))
+            axes.yaxis.set_minor_locator(NullLocator())
+            axes.set_ylim(-0.05 * knee, 1.5 * self.highest_peak)
+        else:
+            axes.set_ylim(-0.02 * self.highest_peak, 1.05 * self.highest_peak)

@@ -1,0 +1,81 @@
+"""Which snapshots of which files are drawn, and what each file is called."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.errors import InputError
+from aggsim.storage.result import Result
+from aggsim.storage.resuming import differences
+
+
+class Series(NamedTuple):
+    result: Result
+    label: str
+    indices: list[int]
+
+
+def select(results: Sequence[Result], times: Sequence[float], count: int) -> list[Series]:
+    """The same times of every result: those asked for, or else `count` telling ones."""
+    if times:
+        picked = [[result.index_at(time) for time in times] for result in results]
+    else:
+        times = _telling_times(min(results, key=lambda result: result.t[-1]), count)
+        picked = [[int(np.abs(result.t - t).argmin()) for t in times] for result in results]
+    return list(map(Series, results, labels(results), picked))
+
+
+def _telling_times(result: Result, count: int) -> list[float]:
+    """Spread evenly over time and the change of energy together, so fast phases are seen."""
+    if count == 1 or len(result.t) <= count:
+        return result.t[-count:].tolist()  # type: ignore[no-any-return]
+    energy = np.interp(result.t, result.history["t"], result.history["energy"])
+    change = np.append(0, np.abs(np.diff(energy)).cumsum())
+    progress = result.t / result.t[-1] + (change / change[-1] if change[-1] > 0 else 0)
+    chosen = [0]
+    for left in range(count - 1, 0, -1):
+        goal = progress[chosen[-1]] + (progress[-1] - progress[chosen[-1]]) / left
+        nearest = int(np.abs(progress - goal).argmin())
+        chosen.append(min(max(nearest, chosen[-1] + 1), len(progress) - left))
+    return result.t[chosen].tolist()  # type: ignore[no-any-return]
+
+
+def labels(results: Sequence[Result]) -> list[str]:
+    """What differs between the specs; the files' names if that is nothing, or too much."""
+    if len(results) == 1:
+        return [""]
+    found = differences([result.spec for result in results])
+    shown = {key: row for key, row in found.items() if not key.startswith("output")}
+    if "integrator" in shown:
+        shown.pop("cfl", None)  # its default follows the integrator
+    described = [
+        ", ".join(
+            f"{key.removeprefix('parameters.').removeprefix('grid.')} = {_brief(row[index])}"
+            for key, row in shown.items()
+        )
+        for index in range(len(results))
+    ]
+    if len(set(described)) == len(results) and max(map(len, described)) <= 70:
+        return described
+    names = [result.path.name if result.path else result.title for result in results]
+    return names if len(set(names)) == len(names) else [result.name for result in results]
+
+
+def _brief(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
+
+
+def common_title(results: Sequence[Result]) -> str:
+    return " · ".join(dict.fromkeys(result.title for result in results))
+
+
+def common_dimension(results: Sequence[Result]) -> int:
+    first = results[0]
+    for other in results:
+        if other.grid.dimension != first.grid.dimension:
+            raise InputError(
+                f"{first.name} is {first.grid.dimension}D and {other.name} is "
+                f"{other.grid.dimension}D; only energy and diagnostics can compare them"
+            )
+    return first.grid.dimension
