@@ -65,8 +65,9 @@ class Simulation:
                 self.stepper = Stepper(
                     model, method, rho, t, self.fft, threads or default_threads()
                 )
-            except RunError as error:
-                raise spec.error(("potential",), str(error)) from None
+            except RunError:
+                cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
+                raise spec.error(("potential",), cause) from None
             self.first_step = min(self.stepper.proposed_step(), spec.keys.final_time)
         self.expected_steps = self._count_steps()
         self.steps = 0

@@ -93,7 +93,7 @@ class Cluster:
             self._client.submit(functools.partial(attempt, work, task), pure=False): index
             for index, task in enumerate(tasks)
         }
-        for future in self._as_completed(submitted):
+        for future in self._as_completed(submitted, loop=self._client.loop):
             try:
                 value = future.result()
             except Exception as error:  # its workers kept dying, or the scheduler is gone

@@ -83,8 +83,8 @@ def run_study(
     spec = Spec(spec.document, notes)
     try:
         require_metric(settings.metric, base)
-    except InputError as error:
-        raise spec.error(("convergence", "metric"), str(error)) from None
+    except InputError as misfit:
+        raise spec.error(("convergence", "metric"), str(misfit)) from None
     resources.require_memory(spec, grids[-1], ("convergence", "cells"))
     # A fault in the experiment should not be reported as one of its reference.
     Simulation(spec, 1, grids[0])

@@ -56,4 +56,6 @@ class KinkSolution:
         """Mass that would have left the domain rests at its walls."""
         faces = grid.edges[0][1:-1] + ON_FACE * grid.spacing[0]
         below = np.interp(faces, self._positions, self._below)
-        return np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0) / grid.volume
+        return np.asarray(
+            np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0) / grid.volume
+        )

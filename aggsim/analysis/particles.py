@@ -35,7 +35,7 @@ def move_particles(
             raise InputError("the particle system is too stiff to integrate")
         between = offsets(flat)
         forces = np.where(between.any(axis=0), potential.with_gradient(*between)[1], 0)
-        return -(forces * masses).sum(axis=-1).T.ravel()  # type: ignore[no-any-return]
+        return np.asarray(-(forces * masses).sum(axis=-1).T.ravel())
 
     def gap(_: float, flat: Array) -> float:
         distances = np.linalg.norm(offsets(flat), axis=0)

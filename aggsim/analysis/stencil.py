@@ -70,7 +70,7 @@ def lipschitz_envelope(values: NDArray[Any], stencil: Stencil, periodic: bool) -
         )
         if steepness < 1.001:
             break
-    return values / max(steepness, 1.0)
+    return np.asarray(values / max(steepness, 1.0))
 
 
 def _largest_change(values: NDArray[Any], offset: Offset, periodic: bool) -> float:

@@ -75,7 +75,7 @@ def format_latex(study: Study) -> str:
 
 def format_csv(study: Study) -> str:
     records, text = study.records(), io.StringIO()
-    writer = csv.DictWriter(text, list(max(records, key=len)), lineterminator="\n")
+    writer = csv.DictWriter(text, max(map(list, records), key=len), lineterminator="\n")
     writer.writeheader()
     writer.writerows(records)
     return text.getvalue()

@@ -97,11 +97,12 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
         }
         click.echo(json.dumps(plan, indent=2))
     elif not quiet:
+        speed = simulation.stepper.speed
         varies = spec.keys.wave_speed == "adaptive" or spec.keys.diffusion
         print_fields(
             {
                 "grid": grid.describe(),
-                "step size": f"{simulation.first_step:.4g}, with c = {simulation.stepper.speed:.4g}",
+                "step size": f"{simulation.first_step:.4g}, with c = {speed:.4g}",
                 "steps": f"{steps}{' if the step stayed as it starts' if varies else ''}",
                 "memory": f"about {resources.format_bytes(memory)}",
                 "disk": f"about {resources.format_bytes(disk)} for {len(spec.times)} snapshots",

@@ -18,7 +18,7 @@ from aggsim.engine.kernel import Kernel, half_space_spectrum
 from aggsim.engine.layout import Array, Layout, along
 from aggsim.engine.threads import Team
 
-BLOCK_VALUES = 16384
+BLOCK_VALUES = 32768
 
 
 class _Scratch:
@@ -51,8 +51,12 @@ class Convolution:
         self._energy_weights = self._parseval_weights(kernel)
 
         columns = self.lengths[-1] // 2 + 1
-        self._rows = np.empty((len(shape), inputs, *shape[:-1], columns), complex)
-        self._columns = np.moveaxis(self._rows, -1, 2)
+        # Stored by columns: the row FFTs copy their data anyway, so they transpose it for free.
+        # The gap keeps a stride of 2^k from sending every column to the same cache set.
+        height = math.prod(shape[:-1])
+        store = np.empty((len(shape), inputs, columns, height + 4 * (height > 1)), complex)
+        self._columns = store[..., :height].reshape(*store.shape[:-1], *shape[:-1])
+        self._rows = np.moveaxis(self._columns, 2, -1)
         width = min(columns, max(1, BLOCK_VALUES // math.prod(self.lengths[:-1])))
         self._blocks = [slice(at, min(at + width, columns)) for at in range(0, columns, width)]
         thickest = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)

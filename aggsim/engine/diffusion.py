@@ -53,16 +53,16 @@ class Diffusion:
             substep = min(dt, self._substep(rho))
             pressure = rho**self.exponent
             for axis, h in enumerate(self._spacing):
-                rate = substep * self.coefficient / h**2
-                flow = np.diff(pressure, axis=axis) * rate
-                rho[along(axis, slice(None, -1))] += flow
-                rho[along(axis, slice(1, None))] -= flow
-                if self._periodic:
-                    seam = (pressure[along(axis, 0)] - pressure[along(axis, -1)]) * rate
-                    rho[along(axis, -1)] += seam
-                    rho[along(axis, 0)] -= seam
+                flow = self._across_faces(pressure, axis) * (substep * self.coefficient / h**2)
+                rho += flow
+                rho -= np.roll(flow, 1, axis)
             dt -= substep
         return rho
+
+    def _across_faces(self, values: Array, axis: int) -> Array:
+        """The rise across each cell's upper face, which is 0 at a wall."""
+        beyond = values[along(axis, slice(1) if self._periodic else slice(-1, None))]
+        return np.diff(values, axis=axis, append=beyond)
 
     def diffusivity(self, density: float) -> float:
         return self.coefficient * self.exponent * float(np.float64(density) ** (self.exponent - 1))
@@ -80,7 +80,7 @@ class Diffusion:
         """
         pressure = rho if self.exponent == 1 else rho**self.exponent
         flow = self.coefficient * max(
-            float(np.abs(np.diff(pressure, axis=axis)).sum()) / h
+            float(np.abs(self._across_faces(pressure, axis)).sum()) / h
             for axis, h in enumerate(self._spacing)
         )
         step = distance * float(rho.sum()) / flow if flow > 0 else math.inf

@@ -5,7 +5,9 @@ axis is then a fixed distance away, so every stencil works on contiguous slices,
 runs about three times faster than slices of a 2D array.
 """
 
+import itertools
 import math
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ Box = tuple[slice, ...]
 
 GHOSTS = 2
 # The temporaries of one slab then fit in a core's L2 cache.
-SLAB_CELLS = 16384
+SLAB_CELLS = 32768
 
 
 class Slab(NamedTuple):
@@ -41,7 +43,10 @@ class Layout:
         self.padded = tuple(n + 2 * GHOSTS for n in shape)
         self.size = math.prod(self.padded)
         self.strides = tuple(math.prod(self.padded[axis + 1 :]) for axis in range(len(shape)))
-        self._inside = (..., *[slice(GHOSTS, -GHOSTS)] * len(shape))
+        self._inside: tuple[EllipsisType | slice, ...] = (
+            ...,
+            *[slice(GHOSTS, -GHOSTS)] * len(shape),
+        )
         self.slabs = self._cut()
 
     def _cut(self) -> list[Slab]:
@@ -56,7 +61,7 @@ class Layout:
                 (first + GHOSTS) * self.strides[0] + rim,
                 (last + GHOSTS) * self.strides[0] - rim,
             )
-            for first, last in zip(cuts, cuts[1:], strict=False)
+            for first, last in itertools.pairwise(cuts)
         ]
 
     def cells(self, field: Array) -> Array:

@@ -12,6 +12,7 @@ from aggsim.engine.integrators import INTEGRATORS
 from aggsim.engine.layout import Array, Box, Layout
 from aggsim.engine.model import Method, Model
 from aggsim.engine.step_size import StepSize, StepTooLong, not_finite
+from aggsim.engine.threads import engine_settings
 from aggsim.engine.transport import Transport
 from aggsim.engine.window import choose_window, whole_grid
 from aggsim.errors import RunError
@@ -54,7 +55,7 @@ class Stepper:
         self._built: Transport | None = None
         self._rho = self._layout.field(rho)
         self.held_by_walls = 0.0  # the mass that would have left the domain so far
-        with np.errstate(all="ignore"):
+        with engine_settings():
             self.state = self._settle(t, 0.0, True)
 
     @property
@@ -78,7 +79,7 @@ class Stepper:
         """The state after each step, landing exactly on every output time still to come."""
         for target in output_times:
             while self.state.t < target:
-                with np.errstate(all="ignore"):
+                with engine_settings():
                     self.state = self._step(last_output, target)
                 yield self.state
                 if self.state.is_output:

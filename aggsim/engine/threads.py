@@ -7,7 +7,7 @@ do not depend on how many threads there are.
 import contextlib
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
@@ -19,6 +19,18 @@ Outcome = TypeVar("Outcome")
 
 # With less work than this, waking a thread and passing the interpreter lock cost what it gains.
 CELLS_PER_THREAD = 30_000
+
+
+@contextlib.contextmanager
+def engine_settings() -> Iterator[None]:
+    """NumPy's settings for a thread that steps. The stepper itself notices what is not finite."""
+    with np.errstate(all="ignore"):
+        # NumPy copies rows shorter than its buffer through it, at twice the cost of adding them.
+        previous = np.setbufsize(128)
+        try:
+            yield
+        finally:
+            np.setbufsize(previous)
 
 
 def usable_cores() -> int:
@@ -51,10 +63,9 @@ class Team:
             return [task(job, 0) for job in jobs]
         outcomes: dict[int, Outcome] = {}
         waiting = iter(range(len(jobs)))
-        float_errors = np.geterr()
 
         def work(member: int) -> None:
-            with np.errstate(**float_errors):
+            with engine_settings():
                 for index in waiting:
                     outcomes[index] = task(jobs[index], member)
 

@@ -34,6 +34,8 @@ class Transport:
         self._flux = FLUXES[method.flux][method.order]
         self._limiter = LIMITERS[method.limiter] if method.order == 2 else None
         self._team = Team(threads if len(layout.shape) > 1 else 1, math.prod(layout.shape))
+        # Short calls mostly wait for the interpreter lock; sharing them pays on large grids only.
+        self._stencil_team = self._team if len(layout.slabs) >= 16 else Team(1, 0)
 
         kernel = model.kernel.within(tuple(n - 1 for n in layout.shape))
         self.lipschitz_speed = model.lipschitz_speed(kernel)
@@ -63,13 +65,12 @@ class Transport:
         team.map(self._reconstruct, layout.slabs)
         layout.wrap(self._sigma)
         energy = self._convolution.multiply(with_energy)
-        team.map(self._collect, layout.slabs)
-        if self.confinement:
-            self.confinement.add_to(self.velocity_cells)
-        layout.wrap(self.velocity)
-        if self._model.nonlinearity:
-            self._respond(self._model.nonlinearity)
-        speeds = team.map(self._speeds, layout.slabs)
+        if self.confinement or self._model.nonlinearity or layout.periodic:
+            team.map(self._collect, layout.slabs)
+            self._add_terms()
+            speeds = [self._speeds(slab) for slab in layout.slabs]
+        else:
+            speeds = team.map(self._collect_with_speeds, layout.slabs)
         self.top_speed, self.speed = speeds[0] if len(speeds) == 1 else np.max(speeds, 0).tolist()
         return energy * self._model.volume
 
@@ -90,6 +91,18 @@ class Transport:
             np.add(parts[:, 0], parts[:, 1], out=velocity[:, 1])
         else:
             velocity[...] = parts
+
+    def _collect_with_speeds(self, slab: Slab, member: int) -> tuple[float, float]:
+        """Both at once, while the slab is in the cache."""
+        self._collect(slab, member)
+        return self._speeds(slab)
+
+    def _add_terms(self) -> None:
+        if self.confinement:
+            self.confinement.add_to(self.velocity_cells)
+        self.layout.wrap(self.velocity)
+        if self._model.nonlinearity:
+            self._respond(self._model.nonlinearity)
 
     def _respond(self, nonlinearity: Nonlinearity) -> None:
         """Turn u = W′ ∗ ρ^± into the nonlinear velocity, with the density that each multiplies."""
@@ -114,24 +127,22 @@ class Transport:
         delta = half_slope(self._sigma[start - self._corner : stop], self.layout.strides, axis)
         return rho - delta, np.add(rho, delta, out=delta)
 
-    def _speeds(self, slab: Slab, member: int) -> tuple[float, float]:
+    def _speeds(self, slab: Slab) -> tuple[float, float]:
         _, start, stop = slab
         velocity = self.velocity[..., start:stop]
-        top = float(max(velocity.max(), -velocity.min()))
         if not self._adaptive:
+            top = float(max(velocity.max(), -velocity.min()))
             return top, top
         # The neighbours of mass count too: it enters them within a stage, and the first-order
         # Lax–Friedrichs flux uses their velocity.
-        rim = self.layout.strides[0]
+        rim, count = self.layout.strides[0], stop - start
         held = self.rho[start - rim : stop + rim] > NEGLIGIBLE * self._model.mean_density
         counts = held[rim:-rim].copy()
         for stride in self.layout.strides:
-            counts |= held[rim - stride : rim - stride + len(counts)]
-            counts |= held[rim + stride : rim + stride + len(counts)]
-        if counts.all():
-            return top, top
-        highest = velocity.max(where=counts, initial=0)
-        return top, float(max(highest, -velocity.min(where=counts, initial=0)))
+            counts |= held[rim - stride : rim - stride + count]
+            counts |= held[rim + stride : rim + stride + count]
+        speeds = np.abs(velocity).max(axis=(0, 1))
+        return float(speeds.max()), float(speeds[counts].max(initial=0))
 
     def euler_step(self, dt: float, c: float) -> Array:
         """A new field: the evaluated one after a step in which velocities are clipped to ±c."""
@@ -143,7 +154,7 @@ class Transport:
         ends = [0, *(slab.stop for slab in layout.slabs)]
         for gap_start, gap_stop in zip(ends, edges[1:], strict=True):
             result[gap_start:gap_stop] = 0
-        self._team.map(lambda slab, _: self._move(slab, dt, c, result), layout.slabs)
+        self._stencil_team.map(lambda slab, _: self._move(slab, dt, c, result), layout.slabs)
         layout.wrap(result)
         return result
 

@@ -18,7 +18,9 @@ def draw_convergence(study: Study, slopes: tuple[float, ...] = (1, 2)) -> Figure
             [row.cells for row in rows], errors, marker=marker, ms=4, label=SCHEME_LABELS[scheme]
         )
     cells = np.unique([row.cells for row in study.rows])
-    finest = [row.error for row in study.rows if row.cells == cells[-1] and row.error > 0] or [1.0]
+    finest = [
+        float(row.error) for row in study.rows if row.cells == cells[-1] and row.error > 0
+    ] or [1.0]
     # The gentlest guide runs above the curves and the others below.
     anchors = [1.6 * max(finest), *[min(finest) / 1.6] * len(slopes)]
     for slope, anchor, dashes in zip(slopes, anchors, DASHES[1:], strict=False):

@@ -92,14 +92,14 @@ def draw_snapshots(kind: str, series: Sequence[Series], scale: Scale, title: str
         return figure
     side = 2.2 if columns > 1 or len(maps.views(series)) > 1 else 3.6
     width = columns * (side + 0.15) + 1.6 + 0.4 * (len(series) > 1)
-    height = len(maps.views(series)) * (side * maps.panel_shape(series[0].result) + 0.7)
+    height = len(maps.views(series)) * (side * maps.panel_shape(series[0].result) + 0.8)
     if not with_energy:
         figure = new_figure(width, height, title)
         maps.draw_maps(figure, series, scale)
         return figure
     below = max(1.9, 0.3 * len(series))
     figure = new_figure(max(width, 6.5), height + below, title)
-    upper, lower = figure.subfigures(2, 1, height_ratios=[height, below])
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, below]).flat
     maps.draw_maps(upper, series, scale)
     histories.draw_energy(lower.subplots(), series, log=False)
     return figure

@@ -81,8 +81,11 @@ def draw_maps(figure: FigureBase, series: Sequence[Series], scale: Scale) -> Non
                 interpolation="nearest",
             )
             _circle_lone_spike(axes, picture, extent)
-            axes.set(title=f"t = {result.t[index]:.4g}", xlabel="xyz"[view.across])
-            axes.locator_params(nbins=4)
+            axes.set_xlabel("xyz"[view.across])
+            if (view.across, view.up) == (0, 1):
+                axes.set_title(f"t = {result.t[index]:.4g}")
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         row[0].set_ylabel("\n".join(filter(None, [plain(label, 26), "xyz"[view.up]])))
     is_3d = series[0].result.grid.dimension == 3
     _add_colorbar(
@@ -113,7 +116,7 @@ def draw_surfaces(figure: FigureBase, series: Sequence[Series], scale: Scale) ->
                 for (low, high), n in zip(result.grid.domain, heights.shape[::-1], strict=True)
             ]
             # Each panel has its own height, unless the scale is logarithmic or narrow.
-            limits = (0, heights.max() if scale.is_wide else scale.highest_peak)
+            limits = (0.0, heights.max() if scale.is_wide else scale.highest_peak)
             if scale.log:
                 heights = np.log10(np.maximum(heights, scale.floor))
                 limits = (math.log10(scale.floor), math.log10(scale.highest_peak))

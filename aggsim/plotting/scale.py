@@ -41,9 +41,9 @@ class Scale(NamedTuple):
         if self.log:
             axes.set(yscale="log", ylim=(self.floor, 2 * self.highest_peak))
         elif self.is_wide:
-            # Linear up to the lowest peak, so that zero stays in sight.
+            # Linear near zero, so that zero stays in sight, and logarithmic above.
             knee = 10 ** np.floor(np.log10(self.lowest_peak))
-            axes.set_yscale("symlog", linthresh=knee, linscale=0.6)
+            axes.set_yscale("asinh", linear_width=knee)
             axes.yaxis.set_major_locator(FixedLocator([0, *knee * 10.0 ** np.arange(20)]))
             axes.yaxis.set_minor_locator(NullLocator())
             axes.set_ylim(-0.05 * knee, 1.5 * self.highest_peak)

@@ -29,7 +29,7 @@ def select(results: Sequence[Result], times: Sequence[float], count: int) -> lis
 def _telling_times(result: Result, count: int) -> list[float]:
     """Spread evenly over time and the change of energy together, so fast phases are seen."""
     if count == 1 or len(result.t) <= count:
-        return result.t[-count:].tolist()  # type: ignore[no-any-return]
+        return list(result.t[-count:])
     energy = np.interp(result.t, result.history["t"], result.history["energy"])
     change = np.append(0, np.abs(np.diff(energy)).cumsum())
     progress = result.t / result.t[-1] + (change / change[-1] if change[-1] > 0 else 0)
@@ -38,28 +38,32 @@ def _telling_times(result: Result, count: int) -> list[float]:
         goal = progress[chosen[-1]] + (progress[-1] - progress[chosen[-1]]) / left
         nearest = int(np.abs(progress - goal).argmin())
         chosen.append(min(max(nearest, chosen[-1] + 1), len(progress) - left))
-    return result.t[chosen].tolist()  # type: ignore[no-any-return]
+    return list(result.t[chosen])
 
 
 def labels(results: Sequence[Result]) -> list[str]:
-    """What differs between the specs; the files' names if that is nothing, or too much."""
+    """What differs between the specs; if that is nothing or too much, titles or file names."""
     if len(results) == 1:
         return [""]
     found = differences([result.spec for result in results])
-    shown = {key: row for key, row in found.items() if not key.startswith("output")}
-    if "integrator" in shown:
-        shown.pop("cfl", None)  # its default follows the integrator
-    described = [
-        ", ".join(
-            f"{key.removeprefix('parameters.').removeprefix('grid.')} = {_brief(row[index])}"
-            for key, row in shown.items()
-        )
-        for index in range(len(results))
+    found = {key: row for key, row in found.items() if not key.startswith("output")}
+    # The axes show the domain and the time, and the default cfl follows the integrator.
+    evident = ["grid.domain", "final_time", *["cfl"] * ("integrator" in found)]
+    choices = [
+        [_describe(keys, index) for index in range(len(results))]
+        for keys in ({key: row for key, row in found.items() if key not in evident}, found)
     ]
-    if len(set(described)) == len(results) and max(map(len, described)) <= 70:
-        return described
-    names = [result.path.name if result.path else result.title for result in results]
-    return names if len(set(names)) == len(names) else [result.name for result in results]
+    choices.append([result.title for result in results])
+    choices.append([result.path.name if result.path else "" for result in results])
+    telling = (row for row in choices if len(set(row)) == len(row) and max(map(len, row)) <= 70)
+    return next(telling, [result.name for result in results])
+
+
+def _describe(found: dict[str, list[object]], index: int) -> str:
+    return ", ".join(
+        f"{key.removeprefix('parameters.').removeprefix('grid.')} = {_brief(row[index])}"
+        for key, row in found.items()
+    )
 
 
 def _brief(value: object) -> str:

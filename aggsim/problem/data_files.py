@@ -44,7 +44,7 @@ def _as_shares(path: Path, values: Array) -> Array:
     if not values.any():
         raise InputError(f"{path}: it holds no mass")
     values = values / values.max()
-    return values / float(values.sum())
+    return np.asarray(values / float(values.sum()))
 
 
 def _read_array(path: Path, grid: Grid) -> Array:

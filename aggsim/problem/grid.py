@@ -65,13 +65,13 @@ class Grid:
         return f"{' × '.join(map(str, self.cells))} cells on {sides}{periodic}"
 
     def _in_cell_widths(self, points: Array) -> Array:
-        return (points - np.array(self.domain)[:, 0]) / np.array(self.spacing)
+        return np.asarray((points - np.array(self.domain)[:, 0]) / np.array(self.spacing))
 
     def outside(self, points: Array) -> Array:
         """Those of some points, one to a row, that are not in the domain."""
         position = self._in_cell_widths(points)
         beyond = (position < -ON_FACE) | (position > np.array(self.cells) + ON_FACE)
-        return points[beyond.any(axis=1)]
+        return np.asarray(points[beyond.any(axis=1)])
 
     def deposit(self, points: Array, masses: Array) -> Array:
         """Cell masses of point masses. A point on a face belongs to the lower cell."""

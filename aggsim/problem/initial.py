@@ -24,7 +24,7 @@ def term_masses(spec: Spec) -> Array:
     if not weights.any():
         raise spec.error(("initial",), "every weight is 0, so there is no mass")
     weights /= weights.max()
-    return spec.keys.mass * weights / float(weights.sum())
+    return np.asarray(spec.keys.mass * weights / float(weights.sum()))
 
 
 def initial_density(spec: Spec, grid: Grid) -> Array:

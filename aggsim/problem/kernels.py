@@ -23,8 +23,8 @@ _CHUNK_POINTS = 65_536
 
 def build_kernel(spec: Spec, potential: Potential, grid: Grid) -> Kernel:
     reach = kernel_reach(grid)
-    offsets = [
-        h * np.arange(-r if axis else 0, r + 1)
+    offsets: list[Array] = [
+        h * np.arange(-r if axis else 0, r + 1, dtype=np.float64)
         for axis, (r, h) in enumerate(zip(reach, grid.spacing, strict=True))
     ]
     with np.errstate(all="ignore"):
@@ -73,7 +73,8 @@ def _place(point: list[Array], index: np.intp) -> str:
 def _finite_values(spec: Spec, potential: Potential, point: list[Array]) -> Array:
     value, gradient = potential.with_gradient(*point)
     values = np.array([value, *gradient], float)
-    values[(slice(None), *np.ix_(*(np.flatnonzero(part == 0) for part in point[::-1])))] = 0
+    for component in values:
+        component[np.ix_(*(np.flatnonzero(part == 0) for part in point[::-1]))] = 0
     finite = np.isfinite(values)
     if not finite.all():
         what, wrong = ("its gradient", finite.all(axis=0)) if finite[0].all() else ("it", finite[0])
@@ -115,4 +116,4 @@ def _averaged_slope(spec: Spec, potential: Potential, grid: Grid) -> Array:
     means = np.append(mean_around_origin(potential, [h]), (potential(x) * weights[:, None]).sum(0))
     if not np.isfinite(means).all():
         raise spec.error(KEY, "its mean over some cell is not finite, so it cannot be averaged")
-    return np.append(0, np.diff(means)) / h
+    return np.asarray(np.append(0, np.diff(means)) / h)

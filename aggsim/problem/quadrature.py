@@ -39,7 +39,7 @@ def gauss_rule(points: int) -> tuple[Array, Array]:
 def gauss_points(low: Array, width: Array, points: int) -> tuple[list[Array], Array]:
     """For boxes given as [axis, box]: coordinates that broadcast to [node…, box], and weights."""
     nodes, weights = gauss_rule(points)
-    *spread, _ = np.ix_(*[nodes] * len(low), [0])
+    *spread, _ = np.ix_(*[nodes] * len(low), np.zeros(1))
     coordinates = [start + size * at for start, size, at in zip(low, width, spread, strict=True)]
     return coordinates, functools.reduce(np.multiply.outer, [weights] * len(low)).reshape(-1, 1)
 

@@ -30,4 +30,4 @@ def _along_last_axis(rho: Array, old: Array, new: Array) -> Array:
     lengths = np.diff(cuts) * ((middles > 0) & (middles < len(old) - 1))
     pieces = (rho[..., cell] + slope[..., cell] * (middles - cell - 0.5).clip(-0.5, 0.5)) * lengths
     masses: Array = np.add.reduceat(pieces, np.searchsorted(cuts, faces[:-1]), axis=-1)
-    return masses * (width * (len(new) - 1) / (new[-1] - new[0]))
+    return np.asarray(masses * (width * (len(new) - 1) / (new[-1] - new[0])))

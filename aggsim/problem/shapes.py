@@ -72,7 +72,7 @@ def _layer(edges: list[Array], bottom: float, top: float) -> Array:
     nodes, weights = gauss_rule(12 + int(100 * (top - bottom)))
     radii = np.sqrt(1 - (bottom + (top - bottom) * nodes) ** 2).clip(1e-100)
     disks = (w * _disk_areas(edges[0], edges[1], r) for r, w in zip(radii, weights, strict=True))
-    return reduce(np.add, disks) * (top - bottom) / (4 / 3 * math.pi)
+    return np.asarray(reduce(np.add, disks) * (top - bottom) / (4 / 3 * math.pi))
 
 
 def _disk_areas(x_edges: Array, y_edges: Array, radius: float) -> Array:

@@ -19,7 +19,11 @@ from aggsim.spec.parameters import resolve_parameters
 from aggsim.spec.schedule import output_times
 from aggsim.spec.values import suggest
 
-_SECTIONS = {"grid": schema.Grid, "output": schema.Output, "diffusion": schema.Diffusion}
+_SECTIONS: dict[str, type[schema.Section]] = {
+    "grid": schema.Grid,
+    "output": schema.Output,
+    "diffusion": schema.Diffusion,
+}
 _ALL_KEYS = {name: name for name in schema.Experiment.model_fields} | {
     name: f"{parent}.{name}" for parent, keys in _SECTIONS.items() for name in keys.model_fields
 }
@@ -186,7 +190,9 @@ def _as_typed(document: Document, key: Key) -> Key:
     """A key without the levels that a short form leaves out."""
     typed: list[str | int] = []
     node: Any = document.tree
-    for part in key:
+    for before, part in zip((None, *key), key, strict=False):
+        if before in ("domain", "box") and isinstance(node, list) and list not in map(type, node):
+            continue  # a lone interval
         present = range(len(node)) if isinstance(node, list) else node
         if isinstance(node, dict | list) and part in present:
             typed.append(part)

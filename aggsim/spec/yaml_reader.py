@@ -50,7 +50,7 @@ def read_value(text: str, key: Key, document: Document) -> Any:
         root = yaml.compose(text, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError, ValueError, OverflowError):
         raise document.error(key, f"{text[:60]!r} is not valid YAML") from None
-    return _Builder(document, with_lines=False).build(root, key)
+    return root and _Builder(document, with_lines=False).build(root, key)
 
 
 def _explain(error: Exception, text: str) -> str:
@@ -68,7 +68,8 @@ def _explain(error: Exception, text: str) -> str:
     elif "another document" in problem:
         problem, advice = "a second document starts here", "keep one experiment to a file"
     key = re.match(r"[ -]*([\w.]+) *:", [*text.split("\n"), ""][min(mark.line, text.count("\n"))])
-    return f", line {mark.line + 1}: {key[1] + ': ' if key else ''}not valid YAML ({problem}); {advice}"
+    place = f", line {mark.line + 1}{f': {key[1]}' if key else ''}"
+    return f"{place}: not valid YAML ({problem}); {advice}"
 
 
 class _Builder:

@@ -47,7 +47,7 @@ def create(
 ) -> None:
     """Everything is made now: later, datasets only grow, which a kill cannot tear."""
     file.attrs.update(attributes, format_version=FORMAT_VERSION)
-    space = []
+    space: list[h5py.Dataset] = []
     for name, centers in zip("xyz", grid.centers, strict=False):
         space.insert(0, file.create_dataset(name, data=centers))
         file[name].make_scale(name)

@@ -19,7 +19,7 @@ def _urgency(change: tuple[int, bytes]) -> tuple[int, int]:
         return 0, 0
     if data[:4] == b"TREE":
         return 1, -data[5]  # the node's level
-    return (2 if data[:4] == b"GCOL" else 3), 0
+    return 2, 0
 
 
 class OrderedFile:
@@ -40,13 +40,15 @@ class OrderedFile:
         return self._position
 
     def read(self, size: int) -> bytes:
-        start = self._position
+        self._position += size
+        return self._current(self._position - size, size)
+
+    def _current(self, start: int, size: int) -> bytes:
         data = bytearray(os.pread(self._descriptor, size, start).ljust(size, b"\0"))
         for offset, change in self._waiting:
             low, high = max(start, offset), min(start + size, offset + len(change))
             if low < high:
                 data[low - start : high - start] = change[low - offset : high - offset]
-        self._position += size
         return bytes(data)
 
     def write(self, data: memoryview) -> int:
@@ -74,6 +76,16 @@ class OrderedFile:
             written = os.pwrite(self._descriptor, data, offset)
             offset, data = offset + written, data[written:]
 
+    def _in_safe_order(self) -> list[tuple[int, bytes]]:
+        changes = sorted(self._waiting, key=_urgency)
+        if not any(data[:4] == b"GCOL" for _, data in changes):
+            return changes
+        # A new text attribute takes the old one out of the heap, so neither the heap nor the
+        # header that points into it may come first. They go in one write.
+        start = min(offset for offset, _ in changes)
+        stop = max(offset + len(data) for offset, data in changes)
+        return [(start, self._current(start, stop - start))]
+
     def commit(self, sync: bool = False) -> None:
         """After a failure the file stays as it was at the last commit."""
         if self._failure:
@@ -81,7 +93,7 @@ class OrderedFile:
         try:
             if (end := os.fstat(self._descriptor).st_size) < self._size:
                 self._put(end, bytes(self._size - end))
-            for offset, data in sorted(self._waiting, key=_urgency):
+            for offset, data in self._in_safe_order():
                 self._put(offset, data)
             if sync or time.monotonic() - self._synced > _SYNC_SECONDS:
                 os.fsync(self._descriptor)

@@ -1,6 +1,6 @@
 """A parsed formula, evaluated on arrays: values, exact gradients, and bounds on boxes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, TypeVar
@@ -93,7 +93,7 @@ class Formula:
         shape = np.broadcast_shapes(*map(np.shape, point))
         return np.broadcast_to(value, shape), [np.broadcast_to(g, shape) for g in gradient]
 
-    def bounds(self, low: Sequence[Values], high: Sequence[Values]) -> Bounds:
+    def bounds(self, low: Iterable[Values], high: Iterable[Values]) -> Bounds:
         """Interval arithmetic, which sees spikes and jumps that lie between sample points."""
 
         def apply(step: Operation, arguments: list[Bounds]) -> Bounds:
