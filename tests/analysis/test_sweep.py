@@ -1,0 +1,130 @@
+import csv
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+import aggsim
+from aggsim.analysis.workers import Workers
+from aggsim.storage.reader import open_result
+from tests.helpers import assert_identical, cli, start, wait_until, write_config
+from tests.sweeps import assert_equal_to_single_runs, long_sweep, summary, writer_of_a_live_run
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_sweep_is_the_product_of_its_lists(jobs):
+    config = write_config(parameters={"k": 1}, potential="k*r")
+    cli(
+        "sweep",
+        config,
+        "--vary=parameters.k=1,2",
+        "--vary=grid.cells=24,[32]",
+        "-o",
+        "runs",
+        "-j",
+        jobs,
+    )
+    rows = summary()
+    assert [(row["parameters.k"], row["grid.cells"]) for row in rows] == [
+        (k, cells) for k in "12" for cells in ("24", "[32]")
+    ]
+    single = aggsim.run(config, overrides={"parameters.k": 2, "grid.cells": 24})
+    assert_identical(aggsim.load("runs/k=2_grid.cells=24.h5"), single)
+    columns = {
+        "final_energy": "energy",
+        "peak_density": "max_density",
+        "second_moment": "second_moment",
+    }
+    assert all(
+        float(rows[2][column]) == single.history[name][-1] for column, name in columns.items()
+    )
+    assert set(os.listdir("runs")) == {"summary.csv", "summary.png", *(row["file"] for row in rows)}
+
+
+def test_a_failure_stops_nothing_and_a_repeat_skips_what_is_done():
+    command = ["sweep", write_config(), "-o", "runs", "--vary"]
+    assert "1 run(s) failed" in cli(*command, "wave_speed=0.1,1", status=1).stderr
+    failed, finished = summary()
+    assert (failed["status"], finished["status"]) == ("failed", "finished")
+    assert "raise wave_speed" in failed["reason"]
+    before = Path("runs", finished["file"]).stat().st_mtime_ns
+    cli(*command, "wave_speed=2,1")
+    assert summary()[1] == finished
+    assert Path("runs", finished["file"]).stat().st_mtime_ns == before
+    assert (
+        "mass is 1.0 in the file"
+        in cli(*command, "wave_speed=1", "--set=mass=0.5", status=2).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [
+        ("cfl=0.2,0.9", "with cfl=0.9, --vary: cfl: 0.9 is above"),
+        ("initial=1,x", "with initial=x, --vary: initial: it is negative"),
+        ("mass=1,1", "listed twice"),
+        ("mass=1,", "write KEY=V1,V2"),
+        ("parameters.q=1,2", "no such parameter"),
+        ("output.file=../a.h5", "names its files itself"),
+    ],
+)
+def test_everything_is_checked_before_anything_starts(vary, message):
+    assert message in cli("sweep", write_config(), "--vary", vary, "-o", "runs", status=2).stderr
+    assert os.listdir() == ["config.yaml"]
+
+
+def test_values_neither_escape_the_folder_nor_become_formulas():
+    titles = [
+        "../../up",
+        "/root",
+        "=1+1",
+        "@SUM(1,2)",
+        "-2+3",
+        "a/b",
+        "a_b",
+        "A_b",
+        "$x^$",
+        "x" * 400,
+    ]
+    cli("sweep", write_config(), "--vary", f"title={','.join(titles)}", "-o", "deep/runs")
+    assert sorted(os.listdir()) == ["config.yaml", "deep"]
+    assert os.listdir("deep") == ["runs"]
+    rows = summary("deep/runs")
+    assert len({row["file"].lower() for row in rows}) == len(titles)
+    assert [aggsim.load(Path("deep/runs", row["file"])).title for row in rows] == titles
+    with open("deep/runs/summary.csv") as file:
+        assert not any(cell.startswith(tuple("=+-@")) for row in csv.reader(file) for cell in row)
+
+
+def test_a_killed_worker_loses_no_run():
+    process = start(*long_sweep(), "-j", 2)
+    os.kill(writer_of_a_live_run(), signal.SIGKILL)
+    assert (process.communicate()[1], process.returncode) == ("", 0)
+    assert_equal_to_single_runs()
+
+
+def test_an_interrupted_sweep_saves_its_runs_and_goes_on():
+    process = start(*long_sweep(), "-j", 2)
+    writer_of_a_live_run()
+    process.terminate()
+    assert "the same command again" in process.communicate()[1]
+    assert process.returncode == 143
+    assert "interrupted" in {open_result(path).status for path in Path("runs").glob("*.h5")}
+    cli(*long_sweep())
+    assert_equal_to_single_runs()
+
+
+def test_workers_do_not_outlive_a_killed_sweep():
+    process = start(*long_sweep(), "-j", 2)
+    writer_of_a_live_run()
+    process.kill()
+    process.communicate(timeout=30)  # returns once no worker holds the pipes
+    wait_until(lambda: not list(Path("runs").glob(".*.h5.lock")))
+    assert len(list(Path("runs").glob("*.h5"))) < 3
+
+
+def test_threads_are_shared_out(monkeypatch):
+    monkeypatch.setattr("aggsim.analysis.workers.default_threads", lambda: 8)
+    assert [Workers(jobs).threads for jobs in (1, 3, 16)] == [8, 2, 1]
+    assert Workers(4, threads=5).threads == 5

@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import pytest
+
+import aggsim
+from aggsim.spec.columns import read_columns
+
+
+def read(text, required=("x", "y"), encoding="utf-8"):
+    Path("p.csv").write_bytes(text.encode(encoding))
+    return {
+        name: list(column)
+        for name, column in read_columns(Path("p.csv"), required, ["weight"]).items()
+    }
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y\n0.5,-1\n2,0.25\n",
+        "0.5,-1\r\n2,0.25",
+        "Y, X\n-1, 0.5\n0.25, 2\n",
+        "x;y\n0,5;-1\n2;0,25\n",
+        "sep=;\n0,5;−1\n2;2,5E-1\n",
+        'x,y\n"0,5","-1"\n"2","0,25"\n',
+        "x\ty\n0,5\t-1\n2\t0,25\n",
+        "# x y\n0.5  -1\n2    0.25\n",
+        "# y,x\n-1,0.5\n0.25,2\n",
+        "2024 survey, site 5\n\nx,y,\n,,\n0.5,-1,\n\n2,0.25,\n,,\n",
+        "Bird positions\n0.5,-1\n2,0.25\n",
+        ",x,y\n0,0.5,-1\n1,2,0.25\n",
+    ],
+)
+def test_forms_of_one_table(text, encoding):
+    assert read(text, encoding=encoding) == {"x": [0.5, 2], "y": [-1, 0.25]}
+
+
+def test_a_legacy_code_page_is_read():
+    with pytest.warns(aggsim.AggsimWarning, match="Windows-1252"):
+        assert read("Vögel\nx;y\n1;2\n", encoding="cp1252") == {"x": [1], "y": [2]}
+
+
+def test_a_header_settles_what_a_comma_means():
+    assert read("x\n0,5\n1\n", ["x"]) == {"x": [0.5, 1]}
+    assert read("x,weight\n0,5\n1,2\n", ["x"]) == {"x": [0, 1], "weight": [5, 2]}
+    with pytest.raises(aggsim.InputError, match="'0,5' may be one number or two; add a header"):
+        read("0,5\n1,2\n", ["x"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows of numbers"),
+        ("x,y\n", "no rows of numbers"),
+        ("x,y\n1,2\n3\n", "line 3: 1 value"),
+        ("1,oops\n3,4\n", "line 1: y is 'oops'"),
+        ("O.5,1\n3,4\n", "line 1: unknown column 'o.5'"),
+        ("x,y\n1,nan\n", "line 2: y is 'nan', not a finite number"),
+        ("x,y\n#DIV/0!,1\n1,2\n", "line 2: x is '#DIV/0!'"),
+        ("x,y\n,1\n1,2\n", "line 2: x is ''"),
+        ("x,y,size\n1,2,3\n", "line 1: unknown column 'size'"),
+        ("lat,lon\n1,2\n", "line 1: unknown column 'lat'"),
+        ("x,x\n1,2\n", "appears twice"),
+        ("x,weight\n1,2\n", "there is no column y"),
+        ("0,5,1,5\n", "4 column"),
+        ("x;y\n1.234;0,5\n", "one decimal mark"),
+    ],
+)
+def test_what_is_unclear_gets_a_message(text, message):
+    with pytest.raises(aggsim.InputError, match=message):
+        read(text)

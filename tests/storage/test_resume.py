@@ -1,0 +1,120 @@
+import itertools
+import signal
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import aggsim
+from aggsim.engine.integrators import INTEGRATORS
+from aggsim.engine.reconstruction import LIMITERS
+from aggsim.errors import Interrupted
+from aggsim.simulation import run_to_file
+from aggsim.spec.loading import load_spec
+from tests.helpers import (
+    array_term,
+    assert_identical,
+    cli,
+    experiment,
+    start,
+    wait_until,
+    write_config,
+)
+
+CASES = [
+    *({"integrator": name, "limiter": limiter} for name in INTEGRATORS for limiter in LIMITERS),
+    {"wave_speed": 1.3},
+    {"dimension": 2, "cells": [56, 48], "initial": [{"ball": {"center": [0.2, 0], "radius": 0.3}}]},
+    {"dimension": 3, "cells": 14, "flux": "upwind", "order": 1},
+    {"diffusion": 0.01, "confinement": "x^2"},
+    {"diffusion": {"coefficient": 0.01, "exponent": 2}},
+    {"dimension": 2, "grid": {"domain": [[-1, 1]] * 2, "cells": 24, "boundary": "periodic"}},
+    {"nonlinearity": "tanh(3*u)"},
+    {"stop_when_steady": 1e-2, "final_time": 50},
+]
+
+
+@pytest.mark.parametrize("keys", CASES, ids=str)
+def test_stopping_every_few_steps_changes_no_bit(keys):
+    spec, stops = experiment(**{"cells": 96, "final_time": 0.4} | keys), 0
+    whole = aggsim.run(spec)
+    stride, steps = max(1, len(whole.history["t"]) // 4), itertools.count(1)
+    while True:
+        try:
+            run_to_file(
+                load_spec(spec),
+                Path("out.h5"),
+                resume=True,
+                progress=lambda _: next(steps) % stride == 0,
+            )
+            break
+        except Interrupted:
+            stops += 1
+            assert aggsim.load("out.h5").status == "interrupted"
+    assert stops >= 3
+    assert_identical(aggsim.load("out.h5"), whole)
+
+
+@pytest.mark.parametrize("keys", [{}, {"stop_when_steady": 1e-2, "final_time": 50}])
+def test_resuming_a_finished_file_does_nothing(keys):
+    config = write_config(**keys)
+    cli("run", config, "--resume")
+    before = Path("config.h5").stat()
+    assert "0 in" in cli("run", config, "--resume").stdout
+    assert Path("config.h5").stat().st_mtime_ns == before.st_mtime_ns
+
+
+@pytest.mark.parametrize("output", [{"every": 0.05}, {"times": ["T/T*0.05", 0.1, "T"]}])
+def test_a_later_final_time_extends_the_run_and_keeps_the_users_notes(output):
+    config = write_config(parameters={"T": 0.15}, final_time="T", output=output)
+    cli("run", config)
+    with h5py.File("config.h5", "r+") as file:
+        file["notes"], file.attrs["author"] = [1, 2], "me"
+    later = ["--set", "parameters.T=0.3"]
+    later += ["--set", "output.times=[0.05, 0.1, 0.15, T]"] * ("times" in output)
+    cli("run", config, "--resume", *later)
+    cli("run", config, "-o", "whole.h5", *later)
+    assert_identical(aggsim.load("config.h5"), aggsim.load("whole.h5"))
+    with h5py.File("config.h5") as file:
+        assert (list(file["notes"]), file.attrs["author"]) == ([1, 2], "me")
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("flux=upwind", "flux is lax-friedrichs in the file and upwind now"),
+        ("grid.cells=64", "grid.cells is 32 in the file and 64 now"),
+        ("final_time=0.05", "final_time is 0.1 in the file and 0.05 now"),
+        ("parameters.k=3", "parameters.k is 2.0 in the file and 3.0 now"),
+        ("diffusion=1", "diffusion.coefficient is not set in the file"),
+        ("output.every=0.01", "output.snapshots is 3 in the file"),
+    ],
+)
+def test_another_experiment_is_refused_by_its_difference(setting, message):
+    config = write_config(parameters={"k": 2}, potential="k*r")
+    cli("run", config)
+    assert message in cli("run", config, "--resume", "--set", setting, status=2).stderr
+
+
+def test_a_changed_data_file_is_refused():
+    config = write_config(initial=array_term(np.hanning(32) ** 8))
+    cli("run", config)
+    array_term(np.hanning(32) ** 9)
+    assert "rho.npy has changed" in cli("run", config, "--resume", status=2).stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_the_state(number):
+    config = write_config(cells=2000, final_time=1, output={"snapshots": 2})
+    process = start("run", config)
+    wait_until(Path("config.h5").exists)
+    process.send_signal(number)
+    _, error = process.communicate()
+    assert (process.returncode, "--resume" in error) == (128 + number, True)
+    stopped = aggsim.load("config.h5")
+    assert (stopped.status, stopped.stop_reason, len(stopped.t)) == ("interrupted", number.name, 1)
+    outcome = run_to_file(load_spec(config), Path("config.h5"), resume=True)
+    whole = aggsim.run(config)
+    assert outcome.steps == len(whole.history["t"]) - len(stopped.history["t"])
+    assert_identical(aggsim.load("config.h5"), whole)
