@@ -74,6 +74,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     result = open_result(Path(path).expanduser())
     if 8 * result.grid.size * len(result.t) <= _EAGER_BYTES:
         _ = result.rho
+    _ = result.history
     return result
 
 

@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py [steps] [accuracy] [scaling] [ring] [length] [sweep]
 
-Without names it does all of them, which takes about ten minutes. Use an idle machine.
+Without names it does all of them, which takes about half an hour. Use an idle machine.
 """
 
 import argparse
@@ -50,10 +50,10 @@ def seconds(work):
     return time.perf_counter() - started
 
 
-def burst(work):
-    """The median of calls in a row, as a run makes them, over half a second or more."""
+def burst(work, duration=0.5):
+    """The median of calls in a row, as a run makes them."""
     times = []
-    while sum(times) < 0.5:
+    while sum(times) < duration:
         times.append(seconds(work))
     return np.median(times)
 
@@ -103,24 +103,25 @@ def fft_share(transforms, step, rounds):
     return sum(spent) / total
 
 
+FASTEST = {"flux": "upwind", "limiter": "mc", "integrator": "ssprk52", "cfl": 1}
 CONTESTANTS = {
     "defaults": {"wave_speed": "adaptive"},
     "minmod, upwind, heun": {"flux": "upwind"},
-    "mc, upwind, ssprk52": {"flux": "upwind", "limiter": "mc", "integrator": "ssprk52"},
+    "mc, upwind, ssprk52, cfl 1": FASTEST,
 }
 
 
 def accuracy():
     """Time to an accuracy, set-up included, on one thread and without extras."""
     os.environ["AGGSIM_FFT"] = "numpy"
-    truth = aggsim.run(blob(2, 768, 36, **CONTESTANTS["mc, upwind, ssprk52"]))
+    truth = aggsim.run(blob(2, 768, 36, **FASTEST))
 
     def error(rho, grid):
         return distance_d1(rho, regrid(truth.rho[-1], truth.grid, grid), grid)
 
     def measure(spec):
         result = aggsim.run(spec, threads=1)
-        took = np.median([seconds(lambda: aggsim.run(spec, threads=1)) for _ in range(5)])
+        took = burst(lambda: aggsim.run(spec, threads=1), 2)
         return took, error(result.rho[-1], result.grid)
 
     curves = {"baseline (minmod, upwind, heun)": {}}

@@ -2,7 +2,7 @@
 
     python scripts/reproduce_paper.py [tables] [figures] [-j N]
 
-The tables take about five minutes on two cores, and the figures about ten.
+Each part takes a few minutes on two cores.
 """
 
 import argparse
@@ -81,8 +81,8 @@ def compute(workers, config, times, runs, **changes):
     return series, [seconds[index] for index in range(len(runs))]
 
 
-def picture(name, series, kind="density"):
-    scale, title = figures.scale_of(kind, series, log=False), series[0].result.title
+def picture(name, series, kind="density", title=None):
+    scale, title = figures.scale_of(kind, series, log=False), title or series[0].result.title
     save(name, lambda: figures.draw_snapshots(kind, series, scale, title))
 
 
@@ -101,7 +101,12 @@ def draw_figures(jobs):
         figure("semicircle", "semicircle", [0, 20], ["lxf2"], kernel="sampled")
         for name in ("ring", "three_blobs"):
             start = compute(workers, name, [1e-6], [("lxf2", 256)])[0][0]
-            picture(f"initial_{name}", [start._replace(label="", indices=[0])], "surface")
+            picture(
+                f"initial_{name}",
+                [start._replace(label="", indices=[0])],
+                "surface",
+                "Initial data",
+            )
         figure("one_blob", "one_blob", [BLOB, 2.5 * BLOB], SCHEMES)
         times = [factor * BLOBS for factor in (2.5, 5, 5.5, 6)]
         blobs = figure("three_blobs", "three_blobs", times, SCHEMES, wave_speed=1)

@@ -20,7 +20,7 @@ from aggsim.engine.layout import Array
 GAP = {1: 0.01, 2: 0.01, 3: 0.02}
 MAX_ITERATIONS = 3000
 RELAXATION = 1.8
-STEP = 0.7  # of the shrinking, as a share of a typical flow
+STEP = 0.5  # of the shrinking, as a share of a typical flow
 _CHECK_EVERY = 25
 _SINGLE_PRECISION_MARGIN = 2e-4
 

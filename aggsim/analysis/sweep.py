@@ -139,10 +139,10 @@ def _report(
         return Report(layout.FAILED, seconds, reason=reason.removeprefix(f"{run.document.name}: "))
     try:
         result = open_result(run.path)
+        last = result.history_row(-1)
     except InputError as error:
         return Report(layout.FAILED, seconds, reason=str(error))
-    last = (
-        float(result.history[name][-1]) for name in ("energy", "max_density", "second_moment", "t")
+    energy, peak, moment, t = (
+        float(last[name]) for name in ("energy", "max_density", "second_moment", "t")
     )
-    energy, peak, moment, t = last
     return Report(result.status, seconds + outcome[0], energy, peak, moment, t, result.stop_reason)

@@ -58,7 +58,8 @@ def command(file: Path, as_json: bool, spec: bool) -> None:
 
 
 def facts(result: "Result") -> dict[str, Any]:
-    history = result.history
+    first, last = result.history_row(0), result.history_row(-1)
+    drift = max(abs(part["mass"] - first["mass"]).max() for part in result.history_parts())
     return {
         "file": result.name,
         "title": result.title,
@@ -66,14 +67,14 @@ def facts(result: "Result") -> dict[str, Any]:
         "stop_reason": None if result.status == "running" else result.stop_reason,
         "cells": result.grid.cells,
         "domain": result.grid.domain,
-        "time": history["t"][-1],
+        "time": last["t"],
         "final_time": result.spec["final_time"],
         "snapshots": len(result.t),
-        "steps": len(history["t"]) - 1,
-        "mass_error": abs(history["mass"] / history["mass"][0] - 1).max(),
-        "initial_energy": history["energy"][0],
-        "final_energy": history["energy"][-1],
-        "peak_density": history["max_density"][-1],
+        "steps": result.steps,
+        "mass_error": drift / first["mass"],
+        "initial_energy": first["energy"],
+        "final_energy": last["energy"],
+        "peak_density": last["max_density"],
         "aggsim_version": result.aggsim_version,
     }
 

@@ -57,7 +57,8 @@ class Convolution:
         store = np.empty((len(shape), inputs, columns, height + 4 * (height > 1)), complex)
         self._columns = store[..., :height].reshape(*store.shape[:-1], *shape[:-1])
         self._rows = np.moveaxis(self._columns, 2, -1)
-        width = min(columns, max(1, BLOCK_VALUES // math.prod(self.lengths[:-1])))
+        blocks = max(1, round(columns * math.prod(self.lengths[:-1]) / BLOCK_VALUES))
+        width = math.ceil(columns / blocks)
         self._blocks = [slice(at, min(at + width, columns)) for at in range(0, columns, width)]
         thickest = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)
         rows = (thickest, *shape[1:])[:-1]

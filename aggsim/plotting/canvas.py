@@ -23,6 +23,8 @@ _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.formatter.limits": (-3, 5),
+    "figure.constrained_layout.h_pad": 0.06,
+    "figure.constrained_layout.w_pad": 0.06,
     "legend.frameon": False,
     "pdf.fonttype": 42,
     "savefig.bbox": "standard",

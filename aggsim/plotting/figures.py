@@ -92,7 +92,7 @@ def draw_snapshots(kind: str, series: Sequence[Series], scale: Scale, title: str
         return figure
     side = 2.2 if columns > 1 or len(maps.views(series)) > 1 else 3.6
     width = columns * (side + 0.15) + 1.6 + 0.4 * (len(series) > 1)
-    height = len(maps.views(series)) * (side * maps.panel_shape(series[0].result) + 0.8)
+    height = len(maps.views(series)) * (side * maps.panel_shape(series[0].result) + 0.9)
     if not with_energy:
         figure = new_figure(width, height, title)
         maps.draw_maps(figure, series, scale)

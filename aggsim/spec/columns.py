@@ -3,13 +3,14 @@
 import csv
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.errors import InputError
+from aggsim.errors import AggsimWarning, InputError
 from aggsim.spec.text import read_text
 
 MAX_MEGABYTES = 100
@@ -88,9 +89,16 @@ def _split_header(
             if header is None and unnamed and len(unnamed[1]) == len(cells) > 1:
                 header = unnamed
             break
+        has_numbers = any(map(_NUMBER.fullmatch, cells))
+        if has_numbers and header and not _is_comment(line):
+            break
         labels = [_SYNONYMS.get(cell.lower(), cell.lower()) for cell in cells]
         known = [label in map(str.lower, names) for label in labels if label]
-        if known and (all(known) if _is_comment(line) or delimiter == " " else any(known)):
+        if (
+            known
+            and not has_numbers
+            and (all(known) if _is_comment(line) or delimiter == " " else any(known))
+        ):
             header, start = (number, labels), index + 1
         elif header is None and not _is_comment(line) and not _looks_like_data(cells):
             unnamed, start = (number, labels), index + 1 if start == index or unnamed else start
@@ -119,7 +127,7 @@ def _may_be_one_column(
 def _column_names(
     path: Path, header: Row | None, first: Row, required: Sequence[str], names: Sequence[str]
 ) -> list[str]:
-    """A name for each column; an empty one for a leading column of row numbers."""
+    """A name for each column; an empty one for a column that is not used."""
     wanted = f"the columns are {', '.join(required)}" + "".join(
         f" and optionally {name}" for name in names[len(required) :]
     )
@@ -129,14 +137,14 @@ def _column_names(
         return list(names[: len(first[1])])
     line, labels = header
     spelling = {name.lower(): name for name in names}
-    for index, label in enumerate(labels):
-        if label not in spelling and (label or index):
-            raise InputError(f"{path}, line {line}: unknown column {label!r}; {wanted}")
+    for label, name in spelling.items():
         if labels.count(label) > 1:
-            raise InputError(f"{path}, line {line}: the column {label!r} appears twice")
-    for name in required:
-        if name.lower() not in labels:
-            raise InputError(f"{path}, line {line}: there is no column {name}; {wanted}")
+            raise InputError(f"{path}, line {line}: the column {name} appears twice")
+        if name in required and label not in labels:
+            raise InputError(f"{path}, line {line}: the header has no column {name}; {wanted}")
+    if unused := [label for label in labels if label and label not in spelling]:
+        message = f"{path}, line {line}: not using {', '.join(map(repr, unused))}; {wanted}"
+        warnings.warn(message, AggsimWarning, stacklevel=1)
     return [spelling.get(label, "") for label in labels]
 
 
@@ -162,10 +170,10 @@ def _refuse_mixed_decimals(path: Path, rows: list[Row]) -> None:
 
 def _numbers(path: Path, row: Row, names: list[str]) -> list[float]:
     line, cells = row
-    if len(cells) != len(names):
+    if len(cells) > len(names) or any(names[len(cells) :]):
         raise InputError(f"{path}, line {line}: {len(cells)} value(s) for {len(names)} column(s)")
     values = []
-    for name, cell in zip(names, cells, strict=True):
+    for name, cell in zip(names, cells, strict=False):
         if not name:
             continue
         plain = cell.replace(",", ".").replace("−", "-")

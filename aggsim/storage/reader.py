@@ -80,7 +80,7 @@ def _check_version(path: Path, file: h5py.File) -> None:
 
 
 def open_result(path: Path) -> Result:
-    """Snapshots are read when they are asked for."""
+    """Snapshots and the history are read when they are asked for."""
     return read_file(path, lambda file: _result(path, file))
 
 
@@ -88,30 +88,39 @@ def _result(path: Path, file: h5py.File) -> Result:
     spec_text, status = str(file.attrs["spec"]), str(file.attrs["status"])
     # A kill can leave some datasets one commit ahead of the others.
     snapshots = min(len(file["t"]), len(file["rho"]))
-    history = {name: dataset[:] for name, dataset in file["history"].items()}
-    rows = min(map(len, history.values()))
+    rows = min(map(len, file["history"].values()))
     if not snapshots or not rows:
         raise InputError(f"{path}: the file holds no snapshot")
     result = Result(
         t=file["t"][:snapshots],
-        history={name: column[:rows] for name, column in history.items()},
+        steps=rows - 1,
         spec_text=spec_text,
         status=status,
         stop_reason=str(file.attrs.get("stop_reason", "")),
         aggsim_version=str(file.attrs["aggsim_version"]),
         path=path,
         _read=functools.partial(_snapshots, path.absolute(), spec_text),
+        _read_history=functools.partial(_history, path.absolute(), spec_text),
     )
     if file["rho"].shape[1:] != result.grid.shape:
         raise ValueError("its densities do not fit its grid")
     return result
 
 
+def _same_run(file: h5py.File, path: Path, spec_text: str) -> h5py.File:
+    if file.attrs["spec"] != spec_text:
+        raise InputError(f"{path}: another run has replaced the file; load it again")
+    return file
+
+
 def _snapshots(path: Path, spec_text: str, index: int | slice) -> Array:
-    def read(file: h5py.File) -> Array:
-        if file.attrs["spec"] != spec_text:
-            raise InputError(f"{path}: another run has replaced the file; load it again")
-        return np.asarray(file["rho"][index])
+    return read_file(path, lambda file: np.asarray(_same_run(file, path, spec_text)["rho"][index]))
+
+
+def _history(path: Path, spec_text: str, rows: slice) -> dict[str, Array]:
+    def read(file: h5py.File) -> dict[str, Array]:
+        group = _same_run(file, path, spec_text)["history"]
+        return {name: dataset[rows] for name, dataset in group.items()}
 
     return read_file(path, read)
 

@@ -1,5 +1,6 @@
 """What a run hands its states to, and the recorder that keeps them in memory."""
 
+import functools
 from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Sequence
@@ -54,7 +55,17 @@ class MemoryRecorder(Recorder):
 
     def result(self) -> Result:
         history = {name: column.copy() for name, column in self._take_history().items()}
-        read = self._rho.__getitem__
         return Result(
-            np.array(self._times), history, self._spec_text, *self._ending, __version__, None, read
+            np.array(self._times),
+            len(history["t"]) - 1,
+            self._spec_text,
+            *self._ending,
+            aggsim_version=__version__,
+            path=None,
+            _read=self._rho.__getitem__,
+            _read_history=functools.partial(_rows_of, history),
         )
+
+
+def _rows_of(history: dict[str, Array], rows: slice) -> dict[str, Array]:
+    return {name: column[rows] for name, column in history.items()}

@@ -1,7 +1,7 @@
 """The outcome of a run, whether it is in memory or in a file."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,19 +14,22 @@ from aggsim.engine.layout import Array
 from aggsim.errors import AggsimWarning, InputError
 from aggsim.problem.grid import Grid
 
+_PART_ROWS = 4096
+
 
 @dataclass(eq=False, repr=False)
 class Result:
     """`rho` has the axes (t, x), (t, y, x) or (t, z, y, x)."""
 
     t: Array
-    history: dict[str, Array]
+    steps: int
     spec_text: str
     status: str
     stop_reason: str
     aggsim_version: str
     path: Path | None
     _read: Callable[[int | slice], Array]
+    _read_history: Callable[[slice], dict[str, Array]]
 
     def __repr__(self) -> str:
         snapshots = f"{len(self.t)} snapshots to t = {self.t[-1]:g}"
@@ -40,6 +43,20 @@ class Result:
         """One density, without reading the others."""
         index = range(len(self.t))[index]
         return self.rho[index] if "rho" in vars(self) else self._read(index)
+
+    @cached_property
+    def history(self) -> dict[str, Array]:
+        """Diagnostics by name, with a row for the start and one for each step."""
+        return self._read_history(slice(self.steps + 1))
+
+    def history_parts(self) -> Iterator[dict[str, Array]]:
+        """The history a piece at a time, in memory that does not grow with its length."""
+        for start in range(0, self.steps + 1, _PART_ROWS):
+            yield self._read_history(slice(start, min(start + _PART_ROWS, self.steps + 1)))
+
+    def history_row(self, index: int) -> dict[str, Any]:
+        index = range(self.steps + 1)[index]
+        return {name: rows[0] for name, rows in self._read_history(slice(index, index + 1)).items()}
 
     @cached_property
     def spec(self) -> dict[str, Any]:

@@ -49,6 +49,7 @@ class FileRecorder(Recorder):
             self._draft.unlink(missing_ok=True)
             self._stream = OrderedFile(self._draft)
         self._file = h5py.File(self._stream, "w", rdcc_nbytes=0)
+        _limit_cache(self._file)
         attributes: dict[str, Any] = {
             "aggsim_version": __version__,
             "spec": spec_text,
@@ -81,9 +82,9 @@ class FileRecorder(Recorder):
 
         Copying, unlike appending, leaves behind whatever a kill had half written.
         """
-        kept = earlier.history["t"] <= state.t
-        for name, dataset in self._history.items():
-            _append(dataset, earlier.history[name][kept])
+        for part in earlier.history_parts():
+            for name, dataset in self._history.items():
+                _append(dataset, part[name][part["t"] <= state.t])
         for index, t in enumerate(earlier.t):
             self._store_snapshot(t, earlier.snapshot(index))
         if state.t > earlier.t[-1]:
@@ -107,7 +108,7 @@ class FileRecorder(Recorder):
         # Checkpointing an output time would let a resumed run skip its snapshot.
         if now - self._state_saved > CHECKPOINT_SECONDS and not state.is_output:
             self._checkpoint(state)
-        elif now - self._history_written > HISTORY_SECONDS or len(self._rows) > 2**16:
+        elif now - self._history_written > HISTORY_SECONDS or len(self._rows) > 2**14:
             self._write_history()
 
     def _publish(self) -> None:
@@ -169,6 +170,14 @@ class FileRecorder(Recorder):
         self._stream.close()
         if self._draft:
             self._draft.unlink(missing_ok=True)
+
+
+def _limit_cache(file: h5py.File) -> None:
+    """HDF5 would keep every index node that it has written; appending needs only the last few."""
+    config = file.id.get_mdc_config()
+    config.set_initial_size = True
+    config.initial_size = config.min_size = config.max_size = 2**17
+    file.id.set_mdc_config(config)
 
 
 def _append(dataset: h5py.Dataset, rows: Array) -> None:

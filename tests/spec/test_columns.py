@@ -41,6 +41,12 @@ def test_a_legacy_code_page_is_read():
         assert read("Vögel\nx;y\n1;2\n", encoding="cp1252") == {"x": [1], "y": [2]}
 
 
+def test_other_columns_are_skipped_with_a_warning():
+    with pytest.warns(aggsim.AggsimWarning, match="not using 'name', 'remarks'"):
+        table = read("name,x,y,remarks\na,1,2,mass\nx,3,4,\nc,5,6,far; away\n")
+    assert table == {"x": [1, 3, 5], "y": [2, 4, 6]}
+
+
 def test_a_header_settles_what_a_comma_means():
     assert read("x\n0,5\n1\n", ["x"]) == {"x": [0.5, 1]}
     assert read("x,weight\n0,5\n1,2\n", ["x"]) == {"x": [0, 1], "weight": [5, 2]}
@@ -55,14 +61,13 @@ def test_a_header_settles_what_a_comma_means():
         ("x,y\n", "no rows of numbers"),
         ("x,y\n1,2\n3\n", "line 3: 1 value"),
         ("1,oops\n3,4\n", "line 1: y is 'oops'"),
-        ("O.5,1\n3,4\n", "line 1: unknown column 'o.5'"),
+        ("O.5,1\n3,4\n", "line 1: the header has no column x"),
         ("x,y\n1,nan\n", "line 2: y is 'nan', not a finite number"),
         ("x,y\n#DIV/0!,1\n1,2\n", "line 2: x is '#DIV/0!'"),
         ("x,y\n,1\n1,2\n", "line 2: x is ''"),
-        ("x,y,size\n1,2,3\n", "line 1: unknown column 'size'"),
-        ("lat,lon\n1,2\n", "line 1: unknown column 'lat'"),
+        ("lat,lon\n1,2\n", "line 1: the header has no column x"),
         ("x,x\n1,2\n", "appears twice"),
-        ("x,weight\n1,2\n", "there is no column y"),
+        ("x,weight\n1,2\n", "has no column y"),
         ("0,5,1,5\n", "4 column"),
         ("x;y\n1.234;0,5\n", "one decimal mark"),
     ],
