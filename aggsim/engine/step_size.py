@@ -118,5 +118,5 @@ class StepSize:
             needed = speeds[transport.rho > NEGLIGIBLE * self._model.mean_density].max()
             raise RunError(
                 f"at t = {t:.6g} mass moves faster than wave_speed = {c:.6g}; raise wave_speed "
-                f"to at least {needed:.6g}, or set it to adaptive or lipschitz"
+                f"to at least {needed * (1 + 1e-5):.6g}, or set it to adaptive or lipschitz"
             )

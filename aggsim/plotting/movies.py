@@ -50,10 +50,14 @@ def write_movie(
             if positions:
                 # Laying each frame out afresh would make the axes tremble.
                 figure.set_layout_engine("none")
-                for axes, position in zip(figure.axes, positions, strict=True):
-                    axes.set_position(position)
+                parts: list[Any] = [*figure.axes, *figure.texts]
+                for part, position in zip(parts, positions, strict=True):
+                    part.set_position(position)
             pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
-            positions = positions or [axes.get_position(original=True) for axes in figure.axes]
+            positions = positions or [
+                *(axes.get_position(original=True) for axes in figure.axes),
+                *(text.get_position() for text in figure.texts),
+            ]
             yield Image.frombytes("RGBA", size, pixels).convert("RGB")
             progress((frame + 1) / count)
 

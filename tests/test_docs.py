@@ -1,0 +1,78 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import aggsim
+from aggsim.cli import main
+from aggsim.spec.examples import examples
+from aggsim.spec.schema import json_schema
+from tests.helpers import ROOT, cli, experiment
+
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("config", [block for name in PAGES for block in blocks(name, "yaml")])
+def test_configs_are_valid(config):
+    Path("c.yaml").write_text(config)
+    assert cli("run", "c.yaml", "--check").stderr == ""
+
+
+def test_the_first_experiment_works_as_written():
+    Path("groups.yaml").write_text(blocks("first-experiment.md", "yaml")[0])
+    for line in "".join(blocks("first-experiment.md", "sh")).splitlines():
+        assert cli(*shlex.split(line)[1:]).stderr == "", line
+
+
+@pytest.mark.parametrize("code", [block for name in PAGES for block in blocks(name, "python")])
+def test_python_examples_run(code, capsys):
+    aggsim.run(experiment(), "out.h5")
+    exec(code, {})
+    assert capsys.readouterr().out
+
+
+def words(schema):
+    """Every key and every choice."""
+    if isinstance(schema, dict):
+        yield from schema.get("properties", ())
+        yield from map(str, schema.get("enum", ()))
+        schema = list(schema.values())
+    for part in schema if isinstance(schema, list) else ():
+        yield from words(part)
+
+
+def test_every_key_and_choice_is_documented():
+    code = " ".join(re.findall(r"`([^`\n]+)`", PAGES["keys.md"].read_text()))
+    assert {word for word in words(json_schema()) if not word.isdigit()} <= set(
+        re.findall(r"[\w-]+", code)
+    )
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_every_command_and_flag_is_documented(name):
+    section = PAGES["commands.md"].read_text().split(f"## aggsim {name}")[1].split("\n## ")[0]
+    flags = {
+        flag for option in main.commands[name].params for flag in option.opts if flag[0] == "-"
+    }
+    assert flags <= set(re.findall(r"(?<=`)-[\w-]+", section))
+
+
+def test_every_example_is_in_the_gallery_or_the_comparison_with_the_paper():
+    text = PAGES["gallery.md"].read_text() + PAGES["paper.md"].read_text()
+    assert [name for name in examples() if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", PAGES[name].read_text()):
+        target = PAGES[name].parent / (path or name)
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+    assert name == "README.md" or f"docs/{name}" in PAGES["README.md"].read_text()
