@@ -78,8 +78,9 @@ class Simulation:
         with np.errstate(all="ignore"):
             steps = float(np.nansum(np.ceil(gaps / self.first_step - 1e-9)))
         # Diffusion's first steps are its shortest by far; they say little about the rest.
-        if not (self.spec.keys.diffusion and 0 < self.first_step < math.inf and steps < 1e13):
-            resources.require_few_steps(self.spec, steps, self.first_step)
+        leeway = 1e4 if self.spec.keys.diffusion else 1
+        if steps > leeway * resources.MAX_STEPS:
+            raise resources.too_many_steps(self.spec, steps, self.first_step)
         return int(steps)
 
     def run(

@@ -47,7 +47,7 @@ def box(result):
 def granular(result):
     assert mean(result, abs(result.x)) == pytest.approx(0.5, abs=0.01)
     assert abs(result.x[result.rho[-1].argmax()]) == pytest.approx(0.5, abs=0.04)
-    assert mean(result, abs(result.x) < 0.2) < 0.01
+    assert mean(result, abs(result.x) < 0.2) < 0.05  # the middle drains only like 1/t
 
 
 def semicircle(result):

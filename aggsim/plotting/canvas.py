@@ -1,6 +1,7 @@
 """Making, titling and saving a figure."""
 
 import contextlib
+import os
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -79,6 +80,8 @@ def show(figure: Figure) -> bool:
     """Open a window, if there is a display to open it on."""
     from matplotlib import pyplot
 
+    with contextlib.suppress(KeyError, ValueError, ImportError):
+        pyplot.switch_backend(os.environ["MPLBACKEND"])
     manager = pyplot.figure(figsize=tuple(figure.get_size_inches()), dpi=100).canvas.manager
     if manager is None or manager.canvas.required_interactive_framework is None:
         return False

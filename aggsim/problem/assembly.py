@@ -12,6 +12,9 @@ from aggsim.problem.kernels import build_kernel
 from aggsim.problem.potential import load_potential, slope_at_origin
 from aggsim.spec.checked import Spec
 
+# Of a velocity, as a share of the largest force.
+ROUND_OFF = 1e-16
+
 
 class Problem(NamedTuple):
     model: Model
@@ -43,11 +46,18 @@ def build_problem(spec: Spec, grid: Grid) -> Problem:
             "its slope is unbounded at 0, which costs the sampled kernel an order; "
             "try `kernel: averaged`",
         )
+    top_speed = model.lipschitz_speed(kernel)
+    if ROUND_OFF * top_speed * keys.final_time > 0.01 * min(grid.spacing):
+        spec.warn(
+            ("potential",),
+            f"its force reaches {top_speed:.1e} across the domain, so the round-off of the FFTs "
+            "may move mass; use a smaller domain, or flatten W where no mass goes",
+        )
     if isinstance(keys.wave_speed, float):
         speed = keys.wave_speed
     else:
         # Without any force there is no c to fix, and the adaptive step is the same thing.
-        speed = model.lipschitz_speed(kernel) if keys.wave_speed == "lipschitz" else 0.0
+        speed = top_speed if keys.wave_speed == "lipschitz" else 0.0
     method = Method(keys.order, keys.flux, keys.limiter, keys.integrator, spec.cfl, speed or None)
     return Problem(model, method)
 

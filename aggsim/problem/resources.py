@@ -8,6 +8,7 @@ import resource
 import shutil
 from pathlib import Path
 
+from aggsim.errors import InputError
 from aggsim.problem.grid import Grid
 from aggsim.spec.checked import Spec
 from aggsim.spec.document import SCHEDULES, Key
@@ -71,10 +72,9 @@ def require_room(spec: Spec, grid: Grid, output: Path | None) -> None:
         )
 
 
-def require_few_steps(spec: Spec, steps: float, step: float) -> None:
-    if steps > MAX_STEPS:
-        raise spec.error(
-            ("final_time",),
-            f"reaching it takes about {steps:.2g} steps of {step:.3g}, past the limit of "
-            f"{MAX_STEPS:.0e}; check final_time, cfl, wave_speed and the size of the potential",
-        )
+def too_many_steps(spec: Spec, steps: float, step: float) -> InputError:
+    return spec.error(
+        ("final_time",),
+        f"reaching it takes about {steps:.2g} steps of {step:.3g}, past the limit of "
+        f"{MAX_STEPS:.0e}; check final_time, cfl, wave_speed and the size of the potential",
+    )
