@@ -39,6 +39,12 @@ def __getattr__(name: str) -> Any:
     return Result
 
 
+def _changes(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(overrides, Mapping | None):
+        raise InputError("overrides: a mapping is needed, such as {'grid.cells': 512}")
+    return dict(overrides or {})
+
+
 def run(
     spec: str | os.PathLike[str] | Mapping[str, Any],
     output: str | os.PathLike[str] | None = None,
@@ -57,7 +63,7 @@ def run(
     from aggsim.simulation import run_in_memory, run_to_file
     from aggsim.spec.loading import load_spec
 
-    changes = dict(overrides or {})
+    changes = _changes(overrides)
     if output is None:
         return run_in_memory(load_spec(spec, changes=changes), threads)
     checked = load_spec(spec, changes=changes | {"output.file": output})
@@ -95,7 +101,7 @@ def convergence(
 
     asked = {"cells": cells, "schemes": schemes, "metric": metric}
     changes = {f"convergence.{key}": value for key, value in asked.items() if value is not None}
-    checked = load_spec(spec, changes=dict(overrides or {}) | changes)
+    checked = load_spec(spec, changes=_changes(overrides) | changes)
     return run_study(checked, Workers(jobs, scheduler)).records()
 
 
@@ -114,7 +120,11 @@ def distance(
 
     from aggsim.analysis.comparison import compare
     from aggsim.storage.reader import open_result
+    from aggsim.storage.result import Result
 
+    for side in (a, b):
+        if not isinstance(side, Result | str | os.PathLike):
+            raise InputError(f"distance: results or paths are needed, not a {type(side).__name__}")
     first, second = (
         open_result(Path(side).expanduser()) if isinstance(side, str | os.PathLike) else side
         for side in (a, b)

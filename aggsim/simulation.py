@@ -26,6 +26,7 @@ from aggsim.storage import layout
 from aggsim.storage.lock import writing_lock
 from aggsim.storage.reader import Restart, open_result, read_restart
 from aggsim.storage.recorder import MemoryRecorder, Recorder
+from aggsim.storage.replacing import require_not_input
 from aggsim.storage.result import Result
 from aggsim.storage.resuming import require_same_experiment
 from aggsim.storage.writer import FileRecorder
@@ -125,7 +126,13 @@ class Simulation:
                 self.spec.warn(
                     ("grid", "domain"),
                     f"by t = {state.t:.3g} a wall holds back mass, so the result differs from "
-                    "the solution in the whole space; a larger domain avoids that",
+                    "the solution in the whole space; unless that is meant, enlarge the domain",
+                )
+            if is_steady and before.t == 0:
+                self.spec.warn(
+                    ("stop_when_steady",),
+                    "it is met by the very first step, before any instability could grow; "
+                    "lower it if the initial data is not meant to be steady",
                 )
             if is_steady:
                 return "steady"
@@ -164,10 +171,9 @@ def check_output(spec: Spec, path: Path, may_exist: bool) -> None:
         return
     if not path.is_file():
         raise InputError(f"{path}: the output must be a plain file, and this is not one")
-    config = spec.document.folder / Path(spec.document.name).name
-    sources = [file for file in (config, *input_files(spec)) if file.suffix != ".h5"]
-    if any(source.exists() and path.samefile(source) for source in sources):
-        raise InputError(f"{path}: this is an input of the run; choose another output")
+    # An earlier output may be the start of the run that replaces it.
+    data = [file for file in input_files(spec) if file.suffix != ".h5"]
+    require_not_input(path, [Path(spec.document.name), *data])
     if not may_exist:
         raise InputError(f"{path}: the file exists; --force replaces it, and --resume continues it")
 

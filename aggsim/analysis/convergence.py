@@ -113,9 +113,10 @@ def run_study(
 
     warn_once_each([*notes, *(note for solution in solved for note in solution.notes)])
     rows: list[Row] = []
+    round_off = 1e-13 * spec.keys.mass * max(base.lengths)  # errors below it have no order
     for (scheme, grid), error in zip(cases, errors, strict=True):
         cells, rate = grid.cells[0], None
-        if rows and rows[-1].scheme == scheme and min(error, rows[-1].error) > 0:
+        if rows and rows[-1].scheme == scheme and min(error, rows[-1].error) > round_off:
             rate = math.log(rows[-1].error / error) / math.log(cells / rows[-1].cells)
         rows.append(Row(scheme, cells, error, rate, solutions[scheme, grid].seconds))
     title = spec.keys.title or ""

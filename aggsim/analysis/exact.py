@@ -7,7 +7,7 @@ cross, the solution is the nearest increasing function.
 import numpy as np
 
 from aggsim.engine.layout import Array
-from aggsim.problem.grid import ON_FACE, Grid
+from aggsim.problem.grid import Grid, snap_to_faces
 from aggsim.problem.potential import Potential, along_x
 
 
@@ -54,8 +54,9 @@ class KinkSolution:
 
     def density(self, grid: Grid) -> Array:
         """Mass that would have left the domain rests at its walls."""
-        faces = grid.edges[0][1:-1] + ON_FACE * grid.spacing[0]
-        below = np.interp(faces, self._positions, self._below)
+        # In cell widths. Snapping puts a point mass that is on a face into the lower cell.
+        positions = snap_to_faces((self._positions - grid.domain[0][0]) / grid.spacing[0])
+        below = np.interp(np.arange(1, grid.cells[0]), positions, self._below)
         return np.asarray(
             np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0) / grid.volume
         )

@@ -99,7 +99,12 @@ class _Process:
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")
         self.pool = futures.ProcessPoolExecutor(1, context, initializer=_follow_parent)
-        self.id = self.pool.submit(os.getpid)
+        # Ctrl-C is for the parent to handle. The process starts here, and inherits the mask.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            self.id = self.pool.submit(os.getpid)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def submit(
         self, work: Callable[[Task], Value], task: Task
@@ -122,8 +127,7 @@ def _stop(processes: list[_Process], busy: bool = False) -> None:
 
 
 def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Do not outlive the parent."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

@@ -49,10 +49,11 @@ def command(
     from aggsim.analysis.convergence import run_study
     from aggsim.analysis.tables import FORMATS
     from aggsim.analysis.workers import Workers
+    from aggsim.problem.assembly import input_files
     from aggsim.spec.checked import Spec
     from aggsim.spec.examples import examples
     from aggsim.spec.loading import load_document, with_settings
-    from aggsim.storage.replacing import require_writable, write_text
+    from aggsim.storage.replacing import require_not_input, require_writable, write_text
 
     document = with_settings(load_document(config or examples()["table1"]), settings)
     for name, text in {"cells": cells, "schemes": schemes, "metric": metric}.items():
@@ -61,6 +62,7 @@ def command(
             document = document.changed({f"convergence.{name}": value}, f"--{name}")
     spec = Spec(document)
     if output:
+        require_not_input(output, [Path(document.name), *input_files(spec)])
         require_writable(output)
     if plot:
         from aggsim.plotting import canvas

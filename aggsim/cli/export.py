@@ -18,9 +18,10 @@ def command(file: Path, history: bool, time: float | None, output: Path | None) 
     Example:
       aggsim export out.h5 --history -o history.csv
     """
+    from aggsim.problem.assembly import data_files_of
     from aggsim.storage.export import history_table, snapshot_table, write_table
     from aggsim.storage.reader import open_result
-    from aggsim.storage.replacing import replacing
+    from aggsim.storage.replacing import replacing, require_not_input
 
     if history and time is not None:
         raise click.UsageError("choose one of --history and --time")
@@ -29,6 +30,7 @@ def command(file: Path, history: bool, time: float | None, output: Path | None) 
     if output is None:
         write_table(table, sys.stdout)
         return
+    require_not_input(output, [file, *data_files_of(result.spec)])
     with replacing(output) as draft, draft.open("w", newline="") as stream:
         write_table(table, stream)
     click.echo(output)

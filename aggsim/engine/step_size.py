@@ -75,9 +75,12 @@ class StepSize:
         remaining = target - t
         if remaining <= dt * (1 + STRETCH) + 4 * math.ulp(target):
             return remaining, True
-        if not self.uniform and remaining < 1.1 * dt:
-            return remaining / 2, False
-        return dt, False
+        if self._fixed_speed is not None:
+            return dt, False
+        if self._model.diffusion and remaining < 1e15 * dt:
+            # A split step's steady state depends on dt, so short landings would keep stirring it.
+            return remaining / math.ceil(remaining / dt * (1 - STRETCH)), False
+        return (remaining / 2 if remaining < 1.1 * dt else dt), False
 
     def begin(self, transport: Transport, dt: float) -> bool:
         """Note the velocity at the start of a step. Says whether its change will be watched."""

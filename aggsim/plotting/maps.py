@@ -84,13 +84,24 @@ def draw_maps(figure: FigureBase, series: Sequence[Series], scale: Scale) -> Non
             axes.set_xlabel("xyz"[view.across])
             if (view.across, view.up) == (0, 1):
                 axes.set_title(f"t = {result.t[index]:.4g}")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            _set_ticks(axes, extent)
         row[0].set_ylabel("\n".join(filter(None, [plain(label, 26), "xyz"[view.up]])))
     is_3d = series[0].result.grid.dimension == 3
     _add_colorbar(
         figure, panels, scale, "ρ integrated along the line of sight" if is_3d else "density ρ"
     )
+
+
+def _set_ticks(axes: Axes, extent: tuple[float, ...]) -> None:
+    """A short side has room for its two ends only."""
+    longest = max(extent[1] - extent[0], extent[3] - extent[2])
+    for axis, ends in ((axes.xaxis, extent[:2]), (axes.yaxis, extent[2:])):
+        if ends[1] - ends[0] < 0.1 * longest:
+            axis.set_ticks(ends[1:])
+        elif ends[1] - ends[0] < 0.45 * longest:
+            axis.set_ticks(ends)
+        else:
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
 
 def _circle_lone_spike(axes: Axes, picture: Array, extent: tuple[float, ...]) -> None:

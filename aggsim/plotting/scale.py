@@ -14,6 +14,13 @@ from aggsim.engine.layout import Array
 _LINEAR_SPAN = 12
 
 
+def _bulk_peak(picture: Array) -> float:
+    """The peak, not counting spikes that tower over a quarter or more of the mass."""
+    values = np.sort(picture, axis=None)
+    below = values.cumsum()
+    return float(min(values[-1], 4 * values[np.searchsorted(below, below[-1] / 4)]))
+
+
 class Scale(NamedTuple):
     lowest_peak: float
     highest_peak: float
@@ -21,8 +28,8 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, pictures: Iterable[Array], log: bool) -> "Scale":
-        peaks = [float(picture.max()) for picture in pictures]
-        return cls(min(peaks), max(peaks), log)
+        bulks, peaks = zip(*((_bulk_peak(one), float(one.max())) for one in pictures), strict=True)
+        return cls(min(bulks), max(peaks), log)
 
     @property
     def is_wide(self) -> bool:

@@ -23,6 +23,10 @@ def select(results: Sequence[Result], times: Sequence[float], count: int) -> lis
     else:
         times = _telling_times(min(results, key=lambda result: result.t[-1]), count)
         picked = [[int(np.abs(result.t - t).argmin()) for t in times] for result in results]
+        for result, indices in zip(results, picked, strict=True):
+            if len(set(indices)) < len(indices) <= len(result.t):
+                # It has no snapshots near those times, so it shows its own.
+                indices[:] = map(result.index_at, _telling_times(result, len(indices)))
     return list(map(Series, results, labels(results), picked))
 
 

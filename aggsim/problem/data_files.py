@@ -1,11 +1,12 @@
 """Initial data from files. Each reader gives the share of the file's mass in every cell."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from aggsim.engine.layout import Array
-from aggsim.errors import InputError
+from aggsim.errors import AggsimWarning, InputError
 from aggsim.problem.grid import Grid, describe_point
 from aggsim.problem.regrid import regrid
 from aggsim.spec.columns import read_columns
@@ -72,6 +73,9 @@ def read_points(path: Path, grid: Grid) -> tuple[Array, Array]:
     points = np.column_stack([columns[name] for name in axes])
     if len(outside := grid.outside(points)):
         raise InputError(f"{path}: the point {describe_point(outside[0])} is outside the domain")
+    if list(columns) == ["x"] and len(points) == grid.size and points.min() >= 0:
+        message = f"{path}: its numbers are read as positions; give densities on the grid as .npy"
+        warnings.warn(message, AggsimWarning, stacklevel=1)
     weights = columns.get("weight", np.ones(len(points)))
     if weights.min() < 0:
         place = describe_point(points[weights.argmin()])

@@ -81,6 +81,11 @@ class Grid:
         return np.asarray(np.bincount(flat, masses, self.size), float).reshape(self.shape)
 
 
+def snap_to_faces(positions: Array) -> Array:
+    """For positions in cell widths."""
+    return np.where(np.abs(positions - positions.round()) < ON_FACE, positions.round(), positions)
+
+
 def mesh(axes: list[Array]) -> list[Array]:
     """Coordinates, x first, that broadcast to an array with x last."""
     return list(np.ix_(*axes[::-1]))[::-1]

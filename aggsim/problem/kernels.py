@@ -10,7 +10,6 @@ from aggsim.problem.grid import Grid, describe_point, mesh
 from aggsim.problem.potential import (
     KEY,
     Potential,
-    along_x,
     kernel_reach,
     mean_around_origin,
     value_at_origin,
@@ -37,7 +36,6 @@ def build_kernel(spec: Spec, potential: Potential, grid: Grid) -> Kernel:
                 f"it is too singular at 0 to be integrated in {grid.dimension}D; "
                 "soften it, for instance with sqrt(r^2 + 0.01^2) for r",
             )
-        _warn_of_jumps(spec, potential, grid)
         if spec.keys.kernel == "averaged":
             force[0] = _averaged_slope(spec, potential, grid)
     for axis, component in enumerate(force):
@@ -78,7 +76,8 @@ def _finite_values(spec: Spec, potential: Potential, point: list[Array]) -> Arra
     finite = np.isfinite(values)
     if not finite.all():
         what, wrong = ("its gradient", finite.all(axis=0)) if finite[0].all() else ("it", finite[0])
-        raise spec.error(KEY, f"{what} is not finite at {_place(point, wrong.argmin())}")
+        advice = "it must be defined for every offset; the distance is r"
+        raise spec.error(KEY, f"{what} is not finite at {_place(point, wrong.argmin())}; {advice}")
     return values
 
 
@@ -90,19 +89,6 @@ def _require_even(spec: Spec, point: list[Array], here: Array, mirrored: Array) 
             KEY,
             f"it must be even, W(-x) = W(x), but is {here.flat[worst]:.6g} at "
             f"{_place(point, worst)} and {mirrored.flat[worst]:.6g} opposite; the distance is r",
-        )
-
-
-def _warn_of_jumps(spec: Spec, potential: Potential, grid: Grid) -> None:
-    x = np.linspace(0.5, kernel_reach(grid)[0], 4001) * grid.spacing[0]
-    value, slope = along_x(potential, x, grid.dimension)
-    explained = 2 * np.maximum(np.abs(slope[:-1]), np.abs(slope[1:])) * np.diff(x)
-    excess = np.abs(np.diff(value)) - explained - 1e-5 * np.abs(value).max()
-    if excess.max() > 0:
-        place = x[excess.argmax() + 1]
-        spec.warn(
-            KEY,
-            f"it jumps near r = {place:.3g}; a jump exerts no force here, so the energy may rise",
         )
 
 

@@ -63,10 +63,7 @@ def kernel_reach(grid: Grid) -> list[int]:
 def load_potential(spec: Spec, grid: Grid) -> Potential:
     source = spec.keys.potential
     if source.table is None:
-        formula = spec.formula(KEY, source.formula or "")
-        if grid.dimension > 1 and formula.variables == {"x"}:
-            spec.warn(KEY, "it depends on the coordinate x alone; the distance is called r")
-        return formula
+        return spec.formula(KEY, source.formula or "")
     farthest = math.hypot(*np.multiply(kernel_reach(grid), grid.spacing))
     try:
         return TablePotential(Path(source.table), min(grid.spacing), farthest)

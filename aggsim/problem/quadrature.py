@@ -152,7 +152,10 @@ class _Cubature:
 
         # Odd rules hit a box's middle, where a harmless singularity such as sin(x)/x may sit.
         if points == 4 and not np.isfinite(most - least).all():
-            raise BadDensity(f"it is not finite at {place(np.isfinite(values).argmin())}")
+            raise BadDensity(
+                f"it is not finite at {place(np.isfinite(values).argmin())}; "
+                "where(test, ..., 0) limits a formula to where it is defined"
+            )
         if math.isfinite(least.min()) and least.min() < self._lowest[0]:
             self._lowest = (float(least.min()), place(values.argmin()))
         self._highest = max(self._highest, float(most.max(where=np.isfinite(most), initial=0)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aggsim.engine.layout import Array
-from aggsim.problem.grid import ON_FACE, Grid
+from aggsim.problem.grid import Grid, snap_to_faces
 
 
 def regrid(rho: Array, source: Grid, target: Grid) -> Array:
@@ -21,8 +21,7 @@ def _along_last_axis(rho: Array, old: Array, new: Array) -> Array:
     slope = np.clip(0, np.minimum(left, right), np.maximum(left, right))  # minmod
 
     # In units of old cells. Snapping keeps round-off from moving slivers of a point mass.
-    faces = (new - old[0]) / width
-    faces = np.where(np.abs(faces - faces.round()) < ON_FACE, faces.round(), faces)
+    faces = snap_to_faces((new - old[0]) / width)
     inner = np.arange(len(old))
     cuts = np.union1d(faces, inner[(faces[0] < inner) & (inner < faces[-1])])
     middles = (cuts[:-1] + cuts[1:]) / 2

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -70,6 +71,9 @@ class Spec:
         try:
             return parse(text, self.keys.parameters | more, variables or self.space)
         except FormulaError as error:
+            if re.search(r"\.(csv|npy|h5)$", text, re.IGNORECASE):
+                form = "{table: NAME}" if key == ("potential",) else "[{file: NAME}] under initial"
+                raise self.error(key, f"a formula is needed; a file is given as {form}") from None
             raise self.error(key, str(error)) from None
 
     def term_key(self, index: int) -> Key:

@@ -142,6 +142,11 @@ def _column_names(
             raise InputError(f"{path}, line {line}: the column {name} appears twice")
         if name in required and label not in labels:
             raise InputError(f"{path}, line {line}: the header has no column {name}; {wanted}")
+    if densities := {"rho", "density"} & set(labels):
+        raise InputError(
+            f"{path}, line {line}: {densities.pop()} cannot be read from CSV, where {wanted}; "
+            "give a density as .npy or .h5"
+        )
     if unused := [label for label in labels if label and label not in spelling]:
         message = f"{path}, line {line}: not using {', '.join(map(repr, unused))}; {wanted}"
         warnings.warn(message, AggsimWarning, stacklevel=1)

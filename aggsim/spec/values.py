@@ -106,7 +106,7 @@ def _intervals(value: Any) -> Any:
 
 def _pair(value: Any) -> Any:
     if not isinstance(value, list) or len(value) != 2:
-        raise ValueError("an interval is written [a, b], with decimal points and not commas")
+        raise ValueError("an interval is written [a, b], two axes [[a, b], [c, d]], a decimal 0.5")
     return value
 
 

@@ -2,10 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from aggsim.errors import InputError, RunError
+
+
+def require_not_input(path: Path, inputs: Iterable[Path]) -> None:
+    if os.path.exists(path) and any(file.exists() and path.samefile(file) for file in inputs):
+        raise InputError(f"{path}: this is an input of the run; choose another output")
 
 
 def require_writable(path: Path) -> None:

@@ -49,7 +49,7 @@ def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
     if found:
         raise InputError(
             f"{earlier.name}: cannot resume a different experiment: {'; '.join(found)}. "
-            "Only a later final_time may differ"
+            "Only a later final_time may differ; to start afresh, choose another output"
         )
 
 

@@ -84,6 +84,12 @@ def test_an_array_serves_every_grid_of_the_ladder():
     assert rows[-1]["order"] > 1.5
 
 
+def test_round_off_has_no_order():
+    rows = aggsim.convergence(experiment(potential=0, initial="1"), cells=[30, 70])
+    assert rows[1]["error"] < 1e-13
+    assert rows[1]["order"] is None
+
+
 def test_workers_give_the_same_table():
     flags = ["--cells", "16,32", "--format", "markdown"]
     assert cli("convergence", *flags, "-j", 2).stdout == cli("convergence", *flags).stdout

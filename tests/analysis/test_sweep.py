@@ -1,6 +1,7 @@
 import csv
 import os
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -113,6 +114,15 @@ def test_an_interrupted_sweep_saves_its_runs_and_goes_on():
     assert "interrupted" in {open_result(path).status for path in Path("runs").glob("*.h5")}
     cli(*long_sweep())
     assert_equal_to_single_runs()
+
+
+def test_ctrl_c_while_workers_start_prints_one_line():
+    process = start(*long_sweep(), "-j", 2, start_new_session=True)
+    wait_until(lambda: list(Path("runs").glob(".sweep-*")))
+    time.sleep(0.2)
+    os.killpg(process.pid, signal.SIGINT)
+    assert process.communicate()[1] == "interrupted; the same command again goes on\n"
+    assert process.returncode == 130
 
 
 def test_workers_do_not_outlive_a_killed_sweep():

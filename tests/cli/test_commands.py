@@ -86,7 +86,7 @@ def test_info_and_export():
     assert [float(row["rho"]) for row in csv.DictReader(io.StringIO(near.stdout))] == list(
         result.rho[1].flat
     )
-    assert "is for a result" in cli("export", "config.h5", "-o", "config.h5", status=2).stderr
+    assert "is for a result" in cli("export", "config.h5", "-o", "other.h5", status=2).stderr
 
 
 def test_examples_are_listed_and_printed():
@@ -119,3 +119,18 @@ def test_shell_completion(words, offered):
     assert (
         CliRunner().invoke(main, prog_name="aggsim", env=environment).stdout == f"plain,{offered}\n"
     )
+
+
+@pytest.mark.parametrize("command", [["convergence", "config.yaml"], ["export", "config.h5"]])
+def test_a_table_never_replaces_an_input(command):
+    Path("p.csv").write_text("x\n-0.2\n0.3\n")
+    cli("run", write_config(initial=[{"file": "p.csv"}]))
+    assert "input of the run" in cli(*command, "-o", "p.csv", status=2).stderr
+    assert Path("p.csv").read_text() == "x\n-0.2\n0.3\n"
+
+
+def test_python_callers_get_input_errors_too():
+    with pytest.raises(aggsim.InputError, match="a mapping is needed"):
+        aggsim.run("box", overrides=["flux=upwind"])
+    with pytest.raises(aggsim.InputError, match="results or paths"):
+        aggsim.distance(np.ones(3), np.ones(3))

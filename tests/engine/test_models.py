@@ -64,6 +64,14 @@ def test_splitting_stays_accurate_when_transport_is_slow():
     assert result.history["second_moment"][-1] == pytest.approx(1 - 0.96 * np.exp(-0.8), rel=2e-3)
 
 
+@pytest.mark.parametrize("snapshots", [5, 1001])
+def test_snapshots_do_not_keep_a_state_from_settling(snapshots):
+    grid = {"domain": ["-pi", "pi"], "cells": 128, "boundary": "periodic"}
+    keys = {"potential": "-cos(x)", "diffusion": 0.25, "initial": "2 + cos(x)", "final_time": 40}
+    spec = experiment(grid=grid, stop_when_steady=1e-6, output={"snapshots": snapshots}, **keys)
+    assert aggsim.run(spec).stop_reason == "steady"
+
+
 def test_the_free_energy_is_the_sum_of_its_parts():
     keys = {"potential": "r^2", "confinement": "3*r^2", "initial": "exp(-50*r^2)"}
     variance, close = 0.01, {"rel": 1e-3}

@@ -96,6 +96,18 @@ def test_a_one_cell_spike_survives_on_a_fine_grid():
     assert (pixels[bottom:top, left:right] == (253, 231, 36)).all(axis=-1).any()
 
 
+def test_a_point_mass_does_not_hide_the_rest():
+    terms = [{"dirac": [0.5, 0.5]}, {"ball": {"center": [-0.3, 0], "radius": 0.4}}]
+    result = aggsim.run(experiment(2, 64, initial=terms, potential=0))
+    image = figures.draw("density", [result]).axes[0].images[0]
+    assert image.norm(result.rho[0, 32, 22]) > 0.25
+
+
+def test_a_much_longer_run_shows_its_own_times():
+    results = [stored("a.h5", 2), stored("b.h5", 2, final_time=5)]
+    assert [one.indices for one in selection.select(results, (), 4)] == [[0, 1, 2]] * 2
+
+
 def test_the_radial_profile_of_a_gaussian():
     result = aggsim.run(experiment(2, 64, potential=0, initial="exp(-30*((x - 0.2)^2 + y^2))"))
     r, rho = curves.radial_profile(result, 0)

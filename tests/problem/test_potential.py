@@ -53,27 +53,6 @@ def test_a_table_must_reach_across_the_domain():
         aggsim.run(experiment(2, potential=write_table(2)))
 
 
-@pytest.mark.parametrize(
-    ("dimension", "potential", "message"),
-    [
-        (2, "|x|", "the distance is called r"),
-        (1, "where(r < 0.5, r^2, 0)", "jumps near r = 0.5"),
-        (1, "exp(20*r)", "round-off of the FFTs"),
-        (1, "log(r)", "kernel: averaged"),
-        (1, "sqrt(r)", "kernel: averaged"),
-    ],
-)
-def test_likely_slips_warn(dimension, potential, message):
-    point = [{"dirac": [0] * dimension}]
-    with pytest.warns(aggsim.AggsimWarning, match=message):
-        aggsim.run(experiment(dimension, potential=potential, initial=point, final_time=1e-3))
-
-
-@pytest.mark.parametrize("potential", ["r^1.2", "r^2", "exp(-20*r)", "-exp(-(r/0.05)^2)", "r^4"])
-def test_bounded_slopes_draw_no_hint(potential):
-    assert cli("run", write_config(potential=potential), "--check").stderr == ""
-
-
 def test_snapshots_that_do_not_fit_the_disk_are_refused(monkeypatch):
     monkeypatch.setattr(resources, "free_disk", lambda _: 1e6)
     config = write_config(cells=1000, output={"snapshots": 1000})

@@ -107,6 +107,7 @@ def test_values_are_read_as_meant(line, key, value):
         ),
         ("potential: sqrt(1 - r)", "line 2: potential: it is not finite at x ="),
         ("potential: 1/r", "line 2: potential: it is too singular at 0"),
+        ("initial: old.h5", "line 3: initial: a formula is needed; a file is given as [{file"),
         ("initial: x", "line 3: initial: it is negative"),
         ("initial: 0", "line 3: initial: it is 0 on the whole domain"),
         ("initial: []", "line 3: initial: the list is empty"),

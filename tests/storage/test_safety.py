@@ -59,9 +59,9 @@ def test_the_file_is_whole_after_every_single_write(monkeypatch):
     assert set(counts) == {1, 2, 3, 4}
 
 
-@pytest.mark.parametrize("keys", [{}, {"stop_when_steady": 2.3, "final_time": 0.2}])
+@pytest.mark.parametrize("keys", [{}, {"stop_when_steady": 3.8}])
 def test_long_gaps_get_checkpoints_that_any_kill_can_resume(keys, monkeypatch):
-    spec = experiment(**{"final_time": 0.15, "output": {"snapshots": 2}, "potential": "r^2"} | keys)
+    spec = experiment(**{"final_time": 0.15, "output": {"snapshots": 2}, "potential": "-r"} | keys)
     with monkeypatch.context() as patch:
         patch.setattr(writer, "CHECKPOINT_SECONDS", 0)
         whole, images = images_after_every_write(spec, monkeypatch)
@@ -73,6 +73,7 @@ def test_long_gaps_get_checkpoints_that_any_kill_can_resume(keys, monkeypatch):
         assert_identical(resumed, whole)
         assert (resumed.status, resumed.stop_reason) == ("finished", whole.stop_reason)
     assert set(times) == set(whole.history["t"])
+    assert (whole.stop_reason, whole.steps > 2) == ("steady" if keys else "final_time", True)
 
 
 def test_readers_and_second_writers_beside_a_live_run():

@@ -179,7 +179,7 @@ class _Parser:
             if name[:cut] in known and name[cut:] in known:
                 return f"unknown name {name!r}; for a product write {name[:cut]}*{name[cut:]}"
         by_lower_case = {other.lower(): other for other in (*known, *FUNCTIONS)}
-        nearest = difflib.get_close_matches(name.lower(), by_lower_case, 1)
+        nearest = difflib.get_close_matches(name.lower(), by_lower_case, 1, cutoff=0.65)
         if self._peek().text == "(" and not nearest:
             return f"unknown function {name!r}"
         advice = f"did you mean {by_lower_case[nearest[0]]}, or " if nearest else ""
