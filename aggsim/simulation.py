@@ -22,6 +22,7 @@ from aggsim.problem.grid import Grid
 from aggsim.problem.initial import initial_density
 from aggsim.signals import deferred_signals
 from aggsim.spec.checked import Spec
+from aggsim.spec.schedule import times_after
 from aggsim.storage import layout
 from aggsim.storage.lock import writing_lock
 from aggsim.storage.reader import Restart, open_result, read_restart
@@ -115,7 +116,8 @@ class Simulation:
             recorder.add_step(before)
             recorder.add_snapshot(before)
         wall_limit = WALL_TRACE * keys.mass
-        for state in self.stepper.run(self.spec.times, float(earlier.t[-1]) if earlier else 0.0):
+        last_output = float(earlier.t[-1]) if earlier else 0.0
+        for state in self.stepper.run(times_after(self.spec.times, last_output), last_output):
             self.steps += 1
             is_steady = self._is_steady(before, state)
             recorder.add_step(state._replace(is_output=True) if is_steady else state)

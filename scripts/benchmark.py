@@ -1,11 +1,12 @@
 """Time the engine beside a plain baseline, in one run.
 
-    python scripts/benchmark.py [steps] [accuracy] [scaling] [ring] [length] [sweep]
+    python scripts/benchmark.py [steps] [accuracy] [scaling] [ring] [length] [sweep] [distance]
 
 Without names it does all of them, which takes about half an hour. Use an idle machine.
 """
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -227,8 +228,24 @@ def sweep():
     print(f"-j 1: {took[0]:.1f} s, -j 2: {took[1]:.1f} s, {took[0] / took[1]:.2f}x")
 
 
+def distance():
+    """d1 between two random densities, and between two schemes' collapsed blobs."""
+    for cells in (256, 512):
+        runs = [aggsim.run(blob(2, cells, 36, final_time=0.3, order=order)) for order in (1, 2)]
+        noise = np.random.default_rng(0).random((2, cells, cells))
+        pairs = {
+            "random": noise / noise.sum(axis=(1, 2), keepdims=True),
+            "collapsed": [run.rho[-1] for run in runs],
+        }
+        for name, pair in pairs.items():
+            took = seconds(functools.partial(distance_d1, *pair, runs[0].grid))
+            print(f"{cells}^2, {name}: {took:.1f} s")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, accuracy, scaling, ring, length, sweep)}
+    parts = {
+        part.__name__: part for part in (steps, accuracy, scaling, ring, length, sweep, distance)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

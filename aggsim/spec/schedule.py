@@ -6,12 +6,13 @@ from fractions import Fraction
 from aggsim.spec.schema import Output
 
 MAX_SNAPSHOTS = 100_000
+# Times that differ by this share are one time, give or take round-off.
+SAME_TIME = 1e-12
 
 
 def output_times(output: Output, final_time: float) -> list[float]:
     """From 0 to the final time. Multiples are taken in decimals: 3 × 0.1 is 0.3."""
-    # A time this near the end is the end, give or take round-off.
-    slack = 1e-12 * final_time
+    slack = SAME_TIME * final_time
     if output.times is not None:
         for before, time in zip([-math.inf, *output.times], output.times, strict=False):
             if not 0 <= time <= final_time + slack:
@@ -30,3 +31,8 @@ def output_times(output: Output, final_time: float) -> list[float]:
         interval = Fraction(repr(final_time)) / count
         inner = [float(k * interval) for k in range(math.ceil(count))]
     return [0.0, *(time for time in inner if slack < time < final_time - slack), final_time]
+
+
+def times_after(times: list[float], stored: float) -> list[float]:
+    """Those still to come. An extended run's old end may be one of them, up to round-off."""
+    return [*(time for time in times[:-1] if time > stored * (1 + SAME_TIME)), times[-1]]

@@ -97,6 +97,13 @@ def test_another_experiment_is_refused_by_its_difference(setting, message):
     assert message in cli("run", config, "--resume", "--set", setting, status=2).stderr
 
 
+def test_extending_leaves_no_sliver_at_the_old_end():
+    spec = experiment(final_time=0.7 - 0.4, output={"every": 0.1})
+    aggsim.run(spec, "out.h5")
+    longer = aggsim.run(spec | {"final_time": 0.5}, "out.h5", resume=True)
+    assert longer.t == pytest.approx([0, 0.1, 0.2, 0.3, 0.4, 0.5])
+
+
 def test_a_changed_data_file_is_refused():
     config = write_config(initial=array_term(np.hanning(32) ** 8))
     cli("run", config)
