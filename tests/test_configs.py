@@ -67,6 +67,10 @@ def three_blobs_exp(result):
 def ring(result):
     assert mean(result, radius(result, (1, 1))) == pytest.approx(3**-0.5, abs=0.015)
     assert mean(result, radius(result, (1, 1)) < 0.35) < 0.02
+    # The empty corners, where the force is largest, must not have set the step.
+    h = result.grid.spacing[0]
+    diagonal = 2**0.5 * (2 - h)
+    assert 20 * result.steps < result.t[-1] * (diagonal**3 - diagonal) / (0.2 * h)
 
 
 def disk(result):
@@ -126,7 +130,7 @@ OUTCOMES = {
     "one_blob": (64, has_collapsed),
     "three_blobs": (96, three_blobs),
     "three_blobs_exp": (64, three_blobs_exp),
-    "ring": (96, ring),
+    "ring": (128, ring),
     "disk": (80, disk),
     "ball_3d": (26, ball_3d),
     "keller_segel_subcritical": (96, keller_segel_subcritical),

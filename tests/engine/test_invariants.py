@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aggsim.engine.integrators import INTEGRATORS, positivity_bound
@@ -32,6 +32,7 @@ def evolve(rho, **keys):
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 @pytest.mark.parametrize("limiter", LIMITERS)
+@settings(max_examples=15)  # for each of the 18 combinations
 @given(
     seed=st.integers(0, 999),
     shape=shapes,

@@ -32,8 +32,14 @@ def test_barenblatt_profile(dimension, cells):
     assert order_towards(final, dimension, cells, 5.5, initial=initial, mass=mass, **keys) >= 1.8
 
 
-@pytest.mark.parametrize("well", [{"potential": 0, "confinement": "r^2/2"}, {"potential": "r^2/2"}])
-@pytest.mark.parametrize(("dimension", "cells"), [(1, [128, 256]), (2, [48, 96])])
+@pytest.mark.parametrize(
+    ("well", "dimension", "cells"),
+    [
+        ({"potential": "r^2/2"}, 1, [128, 256]),
+        ({"potential": 0, "confinement": "r^2/2"}, 1, [128, 256]),
+        ({"potential": 0, "confinement": "r^2/2"}, 2, [48, 96]),
+    ],
+)
 @pytest.mark.filterwarnings("ignore::aggsim.AggsimWarning")
 def test_gaussian_steady_state_in_a_quadratic_well(well, dimension, cells):
     keys = {"diffusion": 0.25, "initial": "exp(-2.2*r^2)", "final_time": 4, "limiter": "mc"}

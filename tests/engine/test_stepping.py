@@ -92,13 +92,6 @@ def test_a_state_without_forces_stays_put():
     np.testing.assert_allclose(result.rho[-1], result.rho[0], rtol=1e-15)
 
 
-def test_empty_corners_do_not_set_the_step():
-    result = aggsim.run("ring", overrides={"grid.cells": 128, "output.snapshots": 2})
-    diagonal = 2**0.5 * (2 - 2 / 128)
-    lipschitz_step = 0.2 * (2 / 128) / (diagonal**3 - diagonal)
-    assert 20 * len(result.history["t"]) < result.t[-1] / lipschitz_step
-
-
 def test_outrunning_a_fixed_speed_stops_with_a_remedy_and_a_readable_file():
     spec = experiment(
         potential="-x^2", wave_speed=1.2, initial=[{"box": [-0.2, 0.2]}], final_time=2

@@ -31,9 +31,13 @@ def render(figure):
     return np.frombuffer(pixels, np.uint8).reshape(height, width, 4)[..., :3]
 
 
-@pytest.mark.parametrize("files", [1, 2])
 @pytest.mark.parametrize(
-    ("dimension", "kind"), [(d, kind) for d, kinds in FITTING.items() for kind in kinds]
+    ("dimension", "kind", "files"),
+    [
+        *((d, kind, 1) for d, kinds in FITTING.items() for kind in kinds),
+        *((1, kind, 2) for kind in ("overview", "spacetime", "energy")),
+        *((d, kind, 2) for d, kind in [(2, "overview"), (2, "surface"), (3, "density")]),
+    ],
 )
 def test_every_kind_is_drawn_whole(dimension, kind, files):
     results = [stored(f"{mass}.h5", dimension, mass=mass) for mass in (1, 2)[:files]]

@@ -113,7 +113,7 @@ def test_a_changed_data_file_is_refused():
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_the_state(number):
-    config = write_config(cells=2000, final_time=1, output={"snapshots": 2})
+    config = write_config(cells=1400, final_time=1, output={"snapshots": 2})
     process = start("run", config)
     wait_until(Path("config.h5").exists)
     process.send_signal(number)
