@@ -40,7 +40,6 @@ Progress = Callable[[float], bool | None]
 
 
 class Outcome(NamedTuple):
-    path: Path | None
     steps: int  # taken now, not counting a resumed run's earlier ones
     seconds: float
 
@@ -150,12 +149,7 @@ class Simulation:
         return threshold is not None and rate_of_change(before, state) < threshold
 
 
-def run_in_memory(
-    spec: Spec,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    grid: Grid | None = None,
-) -> Result:
+def run_in_memory(spec: Spec, threads: int | None = None, grid: Grid | None = None) -> Result:
     """`grid` stands in for the spec's own, whose .npy data is then regridded."""
     simulation = Simulation(spec, threads, grid)
     resources.require_room(spec, simulation.grid, None)
@@ -164,7 +158,7 @@ def run_in_memory(
     recorder = MemoryRecorder(
         spec.as_yaml(), simulation.energy_names, simulation.grid.shape, len(spec.times)
     )
-    simulation.run(recorder, progress)
+    simulation.run(recorder)
     return recorder.result()
 
 
@@ -202,7 +196,7 @@ def run_to_file(
             restart = restart_point(spec, path, earlier)
             done = restart.is_steady or restart.t == spec.keys.final_time
             if done and earlier.status == layout.FINISHED:
-                return Outcome(path, 0, time.perf_counter() - started)
+                return Outcome(0, time.perf_counter() - started)
             simulation = Simulation(spec, threads, restart=restart)
         simulation = simulation or Simulation(spec, threads)
         resources.require_room(spec, simulation.grid, target)
@@ -222,7 +216,7 @@ def run_to_file(
             else:
                 simulation.run(recorder, progress, earlier)
             cleanup.close()
-    return Outcome(path, simulation.steps, time.perf_counter() - started)
+    return Outcome(simulation.steps, time.perf_counter() - started)
 
 
 def restart_point(spec: Spec, path: Path, earlier: Result) -> Restart:

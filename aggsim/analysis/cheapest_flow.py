@@ -17,7 +17,7 @@ from aggsim.analysis.stencil import choose_stencil, lipschitz_envelope
 from aggsim.engine.layout import Array
 
 # Iteration stops once the graph's own bounds are this close.
-GAP = {1: 0.01, 2: 0.01, 3: 0.02}
+GAP = {2: 0.01, 3: 0.02}
 MAX_ITERATIONS = 3000
 RELAXATION = 1.8
 STEP = 0.5  # of the shrinking, as a share of a typical flow
@@ -90,13 +90,12 @@ class _Solver:
 
     def _typical_slope(self, potential: Field) -> float:
         """Where the mass flows, that is: weighted with the slope itself."""
-        slopes = np.abs(self._rise(potential, self._strides[0])) / self.stencil.lengths[0]
-        for stride, length in zip(self._strides[1:], self.stencil.lengths[1:], strict=True):
-            other = np.abs(self._rise(potential, stride)) / length
-            count = min(len(slopes), len(other))
-            slopes = np.maximum(slopes[-count:], other[-count:])
         field = np.zeros_like(potential)
-        field[self._start : self._stop] = slopes[self._start - self._stop :]
+        steepest = field[self._start : self._stop]
+        for stride, length in zip(self._strides, self.stencil.lengths, strict=True):
+            np.maximum(
+                steepest, np.abs(self._rise(potential, stride)[stride:]) / length, out=steepest
+            )
         inside = self._cells(field).astype(float)
         return float((inside**2).sum() / inside.sum())
 

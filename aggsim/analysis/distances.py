@@ -65,9 +65,7 @@ def distance_d2(first: Array, second: Array, grid: Grid) -> Distance:
     below = [np.cumsum(rho) for rho in (first, second)]
     below = [mass / mass[-1] for mass in below]
     levels = np.union1d(*below)
-    moves = (np.searchsorted(below[0], levels) - np.searchsorted(below[1], levels)) * grid.spacing[
-        0
-    ]
+    moves = grid.spacing[0] * np.subtract(*(np.searchsorted(mass, levels) for mass in below))
     return Distance(
         np.sqrt((moves**2 * np.diff(levels, prepend=0)).sum() * first.sum() * grid.volume)
     )
@@ -81,7 +79,8 @@ def distance_d1(first: Array, second: Array, grid: Grid) -> Distance:
         return Distance(0)
     if grid.dimension > 1:
         excess[excess > 0] *= excess[excess < 0].sum() / -excess[excess > 0].sum()
-        if min(np.sum(excess > 0), np.sum(excess < 0)) == 1 or _pairs(excess) <= EXACT_PAIRS:
+        sources, sinks = np.count_nonzero(excess > 0), np.count_nonzero(excess < 0)
+        if min(sources, sinks) == 1 or sources * sinks <= EXACT_PAIRS:
             return Distance(_exact_transport(excess, grid))
         if not grid.periodic:
             excess, slack = _crop(excess, spacing)
@@ -97,10 +96,6 @@ def distance_d1(first: Array, second: Array, grid: Grid) -> Distance:
 
         lower, upper = flow_bounds(excess, spacing, grid.periodic)
     return Distance(lower - slack, upper + slack)
-
-
-def _pairs(excess: Array) -> int:
-    return int(np.sum(excess > 0)) * int(np.sum(excess < 0))
 
 
 def _crop(excess: Array, spacing: Sequence[float]) -> tuple[Array, float]:

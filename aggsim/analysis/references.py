@@ -59,7 +59,7 @@ def choose_reference(spec: Spec, grid: Grid, finest: int) -> Known | FinerGrid:
 
 
 def _finer_grid(grid: Grid) -> FinerGrid:
-    return FinerGrid(f"the same scheme on {' × '.join(map(str, grid.cells))} cells", grid)
+    return FinerGrid(f"the same scheme on {grid.describe_cells()}", grid)
 
 
 def _from_formula(spec: Spec, text: str) -> Known:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 Offset = tuple[int, ...]
 
 # How much longer than a straight line a path may be, by dimension.
-MAX_BIAS = {1: 0.0, 2: 0.014, 3: 0.05}
+MAX_BIAS = {2: 0.014, 3: 0.05}
 
 
 class Stencil(NamedTuple):

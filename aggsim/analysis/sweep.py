@@ -12,7 +12,7 @@ from aggsim.analysis.sweep_summary import Report, earlier_seconds, write_summary
 from aggsim.analysis.workers import Workers
 from aggsim.errors import AggsimError, InputError, Interrupted, RunError, warn_once_each
 from aggsim.problem import resources
-from aggsim.problem.assembly import grid_of, input_files
+from aggsim.problem.assembly import grid_of
 from aggsim.simulation import Simulation, restart_point, run_to_file
 from aggsim.spec.checked import Spec
 from aggsim.storage import layout
@@ -95,7 +95,7 @@ def run_sweep(
 ) -> list[Report]:
     """Finished runs are skipped and the others resumed."""
     with _claimed(folder) as token, workers:
-        inputs = {file for run in runs for file in input_files(Spec(run.document))}
+        inputs = {file for run in runs for file in run.inputs}
         workers.require_shared([token, *filter(Path.exists, sorted(inputs))])
         tasks = [_Task(run, workers.threads, token) for run in runs]
         _validate(tasks, folder, workers)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from aggsim.errors import InputError
+from aggsim.problem.assembly import input_files
 from aggsim.spec.checked import Spec
 from aggsim.spec.document import Document, dotted, split_key
 from aggsim.spec.loading import with_settings
@@ -23,6 +24,7 @@ class PlannedRun(NamedTuple):
     values: dict[str, str]  # as typed, by varied key
     path: Path
     document: Document
+    inputs: list[Path]
 
 
 def read_variations(options: Sequence[str]) -> dict[str, list[str]]:
@@ -66,8 +68,7 @@ def plan_sweep(
         path = folder.absolute() / f"{_file_name(settings, names)}.h5"
         named = dataclasses.replace(document, name=f"{document.name} with {', '.join(settings)}")
         varied = with_settings(named, settings, "--vary").changed({"output.file": path})
-        Spec(varied)
-        runs.append(PlannedRun(values, path, varied))
+        runs.append(PlannedRun(values, path, varied, input_files(Spec(varied))))
     return runs
 
 

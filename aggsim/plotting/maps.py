@@ -80,7 +80,7 @@ def draw_maps(figure: FigureBase, series: Sequence[Series], scale: Scale) -> Non
                 extent=extent,
                 interpolation="nearest",
             )
-            _circle_lone_spike(axes, picture, extent)
+            _circle_lone_spike(axes, picture)
             axes.set_xlabel("xyz"[view.across])
             if (view.across, view.up) == (0, 1):
                 axes.set_title(f"t = {result.t[index]:.4g}")
@@ -104,7 +104,7 @@ def _set_ticks(axes: Axes, extent: tuple[float, ...]) -> None:
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
 
-def _circle_lone_spike(axes: Axes, picture: Array, extent: tuple[float, ...]) -> None:
+def _circle_lone_spike(axes: Axes, picture: Array) -> None:
     """A point mass is a few pixels wide, and easily overlooked."""
     peak = np.unravel_index(picture.argmax(), picture.shape)
     near = tuple(

@@ -11,7 +11,9 @@ from aggsim.problem.grid import Grid, describe_point
 from aggsim.problem.regrid import regrid
 from aggsim.spec.columns import read_columns
 
-POINT_FILES = (".csv", ".tsv", ".txt")
+
+def holds_points(file: str | Path | None) -> bool:
+    return Path(file or "").suffix.lower() in (".csv", ".tsv", ".txt")
 
 
 def file_shares(path: Path, grid: Grid, array_grid: Grid) -> Array:
@@ -19,7 +21,7 @@ def file_shares(path: Path, grid: Grid, array_grid: Grid) -> Array:
     suffix = path.suffix.lower()
     if suffix == ".npy":
         return _spread(path, _read_array(path, array_grid), array_grid, grid)
-    if suffix in POINT_FILES:
+    if holds_points(path):
         return grid.deposit(*read_points(path, grid))
     if suffix in (".h5", ".hdf5"):
         from aggsim.storage.reader import open_result

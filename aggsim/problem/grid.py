@@ -59,10 +59,13 @@ class Grid:
     def centers(self) -> list[Array]:
         return [(edges[:-1] + edges[1:]) / 2 for edges in self.edges]
 
+    def describe_cells(self) -> str:
+        return f"{' × '.join(map(str, self.cells))} cells"
+
     def describe(self) -> str:
         sides = " × ".join(f"[{low:g}, {high:g}]" for low, high in self.domain)
         periodic = ", periodic" if self.periodic else ""
-        return f"{' × '.join(map(str, self.cells))} cells on {sides}{periodic}"
+        return f"{self.describe_cells()} on {sides}{periodic}"
 
     def _in_cell_widths(self, points: Array) -> Array:
         return np.asarray((points - np.array(self.domain)[:, 0]) / np.array(self.spacing))
@@ -93,3 +96,8 @@ def mesh(axes: list[Array]) -> list[Array]:
 
 def describe_point(point: Any) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip("xyz", point, strict=False))
+
+
+def describe_sample(coordinates: list[Array], index: np.intp) -> str:
+    """The point at a flat index of coordinates that broadcast together."""
+    return describe_point(part.flat[index] + 0.0 for part in np.broadcast_arrays(*coordinates))

@@ -7,7 +7,8 @@ import numpy as np
 from aggsim.engine.layout import Array
 from aggsim.errors import InputError
 from aggsim.problem import shapes
-from aggsim.problem.data_files import POINT_FILES, file_shares, read_points
+from aggsim.problem.assembly import grid_of
+from aggsim.problem.data_files import file_shares, holds_points, read_points
 from aggsim.problem.grid import Grid, describe_point
 from aggsim.problem.quadrature import BadDensity, cell_masses
 from aggsim.spec.checked import Spec
@@ -42,7 +43,7 @@ def term_shares(spec: Spec, index: int, grid: Grid) -> Array:
         return formula_shares(spec, key, spec.formula(key, term.formula), grid)
     try:
         with np.errstate(all="ignore"):
-            shares = _shares(term, grid, Grid.from_keys(spec.keys.grid.model_dump()))
+            shares = _shares(term, grid, grid_of(spec))
     except InputError as error:
         raise spec.error(key, str(error)) from None
     inside = float(shares.sum())
@@ -58,7 +59,7 @@ def term_shares(spec: Spec, index: int, grid: Grid) -> Array:
 def term_points(spec: Spec, index: int, grid: Grid) -> tuple[Array, Array] | None:
     """Positions and shares, if the term is made of point masses."""
     term = spec.keys.initial[index]
-    if term.file is not None and Path(term.file).suffix.lower() in POINT_FILES:
+    if term.file and holds_points(term.file):
         return read_points(Path(term.file), grid)
     return (np.array([term.dirac]), np.ones(1)) if term.dirac else None
 

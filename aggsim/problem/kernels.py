@@ -6,7 +6,7 @@ import numpy as np
 
 from aggsim.engine.kernel import Kernel
 from aggsim.engine.layout import Array, along
-from aggsim.problem.grid import Grid, describe_point, mesh
+from aggsim.problem.grid import Grid, describe_sample, mesh
 from aggsim.problem.potential import (
     KEY,
     Potential,
@@ -64,10 +64,6 @@ def _sample(spec: Spec, potential: Potential, offsets: list[Array]) -> Array:
     return samples
 
 
-def _place(point: list[Array], index: np.intp) -> str:
-    return describe_point(part.flat[index] + 0.0 for part in np.broadcast_arrays(*point))
-
-
 def _finite_values(spec: Spec, potential: Potential, point: list[Array]) -> Array:
     value, gradient = potential.with_gradient(*point)
     values = np.array([value, *gradient], float)
@@ -77,7 +73,8 @@ def _finite_values(spec: Spec, potential: Potential, point: list[Array]) -> Arra
     if not finite.all():
         what, wrong = ("its gradient", finite.all(axis=0)) if finite[0].all() else ("it", finite[0])
         advice = "it must be defined for every offset; the distance is r"
-        raise spec.error(KEY, f"{what} is not finite at {_place(point, wrong.argmin())}; {advice}")
+        place = describe_sample(point, wrong.argmin())
+        raise spec.error(KEY, f"{what} is not finite at {place}; {advice}")
     return values
 
 
@@ -88,7 +85,8 @@ def _require_even(spec: Spec, point: list[Array], here: Array, mirrored: Array) 
         raise spec.error(
             KEY,
             f"it must be even, W(-x) = W(x), but is {here.flat[worst]:.6g} at "
-            f"{_place(point, worst)} and {mirrored.flat[worst]:.6g} opposite; the distance is r",
+            f"{describe_sample(point, worst)} and {mirrored.flat[worst]:.6g} opposite; "
+            "the distance is r",
         )
 
 

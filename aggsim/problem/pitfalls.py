@@ -1,13 +1,12 @@
 """Warnings about valid experiments that the grid or the scheme would get wrong in silence."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
 from aggsim.engine.confinement import Confinement
 from aggsim.engine.model import Model
-from aggsim.problem.data_files import POINT_FILES
+from aggsim.problem.data_files import holds_points
 from aggsim.problem.grid import Grid
 from aggsim.problem.potential import KEY, Potential, along_x, kernel_reach, slope_at_origin
 from aggsim.spec.checked import Spec
@@ -71,10 +70,7 @@ def _round_off(spec: Spec, grid: Grid, model: Model) -> str | None:
 
 
 def _stuck_point_mass(spec: Spec, model: Model, kink: float) -> str | None:
-    has_points = any(
-        term.dirac or Path(term.file or "").suffix.lower() in POINT_FILES
-        for term in spec.keys.initial
-    )
+    has_points = any(term.dirac or holds_points(term.file) for term in spec.keys.initial)
     if spec.keys.flux == "upwind" and kink < 0 and has_points and not model.diffusion:
         return "a point mass should spread under this repulsion, but upwind keeps it whole; use lxf"
     return None

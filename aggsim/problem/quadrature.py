@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.engine.layout import Array
-from aggsim.problem.grid import Grid, describe_point
+from aggsim.problem.grid import Grid, describe_point, describe_sample
 from aggsim.spec.formula import Formula
 
 TOLERANCE = 1e-9  # of a box, relative to its own mass plus that of the mean cell
@@ -29,11 +29,9 @@ class BadDensity(ValueError):
 
 @functools.cache
 def gauss_rule(points: int) -> tuple[Array, Array]:
-    """Nodes and weights on [0, 1], from the eigenvectors of the Jacobi matrix."""
-    k = np.arange(1, points)
-    nodes, vectors = np.linalg.eigh(np.diag(k / np.sqrt(4.0 * k * k - 1), -1))
-    weights = vectors[0] ** 2 + vectors[0, ::-1] ** 2
-    return 0.5 + (nodes - nodes[::-1]) / 4, weights / weights.sum()
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
 
 
 def gauss_points(low: Array, width: Array, points: int) -> tuple[list[Array], Array]:
@@ -147,17 +145,15 @@ class _Cubature:
         values = self._formula(*coordinates).reshape(len(weights), -1)
         least, most = values.min(axis=0), values.max(axis=0)
 
-        def place(index: np.intp) -> str:
-            return describe_point(c.flat[index] for c in np.broadcast_arrays(*coordinates))
-
         # Odd rules hit a box's middle, where a harmless singularity such as sin(x)/x may sit.
         if points == 4 and not np.isfinite(most - least).all():
+            place = describe_sample(coordinates, np.isfinite(values).argmin())
             raise BadDensity(
-                f"it is not finite at {place(np.isfinite(values).argmin())}; "
+                f"it is not finite at {place}; "
                 "where(test, ..., 0) limits a formula to where it is defined"
             )
         if math.isfinite(least.min()) and least.min() < self._lowest[0]:
-            self._lowest = (float(least.min()), place(values.argmin()))
+            self._lowest = (float(least.min()), describe_sample(coordinates, values.argmin()))
         self._highest = max(self._highest, float(most.max(where=np.isfinite(most), initial=0)))
         return (values * weights).sum(axis=0), least, most
 

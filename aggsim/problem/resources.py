@@ -55,7 +55,7 @@ def require_memory(spec: Spec, grid: Grid, key: Key = ("grid", "cells")) -> None
     if needed > free:
         raise spec.error(
             key,
-            f"{' × '.join(map(str, grid.cells))} cells need about {format_bytes(needed)} of "
+            f"{grid.describe_cells()} need about {format_bytes(needed)} of "
             f"memory, but {format_bytes(free)} is free",
         )
 

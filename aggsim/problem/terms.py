@@ -9,7 +9,7 @@ from aggsim.engine.diffusion import Diffusion
 from aggsim.engine.kernel import Kernel
 from aggsim.engine.layout import Array, along
 from aggsim.engine.nonlinearity import Nonlinearity
-from aggsim.problem.grid import Grid, describe_point, mesh
+from aggsim.problem.grid import Grid, describe_sample, mesh
 from aggsim.problem.potential import Potential, slope_at_origin
 from aggsim.spec.checked import Spec
 
@@ -29,8 +29,7 @@ def build_confinement(spec: Spec, grid: Grid) -> Confinement | None:
 
     def finite(what: str, values: Array, point: list[Array]) -> Array:
         if not np.isfinite(values).all():
-            worst = np.isfinite(values).argmin()
-            place = describe_point(part.flat[worst] for part in np.broadcast_arrays(*point))
+            place = describe_sample(point, np.isfinite(values).argmin())
             raise spec.error(key, f"{what} is not finite at {place}")
         return np.array(values, float)
 

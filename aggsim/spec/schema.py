@@ -1,6 +1,6 @@
 """The keys of an experiment file, with their defaults and what editors say about them."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     BaseModel,
@@ -54,16 +54,13 @@ class Section(BaseModel):
     """A mapping in which null means the default. Some have a short form, which is one value."""
 
     model_config = ConfigDict(extra="forbid", defer_build=True)
-
-    @classmethod
-    def expand(cls, value: str) -> dict[str, Any] | None:
-        return None
+    short_form: ClassVar[str | None] = None  # the key that a lone value stands for
 
     @model_validator(mode="before")
     @classmethod
     def _read(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            value = cls.expand(value)
+        if isinstance(value, str) and cls.short_form:
+            value = {cls.short_form: value}
         if not isinstance(value, dict):
             raise ValueError(f"a mapping is needed, with keys from {', '.join(cls.model_fields)}")
         for name in value:
@@ -89,9 +86,7 @@ class Potential(Section):
     formula: FormulaText | None = _key("W as a formula.", None)
     table: Text | None = _key("A CSV file with the columns r and W.", None)
 
-    @classmethod
-    def expand(cls, value: str) -> dict[str, Any]:
-        return {"formula": value}
+    short_form = "formula"
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -117,9 +112,7 @@ class Term(Section):
     file: Text | None = _key("A .npy array, a .csv of points or an earlier .h5 output.", None)
     weight: NonNegative = _key("This term's share of the mass.", 1.0)
 
-    @classmethod
-    def expand(cls, value: str) -> dict[str, Any]:
-        return {"formula": value}
+    short_form = "formula"
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -143,9 +136,7 @@ class Diffusion(Section):
     coefficient: NonNegative = _key("D in DΔρ^m.")
     exponent: Annotated[Number, values.at_least(1)] = _key("m in DΔρ^m.", 1.0)
 
-    @classmethod
-    def expand(cls, value: str) -> dict[str, Any]:
-        return {"coefficient": value}
+    short_form = "coefficient"
 
 
 class Output(Section):
@@ -154,9 +145,7 @@ class Output(Section):
     every: Positive | None = _key("The time between snapshots.", None)
     times: Point | None = _key("The times of snapshots, beside the start and the end.", None)
 
-    @classmethod
-    def expand(cls, value: str) -> dict[str, Any]:
-        return {"file": value}
+    short_form = "file"
 
     @model_validator(mode="after")
     def _one_schedule(self) -> Self:
@@ -262,8 +251,8 @@ def json_schema() -> dict[str, Any]:
     """For editors. It admits the short forms that the readers above expand."""
     schema = Experiment.model_json_schema()
     sections, keys = schema["$defs"], schema["properties"]
-    for section in (Potential, Term, Diffusion, Output):
-        sections[section.__name__] = {"anyOf": [sections[section.__name__], values.NUMBER_SCHEMA]}
+    for name in (section.__name__ for section in Section.__subclasses__() if section.short_form):
+        sections[name] = {"anyOf": [sections[name], values.NUMBER_SCHEMA]}
     term = keys["initial"].pop("items")
     del keys["initial"]["type"]
     keys["initial"]["anyOf"] = [term, {"type": "array", "items": term, "minItems": 1}]

@@ -52,9 +52,9 @@ def create(
         space.insert(0, file.create_dataset(name, data=centers))
         file[name].make_scale(name)
 
+    rows = max(1, _SNAPSHOT_CHUNK_VALUES // math.prod(grid.shape[1:]))
+    rows = math.ceil(grid.shape[0] / math.ceil(grid.shape[0] / rows))  # in equal chunks
     for group, slots in ((file, 0), (file.create_group("checkpoint"), 2)):
-        rows = min(grid.shape[0], max(1, _SNAPSHOT_CHUNK_VALUES // math.prod(grid.shape[1:])))
-        rows = math.ceil(grid.shape[0] / math.ceil(grid.shape[0] / rows))
         times = _series(group, "t", slots, (), (slots or _HISTORY_CHUNK_ROWS,))
         times.make_scale("t")
         times[:] = np.nan
