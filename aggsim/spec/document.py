@@ -22,6 +22,8 @@ Key = tuple[str | int, ...]
 MAX_NESTING = 12
 MAX_VALUES = 200_000
 SCHEDULES = ("snapshots", "every", "times")
+# The key that a lone value stands for, in sections that have others beside it.
+SHORT_FORMS = {"output": "file", "diffusion": "coefficient"}
 
 
 def dotted(key: Key) -> str:
@@ -88,10 +90,12 @@ class Document:
             else:
                 part = str(part)
                 if key[:depth] == ("output",) and part in SCHEDULES:
-                    holder.update(dict.fromkeys(SCHEDULES))
+                    holder.update({other: None for other in SCHEDULES if other != part})
                 holder.setdefault(part, None)
             if depth == len(key) - 1:
                 holder[part] = value
+            elif depth == 0 and part in SHORT_FORMS and isinstance(holder[part], str):
+                holder[part] = {SHORT_FORMS[str(part)]: holder[part]}
             elif not isinstance(holder[part], dict | list):
                 holder[part] = {}
             holder = holder[part]

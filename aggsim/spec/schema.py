@@ -17,7 +17,7 @@ from aggsim.engine.fluxes import FLUXES
 from aggsim.engine.integrators import INTEGRATORS
 from aggsim.engine.reconstruction import LIMITERS
 from aggsim.spec import values
-from aggsim.spec.document import SCHEDULES
+from aggsim.spec.document import SCHEDULES, SHORT_FORMS
 from aggsim.spec.formula import RESERVED
 from aggsim.spec.values import (
     Choice,
@@ -136,7 +136,7 @@ class Diffusion(Section):
     coefficient: NonNegative = _key("D in DΔρ^m.")
     exponent: Annotated[Number, values.at_least(1)] = _key("m in DΔρ^m.", 1.0)
 
-    short_form = "coefficient"
+    short_form = SHORT_FORMS["diffusion"]
 
 
 class Output(Section):
@@ -145,7 +145,7 @@ class Output(Section):
     every: Positive | None = _key("The time between snapshots.", None)
     times: Point | None = _key("The times of snapshots, beside the start and the end.", None)
 
-    short_form = "file"
+    short_form = SHORT_FORMS["output"]
 
     @model_validator(mode="after")
     def _one_schedule(self) -> Self:

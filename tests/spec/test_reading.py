@@ -181,6 +181,29 @@ def test_encodings_and_newlines(encoding, newline):
         assert load_spec("c.yaml").as_dict() == clean
 
 
+@pytest.mark.parametrize(
+    ("line", "setting", "key", "value"),
+    [
+        ("output: mine.h5", "output.every=0.1", "output", {"file": "mine.h5", "every": 0.1}),
+        ("diffusion: 3", "diffusion.exponent=2", "diffusion", {"coefficient": 3, "exponent": 2}),
+        (
+            "diffusion: off",
+            "diffusion.coefficient=3",
+            "diffusion",
+            {"coefficient": 3, "exponent": 1},
+        ),
+        (
+            "output.times: [0.1, 0.3]",
+            "output.times.0=0.2",
+            "output",
+            {"file": "c.h5", "times": [0.2, 0.3]},
+        ),
+    ],
+)
+def test_a_setting_keeps_the_rest_of_its_section(line, setting, key, value):
+    assert load_spec(edited(line), [setting]).as_dict()[key] == value
+
+
 def test_settings_override_any_key():
     settings = [
         "grid.cells=[8, 4]",
