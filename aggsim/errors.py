@@ -19,6 +19,7 @@ WARNINGS = (
         "wall",
         "steady-at-once",
     ),
+    *("unresolved", "clipped", "cut-kernel"),
     *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
     *("font", "no-display"),

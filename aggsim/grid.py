@@ -74,6 +74,16 @@ class Grid:
     def centers(self) -> list[Array]:
         return [(edges[:-1] + edges[1:]) / 2 for edges in self.edges]
 
+    def faces(self, axis: int) -> list[Array]:
+        """Return the coordinates of the middles of the n + 1 faces across an axis."""
+        return mesh([*self.centers[:axis], self.edges[axis], *self.centers[axis + 1 :]])
+
+    def ends_agree(self, axis: int, on_faces: Array) -> bool:
+        """Whether values on the faces across an axis are the same at its two ends."""
+        first, last = (on_faces[along(self.dimension - 1 - axis, end)] for end in (0, -1))
+        allowed = 1e-3 * np.ptp(on_faces) + 1e-12 * np.abs(on_faces).max()
+        return bool(np.abs(first - last).max() <= allowed)
+
     def describe_cells(self) -> str:
         return f"{' × '.join(map(str, self.cells))} cells"
 
@@ -105,6 +115,11 @@ class Grid:
 def along(axis: int, index: slice | int) -> tuple[slice | int, ...]:
     """An index that picks `index` along one axis of an array, and everything along the others."""
     return (*[slice(None)] * axis, index)
+
+
+def of_species(index: slice | int | None, cell_axes: int) -> Any:
+    """An index that picks `index` along the axis before the cells', whatever comes before that."""
+    return (..., index, *[slice(None)] * cell_axes)
 
 
 def marginals(rho: Array) -> list[Array]:

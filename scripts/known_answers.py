@@ -1,16 +1,20 @@
 """Hold the error estimate against the true error, on experiments whose answers are known.
 
-python scripts/known_answers.py [--tolerance] [NAME...]
+python scripts/known_answers.py [--tolerance | --measures] [NAME...]
 """
 
 import sys
 import time
 import warnings
 
+import numpy as np
+
 import aggsim
+from aggsim.grid import mesh, wiggle
 from aggsim.measure.distances import distance_d1
 from aggsim.spec.loading import load_spec
 from aggsim.studies.references import choose_reference
+from aggsim.studies.three_grids import POINTED, scaled
 
 
 def experiment(dimension, half_width, cells, final_time, density=None, boundary="wall", **keys):
@@ -100,6 +104,33 @@ def estimates(names):
         )
 
 
+MEASURES = {"spread": "integral(rho*r^2)", "wave": "integral(rho*cos(2*x))", "peak": "maximum(rho)"}
+
+
+def measure_ratios(keys):
+    """Each measure's stated error over its true one, and the warnings."""
+    result = aggsim.run(keys | {"measures": MEASURES}, estimate=True)
+    fine = scaled(result.grid, [81 if result.grid.dimension == 1 else 9] * result.grid.dimension)
+    rho = choose_reference(load_spec(keys), fine, fine.cells[0]).density(fine)
+    point = mesh(fine.centers)
+    true = {
+        "spread": (rho * sum(x * x for x in point)).sum() * fine.volume,
+        "wave": (rho * np.cos(2 * point[0])).sum() * fine.volume,
+    }
+    if wiggle(rho) < POINTED:  # as point masses have no peak
+        true["peak"] = rho.max()
+    last, stated = result.history_row(-1), result.measure_errors
+    return {name: stated[name] / abs(last[name] - true[name]) for name in true}, result.warnings
+
+
+def measures(names):
+    print(f"| Experiment | {' | '.join(MEASURES)} | Warnings |\n|---|--:|--:|--:|---|")
+    for name in names:
+        ratios, warned = measure_ratios(KNOWN[name])
+        cells = (f"{ratios[one]:.2f}" if one in ratios else "" for one in MEASURES)
+        print(f"| {name} | {' | '.join(cells)} | {', '.join(warned)} |", flush=True)
+
+
 def tolerances(names):
     """Each is asked for a quarter of the error that it has on its own grid."""
     for name in names:
@@ -122,5 +153,6 @@ def tolerances(names):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", aggsim.AggsimWarning)
-    chosen = [name for name in sys.argv[1:] if name != "--tolerance"]
-    (tolerances if "--tolerance" in sys.argv else estimates)(chosen or KNOWN)
+    parts = {"--tolerance": tolerances, "--measures": measures}
+    chosen = [name for name in sys.argv[1:] if name not in parts]
+    next((parts[flag] for flag in sys.argv if flag in parts), estimates)(chosen or KNOWN)

@@ -26,7 +26,7 @@ def stability(
     if critical is None:
         return study.analyse(checked).as_dict()
     search = study.read_range(checked, critical) if isinstance(critical, str) else _range(critical)
-    return study.analyse(checked).as_dict() | {
+    return study.analyse(checked, may_circle=True).as_dict() | {
         "critical": study.critical(checked.document, *search)
     }
 

@@ -99,12 +99,15 @@ def _without_nan(value: Any) -> Any:
 
 
 def facts(result: "Result") -> dict[str, Any]:
+    from aggsim.studies.steadiness import is_steady
+
     first, last = result.history_row(0), result.history_row(-1)
     species = {
         name: {
             "initial_mass": first[f"mass_{name}"],
             "final_mass": last[f"mass_{name}"],
             "peak_density": last[f"max_density_{name}"],
+            "error_share": result.error_shares[name],
         }
         for name in result.species_names
     }
@@ -113,6 +116,7 @@ def facts(result: "Result") -> dict[str, Any]:
         "title": result.title,
         "status": result.status,
         "stop_reason": None if result.status == "running" else result.stop_reason,
+        "steady": is_steady(result) if result.status == "finished" else None,
         "cells": result.grid.cells,
         "domain": result.grid.domain,
         "time": last["t"],
@@ -124,6 +128,7 @@ def facts(result: "Result") -> dict[str, Any]:
         "final_mass": last["mass"],
         "species": species,
         "measures": {name: last[name] for name in result.measure_names},
+        "measure_errors": result.measure_errors,
         "initial_energy": first["energy"],
         "final_energy": last["energy"],
         "peak_density": last["max_density"],
@@ -160,7 +165,7 @@ def _describe_error(summary: dict[str, Any]) -> str:
         return f"unknown, as the grids do not converge (d1 may be {summary['error_estimate']:.2g})"
     if summary["error_share"] is None:
         return f"about {summary['error_estimate']:.2g} in d1"
-    share = f"{100 * summary['error_share']:.2g}" if summary["error_share"] < 0.995 else "over 99"
+    share = _percent(summary["error_share"])
     return (
         f"about {summary['error_estimate']:.2g} in d1: "
         f"mass is misplaced by {share}% of its spread, on average"
@@ -169,6 +174,27 @@ def _describe_error(summary: dict[str, Any]) -> str:
 
 def _number(value: float | None) -> str:
     return "undefined" if value is None else f"{value:.6g}"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}" if share < 0.995 else "over 99"
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """Write a measure down to the first digit of its error, as in 0.83146 ± 0.00002."""
+    if value is None or error is None or not (value or error):
+        return _number(value)
+    error = max(error, 1e-12 * abs(value))
+    # Rounded up, so that it never claims too much.
+    place = math.floor(math.log10(error))
+    error = math.ceil(error / 10.0**place - 1e-9) * 10.0**place
+    place, power = (
+        math.floor(math.log10(error) + 1e-9),
+        math.floor(math.log10(max(abs(value), error))),
+    )
+    if -5 < power < 6 and place <= 0:
+        return f"{value:.{-place}f} ± {error:.{-place}f}"
+    return f"{value:.{max(power - place, 0)}e} ± {error:.0e}"
 
 
 def _course(summary: dict[str, Any], name: str) -> str:
@@ -181,6 +207,8 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
         "scheme": describe_scheme(summary["scheme"]),
         "status": f"{summary['status']} at t = {summary['time']:g}: {_REASONS.get(reason, reason)}",
     }
+    if reason == "final_time":
+        fields["status"] += ", and is steady" if summary["steady"] else ", and is still changing"
     if summary["handover_time"] is not None:
         fields["scheme"] += f"; handed over to order 2 at t = {summary['handover_time']:.4g}"
     fields |= {f"mass of {name}": _course(own, "mass") for name, own in summary["species"].items()}
@@ -189,6 +217,10 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
     elif not summary["species"]:
         fields["mass"] = _course(summary, "mass")
     fields["energy"] = _course(summary, "energy") + "; in this model it may rise" * energy_may_rise
-    fields |= {f"measure {name}": _number(value) for name, value in summary["measures"].items()}
+    for name, value in summary["measures"].items():
+        fields[f"measure {name}"] = with_error(value, summary["measure_errors"][name])
     fields["error"] = _describe_error(summary)
+    for name, own in summary["species"].items():
+        if own["error_share"] is not None and len(summary["species"]) > 1:
+            fields[f"error of {name}"] = f"{_percent(own['error_share'])}% of its mass × spread"
     return fields | ({"warnings": ", ".join(summary["warnings"])} if summary["warnings"] else {})

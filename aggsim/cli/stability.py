@@ -53,7 +53,7 @@ def command(
         from aggsim.plotting.stability import draw_dispersion
 
         canvas.require_picture(plot)
-    found = analyse(spec)
+    found = analyse(spec, may_circle=bool(search))
     report, lines = found.as_dict(), _describe(found, spec.grid)
     if limits:
         report["critical"] = critical(spec.document, *limits)

@@ -1,4 +1,4 @@
-"""Fitting steps between output times."""
+"""Fitting steps between output times, and between the switches of formulas in t."""
 
 import math
 
@@ -7,6 +7,30 @@ from aggsim.engine.model import Method, Model
 
 # A step may be stretched by this share to land on an output time.
 STRETCH = 1e-9
+# A formula is taken this share of the time away from a switch, which is beyond its rounding.
+SWITCH_MARGIN = 1e-13
+# What takes less than this share of the time gone by is as good as sudden.
+FLEETING = 1e-10
+
+
+def just_after(t: float) -> float:
+    """Return a time that lies after a switch at `t`."""
+    return t * (1 + SWITCH_MARGIN) + 1e-300
+
+
+def just_before(t: float) -> float:
+    """Return a time that lies before a switch at `t`."""
+    return t * (1 - SWITCH_MARGIN)
+
+
+def last_stage_time(model: Model, start: float, dt: float) -> float:
+    """Return the latest time at which a step may take the model, since it may end on a switch.
+
+    `start` lies just after the step's beginning, so the margin counts twice.
+    """
+    if model.timetable and model.timetable.has_switches:
+        return max(start, just_before(just_before(start + dt)))
+    return math.inf
 
 
 class Clock:
@@ -14,14 +38,21 @@ class Clock:
         self._is_fixed = method.wave_speed is not None and method.order < 4 and not remembers
         self._is_bounded = any(term.bounds_step for term in model.terms)
         self._is_crowded = is_crowded(model)
+        self._timetable = None if method.is_paper else model.timetable
 
     @property
     def has_equal_steps(self) -> bool:
         """But for those that land on an output time."""
         return self._is_fixed and not (self._is_bounded or self._is_crowded)
 
-    def fit(self, dt: float, t: float, target: float) -> tuple[float, bool]:
-        """The step to take towards an output time, and whether it lands there."""
+    def fit(self, dt: float, t: float, target: float) -> tuple[float, float | None]:
+        """Return the step to take towards an output time, and the time that it lands on, if any."""
+        dt, lands = self._fit(dt, t, target)
+        if self._timetable and (landmark := self._timetable.next_landmark(t, t + dt)):
+            return landmark - t, landmark
+        return dt, target if lands else None
+
+    def _fit(self, dt: float, t: float, target: float) -> tuple[float, bool]:
         remaining = target - t
         if remaining <= dt * (1 + STRETCH) + 4 * math.ulp(target):
             return remaining, True

@@ -56,6 +56,12 @@ class Convolution:
         rows = (most_rows, *shape[1:])[:-1]
         self._scratch = [_Scratch(rows, width, shape, filters) for _ in range(team.size)]
 
+    def of_batch(self, inputs: Sequence[Array]) -> Array:
+        """All passes for many states on a line: by [output, input, state, species, cell]."""
+        (length,), (cells,) = self._filters.lengths, self._shape
+        spectra = self._filters.apply_to_batch(np.fft.rfft(inputs, length))
+        return np.fft.irfft(spectra, length, norm="forward")[..., :cells]
+
     def load(self, rows: slice, inputs: Sequence[Array], member: int) -> None:
         """Take in some rows of each input."""
         padded, spectrum, count = self._scratch[member].rows_in, self._rows[0], len(inputs[0])

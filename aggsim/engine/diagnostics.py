@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from aggsim.engine.model import Model
-from aggsim.grid import Array, along, marginals
+from aggsim.grid import Array, marginals
 
 
 def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str, Any], list[Array]]:
@@ -53,18 +53,3 @@ def energies(
             parts[name] = parts.get(name, 0) + term.energy(rho, t, weights) * model.volume
     whole = {"energy": interaction + sum(parts.values())}
     return whole | {"interaction_energy": interaction} | parts if parts else whole
-
-
-def wall_outflow(model: Model, rho: Array, velocity: Array, t: float) -> float:
-    """`velocity[k]` holds a_k at the lower faces of the cells, and at their upper ones."""
-    outflow = 0.0
-    for axis, h in enumerate(model.spacing):
-        for side, (end, outward) in enumerate([] if model.periodic[axis] else [(0, 1), (-1, -1)]):
-            edge = rho[along(axis + 1, end)]
-            if not np.count_nonzero(edge):
-                continue
-            speed = outward * velocity[axis, side][along(axis + 1, end)]
-            peak = float(edge.max())
-            speed += max((term.front_speed(peak, t) for term in model.terms), default=0)
-            outflow += float((edge * np.maximum(speed, 0)).sum()) * model.volume / h
-    return outflow

@@ -47,6 +47,14 @@ class Filters:
             np.einsum("ostf,itf->oisf", mixing, parts, out=flat)
         np.multiply(mixed, factors[:, :, None], out=out)
 
+    def apply_to_batch(self, spectra: Spectrum) -> Spectrum:
+        """In 1D: from [input, state, species, wave] to [output, input, state, species, wave]."""
+        if self.mixing.ndim == 2:
+            mixed = np.einsum("st,ibtf->ibsf", self.mixing, spectra)
+        else:
+            mixed = np.einsum("ostf,ibtf->oibsf", self.mixing[..., 0], spectra)
+        return np.asarray(mixed * self.factors[:, :, None, None])
+
     def energy(self, spectrum: Spectrum, block: slice) -> float:
         """By Parseval. A BLAS dot product would round differently with BLAS's own thread count."""
         assert self.energy_weights is not None

@@ -2,7 +2,8 @@
 
 A field has a flat row for each species, which holds the cells and a rim of ghost cells. The
 neighbour along an axis is then a fixed distance away, so every stencil works on contiguous slices,
-which NumPy runs about three times faster than slices of a 2D array.
+which NumPy runs about three times faster than slices of a 2D array. Axes before that of the
+species count a batch of states.
 """
 
 import itertools
@@ -79,7 +80,7 @@ class Layout:
 
     def field(self, cells: Array) -> Array:
         """A new field with the given cell values."""
-        field = np.zeros((len(cells), self.size))
+        field = np.zeros((*cells.shape[: -len(self.shape)], self.size))
         self.cells(field)[...] = cells
         self.wrap(field)
         return field

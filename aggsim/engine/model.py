@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,26 @@ from aggsim.engine.terms import Term
 from aggsim.grid import Array, Box
 
 Role = TypeVar("Role", bound=Term)
+
+
+class Landmarks(Protocol):
+    """The times at which a model's formulas switch or turn."""
+
+    has_switches: bool
+
+    def next_switch(self, start: float, end: float) -> float | None:
+        """Return the first time between two others at which a formula jumps or has a kink."""
+
+    def next_landmark(self, start: float, end: float) -> float | None:
+        """Return the first switch between two times, or a peak or a dip that comes before it."""
+
+
+class ClearSide(NamedTuple):
+    """A wall that some species do not touch at the start."""
+
+    axis: int
+    side: int  # 0 for the lower, and 1 for the upper
+    species: Array  # 1 for those, and 0 for the others
 
 
 @dataclass(frozen=True)
@@ -24,6 +44,9 @@ class Model:
     initial_masses: tuple[float, ...]  # one for each species
     names: tuple[str, ...]  # of the species, if they have any
     terms: tuple[Term, ...]
+    timetable: Landmarks | None = None  # if any term depends on t
+    clear_sides: tuple[ClearSide, ...] = ()
+    coarsening: float = 1.0  # of the cells, in a run that serves to estimate another's error
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -63,6 +86,12 @@ class Model:
         """By [species, 1]."""
         return np.array([[mass / (self.volume * self.cells)] for mass in masses])
 
+    @cached_property
+    def first_densities(self) -> Array:
+        """Each species' mean at the start, by [species]. An absent one takes the largest."""
+        means = self.mean_densities(self.initial_masses)[:, 0]
+        return np.where(means > 0, means, means.max() or 1.0)
+
     def lipschitz_speed(self, masses: Sequence[float]) -> float:
         """A speed that no density can exceed."""
         speed = 0.0
@@ -80,4 +109,6 @@ class Method:
     cfl: float
     wave_speed: float | None  # None is adaptive
     ssp_coefficient: float  # the Euler steps that one of the integrator's steps is worth
+    # The paper's scheme keeps its bits: it splits diffusion off, and sets steps by fixed rules.
+    is_paper: bool = False
     hand_over_at: float | None = None  # when order 4 gives way, in place of when ρ is sharp

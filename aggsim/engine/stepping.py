@@ -1,25 +1,27 @@
 """Time stepping: from a density to the states that follow it."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggsim.engine import diagnostics
-from aggsim.engine.clock import Clock
+from aggsim.engine import diagnostics, held_back
+from aggsim.engine.clock import Clock, just_after, just_before
 from aggsim.engine.fft import Transforms
 from aggsim.engine.integrators import INTEGRATORS
+from aggsim.engine.integrators.error_control import EXTINCT
 from aggsim.engine.model import Method, Model
-from aggsim.engine.space import Evaluation, Space, StepTooLong, not_finite
+from aggsim.engine.operator import Operator
+from aggsim.engine.space import Evaluation, Space, StepTooLong, TooSharp, not_finite
 from aggsim.engine.space.fourth_order import FourthOrder
 from aggsim.engine.space.second_order import SecondOrder
 from aggsim.engine.space.sharpness import suits
-from aggsim.engine.space.short_line import ShortLine, is_short_line
 from aggsim.engine.threads import engine_settings
 from aggsim.engine.window import choose_window, whole_grid
-from aggsim.errors import RunError
+from aggsim.errors import InputError, RunError
 from aggsim.grid import Array, Box
 
 # Densities below this share of the mean underflow to zero. That keeps slow subnormal numbers
@@ -64,8 +66,12 @@ class Stepper:
         memory: Mapping[str, float] | None = None,
     ) -> None:
         """`memory` is the diagnostics of the state that a run resumes from."""
-        self._model, self._method, self._fft, self._threads = model, method, fft, threads
-        self.held_by_walls = 0.0  # the mass that would have left the domain so far
+        self.model, self._method, self._fft, self._threads = model, method, fft, threads
+        # Each species' mass that would have left the domain so far, or have gone below ρ = 0.
+        self.held_by_walls, self.held_at_zero = np.zeros((2, len(rho)))
+        self.has_passed_a_pulse = False  # as the steps of the paper's scheme may
+        timetable = None if method.is_paper else model.timetable
+        self._lands_on_switches = bool(timetable and timetable.has_switches)
         self._box, self._boxed = whole_grid(model), model
         self._space: Space[Any]
         self._now: Evaluation | None = None
@@ -77,8 +83,9 @@ class Stepper:
             self.state = self._settle(rho, None, t, 0.0, True)
 
     def _take_order(self, order: int, memory: Mapping[str, float]) -> None:
-        method = self._method
-        self._integrator = INTEGRATORS[method.integrator].started(order, memory)
+        model, method = self.model, self._method
+        controls = not method.is_paper and bool(model.timetable or not model.keeps_mass)
+        self._integrator = INTEGRATORS[method.integrator].started(order, memory, controls)
         self._phase = dataclasses.replace(method, order=order)
         if order == 4:
             # An integrator may turn to another method here, and keeps its share of the bound.
@@ -95,13 +102,26 @@ class Stepper:
     def proposed_step(self, target: float) -> float:
         return self._integrator.propose(self._space, self.now, target - self.state.t)
 
+    def rate_in_time(self) -> Callable[[float], Array]:
+        """Return dρ/dt of the present densities as a function of t; NaN where it has no value."""
+        operator = Operator(self._space, self.now)
+
+        def rate(t: float) -> Array:
+            with engine_settings(), contextlib.suppress(InputError):
+                return operator.rate(operator.rho, t)
+            return np.full(operator.rho.shape, np.nan)
+
+        return rate
+
     def stalled(self, symptom: str) -> RunError:
         """The error for steps that have become too short, blamed on the term that bounds them."""
-        t, distance = self.state.t, self._method.cfl * min(self._model.spacing)
+        t, distance = self.state.t, self._method.cfl * min(self.model.spacing)
         remedy = "the potential is too singular or too steep for this grid"
         with engine_settings():
+            is_controlled = self._space.longest_step(self.now) > 100 * self.state.dt
             for term in self._boxed.terms:
-                if term.longest_step(self.state.cells, t, distance) < 100 * self.state.dt:
+                is_ruled = term.longest_step(self.state.cells, t, distance) < 100 * self.state.dt
+                if is_ruled or (is_controlled and term.bounds_step):
                     remedy = term.remedy or remedy
         return RunError(f"at t = {t:.6g} {symptom}; {remedy}")
 
@@ -117,36 +137,48 @@ class Stepper:
 
     def _step(self, last_output: float, target: float) -> State:
         t, proposed = self.state.t, self.proposed_step(target)
-        outflow = self._space.wall_outflow(self.now)
+        outflow = held_back.wall_outflow(self._space, self.now)
         while True:
-            dt, lands = self.clock.fit(proposed, t, target)
+            dt, landing = self.clock.fit(proposed, t, target)
             if not t + dt > t:
                 raise self.stalled(
                     f"the step has shrunk to {dt:.3g}, too short to advance the time"
                 )
             try:
                 field = self._integrator.step(self._space, self.now, dt)
+                if not self._space.can_follow(field, self.now):
+                    raise TooSharp
                 break
             except StepTooLong as retry:
-                self._now = self._space.evaluate(self.now.rho, t, spent=self.now)
+                self._now = self._space.evaluate(self.now.rho, self.now.t, spent=self.now)
                 proposed = min(dt * retry.factor, self.proposed_step(target))
-        if not self._space.can_follow(field, self.now):
-            # For good, and from the last state that it could follow.
-            self._take_order(2, {})
-            self._settle(self.state.cells, None, t, 0.0, False)
-            return self._step(last_output, target)
+            except TooSharp:
+                # For good, and from the last state that it could follow.
+                self._take_order(2, {})
+                self._settle(self.state.cells, None, t, 0.0, False)
+                return self._step(last_output, target)
         cells = self._space.layout.cells(field)
-        means = self._model.mean_densities(self._model.masses(cells))
-        np.putmask(field, np.abs(field) < UNDERFLOW * means, 0)
+        np.putmask(field, np.abs(field) < self._least_density(cells), 0)
+        end = self.clock.after(t, dt, last_output) if landing is None else landing
         self.held_by_walls += outflow * dt
-        t = target if lands else self.clock.after(t, dt, last_output)
-        return self._settle(cells, field, t, dt, lands)
+        self.held_at_zero += held_back.clipped_mass(self._boxed, cells, just_before(end), dt)
+        timetable = self.model.timetable
+        if self._method.is_paper and timetable and (switch := timetable.next_switch(t, end)):
+            self.has_passed_a_pulse |= timetable.next_switch(switch, end) is not None
+        return self._settle(cells, field, end, dt, landing == target)
+
+    def _least_density(self, cells: Array) -> Array:
+        """Return what underflows, by [species, 1]. A reaction can revive a far thinner tail."""
+        model = self.model
+        if model.keeps_mass or self._method.is_paper:
+            return UNDERFLOW * model.mean_densities(model.masses(cells))
+        return EXTINCT * model.first_densities[:, None]
 
     def _settle(
         self, cells: Array, field: Array | None, t: float, dt: float, is_output: bool
     ) -> State:
         """Measure the new density, and evaluate it for the first stage of the next step."""
-        model, weights, points = self._model, None, cells
+        model, weights, points = self.model, None, cells
         if self._phase.order == 4:
             field = self._move(self._box, cells) if field is None else field
             self._space.layout.wrap(field)
@@ -159,7 +191,8 @@ class Stepper:
             box = choose_window(model, self._box, sums, self._integrator.stages + 1)
             field = self._move(box, cells) if field is None or box != self._box else field
         assert field is not None
-        self._now = now = self._space.evaluate(field, t, self._now, with_energy=True)
+        onset = just_after(t) if self._lands_on_switches else t
+        self._now = now = self._space.evaluate(field, onset, self._now, with_energy=True)
         cells = self._space.layout.cells(field)
         values = cells if weights is None else np.maximum(points, 0)
         found |= diagnostics.energies(self._boxed, values, weights, t, now.energy)
@@ -172,23 +205,15 @@ class Stepper:
 
     def _move(self, box: Box, cells: Array) -> Array:
         """Put the scheme and the density on another box."""
-        rho = np.zeros((len(cells), *self._model.shape))
+        rho = np.zeros((len(cells), *self.model.shape))
         rho[:, *self._box] = cells
-        self._box, self._boxed = box, self._model.within(box)
+        self._box, self._boxed = box, self.model.within(box)
         fits = self._now and self._boxed.shape == self._space.layout.shape
         if fits and isinstance(self._space, SecondOrder):
             self._space = self._space.moved(self._boxed)
         else:
             # Free the old spectra before the new ones are made.
             self._now = vars(self)["_space"] = None
-            fourth = ShortLine if is_short_line(self._model) else FourthOrder
-            scheme = fourth if self._phase.order == 4 else SecondOrder
+            scheme = FourthOrder if self._phase.order == 4 else SecondOrder
             self._space = scheme(self._boxed, self._phase, self._fft, self._threads)
         return self._space.layout.field(rho[:, *box])
-
-
-def rate_of_change(before: State, after: State) -> float:
-    """∫|∂ρ/∂t| over the step between two states, as a share of the mass."""
-    same_box = before.box == after.box
-    change = after.cells - before.cells if same_box else after.densities() - before.densities()
-    return float(np.abs(change).sum()) / max(float(after.cells.sum()), 1e-300) / after.dt

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from aggsim.grid import Array, Grid
 from aggsim.spec.formula import Formula
 from aggsim.spec.formula.evaluation import Bounds
-from aggsim.spec.formula.operations import Operation, Range, Values
+from aggsim.spec.formula.operations import Range, Values
+from aggsim.spec.formula.parts import breaking_variables
 from aggsim.spec.stored import TOTAL
 
 # Halvings of a cell. Breaks that move are sought again at every step, so less closely.
@@ -39,20 +40,8 @@ def _joined(parts: Sequence[_Boxes]) -> _Boxes:
     return _Boxes(*(np.concatenate(fields, axis=-1) for fields in zip(*parts, strict=True)))
 
 
-def _breaking_variables(formula: Formula) -> set[str]:
-    found = set[str]()
-
-    def apply(operation: Operation, arguments: list[set[str]]) -> set[str]:
-        used = set[str]().union(*arguments)
-        found.update(used if operation.breaks else ())
-        return used
-
-    formula.fold(lambda _: set[str](), {name: {name} for name in formula.variables}, apply)
-    return found
-
-
 def has_breaks(formula: Formula, grid: Grid) -> bool:
-    return bool(_breaking_variables(formula)) or (grid.dimension == 1 and "r" in formula.variables)
+    return bool(breaking_variables(formula)) or (grid.dimension == 1 and "r" in formula.variables)
 
 
 class _Quadratics:
@@ -101,7 +90,7 @@ class _Quadratics:
 class BrokenIntegral:
     def __init__(self, formula: Formula, grid: Grid, species: Sequence[str]) -> None:
         self._formula, self._grid, self._species = formula, grid, species
-        self._moves = bool(_breaking_variables(formula) - set("xyzr"))
+        self._moves = bool(breaking_variables(formula) - set("xyzr"))
         self._boxes: _Boxes | None = None
 
     def samples(self, rho: Array, numbers: Mapping[str, Values]) -> list[Samples]:

@@ -12,7 +12,7 @@ from aggsim.engine.terms.drift import Drift, MovingConfinement
 from aggsim.engine.terms.look_ahead import Probe
 from aggsim.grid import Array, Grid, along, describe_sample, mesh
 from aggsim.problem.averaging import lattice_means
-from aggsim.problem.laws import probed_cells
+from aggsim.problem.laws import Law, probed_cells
 from aggsim.problem.roughness import Roughness, roughest, roughness_of_confinement
 from aggsim.spec.checked import Spec
 from aggsim.spec.document import Key
@@ -74,32 +74,44 @@ def build_confinement(spec: Spec, grid: Grid, roughness: Roughness) -> Term | No
     return at(0.0)
 
 
-def build_drift(spec: Spec, grid: Grid) -> Term | None:
-    if not spec.uses("drift"):
-        return None
-    components = [
+def drift_formulas(spec: Spec) -> list[list[Formula]]:
+    """Return the components of the drift, by [axis, species]."""
+    texts = [one.keys.drift or ["0"] * spec.dimension for one in spec.species]
+    return [
         [
-            (one.key("drift"), spec.formula(one.key("drift"), text, [*spec.space, "t"]))
-            for text in texts
+            spec.formula(one.key("drift"), own[axis], [*spec.space, "t"])
+            for one, own in zip(spec.species, texts, strict=True)
         ]
-        for one in spec.species
-        for texts in [one.keys.drift or ["0"] * grid.dimension]
+        for axis in range(spec.dimension if spec.uses("drift") else 0)
     ]
-    formulas = [formula for parts in components for _, formula in parts]
 
-    def across(axis: int, key: Key, formula: Formula) -> Array:
-        point = _faces(grid, axis)
-        speed = _finite(spec, key, "it", formula(*point), point)
-        return -_joined(spec, key, grid, axis, speed, speed, "it")
 
+def load_drifts(spec: Spec, grid: Grid) -> list[Law]:
+    """Put each component of the drift on the grid, x first."""
+    names, averages = [one.name for one in spec.species], spec.keys.scheme != "paper"
+    return [Law(one, names, grid, spec.keys.final_time, averages) for one in drift_formulas(spec)]
+
+
+def build_drift(spec: Spec, grid: Grid, components: list[Law]) -> Term | None:
+    if not components:
+        return None
+    keys = [one.key("drift") for one in spec.species]
+    points = [grid.faces(axis) for axis in range(grid.dimension)]
+
+    def across(axis: int, key: Key, values: Array) -> Array:
+        speed = _finite(spec, key, "it", values, points[axis])
+        return -_joined(spec, key, grid, axis, speed, "it", speed)
+
+    @functools.lru_cache(maxsize=1)
     def faces(t: float) -> list[Array]:
         return [
-            np.array([across(axis, parts[axis][0], parts[axis][1].at(t=t)) for parts in components])
-            for axis in reversed(range(grid.dimension))
+            np.array([across(axis, *own) for own in zip(keys, law.across(t, axis), strict=True)])
+            for axis, law in reversed(list(enumerate(components)))
         ]
 
-    moves = any("t" in formula.variables for formula in formulas)
+    formulas = [formula for parts in drift_formulas(spec) for formula in parts]
     probe = _probe(lambda point, times: [one(*point, t=times) for one in formulas], grid)
+    moves = any(law.depends_on_time for law in components)
     return Drift(faces, probe if moves else None, max(grid.lengths))
 
 
@@ -113,10 +125,6 @@ def _probe(velocities: Callable[[list[Array], Array], Sequence[Array]], grid: Gr
     return probe
 
 
-def _faces(grid: Grid, axis: int) -> list[Array]:
-    return mesh([*grid.centers[:axis], grid.edges[axis], *grid.centers[axis + 1 :]])
-
-
 def _finite(spec: Spec, key: Key, what: str, values: Array, point: list[Array]) -> Array:
     if not np.isfinite(values).all():
         place = describe_sample(point, np.isfinite(values).argmin())
@@ -125,15 +133,14 @@ def _finite(spec: Spec, key: Key, what: str, values: Array, point: list[Array]) 
 
 
 def _joined(
-    spec: Spec, key: Key, grid: Grid, axis: int, speed: Array, matching: Array, what: str
+    spec: Spec, key: Key, grid: Grid, axis: int, speed: Array, what: str, *matching: Array
 ) -> Array:
-    """On a periodic axis the first face is the last, and `matching` must agree there."""
+    """On a periodic axis the first face is the last, and one of `matching` must agree there."""
     if grid.wraps[axis]:
-        first, last = (along(grid.dimension - 1 - axis, end) for end in (0, -1))
-        scale = 1e-3 * np.ptp(matching) + 1e-12 * np.abs(matching).max()
-        if not np.abs(matching[first] - matching[last]).max() <= scale:
+        if not any(grid.ends_agree(axis, one) for one in matching):
             cause = f"the grid is periodic, but {what} differs at the two ends of {'xyz'[axis]}"
             raise spec.error(key, cause)
+        first, last = (along(grid.dimension - 1 - axis, end) for end in (0, -1))
         speed[first] = speed[last] = (speed[first] + speed[last]) / 2
     return speed
 
@@ -142,10 +149,12 @@ def _sampled(spec: Spec, key: Key, formula: Formula, grid: Grid) -> list[Array]:
     """V in the cells, then its slope on the faces across each axis."""
     parts = [_finite(spec, key, "it", formula(*mesh(grid.centers)), mesh(grid.centers))]
     for axis in range(grid.dimension):
-        point = _faces(grid, axis)
+        point = grid.faces(axis)
         on_faces, gradient = formula.with_gradient(*point)
         slope = _finite(spec, key, "its gradient", gradient[axis], point)
-        parts.append(_joined(spec, key, grid, axis, slope, on_faces, "V"))
+        parts.append(
+            _joined(spec, key, grid, axis, slope, "V, and its force too,", on_faces, slope)
+        )
     return parts
 
 

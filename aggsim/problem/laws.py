@@ -1,132 +1,155 @@
-"""Pressure, mobility and reaction: formulas in the densities, as functions for the engine."""
+"""Formulas in the densities, position and time, as functions that the engine can call."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aggsim.engine.terms import Term
 from aggsim.engine.terms.look_ahead import FEW_TIMES
-from aggsim.engine.terms.mobility import Mobility
-from aggsim.engine.terms.pressure import Pressure
-from aggsim.engine.terms.reaction import Reaction
-from aggsim.grid import Array, Grid, mesh
-from aggsim.spec.checked import Spec
+from aggsim.grid import Array, Grid, along, mesh, of_species
+from aggsim.problem.profiles import Profile, SampledProfile
 from aggsim.spec.formula import Formula
+from aggsim.spec.formula.operations import Values
+from aggsim.spec.formula.parts import POSITION, by_coordinates, separate
 from aggsim.spec.stored import TOTAL
 
-_AT_ZERO = {
-    "pressure": "; log(rho) is `diffusion`",
-    "reaction": "; give its limit there, as in where(rho > 0, rho*log(rho), 0)",
-}
+Place = tuple[str | int, ...]  # the name of a profile's method, and its arguments beside t
 
 
 class Law:
-    """One formula for each species. Species that share a formula share the work."""
+    """One formula for each species. Species that share a formula share the work.
 
-    def __init__(self, formulas: Sequence[Formula], names: Sequence[str], point: list[Array]):
-        self._names, self._point = names, point
-        self._owners: dict[Formula, list[int]] = {}
-        for index, formula in enumerate(formulas):
-            self._owners.setdefault(formula, []).append(index)
-        self.variables = set().union(*(formula.variables for formula in formulas))
+    Densities are by [state…, species, cell…], where the first axes count a batch and may be
+    missing. The result has the same shape. Without `averages`, position enters by points alone.
+    """
 
-    def _values(self, rho: Array, t: float | Array, point: list[Array]) -> dict[str, Array | float]:
-        values: dict[str, Array | float] = dict(zip(self._names, rho, strict=True))
-        if TOTAL in self.variables and TOTAL not in values:
-            values[TOTAL] = rho.sum(axis=0)
-        if "r" in self.variables:
-            values["r"] = np.sqrt(sum(part * part for part in point))
-        return values | dict(zip("xyz", point, strict=False)) | {"t": np.asarray(t)}
+    def __init__(
+        self,
+        formulas: Sequence[Formula],
+        names: Sequence[str],
+        grid: Grid,
+        final_time: float,
+        averages: bool,
+    ) -> None:
+        self._names, self._grid, self._formulas = names, grid, list(dict.fromkeys(formulas))
+        self.variables = set[str]().union(*(formula.variables for formula in formulas))
+        self.depends_on_time = "t" in self.variables
+        self.depends_on_position = bool(self.variables & POSITION)
+        self._profiles: dict[str, Profile] = {}
+        self._outer: list[tuple[Formula, list[int]]] = []
+        self._is_linear = True
+        for number, formula in enumerate(self._formulas):
+            outer, parts, is_linear = (separate if averages else by_coordinates)(formula)
+            renamed = {name: f"{number}{name}" for name in parts}
+            kind = Profile if averages else SampledProfile
+            self._profiles |= {
+                renamed[n]: kind(part, grid, final_time) for n, part in parts.items()
+            }
+            owners = [index for index, own in enumerate(formulas) if own == formula]
+            self._outer.append((outer.renamed(renamed), owners))
+            self._is_linear &= is_linear
+        self._placed: dict[Place, tuple[float, dict[str, Array]]] = {}
 
-    def __call__(self, rho: Array, t: float) -> Array:
-        result, values = np.empty(rho.shape), self._values(rho, t, self._point)
-        for formula, owners in self._owners.items():
-            result[owners] = formula.value_at(values)
+    @functools.cached_property
+    def is_rough(self) -> bool:
+        """Whether it jumps in space, or changes within a cell."""
+        return any(profile.is_rough for profile in self._profiles.values())
+
+    @functools.cached_property
+    def _is_taken_in_pieces(self) -> bool:
+        return not self._is_linear and self.is_rough
+
+    def _parts(self, t: float, *place: str | int) -> dict[str, Array]:
+        """Return the profiles at one kind of place. Only those that move are worked out again."""
+        time, parts = self._placed.get(place, (t, {}))
+        for name, profile in self._profiles.items():
+            if name not in parts or (profile.moves and time != t):
+                parts[name] = getattr(profile, str(place[0]))(t, *place[1:])
+        self._placed[place] = t, parts
+        return parts
+
+    def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
+        variables = {name: rho[of_species(i, cell_axes)] for i, name in enumerate(self._names)}
+        if TOTAL in self.variables and TOTAL not in variables:
+            variables[TOTAL] = rho.sum(axis=-1 - cell_axes)
+        variables["t"] = np.asarray(t)
+        return variables
+
+    def _evaluate(self, rho: Array, t: float, parts: dict[str, Array], cell_axes: int) -> Array:
+        result = np.empty(rho.shape)
+        variables = self._variables(rho, t, cell_axes) | parts
+        for formula, owners in self._outer:
+            value = formula.value_at(variables)
+            for owner in owners:
+                result[of_species(owner, cell_axes)] = value
         return result
 
+    def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
+        """Return the densities and the profiles, with an axis for the pieces of a cell."""
+        rho = rho[of_species(None, 1 + self._grid.dimension)]
+        parts = self._parts(t, "in_pieces")
+        shape = list(rho.shape)
+        shape[-2 - self._grid.dimension] = len(next(iter(parts.values())))
+        return np.broadcast_to(rho, shape), parts
+
+    def __call__(self, rho: Array, t: float) -> Array:
+        """Return its value in each cell, to second order."""
+        dimension = self._grid.dimension
+        if not self._is_taken_in_pieces:
+            return self._evaluate(rho, t, self._parts(t, "in_cells"), dimension)
+        pieces, parts = self._in_cells(rho, t)
+        return np.asarray(self._evaluate(pieces, t, parts, dimension).mean(axis=-2 - dimension))
+
+    def at_nodes(self, rho: Array, t: float) -> Array:
+        """Return its values at Gauss's nodes, given the densities by [state…, node, species…]."""
+        dimension = self._grid.dimension
+        if self._is_taken_in_pieces:
+            means = self(rho.mean(axis=-2 - dimension, keepdims=True), t)
+            return np.broadcast_to(means, rho.shape)
+        return self._evaluate(rho, t, self._parts(t, "at_nodes"), dimension)
+
+    def on_faces(
+        self, rho: Array, t: float, axis: int, side: int, flatten: Callable[[Array], Array]
+    ) -> Array:
+        """Return its values on the lower (0) or upper (1) faces across an array axis.
+
+        The densities have one flat axis of cells, into which `flatten` turns a grid's array.
+        """
+        faces = along(axis, slice(1, None) if side else slice(-1))
+        parts = self._parts(t, "on_faces", self._grid.dimension - 1 - axis)
+        return self._evaluate(rho, t, {n: flatten(part[faces]) for n, part in parts.items()}, 1)
+
+    def across(self, t: float, axis: int) -> Array:
+        """Return a law without densities on the n + 1 faces across an axis, counted x first."""
+        shape = np.add(self._grid.cells, np.arange(self._grid.dimension) == axis)[::-1]
+        nothing = np.broadcast_to(0.0, (len(self._names), *shape))
+        return self._evaluate(nothing, t, self._parts(t, "on_faces", axis), len(shape))
+
     def slopes(self, rho: Array, t: float) -> Array:
-        result, values = np.zeros((len(rho), *rho.shape)), self._values(rho, t, self._point)
-        for formula, owners in self._owners.items():
-            for name, slope in formula.slopes_at(values, {TOTAL, *self._names})[1].items():
+        """Return its exact derivatives for one state, by [species, density that changes, cell…]."""
+        result = np.zeros((len(rho), *rho.shape))
+        in_pieces = self._is_taken_in_pieces
+        rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
+        variables = self._variables(rho, t, self._grid.dimension) | parts
+        for formula, owners in self._outer:
+            for name, slope in formula.slopes_at(variables, {TOTAL, *self._names})[1].items():
+                if np.ndim(slope) > self._grid.dimension:
+                    slope = slope.mean(axis=0)
                 result[owners, slice(None) if name == TOTAL else self._names.index(name)] += slope
         return result
 
     def probe(self, rho: Array, times: Array) -> Array:
+        """Return its values at the centres of some cells, with a row for each time."""
         few = probed_cells(rho.shape[1:], times)
-        point = [np.broadcast_to(part, rho.shape[1:])[few].ravel() for part in self._point]
-        values = self._values(rho[:, *few].reshape(len(rho), -1), times[:, None], point)
-        shape = (len(times), len(point[0]))
-        return np.hstack([np.broadcast_to(one.value_at(values), shape) for one in self._owners])
+        centers = mesh(self._grid.centers)
+        point = [np.broadcast_to(part, rho.shape[1:])[few].ravel() for part in centers]
+        variables = self._variables(rho[:, *few].reshape(len(rho), -1), times[:, None], 1)
+        return np.hstack([formula(*point, **variables) for formula in self._formulas])
 
 
 def probed_cells(shape: tuple[int, ...], times: Array) -> tuple[slice, ...]:
-    """All for a few times, and else about 64, spread evenly."""
+    """Pick all cells for a few times, and else about 64, spread evenly."""
     if len(times) <= FEW_TIMES:
         return (slice(None),) * len(shape)
     steps = (max(1, n // round(64 ** (1 / len(shape)))) for n in shape)
     return tuple(slice(step // 2, None, step) for step in steps)
-
-
-def build_law(spec: Spec, name: str, point: list[Array]) -> Law | None:
-    """`point` is where a reaction is taken."""
-    if not spec.uses(name):
-        return None
-    absent = "1" if name == "mobility" else "0"
-    formulas = [spec.law(one, name, getattr(one.keys, name) or absent) for one in spec.species]
-    return Law(formulas, [one.name for one in spec.species], point)
-
-
-def build_laws(spec: Spec, grid: Grid) -> list[Term]:
-    terms: list[Term] = []
-    if law := build_law(spec, "pressure", []):
-        terms.append(Pressure(law, len(spec.species)))
-    if law := build_law(spec, "mobility", []):
-        terms.append(Mobility(law))
-    if law := build_law(spec, "reaction", mesh(grid.centers)):
-        probe = law.probe if "t" in law.variables else None
-        terms.append(Reaction(law, probe, min(grid.spacing), max(grid.lengths)))
-    return terms
-
-
-def check_laws(spec: Spec, grid: Grid, rho: Array) -> None:
-    """On the initial data, and for pressure and mobility also where there is no mass."""
-    for name in ("pressure", "mobility", "reaction"):
-        if not (law := build_law(spec, name, mesh(grid.centers))):
-            continue
-        for densities in (rho, 0 * rho)[: 1 if name == "reaction" else 2]:
-            values = law(densities, 0.0)
-            faults = {"it is not finite": ~np.isfinite(values)}
-            if name == "mobility":
-                faults["the data lie above its cap: it is negative"] = values < -1e-9
-            for fault, wrong in faults.items():
-                if wrong.any():
-                    index, *cell = np.argwhere(wrong)[0]
-                    where = describe_densities(spec, densities[:, *cell])
-                    hint = "" if densities[:, *cell].all() else _AT_ZERO.get(name, "")
-                    raise spec.error(spec.species[index].key(name), f"{fault} at {where}{hint}")
-        if name == "mobility" and len(rho) > 1:
-            _require_moving_fronts(spec, law, rho)
-
-
-def _require_moving_fronts(spec: Spec, mobility: Law, rho: Array) -> None:
-    """Where species meet, flows take ψ from the receiving cell, and none enters an empty one."""
-    moves = mobility(rho, 0.0) > 0
-    for index, one in enumerate(spec.species):
-        fills_space = one.diffuses and one.keys.diffusion and one.keys.diffusion.exponent == 1
-        if fills_space or rho[index].min() >= 0.01 * rho[index].max():
-            continue
-        without = rho.copy()
-        without[index] = 0
-        is_empty = rho[index] < 0.01 * rho[index].max()
-        is_shut = mobility(without, 0.0)[index] <= 0
-        if (moves[index] & is_shut).any() and is_shut[is_empty].any():
-            raise spec.error(
-                one.key("mobility"),
-                f"it is 0 where {one.name} is, and the scheme cannot move a front into empty "
-                "space then; add linear diffusion",
-            )
-
-
-def describe_densities(spec: Spec, densities: Array) -> str:
-    pairs = zip(spec.species, densities, strict=True)
-    return ", ".join(f"{one.name} = {density:.4g}" for one, density in pairs)

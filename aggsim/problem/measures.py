@@ -1,7 +1,10 @@
 """The values of the user's measures for a state."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from aggsim.engine.space.wide import WideLayout
 from aggsim.engine.stepping import State
 from aggsim.grid import Array, Grid, mesh
 from aggsim.problem.broken_integrals import BrokenIntegral, has_breaks
@@ -31,7 +34,21 @@ class Measures:
         with np.errstate(all="ignore"):
             return state._replace(diagnostics=state.diagnostics | self._values(state))
 
-    def _values(self, state: State) -> dict[str, float]:
+    def between_centres(self, rho: Array, t: float, order: int) -> list[float]:
+        """Return the measures of some cell means, with each maximum sought between the centres.
+
+        How far it lies from a centre changes from grid to grid by chance, which an estimate of its
+        error must leave out.
+        """
+        if not self._measures:
+            return []
+        grid = self._grid
+        samples = WideLayout(grid.shape, grid.wraps[::-1]).samples(rho) if order == 4 else None
+        state = State(t, 0.0, True, {}, grid.shape, tuple(map(slice, grid.shape)), rho, samples)
+        with np.errstate(all="ignore"):
+            return list(self._values(state, lambda values: _top(values, grid, order)).values())
+
+    def _values(self, state: State, top: Callable[[Array], Values] = np.max) -> dict[str, float]:
         rho, weights = state.samples()
         numbers: dict[str, Values] = {"t": np.float64(state.t)}
         found = {}
@@ -45,7 +62,7 @@ class Measures:
                 if kind == INTEGRAL:
                     numbers[variable] = self._grid.volume * sum((f * w).sum() for f, w in values)
                 else:
-                    numbers[variable] = values[0][0].max()
+                    numbers[variable] = top(values[0][0])
             found[name] = float(formula.value_at(numbers))
             numbers[name] = np.float64(found[name])
         return found
@@ -67,3 +84,20 @@ class Measures:
             vanishes = np.abs(at(np.maximum(rho, _TRACE))) < _TRACE**0.25
             return np.where(np.isnan(values) & vanishes, 0.0, values)
         return values
+
+
+def _top(values: Array, grid: Grid, order: int) -> Values:
+    """Return the top of the parabolas through the largest value and its neighbours.
+
+    Below order 4 the values need not be smooth, so the top is put as high as it could lie.
+    """
+    place = np.unravel_index(values.argmax(), values.shape)
+    top = highest = values[place]
+    for axis, wraps in enumerate(grid.wraps[::-1]):
+        line, i = np.moveaxis(values, axis, -1)[place[:axis] + place[axis + 1 :]], place[axis]
+        if wraps or 0 < i < len(line) - 1:
+            below, above = line[i - 1], line[(i + 1) % len(line)]
+            bend = 2 * highest - below - above
+            if bend > 0:
+                top += (above - below) ** 2 / (8 * bend) if order == 4 else bend / 8
+    return np.float64(top)

@@ -14,12 +14,22 @@ from numpy.typing import NDArray
 from aggsim.grid import Array, Grid, describe_point, describe_sample
 from aggsim.spec.formula import Formula
 
-TOLERANCE = 1e-9  # of a box, relative to its own mass plus that of the mean cell
 MAX_DEPTH = 36
-# Along a curved jump the boxes double at each level, so refinement has to stop somewhere.
-POINTS_PER_LEVEL = 6_000_000
-POINTS_IN_ALL = 40_000_000
 _CHUNK_POINTS = 65_536
+
+
+class Effort(NamedTuple):
+    """How far the boxes are refined. Along a curved jump they double at each level."""
+
+    tolerance: float  # of a box, relative to its own mass plus that of the mean cell
+    points_per_level: int
+    points_in_all: int
+
+
+# Initial data set the error that every grid starts with. A coefficient needs only to be nearer
+# than the scheme is beside its jumps.
+FOR_DENSITIES = Effort(1e-9, 6_000_000, 40_000_000)
+FOR_COEFFICIENTS = Effort(1e-7, 600_000, 2_000_000)
 
 
 class BadDensity(ValueError):
@@ -62,13 +72,23 @@ def cell_masses(formula: Formula, grid: Grid, expect_smooth: bool = False) -> Ar
 
     `expect_smooth` is as accurate, and sooner where the grid resolves the formula.
     """
+    cubature = _Cubature(formula, grid, expect_smooth, FOR_DENSITIES)
     with np.errstate(all="ignore"):
-        return _Cubature(formula, grid, expect_smooth).run().reshape(grid.shape)
+        masses = cubature.run()
+    cubature.require_non_negative()
+    return np.maximum(masses, 0).reshape(grid.shape)
+
+
+def cell_means(formula: Formula, grid: Grid) -> Array:
+    """Return the means of a formula of any sign. Raises BadDensity if it has none."""
+    with np.errstate(all="ignore"):
+        masses = _Cubature(formula, grid, True, FOR_COEFFICIENTS).run()
+    return masses.reshape(grid.shape) / grid.volume
 
 
 class _Cubature:
-    def __init__(self, formula: Formula, grid: Grid, expect_smooth: bool) -> None:
-        self._expect_smooth = expect_smooth
+    def __init__(self, formula: Formula, grid: Grid, expect_smooth: bool, effort: Effort) -> None:
+        self._expect_smooth, self._effort = expect_smooth, effort
         self._formula = formula
         self._grid = grid
         self._highest = 0.0
@@ -86,12 +106,14 @@ class _Cubature:
         settled = finite & (doubt <= self._allowed(masses, float(np.abs(masses[finite]).sum())))
         masses[~settled] = 0
         self._refine(self._whole(np.flatnonzero(~settled)), masses)
+        return masses
+
+    def require_non_negative(self) -> None:
         if self._lowest[0] < -1e-12 * self._highest:
             raise BadDensity(f"it is negative ({self._lowest[0]:.3g}) at {self._lowest[1]}")
-        return np.maximum(masses, 0)
 
     def _allowed(self, masses: Array, total: float) -> Array:
-        return TOLERANCE * (np.abs(masses) + total / self._grid.size)
+        return self._effort.tolerance * (np.abs(masses) + total / self._grid.size)
 
     def _whole(self, cells: NDArray[np.intp]) -> _Boxes:
         index = np.unravel_index(cells, self._grid.shape)[::-1]
@@ -100,6 +122,7 @@ class _Cubature:
 
     def _refine(self, boxes: _Boxes, masses: Array) -> None:
         dimension, spent = self._grid.dimension, 0
+        _, per_level, in_all = self._effort
         for depth in range(MAX_DEPTH + 1):
             if not len(boxes.cell):
                 return
@@ -109,7 +132,7 @@ class _Cubature:
             children = sum(estimate.axes[unsettled] >> axis & 1 for axis in range(dimension))
             points = int((2 ** np.asarray(children, int)).sum()) * (3**dimension + 4**dimension)
             spent += points
-            if depth == MAX_DEPTH or points > POINTS_PER_LEVEL or spent > POINTS_IN_ALL:
+            if depth == MAX_DEPTH or points > per_level or spent > in_all:
                 self._check_leftovers(boxes, estimate, unsettled, total)
                 unsettled[:] = False
             np.add.at(masses, boxes.cell[~unsettled], estimate.mass[~unsettled])

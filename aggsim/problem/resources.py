@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from aggsim.engine.integrators.local_solver import MOST_UNKNOWNS
+from aggsim.engine.integrators.preconditioner import MOST_UNKNOWNS
 from aggsim.errors import InputError
 from aggsim.grid import Grid
 from aggsim.host import free_disk, free_memory
@@ -16,6 +16,7 @@ MAX_STEPS = 10**9
 _BYTES_PER_CELL = {1: 500, 2: 400, 3: 830}
 # What implicit steps add for a cell and a pair of species, without and with a sparse factorisation.
 _IMPLICIT_BYTES, _SPARSE_BYTES = 450, 4000
+_LINE_BYTES = 2200  # for the batch that gives the Jacobian, and its band
 _INTERPRETER_BYTES = 90e6
 # Asking the system takes longer than a small run's step.
 _TRIFLE_BYTES = 1e7
@@ -33,7 +34,8 @@ def memory_needed(spec: Spec, grid: Grid) -> float:
     pairs: int = (species**2 - 1) * 12 * 2**dimension * (dimension + 1)
     if _may_step_implicitly(spec):
         is_sparse = species * grid.size <= MOST_UNKNOWNS[dimension]
-        pairs += species**2 * (_SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES)
+        each = _LINE_BYTES if dimension == 1 else _SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES
+        pairs += species**2 * each
     cells = math.prod(n + 4 for n in grid.cells)
     return _INTERPRETER_BYTES + cells * (species * _BYTES_PER_CELL[dimension] + pairs)
 
@@ -41,7 +43,9 @@ def memory_needed(spec: Spec, grid: Grid) -> float:
 def _may_step_implicitly(spec: Spec) -> bool:
     keys = spec.keys
     chooses = keys.integrator == "auto" or (keys.integrator is None and keys.scheme != "paper")
-    return keys.integrator == "implicit" or (chooses and (spec.diffuses or spec.uses("pressure")))
+    return keys.integrator == "implicit" or (
+        chooses and (spec.diffuses or spec.uses("pressure", "reaction"))
+    )
 
 
 def output_size(spec: Spec, grid: Grid, steps: float) -> float:

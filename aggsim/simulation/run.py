@@ -9,15 +9,16 @@ import numpy as np
 
 from aggsim.engine.crowding import backward_diffusion
 from aggsim.engine.fft import choose_transforms
-from aggsim.engine.stepping import State, Stepper, rate_of_change
+from aggsim.engine.stepping import State, Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
 from aggsim.grid import Array, Grid
 from aggsim.host import default_threads
 from aggsim.problem import resources
 from aggsim.problem.assembly import build_problem
-from aggsim.problem.laws import describe_densities
+from aggsim.problem.local_terms import describe_densities
 from aggsim.problem.measures import Measures
 from aggsim.signals import deferred_signals
+from aggsim.simulation.rest import SETTLED, Rest
 from aggsim.spec.checked import Spec
 from aggsim.spec.schedule import times_after
 from aggsim.storage import layout
@@ -25,8 +26,8 @@ from aggsim.storage.reader import Restart
 from aggsim.storage.recorder import MemoryRecorder, Recorder
 from aggsim.storage.result import Result
 
-# The share of the mass that walls may hold back without a warning.
-WALL_TRACE = 1e-4
+# The shares of a species' mass that walls, and the bound ρ ≥ 0, may hold back without a warning.
+WALL_TRACE, CLIPPED_TRACE = 1e-4, 1e-3
 # So often the step is compared with its longest, and has collapsed if it is this share of that.
 WATCH_STEPS, COLLAPSE = 200, 1e-3
 
@@ -44,14 +45,20 @@ class Simulation:
         grid: Grid | None = None,
         restart: Restart | None = None,
         hand_over_at: float | None = None,
+        coarsening: float = 1.0,
     ) -> None:
-        """`grid` stands in for the spec's own, and `hand_over_at` for the watch on sharpness."""
+        """`grid` stands in for the spec's own, and `hand_over_at` for the watch on sharpness.
+
+        `coarsening` is how much wider the cells are than those of a run whose error is sought.
+        """
         self.spec = spec
         self.grid = grid = grid or spec.grid
         resources.require_memory(spec, grid)
-        self._model, method, initial = build_problem(spec, grid)
+        model, method, initial = build_problem(spec, grid)
+        self._model = dataclasses.replace(model, coarsening=coarsening)
         method = dataclasses.replace(method, hand_over_at=hand_over_at)
         self.names = self._model.names
+        self._masses = [f"mass_{name}" for name in self.names] or ["mass"]  # in the history
         self.fft = choose_transforms(restart and restart.provenance.fft_library)
         with np.errstate(all="ignore"):
             t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
@@ -79,7 +86,8 @@ class Simulation:
         self.expected_steps = self._count_steps()
         self.steps = 0
         self._watched_at, self._longest_step = t, self.first_step
-        self._noted: tuple[str, ...] = ()
+        self._noted, self._given = layout.NO_VERDICT, set[str]()
+        self._largest_masses = np.array(model.initial_masses)
 
     def _count_steps(self) -> int:
         """If the step stayed as it is."""
@@ -112,7 +120,9 @@ class Simulation:
                     recorder.end(layout.FAILED, cause, self.stepper.state)
                 raise RunError(f"{self.spec.document.name}: {cause}") from None
             state = self.stepper.state
-            self._note_warnings(recorder, earlier)
+            rest = Rest(self.stepper, self._largest_masses, self.spec.keys.final_time)
+            is_driven = reason == "final_time" and rest.will_be_driven(SETTLED / state.t)
+            self._note_warnings(recorder, earlier, is_driven)
             if reason:
                 recorder.end(layout.FINISHED, reason, state)
                 return
@@ -139,24 +149,21 @@ class Simulation:
             recorder.add_step(before)
             recorder.add_snapshot(before)
         self._note_warnings(recorder, earlier)
-        watch_walls = True
+        for part in earlier.history_parts() if earlier else ():
+            masses = [part[name][part["t"] <= before.t].max(initial=0) for name in self._masses]
+            self._largest_masses = np.maximum(self._largest_masses, masses)
+        rest = Rest(self.stepper, self._largest_masses, keys.final_time)
         last_output = float(earlier.t[-1]) if earlier else 0.0
         for state in self.stepper.run(times_after(self.spec.times, last_output), last_output):
             state = self._measures.added_to(state)
             self.steps += 1
             self._watch(state)
-            is_steady = self._is_steady(before, state)
+            threshold = keys.stop_when_steady
+            is_steady = threshold is not None and rest.is_slower_than(threshold, before, state)
             recorder.add_step(state._replace(is_output=True) if is_steady else state)
             if state.is_output or is_steady:
                 recorder.add_snapshot(state, is_steady)
-            if self.stepper.held_by_walls > WALL_TRACE * state.diagnostics["mass"] and watch_walls:
-                watch_walls = False
-                self.spec.warn(
-                    "wall",
-                    ("grid", "domain"),
-                    f"by t = {state.t:.3g} a wall holds back mass, so the result differs from "
-                    "the solution in the whole space; unless that is meant, enlarge the domain",
-                )
+            if self._warn_of_what_is_held_back(state):
                 self._note_warnings(recorder, earlier)
             if is_steady and before.t == 0:
                 self.spec.warn(
@@ -201,17 +208,46 @@ class Simulation:
             )
         self._watched_at, self._longest_step = state.t, max(step, self._longest_step)
 
-    def _note_warnings(self, recorder: Recorder, earlier: Result | None) -> None:
-        # What was said of an earlier end does not hold for this one.
-        lasting = ["wall"] if earlier and "wall" in earlier.warnings else []
-        names = tuple(dict.fromkeys([*lasting, *self.spec.warned]))
-        if names != self._noted:
-            self._noted = names
-            recorder.judge(layout.Verdict(warnings=names))
+    def _warn_of_what_is_held_back(self, state: State) -> bool:
+        """Warn once of each way in which the run departs from the equation. Says whether it did."""
+        spec, stepper, given = self.spec, self.stepper, len(self._given)
+        for index, (one, name) in enumerate(zip(spec.species, self._masses, strict=True)):
+            self._largest_masses[index] = max(self._largest_masses[index], state.diagnostics[name])
+            mass, what = self._largest_masses[index], one.name if self.names else "mass"
+            if stepper.held_by_walls[index] > WALL_TRACE * mass and self._is_first("wall"):
+                spec.warn(
+                    "wall",
+                    ("grid", "domain"),
+                    f"by t = {state.t:.3g} a wall holds back {what}, so the result differs from "
+                    "the solution in the whole space; unless that is meant, enlarge the domain",
+                )
+            if stepper.held_at_zero[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
+                spec.warn(
+                    "clipped",
+                    one.key("reaction"),
+                    f"by t = {state.t:.3g} it would take {one.name} below 0, where a density stays "
+                    f"at 0, so another equation is solved; if {one.name} may be negative, shift it "
+                    "by a constant, and else let the loss vanish with it",
+                )
+        if stepper.has_passed_a_pulse and self._is_first("narrow"):
+            cause = f"by t = {state.t:.3g} a step has passed over a pulse of a formula in t"
+            spec.warn("narrow", ("scheme",), f"{cause}; set `scheme: auto`")
+        return len(self._given) > given
 
-    def _is_steady(self, before: State, state: State) -> bool:
-        threshold = self.spec.keys.stop_when_steady
-        return threshold is not None and rate_of_change(before, state) < threshold
+    def _is_first(self, warning: str) -> bool:
+        is_new = warning not in self._given
+        self._given.add(warning)
+        return is_new
+
+    def _note_warnings(
+        self, recorder: Recorder, earlier: Result | None, is_driven: bool = False
+    ) -> None:
+        # What was said of an earlier end does not hold for this one.
+        lasting = [name for name in ("wall", "clipped") if earlier and name in earlier.warnings]
+        names = tuple(dict.fromkeys([*lasting, *self.spec.warned]))
+        if (verdict := layout.Verdict(warnings=names, still_driven=is_driven)) != self._noted:
+            self._noted = verdict
+            recorder.judge(verdict)
 
 
 def run_in_memory(

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pydantic
 import yaml
 
@@ -112,8 +113,7 @@ class Spec:
     def law(self, species: Species, name: str, text: str) -> Formula:
         """A pressure, a mobility or a reaction."""
         densities = dict.fromkeys([*(one.name for one in self.species), TOTAL])
-        others = [*self.space, "t"] if name == "reaction" else []
-        return self.formula(species.key(name), text, [*densities, *others])
+        return self.formula(species.key(name), text, [*densities, *self.space, "t"])
 
     def uses(self, *names: str) -> bool:
         """Whether any species has one of these keys."""
@@ -131,7 +131,21 @@ class Spec:
 
     @property
     def is_gradient_flow(self) -> bool:
-        return self.keys.nonlinearity is None and is_gradient_flow(self.species)
+        is_plain = self.keys.nonlinearity is None and not self._is_tilted
+        return is_plain and is_gradient_flow(self.species)
+
+    @property
+    def _is_tilted(self) -> bool:
+        """Whether a confinement drives mass round a periodic axis."""
+        grid = self.grid
+        with np.errstate(all="ignore"):
+            return any(
+                not grid.ends_agree(axis, formula(*grid.faces(axis), t=np.float64(0)))
+                for one in self.species
+                if one.keys.confinement and any(grid.wraps)
+                for formula in [self.law(one, "confinement", one.keys.confinement)]
+                for axis in np.flatnonzero(grid.wraps).tolist()
+            )
 
     def fill(self, defaults: Mapping[str, Any]) -> None:
         for name, value in defaults.items():

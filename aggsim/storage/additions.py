@@ -2,7 +2,13 @@
 
 import h5py
 
-from aggsim.storage.layout import COLUMNS_OF_VERSION_1, FORMAT, OWN_COLUMNS, Verdict
+from aggsim.storage.layout import (
+    COLUMNS_OF_VERSION_1,
+    FORMAT,
+    OWN_COLUMNS,
+    VERDICT_ATTRIBUTES,
+    Verdict,
+)
 
 # These hold addresses, which mean nothing in another file.
 _SCALE_LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
@@ -23,9 +29,9 @@ def own_columns(history: h5py.Group) -> dict[str, h5py.Dataset]:
 def copy_additions(earlier: h5py.File, file: h5py.File) -> None:
     """Everything in `earlier` that the freshly laid out `file` lacks."""
     _copy_missing(earlier, file)
-    if earlier.attrs[FORMAT] == 1:
-        for name in earlier.attrs.keys() & Verdict().attributes().keys():
-            file.attrs[f"user_{name}"] = earlier.attrs[name]
+    taken_since = {*Verdict._fields} - {*VERDICT_ATTRIBUTES[int(earlier.attrs[FORMAT])]}
+    for name in earlier.attrs.keys() & taken_since:
+        file.attrs[f"user_{name}"] = earlier.attrs[name]
     earlier.visititems(lambda name, old: _attach_scales(old, file[name]))
 
 

@@ -8,10 +8,10 @@ import h5py
 import numpy as np
 
 from aggsim.grid import Array, Grid
-from aggsim.spec.stored import TOTAL
+from aggsim.spec.stored import TOTAL, read_stored
 from aggsim.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 OWN_COLUMNS = "aggsim_columns"  # on the history, to tell them from the user's
 COLUMNS_OF_VERSION_1 = (
@@ -42,24 +42,43 @@ class Verdict(NamedTuple):
     error_estimate: float | None = None
     error_scale: float | None = None  # mass × spread
     warnings: tuple[str, ...] = ()
+    # In the order of the experiment, or empty where there is no estimate.
+    error_shares: tuple[float | None, ...] = ()  # of each species' own mass × spread
+    measure_errors: tuple[float | None, ...] = ()
+    still_driven: bool = False  # whether formulas in t would change the last state again
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self, species: int = 1, measures: int = 1) -> dict[str, Any]:
         return {
             "error_estimate": math.nan if self.error_estimate is None else self.error_estimate,
             "error_scale": math.nan if self.error_scale is None else self.error_scale,
             "warnings": np.bytes_(" ".join(self.warnings).ljust(_WARNINGS_BYTES)),
+            "error_shares": np.array(self.error_shares or [None] * species, float),
+            "measure_errors": np.array(self.measure_errors or [None] * measures, float),
+            "still_driven": np.int8(self.still_driven),
         }
 
     @classmethod
     def read(cls, attributes: Mapping[str, Any]) -> "Verdict":
-        numbers = (float(attributes.get(name, math.nan)) for name in cls._fields[:2])
-        estimate, scale = (None if math.isnan(number) else number for number in numbers)
-        return cls(estimate, scale, tuple(attributes.get("warnings", b"").decode().split()))
+        known = {name: attributes[name] for name in VERDICT_ATTRIBUTES[int(attributes[FORMAT])]}
+
+        def numbers(name: str) -> tuple[float | None, ...]:
+            values = np.ravel(known.get(name, ())).tolist()
+            found = tuple(None if math.isnan(value) else value for value in values)
+            return found if any(value is not None for value in found) else ()
+
+        (estimate,), (scale,) = (numbers(name) or (None,) for name in cls._fields[:2])
+        warnings = tuple(known.get("warnings", b"").decode().split())
+        errors = numbers("error_shares"), numbers("measure_errors")
+        return cls(estimate, scale, warnings, *errors, bool(known.get("still_driven")))
 
     def write(self, file: h5py.File) -> None:
-        for name, value in self.attributes().items():
-            file.attrs.modify(name, value)
+        """A file of an earlier version takes only what it has room for."""
+        values = self.attributes()
+        for name in VERDICT_ATTRIBUTES[int(file.attrs[FORMAT])]:
+            file.attrs.modify(name, np.broadcast_to(values[name], file.attrs.get_id(name).shape))
 
+
+VERDICT_ATTRIBUTES = {1: (), 2: Verdict._fields[:3], 3: Verdict._fields}  # by format version
 
 NO_VERDICT = Verdict()
 
@@ -105,7 +124,8 @@ def create(
     """Everything is made now: later, datasets only grow, which a kill cannot tear."""
     file.attrs.update({FORMAT: FORMAT_VERSION, RELEASE: __version__, SPEC: spec_text})
     file.attrs.update({STATUS: RUNNING, STOP_REASON: "none yet", STEADY_TIME: math.nan})
-    file.attrs.update(provenance._asdict() | NO_VERDICT.attributes())
+    counts = (max(1, len(part)) for part in (names, read_stored(spec_text).get("measures") or ()))
+    file.attrs.update(provenance._asdict() | NO_VERDICT.attributes(*counts))
     space: list[h5py.Dataset] = []
     for name, centers in zip("xyz", grid.centers, strict=False):
         space.insert(0, file.create_dataset(name, data=centers))

@@ -152,7 +152,7 @@ def _result(path: Path, file: h5py.File) -> Result:
         path=path,
         _read=functools.partial(read_snapshots, path.absolute(), spec_text),
         _read_history=functools.partial(_history, path.absolute(), spec_text),
-        verdict=Verdict.read(file.attrs) if file.attrs[layout.FORMAT] > 1 else Verdict(),
+        verdict=Verdict.read(file.attrs),
     )
     if file[layout.DENSITY].shape[1:] != result.grid.shape:
         raise ValueError("its densities do not fit its grid")

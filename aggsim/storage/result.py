@@ -83,8 +83,20 @@ class Result:
     @property
     def error_share(self) -> float | None:
         """The estimate as a share of mass × spread."""
-        estimate, scale, _ = self.verdict
+        estimate, scale = self.verdict.error_estimate, self.verdict.error_scale
         return estimate / scale if estimate is not None and scale else None
+
+    @property
+    def error_shares(self) -> dict[str, float | None]:
+        """Each species' estimate, as a share of its own mass × spread."""
+        names = self.species_names or [TOTAL]
+        return dict(zip(names, self.verdict.error_shares or [None] * len(names), strict=True))
+
+    @property
+    def measure_errors(self) -> dict[str, float | None]:
+        """The estimated error of each measure at the last time."""
+        names = self.measure_names
+        return dict(zip(names, self.verdict.measure_errors or [None] * len(names), strict=True))
 
     @property
     def warnings(self) -> list[str]:

@@ -89,7 +89,9 @@ class FileRecorder(Recorder):
         read_file(self._path, self._copy_additions)
         for part in earlier.history_parts():
             for name, dataset in self._history.items():
-                _append(dataset, part[name][part[layout.TIME] <= state.t])
+                # An earlier release may not have kept all that an integrator remembers today.
+                column = part[name] if name in part else np.zeros_like(part[layout.TIME])
+                _append(dataset, column[part[layout.TIME] <= state.t])
         together = max(1, _WAITING_BYTES // self._snapshot_bytes)
         for start in range(0, len(earlier.t), together):
             rows = slice(start, min(start + together, len(earlier.t)))

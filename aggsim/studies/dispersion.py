@@ -71,7 +71,7 @@ class _Ripples:
             if not np.isfinite(one.values).all():
                 raise linear.spec.error(felt.key, "its integral over the domain is not finite")
             for pair in felt.pairs:
-                self._transforms[:, *pair] = one.values[*counts.T]
+                self._transforms[:, *pair] = one.values[*counts.T] * linear.units[pair[1]]
         pulls = (linear.moving[:, None] * self._transforms).transpose(1, 0, 2)
         carried = linear.drift.any(axis=1, keepdims=True) * linear.carried
         # A mixture that no term moves is conserved at each point.

@@ -15,7 +15,8 @@ from aggsim.storage.lock import writing_lock
 from aggsim.storage.reader import open_result, read_file
 from aggsim.storage.result import Result
 from aggsim.storage.writer import judge_file
-from aggsim.studies import tolerance, verdict
+from aggsim.studies import other_runs, tolerance, verdict
+from aggsim.studies.lengths import shortest_unresolved
 from aggsim.studies.three_grids import Estimate, Solution
 from aggsim.studies.tolerance import Announce, Trial
 
@@ -135,21 +136,23 @@ class _Judged:
             stop.message = "the result is whole, but its error estimate was interrupted"
             raise
         found, self._solutions = judged or (None, [])
-        error = found and tolerance.doubtful_error(spec, result.grid, found)
-        is_met = spec.keys.tolerance is None or tolerance.is_met(spec, error)
-        said = verdict.verdict_on(spec, result, found)
+        unresolved = shortest_unresolved(spec, result, with_waves=estimate)
+        is_met = spec.keys.tolerance is None or bool(
+            found and not unresolved and tolerance.is_met(spec, result.grid, found)
+        )
+        said = verdict.verdict_on(spec, result, found, unresolved)
         self._keep(
             result, said if is_met else said._replace(warnings=(*said.warnings, "tolerance"))
         )
         if found:
-            self._trials.append(Trial(self._solutions[0], found, result.steps, seconds))
+            self._trials.append(Trial(self._solutions[0], found, result.steps, seconds, unresolved))
         elif not is_met:
             raise tolerance.OutOfReach("without an error estimate no grid can be chosen")
         return is_met
 
     def _estimate(self, result: Result) -> tuple[Estimate, list[Solution]] | None:
         judge = functools.partial(
-            verdict.estimate, self._spec, result, self._threads, self._progress
+            other_runs.estimate, self._spec, result, self._threads, self._progress
         )
         # Cells that do not nest differ at every sharp edge, which shows as a low order.
         if (

@@ -10,38 +10,55 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.engine.terms.diffusion import Diffusion
-from aggsim.grid import Array, mesh
+from aggsim.grid import Array, Grid, mesh
 from aggsim.problem.kernels import build_kernel
-from aggsim.problem.laws import Law, build_law, describe_densities
+from aggsim.problem.local_terms import describe_densities, load_laws
+from aggsim.problem.pitfalls import warn_of_other_equation
 from aggsim.problem.potential import Felt, load_potentials
 from aggsim.problem.roughness import roughness_of_potential
 from aggsim.spec.checked import Spec
 from aggsim.spec.document import Key
 from aggsim.spec.formula import Formula
 from aggsim.spec.formula.operations import Operation
-from aggsim.studies.uniform_state import mean_densities, reaction_directions, steady_state
+from aggsim.studies.uniform_state import (
+    InUnits,
+    mean_densities,
+    natural_units,
+    reaction_directions,
+    steady_state,
+)
 
 _NO_STATE = "so there is no uniform steady state"
 
 
 class Linearisation:
-    """Raises InputError if the model has no uniform state, or no derivative at it."""
+    """Raises InputError if the model has no uniform state, or no derivative at it.
 
-    def __init__(self, spec: Spec) -> None:
+    Each species is measured in a unit of its own, which changes no rate. If the state `may_circle`,
+    the reaction need not come to rest there, but may oscillate round it.
+    """
+
+    def __init__(self, spec: Spec, may_circle: bool = False) -> None:
         self.spec, count = spec, len(spec.species)
         self.drift = np.array([_drift(spec, index) for index in range(count)])  # [species, axis]
         _require_same_everywhere(spec)
         self.potentials, self.is_rough = _potentials(spec)
-        self.state = rho = mean_densities(spec)
+        self.state = mean_densities(spec)
         self.reaction, self.reaction_directions = np.zeros((count, count)), np.zeros((count, 0))
-        origin = [np.zeros(1)] * spec.dimension
-        if law := build_law(spec, "reaction", origin):
-            self.state = rho = steady_state(spec, law, rho)
+        given = load_laws(spec, Grid(((0.5, 1.5),), (1,)), as_uniform=True)
+        self.units = natural_units(self.state, given.get("reaction"))
+        if "reaction" in given:
+            first = InUnits(given["reaction"], self.units, is_rate=True)
+            self.state = self.units * steady_state(spec, first, self.state / self.units, may_circle)
+            self.units = np.where(self.state > 0, self.state, self.units)
+        laws = {name: InUnits(law, self.units, name == "reaction") for name, law in given.items()}
+        rho = self.state / self.units
+        if law := laws.get("reaction"):
             self.reaction = self._slopes("reaction", law, np.ones(count))
             self.reaction_directions = reaction_directions(law, rho)
 
         self.moving, self.carried = rho, np.eye(count)  # ρψ, and its slopes
-        if law := build_law(spec, "mobility", origin):
+        if law := laws.get("mobility"):
             mobility = law(rho[:, None], 0.0)[:, 0]
             if (wrong := ~(np.isfinite(mobility) & (mobility >= -1e-9))).any():
                 cause = f"it is {mobility[wrong][0]:.3g} at the uniform state ({self.describe()})"
@@ -52,8 +69,8 @@ class Linearisation:
             drifting = rho * self.drift.any(axis=1)
             self.carried = np.diag(mobility) + self._slopes("mobility", law, drifting)
 
-        self.spreading = np.diag(_diffusivities(spec, rho))
-        if law := build_law(spec, "pressure", origin):
+        self.spreading = np.diag(_diffusivities(spec, self.state))
+        if law := laws.get("pressure"):
             self.spreading = self.spreading + self._slopes("pressure", law, self.moving)
         if spec.keys.nonlinearity is not None:
             at_rest, slope = _response(spec, spec.keys.nonlinearity)
@@ -75,7 +92,7 @@ class Linearisation:
             matrices = matrices - 1j * (k @ self.drift.T)[..., None] * self.carried
         return matrices
 
-    def _slopes(self, name: str, law: Law, weights: Array) -> Array:
+    def _slopes(self, name: str, law: InUnits, weights: Array) -> Array:
         """Each species' row times its weight."""
 
         def at(rho: Array) -> Array:
@@ -83,7 +100,7 @@ class Linearisation:
             return np.where(weights[:, None] == 0, 0, slopes)
 
         # An absent species can only increase, so its slopes are those just above 0.
-        rho, nudge = self.state, 1e-9 * np.sqrt(np.arange(1, len(weights) + 1))
+        rho, nudge = self.state / self.units, 1e-9 * np.sqrt(np.arange(1, len(weights) + 1))
         slopes = at(rho + 1e-100)
         sides = at(rho * (1 + nudge) + 1e-50) - at(rho * (1 - nudge) + 1e-100)
         usual = np.abs(np.nan_to_num(at(1.1 * rho + 0.01 * (rho.max() or 1)), posinf=0, neginf=0))
@@ -127,9 +144,9 @@ def _require_same_everywhere(spec: Spec) -> None:
         if text := one.keys.confinement:
             key = one.key("confinement")
             _require_fixed(spec, key, spec.formula(key, text, [*spec.space, "t"]), spec.space)
-        if text := one.keys.reaction:
-            formula = spec.law(one, "reaction", text)
-            _require_fixed(spec, one.key("reaction"), formula, [*spec.space, "t"])
+        for name in one.keys.given("reaction", "pressure", "mobility"):
+            formula = spec.law(one, name, getattr(one.keys, name))
+            _require_fixed(spec, one.key(name), formula, [*spec.space, "t"])
 
 
 def _drift(spec: Spec, index: int) -> list[float]:
@@ -152,9 +169,7 @@ def _potentials(spec: Spec) -> tuple[list[Felt], bool]:
         kernel = build_kernel(spec, felt, grid, roughness)  # refuses what a run would refuse
         if all(grid.wraps):
             acting.append(felt)
-            if spec.dimension > 1 and felt.potential.variables == {"x"}:
-                cause = "it depends on the coordinate x alone; the distance is called r"
-                spec.warn("x-only", felt.key, cause)
+            warn_of_other_equation(spec, felt.key, felt.potential)
             is_rough |= roughness.jump is not None or roughness.is_singular(spec.dimension)
         elif kernel.acts() or _varies(felt, grid.lengths):
             raise spec.error(

@@ -51,10 +51,14 @@ class Stability:
         return {"state": self.state, **verdicts, "modes": self.modes()}
 
 
-def analyse(spec: Spec, sign_only: bool = False) -> Stability:
-    """Of the continuous model, so the cells and the scheme play no part."""
+def analyse(spec: Spec, may_circle: bool = False, sign_only: bool = False) -> Stability:
+    """Of the continuous model, so the cells and the scheme play no part.
+
+    The search for a critical value needs the sign only. It must see both sides of a Hopf point, so
+    its state `may_circle`: be the centre of an oscillation.
+    """
     with np.errstate(all="ignore"), spec.listening():
-        linear = Linearisation(spec)
+        linear = Linearisation(spec, may_circle)
         state = {one.name: float(rho) for one, rho in zip(spec.species, linear.state, strict=True)}
         return Stability(str(spec.keys.title), state, dispersion(linear, sign_only))
 
@@ -71,7 +75,7 @@ def critical(document: Document, key: str, low: float, high: float) -> float:
         unheard: list[AggsimWarning] = []  # they would come once for each value
         try:
             changed = with_settings(document, [f"{key}={value!r}"], "--critical")
-            found = analyse(Spec(changed, unheard), sign_only=True)
+            found = analyse(Spec(changed, unheard), may_circle=True, sign_only=True)
         except InputError as error:
             raise InputError(f"{error} (with {key} = {value:.6g})") from None
         if found.stable is None:

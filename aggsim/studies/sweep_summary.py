@@ -33,6 +33,7 @@ class Report(NamedTuple):
     warnings: str = ""
     steady: bool | None = None
     measures: dict[str, float] | None = None
+    measure_errors: dict[str, float | None] | None = None
 
     @classmethod
     def of(cls, result: Result, seconds: float) -> Self:
@@ -43,18 +44,31 @@ class Report(NamedTuple):
         ending = (result.stop_reason, result.error_estimate, " ".join(result.warnings))
         steady = is_steady(result) if result.status == FINISHED else None
         measures = {name: float(last[name]) for name in result.spec.get("measures") or ()}
-        return cls(result.status, seconds, energy, peak, moment, t, *ending, steady, measures)
+        judged = (steady, measures, result.measure_errors)
+        return cls(result.status, seconds, energy, peak, moment, t, *ending, *judged)
 
 
 # Scripts may count columns, so `file` keeps its place.
-COLUMNS = [*Report._fields[:7], "file", *Report._fields[7:-1], "carried_from"]
+COLUMNS = [*Report._fields[:7], "file", *Report._fields[7:-2], "carried_from"]
 
 
 def row_of(run: PlannedRun, report: Report) -> dict[str, Any]:
     cells = report._replace(seconds=round(report.seconds, 3))._asdict()
     cells |= {"file": run.path.name, "carried_from": run.previous and run.previous.name}
     measures = {name: (report.measures or {}).get(name) for name in run.measures}
-    return run.values | {name: cells[name] for name in COLUMNS} | measures
+    errors = {
+        column: (report.measure_errors or {}).get(name)
+        for name, column in error_columns([*run.measures, *run.values], run.measures).items()
+    }
+    return run.values | {name: cells[name] for name in COLUMNS} | measures | errors
+
+
+def error_columns(taken: Sequence[str], measures: Sequence[str]) -> dict[str, str]:
+    """Return the column of each measure's error. It gives way to a name of the user's own."""
+    return {
+        name: f"{name}_error" if f"{name}_error" not in taken else f"{name} error"
+        for name in measures
+    }
 
 
 class Summary:
@@ -68,12 +82,16 @@ class Summary:
         # Varied keys stand before the usual columns, and measures after them.
         self._trailing = set(itertools.dropwhile(lambda name: name not in COLUMNS, header))
         self._trailing |= {name for run in runs for name in run.measures}
+        self._trailing |= row_of(runs[0], Report()).keys()
         self._trailing -= {*COLUMNS, *runs[0].values}
         for run in runs:
-            if (row := self._earlier.get(run.path.name)) and self._trailing - {*run.measures}:
+            if (row := self._earlier.get(run.path.name)) and self._trailing - {
+                *row_of(run, Report())
+            }:
                 # The file may be replaced by one with other measures. The user's own columns stay.
                 with contextlib.suppress(InputError):
-                    for name in open_result(run.path).spec.get("measures") or ():
+                    names = open_result(run.path).measure_names
+                    for name in (*names, *error_columns(names, names).values()):
                         row.pop(name, None)
 
     @property

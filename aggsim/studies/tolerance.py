@@ -10,7 +10,9 @@ from aggsim.grid import Grid
 from aggsim.host import free_memory
 from aggsim.problem import resources
 from aggsim.spec.checked import Spec
+from aggsim.studies.lengths import Length
 from aggsim.studies.three_grids import Estimate, Solution
+from aggsim.studies.verdict import LARGE_ERROR
 
 # Cells along the longest axis to start from, by dimension. Fewer would miss too much.
 FIRST_CELLS = {1: 96, 2: 48, 3: 24}
@@ -31,20 +33,26 @@ class Trial(NamedTuple):
     estimate: Estimate
     steps: int
     seconds: float
+    unresolved: Length | None = None
 
 
-def is_met(spec: Spec, error: float | None) -> bool:
-    return error is not None and MARGIN * error <= (spec.keys.tolerance or math.inf)
+def is_met(spec: Spec, grid: Grid, found: Estimate) -> bool:
+    """The first grid never meets it: that and two coarser ones can agree on a wrong answer."""
+    is_small = MARGIN * doubtful_error(found) <= (spec.keys.tolerance or math.inf)
+    return is_small and grid != first_grid(spec) and not _pattern_excess(found) > 1
 
 
-def doubtful_error(spec: Spec, grid: Grid, found: Estimate) -> float:
-    """The estimate, raised where it rests on little."""
-    if not found.converges:
-        return 5 * found.error
-    if grid != first_grid(spec):
-        return found.error
-    # A quarter of the first grid is so coarse that it can feign a high order.
-    return found.error * max(1, (2**found.order - 1) / (2**2 - 1))
+def doubtful_error(found: Estimate) -> float:
+    """The estimate if all species were as far off as the worst, raised if it rests on little."""
+    worst = max((one.error.size for one in found.doubts if not one.is_of_pattern), default=0)
+    return max(found.error, worst * found.scale) * (1 if found.converges else 5)
+
+
+def _pattern_excess(found: Estimate) -> float:
+    """A tolerance in d1 does not excuse a pattern whose error would draw a warning."""
+    return (
+        max((one.error.size for one in found.doubts if one.is_of_pattern), default=0) / LARGE_ERROR
+    )
 
 
 def first_grid(spec: Spec) -> Grid:
@@ -76,13 +84,13 @@ class OutOfReach(Exception):
 
 
 def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Grid:
-    solution, found, steps, seconds = trials[-1]
+    solution, found, steps, seconds, unresolved = trials[-1]
     cells, dimension = max(solution.grid.cells), spec.dimension
-    excess = AIM * MARGIN * found.error / (spec.keys.tolerance or math.inf)
-    if (
-        sum(a.estimate.error <= b.estimate.error for a, b in itertools.pairwise(trials))
-        >= MOST_SETBACKS
-    ):
+    error = doubtful_error(found._replace(converges=True))
+    excess = AIM * max(MARGIN * error / (spec.keys.tolerance or math.inf), _pattern_excess(found))
+    # Until the model's lengths are resolved, the error need not fall.
+    errors = [trial.estimate.error for trial in trials if not trial.unresolved]
+    if sum(a <= b for a, b in itertools.pairwise(errors)) >= MOST_SETBACKS:
         raise OutOfReach(
             f"finer grids have stopped lowering the error, which is about {found.error:.1e}"
         )
@@ -97,13 +105,15 @@ def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Gri
         return work(factor) <= MOST_WORK and memory <= free_memory()
 
     needed = min(excess ** (1 / found.order), 1e9)
+    resolving = max(solution.grid.spacing) / unresolved.cell if unresolved else 0
+    needed = max(needed, resolving)
     factor = min(max(needed, LEAST_REFINEMENT), MOST_REFINEMENT)
     if MOST_REFINEMENT < needed < MOST_REFINEMENT**2:
         factor = max(math.sqrt(needed), needed / MOST_REFINEMENT)  # so that this try stays cheap
     # Coarse grids understate the order, so while tries are cheap the best one is assumed.
     hopeful = work(factor) < CHEAP_WORK and not (solution.is_pointed and len(trials) > 1)
     order = (spec.keys.order or 2) if hopeful else max(t.estimate.order for t in trials[-2:])
-    if not fits(max(factor, min(excess ** (1 / order), 1e9))):
+    if not fits(max(factor, resolving, min(excess ** (1 / order), 1e9))):
         most = next((f for f in (2 ** (k / 4) for k in range(120, 0, -1)) if fits(f)), 1.0)
         raise OutOfReach(
             f"it would need about {cells * needed:.1e} cells along an axis; this machine's memory "

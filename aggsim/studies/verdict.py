@@ -1,112 +1,116 @@
 """What is said of a finished run: its error estimate, and warnings about the whole of it."""
 
-import itertools
 import math
 
 import numpy as np
 
-from aggsim.errors import AggsimError, RunError
 from aggsim.grid import Grid
-from aggsim.simulation import Progress, Simulation
 from aggsim.spec.checked import Spec
-from aggsim.spec.stored import SCHEME_KEYS
 from aggsim.storage.layout import Verdict
 from aggsim.storage.result import Result
-from aggsim.studies.three_grids import Estimate, Solution, estimate_error, other_grids
+from aggsim.studies.lengths import Length
+from aggsim.studies.three_grids import Doubt, Estimate
 
-# As shares of mass × spread: what is worth a warning, and what the advice aims for.
+# As shares of a species' own scale: what is worth a warning, and what the advice aims for.
 LARGE_ERROR, GOOD_ERROR = 0.05, 0.02
 # Grids that differ by less than this agree, whether or not the difference falls.
 SMALL_ERROR = 0.02
+# A pattern with this error is so different on coarser grids that they may feign a high order.
+UNSURE_ERROR = 0.01
+# An order that three grids show says nothing of one that is finer by more than this factor.
+FARTHEST_ADVICE = 16
 # The share of the energy's range by which it may rise.
 LARGE_RISE = 0.1
 
 
-def verdict_on(spec: Spec, result: Result, found: Estimate | None) -> Verdict:
+def verdict_on(
+    spec: Spec, result: Result, found: Estimate | None, unresolved: Length | None
+) -> Verdict:
+    """Give the warnings that a finished run deserves, and return what its file keeps of them."""
     if spec.is_gradient_flow:
         _warn_of_rising_energy(spec, result)
-    if found and spec.keys.tolerance is None:
-        _warn_of_error(spec, result.grid, found)
+    if spec.keys.tolerance is None:
+        if unresolved:
+            _warn_of_length(spec, result.grid, unresolved)
+        if found and (doubt := worst_doubt(found)):
+            _warn_of_error(spec, result.grid, doubt)
     earlier = [
         name for name in result.warnings if not (found and name in ("no-estimate", "tolerance"))
     ]
     names = tuple(dict.fromkeys([*earlier, *spec.warned]))
-    return Verdict(found.error, found.scale, names) if found else Verdict(warnings=names)
+    said = Verdict(warnings=names, still_driven=result.verdict.still_driven)
+    if not found:
+        return said
+    return said._replace(
+        error_estimate=found.error,
+        error_scale=found.scale,
+        error_shares=found.shares,
+        measure_errors=found.measure_errors,
+    )
 
 
-def estimate(
-    spec: Spec,
-    result: Result,
-    threads: int | None,
-    progress: Progress | None,
-    others: list[Solution] | None = None,
-) -> tuple[Estimate, list[Solution]] | None:
-    """With the solutions that it rests on, finest first. `others` are two at hand already."""
-    own = Solution.of(result)
-    try:
-        others = others or _solve_again(spec, result, threads, progress)
-        return estimate_error(own, others, result.densities(0)), [own, *others]
-    except (AggsimError, MemoryError) as error:
-        cause = str(error).removeprefix(spec.document.name).lstrip(",: ") or "the memory ran out"
-        spec.warn(
-            "no-estimate", (), f"there is no error estimate, as a coarser run failed: {cause}"
-        )
-        return None
+def worst_doubt(found: Estimate) -> Doubt | None:
+    """Return the error that most deserves a warning, if any does. One in d1 goes first."""
+    large = [
+        doubt
+        for doubt in found.doubts
+        if doubt.error.size > (LARGE_ERROR if doubt.error.converges else SMALL_ERROR)
+    ]
+    return max(large, key=lambda doubt: (not doubt.is_of_pattern, doubt.error.size), default=None)
 
 
-def _solve_again(
-    spec: Spec, result: Result, threads: int | None, progress: Progress | None
-) -> list[Solution]:
-    end, hand_over = float(result.t[-1]), _time_of_hand_over(result)
-    changes = {name: result.spec[name] for name in ("scheme", *SCHEME_KEYS)}
-    changes |= {"final_time": end, "stop_when_steady": None, "measures": None}
-    changes["output.times"] = [hand_over if hand_over < end * (1 - 1e-9) else 0]
-    quiet = Spec(spec.document.changed(changes), [])
-    # They change their order when this run did, so that all three have the same kind of error.
-    runs = (Simulation(quiet, threads, grid, None, hand_over) for grid in other_grids(result.grid))
-    steps = itertools.count()
-
-    def watch(_: float) -> bool | None:
-        if next(steps) > 20 * result.steps + 20_000:
-            raise RunError("it takes far more steps than the run itself")
-        return progress(end) if progress else None
-
-    return [Solution.of(run.in_memory(watch)) for run in runs]
-
-
-def _time_of_hand_over(result: Result) -> float:
-    last = 0.0
-    for part in result.history_parts() if result.spec["order"] == 4 else ():
-        last = float(part["t"].max(where=part["order"] == 4, initial=last))
-    return last if last < result.t[-1] else math.inf
+def is_in_doubt(found: Estimate) -> bool:
+    """Whether a finer grid might overturn what the estimate says."""
+    unsure = (doubt.is_of_pattern and doubt.error.size > UNSURE_ERROR for doubt in found.doubts)
+    return worst_doubt(found) is not None or any(unsure)
 
 
 def _remedy(spec: Spec, more_cells: str) -> str:
     return f"set `scheme: auto`, or {more_cells}" if spec.keys.scheme == "paper" else more_cells
 
 
-def _warn_of_error(spec: Spec, grid: Grid, found: Estimate) -> None:
-    def cells(factor: float) -> str:
-        counts = (float(f"{n * factor:.2g}") for n in grid.cells)
-        return " × ".join(f"{math.ceil(n)}" for n in counts) + " cells"
+def _in_words(counts: list[float]) -> str:
+    return " × ".join(f"{math.ceil(float(f'{n:.2g}'))}" for n in counts) + " cells"
 
-    key = ("grid", "cells")
-    if not found.converges and found.share > SMALL_ERROR:
+
+def _warn_of_length(spec: Spec, grid: Grid, length: Length) -> None:
+    counts = [max(n, side / length.cell) for n, side in zip(grid.cells, grid.lengths, strict=True)]
+    remedy = f"use about {_in_words(counts)}"
+    if math.prod(counts) > 1e7:
+        remedy = "no grid can resolve it on this domain, so choose a smaller one"
+    spec.warn(
+        "unresolved",
+        ("grid", "cells"),
+        f"{length.what} is {length.size:.2g}, but a cell is {max(grid.spacing):.2g} wide, so the "
+        f"grid shapes the result; {remedy}",
+    )
+
+
+def _warn_of_error(spec: Spec, grid: Grid, doubt: Doubt) -> None:
+    def cells(factor: float) -> str:
+        return _in_words([n * factor for n in grid.cells])
+
+    key, (share, order, converges) = ("grid", "cells"), doubt.error
+    name = spec.species[doubt.species].name if spec.keys.species else ""
+    if not converges:
         spec.warn(
             "no-convergence",
             key,
-            "this grid and two coarser ones do not converge, so neither the result nor its error "
-            "estimate can be trusted; either the solution is unstable, or the grid is too coarse: "
-            + _remedy(spec, f"try {cells(4)}"),
+            f"this grid and two others do not converge{f' on {name}' if name else ''}, so neither "
+            "the result nor its error estimate can be trusted; either the solution is unstable, "
+            "or the grid is too coarse: " + _remedy(spec, f"try {cells(4)}"),
         )
-    elif found.share > LARGE_ERROR:
-        factor = max(1.5, (found.share / GOOD_ERROR) ** (1 / found.order))
-        spec.warn(
-            "large-error",
-            key,
-            f"the result may be off by {found.share:.0%} of mass × spread; "
-            + _remedy(spec, f"use about {cells(factor)} for {GOOD_ERROR:.0%}"),
-        )
+        return
+    factor = max(1.5, (share / GOOD_ERROR) ** (1 / order))
+    advice = f"use about {cells(factor)} for {GOOD_ERROR:.0%}"
+    how_much = f"{share:.0%}" if share < 1 else "all"
+    scale = "its level or its pattern" if doubt.is_of_pattern else "mass × spread"
+    spec.warn(
+        "large-error",
+        key,
+        f"{name or 'the result'} may be off by {how_much} of {scale}; "
+        + _remedy(spec, advice if factor <= FARTHEST_ADVICE else f"try {cells(4)}, and look again"),
+    )
 
 
 def _warn_of_rising_energy(spec: Spec, result: Result) -> None:

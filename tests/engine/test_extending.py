@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from aggsim.engine.fft import choose_transforms
 from aggsim.engine.integrators import INTEGRATORS
 from aggsim.engine.integrators.base import Integrator
+from aggsim.engine.operator import Operator
 from aggsim.engine.stepping import Stepper
 from aggsim.engine.terms import Source
 from aggsim.problem.assembly import build_problem
@@ -30,8 +31,9 @@ class Midpoint(Integrator):
         return min(space.longest_step(now), 4 * space.model.spacing[0] ** 2)
 
     def step(self, space, now, dt):
-        middle = now.rho + dt / 2 * space.rate(now.rho, now.t)
-        return now.rho + dt * space.rate(middle, now.t + dt / 2)
+        equation = Operator(space, now)
+        middle = equation.rho + dt / 2 * equation.rate(equation.rho, now.t)
+        return space.layout.field(equation.rho + dt * equation.rate(middle, now.t + dt / 2))
 
 
 def gaussian(grid, t):

@@ -8,14 +8,14 @@ from scipy import integrate
 
 import aggsim
 from aggsim.engine import convolution, layout, threads
-from aggsim.engine.space import sharpness, short_line
+from aggsim.engine.space import sharpness
 from aggsim.measure.regrid import regrid_smoothly
 from aggsim.simulation import Simulation
 from aggsim.spec.loading import load_spec
 from tests.engine.test_invariants import potentials, rough_data
 from tests.helpers import array_term, assert_identical, experiment, run_quietly, slope
 
-pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[wall\]")
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[(wall|cut-kernel)\]")
 
 
 def smooth(dimension, cells, boundary="wall", **keys):
@@ -54,10 +54,11 @@ TWO = {"a": {"potential": {"b": "cos(pi*x)"}}, "b": {"potential": "-cos(pi*x)", 
         RIPPLE | {"diffusion": {"coefficient": 0.05, "exponent": 2.5}},
         RIPPLE | {"pressure": "0.05*rho^2", "drift": "1 + cos(pi*x - 5*t)"},
         RIPPLE | {"reaction": "rho*(2 + cos(pi*x + t) - rho)", "confinement": "t*cos(pi*x)"},
+        RIPPLE | {"mobility": "1 - rho/(9 + cos(pi*x))", "drift": 1, "diffusion": 0.01},
         RIPPLE | {"species": TWO, "final_time": 0.05},
         {"potential": "exp(-r^2)", "initial": "2 + x", "diffusion": 0.3, "final_time": 1},
     ],
-    ids=["porous", "pressure", "reaction", "species", "mass at the walls"],
+    ids=["porous", "pressure", "reaction", "mobility", "species", "mass at the walls"],
 )
 def test_every_term_keeps_the_order(keys):
     assert order_of(lambda n: smooth(1, n, **keys), [24, 48, 96]) > 3.7
@@ -144,18 +145,7 @@ def test_small_blocks_and_threads_change_nothing(monkeypatch):
     np.testing.assert_allclose(one.rho, whole.rho, atol=1e-12)
 
 
-@pytest.mark.parametrize("integrator", ["ssprk104", "implicit"])
-@pytest.mark.parametrize("boundary", ["wall", "periodic"])
-def test_the_matrix_of_a_short_line_changes_nothing(boundary, integrator, monkeypatch):
-    keys = {"initial": "2 + sin(pi*x)", "diffusion": 0.1, "confinement": "cos(pi*x)"}
-    spec = smooth(1, 20, boundary, integrator=integrator, **keys)
-    short = aggsim.run(spec)
-    monkeypatch.setattr(short_line, "MOST_CELLS", 0)
-    np.testing.assert_allclose(short.rho, aggsim.run(spec).rho, atol=1e-10)
-
-
-@pytest.mark.parametrize("keys", [{"mobility": "1 - rho/9", "mass": 1}, {"nonlinearity": "u"}])
-def test_what_it_cannot_do_is_refused_by_name(keys):
-    assert aggsim.run(experiment(**keys)).spec["order"] == 2
-    with pytest.raises(aggsim.InputError, match=f"order 4 cannot .* {next(iter(keys))}"):
-        aggsim.run(experiment(order=4, **keys))
+def test_what_it_cannot_do_is_refused_by_name():
+    assert aggsim.run(experiment(nonlinearity="u")).spec["order"] == 2
+    with pytest.raises(aggsim.InputError, match=r"order 4 cannot .* nonlinearity"):
+        aggsim.run(experiment(order=4, nonlinearity="u"))

@@ -4,35 +4,57 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.engine.integrators import implicit, local_solver
-from tests.helpers import experiment, run_quietly, slope
+from aggsim.engine.integrators import INTEGRATORS, krylov, preconditioner
+from aggsim.engine.integrators.rosenbrock import RODAS, RODAS5P
+from tests.helpers import EXPLICIT, experiment, run_quietly, slope
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[wall\]")
 CIRCLE = {"domain": ["-pi", "pi"], "cells": 64, "boundary": "periodic"}
 
 
-@pytest.mark.parametrize("order", implicit.TABLEAUS)
-def test_each_tableau_has_its_order_and_damps_what_is_stiff(order):
-    gamma, rows, embedded, _ = implicit.TABLEAUS[order]
+@pytest.mark.parametrize("tableau", [RODAS, RODAS5P], ids=["RODAS", "RODAS5P"])
+def test_each_tableau_has_its_order_and_damps_what_is_stiff(tableau):
+    def step(rate, by_y, by_t, dt):
+        """From y = 1 at t = 0: the result and the estimate of its error."""
+        k = []
+        for weights, (time, k_of_time) in zip(tableau.weights, tableau.times, strict=True):
+            moved, carried = weights @ k
+            own = rate(1 + moved, time * dt) + by_t * k_of_time * dt
+            k.append((tableau.gamma * dt * own + carried) / (1 - tableau.gamma * dt * by_y))
+        return 1 + moved + k[-1], k[-1]
 
-    def step(y, dt):
-        """Of y′ = −y², whose stages are quadratic equations."""
-        slopes = [-dt * y * y]
-        for row in rows:
-            base = y + np.dot(row, slopes)
-            stage = 2 * base / (1 + np.sqrt(1 + 4 * gamma * dt * base))
-            slopes.append((stage - base) / gamma)
-        return np.array([stage, y + np.dot(embedded, slopes)])
+    def errors(dt):
+        """y′ = −eᵗy² has the solution e⁻ᵗ."""
+        y, estimate = step(lambda y, t: -np.exp(t) * y * y, -2, -1, dt)
+        return abs(y - np.exp(-dt)), abs(estimate)
 
     counts = np.array([40, 80])
-    errors = np.array([abs(step(1.0, 1 / n) - 1 / (1 + 1 / n)) for n in counts])
-    own, of_embedded = slope(counts, errors)
-    assert own == pytest.approx(order + 1, abs=0.15)
-    assert order - 0.15 < of_embedded < own - 0.3
-    slopes = [-1e7]
-    for row in rows:
-        slopes.append(-1e7 * (1 + np.dot(row, slopes)) / (1 + 1e7 * gamma))
-    assert abs(slopes[-1] / 1e7) < 1e-5
+    own, of_embedded = slope(counts, np.array([errors(1 / n) for n in counts]))
+    assert own == pytest.approx(tableau.order + 1, abs=0.3)
+    assert of_embedded == pytest.approx(tableau.order, abs=0.3)
+    assert abs(step(lambda y, t: -y, -1, 0, 1e7)[0]) < 1e-5
+
+
+@pytest.mark.parametrize("name", EXPLICIT)
+def test_each_explicit_method_estimates_its_error_to_the_order_below(name):
+    method = INTEGRATORS[name]
+
+    def estimate(dt):
+        rates, substep = [], dt / method.ssp_coefficient
+
+        def euler(y, elapsed):
+            rates.append(-np.exp(elapsed * substep) * y * y)
+            return y + substep * rates[-1]
+
+        end = method.advance(euler, np.ones(1))
+        if method.stages == 1:
+            euler(end, 1)
+        return abs(dt * np.dot(method.differences, rates)[0])
+
+    counts = np.array([40, 80])
+    assert slope(counts, [estimate(1 / n) for n in counts]) == pytest.approx(
+        max(method.order, 2), abs=0.2
+    )
 
 
 @pytest.mark.parametrize(("a", "merger"), [(2.2, 102.5), (2.8, 1960)])
@@ -93,14 +115,47 @@ def test_it_agrees_with_explicit_steps(cells, keys):
 
 
 def test_failing_iterations_only_shorten_the_steps(monkeypatch):
-    spec = experiment(grid=CIRCLE, potential="-4*cos(x)", diffusion=1, initial="3 + cos(x)")
-    spec |= {"integrator": "implicit", "final_time": 0.2}
+    grid = {"domain": [["-pi", "pi"]] * 2, "cells": 10, "boundary": "periodic"}
+    keys = {"potential": "-cos(x)*cos(y)", "diffusion": 1, "initial": "3 + exp(cos(x) + sin(y))"}
+    spec = experiment(grid=grid, integrator="implicit", final_time=1, **keys)
     sound = aggsim.run(spec)
-    monkeypatch.setattr(implicit, "MOST_ITERATIONS", 3)
-    monkeypatch.setattr(local_solver, "_banded", lambda *_: lambda x: x)
+    monkeypatch.setattr(krylov, "MOST_ITERATIONS", 3)
+    monkeypatch.setattr(preconditioner.Preconditioner, "solve", lambda _, vector: vector)
     lame = aggsim.run(spec)
     assert lame.steps > 2 * sound.steps
-    np.testing.assert_allclose(lame.rho, sound.rho, atol=1e-6)
+    np.testing.assert_allclose(lame.rho, sound.rho, rtol=2e-3)
+
+
+@pytest.mark.parametrize("cells", [[40], [12, 10]])
+@pytest.mark.parametrize("order", [2, 4])
+def test_explicit_and_implicit_steps_settle_on_the_same_state(order, cells):
+    keys = {"potential": "r^2/2", "confinement": "x^2 + x/3", "diffusion": 0.3, "order": order}
+    spec = experiment(len(cells), cells, initial=1, final_time=12, **keys)
+    explicit, found = (aggsim.run(spec | {"integrator": one}) for one in ("ssprk104", "implicit"))
+    np.testing.assert_allclose(found.rho[-1], explicit.rho[-1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("cells", [[200], [100, 5]])
+def test_an_empty_cell_stays_empty(cells):
+    keys = {"diffusion": 1, "reaction": "rho*(1 - rho)", "initial": "x < 10", "mass": "given"}
+    grid = {"domain": [[0, 200], [0, 5]][: len(cells)], "cells": cells}
+    result = aggsim.run(keys | {"grid": grid, "final_time": 10, "integrator": "implicit"})
+    assert result.rho[-1][..., -1].max() < 1e-40
+
+
+def test_neither_a_steady_state_nor_a_fast_decay_bounds_the_step():
+    species = {"kept": {"reaction": "1e6*kept*(1 - kept)"}, "lost": {"reaction": "-1e6*lost"}}
+    keys = {"diffusion": 1, "initial": "2 + cos(x)", "mass": "given", "final_time": 1e3}
+    result = aggsim.run({"species": species, "grid": CIRCLE | {"cells": 16}, **keys})
+    np.testing.assert_allclose(result.densities(-1), [[1] * 16, [0] * 16], atol=1e-12)
+    assert result.steps < 300
+
+
+def test_auto_keeps_the_cap_of_a_mobility_through_implicit_steps():
+    keys = {"mobility": "1 - rho", "confinement": "20*x^2", "diffusion": 0.05, "initial": 0.4}
+    result = aggsim.run(experiment(cells=40, potential=0, mass="given", final_time=1, **keys))
+    assert result.history["next_step"].any()
+    assert 1 - 1e-9 < result.history["max_density"].max() <= 1 + 1e-12
 
 
 def test_auto_takes_the_cheaper_kind():

@@ -7,6 +7,8 @@ from scipy.integrate import quad
 import aggsim
 from tests.helpers import array_term, experiment, run_quietly, slope
 
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
+
 
 def order_towards(density, dimension, cells, half_width, **keys):
     grid = {"domain": [[-half_width, half_width]] * dimension, "cells": cells[-1]}

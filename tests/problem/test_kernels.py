@@ -13,6 +13,8 @@ from aggsim.problem.shapes import ball_shares
 from aggsim.spec.loading import load_spec
 from tests.helpers import assert_identical, cli, experiment, run_quietly, write_config
 
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
+
 
 def kernel_of(potential, dimension, cells, **keys):
     spec = load_spec(experiment(dimension, cells, potential=potential, scheme="auto", **keys))
@@ -119,7 +121,7 @@ def test_what_is_chosen(keys, scheme, kernel):
 def test_set_keys_are_obeyed_and_the_stored_spec_holds_the_choices():
     result = aggsim.run(experiment(diffusion=0.01, flux="upwind", cfl=0.3))
     chosen = [result.spec[name] for name in ("scheme", "flux", "limiter", "integrator", "cfl")]
-    assert chosen == ["auto", "upwind", "mc", "heun", 0.3]
+    assert chosen == ["auto", "upwind", "mc", "auto", 0.3]
     assert_identical(aggsim.run(result.spec), result)
 
 

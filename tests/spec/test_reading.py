@@ -109,7 +109,10 @@ def test_values_are_read_as_meant(line, key, value):
             "confinement: x\nnonlinearity: u",
             "line 9: nonlinearity: it cannot be combined with confinement",
         ),
-        ("confinement: x\ngrid.boundary: periodic", "line 8: confinement: the grid is periodic"),
+        (
+            "confinement: x^3 + x^2\ngrid.boundary: periodic",
+            "line 8: confinement: the grid is periodic",
+        ),
         ("nonlinearity: log(u)", "line 8: nonlinearity: it must be finite"),
         ("convergence: {reference: exakt}", "line 8: convergence.reference: 'exakt' is not known"),
         ("convergence: {reference: {cell: 8}}", "convergence.reference.cell: unknown key"),

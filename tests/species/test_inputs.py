@@ -43,7 +43,7 @@ def start(dimension=1, cells=32, **keys):
         ("{species: {p: {}}, initial: null}", "species.p.initial: this key is required"),
         ("{species: {p: {}}, mass: 0}", "there is no mass, and no reaction"),
         ("mobility: 1 - rho", "mobility: the data lie above its cap"),
-        ("mobility: 1 - x", "mobility: "),
+        ("mobility: 1 - q", "mobility: "),
         ("pressure: -rho", "pressure: the pressure makes the problem ill-posed"),
         ("species: {p: {pressure: p + 3*q}, q: {pressure: q + 3*p}}", "ill-posed at p = "),
         ("pressure: log(rho)", "pressure: it is not finite at rho = 0; log(rho) is `diffusion`"),

@@ -13,6 +13,8 @@ from aggsim.simulation import run_to_file
 from aggsim.spec.loading import load_spec
 from tests.helpers import assert_identical
 
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
+
 
 def model(cells=(12, 10), **keys):
     boundary = ["periodic", "wall", "wall"][: len(cells)]
@@ -40,7 +42,11 @@ def assert_same_species(first, second):
 
 @pytest.mark.parametrize("cells", [[24], [6, 5, 4]])
 def test_stopping_between_snapshots_and_running_the_stored_spec_change_no_bit(cells):
-    spec, steps, stops = model(cells), itertools.count(1), 0
+    spec, steps, stops = (
+        model(cells, final_time=2 if len(cells) == 1 else 0.5),
+        itertools.count(1),
+        0,
+    )
     whole = aggsim.run(spec)
     while True:
         try:

@@ -63,7 +63,7 @@ def test_a_finished_file_is_left_as_it_is(tmp_path):
 
 
 def assert_waves(result):
-    """Version 2's fixtures hold two drifting waves that diffuse, of which one also dies out."""
+    """The fixtures from version 2 on hold two drifting waves that diffuse. One dies out."""
     t, x = result.t[:, None], result.x
     wave = 1 + 0.5 * np.sinc(1 / len(x)) * np.exp(-0.5 * t) * np.cos(x - t)
     np.testing.assert_allclose(result.species["kept"], wave, atol=3e-4)
@@ -74,16 +74,31 @@ def assert_waves(result):
     np.testing.assert_allclose(result.history["height"], 0.5 * np.exp(-0.5 * t), rtol=1e-3)
 
 
-def test_a_version_2_file_opens_whole():
-    result = aggsim.load(ROOT / "tests/fixtures/format_2.h5")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_file_opens_whole(version):
+    result = aggsim.load(ROOT / f"tests/fixtures/format_{version}.h5")
+    assert (result.measure_errors["height"] is None) == (version == 2)
     assert (result.status, result.t.tolist()) == ("finished", [0, 0.5, 1])
     assert 1e-5 < result.error_estimate < 1e-2
     assert_waves(result)
     assert_waves(aggsim.run(result.spec))
 
 
-def test_an_unfinished_version_2_file_resumes():
-    shutil.copy(ROOT / "tests/fixtures/format_2_unfinished.h5", "out.h5")
+def test_a_finished_version_2_file_takes_an_estimate_in_the_room_that_it_has():
+    shutil.copy(ROOT / "tests/fixtures/format_2.h5", "out.h5")
+    with h5py.File("out.h5", "r+") as file:
+        file.attrs.modify("error_estimate", np.nan)
+        file.attrs["measure_errors"] = "mine"
+    spec = aggsim.load("out.h5").spec
+    assert aggsim.run(spec, "out.h5", resume=True, estimate=True).error_estimate > 0
+    aggsim.run(spec, "out.h5", overrides={"final_time": 1.5}, resume=True)
+    with h5py.File("out.h5") as file:
+        assert (file.attrs["format_version"], file.attrs["user_measure_errors"]) == (3, "mine")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_unfinished_later_file_resumes(version):
+    shutil.copy(ROOT / f"tests/fixtures/format_{version}_unfinished.h5", "out.h5")
     old = aggsim.load("out.h5")
     assert (old.status, old.t.tolist()) == ("interrupted", [0, 0.5])
     result = aggsim.run(old.spec, "out.h5", resume=True)

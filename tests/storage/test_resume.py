@@ -27,6 +27,8 @@ from tests.helpers import (
     write_config,
 )
 
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
+
 PAIRS = (
     itertools.product(EXPLICIT, LIMITERS) if IS_LONG else zip(EXPLICIT, itertools.cycle(LIMITERS))
 )
@@ -155,7 +157,7 @@ def test_additions_disturb_nothing_and_outlive_a_resume():
         assert history["mass"].attrs["scale"].dtype == np.float32
 
 
-def test_a_file_of_version_1_keeps_its_additions_as_it_becomes_version_2():
+def test_a_file_of_version_1_keeps_its_additions_as_it_takes_todays_format():
     before = aggsim.load(shutil.copyfile(ROOT / "tests/fixtures/format_1.h5", "old.h5"))
     add_to("old.h5")
     with h5py.File("old.h5", "r+") as file:
@@ -165,7 +167,7 @@ def test_a_file_of_version_1_keeps_its_additions_as_it_becomes_version_2():
     resumed = run_quietly(before.spec, "old.h5", overrides=later, resume=True)
     assert resumed.history.keys() == before.history.keys()
     with h5py.File("old.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["user_warnings"]) == (2, "mine")
+        assert (file.attrs["format_version"], file.attrs["user_warnings"]) == (3, "mine")
         assert list(file["history/short"]) == [1, 2]
 
 

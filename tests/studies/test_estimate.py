@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 import aggsim
+from aggsim.cli.info import with_error
 from aggsim.errors import WARNINGS, Interrupted
 from aggsim.spec.loading import load_spec
-from aggsim.studies import estimate, verdict
-from scripts.known_answers import KNOWN, true_error
+from aggsim.studies import estimate, other_runs, verdict
+from aggsim.studies.richardson import Error
+from aggsim.studies.three_grids import Doubt
+from scripts.known_answers import KNOWN, measure_ratios, true_error
 from tests.helpers import ROOT, array_term, cli, experiment, run_quietly, write_config
 
 CHEAP = ["smooth bump", "blow-up", "two Diracs", "Ornstein-Uhlenbeck", "Barenblatt", "Kuramoto"]
@@ -19,6 +22,40 @@ CHEAP = ["smooth bump", "blow-up", "two Diracs", "Ornstein-Uhlenbeck", "Barenbla
 def test_the_estimate_is_near_the_true_error(name):
     result = run_quietly(KNOWN[name], estimate=True)
     assert 0.7 < result.error_estimate / true_error(KNOWN[name], result) < 3
+
+
+@pytest.mark.parametrize("name", ["smooth bump", "two Diracs", "Burgers shock"])
+def test_the_error_of_each_measure_is_near_the_true_one(name):
+    ratios, _ = measure_ratios(KNOWN[name])
+    assert all(0.3 < ratio < 10 for ratio in ratios.values()), ratios
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.8314620, 1.3e-5, "0.83146 ± 0.00002"),
+        (-12.345, 0.96, "-12 ± 1"),
+        (3.14159e-9, 2.1e-12, "3.142e-09 ± 3e-12"),
+        (45678.0, 230.0, "4.57e+04 ± 3e+02"),
+        (0.25, None, "0.25"),
+    ],
+)
+def test_a_measure_is_written_to_the_first_digit_of_its_error(value, error, text):
+    assert with_error(value, error) == text
+
+
+def test_the_errors_of_measures_are_printed_and_stored():
+    config = write_config(cells=64, measures={"R": "integral(rho*x^2)"})
+    summary = json.loads(cli("run", config, "--json").stdout)
+    assert summary["measure_errors"] == aggsim.load("config.h5").measure_errors
+    assert re.search(r"measure R +0\.\d+ ± 0\.0+\d\n", cli("info", "config.h5").stdout)
+
+
+def test_advice_names_no_absurd_number_of_cells():
+    spec = load_spec(experiment())
+    doubt = Doubt(0, Error(size=3, order=0.5, converges=True), False)
+    with pytest.warns(aggsim.AggsimWarning, match="try 130 cells, and look again"):
+        verdict._warn_of_error(spec, spec.grid, doubt)
 
 
 @pytest.mark.parametrize("cells", [2, 3, 7, 8, 9, 33, 101])
@@ -62,8 +99,8 @@ def test_a_failed_or_interrupted_estimate_costs_nothing_else(monkeypatch):
 
     config = write_config(cells=64)
     with monkeypatch.context() as patch:
-        patch.setattr(verdict, "Simulation", fail)
-        assert "a coarser run failed: no luck [no-estimate]" in cli("run", config).stderr
+        patch.setattr(other_runs, "Simulation", fail)
+        assert "a run on another grid failed: no luck [no-estimate]" in cli("run", config).stderr
     with pytest.raises(Interrupted, match="interrupted"):
         estimate.run_and_estimate(
             load_spec(config), Path("config.h5"), False, True, 1, lambda _: True
@@ -83,7 +120,8 @@ def test_a_large_error_names_enough_cells():
     assert "did you mean wall" in cli("run", config, "--set", "ignore=[wal]", status=2).stderr
 
 
-def test_grids_that_do_not_converge_say_so():
+def test_grids_that_do_not_converge_say_so(monkeypatch):
+    monkeypatch.setattr(other_runs, "CHEAP_WORK", 0)
     # Only the finest grid sees the ripple.
     keys = {"potential": "-cos(4*pi*x)/20", "initial": "1 + 0.9*cos(4*pi*x)", "final_time": 1}
     grid = {"domain": [-1, 1], "cells": 16, "boundary": "periodic"}
@@ -114,5 +152,5 @@ def test_every_warning_is_explained():
 
 def test_a_warning_points_at_the_users_line():
     with pytest.warns(aggsim.AggsimWarning, match="large-error") as seen:
-        aggsim.run(KNOWN["blow-up"], estimate=True)
+        aggsim.run(KNOWN["blow-up"], overrides={"grid.cells": 64}, estimate=True)
     assert [warning.filename for warning in seen] == [__file__]

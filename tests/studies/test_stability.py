@@ -9,6 +9,7 @@ from scipy import integrate, special
 import aggsim
 from tests.helpers import cli, run_quietly
 
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
 TAU = 2 * np.pi
 
 

@@ -9,6 +9,7 @@ from aggsim.errors import Interrupted
 from aggsim.spec.loading import load_spec
 from aggsim.studies import tolerance
 from aggsim.studies.estimate import run_and_estimate
+from aggsim.studies.three_grids import Estimate
 from scripts import known_answers
 from scripts.known_answers import KNOWN, true_error
 from tests.depth import long
@@ -105,3 +106,13 @@ def test_each_run_of_a_sweep_gets_its_own_grid():
     assert float(summary()[1]["error_estimate"]) == fine.error_estimate < 1e-4
     cli(*command)
     assert_identical(aggsim.load(fine.path), fine)
+
+
+def test_neither_the_first_grid_nor_grids_that_do_not_converge_are_taken_at_their_word():
+    spec = load_spec(experiment(tolerance=1e-3))
+    first, finer = tolerance.first_grid(spec), tolerance.grid_with(spec, 200)
+    found = Estimate(error=3e-4, scale=1, order=2, converges=True)
+    assert tolerance.is_met(spec, finer, found)
+    assert not tolerance.is_met(spec, first, found)
+    assert not tolerance.is_met(spec, finer, found._replace(converges=False))
+    assert tolerance.is_met(spec, finer, found._replace(converges=False, error=9e-5))

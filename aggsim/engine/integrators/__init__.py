@@ -7,12 +7,15 @@ from aggsim.engine.integrators.implicit import Implicit
 from aggsim.engine.integrators.switching import Switching
 
 INTEGRATORS: dict[str, Integrator] = {
-    "euler": Explicit(explicit.forward_euler, order=1, stages=1, ssp_coefficient=1),
-    "heun": Explicit(explicit.heun, order=2, stages=2, ssp_coefficient=1),
-    "ssprk3": Explicit(explicit.ssprk3, order=3, stages=3, ssp_coefficient=1),
-    "ssprk52": Explicit(explicit.ssprk52, order=2, stages=5, ssp_coefficient=4),
-    "ssprk43": Explicit(explicit.ssprk43, order=3, stages=4, ssp_coefficient=2),
-    "ssprk104": Explicit(explicit.ssprk104, order=4, stages=10, ssp_coefficient=6),
+    # The order, the stages, the SSP coefficient, and the weights of the error.
+    "euler": Explicit(explicit.forward_euler, 1, 1, 1, (1 / 2, -1 / 2)),
+    "heun": Explicit(explicit.heun, 2, 2, 1, (-1 / 2, 1 / 2)),
+    "ssprk3": Explicit(explicit.ssprk3, 3, 3, 1, (-1 / 3, -1 / 3, 2 / 3)),
+    "ssprk52": Explicit(explicit.ssprk52, 2, 5, 4, (*[-1 / 20] * 4, 1 / 5)),
+    "ssprk43": Explicit(explicit.ssprk43, 3, 4, 2, (*[-1 / 6] * 3, 1 / 2)),
+    "ssprk104": Explicit(
+        explicit.ssprk104, 4, 10, 6, (-0.1, 0.1, 0.1, -0.2, 0.1, 0.1, -0.1, 0.1, -0.2, 0.1)
+    ),
     "implicit": Implicit(),
 }
 INTEGRATORS["auto"] = Switching({2: INTEGRATORS["ssprk52"], 4: INTEGRATORS["ssprk104"]})

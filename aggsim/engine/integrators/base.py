@@ -13,8 +13,11 @@ class Integrator(ABC):
     stages: int  # how many cells mass can cross in a step
     ssp_coefficient: float = 1
 
-    def started(self, order: int, memory: Mapping[str, float]) -> "Integrator":
-        """For one run at an order in space, which goes on from what was `remembered`."""
+    def started(self, order: int, memory: Mapping[str, float], controls: bool) -> "Integrator":
+        """For one run at an order in space, which goes on from what was `remembered`.
+
+        With `controls`, the scheme's bound on the step says too little about its error.
+        """
         return self
 
     def remembered(self) -> dict[str, float]:

@@ -4,42 +4,102 @@ A method with SSP coefficient C takes Euler steps of Δt/C, so it keeps whatever
 holds more than two states beside the one that it started from.
 """
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from aggsim.engine.clock import last_stage_time
 from aggsim.engine.integrators.base import Integrator
-from aggsim.engine.space import Evaluation, Space
+from aggsim.engine.integrators.error_control import MOST_SHRINKING, Allowance, step_factor
+from aggsim.engine.space import Evaluation, Space, StepTooLong
 from aggsim.grid import Array
 
 # An Euler step of Δt/C into a new array, from a state that is so many such steps into Δt.
 Euler = Callable[[Array, float], Array]
+# A column of the history. No measure or species can have this name.
+NEXT_STEP = "next-explicit-step"
 
 
 @dataclass
 class Explicit(Integrator):
+    """A method whose steps the scheme bounds, and whose error may be controlled too.
+
+    `differences` are its weights less those of an embedded method of one order less, as Conde,
+    Fekete and Shadid (2018) give them. Euler's method looks one stage ahead for its error.
+    """
+
     advance: Callable[[Euler, Array], Array]
     order: int
     stages: int
     ssp_coefficient: float
+    differences: tuple[float, ...] = ()
+    next_step: float | None = None  # None without error control, and 0 before the first step
+    horizon: float = math.inf
+
+    def started(self, order: int, memory: Mapping[str, float], controls: bool) -> Integrator:
+        return dataclasses.replace(self, next_step=memory.get(NEXT_STEP, 0.0) if controls else None)
+
+    def remembered(self) -> dict[str, float]:
+        return {} if self.next_step is None else {NEXT_STEP: self.next_step}
+
+    def propose(self, space: Space[Any], now: Evaluation, remaining: float) -> float:
+        self.horizon = remaining
+        return min(space.longest_step(now), self.next_step or math.inf)
 
     def step(self, space: Space[Any], now: Evaluation, dt: float) -> Array:
+        try:
+            return self._attempt(space, now, dt)
+        except StepTooLong as retry:
+            if self.next_step is None:
+                raise
+            # What a late stage has met may lie far ahead, so it is approached by degrees.
+            factor = max(retry.factor, MOST_SHRINKING)
+            self.next_step = dt * factor
+            raise StepTooLong(factor) from None
+
+    def _attempt(self, space: Space[Any], now: Evaluation, dt: float) -> Array:
         check, must_look_ahead = space.guard(now, dt)
-        latest, substep = now, dt / self.ssp_coefficient
+        latest, substep, is_controlled = now, dt / self.ssp_coefficient, self.next_step is not None
+        last_time = last_stage_time(space.model, now.t, dt) if is_controlled else math.inf
+        error, weights = np.zeros(now.rho.shape if is_controlled else ()), iter(self.differences)
 
         def stage(rho: Array, elapsed: float) -> Evaluation:
             nonlocal latest
             if rho is not latest.rho:
-                latest = space.evaluate(rho, now.t + elapsed * substep, spent=latest)
+                latest = space.evaluate(rho, min(now.t + elapsed * substep, last_time), latest)
             check(latest)
             return latest
 
+        def euler(rho: Array, elapsed: float) -> Array:
+            result = space.euler(stage(rho, elapsed), substep)
+            if is_controlled:
+                error[...] += (result - rho) * (next(weights) * self.ssp_coefficient)
+            return result
+
         # Strang splitting: diffusion's own small steps then cost no convolution.
-        rho = space.advance_apart(now.rho, dt / 2)
-        rho = self.advance(lambda rho, elapsed: space.euler(stage(rho, elapsed), substep), rho)
-        if must_look_ahead and self.stages == 1:
-            stage(rho, 1)
+        rho = self.advance(euler, space.advance_apart(now.rho, dt / 2))
+        if self.stages == 1 and (is_controlled or must_look_ahead):
+            (euler if is_controlled else stage)(rho, 1)
+        if is_controlled:
+            self._control(space, now, dt, rho, error)
         return space.advance_apart(rho, dt / 2)
+
+    def _control(
+        self, space: Space[Any], now: Evaluation, dt: float, rho: Array, error: Array
+    ) -> None:
+        start, end, wrong = map(space.layout.cells, (now.rho, rho, error))
+        allowance = Allowance(space.model, max(space.order, 2), start, now.t, dt, self.horizon)
+        order = max(self.order, 2)  # of the estimate, in Δt
+        excess = allowance.excess_in_all(end, wrong, min(1, order / 3))
+        factor = step_factor(excess, order)
+        # A step that was cut short says nothing against the one that was planned.
+        self.next_step = max(dt * factor, (self.next_step or 0) if factor > 1 else 0)
+        if not excess <= 1:
+            raise StepTooLong(factor)
 
 
 def _mean(kept: Array, spent: Array, weight: float) -> Array:

@@ -1,208 +1,141 @@
-"""Long steps by L-stable, singly diagonally implicit Runge–Kutta methods with error control."""
+"""Long steps by a Rosenbrock method, with error control. No stage iterates on the rate."""
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from aggsim.engine.integrators.anderson import Anderson
+from aggsim.engine.clock import last_stage_time
+from aggsim.engine.held_back import sinks_at_zero
 from aggsim.engine.integrators.base import Integrator
-from aggsim.engine.integrators.local_solver import LocalSolver, Solve
-from aggsim.engine.model import Model
-from aggsim.engine.space import Evaluation, Space, StepTooLong
-from aggsim.engine.terms import Hindering, Spreading, Term
-from aggsim.grid import Array, bends
+from aggsim.engine.integrators.error_control import Allowance, step_factor
+from aggsim.engine.integrators.krylov import NoConvergence
+from aggsim.engine.integrators.rosenbrock import RODAS, RODAS5P, Tableau
+from aggsim.engine.integrators.stage_solver import StageSolver
+from aggsim.engine.operator import Operator, difference, total
+from aggsim.engine.space import Evaluation, Space, StepTooLong, TooSharp
+from aggsim.engine.terms import Hindering, Source
+from aggsim.grid import Array
 
-
-class Tableau(NamedTuple):
-    """The first column belongs to the rate at the start, and the last stage is the result."""
-
-    gamma: float
-    rows: tuple[tuple[float, ...], ...]  # below the diagonal
-    embedded: tuple[float, ...]  # weights of a method of one order less
-    # The error may be this share of the step's change. That keeps steps short enough for a small
-    # instability to grow, which a long step would damp.
-    most_of_change: float
-
-
-_ROOT = 1 - 0.5**0.5
-TABLEAUS = {
-    2: Tableau(_ROOT, ((0,), (0, 1 - _ROOT)), (0, 1, 0), 0.1),
-    # ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003).
-    4: Tableau(
-        1 / 4,
-        (
-            (1 / 4,),
-            (8611 / 62500, -1743 / 31250),
-            (5012029 / 34652500, -654441 / 2922500, 174375 / 388108),
-            (
-                *(15267082809 / 155376265600, -71443401 / 120774400),
-                *(730878875 / 902184768, 2285395 / 8070912),
-            ),
-            (82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211),
-        ),
-        (
-            *(4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912),
-            *(-3700637 / 11593932, 61727 / 225920),
-        ),
-        0.02,
-    ),
-}
-# A step's error in L1 may be this share of Σ|δ^p ρ|, and so shrinks with h like that in space.
-SHARE_OF_SPACE_ERROR = {2: 0.01, 4: 0.02}
-# Less with a source, where the errors of all steps add up in the place of a front.
-WITH_SOURCE = 0.2
-# As shares of a species' mass.
-MOST_ERROR, LEAST_ERROR = 1e-3, 1e-13
-MOST_ITERATIONS = 30
-# What a sparse factorisation and an iteration cost, in evaluations of the rate.
-FACTORISATION_WORK, ITERATION_WORK = 40, 1.1
+# A step lets a reaction multiply a density by at most e to this power. Error control would not
+# see that growth in a thin tail, which may yet set the speed of a front.
+MOST_GROWTH = 1.0
+# Order 4 has modes that grow where a fast drift leaves a wall or a barrier. They show as negative
+# densities, and it gives way when those reach this share of the peak.
+MOST_UNDERSHOOT = 0.02
+# A mobility may fall below 0 by this share of its largest value, which is round-off.
+CAP_SLACK = 1e-13
 
 
 class Implicit(Integrator):
+    """With `keeps_cap`, no step passes a mobility's cap. Otherwise that only counts as an error."""
+
+    order = 4
     ssp_coefficient, stages = 4, 10**9  # cfl sets the first step alone; mass can go anywhere
 
-    def __init__(self, order: int = 2, memory: Mapping[str, float] | None = None) -> None:
-        self.order = order
+    def __init__(self, memory: Mapping[str, float] | None = None, keeps_cap: bool = False) -> None:
         self.next_step = (memory or {}).get("next_step", 0.0)
         self.work = 0.0  # of the last attempt, in evaluations of the rate
-        self._solver: LocalSolver | None = None
+        self._keeps_cap, self._horizon = keeps_cap, math.inf
 
-    def started(self, order: int, memory: Mapping[str, float]) -> Integrator:
-        return Implicit(max(order, 2), memory)
+    def started(self, order: int, memory: Mapping[str, float], controls: bool) -> Integrator:
+        return Implicit(memory)
 
     def remembered(self) -> dict[str, float]:
         return {"next_step": self.next_step}
 
     def propose(self, space: Space[Any], now: Evaluation, remaining: float) -> float:
-        return self.bounded(space, now, self.next_step or space.longest_step(now))
+        return self.plan(remaining) or space.longest_step(now)
 
-    def bounded(self, space: Space[Any], now: Evaluation, dt: float) -> float:
-        """Error control cannot see a pulse in time that it steps over, or growth in a thin tail."""
-        model = space.model
-        distance = max(np.multiply(model.shape, model.spacing)) / 5 / len(model.shape)
-        for term in _timed_terms(model):
-            dt = min(dt, term.longest_step(space.layout.cells(now.rho), now.t, distance))
-        return dt
+    def plan(self, remaining: float) -> float:
+        """Take note of the time to the next output, and return the next step, or 0 at first."""
+        self._horizon = remaining
+        return self.next_step
 
     def step(self, space: Space[Any], now: Evaluation, dt: float) -> Array:
         space.guard(now, 0)[0](now)
-        self._solver = self._solver or LocalSolver(space.model)
-        attempt = _Attempt(space, now, dt, self.order, self._solver)
-        rho, excess = attempt.run()
-        self.work = attempt.work
-        factor = 1 / 3 if math.isnan(excess) else 0.9 * max(excess, 1e-9) ** (-1 / self.order)
-        factor = min(max(factor, 0.2), 3)
-        if attempt.most_iterations > 0.7 * MOST_ITERATIONS:
-            factor = min(factor, 1)
+        operator, order = Operator(space, now), max(space.order, 2)
+        allowance = Allowance(space.model, order, operator.rho, now.t, dt, self._horizon)
+        tableau = RODAS5P if order == 4 and operator.rho.ndim == 2 else RODAS
+        solver = StageSolver(operator, allowance, tableau.gamma * dt)
+        try:
+            rho, error = _stages(tableau, operator, solver, dt)
+            excess = allowance.excess_in_cells(rho, error)
+        except NoConvergence:
+            excess = math.inf
+        self.work = solver.work + operator.evaluations
+        if excess <= 1:
+            if order == 4 and any(own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in rho):
+                raise TooSharp
+            rho = _without_negatives(operator, rho, now.t + dt)
+            excess = max(excess, self._overfilling(operator, allowance, rho, now.t + dt))
+        factor = min(step_factor(excess, tableau.order), 1 if solver.has_struggled else math.inf)
         # A step that was cut short to land says nothing against the one that was planned.
         self.next_step = max(dt * factor, self.next_step if factor > 1 else 0)
         if not excess <= 1:
             raise StepTooLong(factor)
+        if (growth := _fastest_growth(operator, rho, now.t + dt, dt)) > 0:
+            self.next_step = min(self.next_step, MOST_GROWTH / growth)
         return space.layout.field(rho)
 
+    def _overfilling(self, operator: Operator, allowance: Allowance, rho: Array, t: float) -> float:
+        """Return how far the step has passed a mobility's cap, over how far it may."""
+        for term in operator.model.in_role(Hindering):
+            mobility = term.law(rho, t)
+            if mobility.min() >= 0:
+                break
+            before = term.law(operator.rho, t)
+            scale = max(float(np.abs(before).max()), float(term.law(0 * rho, t).max()))
+            passed = float((np.minimum(before, 0) - mobility).max()) / scale
+            if self._keeps_cap:
+                return math.inf if passed > CAP_SLACK else 0.0
+            return passed / float(allowance.shares(np.ones(1)).max())
+        return 0.0
 
-def is_jammed(space: Space[Any], now: Evaluation) -> bool:
-    """Whether a mobility is nearly used up. Only explicit steps keep its cap to round-off then."""
-    rho = space.layout.cells(now.rho)
-    mobilities = (term.law(rho, now.t) for term in space.model.in_role(Hindering))
-    return any(psi.min() <= 1e-3 * psi.max() for psi in mobilities)
+
+def _stages(
+    tableau: Tableau, operator: Operator, solver: StageSolver, dt: float
+) -> tuple[Array, Array]:
+    """Return the densities at the step's end, and the estimate of their error."""
+    start, t = operator.rho, operator.t
+    latest, trend = last_stage_time(operator.model, t, dt), None
+    if operator.model.timetable:
+        moment = max(1e-6 * dt, 16 * math.ulp(t))
+        later = operator.balance(start, t + moment)
+        trend = total(difference(later, solver.first)) * (dt / ((t + moment) - t))
+    k = np.empty((len(tableau.weights), *start.shape))
+    for i, (weights, (elapsed, k_of_time)) in enumerate(
+        zip(tableau.weights, tableau.times, strict=True)
+    ):
+        moved, carried = np.einsum("rj,j...->r...", weights, k[:i])
+        stage = start + moved
+        rate = operator.rate(stage, min(t + elapsed * dt, latest)) if i else total(solver.first)
+        if trend is not None:
+            rate += k_of_time * trend
+        k[i] = solver.solve(tableau.gamma * dt * rate + carried)
+    return stage + k[-1], k[-1]
 
 
-def _timed_terms(model: Model) -> list[Term]:
-    return [term for term in model.terms if term.bounds_step and not isinstance(term, Spreading)]
+def _without_negatives(operator: Operator, rho: Array, t: float) -> Array:
+    """Clip the densities at 0. The rest of a species pays for that, unless a sink was the cause."""
+    model, clipped = operator.model, np.maximum(rho, 0)
+    if model.keeps_mass:
+        owed = operator.rho
+    elif (negative := rho < 0).any():
+        owed = np.where(sinks_at_zero(model, clipped, t, negative) > 0, 0, rho)
+    else:
+        return rho
+    for own, due in zip(clipped, owed, strict=True):
+        if (held := own.sum()) > 0:
+            own *= max(due.sum(), 0) / held
+    return clipped
 
 
-class _Attempt:
-    """One step. Vectors are flat, and in units of each species' own size."""
-
-    def __init__(
-        self, space: Space[Any], now: Evaluation, dt: float, order: int, solver: LocalSolver
-    ) -> None:
-        self._space, self._now, self._dt, self._tableau = space, now, dt, TABLEAUS[order]
-        self._start = start = space.layout.cells(now.rho).copy()
-        self._first_rate = space.layout.cells(space.rate(now.rho, now.t, now))
-        axes = tuple(range(1, start.ndim))
-        sizes = start.sum(axes, keepdims=True)
-        if not space.model.keeps_mass:
-            sizes += dt * np.maximum(self._first_rate.sum(axes, keepdims=True), 0)
-        self._sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        self._units = np.broadcast_to(self._sizes, start.shape).ravel()
-        shares, rings = start / self._sizes, space.model.periodic
-        bent = sum(bends(shares, order, axis, rings[axis - 1]) for axis in axes)
-        bent *= 1 if space.model.keeps_mass else WITH_SOURCE
-        self._allowed = min(SHARE_OF_SPACE_ERROR[order] * bent, MOST_ERROR)
-        self._fineness = 0.1 * max(start.shape[1:]) ** -float(order)
-        flows, implicit_part = space.face_flows(now), self._tableau.gamma * dt
-        solve, is_sparse = solver.factorise(start, now.t, flows, implicit_part)
-        self._solve: Solve = lambda x: solve(x * self._units) / self._units
-        if len(start) == 1:
-            self._solve = solve
-        self._is_autonomous = not _timed_terms(space.model)
-        self._anderson = Anderson(start.size)
-        self.work, self.most_iterations = 3 + FACTORISATION_WORK * is_sparse + 0.0, 0
-
-    def _rate(self, u: Array, t: float) -> Array:
-        """Times Δt."""
-        layout = self._space.layout
-        rho = layout.field((u * self._units).reshape(self._start.shape))
-        self.work += ITERATION_WORK
-        rate = layout.cells(self._space.rate(rho, t, self._now))
-        return (rate * (self._dt / self._sizes)).ravel()
-
-    def run(self) -> tuple[Array, float]:
-        """The densities, and the error over what is allowed; NaN if an iteration failed."""
-        gamma, rows, embedded, most_of_change = self._tableau
-        u = first = self._start.ravel() / self._units
-        slopes = [(self._first_rate * (self._dt / self._sizes)).ravel()]
-        expected = float(np.abs(self._solve(slopes[0])).sum())
-        allowed = max(self._allowed, self._fineness * expected, LEAST_ERROR)
-        accuracy = max(min(allowed / 30, 1e-3 * expected), LEAST_ERROR / 10)
-        for row in rows:
-            base = first + np.einsum("k,ki->i", row, slopes)
-            t = self._now.t + (sum(row) + gamma) * self._dt
-            found = self._stage(base, u, slopes[-1], t, accuracy)
-            if found is None:
-                return self._start, math.nan
-            u = found
-            slopes.append((u - base) / gamma)
-        # The solve takes the stiff modes out of the estimate, as the method takes them out of u.
-        error = float(np.abs(self._solve(u - first - np.einsum("k,ki->i", embedded, slopes))).sum())
-        change = float(np.abs(u - first).sum())
-        noticed = most_of_change * change + min(allowed / 10, 1e-9) + 10 * accuracy
-        rho = np.maximum(u * self._units, 0).reshape(self._start.shape)
-        if (overfilled := self._overfilling(rho)) and not is_jammed(self._space, self._now):
-            return rho, math.nan
-        fault = overfilled - float(np.minimum(u, 0).sum())
-        if self._space.model.keeps_mass:
-            for own, before in zip(rho, self._start, strict=True):
-                own *= before.sum() / own.sum() if before.any() else 0
-        return rho, max((error + fault) / allowed, error / noticed)
-
-    def _overfilling(self, rho: Array) -> float:
-        """The mass above a mobility's cap."""
-        mobilities = (term.law(rho, self._now.t) for term in self._space.model.in_role(Hindering))
-        return sum(float((np.maximum(-psi, 0) * rho / self._sizes).sum()) for psi in mobilities)
-
-    def _stage(
-        self, base: Array, u: Array, slope: Array, t: float, accuracy: float
-    ) -> Array | None:
-        """Solves u = base + γ·Δt·rate(u), from a u whose slope is known."""
-        gamma, anderson = self._tableau.gamma, self._anderson
-        correction = self._solve(base - u + gamma * slope)
-        step = anderson.step(correction)
-        for iteration in range(MOST_ITERATIONS):
-            u = u + step
-            before, correction = correction, self._solve(base - u + gamma * self._rate(u, t))
-            # The first slope is that of another time.
-            if iteration or self._is_autonomous:
-                anderson.learn(step, correction - before)
-            step = anderson.step(correction)
-            size = max(np.abs(step).sum(), np.abs(correction).sum())
-            if not size < 10:
-                return None
-            if size < accuracy:
-                self.most_iterations = max(self.most_iterations, iteration)
-                return u + step
-        return None
+def _fastest_growth(operator: Operator, rho: Array, t: float, dt: float) -> float:
+    """Return the largest rate at which a density has grown, and its reaction would multiply it."""
+    for source in operator.model.in_role(Source):
+        grown = np.log(rho / operator.rho) / dt
+        own = np.einsum("ss...->s...", source.slopes(rho, t))
+        return float(np.minimum(own, grown).max(where=operator.rho > 0, initial=0))
+    return 0.0

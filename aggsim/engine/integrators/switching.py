@@ -1,16 +1,19 @@
 """Explicit or implicit steps, whichever are cheaper. Work is counted and never timed."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from aggsim.engine.integrators.base import Integrator
-from aggsim.engine.integrators.implicit import FACTORISATION_WORK, Implicit, is_jammed
+from aggsim.engine.integrators.implicit import Implicit
 from aggsim.engine.space import Evaluation, Space, StepTooLong
-from aggsim.engine.terms import Pushing, Spreading
+from aggsim.engine.terms import Pushing, Source, Spreading
 from aggsim.grid import Array
 
-# What an implicit step usually costs, in evaluations of the rate, by its order.
-USUAL_WORK = {2: 16, 4: 20}
+# What an implicit step usually costs, in evaluations of the rate, by dimension.
+USUAL_WORK = {1: 16, 2: 22, 3: 22}
+# What an explicit stage costs, with its speeds and its guard of positivity.
+STAGE_WORK = 1.3
 # After implicit steps have lost, they are tried again when the run is older by this share, and
 # no sooner than explicit ones have done the work of this many of them.
 PATIENCE, LEAST_WAIT = 0.2, 8
@@ -25,10 +28,14 @@ class Switching(Integrator):
         explicit: Mapping[int, Integrator],
         order: int = 2,
         memory: Mapping[str, float] | None = None,
+        controls: bool = False,
     ) -> None:
         """`explicit` has a method for each order in space."""
-        self._by_order, self._explicit = explicit, explicit[order]
-        self._implicit = Implicit(order, memory)
+        self._by_order, self._explicit = (
+            explicit,
+            explicit[order].started(order, memory or {}, controls),
+        )
+        self._implicit = Implicit(memory, keeps_cap=True)
         self.order, self.stages = order, self._explicit.stages
         self.ssp_coefficient = self._explicit.ssp_coefficient
         self._explicit_until = (memory or {}).get("explicit_until", 0.0)
@@ -36,27 +43,30 @@ class Switching(Integrator):
         self._credit = (memory or {}).get("implicit_credit", 0.0)
         self._pace = 0.0  # the time that explicit steps cover for each evaluation
 
-    def started(self, order: int, memory: Mapping[str, float]) -> Integrator:
-        return Switching(self._by_order, max(order, 2), memory)
+    def started(self, order: int, memory: Mapping[str, float], controls: bool) -> Integrator:
+        return Switching(self._by_order, max(order, 2), memory, controls)
 
     def remembered(self) -> dict[str, float]:
         own = {"explicit_until": self._explicit_until, "implicit_credit": self._credit}
-        return self._implicit.remembered() | own
+        return self._implicit.remembered() | own | self._explicit.remembered()
 
     def propose(self, space: Space[Any], now: Evaluation, remaining: float) -> float:
         dt, model = self._explicit.propose(space, now, remaining), space.model
-        is_stiff = any(isinstance(term, Spreading | Pushing) for term in model.terms)
+        is_stiff = any(isinstance(term, Spreading | Pushing | Source) for term in model.terms)
         self._goes_implicit = False
-        if not is_stiff or now.t < self._explicit_until or is_jammed(space, now):
+        if not is_stiff or now.t < self._explicit_until:
             return dt
-        reach = min(dt, remaining)
-        self._pace = reach / (self.stages + space.work_apart(now, reach))
-        usual = USUAL_WORK[self.order] + FACTORISATION_WORK / 4 * (len(model.shape) > 1)
-        break_even = usual * self._pace
-        if self._implicit.bounded(space, now, remaining) < break_even:
+        reach = (
+            remaining / math.ceil(remaining / dt)
+            if remaining < 100 * dt < math.inf
+            else min(dt, remaining)
+        )
+        self._pace = reach / (self.stages * STAGE_WORK)
+        break_even = USUAL_WORK[len(model.shape)] * self._pace
+        if remaining < break_even:
             return dt
         self._goes_implicit = True
-        return self._implicit.bounded(space, now, self._implicit.next_step or 1.5 * break_even)
+        return self._implicit.plan(remaining) or 1.5 * break_even
 
     def step(self, space: Space[Any], now: Evaluation, dt: float) -> Array:
         if not self._goes_implicit:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
@@ -25,9 +25,20 @@ class Evaluation:
 Evaluated = TypeVar("Evaluated", bound=Evaluation)
 
 
+class Balance(NamedTuple):
+    """The two parts of dρ/dt = div J + R, on plain arrays."""
+
+    flux: Array  # J/h on the cells' upper faces, by [axis, state…, species, cell…]; 0 at a wall
+    source: Array | None  # the cell means of R
+
+
 class StepTooLong(Exception):
     def __init__(self, factor: float) -> None:
         self.factor = factor
+
+
+class TooSharp(Exception):
+    """The fourth order cannot follow the density any further."""
 
 
 def not_finite(t: float) -> RunError:
@@ -41,6 +52,7 @@ class Space(ABC, Generic[Evaluated]):
     order: int
     model: Model
     layout: Layout
+    reach: int  # the rate in a cell depends on so many cells to either side, but for W
 
     @abstractmethod
     def evaluate(
@@ -49,8 +61,12 @@ class Space(ABC, Generic[Evaluated]):
         """`spent` is an evaluation that the caller is done with. Its memory is used again."""
 
     @abstractmethod
-    def rate(self, rho: Array, t: float, held: Evaluated | None = None) -> Array:
-        """dρ/dt, with every term. With `held`, its speeds set the viscosity, whatever ρ is."""
+    def balance(self, rho: Array, t: float, held: Evaluated, frozen: bool = False) -> Balance:
+        """Return the whole equation for a field, or on a line for a batch of fields.
+
+        The speeds of `held` set the viscosity, whatever ρ is, and the first call must be for its
+        own density: a limiter then keeps its choices. If `frozen`, W ∗ ρ is that of `held` too.
+        """
 
     @abstractmethod
     def euler(self, at: Evaluated, dt: float) -> Array:
@@ -72,16 +88,8 @@ class Space(ABC, Generic[Evaluated]):
         """
 
     @abstractmethod
-    def wall_outflow(self, at: Evaluated) -> float:
-        """The mass per unit of time that would leave the box if its sides were open."""
-
-    @abstractmethod
-    def face_flows(self, at: Evaluated) -> tuple[Array, Array]:
-        """The velocity and the viscous speed on the upper faces, by [axis, species, cell…]."""
-
-    def work_apart(self, at: Evaluated, dt: float) -> float:
-        """What `advance_apart` costs, in evaluations."""
-        return 0.0
+    def wall_velocity(self, at: Evaluated, axis: int, side: int) -> Array:
+        """Return a at the lower (0) or upper (1) wall across an axis, for each species."""
 
     def samples(self, rho: Array) -> tuple[Array, Array | None]:
         """The densities at the cells' centres, and their weights in an integral if not all 1."""

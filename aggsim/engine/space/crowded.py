@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.engine.crowding import cross_diffusivities
+from aggsim.engine.crowding import cross_diffusivities, fastest_rate
 from aggsim.engine.layout import Layout, Slab
-from aggsim.engine.model import Model
+from aggsim.engine.model import Method, Model
 from aggsim.engine.space.fluxes import Flows
 from aggsim.engine.space.velocities import Velocities
 from aggsim.engine.terms import Hindering, Pushing
@@ -21,20 +21,29 @@ def _factor(on_face: Array, room: Array) -> Array:
 
 
 class Crowded:
-    def __init__(self, model: Model, layout: Layout) -> None:
-        self._model, self._layout = model, layout
+    def __init__(self, model: Model, layout: Layout, method: Method) -> None:
+        self._model, self._layout, self._is_paper = model, layout, method.is_paper
         self._pushing, self._hindering = model.in_role(Pushing), model.in_role(Hindering)
 
-    def measure(self, at: Velocities, face_densities: FaceDensities) -> None:
-        """Complete an evaluation with the pressure and the room, and their bounds on the step."""
+    def apply_laws(self, at: Velocities) -> None:
+        """Complete an evaluation with the pressure and the room."""
         layout, rho = self._layout, self._layout.cells(at.rho)
         if self._pushing:
-            pressure = sum((term.law(rho, at.t) for term in self._pushing), np.zeros(1))
-            at.pressure = layout.field(pressure)
+            at.pressure = layout.field(np.sum([term.law(rho, at.t) for term in self._pushing], 0))
+        for term in self._hindering:
+            at.room = layout.field(2 * term.law(rho, at.t))
+
+    def bound_step(self, at: Velocities, face_densities: FaceDensities) -> None:
+        """Complete an evaluation with the bounds that the pressure and the room put on the step."""
+        layout, rho = self._layout, self._layout.cells(at.rho)
+        if at.pressure is not None:
+            pressure = layout.cells(at.pressure)
             matrix = np.abs(cross_diffusivities(self._model, rho, at.t, False))
-            # The sums of its rows bound the eigenvalues, and so do those of its columns.
-            rows, columns = (matrix.sum(axis=k).max(axis=0) for k in (1, 0))
-            spread = np.minimum(rows, columns).max()
+            if self._is_paper:
+                # The sums of its rows bound the eigenvalues, and so do those of its columns.
+                spread = np.minimum(*(matrix.sum(axis=k).max(axis=0) for k in (1, 0))).max()
+            else:
+                spread = fastest_rate(matrix)
             for axis, wraps in enumerate(layout.periodic, start=1):
                 beyond = pressure[along(axis, slice(1) if wraps else slice(-1, None))]
                 rise = np.abs(np.diff(pressure, axis=axis, append=beyond)).max()
@@ -42,8 +51,19 @@ class Crowded:
             at.push = float(spread) / min(self._model.spacing)
             at.top_speed += 0 * at.push  # carries a NaN to the guard
         for term in self._hindering:
-            at.room = layout.field(2 * term.law(rho, at.t))
+            assert at.room is not None
             at.gain = self._gain(at, at.room, term, face_densities)
+
+    def _on_faces(
+        self, term: Hindering, rho: Array, t: float, axis: int, side: int, start: int
+    ) -> Array:
+        """ψ on the lower (0) or upper (1) faces of the cells from `start` on."""
+
+        def flatten(values: Array) -> Array:
+            field = self._layout.field(np.broadcast_to(values, self._layout.shape))
+            return field[start : start + rho.shape[-1]]
+
+        return term.law.on_faces(rho, t, axis, side, flatten)
 
     def _gain(
         self, at: Velocities, room: Array, term: Hindering, face_densities: FaceDensities
@@ -61,7 +81,10 @@ class Crowded:
         slack = ROUND_OFF * room.max()
         for axis in range(rho.ndim - 1):
             sides = face_densities(at, start, stop, axis)
-            plus, minus = (_factor(term.law(side, at.t), room) for side in sides)
+            plus, minus = (
+                _factor(self._on_faces(term, own, at.t, axis, side, start), room)
+                for side, own in enumerate(sides)
+            )
             taken = ((plus + minus - slack) / np.maximum(room, 1e-300)).max()
             filling = max((steepest[:, None] * side).sum(axis=0).max() for side in sides)
             gain = max(gain, plus.max(), minus.max(), filling * max(taken, 1))
@@ -72,8 +95,8 @@ class Crowded:
     ) -> None:
         """On the upper faces of the cells from one before the slab."""
         (down, up, divisor), stride = flows, self._layout.strides[axis]
-        lower = np.s_[:, slab.start - stride : slab.stop]
-        upper = np.s_[:, slab.start : slab.stop + stride]
+        lower = np.s_[..., slab.start - stride : slab.stop]
+        upper = np.s_[..., slab.start : slab.stop + stride]
         if at.pressure is not None:
             push = (at.pressure[upper] - at.pressure[lower]) * (divisor / self._model.spacing[axis])
             down += push.clip(0, np.inf)
@@ -81,9 +104,11 @@ class Crowded:
         for term in self._hindering:
             assert at.room is not None
             change, jump = at.room[upper] - at.room[lower], at.rho[upper] - at.rho[lower]
-            rises = ((change > 0) & (jump >= 0).all(0)) | ((change < 0) & (jump <= 0).all(0))
-            below = _factor(term.law(minus, at.t), at.room[lower])
-            above = _factor(term.law(plus, at.t), at.room[upper])
+            rises = (change > 0) & (jump >= 0).all(-2, keepdims=True)
+            rises |= (change < 0) & (jump <= 0).all(-2, keepdims=True)
+            below = self._on_faces(term, minus, at.t, axis, 1, slab.start - stride)
+            above = self._on_faces(term, plus, at.t, axis, 0, slab.start)
+            below, above = _factor(below, at.room[lower]), _factor(above, at.room[upper])
             # Each flow is slowed by the place that receives it. Where ψ rises with the density,
             # that would be downwind, so the place that gives it counts.
             down *= np.where(rises, above, below)

@@ -1,33 +1,51 @@
 """The scheme of Carrillo, Fjordholm and Solem, of order 1 or 2. docs/method.md has its formulas."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
-from aggsim.engine import diagnostics
 from aggsim.engine.convolution import Convolution
 from aggsim.engine.crowding import is_crowded
 from aggsim.engine.fft import Transforms, fast_length
 from aggsim.engine.filters import force_filters
 from aggsim.engine.layout import Layout, Slab
 from aggsim.engine.model import Method, Model
-from aggsim.engine.space import Space
+from aggsim.engine.space import Balance, Space
 from aggsim.engine.space.crowded import Crowded
 from aggsim.engine.space.fluxes import FLUXES, Flows
-from aggsim.engine.space.reconstruction import LIMITERS, half_slope
+from aggsim.engine.space.reconstruction import (
+    LIMITERS,
+    Choices,
+    HeldChoices,
+    half_slope,
+    monotone_half_slope,
+)
 from aggsim.engine.space.step_size import StepSize
 from aggsim.engine.space.velocities import BULK, NEGLIGIBLE, Velocities, slab_speeds
-from aggsim.engine.terms import Field, Response, Source, Spreading
+from aggsim.engine.terms import Field, Hindering, Response, Source, Spreading
+from aggsim.engine.terms.drift import Drift
 from aggsim.engine.terms.interaction import Interaction
 from aggsim.engine.threads import Team
 from aggsim.grid import Array, along
 
+_FREE = Choices()
+
+
+def _choices(at: Velocities, start: int, axis: int) -> Choices:
+    """Return those for the limiter in one place: held, if `at` belongs to an implicit step."""
+    if at.choices is None:
+        return _FREE
+    return at.choices.setdefault((start, axis), HeldChoices(at.rho)).again()
+
 
 class SecondOrder(Space[Velocities]):
     """Works on a box of cells whose sides act as walls, or wrap."""
+
+    reach = 2
 
     def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
         species = len(model.initial_masses)
@@ -35,6 +53,8 @@ class SecondOrder(Space[Velocities]):
         self._method, self.order = method, method.order
         self._flux = FLUXES[method.flux][method.order]
         self._limiter = LIMITERS[method.limiter] if method.order == 2 else None
+        is_carried = bool(model.in_role(Drift)) and not model.in_role(Interaction)
+        self._is_monotone = not method.is_paper and (is_carried or bool(model.in_role(Hindering)))
         self._team = Team(
             threads if len(layout.shape) > 1 else 1, species * math.prod(layout.shape)
         )
@@ -54,9 +74,10 @@ class SecondOrder(Space[Velocities]):
     def _take(self, model: Model) -> None:
         self.model = model
         self._step_size = StepSize(model, self._method, self.layout)
-        self._crowded = Crowded(model, self.layout) if is_crowded(model) else None
+        self._crowded = Crowded(model, self.layout, self._method) if is_crowded(model) else None
         self._fields, self._responses = model.in_role(Field), model.in_role(Response)
         self._spreading, self._sources = model.in_role(Spreading), model.in_role(Source)
+        self._splits = bool(self._spreading) and self._method.is_paper
 
     def moved(self, model: Model) -> Self:
         """The scheme on another box of the same shape."""
@@ -66,16 +87,6 @@ class SecondOrder(Space[Velocities]):
 
     def evaluate(
         self, rho: Array, t: float, spent: Velocities | None = None, with_energy: bool = False
-    ) -> Velocities:
-        return self._evaluate(rho, t, spent, with_energy, None)
-
-    def _evaluate(
-        self,
-        rho: Array,
-        t: float,
-        spent: Velocities | None,
-        with_energy: bool,
-        held: Velocities | None,
     ) -> Velocities:
         layout, team, model = self.layout, self._team, self.model
         masses = model.masses(layout.cells(rho))
@@ -92,49 +103,95 @@ class SecondOrder(Space[Velocities]):
             bulk_speed=mean,
         )
         bulk = None
-        if self._flux.takes_bulk_speed and not held:
+        if self._flux.takes_bulk_speed:
             bulk = np.minimum(BULK * rho.max(axis=1, keepdims=True), mean)
 
-        team.map(lambda slab, member: self._reconstruct(at, slab, member), layout.slabs)
-        layout.wrap(sigma)
-        if self._convolution:
-            at.energy = self._convolution.multiply(with_energy) * model.volume
-        if self._fields or self._responses or any(layout.periodic) or held:
-            team.map(lambda slab, member: self._collect(at, slab, member), layout.slabs)
-            self._add_terms(at)
-            speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs if not held]
+        at.energy = self._convolve(at, with_energy) * model.volume
+        if self._fields or self._responses or any(layout.periodic):
+            self._complete_velocities(at)
+            speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs]
         else:
             # Both at once, while the slab is in the cache.
             speeds = team.map(
                 lambda slab, member: self._speeds(self._collect(at, slab, member), slab, bulk),
                 layout.slabs,
             )
-        if held:
-            # The top speed stays 0, so that nothing is clipped.
-            at.speed, at.bulk_speed = held.speed, held.bulk_speed
-        else:
-            top, beside_mass, *of_bulk = speeds[0] if len(speeds) == 1 else np.max(speeds, 0)
-            at.top_speed, at.speed = float(top), self._method.wave_speed or float(beside_mass)
-            if of_bulk:
-                at.bulk_speed = np.array(of_bulk)[:, None]
+        top, beside_mass, *of_bulk = speeds[0] if len(speeds) == 1 else np.max(speeds, 0)
+        at.top_speed, at.speed = float(top), self._method.wave_speed or float(beside_mass)
+        if of_bulk:
+            at.bulk_speed = np.array(of_bulk)[:, None]
         if self._crowded:
-            self._crowded.measure(at, self._face_densities)
+            self._crowded.apply_laws(at)
+            self._crowded.bound_step(at, self._face_densities)
+        if self._spreading and not self._splits:
+            most = max(term.diffusivity(rho[term.species].max()) for term in self._spreading)
+            at.spreading = float(most) / min(model.spacing)
         return at
 
-    def _reconstruct(self, at: Velocities, slab: Slab, member: int) -> None:
-        fields = [at.rho]
-        if self._limiter:
-            at.sigma[:, slab.start : slab.stop] = self._limiter(
-                at.rho[:, slab.start : slab.stop + self._corner], self.layout.strides
-            )
-            fields.append(at.sigma)
-        if self._convolution:
-            self._convolution.load(slab.rows, [self.layout.cells(f) for f in fields], member)
+    def balance(self, rho: Array, t: float, held: Velocities, frozen: bool = False) -> Balance:
+        layout, dimension = self.layout, len(self.layout.shape)
+        shape = (dimension, 2, *rho.shape)
+        held.choices = {} if held.choices is None else held.choices
+        # With a top speed of 0, no velocity is clipped.
+        at = dataclasses.replace(held, rho=rho, t=t, sigma=np.zeros(rho.shape), top_speed=0.0)
+        if frozen:
+            self._convolve(at, loads=False)
+            known = held.velocity if rho.ndim == 2 else held.velocity[:, :, None]
+            at.velocity = np.broadcast_to(known, shape)
+        else:
+            at.velocity = np.zeros(shape)
+            self._convolve(at, loads=rho.ndim == 2)
+            self._complete_velocities(at)
+        if self._crowded:
+            self._crowded.apply_laws(at)
+        spread, flux = self._spread(rho), np.empty((dimension, *rho.shape))
+
+        def fill(slab: Slab, member: int) -> None:
+            for axis, stride in enumerate(layout.strides):
+                own = self._face_flux(at, slab, axis, at.speed, spread, 1.0)
+                flux[axis, ..., slab.start : slab.stop] = own[..., stride:]
+
+        self._stencil_team.map(fill, layout.slabs)
+        if not self._sources:
+            return Balance(layout.cells(flux), None)
+        cells = layout.cells(rho)
+        return Balance(layout.cells(flux), np.sum([s.rate(cells, t) for s in self._sources], 0))
+
+    def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
+        """Find σ and, if it `loads`, start the convolution. Returns ½ Σ ρ (W ∗ ρ) if asked for."""
+        layout, convolution = self.layout, self._convolution if loads else None
+        if self._is_monotone and not self._convolution:
+            return 0.0
+
+        def reconstruct(slab: Slab, member: int) -> None:
+            if self._limiter:
+                at.sigma[..., slab.start : slab.stop] = self._limiter(
+                    at.rho[..., slab.start : slab.stop + self._corner],
+                    layout.strides,
+                    _choices(at, slab.start, -1),
+                )
+            if convolution:
+                convolution.load(slab.rows, self._inputs(at), member)
+
+        self._team.map(reconstruct, layout.slabs)
+        layout.wrap(at.sigma)
+        return convolution.multiply(with_energy) if convolution else 0.0
+
+    def _inputs(self, at: Velocities) -> list[Array]:
+        return [self.layout.cells(field) for field in (at.rho, at.sigma)[: self.order]]
+
+    def _complete_velocities(self, at: Velocities) -> None:
+        self._team.map(lambda slab, member: self._collect(at, slab, member), self.layout.slabs)
+        self._add_terms(at)
 
     def _collect(self, at: Velocities, slab: Slab, member: int) -> Velocities:
         """a^± = K ∗ ρ ∓ K ∗ δ."""
-        velocity = self.layout.cells(at.velocity)[:, :, :, slab.rows]
-        parts = self._convolution.unload(slab.rows, member) if self._convolution else None
+        velocity, parts = self.layout.cells(at.velocity), None
+        if at.rho.ndim == 2:
+            velocity = velocity[:, :, :, slab.rows]
+            parts = self._convolution.unload(slab.rows, member) if self._convolution else None
+        elif self._convolution:
+            parts = self._convolution.of_batch(self._inputs(at))
         if self._limiter and parts is not None:
             np.subtract(parts[:, 0], parts[:, 1], out=velocity[:, 0])
             np.add(parts[:, 0], parts[:, 1], out=velocity[:, 1])
@@ -157,11 +214,11 @@ class SecondOrder(Space[Velocities]):
         _, start, stop = self.layout.slabs[0]
         u = at.velocity[0]
         if self._flux.carries_mean:
-            lower, upper = np.s_[:, start - 1 : stop], np.s_[:, start : stop + 1]
+            lower, upper = np.s_[..., start - 1 : stop], np.s_[..., start : stop + 1]
             on_faces = response.velocity(
                 (u[0][lower] + u[0][upper]) / 2, (at.rho[lower] + at.rho[upper]) / 2
             )
-            u[..., start:stop] = on_faces[:, :-1], on_faces[:, 1:]
+            u[..., start:stop] = on_faces[..., :-1], on_faces[..., 1:]
         else:
             densities = np.array(self._face_densities(at, start, stop, 0))
             u[..., start:stop] = response.velocity(u[..., start:stop], densities)
@@ -169,10 +226,16 @@ class SecondOrder(Space[Velocities]):
 
     def _face_densities(self, at: Velocities, start: int, stop: int, axis: int) -> list[Array]:
         """ρ^± = ρ ∓ δ."""
-        rho = at.rho[:, start:stop]
+        rho, strides = at.rho[..., start:stop], self.layout.strides
         if not self._limiter:
             return [rho, rho]
-        delta = half_slope(at.sigma[:, start - self._corner : stop], self.layout.strides, axis)
+        if self._is_monotone:
+            around = at.rho[..., start - strides[axis] : stop + strides[axis]]
+            delta = monotone_half_slope(
+                around, strides[axis], self._method.limiter, _choices(at, start, axis)
+            )
+        else:
+            delta = half_slope(at.sigma[..., start - self._corner : stop], strides, axis)
         return [rho - delta, np.add(rho, delta, out=delta)]
 
     def _speeds(self, at: Velocities, slab: Slab, bulk_density: Array | None) -> list[float]:
@@ -186,62 +249,62 @@ class SecondOrder(Space[Velocities]):
     def euler(self, at: Velocities, dt: float) -> Array:
         # At the very bound, the rounding of a cell's outflow could exceed what it holds.
         fastest = (1 - 4e-15) * min(self.model.spacing) / (2 * len(self.layout.shape) * dt)
-        result = self._transport(at, at.rho, dt, min(at.speed, fastest / at.gain - at.push), None)
-        for source in self._sources:
-            cells = self.layout.cells(result)
-            np.maximum(cells + dt * source.rate(self.layout.cells(at.rho), at.t), 0, out=cells)
-        self.layout.wrap(result)
-        return result
-
-    def rate(self, rho: Array, t: float, held: Velocities | None = None) -> Array:
-        at, spread = self._evaluate(rho, t, None, False, held), np.zeros_like(rho)
-        for term in self._spreading:
-            spread[term.species] += term.potential(rho[term.species])
-        result = self._transport(at, np.zeros_like(rho), 1.0, at.speed, spread)
-        for source in self._sources:
-            self.layout.cells(result)[...] += source.rate(self.layout.cells(rho), t)
-        self.layout.wrap(result)
-        return result
-
-    def _transport(
-        self, at: Velocities, base: Array, dt: float, c: float, spread: Array | None
-    ) -> Array:
-        """base + dt·div J, with velocities clipped to ±c, and with ∇`spread` in J if given."""
-        layout, result = self.layout, self.layout.blank(len(base))
-        viscosity = np.minimum(at.bulk_speed, c) if self._flux.takes_bulk_speed else c
+        c = min(at.speed, (fastest - at.spreading) / at.gain - at.push)
+        layout, result = self.layout, self.layout.blank(len(at.rho))
+        spread = None if self._splits else self._spread(at.rho)
 
         def move(slab: Slab, member: int) -> None:
-            _, start, stop = slab
-            before, after = base[:, start:stop], result[:, start:stop]
-            for axis, (stride, h) in enumerate(
-                zip(layout.strides, self.model.spacing, strict=True)
-            ):
-                plus, minus = self._face_densities(at, start - stride, stop + stride, axis)
-                a = at.velocity[axis, ..., start - stride : stop + stride]
-                if at.top_speed > c:
-                    a = a.clip(-c, c)
-                flux, up, divisor = self._flux.flows(a[0, :, stride:], a[1, :, :-stride], viscosity)
-                plus, minus = plus[:, stride:], minus[:, :-stride]
-                if self._crowded:
-                    self._crowded.adjust(at, slab, axis, Flows(flux, up, divisor), plus, minus)
-                flux *= plus
-                up *= minus
-                flux += up
-                if spread is not None:
-                    rise = spread[:, start : stop + stride] - spread[:, start - stride : stop]
-                    flux += rise * (divisor / h)
-                flux *= dt / h / divisor
-                for own in flux:
-                    own[self._walls[start][axis]] = 0
+            before, after = at.rho[:, slab.start : slab.stop], result[:, slab.start : slab.stop]
+            for axis, stride in enumerate(layout.strides):
+                flux = self._face_flux(at, slab, axis, c, spread, dt)
                 np.add(before, flux[:, stride:], out=after)
                 after -= flux[:, :-stride]
                 before = after
 
         self._stencil_team.map(move, layout.slabs)
+        for source in self._sources:
+            cells = layout.cells(result)
+            np.maximum(cells + dt * source.rate(layout.cells(at.rho), at.t), 0, out=cells)
+        layout.wrap(result)
         return result
 
-    def advance_apart(self, rho: Array, dt: float) -> Array:
+    def _spread(self, rho: Array) -> Array | None:
+        """Φ, if any species diffuses."""
         if not self._spreading:
+            return None
+        spread = np.zeros(rho.shape)
+        for term in self._spreading:
+            spread[..., term.species, :] += term.potential(rho[..., term.species, :])
+        return spread
+
+    def _face_flux(
+        self, at: Velocities, slab: Slab, axis: int, c: float, spread: Array | None, dt: float
+    ) -> Array:
+        """J·dt/h on the upper faces of the cells from one before the slab, with |a| ≤ c."""
+        (_, start, stop), stride, h = slab, self.layout.strides[axis], self.model.spacing[axis]
+        viscosity = np.minimum(at.bulk_speed, c) if self._flux.takes_bulk_speed else c
+        plus, minus = self._face_densities(at, start - stride, stop + stride, axis)
+        a = at.velocity[axis, ..., start - stride : stop + stride]
+        if at.top_speed > c:
+            a = a.clip(-c, c)
+        flux, up, divisor = self._flux.flows(a[0, ..., stride:], a[1, ..., :-stride], viscosity)
+        plus, minus = plus[..., stride:], minus[..., :-stride]
+        if self._crowded:
+            self._crowded.adjust(at, slab, axis, Flows(flux, up, divisor), plus, minus)
+        flux *= plus
+        up *= minus
+        flux += up
+        if spread is not None:
+            rise = spread[..., start : stop + stride] - spread[..., start - stride : stop]
+            flux += rise * (divisor / h)
+        flux *= dt / h / divisor
+        walls = self._walls[start][axis]
+        for own in flux if flux.ndim == 2 else [flux.T]:
+            own[walls] = 0
+        return flux
+
+    def advance_apart(self, rho: Array, dt: float) -> Array:
+        if not self._splits:
             return rho
         rho = rho.copy()
         for term in self._spreading:
@@ -250,29 +313,11 @@ class SecondOrder(Space[Velocities]):
         self.layout.wrap(rho)
         return rho
 
-    def work_apart(self, at: Velocities, dt: float) -> float:
-        cells = self.layout.cells(at.rho)
-        return sum(term.work(cells[term.species], dt) for term in self._spreading)
-
-    def face_flows(self, at: Velocities) -> tuple[Array, Array]:
-        c = at.bulk_speed if self._flux.takes_bulk_speed else at.speed
-        flows = np.empty((2, len(self.layout.shape), *at.rho.shape))
-        for axis, stride in enumerate(self.layout.strides):
-            a_plus, a_minus = np.roll(at.velocity[axis, 0], -stride, 1), at.velocity[axis, 1]
-            down, up, divisor = self._flux.flows(a_plus, a_minus, c)
-            flows[:, axis] = (down + up) / divisor, (down - up) / divisor
-            if at.pressure is not None:
-                push = (np.roll(at.pressure, -stride, 1) - at.pressure) / self.model.spacing[axis]
-                flows[:, axis] += push, np.abs(push)
-        velocity, viscosity = self.layout.cells(flows)
-        return velocity, viscosity
-
     def longest_step(self, at: Velocities) -> float:
         return self._step_size.longest(at)
 
     def guard(self, start: Velocities, dt: float) -> tuple[Callable[[Velocities], None], bool]:
         return self._step_size.guard(start, dt)
 
-    def wall_outflow(self, at: Velocities) -> float:
-        cells = self.layout.cells
-        return diagnostics.wall_outflow(self.model, cells(at.rho), cells(at.velocity), at.t)
+    def wall_velocity(self, at: Velocities, axis: int, side: int) -> Array:
+        return self.layout.cells(at.velocity[axis, side])[along(axis + 1, -side)]

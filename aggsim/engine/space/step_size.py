@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.engine.clock import STRETCH
+from aggsim.engine.clock import FLEETING, STRETCH
+from aggsim.engine.crowding import fastest_rate
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Method, Model
 from aggsim.engine.space import StepTooLong, not_finite
 from aggsim.engine.space.velocities import Speeds
 from aggsim.engine.terms import Source, Spreading
+from aggsim.engine.terms.reaction import MOST_TAKEN
 from aggsim.errors import RunError
 
 # The share of c by which a may change within a step at the positivity bound.
@@ -28,23 +30,24 @@ def time_to_cross(distance: float, speed: float) -> float:
 class StepSize:
     """Chooses each step from the present state alone, so that a run needs no memory to resume."""
 
-    def __init__(self, model: Model, method: Method, layout: Layout, splits: bool = True) -> None:
-        """A scheme that does not split has the stiffness of all terms in its pace."""
-        self._splits = splits
+    def __init__(self, model: Model, method: Method, layout: Layout) -> None:
+        # The fourth order has the stiffness of all terms in its pace.
+        self._is_low_order = low = method.order < 4
+        ruled = model.terms if method.is_paper else ()
         self._bounding = [
-            t for t in model.terms if t.bounds_step and (splits or not isinstance(t, Spreading))
+            t for t in ruled if t.bounds_step and (low or not isinstance(t, Spreading))
         ]
         self._layout, self._sources = layout, model.in_role(Source)
         self._model, self._method = model, method
         self._distance = method.cfl * min(model.spacing)
         self._share = method.cfl / (method.ssp_coefficient / (2 * len(model.shape)))
         self._stiffness = np.zeros(len(model.initial_masses))
-        for term in model.terms if splits else ():
+        for term in model.terms if low else ():
             self._stiffness = term.stiffness(self._stiffness)
 
     def longest(self, at: Speeds) -> float:
         dt = time_to_cross(self._distance, at.pace)
-        if self._method.wave_speed is None and self._splits:
+        if self._method.wave_speed is None and self._is_low_order:
             # c goes to 0 at a steady state, while ripples stay as stiff as ever.
             stiffness = float((self._stiffness * at.rho.max(axis=1)).sum())
             stable = time_to_cross(1.5 * self._share * self._method.ssp_coefficient, stiffness)
@@ -53,6 +56,11 @@ class StepSize:
         cells = self._layout.cells(at.rho)
         for term in self._bounding:
             dt = min(dt, term.longest_step(cells, at.t, self._distance))
+        for source in () if self._method.is_paper else self._sources:
+            rate = fastest_rate(source.slopes(cells, at.t))
+            stable = time_to_cross(MOST_TAKEN * self._method.ssp_coefficient, rate)
+            # The slope of −√ρ grows without bound as a species ends, which must not stop the time.
+            dt = min(dt, max(stable, FLEETING * at.t))
         return dt
 
     def guard(self, start: Speeds, dt: float) -> tuple[Callable[[Speeds], None], bool]:
@@ -68,7 +76,7 @@ class StepSize:
                 raise not_finite(t)
             if is_fixed:
                 self._require_fast_enough(stage, t)
-            for source in self._sources:
+            for source in self._sources if self._method.is_paper else ():
                 longest = source.longest_step(
                     self._layout.cells(stage.rho), stage.t, self._distance
                 )

@@ -7,6 +7,7 @@ import numpy as np
 
 from aggsim.engine.layout import Layout, Slab
 from aggsim.engine.space import Evaluation
+from aggsim.engine.space.reconstruction import HeldChoices
 from aggsim.grid import Array
 
 # Cells below this share of the mean density do not count for the adaptive c. Together they
@@ -25,11 +26,12 @@ class Speeds(Evaluation):
     velocity: Array  # by [axis, side, species, cell]
     push: float = 0.0  # the speed that the pressure adds, or that stands for a stiffness
     gain: float = 1.0  # what speeds are multiplied by, as far as the step goes
+    spreading: float = 0.0  # D/h, for diffusion that is not split off
 
     @property
     def pace(self) -> float:
         """The speed that bounds the step."""
-        return self.gain * (self.speed + self.push)
+        return self.gain * (self.speed + self.push) + self.spreading
 
 
 @dataclass(slots=True, kw_only=True)
@@ -40,6 +42,8 @@ class Velocities(Speeds):
     bulk_speed: Array  # by [species, 1]
     pressure: Array | None = None
     room: Array | None = None  # 2ψ in each cell
+    # Those of the limiter in an implicit step, by a slab's first cell and an axis.
+    choices: dict[tuple[int, int], HeldChoices] | None = None
 
 
 def slab_speeds(

@@ -1,11 +1,15 @@
 """Fields for stencils that reach three cells, and the step between cell means and point values."""
 
 import functools
+from types import EllipsisType
 
 import numpy as np
 
 from aggsim.engine.layout import Layout
-from aggsim.grid import Array, along
+from aggsim.engine.nodes import GAUSS_OFFSET, node_offsets
+from aggsim.grid import Array
+
+Index = tuple[EllipsisType | slice, ...]
 
 GHOSTS = 3
 # The cubic through four cells, continued over the wall: a row for each ghost, the farthest first.
@@ -16,18 +20,25 @@ FEWEST_CELLS = 5
 
 
 def stencil(weights: Array, field: Array, first: int, count: int, stride: int) -> Array:
-    """By [row of weights, species, i]: Σ_k weights[row, k]·field[species, first + i + k·stride]."""
-    shape, strides = (len(field), weights.shape[1], count), (field.strides[0], 8 * stride, 8)
-    taps = np.ndarray(shape, np.float64, field, 8 * first, strides)
-    result: Array = np.einsum("rk,ski->rsi", weights, taps)
+    """By [row of weights, …, i]: Σ_k weights[row, k]·field[…, first + i + k·stride]."""
+    shape = (*field.shape[:-1], weights.shape[1], count)
+    taps = np.ndarray(shape, np.float64, field, 8 * first, (*field.strides[:-1], 8 * stride, 8))
+    result: Array = np.einsum("rk,...ki->r...i", weights, taps)
     return result
 
 
 class WideLayout(Layout):
-    """Behind a wall the ghosts continue the field smoothly, which keeps the order there."""
+    """Behind a wall the ghosts continue the field smoothly, which keeps the order there.
 
-    def __init__(self, shape: tuple[int, ...], periodic: tuple[bool, ...]) -> None:
+    With `mirrors` they reflect it. That is as smooth where the equation has no sense of direction,
+    and keeps a cosine from seeding other waves.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], periodic: tuple[bool, ...], mirrors: bool = False
+    ) -> None:
         super().__init__(shape, periodic, GHOSTS)
+        self.mirrors = mirrors
         self.walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
         self.start, self.stop = self.slabs[0].start, self.slabs[-1].stop
 
@@ -36,7 +47,10 @@ class WideLayout(Layout):
         for axis in self.walled:
             rows = field.reshape(-1, self.padded[axis], self.strides[axis])
             for side in (rows, rows[:, ::-1]):
-                np.matmul(_CONTINUATION, side[:, GHOSTS : GHOSTS + 4], out=side[:, :GHOSTS])
+                if self.mirrors:
+                    side[:, :GHOSTS] = side[:, 2 * GHOSTS - 1 : GHOSTS - 1 : -1]
+                else:
+                    np.matmul(_CONTINUATION, side[:, GHOSTS : GHOSTS + 4], out=side[:, :GHOSTS])
 
     def bent(self, field: Array, share: float, but: int | None = None) -> Array:
         """The cells of a field plus a share of its second differences along all axes, or but one.
@@ -57,8 +71,44 @@ class WideLayout(Layout):
     def point_values(self, rho: Array) -> Array:
         return self.bent(rho, -1 / 24)
 
-    def cell_means(self, values: Array) -> Array:
-        return self.bent(self.field(values), 1 / 24)
+    def samples(self, cells: Array) -> tuple[Array, Array]:
+        """Return the densities at the cells' centres, and their weights in an integral."""
+        return self.point_values(self.field(cells)), self.weights
+
+    def at_nodes(self, rho: Array) -> Array:
+        """Return the densities at Gauss's nodes, by [state…, node, species, cell…].
+
+        They lie on the plane with the cell's mean and its centred slopes. The mean of a function
+        over them is then of fourth order, and exact if it is linear. Slopes are cut where they
+        would make a density negative, so an empty cell is empty at every node.
+        """
+        grid = rho.reshape(*rho.shape[:-2], 1, rho.shape[-2], *self.padded)
+        nodes = grid[self._inside]
+        most = np.abs(nodes) * ((1 - 1e-15) / len(self.shape))
+        least = -most
+        for below, above, signs in self._neighbours:
+            rise = grid[above] - grid[below]
+            rise *= GAUSS_OFFSET / 2
+            nodes = nodes + signs * np.minimum(np.maximum(rise, least), most)
+        return nodes
+
+    def mean_over_nodes(self, values: Array) -> Array:
+        """Return the cell means of values by [state…, node, species, cell…]."""
+        dimension = len(self.shape)
+        return np.asarray(np.add.reduce(values, -2 - dimension) * 0.5**dimension)
+
+    @functools.cached_property
+    def _neighbours(self) -> list[tuple[Index, Index, Array]]:
+        """For each axis: the cells below and above, and the side on which each node lies."""
+        dimension, found = len(self.shape), []
+        for axis, n in enumerate(self.shape):
+            below, above = (
+                (*self._inside[: axis + 1], slice(first, first + n), *self._inside[axis + 2 :])
+                for first in (GHOSTS - 1, GHOSTS + 1)
+            )
+            signs = np.sign(node_offsets(dimension)[:, axis]).reshape(-1, *[1] * (1 + dimension))
+            found.append((below, above, signs))
+        return found
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -76,11 +126,11 @@ class WideLayout(Layout):
         return tuple(n + 2 * (axis in self.walled) for axis, n in enumerate(self.shape))
 
     @functools.cached_property
-    def within_rim(self) -> tuple[slice, ...]:
-        return tuple(slice(None) if wraps else slice(1, -1) for wraps in (True, *self.periodic))
+    def within_rim(self) -> Index:
+        return (..., *(slice(None) if wraps else slice(1, -1) for wraps in self.periodic))
 
     @functools.cached_property
-    def _wall_cells(self) -> list[list[tuple[slice | int, ...]]]:
+    def _wall_cells(self) -> list[list[Index]]:
         """At both walls of an axis: the first and second cells; then the rim and the first."""
         found = []
         for axis in self.walled:
@@ -89,7 +139,10 @@ class WideLayout(Layout):
                 self.within_rim[: axis + 1],
                 self.within_rim[axis + 2 :],
             )
-            plain = [along(axis + 1, ends) for ends in (np.s_[:: n - 1], np.s_[1 : n - 1 : n - 3])]
+            whole = (slice(None),) * len(after)
+            plain: list[Index] = [
+                (..., ends, *whole) for ends in (np.s_[:: n - 1], np.s_[1 : n - 1 : n - 3])
+            ]
             found.append(
                 plain + [(*before, ends, *after) for ends in (np.s_[:: n + 1], np.s_[1 :: n - 1])]
             )
@@ -103,7 +156,7 @@ class WideLayout(Layout):
         cells = self.cells(rho)
         if not self.walled:
             return cells
-        rimmed = np.zeros((len(rho), *self.rimmed_shape))
+        rimmed = np.zeros((*rho.shape[:-1], *self.rimmed_shape))
         rimmed[self.within_rim] = cells
         for outer, second, ghosts, edges in self._wall_cells:
             dipole = cells[outer] / 8 - cells[second] / 24

@@ -1,11 +1,11 @@
 """The terms of the equation, one to a file. A term takes a role, and schemes know roles alone.
 
-Densities have the species as their first axis.
+Densities are by [species, cell…]. Where a rate is worked out, axes for a batch may come first.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol, Self
 
 import numpy as np
@@ -20,7 +20,18 @@ def weighted_sum(values: Array, weights: Array | None) -> float:
 class Pointwise(Protocol):
     """A function of the densities at a point, with a value for each species."""
 
-    def __call__(self, rho: Array, t: float) -> Array: ...
+    depends_on_position: bool
+
+    def __call__(self, rho: Array, t: float) -> Array:
+        """Return its value in each cell."""
+
+    def at_nodes(self, rho: Array, t: float) -> Array:
+        """Return its values at Gauss's nodes, given the densities by [node, species, cell…]."""
+
+    def on_faces(
+        self, rho: Array, t: float, axis: int, side: int, flatten: Callable[[Array], Array]
+    ) -> Array:
+        """Return its values on the lower (0) or upper (1) faces of a flat range of cells."""
 
     def slopes(self, rho: Array, t: float) -> Array:
         """By [species, the density that changes, cell…]."""
@@ -32,6 +43,7 @@ class Term:
     keeps_mass = True
     keeps_support = True  # mass gets no further than one cell in a stage
     bounds_step = False  # by more than the speed that it adds
+    is_even = False  # the same for a density that is mirrored at a wall
 
     def within(self, box: Box) -> Self:
         """The term on a part of the grid."""
@@ -50,12 +62,8 @@ class Term:
         return so_far
 
     def longest_step(self, rho: Array, t: float, distance: float) -> float:
-        """For accuracy, where mass is meant to move by `distance` in a step."""
+        """The rule of the paper's scheme, where mass is meant to move by `distance` in a step."""
         return math.inf
-
-    def front_speed(self, density: float, t: float) -> float:
-        """How fast it would push mass through a wall, beyond the velocity there."""
-        return 0.0
 
 
 class Field(Term, ABC):
@@ -92,10 +100,6 @@ class Spreading(Term, ABC):
     @abstractmethod
     def advance(self, rho: Array, dt: float) -> Array: ...
 
-    def work(self, rho: Array, dt: float) -> float:
-        """What advancing costs, in evaluations of the whole rate."""
-        return 1.0
-
 
 class Pushing(Term):
     """Adds ∇P(ρ) to the velocity."""
@@ -120,6 +124,10 @@ class Source(Term, ABC):
     @abstractmethod
     def rate(self, rho: Array, t: float) -> Array: ...
 
+    def rate_at_nodes(self, rho: Array, t: float) -> Array:
+        """Return the rate at Gauss's nodes, given the densities by [node, species, cell…]."""
+        return self.rate(rho, t)
+
     def slopes(self, rho: Array, t: float) -> Array:
-        """Of the rate, as in `Pointwise`. They only speed up implicit steps."""
+        """Of the rate, as in `Pointwise`. They keep a step from passing over fast growth."""
         return np.zeros((len(rho), *rho.shape))

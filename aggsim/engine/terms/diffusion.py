@@ -13,6 +13,7 @@ MAX_SUBSTEPS = 2000
 
 class Diffusion(Spreading):
     energy_name = "internal_energy"
+    is_even = True
 
     def __init__(
         self,
@@ -49,9 +50,6 @@ class Diffusion(Spreading):
 
     def advance(self, rho: Array, dt: float) -> Array:
         return self._heat(rho, dt) if self._by_transform else self._porous_medium(rho, dt)
-
-    def work(self, rho: Array, dt: float) -> float:
-        return 1.5 if self._by_transform else 0.3 * (2 + dt / self._substep(rho))
 
     def _heat(self, rho: Array, dt: float) -> Array:
         """The exact exponential of the discrete Laplacian, which is positive for any step."""
@@ -93,10 +91,6 @@ class Diffusion(Spreading):
 
     def _diffusivity_at(self, density: float) -> float:
         return self.coefficient * self.exponent * float(np.float64(density) ** (self.exponent - 1))
-
-    def front_speed(self, density: float, t: float) -> float:
-        # The wall itself has flattened the gradient.
-        return math.sqrt(self._diffusivity_at(density) / t) if t > 0 else 0.0
 
     def _substep(self, rho: Array) -> float:
         """Half the stability limit, so that the finest ripples die instead of flipping sign."""

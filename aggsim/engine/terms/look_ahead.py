@@ -1,4 +1,4 @@
-"""How far a step may reach into a term that depends on time."""
+"""How far a step of the paper's scheme may reach into a term that depends on time."""
 
 from collections.abc import Callable
 

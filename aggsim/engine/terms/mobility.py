@@ -5,4 +5,5 @@ from aggsim.engine.terms import Hindering, Pointwise
 
 class Mobility(Hindering):
     def __init__(self, law: Pointwise) -> None:
-        self.law = law
+        self.law, self.is_even = law, not law.depends_on_position
+        self.keeps_support = not law.depends_on_position  # which needs the whole grid

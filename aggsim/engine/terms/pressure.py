@@ -1,7 +1,5 @@
 """A pressure P(ρ), down whose slope each species moves."""
 
-import math
-
 import numpy as np
 
 from aggsim.engine.terms import Pointwise, Pushing, weighted_sum
@@ -18,8 +16,8 @@ _RULE = [
 class Pressure(Pushing):
     energy_name = "pressure_energy"
 
-    def __init__(self, law: Pointwise, species: int) -> None:
-        self.law, self._species = law, species
+    def __init__(self, law: Pointwise) -> None:
+        self.law, self.is_even = law, not law.depends_on_position
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
         """∫₀¹ Σ_s ρ_s P_s(θρ) dθ: the energy whose derivative is P, if there is one."""
@@ -27,8 +25,3 @@ class Pressure(Pushing):
             float(weight) * weighted_sum(rho * self.law(share * rho, t), weights)
             for share, weight in _RULE
         )
-
-    def front_speed(self, density: float, t: float) -> float:
-        rho = np.full((self._species, 1), density)
-        diffusivity = density * float(np.abs(self.law.slopes(rho, t)).max())
-        return math.sqrt(diffusivity / t) if t > 0 and math.isfinite(diffusivity) else 0.0

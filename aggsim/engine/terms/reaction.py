@@ -28,9 +28,13 @@ class Reaction(Source):
     ) -> None:
         """`probe` takes densities and times, if the law depends on time."""
         self._law, self._probe, self._spacing, self._length = law, probe, spacing, length
+        self.is_even = not law.depends_on_position
 
     def rate(self, rho: Array, t: float) -> Array:
         return self._law(rho, t)
+
+    def rate_at_nodes(self, rho: Array, t: float) -> Array:
+        return self._law.at_nodes(rho, t)
 
     def slopes(self, rho: Array, t: float) -> Array:
         # Kept off zero, where a root of ρ is infinitely steep and yet takes next to nothing.

@@ -5,6 +5,7 @@ on the two agree, the series takes over. Elsewhere, and in other formulas, no bi
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -38,6 +39,7 @@ def on_ray(formula: Formula, direction: Sequence[float]) -> Formula:
     return Formula(tuple(new for step in formula.program for new in steps.get(step, (step,))))
 
 
+@functools.lru_cache(maxsize=32)
 def without_cancellation(formula: Formula, dimension: int, length: float) -> Formula:
     """`length` is a typical small distance. A formula that needs no help is returned itself."""
     if len(formula.program) > MAX_STEPS:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -38,7 +38,7 @@ class Formula:
 
     program: tuple[Step, ...]  # in postfix order
 
-    @property
+    @cached_property
     def variables(self) -> set[str]:
         return {step for step in self.program if isinstance(step, str)}
 
@@ -63,13 +63,18 @@ class Formula:
         fixed = {name: np.float64(number) for name, number in numbers.items()}
         return Formula(tuple(fixed.get(s, s) if isinstance(s, str) else s for s in self.program))
 
-    def _named(self, point: Sequence[Values], others: dict[str, Values]) -> dict[str, Values]:
+    def renamed(self, names: Mapping[str, str]) -> "Formula":
+        """Return the formula with other names for some variables."""
+        return Formula(tuple(names.get(s, s) if isinstance(s, str) else s for s in self.program))
+
+    def named(self, point: Sequence[Values], others: dict[str, Values]) -> dict[str, Values]:
+        """Return the variables at a point by name: the coordinates, r and the others."""
         variables = dict(zip(AXES, point, strict=False)) | others
         return variables | {"r": _length(point)} if "r" in self.variables else variables
 
     def __call__(self, *point: Values, **others: Values) -> Values:
         shape = np.broadcast_shapes(*map(np.shape, [*point, *others.values()]))
-        return np.broadcast_to(self.value_at(self._named(point, others)), shape)
+        return np.broadcast_to(self.value_at(self.named(point, others)), shape)
 
     def value_at(self, variables: Mapping[str, Values]) -> Values:
         return self.fold(lambda number: number, variables, lambda step, args: step.value(*args))
@@ -94,7 +99,7 @@ class Formula:
         return self.fold(lambda number: (number, {}), seeds, apply)
 
     def with_gradient(self, *point: Values, **others: Values) -> tuple[Values, list[Values]]:
-        variables = self._named(point, others)
+        variables = self.named(point, others)
         value, slopes = self.slopes_at(variables, (*AXES, "r"))
         gradient = [slopes.get(name, 0.0) for name in AXES[: len(point)]]
         if "r" in slopes:

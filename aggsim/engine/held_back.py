@@ -1,0 +1,73 @@
+"""Mass that the model would move or take, but that a wall or the bound ρ ≥ 0 holds back."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.engine.crowding import cross_diffusivities
+from aggsim.engine.model import ClearSide, Model
+from aggsim.engine.space import Evaluated, Space
+from aggsim.engine.terms import Pushing, Source, Spreading
+from aggsim.grid import Array, along
+
+# A wall is clear of a species that has at most this share of its peak beside it.
+CLEAR = 0.01
+# A cell is empty if its sink would drain it in this share of a step.
+EMPTY = 1e-3
+
+
+def clear_sides(rho: Array, periodic: tuple[bool, ...]) -> tuple[ClearSide, ...]:
+    """Return the walls that are clear of some species. One that is absent is clear of none."""
+    peaks, found = rho.reshape(len(rho), -1).max(axis=1), []
+    for axis, wraps in enumerate(periodic):
+        for side in () if wraps else (0, 1):
+            beside = rho[along(axis + 1, -side)].reshape(len(rho), -1).max(axis=1)
+            if (is_clear := beside < CLEAR * peaks).any():
+                found.append(ClearSide(axis, side, 1.0 * is_clear))
+    return tuple(found)
+
+
+def wall_outflow(space: Space[Evaluated], at: Evaluated) -> Array | float:
+    """Return each species' mass that would leave in unit time, if the clear sides were open."""
+    model, rho = space.model, space.layout.cells(at.rho)
+    outflow: Array | float = 0.0
+    pushed = None
+    for axis, side, is_clear in model.clear_sides:
+        beside = along(axis + 1, -side)
+        edge = rho[beside]
+        if not np.count_nonzero(edge):
+            continue
+        if pushed is None and model.in_role(Pushing):
+            pushed = np.abs(np.einsum("ss...->s...", cross_diffusivities(model, rho, at.t)))
+        diffusivity = np.zeros(edge.shape) if pushed is None else np.nan_to_num(pushed[beside])
+        for term in model.in_role(Spreading):
+            diffusivity[term.species] += term.diffusivity(edge[term.species])
+        speed = (1 - 2 * side) * space.wall_velocity(at, axis, side)
+        if at.t > 0:
+            # The wall itself has flattened the gradient, so a front's usual speed stands in.
+            speed += np.sqrt(diffusivity / at.t)
+        leaving = (edge * np.maximum(speed, 0)).reshape(len(rho), -1).sum(axis=1)
+        outflow = outflow + leaving * is_clear * (model.volume / model.spacing[axis])
+    return outflow
+
+
+def sinks_at_zero(model: Model, rho: Array, t: float, empty: NDArray[np.bool_]) -> Array:
+    """Return the rate at which reactions take from the `empty` cells, with nothing there."""
+    sinks = np.zeros(rho.shape)
+    for species in np.flatnonzero(empty.reshape(len(rho), -1).any(axis=1)):
+        without = rho.copy()
+        without[species] = 0
+        rate = sum(source.rate(without, t)[species] for source in model.in_role(Source))
+        sinks[species] = np.where(empty[species] & (rate < 0), np.negative(rate), 0)
+    return sinks
+
+
+def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float:
+    """Return each species' mass that a reaction could not take in the step that led to `rho`."""
+    if model.keeps_mass:
+        return 0.0
+    rate = sum((source.rate(rho, t) for source in model.in_role(Source)), np.zeros(()))
+    empty = rho < -EMPTY * dt * rate
+    if not empty.any():
+        return 0.0
+    sinks = sinks_at_zero(model, rho, t, empty)
+    return np.asarray(sinks.reshape(len(rho), -1).sum(axis=1) * (dt * model.volume))

@@ -1,0 +1,61 @@
+"""The generalised conjugate residual method of Eisenstat, Elman and Schultz (1983).
+
+SciPy's solvers start afresh for every equation. The stages of a step share one matrix, so the
+directions found for one stage serve the next. Sums use einsum, since BLAS would round by its
+number of threads.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aggsim.grid import Array
+
+MOST_DIRECTIONS, MOST_ITERATIONS = 24, 40
+
+
+class NoConvergence(Exception):
+    """The iteration has given up, so the step must be shorter."""
+
+
+def length(vector: Array) -> float:
+    """Return the Euclidean length."""
+    return float(np.sqrt(np.einsum("i,i", vector, vector)))
+
+
+class Krylov:
+    """Solves A x = b for many b, where A is near the identity."""
+
+    def __init__(self, times_matrix: Callable[[Array], Array], size: int) -> None:
+        self._times_matrix = times_matrix
+        # A turns each direction into its image, and the images are orthonormal.
+        self._directions, self._images = np.empty((2, MOST_DIRECTIONS, size))
+        self._known = 0
+        self.most_iterations = 0
+
+    def solve(self, target: Array, accuracy: float) -> Array:
+        """Return x, with a residual no longer than `accuracy`."""
+        solution, residual = self._project(target)
+        for iteration in range(MOST_ITERATIONS):
+            left = length(residual)
+            if left <= accuracy:
+                self.most_iterations = max(self.most_iterations, iteration)
+                # This last correction costs nothing, and makes the mass exact.
+                return solution + residual
+            self._known %= MOST_DIRECTIONS
+            overlap, image = self._project(self._times_matrix(residual))
+            if not 0 < (size := length(image)) < np.inf:
+                break
+            direction = np.divide(residual - overlap, size, out=self._directions[self._known])
+            image = np.divide(image, size, out=self._images[self._known])
+            self._known += 1
+            share = np.einsum("i,i", image, residual)
+            solution += share * direction
+            residual -= share * image
+        raise NoConvergence
+
+    def _project(self, vector: Array) -> tuple[Array, Array]:
+        """Return the best x that the known directions give for A x = vector, and the residual."""
+        shares = np.einsum("ki,i->k", self._images[: self._known], vector)
+        best = np.einsum("k,ki->i", shares, self._directions[: self._known])
+        return best, vector - np.einsum("k,ki->i", shares, self._images[: self._known])

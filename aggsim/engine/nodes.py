@@ -1,0 +1,16 @@
+"""Gauss's nodes in a cell, by which a nonlinear function of ρ gets its mean to fourth order."""
+
+import functools
+import itertools
+
+import numpy as np
+
+from aggsim.grid import Array
+
+GAUSS_OFFSET = 12**-0.5  # from the centre, in cell widths
+
+
+@functools.cache
+def node_offsets(dimension: int) -> Array:
+    """Return the 2^d nodes by [node, axis], in cell widths. They have equal weights."""
+    return np.array(list(itertools.product((-GAUSS_OFFSET, GAUSS_OFFSET), repeat=dimension)))

@@ -1,0 +1,78 @@
+"""The semi-discrete equation dρ/dt = rate(ρ, t), which is all that an implicit step knows."""
+
+from typing import Any
+
+import numpy as np
+
+from aggsim.engine.crowding import is_crowded
+from aggsim.engine.space import Balance, Evaluation, Space
+from aggsim.engine.terms import Source
+from aggsim.engine.terms.interaction import Interaction
+from aggsim.grid import Array
+
+
+class Operator:
+    """A scheme's equation near one state, whose speeds set the viscosity.
+
+    Densities are plain arrays by [species, cell…]. On a line a batch of states may come first.
+    """
+
+    def __init__(self, space: Space[Any], at: Evaluation) -> None:
+        self._space, self._at = space, at
+        self.model, self.reach = space.model, space.reach
+        self.rho, self.t = space.layout.cells(at.rho).copy(), at.t
+        self.is_local = not self.model.in_role(Interaction)
+        self._has_laws = is_crowded(self.model) or not self.model.keeps_mass
+        self.evaluations = 0
+        # Empty cells with a sink, which can take no more than flows in.
+        self._drained: Array | None = None
+        if not self.model.keeps_mass and not self.rho.all():
+            drained = (self.rho == 0) & (self.supply() < 0)
+            self._drained = drained if drained.any() else None
+
+    def supply(self) -> Array:
+        """Return the reactions' rate in each cell of the state."""
+        rates = (source.rate(self.rho, self.t) for source in self.model.in_role(Source))
+        return sum(rates, np.zeros(self.rho.shape))
+
+    def balance(self, rho: Array, t: float, frozen: bool = False) -> Balance:
+        """Return the flux and the source. If `frozen`, W ∗ ρ stays that of the state."""
+        self.evaluations += 1
+        found = self._space.balance(self._space.layout.field(rho), t, self._at, frozen)
+        # A trial state may be negative. Clipping it always would put a corner into the rate.
+        if (
+            self._has_laws
+            and rho.min() < 0
+            and not all(part is None or np.isfinite(part).all() for part in found)
+        ):
+            return self.balance(np.maximum(rho, 0), t, frozen)
+        if self._drained is None or found.source is None:
+            return found
+        least = np.where(self._drained, -total(Balance(found.flux, None)), -np.inf)
+        return Balance(found.flux, np.maximum(found.source, least))
+
+    def rate(self, rho: Array, t: float) -> Array:
+        """Return dρ/dt."""
+        return total(self.balance(rho, t))
+
+
+def total(balance: Balance) -> Array:
+    """Return div J + R. The last face along an axis stands for the first, as both walls carry 0."""
+    dimension, rate = len(balance.flux), balance.source
+    for axis, flux in enumerate(balance.flux):
+        rest = (slice(None),) * (dimension - 1 - axis)
+        lower = np.concatenate([flux[..., -1:, *rest], flux[..., :-1, *rest]], axis - dimension)
+        net = np.subtract(flux, lower, out=lower)
+        rate = net if rate is None else np.add(rate, net, out=net)
+    return np.asarray(rate)
+
+
+def difference(after: Balance, before: Balance) -> Balance:
+    """Return the change of each part.
+
+    A Jacobian that is made of these conserves what the equation conserves, whatever their rounding.
+    One made from whole rates would leak mass in long steps, and drown diffusion in a fast reaction.
+    """
+    if after.source is None or before.source is None:
+        return Balance(after.flux - before.flux, None)
+    return Balance(after.flux - before.flux, after.source - before.source)
