@@ -21,6 +21,7 @@ WARNINGS = (
     ),
     *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
+    "summed-list",
     *("font", "no-display"),
 )
 

@@ -36,7 +36,7 @@ def write_config(name="config.yaml", **keys):
 
 def array_term(rho):
     np.save("rho.npy", rho)
-    return [{"file": "rho.npy"}]
+    return [{"file": "rho.npy", "axes": "xyz"[: np.ndim(rho)][::-1]}]
 
 
 def run_quietly(spec, *arguments, **options):

@@ -1,29 +1,32 @@
 """Initial data from files: point masses or a density, as written."""
 
 import contextlib
-import re
-from collections.abc import Callable, Collection, Mapping
+import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.errors import InputError, listening, warn
+from aggsim.errors import InputError, listening
 from aggsim.grid import Array, Grid, describe_point
 from aggsim.measure.regrid import integrate_samples, regrid
 from aggsim.problem import lattice
-from aggsim.spec.arrays import ARRAY_SUFFIXES, Arrays, as_columns, as_real, read_arrays
-from aggsim.spec.columns import MAX_MEGABYTES, TextTable
+from aggsim.problem.array_data import open_arrays, read_array_data
+from aggsim.problem.text_data import TEXT_SUFFIXES, open_table, read_text_data
+from aggsim.spec.arrays import ARRAY_SUFFIXES
+from aggsim.spec.columns import Columns
+from aggsim.spec.header import canonical
+from aggsim.spec.picks import NO_PICKS, UNIT, Picks, at_time, reading
 from aggsim.spec.stored import TOTAL
-from aggsim.spec.text import read_text
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 # A value this far below 0, as a share of the largest, is a 0 with round-off.
 ROUND_OFF = 1e-12
-_MAX_POINT_COLUMNS = 4
 
 
 class DataFile(NamedTuple):
+    """Point masses or a density as a file has them, and how to put them on any grid."""
+
     values: Array  # weights or densities
     unit: float  # the mass that a value of 1 stands for
     spread: Callable[[Array, Grid], Array]  # values to cell masses, in that unit
@@ -49,74 +52,94 @@ class DataFile(NamedTuple):
         return self.spread(self.fractions, grid)
 
 
-def holds_points(file: str | Path | None) -> bool:
-    """A faulty file holds none; its fault is reported when it is read."""
-    path = Path(file or "")
-    with contextlib.suppress(InputError), listening(lambda _: None):
-        if path.suffix.lower() in TEXT_SUFFIXES:
-            table = TextTable(path, ["x"], ["y", "z", "weight", "rho"])
-            return not _names_density(table.header[1]) if table.header else not _is_matrix(table)
-        if path.suffix.lower() in ARRAY_SUFFIXES:
-            return "x" in (arrays := read_arrays(path)) and not _names_density(arrays)
+def holds_points(
+    file: str | Path | None, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS
+) -> bool:
+    """Whether a file is read as point masses. A faulty one is not; its fault is reported later."""
+    if file is None or Path(file).suffix.lower() not in TEXT_SUFFIXES + ARRAY_SUFFIXES:
+        return False
+    with contextlib.suppress(InputError), listening(lambda _: None), np.errstate(all="ignore"):
+        return read_data_file(Path(file), grid, species, picks).points is not None
     return False
 
 
-def read_data_file(path: Path, grid: Grid, species: str = TOTAL) -> DataFile:
-    """`grid` is the experiment's own, which an array without coordinates must fit."""
+def read_data_file(
+    path: Path, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS
+) -> DataFile:
+    """Read a species' initial data. An array without coordinates must fit `grid`."""
     suffix = path.suffix.lower()
-    if suffix in TEXT_SUFFIXES:
-        return _from_text(path, grid, species)
-    if suffix in ARRAY_SUFFIXES:
-        arrays = read_arrays(path)
-        if labels := _as_species(path, list(arrays), species):
-            arrays = {new: one for new, one in zip(labels, arrays.values(), strict=True) if new}
-            if not arrays["rho"].any():
-                return _nothing(grid)
-        return _from_arrays(path, arrays, grid)
-    if suffix in (".h5", ".hdf5"):
-        from aggsim.storage.reader import open_result
-
-        result = open_result(path)
-        if result.grid.dimension != grid.dimension:
-            raise InputError(
-                f"{path} is {result.grid.dimension}D, but the domain is {grid.dimension}D"
-            )
-        names = result.species_names
-        if names and species not in (*names, TOTAL):
-            raise InputError(f"{path} has no species {species}, only {', '.join(names)}")
-        rho = result.snapshot(-1, species if names else TOTAL)
-        return _cell_averages(_checked(path, rho), result.grid) if rho.any() else _nothing(grid)
-    endings = ", ".join(TEXT_SUFFIXES + ARRAY_SUFFIXES)
-    raise InputError(f"{path}: the name must end in {endings} or .h5")
+    with reading(path):
+        if suffix in (".h5", ".hdf5"):
+            return _from_result(path, grid, species, picks)
+        if suffix in TEXT_SUFFIXES:
+            table = open_table(path, grid.dimension)
+            own = _own_density(table.titles() if table.header else [], species, picks)
+            data = read_text_data(path, table, grid, own or picks)
+            del table  # its text is as large as the file
+        elif suffix in ARRAY_SUFFIXES:
+            own = _own_density(open_arrays(path, picks).names, species, picks)
+            data = read_array_data(path, open_arrays(path, own or picks), grid, own or picks)
+        else:
+            endings = ", ".join(TEXT_SUFFIXES + ARRAY_SUFFIXES)
+            advice = "; a pickle is never loaded" * (suffix in (".pkl", ".pickle"))
+            raise InputError(f"the name must end in {endings} or .h5{advice}")
+        if own and not (data["rho"] if isinstance(data, dict) else data).any():
+            return _nothing(grid)
+        if isinstance(data, dict):
+            return _from_columns(data, grid)
+        return _cell_averages(_checked(data), grid)
 
 
-def _axes(grid: Grid) -> list[str]:
-    return list("xyz"[: grid.dimension])
+def from_cell_means(values: Array, grid: Grid, axes: str | None, must_fit: bool) -> DataFile:
+    """Take the key `values`. Unless they must fit the grid, any cells that fill the domain do."""
+    axes = (axes or "xyz"[: grid.dimension][::-1]).replace("t", "")
+    if not must_fit and values.ndim == grid.dimension and values.size:
+        cells = tuple(values.shape[axes.index(axis)] for axis in sorted(axes))
+        grid = dataclasses.replace(grid, cells=cells)
+    shape = tuple(grid.cells["xyz".index(axis)] for axis in axes)
+    if values.shape != shape:
+        cause = f"its shape is {values.shape}, but the grid's ({', '.join(axes)}) is {shape}"
+        if values.shape == shape[::-1]:
+            cause += f"; if it is indexed ({', '.join(axes[::-1])}), say `axes: {axes[::-1]}`"
+        raise InputError(cause)
+    rho = np.ascontiguousarray(values.transpose(np.argsort(list(axes))[::-1]))
+    return _cell_averages(_checked(rho) if rho.any() else rho, grid)._replace(listed_on=grid)
 
 
-def _is_matrix(table: TextTable) -> bool:
-    return table.header is None and table.width > _MAX_POINT_COLUMNS
+def _from_result(path: Path, grid: Grid, species: str, picks: Picks) -> DataFile:
+    from aggsim.storage.reader import open_result
+
+    result = open_result(path)
+    if result.grid.dimension != grid.dimension:
+        raise InputError(f"{path} is {result.grid.dimension}D, but the domain is {grid.dimension}D")
+    if picks.axes or picks.columns.keys() - {"rho"}:
+        raise InputError("a result names its own axes; only `time` and columns.rho apply to it")
+    names = result.species_names
+    if choice := picks.columns.get("rho"):
+        species = choice if choice in names else choice.removeprefix("rho_")
+    if (names or choice) and species not in (*names, TOTAL):
+        raise InputError(f"{path} has no species {species}, only {', '.join(names or [TOTAL])}")
+    index = -1 if picks.time is None else int(at_time(result.t, picks.time).argmax())
+    rho = result.snapshot(index, species if names else TOTAL)
+    return _cell_averages(_checked(rho), result.grid) if rho.any() else _nothing(grid)
 
 
-def _names_density(labels: Collection[str]) -> bool:
-    of_species = any(label.startswith("rho_") for label in labels)
-    return "rho" in labels or (of_species and "weight" not in labels)
-
-
-def _as_species(path: Path, labels: list[str], species: str) -> list[str] | None:
-    """If some are rho_NAME: the labels with this species' as rho, and other densities blank."""
-    found = [label[4:] for label in labels if label.lower().startswith("rho_")]
-    if species == TOTAL or not found or "weight" in labels:
+def _own_density(titles: list[str], species: str, picks: Picks) -> Picks | None:
+    """Return picks for a species' own density, if the file has some named rho_NAME."""
+    names = [UNIT.sub("", title) for title in titles]
+    found = [name[4:] for name in names if name.lower().startswith("rho_")]
+    if species == TOTAL or not found or not picks.left_open(["rho"]):
+        return None
+    if "weight" in map(canonical, names):
         return None
     own = [name for name in found if name == species] or [
         name for name in found if name.lower() == species.lower()
     ]
     if len(own) != 1:
-        raise InputError(f"{path} needs one rho_{species}; its species are {', '.join(found)}")
-    return [
-        "rho" * (label[4:] == own[0]) if re.match("rho(_|$)", label, re.I) else label
-        for label in labels
-    ]
+        raise InputError(f"it needs one rho_{species}; its species are {', '.join(found)}")
+    pairs = zip(titles, names, strict=True)
+    title = next(title for title, name in pairs if name[:4].lower() + name[4:] == f"rho_{own[0]}")
+    return picks._replace(columns={**picks.columns, "rho": title})
 
 
 def _nothing(grid: Grid) -> DataFile:
@@ -124,94 +147,19 @@ def _nothing(grid: Grid) -> DataFile:
     return _cell_averages(np.zeros(grid.shape), grid)
 
 
-def _header_in_case(path: Path, number: int, labels: list[str]) -> list[str]:
-    """A table's labels are in lower case, but a and A may be two species."""
-    line = read_text(path, MAX_MEGABYTES).split("\n")[number - 1]
-    typed = re.findall(r"\brho_\w*", line, re.I)
-    return [typed.pop(0) if typed and label == typed[0].lower() else label for label in labels]
-
-
-def _from_text(path: Path, grid: Grid, species: str) -> DataFile:
-    table = TextTable(path, _axes(grid), ["weight"], {"weight": "rho"})
-    if _is_matrix(table):
-        return _from_array(path, table.matrix().squeeze(), grid)
-    labels = None
-    if table.header and species != TOTAL:
-        labels = _as_species(path, _header_in_case(path, *table.header), species)
-        table.header = (table.header[0], labels or table.header[1])
-    columns = table.columns()
-    if labels and not columns["rho"].any():
-        return _nothing(grid)
-    data = _from_columns(path, columns, grid)
-    if list(columns) == ["x"] and len(columns["x"]) == grid.size and columns["x"].min() >= 0:
-        advice = "give densities as .npy, or as the columns x and rho"
-        warn("data-file", f"{path}: its numbers are read as positions; {advice}")
-    elif not table.header and "weight" in columns and lattice.may_be_density(columns, grid):
-        names = ",".join(_axes(grid))
-        warn(
-            "data-file",
-            f"{path}: its rows lie on a grid, but are read as point masses; "
-            f"head it with {names},rho for a density, or {names},weight",
-        )
-    return data
-
-
-def _from_arrays(path: Path, arrays: Arrays, grid: Grid) -> DataFile:
-    axes = _axes(grid)
-    large = [name for name, array in arrays.items() if array.size > 1]
-    if not arrays.keys() & {"x", "y", "z"}:
-        if "rho" in arrays or len(large) == 1 or len(arrays) == 1:
-            name = "rho" if "rho" in arrays else (large or list(arrays))[0]
-            return _from_array(path, arrays[name], grid)
-    elif arrays.keys() & {"x", "y", "z"} == set(axes):
-        if "rho" in arrays:
-            return _from_columns(
-                path, as_columns(path, _meshed(arrays, axes), [*axes, "rho"]), grid
-            )
-        if set(large) <= {*axes, "weight"}:
-            return _from_columns(path, as_columns(path, arrays, [*axes, "weight"]), grid)
-    raise InputError(
-        f"{path}: it holds {', '.join(arrays) or 'no arrays'}; name a density rho, alone or "
-        f"with {', '.join(axes)}, or give points as {', '.join(axes)} and optionally weight"
-    )
-
-
-def _meshed(arrays: Arrays, axes: list[str]) -> Arrays:
-    """Coordinates for every value, where one list was given for each axis."""
-    lists, shape = [arrays[axis] for axis in axes], arrays["rho"].shape
-    if len(shape) == len(axes) and all(axis.ndim == 1 for axis in lists):
-        for order in (-1, 1):
-            if shape == tuple(map(len, lists[::order])):
-                meshes = np.meshgrid(*lists[::order], indexing="ij")
-                return arrays | dict(zip(axes[::order], meshes, strict=True))
-    return arrays
-
-
-def _from_array(path: Path, array: Array, grid: Grid) -> DataFile:
-    if array.shape != grid.shape:
-        axes = ", ".join(_axes(grid)[::-1])
-        raise InputError(
-            f"{path}: its shape is {array.shape}, but the grid's ({axes}) is {grid.shape}; "
-            "a density on another grid needs its coordinates"
-        )
-    return _cell_averages(_checked(path, as_real(path, array)), grid)
-
-
-def _from_columns(path: Path, columns: Mapping[str, Array], grid: Grid) -> DataFile:
-    points = np.column_stack([columns[name] for name in _axes(grid)])
+def _from_columns(columns: Columns, grid: Grid) -> DataFile:
+    """The columns are taken out of the mapping, so that a large file is not held twice."""
+    points = np.column_stack([columns.pop(name) for name in "xyz"[: grid.dimension]])
     if "rho" not in columns:
         if len(outside := grid.outside(points)):
-            place = describe_point(outside[0])
-            raise InputError(f"{path}: the point {place} is outside the domain")
-        weights = _checked(path, columns.get("weight", np.ones(len(points))), points, "weight")
+            raise InputError(f"the point {describe_point(outside[0])} is outside the domain")
+        given = columns.pop("weight") if "weight" in columns else np.ones(len(points))
+        weights = _checked(given, points, "weight")
         return DataFile(weights, 1.0, lambda values, on: on.deposit(points, values), points)
     if "weight" in columns:
-        raise InputError(f"{path}: it has both weight, for points, and rho, for a density")
-    rho = _checked(path, columns["rho"], points, "density")
-    try:
-        nodes, rho = lattice.arrange(points, rho)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        cause = "it has both weight, for points, and rho, for a density; pick one with `columns`"
+        raise InputError(cause)
+    nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), points, "density"))
     if source := lattice.cells_around(nodes, grid):
         return _cell_averages(rho, source)._replace(listed_on=source)
     nodes, rho, extent = lattice.reach_sides(nodes, rho, grid)
@@ -226,13 +174,13 @@ def _cell_averages(rho: Array, source: Grid) -> DataFile:
     return DataFile(rho, source.volume, spread)
 
 
-def _checked(path: Path, values: Array, points: Array | None = None, what: str = "value") -> Array:
+def _checked(values: Array, points: Array | None = None, what: str = "value") -> Array:
     negative = values < -ROUND_OFF * max(values.max(), 0)
     for fault, wrong in (("not finite", ~np.isfinite(values)), ("negative", negative)):
         if wrong.any():
             index = np.argwhere(wrong)[0].tolist()
             place = index if points is None else describe_point(points[index[0]])
-            raise InputError(f"{path}: the {what} at {place} is {fault}")
+            raise InputError(f"the {what} at {place} is {fault}")
     if not values.any():
-        raise InputError(f"{path}: it holds no mass")
+        raise InputError("it holds no mass")
     return np.maximum(values, 0)

@@ -7,12 +7,14 @@ import numpy as np
 from aggsim.errors import InputError
 from aggsim.grid import Array, Grid, describe_point
 from aggsim.problem import shapes
-from aggsim.problem.data_files import DataFile, holds_points, read_data_file
+from aggsim.problem.data_files import DataFile, from_cell_means, holds_points, read_data_file
 from aggsim.problem.noise import with_noise
 from aggsim.problem.quadrature import BadDensity, cell_masses
+from aggsim.spec.cell_values import unpack
 from aggsim.spec.checked import Spec
 from aggsim.spec.document import Key
 from aggsim.spec.formula import Formula
+from aggsim.spec.header import NUMBER
 from aggsim.spec.sections import GIVEN, Term
 from aggsim.spec.species import Species
 
@@ -25,6 +27,7 @@ def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]
     rho, masses = np.zeros((len(spec.species), *grid.shape)), []
     for own, species in zip(rho, spec.species, strict=True):
         mass, is_given = species.keys.mass, species.keys.mass == GIVEN
+        _warn_of_summed_list(spec, species)
         for index, share in enumerate(term_masses(spec, species)):
             if share > 0:
                 own += (_as_written if is_given else _scaled)(spec, species, index, grid, share)
@@ -35,6 +38,20 @@ def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]
     if not (any(masses) or spec.uses("reaction")):
         raise spec.error(spec.species[0].key("initial"), "there is no mass, and no reaction")
     return rho, tuple(masses)
+
+
+def _warn_of_summed_list(spec: Spec, species: Species) -> None:
+    """Nobody writes one constant as three, so they were meant as a value for each cell."""
+    key = species.key("initial")
+    plain = [
+        term
+        for index, term in enumerate(species.terms)
+        if NUMBER.fullmatch(term.formula or "") and spec.term_key(species, index) == (*key, index)
+    ]
+    if len(plain) > 2:
+        cause = f"its {len(plain)} numbers are constant terms, and are added up"
+        advice = "for a value in each cell, write `initial: [{values: [...]}]`"
+        spec.warn("summed-list", key, f"{cause}; {advice}")
 
 
 def term_masses(spec: Spec, species: Species) -> Array:
@@ -62,17 +79,25 @@ def _as_written(spec: Spec, species: Species, index: int, grid: Grid, weight: fl
         masses = _formula_masses(spec, key, spec.formula(key, term.formula), grid)
     elif (data := _term_file(spec, species, index)) and data.mass == 0:
         masses = np.zeros(grid.shape)
+    elif data and term.values is not None and data.listed_on == grid:
+        return data.values * weight  # without the round-off of going through masses
     else:
         masses = _inside_shares(spec, key, term, grid, data, "") * (data.mass if data else 1)
     return masses * (weight / grid.volume)
 
 
 def _term_file(spec: Spec, species: Species, index: int) -> DataFile | None:
-    """What the term's file holds, unscaled, if it has one."""
-    file = species.terms[index].file
+    """Return the term's file or its cell means, unscaled, if it has either."""
+    term = species.terms[index]
     try:
         with np.errstate(all="ignore"), spec.listening():
-            return None if file is None else read_data_file(Path(file), spec.grid, species.name)
+            if term.values is not None:
+                # Beside a tolerance the grid is aggsim's choice, so the user cannot fit it.
+                must_fit = spec.keys.tolerance is None
+                return from_cell_means(unpack(term.values), spec.grid, term.axes, must_fit)
+            if term.file is None:
+                return None
+            return read_data_file(Path(term.file), spec.grid, species.name, term.picks)
     except InputError as error:
         raise spec.error(spec.term_key(species, index), str(error)) from None
 
@@ -109,7 +134,8 @@ def _inside_shares(
 def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array] | None:
     """Positions and shares, if the term is made of point masses."""
     term = species.terms[index]
-    data = _term_file(spec, species, index) if holds_points(term.file) else None
+    is_points = holds_points(term.file, spec.grid, species.name, term.picks)
+    data = _term_file(spec, species, index) if is_points else None
     if data and data.points is not None:
         return data.points, data.fractions
     return (np.array([term.dirac]), np.ones(1)) if term.dirac else None

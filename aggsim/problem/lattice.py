@@ -29,9 +29,15 @@ def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
             f"{' × '.join(map(str, shape[::-1]))} nodes for {len(values)} rows"
         )
     flat = np.ravel_multi_index(indices[::-1], shape)
-    if (repeated := np.bincount(flat)[flat] > 1).any():
-        raise InputError(f"the density at {describe_point(points[repeated][0])} is given twice")
-    return nodes, values[np.argsort(flat)].reshape(shape)
+    del indices
+    if (repeated := (np.bincount(flat) > 1)[flat]).any():
+        place = describe_point(points[repeated.argmax()])
+        raise InputError(
+            f"the density at {place} is given twice; `time` picks the rows of one time"
+        )
+    arranged = np.empty(len(values))
+    arranged[flat] = values
+    return nodes, arranged.reshape(shape)
 
 
 def cells_around(nodes: list[Array], grid: Grid) -> Grid | None:
@@ -71,12 +77,21 @@ def reach_sides(
     return longer, values, extent
 
 
-def may_be_density(columns: Mapping[str, Array], grid: Grid) -> bool:
-    """Whether points fill an even grid, other than that on which both readings are the same."""
+def nodes_of(columns: Mapping[str, Array], grid: Grid) -> list[Array] | None:
+    """Return the nodes along each axis, if the rows could be the samples of a density.
+
+    They must fill a grid. Any points in 1D do that, so there they must be even or in order too.
+    """
     points = np.column_stack([columns[name] for name in "xyz"[: grid.dimension]])
     try:
-        nodes, _ = arrange(points, columns["weight"])
+        nodes, _ = arrange(points, points[:, 0])
     except InputError:
-        return False
-    even = all(np.ptp(np.diff(axis)) < 2 * ROUNDING * np.diff(axis).min() for axis in nodes)
-    return even and len(points) >= 8 and cells_around(nodes, grid) != grid
+        return None
+    steps = np.diff(columns["x"])
+    in_order = (steps > 0).all() or (steps < 0).all()
+    return nodes if grid.dimension > 1 or in_order or is_even(nodes) else None
+
+
+def is_even(nodes: list[Array]) -> bool:
+    """Whether the nodes along each axis are evenly spaced, up to the rounding of printing."""
+    return all(np.ptp(np.diff(axis)) < 2 * ROUNDING * np.diff(axis).min() for axis in nodes)

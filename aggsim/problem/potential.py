@@ -59,7 +59,7 @@ def _load(spec: Spec, key: Key, source: sections.Potential, grid: Grid) -> Poten
         except InputError as error:
             raise spec.error(key, str(error)) from None
     try:
-        return TablePotential(Path(source.table or ""), nearest, farthest)
+        return TablePotential(Path(source.table or ""), nearest, farthest, source.picks)
     except InputError as error:
         raise spec.error((*key, "table"), str(error)) from None
 

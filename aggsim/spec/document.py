@@ -16,12 +16,15 @@ from typing import Any
 import numpy as np
 
 from aggsim.errors import AggsimWarning, InputError
+from aggsim.spec.cell_values import pack
 
 Key = tuple[str | int, ...]
 
 MAX_NESTING = 12
 MAX_VALUES = 200_000
 SCHEDULES = ("snapshots", "every", "times")
+# The ways to give a potential. Any other key under `potential` may be the name of a species.
+POTENTIAL_KINDS = ("formula", "force", "table")
 # The key that a lone value stands for, in sections that have others beside it.
 SHORT_FORMS = {"output": "file", "diffusion": "coefficient", "noise": "amplitude"}
 
@@ -34,7 +37,7 @@ def split_key(text: str, parent: Key = ()) -> Key:
     """`Grid.Cells` is (grid, cells). Only the names that the user gives keep their case."""
     key = list(parent)
     for part in re.sub(r"\[([0-9]+)\]", r".\1", text.strip()).split("."):
-        is_felt = key[-1:] == ["potential"] and part.lower() not in ("formula", "force", "table")
+        is_felt = key[-1:] == ["potential"] and part.lower() not in POTENTIAL_KINDS
         if is_felt or key in (["parameters"], ["species"], ["measures"]):
             key.append(part)
         else:
@@ -129,6 +132,15 @@ class Document:
                 inner = split_key(str(text), key)
                 self.add(mapping, inner, len(key), self.from_python(item, inner))
             return mapping
+        if isinstance(value, np.ndarray) and value.size > 1 and value.dtype.kind in "biuf":
+            # As a list, an array of cell means would be so many constant terms.
+            own = key[2:] if key[:1] == ("species",) else key
+            if own == ("initial",):
+                return self.from_python([value], key)
+            if own[:1] == ("initial",) and own[-1] == "values":
+                return self.from_python(pack(value), key)
+            if own[:1] == ("initial",) and isinstance(own[1], int) and len(own) == 2:
+                return self.from_python({"values": value}, key)
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
         if isinstance(value, list | tuple | range):

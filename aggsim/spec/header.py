@@ -4,24 +4,31 @@ import csv
 import re
 from collections.abc import Sequence
 
+from aggsim.spec.picks import UNIT
+
 NUMBER = re.compile(r"[-+−]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+−]?[0-9]+)?")
 _SYNONYMS = {"weights": "weight", "mass": "weight", "density": "rho", "ρ": "rho"}
 _SYNONYMS |= {"forces": "force", "potential": "w", "distance": "r"}
-_UNIT = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\])")
+_COMMENT_MARK = re.compile(r"^\s*[#%]+\s*(\w+:\s)?")
+# What programs write for a number that is missing, and a number whose first digit is mistyped.
+_NO_WORD = re.compile(r"nan|n/?a|n\.a\.|inf(inity)?|null|none|missing|.[.,][0-9]+", re.IGNORECASE)
 
 Line = tuple[int, str]  # its number, and its text
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
 def canonical(label: str) -> str:
+    """Return the name under which aggsim knows a column or an array, in lower case."""
     return _SYNONYMS.get(label.lower(), label.lower())
 
 
 def is_comment(line: str) -> bool:
+    """Whether a line starts with # or %, and not with a spreadsheet's error such as #N/A."""
     return line.lstrip()[:1] in "#%" and not re.match(r"\s*#[A-Z/0]+[!?]|\s*#N/A", line)
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
+    """Cut a line into its cells, leaving out the empty ones at its end."""
     if delimiter == " ":
         line = " ".join(line.split())
     if '"' in line:
@@ -35,15 +42,65 @@ def split_cells(line: str, delimiter: str) -> list[str]:
 
 
 def all_numbers(cells: list[str]) -> bool:
+    """Whether there are cells, and each is a number."""
     return bool(cells) and all(map(NUMBER.fullmatch, cells))
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is text, and not a number that is missing or mistyped."""
+    return cell[:1].isalpha() and not _NO_WORD.fullmatch(cell)
+
+
+def find_delimiter(sample: list[str]) -> str:
+    """Return the separator that cuts the most of some rows into numbers."""
+
+    def score(delimiter: str) -> tuple[int, int, int]:
+        cut = [split_cells(line, delimiter) for line in sample if delimiter in line]
+        # Beside a column of words no row is all numbers, but no number is left joined to another.
+        clean = (all(NUMBER.fullmatch(c) or is_word(c) for c in cells) for cells in cut)
+        has_numbers = (len(cells) > 1 and any(map(NUMBER.fullmatch, cells)) for cells in cut)
+        tidy = sum(map(min, clean, has_numbers)) if delimiter != " " or _is_spaced(cut) else 0
+        return sum(map(all_numbers, cut)), tidy, sum(len(cells) > 1 for cells in cut)
+
+    best = max(";\t,| ", key=score)
+    single = any(all_numbers(split_cells(line, ";")) for line in sample)
+    return ";" if single and not score(best)[0] else best
+
+
+def _is_spaced(cut: list[list[str]]) -> bool:
+    """Whether no other separator hides in the words of rows that were cut at spaces."""
+    return not any(
+        is_word(cell) and re.search("[;,|]", cell) for cells in cut[1:] for cell in cells
+    )
+
+
+def titles_of(line: str, delimiter: str, width: int) -> list[str]:
+    """Return the titles in a line as they are written, for a table with `width` columns.
+
+    A title may hold spaces, so titles between spaces count only if there is one for each column.
+    """
+    text = _COMMENT_MARK.sub("", line) if is_comment(line) else line
+    bare = UNIT.sub("", text).strip(" ")
+    for mark in delimiter.strip(" ") + ";,\t|":
+        if mark in bare:
+            whole = split_cells(text, mark)
+            # A unit such as (m, from the left) may hold the separator.
+            titles = whole if len(whole) == len(own := split_cells(bare, mark)) else own
+            if len(titles) >= width or delimiter != " ":
+                return [title.lstrip("# ") or title for title in titles]
+    with_units = re.findall(r"\S+?(?:\s*(?:\([^()]*\)|\[[^\[\]]*\]))?(?=\s|$)", text)
+    for titles in (re.split(r"\s{2,}", text.strip()), split_cells(text, " "), with_units):
+        if len(titles) == width:
+            return [title.strip('"') for title in titles]
+    return []
 
 
 def labels_of(line: str, delimiter: str) -> tuple[list[str], str]:
     """The names in a line, and what separates them, which need not be what the rows have."""
     text = line
     if is_comment(line):
-        text = re.sub(r"^\s*[#%]+\s*(\w+:\s)?", "", line)
-    bare = _UNIT.sub("", text)
+        text = _COMMENT_MARK.sub("", line)
+    bare = UNIT.sub("", text)
     own = next((mark for mark in delimiter.strip(" ") + ";,\t|" if mark in bare.strip(" ")), " ")
     labels = [canonical(cell.lstrip("# ")) for cell in split_cells(bare, own)]
     labels = ["" if re.fullmatch(r"unnamed: \d+", label) else label for label in labels]
@@ -54,15 +111,18 @@ def labels_of(line: str, delimiter: str) -> tuple[list[str], str]:
 
 
 def split_header(
-    lines: list[Line], delimiter: str, names: Sequence[str]
-) -> tuple[Row | None, list[Line], list[Line]]:
-    """The header if there is one, the comments above the data, and the lines of data."""
+    lines: list[Line], tail: list[str], delimiter: str, names: Sequence[str]
+) -> tuple[Row | None, list[Line], int]:
+    """Return the header if there is one, the comments above the data, and the data's first line.
+
+    `lines` are those at the top of the file, and `tail` its last rows.
+    """
     known = {name.lower() for name in names}
-    last = (split_cells(line, delimiter) for _, line in lines[:-51:-1] if not is_comment(line))
+    last = (split_cells(line, delimiter) for line in tail[::-1])
     widths = [len(cells) for cells in last if any(map(NUMBER.fullmatch, cells))]
     width = max(widths, key=widths.count, default=0)
-    header, unnamed, start, comments, firm = None, None, 0, [], False
-    for index, (number, line) in enumerate(lines):
+    header, unnamed, start, comments, firm = None, None, 1, [], False
+    for number, line in lines:
         cells, comment = split_cells(line, delimiter), is_comment(line)
         if comment:
             comments.append((number, line))
@@ -73,7 +133,7 @@ def split_header(
         elif header and any(map(NUMBER.fullmatch, cells)):
             break
         elif cells[:1] == [""] and cells[1:] == list(map(str, range(len(cells) - 1))):
-            start = index  # the header of pandas, which the caller knows
+            start = number  # the header of pandas, which the caller knows
             break
         labels, own = labels_of(line, delimiter)
         hits = [label in known for label in labels if label]
@@ -84,11 +144,11 @@ def split_header(
         if any(hits) and fits and not any(map(NUMBER.fullmatch, labels)):
             # A remark that happens to hold a name does not displace a real header.
             if not (comment and firm and not all(hits)):
-                header, start, firm = (number, labels), index + 1, not comment or all(hits)
+                header, start, firm = (number, labels), number + 1, not comment or all(hits)
         elif header is None and not comment and not _looks_like_data(cells):
             unnamed = (number, [canonical(cell) for cell in cells])
-            start = index + 1
-    return header, comments, [line for line in lines[start:] if not is_comment(line[1])]
+            start = number + 1
+    return header, comments, start
 
 
 def _looks_like_data(cells: list[str]) -> bool:

@@ -63,6 +63,13 @@ class _Rules:
 
     def check_term(self, term: sections.Term, key: Key) -> None:
         term.file = self.input_path(term.file)
+        space = "xyz"[: self.dimension]
+        if term.axes and set(term.axes) - {"t"} != set(space):
+            cause = f"the domain is {self.dimension}D, so it names the axes {', '.join(space)}"
+            raise self.document.error((*key[:-1], "axes"), cause)
+        for axis in sorted(term.picks.columns.keys() & set("xyz") - set(space)):
+            cause = f"the domain is {self.dimension}D"
+            raise self.document.error((*key[:-1], "columns", axis), cause)
         if places := term.dirac or term.box:
             self.per_axis(key, places)
         if shape := term.gaussian or term.ball:

@@ -15,7 +15,9 @@ from pydantic import (
 )
 
 from aggsim.spec import values
-from aggsim.spec.document import SHORT_FORMS
+from aggsim.spec.cell_values import Stored, read_values
+from aggsim.spec.document import POTENTIAL_KINDS, SHORT_FORMS
+from aggsim.spec.picks import ALTERNATIVES, Picks
 from aggsim.spec.values import (
     FormulaText,
     Intervals,
@@ -65,16 +67,84 @@ class UnknownKey(ValueError):
         self.name, self.known = name, known
 
 
+Column = Annotated[Text, WithJsonSchema({"type": ["string", "integer"]})]
+
+
+class TableColumns(Section):
+    """The columns or arrays of a potential's table, by name or by number from 1."""
+
+    r: Column | None = key("The distance.", None)
+    W: Column | None = key("The potential.", None)
+    force: Column | None = key("Or the force −W′(r).", None)
+    t: Column | None = key("The time.", None)
+
+
+class TermColumns(Section):
+    """The columns or arrays of a file of initial data, by name or by number from 1."""
+
+    x: Column | None = key("The first coordinate.", None)
+    y: Column | None = key("The second coordinate.", None)
+    z: Column | None = key("The third coordinate.", None)
+    rho: Column | None = key("The density.", None)
+    weight: Column | None = key("Or the masses of points.", None)
+    t: Column | None = key("The time.", None)
+
+
+def _capital_w(value: Any) -> Any:
+    """Keys come in lower case, but editors should offer the W of the manual."""
+    if not isinstance(value, dict):
+        return value
+    return {"W" if name == "w" else name: item for name, item in value.items()}
+
+
+def _picks(columns: Section | None, time: float | None, axes: str | None = None) -> Picks:
+    chosen = columns.model_dump(exclude_none=True) if columns else {}
+    for both in ALTERNATIVES:
+        if both <= chosen.keys():
+            raise ValueError(f"give only one of {' and '.join(sorted(both))} in columns")
+    return Picks(chosen, time, axes)
+
+
+def _axes(value: Any) -> str:
+    text = "".join(map(values.to_text, value)) if isinstance(value, list) else values.to_text(value)
+    axes = "".join(letter for letter in text.lower() if letter not in "(), ")
+    if not axes or len(set(axes)) < len(axes) or set(axes) - set("xyzt") or "t" in axes[1:-1]:
+        advice = "name the array's axes in order, such as xy or yx; t may be first or last"
+        raise ValueError(f"{text[:40]!r} is not known; {advice}")
+    return axes
+
+
+def _cell_values(value: Any, _handler: Any, info: ValidationInfo) -> Stored:
+    return read_values(value, lambda item: values.to_number(item, info.context or {}))
+
+
+CellValues = Annotated[
+    Any, WrapValidator(_cell_values), WithJsonSchema({"type": ["array", "object"]})
+]
+
+
 class Potential(Section):
     formula: FormulaText | None = key("W as a formula.", None)
     force: FormulaText | None = key("Or the force −W′(r) as a formula; positive repels.", None)
     table: Text | None = key("Or a file with the columns r and W, or r and force.", None)
+    columns: Annotated[TableColumns, BeforeValidator(_capital_w)] | None = key(
+        "Picks the table's columns or arrays.", None
+    )
+    time: Number | None = key("Picks the table's rows of one time.", None)
 
     short_form = "formula"
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        return self.require_one("formula", "force", "table")
+        self.require_one(*POTENTIAL_KINDS)
+        if self.picks != Picks({}) and self.table is None:
+            raise ValueError("columns and time go with a table")
+        return self
+
+    @property
+    def picks(self) -> Picks:
+        """What to take from the table."""
+        return _picks(self.columns, self.time)
 
 
 class Gaussian(Section):
@@ -94,20 +164,36 @@ class Term(Section):
     box: Intervals | None = key("Uniform on [a, b], or on one such pair per axis.", None)
     ball: Ball | None = key("Uniform on a ball.", None)
     file: Text | None = key("A density, a list of points or an earlier output.", None)
+    values: CellValues | None = key("Cell means, indexed like a result.", None)
+    columns: TermColumns | None = key("Picks the file's columns or arrays.", None)
+    time: Number | None = key("Picks the file's rows, or its snapshot, of one time.", None)
+    axes: Annotated[str, BeforeValidator(_axes)] | None = key(
+        "How an array is indexed, such as xy or yx.", None
+    )
     weight: NonNegative = key("This term's share of the mass.", 1.0)
 
     short_form = "formula"
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        return self.require_one(*TERM_KINDS)
+        self.require_one(*TERM_KINDS)
+        if (self.picks.columns or self.time is not None) and self.file is None:
+            raise ValueError("columns and time go with a file")
+        if self.axes and not self.given("file", "values"):
+            raise ValueError("axes goes with a file or with values")
+        return self
+
+    @property
+    def picks(self) -> Picks:
+        """What to take from the file, and how."""
+        return _picks(self.columns, self.time, self.axes)
 
     @property
     def kind(self) -> str:
         return self.given(*TERM_KINDS)[0]
 
 
-TERM_KINDS = [name for name in Term.model_fields if name != "weight"]
+TERM_KINDS = [name for name in Term.model_fields if name not in ("weight", *Picks._fields)]
 
 
 class Diffusion(Section):
@@ -130,9 +216,12 @@ class Noise(Section):
 def _potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
     if values.is_off(value) and value not in (info.context or {}):
         value = "0"
-    if isinstance(value, dict) and not value.keys() & Potential.model_fields.keys():
+    if isinstance(value, dict) and not value.keys() & set(POTENTIAL_KINDS):
         felt = {name: one for name, one in value.items() if one is not None}
         return _BY_SPECIES.validate_python(felt, context=info.context)
+    if isinstance(value, dict):
+        # These kept their letter case until now, as they might have been the names of species.
+        value = {k.lower() if k.lower() in Picks._fields else k: v for k, v in value.items()}
     return Potential.model_validate(value, context=info.context)
 
 

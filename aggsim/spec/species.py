@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from aggsim.spec import schema, sections
-from aggsim.spec.document import Document, Key
+from aggsim.spec.document import POTENTIAL_KINDS, Document, Key
 from aggsim.spec.formula import RESERVED, names_in
 from aggsim.spec.formula.tokens import NAME
 from aggsim.spec.stored import TOTAL
@@ -59,9 +59,11 @@ def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
     species = species or [Species(TOTAL, None, keys)]
     for one in species:
         for name in one.keys.potential if isinstance(one.keys.potential, dict) else ():
+            if name not in named and name in sections.Potential.model_fields:
+                raise document.error((*one.key("potential"), name), "this key goes with a table")
             if name not in named:
                 what = "there is no such species" if named else "unknown key"
-                advice = suggest(name, named or sections.Potential.model_fields)
+                advice = suggest(name, named or POTENTIAL_KINDS)
                 raise document.error((*one.key("potential"), name), f"{what}; {advice}")
         _require_keys(one, keys, document)
         _require_density_in_sight(one, keys, document)
@@ -81,7 +83,7 @@ def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
     # `u` is a variable in `nonlinearity` alone, and the most common name for a species.
     if name in (RESERVED - {"u"}) or name.lower() in (TOTAL, "and", "or"):
         return "formulas already use this name; choose another"
-    if name.lower() in sections.Potential.model_fields or name.endswith("energy"):
+    if name.lower() in POTENTIAL_KINDS or name.endswith("energy"):
         return "aggsim uses this name itself; choose another"
     return None
 

@@ -2,7 +2,6 @@
 
 import codecs
 import contextlib
-import re
 import sys
 from pathlib import Path
 
@@ -19,20 +18,27 @@ _MARKS = {
 
 def read_text(path: Path, max_megabytes: int) -> str:
     """The file's text, with plain newlines."""
+    most = max_megabytes * 10**6
+    piped = path == STANDARD_INPUT
+    if piped and sys.stdin is None:
+        raise InputError("standard input is closed")
     try:
-        piped = path == STANDARD_INPUT
-        if piped and sys.stdin is None:
-            raise InputError("standard input is closed")
+        size = 0 if piped else path.stat().st_size
         with contextlib.nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file:
-            data = file.read(max_megabytes * 10**6 + 1)
+            data = b"" if size > most else file.read(most + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
-    if len(data) > max_megabytes * 10**6:
+    if max(size, len(data)) > most:  # a pipe has no size
         raise InputError(f"{path}: the file is larger than the limit of {max_megabytes} MB")
     text = _decode(data, path)
+    del data
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    # A pattern for every line end would hold each line as a string of its own.
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    return text
 
 
 def _decode(data: bytes, path: Path) -> str:
@@ -41,7 +47,8 @@ def _decode(data: bytes, path: Path) -> str:
     if encoding == "utf-8" and abs(even - odd) > len(data) / 4:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        return data.decode(encoding)
+        # Left in the text, the mark of UTF-8 would double the memory of every character.
+        return data.decode("utf-8-sig" if encoding == "utf-8" else encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8" or even + odd:
             raise InputError(f"{path}: this is not a text file, or it is damaged") from None

@@ -1,0 +1,206 @@
+"""What a binary file of NumPy or MATLAB holds, listed without loading any of it."""
+
+import contextlib
+import functools
+import math
+import re
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.errors import InputError
+from aggsim.host import free_memory
+
+# Reading, checking and regridding hold about so many copies of an array at once.
+COPIES = 6
+_MATLAB_NUMBERS = re.compile("double|single|logical|sparse|u?int[0-9]+")
+_MATLAB_HEADER_BYTES, _MATLAB_COMPRESSED = 128, 15
+_PICKLED = (
+    "holds pickled Python objects, such as a dict, and not plain numbers. They are never loaded, "
+    "as that can run code; save each array by name, with numpy.savez(file, **arrays)"
+)
+_SAVE_V7 = "is not read; save with -v7"
+# How files begin that are often given these endings, and what to tell their owners.
+_OTHER_FORMATS = {
+    rb"\x80[\x02-\x05]": f"it {_PICKLED}",
+    rb"# (Created by Octave|name: )": f"Octave's text format {_SAVE_V7}",
+    rb"Octave-1-": f"Octave's binary format {_SAVE_V7}",
+    rb"MATLAB 7\.3": f"MATLAB's format 7.3 {_SAVE_V7}",
+    rb"\x89HDF": "it is an HDF5 file; from MATLAB or Octave, save with -v7",
+    rb"\x1f\x8b": "it is compressed with gzip; unpack it",
+}
+
+
+class Stored(NamedTuple):
+    """One variable of a file, with the shape that the file declares for it."""
+
+    name: str
+    declared: tuple[int, ...]
+    fetch: Callable[[], Any]
+    fault: str = ""  # why it is not an array of real numbers, as in "holds text"
+    fields: Callable[[], list["Stored"]] | None = None  # of a MATLAB struct
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its shape without the axes of length 1, which MATLAB adds to every list."""
+        return tuple(n for n in self.declared if n != 1) or (1,)
+
+    @property
+    def size(self) -> int:
+        """The number of its values."""
+        return math.prod(self.declared)
+
+    def require_numbers(self) -> None:
+        """Refuse it unless it is an array of real numbers."""
+        if self.fault:
+            raise InputError(f"{self.name or 'it'} {self.fault}")
+
+    def load(self) -> NDArray[np.float64]:
+        """Return its values in `shape`, unless they would exhaust the memory."""
+        self.require_numbers()
+        if fault := _too_large(8 * self.size):
+            raise InputError(f"{self.name or 'it'} has the shape {self.shape}, and {fault}")
+        item = self.fetch()
+        array = item.toarray() if hasattr(item, "toarray") else np.asarray(item)
+        self._replace(fault=_fault_of(array.dtype)).require_numbers()
+        return np.asarray(array, float).reshape(self.shape)
+
+
+def list_arrays(path: Path) -> list[Stored]:
+    """Return the variables of a .npy, .npz or .mat file, in the file's order."""
+    with _parsing(path), path.open("rb") as file:
+        start = file.read(64)
+        for pattern, cause in _OTHER_FORMATS.items():
+            if re.match(pattern, start):
+                raise InputError(cause)
+        if start.startswith(b"PK"):
+            with zipfile.ZipFile(file) as archive:
+                names = [name for name in archive.namelist() if name.endswith(".npy")]
+                # macOS adds a file of its own for each one that it zips.
+                names = [name for name in names if not name.startswith("__MACOSX/")]
+                return [one for name in names for one in _numpy(path, name, archive.open(name))]
+        file.seek(0)
+        if start.startswith(b"\x93NUMPY"):
+            return _numpy(path, None, file)
+        if re.fullmatch(rb"[\t\n\r -~]+", start) and not start.startswith(b"MATLAB"):
+            raise InputError(f"{_not_whole(path)}; it starts as text, which is read from a .txt")
+        return _matlab(path, file)
+
+
+def _not_whole(path: Path) -> str:
+    return f"this is not a whole {path.suffix.lower()} file of plain numbers"
+
+
+@contextlib.contextmanager
+def _parsing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except NotImplementedError:
+        if path.suffix.lower() != ".mat":
+            raise InputError(_not_whole(path)) from None
+        raise InputError(f"MATLAB's format 7.3 {_SAVE_V7}") from None
+    except Exception as error:  # the libraries' parsers raise many kinds
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"cannot be read: {error.strerror}") from None
+        raise InputError(_not_whole(path)) from None
+
+
+def _too_large(size: int) -> str:
+    """Return why so many bytes cannot be read, or nothing if they can."""
+    # Asking the system takes longer than reading a small array.
+    if size < 10**6 or COPIES * size <= (free := free_memory()):
+        return ""
+    return f"needs about {COPIES * size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB is free"
+
+
+def _fault_of(dtype: np.dtype[Any]) -> str:
+    if dtype.hasobject:
+        return _PICKLED
+    kind = "text" if dtype.kind in "US" else dtype
+    return "" if dtype.kind in "biuf" else f"holds {kind}, not real numbers"
+
+
+def _numpy(path: Path, member: str | None, file: IO[bytes]) -> list[Stored]:
+    """List an array in NumPy's format, or its columns if they have names."""
+    form = np.lib.format
+    with file:
+        is_first = form.read_magic(file) == (1, 0)
+        shape, _, dtype = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(
+            file
+        )
+
+    def fetch(field: str | None = None) -> Any:
+        with _parsing(path):
+            if member is None:
+                mapped = form.open_memmap(path, mode="r")
+                return np.array(mapped[field] if field else mapped)
+            with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+                array = form.read_array(stream, allow_pickle=False)
+            return array[field] if field else array
+
+    if dtype.names and not dtype.hasobject:
+        return [
+            Stored(n, shape + dtype[n].shape, functools.partial(fetch, n), _fault_of(dtype[n].base))
+            for n in dtype.names
+        ]
+    return [Stored((member or "").removesuffix(".npy"), shape, fetch, _fault_of(dtype))]
+
+
+def _matlab(path: Path, file: IO[bytes]) -> list[Stored]:
+    from scipy.io import loadmat, whosmat
+
+    def fetch(name: str) -> Any:
+        with _parsing(path), path.open("rb") as again:
+            return loadmat(again, variable_names=[name])[name]
+
+    def fields(name: str, index: int) -> list[Stored]:
+        with _parsing(path), path.open("rb") as again:
+            fault = _too_large(_unpacked_bytes(again, index))
+        return [Stored(name, (1,), list, fault)] if fault else _fields(name, fetch(name))
+
+    found = []
+    for index, (name, shape, kind) in enumerate(whosmat(file)):
+        one = Stored(name, shape, functools.partial(fetch, name))
+        if kind == "struct" and one.size == 1:
+            one = one._replace(fields=functools.partial(fields, name, index))
+        if not _MATLAB_NUMBERS.fullmatch(kind):
+            one = one._replace(fault=_matlab_fault(kind, one.size))
+        found.append(one)
+    return [one for one in found if not one.name.startswith("_")]
+
+
+def _matlab_fault(kind: str, size: int) -> str:
+    what = {"char": "text", "cell": "a cell array", "struct": "a struct" + " array" * (size > 1)}
+    return f"is {what.get(kind, 'a MATLAB object')}, not an array of numbers"
+
+
+def _fields(name: str, item: Any) -> list[Stored]:
+    """List a variable that has been loaded; a struct's fields get names such as s.rho."""
+    dtype, shape = item.dtype, item.shape
+    if dtype.names and item.size == 1 and type(item) is np.ndarray:
+        return [one for f in dtype.names for one in _fields(f"{name}.{f}", item.flat[0][f])]
+    kind = "struct" if dtype.names else "cell"
+    fault = _matlab_fault(kind, item.size) if dtype.hasobject else _fault_of(dtype)
+    return [Stored(name, shape, lambda: item, fault)]
+
+
+def _unpacked_bytes(file: IO[bytes], index: int) -> int:
+    """Return the size of a variable of a MAT-file from its tag, as a struct's shape hides it.
+
+    Each variable starts with its type and length. A compressed one holds another such tag.
+    """
+    tag = struct.Struct("<II" if file.read(_MATLAB_HEADER_BYTES).endswith(b"IM") else ">II")
+    for _ in range(index):
+        file.seek(tag.unpack(file.read(tag.size))[1], 1)
+    kind, length = tag.unpack(file.read(tag.size))
+    if kind == _MATLAB_COMPRESSED:
+        length = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))[1]
+    return int(length)
