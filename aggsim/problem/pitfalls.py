@@ -43,7 +43,9 @@ def warn_of_pitfalls(spec: Spec, grid: Grid, potentials: list[Felt], model: Mode
     for key, potential, pairs in potentials:
         if (
             spec.keys.flux == "upwind"
-            and any(_has_points(spec.species[feels]) for feels, felt in pairs if feels == felt)
+            and any(
+                _has_points(spec, spec.species[feels]) for feels, felt in pairs if feels == felt
+            )
             and slope_at_origin(potential, grid.spacing[0], grid.dimension) < 0
         ):
             cause = "a point mass should spread under this repulsion, but upwind keeps it whole"
@@ -54,5 +56,8 @@ def warn_of_pitfalls(spec: Spec, grid: Grid, potentials: list[Felt], model: Mode
             )
 
 
-def _has_points(species: Species) -> bool:
-    return not species.diffuses and any(t.dirac or holds_points(t.file) for t in species.terms)
+def _has_points(spec: Spec, species: Species) -> bool:
+    return not species.diffuses and any(
+        term.dirac or holds_points(term.file, spec.grid, species.name, term.picks)
+        for term in species.terms
+    )
