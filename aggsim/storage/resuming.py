@@ -58,4 +58,5 @@ def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
 
 
 def _show(value: Any) -> str:
-    return "not set" if value is None else str(value)
+    text = "not set" if value is None else str(value)
+    return text if len(text) <= 200 else f"{text[:200]}…"  # cell means may take megabytes
