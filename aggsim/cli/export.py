@@ -28,12 +28,7 @@ def command(file: Path, history: bool, time: float | None, output: Path | None) 
     from aggsim.storage import xdmf
     from aggsim.storage.export import history_table, snapshot_table, write_table
     from aggsim.storage.reader import open_result
-    from aggsim.storage.replacing import (
-        is_standard_output,
-        replacing,
-        require_not_input,
-        write_text,
-    )
+    from aggsim.storage.replacing import is_standard_output, replacing, require_not_input
 
     if history and time is not None:
         raise click.UsageError("choose one of --history and --time")
@@ -44,7 +39,7 @@ def command(file: Path, history: bool, time: float | None, output: Path | None) 
         if history:
             raise click.UsageError("XDMF holds snapshots; write --history to a .csv")
         indices = range(len(result.t)) if time is None else [result.index_at(time)]
-        write_text(output, xdmf.xdmf_text(result, indices, output))
+        xdmf.write_xdmf(result, indices, output)
         click.echo(output)
         return
     table = history_table(result) if history else snapshot_table(result, result.index_at(time))

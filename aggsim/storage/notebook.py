@@ -1,6 +1,7 @@
 """A result as an xarray Dataset, and as a table in a notebook."""
 
 import html
+import re
 from typing import Any
 
 from aggsim.grid import Array
@@ -22,6 +23,8 @@ def dataset(variables: dict[str, Array], t: Array, centers: list[Array], **attri
 
 
 def html_table(title: str, fields: dict[str, str], details: str) -> str:
+    # Cell means that stand in the experiment may take megabytes, which the notebook would keep.
+    details = re.sub(r"(?m)^(.{1000}).+", r"\1 …", details)
     left = 'style="text-align: left"'
     rows = "".join(
         f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"

@@ -1,17 +1,64 @@
-"""An XDMF file, which holds the grid and points into the HDF5 file for the densities."""
+"""An XDMF file, which holds the grid and points into the HDF5 file for the densities.
 
+ParaView's default reader does not follow a HyperSlab into the dataset of all snapshots. So a small
+side file has an HDF5 virtual dataset for each snapshot, and the XDMF file names those.
+"""
+
+import hashlib
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from aggsim.errors import InputError
+import h5py
+
 from aggsim.spec.stored import TOTAL
 from aggsim.storage.layout import density_name
+from aggsim.storage.replacing import replacing, require_not_input, require_writable, write_text
 from aggsim.storage.result import Result
 
 SUFFIXES = (".xdmf", ".xmf")
+# Added to the name of the XDMF file. With .h5, a pattern such as *.h5 would take it for a result.
+SIDE_SUFFIX = ".links"
+
+
+def write_xdmf(result: Result, indices: Sequence[int], output: Path) -> None:
+    """Write some snapshots as XDMF, and beside it the side file."""
+    assert result.path
+    target = Path(os.path.realpath(output))
+    side = target.with_name(_side_name(target.name))
+    require_writable(output)
+    require_not_input(side, [result.path])
+    with replacing(side) as draft:
+        _write_links(result, indices, draft)
+    write_text(output, _xdmf_text(result, indices, side.name))
+
+
+def _side_name(name: str) -> str:
+    """A colon ends a file's name in XDMF, and one reader drops a leading ρ, so it stays plain."""
+    plain = re.sub(r"[^A-Za-z0-9=._+-]", "_", name)
+    if plain != name:
+        plain += "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:8]
+    return plain + SIDE_SUFFIX
+
+
+def _write_links(result: Result, indices: Sequence[int], path: Path) -> None:
+    """HDF5 looks for a relative source beside the side file, so the folder can be moved."""
+    assert result.path
+    source = os.path.relpath(os.path.realpath(result.path), path.parent)
+    shape = result.grid.shape
+    cells = (1,) * (3 - len(shape)) + shape
+    with h5py.File(path, "w") as file:
+        for name in map(density_name, (TOTAL, *result.species_names)):
+            # In the name of a source, % starts a pattern.
+            series = h5py.VirtualSource(source.replace("%", "%%"), name, (len(result.t), *shape))
+            for index in indices:
+                snapshot = h5py.VirtualLayout(cells, "f8")
+                snapshot[...] = series[index]
+                # If the result is missing HDF5 gives this value, and 0 would pass for a density.
+                file.create_virtual_dataset(f"{name}/{index}", snapshot, fillvalue=float("nan"))
 
 
 def _words(numbers: Sequence[float]) -> str:
@@ -23,21 +70,9 @@ def _data(parent: Element, shape: Sequence[int], form: str, text: str) -> None:
     SubElement(parent, "DataItem", keys).text = text
 
 
-def _source(result: Result, output: Path) -> str:
-    """Relative, so that the two files can move together."""
-    assert result.path
-    name = os.path.relpath(os.path.realpath(result.path), Path(os.path.realpath(output)).parent)
-    if ":" in name or name != name.strip() or not name.isprintable():
-        raise InputError(
-            f"{output}: XDMF cannot point to {name!r}, as it has a colon, a control character "
-            "or a space at one end; rename it"
-        )
-    return name
-
-
-def xdmf_text(result: Result, indices: Sequence[int], output: Path) -> str:
+def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
     """A missing axis is one cell thick: VTK's reader gives a flat grid no cell values."""
-    grid, source = result.grid, _source(result, output)
+    grid = result.grid
     missing, thickness = 3 - grid.dimension, min(grid.spacing)
     # All of these have z first.
     cells = [1] * missing + list(grid.shape)
@@ -63,10 +98,6 @@ def xdmf_text(result: Result, indices: Sequence[int], output: Path) -> str:
             field = SubElement(
                 snapshot, "Attribute", Name=name, AttributeType="Scalar", Center="Cell"
             )
-            slab = SubElement(field, "DataItem", ItemType="HyperSlab", Dimensions=_words(cells))
-            start, stride = [index] + [0] * grid.dimension, [1] * (1 + grid.dimension)
-            choice = SubElement(slab, "DataItem", Dimensions=f"3 {len(start)}", Format="XML")
-            choice.text = _words([*start, *stride, 1, *grid.shape])
-            _data(slab, [len(result.t), *grid.shape], "HDF", f"{source}:/{name}")
+            _data(field, cells, "HDF", f"{side}:/{name}/{index}")
     ElementTree.indent(root)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
