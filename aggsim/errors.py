@@ -50,6 +50,9 @@ class Interrupted(KeyboardInterrupt):
         self.message = message
         self.exit_status = 128 + signal_number
 
+    def __str__(self) -> str:
+        return self.message
+
 
 class AggsimWarning(UserWarning):
     """The result is delivered, but may not be what the user meant."""

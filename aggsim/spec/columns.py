@@ -74,7 +74,8 @@ class TextTable:
 
     def titles(self) -> list[str]:
         """Return the header as it is written, or else the last comment above the rows."""
-        above = [line for line in self.comments if line[0] < self._rows.first]
+        start = next(self._rows.texts(), (0, ""))[0]
+        above = [line for line in self.comments if line[0] < start]
         if not (number := self.header[0] if self.header else above[-1][0] if above else None):
             return []
         return titles_of(dict(self._head)[number], self._rows.delimiter, self.width)

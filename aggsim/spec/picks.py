@@ -55,7 +55,7 @@ def matches(choice: str, names: Sequence[str]) -> list[int]:
     forms: list[Callable[[str], str]] = [
         lambda name: " ".join(name.split()),
         lambda name: " ".join(name.casefold().split()),
-        lambda name: " ".join(UNIT.sub("", name).casefold().split()),
+        lambda name: " ".join(UNIT.split(name)[0].casefold().split()),
     ]
     # A unit that the user has typed must be the file's, so the choice never loses its own.
     wanted = [forms[0](choice), forms[1](choice), forms[1](choice)]

@@ -26,11 +26,13 @@ from aggsim.storage.lock import SILENT_SECONDS, Busy, is_held, writing_lock
 from aggsim.storage.reader import Unreadable, open_result
 from aggsim.studies.estimate import run_and_estimate
 from aggsim.studies.sweep_carry import is_stale, require_effect, starting_document, still_holds
+from aggsim.studies.sweep_clock import Stopwatch
 from aggsim.studies.sweep_diagram import warn_if_stuck
 from aggsim.studies.sweep_plan import PlannedRun
 from aggsim.studies.sweep_record import RECORD, Record, curves
 from aggsim.studies.sweep_summary import PENDING, Report, Summary
 from aggsim.workers import Workers
+from aggsim.workers.backend import WorkerDied
 
 # How long a run waits for the worker that had it before to let go of its file.
 BUSY_SECONDS = SILENT_SECONDS + 30
@@ -44,6 +46,12 @@ class _Task(NamedTuple):
     estimate: bool
     token: Path  # exists while the sweep goes on
     unwanted: tuple[int, int] | None  # the stamp of a file that is to be replaced
+    too_large: Exception | None = None  # what came of merely building it
+
+    @property
+    def stopwatch(self) -> Stopwatch:
+        """Its time, for when it does not finish."""
+        return Stopwatch(self.token, self.run.path)
 
     def starts_afresh(self) -> bool:
         """Only until the file is replaced, so that the next worker goes on from the last."""
@@ -77,6 +85,8 @@ def _check(task: _Task) -> float:
 def _run(task: _Task) -> _Done:
     if not task.token.exists():
         raise RunError(f"its worker does not share the folder {task.token.parent}")
+    if task.too_large:
+        raise task.too_large
     notes: list[AggsimWarning] = []
     document = starting_document(task.run)
     if task.run.previous and not task.starts_afresh() and is_stale(document, task.run.path):
@@ -86,7 +96,7 @@ def _run(task: _Task) -> _Done:
             return _Done()
         task = task._replace(unwanted=_stamp(task.run.path))
     spec, started = Spec(document, notes), time.monotonic()
-    looked = started
+    looked, earlier = started, task.stopwatch.start()
 
     def called_off(_: float) -> bool:
         # A signal to the sweep does not reach a cluster's workers.
@@ -102,7 +112,7 @@ def _run(task: _Task) -> _Done:
             outcome = run_and_estimate(
                 spec, task.run.path, force, not force, task.threads, called_off, task.estimate
             )
-            return _Done(outcome.seconds if outcome.steps else 0.0, notes, force)
+            return _Done(earlier + outcome.seconds * bool(outcome.steps), notes, force)
         except Busy:
             if time.monotonic() - started > BUSY_SECONDS or not task.token.exists():
                 raise
@@ -128,6 +138,8 @@ def _claimed(folder: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             token.unlink(missing_ok=True)
+            for note in folder.glob(f"{token.name}-*"):
+                note.unlink()
             if is_new:
                 folder.rmdir()  # only if it is still empty
 
@@ -153,7 +165,7 @@ def run_sweep(
             _Task(run, workers.threads, estimate, token, _stamp(run.path) if force else None)
             for run in runs
         ]
-        _validate(tasks, folder, workers)
+        tasks = _validated(tasks, folder, workers)
 
         summary, notes = Summary(folder / "summary.csv", runs), list[AggsimWarning]()
         if record.carry or runs[0].measures or summary.holds_other_sweeps:
@@ -165,7 +177,8 @@ def run_sweep(
         try:
             with contextlib.closing(workers.map(_run, tasks, followers)) as outcomes:
                 for done, (index, outcome) in enumerate(outcomes, start=1):
-                    reports[index] = _report(runs[index], reports[index].seconds, outcome)
+                    reports[index] = _report(tasks[index], reports[index].seconds, outcome)
+                    tasks[index].stopwatch.discard()
                     notes += [] if isinstance(outcome, Exception) else outcome.notes
                     while isinstance(outcome, Exception) and index in followers:
                         index = followers[index]
@@ -193,7 +206,8 @@ def _report_the_rest(tasks: Sequence[_Task], reports: list[Report], signals: lis
             while is_held(task.run.path) and time.monotonic() < deadline and not signals:
                 time.sleep(0.05)
             if not task.starts_afresh() and _is_current(task.run, reports[index - 1]):
-                reports[index] = _report(task.run, reports[index].seconds, _Done())
+                so_far = _Done(task.stopwatch.seconds())
+                reports[index] = _report(task, reports[index].seconds, so_far)
 
 
 def _is_current(run: PlannedRun, before: Report) -> bool:
@@ -205,22 +219,34 @@ def _is_current(run: PlannedRun, before: Report) -> bool:
     return False
 
 
-def _validate(tasks: Sequence[_Task], folder: Path, workers: Workers) -> None:
-    needed = 0.0
-    for _, size in workers.map(_check, tasks):
-        if isinstance(size, Exception):
+def _validated(tasks: Sequence[_Task], folder: Path, workers: Workers) -> list[_Task]:
+    """Bad input ends the sweep at once. A run that is too large is marked to fail alone."""
+    needed, marked = 0.0, list(tasks)
+    for index, size in workers.map(_check, tasks):
+        if isinstance(size, WorkerDied | MemoryError):
+            marked[index] = tasks[index]._replace(too_large=size)
+        elif isinstance(size, Exception):
             raise size
-        needed += size
+        else:
+            needed += size
     if needed > (free := host.free_disk(folder / "summary.csv")):
         raise InputError(
             f"{folder}: the sweep needs {resources.format_bytes(needed)} of disk, but "
             f"{resources.format_bytes(free)} is free; lower output.snapshots"
         )
+    return marked
 
 
-def _report(run: PlannedRun, seconds: float, outcome: _Done | Exception) -> Report:
+def _report(task: _Task, seconds: float, outcome: _Done | Exception) -> Report:
+    run = task.run
     if isinstance(outcome, Exception):
+        seconds += task.stopwatch.seconds()
         reason = str(outcome) if isinstance(outcome, AggsimError) else repr(outcome)
+        if isinstance(outcome, WorkerDied | MemoryError):
+            spec = Spec(run.document, [])
+            needed = resources.format_bytes(resources.memory_needed(spec, spec.grid))
+            reason = "the memory ran out" if isinstance(outcome, MemoryError) else reason
+            reason += f"; a worker needs about {needed} of memory for it"
         reason = reason.removeprefix(f"{run.document.name}: ")
         return Report(layout.FAILED, seconds, reason=reason.removeprefix(f"{run.path}: "))
     try:

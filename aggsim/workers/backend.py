@@ -4,6 +4,8 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, TypeVar
 
+from aggsim.errors import RunError
+
 Task = TypeVar("Task")
 Value = TypeVar("Value")
 
@@ -11,6 +13,10 @@ Value = TypeVar("Value")
 Outcomes = Generator[tuple[int, Value | Exception], None, None]
 # For a task's index, that of the task which waits for it. If the first raises, it never starts.
 Followers = Mapping[int, int]
+
+
+class WorkerDied(RunError):
+    """The outcome of a task that has taken its worker with it again and again."""
 
 
 class Backend(Protocol):

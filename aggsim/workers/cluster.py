@@ -16,7 +16,16 @@ from typing import Any
 from aggsim.errors import InputError, RunError
 from aggsim.host import usable_cores
 from aggsim.version import __version__
-from aggsim.workers.backend import Followers, Outcomes, Task, Value, attempt, leaders, released
+from aggsim.workers.backend import (
+    Followers,
+    Outcomes,
+    Task,
+    Value,
+    WorkerDied,
+    attempt,
+    leaders,
+    released,
+)
 from aggsim.workers.on_cluster import run_task
 
 CONNECT_SECONDS = 10
@@ -53,7 +62,19 @@ def _missing(paths: list[Path]) -> list[Path]:
     return [path for path in paths if not os.path.exists(path)]
 
 
+def _silence_dask() -> None:
+    """What goes wrong gets a message of ours, so Dask's tracebacks would only bury it.
+
+    Some of its loggers have levels of their own, and do not follow their parent's.
+    """
+    for name in ["distributed", *logging.root.manager.loggerDict]:
+        if name.split(".")[0] == "distributed" or name == "tornado.application":
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
 class Cluster:
+    """The workers of a Dask scheduler."""
+
     def __init__(self, address: str) -> None:
         try:
             import distributed
@@ -61,8 +82,8 @@ class Cluster:
             raise InputError(
                 "--scheduler needs Dask: install aggsim with its `cluster` extra"
             ) from None
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
-        self._address = address
+        _silence_dask()
+        self._address, self._killed = address, distributed.KilledWorker
         try:
             self._client = distributed.Client(
                 address, timeout=CONNECT_SECONDS, set_as_default=False
@@ -114,6 +135,8 @@ class Cluster:
             self._require_scheduler()
         if isinstance(value, Exception):
             self._require_scheduler()
+            if isinstance(value, self._killed):
+                raise WorkerDied("the cluster lost it, as its workers kept dying")
             raise RunError(f"--scheduler {self._address}: {type(value).__name__}: {value}")
         return value
 
@@ -153,20 +176,32 @@ class Cluster:
                 future.add_done_callback(finished.put)
 
         self._watching(functools.partial(submit, leaders(tasks, followers)))
-        while submitted:
+        # Dask blames a death on every task that was queued at the worker. So a task that it gives
+        # up is tried once more, with the cluster to itself.
+        suspects, tried_alone = list[int](), set[int]()
+        while submitted or suspects:
+            if not submitted:
+                tried_alone.add(suspects[0])
+                self._watching(functools.partial(submit, [suspects.pop(0)]))
             try:
                 future = finished.get(timeout=0.1)
             except queue.Empty:
                 self._require_scheduler()
                 continue
+            index, fault = submitted.pop(future), ""
             try:
                 fault, value = self._watching(future.result)
-            except RunError as error:  # its workers kept dying
+            except WorkerDied as death:
+                if index not in tried_alone:
+                    suspects.append(index)
+                    continue
+                value = death
+            except RunError as error:
                 self._require_scheduler()
-                fault, value = "", RunError(f"the cluster lost it ({error})")
+                value = RunError(f"the cluster lost it ({error})")
             if fault:
                 raise RunError(self._mismatch(fault))
-            yield (index := submitted.pop(future)), value
+            yield index, value
             if following := released(followers, index, value):
                 self._watching(functools.partial(submit, following))
 

@@ -11,9 +11,18 @@ from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
-from aggsim.errors import Interrupted, RunError
+from aggsim.errors import Interrupted
 from aggsim.host import default_threads
-from aggsim.workers.backend import Followers, Outcomes, Task, Value, attempt, leaders, released
+from aggsim.workers.backend import (
+    Followers,
+    Outcomes,
+    Task,
+    Value,
+    WorkerDied,
+    attempt,
+    leaders,
+    released,
+)
 
 # How often a task is started before the death of its worker counts as its own fault.
 ATTEMPTS = 3
@@ -67,7 +76,7 @@ class Processes:
                     if deaths[index] < ATTEMPTS:
                         waiting.appendleft(index)
                     else:
-                        yield index, RunError(f"its worker process died {ATTEMPTS} times")
+                        yield index, WorkerDied(f"its worker process died {ATTEMPTS} times")
         finally:
             _stop([process for _, process in running.values()], busy=True)
 
