@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -127,6 +128,7 @@ def _from_result(path: Path, grid: Grid, species: str, picks: Picks) -> DataFile
 def _own_density(titles: list[str], species: str, picks: Picks) -> Picks | None:
     """Return picks for a species' own density, if the file has some named rho_NAME."""
     names = [UNIT.sub("", title) for title in titles]
+    names = [re.sub(f"(?i)^(rho)[ -](?={re.escape(species)}$)", r"\1_", name) for name in names]
     found = [name[4:] for name in names if name.lower().startswith("rho_")]
     if species == TOTAL or not found or not picks.left_open(["rho"]):
         return None

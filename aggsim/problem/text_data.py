@@ -11,7 +11,7 @@ from aggsim.problem import lattice
 from aggsim.problem.indexing import load_indexed
 from aggsim.spec.columns import Columns, TextTable
 from aggsim.spec.header import canonical
-from aggsim.spec.picks import UNIT, Picks
+from aggsim.spec.picks import UNIT, Picks, listed
 from aggsim.spec.rows import Lines
 from aggsim.spec.stored_arrays import Stored
 
@@ -40,7 +40,10 @@ def read_text_data(path: Path, table: TextTable, grid: Grid, picks: Picks) -> Co
         matrix = table.matrix()
         return load_indexed(path, Stored("", matrix.shape, lambda: matrix), {}, grid, picks)
     if picks.axes:
-        raise InputError("`axes` is for an array, but this is a table with coordinates in each row")
+        why = "`columns` and `time` pick from a table"
+        if table.header and not is_picked:
+            why = f"line {table.header[0]} holds {listed(list(map(repr, table.header[1])))}"
+        raise InputError(f"`axes` is for a matrix of numbers alone, but {why}")
     if not is_picked and (profile := _titled_profile(path, table, grid)):
         return profile
     columns = table.columns(picks)

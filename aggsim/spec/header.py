@@ -132,6 +132,9 @@ def split_header(
             break
         elif header and any(map(NUMBER.fullmatch, cells)):
             break
+        elif header and number == start and _are_units(cells):
+            start = number + 1
+            continue
         elif cells[:1] == [""] and cells[1:] == list(map(str, range(len(cells) - 1))):
             start = number  # the header of pandas, which the caller knows
             break
@@ -149,6 +152,13 @@ def split_header(
             unnamed = (number, [canonical(cell) for cell in cells])
             start = number + 1
     return header, comments, start
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether a row below the header holds units, such as `µm, -, 1/µm²`, and not faulty data."""
+    is_unit = [is_word(cell) or bool(re.fullmatch(r"-*|[(\[%°].*|1/\D.*", cell)) for cell in cells]
+    # Under a single column, one word is as likely a slip.
+    return all(is_unit) and (len(cells) > 1 or "".join(cells).startswith(("(", "[")))
 
 
 def _looks_like_data(cells: list[str]) -> bool:

@@ -21,7 +21,7 @@ PRINTED_TIME = 1e-5
 # Even so, it must be this much nearer to the time asked for than to any other in the file.
 NEARER_THAN_OTHERS = 1e-2
 _MOST_LISTED = 20
-UNIT = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\])")
+UNIT = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\]|（[^（）]*）)")
 
 
 class Picks(NamedTuple):

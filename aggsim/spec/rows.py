@@ -3,13 +3,14 @@
 import csv
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.errors import InputError
+from aggsim.errors import InputError, warn
 from aggsim.spec.header import NUMBER, Line, Row, is_comment, split_cells
 from aggsim.spec.text import read_text
 
@@ -22,6 +23,8 @@ SAMPLE_ROWS = 50
 HEAD_LINES = 1000
 
 _PLAIN = str.maketrans(",−dD", ".-ee")
+_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPED = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])")
 _BLANK = ' \t\xa0,;"'
 
 
@@ -95,7 +98,7 @@ class Rows:
         marks: dict[str, tuple[int, str]] = {}
         seen = filled = 0
         for number, block in self.lines.blocks(self.first):
-            self._refuse_mixed_decimals(number, block, marks)
+            self._find_decimal_marks(number, block, marks)
             texts: Iterable[Line] = _kept(number, block)
             if wanted is not None:
                 texts = list(texts)
@@ -110,6 +113,7 @@ class Rows:
             filled += part.shape[1]
         if not filled:
             raise InputError(f"{self.lines.path}: there are no rows of numbers")
+        self._check_decimal_marks(marks, names)
         return table[:, :filled]
 
     def _cut(self, line: Line) -> Row:
@@ -151,18 +155,25 @@ class Rows:
     def _one_by_one(self, row: Row, names: Sequence[str]) -> list[float]:
         line, cells = row
         if len(cells) > len(names) or any(names[len(cells) :]):
-            raise self.lines.error(line, f"{len(cells)} value(s) for {len(names)} column(s)")
+            missing = "".join(
+                f"; {name} is missing" for name in [*filter(None, names[len(cells) :])][:1]
+            )
+            cause = f"{len(cells)} value(s) for {len(names)} column(s){missing}"
+            raise self.lines.error(line, cause)
         values = []
         for name, cell in zip(names, cells, strict=False):
             if not name:
                 continue
             plain = cell.translate(_PLAIN)
             if not NUMBER.fullmatch(cell) or not math.isfinite(float(plain)):
-                raise self.lines.error(line, f"{name} is {cell[:60]!r}, not a finite number")
+                advice = "; take out the thousands separator" * bool(_GROUPED.match(cell))
+                raise self.lines.error(
+                    line, f"{name} is {cell[:60]!r}, not a finite number{advice}"
+                )
             values.append(float(plain))
         return values
 
-    def _refuse_mixed_decimals(
+    def _find_decimal_marks(
         self, number: int, block: list[str], marks: dict[str, tuple[int, str]]
     ) -> None:
         """`marks` keeps the first number that has each decimal mark, with its line."""
@@ -177,12 +188,31 @@ class Rows:
             )
             if example := next(found, None):
                 marks[mark] = example
+
+    def _check_decimal_marks(self, marks: dict[str, tuple[int, str]], names: Sequence[str]) -> None:
+        """A number such as 1,250 has been read as 1.25, but its mark may separate thousands."""
+        if len(marks) < 2 and not ("," in marks and _THOUSANDS.fullmatch(marks[","][1])):
+            return
+        used: dict[str, tuple[int, str]] = {}
+        decimal = set[str]()  # the marks that some number shows to be decimal
+        for line, cells in self:
+            for name, cell in zip(names, cells, strict=False):
+                for mark in (m for m in marks if m in cell and NUMBER.fullmatch(cell)):
+                    decimal |= set() if _THOUSANDS.fullmatch(cell) else {mark}
+                    used = {mark: (line, cell)} | used if name else used
+            if len(used) == 2 or marks.keys() == decimal == {","}:
+                break
+        if len(used) < 2 and used.keys() <= decimal:
+            return
         if len(marks) == 2:
-            point, comma = marks["."], marks[","]
+            point, comma = (marks | used)["."], (marks | used)[","]
             raise InputError(
                 f"{self.lines.path}: line {point[0]} has {point[1]} and line {comma[0]} has "
                 f"{comma[1]}; use one decimal mark and no thousands separator"
             )
+        line, cell = used[","]
+        cause = f"{cell} is read as {cell.replace(',', '.')}; take out any thousands separators"
+        warn("data-file", f"{self.lines.path}, line {line}: {cause}")
 
 
 def _is_row(line: str) -> bool:
