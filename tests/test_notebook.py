@@ -1,6 +1,7 @@
 import logging
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -97,7 +98,7 @@ def test_bad_requests(options, message):
         aggsim.plot(**{"result": made_up(2)} | options | axes)
 
 
-def test_xarray_and_xdmf_hold_what_the_file_holds():
+def test_xarray_holds_what_the_file_holds():
     result = run_quietly(ecosystem(2, [16, 4], title="<b> & co"), "runs/a&b.h5")
     with xarray.open_dataset(result.path) as stored:
         xarray.testing.assert_equal(result.to_xarray(), stored)
@@ -107,17 +108,34 @@ def test_xarray_and_xdmf_hold_what_the_file_holds():
         texts_of(row) for row in page.iter("tr")
     ]
 
-    cli("export", result.path, "-o", "views/a.xdmf")
-    grids = ElementTree.parse("views/a.xdmf").findall("Domain/Grid/Grid")
-    assert [float(grid.find("Time").get("Value")) for grid in grids] == list(result.t)
-    assert grids[1].find("Topology").get("Dimensions") == "2 5 17"
-    assert texts_of(grids[1].find("Geometry")) == ["-0.125 0.0 -2.0", "0.25 0.25 0.25"]
-    choice, source = texts_of(grids[1].find("Attribute[@Name='rho_late']/DataItem"))
-    assert (choice, source) == ("1 0 0 1 1 1 1 4 16", "../runs/a&b.h5:/rho_late")
-    with h5py.File(Path("views", source.split(":")[0])) as file:
-        assert file[source.split(":")[1]].shape == (3, 4, 16)
-    os.rename(result.path, "a:b.h5")
-    assert "colon" in cli("export", "a:b.h5", "-o", "a.xdmf", status=2).stderr
+
+@pytest.mark.parametrize("flags", [[], ["--time", 0.05]])
+def test_xdmf_has_the_grid_and_plain_datasets_that_move_with_the_folder(flags):
+    grid = {"domain": [[1, 5], [-2, 1]], "cells": [16, 4]}
+    keys = {
+        "species": {"a": {"initial": "x + y^2"}, "b": {"initial": "x"}},
+        "mass": 1,
+        "grid": grid,
+    }
+    result = run_quietly(experiment(**keys), "old/runs/a&b: 5%b.h5")
+    cli("export", result.path, "-o", "old/views/ρ:a.xdmf", *flags)
+    os.rename("old", "new")
+    grids = ElementTree.parse("new/views/ρ:a.xdmf").findall("Domain/Grid/Grid")
+    for index, one in zip([1] if flags else range(3), grids, strict=True):
+        assert float(one.find("Time").get("Value")) == result.t[index]
+        # z comes first.
+        assert one.find("Topology").get("Dimensions") == "2 5 17"
+        assert texts_of(one.find("Geometry")) == ["-0.125 -2.0 1.0", "0.25 0.75 0.25"]
+        item = one.find("Attribute[@Name='rho_a']/DataItem")
+        assert (item.get("ItemType"), item.get("Dimensions")) == (None, "1 4 16")
+        side, dataset = item.text.split(":")
+        assert side.isascii()
+        with h5py.File(Path("new/views", side)) as file:
+            assert file[dataset].is_virtual
+            np.testing.assert_array_equal(file[dataset], result.species["a"][[index]])
+    shutil.rmtree("new/runs")
+    with h5py.File(Path("new/views", side)) as file:
+        assert np.isnan(file[dataset]).all()
 
 
 def test_a_folder_is_drawn_as_a_sweep(monkeypatch):

@@ -129,7 +129,8 @@ class TextTable:
     def _first_row(self) -> Row:
         for number, cells in self._rows:
             return number, cells[self._has_index :]
-        raise InputError(f"{self._path}: there are no rows of numbers")
+        advice = "; `columns` picks those beside text" * bool(self._head and not self.header)
+        raise InputError(f"{self._path}: there are no rows of numbers{advice}")
 
     def _count_flags(self) -> int:
         """Count the columns at the end that hold words in every row, such as flags."""

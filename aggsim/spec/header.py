@@ -151,6 +151,12 @@ def split_header(
         elif header is None and not comment and not _looks_like_data(cells):
             unnamed = (number, [canonical(cell) for cell in cells])
             start = number + 1
+    else:
+        # No row is numbers alone, as beside a column of names, so rows have passed for titles.
+        rows = [(n, split_cells(line, delimiter)) for n, line in lines if not is_comment(line)]
+        words = (row for row in rows if len(row[1]) == width and all(map(is_word, row[1])))
+        if header is None and width > 1 and (found := next(words, None)):
+            header, start = (found[0], list(map(canonical, found[1]))), found[0] + 1
     return header, comments, start
 
 

@@ -106,3 +106,12 @@ def test_the_name_of_every_column_is_refused():
 def test_bad_measures(measures, message):
     with pytest.raises(InputError, match=f"measures.*{message}"):
         aggsim.run(experiment(measures=measures))
+
+
+def test_between_walls_a_smooth_integral_has_the_order_of_the_scheme():
+    # The midpoint rule, which equal weights would give, is off by h²/24 times the change of slope.
+    exact = (math.exp(3) - math.exp(-3)) / 3
+    keys = {"boundary": "wall", "initial": "exp(x)", "order": 4}
+    errors = [abs(at_start("integral(rho^2*exp(x))", cells=n, **keys) - exact) for n in (32, 64)]
+    assert errors[0] < 1e-3
+    assert slope([32, 64], errors) > 2.8

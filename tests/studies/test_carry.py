@@ -204,3 +204,10 @@ def test_steadiness_without_a_threshold(snapshots):
     assert not steady(potential=None, drift=1, final_time=15, stop_when_steady=1e-12)
     assert not steady(potential=None, diffusion=0.01, drift=1, final_time=2)
     assert not steady(potential="-4*cos(x)", initial="1 + 1e-6*cos(x)", final_time=2)
+
+
+def test_the_mass_that_a_reaction_left_is_carried_to_another_grid():
+    keys = {"reaction": "rho", "mass": 1, "final_time": 0.5}
+    _, (coarse, fine) = carry([16, 24], "grid.cells", **keys)
+    assert fine.history["mass"][0] == pytest.approx(coarse.history["mass"][-1], rel=1e-13)
+    assert fine.history["mass"][0] == pytest.approx(np.exp(0.5), rel=1e-3)

@@ -1,22 +1,18 @@
 """Against a real Dask scheduler and workers on this machine, started once for all faults."""
 
 import contextlib
-import json
 import os
-import shutil
 import signal
 import socket
-import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import distributed
 import pytest
 
 import aggsim
 from aggsim.storage.reader import open_result
 from aggsim.workers import Workers, cluster
+from tests.dask_cluster import Dask
 from tests.helpers import cli, wait_until
 from tests.sweeps import (
     assert_both_chains_hold,
@@ -28,47 +24,6 @@ from tests.sweeps import (
     two_chains,
     writer_of_a_live_run,
 )
-
-
-class Dask:
-    def __init__(self, stack, folder):
-        self._stack, self._folder, self._file = stack, folder, folder / "scheduler.json"
-        self.scheduler = self._launch("scheduler", "--port", "0")
-        for _ in range(2):
-            self.add_worker("--no-nanny")
-        wait_until(lambda: self._file.exists() and self._file.read_text().strip().endswith("}"))
-        self.address = json.loads(self._file.read_text())["address"]
-        self.client = stack.enter_context(distributed.Client(self.address, set_as_default=False))
-        self.client.wait_for_workers(2, timeout=60)
-
-    def _launch(self, *arguments):
-        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        command = [sys.executable, "-m", "dask", *arguments, *local, "--scheduler-file", self._file]
-        process = self._stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-        self._stack.callback(process.kill)
-        return process
-
-    def add_worker(self, *flags):
-        return self._launch("worker", "--nthreads", "1", "--local-directory", self._folder, *flags)
-
-    def sweep(self, command, meanwhile, status):
-        """What the sweep says while `meanwhile` disturbs it."""
-
-        def disturb():
-            try:
-                meanwhile()
-                wait_until(lambda: not list(Path("runs").glob(".sweep-*")))
-            except BaseException:
-                self.scheduler.kill()  # or the sweep would never end
-                raise
-
-        shutil.rmtree("runs", ignore_errors=True)
-        with ThreadPoolExecutor(1) as pool:
-            disturbance = pool.submit(disturb)
-            try:
-                return cli(*command, "--scheduler", self.address, status=status).stderr
-            finally:
-                disturbance.result()
 
 
 def test_a_cluster_through_one_fault_after_another(tmp_path, monkeypatch):
