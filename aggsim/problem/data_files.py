@@ -78,8 +78,10 @@ def read_data_file(
             data = read_text_data(path, table, grid, own or picks)
             del table  # its text is as large as the file
         elif suffix in ARRAY_SUFFIXES:
-            own = _own_density(open_arrays(path, picks).names, species, picks)
-            data = read_array_data(path, open_arrays(path, own or picks), grid, own or picks)
+            file = open_arrays(path, picks)
+            if own := _own_density([one.last_name for one in file.large], species, picks):
+                file = open_arrays(path, own)
+            data = read_array_data(path, file, grid, own or picks)
         else:
             endings = ", ".join(TEXT_SUFFIXES + ARRAY_SUFFIXES)
             advice = "; a pickle is never loaded" * (suffix in (".pkl", ".pickle"))
@@ -138,7 +140,8 @@ def _own_density(titles: list[str], species: str, picks: Picks) -> Picks | None:
         name for name in found if name.lower() == species.lower()
     ]
     if len(own) != 1:
-        raise InputError(f"it needs one rho_{species}; its species are {', '.join(found)}")
+        cause = f"it needs one rho_{species}; its species are {', '.join(found)}"
+        raise InputError(f"{cause}. `columns` picks any other as rho")
     pairs = zip(titles, names, strict=True)
     title = next(title for title, name in pairs if name[:4].lower() + name[4:] == f"rho_{own[0]}")
     return picks._replace(columns={**picks.columns, "rho": title})

@@ -34,11 +34,6 @@ class ArrayFile:
         """The arrays of numbers that have more than one value."""
         return [one for one in self.variables if one.size > 1 and not one.fault]
 
-    @property
-    def names(self) -> list[str]:
-        """The name of each variable, without that of its struct."""
-        return [one.name.rpartition(".")[2] for one in self.variables]
-
     def describe(self) -> str:
         """Say what the file holds, and what is wrong with it if nothing is an array."""
         faulty = [f"{one.name or 'it'} {one.fault}" for one in self.variables if one.fault]
@@ -64,11 +59,11 @@ class ArrayFile:
 
     def _named(self, quantity: str) -> list[Stored]:
         labels = ("t", "time") if quantity == "t" else (quantity.lower(),)
-        pairs = zip(self.names, self.variables, strict=True)
-        return [one for name, one in pairs if canonical(name) in labels and not _is_text(one)]
+        return [v for v in self.variables if canonical(v.last_name) in labels and not _is_text(v)]
 
     def _called(self, choice: str) -> list[Stored]:
-        found = matches(choice, [one.name for one in self.variables]) or matches(choice, self.names)
+        found = matches(choice, [one.name for one in self.variables])
+        found = found or matches(choice, [one.last_name for one in self.variables])
         return [self.variables[index] for index in found]
 
     def _picked(self, quantity: str) -> Stored:

@@ -57,14 +57,20 @@ def find_delimiter(sample: list[str]) -> str:
     def score(delimiter: str) -> tuple[int, int, int]:
         cut = [split_cells(line, delimiter) for line in sample if delimiter in line]
         # Beside a column of words no row is all numbers, but no number is left joined to another.
-        clean = (all(NUMBER.fullmatch(c) or is_word(c) for c in cells) for cells in cut)
-        has_numbers = (len(cells) > 1 and any(map(NUMBER.fullmatch, cells)) for cells in cut)
-        tidy = sum(map(min, clean, has_numbers)) if delimiter != " " or _is_spaced(cut) else 0
+        tidy = 0
+        if cut and delimiter in sample[-1] and (delimiter != " " or _is_spaced(cut)):
+            tidy = sum(map(_is_tidy, cut))
         return sum(map(all_numbers, cut)), tidy, sum(len(cells) > 1 for cells in cut)
 
     best = max(";\t,| ", key=score)
     single = any(all_numbers(split_cells(line, ";")) for line in sample)
     return ";" if single and not score(best)[0] else best
+
+
+def _is_tidy(cells: list[str]) -> bool:
+    """Whether a row has several cells, of which some are numbers and the others words."""
+    numbers = [bool(NUMBER.fullmatch(cell)) for cell in cells]
+    return len(cells) > 1 and any(numbers) and all(map(max, numbers, map(is_word, cells)))
 
 
 def _is_spaced(cut: list[list[str]]) -> bool:
@@ -132,14 +138,14 @@ def split_header(
             break
         elif header and any(map(NUMBER.fullmatch, cells)):
             break
-        elif header and number == start and _are_units(cells):
-            start = number + 1
-            continue
         elif cells[:1] == [""] and cells[1:] == list(map(str, range(len(cells) - 1))):
             start = number  # the header of pandas, which the caller knows
             break
         labels, own = labels_of(line, delimiter)
         hits = [label in known for label in labels if label]
+        if firm and number == start and not (comment or any(hits)) and _are_units(cells):
+            start = number + 1
+            continue
         if comment or own == " ":  # it may be prose
             fits = all(hits) or len(labels) == width or hits[:2] == [True, True]
         else:

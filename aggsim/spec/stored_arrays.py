@@ -52,6 +52,11 @@ class Stored(NamedTuple):
         return tuple(n for n in self.declared if n != 1) or (1,)
 
     @property
+    def last_name(self) -> str:
+        """Its name without that of its struct."""
+        return self.name.rpartition(".")[2]
+
+    @property
     def size(self) -> int:
         """The number of its values."""
         return math.prod(self.declared)

@@ -84,6 +84,10 @@ def test_the_rest_of_a_workspace_is_left_alone(name):
     rest = {"T": 2, "t": C, "N": 5, "n": 3, "z": 1, "Rho": 7, "mass": 2, "spectrum": 1j * X}
     write(name, MESHES | rest | {"options": {"a": 1}, "note": "text"})
     np.testing.assert_array_equal(masses(name), RHO)
+    for own, expected in (({"rho_max": 1}, RHO), ({"rho_a": X, "rho_A": Y}, X)):
+        write(name, MESHES | rest | own)
+        found = read_data_file(Path(name), SQUARE, "a").masses(SQUARE)
+        np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,8 @@ def read(text, required=("x", "y"), encoding="utf-8"):
         "# y, x\n-1 0.5\n0.25 2\n",
         "y x\n-1;0,5\n0,25;2\n",
         "# Birds\n# columns: y [m]  x (m)\n# seen in May\n-1 0.5\n0.25 2\n",
+        "# x values\ny,x\n-1,0.5\n0.25,2\n",
+        "x,y\n(m),-\n0.5,-1\n2,0.25\n",
         "y,x\n# x values\n-1,0.5\n0.25,2\n",
         "# Bird positions\n# seen from x = 0, in May\n0.5,-1\n2,0.25\n",
         "% y x\n -1.0D+00 5.0D-01\n 2.5D-01 2.0D+00\n",
