@@ -228,3 +228,14 @@ def test_running_out_of_memory_is_not_called_damage(monkeypatch):
     monkeypatch.setattr(np.lib.format, "read_array", exhausted)
     with pytest.raises(aggsim.InputError, match=r"d\.npz: the memory ran out"):
         masses("d.npz")
+
+
+def test_lists_beside_an_array_of_another_name_are_not_taken_for_points():
+    with pytest.raises(aggsim.InputError, match=r"pick it with `columns: \{rho: u\}`"):
+        masses(write("d.npz", {"x": C, "y": C, "u": RHO}))
+
+
+@pytest.mark.parametrize("name", ["d.npz", "d.mat"])
+def test_meshes_beside_their_lists_tell_the_order(name):
+    write(name, {"x": C, "y": C, "X": X.T, "Y": Y.T, "rho": RHO.T})
+    np.testing.assert_array_equal(masses(name), RHO)

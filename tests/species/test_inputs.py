@@ -130,3 +130,9 @@ def test_a_species_may_switch_off_what_holds_for_the_others():
     schema = json.loads(cli("schema").stdout)
     for tree in (spec, result.spec, load_spec(spec).as_dict()):
         jsonschema.validate(tree, schema)
+
+
+@pytest.mark.parametrize(("key", "example"), [("species", "a: {}"), ("measures", "integral")])
+def test_a_list_in_place_of_names_gets_an_example_of_its_own_key(key, example):
+    with pytest.raises(aggsim.InputError, match=f"{key}: a mapping by name .*{example}"):
+        aggsim.run(experiment(**{key: ["a", "b"]}))
