@@ -74,12 +74,12 @@ def read_data_file(
             return _from_result(path, grid, species, picks)
         if suffix in TEXT_SUFFIXES:
             table = open_table(path, grid.dimension)
-            own = _own_density(table.titles() if table.header else [], species, picks)
+            own = _own_density(path, table.titles() if table.header else [], species, picks)
             data = read_text_data(path, table, grid, own or picks)
             del table  # its text is as large as the file
         elif suffix in ARRAY_SUFFIXES:
             file = open_arrays(path, picks)
-            if own := _own_density([one.last_name for one in file.large], species, picks):
+            if own := _own_density(path, [one.last_name for one in file.large], species, picks):
                 file = open_arrays(path, own)
             data = read_array_data(path, file, grid, own or picks)
         else:
@@ -127,7 +127,7 @@ def _from_result(path: Path, grid: Grid, species: str, picks: Picks) -> DataFile
     return _cell_averages(_checked(rho), result.grid) if rho.any() else _nothing(grid)
 
 
-def _own_density(titles: list[str], species: str, picks: Picks) -> Picks | None:
+def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> Picks | None:
     """Return picks for a species' own density, if the file has some named rho_NAME."""
     names = [UNIT.sub("", title) for title in titles]
     names = [re.sub(f"(?i)^(rho)[ -](?={re.escape(species)}$)", r"\1_", name) for name in names]
@@ -140,7 +140,7 @@ def _own_density(titles: list[str], species: str, picks: Picks) -> Picks | None:
         name for name in found if name.lower() == species.lower()
     ]
     if len(own) != 1:
-        cause = f"it needs one rho_{species}; its species are {', '.join(found)}"
+        cause = f"{path} needs one rho_{species}; its species are {', '.join(found)}"
         raise InputError(f"{cause}. `columns` picks any other as rho")
     pairs = zip(titles, names, strict=True)
     title = next(title for title, name in pairs if name[:4].lower() + name[4:] == f"rho_{own[0]}")
