@@ -22,6 +22,7 @@ WARNINGS = (
     *("unresolved", "clipped", "cut-kernel"),
     *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
+    "summed-list",
     *("font", "no-display"),
 )
 
@@ -49,6 +50,9 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(message, signal_number)
         self.message = message
         self.exit_status = 128 + signal_number
+
+    def __str__(self) -> str:
+        return self.message
 
 
 class AggsimWarning(UserWarning):

@@ -64,7 +64,9 @@ def warn_of_pitfalls(spec: Spec, grid: Grid, potentials: list[Felt], model: Mode
     for key, potential, pairs in potentials:
         if (
             spec.keys.flux == "upwind"
-            and any(_has_points(spec.species[feels]) for feels, felt in pairs if feels == felt)
+            and any(
+                _has_points(spec, spec.species[feels]) for feels, felt in pairs if feels == felt
+            )
             and slope_at_origin(potential, grid.spacing[0], grid.dimension) < 0
         ):
             cause = "a point mass should spread under this repulsion, but upwind keeps it whole"
@@ -108,5 +110,8 @@ def _is_cut(potential: Potential, grid: Grid, axis: int) -> bool:
     return not mismatch <= 1e-6 * np.ptp(values)
 
 
-def _has_points(species: Species) -> bool:
-    return not species.diffuses and any(t.dirac or holds_points(t.file) for t in species.terms)
+def _has_points(spec: Spec, species: Species) -> bool:
+    return not species.diffuses and any(
+        term.dirac or holds_points(term.file, spec.grid, species.name, term.picks)
+        for term in species.terms
+    )
