@@ -43,7 +43,7 @@ def assert_same_species(first, second):
 @pytest.mark.parametrize("cells", [[24], [6, 5, 4]])
 def test_stopping_between_snapshots_and_running_the_stored_spec_change_no_bit(cells):
     spec, steps, stops = (
-        model(cells, final_time=2 if len(cells) == 1 else 0.5),
+        model(cells, final_time=2),
         itertools.count(1),
         0,
     )
