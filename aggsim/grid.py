@@ -67,6 +67,11 @@ class Grid:
         return math.prod(self.spacing)
 
     @property
+    def largest_offsets(self) -> list[int]:
+        """The most cells that lie between two cells along each axis, by the shorter way round."""
+        return [n // 2 if wraps else n - 1 for n, wraps in zip(self.cells, self.wraps, strict=True)]
+
+    @property
     def edges(self) -> list[Array]:
         return [np.linspace(*ends, n + 1) for ends, n in zip(self.domain, self.cells, strict=True)]
 

@@ -18,8 +18,8 @@ import h5py
 import numpy as np
 
 import aggsim
+from aggsim.config.loading import load_spec
 from aggsim.simulation import run_to_file
-from aggsim.spec.loading import load_spec
 
 # Many small snapshots, so that most of the time goes into writing.
 EXPERIMENT = {

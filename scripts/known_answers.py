@@ -10,11 +10,11 @@ import warnings
 import numpy as np
 
 import aggsim
+from aggsim.config.loading import load_spec
+from aggsim.distances.metrics import distance_d1
 from aggsim.grid import mesh, wiggle
-from aggsim.measure.distances import distance_d1
-from aggsim.spec.loading import load_spec
-from aggsim.studies.references import choose_reference
-from aggsim.studies.three_grids import POINTED, scaled
+from aggsim.studies.accuracy.three_grids import POINTED, scaled
+from aggsim.studies.convergence.references import choose_reference
 
 
 def experiment(dimension, half_width, cells, final_time, density=None, boundary="wall", **keys):

@@ -14,15 +14,15 @@ import numpy as np
 from published import ALL, PUBLISHED
 
 import aggsim
+from aggsim.config.loading import load_spec
+from aggsim.config.schema import SCHEMES
 from aggsim.host import usable_cores
 from aggsim.plotting import canvas, figures, histories
 from aggsim.plotting.convergence import draw_convergence
 from aggsim.plotting.selection import Series
 from aggsim.simulation import run_to_file
-from aggsim.spec.loading import load_spec
-from aggsim.spec.schema import SCHEMES
-from aggsim.studies.convergence import run_study
-from aggsim.studies.tables import SCHEME_LABELS
+from aggsim.studies.convergence.study import run_study
+from aggsim.studies.convergence.tables import SCHEME_LABELS
 from aggsim.workers import Workers
 
 FOLDER = Path("reproduction")

@@ -9,7 +9,7 @@ import yaml
 from click.testing import CliRunner
 
 import aggsim
-from aggsim.engine.integrators import INTEGRATORS
+from aggsim.engine.timestepping import INTEGRATORS
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "aggsim"]

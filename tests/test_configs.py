@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, special
 
 import aggsim
+from aggsim.config.examples import examples
 from aggsim.grid import mesh
-from aggsim.spec.examples import examples
 from scripts.published import PUBLISHED
 from tests.depth import long_case
 

@@ -9,10 +9,10 @@ import pytest
 
 import aggsim
 from aggsim.cli import main
+from aggsim.config.examples import examples
+from aggsim.config.schema import json_schema
 from aggsim.errors import WARNINGS
-from aggsim.spec.examples import examples
-from aggsim.spec.schema import json_schema
-from aggsim.studies import tolerance
+from aggsim.studies.accuracy import tolerance
 from tests.depth import long
 from tests.helpers import ROOT, cli, experiment
 
@@ -67,7 +67,11 @@ def test_every_python_function_is_documented_with_its_arguments():
         assert arguments == list(inspect.signature(getattr(aggsim, name)).parameters), name
 
 
-@pytest.mark.parametrize("code", [block for name in PAGES for block in blocks(name, "python")])
+# The example on the architecture page is a file of the package, and has a test of its own.
+@pytest.mark.parametrize(
+    "code",
+    [block for name in PAGES if name != "architecture.md" for block in blocks(name, "python")],
+)
 def test_python_examples_run(code, capsys):
     aggsim.run(experiment(), "out.h5")
     exec(code, {})

@@ -19,8 +19,8 @@ def stability(
 
     `critical` is a key with a range, such as ("parameters.D", 0.1, 2).
     """
-    from aggsim.spec.loading import load_spec
-    from aggsim.studies import stability as study
+    from aggsim.config.loading import load_spec
+    from aggsim.studies.stability import analysis as study
 
     checked = load_spec(spec, changes=checked_overrides(overrides))
     if critical is None:

@@ -39,8 +39,8 @@ def run(
     `overrides` maps dotted keys to values, as `--set` does. `estimate` also runs two coarser
     grids, and gives the result its `error_estimate`. `progress` shows a bar.
     """
-    from aggsim.spec.loading import load_spec
-    from aggsim.studies.estimate import estimate_in_memory, run_and_estimate
+    from aggsim.config.loading import load_spec
+    from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
 
     changes = checked_overrides(overrides)
     checked = load_spec(spec, changes=changes | ({} if output is None else {"output.file": output}))
@@ -73,8 +73,8 @@ def convergence(
     scheduler: str | None = None,
 ) -> list[dict[str, Any]]:
     """The rows of a convergence table: scheme, cells, error, order and seconds."""
-    from aggsim.spec.loading import load_spec
-    from aggsim.studies.convergence import run_study
+    from aggsim.config.loading import load_spec
+    from aggsim.studies.convergence.study import run_study
     from aggsim.workers import Workers
 
     asked = {"cells": cells, "schemes": schemes, "metric": metric}
@@ -98,7 +98,7 @@ def distance(
     """
     from aggsim.storage.reader import open_result
     from aggsim.storage.result import Result
-    from aggsim.studies.comparison import compare
+    from aggsim.studies.convergence.comparison import compare
 
     for side in (a, b):
         if not isinstance(side, Result | str | os.PathLike):

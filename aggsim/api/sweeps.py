@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from aggsim.api.runs import checked_overrides
+from aggsim.config.document import Document, split_key
+from aggsim.config.loading import Source, load_document, with_settings
+from aggsim.config.yaml_reader import read_value
 from aggsim.errors import InputError
-from aggsim.spec.document import Document, split_key
-from aggsim.spec.loading import Source, load_document, with_settings
-from aggsim.spec.yaml_reader import read_value
-from aggsim.studies.sweep import run_sweep
-from aggsim.studies.sweep_diagram import describe_sweep
-from aggsim.studies.sweep_plan import plan_sweep
-from aggsim.studies.sweep_summary import row_of
-from aggsim.studies.sweep_values import as_numbers, checked_variations, read_list
+from aggsim.studies.sweep.diagram import describe_sweep
+from aggsim.studies.sweep.plan import plan_sweep
+from aggsim.studies.sweep.running import run_sweep
+from aggsim.studies.sweep.summary import row_of
+from aggsim.studies.sweep.values import as_numbers, checked_variations, read_list
 from aggsim.workers import Workers
 
 

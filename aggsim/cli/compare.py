@@ -26,7 +26,7 @@ def command(
       aggsim compare coarse.h5 fine.h5 --time 0.5
     """
     from aggsim.storage.reader import open_result
-    from aggsim.studies.comparison import compare
+    from aggsim.studies.convergence.comparison import compare
 
     results = open_result(a), open_result(b)
     distance, times, grid, masses = compare(*results, time, metric, species)

@@ -50,18 +50,18 @@ def command(
     Example:
       aggsim convergence mine.yaml --cells 32,64,128 --schemes lxf2,upwind2
     """
+    from aggsim.config.checked import Spec
+    from aggsim.config.examples import examples
+    from aggsim.config.loading import load_document, with_settings
     from aggsim.problem.assembly import input_files
-    from aggsim.spec.checked import Spec
-    from aggsim.spec.examples import examples
-    from aggsim.spec.loading import load_document, with_settings
     from aggsim.storage.replacing import (
         is_standard_output,
         require_not_input,
         require_writable,
         write_text,
     )
-    from aggsim.studies.convergence import run_study
-    from aggsim.studies.tables import FORMATS
+    from aggsim.studies.convergence.study import run_study
+    from aggsim.studies.convergence.tables import FORMATS
     from aggsim.workers import Workers
 
     document = with_settings(load_document(config or examples()["table1"]), settings)

@@ -2,8 +2,8 @@ import click
 
 from aggsim.cli import options
 from aggsim.cli.terminal import print_fields
+from aggsim.config.examples import examples
 from aggsim.errors import InputError
-from aggsim.spec.examples import examples
 
 
 @click.command("examples")
@@ -17,12 +17,12 @@ def command(name: str | None) -> None:
     """
     shipped = examples()
     if name is None:
-        from aggsim.spec.yaml_reader import read_document
+        from aggsim.config.yaml_reader import read_document
 
         print_fields({name: read_document(path).tree["title"] for name, path in shipped.items()})
     elif path := shipped.get(name.lower().removesuffix(".yaml")):
         click.echo(path.read_bytes(), nl=False)
     else:
-        from aggsim.spec.values import suggest
+        from aggsim.config.values import suggest
 
         raise InputError(f"there is no example {name!r}; {suggest(name, shipped)}")

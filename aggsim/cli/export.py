@@ -24,7 +24,7 @@ def command(file: Path, history: bool, time: float | None, output: Path | None) 
       aggsim export out.h5 --history -o history.csv
       aggsim export out.h5 -o out.xdmf
     """
-    from aggsim.spec.stored import data_files_of
+    from aggsim.config.stored import data_files_of
     from aggsim.storage import xdmf
     from aggsim.storage.export import history_table, snapshot_table, write_table
     from aggsim.storage.reader import open_result

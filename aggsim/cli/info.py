@@ -7,7 +7,8 @@ import click
 
 from aggsim.cli import options
 from aggsim.cli.terminal import print_fields
-from aggsim.spec.stored import SCHEME_KEYS, TOTAL
+from aggsim.config.stored import SCHEME_KEYS
+from aggsim.names import TOTAL
 
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
@@ -50,10 +51,12 @@ def command(file: Path, as_json: bool, spec: bool) -> None:
 
 
 def _describe_model(keys: dict[str, Any]) -> dict[str, str]:
-    """The potential, and the laws that are formulas."""
+    """Return the value of each key that adds a term, for all species and for each."""
+    from aggsim.equation.terms import TERMS
+
     fields = {}
     for species, own in [("", keys), *(keys.get("species") or {}).items()]:
-        for name in ("potential", "pressure", "mobility", "reaction", "drift"):
+        for name in (kind.name for kind in TERMS):
             if own.get(name) is not None:
                 fields[f"{name} of {species}" if species else name] = _in_words(own[name])
     return fields
@@ -99,7 +102,7 @@ def _without_nan(value: Any) -> Any:
 
 
 def facts(result: "Result") -> dict[str, Any]:
-    from aggsim.studies.steadiness import is_steady
+    from aggsim.studies.accuracy.steadiness import is_steady
 
     first, last = result.history_row(0), result.history_row(-1)
     species = {

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from aggsim.spec.examples import examples
+from aggsim.config.examples import examples
 
 # Readers and writers check paths themselves, and give their own messages.
 PATH = click.Path(path_type=Path, readable=False)

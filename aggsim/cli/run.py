@@ -10,7 +10,7 @@ from aggsim.cli.terminal import announce, print_fields, progress_bar
 from aggsim.errors import Interrupted
 
 if TYPE_CHECKING:
-    from aggsim.spec.checked import Spec
+    from aggsim.config.checked import Spec
 
 
 @click.command("run")
@@ -48,9 +48,9 @@ def command(
     Example:
       aggsim run three_blobs -o fine.h5 --set grid.cells=512
     """
-    from aggsim.spec.loading import load_spec
+    from aggsim.config.loading import load_spec
     from aggsim.storage.reader import open_result
-    from aggsim.studies.estimate import run_and_estimate
+    from aggsim.studies.accuracy.estimate import run_and_estimate
 
     if force and resume:
         raise click.UsageError("--force starts afresh and --resume goes on: choose one")
@@ -94,7 +94,7 @@ def command(
 def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     from aggsim.problem import resources
     from aggsim.simulation import Simulation, check_output
-    from aggsim.studies.tolerance import first_grid
+    from aggsim.studies.accuracy.tolerance import first_grid
 
     check_output(spec, path, may_exist=True)
     first = first_grid(spec) if spec.keys.tolerance else None

@@ -11,6 +11,6 @@ def command() -> None:
     Example:
       aggsim schema > aggsim.schema.json
     """
-    from aggsim.spec.schema import json_schema
+    from aggsim.config.schema import json_schema
 
     click.echo(json.dumps(json_schema(), indent=2))

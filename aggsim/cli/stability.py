@@ -11,7 +11,7 @@ from aggsim.cli import options
 
 if TYPE_CHECKING:
     from aggsim.grid import Grid
-    from aggsim.studies.stability import Stability
+    from aggsim.studies.stability.analysis import Stability
 
 _SHOWN = 5
 _SHORT_WAVES = {
@@ -43,8 +43,8 @@ def command(
     Example:
       aggsim stability opinions --critical diffusion=1e-5,1e-2 --plot growth.png
     """
-    from aggsim.spec.loading import load_spec
-    from aggsim.studies.stability import analyse, critical, read_range
+    from aggsim.config.loading import load_spec
+    from aggsim.studies.stability.analysis import analyse, critical, read_range
 
     spec = load_spec(config, settings)
     limits = None if search is None else read_range(spec, search)

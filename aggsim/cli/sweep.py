@@ -54,11 +54,11 @@ def command(
       aggsim sweep box --vary grid.cells=64,128 --vary order=1,2 -o runs -j 2
       aggsim sweep kuramoto --vary "parameters.K=linspace(1,5,21)" --carry -o runs
     """
-    from aggsim.spec.loading import load_document, with_settings
-    from aggsim.studies.sweep import run_sweep
-    from aggsim.studies.sweep_diagram import describe_sweep
-    from aggsim.studies.sweep_plan import plan_sweep
-    from aggsim.studies.sweep_values import read_variations
+    from aggsim.config.loading import load_document, with_settings
+    from aggsim.studies.sweep.diagram import describe_sweep
+    from aggsim.studies.sweep.plan import plan_sweep
+    from aggsim.studies.sweep.running import run_sweep
+    from aggsim.studies.sweep.values import read_variations
     from aggsim.workers import Workers
 
     document, variations = (

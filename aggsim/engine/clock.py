@@ -2,7 +2,6 @@
 
 import math
 
-from aggsim.engine.crowding import is_crowded
 from aggsim.engine.model import Method, Model
 
 # A step may be stretched by this share to land on an output time.
@@ -37,7 +36,7 @@ class Clock:
     def __init__(self, model: Model, method: Method, remembers: bool) -> None:
         self._is_fixed = method.wave_speed is not None and method.order < 4 and not remembers
         self._is_bounded = any(term.bounds_step for term in model.terms)
-        self._is_crowded = is_crowded(model)
+        self._is_crowded = bool(model.pressure or model.mobility)
         self._timetable = None if method.is_paper else model.timetable
 
     @property

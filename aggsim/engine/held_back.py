@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.engine.crowding import cross_diffusivities
+from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import ClearSide, Model
-from aggsim.engine.space import Evaluated, Space
-from aggsim.engine.terms import Pushing, Source, Spreading
+from aggsim.engine.normal_form import Pointwise
+from aggsim.engine.schemes.base import Evaluated, Scheme
 from aggsim.grid import Array, along
 
 # A wall is clear of a species that has at most this share of its peak beside it.
@@ -26,9 +26,9 @@ def clear_sides(rho: Array, periodic: tuple[bool, ...]) -> tuple[ClearSide, ...]
     return tuple(found)
 
 
-def wall_outflow(space: Space[Evaluated], at: Evaluated) -> Array | float:
+def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
     """Return each species' mass that would leave in unit time, if the clear sides were open."""
-    model, rho = space.model, space.layout.cells(at.rho)
+    model, rho = scheme.model, scheme.layout.cells(at.rho)
     outflow: Array | float = 0.0
     pushed = None
     for axis, side, is_clear in model.clear_sides:
@@ -36,12 +36,12 @@ def wall_outflow(space: Space[Evaluated], at: Evaluated) -> Array | float:
         edge = rho[beside]
         if not np.count_nonzero(edge):
             continue
-        if pushed is None and model.in_role(Pushing):
+        if pushed is None and model.pressure:
             pushed = np.abs(np.einsum("ss...->s...", cross_diffusivities(model, rho, at.t)))
         diffusivity = np.zeros(edge.shape) if pushed is None else np.nan_to_num(pushed[beside])
-        for term in model.in_role(Spreading):
+        for term in model.diffusions:
             diffusivity[term.species] += term.diffusivity(edge[term.species])
-        speed = (1 - 2 * side) * space.wall_velocity(at, axis, side)
+        speed = (1 - 2 * side) * scheme.wall_velocity(at, axis, side)
         if at.t > 0:
             # The wall itself has flattened the gradient, so a front's usual speed stands in.
             speed += np.sqrt(diffusivity / at.t)
@@ -50,24 +50,23 @@ def wall_outflow(space: Space[Evaluated], at: Evaluated) -> Array | float:
     return outflow
 
 
-def sinks_at_zero(model: Model, rho: Array, t: float, empty: NDArray[np.bool_]) -> Array:
+def sinks_at_zero(reaction: Pointwise, rho: Array, t: float, empty: NDArray[np.bool_]) -> Array:
     """Return the rate at which reactions take from the `empty` cells, with nothing there."""
     sinks = np.zeros(rho.shape)
     for species in np.flatnonzero(empty.reshape(len(rho), -1).any(axis=1)):
         without = rho.copy()
         without[species] = 0
-        rate = sum(source.rate(without, t)[species] for source in model.in_role(Source))
+        rate = reaction(without, t)[species]
         sinks[species] = np.where(empty[species] & (rate < 0), np.negative(rate), 0)
     return sinks
 
 
 def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float:
     """Return each species' mass that a reaction could not take in the step that led to `rho`."""
-    if model.keeps_mass:
+    if not model.reaction:
         return 0.0
-    rate = sum((source.rate(rho, t) for source in model.in_role(Source)), np.zeros(()))
-    empty = rho < -EMPTY * dt * rate
+    empty = rho < -EMPTY * dt * model.reaction(rho, t)
     if not empty.any():
         return 0.0
-    sinks = sinks_at_zero(model, rho, t, empty)
+    sinks = sinks_at_zero(model.reaction, rho, t, empty)
     return np.asarray(sinks.reshape(len(rho), -1).sum(axis=1) * (dt * model.volume))

@@ -5,11 +5,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from aggsim.engine.terms import Term
+from aggsim.engine.normal_form import (
+    Diffusion,
+    Mobility,
+    Pointwise,
+    PointwiseOnFaces,
+    Pressure,
+    Reaction,
+    Term,
+    joint_law,
+)
 from aggsim.grid import Array, Box
 
 Role = TypeVar("Role", bound=Term)
@@ -58,17 +67,28 @@ class Model:
         return math.prod(self.spacing)
 
     @cached_property
-    def keeps_mass(self) -> bool:
-        return all(term.keeps_mass for term in self.terms)
+    def pressure(self) -> Pointwise | None:
+        """P, if any term adds to it."""
+        return joint_law(self.terms, Pressure)
 
     @cached_property
-    def _roles(self) -> dict[type, list[Any]]:
-        return {}
+    def mobility(self) -> PointwiseOnFaces | None:
+        """ψ, if a term sets it."""
+        return next((term.law for term in self.in_role(Mobility)), None)
+
+    @cached_property
+    def reaction(self) -> Pointwise | None:
+        """R, if any term adds to it."""
+        return joint_law(self.terms, Reaction)
+
+    @cached_property
+    def diffusions(self) -> list[Diffusion]:
+        """The terms that diffuse a species."""
+        return self.in_role(Diffusion)
 
     def in_role(self, role: type[Role]) -> list[Role]:
-        if role not in self._roles:
-            self._roles[role] = [term for term in self.terms if isinstance(term, role)]
-        return self._roles[role]
+        """Return the terms that have a role."""
+        return [term for term in self.terms if isinstance(term, role)]
 
     def within(self, box: Box) -> "Model":
         return dataclasses.replace(
@@ -78,7 +98,7 @@ class Model:
         )
 
     def masses(self, cells: Array) -> Sequence[float]:
-        if self.keeps_mass:
+        if not self.reaction:
             return self.initial_masses
         return [float(rho.sum()) * self.volume for rho in cells]
 

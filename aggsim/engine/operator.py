@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from aggsim.engine.crowding import is_crowded
-from aggsim.engine.space import Balance, Evaluation, Space
-from aggsim.engine.terms import Source
-from aggsim.engine.terms.interaction import Interaction
+from aggsim.engine.normal_form import Interaction
+from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
 from aggsim.grid import Array
 
 
@@ -17,28 +15,28 @@ class Operator:
     Densities are plain arrays by [species, cell…]. On a line a batch of states may come first.
     """
 
-    def __init__(self, space: Space[Any], at: Evaluation) -> None:
-        self._space, self._at = space, at
-        self.model, self.reach = space.model, space.reach
-        self.rho, self.t = space.layout.cells(at.rho).copy(), at.t
+    def __init__(self, scheme: Scheme[Any], at: Evaluation) -> None:
+        self._scheme, self._at = scheme, at
+        self.model, self.reach = scheme.model, scheme.reach
+        self.rho, self.t = scheme.layout.cells(at.rho).copy(), at.t
         self.is_local = not self.model.in_role(Interaction)
-        self._has_laws = is_crowded(self.model) or not self.model.keeps_mass
+        self._has_laws = self.model.pressure or self.model.mobility or self.model.reaction
         self.evaluations = 0
         # Empty cells with a sink, which can take no more than flows in.
         self._drained: Array | None = None
-        if not self.model.keeps_mass and not self.rho.all():
+        if self.model.reaction and not self.rho.all():
             drained = (self.rho == 0) & (self.supply() < 0)
             self._drained = drained if drained.any() else None
 
     def supply(self) -> Array:
         """Return the reactions' rate in each cell of the state."""
-        rates = (source.rate(self.rho, self.t) for source in self.model.in_role(Source))
-        return sum(rates, np.zeros(self.rho.shape))
+        reaction = self.model.reaction
+        return reaction(self.rho, self.t) if reaction else np.zeros(self.rho.shape)
 
     def balance(self, rho: Array, t: float, frozen: bool = False) -> Balance:
         """Return the flux and the source. If `frozen`, W ∗ ρ stays that of the state."""
         self.evaluations += 1
-        found = self._space.balance(self._space.layout.field(rho), t, self._at, frozen)
+        found = self._scheme.balance(self._scheme.layout.field(rho), t, self._at, frozen)
         # A trial state may be negative. Clipping it always would put a corner into the rate.
         if (
             self._has_laws

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aggsim.plotting.canvas import legend_beside, new_figure, nth_color, nth_dashes, plain
-from aggsim.studies.convergence import Study
-from aggsim.studies.tables import SCHEME_LABELS
+from aggsim.studies.convergence.study import Study
+from aggsim.studies.convergence.tables import SCHEME_LABELS
 
 _MARKERS = "osD^vPX<>*"
 

@@ -10,11 +10,11 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from aggsim.grid import Array, mesh
+from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, legend_beside, nth_color, nth_dashes, plain
-from aggsim.plotting.inks import swatches
+from aggsim.plotting.colours import swatches
 from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import Series, own_species
-from aggsim.spec.stored import TOTAL
 from aggsim.storage.result import Result
 
 Profile = Callable[[Result, int, str], tuple[Array, Array]]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from aggsim.errors import InputError
 from aggsim.plotting import curves, histories, maps
 from aggsim.plotting.canvas import DPI, legend_beside, new_figure
-from aggsim.plotting.inks import Ink, species_colors
+from aggsim.plotting.colours import Ink, species_colors
 from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import (
     Series,

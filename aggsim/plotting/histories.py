@@ -8,10 +8,10 @@ from matplotlib.figure import FigureBase
 
 from aggsim.errors import InputError
 from aggsim.grid import Array
+from aggsim.names import TOTAL
 from aggsim.plotting.canvas import legend_beside, nth_color, nth_dashes, plain
-from aggsim.plotting.inks import species_colors
+from aggsim.plotting.colours import species_colors
 from aggsim.plotting.selection import Series, own_species
-from aggsim.spec.stored import TOTAL
 
 
 def _relative_change(mass: Array) -> Array:

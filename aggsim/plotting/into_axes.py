@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from aggsim.errors import InputError
 from aggsim.plotting import curves, figures, histories, maps
 from aggsim.plotting.canvas import legend_beside
-from aggsim.plotting.inks import swatches
+from aggsim.plotting.colours import swatches
 from aggsim.plotting.selection import select
 from aggsim.storage.result import Result
 

@@ -14,11 +14,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.lib.stride_tricks import sliding_window_view
 
 from aggsim.grid import Array
+from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, plain
-from aggsim.plotting.inks import Ink, magnified, mix, swatches
+from aggsim.plotting.colours import Ink, magnified, mix, swatches
 from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import Series, own_species
-from aggsim.spec.stored import TOTAL
 from aggsim.storage.result import Result
 
 # No more cells than a panel has pixels, so that none is skipped.

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from aggsim.grid import Array
-from aggsim.plotting.inks import Ink
+from aggsim.plotting.colours import Ink
 
 # Peaks further apart than this cannot all be seen on a linear scale.
 _LINEAR_SPAN = 12

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.errors import InputError
-from aggsim.spec.stored import TOTAL
+from aggsim.names import TOTAL
 from aggsim.storage.result import Result
 from aggsim.storage.resuming import differences
 

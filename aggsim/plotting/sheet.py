@@ -13,9 +13,9 @@ from aggsim.plotting.canvas import new_figure, plain
 from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import Series, common_dimension
 from aggsim.storage.result import Result
-from aggsim.studies.steadiness import is_steady
-from aggsim.studies.sweep_record import Record
-from aggsim.studies.sweep_values import abridged
+from aggsim.studies.accuracy.steadiness import is_steady
+from aggsim.studies.sweep.record import Record
+from aggsim.studies.sweep.values import abridged
 
 # Of longer lists, evenly chosen values are shown.
 MOST_ON_A_SIDE, MOST_OF_ONE_KEY = 12, 48

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from aggsim.grid import Array
 from aggsim.plotting.canvas import new_figure
-from aggsim.studies.dispersion import Dispersion
-from aggsim.studies.stability import Stability
+from aggsim.studies.stability.analysis import Stability
+from aggsim.studies.stability.dispersion import Dispersion
 
 
 def draw_dispersion(found: Stability) -> Figure:

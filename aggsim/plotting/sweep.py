@@ -16,9 +16,9 @@ from aggsim.grid import Array
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, new_figure, nth_color, plain
 from aggsim.plotting.sheet import draw_sheet
-from aggsim.studies.sweep_record import Record, curves, read_folder
-from aggsim.studies.sweep_summary import Report
-from aggsim.studies.sweep_values import abridged, as_numbers
+from aggsim.studies.sweep.record import Record, curves, read_folder
+from aggsim.studies.sweep.summary import Report
+from aggsim.studies.sweep.values import abridged, as_numbers
 
 KINDS = ("overview", "measures", "density")
 _QUANTITIES = ("final_energy", "peak_density", "second_moment")

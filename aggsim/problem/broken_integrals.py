@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.formula import Formula
+from aggsim.formula.evaluation import Bounds
+from aggsim.formula.operations import Range, Values
+from aggsim.formula.parts import breaking_variables
 from aggsim.grid import Array, Grid
-from aggsim.spec.formula import Formula
-from aggsim.spec.formula.evaluation import Bounds
-from aggsim.spec.formula.operations import Range, Values
-from aggsim.spec.formula.parts import breaking_variables
-from aggsim.spec.stored import TOTAL
+from aggsim.names import TOTAL
 
 # Halvings of a cell. Breaks that move are sought again at every step, so less closely.
 DEPTH, MOVING_DEPTH = 30, 12

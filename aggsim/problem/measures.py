@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.engine.space.wide import WideLayout
-from aggsim.engine.stepping import State
+from aggsim.config.checked import Spec
+from aggsim.engine.schemes.ghost_cells import GhostLayout
+from aggsim.engine.timestepping.stepper import State
+from aggsim.formula import Formula
+from aggsim.formula.operations import Values
+from aggsim.formula.reductions import INTEGRAL
 from aggsim.grid import Array, Grid, mesh
+from aggsim.names import TOTAL
 from aggsim.problem.broken_integrals import BrokenIntegral, has_breaks
-from aggsim.spec.checked import Spec
-from aggsim.spec.formula import Formula
-from aggsim.spec.formula.operations import Values
-from aggsim.spec.formula.reductions import INTEGRAL
-from aggsim.spec.stored import TOTAL
 
 _TRACE = 1e-150  # a density that is as good as none, and whose square is still a number
 
@@ -43,7 +43,7 @@ class Measures:
         if not self._measures:
             return []
         grid = self._grid
-        samples = WideLayout(grid.shape, grid.wraps[::-1]).samples(rho) if order == 4 else None
+        samples = GhostLayout(grid.shape, grid.wraps[::-1]).samples(rho) if order == 4 else None
         state = State(t, 0.0, True, {}, grid.shape, tuple(map(slice, grid.shape)), rho, samples)
         with np.errstate(all="ignore"):
             return list(self._values(state, lambda values: _top(values, grid, order)).values())

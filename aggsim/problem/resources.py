@@ -3,12 +3,18 @@
 import math
 from pathlib import Path
 
-from aggsim.engine.integrators.preconditioner import MOST_UNKNOWNS
+from aggsim.config.checked import Spec
+from aggsim.config.document import SCHEDULES
+from aggsim.engine.normal_form import (
+    Diffusion,
+    Pressure,
+    Reaction,
+)
+from aggsim.engine.timestepping.preconditioner import MOST_UNKNOWNS
 from aggsim.errors import InputError
 from aggsim.grid import Grid
 from aggsim.host import free_disk, free_memory
-from aggsim.spec.checked import Spec
-from aggsim.spec.document import SCHEDULES, Key
+from aggsim.names import Key
 
 MAX_STEPS = 10**9
 
@@ -43,9 +49,7 @@ def memory_needed(spec: Spec, grid: Grid) -> float:
 def _may_step_implicitly(spec: Spec) -> bool:
     keys = spec.keys
     chooses = keys.integrator == "auto" or (keys.integrator is None and keys.scheme != "paper")
-    return keys.integrator == "implicit" or (
-        chooses and (spec.diffuses or spec.uses("pressure", "reaction"))
-    )
+    return keys.integrator == "implicit" or (chooses and spec.has(Diffusion, Pressure, Reaction))
 
 
 def output_size(spec: Spec, grid: Grid, steps: float) -> float:

@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from aggsim.engine.integrators import positivity_bound
-from aggsim.problem.roughness import Roughness
-from aggsim.spec.checked import Spec
-from aggsim.spec.stored import SCHEME_KEYS
+from aggsim.config.checked import Spec
+from aggsim.config.stored import SCHEME_KEYS
+from aggsim.engine.normal_form import Diffusion, Mobility
+from aggsim.engine.schemes.fourth_order import FourthOrder
+from aggsim.engine.schemes.second_order import SecondOrder
+from aggsim.engine.timestepping import positivity_bound
+from aggsim.equation.terms.base import Needs, TermKey
 
 PAPER = {
     "order": 2,
@@ -18,35 +21,24 @@ PAPER = {
 }
 
 
-def _is_beyond_theory(spec: Spec, potential: Roughness) -> bool:
-    return potential.jump is not None or potential.is_singular(spec.dimension)
-
-
-def choose_family(spec: Spec, potential: Roughness) -> None:
-    """Fill in `scheme`, which is the paper's wherever the paper's theory holds."""
-    is_other = _is_beyond_theory(spec, potential) or spec.has_other_terms
-    spec.keys.scheme = spec.keys.scheme or ("auto" if is_other else "paper")
-
-
-def choose_scheme(
-    spec: Spec, potential: Roughness, confinement: Roughness, has_rough_flux: bool
-) -> None:
-    """Fill in the other keys. Choosing again changes nothing.
-
-    `has_rough_flux` says whether a drift, a pressure or a mobility jumps in space.
-    """
-    keys, beyond_theory = spec.keys, _is_beyond_theory(spec, potential)
-    jumps = confinement.jump is not None
-    # A singular repulsion acts like a pressure: without diffusion the density has a sharp edge.
-    has_edges = potential.is_singular(spec.dimension) and not spec.diffuses
-    is_rough = jumps or confinement.narrow or has_edges or has_rough_flux
-    spec.fill(_paper(spec) if keys.scheme == "paper" else _best(spec, is_rough))
-    if keys.order == 4 and keys.nonlinearity:
-        # Its flux has no jump across a cell to take a mean over.
-        raise spec.error(("order",), "order 4 cannot be combined with a nonlinearity; use order 2")
+def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
+    """Fill in the keys of the scheme, or refuse a term that it cannot do. A second call is idle."""
+    keys = spec.keys
+    needs = Needs(*map(any, zip(Needs(False), *(term.needs() for term in terms), strict=True)))
+    keys.scheme = keys.scheme or ("auto" if needs.auto_scheme or keys.species else "paper")
+    is_unfit = needs.second_order or not all(issubclass(t.role, FourthOrder.roles) for t in terms)
+    spec.fill(_paper(spec) if keys.scheme == "paper" else _best(spec, is_unfit))
+    for term in terms:
+        if not issubclass(term.role, SecondOrder.roles):
+            raise spec.error((term.name,), "no scheme can solve for this term")
+        if keys.order == 4 and not issubclass(term.role, FourthOrder.roles):
+            raise spec.error(
+                ("order",), f"order 4 cannot be combined with {term.name}; use order 2"
+            )
+    if len(mobilities := [term.name for term in terms if issubclass(term.role, Mobility)]) > 1:
+        raise spec.error((mobilities[1],), f"it cannot be combined with {mobilities[0]}")
     if keys.kernel == "auto":
-        rough = potential.kink or potential.narrow or confinement.narrow
-        keys.kernel = "averaged" if beyond_theory or rough or jumps else "sampled"
+        keys.kernel = "averaged" if needs.averaged_kernel else "sampled"
     spec.complete_scheme()
 
 
@@ -54,16 +46,15 @@ def _paper(spec: Spec) -> dict[str, Any]:
     return PAPER | {"integrator": "ssprk104"} if spec.keys.order == 4 else PAPER
 
 
-def _best(spec: Spec, is_rough: bool) -> dict[str, Any]:
+def _best(spec: Spec, is_unfit: bool) -> dict[str, Any]:
     keys = spec.keys
     # A cfl that suits Heun's method would waste the long steps of the others.
     short_steps = keys.cfl is not None and keys.cfl <= positivity_bound("heun", spec.dimension)
     is_tuned = keys.given("flux", "limiter", "wave_speed", "cfl") or keys.integrator not in (
         *(None, "auto", "implicit", "ssprk104"),
     )
-    is_unfit = is_rough or keys.nonlinearity
     order = keys.order or (2 if is_tuned or is_unfit else 4)
-    integrator = "heun" if short_steps and order < 4 and not spec.diffuses else "auto"
+    integrator = "heun" if short_steps and order < 4 and not spec.has(Diffusion) else "auto"
     best = {"order": order, "flux": "bulk", "limiter": "mc", "kernel": "auto"}
     return PAPER | best | {"integrator": integrator}
 

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from aggsim.config.checked import Spec
 from aggsim.errors import InputError, Interrupted
 from aggsim.grid import Grid
 from aggsim.problem import resources
@@ -13,7 +14,6 @@ from aggsim.problem.assembly import input_digest, input_files
 from aggsim.problem.scheme import inherit_scheme
 from aggsim.signals import deferred_signals
 from aggsim.simulation.run import Progress, Simulation
-from aggsim.spec.checked import Spec
 from aggsim.storage import layout
 from aggsim.storage.lock import writing_lock
 from aggsim.storage.reader import Restart, open_result, read_restart

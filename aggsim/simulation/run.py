@@ -7,20 +7,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.engine.crowding import backward_diffusion
-from aggsim.engine.fft import choose_transforms
-from aggsim.engine.stepping import State, Stepper
+from aggsim.config.checked import Spec
+from aggsim.config.schedule import times_after
+from aggsim.distances.change import SETTLED
+from aggsim.engine.convolution.fft import choose_transforms
+from aggsim.engine.cross_diffusion import backward_diffusion
+from aggsim.engine.normal_form import (
+    Diffusion,
+    Pressure,
+    Reaction,
+)
+from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
 from aggsim.grid import Array, Grid
 from aggsim.host import default_threads
+from aggsim.names import POTENTIAL
 from aggsim.problem import resources
 from aggsim.problem.assembly import build_problem
-from aggsim.problem.local_terms import describe_densities
 from aggsim.problem.measures import Measures
 from aggsim.signals import deferred_signals
-from aggsim.simulation.rest import SETTLED, Rest
-from aggsim.spec.checked import Spec
-from aggsim.spec.schedule import times_after
+from aggsim.simulation.rest import Rest
 from aggsim.storage import layout
 from aggsim.storage.reader import Restart
 from aggsim.storage.recorder import MemoryRecorder, Recorder
@@ -63,8 +69,7 @@ class Simulation:
         with np.errstate(all="ignore"):
             t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
             if cause := self._ill_posed(initial, 0.0):
-                key = next(one.key("pressure") for one in spec.species if one.keys.pressure)
-                raise spec.error(key, cause)
+                raise spec.error(spec.key_of(Pressure), cause)
             try:
                 self.stepper = Stepper(
                     self._model,
@@ -77,7 +82,7 @@ class Simulation:
                 )
             except RunError:
                 cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
-                raise spec.error(("potential",), cause) from None
+                raise spec.error((POTENTIAL,), cause) from None
             self.first_step = min(
                 self.stepper.proposed_step(times_after(spec.times, t)[0]), spec.keys.final_time
             )
@@ -95,13 +100,8 @@ class Simulation:
         with np.errstate(all="ignore"):
             steps = float(np.nansum(np.ceil(gaps / self.first_step - 1e-9)))
         # Diffusion's first steps are its shortest by far; they say little about the rest.
-        leeway = (
-            1e4
-            if self.spec.diffuses
-            or self.spec.uses("pressure", "reaction")
-            or self.spec.keys.integrator == "implicit"
-            else 1
-        )
+        is_stiff = self.spec.has(Diffusion, Pressure, Reaction)
+        leeway = 1e4 if is_stiff or self.spec.keys.integrator == "implicit" else 1
         if steps > leeway * resources.MAX_STEPS:
             raise resources.too_many_steps(self.spec, steps, self.first_step)
         return int(steps)
@@ -186,7 +186,7 @@ class Simulation:
             densities = backward_diffusion(self._model, rho, t)
         if densities is None:
             return None
-        place = describe_densities(self.spec, densities)
+        place = self.spec.describe_densities(densities)
         return (
             f"the pressure makes the problem ill-posed at {place}: it gathers mass where it should "
             "spread it, so the grid alone would shape the result; let it grow with the density, or "
@@ -224,7 +224,7 @@ class Simulation:
             if stepper.held_at_zero[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
                 spec.warn(
                     "clipped",
-                    one.key("reaction"),
+                    one.key_of(Reaction),
                     f"by t = {state.t:.3g} it would take {one.name} below 0, where a density stays "
                     f"at 0, so another equation is solved; if {one.name} may be negative, shift it "
                     "by a constant, and else let the loss vanish with it",

@@ -6,7 +6,7 @@ from typing import TextIO
 import numpy as np
 
 from aggsim.grid import Array, mesh
-from aggsim.spec.stored import TOTAL
+from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
 from aggsim.storage.result import Result
 

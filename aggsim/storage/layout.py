@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import h5py
 import numpy as np
 
+from aggsim.config.stored import read_stored
 from aggsim.grid import Array, Grid
-from aggsim.spec.stored import TOTAL, read_stored
+from aggsim.names import TOTAL
 from aggsim.version import __version__
 
 FORMAT_VERSION = 3

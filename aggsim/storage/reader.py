@@ -12,9 +12,10 @@ import h5py
 import numpy as np
 import yaml
 
+from aggsim.config.stored import read_stored, species_names
 from aggsim.errors import InputError
 from aggsim.grid import Array
-from aggsim.spec.stored import TOTAL, read_stored, species_names
+from aggsim.names import TOTAL
 from aggsim.storage import layout
 from aggsim.storage.additions import own_columns
 from aggsim.storage.layout import FORMAT_VERSION, Verdict

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aggsim.grid import Array
-from aggsim.spec.stored import TOTAL
+from aggsim.names import TOTAL
 from aggsim.storage import layout
 from aggsim.storage.layout import State
 from aggsim.storage.result import Result

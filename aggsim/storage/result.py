@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aggsim.config.stored import read_stored, species_names
 from aggsim.errors import InputError, warn
 from aggsim.grid import Array, Grid
-from aggsim.spec.stored import TOTAL, read_stored, species_names
+from aggsim.names import TOTAL
 from aggsim.storage import notebook
 from aggsim.storage.layout import NO_VERDICT, Verdict, density_name
 
 if TYPE_CHECKING:
     import xarray
+
+    from aggsim.config.checked import Spec
 
 _PART_ROWS = 4096
 
@@ -120,14 +123,18 @@ class Result:
     def measure_names(self) -> list[str]:
         return list(self.spec.get("measures") or ())
 
-    def _key_of_each(self, key: str) -> dict[str, Any]:
-        species = self.spec.get("species") or {TOTAL: {}}
-        return {name: own.get(key, self.spec.get(key)) for name, own in species.items()}
+    @cached_property
+    def _checked(self) -> "Spec":
+        # The checks of an experiment are slow to import, and most uses of a result need none.
+        from aggsim.config.checked import Spec
+        from aggsim.config.loading import load_document
+
+        return Spec(load_document(self.spec), [])
 
     @property
     def conserved(self) -> list[str]:
         """The species that have no reaction, and so keep their mass."""
-        return [name for name, law in self._key_of_each("reaction").items() if law in (None, "off")]
+        return [one.name for one in self._checked.species if one.keeps_mass]
 
     @property
     def has_reaction(self) -> bool:
@@ -174,14 +181,7 @@ class Result:
     @cached_property
     def energy_may_rise(self) -> bool:
         """Whether the equation itself, and not just the scheme, can raise the recorded energy."""
-        terms = ("species", "nonlinearity", "mobility", "reaction", "drift", "confinement")
-        if all(self.spec.get(name) is None for name in terms):
-            return False
-        # The checks of an experiment are slow to import, and most results need none.
-        from aggsim.spec.checked import Spec
-        from aggsim.spec.loading import load_document
-
-        return not Spec(load_document(self.spec), []).is_gradient_flow
+        return not self._checked.is_gradient_flow
 
     @cached_property
     def grid(self) -> Grid:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from aggsim.config.stored import SCHEME_KEYS, species_names
 from aggsim.errors import InputError
-from aggsim.spec.formula.tokens import NAME
-from aggsim.spec.stored import SCHEME_KEYS, species_names
+from aggsim.formula.tokens import NAME
 from aggsim.storage.result import Result
 
 # These change no number in the file.

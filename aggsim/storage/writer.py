@@ -16,8 +16,8 @@ import numpy as np
 
 from aggsim.errors import Interrupted, RunError
 from aggsim.grid import Array, Grid
+from aggsim.names import TOTAL
 from aggsim.signals import deferred_signals
-from aggsim.spec.stored import TOTAL
 from aggsim.storage import layout
 from aggsim.storage.additions import copy_additions, mark_own_columns
 from aggsim.storage.layout import State

@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import h5py
 
-from aggsim.spec.stored import TOTAL
+from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
 from aggsim.storage.replacing import replacing, require_not_input, require_writable, write_text
 from aggsim.storage.result import Result

@@ -7,14 +7,14 @@ import numpy as np
 from baseline import Baseline
 
 import aggsim
+from aggsim.config.examples import examples
+from aggsim.config.loading import load_spec
+from aggsim.config.stored import SCHEME_KEYS
+from aggsim.distances.metrics import distance_d1
+from aggsim.distances.regrid import regrid_smoothly
 from aggsim.grid import Grid
-from aggsim.measure.distances import distance_d1
-from aggsim.measure.regrid import regrid_smoothly
 from aggsim.plotting import canvas
-from aggsim.spec.examples import examples
-from aggsim.spec.loading import load_spec
-from aggsim.spec.stored import SCHEME_KEYS
-from aggsim.studies.references import choose_reference
+from aggsim.studies.convergence.references import choose_reference
 from benchmarks.timing import FOLDER, blob, burst, seconds
 
 TWO = {"snapshots": 2}

@@ -9,9 +9,9 @@ import numpy as np
 from baseline import Baseline
 
 import aggsim
-from aggsim.engine import fft
+from aggsim.distances.metrics import distance_d1
+from aggsim.engine.convolution import fft
 from aggsim.host import usable_cores
-from aggsim.measure.distances import distance_d1
 from benchmarks.timing import COMMAND, blob, in_turns, measured_run, seconds, stepper
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from aggsim.config.loading import load_spec
 from aggsim.simulation import Simulation
-from aggsim.spec.loading import load_spec
 
 FOLDER = Path("reproduction")
 COMMAND = [sys.executable, "-m", "aggsim"]

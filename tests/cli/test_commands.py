@@ -18,7 +18,7 @@ from click.testing import CliRunner
 
 import aggsim
 from aggsim.cli import main
-from aggsim.spec.examples import examples
+from aggsim.config.examples import examples
 from tests.helpers import COMMAND, cli, write_config
 
 

@@ -6,29 +6,35 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from aggsim.engine.fft import choose_transforms
-from aggsim.engine.integrators import INTEGRATORS
-from aggsim.engine.integrators.base import Integrator
+from aggsim.config.loading import load_spec
+from aggsim.engine.convolution.fft import choose_transforms
+from aggsim.engine.normal_form import Reaction
 from aggsim.engine.operator import Operator
-from aggsim.engine.stepping import Stepper
-from aggsim.engine.terms import Source
+from aggsim.engine.timestepping import INTEGRATORS
+from aggsim.engine.timestepping.base import Integrator
+from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.problem.assembly import build_problem
-from aggsim.spec.loading import load_spec
 from tests.helpers import experiment, slope
 
 
-class Decay(Source):
+class Decay(Reaction):
     """−2tρ, which multiplies the mass by exp(−t²)."""
 
-    def rate(self, rho, t):
-        return -2 * t * rho
+    class Law:
+        def __call__(self, rho, t):
+            return -2 * t * rho
+
+        def slopes(self, rho, t):
+            return np.full((1, *rho.shape), -2 * t)
+
+    law = Law()
 
 
 class Midpoint(Integrator):
     order = stages = 2
 
     def propose(self, space, now, remaining):
-        return min(space.longest_step(now), 4 * space.model.spacing[0] ** 2)
+        return min(space.step_size.longest(now), 4 * space.model.spacing[0] ** 2)
 
     def step(self, space, now, dt):
         equation = Operator(space, now)

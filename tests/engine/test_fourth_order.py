@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import aggsim
-from aggsim.engine import convolution, layout, threads
-from aggsim.engine.space import sharpness
-from aggsim.measure.regrid import regrid_smoothly
+from aggsim.config.loading import load_spec
+from aggsim.distances.regrid import regrid_smoothly
+from aggsim.engine import layout, threads
+from aggsim.engine.convolution import passes as convolution
+from aggsim.engine.schemes import sharpness
 from aggsim.simulation import Simulation
-from aggsim.spec.loading import load_spec
 from tests.engine.test_invariants import potentials, rough_data
 from tests.helpers import array_term, assert_identical, experiment, run_quietly, slope
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.engine.integrators import INTEGRATORS, krylov, preconditioner
-from aggsim.engine.integrators.rosenbrock import RODAS, RODAS5P
+from aggsim.engine.timestepping import INTEGRATORS, krylov, preconditioner
+from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P
 from tests.helpers import EXPLICIT, experiment, run_quietly, slope
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[wall\]")

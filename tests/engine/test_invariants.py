@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aggsim.engine.integrators import positivity_bound
-from aggsim.engine.space.reconstruction import LIMITERS
+from aggsim.engine.schemes.paper_scheme import LIMITERS
+from aggsim.engine.timestepping import positivity_bound
 from tests.depth import DEPTH
 from tests.helpers import EXPLICIT, SCHEMES, array_term, experiment, run_quietly
 

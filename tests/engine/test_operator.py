@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.engine.integrators.line_solver import LineSolver
+from aggsim.config.loading import load_spec
 from aggsim.engine.operator import Operator
+from aggsim.engine.timestepping.line_solver import LineSolver
 from aggsim.simulation import Simulation
-from aggsim.spec.loading import load_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::aggsim.AggsimWarning")
 LOCAL = {
@@ -21,7 +21,7 @@ def operator_of(cells, boundary, **keys):
     grid = {"domain": [-1, 1], "cells": cells, "boundary": boundary}
     keys = {"initial": "2 + sin(pi*x + 1)", "mass": "given", "final_time": 1} | keys
     stepper = Simulation(load_spec({"grid": grid, **keys}), hand_over_at=np.inf).stepper
-    equation = Operator(stepper._space, stepper.now)
+    equation = Operator(stepper._scheme, stepper.now)
     equation.rate(equation.rho, 0)
     return equation
 

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from aggsim.engine import convolution, fft, filters, layout, threads, window
+from aggsim.engine import layout, threads
+from aggsim.engine.convolution import fft, filters
+from aggsim.engine.convolution import passes as convolution
+from aggsim.engine.timestepping import window
 from tests.direct_sum import direct_rate
 from tests.helpers import SCHEMES, array_term, assert_identical, experiment, run_quietly
 

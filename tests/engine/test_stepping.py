@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.engine.integrators import INTEGRATORS
-from aggsim.engine.space.fluxes import FLUXES
-from aggsim.engine.space.reconstruction import LIMITERS
+from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
+from aggsim.engine.timestepping import INTEGRATORS
 from tests.helpers import EXPLICIT, experiment, run_quietly, slope
 
 ORDERS = {"euler": 1, "heun": 2, "ssprk3": 3, "ssprk52": 2, "ssprk43": 3, "ssprk104": 4}

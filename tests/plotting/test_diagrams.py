@@ -6,7 +6,7 @@ import pytest
 import aggsim
 from aggsim.errors import InputError
 from aggsim.plotting.sweep import draw_folder, draw_sweep, plot_folder
-from aggsim.studies.sweep_summary import Report
+from aggsim.studies.sweep.summary import Report
 from tests.helpers import experiment
 from tests.plotting.looking import assert_curve, assert_upright, legend
 

@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from aggsim.config.loading import load_spec
 from aggsim.plotting.stability import draw_dispersion
-from aggsim.spec.loading import load_spec
-from aggsim.studies.stability import analyse
+from aggsim.studies.stability.analysis import analyse
 from tests.helpers import cli
 
 

@@ -7,7 +7,7 @@ from matplotlib.colors import to_hex, to_rgb
 from PIL import Image
 
 from aggsim.plotting import figures
-from aggsim.plotting.inks import species_colors
+from aggsim.plotting.colours import species_colors
 from tests.ecosystem import ecosystem, grown
 from tests.helpers import cli, run_quietly
 from tests.plotting.looking import assert_curve, colours, legend, made_up, render, texts

@@ -5,8 +5,8 @@ import pytest
 
 from aggsim.plotting.convergence import draw_convergence
 from aggsim.plotting.sweep import draw_sweep
-from aggsim.studies.convergence import Row, Study
-from aggsim.studies.sweep_summary import Report
+from aggsim.studies.convergence.study import Row, Study
+from aggsim.studies.sweep.summary import Report
 from tests.helpers import slope
 from tests.plotting.looking import assert_curve, assert_upright, colours, legend, texts
 

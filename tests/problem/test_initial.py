@@ -5,10 +5,10 @@ import pytest
 from scipy import integrate, special
 
 import aggsim
+from aggsim.config.loading import load_spec
+from aggsim.distances.regrid import regrid
 from aggsim.grid import Grid
-from aggsim.measure.regrid import regrid
-from aggsim.problem.initial import initial_densities
-from aggsim.spec.loading import load_spec
+from aggsim.problem.initial.densities import initial_densities
 from tests.helpers import array_term, experiment, slope, write_config
 
 

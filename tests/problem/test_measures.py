@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 import aggsim
 from aggsim.errors import InputError
-from aggsim.studies.sweep_summary import COLUMNS
+from aggsim.studies.sweep.summary import COLUMNS
 from tests.helpers import assert_identical, experiment, run_quietly, slope
 
 WAVE = {"initial": "2 + sin(pi*x)", "mass": "given", "potential": None, "diffusion": 0.1}

@@ -3,8 +3,8 @@ import tracemalloc
 import pytest
 
 import aggsim
+from aggsim.config.loading import load_spec
 from aggsim.problem import resources
-from aggsim.spec.loading import load_spec
 
 
 def heat(dimension, cells, **keys):

@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import aggsim
-from aggsim.spec.loading import load_spec
+from aggsim.config.loading import load_spec
 from tests.helpers import assert_identical, cli, experiment, run_quietly, write_config
 
 TWO = {"p": {}, "q": {}}

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.engine.fft import installed
+from aggsim.config.loading import load_spec
+from aggsim.engine.convolution.fft import installed
 from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
-from aggsim.spec.loading import load_spec
 from tests.helpers import assert_identical
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.engine.space.reconstruction import LIMITERS
+from aggsim.config.loading import load_spec
+from aggsim.engine.schemes.paper_scheme import LIMITERS
 from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
-from aggsim.spec.loading import load_spec
 from aggsim.storage import layout, writer
 from tests.depth import IS_LONG
 from tests.helpers import (

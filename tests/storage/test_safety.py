@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import aggsim
+from aggsim.config.loading import load_spec
 from aggsim.simulation import run_to_file
-from aggsim.spec.loading import load_spec
 from aggsim.storage import layout, lock, ordered_file, writer
 from aggsim.storage.reader import open_result, read_restart
 from scripts.kill_runs import kill_runs

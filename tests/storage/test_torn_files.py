@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import aggsim
+from aggsim.config.loading import load_spec
 from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
-from aggsim.spec.loading import load_spec
 from aggsim.storage import layout, reader, writer
 from aggsim.storage.replacing import write_text
 from scripts.load_growing import is_start_of

@@ -17,7 +17,7 @@ from distributed.cli import dask_worker
 
 import aggsim
 from aggsim.errors import Interrupted, RunError
-from aggsim.studies import sweep
+from aggsim.studies.sweep import running as sweep
 from aggsim.workers import cluster
 from aggsim.workers.backend import WorkerDied
 from tests.dask_cluster import Dask

@@ -1,0 +1,265 @@
+"""A checked experiment, and the rules that join one key to another."""
+
+import contextlib
+import difflib
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import yaml
+
+from aggsim.config import schema, sections
+from aggsim.config.document import SCHEDULES, Document
+from aggsim.config.measures import read_measures
+from aggsim.config.parameters import resolve_parameters
+from aggsim.config.rules import check_rules
+from aggsim.config.schedule import output_times
+from aggsim.config.species import Species, read_species, stored_form
+from aggsim.config.stored import upgrade
+from aggsim.config.values import suggest
+from aggsim.engine.normal_form import Term
+from aggsim.engine.timestepping import positivity_bound
+from aggsim.equation.terms import TERMS
+from aggsim.equation.terms.base import TermKey
+from aggsim.equation.terms.diffusion import DiffusionKey
+from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
+from aggsim.formula import Formula, FormulaError, parse
+from aggsim.grid import Grid
+from aggsim.names import POTENTIAL, Key
+
+_SECTIONS: dict[str, type[sections.Section]] = {
+    "grid": schema.Grid,
+    "output": schema.Output,
+    DiffusionKey.name: sections.Diffusion,
+}
+_ALL_KEYS = {name: name for name in schema.Experiment.model_fields} | {
+    name: f"{parent}.{name}" for parent, keys in _SECTIONS.items() for name in keys.model_fields
+}
+
+
+class Spec:
+    """`keys` holds every value, with defaults filled in and numbers worked out.
+
+    The keys of the scheme depend on W, and stay open until the problem is built.
+    """
+
+    def __init__(self, document: Document, notes: list[AggsimWarning] | None = None) -> None:
+        """Warnings go into `notes`, if given: a worker has nobody to show them to."""
+        self.document = document
+        self._notes = notes
+        self.warned: dict[str, None] = {}  # the names of the warnings so far, in order
+        self.keys = keys = _validate(document)
+        self.dimension = len(keys.grid.domain)
+        self.space = [*"xyz"[: self.dimension], "r"]
+        _fill_cells(keys, document)
+        self.species = read_species(keys, document)
+        check_rules(keys, self.species, document)
+        self.grid = Grid.from_keys(keys.grid.model_dump())
+        self.terms = self.terms_on(self.grid)
+        for term in self.terms:
+            term.check_keys()
+        self._check_initial_formulas()
+        self.measures = read_measures(keys, self.space, document)
+        keys.title = document.stem if keys.title is None else keys.title
+        keys.output.file = keys.output.file or f"{document.stem}.h5"
+        self.output_path = Path(os.path.expanduser(keys.output.file))
+        try:
+            self.times = output_times(keys.output, keys.final_time)
+        except ValueError as error:
+            raise self.error(("output", *keys.output.given(*SCHEDULES)), str(error)) from None
+        self._fill_convergence()
+        self._check_cfl()
+        while document.notes:
+            self._hear(document.notes.pop(0))
+
+    def error(self, key: Key, cause: str) -> InputError:
+        return self.document.error(key, cause)
+
+    def warn(self, name: str, key: Key, cause: str) -> None:
+        with self.listening():
+            warn(name, self.document.describe(key, cause))
+
+    def listening(self) -> contextlib.AbstractContextManager[None]:
+        """Warnings given meanwhile count as this experiment's own."""
+        return listening(self._hear)
+
+    def _hear(self, note: AggsimWarning) -> None:
+        if note.name not in self.keys.ignore:
+            self.warned[note.name] = None
+            (pass_on if self._notes is None else self._notes.append)(note)
+
+    @contextlib.contextmanager
+    def holding_warnings(self) -> Iterator[list[AggsimWarning]]:
+        """Yields the list in which they gather, for `release_warnings` or to be dropped."""
+        before, self._notes = self._notes, []
+        try:
+            yield self._notes
+        finally:
+            self._notes = before
+
+    def release_warnings(self, notes: list[AggsimWarning]) -> None:
+        for note in notes:
+            self._hear(note)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Spec":
+        return Spec(self.document.changed(changes), self._notes)
+
+    def formula(self, key: Key, text: str, variables: Sequence[str] = (), **more: float) -> Formula:
+        """In the variables of space, unless others are given."""
+        try:
+            return parse(text, self.keys.parameters | more, variables or self.space)
+        except FormulaError as error:
+            if re.search(r"\.(csv|npy|h5)$", text, re.IGNORECASE):
+                form = "{table: NAME}" if POTENTIAL in key else "[{file: NAME}] under initial"
+                raise self.error(key, f"a formula is needed; a file is given as {form}") from None
+            raise self.error(key, str(error)) from None
+
+    def terms_on(self, grid: Grid) -> list[TermKey]:
+        """Return the keys that add a term to this experiment, ready to be built on a grid."""
+        given = [pair for one in self.species for pair in one.given.items()]
+        acting = {kind for kind, value in given if kind.acts(value)}
+        return [kind(self, grid) for kind in TERMS if kind in acting]
+
+    def key_of(self, *roles: type[Term]) -> Key:
+        """Return where the first term in one of these roles stands, or () if there is none."""
+        return next(filter(None, (one.key_of(*roles) for one in self.species)), ())
+
+    def has(self, *roles: type[Term]) -> bool:
+        """Whether any species has a term in one of these roles."""
+        return bool(self.key_of(*roles))
+
+    @property
+    def is_gradient_flow(self) -> bool:
+        """Whether the recorded energy can only fall, as far as the text shows."""
+        return all(term.is_gradient_flow() for term in self.terms)
+
+    def describe_densities(self, densities: Iterable[float]) -> str:
+        """Return a density for each species, as text for a message."""
+        pairs = zip(self.species, densities, strict=True)
+        return ", ".join(f"{one.name} = {density:.4g}" for one, density in pairs)
+
+    def fill(self, defaults: Mapping[str, Any]) -> None:
+        for name, value in defaults.items():
+            if getattr(self.keys, name) is None:
+                setattr(self.keys, name, value)
+
+    def complete_scheme(self) -> None:
+        """Work out what follows from the other keys of the scheme, once they are all chosen."""
+        keys = self.keys
+        self._check_cfl()
+        bound = positivity_bound(str(keys.integrator), self.dimension)
+        keys.cfl = keys.cfl or float(f"{0.8 * bound:.15g}")
+        keys.convergence.schemes = keys.convergence.schemes or [
+            name
+            for name, meaning in schema.SCHEMES.items()
+            if all(getattr(keys, key) == value for key, value in meaning.items())
+        ]
+
+    def term_key(self, species: Species, index: int) -> Key:
+        return self.document.as_typed(
+            (*species.key("initial"), index, species.initial_terms[index].kind)
+        )
+
+    def as_dict(self, cells: Sequence[int] | None = None) -> dict[str, Any]:
+        """An experiment that means the same from any folder; on other `cells`, if given."""
+        own = set(sections.Species.model_fields)
+        tree = self.keys.model_dump(exclude_none=True, exclude={*own, "species"})
+        tree |= stored_form(self.keys)
+        tree["species"] = self.keys.species and {
+            # What is switched off in a species must not fall back on the key at the top.
+            name: dict.fromkeys(sorted(keys.model_fields_set), "off") | stored_form(keys)
+            for name, keys in self.keys.species.items()
+        }
+        names = [
+            "title",
+            "parameters",
+            "species",
+            POTENTIAL,
+            "initial",
+            "mass",
+            "noise",
+            *schema.Experiment.model_fields,
+        ]
+        tree = {name: tree.get(name) for name in names}
+        grid = tree["grid"]
+        for name, items in (
+            ("cells", list(cells or grid["cells"])),
+            ("boundary", grid["boundary"]),
+        ):
+            grid[name] = items[0] if len(set(items)) == 1 else items
+        grid["domain"] = grid["domain"][0] if self.dimension == 1 else grid["domain"]
+        return tree
+
+    def as_yaml(self, cells: Sequence[int] | None = None) -> str:
+        return yaml.dump(
+            self.as_dict(cells),
+            Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper),
+            sort_keys=False,
+            allow_unicode=True,
+            default_flow_style=None,
+            width=10**9,
+        )
+
+    def _check_initial_formulas(self) -> None:
+        for one in self.species:
+            for index, term in enumerate(one.initial_terms):
+                if term.formula is not None:
+                    self.formula(self.term_key(one, index), term.formula)
+
+    def _check_cfl(self) -> None:
+        cfl, integrator = self.keys.cfl, self.keys.integrator
+        if cfl is None or integrator is None:
+            return
+        bound = positivity_bound(integrator, self.dimension)
+        if cfl > bound * (1 + 1e-15):
+            raise self.error(
+                ("cfl",),
+                f"{cfl:.16g} is above {bound:.6g}, the positivity bound of {integrator} in "
+                f"{self.dimension}D",
+            )
+
+    def _fill_convergence(self) -> None:
+        study, finest = self.keys.convergence, self.keys.grid.cells[0]
+        if study.cells is None:
+            ladder = [round(finest / 2**k) for k in (3, 2, 1, 0)]
+            study.cells = [n for n in ladder if n >= min(8, max(2, finest // 2))]
+        study.cells = sorted(set(study.cells))
+        study.schemes = study.schemes and list(dict.fromkeys(study.schemes))
+        if isinstance(study.reference, schema.Reference) and study.reference.density is not None:
+            self.formula(("convergence", "reference", "density"), study.reference.density, t=1.0)
+
+
+def _fill_cells(keys: schema.Experiment, document: Document) -> None:
+    """Beside a tolerance they may be left out, and are then square."""
+    if keys.grid.cells:
+        return
+    if keys.tolerance is None:
+        raise document.error(("grid", "cells"), "this key is required, unless a tolerance is given")
+    lengths = [high - low for low, high in keys.grid.domain]
+    keys.grid.cells = [max(2, round(48 * length / max(lengths))) for length in lengths]
+
+
+def _validate(document: Document) -> schema.Experiment:
+    try:
+        return schema.Experiment.model_validate(
+            upgrade(document.tree), context=resolve_parameters(document)
+        )
+    except pydantic.ValidationError as failure:
+        problem = failure.errors()[0]
+    key, error = problem["loc"], problem.get("ctx", {}).get("error")
+    if problem["type"] == "missing":
+        raise document.error((*document.as_typed(key[:-1]), key[-1]), "this key is required")
+    key = document.as_typed(key)
+    if isinstance(error, sections.UnknownKey):
+        advice = suggest(error.name, error.known)
+        elsewhere = difflib.get_close_matches(error.name[:100], _ALL_KEYS, 1, cutoff=0.85)
+        if elsewhere and elsewhere[0] not in error.known:
+            advice = f"did you mean {_ALL_KEYS[elsewhere[0]]}? Check the indentation"
+        raise document.error((*key, error.name), f"unknown key; {advice}")
+    if problem["type"] == "dict_type":
+        example = "{a: {}, b: {}}" if key == ("species",) else "{M: integral(rho)}"
+        raise document.error(key, f"a mapping by name is needed, such as {example}")
+    raise document.error(key, str(error or problem["msg"]))

@@ -1,0 +1,153 @@
+"""An experiment before it is checked: a tree of text, and where each value came from.
+
+Scalars stay text until the schema says what they are, so YAML's own guesses (010 as octal, 1:30
+as 90, off as false, 1e-3 as a word) never happen.
+"""
+
+import copy
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggsim.datafiles.cell_values import pack
+from aggsim.errors import AggsimWarning, InputError
+from aggsim.names import POTENTIAL, Key
+
+MAX_NESTING = 12
+MAX_VALUES = 200_000
+SCHEDULES = ("snapshots", "every", "times")
+# The ways to give a potential. Any other key under `potential` may be the name of a species.
+POTENTIAL_KINDS = ("formula", "force", "table")
+# The key that a lone value stands for, in sections that have others beside it.
+SHORT_FORMS = {"output": "file", "diffusion": "coefficient", "noise": "amplitude"}
+
+
+def dotted(key: Key) -> str:
+    return ".".join(map(str, key))
+
+
+def split_key(text: str, parent: Key = ()) -> Key:
+    """`Grid.Cells` is (grid, cells). Only the names that the user gives keep their case."""
+    key = list(parent)
+    for part in re.sub(r"\[([0-9]+)\]", r".\1", text.strip()).split("."):
+        is_felt = key[-1:] == [POTENTIAL] and part.lower() not in POTENTIAL_KINDS
+        if is_felt or key in (["parameters"], ["species"], ["measures"]):
+            key.append(part)
+        else:
+            index = re.fullmatch("[0-9]{1,6}", part)
+            key.append(int(part) if index else re.sub("[- ]", "_", part.lower()))
+    return tuple(key)
+
+
+@dataclass
+class Document:
+    name: str  # for messages
+    stem: str  # the default title and name of the output
+    folder: Path  # input paths start here
+    tree: dict[str, Any] = field(default_factory=dict)
+    origins: dict[Key, str] = field(default_factory=dict)
+    notes: list[AggsimWarning] = field(default_factory=list)  # held until `ignore` is known
+
+    def describe(self, key: Key, cause: str) -> str:
+        known = (key[:length] for length in range(len(key), 0, -1) if key[:length] in self.origins)
+        origin = next(map(self.origins.get, known), None)
+        place = f"{self.name}, {origin}" if origin else self.name
+        return ": ".join(filter(None, [place, dotted(key), cause]))
+
+    def error(self, key: Key, cause: str) -> InputError:
+        return InputError(self.describe(key, cause))
+
+    def as_typed(self, key: Key) -> Key:
+        """A key without the levels that a short form leaves out."""
+        typed: list[str | int] = []
+        node: Any = self.tree
+        for before, part in zip((None, *key), key, strict=False):
+            if (
+                before in ("domain", "box")
+                and isinstance(node, list)
+                and list not in map(type, node)
+            ):
+                continue  # a lone interval
+            present = range(len(node)) if isinstance(node, list) else node
+            if isinstance(node, dict | list) and part in present:
+                typed.append(part)
+                node = node[part]  # type: ignore[index]
+        return tuple(typed)
+
+    def add(self, parent: dict[str, Any], key: Key, depth: int, value: Any) -> None:
+        """Put a value into the mapping that stands at `key[:depth]`."""
+        for part in key[depth:-1]:
+            parent = parent.setdefault(str(part), {})
+            if not isinstance(parent, dict):
+                raise self.error(key, f"{part} is given twice")
+        if str(key[-1]) in parent:
+            raise self.error(key, "this key is given twice")
+        parent[str(key[-1])] = value
+
+    def changed(self, changes: Mapping[str, Any], origin: str = "") -> "Document":
+        """A copy in which dotted keys have new values."""
+        new = copy.deepcopy(self)
+        for text, value in changes.items():
+            key = split_key(text)
+            if origin:
+                new.origins = {k: at for k, at in new.origins.items() if k[: len(key)] != key}
+                new.origins[key] = origin
+            new._replace(key, new.from_python(value, key))
+        return new
+
+    def _replace(self, key: Key, value: Any) -> None:
+        holder: Any = self.tree
+        for depth, part in enumerate(key):
+            if isinstance(holder, list):
+                if not isinstance(part, int) or part >= len(holder):
+                    cause = f"{dotted(key[:depth])} is a list with items 0 to {len(holder) - 1}"
+                    raise self.error(key, cause)
+            else:
+                part = str(part)
+                if key[:depth] == ("output",) and part in SCHEDULES:
+                    holder.update({other: None for other in SCHEDULES if other != part})
+                holder.setdefault(part, None)
+            if depth == len(key) - 1:
+                holder[part] = value
+            elif part in SHORT_FORMS and isinstance(holder[part], str):
+                holder[part] = {SHORT_FORMS[str(part)]: holder[part]}
+            elif not isinstance(holder[part], dict | list):
+                holder[part] = {}
+            holder = holder[part]
+
+    def from_python(self, value: Any, key: Key = ()) -> Any:
+        """The tree for a mapping, or for a part of one."""
+        if len(key) > MAX_NESTING:
+            raise self.error(key[:1], f"the value is nested more than {MAX_NESTING} deep")
+        if isinstance(value, Mapping):
+            mapping: dict[str, Any] = {}
+            for text, item in value.items():
+                inner = split_key(str(text), key)
+                self.add(mapping, inner, len(key), self.from_python(item, inner))
+            return mapping
+        if isinstance(value, np.ndarray) and value.size > 1 and value.dtype.kind in "biuf":
+            # As a list, an array of cell means would be so many constant terms.
+            own = key[2:] if key[:1] == ("species",) else key
+            if own == ("initial",):
+                return self.from_python([value], key)
+            if own[:1] == ("initial",) and own[-1] == "values":
+                return self.from_python(pack(value), key)
+            if own[:1] == ("initial",) and isinstance(own[1], int) and len(own) == 2:
+                return self.from_python({"values": value}, key)
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        if isinstance(value, list | tuple | range):
+            if len(value) > MAX_VALUES:
+                raise self.error(key, f"the list has more than {MAX_VALUES} items")
+            return [self.from_python(item, (*key, index)) for index, item in enumerate(value)]
+        if value is None:
+            return None
+        if isinstance(value, str | numbers.Real | os.PathLike):
+            return str(value)
+        raise self.error(key, f"text or a number is needed, not a {type(value).__name__}")

@@ -1,0 +1,42 @@
+"""Working out the parameters, which may refer to each other in any order."""
+
+import graphlib
+import re
+from typing import Any
+
+from aggsim.config.document import Document
+from aggsim.config.values import to_number, to_text
+from aggsim.formula import RESERVED, names_in
+from aggsim.formula.tokens import NAME
+
+
+def resolve_parameters(document: Document) -> dict[str, float]:
+    given = document.tree.get("parameters") or {}
+    if not isinstance(given, dict):
+        raise document.error(("parameters",), "a mapping is needed, such as {C: 100}")
+    needs, numbers = {}, dict[str, float]()
+    try:
+        for name, value in given.items():
+            if not re.fullmatch(NAME, name):
+                raise ValueError("a name starts with a letter, and holds letters, digits and _")
+            if name in RESERVED or name.lower() in ("and", "or"):
+                raise ValueError("formulas already use this name; choose another")
+            needs[name] = names_in(to_text(value)) & given.keys()
+        for name in graphlib.TopologicalSorter(needs).static_order():
+            numbers[name] = to_number(given[name], numbers)
+    except graphlib.CycleError as error:
+        circle = error.args[1]
+        cause = f"it is defined through itself: {' → '.join(circle)}"
+        raise document.error(("parameters", circle[0]), cause) from None
+    except ValueError as error:
+        raise document.error(("parameters", name), str(error)) from None
+    return {name: numbers[name] for name in given}
+
+
+def mentions(tree: Any, name: str) -> bool:
+    """Whether any value in a tree uses a name."""
+    if isinstance(tree, dict):
+        return any(mentions(item, name) for key, item in tree.items() if key != "title")
+    if isinstance(tree, list):
+        return any(mentions(item, name) for item in tree)
+    return name in re.findall(NAME, str(tree))

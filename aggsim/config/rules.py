@@ -1,0 +1,67 @@
+"""The rules that join one key to another. They also fill in what follows from them."""
+
+import os
+from typing import Any
+
+from aggsim.config import schema, sections
+from aggsim.config.document import Document
+from aggsim.config.species import Species
+from aggsim.names import Key
+
+
+def check_rules(keys: schema.Experiment, species: list[Species], document: Document) -> None:
+    rules = _Rules(document, len(keys.grid.domain))
+    rules.check_grid(keys.grid)
+    for one in species:
+        for _, _, potential in one.potentials():
+            potential.table = rules.input_path(potential.table)
+        for index, term in enumerate(one.initial_terms):
+            rules.check_term(term, document.as_typed((*one.key("initial"), index, term.kind)))
+        if noise := one.keys.noise:
+            noise.scale = noise.scale or max(high - low for low, high in keys.grid.domain) / 10
+
+
+class _Rules:
+    def __init__(self, document: Document, dimension: int) -> None:
+        self.document, self.dimension = document, dimension
+
+    def per_axis(self, key: Key, items: list[Any], one_for_all: bool = False) -> None:
+        if one_for_all and len(items) == 1:
+            items *= self.dimension
+        if len(items) != self.dimension:
+            cause = f"{len(items)} given, but the domain is {self.dimension}D"
+            raise self.document.error(key, cause)
+
+    def input_path(self, text: str | None) -> str | None:
+        if text is None:
+            return None
+        return os.path.abspath(self.document.folder / os.path.expanduser(text))
+
+    def check_grid(self, grid: schema.Grid) -> None:
+        if self.dimension > 3:
+            cause = f"there are 1 to 3 axes, not {self.dimension}"
+            raise self.document.error(("grid", "domain"), cause)
+        self.per_axis(("grid", "cells"), grid.cells, one_for_all=True)
+        self.per_axis(("grid", "boundary"), grid.boundary, one_for_all=True)
+        for (low, high), cells in zip(grid.domain, grid.cells, strict=True):
+            width, reach = (high - low) / cells, max(abs(low), abs(high))
+            if not (max(1e-10 * reach, 1e-50) < width < 1e50):
+                key = ("grid", "cells" if cells > 1e9 else "domain")
+                cause = f"cells {width:.3g} wide at {reach:.3g} are beyond floating-point numbers"
+                raise self.document.error(key, cause)
+
+    def check_term(self, term: sections.Term, key: Key) -> None:
+        term.file = self.input_path(term.file)
+        space = "xyz"[: self.dimension]
+        if term.axes and set(term.axes) - {"t"} != set(space):
+            cause = f"the domain is {self.dimension}D, so it names the axes {', '.join(space)}"
+            raise self.document.error((*key[:-1], "axes"), cause)
+        for axis in sorted(term.picks.columns.keys() & set("xyz") - set(space)):
+            cause = f"the domain is {self.dimension}D"
+            raise self.document.error((*key[:-1], "columns", axis), cause)
+        if places := term.dirac or term.box:
+            self.per_axis(key, places)
+        if shape := term.gaussian or term.ball:
+            self.per_axis((*key, "center"), shape.center)
+        if term.gaussian:
+            self.per_axis((*key, "sigma"), term.gaussian.sigma, one_for_all=True)

@@ -1,0 +1,200 @@
+"""The keys of an experiment file, with their defaults and what editors say about them."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    WithJsonSchema,
+    WrapValidator,
+    create_model,
+    model_validator,
+)
+
+from aggsim.config import values
+from aggsim.config.document import SCHEDULES, SHORT_FORMS
+from aggsim.config.sections import Section, Species, key, term_fields
+from aggsim.config.values import (
+    Choice,
+    Count,
+    Counts,
+    FormulaText,
+    Intervals,
+    MayBeOff,
+    Number,
+    Point,
+    Positive,
+    Text,
+)
+from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
+from aggsim.engine.timestepping import INTEGRATORS
+from aggsim.equation.terms import TERMS
+from aggsim.errors import WARNINGS
+from aggsim.formula import RESERVED
+from aggsim.names import POTENTIAL
+
+# The keys behind each name that tables use.
+SCHEMES: dict[str, dict[str, Any]] = {
+    f"{name}{order}": {"scheme": "paper", "flux": flux, "order": order}
+    for order in (1, 2)
+    for name, flux in [("lxf", "lax-friedrichs"), ("upwind", "upwind"), ("bulk", "bulk")]
+} | {"auto": {"scheme": "auto"}}
+BOUNDARIES = ("wall", "periodic")
+# The keys that take `off`.
+_SWITCHES = {"stop_when_steady", "noise", "tolerance", "measures"}
+_SWITCHES |= {kind.name for kind in TERMS} - {POTENTIAL}
+METRICS = ("d1", "d2", "l1", "linf")
+REFERENCES = ("auto", "exact", "particles")
+WAVE_SPEEDS = ("adaptive", "lipschitz")
+
+
+class Grid(Section):
+    domain: Intervals = key("[a, b], or one such pair per axis (1 to 3).")
+    cells: Counts = key("One number, or one per axis; with a tolerance, only proportions.", [])
+    boundary: Annotated[
+        list[Annotated[str, Choice(BOUNDARIES)]],
+        BeforeValidator(values.as_list),
+        values.one_or_many({"enum": list(BOUNDARIES)}),
+    ] = key("What the sides do; or one choice per axis.", ["wall"])
+
+
+class Output(Section):
+    file: Text | None = key("Relative to the working folder; the config's name by default.", None)
+    snapshots: Count | None = key("How many, with both ends; 21 by default.", None)
+    every: Positive | None = key("The time between snapshots.", None)
+    times: Point | None = key("The times of snapshots, beside the start and the end.", None)
+
+    short_form = SHORT_FORMS["output"]
+
+    @model_validator(mode="after")
+    def _one_schedule(self) -> Self:
+        if not self.given(*SCHEDULES):
+            self.snapshots = 21
+        return self.require_one(*SCHEDULES)
+
+
+class Reference(Section):
+    cells: Count | None = key("The same scheme with this many cells along x.", None)
+    density: FormulaText | None = key("The solution at the final time, up to a factor.", None)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        return self.require_one("cells", "density")
+
+
+def _reference(value: Any, handler: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str):
+        return values.pick(value, REFERENCES)
+    return Reference.model_validate(value, context=info.context)
+
+
+class Convergence(Section):
+    cells: Counts | None = key("Cells along x; a ladder up to grid.cells by default.", None)
+    schemes: (
+        Annotated[
+            list[Annotated[str, Choice(SCHEMES)]],
+            BeforeValidator(values.as_list),
+            values.one_or_many({"enum": list(SCHEMES)}),
+        ]
+        | None
+    ) = key("The file's own scheme by default.", None)
+    reference: Annotated[
+        Reference | Annotated[str, Choice(REFERENCES)], WrapValidator(_reference)
+    ] = key("What errors are measured against.", "auto")
+    metric: Annotated[str, Choice(METRICS)] = key("How errors are measured.", "d1")
+
+
+def _order(value: Any, info: ValidationInfo) -> int:
+    order = values.to_number(value, info.context or {})
+    if order not in (1, 2, 4):
+        raise ValueError(f"it must be 1, 2 or 4, not {order:g}")
+    return int(order)
+
+
+def _wave_speed(value: Any, info: ValidationInfo) -> str | float:
+    text, parameters = values.to_text(value), info.context or {}
+    if text.isalpha() and text not in parameters and text not in RESERVED:
+        return values.pick(text, WAVE_SPEEDS)
+    speed = values.to_number(text, parameters)
+    if speed <= 0:
+        raise ValueError(f"it must be greater than 0, not {speed:g}")
+    return speed
+
+
+if TYPE_CHECKING:
+    _Model = Species
+else:
+    _Model = create_model("_Model", __base__=Species, **term_fields(per_species=False))
+
+
+class Experiment(_Model):
+    """An experiment for aggsim."""
+
+    title: Annotated[Text, WithJsonSchema(values.NUMBER_SCHEMA)] | None = key(
+        "Text for plots; the file's name by default.", None
+    )
+    parameters: dict[str, Number] = key("Names for numbers, usable everywhere.", {})
+    species: dict[str, Species] | None = key("By name, each with keys of its own.", None)
+    grid: Grid = key("The domain and its cells.")
+    scheme: Annotated[str, Choice(["paper", "auto"])] | None = key(
+        "Chooses the keys below; paper for the paper's equation alone, and else auto.", None
+    )
+    order: Annotated[int, BeforeValidator(_order), WithJsonSchema({"enum": [1, 2, 4]})] | None = (
+        key("The order in space.", None)
+    )
+    flux: Annotated[str, Choice(FLUXES, lxf="lax-friedrichs")] | None = key(
+        "The numerical flux.", None
+    )
+    limiter: Annotated[str, Choice(LIMITERS)] | None = key("The limiter at order 2.", None)
+    kernel: Annotated[str, Choice(["sampled", "averaged", "auto"])] | None = key(
+        "How the forces are put on the grid.", None
+    )
+    integrator: Annotated[str, Choice(INTEGRATORS)] | None = key("The method in time.", None)
+    wave_speed: (
+        Annotated[
+            str | float,
+            BeforeValidator(_wave_speed),
+            WithJsonSchema({"anyOf": [{"enum": list(WAVE_SPEEDS)}, values.NUMBER_SCHEMA]}),
+        ]
+        | None
+    ) = key("c: adaptive, lipschitz or a number.", None)
+    cfl: Positive | None = key("Δt = cfl·min(h)/c; 80% of the positivity bound by default.", None)
+    tolerance: Annotated[Positive | None, MayBeOff] = key(
+        "The error in d1 wanted at the final time; aggsim then picks the grid.", None
+    )
+    final_time: Positive = key("When to stop.")
+    stop_when_steady: Annotated[Positive | None, MayBeOff] = key(
+        "Stop once ∫|∂ρ/∂t| / mass is below this.", None
+    )
+    measures: Annotated[dict[str, FormulaText] | None, MayBeOff] = key(
+        "Names for formulas in integral(...), maximum(...) and t, recorded at each step.", None
+    )
+    ignore: Annotated[
+        list[Annotated[str, Choice(WARNINGS)]],
+        BeforeValidator(values.as_names),
+        values.one_or_many({"enum": list(WARNINGS)}, least=0),
+    ] = key("Names of warnings to leave out.", [])
+    output: Output = Field(default_factory=Output, description="Where and when to store.")
+    convergence: Convergence = Field(
+        default_factory=Convergence, description="Settings for `aggsim convergence`."
+    )
+
+
+def json_schema() -> dict[str, Any]:
+    """For editors. It admits the short forms that the readers above expand."""
+    schema = Experiment.model_json_schema()
+    sections, keys = schema["$defs"], schema["properties"]
+    for name in (section.__name__ for section in Section.__subclasses__() if section.short_form):
+        sections[name] = {"anyOf": [sections[name], values.NUMBER_SCHEMA]}
+    for own in (keys, sections["Species"]["properties"]):
+        terms = own["initial"]["anyOf"]
+        terms[:1] = [terms[0]["items"], terms[0] | {"minItems": 1}]
+        for name in own.keys() & _SWITCHES:
+            own[name]["anyOf"].append({"const": False})  # how editors read `off`
+    # The cells may be left out only beside a tolerance.
+    schema["anyOf"] = [
+        {"required": ["tolerance"]},
+        {"properties": {"grid": {"required": ["cells"]}}},
+    ]
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

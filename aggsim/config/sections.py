@@ -1,0 +1,282 @@
+"""The keys that describe a species, which also stand at the top of an experiment."""
+
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    WithJsonSchema,
+    WrapValidator,
+    create_model,
+    model_validator,
+)
+
+from aggsim.config import values
+from aggsim.config.document import POTENTIAL_KINDS, SHORT_FORMS
+from aggsim.config.values import (
+    FormulaText,
+    Intervals,
+    MayBeOff,
+    NonNegative,
+    Number,
+    Point,
+    Positive,
+    Text,
+    Widths,
+)
+from aggsim.datafiles.cell_values import Stored, read_values
+from aggsim.datafiles.picks import ALTERNATIVES, Picks
+from aggsim.equation.terms import TERMS
+from aggsim.equation.terms.diffusion import DiffusionKey
+from aggsim.equation.terms.interaction import InteractionKey
+
+
+def key(description: str, default: Any = ...) -> Any:
+    return Field(default, description=description)
+
+
+class Section(BaseModel):
+    """A mapping in which null means the default. Some have a short form, which is one value."""
+
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+    short_form: ClassVar[str | None] = None  # the key that a lone value stands for
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read(cls, value: Any) -> Any:
+        if isinstance(value, str) and cls.short_form:
+            value = {cls.short_form: value}
+        if not isinstance(value, dict):
+            raise ValueError(f"a mapping is needed, with keys from {', '.join(cls.model_fields)}")
+        for name in value:
+            if name not in cls.model_fields:
+                raise UnknownKey(name, list(cls.model_fields))
+        return {name: item for name, item in value.items() if item is not None}
+
+    def given(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]
+
+    def require_one(self, *names: str) -> Self:
+        if len(self.given(*names)) != 1:
+            raise ValueError(f"give exactly one of {', '.join(names)}")
+        return self
+
+
+class UnknownKey(ValueError):
+    def __init__(self, name: str, known: list[str]) -> None:
+        self.name, self.known = name, known
+
+
+Column = Annotated[Text, WithJsonSchema({"type": ["string", "integer"]})]
+
+
+class TableColumns(Section):
+    """The columns or arrays of a potential's table, by name or by number from 1."""
+
+    r: Column | None = key("The distance.", None)
+    W: Column | None = key("The potential.", None)
+    force: Column | None = key("Or the force −W′(r).", None)
+    t: Column | None = key("The time.", None)
+
+
+class TermColumns(Section):
+    """The columns or arrays of a file of initial data, by name or by number from 1."""
+
+    x: Column | None = key("The first coordinate.", None)
+    y: Column | None = key("The second coordinate.", None)
+    z: Column | None = key("The third coordinate.", None)
+    rho: Column | None = key("The density.", None)
+    weight: Column | None = key("Or the masses of points.", None)
+    t: Column | None = key("The time.", None)
+
+
+def _capital_w(value: Any) -> Any:
+    """Keys come in lower case, but editors should offer the W of the manual."""
+    if not isinstance(value, dict):
+        return value
+    return {"W" if name == "w" else name: item for name, item in value.items()}
+
+
+def _picks(columns: Section | None, time: float | None, axes: str | None = None) -> Picks:
+    chosen = columns.model_dump(exclude_none=True) if columns else {}
+    for both in ALTERNATIVES:
+        if both <= chosen.keys():
+            raise ValueError(f"give only one of {' and '.join(sorted(both))} in columns")
+    return Picks(chosen, time, axes)
+
+
+def _axes(value: Any) -> str:
+    text = "".join(map(values.to_text, value)) if isinstance(value, list) else values.to_text(value)
+    axes = "".join(letter for letter in text.lower() if letter not in "(), ")
+    if not axes or len(set(axes)) < len(axes) or set(axes) - set("xyzt") or "t" in axes[1:-1]:
+        advice = "name the array's axes in order, such as xy or yx; t may be first or last"
+        raise ValueError(f"{text[:40]!r} is not known; {advice}")
+    return axes
+
+
+def _cell_values(value: Any, _handler: Any, info: ValidationInfo) -> Stored:
+    return read_values(value, lambda item: values.to_number(item, info.context or {}))
+
+
+CellValues = Annotated[
+    Any, WrapValidator(_cell_values), WithJsonSchema({"type": ["array", "object"]})
+]
+
+
+class Potential(Section):
+    formula: FormulaText | None = key("W as a formula.", None)
+    force: FormulaText | None = key("Or the force −W′(r) as a formula; positive repels.", None)
+    table: Text | None = key("Or a file with the columns r and W, or r and force.", None)
+    columns: Annotated[TableColumns, BeforeValidator(_capital_w)] | None = key(
+        "Picks the table's columns or arrays.", None
+    )
+    time: Number | None = key("Picks the table's rows of one time.", None)
+
+    short_form = "formula"
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.require_one(*POTENTIAL_KINDS)
+        if self.picks != Picks({}) and self.table is None:
+            raise ValueError("columns and time go with a table")
+        return self
+
+    @property
+    def picks(self) -> Picks:
+        """What to take from the table."""
+        return _picks(self.columns, self.time)
+
+
+class Gaussian(Section):
+    center: Point = key("The mean.")
+    sigma: Widths = key("The standard deviation, or one for each axis.")
+
+
+class Ball(Section):
+    center: Point = key("The centre.")
+    radius: Positive = key("The radius.")
+
+
+class Term(Section):
+    formula: FormulaText | None = key("A density, up to a factor.", None)
+    dirac: Point | None = key("The position of a point mass.", None)
+    gaussian: Gaussian | None = key("A normal distribution.", None)
+    box: Intervals | None = key("Uniform on [a, b], or on one such pair per axis.", None)
+    ball: Ball | None = key("Uniform on a ball.", None)
+    file: Text | None = key("A density, a list of points or an earlier output.", None)
+    values: CellValues | None = key("Cell means, indexed like a result.", None)
+    columns: TermColumns | None = key("Picks the file's columns or arrays.", None)
+    time: Number | None = key("Picks the file's rows, or its snapshot, of one time.", None)
+    axes: Annotated[str, BeforeValidator(_axes)] | None = key(
+        "How an array is indexed, such as xy or yx.", None
+    )
+    weight: NonNegative = key("This term's share of the mass.", 1.0)
+
+    short_form = "formula"
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self.require_one(*TERM_KINDS)
+        if (self.picks.columns or self.time is not None) and self.file is None:
+            raise ValueError("columns and time go with a file")
+        if self.axes and not self.given("file", "values"):
+            raise ValueError("axes goes with a file or with values")
+        return self
+
+    @property
+    def picks(self) -> Picks:
+        """What to take from the file, and how."""
+        return _picks(self.columns, self.time, self.axes)
+
+    @property
+    def kind(self) -> str:
+        return self.given(*TERM_KINDS)[0]
+
+
+TERM_KINDS = [name for name in Term.model_fields if name not in ("weight", *Picks._fields)]
+
+
+class Diffusion(Section):
+    coefficient: NonNegative = key("D in DΔρ^m.")
+    exponent: Annotated[Number, values.at_least(1)] = key("m in DΔρ^m.", 1.0)
+
+    short_form = SHORT_FORMS[DiffusionKey.name]
+
+
+class Noise(Section):
+    amplitude: Annotated[NonNegative, values.at_most(1)] = key("The largest relative change.")
+    seed: Annotated[int, BeforeValidator(values.seed), WithJsonSchema(values.NUMBER_SCHEMA)] = key(
+        "Picks the random field.", 0
+    )
+    scale: Positive | None = key("The shortest wavelength; a tenth of the domain by default.", None)
+
+    short_form = SHORT_FORMS["noise"]
+
+
+def _potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
+    if values.is_off(value) and value not in (info.context or {}):
+        value = "0"
+    if isinstance(value, dict) and not value.keys() & set(POTENTIAL_KINDS):
+        felt = {name: one for name, one in value.items() if one is not None}
+        return _BY_SPECIES.validate_python(felt, context=info.context)
+    if isinstance(value, dict):
+        # These kept their letter case until now, as they might have been the names of species.
+        value = {k.lower() if k.lower() in Picks._fields else k: v for k, v in value.items()}
+    return Potential.model_validate(value, context=info.context)
+
+
+def _mass(value: Any, info: ValidationInfo) -> float | str:
+    text, parameters = values.to_text(value), info.context or {}
+    if text.lower() == GIVEN and text not in parameters:
+        return GIVEN
+    if (mass := values.to_number(text, parameters)) < 0:
+        raise ValueError(f"it must be greater than 0, not {mass:g}")
+    return mass
+
+
+GIVEN = "given"
+_BY_SPECIES = TypeAdapter(dict[str, Potential], config=ConfigDict(defer_build=True))
+Potentials = Annotated[Potential | dict[str, Potential], WrapValidator(_potentials)]
+Mass = Annotated[float | str, BeforeValidator(_mass), WithJsonSchema(values.NUMBER_SCHEMA)]
+Terms = Annotated[list[Term], BeforeValidator(values.as_list)]
+OptionalFormula = Annotated[FormulaText | None, MayBeOff]
+Formulas = Annotated[
+    list[FormulaText], BeforeValidator(values.as_list), values.one_or_many(values.NUMBER_SCHEMA)
+]
+
+
+def term_fields(per_species: bool) -> dict[str, Any]:
+    """Return the registry's keys as fields. One that has no section of its own takes formulas."""
+    own_forms: dict[type, Any] = {
+        InteractionKey: Potentials | None,
+        DiffusionKey: Annotated[Diffusion | None, MayBeOff],
+    }
+    vector = Annotated[Formulas | None, MayBeOff]
+    return {
+        kind.name: (
+            own_forms.get(kind, vector if kind.is_vector else OptionalFormula),
+            key(kind.description, None),
+        )
+        for kind in TERMS
+        if kind.per_species == per_species
+    }
+
+
+if TYPE_CHECKING:
+
+    class _TermKeys(Section):
+        potential: Potentials | None
+else:
+    _TermKeys = create_model("_TermKeys", __base__=Section, **term_fields(per_species=True))
+
+
+class Species(_TermKeys):
+    """The keys of one species: those of the terms, and those of its initial density."""
+
+    initial: Terms | None = key("The initial density: a formula, or a list of terms.", None)
+    mass: Mass | None = key("What the initial data is scaled to, or `given` to leave it.", None)
+    noise: Annotated[Noise | None, MayBeOff] = key("Roughens the initial data.", None)

@@ -1,0 +1,149 @@
+"""The species of an experiment, each with its own keys or else those at the top."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from aggsim.config import schema, sections
+from aggsim.config.document import POTENTIAL_KINDS, Document
+from aggsim.config.values import suggest
+from aggsim.engine.normal_form import Mobility, Nonlinearity, Reaction, Term
+from aggsim.equation.terms import TERMS
+from aggsim.formula import RESERVED
+from aggsim.formula.tokens import NAME
+from aggsim.names import POTENTIAL, TOTAL, Key
+
+MAX_SPECIES = 8
+_OWN_KEYS = list(sections.Species.model_fields)
+
+
+class Species:
+    def __init__(self, name: str, own: sections.Species | None, top: schema.Experiment) -> None:
+        self.name = name
+        self._own = own.model_fields_set if own else set()
+        values = {key: getattr(own if key in self._own else top, key) for key in _OWN_KEYS}
+        self.keys = sections.Species.model_construct(**values)
+        self._is_named, self._names = own is not None, list(top.species or [TOTAL])
+        found = {kind: getattr(self.keys if kind.per_species else top, kind.name) for kind in TERMS}
+        # The value of each term's key that it has.
+        self.given = {kind: value for kind, value in found.items() if value is not None}
+
+    def key(self, name: str) -> Key:
+        """Where a key stands that holds for this species."""
+        return ("species", self.name, name) if name in self._own else (name,)
+
+    def missing_key(self, name: str) -> Key:
+        return ("species", self.name, name) if self._is_named else (name,)
+
+    def key_of(self, *roles: type[Term]) -> Key:
+        """Return where its first term in one of these roles stands, or () if it has none."""
+        for kind, value in self.given.items():
+            if issubclass(kind.role, roles) and kind.acts(value):
+                return self.key(kind.name)
+        return ()
+
+    def has(self, *roles: type[Term]) -> bool:
+        """Whether it has a term in one of these roles."""
+        return bool(self.key_of(*roles))
+
+    @property
+    def keeps_mass(self) -> bool:
+        """Whether it has no reaction."""
+        return not self.has(Reaction)
+
+    @property
+    def initial_terms(self) -> list[sections.Term]:
+        return self.keys.initial or []
+
+    def potentials(self) -> Iterator[tuple[int, Key, sections.Potential]]:
+        """What it feels: the other species' index, the key and the potential."""
+        given, key = self.keys.potential, self.key(POTENTIAL)
+        for index, name in enumerate(self._names):
+            if isinstance(given, sections.Potential):
+                yield index, key, given
+            elif given and name in given:
+                yield index, (*key, name), given[name]
+
+
+def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
+    named = keys.species or {}
+    if keys.species is not None and not 0 < len(named) <= MAX_SPECIES:
+        raise document.error(("species",), f"there are 1 to {MAX_SPECIES}, not {len(named)}")
+    for name in named:
+        if fault := _fault_of_name(name, keys):
+            raise document.error(("species", name), fault)
+    species = [Species(name, own, keys) for name, own in named.items()]
+    species = species or [Species(TOTAL, None, keys)]
+    for one in species:
+        for name in one.keys.potential if isinstance(one.keys.potential, dict) else ():
+            if name not in named and name in sections.Potential.model_fields:
+                raise document.error((*one.key(POTENTIAL), name), "this key goes with a table")
+            if name not in named:
+                what = "there is no such species" if named else "unknown key"
+                advice = suggest(name, named or POTENTIAL_KINDS)
+                raise document.error((*one.key(POTENTIAL), name), f"{what}; {advice}")
+        _require_keys(one, keys, document)
+        _require_density_in_sight(one, keys, document)
+    roles = [kind.role for one in species for kind in one.given]
+    if all(issubclass(role, Mobility | Nonlinearity) for role in roles):
+        raise document.error((POTENTIAL,), "this key is required, as nothing else moves the mass")
+    return species
+
+
+def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
+    if not re.fullmatch(NAME, name):
+        return "a name starts with a letter, and holds letters, digits and _"
+    if name in keys.parameters:
+        return "a parameter has this name; choose another"
+    if name in ("x", "y", "z", "r", "t"):
+        return "this is the name of a coordinate; choose another"
+    # `u` is a variable in `nonlinearity` alone, and the most common name for a species.
+    if name in (RESERVED - {"u"}) or name.lower() in (TOTAL, "and", "or"):
+        return "formulas already use this name; choose another"
+    if name.lower() in POTENTIAL_KINDS or name.endswith("energy"):
+        return "aggsim uses this name itself; choose another"
+    return None
+
+
+def _require_keys(one: Species, keys: schema.Experiment, document: Document) -> None:
+    if one.keys.mass is None:
+        if reasons := keys.given("species") + _laws_in_density(one):
+            raise document.error(
+                one.missing_key("mass"),
+                f"this key is required with {reasons[0]}, since the size of the density matters; "
+                "give a number, or `given` to take the initial data as written",
+            )
+        one.keys.mass = keys.mass = 1.0
+    if one.keys.mass == 0 and not (keys.species or one.has(Reaction)):
+        raise document.error(one.key("mass"), "it must be greater than 0, not 0")
+    if one.keys.initial is None and one.keys.mass != 0:
+        raise document.error(one.missing_key("initial"), "this key is required")
+
+
+def _require_density_in_sight(one: Species, keys: schema.Experiment, document: Document) -> None:
+    """A parameter named rho hides the density, which would turn a law into a constant."""
+    for law in _laws_in_density(one):
+        used = set(re.findall(NAME, getattr(one.keys, law)))
+        if TOTAL in used and TOTAL in keys.parameters and not used & set(keys.species or ()):
+            cause = "rho is a parameter here, which hides the density; rename the parameter"
+            raise document.error(one.key(law), cause)
+
+
+def _laws_in_density(one: Species) -> list[str]:
+    return [kind.name for kind in one.given if kind.takes_densities]
+
+
+def stored_form(keys: sections.Species) -> dict[str, Any]:
+    """The keys of a species, or those at the top, in their shortest forms."""
+    tree = keys.model_dump(exclude_none=True, include=set(_OWN_KEYS))
+    if isinstance(keys.potential, dict):
+        tree[POTENTIAL] = {name: _short(one) for name, one in keys.potential.items()}
+    elif keys.potential:
+        tree[POTENTIAL] = _short(keys.potential)
+    if keys.initial and keys.initial == [keys.initial[0].model_copy(update={"weight": 1.0})]:
+        tree["initial"] = keys.initial[0].formula or tree["initial"]
+    return tree
+
+
+def _short(potential: sections.Potential) -> Any:
+    return potential.formula or potential.model_dump(exclude_none=True)

@@ -1,0 +1,41 @@
+"""Experiments in the form in which files store them, also those of earlier releases."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from aggsim.names import POTENTIAL
+
+# What `scheme` chooses, unless they are set. A stored experiment has them all.
+SCHEME_KEYS = ("order", "flux", "limiter", "kernel", "integrator", "wave_speed", "cfl")
+
+
+def read_stored(text: str) -> dict[str, Any]:
+    import yaml
+
+    return upgrade(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
+
+
+def upgrade(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Each key that has come since gets the value under which the run was made."""
+    upgraded = dict(keys)
+    if "scheme" not in keys and all(keys.get(name) is not None for name in SCHEME_KEYS):
+        upgraded |= {"scheme": "paper", "ignore": keys.get("ignore", [])}
+    return upgraded
+
+
+def species_names(keys: Mapping[str, Any]) -> list[str]:
+    """Empty for a lone species without a name."""
+    return list(keys.get("species") or ())
+
+
+def data_files_of(keys: Mapping[str, Any]) -> list[Path]:
+    """The files that an experiment reads."""
+    parts: list[Any] = []
+    for own in [keys, *(one for _, one in sorted((keys.get("species") or {}).items()))]:
+        potential, initial = own.get(POTENTIAL), own.get("initial")
+        parts += [potential, *(potential.values() if isinstance(potential, dict) else ())]
+        parts += (
+            [{"table": term.get("file")} for term in initial] if isinstance(initial, list) else []
+        )
+    return [Path(part["table"]) for part in parts if isinstance(part, dict) and part.get("table")]

@@ -1,0 +1,167 @@
+"""The kinds of value that keys take: how each is read from text, and shown to editors."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, ValidationInfo, WithJsonSchema
+
+from aggsim.formula import parse
+
+NUMBER_SCHEMA: dict[str, Any] = {"type": ["number", "string"]}
+_OFF = ("off", "none", "no", "false")
+
+
+def to_text(value: Any) -> str:
+    if not isinstance(value, str):
+        kind = "a list" if isinstance(value, list) else "a mapping" if value else "nothing"
+        raise ValueError(f"one value is needed here, not {kind}")
+    # A file name may hold bytes that are no text.
+    return value.encode(errors="replace").decode().strip()
+
+
+def to_number(value: Any, parameters: Mapping[str, float]) -> float:
+    text = to_text(value)
+    shown = text if len(text) < 40 else text[:37] + "..."
+    if text not in parameters:
+        if re.fullmatch(r"[-+]?\.?(nan|inf|infinity)", text, re.IGNORECASE):
+            raise ValueError(f"{text} is not a finite number")
+        if text.lower() in (*_OFF, "on", "yes", "true") or re.fullmatch("[0-9]+(:[0-9.]+)+", text):
+            raise ValueError(f"{shown!r} is not a number")
+    if re.fullmatch("[0-9]{1,3}(_[0-9]{3})+", text):
+        text = text.replace("_", "")
+    number = float(parse(text, parameters)())
+    if not math.isfinite(number):
+        raise ValueError(f"{shown} is not a finite number")
+    return number
+
+
+def _number(value: Any, info: ValidationInfo) -> float:
+    return to_number(value, info.context or {})
+
+
+def _count(value: Any, info: ValidationInfo) -> int:
+    number = _number(value, info)
+    if abs(number - round(number)) > 1e-12 * abs(number):
+        raise ValueError(f"a whole number is needed, not {number:g}")
+    if number < 2:
+        raise ValueError(f"it must be at least 2, not {number:g}")
+    if number > 1e12:
+        raise ValueError(f"{number:g} is far more than any machine can hold")
+    return round(number)
+
+
+def at_least(least: float, strictly: bool = False) -> AfterValidator:
+    def check(number: float) -> float:
+        if number < least or (strictly and number == least):
+            relation = "greater than" if strictly else "at least"
+            raise ValueError(f"it must be {relation} {least:g}, not {number:g}")
+        return number
+
+    return AfterValidator(check)
+
+
+def at_most(most: float) -> AfterValidator:
+    def check(number: float) -> float:
+        if number > most:
+            raise ValueError(f"it must be at most {most:g}, not {number:g}")
+        return number
+
+    return AfterValidator(check)
+
+
+def seed(value: Any, info: ValidationInfo) -> int:
+    number = _number(value, info)
+    if number != round(number) or not 0 <= number < 2**32:
+        raise ValueError(f"a whole number from 0 to {2**32 - 1} is needed, not {number:g}")
+    return round(number)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    options = list(known)
+    nearest = difflib.get_close_matches(word[:100], options, 1)
+    return f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(options)}"
+
+
+def pick(value: Any, names: Iterable[str], synonyms: Mapping[str, str] | None = None) -> str:
+    def plain(name: str) -> str:
+        return re.sub(r"[-–_ ]", "", name.lower())
+
+    text = to_text(value)
+    spellings = {plain(name): name for name in names} | dict(synonyms or {})
+    if plain(text) not in spellings:
+        raise ValueError(f"{text[:40]!r} is not known; {suggest(text.lower(), names)}")
+    return spellings[plain(text)]
+
+
+class Choice:
+    """Marks a key that takes one of some names, in any letter case."""
+
+    def __init__(self, names: Iterable[str], **synonyms: str) -> None:
+        self._names, self._synonyms = list(names), synonyms
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        reader = BeforeValidator(lambda value: pick(value, self._names, self._synonyms))
+        return reader.__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        return {"enum": [*self._names, *self._synonyms]}
+
+
+def as_list(value: Any) -> Any:
+    if value == []:
+        raise ValueError("the list is empty")
+    return value if isinstance(value, list) else [value]
+
+
+def as_names(value: Any) -> Any:
+    return value.split(",") if isinstance(value, str) else value
+
+
+def _intervals(value: Any) -> Any:
+    return value if isinstance(value, list) and any(isinstance(v, list) for v in value) else [value]
+
+
+def _pair(value: Any) -> Any:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("an interval is written [a, b], two axes [[a, b], [c, d]], a decimal 0.5")
+    return value
+
+
+def _ascending(interval: list[float]) -> list[float]:
+    low, high = interval
+    if not 0 < high - low < math.inf:
+        raise ValueError(f"[{low:g}, {high:g}] is no interval: the first end must be the lower")
+    return interval
+
+
+def is_off(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() in _OFF
+
+
+def _switch(value: Any) -> Any:
+    return None if is_off(value) else value
+
+
+def one_or_many(item: dict[str, Any], least: int = 1) -> WithJsonSchema:
+    return WithJsonSchema({"anyOf": [item, {"type": "array", "items": item, "minItems": least}]})
+
+
+MayBeOff = BeforeValidator(_switch)
+Text = Annotated[str, BeforeValidator(to_text)]
+FormulaText = Annotated[Text, WithJsonSchema(NUMBER_SCHEMA)]
+Number = Annotated[float, BeforeValidator(_number), WithJsonSchema(NUMBER_SCHEMA)]
+Positive = Annotated[Number, at_least(0, strictly=True)]
+NonNegative = Annotated[Number, at_least(0)]
+Count = Annotated[int, BeforeValidator(_count), WithJsonSchema(NUMBER_SCHEMA)]
+Counts = Annotated[list[Count], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
+Point = Annotated[list[Number], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
+Widths = Annotated[list[Positive], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
+Interval = Annotated[list[Number], BeforeValidator(_pair), AfterValidator(_ascending)]
+Intervals = Annotated[
+    list[Interval],
+    BeforeValidator(_intervals),
+    one_or_many({"type": "array", "items": NUMBER_SCHEMA, "minItems": 2, "maxItems": 2}),
+]

@@ -1,0 +1,1 @@
+"""Reading tables and arrays, as other programs write them."""

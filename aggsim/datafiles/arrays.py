@@ -1,0 +1,139 @@
+"""Which arrays of a binary file hold the quantities that are wanted. Only those are loaded."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.datafiles.header import canonical
+from aggsim.datafiles.picks import Picks, as_position, at_time, listed, matches
+from aggsim.datafiles.stored_arrays import Stored, list_arrays
+from aggsim.errors import InputError
+
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
+
+
+class ArrayFile:
+    """The variables of a .npy, .npz or .mat file. A whole workspace may stand among them."""
+
+    def __init__(self, path: Path, picks: Picks, telling: Sequence[str]) -> None:
+        """An array with one of the `telling` names shows that structs need not be looked into."""
+        self._picks, self.variables = picks, list_arrays(path)
+        names = [choice for choice in picks.columns.values() if as_position(choice) is None]
+        is_at_hand = all(map(self._called, names)) if names else self._has_any(telling)
+        if not is_at_hand and any(one.fields for one in self.variables):
+            plain, is_alone = self.variables, len(self.large) == 1 and not names
+            self.variables = [v for one in plain for v in (one.fields() if one.fields else [one])]
+            if is_alone and not self._has_any(telling[:1]):
+                self.variables = plain  # the only array, beside a struct of parameters
+
+    @property
+    def large(self) -> list[Stored]:
+        """The arrays of numbers that have more than one value."""
+        return [one for one in self.variables if one.size > 1 and not one.fault]
+
+    def describe(self) -> str:
+        """Say what the file holds, and what is wrong with it if nothing is an array."""
+        faulty = [f"{one.name or 'it'} {one.fault}" for one in self.variables if one.fault]
+        if faulty and not self.large:
+            return "; ".join(faulty[:3])
+        names = [one.name or f"one array of shape {one.shape}" for one in self.variables]
+        return "; ".join([f"it holds {listed(names) or 'no arrays'}", *faulty[:1]])
+
+    def find(self, quantities: Sequence[str]) -> dict[str, Stored]:
+        """Return the arrays that are picked, and those named after the other quantities."""
+        found = {name: self._picked(name) for name in self._picks.columns}
+        for name in self._picks.left_open([*quantities, *["t"] * self._picks.is_timed]):
+            taken = [one.name for one in found.values()]
+            if one := _best(name, [one for one in self._named(name) if one.name not in taken]):
+                found[name] = one
+        if self._picks.is_timed and "t" not in found:
+            raise InputError(f"`time` needs an array t, or `columns` to name it: {self.describe()}")
+        return found
+
+    def _has_any(self, quantities: Sequence[str]) -> bool:
+        named = (one for name in quantities for one in self._named(name))
+        return any(one.size > 1 for one in named)
+
+    def _named(self, quantity: str) -> list[Stored]:
+        labels = ("t", "time") if quantity == "t" else (quantity.lower(),)
+        return [v for v in self.variables if canonical(v.last_name) in labels and not _is_text(v)]
+
+    def _called(self, choice: str) -> list[Stored]:
+        found = matches(choice, [one.name for one in self.variables])
+        found = found or matches(choice, [one.last_name for one in self.variables])
+        return [self.variables[index] for index in found]
+
+    def _picked(self, quantity: str) -> Stored:
+        choice, large = self._picks.columns[quantity], self.large
+        found, position = self._called(choice), as_position(choice)
+        if position is not None and not found:
+            is_table = len(large) == 1 and len(large[0].shape) == 2
+            if is_table and list(self._picks.columns) != ["rho"]:
+                found = columns_of(large[0])[position : position + 1]
+            else:
+                found = self.variables[position : position + 1]
+        if len(found) > 1:
+            names = " or ".join(one.name for one in found)
+            raise InputError(f"columns.{quantity}: {choice!r} may be {names}; give it in full")
+        if not found:
+            raise InputError(f"columns.{quantity}: there is no {choice!r}; {self.describe()}")
+        found[0].require_numbers()
+        return found[0]
+
+
+def _is_text(one: Stored) -> bool:
+    return " text," in one.fault
+
+
+def _best(quantity: str, named: list[Stored]) -> Stored | None:
+    """Choose among arrays such as x and X, or r and R."""
+    named = [one for one in named if not one.fault] or named
+    named = [one for one in named if one.size > 1] or named
+    if quantity in ("x", "y", "z") and named:
+        # Of an axis x and its mesh X, the mesh also tells the order of the axes.
+        most = max(len(one.shape) for one in named)
+        named = [one for one in named if len(one.shape) == most]
+    if quantity == "t" or all(one.size == 1 for one in named):
+        named = [one for one in named if one.name == quantity] or named
+    if any(
+        one.shape != named[0].shape or (one.load() != named[0].load()).any() for one in named[1:]
+    ):
+        names = " or ".join(one.name for one in named)
+        raise InputError(f"{quantity} may be {names}; pick one with `columns`")
+    return named[0] if named else None
+
+
+def columns_of(table: Stored) -> list[Stored]:
+    """Return each column of a matrix as an array of its own."""
+    load, (rows, count) = functools.cache(table.load), table.shape
+
+    def column(index: int) -> NDArray[np.float64]:
+        return load()[:, index]
+
+    return [Stored(f"column {k + 1}", (rows,), functools.partial(column, k)) for k in range(count)]
+
+
+def as_columns(arrays: Mapping[str, Stored], picks: Picks) -> dict[str, NDArray[np.float64]]:
+    """Load arrays of one shape as flat columns, with only the rows at the time that is picked."""
+    others = {name: one for name, one in arrays.items() if name != "t"}
+    times = arrays["t"] if picks.is_timed else None
+    for one in arrays.values():
+        one.require_numbers()
+    if len({one.shape for one in (arrays if times and times.size > 1 else others).values()}) > 1:
+        shapes = ", ".join(f"{name} {one.shape}" for name, one in arrays.items())
+        raise InputError(f"the shapes do not fit together: {shapes}")
+    columns = {name: one.load().ravel() for name, one in others.items()}
+    if times:
+        wanted = at_time(finite("t", times.load().ravel()), picks.time)
+        columns = {name: c[np.broadcast_to(wanted, c.shape)] for name, c in columns.items()}
+    return {name: finite(name, column) for name, column in columns.items()}
+
+
+def finite(name: str, array: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return an array, or refuse it if it is empty or has a gap."""
+    if not array.size or not np.isfinite(array).all():
+        raise InputError(f"{name} is empty, or holds a value that is not finite")
+    return array

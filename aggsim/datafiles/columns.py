@@ -1,0 +1,246 @@
+"""Named columns of numbers from a text file, as spreadsheets and scripts write them."""
+
+import csv
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.datafiles.header import (
+    NUMBER,
+    Row,
+    canonical,
+    find_delimiter,
+    is_word,
+    labels_of,
+    split_header,
+    titles_of,
+)
+from aggsim.datafiles.picked_columns import Layout
+from aggsim.datafiles.picks import NO_PICKS, Picks, at_time, listed
+from aggsim.datafiles.rows import HEAD_LINES, Lines, Rows
+from aggsim.errors import InputError, warn
+
+Columns = dict[str, NDArray[np.float64]]
+
+_INTEGER = re.compile(r"-?[0-9]+")
+_PICK = "or pick them with `columns`"
+
+
+def read_columns(
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    instead: Mapping[str, str] | None = None,
+    picks: Picks = NO_PICKS,
+) -> Columns:
+    """Return the columns of a file by name; `TextTable` explains the arguments."""
+    return TextTable(Lines(path), required, optional, instead).columns(picks)
+
+
+class TextTable:
+    """A table in a text file, of which some columns are wanted.
+
+    Without a header, the columns are the required ones and then the optional ones. `instead`
+    holds, for some of them, another column that a header may name in its place.
+    """
+
+    def __init__(
+        self,
+        lines: Lines,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        instead: Mapping[str, str] | None = None,
+    ) -> None:
+        self._lines, self._path = lines, lines.path
+        self._required, self._instead = required, instead or {}
+        self._in_order = [*required, *optional]
+        self._names = [*self._in_order, *self._instead.values()]
+        self._head, tail = lines.head(), lines.tail()
+        try:
+            delimiter = find_delimiter(tail)
+            self.header, self.comments, first = split_header(
+                self._head, tail, delimiter, self._names
+            )
+        except csv.Error as error:
+            raise InputError(f"{self._path}: this is not a CSV file ({error})") from None
+        self._rows = Rows(lines, first, delimiter)
+        self._has_index = False
+        cells = next(iter(self._rows), (0, []))[1]
+        self.width = sum(map(bool, cells)) - self._count_flags()
+
+    def titles(self) -> list[str]:
+        """Return the header as it is written, or else the last comment above the rows."""
+        start = next(self._rows.texts(), (0, ""))[0]
+        above = [line for line in self.comments if line[0] < start]
+        if not (number := self.header[0] if self.header else above[-1][0] if above else None):
+            return []
+        return titles_of(dict(self._head)[number], self._rows.delimiter, self.width)
+
+    def columns(self, picks: Picks = NO_PICKS) -> Columns:
+        """Return the wanted columns that the table has, at the time that is picked."""
+        if picks.columns or picks.is_timed:
+            return self._picked(picks)
+        self._settle_rows()
+        names = self._named(self.header) if self.header else self._unnamed()
+        if flags := self._count_flags():
+            names = self._with_flags(names, flags)
+        table = self._rows.numbers([""] * self._has_index + names)
+        return dict(zip(filter(None, names), table, strict=True))
+
+    def matrix(self) -> NDArray[np.float64]:
+        """Return all the numbers as [row, column], for a file without a header."""
+        self._settle_rows()
+        names = [f"column {index + 1}" for index in range(len(self._first_row()[1]))]
+        return np.ascontiguousarray(self._rows.numbers([""] * self._has_index + names).T)
+
+    def _picked(self, picks: Picks) -> Columns:
+        known = [*self._names, *["t"] * picks.is_timed]
+        layout = Layout(self._lines, self._rows.delimiter, picks, known)
+        self.header, self._rows.first = layout.header, layout.first
+        self.width = max(layout.width, len(layout.header[1]) if layout.header else 0)
+        if not self.header:
+            self._settle_rows(may_be_one_column=False)
+        # Where another column may stand in for a required one, either will do.
+        required = [name for name in self._required if name not in self._instead]
+        places = layout.places([*required, *["t"] * picks.is_timed])
+        for name in set(self._required) - set(required):
+            if not {name, self._instead[name]} & places.keys():
+                places = layout.places([*self._required, *["t"] * picks.is_timed])
+
+        def read(quantities: list[str], wanted: NDArray[np.bool_] | None = None) -> Columns:
+            at = {places[name]: name for name in quantities}
+            names = [at.get(index, "") for index in range(self.width)]
+            return dict(zip(filter(None, names), self._rows.numbers(names, wanted), strict=True))
+
+        wanted = at_time(read(["t"])["t"], picks.time) if picks.is_timed else None
+        return read([name for name in places if name != "t"], wanted)
+
+    def _wanted(self) -> str:
+        names = [f"{n} or {self._instead[n]}" if n in self._instead else n for n in self._in_order]
+        count = len(self._required)
+        return " and optionally ".join(
+            [f"the columns are {', '.join(names[:count])}", *names[count:]]
+        )
+
+    def _first_row(self) -> Row:
+        for number, cells in self._rows:
+            return number, cells[self._has_index :]
+        advice = "; `columns` picks those beside text" * bool(self._head and not self.header)
+        raise InputError(f"{self._path}: there are no rows of numbers{advice}")
+
+    def _count_flags(self) -> int:
+        """Count the columns at the end that hold words in every row, such as flags."""
+        rows = itertools.islice(self._rows, HEAD_LINES)
+        words = (len(list(itertools.takewhile(is_word, cells[:0:-1]))) for _, cells in rows)
+        return min(words, default=0)
+
+    def _with_flags(self, names: list[str], flags: int) -> list[str]:
+        """Add the columns of words that have no name. If they never change, they say nothing."""
+        if len(self._first_row()[1]) - flags != len(names):
+            return names
+        kinds = dict[str, None]()
+        for number, cells in self._rows:
+            words = cells[self._has_index + len(names) :]
+            if not all(map(is_word, words)):
+                cause = f"{len(cells)} value(s), where other rows have {len(names)} and a word"
+                raise self._lines.error(number, cause)
+            if len(kinds) < 3:
+                kinds[" ".join(words)] = None
+        if len(kinds) > 1:
+            cause = f"not using the words that end its rows, such as {listed(list(kinds))}"
+            warn("unused-column", f"{self._path}: {cause}")
+        return names + [""] * flags
+
+    def _settle_rows(self, may_be_one_column: bool = True) -> None:
+        """Pass over the header that pandas gives unnamed columns, and settle what a comma is."""
+        number, first = self._first_row()
+        indexed = first == ["", *map(str, range(len(first) - 1))] and not self.header
+        if may_be_one_column and not indexed and self._is_one_column():
+            self._rows.delimiter = ";"
+        others = Rows(self._lines, number + 1, self._rows.delimiter)
+        if indexed and any(others):
+            if not all(_INTEGER.fullmatch(cells[0]) for _, cells in others if cells):
+                cause = "the columns have no names, and the first does not just count the rows"
+                raise self._lines.error(number, f"{cause}; {self._wanted()}")
+            self._rows, self._has_index = others, True
+        elif not self.header and self._starts_with_column_numbers(others):
+            self._rows = others
+
+    def _is_one_column(self) -> bool:
+        """Whether rows like `0,5` are single numbers with a decimal comma."""
+        if self._rows.delimiter != "," or len(self._required) > 1:
+            return False
+        if not all(NUMBER.fullmatch(text.strip()) for _, text in self._rows.texts()):
+            return False
+        if self.header is None:
+            number, line = next(self._rows.texts())
+            advice = "add a header line that names the columns"
+            raise self._lines.error(number, f"{line.strip()!r} may be one number or two; {advice}")
+        return len(self.header[1]) == 1
+
+    def _starts_with_column_numbers(self, others: Rows) -> bool:
+        """pandas heads unnamed columns with 0, 1, …, which could as well be data."""
+        number, first = self._first_row()
+        if first != list(map(str, range(len(first)))) or not any(others) or others.delimiter == " ":
+            return False
+        second = next(iter(others))[1]
+        for _, cells in others:
+            pairs = zip(cells, second, strict=False)
+            if any(bool(_INTEGER.fullmatch(a)) != bool(_INTEGER.fullmatch(b)) for a, b in pairs):
+                return False  # pandas writes 2.0 beside 2.5
+        if len(first) > 4 or (self._names[0] == "r" and second[:1] == ["0.0"]):
+            return True  # no row of a matrix counts like that, and no table has r = 0 twice
+        raise self._lines.error(
+            number,
+            f"{next(self._rows.texts())[1].strip()!r} may be data, or the column numbers that "
+            f"pandas writes; put a header in its place, or above it if it is data: "
+            f"{self._wanted()}",
+        )
+
+    def _unnamed(self) -> list[str]:
+        number, first = self._first_row()
+        count = len(first) - self._count_flags()
+        if not len(self._required) <= count <= len(self._in_order):
+            advice = f"; name them in a header, {_PICK}" * (count > len(self._required))
+            raise self._lines.error(number, f"{count} column(s), but {self._wanted()}{advice}")
+        names, delimiter = self._in_order[:count], self._rows.delimiter
+        reading = f"the columns are read as {', '.join(names)}; a header that names them settles it"
+        for line, comment in self.comments[::-1]:
+            labels, own = labels_of(comment, delimiter)
+            like_header = len(labels) == len(first) > 1 and all(map(str.isidentifier, labels))
+            if like_header and own != " ":
+                return self._named((line, labels))
+            words = set(map(canonical, re.findall(r"[^\W\d_]+", comment)))
+            if (like_header and delimiter in " \t") or words & {*self._instead.values()}:
+                warn("data-file", f"{self._path}, line {line}: whatever this says, {reading}")
+                return names
+        starts = (cells[self._has_index :][:1] for _, cells in self._rows)
+        counts = all(start == [str(index)] for index, start in enumerate(starts))
+        if counts and any(itertools.islice(self._rows, 2, 3)) and count > len(self._required):
+            warn("data-file", f"{self._path}: its first column may be an index, but {reading}")
+        return names
+
+    def _named(self, header: Row) -> list[str]:
+        """Return a name for each column; an empty one for a column that is not used."""
+        line, labels = header
+        spelling = {name.lower(): name for name in self._names}
+        for label, name in spelling.items():
+            if labels.count(label) > 1:
+                cause = f"the column {name} appears twice; pick one with `columns`"
+                raise self._lines.error(line, cause)
+            if name in self._required and not {label, self._instead.get(name)} & {*labels}:
+                cause = f"the header has no column {name}; {self._wanted()}"
+                raise self._lines.error(line, f"{cause}. Rename them, {_PICK}")
+        unused = [label for label in labels if label and label not in spelling]
+        if "rho" in labels:  # an export, in which each species follows their sum
+            unused = [label for label in unused if not label.startswith("rho_")]
+        if unused:
+            cause = f"not using {listed(list(map(repr, unused)))}; {self._wanted()}"
+            advice = "; `time` picks the rows of one time" * bool({"t", "time"} & {*unused})
+            advice += "; `columns` picks others"
+            warn("unused-column", f"{self._path}, line {line}: {cause}{advice}")
+        return [spelling.get(label, "") for label in labels]

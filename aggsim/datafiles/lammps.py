@@ -1,0 +1,69 @@
+"""A table of a pair potential in the layout of LAMMPS's `pair_style table`.
+
+Below a keyword stands a line such as `N 500 R 0.1 2.5`, and then N rows of an index, r, W and the
+force.
+"""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.datafiles.picks import Picks, as_position
+from aggsim.datafiles.rows import Lines, Rows
+from aggsim.errors import InputError
+
+# Distances are printed with few digits. This is how far off they may be, in steps of the table.
+ROUNDING = 0.05
+_SETTINGS = re.compile(
+    r"^[ \t]*N[ \t]+([0-9]{1,9})(?:[ \t]+(R|RSQ|BITMAP|FPRIME|FP|EQ)\b([^#\n]*))?[ \t]*(?:#.*)?$",
+    re.MULTILINE,
+)
+_NUMBERS = {"r": "2", "W": "3"}
+
+
+def read_lammps(lines: Lines, picks: Picks) -> dict[str, NDArray[np.float64]] | None:
+    """Return the columns r and W, or those that are picked; None if the layout is another."""
+    head = [line for line in lines.head() if not line[1].lstrip().startswith("#")]
+    if len(head) < 3 or not (settings := _SETTINGS.fullmatch(head[1][1])):
+        return None
+    if not re.fullmatch(r"\s*[0-9]+(\s+[-+.0-9]\S*){3}\s*", head[2][1]):
+        return None
+    number = head[1][0]
+    if (count := len(_SETTINGS.findall(lines.text))) > 1:
+        raise InputError(f"{lines.path}: it holds {count} tables; give each a file of its own")
+    if picks.is_timed:
+        raise lines.error(number, "this is a table for LAMMPS, which has no times")
+    names = [""] * 4
+    for name, choice in (
+        {n: _NUMBERS[n] for n in picks.left_open([*_NUMBERS])} | {**picks.columns}
+    ).items():
+        position = as_position(choice)
+        if position is None or position >= len(names) or names[position]:
+            cause = "this is a table for LAMMPS, whose columns 2, 3 and 4 are r, W and the force"
+            raise lines.error(number, f"columns.{name}: {cause}")
+        names[position] = name
+    table = Rows(lines, number + 1, " ").numbers(names)
+    if table.shape[1] != int(settings[1]):
+        raise lines.error(number, f"it announces {settings[1]} rows, but {table.shape[1]} follow")
+    columns = dict(zip(filter(None, names), table, strict=True))
+    if settings[2] in ("R", "RSQ") and table.shape[1] > 1:
+        columns["r"] = _distances(lines, number, settings, columns["r"])
+    return columns
+
+
+def _distances(
+    lines: Lines, number: int, settings: re.Match[str], listed: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """LAMMPS works r out from the range, evenly in r or in r², and not from the rounded column."""
+    power = 2 if settings[2] == "RSQ" else 1
+    try:
+        low, high = map(float, settings[3].split()[:2])
+    except ValueError:
+        raise lines.error(number, f"{settings[2]} needs the first and the last distance") from None
+    with np.errstate(all="ignore"):
+        r = np.linspace(np.power(low, power), np.power(high, power), len(listed)) ** (1 / power)
+        if not (np.abs(r - listed) <= ROUNDING * np.abs(np.gradient(r))).all():
+            cause = f"the distances in the rows are not those of {settings[2]} {low:g} {high:g}"
+            raise lines.error(number, f"{cause}; correct the range, or take it out")
+    return np.asarray(r)

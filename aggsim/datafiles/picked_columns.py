@@ -1,0 +1,144 @@
+"""The columns of a text table that the keys `columns` and `time` pick.
+
+Such a table is laid out for other purposes, so its header is told by the names that were picked
+and by the shape of its last rows, and not by the names that aggsim knows.
+"""
+
+import statistics
+from collections.abc import Sequence
+
+from aggsim.datafiles.header import (
+    NUMBER,
+    Line,
+    Row,
+    canonical,
+    is_comment,
+    is_word,
+    split_cells,
+    titles_of,
+)
+from aggsim.datafiles.picks import UNIT, Picks, as_position, listed, matches
+from aggsim.datafiles.rows import Lines
+from aggsim.errors import InputError, warn
+
+
+class Layout:
+    """Where the data of a table starts, and the titles of its columns if it has any."""
+
+    def __init__(self, lines: Lines, delimiter: str, picks: Picks, known: Sequence[str]) -> None:
+        """`known` are the quantities that a title may name without being picked."""
+        self._lines, self._delimiter, self._picks, self._known = lines, delimiter, picks, known
+        last = [split_cells(line, delimiter) for line in lines.tail()]
+        # Titles have no say in the shape of the rows, and in a short table they are many.
+        last = [cells for cells in last if _count_numbers(cells)][::-1]
+        if not last:
+            raise InputError(f"{lines.path}: there are no rows of numbers")
+        count = statistics.mode(map(_count_numbers, last))
+        usual = [cells for cells in last if _count_numbers(cells) == count]
+        self._narrowest, self.width = min(map(len, usual)), statistics.mode(map(len, usual))
+        self._numeric = [index for index, cell in enumerate(usual[0]) if NUMBER.fullmatch(cell)]
+
+        head = lines.head()
+        end = next((i for i, line in enumerate(head) if self._is_data(line, count)), len(head) - 1)
+        self.header = self._best_header(head[:end])
+        below = [line for line in head[: end + 1] if not self.header or line[0] > self.header[0]]
+        self.first = next((line[0] for line in below if self._is_faulty_data(line)), head[end][0])
+        if not self.header:
+            self.width = max(map(len, last))
+
+    def _cells(self, line: Line) -> list[str]:
+        return [] if is_comment(line[1]) else split_cells(line[1], self._delimiter)
+
+    def _is_data(self, line: Line, numbers: int) -> bool:
+        cells = self._cells(line)
+        is_whole = _count_numbers(cells) >= numbers and len(cells) >= self._narrowest
+        return is_whole and not self._has_words(cells)
+
+    def _has_words(self, cells: list[str]) -> bool:
+        """Whether there are words where the rows have numbers."""
+        return any(is_word(cells[index]) for index in self._numeric if index < len(cells))
+
+    def _is_faulty_data(self, line: Line) -> bool:
+        """A row with a slip in it must be read or reported, not skipped as a title."""
+        cells = self._cells(line)
+        if self.header:
+            return bool(_count_numbers(cells))
+        return bool(cells) and bool(NUMBER.fullmatch(cells[0])) and not self._has_words(cells)
+
+    def _best_header(self, above: list[Line]) -> Row | None:
+        best, most = None, (0, False)
+        for line in above:
+            titles = titles_of(line[1], self._delimiter, self.width)
+            hits = sum(bool(matches(name, titles)) for name in self._names_picked())
+            hits += sum(bool(_named(name, titles)) for name in self._known)
+            is_full = len(titles) >= self._narrowest
+            is_plain = is_full and self._has_words(self._cells(line))
+            # Of equal lines the first is the header, and the second holds the units.
+            if (hits * is_full, is_plain) > most:
+                best, most = (line[0], titles), (hits * is_full, is_plain)
+        if best and not most[0] and _count_numbers(best[1]):
+            cause = "it has words and numbers, and is read as the header"
+            warn("data-file", f"{self._lines.path}, line {best[0]}: {cause}")
+        return best
+
+    def _names_picked(self) -> list[str]:
+        return [choice for choice in self._picks.columns.values() if as_position(choice) is None]
+
+    def places(self, required: Sequence[str]) -> dict[str, int]:
+        """Return the index of the column of each quantity that is picked or that a title names."""
+        titles = self.header[1] if self.header else []
+        places = {name: self._place(name, titles) for name in self._picks.columns}
+        for name in self._picks.left_open(self._known):
+            found = [index for index in _named(name, titles) if index not in places.values()]
+            if len(found) > 1:
+                raise self._error(f"two columns may be {name}; pick one with `columns`")
+            places |= {name: found[0]} if found else {}
+        for index, name in enumerate(required):
+            if name not in places and not titles and name != "t" and index not in places.values():
+                places[name] = index
+            if name not in places:
+                raise self._error(f"no column is {name}; pick it with `columns`{self._choice()}")
+        if len(set(places.values())) < len(places):
+            raise self._error("`columns` picks one column twice")
+        return places
+
+    def _place(self, quantity: str, titles: list[str]) -> int:
+        choice = self._picks.columns[quantity]
+        found, position = matches(choice, titles), as_position(choice)
+        if position is not None and position < max(self.width, len(titles)):
+            if found and position not in found:
+                warn(
+                    "data-file",
+                    f"{self._lines.path}: columns.{quantity} is read as column number {choice}, "
+                    f"not as the column headed {choice}, which is number {found[0] + 1}",
+                )
+            return position
+        if len(found) > 1:
+            numbers = " and ".join(str(index + 1) for index in found)
+            raise self._error(f"columns.{quantity}: {choice!r} heads columns {numbers}; give one")
+        if not found:
+            raise self._error(f"columns.{quantity}: there is no column {choice!r}{self._choice()}")
+        return found[0]
+
+    def _choice(self) -> str:
+        if self.header:
+            return f"; it has {listed([title for title in self.header[1] if title])}"
+        return f"; no line names its {self.width} column(s), so count them from 1"
+
+    def _error(self, cause: str) -> InputError:
+        return self._lines.error(self.header[0] if self.header else self.first, cause)
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _named(quantity: str, titles: list[str]) -> list[int]:
+    """Return the columns whose title is a quantity's own name, or else another word for it."""
+    if quantity in titles:
+        return matches(quantity, titles)
+    words = ["time", "t"] if quantity == "t" else [quantity.lower()]
+    bare = [canonical(UNIT.sub("", title).strip()) for title in titles]
+    # Beside a column Time, T is more likely a temperature.
+    word = next((word for word in words if word in bare), None)
+    return [index for index, title in enumerate(bare) if title == word]

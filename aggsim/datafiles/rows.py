@@ -1,0 +1,223 @@
+"""The rows of a text table as numbers, read a block at a time so that memory stays small."""
+
+import csv
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.datafiles.header import NUMBER, Line, Row, is_comment, split_cells
+from aggsim.datafiles.text import read_text
+from aggsim.errors import InputError, warn
+
+MAX_MEGABYTES = 100
+# As Python strings, a block's lines and cells take up to 50 times its characters.
+BLOCK_CHARACTERS = 2**18
+# So many rows at the end show the separator and the width; at the top there may be titles.
+SAMPLE_ROWS = 50
+# The header is looked for among so many lines that are not comments.
+HEAD_LINES = 1000
+
+_PLAIN = str.maketrans(",−dD", ".-ee")
+_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPED = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])")
+_BLANK = ' \t\xa0,;"'
+
+
+class Lines:
+    """The lines of a data file, numbered from 1. They are cut from its text only when needed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.text = path, read_text(path, MAX_MEGABYTES)
+
+    def error(self, number: int, cause: str) -> InputError:
+        """Return a refusal that names the file and a line."""
+        return InputError(f"{self.path}, line {number}: {cause}")
+
+    def blocks(self, first: int = 1) -> Iterator[tuple[int, list[str]]]:
+        """Yield the lines from `first` on in blocks, each with the number of its first line."""
+        start, number = 0, 1
+        while start < len(self.text):
+            stop = self.text.find("\n", start + BLOCK_CHARACTERS)
+            stop = len(self.text) if stop < 0 else stop
+            lines = self.text[start:stop].split("\n")
+            if number + len(lines) > first:
+                yield max(number, first), lines[max(0, first - number) :]
+            start, number = stop + 1, number + len(lines)
+
+    def head(self) -> list[Line]:
+        """Return the lines at the top that are not empty, with the comments."""
+        found, others = [], 0
+        for number, lines in self.blocks():
+            for line in enumerate(lines, number):
+                if line[1].strip(_BLANK):
+                    found.append(line)
+                    if (others := others + (not is_comment(line[1]))) == HEAD_LINES:
+                        return found
+        return found
+
+    def tail(self) -> list[str]:
+        """Return the last lines that are neither empty nor comments."""
+        found, stop = list[str](), len(self.text)
+        while stop > 0 and len(found) < SAMPLE_ROWS:
+            start = self.text.rfind("\n", 0, stop)
+            if _is_row(line := self.text[start + 1 : stop]):
+                found.append(line)
+            stop = start
+        return found[::-1]
+
+
+class Rows:
+    """The lines of data from the line `first` on, with what separates their cells."""
+
+    def __init__(self, lines: Lines, first: int, delimiter: str) -> None:
+        self.lines, self.first, self.delimiter = lines, first, delimiter
+
+    def texts(self) -> Iterator[Line]:
+        """Yield each row as it is written."""
+        return itertools.chain.from_iterable(_kept(*one) for one in self.lines.blocks(self.first))
+
+    def __iter__(self) -> Iterator[Row]:
+        return map(self._cut, self.texts())
+
+    def numbers(
+        self, names: Sequence[str], wanted: NDArray[np.bool_] | None = None
+    ) -> NDArray[np.float64]:
+        """Return the columns that have a name, as [column, row]. The others may hold anything.
+
+        `wanted` says for each row whether to read it, so that a gap in another does no harm.
+        """
+        most = self.lines.text.count("\n") + 1 if wanted is None else int(wanted.sum())
+        # Every value takes two characters, which bounds the rows of a file of empty lines.
+        width = sum(map(bool, names))
+        table = np.empty((width, min(most, len(self.lines.text) // (2 * width) + 1)))
+        marks: dict[str, tuple[int, str]] = {}
+        seen = filled = 0
+        for number, block in self.lines.blocks(self.first):
+            self._find_decimal_marks(number, block, marks)
+            texts: Iterable[Line] = _kept(number, block)
+            if wanted is not None:
+                texts = list(texts)
+                mask, seen = wanted[seen : seen + len(texts)], seen + len(texts)
+                texts = list(itertools.compress(texts, mask))
+                block = [text for _, text in texts]
+            part = self._all_at_once(block, names)
+            if part is None:
+                rows = [self._one_by_one(self._cut(line), names) for line in texts]
+                part = np.array(rows).reshape(-1, width).T
+            table[:, filled : filled + part.shape[1]] = part
+            filled += part.shape[1]
+        if not filled:
+            raise InputError(f"{self.lines.path}: there are no rows of numbers")
+        self._check_decimal_marks(marks, names)
+        return table[:, :filled]
+
+    def _cut(self, line: Line) -> Row:
+        try:
+            return line[0], split_cells(line[1], self.delimiter)
+        except csv.Error as error:
+            raise self.lines.error(line[0], f"this is not a CSV file ({error})") from None
+
+    def _all_at_once(self, block: list[str], names: Sequence[str]) -> NDArray[np.float64] | None:
+        """Read a regular block with NumPy. None leaves it to `_one_by_one`, which has the say."""
+        text = "\n".join(block)
+        if "#" in text or "%" in text:
+            text = "\n".join(filter(_is_row, block))
+        for odd, plain in zip(",−dD", ".-ee", strict=True):
+            text = text if odd == self.delimiter else text.replace(odd, plain)
+        lines = list(filter(None, text.split("\n")))
+        if not text.strip():
+            return None
+        # Spreadsheets end every row with the same number of empty cells.
+        spare = 0
+        if self.delimiter != " " and '"' not in lines[0]:
+            spare = max(0, lines[0].count(self.delimiter) + 1 - len(names))
+        kinds = ["f8" if name else "U1" for name in [*names, *[""] * spare]]
+        try:
+            cells = np.loadtxt(
+                lines,
+                [(str(index), kind) for index, kind in enumerate(kinds)],
+                comments=None,
+                delimiter=self.delimiter.strip(" ") or None,
+                quotechar='"',
+                ndmin=1,
+            )
+        except ValueError:
+            return None
+        part = np.array([cells[str(index)] for index, name in enumerate(names) if name])
+        surplus = any((cells[str(index)] != "").any() for index in range(len(names), len(kinds)))
+        return None if surplus or len(cells) != len(lines) or not np.isfinite(part).all() else part
+
+    def _one_by_one(self, row: Row, names: Sequence[str]) -> list[float]:
+        line, cells = row
+        if len(cells) > len(names) or any(names[len(cells) :]):
+            missing = "".join(
+                f"; {name} is missing" for name in [*filter(None, names[len(cells) :])][:1]
+            )
+            cause = f"{len(cells)} value(s) for {len(names)} column(s){missing}"
+            raise self.lines.error(line, cause)
+        values = []
+        for name, cell in zip(names, cells, strict=False):
+            if not name:
+                continue
+            plain = cell.translate(_PLAIN)
+            if not NUMBER.fullmatch(cell) or not math.isfinite(float(plain)):
+                advice = "; take out the thousands separator" * bool(_GROUPED.match(cell))
+                raise self.lines.error(
+                    line, f"{name} is {cell[:60]!r}, not a finite number{advice}"
+                )
+            values.append(float(plain))
+        return values
+
+    def _find_decimal_marks(
+        self, number: int, block: list[str], marks: dict[str, tuple[int, str]]
+    ) -> None:
+        """`marks` keeps the first number that has each decimal mark, with its line."""
+        for mark in {".", ","} - marks.keys():
+            # A comma that separates the cells can be a decimal mark only inside quotes.
+            sign = '"' if mark == self.delimiter else mark
+            if sign not in "".join(block):
+                continue
+            rows = (self._cut(line) for line in _kept(number, block) if sign in line[1])
+            found = (
+                (n, c) for n, cells in rows for c in cells if mark in c and NUMBER.fullmatch(c)
+            )
+            if example := next(found, None):
+                marks[mark] = example
+
+    def _check_decimal_marks(self, marks: dict[str, tuple[int, str]], names: Sequence[str]) -> None:
+        """A number such as 1,250 has been read as 1.25, but its mark may separate thousands."""
+        if len(marks) < 2 and not ("," in marks and _THOUSANDS.fullmatch(marks[","][1])):
+            return
+        used: dict[str, tuple[int, str]] = {}
+        decimal = set[str]()  # the marks that some number shows to be decimal
+        for line, cells in self:
+            for name, cell in zip(names, cells, strict=False):
+                for mark in (m for m in marks if m in cell and NUMBER.fullmatch(cell)):
+                    decimal |= set() if _THOUSANDS.fullmatch(cell) else {mark}
+                    used = {mark: (line, cell)} | used if name else used
+            if len(used) == 2 or marks.keys() == decimal == {","}:
+                break
+        if len(used) < 2 and used.keys() <= decimal:
+            return
+        if len(marks) == 2:
+            point, comma = (marks | used)["."], (marks | used)[","]
+            raise InputError(
+                f"{self.lines.path}: line {point[0]} has {point[1]} and line {comma[0]} has "
+                f"{comma[1]}; use one decimal mark and no thousands separator"
+            )
+        line, cell = used[","]
+        cause = f"{cell} is read as {cell.replace(',', '.')}; take out any thousands separators"
+        warn("data-file", f"{self.lines.path}, line {line}: {cause}")
+
+
+def _is_row(line: str) -> bool:
+    return bool(line.strip(_BLANK)) and not is_comment(line)
+
+
+def _kept(number: int, block: list[str]) -> Iterator[Line]:
+    return (line for line in enumerate(block, number) if _is_row(line[1]))

@@ -1,0 +1,101 @@
+"""Initial data in a text file: whether it is a matrix, point masses or a density."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from aggsim.datafiles import lattice
+from aggsim.datafiles.columns import Columns, TextTable
+from aggsim.datafiles.header import canonical
+from aggsim.datafiles.indexing import load_indexed
+from aggsim.datafiles.picks import UNIT, Picks, listed
+from aggsim.datafiles.rows import Lines
+from aggsim.datafiles.stored_arrays import Stored
+from aggsim.errors import InputError, warn
+from aggsim.grid import Array, Grid
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_MAX_POINT_COLUMNS = 4
+# Fewer rows than this lie in order or on a grid by chance too often for that to be a sign.
+FEWEST_SAMPLES = 8
+# A title that speaks of a density: by a word, or by an amount per length, area or volume.
+_LENGTH = "[kcmµμun]?m"
+_DENSITY = re.compile(
+    rf"densit|concentration|/\s*({_LENGTH}(\^?[23]|[²³])?|m?l)\s*[)\]]"
+    rf"|\b{_LENGTH}(\^?-[123]|⁻[¹²³])\s*[)\]]",
+    re.IGNORECASE,
+)
+
+
+def open_table(path: Path, dimension: int) -> TextTable:
+    """Find the header and the rows of a file of initial data."""
+    return TextTable(Lines(path), list("xyz"[:dimension]), ["weight"], {"weight": "rho"})
+
+
+def read_text_data(path: Path, table: TextTable, grid: Grid, picks: Picks) -> Columns | Array:
+    """Return the columns of points or of a density, or else an array of the grid's cell means."""
+    is_picked = bool(picks.columns) or picks.is_timed
+    if not (is_picked or table.header) and (picks.axes or table.width > _MAX_POINT_COLUMNS):
+        matrix = table.matrix()
+        return load_indexed(path, Stored("", matrix.shape, lambda: matrix), {}, grid, picks)
+    if picks.axes:
+        why = "`columns` and `time` pick from a table"
+        if table.header and not is_picked:
+            why = f"line {table.header[0]} holds {listed(list(map(repr, table.header[1])))}"
+        raise InputError(f"`axes` is for a matrix of numbers alone, but {why}")
+    if not is_picked and (profile := _titled_profile(path, table, grid)):
+        return profile
+    columns = table.columns(picks)
+    if "rho" not in columns:
+        _warn_if_density(path, table, columns, grid, picks)
+    return columns
+
+
+def _titled_profile(path: Path, table: TextTable, grid: Grid) -> Columns | None:
+    """Read a table of the coordinates and one more column, whose title makes it a density."""
+    titles, space = table.titles(), list("xyz"[: grid.dimension])
+    names = [canonical(UNIT.sub("", title)) for title in titles]
+    if len(names) != table.width or sorted(names[:-1]) != space:
+        return None
+    if names[-1] in ("rho", "weight") or not _DENSITY.search(titles[-1]):
+        return None
+    numbers = {name: str(index) for index, name in enumerate([*names[:-1], "rho"], start=1)}
+    columns = open_table(path, grid.dimension).columns(Picks(numbers))
+    if not lattice.nodes_of(columns, grid):
+        return None
+    warn(
+        "data-file",
+        f"{path}: {titles[-1]!r} is read as a density; `columns: {{rho: {len(titles)}}}` confirms "
+        f"that, and `columns: {{weight: {len(titles)}}}` reads point masses",
+    )
+    return columns
+
+
+def _warn_if_density(
+    path: Path, table: TextTable, columns: Columns, grid: Grid, picks: Picks
+) -> None:
+    """Warn of point masses that may be meant as a density, unless the file or a key says so."""
+    count, names = len(columns["x"]), ",".join("xyz"[: grid.dimension])
+    if "weight" in picks.columns or (table.header and "weight" in columns):
+        return
+    if picks.columns and "weight" not in columns:
+        # Rows of several times repeat their positions, so only the distinct ones count.
+        nodes = [np.unique(columns[axis]) for axis in "xyz"[: grid.dimension]]
+        is_grid = FEWEST_SAMPLES <= np.prod([len(axis) for axis in nodes], dtype=float) <= count
+        has_others = table.width > len(columns) + picks.is_timed
+        if has_others and is_grid and min(map(len, nodes)) > 1 and lattice.is_even(nodes):
+            cause = "its rows lie on a grid, but are read as equal point masses"
+            warn("data-file", f"{path}: {cause}; `columns` picks a density as rho")
+    elif list(columns) == ["x"] and count == grid.size and columns["x"].min() >= 0:
+        advice = "give densities as .npy, or as the columns x and rho"
+        warn("data-file", f"{path}: its numbers are read as positions; {advice}")
+    elif "weight" in columns and count >= (3 if table.comments else FEWEST_SAMPLES):
+        found = lattice.nodes_of(columns, grid)
+        # On the centres of the grid's own cells, both readings have the same shape.
+        if found and lattice.cells_around(found, grid) != grid:
+            warn(
+                "data-file",
+                f"{path}: its rows could be samples of a density, but are read as point masses; "
+                f"head it with {names},rho or {names},weight, or pick either with `columns`",
+            )

@@ -1,0 +1,143 @@
+"""Bounds on d1 in 2D and 3D: the cheapest flow on a grid graph, by Douglas–Rachford.
+
+Each iteration projects the flow onto those with the right divergence (one Poisson solve), then
+shrinks it. The projected flow's cost is an upper bound. The Poisson solution, made Lipschitz,
+gives a lower one. A box is mirrored at its walls, which makes the solve a cosine transform.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from aggsim.distances.stencil import choose_stencil, lipschitz_envelope
+from aggsim.grid import Array
+
+# Iteration stops once the graph's own bounds are this close.
+GAP = {2: 0.01, 3: 0.02}
+ROUGH_GAP = 0.4
+MAX_ITERATIONS = 3000
+RELAXATION = 1.8
+STEP = 0.5  # of the shrinking, as a share of a typical flow
+_CHECK_EVERY = 25
+_SINGLE_PRECISION_MARGIN = 2e-4
+
+Field = NDArray[np.float32]
+
+
+def flow_bounds(
+    excess: Array, spacing: Sequence[float], periodic: bool, rough: bool = False
+) -> tuple[float, float]:
+    """Bounds on the cost of levelling `excess`, a difference of cell masses that sums to 0."""
+    unit_mass, unit_length = float(np.abs(excess).mean()), min(spacing)
+    solver = _Solver(excess / unit_mass, [h / unit_length for h in spacing], periodic)
+    lower, upper = 0.0, math.inf
+    gap, check_every = (ROUGH_GAP, 8) if rough else (GAP[excess.ndim], _CHECK_EVERY)
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        potential = solver.project()
+        if iteration % check_every == 0:
+            upper = min(upper, solver.cost(potential))
+            lower = max(lower, solver.gain(potential))
+            if upper <= lower * (1 + gap):
+                break
+        solver.shrink(potential)
+    scale, margin = unit_mass * unit_length, 1 + _SINGLE_PRECISION_MARGIN
+    return scale * lower / (1 + solver.stencil.bias) / margin, scale * upper * margin
+
+
+class _Solver:
+    """Fields are flat and have a rim, so that every edge is a fixed stride."""
+
+    def __init__(self, excess: Array, spacing: Sequence[float], periodic: bool) -> None:
+        shape = excess.shape
+        self.stencil = choose_stencil([n // 2 if periodic else n - 1 for n in shape], spacing)
+        self._excess = excess.astype(np.float32)
+        self._periodic = periodic
+        self._weights = [length**-2 for length in self.stencil.lengths]
+
+        rim = np.abs(self.stencil.offsets).max(axis=0).tolist()
+        self._rim = [(width, width) for width in rim]
+        self._padded = tuple(n + 2 * width for n, width in zip(shape, rim, strict=True))
+        self._inside = tuple(slice(width, width + n) for n, width in zip(shape, rim, strict=True))
+        strides = [math.prod(self._padded[axis + 1 :]) for axis in range(len(shape))]
+        self._strides = [int(np.dot(offset, strides)) for offset in self.stencil.offsets]
+        self._start = int(np.dot(rim, strides))
+        self._stop = math.prod(self._padded) - self._start
+
+        self._inverse = self._inverse_laplacian(shape)
+        self._divergence = np.zeros(math.prod(self._padded), np.float32)
+        count = self._stop - self._start
+        # In units of the edge's weight; each covers the edges into and out of the real cells.
+        self._flows = [np.zeros(count + stride, np.float32) for stride in self._strides]
+        self._step = STEP * self._typical_slope(self.project())
+
+    def _inverse_laplacian(self, shape: tuple[int, ...]) -> Field:
+        counts = [*shape[:-1], shape[-1] // 2 + 1 if self._periodic else shape[-1]]
+        turn = 2 * np.pi if self._periodic else np.pi
+        waves = np.ix_(*[turn * np.arange(m) / n for m, n in zip(counts, shape, strict=True)])
+        symbol = np.zeros(counts)
+        for offset, weight in zip(self.stencil.offsets, self._weights, strict=True):
+            cosines = (np.cos(k * wave) for k, wave in zip(offset, waves, strict=True))
+            symbol += 2 * weight * (1 - math.prod(cosines))
+        symbol.flat[0] = np.inf
+        return (1 / symbol).astype(np.float32)
+
+    def _cells(self, field: NDArray[Any]) -> NDArray[Any]:
+        return field.reshape(self._padded)[self._inside]
+
+    def _rise(self, potential: Field, stride: int) -> Field:
+        start, stop = self._start, self._stop
+        return potential[start : stop + stride] - potential[start - stride : stop]
+
+    def _typical_slope(self, potential: Field) -> float:
+        """Where the mass flows, that is: weighted with the slope itself."""
+        field = np.zeros_like(potential)
+        steepest = field[self._start : self._stop]
+        for stride, length in zip(self._strides, self.stencil.lengths, strict=True):
+            np.maximum(
+                steepest, np.abs(self._rise(potential, stride)[stride:]) / length, out=steepest
+            )
+        inside = self._cells(field).astype(float)
+        return float((inside**2).sum() / inside.sum())
+
+    def project(self) -> Field:
+        """The potential whose gradient, added to the flow, gives it the right divergence."""
+        missing = self._excess + self._cells(self._divergence)
+        if self._periodic:
+            potential = fft.irfftn(fft.rfftn(missing) * self._inverse, missing.shape)
+            return np.pad(potential, self._rim, "wrap").ravel()
+        potential = fft.idctn(fft.dctn(missing, overwrite_x=True) * self._inverse, overwrite_x=True)
+        return np.pad(potential, self._rim, "symmetric").ravel()
+
+    def shrink(self, potential: Field) -> None:
+        divergence = self._divergence[self._start : self._stop]
+        divergence[:] = 0
+        edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
+        for flow, stride, length, weight in edges:
+            rise = self._rise(potential, stride)
+            reflected = flow + rise
+            reflected += rise
+            rise -= reflected.clip(-self._step * length, self._step * length, out=reflected)
+            rise *= RELAXATION
+            flow += rise
+            np.multiply(flow, weight, out=rise)
+            divergence += rise[stride:]
+            divergence -= rise[:-stride]
+
+    def cost(self, potential: Field) -> float:
+        total = np.zeros_like(potential)
+        edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
+        for flow, stride, length, weight in edges:
+            half = np.abs(flow + self._rise(potential, stride)) * (weight * length / 2)
+            total[self._start : self._stop] += half[stride:] + half[:-stride]
+        return float(self._cells(total).sum(dtype=float))
+
+    def gain(self, potential: Field) -> float:
+        raw = self._cells(potential) / self._step
+        below, above = (
+            sign * lipschitz_envelope(sign * raw, self.stencil, self._periodic) for sign in (1, -1)
+        )
+        return max(float((side * self._excess).sum(dtype=float)) for side in (below, above))

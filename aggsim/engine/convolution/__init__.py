@@ -1,0 +1,1 @@
+"""Convolutions with a kernel, by FFTs."""

@@ -1,0 +1,148 @@
+"""What a convolution multiplies by in Fourier scheme. Spectra have their last axis first."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggsim.engine.convolution.fft import Spectrum, Transforms
+from aggsim.engine.convolution.kernel import Kernel, Pair, half_space_spectrum
+from aggsim.grid import Array
+
+
+@dataclass(frozen=True)
+class Filters:
+    """Output o of input i and species s is factors[o, i] × Σ_t mixing[o, s, t] × that of t.
+
+    A kernel is odd or even, so the mixing is real. Each of its numbers stands twice, for a real
+    and an imaginary part. Where all kernels are multiples of one, that one is folded into the
+    factors, and the mixing is just the multiples, by [s, t].
+    """
+
+    lengths: tuple[int, ...]
+    outputs: int
+    inputs: int
+    species: int
+    factors: Spectrum
+    mixing: Array
+    energy_weights: Array | None = None  # like one output of the mixing, or of that one kernel
+
+    def apply(self, spectrum: Spectrum, block: slice, out: Spectrum) -> None:
+        factors, species = self.factors[:, :, block], self.species
+        if species == 1:
+            # A complex product rounds by the order of its factors, and released bits must stay.
+            pair = factors, spectrum[None]
+            np.multiply(*(pair if len(self.lengths) > 1 else pair[::-1]), out=out)
+            return
+        parts = spectrum.view(np.float64).reshape(self.inputs, species, -1)
+        out = out.reshape(self.outputs, self.inputs, species, *out.shape[2:])
+        if self.mixing.ndim == 2:
+            mixed = (
+                np.einsum("st,itf->isf", self.mixing, parts).view(complex).reshape(out.shape[1:])
+            )
+        else:
+            mixing = self.mixing[:, :, :, block].reshape(self.outputs, species, species, -1)
+            mixed, flat = out, out.view(np.float64).reshape(*out.shape[:3], -1)
+            np.einsum("ostf,itf->oisf", mixing, parts, out=flat)
+        np.multiply(mixed, factors[:, :, None], out=out)
+
+    def apply_to_batch(self, spectra: Spectrum) -> Spectrum:
+        """In 1D: from [input, state, species, wave] to [output, input, state, species, wave]."""
+        if self.mixing.ndim == 2:
+            mixed = np.einsum("st,ibtf->ibsf", self.mixing, spectra)
+        else:
+            mixed = np.einsum("ostf,ibtf->oibsf", self.mixing[..., 0], spectra)
+        return np.asarray(mixed * self.factors[:, :, None, None])
+
+    def energy(self, spectrum: Spectrum, block: slice) -> float:
+        """By Parseval. A BLAS dot product would round differently with BLAS's own thread count."""
+        assert self.energy_weights is not None
+        rho = spectrum[: self.species].view(np.float64).reshape(self.species, -1)
+        weights = self.energy_weights[:, :, block].reshape(*self.energy_weights.shape[:2], -1)
+        if self.mixing.ndim > 2:
+            return float((np.einsum("stf,tf->sf", weights, rho) * rho).sum())
+        power = rho * (np.einsum("st,tf->sf", self.mixing, rho) if self.species > 1 else rho)
+        power *= weights[0]
+        return float(power.sum())
+
+
+def _as_multiples(kernels: Mapping[Pair, Kernel], species: int) -> tuple[Kernel, Array] | None:
+    """One kernel, and each pair's multiple of it."""
+    multiples = np.zeros((species, species))
+    first = next(iter(kernels.values()))
+    largest = (
+        np.unravel_index(np.abs(first.energy).argmax(), first.energy.shape) if species > 1 else 0
+    )
+    for pair, kernel in kernels.items():
+        multiples[pair] = 1 if kernel is first else kernel.energy[largest] / first.energy[largest]
+        parts = zip((kernel.energy, *kernel.force), (first.energy, *first.force), strict=True)
+        for own, other in parts if kernel is not first else ():
+            if not np.abs(own - multiples[pair] * other).max() <= 1e-14 * np.abs(own).max():
+                return None
+    return first, multiples
+
+
+def _by_pair(
+    kernels: Mapping[Pair, Kernel], species: int, spectra: Callable[[Kernel], Sequence[Array]]
+) -> Array:
+    """Real spectra in the layout of the mixing. Pairs that share a kernel share the work."""
+    table: Array | None = None
+    for kernel in {id(kernel): kernel for kernel in kernels.values()}.values():
+        parts = np.array([np.repeat(part.reshape(len(part), -1), 2, 1) for part in spectra(kernel)])
+        if table is None:
+            table = np.zeros((len(parts), species, species, *parts.shape[1:]))
+        for pair in (pair for pair, other in kernels.items() if other is kernel):
+            table[:, *pair] = parts
+    assert table is not None
+    return table
+
+
+def force_filters(
+    kernels: Mapping[Pair, Kernel],
+    species: int,
+    lengths: tuple[int, ...],
+    inputs: int,
+    fft: Transforms,
+) -> Filters:
+    """K_k ∗ ρ and, with two inputs, K_k ∗ δ_k. δ_k is a fixed stencil of σ, the second input."""
+
+    def forces(kernel: Kernel) -> list[Array]:
+        return [half_space_spectrum(force, lengths, fft).imag for force in kernel.force]
+
+    def parseval_weights(kernel: Kernel) -> list[Array]:
+        weights = half_space_spectrum(kernel.energy, lengths, fft).real
+        # A real FFT leaves out the mirror images of all columns but these.
+        weights[0] /= 2
+        if lengths[-1] % 2 == 0:
+            weights[-1] /= 2
+        return [weights]
+
+    *leading, last = lengths
+    factors = np.zeros((len(lengths), inputs, last // 2 + 1, *leading), complex)
+    if shared := _as_multiples(kernels, species):
+        mixing, weights = shared[1], _by_pair({(0, 0): shared[0]}, 1, parseval_weights)
+        for factor, force in zip(factors, shared[0].force, strict=True):
+            factor.imag = half_space_spectrum(force, lengths, fft).imag
+    else:
+        mixing, weights = (_by_pair(kernels, species, part) for part in (forces, parseval_weights))
+        factors.imag = 1
+    waves = np.ix_(np.fft.rfftfreq(last), *map(np.fft.fftfreq, leading))
+    for other, wave in enumerate((*waves[1:], waves[0])):
+        shift = np.exp(-2j * np.pi * wave)
+        for axis, factor in enumerate(factors):
+            factor[1:] *= (1 - shift if other == axis else 1 + shift) / 2
+    return Filters(lengths, len(lengths), inputs, species, factors, mixing, weights[0])
+
+
+def potential_filters(
+    kernels: Mapping[Pair, Kernel], species: int, lengths: tuple[int, ...], fft: Transforms
+) -> Filters:
+    """W ∗ ρ."""
+
+    def spectra(kernel: Kernel) -> list[Array]:
+        return [half_space_spectrum(kernel.energy, lengths, fft).real]
+
+    if shared := _as_multiples(kernels, species):
+        return Filters(lengths, 1, 1, species, np.array([spectra(shared[0])], complex), shared[1])
+    factors = np.ones((1, 1, lengths[-1] // 2 + 1, *[1] * (len(lengths) - 1)), complex)
+    return Filters(lengths, 1, 1, species, factors, _by_pair(kernels, species, spectra))

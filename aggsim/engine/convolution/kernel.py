@@ -1,0 +1,92 @@
+"""The potential on the grid's offsets, and its spectra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggsim.engine.convolution.fft import Spectrum, Transforms
+from aggsim.grid import Array, along
+
+Pair = tuple[int, int]  # the species that feels, and the one that is felt
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """W and its gradient, times the cell volume.
+
+    Offsets run from −R to R along each axis but the last, and from 0 to R along the last: W is
+    even, which gives the other half.
+    """
+
+    force: tuple[Array, ...]
+    energy: Array
+
+    @property
+    def reach(self) -> tuple[int, ...]:
+        *leading, last = self.energy.shape
+        return (*(n // 2 for n in leading), last - 1)
+
+    def within(self, reach: tuple[int, ...]) -> "Kernel":
+        """The part with offsets up to `reach`."""
+        kept = [min(pair) for pair in zip(reach, self.reach, strict=True)]
+        part = (
+            *(slice(r - k, r + k + 1) for r, k in zip(self.reach[:-1], kept, strict=False)),
+            slice(kept[-1] + 1),
+        )
+        return Kernel(tuple(component[part] for component in self.force), self.energy[part])
+
+    def acts(self) -> bool:
+        return bool(self.energy.any()) or any(component.any() for component in self.force)
+
+    def longest_force(self) -> float:
+        return float(np.sqrt(np.max(sum(np.square(component) for component in self.force))))
+
+    def stiffness(self, spacing: tuple[float, ...]) -> float:
+        """How fast ripples of a few cells relax or grow, per unit of density.
+
+        This is the variation of the force near the origin, which bounds the symbol of ΔW at
+        high wave numbers.
+        """
+        total = 0.0
+        for axis, half in enumerate(self.within((2,) * len(spacing)).force):
+            whole = np.concatenate([-np.flip(half[..., 1:]), half], axis=-1)
+            total += float(np.abs(np.diff(whole, axis=axis)).sum()) / spacing[axis]
+        return total
+
+    def curvature(self, spacing: tuple[float, ...]) -> float:
+        """The same from W itself: the variation of its Laplacian near the origin."""
+        half = self.within((3,) * len(spacing)).energy
+        whole = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
+        inner = (slice(1, -1),) * whole.ndim
+        laplacian = sum(
+            np.diff(whole, 2, axis)[(*inner[:axis], slice(None), *inner[axis + 1 :])] / h**2
+            for axis, h in enumerate(spacing)
+        )
+        return float(np.abs(laplacian).sum())
+
+
+def half_space_spectrum(half: Array, lengths: tuple[int, ...], fft: Transforms) -> Spectrum:
+    """A spectrum whose real part is that of the even extension of `half`, and whose imaginary
+    part is that of the odd one. It is scaled for unscaled transforms, with its last axis first.
+    """
+    rows = np.zeros((*half.shape[:-1], lengths[-1]))
+    np.multiply(half, 2 / np.prod(lengths), out=rows[..., : half.shape[-1]])
+    # Offsets that are their own mirror image belong to both halves.
+    rows[..., 0] /= 2
+    if lengths[-1] % 2 == 0:
+        rows[..., lengths[-1] // 2] /= 2
+    spectrum = np.empty((*half.shape[:-1], lengths[-1] // 2 + 1), complex)
+    fft.real_forward(rows, spectrum)
+    del rows
+    spectrum = np.moveaxis(spectrum, -1, 0)
+    for axis, length in enumerate(lengths[:-1], start=1):
+        reach = spectrum.shape[axis] // 2
+        circle = np.zeros((*spectrum.shape[:axis], length, *spectrum.shape[axis + 1 :]), complex)
+        circle[along(axis, slice(reach + 1))] = spectrum[along(axis, slice(reach, None))]
+        circle[along(axis, slice(length - reach, None))] += spectrum[along(axis, slice(reach))]
+        if 2 * reach == length:
+            # Half a period is as near one way as the other: take the mean of the two images.
+            circle[along(axis, reach)] /= 2
+        spectrum = circle
+        fft.forward(spectrum, axis, spectrum)
+    return spectrum

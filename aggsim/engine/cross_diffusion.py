@@ -1,0 +1,48 @@
+"""How densities spread each other on the spot, through pressure, mobility and diffusion."""
+
+import numpy as np
+
+from aggsim.engine.model import Model
+from aggsim.grid import Array
+
+
+def cross_diffusivities(model: Model, rho: Array, t: float, with_mobility: bool = True) -> Array:
+    """Return ρ_s ψ_s ∂P_s/∂ρ_t, by [s, t, cell…]."""
+    if not model.pressure:
+        return np.zeros((len(rho), *rho.shape))
+    matrix = rho[:, None] * model.pressure.slopes(rho, t)
+    if model.mobility and with_mobility:
+        matrix *= np.maximum(model.mobility(rho, t), 0)[:, None]
+    # A root of ρ is infinitely steep at 0, where there is nothing to move.
+    return np.where(rho[:, None] != 0, matrix, 0)
+
+
+def fastest_rate(matrices: Array) -> float:
+    """Bound the eigenvalues of matrices by [s, t, cell…], whatever the unit of each species.
+
+    This is the Perron root of their magnitudes. With more than two species it is taken once, of
+    each entry's largest magnitude.
+    """
+    sizes = np.abs(matrices)
+    if len(sizes) == 1:
+        return float(sizes.max())
+    if len(sizes) == 2:
+        (a, b), (c, d) = sizes
+        return float((a + d + np.sqrt((a - d) ** 2 + 4 * b * c)).max()) / 2
+    largest = sizes.reshape(len(sizes), len(sizes), -1).max(axis=2)
+    if not np.isfinite(largest).all():
+        return float(largest.sum())
+    return float(np.abs(np.linalg.eigvals(largest)).max())
+
+
+def backward_diffusion(model: Model, rho: Array, t: float) -> Array | None:
+    """Densities at which the finest ripples grow the fastest, so that there is no solution."""
+    if not model.pressure:
+        return None
+    matrix = np.nan_to_num(cross_diffusivities(model, rho, t))
+    for term in model.diffusions:
+        matrix[term.species, term.species] += term.diffusivity(rho[term.species])
+    some = np.s_[..., :: 1 + model.cells // 20_000]
+    matrix, rho = matrix.reshape(len(rho), len(rho), -1)[some], rho.reshape(len(rho), -1)[some]
+    least = np.linalg.eigvals(np.moveaxis(matrix, -1, 0)).real.min(axis=1)
+    return rho[:, least.argmin()] if least.min() < -1e-4 * fastest_rate(matrix) else None

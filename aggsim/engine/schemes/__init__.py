@@ -1,0 +1,1 @@
+"""Schemes in space. Each turns the normal form into fluxes through the faces of the cells."""

@@ -1,0 +1,106 @@
+"""Schemes in space, and all that an integrator may know of one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+
+from aggsim.engine.layout import Layout
+from aggsim.engine.model import Model
+from aggsim.engine.normal_form import Term
+from aggsim.errors import RunError
+from aggsim.grid import Array
+
+if TYPE_CHECKING:
+    from aggsim.engine.schemes.step_size import StepSize
+
+
+@dataclass(slots=True, kw_only=True)
+class Evaluation:
+    """What a scheme has worked out from a density."""
+
+    rho: Array  # a field of the scheme's layout for each species
+    t: float
+    masses: Sequence[float]
+    negligible: Array  # a density, by [species, 1]
+    velocity: Array  # by [axis, side, species, cell]
+    speed: float = 0.0  # c
+    top_speed: float = 0.0  # also where there is no mass
+    push: float = 0.0  # the speed that the pressure adds, or that stands for a stiffness
+    gain: float = 1.0  # what speeds are multiplied by, as far as the step goes
+    spreading: float = 0.0  # D/h, for diffusion that is not split off
+    energy: float = 0.0  # of the interaction, if it was asked for
+
+    @property
+    def pace(self) -> float:
+        """The speed that bounds the step."""
+        return self.gain * (self.speed + self.push) + self.spreading
+
+
+Evaluated = TypeVar("Evaluated", bound=Evaluation)
+
+
+class Balance(NamedTuple):
+    """The two parts of dρ/dt = div J + R, on plain arrays."""
+
+    flux: Array  # J/h on the cells' upper faces, by [axis, state…, species, cell…]; 0 at a wall
+    source: Array | None  # the cell means of R
+
+
+class StepTooLong(Exception):
+    def __init__(self, factor: float) -> None:
+        self.factor = factor
+
+
+class TooSharp(Exception):
+    """The fourth order cannot follow the density any further."""
+
+
+def not_finite(t: float) -> RunError:
+    return RunError(
+        f"the solution stopped being finite at t = {t:.6g}; "
+        "rescale the problem so that mass, potential and domain are nearer to 1"
+    )
+
+
+class Scheme(ABC, Generic[Evaluated]):
+    order: int
+    model: Model
+    layout: Layout
+    step_size: "StepSize"
+    roles: tuple[type[Term], ...]  # those that it can solve for; a term in another is refused
+    reach: int  # the rate in a cell depends on so many cells to either side, but for W
+
+    @abstractmethod
+    def evaluate(
+        self, rho: Array, t: float, spent: Evaluated | None = None, with_energy: bool = False
+    ) -> Evaluated:
+        """`spent` is an evaluation that the caller is done with. Its memory is used again."""
+
+    @abstractmethod
+    def balance(self, rho: Array, t: float, held: Evaluated, frozen: bool = False) -> Balance:
+        """Return the whole equation for a field, or on a line for a batch of fields.
+
+        The speeds of `held` set the viscosity, whatever ρ is, and the first call must be for its
+        own density: a limiter then keeps its choices. If `frozen`, W ∗ ρ is that of `held` too.
+        """
+
+    @abstractmethod
+    def euler(self, at: Evaluated, dt: float) -> Array:
+        """A step that keeps ρ ≥ 0, and leaves out what `advance_apart` does."""
+
+    def advance_apart(self, rho: Array, dt: float) -> Array:
+        """Advance the terms that would hold Euler steps to h², if the scheme splits them off."""
+        return rho
+
+    @abstractmethod
+    def wall_velocity(self, at: Evaluated, axis: int, side: int) -> Array:
+        """Return a at the lower (0) or upper (1) wall across an axis, for each species."""
+
+    def samples(self, rho: Array) -> tuple[Array, Array | None]:
+        """The densities at the cells' centres, and their weights in an integral if not all 1."""
+        return self.layout.cells(rho), None
+
+    def can_follow(self, rho: Array, at: Evaluated) -> bool:
+        """Whether the scheme suits a density that a step from `at` has led to."""
+        return True

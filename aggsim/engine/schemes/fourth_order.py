@@ -1,0 +1,307 @@
+"""Fourth order for smooth solutions, with one convolution a stage.
+
+    | ρ₋₂ | ρ₋₁ | ρ₀  |  ρ₁ | ρ₂  | ρ₃  |      ξ = W ∗ ρ + P in the cells
+                      J                        g = ∂ξ/∂x + ∂V/∂x − u on the face
+
+J = g·m + (h²/12) Σ ∂g·∂m over the other axes + ∂Φ/∂x, where m is ρψ on the face, upwinded to
+fifth order.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggsim.engine.convolution.fft import Transforms, fast_length
+from aggsim.engine.convolution.filters import potential_filters
+from aggsim.engine.convolution.passes import Convolution
+from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate
+from aggsim.engine.layout import Slab
+from aggsim.engine.model import Method, Model
+from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
+from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
+from aggsim.engine.schemes.ghost_cells import GhostLayout, stencil
+from aggsim.engine.schemes.sharpness import suits
+from aggsim.engine.schemes.step_size import StepSize
+from aggsim.engine.schemes.velocities import NEGLIGIBLE
+from aggsim.engine.threads import Team
+from aggsim.grid import Array, along, of_species
+
+_SLOPE = np.array([[1, -15, 15, -1]]) / 12
+# The centred value on a face, and what upwinding adds to it.
+FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
+# The speed that bounds a step like the diffusivity D does, in units of D/h.
+_DIFFUSIVE_SPEED = 1.2
+# With up to so many unknowns on a line, one product with a matrix is quicker than the FFTs.
+SHORT_LINE = 160
+
+
+@dataclass(slots=True, kw_only=True)
+class Fluxes(Evaluation):
+    xi: Array  # of the interaction alone
+    flux: Array  # J/h on the upper faces, by [axis, species, cell]
+    source: Array | None = None
+    carrying: float = 1.0  # the largest slope of ρψ, by which waves outrun g
+
+
+def _mirrors(model: Model, method: Method) -> bool:
+    """Whether diffusion levels every density at a wall, and no term has a sense of direction."""
+    diffusing = {term.species for term in model.diffusions}
+    is_even = all(term.is_even for term in model.terms) and not method.is_paper
+    return is_even and len(diffusing) == len(model.initial_masses) and not all(model.periodic)
+
+
+class FourthOrder(Scheme[Fluxes]):
+    order = 4
+    # A nonlinearity needs the jump of the velocity across a cell, which this flux does not have.
+    roles = (Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction)
+    layout: GhostLayout
+
+    def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
+        species = len(model.initial_masses)
+        self.model, self._method = model, method
+        self.layout = layout = GhostLayout(model.shape, model.periodic, _mirrors(model, method))
+        self._continued = GhostLayout(model.shape, model.periodic) if layout.mirrors else None
+        self._team = Team(threads if len(model.shape) > 1 else 1, species * model.cells // 2)
+        self.step_size = StepSize(model, method, layout)
+        self._fields = model.in_role(Velocity)
+        is_curved = not all(term.is_linear for term in model.diffusions)
+        flux_takes_nodes = bool(model.pressure or model.mobility or is_curved)
+        self._takes_nodes = flux_takes_nodes or bool(model.reaction)
+        # Ghosts continue four cells, and the nodes of the fourth take their slope from a fifth.
+        self.reach = (
+            4
+            if model.mobility or (flux_takes_nodes and layout.walled and not layout.mirrors)
+            else 3
+        )
+        self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
+        self._slopes = [_SLOPE / h for h in model.spacing]
+        self._given: tuple[list[Sequence[Array]], Array] | None = None
+        self._convolution: Convolution | None = None
+        self._matrix: Array | None = None
+        self._stiffness = np.zeros(species)
+        for term in model.in_role(Interaction):
+            shape = layout.rimmed_shape
+            kernels = term.smooth_kernels()
+            axes = zip(model.shape, model.periodic, strict=True)
+            lengths = tuple(n if wraps else fast_length(2 * n + 1) for n, wraps in axes)
+            filters = potential_filters(kernels, species, lengths, fft)
+            rows = -(-shape[0] // len(layout.slabs))
+            self._rows = [slice(at, min(at + rows, shape[0])) for at in range(0, shape[0], rows)]
+            self._convolution = Convolution(shape, rows, filters, fft, self._team)
+            for (_, felt), kernel in kernels.items():
+                self._stiffness[felt] = max(self._stiffness[felt], kernel.curvature(model.spacing))
+            if len(shape) == 1 and (unknowns := species * model.cells) <= SHORT_LINE:
+                units = layout.field(np.eye(unknowns).reshape(unknowns, species, -1))
+                self._matrix = self._convolve(units).reshape(species, model.cells, *units.shape[1:])
+
+    def _convolve(self, rho: Array) -> Array:
+        """The cell means of W ∗ ρ."""
+        layout, convolution = self.layout, self._convolution
+        if not convolution:
+            return np.zeros(rho.shape)
+        if self._matrix is not None and rho.ndim == 2:
+            return np.asarray(np.einsum("ti,tisj->sj", layout.cells(rho), self._matrix))
+        source = layout.with_wall_dipoles(rho)
+        if rho.ndim > 2:
+            return layout.field(convolution.of_batch([source])[0, 0][layout.within_rim])
+        result = np.empty(source.shape)
+
+        def unload(rows: slice, member: int) -> None:
+            result[:, rows] = convolution.unload(rows, member)[0, 0]
+
+        self._team.map(lambda rows, member: convolution.load(rows, [source], member), self._rows)
+        convolution.multiply(with_energy=False)
+        self._team.map(unload, self._rows)
+        return layout.field(result[layout.within_rim])
+
+    def _given_velocity(self, t: float) -> Array:
+        """The means over the upper faces, worked out anew only if a field has changed."""
+        layout, faces = self.layout, [field.on_faces(t) for field in self._fields]
+        if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
+            means = []
+            for axis, parts in enumerate(zip(*faces, strict=True)):
+                upper = layout.field(np.sum(parts, axis=0)[along(axis + 1, slice(1, None))])
+                means.append(layout.field(layout.bent(upper, 1 / 24, but=axis)))
+            self._given = faces, np.array(means)
+        return self._given[1]
+
+    def _spread(self, rho: Array, nodes: Array) -> Array:
+        """The cell means of Φ."""
+        layout, spread = self.layout, np.zeros(rho.shape)
+        for term in self.model.diffusions:
+            own = slice(term.species, term.species + 1)
+            if term.is_linear:
+                spread[..., own, :] += term.potential(rho[..., own, :])
+            else:
+                values = term.potential(nodes[of_species(own, len(layout.shape))])
+                spread[..., own, :] += layout.field(layout.mean_over_nodes(values))
+        return spread
+
+    def _fill(self, at: Fluxes) -> None:
+        """Work out the velocities, the fluxes and the source from ρ and W ∗ ρ."""
+        layout, rho, t, xi, carried = self.layout, at.rho, at.t, at.xi, at.rho
+        nodes = layout.at_nodes(rho) if self._takes_nodes else rho
+        pressure, mobility, reaction = self.model.pressure, self.model.mobility, self.model.reaction
+        if pressure:
+            xi = xi + layout.field(layout.mean_over_nodes(pressure.at_nodes(nodes, t)))
+        if mobility:
+            carried = layout.field(layout.mean_over_nodes(nodes * mobility.at_nodes(nodes, t)))
+        if reaction:
+            at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
+        spread = self._spread(rho, nodes) if self.model.diffusions else None
+        given = self._given_velocity(t) if self._fields else None
+        is_moved = bool(self._convolution or pressure or self._fields)
+
+        def transport(axis: int, first: int, count: int) -> tuple[Array, Array]:
+            stride, others = (
+                layout.strides[axis],
+                layout.strides[:axis] + layout.strides[axis + 1 :],
+            )
+            rim = max(others, default=0)
+            low, wide = first - rim, count + 2 * rim
+            g = stencil(self._slopes[axis], xi, low - stride, wide, stride)[0]
+            if given is not None:
+                g += given[axis, :, low : low + wide]
+            if mobility:
+                centred = stencil(FACE[:1], carried, low - 2 * stride, wide, stride)[0]
+                upwinding = stencil(at.carrying * FACE[1:], rho, low - 2 * stride, wide, stride)[0]
+            else:
+                centred, upwinding = stencil(FACE, rho, low - 2 * stride, wide, stride)
+            own = np.s_[..., rim : rim + count]
+            j = np.abs(g[own])
+            j *= upwinding[own]
+            j += g[own] * centred[own]
+            for other in others:
+                below, above = (np.s_[..., i : i + count] for i in (rim - other, rim + other))
+                across = g[above] - g[below]
+                across *= centred[above] - centred[below]
+                across /= 48
+                j += across
+            return g[own], j
+
+        def through_faces(slab: Slab, member: int) -> None:
+            for axis, stride in enumerate(layout.strides):
+                first, count = slab.start - stride, slab.stop - slab.start + stride
+                flux, walls = at.flux[axis, ..., first : slab.stop], self._walls[slab.start][axis]
+                j: Array | float = 0.0
+                if is_moved:
+                    at.velocity[axis, 0, ..., first : slab.stop], j = transport(axis, first, count)
+                if spread is not None:
+                    j += stencil(self._slopes[axis], spread, first - stride, count, stride)[0]
+                np.divide(j, self.model.spacing[axis], out=flux)
+                if len(walls):
+                    flux.T[walls] = at.velocity[axis, 0, ..., first : slab.stop].T[walls] = 0
+
+        self._team.map(through_faces, layout.slabs)
+
+    def _buffers(self, rho: Array) -> tuple[Array, Array]:
+        dimension = len(self.model.shape)
+        return np.zeros((dimension, 1, *rho.shape)), np.zeros((dimension, *rho.shape))
+
+    def balance(self, rho: Array, t: float, held: Fluxes, frozen: bool = False) -> Balance:
+        velocity, flux = self._buffers(rho)
+        xi = held.xi + np.zeros(rho.shape) if frozen else self._convolve(rho)
+        at = Fluxes(
+            rho=rho, t=t, masses=held.masses, negligible=held.negligible, velocity=velocity,
+            xi=xi, flux=flux, carrying=held.carrying,
+        )  # fmt: skip
+        self._fill(at)
+        return Balance(self.layout.cells(flux), at.source)
+
+    def evaluate(
+        self, rho: Array, t: float, spent: Fluxes | None = None, with_energy: bool = False
+    ) -> Fluxes:
+        layout, model = self.layout, self.model
+        layout.wrap(rho)
+        velocity, flux = (spent.velocity, spent.flux) if spent else self._buffers(rho)
+        xi, cells = self._convolve(rho), layout.cells(rho)
+        masses = model.masses(cells)
+        negligible = NEGLIGIBLE * model.mean_densities(masses)
+        at = Fluxes(
+            rho=rho, t=t, masses=masses, negligible=negligible, velocity=velocity, xi=xi,
+            flux=flux, carrying=self._carrying(cells, t),
+        )  # fmt: skip
+        self._fill(at)
+        held, speeds = rho > negligible, np.abs(velocity[:, 0])
+        beside = np.empty(speeds.shape, np.bool_)
+        for axis, stride in enumerate(layout.strides):
+            np.logical_or(held[:, :-stride], held[:, stride:], out=beside[axis, :, :-stride])
+        at.top_speed = float(layout.cells(speeds).max(where=layout.cells(beside), initial=0))
+        at.speed = self._method.wave_speed or at.top_speed
+        # The top speed is seldom along all axes at once.
+        at.gain = at.carrying * (1.0 if len(model.shape) == 1 else 0.8)
+        at.push = _DIFFUSIVE_SPEED * self._diffusivity(cells, t) / min(model.spacing) / at.gain
+        if with_energy and self._convolution:
+            products = layout.point_values(rho) * layout.point_values(xi) * layout.weights
+            at.energy = float(products.sum()) * model.volume / 2
+        return at
+
+    def _carrying(self, cells: Array, t: float) -> float:
+        """A bound on ψ, and on the eigenvalues of ∂(ρψ)/∂ρ."""
+        if not (law := self.model.mobility):
+            return 1.0
+        mobility, slopes = law(cells, t), np.nan_to_num(cells[:, None] * law.slopes(cells, t))
+        slopes[np.diag_indices(len(cells))] += mobility
+        return max(fastest_rate(slopes), float(mobility.max()), 1e-300)
+
+    def _diffusivity(self, cells: Array, t: float) -> float:
+        """The largest, with the interaction's own on the scale of a cell."""
+        peaks = cells.max(axis=tuple(range(1, cells.ndim)))
+        own = float((self._stiffness * peaks).sum()) / (4 * (cells.ndim - 1))
+        most = float(
+            max((t.diffusivity(peaks[t.species]) for t in self.model.diffusions), default=0)
+        )
+        if self.model.pressure:
+            most += fastest_rate(cross_diffusivities(self.model, cells, t))
+        return most + own * min(self.model.spacing) ** 2
+
+    def _divergence(self, flux: Array) -> Array:
+        start, stop = self.layout.start, self.layout.stop
+        result = np.zeros(flux.shape[1:])
+        inside = result[:, start:stop]
+        for faces, stride in zip(flux, self.layout.strides, strict=True):
+            inside += faces[:, start:stop]
+            inside -= faces[:, start - stride : stop - stride]
+        return result
+
+    def euler(self, at: Fluxes, dt: float) -> Array:
+        result = self._divergence(self._limit_outflow(at, dt))
+        result *= dt
+        result += at.rho
+        if at.source is not None:
+            cells = self.layout.cells(result)
+            np.maximum(cells + dt * at.source, 0, out=cells)
+        return result
+
+    def _limit_outflow(self, at: Fluxes, dt: float) -> Array:
+        """No cell may give away more than it holds: its outflows shrink together."""
+        layout, start, stop = self.layout, self.layout.start, self.layout.stop
+        down, up = at.flux.clip(0, np.inf), at.flux.clip(-np.inf, 0)
+        leaving = np.full_like(at.rho, 1e-300)
+        for axis, stride in enumerate(layout.strides):
+            leaving[:, start:stop] += down[axis, :, start - stride : stop - stride]
+            leaving[:, start:stop] -= up[axis, :, start:stop]
+        share = np.divide(at.rho * ((1 - 1e-14) / dt), leaving, out=leaving)
+        if layout.cells(share).min() >= 1:
+            return at.flux
+        share.clip(0, 1, out=share)
+        layout.wrap_rings(share)
+        for axis, stride in enumerate(layout.strides):
+            down[axis, :, :-stride] *= share[:, stride:]
+        up *= share
+        up += down
+        return up
+
+    def wall_velocity(self, at: Fluxes, axis: int, side: int) -> Array:
+        # The nearest inner face stands in for the wall.
+        return self.layout.cells(at.velocity[axis, 0])[along(axis + 1, -2 * side)]
+
+    def samples(self, rho: Array) -> tuple[Array, Array | None]:
+        if self._continued:  # since the initial data need not be level at a wall
+            return self._continued.samples(self.layout.cells(rho))
+        return self.layout.point_values(rho), self.layout.weights
+
+    def can_follow(self, rho: Array, at: Fluxes) -> bool:
+        speeds = at.carrying * np.abs(self.layout.cells(at.velocity[:, 0]))
+        return suits(self.model, self._method, self.layout.cells(rho), at.t, speeds)

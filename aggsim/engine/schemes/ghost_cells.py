@@ -1,0 +1,165 @@
+"""Fields for stencils that reach three cells, and the step between cell means and point values."""
+
+import functools
+from types import EllipsisType
+
+import numpy as np
+
+from aggsim.engine.layout import Layout
+from aggsim.engine.nodes import GAUSS_OFFSET, node_offsets
+from aggsim.grid import Array
+
+Index = tuple[EllipsisType | slice, ...]
+
+GHOSTS = 3
+# The cubic through four cells, continued over the wall: a row for each ghost, the farthest first.
+_CONTINUATION = np.array([[20.0, -45, 36, -10], [10, -20, 15, -4], [4, -6, 4, -1]])
+# What the midpoint rule lacks beside a wall, h²/24 times the slope there.
+_END_WEIGHTS = np.array([2, -3, 1]) / 24
+FEWEST_CELLS = 5
+
+
+def stencil(weights: Array, field: Array, first: int, count: int, stride: int) -> Array:
+    """By [row of weights, …, i]: Σ_k weights[row, k]·field[…, first + i + k·stride]."""
+    shape = (*field.shape[:-1], weights.shape[1], count)
+    taps = np.ndarray(shape, np.float64, field, 8 * first, (*field.strides[:-1], 8 * stride, 8))
+    result: Array = np.einsum("rk,...ki->r...i", weights, taps)
+    return result
+
+
+class GhostLayout(Layout):
+    """Behind a wall the ghosts continue the field smoothly, which keeps the order there.
+
+    With `mirrors` they reflect it. That is as smooth where the equation has no sense of direction,
+    and keeps a cosine from seeding other waves.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], periodic: tuple[bool, ...], mirrors: bool = False
+    ) -> None:
+        super().__init__(shape, periodic, GHOSTS)
+        self.mirrors = mirrors
+        self.walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
+        self.start, self.stop = self.slabs[0].start, self.slabs[-1].stop
+
+    def wrap(self, field: Array) -> None:
+        self.wrap_rings(field)
+        for axis in self.walled:
+            rows = field.reshape(-1, self.padded[axis], self.strides[axis])
+            for side in (rows, rows[:, ::-1]):
+                if self.mirrors:
+                    side[:, :GHOSTS] = side[:, 2 * GHOSTS - 1 : GHOSTS - 1 : -1]
+                else:
+                    np.matmul(_CONTINUATION, side[:, GHOSTS : GHOSTS + 4], out=side[:, :GHOSTS])
+
+    def bent(self, field: Array, share: float, but: int | None = None) -> Array:
+        """The cells of a field plus a share of its second differences along all axes, or but one.
+
+        With −1/24 that turns cell means into point values, and with 1/24 back.
+        """
+        start, stop = self.start, self.stop
+        strides = [stride for axis, stride in enumerate(self.strides) if axis != but]
+        result = field * (1 - 2 * share * len(strides))
+        for stride in strides:
+            around = (
+                field[:, start - stride : stop - stride] + field[:, start + stride : stop + stride]
+            )
+            around *= share
+            result[:, start:stop] += around
+        return self.cells(result)
+
+    def point_values(self, rho: Array) -> Array:
+        return self.bent(rho, -1 / 24)
+
+    def samples(self, cells: Array) -> tuple[Array, Array]:
+        """Return the densities at the cells' centres, and their weights in an integral."""
+        return self.point_values(self.field(cells)), self.weights
+
+    def at_nodes(self, rho: Array) -> Array:
+        """Return the densities at Gauss's nodes, by [state…, node, species, cell…].
+
+        They lie on the plane with the cell's mean and its centred slopes. The mean of a function
+        over them is then of fourth order, and exact if it is linear. Slopes are cut where they
+        would make a density negative, so an empty cell is empty at every node.
+        """
+        grid = rho.reshape(*rho.shape[:-2], 1, rho.shape[-2], *self.padded)
+        nodes = grid[self._inside]
+        most = np.abs(nodes) * ((1 - 1e-15) / len(self.shape))
+        least = -most
+        for below, above, signs in self._neighbours:
+            rise = grid[above] - grid[below]
+            rise *= GAUSS_OFFSET / 2
+            nodes = nodes + signs * np.minimum(np.maximum(rise, least), most)
+        return nodes
+
+    def mean_over_nodes(self, values: Array) -> Array:
+        """Return the cell means of values by [state…, node, species, cell…]."""
+        dimension = len(self.shape)
+        return np.asarray(np.add.reduce(values, -2 - dimension) * 0.5**dimension)
+
+    @functools.cached_property
+    def _neighbours(self) -> list[tuple[Index, Index, Array]]:
+        """For each axis: the cells below and above, and the side on which each node lies."""
+        dimension, found = len(self.shape), []
+        for axis, n in enumerate(self.shape):
+            below, above = (
+                (*self._inside[: axis + 1], slice(first, first + n), *self._inside[axis + 2 :])
+                for first in (GHOSTS - 1, GHOSTS + 1)
+            )
+            signs = np.sign(node_offsets(dimension)[:, axis]).reshape(-1, *[1] * (1 + dimension))
+            found.append((below, above, signs))
+        return found
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """Of the cells' centres in an integral of fourth order."""
+        weights = np.ones(self.shape)
+        for axis in self.walled:
+            factors = np.ones(self.shape[axis])
+            factors[:3] += _END_WEIGHTS
+            factors[:-4:-1] += _END_WEIGHTS
+            np.moveaxis(weights, axis, -1)[...] *= factors
+        return weights
+
+    @functools.cached_property
+    def rimmed_shape(self) -> tuple[int, ...]:
+        return tuple(n + 2 * (axis in self.walled) for axis, n in enumerate(self.shape))
+
+    @functools.cached_property
+    def within_rim(self) -> Index:
+        return (..., *(slice(None) if wraps else slice(1, -1) for wraps in self.periodic))
+
+    @functools.cached_property
+    def _wall_cells(self) -> list[list[Index]]:
+        """At both walls of an axis: the first and second cells; then the rim and the first."""
+        found = []
+        for axis in self.walled:
+            n, before, after = (
+                self.shape[axis],
+                self.within_rim[: axis + 1],
+                self.within_rim[axis + 2 :],
+            )
+            whole = (slice(None),) * len(after)
+            plain: list[Index] = [
+                (..., ends, *whole) for ends in (np.s_[:: n - 1], np.s_[1 : n - 1 : n - 3])
+            ]
+            found.append(
+                plain + [(*before, ends, *after) for ends in (np.s_[:: n + 1], np.s_[1 :: n - 1])]
+            )
+        return found
+
+    def with_wall_dipoles(self, rho: Array) -> Array:
+        """The cells with a rim at each wall, for a convolution of fourth order.
+
+        A sum over cells misses h²ρ/12 times the slope of W at a wall, which a dipole makes up.
+        """
+        cells = self.cells(rho)
+        if not self.walled:
+            return cells
+        rimmed = np.zeros((*rho.shape[:-1], *self.rimmed_shape))
+        rimmed[self.within_rim] = cells
+        for outer, second, ghosts, edges in self._wall_cells:
+            dipole = cells[outer] / 8 - cells[second] / 24
+            rimmed[ghosts] += dipole
+            rimmed[edges] -= dipole
+        return rimmed

@@ -1,0 +1,80 @@
+"""How a limiter chooses, freely or as it did before; and slopes that make no new extremum."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.grid import Array
+
+# In an implicit step, a density below this share of its peak has no slope. The step's own error
+# sets the limiter's choices there, and holding a random choice would make ripples grow.
+TRACE = 1e-8
+
+
+class Choices:
+    """How a limiter picks the smaller or the larger of two arrays."""
+
+    def least(self, first: Array, second: Array) -> Array:
+        return np.minimum(first, second)
+
+    def most(self, first: Array, second: Array) -> Array:
+        return np.maximum(first, second)
+
+    def unless_faint(self, values: Array, density: Array) -> Array:
+        """Return values, or 0 where a density is too small to have a slope."""
+        return values
+
+
+class HeldChoices(Choices):
+    """Picks as it did for the first densities that it met, which makes a limiter linear.
+
+    A limiter has corners, where an implicit step's Jacobian would not fit the rate. Call `again`
+    before each use.
+    """
+
+    def __init__(self, rho: Array) -> None:
+        self._trace = TRACE * rho.max(axis=-1, keepdims=True)
+        self._picks: list[NDArray[np.bool_]] = []
+        self._replayed: Iterator[NDArray[np.bool_]] = iter(())
+
+    def again(self) -> "HeldChoices":
+        """Start from the first pick."""
+        self._replayed = iter(tuple(self._picks))
+        return self
+
+    def least(self, first: Array, second: Array) -> Array:
+        return np.where(self._held(np.less, first, second), first, second)
+
+    def most(self, first: Array, second: Array) -> Array:
+        return np.where(self._held(np.greater, first, second), first, second)
+
+    def unless_faint(self, values: Array, density: Array) -> Array:
+        return values * self._held(np.greater, density, self._trace)
+
+    def _held(self, test: np.ufunc, first: Array, second: Array) -> NDArray[np.bool_]:
+        if (pick := next(self._replayed, None)) is None:
+            # The first state of a batch is the one that the others are near.
+            found = test(first, second)
+            self._picks.append(pick := found[0] if found.ndim > 2 else found)
+        return pick
+
+
+def monotone_half_slope(rho: Array, stride: int, limiter: str, pick: Choices) -> Array:
+    """δ by the limiter's usual form, which makes no new extremum. It loses `stride` at each end.
+
+    A slope from σ can overshoot at a shock. Only the force of an interaction needs that form.
+    """
+    steps = rho[..., stride:] - rho[..., :-stride]
+    below, above, level = steps[..., :-stride], steps[..., stride:], np.zeros(())
+    least, most = pick.least(below, above), pick.most(below, above)
+    # One of the two bounds is 0, and at an extremum both are.
+    upper, lower = pick.most(least, level), pick.least(most, level)
+    if limiter == "minmod":
+        delta = (upper + lower) / 2
+    elif limiter == "mc":
+        delta = pick.least(pick.most((below + above) / 4, lower), upper)
+    else:
+        delta = pick.least(upper, pick.most(most, level) / 2)
+        delta += pick.most(lower, pick.least(least, level) / 2)
+    return pick.unless_faint(delta, rho[..., stride:-stride])

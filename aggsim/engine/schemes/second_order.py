@@ -1,0 +1,314 @@
+"""Orders 1 and 2: the steps of `paper_scheme.py`, on blocks of cells, with the other terms."""
+
+import copy
+import dataclasses
+import math
+from typing import Self
+
+import numpy as np
+
+from aggsim.engine.convolution.fft import Transforms, fast_length
+from aggsim.engine.convolution.filters import force_filters
+from aggsim.engine.convolution.passes import Convolution
+from aggsim.engine.layout import Layout, Slab
+from aggsim.engine.model import Method, Model
+from aggsim.engine.normal_form import (
+    Diffusion,
+    Interaction,
+    Mobility,
+    Nonlinearity,
+    Pressure,
+    Reaction,
+    Velocity,
+)
+from aggsim.engine.schemes import paper_scheme
+from aggsim.engine.schemes.base import Balance, Scheme
+from aggsim.engine.schemes.crowding import Crowding
+from aggsim.engine.schemes.limiting import Choices, HeldChoices, monotone_half_slope
+from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
+from aggsim.engine.schemes.step_size import StepSize
+from aggsim.engine.schemes.velocities import BULK, NEGLIGIBLE, Velocities, slab_speeds
+from aggsim.engine.threads import Team
+from aggsim.grid import Array, along
+
+_FREE = Choices()
+
+
+def _choices(at: Velocities, start: int, axis: int) -> Choices:
+    """Return those for the limiter in one place: held, if `at` belongs to an implicit step."""
+    if at.choices is None:
+        return _FREE
+    return at.choices.setdefault((start, axis), HeldChoices(at.rho)).again()
+
+
+class SecondOrder(Scheme[Velocities]):
+    """Works on a box of cells whose sides act as walls, or wrap."""
+
+    reach = 2
+    roles = (Interaction, Velocity, Nonlinearity, Diffusion, Pressure, Mobility, Reaction)
+
+    def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
+        species = len(model.initial_masses)
+        self.layout = layout = Layout(model.shape, model.periodic, ghosts=2)
+        self._method, self.order = method, method.order
+        self._flux = FLUXES[method.flux][method.order]
+        self._limiter = LIMITERS[method.limiter] if method.order == 2 else None
+        is_carried = any(term.is_flow for term in model.in_role(Velocity))
+        is_carried &= not model.in_role(Interaction)
+        self._is_monotone = not method.is_paper and (is_carried or bool(model.mobility))
+        self._team = Team(
+            threads if len(layout.shape) > 1 else 1, species * math.prod(layout.shape)
+        )
+        # Short calls mostly wait for the interpreter lock; sharing them pays on large grids only.
+        self._stencil_team = self._team if len(layout.slabs) >= 16 else Team(1, 0)
+        self._corner = sum(layout.strides)
+        self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
+        self._convolution: Convolution | None = None
+        for term in model.in_role(Interaction):
+            axes = zip(model.shape, model.periodic, strict=True)
+            lengths = tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes)
+            filters = force_filters(term.kernels, species, lengths, method.order, fft)
+            rows = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)
+            self._convolution = Convolution(model.shape, rows, filters, fft, self._team)
+        self._take(model)
+
+    def _take(self, model: Model) -> None:
+        self.model = model
+        self.step_size = StepSize(model, self._method, self.layout)
+        is_crowded = model.pressure or model.mobility
+        self._crowding = Crowding(model, self.layout, self._method) if is_crowded else None
+        self._fields, self._nonlinearities = model.in_role(Velocity), model.in_role(Nonlinearity)
+        self._splits = bool(model.diffusions) and self._method.is_paper
+
+    def moved(self, model: Model) -> Self:
+        """The scheme on another box of the same shape."""
+        other = copy.copy(self)
+        other._take(model)
+        return other
+
+    def evaluate(
+        self, rho: Array, t: float, spent: Velocities | None = None, with_energy: bool = False
+    ) -> Velocities:
+        layout, team, model = self.layout, self._team, self.model
+        masses = model.masses(layout.cells(rho))
+        mean = model.mean_densities(masses)
+        sigma = spent.sigma if spent else np.zeros_like(rho)
+        velocity = spent.velocity if spent else np.zeros((len(layout.shape), 2, *rho.shape))
+        at = Velocities(
+            rho=rho,
+            t=t,
+            masses=masses,
+            negligible=NEGLIGIBLE * mean,
+            velocity=velocity,
+            sigma=sigma,
+            bulk_speed=mean,
+        )
+        bulk = None
+        if self._flux.takes_bulk_speed:
+            bulk = np.minimum(BULK * rho.max(axis=1, keepdims=True), mean)
+
+        at.energy = self._convolve(at, with_energy) * model.volume
+        if self._fields or self._nonlinearities or any(layout.periodic):
+            self._complete_velocities(at)
+            speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs]
+        else:
+            # Both at once, while the slab is in the cache.
+            speeds = team.map(
+                lambda slab, member: self._speeds(self._collect(at, slab, member), slab, bulk),
+                layout.slabs,
+            )
+        top, beside_mass, *of_bulk = speeds[0] if len(speeds) == 1 else np.max(speeds, 0)
+        at.top_speed, at.speed = float(top), self._method.wave_speed or float(beside_mass)
+        if of_bulk:
+            at.bulk_speed = np.array(of_bulk)[:, None]
+        if self._crowding:
+            self._crowding.apply_laws(at)
+            self._crowding.bound_step(at, self._face_densities)
+        if self.model.diffusions and not self._splits:
+            most = max(term.diffusivity(rho[term.species].max()) for term in self.model.diffusions)
+            at.spreading = float(most) / min(model.spacing)
+        return at
+
+    def balance(self, rho: Array, t: float, held: Velocities, frozen: bool = False) -> Balance:
+        layout, dimension = self.layout, len(self.layout.shape)
+        shape = (dimension, 2, *rho.shape)
+        held.choices = {} if held.choices is None else held.choices
+        # With a top speed of 0, no velocity is clipped.
+        at = dataclasses.replace(held, rho=rho, t=t, sigma=np.zeros(rho.shape), top_speed=0.0)
+        if frozen:
+            self._convolve(at, loads=False)
+            known = held.velocity if rho.ndim == 2 else held.velocity[:, :, None]
+            at.velocity = np.broadcast_to(known, shape)
+        else:
+            at.velocity = np.zeros(shape)
+            self._convolve(at, loads=rho.ndim == 2)
+            self._complete_velocities(at)
+        if self._crowding:
+            self._crowding.apply_laws(at)
+        spread, flux = self._spread(rho), np.empty((dimension, *rho.shape))
+
+        def fill(slab: Slab, member: int) -> None:
+            for axis, stride in enumerate(layout.strides):
+                own = self._face_flux(at, slab, axis, at.speed, spread, 1.0)
+                flux[axis, ..., slab.start : slab.stop] = own[..., stride:]
+
+        self._stencil_team.map(fill, layout.slabs)
+        reaction = self.model.reaction
+        return Balance(layout.cells(flux), reaction(layout.cells(rho), t) if reaction else None)
+
+    def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
+        """Find σ and, if it `loads`, start the convolution. Returns ½ Σ ρ (W ∗ ρ) if asked for."""
+        layout, convolution = self.layout, self._convolution if loads else None
+        if self._is_monotone and not self._convolution:
+            return 0.0
+
+        def reconstruct(slab: Slab, member: int) -> None:
+            if self._limiter:
+                at.sigma[..., slab.start : slab.stop] = self._limiter(
+                    at.rho[..., slab.start : slab.stop + self._corner],
+                    layout.strides,
+                    _choices(at, slab.start, -1),
+                )
+            if convolution:
+                convolution.load(slab.rows, self._inputs(at), member)
+
+        self._team.map(reconstruct, layout.slabs)
+        layout.wrap(at.sigma)
+        return convolution.multiply(with_energy) if convolution else 0.0
+
+    def _inputs(self, at: Velocities) -> list[Array]:
+        return [self.layout.cells(field) for field in (at.rho, at.sigma)[: self.order]]
+
+    def _complete_velocities(self, at: Velocities) -> None:
+        self._team.map(lambda slab, member: self._collect(at, slab, member), self.layout.slabs)
+        self._add_terms(at)
+
+    def _collect(self, at: Velocities, slab: Slab, member: int) -> Velocities:
+        """a^± = K ∗ ρ ∓ K ∗ δ."""
+        velocity, parts = self.layout.cells(at.velocity), None
+        if at.rho.ndim == 2:
+            velocity = velocity[:, :, :, slab.rows]
+            parts = self._convolution.unload(slab.rows, member) if self._convolution else None
+        elif self._convolution:
+            parts = self._convolution.of_batch(self._inputs(at))
+        if self._limiter and parts is not None:
+            paper_scheme.face_velocities(parts[:, 0], parts[:, 1], velocity[:, 0], velocity[:, 1])
+        else:
+            velocity[...] = 0 if parts is None else parts
+        return at
+
+    def _add_terms(self, at: Velocities) -> None:
+        velocity = self.layout.cells(at.velocity)
+        for field in self._fields:
+            for axis, faces in enumerate(field.on_faces(at.t)):
+                velocity[axis, 0] += faces[along(axis + 1, slice(None, -1))]
+                velocity[axis, 1] += faces[along(axis + 1, slice(1, None))]
+        self.layout.wrap(at.velocity)
+        for nonlinearity in self._nonlinearities:
+            self._apply_nonlinearity(at, nonlinearity)
+
+    def _apply_nonlinearity(self, at: Velocities, nonlinearity: Nonlinearity) -> None:
+        """In 1D. Each velocity meets the density that the flux multiplies it by."""
+        _, start, stop = self.layout.slabs[0]
+        u = at.velocity[0]
+        if self._flux.carries_mean:
+            lower, upper = np.s_[..., start - 1 : stop], np.s_[..., start : stop + 1]
+            on_faces = nonlinearity.velocity(
+                (u[0][lower] + u[0][upper]) / 2, (at.rho[lower] + at.rho[upper]) / 2
+            )
+            u[..., start:stop] = on_faces[..., :-1], on_faces[..., 1:]
+        else:
+            densities = np.array(self._face_densities(at, start, stop, 0))
+            u[..., start:stop] = nonlinearity.velocity(u[..., start:stop], densities)
+        self.layout.wrap(at.velocity)
+
+    def _face_densities(self, at: Velocities, start: int, stop: int, axis: int) -> list[Array]:
+        """ρ^± = ρ ∓ δ."""
+        rho, strides = at.rho[..., start:stop], self.layout.strides
+        if not self._limiter:
+            return [rho, rho]
+        if self._is_monotone:
+            around = at.rho[..., start - strides[axis] : stop + strides[axis]]
+            delta = monotone_half_slope(
+                around, strides[axis], self._method.limiter, _choices(at, start, axis)
+            )
+        else:
+            delta = paper_scheme.half_slope(
+                at.sigma[..., start - self._corner : stop], strides, axis
+            )
+        return paper_scheme.face_densities(rho, delta)
+
+    def _speeds(self, at: Velocities, slab: Slab, bulk_density: Array | None) -> list[float]:
+        if self._method.wave_speed is None or bulk_density is not None:
+            return slab_speeds(self.layout, slab, at, bulk_density)
+        # An array in one piece is searched sooner, and its ghosts hold no new speeds.
+        is_whole = len(self.layout.slabs) == 1
+        velocity = at.velocity if is_whole else at.velocity[..., slab.start : slab.stop]
+        return [max(velocity.max(), -velocity.min())] * 2
+
+    def euler(self, at: Velocities, dt: float) -> Array:
+        # At the very bound, the rounding of a cell's outflow could exceed what it holds.
+        fastest = (1 - 4e-15) * min(self.model.spacing) / (2 * len(self.layout.shape) * dt)
+        c = min(at.speed, (fastest - at.spreading) / at.gain - at.push)
+        layout, result = self.layout, self.layout.blank(len(at.rho))
+        spread = None if self._splits else self._spread(at.rho)
+
+        def move(slab: Slab, member: int) -> None:
+            before, after = at.rho[:, slab.start : slab.stop], result[:, slab.start : slab.stop]
+            for axis, stride in enumerate(layout.strides):
+                moved = self._face_flux(at, slab, axis, c, spread, dt)
+                paper_scheme.update(before, moved, stride, out=after)
+                before = after
+
+        self._stencil_team.map(move, layout.slabs)
+        if reaction := self.model.reaction:
+            cells = layout.cells(result)
+            np.maximum(cells + dt * reaction(layout.cells(at.rho), at.t), 0, out=cells)
+        layout.wrap(result)
+        return result
+
+    def _spread(self, rho: Array) -> Array | None:
+        """Φ, if any species diffuses."""
+        if not self.model.diffusions:
+            return None
+        spread = np.zeros(rho.shape)
+        for term in self.model.diffusions:
+            spread[..., term.species, :] += term.potential(rho[..., term.species, :])
+        return spread
+
+    def _face_flux(
+        self, at: Velocities, slab: Slab, axis: int, c: float, spread: Array | None, dt: float
+    ) -> Array:
+        """J·dt/h on the upper faces of the cells from one before the slab, with |a| ≤ c."""
+        (_, start, stop), stride, h = slab, self.layout.strides[axis], self.model.spacing[axis]
+        viscosity = np.minimum(at.bulk_speed, c) if self._flux.takes_bulk_speed else c
+        plus, minus = self._face_densities(at, start - stride, stop + stride, axis)
+        a = at.velocity[axis, ..., start - stride : stop + stride]
+        if at.top_speed > c:
+            a = a.clip(-c, c)
+        flows = self._flux.flows(a[0, ..., stride:], a[1, ..., :-stride], viscosity)
+        plus, minus, divisor = plus[..., stride:], minus[..., :-stride], flows.divisor
+        if self._crowding:
+            self._crowding.adjust(at, slab, axis, flows, plus, minus)
+        flux = flows.carry(plus, minus)
+        if spread is not None:
+            rise = spread[..., start : stop + stride] - spread[..., start - stride : stop]
+            flux += rise * (divisor / h)
+        flux *= dt / h / divisor
+        walls = self._walls[start][axis]
+        for own in flux if flux.ndim == 2 else [flux.T]:
+            own[walls] = 0
+        return flux
+
+    def advance_apart(self, rho: Array, dt: float) -> Array:
+        if not self._splits:
+            return rho
+        rho = rho.copy()
+        for term in self.model.diffusions:
+            cells = self.layout.cells(rho[term.species])
+            cells[...] = term.advance(cells, dt)
+        self.layout.wrap(rho)
+        return rho
+
+    def wall_velocity(self, at: Velocities, axis: int, side: int) -> Array:
+        return self.layout.cells(at.velocity[axis, side])[along(axis + 1, -side)]

@@ -1,0 +1,55 @@
+"""The velocities a^± of the paper's scheme, and the speeds that are read from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggsim.engine.layout import Layout, Slab
+from aggsim.engine.schemes.base import Evaluation
+from aggsim.engine.schemes.limiting import HeldChoices
+from aggsim.grid import Array
+
+# Cells below this share of the mean density do not count for the adaptive c. Together they
+# hold less than this share of the mass.
+NEGLIGIBLE = 1e-12
+# The bulk is the cells with this share of the peak, or with the mean density.
+BULK = 0.01
+
+
+@dataclass(slots=True, kw_only=True)
+class Velocities(Evaluation):
+    """The sides are a⁺ at a cell's lower face and a⁻ at its upper."""
+
+    sigma: Array
+    bulk_speed: Array  # by [species, 1]
+    pressure: Array | None = None
+    room: Array | None = None  # 2ψ in each cell
+    # Those of the limiter in an implicit step, by a slab's first cell and an axis.
+    choices: dict[tuple[int, int], HeldChoices] | None = None
+
+
+def slab_speeds(
+    layout: Layout, slab: Slab, at: Velocities, bulk_density: Array | None
+) -> list[float]:
+    """The largest |a| anywhere, that beside mass, and for each species that of its bulk."""
+    _, start, stop = slab
+    rim, count = layout.strides[0], stop - start
+    rho, velocity = at.rho[:, start - rim : stop + rim], at.velocity[..., start:stop]
+    # The neighbours of mass count too: it enters them within a stage, and the first-order
+    # Lax–Friedrichs flux uses their velocity.
+    held = rho > at.negligible
+    counts = held[:, rim:-rim].copy()
+    for stride in layout.strides:
+        counts |= held[:, rim - stride : rim - stride + count]
+        counts |= held[:, rim + stride : rim + stride + count]
+    speeds = np.abs(velocity).max(axis=(0, 1))
+    found = [speeds.max(), speeds.ravel()[counts.ravel()].max(initial=0)]
+    for species, dense in enumerate(() if bulk_density is None else rho >= bulk_density):
+        inside = dense[rim:-rim]
+        top = speeds[species][inside].max(initial=0)
+        for stride, sides in zip(layout.strides, velocity[:, :, species], strict=True):
+            # The far side of each face on the bulk's rim.
+            for shift, a in zip((rim - stride, rim + stride), sides, strict=True):
+                top = np.abs(a[dense[shift : shift + count] > inside]).max(initial=top)
+        found.append(top)
+    return found

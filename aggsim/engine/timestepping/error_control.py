@@ -1,0 +1,150 @@
+"""How large an error one step may make. Each species is judged on its own scale.
+
+The allowance follows the grid's own error, which is about δ^p ρ for a scheme of order p. The
+error in time then shrinks with h like that in space, and the three grids of an estimate see both.
+"""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.engine.clock import FLEETING
+from aggsim.engine.model import Model
+from aggsim.engine.schemes.limiting import TRACE
+from aggsim.grid import Array
+
+# A step's error may be this share of |δ^p ρ|, by the order p. The estimate is that of a
+# method of lower order, and so about ten times the true error.
+SHARE_OF_SPACE_ERROR = {2: 0.02, 4: 0.15}
+# Beside that, it may be this share of the change times n⁻³, and at most that share of it.
+SHARE_OF_CHANGE, MOST_OF_CHANGE = 10, 3e-4
+# The bounds of the allowance, as shares of a species' mass.
+LEAST_ERROR, MOST_ERROR = 1e-10, 5e-4
+# A cell is judged against its own density plus this share of its species' peak,
+FLOOR = 1e-3
+# and may have so many times the error that is allowed on average.
+ONE_CELL = 10
+# The error may be this share of the step's change. That keeps steps short enough for a small
+# instability to grow, which a long one would damp. Limiters blur the rate at order 2.
+MOST_OF_RIPPLE = {2: 0.05, 4: 0.02}
+# Changes below this share of the peak are lost in the rounding of the rate.
+NOISE = {2: 1e-9, 4: 1e-11}
+# A Jacobian from differences adds a ripple of up to this share of a uniform change.
+OF_UNIFORM_CHANGE = 1e-5
+# Below this share of its first density a species has faded, and needs only this accuracy.
+FADED, FADED_ERROR = 1e-12, 5e-3
+# Below this share of its first density, a reacting species is 0.
+EXTINCT = 1e-100
+# A step is no more than this factor shorter or longer than the one before.
+MOST_SHRINKING, MOST_STRETCHING = 0.2, 5.0
+# A species that starts from nothing grows like a power of t, whose relative error no step lowers.
+# It is let off in a step of this share of the time to the next output.
+FIRST_MOMENT = 1e-6
+
+
+def step_factor(excess: float, order: int) -> float:
+    """Return the factor for a step whose error, of an order in Δt, was `excess` times too large."""
+    if not excess < np.inf:
+        return MOST_SHRINKING
+    wanted: float = 0.9 * max(excess, 1e-12) ** (-1 / order)
+    return min(max(wanted, MOST_SHRINKING), MOST_STRETCHING)
+
+
+@functools.lru_cache(maxsize=32)
+def _stencil_cells(n: int, order: int, wraps: bool) -> NDArray[np.intp]:
+    """Return the cells that a ring's differences need, or the difference that each cell takes."""
+    if wraps:
+        return np.arange(-order // 2, n + order // 2) % n
+    return (np.arange(n) - order // 2).clip(0, n - order - 1)
+
+
+def _roughness(rho: Array, order: int, periodic: tuple[bool, ...]) -> Array:
+    """Return |δ^order ρ| in each cell, summed over the axes, by [species, flat cell]."""
+    found = np.zeros(rho.shape)
+    for axis, (n, wraps) in enumerate(zip(rho.shape[1:], periodic, strict=True), start=1):
+        if wraps:
+            found += np.abs(np.diff(rho.take(_stencil_cells(n, order, True), axis), order, axis))
+        elif n > order:
+            found += np.abs(np.diff(rho, order, axis)).take(_stencil_cells(n, order, False), axis)
+    return found.reshape(len(rho), -1)
+
+
+class Allowance:
+    """What one step may get wrong. `horizon` is the time that is left to the next output."""
+
+    def __init__(
+        self, model: Model, order: int, start: Array, t: float, dt: float, horizon: float
+    ) -> None:
+        self._model, self._order = model, order
+        self._start = start.reshape(len(start), -1)
+        self._least = EXTINCT / LEAST_ERROR * model.first_densities
+        self.peaks = self._start.max(axis=1)
+        self._rough = _roughness(start, order, model.periodic)
+        # An upper bound that all three grids shared would hide the error in time from an estimate.
+        slack = model.coarsening**2
+        self._of_change = min(SHARE_OF_CHANGE * max(model.shape) ** -3.0, MOST_OF_CHANGE * slack)
+        self._most = MOST_ERROR * slack
+        self._is_first_moment, self._is_fleeting = dt <= FIRST_MOMENT * horizon, dt <= FLEETING * t
+        # Of each species, as shares of its mass.
+        self._space_error = self._rough.sum(axis=1) / (self._start.sum(axis=1) + self._least)
+        self._faded = FADED_ERROR * (self.peaks < FADED * model.first_densities) * (self.peaks > 0)
+
+    def shares(self, changes: Array) -> Array:
+        """Return each species' allowance as a share of its mass, given that of its change."""
+        wanted = SHARE_OF_SPACE_ERROR[self._order] * self._space_error + self._of_change * changes
+        return np.asarray(np.minimum(wanted + LEAST_ERROR, self._most) + self._faded)
+
+    def excess_in_cells(self, end: Array, error: Array) -> float:
+        """Return the error over what is allowed, in the worst cell of the worst species."""
+        rough = np.maximum(self._rough, _roughness(end, self._order, self._model.periodic))
+        end, error = end.reshape(rough.shape), error.reshape(rough.shape)
+        change, wrong = end - self._start, np.abs(error)
+        masses, peaks = self._sizes(end)
+        shares = self.shares(np.abs(change).sum(axis=1) / masses)
+        allowed = shares[:, None] * (np.abs(end) + FLOOR * peaks[:, None])
+        allowed += SHARE_OF_SPACE_ERROR[self._order] * rough
+        in_cells = (wrong / allowed).max(axis=1) / ONE_CELL
+        in_all = wrong.sum(axis=1) / (shares * masses)
+
+        low, high = change.min(axis=1), change.max(axis=1)
+        largest = np.maximum(high, -low)
+        # A Jacobian from differences passes this much of one species' change on to another.
+        noise = (NOISE[self._order] + 1e-9 * (largest / peaks).max()) * peaks
+        # Where the grid makes densities negative, clipping stirs them by as much in every step.
+        noise -= np.minimum(end.min(axis=1), 0)
+        noise += OF_UNIFORM_CHANGE * largest
+        if self._order == 2:  # where a cell's slope may come and go
+            noise += TRACE * peaks * (self._start.min(axis=1) < TRACE * peaks)
+        share = MOST_OF_RIPPLE[self._order]
+        in_ripple = np.maximum(
+            wrong.max(axis=1) / (share * largest + noise),
+            (error.max(axis=1) - error.min(axis=1)) / (share * (high - low) + noise),
+        )
+        return self._worst(np.maximum(np.maximum(in_cells, in_all), in_ripple), end)
+
+    def excess_in_all(self, end: Array, error: Array, power: float) -> float:
+        """Return the error over what is allowed, for a step that the grid's speeds bound already.
+
+        Such a step moves a point mass as well as the grid can, so only the mass is held to the
+        full allowance. That is raised to a `power`, where the estimate is of a lower order.
+        """
+        end, error = end.reshape(self._start.shape), error.reshape(self._start.shape)
+        masses = self._sizes(end)[0]
+        shares = self.shares(np.abs(end - self._start).sum(axis=1) / masses) ** power
+        in_shape = np.abs(error).sum(axis=1) / (shares + self._space_error / 4)
+        return self._worst(np.maximum(in_shape, np.abs(error.sum(axis=1)) / shares) / masses, end)
+
+    def _sizes(self, end: Array) -> tuple[Array, Array]:
+        """Those at the end, since a species that has fallen far may grow again from there."""
+        sizes = np.abs(end)
+        return sizes.sum(axis=1) + self._least, sizes.max(axis=1) + self._least
+
+    def _worst(self, excess: Array, end: Array) -> float:
+        if not np.isfinite(excess).all():
+            return np.inf
+        if self._is_first_moment:
+            excess[self.peaks == 0] = 0
+        if self._is_fleeting:  # as when a species ends in finite time
+            excess[end.max(axis=1) < self.peaks] = 0
+        return float(excess.max())

@@ -1,0 +1,139 @@
+"""Long steps by a Rosenbrock method, with error control. No stage iterates on the rate."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aggsim.engine.clock import last_stage_time
+from aggsim.engine.held_back import sinks_at_zero
+from aggsim.engine.operator import Operator, difference, total
+from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong, TooSharp
+from aggsim.engine.schemes.step_size import slopes_off_zero
+from aggsim.engine.timestepping.base import Integrator
+from aggsim.engine.timestepping.error_control import Allowance, step_factor
+from aggsim.engine.timestepping.krylov import NoConvergence
+from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
+from aggsim.engine.timestepping.stage_solver import StageSolver
+from aggsim.grid import Array
+
+# A step lets a reaction multiply a density by at most e to this power. Error control would not
+# see that growth in a thin tail, which may yet set the speed of a front.
+MOST_GROWTH = 1.0
+# Order 4 has modes that grow where a fast drift leaves a wall or a barrier. They show as negative
+# densities, and it gives way when those reach this share of the peak.
+MOST_UNDERSHOOT = 0.02
+# A mobility may fall below 0 by this share of its largest value, which is round-off.
+CAP_SLACK = 1e-13
+
+
+class Implicit(Integrator):
+    """With `keeps_cap`, no step passes a mobility's cap. Otherwise that only counts as an error."""
+
+    order = 4
+    ssp_coefficient, stages = 4, 10**9  # cfl sets the first step alone; mass can go anywhere
+
+    def __init__(self, memory: Mapping[str, float] | None = None, keeps_cap: bool = False) -> None:
+        self.next_step = (memory or {}).get("next_step", 0.0)
+        self.work = 0.0  # of the last attempt, in evaluations of the rate
+        self._keeps_cap, self._horizon = keeps_cap, math.inf
+
+    def started(self, order: int, memory: Mapping[str, float], controls: bool) -> Integrator:
+        return Implicit(memory)
+
+    def remembered(self) -> dict[str, float]:
+        return {"next_step": self.next_step}
+
+    def propose(self, scheme: Scheme[Any], now: Evaluation, remaining: float) -> float:
+        return self.plan(remaining) or scheme.step_size.longest(now)
+
+    def plan(self, remaining: float) -> float:
+        """Take note of the time to the next output, and return the next step, or 0 at first."""
+        self._horizon = remaining
+        return self.next_step
+
+    def step(self, scheme: Scheme[Any], now: Evaluation, dt: float) -> Array:
+        scheme.step_size.require_sound(now, now.t)
+        operator, order = Operator(scheme, now), max(scheme.order, 2)
+        allowance = Allowance(scheme.model, order, operator.rho, now.t, dt, self._horizon)
+        tableau = RODAS5P if order == 4 and operator.rho.ndim == 2 else RODAS
+        solver = StageSolver(operator, allowance, tableau.gamma * dt)
+        try:
+            rho, error = _stages(tableau, operator, solver, dt)
+            excess = allowance.excess_in_cells(rho, error)
+        except NoConvergence:
+            excess = math.inf
+        self.work = solver.work + operator.evaluations
+        if excess <= 1:
+            if order == 4 and any(own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in rho):
+                raise TooSharp
+            rho = _without_negatives(operator, rho, now.t + dt)
+            excess = max(excess, self._overfilling(operator, allowance, rho, now.t + dt))
+        factor = min(step_factor(excess, tableau.order), 1 if solver.has_struggled else math.inf)
+        # A step that was cut short to land says nothing against the one that was planned.
+        self.next_step = max(dt * factor, self.next_step if factor > 1 else 0)
+        if not excess <= 1:
+            raise StepTooLong(factor)
+        if (growth := _fastest_growth(operator, rho, now.t + dt, dt)) > 0:
+            self.next_step = min(self.next_step, MOST_GROWTH / growth)
+        return scheme.layout.field(rho)
+
+    def _overfilling(self, operator: Operator, allowance: Allowance, rho: Array, t: float) -> float:
+        """Return how far the step has passed a mobility's cap, over how far it may."""
+        law = operator.model.mobility
+        if not law or (mobility := law(rho, t)).min() >= 0:
+            return 0.0
+        before = law(operator.rho, t)
+        scale = max(float(np.abs(before).max()), float(law(0 * rho, t).max()))
+        passed = float((np.minimum(before, 0) - mobility).max()) / scale
+        if self._keeps_cap:
+            return math.inf if passed > CAP_SLACK else 0.0
+        return passed / float(allowance.shares(np.ones(1)).max())
+
+
+def _stages(
+    tableau: Tableau, operator: Operator, solver: StageSolver, dt: float
+) -> tuple[Array, Array]:
+    """Return the densities at the step's end, and the estimate of their error."""
+    start, t = operator.rho, operator.t
+    latest, trend = last_stage_time(operator.model, t, dt), None
+    if operator.model.timetable:
+        moment = max(1e-6 * dt, 16 * math.ulp(t))
+        later = operator.balance(start, t + moment)
+        trend = total(difference(later, solver.first)) * (dt / ((t + moment) - t))
+    k = np.empty((len(tableau.weights), *start.shape))
+    for i, (weights, (elapsed, k_of_time)) in enumerate(
+        zip(tableau.weights, tableau.times, strict=True)
+    ):
+        moved, carried = np.einsum("rj,j...->r...", weights, k[:i])
+        stage = start + moved
+        rate = operator.rate(stage, min(t + elapsed * dt, latest)) if i else total(solver.first)
+        if trend is not None:
+            rate += k_of_time * trend
+        k[i] = solver.solve(tableau.gamma * dt * rate + carried)
+    return stage + k[-1], k[-1]
+
+
+def _without_negatives(operator: Operator, rho: Array, t: float) -> Array:
+    """Clip the densities at 0. The rest of a species pays for that, unless a sink was the cause."""
+    model, clipped = operator.model, np.maximum(rho, 0)
+    if not model.reaction:
+        owed = operator.rho
+    elif (negative := rho < 0).any():
+        owed = np.where(sinks_at_zero(model.reaction, clipped, t, negative) > 0, 0, rho)
+    else:
+        return rho
+    for own, due in zip(clipped, owed, strict=True):
+        if (held := own.sum()) > 0:
+            own *= max(due.sum(), 0) / held
+    return clipped
+
+
+def _fastest_growth(operator: Operator, rho: Array, t: float, dt: float) -> float:
+    """Return the largest rate at which a density has grown, and its reaction would multiply it."""
+    if not (reaction := operator.model.reaction):
+        return 0.0
+    grown = np.log(rho / operator.rho) / dt
+    own = np.einsum("ss...->s...", slopes_off_zero(reaction, rho, t))
+    return float(np.minimum(own, grown).max(where=operator.rho > 0, initial=0))

@@ -1,0 +1,136 @@
+"""Solving with I − Δt·L in 2D and 3D, where L is the part of the Jacobian that joins neighbours.
+
+L is measured from the scheme's own flux, with W ∗ ρ held fixed. On each face, a change δρ moves
+
+    δJ/h ≈ drift·(δρ_above + δρ_below)/2 + spread·(δρ_above − δρ_below).
+
+A uniform δρ shows the drift, and a wave shows the spread. L need only be near the truth, since it
+just speeds up an iteration.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from aggsim.engine.operator import Operator, difference
+from aggsim.engine.schemes.base import Balance
+from aggsim.engine.timestepping.line_solver import NUDGE, Indices, Solve, factorise_band, ring_order
+from aggsim.grid import Array, along
+
+Shape = tuple[int, ...]
+Rings = tuple[bool, ...]
+
+# Along each axis in turn, a solve is cheap but wrong for stiff ripples. A sparse factorisation is
+# right, and pays above this stiffness while there are at most so many unknowns, by dimension.
+STIFF = 20
+MOST_UNKNOWNS = {1: 0, 2: 150_000, 3: 5_000}
+# What a factorisation costs, in evaluations of the rate.
+SPARSE_WORK, BANDED_WORK = 40, 3
+# The cells in the probing wave: midway between smooth densities and the finest ripples.
+WAVELENGTH = 4
+
+
+class Preconditioner:
+    """Works on flat vectors, in which each species is divided by its peak."""
+
+    def __init__(self, operator: Operator, first: Balance, peaks: Array, dt: float) -> None:
+        self._layout = operator.rho.shape, operator.model.periodic
+        parts = [part.ravel() * -dt for part in _entries(operator, first, peaks)]
+        size = operator.rho.size
+        own = np.diag_indices(len(peaks))
+        stiffness = min(part.reshape(4, len(peaks), len(peaks), -1)[3][own].max() for part in parts)
+        if size <= MOST_UNKNOWNS[len(parts)] and stiffness > STIFF / 4:
+            self._solves, self.work = [self._sparse(parts, size)], float(SPARSE_WORK)
+            return
+        self._solves, self.work = [], BANDED_WORK
+        for axis, part in enumerate(parts):
+            order, position, width, places = _band(*self._layout, axis)
+            band = np.bincount(places, part, size * (3 * width + 1)).reshape(size, -1)
+            self._solves.append(factorise_band(np.asarray(band, float), order, position))
+
+    def solve(self, vector: Array) -> Array:
+        """Return (I − Δt·L)⁻¹ times a vector."""
+        return functools.reduce(lambda x, solve: solve(x), self._solves, vector)
+
+    def _sparse(self, parts: list[Array], size: int) -> Solve:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        by_axis = [_places(*self._layout, axis) for axis in range(len(parts))]
+        places = zip(*by_axis, (np.arange(size),) * 2, strict=True)
+        entries = np.concatenate([*parts, np.ones(size)])
+        matrix = sparse.csc_matrix((entries, tuple(map(np.concatenate, places))))
+        matrix.eliminate_zeros()
+        # The diagonal dominates each column, so no pivoting need spoil the symmetric order.
+        options: dict[str, Any] = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+        try:
+            return splu(matrix, "MMD_AT_PLUS_A", **options).solve  # type: ignore[no-any-return]
+        except RuntimeError:  # singular; the iteration then fails, which shortens the step
+            return lambda x: x * np.nan
+
+
+@functools.lru_cache(maxsize=1)
+def _waves(shape: Shape, periodic: Rings) -> tuple[list[Array], list[tuple[Array, Array]]]:
+    """Return a cosine and a sine, and for each axis the weights that read the spread from them."""
+    numbers = [2 * np.pi * max(1, round(n / WAVELENGTH)) / max(n, 2) for n in shape]
+    phase = sum(k * i for k, i in zip(numbers, np.ix_(*map(np.arange, shape)), strict=True))
+    weights = [
+        (-np.sin(phase + k / 2) / (2 * np.sin(k / 2)), np.cos(phase + k / 2) / (2 * np.sin(k / 2)))
+        for k in numbers
+    ]
+    return [np.cos(phase), np.sin(phase)], weights
+
+
+def _entries(operator: Operator, first: Balance, peaks: Array) -> list[Array]:
+    """Return those of L for each axis, by [kind, species, the species that changes, cell…]."""
+    rho, model = operator.rho, operator.model
+    waves, weights = _waves(model.shape, model.periodic)
+    parts = [np.empty((4, len(rho), *rho.shape)) for _ in model.shape]
+    reaction = np.zeros((len(rho), *rho.shape))
+
+    def response(species: int, wave: Array | float) -> Balance:
+        nudged = rho.copy()
+        nudged[species] += NUDGE * peaks[species] * (1 + wave)  # which empties no cell
+        return difference(operator.balance(nudged, operator.t, not operator.is_local), first)
+
+    for species in range(len(rho)):
+        uniform = response(species, 0.0)
+        cosine, sine = (response(species, wave) for wave in waves)
+        if uniform.source is not None:
+            reaction[:, species] = uniform.source / (NUDGE * peaks)
+        for axis, part in enumerate(parts):
+            drift, (of_cosine, of_sine) = uniform.flux[axis], weights[axis]
+            spread = (cosine.flux[axis] - drift) * of_cosine + (sine.flux[axis] - drift) * of_sine
+            # Upwinding, where diffusion is too weak, keeps the solve from making wiggles.
+            spread[species] = np.maximum(spread[species], np.abs(drift[species]) / 2)
+            # The flux through a cell's upper face, by the density below it and that above it.
+            part[0, :, species] = (drift / 2 - spread) / (NUDGE * peaks)
+            part[1, :, species] = (drift / 2 + spread) / (NUDGE * peaks)
+    for part in parts:
+        np.negative(part[:2], out=part[2:])
+    parts[0][0] += reaction
+    return parts
+
+
+def _places(shape: Shape, periodic: Rings, axis: int) -> tuple[Indices, Indices]:
+    """Return the rows and columns of one axis's entries. `shape` begins with the species."""
+    low = np.arange(np.prod(shape)).reshape(shape)
+    high = np.roll(low, -1, axis + 1)
+    if not periodic[axis]:
+        high[along(axis + 1, -1)] = low[along(axis + 1, -1)]
+    rows, columns = np.array([low, low, high, high]), np.array([low, high, low, high])
+    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+    return rows.ravel(), columns.ravel()
+
+
+@functools.lru_cache(maxsize=3)
+def _band(shape: Shape, periodic: Rings, axis: int) -> tuple[Indices, Indices, int, Indices]:
+    """Return an order that makes one axis a band, its inverse, the width and the places."""
+    index, n = np.arange(np.prod(shape)).reshape(shape), shape[axis + 1]
+    walked = index.take(ring_order(n), axis + 1) if periodic[axis] else index
+    order = np.moveaxis(walked, (axis + 1, 0), (-2, -1)).ravel()
+    position = np.argsort(order)
+    rows, columns = (position[part] for part in _places(shape, periodic, axis))
+    width = int(np.abs(rows - columns).max())
+    return order, position, width, 3 * width * columns + 2 * width + rows

@@ -1,0 +1,221 @@
+"""Time stepping: from a density to the states that follow it."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aggsim.engine import diagnostics, held_back
+from aggsim.engine.clock import Clock, just_after, just_before
+from aggsim.engine.convolution.fft import Transforms
+from aggsim.engine.model import Method, Model
+from aggsim.engine.operator import Operator
+from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong, TooSharp, not_finite
+from aggsim.engine.schemes.fourth_order import FourthOrder
+from aggsim.engine.schemes.second_order import SecondOrder
+from aggsim.engine.schemes.sharpness import suits
+from aggsim.engine.threads import engine_settings
+from aggsim.engine.timestepping import INTEGRATORS
+from aggsim.engine.timestepping.error_control import EXTINCT
+from aggsim.engine.timestepping.window import choose_window, whole_grid
+from aggsim.errors import InputError, RunError
+from aggsim.grid import Array, Box
+
+# Densities below this share of the mean underflow to zero. That keeps slow subnormal numbers
+# out of the tails and lets the window close in; it costs less than this share of the mass a step.
+UNDERFLOW = 1e-24
+
+
+class State(NamedTuple):
+    """The solution at one time. Its arrays are never written to again."""
+
+    t: float
+    dt: float  # of the step that led here
+    is_output: bool
+    diagnostics: dict[str, Any]
+    shape: tuple[int, ...]
+    box: Box
+    cells: Array  # each species' density within the box; it is zero outside
+    quadrature: tuple[Array, Array] | None = None
+
+    def densities(self) -> Array:
+        rho = np.zeros((len(self.cells), *self.shape))
+        rho[:, *self.box] = self.cells
+        return rho
+
+    def samples(self) -> tuple[Array, Array]:
+        """The densities at the cells' centres, and weights that integrate as well as the scheme.
+
+        The weights are in units of a cell's volume.
+        """
+        return self.quadrature or (self.densities(), np.ones(self.shape))
+
+
+class Stepper:
+    def __init__(
+        self,
+        model: Model,
+        method: Method,
+        rho: Array,
+        t: float,
+        fft: Transforms,
+        threads: int = 1,
+        memory: Mapping[str, float] | None = None,
+    ) -> None:
+        """`memory` is the diagnostics of the state that a run resumes from."""
+        self.model, self._method, self._fft, self._threads = model, method, fft, threads
+        # Each species' mass that would have left the domain so far, or have gone below ρ = 0.
+        self.held_by_walls, self.held_at_zero = np.zeros((2, len(rho)))
+        self.has_passed_a_pulse = False  # as the steps of the paper's scheme may
+        timetable = None if method.is_paper else model.timetable
+        self._lands_on_switches = bool(timetable and timetable.has_switches)
+        self._box, self._boxed = whole_grid(model), model
+        self._scheme: Scheme[Any]
+        self._now: Evaluation | None = None
+        self._take_order(int((memory or {}).get("order", method.order)), memory or {})
+        self.clock = Clock(model, method, bool(self._integrator.remembered()))
+        with engine_settings():
+            if self._phase.order == 4 and not memory and not suits(model, method, rho, t):
+                self._take_order(2, {})
+            self.state = self._settle(rho, None, t, 0.0, True)
+
+    def _take_order(self, order: int, memory: Mapping[str, float]) -> None:
+        model, method = self.model, self._method
+        controls = not method.is_paper and bool(model.timetable or model.reaction)
+        self._integrator = INTEGRATORS[method.integrator].started(order, memory, controls)
+        self._phase = dataclasses.replace(method, order=order)
+        if order == 4:
+            # An integrator may turn to another method here, and keeps its share of the bound.
+            worth = self._integrator.ssp_coefficient
+            cfl = method.cfl * worth / method.ssp_coefficient
+            self._phase = dataclasses.replace(self._phase, cfl=cfl, ssp_coefficient=worth)
+        self._now = None
+
+    @property
+    def now(self) -> Evaluation:
+        assert self._now is not None
+        return self._now
+
+    def proposed_step(self, target: float) -> float:
+        return self._integrator.propose(self._scheme, self.now, target - self.state.t)
+
+    def rate_in_time(self) -> Callable[[float], Array]:
+        """Return dρ/dt of the present densities as a function of t; NaN where it has no value."""
+        operator = Operator(self._scheme, self.now)
+
+        def rate(t: float) -> Array:
+            with engine_settings(), contextlib.suppress(InputError):
+                return operator.rate(operator.rho, t)
+            return np.full(operator.rho.shape, np.nan)
+
+        return rate
+
+    def stalled(self, symptom: str) -> RunError:
+        """The error for steps that have become too short, blamed on the term that bounds them."""
+        t, distance = self.state.t, self._method.cfl * min(self.model.spacing)
+        remedy = "the potential is too singular or too steep for this grid"
+        with engine_settings():
+            is_controlled = self._scheme.step_size.longest(self.now) > 100 * self.state.dt
+            for term in self._boxed.terms:
+                is_ruled = term.longest_step(self.state.cells, t, distance) < 100 * self.state.dt
+                if is_ruled or (is_controlled and term.bounds_step):
+                    remedy = term.remedy or remedy
+        return RunError(f"at t = {t:.6g} {symptom}; {remedy}")
+
+    def run(self, output_times: Iterable[float], last_output: float) -> Iterator[State]:
+        """The state after each step, landing exactly on every output time still to come."""
+        for target in output_times:
+            while self.state.t < target:
+                with engine_settings():
+                    self.state = self._step(last_output, target)
+                yield self.state
+                if self.state.is_output:
+                    last_output = target
+
+    def _step(self, last_output: float, target: float) -> State:
+        t, proposed = self.state.t, self.proposed_step(target)
+        outflow = held_back.wall_outflow(self._scheme, self.now)
+        while True:
+            dt, landing = self.clock.fit(proposed, t, target)
+            if not t + dt > t:
+                raise self.stalled(
+                    f"the step has shrunk to {dt:.3g}, too short to advance the time"
+                )
+            try:
+                field = self._integrator.step(self._scheme, self.now, dt)
+                if not self._scheme.can_follow(field, self.now):
+                    raise TooSharp
+                break
+            except StepTooLong as retry:
+                self._now = self._scheme.evaluate(self.now.rho, self.now.t, spent=self.now)
+                proposed = min(dt * retry.factor, self.proposed_step(target))
+            except TooSharp:
+                # For good, and from the last state that it could follow.
+                self._take_order(2, {})
+                self._settle(self.state.cells, None, t, 0.0, False)
+                return self._step(last_output, target)
+        cells = self._scheme.layout.cells(field)
+        np.putmask(field, np.abs(field) < self._least_density(cells), 0)
+        end = self.clock.after(t, dt, last_output) if landing is None else landing
+        self.held_by_walls += outflow * dt
+        self.held_at_zero += held_back.clipped_mass(self._boxed, cells, just_before(end), dt)
+        timetable = self.model.timetable
+        if self._method.is_paper and timetable and (switch := timetable.next_switch(t, end)):
+            self.has_passed_a_pulse |= timetable.next_switch(switch, end) is not None
+        return self._settle(cells, field, end, dt, landing == target)
+
+    def _least_density(self, cells: Array) -> Array:
+        """Return what underflows, by [species, 1]. A reaction can revive a far thinner tail."""
+        model = self.model
+        if not model.reaction or self._method.is_paper:
+            return UNDERFLOW * model.mean_densities(model.masses(cells))
+        return EXTINCT * model.first_densities[:, None]
+
+    def _settle(
+        self, cells: Array, field: Array | None, t: float, dt: float, is_output: bool
+    ) -> State:
+        """Measure the new density, and evaluate it for the first stage of the next step."""
+        model, weights, points = self.model, None, cells
+        if self._phase.order == 4:
+            field = self._move(self._box, cells) if field is None else field
+            self._scheme.layout.wrap(field)
+            points, weights = self._scheme.samples(field)
+        weighted = None if weights is None else points * weights
+        found, sums = diagnostics.moments(self._boxed, cells, weighted)
+        if not math.isfinite(found["mass"]):
+            raise not_finite(t)
+        if self._phase.order < 4:
+            box = choose_window(model, self._box, sums, self._integrator.stages + 1)
+            field = self._move(box, cells) if field is None or box != self._box else field
+        assert field is not None
+        onset = just_after(t) if self._lands_on_switches else t
+        self._now = now = self._scheme.evaluate(field, onset, self._now, with_energy=True)
+        cells = self._scheme.layout.cells(field)
+        values = cells if weights is None else np.maximum(points, 0)
+        found |= diagnostics.energies(self._boxed, values, weights, t, now.energy)
+        if not math.isfinite(found["energy"] + found["second_moment"] + now.top_speed):
+            raise not_finite(t)
+        found |= {"order": self._phase.order} if self._method.order == 4 else {}
+        found |= self._integrator.remembered()
+        quadrature = None if weights is None else (points, weights)
+        return State(t, dt, is_output, found, model.shape, self._box, cells, quadrature)
+
+    def _move(self, box: Box, cells: Array) -> Array:
+        """Put the scheme and the density on another box."""
+        rho = np.zeros((len(cells), *self.model.shape))
+        rho[:, *self._box] = cells
+        self._box, self._boxed = box, self.model.within(box)
+        fits = self._now and self._boxed.shape == self._scheme.layout.shape
+        if fits and isinstance(self._scheme, SecondOrder):
+            self._scheme = self._scheme.moved(self._boxed)
+        else:
+            # Free the old spectra before the new ones are made.
+            self._now = None
+            with contextlib.suppress(AttributeError):
+                del self._scheme
+            scheme = FourthOrder if self._phase.order == 4 else SecondOrder
+            self._scheme = scheme(self._boxed, self._phase, self._fft, self._threads)
+        return self._scheme.layout.field(rho[:, *box])

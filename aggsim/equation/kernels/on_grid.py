@@ -1,0 +1,155 @@
+"""The potential on the offsets between cells."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from aggsim.engine.convolution.kernel import Kernel
+from aggsim.equation.averaging import BRISK, THOROUGH, Care, half_cell_means
+from aggsim.equation.kernels.potential import (
+    Felt,
+    mean_around_origin,
+    value_at_origin,
+)
+from aggsim.equation.quadrature import gauss_rule
+from aggsim.equation.roughness import Roughness
+from aggsim.grid import Array, Grid, Potential, along, describe_sample, mesh
+
+if TYPE_CHECKING:
+    from aggsim.config.checked import Spec
+
+_CHUNK_POINTS = 65_536
+
+
+def build_kernel(spec: "Spec", felt: Felt, grid: Grid, roughness: Roughness) -> Kernel:
+    reach, potential = grid.largest_offsets, felt.potential
+    offsets: list[Array] = [
+        h * np.arange(-r if axis else 0, r + 1, dtype=np.float64)
+        for axis, (r, h) in enumerate(zip(reach, grid.spacing, strict=True))
+    ]
+    with np.errstate(all="ignore"):
+        energy, *force = _sample(spec, felt, offsets)
+        origin = (*reach[:0:-1], 0)
+        energy[origin] = value_at_origin(potential, grid.spacing)
+        if not math.isfinite(energy[origin]):
+            raise spec.error(
+                felt.key,
+                f"it is too singular at 0 to be integrated in {grid.dimension}D; "
+                "soften it, for instance with sqrt(r^2 + 0.01^2) for r",
+            )
+        if spec.keys.kernel == "averaged":
+            # In 1D the paper's scheme has a plain rule for the means, and keeps its numbers.
+            if spec.keys.scheme == "paper" and grid.dimension == 1 and roughness.jump is None:
+                force = [_plainly_averaged_slope(potential, grid)]
+            else:
+                energy, *force = _averaged(potential, grid)
+            if not all(np.isfinite(part).all() for part in (energy, *force)):
+                cause = "its mean over some cell is not finite, so it cannot be averaged"
+                raise spec.error(felt.key, cause)
+    for axis, component in enumerate(force):
+        if grid.wraps[axis] and grid.cells[axis] % 2 == 0:
+            # Half a period away, a cell pulls as much one way as the other.
+            for end in (0, -1) if axis else (-1,):
+                component[along(grid.dimension - 1 - axis, end)] = 0
+        component *= grid.volume
+    energy *= grid.volume
+    return Kernel(tuple(force[::-1]), energy)
+
+
+def _sample(spec: "Spec", felt: Felt, offsets: list[Array]) -> Array:
+    """W, then its gradient's components; all are 0 at the origin."""
+    samples = np.empty((1 + len(offsets), *map(len, offsets[::-1])))
+    rows = max(1, _CHUNK_POINTS // samples[0, 0].size)
+    for start in range(0, len(offsets[-1]), rows):
+        point = mesh([*offsets[:-1], offsets[-1][start : start + rows]])
+        here = _finite_values(spec, felt, point)
+        if felt.potential.variables - {"r"}:
+            mirrored = _finite_values(spec, felt, [-part for part in point])
+            _require_even(spec, felt, point, here[0], mirrored[0])
+            # Where `where` picks a side at a kink, this restores the mean of both.
+            here[1:] = (here[1:] - mirrored[1:]) / 2
+        samples[:, start : start + rows] = here
+    return samples
+
+
+def _finite_values(spec: "Spec", felt: Felt, point: list[Array]) -> Array:
+    value, gradient = felt.potential.with_gradient(*point)
+    values = np.array([value, *gradient], float)
+    for component in values:
+        component[np.ix_(*(np.flatnonzero(part == 0) for part in point[::-1]))] = 0
+    finite = np.isfinite(values)
+    if not finite.all():
+        what, wrong = ("its gradient", finite.all(axis=0)) if finite[0].all() else ("it", finite[0])
+        advice = "it must be defined for every offset; the distance is r"
+        place = describe_sample(point, wrong.argmin())
+        raise spec.error(felt.key, f"{what} is not finite at {place}; {advice}")
+    return values
+
+
+def _require_even(
+    spec: "Spec", felt: Felt, point: list[Array], here: Array, mirrored: Array
+) -> None:
+    excess = np.abs(here - mirrored) - 1e-9 * np.abs(here) - 1e-13 * np.abs(here).max()
+    if excess.max() > 0:
+        worst = excess.argmax()
+        raise spec.error(
+            felt.key,
+            f"it must be even, W(-x) = W(x), but is {here.flat[worst]:.6g} at "
+            f"{describe_sample(point, worst)} and {mirrored.flat[worst]:.6g} opposite; "
+            "the distance is r",
+        )
+
+
+def smooth_kernel(potential: Potential, grid: Grid, roughness: Roughness) -> Kernel:
+    """The cell means of W times (1 − δ²/24) along each axis; beside a wall, one offset further."""
+    is_tame = roughness.jump is None and not roughness.narrow and roughness.power > 0.99
+    with np.errstate(all="ignore"):
+        half = _averaged(potential, grid, False, BRISK if is_tame else THOROUGH)[0]
+    means = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
+    for axis, (n, wraps) in enumerate(zip(grid.shape, grid.wraps[::-1], strict=True)):
+        rows = np.moveaxis(means, axis, 0)
+        if wraps:
+            rows = rows[np.arange(-1, len(rows) + 1) % n]
+        for _ in range(0 if wraps else 2):
+            first, last = (3 * (end[0] - end[1]) + end[2] for end in (rows, rows[::-1]))
+            rows = np.concatenate([first[None], rows, last[None]])
+        means = np.moveaxis(rows[1:-1] - np.diff(rows, 2, axis=0) / 24, 0, axis)
+    return Kernel((), means[..., means.shape[-1] // 2 :] * grid.volume)
+
+
+def _averaged(
+    potential: Potential, grid: Grid, slopes: bool = True, care: Care = THOROUGH
+) -> list[Array]:
+    """The means of W over cells, then the differences of its means between offsets."""
+    reach = grid.largest_offsets
+    counts = [n if wraps else 2 * n for n, wraps in zip(grid.cells, grid.wraps, strict=True)]
+    halves = half_cell_means(potential, counts, grid.spacing, potential.variables <= {"r"}, care)
+    # W is even, which gives the half cells just below x = 0.
+    halves = np.concatenate([np.flip(halves[..., :2]), halves], axis=-1)
+    if grid.wraps[0]:
+        halves = np.concatenate([halves, np.flip(halves[..., -2:])], axis=-1)
+
+    def over_cells(shifted: int | None) -> Array:
+        """Around the offsets, or along one axis around the points between them."""
+        means = halves
+        for axis, r in enumerate(reach):
+            ends = 2 * np.arange(-r if axis else 0, r + 1 + (axis == shifted)) - (axis == shifted)
+            middles = ends + (counts[axis] if axis else 2)
+            lower, upper = (means.take(at, -1 - axis, mode="wrap") for at in (middles - 1, middles))
+            means = (lower + upper) / 2
+        return means
+
+    axes = enumerate(grid.spacing if slopes else ())
+    return [over_cells(None), *(np.diff(over_cells(k), axis=-1 - k) / h for k, h in axes)]
+
+
+def _plainly_averaged_slope(potential: Potential, grid: Grid) -> Array:
+    """W′ weighted with a hat of width 2h: the differences of W's means between offsets."""
+    (h,), (reach,) = grid.spacing, grid.largest_offsets
+    nodes, weights = gauss_rule(12)
+    x = h * (np.arange(1, reach + 1) + nodes[:, None])
+    if grid.wraps[0]:
+        x = np.minimum(x, grid.lengths[0] - x)
+    means = np.append(mean_around_origin(potential, [h]), (potential(x) * weights[:, None]).sum(0))
+    return np.asarray(np.append(0, np.diff(means)) / h)

@@ -1,0 +1,180 @@
+"""The potential of a table of W or of the force."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggsim.datafiles.arrays import ARRAY_SUFFIXES, ArrayFile, as_columns, columns_of
+from aggsim.datafiles.columns import Columns, TextTable
+from aggsim.datafiles.lammps import read_lammps
+from aggsim.datafiles.picks import NO_PICKS, Picks, reading
+from aggsim.datafiles.rows import Lines
+from aggsim.equation.kernels.force import distance, radial_gradient
+from aggsim.errors import InputError, warn
+from aggsim.grid import Array
+
+# A spline may stray from the table's shape by this share of the table's range.
+SLACK = 1e-5
+# A table that stops short of the domain's diagonal is taken to end at its cut-off if this share of
+# its usual force is left there, which is below the error of most runs.
+NOTHING_LEFT = 1e-3
+# Up to this share it is too, with a warning. Lennard-Jones at 2.5σ has 2%, and 1/r has 6%.
+LITTLE_LEFT = 0.04
+# A cubic through four rows must predict the row before them to this share of their range, if it
+# is to be trusted for one more. Of the singular potentials, √r comes nearest, with 2%.
+SMOOTH_START = 0.01
+
+
+class TablePotential:
+    """W between the rows of a table, for distances from `nearest` to `farthest`."""
+
+    def __init__(
+        self, path: Path, nearest: float, farthest: float, picks: Picks = NO_PICKS
+    ) -> None:
+        with reading(path):
+            columns = _read(path, picks)
+        r, first = np.unique(columns["r"], return_index=True)
+        if len(r) < len(columns["r"]):
+            twice = np.delete(columns["r"], first)[0]
+            raise InputError(f"{path}: r = {twice:g} appears twice")
+        if r[0] < 0:
+            raise InputError(f"{path}: r is a distance, but one is {r[0]:g}")
+        values = columns["W"][first] if "W" in columns else -columns["force"][first]
+        too_short = (
+            f"{path}: the table runs from r = {r[0]:g} to {r[-1]:g}, but must reach across "
+            f"the domain: from {nearest:.6g} or less to {farthest:.6g} or more"
+        )
+        if len(r) < 2 or (r[0] > nearest * (1 + 1e-9) and not _extends_to_origin(r, values)):
+            raise InputError(too_short)
+        self.variables = {"r"}
+        self._curve = shape_keeping_spline(r, values)
+        if "W" not in columns:
+            self._curve = self._curve.antiderivative()
+            self._curve.c[-1] -= self._curve(0.0)
+        if r[-1] >= farthest * (1 - 1e-9):
+            # A cubic is trusted for one more row. Beyond that W goes on straight.
+            self._end = 2 * r[-1] - r[-2]
+            self._last_slope = self._curve(self._end, 1)
+            return
+        left = _left_at_end(self._curve, r, "W" in columns)
+        if not left <= LITTLE_LEFT:
+            raise InputError(f"{too_short}, or to a cut-off where W and its force are near 0")
+        if left > NOTHING_LEFT:
+            warn(
+                "data-file",
+                f"{path}: the table ends at r = {r[-1]:g}, where W = {self._curve(r[-1]):.3g} and "
+                f"the force is {-self._curve(r[-1], 1):.3g}; no force acts beyond that",
+            )
+        # W stays as it is, for a drop to exactly 0 would be a force of its own.
+        self._end, self._last_slope = r[-1], 0.0
+
+    def __call__(self, *point: Array) -> Array:
+        r = distance(point)
+        value = self._curve(np.minimum(r, self._end))
+        return np.asarray(value + self._last_slope * np.maximum(r - self._end, 0))
+
+    def with_gradient(self, *point: Array) -> tuple[Array, list[Array]]:
+        """Return W and its gradient at some points."""
+        r = distance(point)
+        slope = np.where(r > self._end, self._last_slope, self._curve(np.minimum(r, self._end), 1))
+        return self(r), radial_gradient(slope, r, point)
+
+
+def _extends_to_origin(r: Array, values: Array) -> bool:
+    """Whether the row at r = 0 alone is missing, as for LAMMPS, and the start is smooth."""
+    if len(r) < 5 or r[0] > (r[1] - r[0]) * 1.05:
+        return False
+    predicted = np.polynomial.Polynomial.fit(r[1:5], values[1:5], 3)(r[0])
+    round_off = 1e-12 * abs(values[0])
+    return bool(abs(predicted - values[0]) <= SMOOTH_START * np.ptp(values[:5]) + round_off)
+
+
+def _left_at_end(curve: Any, r: Array, has_level: bool) -> float:
+    """Return the share of the potential that is left at the table's end.
+
+    `has_level` says that the table gives W itself, and not only its force.
+    """
+    samples = np.linspace(r[0], r[-1], 201)
+
+    def shares(values: Array) -> Array:
+        # The upper quartile is the usual size. The largest may be that of a singular core.
+        sizes = np.abs(values)
+        usual = np.quantile(sizes, 0.75)
+        return np.asarray(sizes / max(usual, 1e-9 * sizes.max(), np.finfo(float).tiny))
+
+    force, level = shares(curve(samples, 1)), shares(curve(samples))[-1] * has_level
+    # The force also vanishes at the bottom of a well, so W must be 0 too, or have long been flat.
+    return float(min(max(force[-1], level), force[-len(samples) // 10 :].max()))
+
+
+def _read(path: Path, picks: Picks) -> Columns:
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        columns = _read_arrays(path, picks)
+    else:
+        lines = Lines(path)
+        columns = read_lammps(lines, picks) or TextTable(
+            lines, ["r", "W"], instead={"W": "force"}
+        ).columns(picks)
+    if "W" in columns and "force" in columns:
+        warn("unused-column", f"{path}: not using 'force', as W is given")
+    return columns
+
+
+def _read_arrays(path: Path, picks: Picks) -> Columns:
+    file = ArrayFile(path, picks, ["r", "W", "force"])
+    found = file.find(["r", "W", "force"])
+    # In a workspace, a lone number with one of these names is a parameter.
+    found = {name: one for name, one in found.items() if one.size > 1 or name == "t"}
+    if [one.shape[1:] for one in file.large] == [(2,)] and found.keys() <= {"r", "W"}:
+        found = found if picks.columns else dict(zip("rW", columns_of(file.large[0]), strict=True))
+    if "r" not in found or not found.keys() & {"W", "force"}:
+        raise InputError(
+            f"it needs the arrays r and W, or r and force, but {file.describe()}; "
+            "`columns` picks others"
+        )
+    return as_columns(found, picks)
+
+
+def shape_keeping_spline(x: Array, y: Array) -> Any:
+    """A cubic spline, cut at the intervals where it would swing. Those get monotone cubics."""
+    from scipy.interpolate import CubicSpline, PchipInterpolator, PPoly
+
+    # The first rows may hold a singular core, whose size says nothing about the rest.
+    allowed = _room_for_extrema(x, y) + SLACK * np.ptp(y[len(y) // 20 :]) + 1e-14 * np.abs(y[1:])
+    with np.errstate(all="ignore"):
+        pieces = PchipInterpolator(x, y).c
+    runs = [(0, len(x) - 1)]
+    while runs:
+        start, stop = runs.pop()
+        spline = CubicSpline(x[start : stop + 1], y[start : stop + 1])
+        swings = start + np.flatnonzero(_swing(spline) > allowed[start:stop])
+        if len(swings):
+            between = zip([start, *(swings + 1)], [*swings, stop], strict=True)
+            runs += [(first, last) for first, last in between if last - first >= 3]
+        else:
+            pieces[:, start:stop] = spline.c
+    return PPoly(pieces, x)
+
+
+def _swing(spline: Any) -> Array:
+    """How far each piece runs against the direction from its one row to the next."""
+    offsets = np.linspace(0, 1, 17)[:, None] * np.diff(spline.x)
+    steps = np.diff(np.polynomial.polynomial.polyval(offsets, spline.c[::-1], tensor=False), axis=0)
+    return np.asarray((np.abs(steps).sum(axis=0) - np.abs(steps.sum(axis=0))) / 2)
+
+
+def _room_for_extrema(x: Array, y: Array) -> Array:
+    """Where the table turns, a smooth curve passes its rows by as much as the slopes suggest."""
+    widths = np.diff(x)
+    slopes = np.diff(y) / widths
+    bends = np.diff(slopes) / (widths[:-1] + widths[1:])
+    beyond = [0.0, 0.0]
+    for end, inner, side in ((0, 1, -1), (-1, -2, 1)) if len(bends) else ():
+        neighbour = bends[inner] if len(bends) > 1 else bends[end]
+        if abs(bends[end] - neighbour) < abs(bends[end] + neighbour) / 2:
+            beyond[end] = slopes[end] + side * 2 * widths[end] * bends[end]
+    around = np.concatenate([beyond[:1], slopes, beyond[1:]])
+    before, after = around[:-2], around[2:]
+    turns = np.sign(before) * np.sign(after) < 0
+    return np.asarray(turns * widths * np.minimum(np.abs(before), np.abs(after)) / 2)

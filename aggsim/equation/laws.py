@@ -1,0 +1,156 @@
+"""Formulas in the densities, position and time, as functions that the engine can call."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aggsim.equation.profiles import Profile, SampledProfile
+from aggsim.formula import Formula
+from aggsim.formula.operations import Values
+from aggsim.formula.parts import POSITION, by_coordinates, separate
+from aggsim.grid import Array, Grid, along, mesh, of_species
+from aggsim.names import TOTAL
+
+# A law is probed in every cell for up to so many times, and else in a sample of the cells.
+FEW_TIMES = 3
+Place = tuple[str | int, ...]  # the name of a profile's method, and its arguments beside t
+
+
+class Law:
+    """One formula for each species. Species that share a formula share the work.
+
+    Densities are by [state…, species, cell…], where the first axes count a batch and may be
+    missing. The result has the same shape. Without `averages`, position enters by points alone.
+    """
+
+    def __init__(
+        self,
+        formulas: Sequence[Formula],
+        names: Sequence[str],
+        grid: Grid,
+        final_time: float,
+        averages: bool,
+    ) -> None:
+        self._names, self._grid, self._formulas = names, grid, list(dict.fromkeys(formulas))
+        self.variables = set[str]().union(*(formula.variables for formula in formulas))
+        self.depends_on_time = "t" in self.variables
+        self.depends_on_position = bool(self.variables & POSITION)
+        self._profiles: dict[str, Profile] = {}
+        self._outer: list[tuple[Formula, list[int]]] = []
+        self._is_linear = True
+        for number, formula in enumerate(self._formulas):
+            outer, parts, is_linear = (separate if averages else by_coordinates)(formula)
+            renamed = {name: f"{number}{name}" for name in parts}
+            kind = Profile if averages else SampledProfile
+            self._profiles |= {
+                renamed[n]: kind(part, grid, final_time) for n, part in parts.items()
+            }
+            owners = [index for index, own in enumerate(formulas) if own == formula]
+            self._outer.append((outer.renamed(renamed), owners))
+            self._is_linear &= is_linear
+        self._placed: dict[Place, tuple[float, dict[str, Array]]] = {}
+
+    @functools.cached_property
+    def is_rough(self) -> bool:
+        """Whether it jumps in space, or changes within a cell."""
+        return any(profile.is_rough for profile in self._profiles.values())
+
+    @functools.cached_property
+    def _is_taken_in_pieces(self) -> bool:
+        return not self._is_linear and self.is_rough
+
+    def _parts(self, t: float, *place: str | int) -> dict[str, Array]:
+        """Return the profiles at one kind of place. Only those that move are worked out again."""
+        time, parts = self._placed.get(place, (t, {}))
+        for name, profile in self._profiles.items():
+            if name not in parts or (profile.moves and time != t):
+                parts[name] = getattr(profile, str(place[0]))(t, *place[1:])
+        self._placed[place] = t, parts
+        return parts
+
+    def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
+        variables = {name: rho[of_species(i, cell_axes)] for i, name in enumerate(self._names)}
+        if TOTAL in self.variables and TOTAL not in variables:
+            variables[TOTAL] = rho.sum(axis=-1 - cell_axes)
+        variables["t"] = np.asarray(t)
+        return variables
+
+    def _evaluate(self, rho: Array, t: float, parts: dict[str, Array], cell_axes: int) -> Array:
+        result = np.empty(rho.shape)
+        variables = self._variables(rho, t, cell_axes) | parts
+        for formula, owners in self._outer:
+            value = formula.value_at(variables)
+            for owner in owners:
+                result[of_species(owner, cell_axes)] = value
+        return result
+
+    def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
+        """Return the densities and the profiles, with an axis for the pieces of a cell."""
+        rho = rho[of_species(None, 1 + self._grid.dimension)]
+        parts = self._parts(t, "in_pieces")
+        shape = list(rho.shape)
+        shape[-2 - self._grid.dimension] = len(next(iter(parts.values())))
+        return np.broadcast_to(rho, shape), parts
+
+    def __call__(self, rho: Array, t: float) -> Array:
+        """Return its value in each cell, to second order."""
+        dimension = self._grid.dimension
+        if not self._is_taken_in_pieces:
+            return self._evaluate(rho, t, self._parts(t, "in_cells"), dimension)
+        pieces, parts = self._in_cells(rho, t)
+        return np.asarray(self._evaluate(pieces, t, parts, dimension).mean(axis=-2 - dimension))
+
+    def at_nodes(self, rho: Array, t: float) -> Array:
+        """Return its values at Gauss's nodes, given the densities by [state…, node, species…]."""
+        dimension = self._grid.dimension
+        if self._is_taken_in_pieces:
+            means = self(rho.mean(axis=-2 - dimension, keepdims=True), t)
+            return np.broadcast_to(means, rho.shape)
+        return self._evaluate(rho, t, self._parts(t, "at_nodes"), dimension)
+
+    def on_faces(
+        self, rho: Array, t: float, axis: int, side: int, flatten: Callable[[Array], Array]
+    ) -> Array:
+        """Return its values on the lower (0) or upper (1) faces across an array axis.
+
+        The densities have one flat axis of cells, into which `flatten` turns a grid's array.
+        """
+        faces = along(axis, slice(1, None) if side else slice(-1))
+        parts = self._parts(t, "on_faces", self._grid.dimension - 1 - axis)
+        return self._evaluate(rho, t, {n: flatten(part[faces]) for n, part in parts.items()}, 1)
+
+    def across(self, t: float, axis: int) -> Array:
+        """Return a law without densities on the n + 1 faces across an axis, counted x first."""
+        shape = np.add(self._grid.cells, np.arange(self._grid.dimension) == axis)[::-1]
+        nothing = np.broadcast_to(0.0, (len(self._names), *shape))
+        return self._evaluate(nothing, t, self._parts(t, "on_faces", axis), len(shape))
+
+    def slopes(self, rho: Array, t: float) -> Array:
+        """Return its exact derivatives for one state, by [species, density that changes, cell…]."""
+        result = np.zeros((len(rho), *rho.shape))
+        in_pieces = self._is_taken_in_pieces
+        rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
+        variables = self._variables(rho, t, self._grid.dimension) | parts
+        for formula, owners in self._outer:
+            for name, slope in formula.slopes_at(variables, {TOTAL, *self._names})[1].items():
+                if np.ndim(slope) > self._grid.dimension:
+                    slope = slope.mean(axis=0)
+                result[owners, slice(None) if name == TOTAL else self._names.index(name)] += slope
+        return result
+
+    def probe(self, rho: Array, times: Array) -> Array:
+        """Return its values at the centres of some cells, with a row for each time."""
+        few = probed_cells(rho.shape[1:], times)
+        centers = mesh(self._grid.centers)
+        point = [np.broadcast_to(part, rho.shape[1:])[few].ravel() for part in centers]
+        variables = self._variables(rho[:, *few].reshape(len(rho), -1), times[:, None], 1)
+        return np.hstack([formula(*point, **variables) for formula in self._formulas])
+
+
+def probed_cells(shape: tuple[int, ...], times: Array) -> tuple[slice, ...]:
+    """Pick all cells for a few times, and else about 64, spread evenly."""
+    if len(times) <= FEW_TIMES:
+        return (slice(None),) * len(shape)
+    steps = (max(1, n // round(64 ** (1 / len(shape)))) for n in shape)
+    return tuple(slice(step // 2, None, step) for step in steps)

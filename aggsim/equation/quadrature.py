@@ -1,0 +1,199 @@
+"""Cell masses of a formula, by adaptive Gauss cubature.
+
+A box is split while two rules disagree on it, or while interval arithmetic shows a jump, a kink
+or a spike that the sample points may have missed.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.formula import Formula
+from aggsim.grid import Array, Grid, describe_point, describe_sample
+
+MAX_DEPTH = 36
+_CHUNK_POINTS = 65_536
+
+
+class Effort(NamedTuple):
+    """How far the boxes are refined. Along a curved jump they double at each level."""
+
+    tolerance: float  # of a box, relative to its own mass plus that of the mean cell
+    points_per_level: int
+    points_in_all: int
+
+
+# Initial data set the error that every grid starts with. A coefficient needs only to be nearer
+# than the scheme is beside its jumps.
+FOR_DENSITIES = Effort(1e-9, 6_000_000, 40_000_000)
+FOR_COEFFICIENTS = Effort(1e-7, 600_000, 2_000_000)
+
+
+class BadDensity(ValueError):
+    """What is wrong with the density; the caller adds the key."""
+
+
+@functools.cache
+def gauss_rule(points: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+def gauss_points(low: Array, width: Array, points: int) -> tuple[list[Array], Array]:
+    """For boxes given as [axis, box]: coordinates that broadcast to [node…, box], and weights."""
+    nodes, weights = gauss_rule(points)
+    *spread, _ = np.ix_(*[nodes] * len(low), np.zeros(1))
+    coordinates = [start + size * at for start, size, at in zip(low, width, spread, strict=True)]
+    return coordinates, functools.reduce(np.multiply.outer, [weights] * len(low)).reshape(-1, 1)
+
+
+class _Boxes(NamedTuple):
+    cell: NDArray[np.intp]
+    low: Array  # [axis, box]
+    width: Array
+
+    def part(self, index: slice | NDArray[np.bool_]) -> "_Boxes":
+        return _Boxes(self.cell[index], self.low[:, index], self.width[:, index])
+
+
+class _Estimate(NamedTuple):
+    mass: Array
+    disagreement: Array  # between the two rules
+    doubt: Array  # how much mass may be wrong
+    axes: NDArray[np.uint8]  # a bit for each axis along which a split can help
+
+
+def cell_masses(formula: Formula, grid: Grid, expect_smooth: bool = False) -> Array:
+    """Raises BadDensity if the formula is negative, undefined or not integrable.
+
+    `expect_smooth` is as accurate, and sooner where the grid resolves the formula.
+    """
+    cubature = _Cubature(formula, grid, expect_smooth, FOR_DENSITIES)
+    with np.errstate(all="ignore"):
+        masses = cubature.run()
+    cubature.require_non_negative()
+    return np.maximum(masses, 0).reshape(grid.shape)
+
+
+def cell_means(formula: Formula, grid: Grid) -> Array:
+    """Return the means of a formula of any sign. Raises BadDensity if it has none."""
+    with np.errstate(all="ignore"):
+        masses = _Cubature(formula, grid, True, FOR_COEFFICIENTS).run()
+    return masses.reshape(grid.shape) / grid.volume
+
+
+class _Cubature:
+    def __init__(self, formula: Formula, grid: Grid, expect_smooth: bool, effort: Effort) -> None:
+        self._expect_smooth, self._effort = expect_smooth, effort
+        self._formula = formula
+        self._grid = grid
+        self._highest = 0.0
+        self._lowest: tuple[float, str] = (0.0, "")
+
+    def run(self) -> Array:
+        grid = self._grid
+        masses, doubt = np.empty(grid.size), np.empty(grid.size)
+        for start in range(0, grid.size, _CHUNK_POINTS):
+            cells = np.arange(start, min(start + _CHUNK_POINTS, grid.size))
+            masses[cells], _, doubt[cells], _ = self._estimate(
+                self._whole(cells), 3 + self._expect_smooth
+            )
+        finite = np.isfinite(masses)
+        settled = finite & (doubt <= self._allowed(masses, float(np.abs(masses[finite]).sum())))
+        masses[~settled] = 0
+        self._refine(self._whole(np.flatnonzero(~settled)), masses)
+        return masses
+
+    def require_non_negative(self) -> None:
+        if self._lowest[0] < -1e-12 * self._highest:
+            raise BadDensity(f"it is negative ({self._lowest[0]:.3g}) at {self._lowest[1]}")
+
+    def _allowed(self, masses: Array, total: float) -> Array:
+        return self._effort.tolerance * (np.abs(masses) + total / self._grid.size)
+
+    def _whole(self, cells: NDArray[np.intp]) -> _Boxes:
+        index = np.unravel_index(cells, self._grid.shape)[::-1]
+        low = np.array([edges[at] for edges, at in zip(self._grid.edges, index, strict=True)])
+        return _Boxes(cells, low, np.broadcast_to(np.c_[list(self._grid.spacing)], low.shape))
+
+    def _refine(self, boxes: _Boxes, masses: Array) -> None:
+        dimension, spent = self._grid.dimension, 0
+        _, per_level, in_all = self._effort
+        for depth in range(MAX_DEPTH + 1):
+            if not len(boxes.cell):
+                return
+            estimate = self._estimate(boxes, 4)
+            total = float(np.abs(masses).sum() + np.abs(estimate.mass).sum())
+            unsettled = ~(estimate.doubt <= self._allowed(estimate.mass, total))
+            children = sum(estimate.axes[unsettled] >> axis & 1 for axis in range(dimension))
+            points = int((2 ** np.asarray(children, int)).sum()) * (3**dimension + 4**dimension)
+            spent += points
+            if depth == MAX_DEPTH or points > per_level or spent > in_all:
+                self._check_leftovers(boxes, estimate, unsettled, total)
+                unsettled[:] = False
+            np.add.at(masses, boxes.cell[~unsettled], estimate.mass[~unsettled])
+            boxes = _split(boxes.part(unsettled), estimate.axes[unsettled])
+
+    def _check_leftovers(
+        self, boxes: _Boxes, estimate: _Estimate, unsettled: NDArray[np.bool_], total: float
+    ) -> None:
+        errors = np.nan_to_num(estimate.disagreement) * unsettled
+        if errors[np.isinf(estimate.doubt)].sum() > 1e-3 * total or errors.sum() > 0.05 * total:
+            worst = errors.argmax()
+            place = describe_point((boxes.low + boxes.width / 2)[:, worst].round(9) + 0.0)
+            raise BadDensity(f"its mass is not finite, or too fine to resolve, near {place}")
+
+    def _estimate(self, boxes: _Boxes, points: int) -> _Estimate:
+        chunk = _CHUNK_POINTS // points**self._grid.dimension
+        parts = [
+            self._estimate_chunk(boxes.part(slice(start, start + chunk)), points)
+            for start in range(0, len(boxes.cell), chunk)
+        ]
+        return _Estimate(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _estimate_chunk(self, boxes: _Boxes, points: int) -> _Estimate:
+        volume = boxes.width.prod(axis=0)
+        coarse = self._sample(boxes, points - 1)[0] * volume
+        mean, least, most = self._sample(boxes, points)
+        disagreement = np.abs(mean * volume - coarse)
+        (floor, ceiling), axes, broken = self._formula.bounds(boxes.low, boxes.low + boxes.width)
+        unseen = np.maximum(ceiling - most, least - floor)
+        hidden = (broken != 0) | (unseen > 4 * (most - least))
+        # The better of two smooth rules is far nearer the truth than they are to each other.
+        trust = 100 if self._expect_smooth else 1
+        doubt = np.maximum(disagreement / trust, np.where(hidden, (ceiling - floor) * volume, 0))
+        split = np.broadcast_to(np.where(broken != 0, broken, axes), volume.shape)
+        return _Estimate(mean * volume, disagreement, doubt, split.astype(np.uint8))
+
+    def _sample(self, boxes: _Boxes, points: int) -> tuple[Array, Array, Array]:
+        """The mean, the least and the greatest value in each box."""
+        coordinates, weights = gauss_points(boxes.low, boxes.width, points)
+        values = self._formula(*coordinates).reshape(len(weights), -1)
+        least, most = values.min(axis=0), values.max(axis=0)
+
+        # Odd rules hit a box's middle, where a harmless singularity such as sin(x)/x may sit.
+        if points == 4 and not np.isfinite(most - least).all():
+            place = describe_sample(coordinates, np.isfinite(values).argmin())
+            raise BadDensity(
+                f"it is not finite at {place}; "
+                "where(test, ..., 0) limits a formula to where it is defined"
+            )
+        if math.isfinite(least.min()) and least.min() < self._lowest[0]:
+            self._lowest = (float(least.min()), describe_sample(coordinates, values.argmin()))
+        self._highest = max(self._highest, float(most.max(where=np.isfinite(most), initial=0)))
+        return (values * weights).sum(axis=0), least, most
+
+
+def _split(boxes: _Boxes, axes: NDArray[np.uint8]) -> _Boxes:
+    for axis in range(len(boxes.low)):
+        cut = axes >> axis & 1 == 1
+        boxes.width[axis, cut] /= 2
+        upper = boxes.part(cut)
+        upper.low[axis] += upper.width[axis]
+        boxes = _Boxes(*(np.concatenate(pair, axis=-1) for pair in zip(boxes, upper, strict=True)))
+        axes = np.concatenate([axes, axes[cut]])
+    return boxes

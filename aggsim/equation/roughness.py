@@ -1,0 +1,132 @@
+"""Where W or V is too rough to be sampled. Only values are looked at, never the spelling."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.grid import Array, Grid, Potential, mesh
+
+_SAMPLES_PER_CELL = 4
+_ZOOM = 32
+_MOST_SUSPECTS = 500
+
+
+class Roughness(NamedTuple):
+    jump: float | None = None  # how far from the origin one lies
+    kink: bool = False
+    narrow: bool = False  # it changes within a cell, though it may be smooth
+    power: float = math.inf  # near 0, W varies like r^power; 0 stands for a logarithm
+
+    def is_singular(self, dimension: int) -> bool:
+        """More so than Newton's potential."""
+        return self.power < 2 - dimension - 0.01
+
+
+def roughest(found: Iterable[Roughness]) -> Roughness:
+    jumps, kinks, narrows, powers = zip(Roughness(), *found, strict=True)
+    jump = next((place for place in jumps if place is not None), None)
+    return Roughness(jump, any(kinks), any(narrows), min(powers))
+
+
+class _Lines(NamedTuple):
+    """Parallel or not; each is start + distance × direction, by [axis, line, 1]."""
+
+    function: Potential
+    start: Array
+    direction: Array
+
+    def pick(self, lines: NDArray[np.intp]) -> "_Lines":
+        return _Lines(self.function, self.start[:, lines], self.direction[:, lines])
+
+    def sample(self, distance: Array) -> tuple[Array, Array]:
+        value, gradient = self.function.with_gradient(*(self.start + distance * self.direction))
+        return value, np.asarray((np.array(gradient) * self.direction).sum(axis=0))
+
+
+def _jumps(value: Array, slope: Array, step: Array) -> Array:
+    """The change between samples that neither their slopes nor a kink between them explain."""
+    missed = np.abs(np.diff(value) - step * (slope[:, :-1] + slope[:, 1:]) / 2)
+    excess = missed - step * np.abs(np.diff(slope)) - 1e-9 * np.abs(value[:, 1:])
+    return np.where(np.isfinite(excess), excess - 1e-13 * np.abs(value[:, -1:]), 0)
+
+
+def _kinks(value: Array, slope: Array, step: Array) -> Array:
+    bend = (
+        np.abs(np.diff(slope, 3))
+        - 1e-5 * np.abs(slope[:, 2:-1])
+        - 1e-12 * np.abs(value[:, 2:-1]) / step
+    )
+    return np.pad(np.where(np.isfinite(bend), bend, 0), [(0, 0), (1, 1)])
+
+
+def _scan(lines: _Lines, first: Array, last: Array, cells: int) -> Roughness:
+    """A jump or a kink is what keeps its size under a magnifying glass."""
+    count = cells * _SAMPLES_PER_CELL
+    step = (last - first) / count
+    distance = first + step * np.arange(count + 1)
+    value, slope = lines.sample(distance)
+    found: list[float | None] = []
+    for measure in (_jumps, _kinks):
+        size = measure(value, slope, step)
+        line, at = np.nonzero(size > 0)
+        keep = np.argsort(-size[line, at])[:_MOST_SUSPECTS]
+        line, at = line[keep], at[keep]
+        found.append(None)
+        if len(line):
+            # A quarter step further each way, for a break that lies on a sample.
+            near = distance[line, at, None] + step[line] * np.arange(-8, _ZOOM + 9) / _ZOOM
+            closer = measure(*lines.pick(line).sample(near), step[line] / _ZOOM)
+            before = size[line[:, None], (at[:, None] + np.arange(-2, 3)).clip(0, count - 1)]
+            if (lasting := closer.max(axis=1) > 0.3 * before.max(axis=1)).any():
+                found[-1] = float(near[lasting.argmax(), closer[lasting.argmax()].argmax() + 1])
+    value, slope = value[:, ::_SAMPLES_PER_CELL], slope[:, ::_SAMPLES_PER_CELL]
+    width = step * _SAMPLES_PER_CELL
+    changes = np.abs(np.diff(value, prepend=value[:, :1], append=value[:, -1:]))
+    usual = np.maximum.reduce([changes[:, :-2], changes[:, 1:-1], changes[:, 2:]])
+    missed = _jumps(value, slope, width) - 0.6 * usual
+    invented = width * np.abs(slope[:, 1:-1]) - 3 * usual[:, 1:]
+    narrow = np.hstack([missed, invented]) > 1e-4 * np.ptp(value) + 1e-12 * np.abs(value).max()
+    return Roughness(found[0], found[1] is not None, bool(narrow.any()))
+
+
+def roughness_of_potential(potential: Potential, grid: Grid) -> Roughness:
+    dimension, spacing = grid.dimension, np.array(grid.spacing)
+    corner = np.multiply(grid.largest_offsets, spacing)
+    # Rays in no special direction, one near each axis and two between them.
+    slants = np.vstack([[1, 0.83, 0.67], [1, -0.71, 0.91], np.eye(3) + 0.013])[: dimension + 2]
+    ends = corner[None] if potential.variables <= {"r"} else slants[:, :dimension] * corner / 1.013
+    last = np.linalg.norm(ends, axis=1)[:, None]
+    rays = _Lines(potential, np.zeros((dimension, len(ends), 1)), (ends / last).T[..., None])
+    h = float(spacing.min())
+    with np.errstate(all="ignore"):
+        found = _scan(rays, np.minimum(h, last) / 2, last, max(*grid.largest_offsets, 8))
+        core = _scan(rays, 0 * last + h / 16, 0 * last + h * 0.6, 8)
+        value, slope = rays.sample(h * np.array([1e-5, 1e-4, 1e-3, 1, 2]))
+        steepens = np.abs(slope[:, 0]) > 1e-6 * np.abs(slope[:, 3:]).max()
+        steepens &= 1e-5 * h * np.abs(slope[:, 0]) > 1e-14 * np.abs(value[:, 0])  # not round-off
+        powers = 1 + np.log10(np.abs(slope[:, 1] / slope[:, 0]))
+        power = float(np.min(powers, where=steepens & np.isfinite(powers), initial=math.inf))
+        unseen = np.abs(value[:, 3] - value[:, 2]) - 1e-9 * np.abs(value[:, 2])
+        hidden = power > 0.99 and (unseen > 3 * h * np.abs(slope[:, 3:]).max(axis=1)).any()
+    return Roughness(
+        found.jump or core.jump, found.kink or core.kink, found.narrow or bool(hidden), power
+    )
+
+
+def roughness_of_confinement(confinement: Potential, grid: Grid) -> Roughness:
+    """Along rows of cells; on large grids some are skipped."""
+    scans = []
+    for axis, (low, high) in enumerate(grid.domain):
+        rows = [centers[:: -(-len(centers) // 64)] for centers in grid.centers]
+        rows[axis] = np.zeros(1)
+        start = np.reshape(np.broadcast_arrays(*mesh(rows)), (grid.dimension, -1, 1))
+        direction = np.broadcast_to(np.eye(grid.dimension)[axis, :, None, None], start.shape)
+        first, last = (np.full(start.shape[1:], end) for end in (low, high))
+        with np.errstate(all="ignore"):
+            scans.append(
+                _scan(_Lines(confinement, start, direction), first, last, grid.cells[axis])
+            )
+    return roughest(scans)

@@ -1,0 +1,19 @@
+"""The registry of terms. Each has a file here, which docs/architecture.md shows how to write."""
+
+import importlib
+
+from aggsim.equation.terms.base import TermKey
+
+# The files, in the order in which their terms are added up. Each names its TermKey as `KEY`.
+_FILES = [
+    "interaction",
+    "confinement",
+    "drift",
+    "diffusion",
+    "pressure",
+    "mobility",
+    "reaction",
+    "nonlinearity",
+]
+
+TERMS: list[type[TermKey]] = [importlib.import_module(f"{__name__}.{name}").KEY for name in _FILES]

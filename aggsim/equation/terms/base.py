@@ -1,0 +1,180 @@
+"""What the file of a term provides: a key of the experiment, and the terms that it adds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from aggsim.engine.normal_form import Term
+from aggsim.equation.laws import Law
+from aggsim.formula import Formula
+from aggsim.formula.parts import effective_variables
+from aggsim.grid import Array, Grid
+from aggsim.names import TOTAL
+
+if TYPE_CHECKING:
+    from aggsim.config.checked import Spec
+    from aggsim.config.species import Species
+
+NO_UNIFORM_STATE = "so there is no uniform steady state"
+NO_FIXED_RATES = "so no uniform state has ripples with fixed rates"
+
+
+class Needs(NamedTuple):
+    """What a term asks of the keys of the scheme that the user has left open."""
+
+    auto_scheme: bool = True  # as it lies beyond the paper's theory
+    second_order: bool = False  # as it is too rough for the fourth
+    averaged_kernel: bool = False
+
+
+class TermKey(ABC):
+    """A key that adds a term to the equation, for one experiment on one grid.
+
+    The schema, the species, `info`, the choice of scheme and `stability` know keys by this class.
+    """
+
+    name: ClassVar[str]
+    description: ClassVar[str]  # for editors
+    role: ClassVar[type[Term]]  # its place in the normal form
+    energy_name: ClassVar[str] = ""  # the history's column for its energy, if it has one
+    per_species: ClassVar[bool] = True  # whether each species may set its own
+    is_vector: ClassVar[bool] = False  # whether it takes a formula for each axis
+    takes_densities: ClassVar[bool] = False  # whether its formula may use them, beside x and t
+    absent: ClassVar[str] = "0"  # the formula of a species that does not have the key
+
+    def __init__(self, spec: "Spec", grid: Grid) -> None:
+        self.spec, self.grid = spec, grid
+        self.keys = [one.key(self.name) for one in spec.species]  # where each one's value stands
+        self.values = [one.given.get(type(self)) for one in spec.species]
+
+    @staticmethod
+    def acts(value: Any) -> bool:
+        """Whether a value that the key was given adds anything to the equation."""
+        return True
+
+    @property
+    def variables(self) -> list[str]:
+        """The names that its formula may use, beside the parameters."""
+        densities = [*(one.name for one in self.spec.species), TOTAL] * self.takes_densities
+        return [*dict.fromkeys(densities), *self.spec.space, "t"]
+
+    def formula(self, species: "Species", text: str) -> Formula:
+        """Return what the text of one species' key stands for in the normal form."""
+        return self.spec.formula(species.key(self.name), text, self.variables)
+
+    @cached_property
+    def formulas(self) -> list[list[Formula]]:
+        """Its formulas by [component, species]. Only a vector has several components."""
+        count = self.spec.dimension if self.is_vector else 1
+        absent = [self.spec.formula((self.name,), self.absent)] * count
+        found = []
+        for one, value in zip(self.spec.species, self.values, strict=True):
+            texts = (value if self.is_vector else [value]) if value is not None else []
+            if texts and len(texts) != count:
+                cause = f"{len(texts)} given, but the domain is {count}D"
+                raise self.spec.error(one.key(self.name), cause)
+            found.append([self.formula(one, text) for text in texts] or absent)
+        return [list(component) for component in zip(*found, strict=True)]
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether any of its formulas uses t."""
+        return any("t" in one.variables for component in self.formulas for one in component)
+
+    def check_keys(self) -> None:
+        """Raise InputError if the keys are wrong by themselves, or do not go with the others."""
+        _ = self.formulas
+
+    def check_data(self, rho: Array) -> None:
+        """Raise InputError if the term cannot start from these densities."""
+        return
+
+    def is_gradient_flow(self) -> bool:
+        """Whether the term lets the recorded energy only fall, as far as its text shows."""
+        return False
+
+    def needs(self) -> Needs:
+        """Return what it asks of the scheme."""
+        return Needs()
+
+    @abstractmethod
+    def build(self, others: Sequence["TermKey"], masses: Sequence[float]) -> list[Term]:
+        """Return its terms on the grid, once the scheme is chosen."""
+
+    def give_warnings(self) -> None:
+        """Warn of what the scheme will miss, once every term has been built without an error."""
+        return
+
+    def uniform_terms(self) -> list[Term]:
+        """Return its terms for a uniform state, or raise InputError if it allows none."""
+        raise self.spec.error((self.name,), "`stability` does not know this term")
+
+    def require_constant(self, names: Sequence[str], consequence: str = "") -> None:
+        """Raise InputError, for `stability`, if a formula depends on any of these variables."""
+        for component in self.formulas:
+            for key, formula in zip(self.keys, component, strict=True):
+                if found := effective_variables(formula) & set(names):
+                    what = "position" if found - {"t"} else "time"
+                    so = consequence or (NO_FIXED_RATES if what == "time" else NO_UNIFORM_STATE)
+                    raise self.spec.error(
+                        key, f"it depends on {what} ({', '.join(sorted(found))}), {so}"
+                    )
+
+
+class LawKey(TermKey):
+    """A key whose formulas are taken on the spot: as means over cells or faces, if rough."""
+
+    def make_law(self, formulas: Sequence[Formula], grid: Grid, averages: bool) -> Law:
+        """Put one formula for each species on a grid."""
+        names = [one.name for one in self.spec.species]
+        return Law(formulas, names, grid, self.spec.keys.final_time, averages)
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        """Each component on the grid. The paper's scheme takes them at points."""
+        averages = self.spec.keys.scheme != "paper"
+        return [self.make_law(component, self.grid, averages) for component in self.formulas]
+
+    @abstractmethod
+    def term(self, laws: list[Law]) -> Term:
+        """Return the term that its laws make."""
+
+    def needs(self) -> Needs:
+        """Ask for order 2 if it is rough, since the density then jumps too."""
+        return Needs(second_order=any(law.is_rough for law in self.laws))
+
+    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+        """Return its one term."""
+        return [self.term(self.laws)]
+
+    def give_warnings(self) -> None:
+        """Warn if the paper's scheme, which takes it at points, misses part of it."""
+        for component in self.formulas if self.spec.keys.scheme == "paper" else ():
+            for key, formula in zip(self.keys, component, strict=True):
+                if self.make_law([formula], self.grid, averages=True).is_rough:
+                    cause = "it jumps, or changes within a cell, and its values at points miss that"
+                    self.spec.warn("jump", key, f"{cause}; set `scheme: auto`")
+
+    def uniform_terms(self) -> list[Term]:
+        """Return its term for densities by [species, sample], if it is the same everywhere."""
+        self.require_constant([*self.spec.space, "t"])
+        anywhere, line = dict.fromkeys(self.spec.space, 1.0), Grid(((0.0, 1.0),), (1,))
+        fixed = [formula.at(**anywhere) for formula in self.formulas[0]]
+        return [self.term([self.make_law(fixed, line, averages=False)])]
+
+    def require_finite(self, rho: Array, hint_at_zero: str = "") -> None:
+        """Raise InputError if the law has no finite value somewhere at these densities."""
+        self.refuse_where(
+            ~np.isfinite(self.laws[0](rho, 0.0)), rho, "it is not finite", hint_at_zero
+        )
+
+    def refuse_where(self, wrong: Any, rho: Array, fault: str, hint_at_zero: str = "") -> None:
+        """Raise InputError for the first species and cell that a mask marks, if it marks any."""
+        if wrong.any():
+            index, *cell = np.argwhere(wrong)[0]
+            hint = "" if rho[:, *cell].all() else hint_at_zero
+            place = self.spec.describe_densities(rho[:, *cell])
+            raise self.spec.error(self.keys[index], f"{fault} at {place}{hint}")

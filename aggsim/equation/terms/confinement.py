@@ -1,0 +1,173 @@
+"""An external potential V, which adds ∇V at each face to the velocity."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aggsim.engine.normal_form import Diffusion, Term, Velocity, weighted_sum
+from aggsim.equation.averaging import lattice_means
+from aggsim.equation.profiles import EXAMINED_TIMES
+from aggsim.equation.roughness import roughest, roughness_of_confinement
+from aggsim.equation.terms.base import Needs, TermKey
+from aggsim.equation.terms.given_velocity import GivenVelocity, Sampler, finite, joined
+from aggsim.formula import Formula
+from aggsim.grid import Array, Box, Grid, mesh
+from aggsim.names import Key
+
+# Drift and diffusion strike the right balance only across a slope of several cells, and of more
+# cells on finer grids. So a jump of V is spread over this times n^⅓ of the n cells along an axis.
+RAMP = 0.35
+
+
+@dataclasses.dataclass(frozen=True)
+class Confinement(Velocity):
+    """A confinement at one time."""
+
+    values: Array  # V in the cells
+    slopes: tuple[Array, ...]  # on the faces across each array axis
+    top_speed: float  # on the whole grid, so that a window has no say in the step
+
+    energy_name, keeps_support = "confinement_energy", True
+
+    def within(self, box: Box) -> "Confinement":
+        slopes = (
+            slope[:, *box[:axis], slice(box[axis].start, box[axis].stop + 1), *box[axis + 1 :]]
+            for axis, slope in enumerate(self.slopes)
+        )
+        return Confinement(self.values[:, *box], tuple(slopes), self.top_speed)
+
+    def on_faces(self, t: float) -> Sequence[Array]:
+        return self.slopes
+
+    def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+        return so_far + self.top_speed
+
+    def energy(self, rho: Array, t: float, weights: Array | None) -> float:
+        return weighted_sum(self.values * rho, weights)
+
+
+class MovingConfinement(GivenVelocity):
+    """A confinement that depends on t."""
+
+    energy_name = Confinement.energy_name
+
+    def __init__(self, at: Callable[[float], Confinement], sampler: Sampler, grid: Grid) -> None:
+        super().__init__(lambda t: at(t).slopes, sampler, grid)
+        self._at = at
+
+    def energy(self, rho: Array, t: float, weights: Array | None) -> float:
+        return self._at(t).energy(rho, t, weights)
+
+
+class ConfinementKey(TermKey):
+    """The key `confinement`."""
+
+    name = "confinement"
+    description = "An external potential V, which may use t."
+    role, energy_name = Velocity, Confinement.energy_name
+
+    def is_gradient_flow(self) -> bool:
+        """Whether it neither moves nor is tilted so as to drive mass round a periodic axis."""
+        grid = self.grid
+        with np.errstate(all="ignore"):
+            return not self.depends_on_time and all(
+                grid.ends_agree(axis, formula(*grid.faces(axis)))
+                for formula in self.formulas[0]
+                for axis in np.flatnonzero(grid.wraps).tolist()
+            )
+
+    @functools.cached_property
+    def _is_rough(self) -> bool:
+        """Whether it jumps or changes within a cell. Raises InputError if it is not finite."""
+        point, end = mesh(self.grid.centers), self.spec.keys.final_time
+        for key, formula in zip(self.keys, self.formulas[0], strict=True):
+            for t in np.linspace(0, end, 5) if "t" in formula.variables else ():
+                finite(self, key, f"at t = {t:.6g} it", formula.at(t=t)(*point), point)
+        found = roughest(
+            roughness_of_confinement(formula.at(t=share * end), self.grid)
+            for formula in {formula for formula in self.formulas[0] if formula.variables}
+            for share in (EXAMINED_TIMES if "t" in formula.variables else (0,))
+        )
+        return found.jump is not None or found.narrow
+
+    @property
+    def _is_averaged(self) -> bool:
+        return self.spec.keys.kernel == "averaged" and self._is_rough
+
+    @property
+    def _ramp_cells(self) -> list[float]:
+        return [RAMP * n ** (1 / 3) for n in self.grid.cells]
+
+    @property
+    def ramp_width(self) -> float:
+        """The least width over which its jumps are spread for diffusion's sake, if it has any."""
+        widths = np.multiply(self._ramp_cells, self.grid.spacing)
+        return float(widths.min()) if self._is_averaged else math.inf
+
+    def needs(self) -> Needs:
+        """Ask for order 2 and for cell means, if it is rough."""
+        return Needs(second_order=self._is_rough, averaged_kernel=self._is_rough)
+
+    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+        """Return the confinement."""
+        (formulas,), on_grid = self.formulas, self._averaged if self._is_averaged else self._sampled
+
+        @functools.lru_cache(maxsize=1)
+        def at(t: float) -> Confinement:
+            parts = [
+                on_grid(key, one.at(t=t)) for key, one in zip(self.keys, formulas, strict=True)
+            ]
+            values, *slopes = map(np.array, zip(*parts, strict=True))
+            top_speed = max(float(np.abs(slope).max()) for slope in slopes)
+            return Confinement(values, tuple(slopes[::-1]), top_speed)
+
+        def sampler(point: list[Array], times: Array) -> list[Array]:
+            return [slope for one in formulas for slope in one.with_gradient(*point, t=times)[1]]
+
+        return [MovingConfinement(at, sampler, self.grid) if self.depends_on_time else at(0.0)]
+
+    def give_warnings(self) -> None:
+        """Warn if sampling misses part of it."""
+        if self._is_rough and not self._is_averaged:
+            cause = "it jumps, or changes within a cell, and the sampled force misses that"
+            self.spec.warn("jump", (self.name,), f"{cause}; set `kernel: averaged`")
+
+    def uniform_terms(self) -> list[Term]:
+        """Return none, if V is the same everywhere and so exerts no force."""
+        self.require_constant(self.spec.space)
+        return []
+
+    def _sampled(self, key: Key, formula: Formula) -> list[Array]:
+        """Return V in the cells, then its slope on the faces across each axis."""
+        centres = mesh(self.grid.centers)
+        parts = [finite(self, key, "it", formula(*centres), centres)]
+        for axis in range(self.grid.dimension):
+            point = self.grid.faces(axis)
+            on_faces, gradient = formula.with_gradient(*point)
+            slope = finite(self, key, "its gradient", gradient[axis], point)
+            parts.append(joined(self, key, axis, slope, "V, and its force too,", on_faces, slope))
+        return parts
+
+    def _averaged(self, key: Key, formula: Formula) -> list[Array]:
+        """Return the same from cell means, which feel a jump wherever in a cell it lies."""
+        grid = self.grid
+        means = lattice_means(formula, [edges[:-1] for edges in grid.edges], grid.spacing)
+        means = finite(self, key, "its mean", means, mesh(grid.centers))
+        if self.spec.has(Diffusion):
+            from scipy.ndimage import gaussian_filter
+
+            modes = ["wrap" if wraps else "reflect" for wraps in grid.wraps]
+            means = gaussian_filter(means, self._ramp_cells[::-1], mode=modes[::-1])
+        parts = [means]
+        for axis, (h, wraps) in enumerate(zip(grid.spacing, grid.wraps, strict=True)):
+            rim = [(int(other == axis),) * 2 for other in reversed(range(grid.dimension))]
+            parts.append(
+                np.diff(np.pad(means, rim, "wrap" if wraps else "edge"), axis=-1 - axis) / h
+            )
+        return parts
+
+
+KEY = ConfinementKey

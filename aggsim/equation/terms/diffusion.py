@@ -1,0 +1,172 @@
+"""DΔρ^m for one species, with the (2d + 1)-point Laplacian."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from aggsim.engine.normal_form import Diffusion, Reaction, Term, weighted_sum
+from aggsim.equation.terms.base import TermKey
+from aggsim.equation.terms.confinement import ConfinementKey
+from aggsim.grid import Array, Grid, along
+
+if TYPE_CHECKING:
+    from aggsim.config.species import Species
+
+# Porous-medium sub-steps in one step: few enough that a signal is answered soon.
+MAX_SUBSTEPS = 2000
+
+
+class PowerDiffusion(Diffusion):
+    """Diffusion with Φ = Dρ^m: the heat equation for m = 1, and a porous medium above."""
+
+    energy_name = "internal_energy"
+
+    def __init__(
+        self,
+        species: int,
+        coefficient: float,
+        exponent: float,
+        grid: Grid,
+        ramp: float = math.inf,
+        by_transform: bool = True,
+    ) -> None:
+        """`ramp` is the width over which the jumps of the confinement are spread.
+
+        A transform leaves round-off in empty cells, which a reaction could make grow.
+        """
+        shape, spacing, periodic = grid.shape, grid.spacing[::-1], grid.wraps[::-1]
+        self.is_linear = exponent == 1
+        self._by_transform = by_transform and self.is_linear
+        self.species, self.coefficient, self.exponent = species, coefficient, exponent
+        self._spacing, self._periodic, self._ramp = spacing, periodic, ramp
+        self._rings = [axis for axis, wraps in enumerate(periodic) if wraps]
+        self._lines = [axis for axis, wraps in enumerate(periodic) if not wraps]
+        counts = [n // 2 + 1 if [axis] == self._rings[-1:] else n for axis, n in enumerate(shape)]
+        axes = zip(np.ix_(*map(np.arange, counts)), shape, spacing, periodic, strict=True)
+        self._decay_rates = [
+            coefficient * (2 * np.sin(np.pi * mode / (n if wraps else 2 * n)) / h) ** 2
+            for mode, n, h, wraps in axes
+        ]
+
+    def potential(self, rho: Array) -> Array:
+        # An implicit step's trial densities may be negative.
+        rho = rho if self.exponent == 1 else np.abs(rho) ** (self.exponent - 1) * rho
+        return self.coefficient * rho
+
+    def advance(self, rho: Array, dt: float) -> Array:
+        return self._heat(rho, dt) if self._by_transform else self._porous_medium(rho, dt)
+
+    def _heat(self, rho: Array, dt: float) -> Array:
+        """The exact exponential of the discrete Laplacian, which is positive for any step."""
+        from scipy import fft
+
+        lines, rings = self._lines, self._rings
+        modes = fft.dctn(rho, axes=lines) if lines else rho
+        modes = fft.rfftn(modes, axes=rings) if rings else modes
+        # Transforming the change alone keeps the rounding of the transforms out of the mass.
+        modes *= math.prod(np.exp(-dt * rate) for rate in self._decay_rates) - 1
+        modes = fft.irfftn(modes, [rho.shape[axis] for axis in rings], rings) if rings else modes
+        spread: Array = rho + (fft.idctn(modes, axes=lines) if lines else modes)
+        # Negatives are of round-off size. The fullest cell pays for zeroing them.
+        deficit = np.minimum(spread, 0)
+        spread -= deficit
+        spread.flat[spread.argmax()] += deficit.sum()
+        return spread
+
+    def _porous_medium(self, rho: Array, dt: float) -> Array:
+        """Euler sub-steps. They are of size h², so their error is of second order too."""
+        rho = rho.copy()
+        while dt > 0:
+            substep = min(dt, self._substep(rho))
+            pressure = rho**self.exponent
+            for axis, h in enumerate(self._spacing):
+                flow = self._across_faces(pressure, axis) * (substep * self.coefficient / h**2)
+                rho += flow
+                rho -= np.roll(flow, 1, axis)
+            dt -= substep
+        return rho
+
+    def _across_faces(self, values: Array, axis: int) -> Array:
+        """The rise across each cell's upper face, which is 0 at a wall."""
+        beyond = values[along(axis, slice(1) if self._periodic[axis] else slice(-1, None))]
+        return np.diff(values, axis=axis, append=beyond)
+
+    def diffusivity(self, rho: Array) -> Array:
+        return self.coefficient * self.exponent * np.abs(rho) ** (self.exponent - 1)
+
+    def _diffusivity_at(self, density: float) -> float:
+        return self.coefficient * self.exponent * float(np.float64(density) ** (self.exponent - 1))
+
+    def _substep(self, rho: Array) -> float:
+        """Half the stability limit, so that the finest ripples die instead of flipping sign."""
+        rate = 4 * self._diffusivity_at(rho.max()) * sum(h**-2 for h in self._spacing)
+        return 1 / rate if rate > 0 else math.inf
+
+    def longest_step(self, rho: Array, t: float, distance: float) -> float:
+        """The time in which diffusion moves the mass by `distance` on average.
+
+        Splitting steps of this length shrink like h, and stay accurate however slow the
+        transport is.
+        """
+        rho = rho[self.species]
+        pressure = rho if self.exponent == 1 else rho**self.exponent
+        flow = self.coefficient * max(
+            float(np.abs(self._across_faces(pressure, axis)).sum()) / h
+            for axis, h in enumerate(self._spacing)
+        )
+        step = distance * float(rho.sum()) / flow if flow > 0 else math.inf
+        if self._ramp < math.inf and (diffusivity := self._diffusivity_at(rho.max())):
+            # Diffusing across a jump's whole ramp in one split step would hide the jump.
+            step = min(step, 0.5 * self._ramp**2 / diffusivity)
+        return step if self._by_transform else min(step, MAX_SUBSTEPS * self._substep(rho))
+
+    def energy(self, rho: Array, t: float, weights: Array | None) -> float:
+        """The entropy D∫ρ log ρ, or the pressure's energy D/(m − 1) ∫ρ^m."""
+        rho = rho[self.species]
+        if self.exponent == 1:
+            held = rho > 0
+            rho, weights = rho[held], None if weights is None else weights[held]
+            return self.coefficient * weighted_sum(rho * np.log(rho), weights)
+        return self.coefficient / (self.exponent - 1) * weighted_sum(rho**self.exponent, weights)
+
+
+class DiffusionKey(TermKey):
+    """The key `diffusion`, whose value has a `coefficient` and an `exponent`."""
+
+    name = "diffusion"
+    description = "Adds DΔρ^m."
+    role, energy_name = Diffusion, PowerDiffusion.energy_name
+    formulas = ()  # type: ignore[assignment]
+
+    @staticmethod
+    def acts(value: Any) -> bool:
+        """Whether its coefficient is above 0."""
+        return bool(value.coefficient > 0)
+
+    def is_gradient_flow(self) -> bool:
+        """Return true, as it is the slope of an entropy."""
+        return True
+
+    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+        """Return a term for each species that diffuses."""
+        ramps = (other.ramp_width for other in others if isinstance(other, ConfinementKey))
+        ramp, by_transform = min(ramps, default=math.inf), not self.spec.has(Reaction)
+        return [
+            PowerDiffusion(index, value.coefficient, value.exponent, self.grid, ramp, by_transform)
+            for index, value in enumerate(self.values)
+            if value and self.acts(value)
+        ]
+
+    def uniform_terms(self) -> list[Term]:
+        """Return the same terms, which hold everywhere."""
+        return self.build((), ())
+
+
+def diffuses_linearly(species: "Species") -> bool:
+    """Whether a species diffuses with m = 1, and so fills all space at once."""
+    return species.has(Diffusion) and species.given[DiffusionKey].exponent == 1
+
+
+KEY = DiffusionKey

@@ -1,0 +1,73 @@
+"""What a drift and a confinement share: a velocity on the faces, and the checks of its values."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aggsim.engine.normal_form import Velocity
+from aggsim.equation.laws import probed_cells
+from aggsim.equation.terms.base import TermKey
+from aggsim.equation.terms.look_ahead import calm_span
+from aggsim.grid import Array, Grid, along, describe_sample, mesh
+from aggsim.names import Key
+
+# The components of a velocity at some points, with a row for each of some times.
+Sampler = Callable[[list[Array], Array], Sequence[Array]]
+
+
+class GivenVelocity(Velocity):
+    """A velocity that a function of t puts on the faces. Without a `sampler` it is constant."""
+
+    remedy = "the drift or the confinement changes too fast in time, or grows without bound"
+    is_flow = True
+
+    def __init__(
+        self, faces: Callable[[float], Sequence[Array]], sampler: Sampler | None, grid: Grid
+    ) -> None:
+        self._faces, self._sampler, self._grid = faces, sampler, grid
+        self.bounds_step = sampler is not None
+        self._first = faces(0.0)
+        self._top_speed = max(float(np.abs(part).max()) for part in self._first)
+
+    def on_faces(self, t: float) -> Sequence[Array]:
+        return self._faces(t) if self._sampler else self._first
+
+    def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+        return so_far + self._top_speed
+
+    def longest_step(self, rho: Array, t: float, distance: float) -> float:
+        if not (sampler := self._sampler):
+            return math.inf
+
+        def probe(times: Array) -> Array:
+            cells = probed_cells(self._grid.cells, times)
+            few = mesh([axis[at] for axis, at in zip(self._grid.centers, cells, strict=True)])
+            point = [part.reshape(1, -1) for part in np.broadcast_arrays(*few)]
+            return np.hstack(sampler(point, times[:, None]))
+
+        # With this budget the step shrinks like h, even where the flow is at rest.
+        return calm_span(probe, t, 2 * distance**2 / max(self._grid.lengths))
+
+
+def finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array]) -> Array:
+    """Return a copy of the values at some points, or raise InputError if one is not finite."""
+    if not np.isfinite(values).all():
+        place = describe_sample(point, np.isfinite(values).argmin())
+        raise owner.spec.error(key, f"{what} is not finite at {place}")
+    return np.array(values, float)
+
+
+def joined(owner: TermKey, key: Key, axis: int, speed: Array, what: str, *matching: Array) -> Array:
+    """Return a speed on the faces across an axis, with its first face the last if that is periodic.
+
+    Raises InputError unless one of `matching` agrees at the two ends.
+    """
+    grid = owner.grid
+    if grid.wraps[axis]:
+        if not any(grid.ends_agree(axis, one) for one in matching):
+            cause = f"the grid is periodic, but {what} differs at the two ends of {'xyz'[axis]}"
+            raise owner.spec.error(key, cause)
+        first, last = (along(grid.dimension - 1 - axis, end) for end in (0, -1))
+        speed[first] = speed[last] = (speed[first] + speed[last]) / 2
+    return speed

@@ -1,0 +1,175 @@
+"""The potential W, by which each species feels itself and the others."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from aggsim.engine.convolution.kernel import Kernel, Pair
+from aggsim.engine.normal_form import Diffusion, Interaction, Term
+from aggsim.equation.kernels.on_grid import build_kernel, smooth_kernel
+from aggsim.equation.kernels.potential import Felt, load_potentials
+from aggsim.equation.roughness import Roughness, roughest, roughness_of_potential
+from aggsim.equation.terms.base import NO_UNIFORM_STATE, Needs, TermKey
+from aggsim.formula import Formula
+from aggsim.grid import Array, Grid, Potential, mesh
+from aggsim.names import POTENTIAL
+
+# A force at half a period matters if it is this share of the mean force on the way there.
+CUT_FORCE = 0.1
+# The cells along each axis on which `stability` examines W, whatever the experiment's grid.
+EXAMINED_CELLS = 16
+
+
+class InteractionKey(TermKey):
+    """The key `potential`, whose value is one W, or one for each species that is felt."""
+
+    name = POTENTIAL
+    description = "W, which must be even; or one for each species felt."
+    role, energy_name = Interaction, "interaction_energy"
+    formulas = ()  # type: ignore[assignment]
+
+    @cached_property
+    def potentials(self) -> dict[Felt, Roughness]:
+        """Each different potential, with how rough it is on the grid."""
+        found = load_potentials(self.spec, self.grid)
+        return {felt: roughness_of_potential(felt.potential, self.grid) for felt in found}
+
+    @cached_property
+    def kernels(self) -> dict[Felt, Kernel]:
+        """Each potential on the offsets between the cells, once the scheme is chosen."""
+        spec, grid = self.spec, self.grid
+        return {felt: build_kernel(spec, felt, grid, own) for felt, own in self.potentials.items()}
+
+    def check_keys(self) -> None:
+        """Require that its formulas can be read."""
+        radial = ["r", "x"] if self.spec.dimension == 1 else ["r"]
+        for one in self.spec.species:
+            for _, key, potential in one.potentials():
+                if potential.formula is not None:
+                    self.spec.formula(key, potential.formula)
+                if potential.force is not None:
+                    self.spec.formula((*key, "force"), potential.force, radial)
+
+    def is_gradient_flow(self) -> bool:
+        """Whether W_st = W_ts for every pair of species."""
+        species = enumerate(self.spec.species)
+        felt = {(s, t): potential for s, one in species for t, _, potential in one.potentials()}
+        return all(felt.get(pair[::-1]) == potential for pair, potential in felt.items())
+
+    def needs(self) -> Needs:
+        """Ask for more than the paper's scheme if W jumps or is more singular than Newton's."""
+        found = roughest(self.potentials.values())
+        is_singular = found.is_singular(self.spec.dimension)
+        beyond_theory = is_singular or found.jump is not None
+        # A singular repulsion acts like a pressure: without diffusion the density has a sharp edge.
+        has_edges = is_singular and not self.spec.has(Diffusion)
+        return Needs(beyond_theory, has_edges, beyond_theory or found.kink or found.narrow)
+
+    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+        """Return the interaction of the pairs whose W is not 0."""
+        acting = {
+            pair: one for felt, one in self.kernels.items() if one.acts() for pair in felt.pairs
+        }
+        potentials, grid = self.potentials, self.grid
+
+        def smooth() -> dict[Pair, Kernel]:
+            made = {
+                felt: smooth_kernel(felt.potential, grid, own) for felt, own in potentials.items()
+            }
+            return {
+                pair: one for felt, one in made.items() for pair in felt.pairs if pair in acting
+            }
+
+        return [Interaction(acting, smooth, grid.spacing[::-1])] if acting else []
+
+    def give_warnings(self) -> None:
+        """Warn of what sampling misses, and of a W that may not mean what it seems to."""
+        for felt, roughness in self.potentials.items():
+            if self.spec.keys.kernel == "sampled":
+                self._warn_of_sampling(felt, roughness)
+            self._warn_of_other_equation(felt)
+
+    def uniform_terms(self) -> list[Term]:
+        """Return none: `stability` takes Fourier integrals of the potentials `on_torus`."""
+        return []
+
+    def on_torus(self) -> tuple[list[Felt], bool]:
+        """Return the potentials that act, and whether any jumps or is more singular than Newton's.
+
+        Raises InputError if one acts beside a wall, or if a run would refuse it.
+        """
+        spec, acting, is_rough = self.spec, [], False
+        grid = dataclasses.replace(self.grid, cells=(EXAMINED_CELLS,) * spec.dimension)
+        for felt in load_potentials(spec, self.grid):
+            roughness = roughness_of_potential(felt.potential, grid)
+            kernel = build_kernel(spec, felt, grid, roughness)
+            if all(grid.wraps):
+                acting.append(felt)
+                self._warn_of_other_equation(felt)
+                is_rough |= roughness.jump is not None or roughness.is_singular(spec.dimension)
+            elif kernel.acts() or _varies(felt, grid.lengths):
+                raise spec.error(
+                    felt.key,
+                    f"beside a wall it pulls or pushes from one side only, {NO_UNIFORM_STATE}; "
+                    "set `grid.boundary: periodic`",
+                )
+        return acting, is_rough
+
+    def _warn_of_sampling(self, felt: Felt, roughness: Roughness) -> None:
+        spec, remedy = self.spec, "set `kernel: averaged`"
+        if roughness.jump is not None:
+            cause = f"it jumps near r = {roughness.jump:.3g}, and a sampled jump exerts no force"
+            spec.warn("jump", felt.key, f"{cause}; {remedy}")
+        elif roughness.narrow:
+            cause = "it changes within one cell, where sampling cannot see it"
+            spec.warn("narrow", felt.key, f"{cause}; {remedy}, or use more cells")
+        if roughness.is_singular(spec.dimension):
+            cause = "its force grows so fast towards 0 that sampling it loses accuracy"
+            spec.warn("singular", felt.key, f"{cause}; {remedy}")
+
+    def _warn_of_other_equation(self, felt: Felt) -> None:
+        """Warn where a potential does not mean on this domain what it seems to."""
+        spec, grid, (key, potential, _) = self.spec, self.grid, felt
+        if grid.dimension > 1 and potential.variables == {"x"}:
+            spec.warn(
+                "x-only", key, "it depends on the coordinate x alone; the distance is called r"
+            )
+        for axis in np.flatnonzero(grid.wraps).tolist():
+            if _is_cut(potential, grid, axis):
+                spec.warn(
+                    "cut-kernel",
+                    key,
+                    f"it still exerts a force at half the period of {'xyz'[axis]}, where it is cut "
+                    "off, so this is not the equation with all its periodic images; unless the "
+                    "nearest image alone is meant, write W as a periodic function, or enlarge the "
+                    "domain",
+                )
+                return
+
+
+def _is_cut(potential: Potential, grid: Grid, axis: int) -> bool:
+    half = grid.lengths[axis] / 2
+
+    def on_axis(distances: Array) -> Array:
+        return potential(*(distances * (other == axis) for other in range(grid.dimension)))
+
+    # From a hundredth of the way on, since the force of a singular W has no mean.
+    values = on_axis(half * np.linspace(0.01, 1 - 1e-9, 200))
+    forces = np.abs(np.diff(values))
+    if not min(forces[-2:]) > CUT_FORCE * forces.mean():
+        return False
+    if not isinstance(potential, Formula):
+        return True
+    beyond = half * np.array([0.05, 0.3, 0.7])
+    mismatch = np.abs(on_axis(half + beyond) - on_axis(half - beyond)).max()
+    return not mismatch <= 1e-6 * np.ptp(values)
+
+
+def _varies(felt: Felt, lengths: tuple[float, ...]) -> bool:
+    """Even if only at a jump, or within a short range."""
+    return bool(np.ptp(felt.potential(*mesh([np.geomspace(1e-9, 0.9, 40) * n for n in lengths]))))
+
+
+KEY = InteractionKey

@@ -1,0 +1,67 @@
+"""A mobility ψ(ρ), which slows the flow into a crowded place."""
+
+from aggsim.engine.normal_form import Diffusion, Mobility, Term
+from aggsim.equation.laws import Law
+from aggsim.equation.terms.base import LawKey
+from aggsim.equation.terms.diffusion import diffuses_linearly
+from aggsim.grid import Array
+
+# A mobility that is negative by more than this is so by more than round-off.
+CAP_SLACK = 1e-9
+# A cell counts as empty of a species that has less than this share of its peak there.
+EMPTY = 0.01
+
+
+class MobilityTerm(Mobility):
+    """A mobility that is given as a law."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        # A law in position is laid out on the whole grid, and cannot follow a window.
+        self.is_even = self.keeps_support = not law.depends_on_position
+
+
+class MobilityKey(LawKey):
+    """The key `mobility`."""
+
+    name = "mobility"
+    description = "ψ, in the species' names, their sum rho, the coordinates and t."
+    role, takes_densities, absent = Mobility, True, "1"
+
+    def check_data(self, rho: Array) -> None:
+        """Require ψ ≥ 0 at the initial data and where there is no mass, and fronts that move."""
+        for densities in (rho, 0 * rho):
+            self.require_finite(densities)
+            is_negative = self.laws[0](densities, 0.0) < -CAP_SLACK
+            self.refuse_where(is_negative, densities, "the data lie above its cap: it is negative")
+        if len(rho) > 1:
+            self._require_moving_fronts(rho)
+
+    def _require_moving_fronts(self, rho: Array) -> None:
+        """Where species meet, a flow takes ψ from the cell that it enters, which may be empty."""
+        (mobility,) = self.laws
+        moves = mobility(rho, 0.0) > 0
+        for index, one in enumerate(self.spec.species):
+            is_empty = rho[index] < EMPTY * rho[index].max()
+            if diffuses_linearly(one) or not is_empty.any():
+                continue
+            without = rho.copy()
+            without[index] = 0
+            is_shut = mobility(without, 0.0)[index] <= 0
+            if (moves[index] & is_shut).any() and is_shut[is_empty].any():
+                raise self.spec.error(
+                    self.keys[index],
+                    f"it is 0 where {one.name} is, and the scheme cannot move a front into empty "
+                    "space then; add linear diffusion",
+                )
+
+    def is_gradient_flow(self) -> bool:
+        """Whether no species that has it diffuses, which would call for another entropy."""
+        return not any(one.has(Mobility) and one.has(Diffusion) for one in self.spec.species)
+
+    def term(self, laws: list[Law]) -> Term:
+        """Return the mobility."""
+        return MobilityTerm(laws[0])
+
+
+KEY = MobilityKey

@@ -1,0 +1,57 @@
+"""A pressure P(ρ), down whose slope each species moves."""
+
+import numpy as np
+
+from aggsim.engine.normal_form import Pressure, Term, weighted_sum
+from aggsim.equation.laws import Law
+from aggsim.equation.terms.base import LawKey
+from aggsim.grid import Array
+
+# Gauss's rule in the square root of θ, which also suits fractional powers of ρ.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_RULE = [
+    (((node + 1) / 2) ** 2, weight * (node + 1) / 2)
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True)
+]
+
+
+class PressureTerm(Pressure):
+    """A pressure that is given as a law."""
+
+    energy_name = "pressure_energy"
+
+    def __init__(self, law: Law) -> None:
+        self.law, self.is_even = law, not law.depends_on_position
+
+    def energy(self, rho: Array, t: float, weights: Array | None) -> float:
+        """Return ∫₀¹ Σ_s ρ_s P_s(θρ) dθ: the energy whose derivative is P, if there is one."""
+        return sum(
+            float(weight) * weighted_sum(rho * self.law(share * rho, t), weights)
+            for share, weight in _RULE
+        )
+
+
+class PressureKey(LawKey):
+    """The key `pressure`."""
+
+    name = "pressure"
+    description = "P, in the species' names, their sum rho, the coordinates and t."
+    role, energy_name, takes_densities = Pressure, PressureTerm.energy_name, True
+
+    def check_data(self, rho: Array) -> None:
+        """Require a value at the initial data, and also where there is no mass."""
+        for densities in (rho, 0 * rho):
+            self.require_finite(densities, "; log(rho) is `diffusion`")
+
+    def is_gradient_flow(self) -> bool:
+        """Whether it is the slope of an energy: several species must share one P of their sum."""
+        (law,), names = self.laws, {one.name for one in self.spec.species}
+        is_shared = len(set(self.formulas[0])) == 1 and not law.variables & names
+        return (len(names) == 1 or is_shared) and not self.depends_on_time
+
+    def term(self, laws: list[Law]) -> Term:
+        """Return the pressure."""
+        return PressureTerm(laws[0])
+
+
+KEY = PressureKey

@@ -1,0 +1,79 @@
+"""Growth and death, R(ρ, x, t)."""
+
+import functools
+import math
+
+import numpy as np
+
+from aggsim.engine.normal_form import Reaction, Term
+from aggsim.engine.schemes.step_size import MOST_TAKEN, slopes_off_zero
+from aggsim.equation.laws import Law
+from aggsim.equation.terms.base import LawKey, Needs
+from aggsim.equation.terms.look_ahead import calm_span, time_gone_by
+from aggsim.grid import Array, Grid
+
+# In the paper's scheme, a step is this many times the reaction's own time, times the share of the
+# domain that mass may cross in it. The step then shrinks like h.
+PACE = 4
+
+
+class ReactionTerm(Reaction):
+    """A reaction that is given as a law."""
+
+    remedy = "the reaction blows up, or is too fast; give it a limit, or lower final_time"
+
+    def __init__(self, law: Law, grid: Grid) -> None:
+        self.law = self._law = law
+        self._spacing, self._length = min(grid.spacing), max(grid.lengths)
+        self.is_even = not law.depends_on_position
+
+    def longest_step(self, rho: Array, t: float, distance: float) -> float:
+        rates, peaks, age = self._law(rho, t), _peaks(rho), time_gone_by(t)
+        share = (rho.ndim - 1) * distance * min(PACE / self._length, 2 * MOST_TAKEN / self._spacing)
+        paces = _peaks(np.abs(slopes_off_zero(self._law, rho, t)).sum(axis=1))
+        for species in np.flatnonzero(peaks < 1e-2 * age * _peaks(-rates)):
+            paces[species] *= not self._ends_in_finite_time(rho, t, rates, int(species))
+        # A source has no slope. Its time is that in which it doubles the density.
+        supply = _peaks(np.abs(rates))
+        fastest = float(np.maximum(paces, supply / (peaks + 0.1 * age * supply + 1e-300)).max())
+        step = min(share, 0.5) / fastest if fastest > 0 else math.inf
+        if self._law.depends_on_time:
+            probe = functools.partial(self._law.probe, rho)
+            calm = calm_span(probe, t, share**2 / 2 * float(peaks.max()))
+            # Beside no density at all, any change is infinitely large.
+            step = min(step, max(calm, (1e-6 if peaks.any() else 1e-3) * share * age))
+        return step
+
+    def _ends_in_finite_time(self, rho: Array, t: float, rates: Array, species: int) -> bool:
+        """Whether the loss is less than linear, as −√ρ is. Its slope would then stall the run."""
+        halved = rho.copy()
+        halved[species] /= 2
+        return bool(self._law(halved, t)[species].min() < 0.51 * rates[species].min())
+
+
+def _peaks(values: Array) -> Array:
+    """Of each species."""
+    return np.asarray(values.reshape(len(values), -1).max(axis=1))
+
+
+class ReactionKey(LawKey):
+    """The key `reaction`."""
+
+    name = "reaction"
+    description = "R, in the species' names, their sum rho, the coordinates and t."
+    role, takes_densities = Reaction, True
+
+    def check_data(self, rho: Array) -> None:
+        """Require a value at the initial data."""
+        self.require_finite(rho, "; give its limit there, as in where(rho > 0, rho*log(rho), 0)")
+
+    def needs(self) -> Needs:
+        """Ask for no lower order: a rough reaction leaves the density and its slope continuous."""
+        return Needs()
+
+    def term(self, laws: list[Law]) -> Term:
+        """Return the reaction."""
+        return ReactionTerm(laws[0], self.grid)
+
+
+KEY = ReactionKey

@@ -1,0 +1,103 @@
+"""The times at which a model's formulas switch or turn, which no step may pass over.
+
+Error control sees only the times that a step samples. Interval arithmetic sees those between.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from aggsim.engine.clock import just_after, just_before
+from aggsim.formula import Formula
+from aggsim.formula.parts import breaking_variables, largest_parts
+from aggsim.grid import Grid
+
+# Each round of a search cuts an interval into so many.
+_CUTS = np.linspace(0, 1, 65)
+# A switch is located to this share of its time, which is well within `just_before` and after.
+RESOLUTION = 1e-14
+# A turn counts if it passes the values at both ends by this share of their size. That is above
+# the blur of interval arithmetic after so many rounds, each of which follows so many intervals.
+NOTABLE_TURN, TURN_ROUNDS, TURN_CANDIDATES = 1e-6, 6, 4
+
+
+class Timetable:
+    """The parts of a model's formulas that depend on t alone."""
+
+    def __init__(self, formulas: Iterable[Formula], grid: Grid) -> None:
+        # Whatever travels through the domain shows at a fixed place in it as a pulse.
+        middle = [(low + high) / 2 for low, high in grid.domain]
+        place = dict(zip("xyz", middle, strict=False)) | {"r": float(np.linalg.norm(middle))}
+        parts = (
+            part
+            for formula in formulas
+            for seen in (formula, formula.at(**place))
+            for part in largest_parts(seen, ["t"])
+        )
+        # Bounds are taken on boxes in space, so t takes the place of x.
+        self._signals = [
+            part.renamed({"t": "x"}) for part in dict.fromkeys(parts) if len(part.program) > 1
+        ]
+        self._switching = [signal for signal in self._signals if breaking_variables(signal)]
+        self.has_switches = bool(self._switching)
+
+    def next_switch(self, start: float, end: float) -> float | None:
+        """Return the first time between two others at which a formula jumps or has a kink."""
+        found = None
+        for signal in self._switching:
+            found = _first_break(signal, just_after(start), found or just_before(end)) or found
+        return found
+
+    def next_landmark(self, start: float, end: float) -> float | None:
+        """Return the first switch between two times, or a peak or a dip that comes before it."""
+        found = self.next_switch(start, end)
+        for signal in self._signals:
+            found = _turn(signal, just_after(start), just_before(found or end)) or found
+        return found
+
+    def landmarks(self, start: float, end: float) -> Iterator[float]:
+        """Yield times that show what the formulas do: landmarks, and times between them."""
+        for low, high in itertools.pairwise(np.geomspace(start, end, 32).tolist()):
+            while low < high:
+                reached = self.next_landmark(low, high) or high
+                yield from ((low + reached) / 2, just_before(reached))
+                low = reached
+
+
+def _first_break(signal: Formula, start: float, end: float) -> float | None:
+    if end - start <= RESOLUTION * end:
+        return end if start < end else None
+    cuts = start + (end - start) * _CUTS
+    # The intervals overlap, since a break on the very end of one does not count as within it.
+    low, high = cuts[:-1] * (1 - RESOLUTION / 10), cuts[1:] * (1 + RESOLUTION / 10)
+    for index in np.flatnonzero(signal.bounds([low], [high]).broken):
+        if cuts[index] == cuts[index + 1]:
+            return float(cuts[index])
+        if found := _first_break(signal, float(cuts[index]), float(cuts[index + 1])):
+            return found
+    return None
+
+
+def _turn(signal: Formula, start: float, end: float) -> float | None:
+    """Return a time at which a signal lies farthest beyond its values at both ends, if it does."""
+    if not start < end:
+        return None
+    ends = signal(np.array([start, end]))
+    least, most = ends.min(), ends.max()
+    best, found = NOTABLE_TURN * np.abs(ends).max(), None
+    low, high = np.array([start]), np.array([end])
+    for _ in range(TURN_ROUNDS):
+        cuts = low[:, None] + (high - low)[:, None] * _CUTS
+        low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        floor, ceiling = signal.bounds([low], [high]).range
+        possible = np.maximum(ceiling - most, least - floor)
+        if not (possible > best * (1 + NOTABLE_TURN)).any():
+            break
+        values = signal(low)
+        actual = np.nan_to_num(np.maximum(values - most, least - values), posinf=0)
+        if actual.max() > best:
+            best, found = actual.max(), float(low[actual.argmax()])
+        followed = np.argsort(-possible, kind="stable")[:TURN_CANDIDATES]
+        low, high = low[followed], high[followed]
+    return found

@@ -1,0 +1,119 @@
+"""Keeping the digits of formulas such as (1 - cos(r))/r^2 near the origin.
+
+Each part that meets a pole or a root at 0 is compared with its series. Inside the radius from which
+on the two agree, the series takes over. Elsewhere, and in other formulas, no bit changes.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.formula import series
+from aggsim.formula.evaluation import AXES, Formula, Step
+from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Values
+from aggsim.formula.series import Series
+
+AGREEMENT = 1e-9
+MAX_STEPS = 400  # of a formula, as the work grows with their square
+_RADII = 1.1 * 1.3 ** np.arange(-160.0, 80)
+_RUNS = (20, 12, 6)  # of radii that agree. A short one may be chance, so long ones come first
+_DIRECTIONS = np.array([[1, -0.6, 0.28], [0, 0.64, -0.576], [0, 0.48, 0.768]])  # [axis, direction]
+_STEEP_AT_ZERO = [FUNCTIONS[name] for name in ("sqrt", "log", "log10")]
+
+
+class _Part(NamedTuple):
+    program: tuple[Step, ...]
+    series: Series | None  # along the x axis
+
+
+def on_ray(formula: Formula, direction: Sequence[float]) -> Formula:
+    """The formula as one in r, along a unit vector."""
+    steps: dict[Step, tuple[Step, ...]] = {
+        axis: ("r", np.float64(part), OPERATORS["*"])
+        for axis, part in zip(AXES, direction, strict=False)
+    }
+    return Formula(tuple(new for step in formula.program for new in steps.get(step, (step,))))
+
+
+@functools.lru_cache(maxsize=32)
+def without_cancellation(formula: Formula, dimension: int, length: float) -> Formula:
+    """`length` is a typical small distance. A formula that needs no help is returned itself."""
+    if len(formula.program) > MAX_STEPS:
+        return formula
+    unit = 2.0 ** round(math.log2(length))
+
+    def apply(operation: Operation, parts: list[_Part]) -> _Part:
+        known, result = [part.series for part in parts if part.series is not None], None
+        if len(known) == len(parts):
+            with contextlib.suppress(ArithmeticError):
+                result = series.apply(operation, known)
+        risky = _magnifies(operation, [part.series.lead if part.series else 0 for part in parts])
+        if risky:
+            parts = [_mend(part, dimension, unit) for part in parts]
+        whole = _Part((*(step for part in parts for step in part.program), operation), result)
+        return _mend(whole, dimension, unit) if risky else whole
+
+    variables = {n: _Part((n,), series.monomial(unit * (n in "xr"), 1.0)) for n in (*AXES, "r")}
+    program = formula.fold(lambda c: _Part((c,), series.monomial(float(c))), variables, apply)[0]
+    return formula if len(program) == len(formula.program) else Formula(program)
+
+
+def _magnifies(operation: Operation, leads: list[float]) -> bool:
+    """Whether round-off in arguments with these leading powers may grow without bound."""
+    if operation is OPERATORS["/"] and leads[1] > 0:
+        return True
+    return min(leads) < 0 or (leads[0] > 0 and operation in (OPERATORS["^"], *_STEEP_AT_ZERO))
+
+
+def _mend(part: _Part, dimension: int, unit: float) -> _Part:
+    expansion = part.series
+    if expansion is None or not expansion.terms or len(part.program) == 1:
+        return part
+    derivative = expansion.derivative()
+
+    def value(r: Values) -> Values:
+        return expansion.at(r / unit)
+
+    def slope(r: Values) -> Values:
+        return derivative.at(r / unit) / unit
+
+    # Several directions, so that only what is radial is replaced.
+    rays = _DIRECTIONS[:dimension] / np.linalg.norm(_DIRECTIONS[:dimension], axis=0)
+    r = unit * _RADII
+    values, gradient = Formula(part.program).with_gradient(*(rays[..., None] * r))
+    value_radius = _first_agreement(r, values - value(r), value(r))
+    slope_radius = _first_agreement(r, np.array(gradient) - rays[..., None] * slope(r), slope(r))
+    if value_radius is None or not (value_radius or slope_radius):
+        return part
+    slope_radius = value_radius if slope_radius is None else slope_radius
+    patch = Operation(
+        lambda direct, r: _inside(value_radius, r, value, direct),
+        (
+            lambda f, direct, r: 1.0 * (r >= slope_radius),
+            lambda f, direct, r: _inside(slope_radius, r, slope, 0.0),
+        ),
+        lambda direct, r: direct,
+    )
+    return _Part((*part.program, "r", patch), expansion)
+
+
+def _first_agreement(r: Values, errors: Values, sizes: Values) -> float | None:
+    """The radius from which on the errors are small for a while."""
+    close = (np.abs(errors) <= AGREEMENT * np.abs(sizes)).reshape(-1, len(r)).all(axis=0)
+    for run in _RUNS:
+        if len(starts := np.flatnonzero(np.convolve(close, np.ones(run), "valid") == run)):
+            return float(r[starts[0]]) if starts[0] else 0.0
+    return None
+
+
+def _inside(radius: float, r: Values, near: Callable[[Values], Values], far: Values) -> Values:
+    inside = np.asarray(r < radius)
+    if not inside.any():
+        return far
+    result = np.array(np.broadcast_to(far, inside.shape))
+    result[inside] = near(np.asarray(r)[inside])
+    return result

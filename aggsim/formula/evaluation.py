@@ -1,0 +1,140 @@
+"""A parsed formula, evaluated on arrays: values, exact gradients, and bounds on boxes."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from aggsim.formula.operations import FUNCTIONS, Operation, Range, Values
+
+AXES = "xyz"
+Step = np.float64 | str | Operation  # a constant, a variable, or what to do with the last results
+Item = TypeVar("Item")
+
+
+class Bounds(NamedTuple):
+    range: Range
+    axes: int  # a bit for each axis that the value depends on
+    broken: Values  # a bit for each axis along which a jump or a kink may cross the box
+
+
+def _length(point: Sequence[Values]) -> Values:
+    return np.abs(point[0]) if len(point) == 1 else np.sqrt(sum(part * part for part in point))
+
+
+def _chain(partial: Values, slope: Values) -> Values:
+    product = partial * slope
+    # A branch that is not taken may be infinite or undefined; it contributes nothing.
+    if np.isnan(product).any():
+        return np.where((partial == 0) | (slope == 0), 0.0, product)
+    return product
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Points are given as (x), (x, y) or (x, y, z), in arrays that broadcast together."""
+
+    program: tuple[Step, ...]  # in postfix order
+
+    @cached_property
+    def variables(self) -> set[str]:
+        return {step for step in self.program if isinstance(step, str)}
+
+    def fold(
+        self,
+        constant: Callable[[np.float64], Item],
+        variables: Mapping[str, Item],
+        apply: Callable[[Operation, list[Item]], Item],
+    ) -> Item:
+        stack: list[Item] = []
+        with np.errstate(all="ignore"):
+            for step in self.program:
+                if isinstance(step, Operation):
+                    count = len(step.partials)
+                    stack[-count:] = [apply(step, stack[-count:])]
+                else:
+                    stack.append(variables[step] if isinstance(step, str) else constant(step))
+        return stack[0]
+
+    def at(self, **numbers: float) -> "Formula":
+        """With some variables fixed."""
+        fixed = {name: np.float64(number) for name, number in numbers.items()}
+        return Formula(tuple(fixed.get(s, s) if isinstance(s, str) else s for s in self.program))
+
+    def renamed(self, names: Mapping[str, str]) -> "Formula":
+        """Return the formula with other names for some variables."""
+        return Formula(tuple(names.get(s, s) if isinstance(s, str) else s for s in self.program))
+
+    def named(self, point: Sequence[Values], others: dict[str, Values]) -> dict[str, Values]:
+        """Return the variables at a point by name: the coordinates, r and the others."""
+        variables = dict(zip(AXES, point, strict=False)) | others
+        return variables | {"r": _length(point)} if "r" in self.variables else variables
+
+    def __call__(self, *point: Values, **others: Values) -> Values:
+        shape = np.broadcast_shapes(*map(np.shape, [*point, *others.values()]))
+        return np.broadcast_to(self.value_at(self.named(point, others)), shape)
+
+    def value_at(self, variables: Mapping[str, Values]) -> Values:
+        return self.fold(lambda number: number, variables, lambda step, args: step.value(*args))
+
+    def slopes_at(
+        self, variables: Mapping[str, Values], along: Collection[str]
+    ) -> tuple[Values, dict[str, Values]]:
+        """Forward-mode derivatives. At a kink of abs, min or max they are the two sides' mean."""
+        Dual = tuple[Values, dict[str, Values]]
+
+        def apply(step: Operation, arguments: list[Dual]) -> Dual:
+            values = [value for value, _ in arguments]
+            result, slopes = step.value(*values), dict[str, Values]()
+            for partial, (_, inner) in zip(step.partials, arguments, strict=True):
+                factor = partial(result, *values) if inner else 0.0
+                for name, slope in inner.items():
+                    term = _chain(factor, slope)
+                    slopes[name] = slopes[name] + term if name in slopes else term
+            return result, slopes
+
+        seeds = {name: (v, {name: 1.0} if name in along else {}) for name, v in variables.items()}
+        return self.fold(lambda number: (number, {}), seeds, apply)
+
+    def with_gradient(self, *point: Values, **others: Values) -> tuple[Values, list[Values]]:
+        variables = self.named(point, others)
+        value, slopes = self.slopes_at(variables, (*AXES, "r"))
+        gradient = [slopes.get(name, 0.0) for name in AXES[: len(point)]]
+        if "r" in slopes:
+            with np.errstate(all="ignore"):
+                outward = np.where(variables["r"] > 0, slopes["r"] / variables["r"], 0.0)
+                gradient = [g + outward * part for g, part in zip(gradient, point, strict=True)]
+        shape = np.broadcast_shapes(*map(np.shape, [*point, *others.values()]))
+        return np.broadcast_to(value, shape), [np.broadcast_to(g, shape) for g in gradient]
+
+    def bounds(
+        self,
+        low: Iterable[Values],
+        high: Iterable[Values],
+        others: Mapping[str, Bounds] | None = None,
+    ) -> Bounds:
+        """Interval arithmetic, which sees spikes and jumps that lie between sample points."""
+
+        def apply(step: Operation, arguments: list[Bounds]) -> Bounds:
+            ranges = [argument.range for argument in arguments]
+            axes = reduce(int.__or__, (argument.axes for argument in arguments))
+            broken = reduce(np.bitwise_or, (argument.broken for argument in arguments))
+            if step.breaks:
+                broken = broken | np.uint8(axes) * step.breaks(*ranges)
+            result = step.range(*ranges)
+            # What is constant on a box has no break in it, whatever it was made from.
+            return Bounds(
+                result, axes, broken * (result.low != result.high) if np.ndim(broken) else broken
+            )
+
+        smooth = np.uint8(0)
+        sides = [Range(*ends) for ends in zip(low, high, strict=True)]
+        variables = dict(others or {})
+        variables |= {AXES[k]: Bounds(side, 1 << k, smooth) for k, side in enumerate(sides)}
+        if "r" in self.variables:
+            nearest, farthest = zip(*map(FUNCTIONS["abs"].range, sides), strict=True)
+            radius, axes = Range(_length(nearest), _length(farthest)), 2 ** len(sides) - 1
+            variables["r"] = Bounds(radius, axes, np.uint8(axes) * (radius.low == 0))
+        return self.fold(lambda number: Bounds(Range(number, number), 0, smooth), variables, apply)

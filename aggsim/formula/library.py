@@ -1,0 +1,115 @@
+"""The functions beyond the elementary ones. A parameter may take the name of any of them."""
+
+import math
+
+import numpy as np
+
+from aggsim.formula import operations
+from aggsim.formula.operations import (
+    OPERATORS,
+    Operation,
+    Range,
+    Values,
+    flat,
+    holds_zero,
+    hull,
+    magnitude,
+    monotone,
+    product,
+    quotient,
+    special,
+    unbounded_where,
+    wave,
+)
+
+_gamma, _digamma = special("gamma"), special("digamma")
+_j0, _j1, _i0, _i1, _k0, _k1 = map(special, ("j0", "j1", "i0", "i1", "k0", "k1"))
+_MIN, _MAX = operations.FUNCTIONS["min"], operations.FUNCTIONS["max"]
+
+
+def _floor(a: Range) -> Range:
+    """Inside the box: a step on its side does not count."""
+    return Range(np.floor(a.low), np.maximum(np.ceil(a.high) - 1, np.floor(a.low)))
+
+
+def _ceiling(a: Range) -> Range:
+    return Range(np.minimum(np.floor(a.low) + 1, np.ceil(a.high)), np.ceil(a.high))
+
+
+def _holds_integer(a: Range) -> Values:
+    return np.not_equal(*_floor(a))
+
+
+def _remainder(a: Range, b: Range) -> Range:
+    times = _floor(quotient(a, b))
+    within, whole = OPERATORS["-"].range(a, product(times, b)), hull(0.0, *b)
+    return Range(*(np.where(np.equal(*times), *ends) for ends in zip(within, whole, strict=True)))
+
+
+def _gamma_range(a: Range) -> Range:
+    turns = np.where(_digamma(a.low) * _digamma(a.high) < 0, 0.0, np.nan)
+    pole = np.ceil(a.low) <= np.minimum(a.high, 0)
+    return unbounded_where(pole, hull(_gamma(a.low), _gamma(a.high), turns))
+
+
+def _sinc_slope(_: Values, a: Values) -> Values:
+    return -math.pi * np.sign(a) * special("spherical_jn", 1)(math.pi * np.abs(a))
+
+
+def _exceeds(a: Values, b: Values) -> Values:
+    return np.heaviside(a - b, 0.5)
+
+
+def _step_range(a: Range, at_zero: Range) -> Range:
+    ends = hull(np.heaviside(a.low, 1), np.heaviside(a.high, 0))
+    flat_at_zero = (a.low == 0) & (a.high == 0)
+    reached = (a.low <= 0) & (a.high >= 0) & ((at_zero.low < 0) | (at_zero.high > 1))
+    return hull(*ends, *(np.where(flat_at_zero | reached, end, np.nan) for end in at_zero))
+
+
+YIELDING = {
+    "pow": OPERATORS["^"],
+    "power": OPERATORS["^"],
+    "expm1": monotone(np.expm1, lambda f, a: np.exp(a)),
+    "log1p": monotone(np.log1p, lambda f, a: 1 / (1 + a), (-1, math.inf)),
+    "hypot": Operation(
+        np.hypot,
+        (lambda f, a, b: np.where(f > 0, a / f, 0), lambda f, a, b: np.where(f > 0, b / f, 0)),
+        lambda a, b: Range(*map(np.hypot, magnitude(a), magnitude(b))),
+        lambda a, b: (magnitude(a).low == 0) & (magnitude(b).low == 0),
+    ),
+    "heaviside": Operation(
+        np.heaviside,
+        (flat, lambda f, a, b: 1.0 * (a == 0)),
+        _step_range,
+        lambda a, b: holds_zero(a),
+    ),
+    "floor": Operation(np.floor, (flat,), _floor, _holds_integer),
+    "ceil": Operation(np.ceil, (flat,), _ceiling, _holds_integer),
+    "mod": Operation(
+        np.mod,
+        (lambda *_: 1.0, lambda f, a, b: -np.floor_divide(a, b)),
+        _remainder,
+        lambda a, b: _holds_integer(quotient(a, b)),
+    ),
+    "clip": Operation(
+        np.clip,
+        (
+            lambda f, a, low, high: _exceeds(a, low) * _exceeds(high, a),
+            lambda f, a, low, high: _exceeds(low, a) * _exceeds(high, low),
+            lambda f, a, low, high: _exceeds(np.maximum(a, low), high),
+        ),
+        lambda a, low, high: _MIN.range(_MAX.range(a, low), high),
+        lambda a, *ends: np.logical_or(*((a.low < e.high) & (e.low < a.high) for e in ends)),
+    ),
+    "sinc": wave(np.sinc, _sinc_slope, bend=math.pi**2 / 3),
+    "erfc": monotone(special("erfc"), lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)),
+    "gamma": Operation(_gamma, (lambda f, a: f * _digamma(a),), _gamma_range),
+    "j0": wave(_j0, lambda f, a: -_j1(a)),
+    "j1": wave(_j1, lambda f, a: np.where(a == 0, 0.5, _j0(a) - f / a)),
+    "i0": Operation(_i0, (lambda f, a: _i1(a),), lambda a: Range(*map(_i0, magnitude(a)))),
+    "i1": monotone(_i1, lambda f, a: np.where(a == 0, 0.5, _i0(a) - f / a)),
+    "k0": monotone(_k0, lambda f, a: -_k1(a), (0, math.inf)),
+    "k1": monotone(_k1, lambda f, a: -_k0(a) - f / a, (0, math.inf)),
+}
+FUNCTIONS = operations.FUNCTIONS | YIELDING

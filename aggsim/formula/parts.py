@@ -1,0 +1,157 @@
+"""Taking a formula apart: what depends on position alone, and what depends on time alone."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aggsim.formula.evaluation import AXES, Formula, Step
+from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Values, flat
+
+POSITION = frozenset((*AXES, "r"))
+_POSITION_AND_TIME = POSITION | {"t"}
+_ADDITIVE = [OPERATORS[name] for name in ("+", "-", "negative")]
+
+Program = tuple[Step, ...]
+
+
+def _blend(share: Values, inside: Values, outside: Values) -> Values:
+    # A branch may be undefined where it is not taken.
+    inside = np.where(np.isfinite(inside) | (share == 1), inside, outside)
+    outside = np.where(np.isfinite(outside) | (share == 0), outside, inside)
+    return share * inside + (1 - share) * outside
+
+
+# `where` for a test that holds in a share of a cell.
+BLEND = Operation(
+    _blend,
+    (flat, lambda f, share, a, b: share, lambda f, share, a, b: 1 - share),
+    FUNCTIONS["where"].range,
+)
+
+
+class Separated(NamedTuple):
+    """A formula in which variables stand for the parts that depend on position.
+
+    If it is linear in those parts, their means over a cell give its own mean exactly.
+    """
+
+    outer: Formula
+    parts: dict[str, Formula]
+    is_linear: bool
+
+
+class _Node(NamedTuple):
+    whole: Program
+    outer: Program
+    variables: frozenset[str]
+    is_linear: bool = True
+
+
+def by_coordinates(formula: Formula) -> Separated:
+    """Separate a formula as little as possible: its parts are the coordinates themselves."""
+    return Separated(formula, {n: Formula((n,)) for n in formula.variables & POSITION}, False)
+
+
+def separate(formula: Formula) -> Separated:
+    """Find the largest parts of a formula that hold a coordinate and no density.
+
+    A part holds t only where t cannot be taken out of it, as in `abs(x - t) < 1`.
+    """
+    names: dict[Program, str] = {}
+
+    def part(program: Program, variables: frozenset[str]) -> _Node:
+        return _Node(program, (names.setdefault(program, f"#{len(names)}"),), variables)
+
+    def apply(operation: Operation, nodes: list[_Node]) -> _Node:
+        whole = (*(step for node in nodes for step in node.whole), operation)
+        outer = (*(step for node in nodes for step in node.outer), operation)
+        variables = frozenset[str]().union(*(node.variables for node in nodes))
+        placed = [bool(node.variables & POSITION) for node in nodes]
+        if any(placed) and variables <= POSITION:
+            return part(whole, variables)
+        if all(node.is_linear for node in nodes) and _keeps_linearity(operation, placed):
+            return _Node(whole, outer, variables)
+        if variables <= _POSITION_AND_TIME:
+            return part(whole, variables)
+        first, last = nodes[0], nodes[-1]
+        if operation is OPERATORS["/"] and placed[1] and last.variables <= _POSITION_AND_TIME:
+            reciprocal = part((np.float64(1), *last.whole, operation), last.variables)
+            outer = (*first.outer, *reciprocal.outer, OPERATORS["*"])
+            return _Node(whole, outer, variables, not placed[0])
+        if operation is FUNCTIONS["where"] and placed[0] and first.variables <= _POSITION_AND_TIME:
+            is_test = any(first.whole[-1] is OPERATORS[name] for name in ("<", "<=", ">", ">="))
+            test = first.whole if is_test else (*first.whole, np.float64(0), OPERATORS["!="])
+            outer = (*part(test, first.variables).outer, *nodes[1].outer, *last.outer, BLEND)
+            return _Node(whole, outer, variables, not any(placed[1:]))
+        return _Node(whole, outer, variables, False)
+
+    leaves = {
+        name: part((name,), only) if name in POSITION else _Node((name,), (name,), only)
+        for name in sorted(formula.variables)
+        for only in [frozenset([name])]
+    }
+    root = formula.fold(lambda number: _Node((number,), (number,), frozenset()), leaves, apply)
+    outer = Formula(root.outer)
+    parts = {name: Formula(program) for program, name in names.items() if name in outer.variables}
+    return Separated(outer, parts, root.is_linear)
+
+
+def _keeps_linearity(operation: Operation, placed: list[bool]) -> bool:
+    """Tell whether an operation is linear in those of its arguments that depend on position."""
+    if not any(placed) or operation in _ADDITIVE:
+        return True
+    if operation is OPERATORS["*"]:
+        return not all(placed)
+    if operation is OPERATORS["/"]:
+        return not placed[1]
+    return operation is FUNCTIONS["where"] and not placed[0]
+
+
+def largest_parts(formula: Formula, variables: Collection[str]) -> list[Formula]:
+    """Return the largest parts of a formula that hold some of these variables and no other."""
+    found: list[Formula] = []
+
+    def is_part(node: _Node) -> bool:
+        return bool(node.variables) and node.variables <= set(variables)
+
+    def apply(operation: Operation, nodes: list[_Node]) -> _Node:
+        whole = (*(step for node in nodes for step in node.whole), operation)
+        joined = _Node(whole, (), frozenset[str]().union(*(node.variables for node in nodes)))
+        if not is_part(joined):
+            found.extend(Formula(node.whole) for node in nodes if is_part(node))
+        return joined
+
+    leaves = {name: _Node((name,), (), frozenset([name])) for name in formula.variables}
+    root = formula.fold(lambda number: _Node((number,), (), frozenset()), leaves, apply)
+    return [formula] if is_part(root) else found
+
+
+def breaking_variables(formula: Formula) -> set[str]:
+    """Return the variables on which a jump or a kink of the formula depends."""
+    found = set[str]()
+
+    def apply(operation: Operation, arguments: list[set[str]]) -> set[str]:
+        used = set[str]().union(*arguments)
+        found.update(used if operation.breaks else ())
+        return used
+
+    formula.fold(lambda _: set[str](), {name: {name} for name in formula.variables}, apply)
+    return found
+
+
+def effective_variables(formula: Formula) -> set[str]:
+    """Return the variables of a formula, but for those that a factor of 0 switches off."""
+
+    def apply(step: Operation, arguments: list[Any]) -> Any:
+        names = [one for one in arguments if isinstance(one, set)]
+        if not names:
+            return step.value(*arguments)
+        zero = [not isinstance(one, set) and one == 0 for one in arguments]
+        if (step.value is np.multiply and any(zero)) or (step.value is np.divide and zero[0]):
+            return np.float64(0)
+        return set().union(*names)
+
+    alone: dict[str, Any] = {name: {name} for name in formula.variables}
+    found = formula.fold(lambda number: number, alone, apply)
+    return found if isinstance(found, set) else set()

@@ -1,0 +1,68 @@
+"""Formulas that turn fields into a number, by integral(...) and maximum(...)."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from aggsim.formula.evaluation import Formula
+from aggsim.formula.parser import Parser
+from aggsim.formula.tokens import FormulaError, tokenize
+
+INTEGRAL, MAXIMUM = "integral", "maximum"
+
+
+class Reduction(NamedTuple):
+    kind: str
+    field: Formula
+
+
+class Reduced(NamedTuple):
+    formula: Formula
+    # By the variables that stand for them. Each may use those before it.
+    reductions: dict[str, Reduction]
+
+
+def parse_reduced(
+    text: str, parameters: Mapping[str, float], fields: Sequence[str], numbers: Sequence[str]
+) -> Reduced:
+    """`fields` vary in space, and so may stand only inside a reduction."""
+    parser = _ReducingParser(text, parameters, [*fields, *numbers])
+    formula = parser.formula()
+    if loose := [name for name in fields if name in formula.variables]:
+        raise FormulaError(f"{loose[0]} varies in space; put it in integral(...) or maximum(...)")
+    return Reduced(formula, parser.reductions)
+
+
+class _ReducingParser(Parser):
+    def __init__(self, text: str, parameters: Mapping[str, float], variables: list[str]) -> None:
+        super().__init__(tokenize(text), parameters, variables)
+        self.reductions: dict[str, Reduction] = {}
+
+    def _name(self, name: str, depth: int) -> None:
+        kind, is_call = name.lower(), self._peek().text == "("
+        if name in self._parameters:
+            if kind == INTEGRAL and is_call:
+                raise FormulaError(f"the parameter {name} hides the function; rename it")
+        elif is_call and kind in (INTEGRAL, MAXIMUM) and self._has_one_argument():
+            return self._reduce(kind, depth)
+        elif kind == INTEGRAL and name not in self._variables:
+            raise FormulaError("integral takes one argument, and covers the whole domain")
+        elif is_call and kind in ("max", "min", "minimum") and self._has_one_argument():
+            raise FormulaError("the extremes over the domain are maximum(f) and -maximum(-f)")
+        return super()._name(name, depth)
+
+    def _has_one_argument(self) -> bool:
+        level = 0
+        for token in self._tokens[self._at :]:
+            level += (token.text == "(") - (token.text == ")")
+            if level == 0 or (level == 1 and token.text == ","):
+                return level == 0
+        return True
+
+    def _reduce(self, kind: str, depth: int) -> None:
+        start = len(self._program)
+        self._expect("(")
+        self._expression(0, depth)
+        self._expect(")")
+        variable = f"#{len(self.reductions)}"
+        self.reductions[variable] = Reduction(kind, Formula(tuple(self._program[start:])))
+        self._program[start:] = [variable]

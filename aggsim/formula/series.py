@@ -1,0 +1,123 @@
+"""Arithmetic on series in real powers of r, for r just above 0."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.formula.library import FUNCTIONS
+from aggsim.formula.operations import OPERATORS, Operation, Values, special
+
+TERMS = 14
+# SciPy's Bessel functions of fixed order take no complex numbers.
+_COMPLEX = {FUNCTIONS[f"{kind}{n}"]: special(f"{kind}v", n) for kind in "jik" for n in (0, 1)}
+_CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
+
+
+class NoSeries(ArithmeticError):
+    """As for log(r), or where a formula branches."""
+
+
+class Series(NamedTuple):
+    terms: dict[float, float]  # coefficients by rising power
+    order: float = math.inf  # the power from which terms are missing
+
+    @property
+    def lead(self) -> float:
+        return next(iter(self.terms), self.order)
+
+    def at(self, r: Values) -> Values:
+        return sum((c * r**power for power, c in reversed(self.terms.items())), 0 * r)
+
+    def derivative(self) -> "Series":
+        return Series({p - 1: p * c for p, c in self.terms.items() if p}, self.order - 1)
+
+
+def monomial(coefficient: float, power: float = 0.0) -> Series:
+    return Series({power: coefficient} if coefficient else {})
+
+
+def _collect(terms: Iterable[tuple[float, float]], order: float) -> Series:
+    """Terms that cancel to round-off are dropped."""
+    groups: dict[float, list[float]] = {}
+    for power, coefficient in terms:
+        if power < order - 1e-9:
+            groups.setdefault(round(power, 12), []).append(coefficient)
+    kept = sorted((p, sum(c)) for p, c in groups.items() if abs(sum(c)) > 1e-13 * max(map(abs, c)))
+    return Series(dict(kept[:TERMS]), kept[TERMS][0] if len(kept) > TERMS else order)
+
+
+def _add(a: Series, b: Series) -> Series:
+    return _collect([*a.terms.items(), *b.terms.items()], min(a.order, b.order))
+
+
+def _multiply(a: Series, b: Series) -> Series:
+    terms = ((p + q, c * d) for p, c in a.terms.items() for q, d in b.terms.items())
+    return _collect(terms, min(a.order + b.lead, b.order + a.lead))
+
+
+def _compose(coefficients: list[float], small: Series) -> Series:
+    total = Series({}, 0.0)
+    for coefficient in reversed(coefficients):
+        total = _add(_multiply(total, small), monomial(coefficient))
+    return total
+
+
+def _power(a: Series, exponent: float) -> Series:
+    if not a.terms and a.order == math.inf and exponent > 0:
+        return a
+    if not a.terms or (a.terms[a.lead] < 0 and exponent % 1):
+        raise NoSeries
+    first = a.terms[a.lead]
+    rest = {p - a.lead: c / first for p, c in a.terms.items() if p != a.lead}
+    binomials = [1.0]
+    for k in range(TERMS):
+        binomials.append(binomials[-1] * (exponent - k) / (k + 1))
+    factor = _compose(binomials, Series(rest, a.order - a.lead))
+    return _multiply(monomial(first**exponent, a.lead * exponent), factor)
+
+
+def _analytic(function: Callable[..., Values], a: Series) -> Series:
+    """Taylor coefficients come from Cauchy's integral, on the first circle where they decay."""
+    if a.lead < 0 or a.order <= 0:
+        raise NoSeries
+    centre = a.terms.get(0, 0.0)
+    for radius in (1.0, 0.25, abs(centre) / 4):
+        modes = np.fft.fft(function(centre + radius * _CIRCLE)) / len(_CIRCLE)
+        noise = 2e-15 * np.abs(modes).max()
+        if radius and np.abs(modes[-16:]).max() < noise:
+            taylor = np.where(np.abs(modes) > noise, modes.real, 0)[: TERMS + 1]
+            taylor /= radius ** np.arange(TERMS + 1)
+            taylor[0] = np.real(function(centre))
+            rest = {p: c for p, c in a.terms.items() if p}
+            return _compose(taylor.tolist(), Series(rest, a.order))
+    raise NoSeries
+
+
+def apply(operation: Operation, arguments: list[Series]) -> Series:
+    """Raises ArithmeticError if the result has no series."""
+    a, b = arguments[0], arguments[-1]
+    if operation is OPERATORS["+"]:
+        return _add(a, b)
+    if operation is OPERATORS["-"]:
+        return _add(a, _multiply(monomial(-1.0), b))
+    if operation is OPERATORS["negative"]:
+        return _multiply(monomial(-1.0), a)
+    if operation is OPERATORS["*"]:
+        return _multiply(a, b)
+    if operation is OPERATORS["/"]:
+        return _multiply(a, _power(b, -1))
+    if operation is OPERATORS["^"]:
+        if b.terms.keys() <= {0}:
+            return _power(a, b.terms.get(0, 0.0))
+        return _analytic(np.exp, _multiply(b, _analytic(np.log, a)))
+    if operation is FUNCTIONS["sqrt"]:
+        return _power(a, 0.5)
+    if operation is FUNCTIONS["hypot"]:
+        return _power(_add(_multiply(a, a), _multiply(b, b)), 0.5)
+    if operation is FUNCTIONS["abs"]:
+        return _multiply(monomial(math.copysign(1, a.terms.get(a.lead, 0))), a)
+    if len(arguments) == 1 and not operation.breaks:
+        return _analytic(_COMPLEX.get(operation, operation.value), a)
+    raise NoSeries

@@ -1,0 +1,6 @@
+"""Names that every layer must agree on."""
+
+Key = tuple[str | int, ...]  # the path to a value in an experiment, such as ("grid", "cells")
+
+TOTAL = "rho"  # the sum of the densities, and the name of a lone species
+POTENTIAL = "potential"  # the key of W, under which the names of species may stand

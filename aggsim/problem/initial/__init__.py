@@ -1,0 +1,1 @@
+"""The initial densities, from formulas, shapes, files and noise."""

@@ -1,0 +1,180 @@
+"""The initial density: the terms' cell masses, weighted and scaled to the total mass."""
+
+from pathlib import Path
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.config.sections import GIVEN, Term
+from aggsim.config.species import Species
+from aggsim.datafiles.cell_values import unpack
+from aggsim.datafiles.header import NUMBER
+from aggsim.engine.normal_form import (
+    Reaction,
+)
+from aggsim.equation.quadrature import BadDensity, cell_masses
+from aggsim.errors import InputError
+from aggsim.formula import Formula
+from aggsim.grid import Array, Grid, describe_point
+from aggsim.names import Key
+from aggsim.problem.initial import shapes
+from aggsim.problem.initial.files import DataFile, from_cell_means, holds_points, read_data_file
+from aggsim.problem.initial.noise import with_noise
+
+# Losing more of a term than this to the walls is worth a warning.
+NOTABLE_CUT = 0.01
+
+
+def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]:
+    """Those of the species, and their masses."""
+    rho, masses = np.zeros((len(spec.species), *grid.shape)), []
+    for own, species in zip(rho, spec.species, strict=True):
+        mass, is_given = species.keys.mass, species.keys.mass == GIVEN
+        _warn_of_summed_list(spec, species)
+        for index, share in enumerate(term_masses(spec, species)):
+            if share > 0:
+                own += (_as_written if is_given else _scaled)(spec, species, index, grid, share)
+        if species.keys.noise and own.any():
+            own[...] = with_noise(spec, species, own, grid)
+            own *= mass / (own.sum() * grid.volume) if isinstance(mass, float) else 1
+        masses.append(mass if isinstance(mass, float) else float(own.sum()) * grid.volume)
+    if not (any(masses) or spec.has(Reaction)):
+        raise spec.error(spec.species[0].key("initial"), "there is no mass, and no reaction")
+    return rho, tuple(masses)
+
+
+def _warn_of_summed_list(spec: Spec, species: Species) -> None:
+    """Nobody writes one constant as three, so they were meant as a value for each cell."""
+    key = species.key("initial")
+    plain = [
+        term
+        for index, term in enumerate(species.initial_terms)
+        if NUMBER.fullmatch(term.formula or "") and spec.term_key(species, index) == (*key, index)
+    ]
+    if len(plain) > 2:
+        cause = f"its {len(plain)} numbers are constant terms, and are added up"
+        advice = "for a value in each cell, write `initial: [{values: [...]}]`"
+        spec.warn("summed-list", key, f"{cause}; {advice}")
+
+
+def term_masses(spec: Spec, species: Species) -> Array:
+    """With `mass: given`, the weights as they are."""
+    weights, mass = np.array([term.weight for term in species.initial_terms]), species.keys.mass
+    if not isinstance(mass, float) or mass == 0:
+        return weights if mass else np.zeros_like(weights)
+    if not weights.any():
+        raise spec.error(species.key("initial"), "every weight is 0, so there is no mass")
+    weights /= weights.max()
+    return np.asarray(mass * weights / float(weights.sum()))
+
+
+def _scaled(spec: Spec, species: Species, index: int, grid: Grid, mass: float) -> Array:
+    data = _term_file(spec, species, index)
+    if data and data.listed_on == grid and abs(data.mass / mass - 1) < 1e-12:
+        return data.values  # an export, which scaling would only change by round-off
+    return term_shares(spec, species, index, grid, data) * (mass / grid.volume)
+
+
+def _as_written(spec: Spec, species: Species, index: int, grid: Grid, weight: float) -> Array:
+    """A formula or a file times its weight; a shape with its weight for a mass."""
+    term, key = species.initial_terms[index], spec.term_key(species, index)
+    if term.formula is not None:
+        masses = _formula_masses(spec, key, spec.formula(key, term.formula), grid)
+    elif (data := _term_file(spec, species, index)) and data.mass == 0:
+        masses = np.zeros(grid.shape)
+    elif data and term.values is not None and data.listed_on == grid:
+        return data.values * weight  # without the round-off of going through masses
+    else:
+        masses = _inside_shares(spec, key, term, grid, data, "") * (data.mass if data else 1)
+    return masses * (weight / grid.volume)
+
+
+def _term_file(spec: Spec, species: Species, index: int) -> DataFile | None:
+    """Return the term's file or its cell means, unscaled, if it has either."""
+    term = species.initial_terms[index]
+    try:
+        with np.errstate(all="ignore"), spec.listening():
+            if term.values is not None:
+                # Beside a tolerance the grid is aggsim's choice, so the user cannot fit it.
+                must_fit = spec.keys.tolerance is None
+                return from_cell_means(unpack(term.values), spec.grid, term.axes, must_fit)
+            if term.file is None:
+                return None
+            return read_data_file(Path(term.file), spec.grid, species.name, term.picks)
+    except InputError as error:
+        raise spec.error(spec.term_key(species, index), str(error)) from None
+
+
+def term_shares(
+    spec: Spec, species: Species, index: int, grid: Grid, data: DataFile | None = None
+) -> Array:
+    """How one term is shared between the cells; the sum is 1. `data` is its file, if read."""
+    term, key = species.initial_terms[index], spec.term_key(species, index)
+    if term.formula is not None:
+        return formula_shares(spec, key, spec.formula(key, term.formula), grid)
+    data = data or _term_file(spec, species, index)
+    shares = _inside_shares(spec, key, term, grid, data, "; the rest is scaled up")
+    return shares / float(shares.sum())
+
+
+def _inside_shares(
+    spec: Spec, key: Key, term: Term, grid: Grid, data: DataFile | None, if_cut: str
+) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            shares = data.shares(grid) if data else _shares(term, grid)
+    except InputError as error:
+        raise spec.error(key, str(error)) from None
+    inside = float(shares.sum())
+    if not inside > 0:
+        cause = "it has no mass in the domain: it is outside, or far too small or wide"
+        raise spec.error(key, cause)
+    if inside < 1 - NOTABLE_CUT:
+        spec.warn("cut-off", key, f"{1 - inside:.0%} of it lies outside the domain{if_cut}")
+    return shares
+
+
+def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array] | None:
+    """Positions and shares, if the term is made of point masses."""
+    term = species.initial_terms[index]
+    is_points = holds_points(term.file, spec.grid, species.name, term.picks)
+    data = _term_file(spec, species, index) if is_points else None
+    if data and data.points is not None:
+        return data.points, data.fractions
+    return (np.array([term.dirac]), np.ones(1)) if term.dirac else None
+
+
+def _formula_masses(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
+    try:
+        masses = cell_masses(formula, grid, expect_smooth=spec.keys.order == 4)
+    except BadDensity as error:
+        raise spec.error(key, str(error)) from None
+    if not np.isfinite(masses).all():
+        raise spec.error(key, "its mass is not finite")
+    return masses
+
+
+def formula_shares(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
+    masses = _formula_masses(spec, key, formula, grid)
+    if not masses.any():
+        raise spec.error(key, "it is 0 on the whole domain, so there is no mass")
+    masses /= masses.max()
+    return masses / float(masses.sum())
+
+
+def _shares(term: Term, grid: Grid) -> Array:
+    if term.box is not None:
+        return shapes.box_shares(grid, term.box)
+    if term.gaussian is not None:
+        return shapes.gaussian_shares(
+            grid, _inside(term.gaussian.center, grid), term.gaussian.sigma
+        )
+    if term.ball is not None:
+        return shapes.ball_shares(grid, _inside(term.ball.center, grid), term.ball.radius)
+    return grid.deposit(np.array([_inside(term.dirac or [], grid)]), np.ones(1))
+
+
+def _inside(point: list[float], grid: Grid) -> list[float]:
+    if len(grid.outside(np.array([point]))):
+        raise InputError(f"{describe_point(point)} is outside the domain")
+    return point

@@ -1,0 +1,191 @@
+"""Initial data from files: point masses or a density, as written."""
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.datafiles import lattice
+from aggsim.datafiles.array_data import open_arrays, read_array_data
+from aggsim.datafiles.arrays import ARRAY_SUFFIXES
+from aggsim.datafiles.columns import Columns
+from aggsim.datafiles.header import canonical
+from aggsim.datafiles.picks import NO_PICKS, UNIT, Picks, at_time, reading
+from aggsim.datafiles.text_data import TEXT_SUFFIXES, open_table, read_text_data
+from aggsim.distances.regrid import integrate_samples, regrid
+from aggsim.errors import InputError, listening
+from aggsim.grid import Array, Grid, describe_point
+from aggsim.names import TOTAL
+
+# A value this far below 0, as a share of the largest, is a 0 with round-off.
+ROUND_OFF = 1e-12
+
+
+class DataFile(NamedTuple):
+    """Point masses or a density as a file has them, and how to put them on any grid."""
+
+    values: Array  # weights or densities
+    unit: float  # the mass that a value of 1 stands for
+    spread: Callable[[Array, Grid], Array]  # values to cell masses, in that unit
+    points: Array | None = None  # one to a row
+    listed_on: Grid | None = None  # the grid whose cells the file lists by their coordinates
+
+    @property
+    def mass(self) -> float:
+        """Of the whole file, with what lies outside the domain."""
+        return float(self.values.sum()) * self.unit
+
+    @property
+    def fractions(self) -> Array:
+        values = self.values / self.values.max()
+        return np.asarray(values / float(values.sum()))
+
+    def masses(self, grid: Grid) -> Array:
+        """In each cell, unscaled."""
+        return self.spread(self.values, grid) * self.unit
+
+    def shares(self, grid: Grid) -> Array:
+        """Of the file's mass in each cell."""
+        return self.spread(self.fractions, grid)
+
+
+def holds_points(
+    file: str | Path | None, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS
+) -> bool:
+    """Whether a file is read as point masses. A faulty one is not; its fault is reported later."""
+    if file is None or Path(file).suffix.lower() not in TEXT_SUFFIXES + ARRAY_SUFFIXES:
+        return False
+    with contextlib.suppress(InputError), listening(lambda _: None), np.errstate(all="ignore"):
+        return read_data_file(Path(file), grid, species, picks).points is not None
+    return False
+
+
+def read_data_file(
+    path: Path, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS
+) -> DataFile:
+    """Read a species' initial data. An array without coordinates must fit `grid`."""
+    suffix = path.suffix.lower()
+    with reading(path):
+        if suffix in (".h5", ".hdf5"):
+            return _from_result(path, grid, species, picks)
+        if suffix in TEXT_SUFFIXES:
+            table = open_table(path, grid.dimension)
+            own = _own_density(path, table.titles() if table.header else [], species, picks)
+            data = read_text_data(path, table, grid, own or picks)
+            del table  # its text is as large as the file
+        elif suffix in ARRAY_SUFFIXES:
+            file = open_arrays(path, picks)
+            if own := _own_density(path, [one.last_name for one in file.large], species, picks):
+                file = open_arrays(path, own)
+            data = read_array_data(path, file, grid, own or picks)
+        else:
+            endings = ", ".join(TEXT_SUFFIXES + ARRAY_SUFFIXES)
+            advice = "; a pickle is never loaded" * (suffix in (".pkl", ".pickle"))
+            raise InputError(f"the name must end in {endings} or .h5{advice}")
+        if own and not (data["rho"] if isinstance(data, dict) else data).any():
+            return _nothing(grid)
+        if isinstance(data, dict):
+            return _from_columns(data, grid)
+        return _cell_averages(_checked(data), grid)
+
+
+def from_cell_means(values: Array, grid: Grid, axes: str | None, must_fit: bool) -> DataFile:
+    """Take the key `values`. Unless they must fit the grid, any cells that fill the domain do."""
+    axes = (axes or "xyz"[: grid.dimension][::-1]).replace("t", "")
+    if not must_fit and values.ndim == grid.dimension and values.size:
+        cells = tuple(values.shape[axes.index(axis)] for axis in sorted(axes))
+        grid = dataclasses.replace(grid, cells=cells)
+    shape = tuple(grid.cells["xyz".index(axis)] for axis in axes)
+    if values.shape != shape:
+        cause = f"its shape is {values.shape}, but the grid's ({', '.join(axes)}) is {shape}"
+        if values.shape == shape[::-1]:
+            cause += f"; if it is indexed ({', '.join(axes[::-1])}), say `axes: {axes[::-1]}`"
+        raise InputError(cause)
+    rho = np.ascontiguousarray(values.transpose(np.argsort(list(axes))[::-1]))
+    return _cell_averages(_checked(rho) if rho.any() else rho, grid)._replace(listed_on=grid)
+
+
+def _from_result(path: Path, grid: Grid, species: str, picks: Picks) -> DataFile:
+    from aggsim.storage.reader import open_result
+
+    result = open_result(path)
+    if result.grid.dimension != grid.dimension:
+        raise InputError(f"{path} is {result.grid.dimension}D, but the domain is {grid.dimension}D")
+    if picks.axes or picks.columns.keys() - {"rho"}:
+        raise InputError("a result names its own axes; only `time` and columns.rho apply to it")
+    names = result.species_names
+    if choice := picks.columns.get("rho"):
+        species = choice if choice in names else choice.removeprefix("rho_")
+    if (names or choice) and species not in (*names, TOTAL):
+        raise InputError(f"{path} has no species {species}, only {', '.join(names or [TOTAL])}")
+    index = -1 if picks.time is None else int(at_time(result.t, picks.time).argmax())
+    rho = result.snapshot(index, species if names else TOTAL)
+    return _cell_averages(_checked(rho), result.grid) if rho.any() else _nothing(grid)
+
+
+def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> Picks | None:
+    """Return picks for a species' own density, if the file has some named rho_NAME."""
+    names = [UNIT.sub("", title) for title in titles]
+    names = [re.sub(f"(?i)^(rho)[ -](?={re.escape(species)}$)", r"\1_", name) for name in names]
+    found = [name[4:] for name in names if name.lower().startswith("rho_")]
+    if species == TOTAL or not found or not picks.left_open(["rho"]):
+        return None
+    if "weight" in map(canonical, names):
+        return None
+    own = [name for name in found if name == species] or [
+        name for name in found if name.lower() == species.lower()
+    ]
+    if len(own) != 1:
+        cause = f"{path} needs one rho_{species}; its species are {', '.join(found)}"
+        raise InputError(f"{cause}. `columns` picks any other as rho")
+    pairs = zip(titles, names, strict=True)
+    title = next(title for title, name in pairs if name[:4].lower() + name[4:] == f"rho_{own[0]}")
+    return picks._replace(columns={**picks.columns, "rho": title})
+
+
+def _nothing(grid: Grid) -> DataFile:
+    """A species may have died out."""
+    return _cell_averages(np.zeros(grid.shape), grid)
+
+
+def _from_columns(columns: Columns, grid: Grid) -> DataFile:
+    """The columns are taken out of the mapping, so that a large file is not held twice."""
+    points = np.column_stack([columns.pop(name) for name in "xyz"[: grid.dimension]])
+    if "rho" not in columns:
+        if len(outside := grid.outside(points)):
+            raise InputError(f"the point {describe_point(outside[0])} is outside the domain")
+        given = columns.pop("weight") if "weight" in columns else np.ones(len(points))
+        weights = _checked(given, points, "weight")
+        return DataFile(weights, 1.0, lambda values, on: on.deposit(points, values), points)
+    if "weight" in columns:
+        cause = "it has both weight, for points, and rho, for a density; pick one with `columns`"
+        raise InputError(cause)
+    nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), points, "density"))
+    if source := lattice.cells_around(nodes, grid):
+        return _cell_averages(rho, source)._replace(listed_on=source)
+    nodes, rho, extent = lattice.reach_sides(nodes, rho, grid)
+    unit = float(integrate_samples(rho, nodes, extent).sum() / rho.sum())
+    return DataFile(rho, unit, lambda values, on: integrate_samples(values, nodes, on.edges) / unit)
+
+
+def _cell_averages(rho: Array, source: Grid) -> DataFile:
+    def spread(values: Array, target: Grid) -> Array:
+        return regrid(values, source, target) * (target.volume / source.volume)
+
+    return DataFile(rho, source.volume, spread)
+
+
+def _checked(values: Array, points: Array | None = None, what: str = "value") -> Array:
+    negative = values < -ROUND_OFF * max(values.max(), 0)
+    for fault, wrong in (("not finite", ~np.isfinite(values)), ("negative", negative)):
+        if wrong.any():
+            index = np.argwhere(wrong)[0].tolist()
+            place = index if points is None else describe_point(points[index[0]])
+            raise InputError(f"the {what} at {place} is {fault}")
+    if not values.any():
+        raise InputError("it holds no mass")
+    return np.maximum(values, 0)

@@ -1,0 +1,57 @@
+"""A smooth random field that is the same on every grid."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.config.checked import Spec
+from aggsim.config.species import Species
+from aggsim.grid import Array, Grid
+
+MOST_WAVES = {1: 1000, 2: 128, 3: 24}  # along an axis
+
+
+def with_noise(spec: Spec, species: Species, rho: Array, grid: Grid) -> Array:
+    """Cell means of ρ × (1 + amplitude × the field)."""
+    noise = species.keys.noise
+    if noise is None or noise.amplitude == 0:
+        return rho
+    scale, most = noise.scale or 0.0, MOST_WAVES[grid.dimension]
+    if not 1 <= max(grid.lengths) / scale * (1 + 1e-12) < most + 1:
+        longest = max(grid.lengths)
+        cause = f"it must lie between {longest / most:.3g} and the domain's length, {longest:.6g}"
+        raise spec.error((*species.key("noise"), "scale"), cause)
+    field = _field(grid, scale, [noise.seed, zlib.crc32(species.name.encode())])
+    change = rho * field
+    for axis in range(rho.ndim):
+        # The mean of a product. Limiting the slope keeps empty cells empty.
+        slope = np.gradient(rho, axis=axis).clip(-2 * rho, 2 * rho)
+        change += slope * np.gradient(field, axis=axis) / 12
+    return np.asarray(np.maximum(rho + noise.amplitude * change, 0))
+
+
+def _field(grid: Grid, scale: float, seed: list[int]) -> Array:
+    """Cell means of all waves that fit the box and are `scale` or longer. It lies within ±1."""
+    counts = [math.floor(length / scale * (1 + 1e-12)) for length in grid.lengths[::-1]]
+    waves = [np.arange(-count, count + 1) for count in counts]
+    per_length = np.ix_(*(k / length for k, length in zip(waves, grid.lengths[::-1], strict=True)))
+    frequency = np.sqrt(sum(part**2 for part in per_length))
+    # The legacy generator's stream is frozen, so a seed means the same in every NumPy.
+    real, imaginary = np.random.RandomState(seed).standard_normal((2, *frequency.shape))
+    modes = (real + 1j * imaginary) * ((frequency > 0) & (frequency * scale <= 1 + 1e-12))
+    fine = [max(1, 6 * count) for count in counts]
+    field = _cell_means(modes, waves, grid.shape) / np.abs(_cell_means(modes, waves, fine)).max()
+    return np.asarray(field.clip(-1, 1))
+
+
+def _cell_means(modes: NDArray[Any], waves: list[NDArray[Any]], shape: Sequence[int]) -> Array:
+    for axis, (k, n) in enumerate(zip(waves, shape, strict=True)):
+        folded = np.zeros((n, *np.moveaxis(modes, axis, 0).shape[1:]), complex)
+        factor = np.sinc(k / n) * np.exp(1j * np.pi * k / n)
+        np.add.at(folded, k % n, np.einsum("k,k...->k...", factor, np.moveaxis(modes, axis, 0)))
+        modes = np.moveaxis(np.fft.ifft(folded, axis=0, norm="forward"), 0, axis)
+    return modes.real

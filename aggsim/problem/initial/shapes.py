@@ -1,0 +1,87 @@
+"""The share of a Gaussian, a box or a ball that lies in each cell.
+
+On a periodic domain a shape wraps around; behind a wall it is cut off.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from aggsim.equation.quadrature import gauss_rule
+from aggsim.grid import Array, Grid, mesh
+
+_tail = np.vectorize(math.erfc, otypes=[float])
+
+
+def _images(grid: Grid, axis: int, reach: float) -> Array:
+    """The edges along an axis, one row for each period that the shape may reach into."""
+    length = grid.lengths[axis]
+    periods = math.ceil(min(reach / length, 30)) if grid.wraps[axis] else 0
+    return grid.edges[axis] + length * np.arange(-periods, periods + 1)[:, None]
+
+
+def gaussian_shares(grid: Grid, center: Sequence[float], sigma: Sequence[float]) -> Array:
+    factors = []
+    for axis, (mean, width) in enumerate(zip(center, sigma, strict=True)):
+        if grid.wraps[axis]:
+            width = min(width, 2 * grid.lengths[axis])  # already flat to round-off
+        z = (_images(grid, axis, 9 * width) - mean) / (width * math.sqrt(2))
+        # Each side comes from its own tail, where the digits are.
+        sides = np.diff(_tail(-np.minimum(z, 0))) - np.diff(_tail(np.maximum(z, 0)))
+        factors.append(sides.sum(axis=0) / 2)
+    return reduce(np.multiply, mesh(factors))
+
+
+def box_shares(grid: Grid, box: Sequence[Sequence[float]]) -> Array:
+    factors = []
+    for axis, (low, high) in enumerate(box):
+        overlap = np.diff(_images(grid, axis, high - low).clip(low, high)).sum(axis=0)
+        overlap[overlap < 1e-12 * overlap.max()] = 0  # a side that is a face, up to round-off
+        factors.append(overlap / (high - low))
+    return reduce(np.multiply, mesh(factors))
+
+
+def ball_shares(grid: Grid, center: Sequence[float], radius: float) -> Array:
+    if grid.dimension == 1:
+        return box_shares(grid, [[center[0] - radius, center[0] + radius]])
+    shares = np.zeros(grid.shape)
+    images = [_images(grid, k, min(radius, 2 * length)) for k, length in enumerate(grid.lengths)]
+    for edges in itertools.product(*images):
+        scaled = [((e - c) / radius).clip(-1, 1) for e, c in zip(edges, center, strict=True)]
+        met = [np.flatnonzero(np.diff(axis)) for axis in scaled]
+        if all(map(len, met)):
+            near = [axis[at[0] : at[-1] + 2] for axis, at in zip(scaled, met, strict=True)]
+            shares[np.ix_(*met[::-1])] += _unit_ball_shares(near)
+    return shares
+
+
+def _unit_ball_shares(edges: list[Array]) -> Array:
+    if len(edges) == 2:
+        shares = _disk_areas(edges[0], edges[1], 1.0) / math.pi
+    else:
+        shares = np.array([_layer(edges, *ends) for ends in itertools.pairwise(edges[2])])
+    nearest = mesh([np.clip(0, axis[:-1], axis[1:]) for axis in edges])
+    return np.where(sum(part**2 for part in nearest) < 1, np.maximum(shares, 0), 0)
+
+
+def _layer(edges: list[Array], bottom: float, top: float) -> Array:
+    nodes, weights = gauss_rule(12 + int(100 * (top - bottom)))
+    radii = np.sqrt(1 - (bottom + (top - bottom) * nodes) ** 2).clip(1e-100)
+    disks = (w * _disk_areas(edges[0], edges[1], r) for r, w in zip(radii, weights, strict=True))
+    return np.asarray(reduce(np.add, disks) * (top - bottom) / (4 / 3 * math.pi))
+
+
+def _disk_areas(x_edges: Array, y_edges: Array, radius: float) -> Array:
+    """Differences of the signed area that the unit disk shares with [0, x] × [0, y]."""
+
+    def under_arc(x: Array) -> Array:
+        return (x * np.sqrt(1 - x * x) + np.arcsin(x)) / 2
+
+    x, y = mesh([np.minimum(np.abs(edges) / radius, 1) for edges in (x_edges, y_edges)])
+    crossing = np.sqrt(1 - y * y)
+    area = np.where(x <= crossing, x * y, crossing * y + under_arc(x) - under_arc(crossing))
+    area *= radius**2 * np.outer(np.sign(y_edges), np.sign(x_edges))
+    return np.diff(np.diff(area, axis=0), axis=1)

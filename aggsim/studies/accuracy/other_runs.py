@@ -1,0 +1,139 @@
+"""Running an experiment again on other grids, for the estimate of its error."""
+
+import itertools
+import math
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.config.stored import SCHEME_KEYS
+from aggsim.engine.normal_form import (
+    Diffusion,
+    Interaction,
+    Mobility,
+    Pressure,
+    Velocity,
+)
+from aggsim.equation.kernels.potential import load_potentials
+from aggsim.equation.roughness import roughness_of_potential
+from aggsim.errors import AggsimError, RunError
+from aggsim.grid import Grid
+from aggsim.problem.measures import Measures
+from aggsim.simulation import Progress, Simulation
+from aggsim.storage.result import Result
+from aggsim.studies.accuracy.three_grids import (
+    Estimate,
+    Solution,
+    estimate_error,
+    other_grids,
+    scaled,
+)
+from aggsim.studies.accuracy.verdict import is_in_doubt
+
+# A finer grid settles a doubt if it takes at most so many unknowns times steps: a few seconds.
+CHEAP_WORK = 2e6
+# What a step costs beside its cells, in unknowns.
+STEP_WORK = 500
+
+
+def estimate(
+    spec: Spec,
+    result: Result,
+    threads: int | None,
+    progress: Progress | None,
+    others: list[Solution] | None = None,
+) -> tuple[Estimate, list[Solution]] | None:
+    """Return the estimate, with this solution and two others. `others` are two at hand already.
+
+    Coarser grids may be too coarse to say anything of this one. A finer one then does, if it is
+    cheap. Under a tolerance the search goes on to finer grids anyway.
+    """
+    own, initial = _measured(spec, result), result.densities(0)
+    again, may_collapse = _Again(spec, result, threads, progress), _may_collapse(spec, own)
+    try:
+        others = others or [again.on(grid) for grid in other_grids(own.grid)]
+        found = estimate_error(own, others, initial, may_collapse)
+        is_open = spec.keys.tolerance is None and others[0].grid.size < own.grid.size
+        if is_open and is_in_doubt(found) and (finer := _cheap_finer_grid(result)):
+            others = [again.on(finer), others[0]]
+            found = estimate_error(own, others, initial, may_collapse)
+        reported = map(result.history_row(-1).get, spec.measures)
+        errors = tuple(
+            None if error is None else error + abs(float(value or 0) - better)
+            for error, value, better in zip(
+                found.measure_errors, reported, own.measures, strict=True
+            )
+        )
+        return found._replace(measure_errors=errors), [own, *others]
+    except (AggsimError, MemoryError) as error:
+        cause = str(error).removeprefix(spec.document.name).lstrip(",: ") or "the memory ran out"
+        spec.warn(
+            "no-estimate",
+            (),
+            f"there is no error estimate, as a run on another grid failed: {cause}",
+        )
+        return None
+
+
+def _measured(spec: Spec, result: Result) -> Solution:
+    found = Solution.of(result)
+    measures = Measures(spec, result.grid).between_centres(found.rho, result.t[-1], found.order)
+    return found._replace(measures=tuple(measures))
+
+
+class _Again:
+    """The experiment as it was run, with no output but its end."""
+
+    def __init__(
+        self, spec: Spec, result: Result, threads: int | None, progress: Progress | None
+    ) -> None:
+        self._spec, self._result, self._threads, self._progress = spec, result, threads, progress
+        self._end, self._hand_over = float(result.t[-1]), _time_of_hand_over(result)
+        changes = {name: result.spec[name] for name in ("scheme", *SCHEME_KEYS)}
+        changes |= {"final_time": self._end, "stop_when_steady": None, "measures": None}
+        is_early = self._hand_over < self._end * (1 - 1e-9)
+        changes["output.times"] = [self._hand_over if is_early else 0]
+        self._quiet = Spec(spec.document.changed(changes), [])
+        self._steps = itertools.count()
+
+    def on(self, grid: Grid) -> Solution:
+        """It changes its order when the run did, so that both have the same kind of error."""
+        coarsening = max(self._result.grid.cells) / max(grid.cells)
+        run = Simulation(self._quiet, self._threads, grid, None, self._hand_over, coarsening)
+        return _measured(self._spec, run.in_memory(self._watch))
+
+    def _watch(self, _: float) -> bool | None:
+        if next(self._steps) > 20 * self._result.steps + 20_000:
+            raise RunError("it takes far more steps than the run itself")
+        return self._progress(self._end) if self._progress else None
+
+
+def _time_of_hand_over(result: Result) -> float:
+    last = 0.0
+    for part in result.history_parts() if result.spec["order"] == 4 else ():
+        last = float(part["t"].max(where=part["order"] == 4, initial=last))
+    return last if last < result.t[-1] else math.inf
+
+
+def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
+    """Whether nothing spreads each species, or a potential is singular enough to beat diffusion."""
+    spreads = [one.has(Diffusion, Pressure, Mobility) for one in spec.species]
+    moves = [one.has(Interaction, Velocity) for one in spec.species]
+    found = [moving and not spreading for moving, spreading in zip(moves, spreads, strict=True)]
+    with np.errstate(all="ignore"):
+        for felt in load_potentials(spec, own.grid) if any(spreads) and own.is_pointed else ():
+            if roughness_of_potential(felt.potential, own.grid).power <= 0.01:
+                for feels, _ in felt.pairs:
+                    found[feels] = True
+    return found
+
+
+def _cheap_finer_grid(result: Result) -> Grid | None:
+    """Return the grid with twice the cells along each axis on which a density varies."""
+    ends = np.array([result.densities(0), result.densities(-1)])
+    peaks = ends.max(axis=tuple(range(2, ends.ndim)), keepdims=True)
+    axes = range(-1, 1 - ends.ndim, -1)
+    varies = [(np.ptp(ends, axis, keepdims=True) > 1e-6 * peaks).any() for axis in axes]
+    finer = scaled(result.grid, [2 if one or not any(varies) else 1 for one in varies])
+    work = (ends.shape[1] * finer.size + STEP_WORK) * 2 * result.steps
+    return finer if work <= CHEAP_WORK else None

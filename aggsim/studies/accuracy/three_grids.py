@@ -1,0 +1,197 @@
+"""How far off a result is, judged by the same experiment on two other grids."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.distances.metrics import centre_and_deviation, d1_of_species
+from aggsim.distances.regrid import regrid, regrid_smoothly
+from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS as FEWEST_FOR_ORDER_4
+from aggsim.grid import Array, Grid, wiggle
+from aggsim.storage.result import Result
+from aggsim.studies.accuracy.richardson import Error, Ladder
+
+# With fewer cells there are no two coarser grids; finer ones cost little then.
+FEWEST_CELLS = 8
+# A density with more wiggle than this has point masses.
+POINTED = 0.05
+# A ripple below this share of its background has decayed.
+DECAYED = 1e-3
+# A species below this share of its own highest density has died out.
+DIED_OUT = 1e-7
+
+
+class Solution(NamedTuple):
+    """The end of a run, and what an estimate needs of its course."""
+
+    grid: Grid
+    rho: Array  # of each species, at the last time
+    order: int  # of the scheme, by then
+    highest: Array  # each species' greatest density at any time
+    flattened: Array  # the share of the run after which each species' ripples had decayed, or NaN
+    measures: tuple[float, ...] = ()  # with each maximum sought between the centres
+
+    @classmethod
+    def of(cls, result: Result) -> "Solution":
+        last = result.history_row(-1)
+        order = int(last.get("order", result.spec["order"]))
+        return cls(result.grid, result.densities(-1), order, *_course(result))
+
+    @property
+    def is_pointed(self) -> bool:
+        return max(map(wiggle, self.rho)) > POINTED
+
+    def on(self, grid: Grid, smoothly: bool) -> Array:
+        return (regrid_smoothly if smoothly else regrid)(self.rho, self.grid, grid)
+
+
+def _course(result: Result) -> tuple[Array, Array]:
+    """Return `highest` and `flattened` of a Solution."""
+    suffixes = [f"_{name}" for name in result.species_names] or [""]
+    highest, flattened = np.zeros(len(suffixes)), np.full(len(suffixes), np.nan)
+    for part in result.history_parts():
+        for index, suffix in enumerate(suffixes):
+            most, least = part[f"max_density{suffix}"], part[f"min_density{suffix}"]
+            highest[index] = max(highest[index], most.max())
+            ripple = np.log((most - least) / (DECAYED * most + 1e-300) + 1e-300)
+            if len(seen := np.flatnonzero(ripple > 0)):
+                pair = np.s_[seen[-1] : seen[-1] + 2]
+                flattened[index] = np.interp(0, -ripple[pair], part["t"][pair]) / result.t[-1]
+    return highest, np.where(flattened < 1, flattened, np.nan)
+
+
+class Doubt(NamedTuple):
+    """One species' error, as a share of a scale of its own."""
+
+    species: int
+    error: Error
+    is_of_pattern: bool  # rather than in d1
+
+
+class Estimate(NamedTuple):
+    """The error in d1 of all species together, and those of its parts."""
+
+    error: float
+    scale: float  # mass × spread
+    order: float  # at which the error falls, within what the scheme can do
+    converges: bool
+    shares: tuple[float, ...] = ()  # each species' error in d1, over its own mass × spread
+    doubts: tuple[Doubt, ...] = ()  # of the species that have not died out
+    measure_errors: tuple[float | None, ...] = ()
+
+    @property
+    def share(self) -> float:
+        return self.error / self.scale if self.scale else 0.0
+
+
+def other_grids(grid: Grid) -> list[Grid]:
+    """Return two coarser grids. A short axis keeps the cells that the fourth order needs."""
+    if max(grid.cells) < FEWEST_CELLS:
+        return [scaled(grid, [factor] * grid.dimension) for factor in (4, 2)]
+    fewest = FEWEST_FOR_ORDER_4 if max(grid.cells) >= 4 * FEWEST_FOR_ORDER_4 else 2
+    return [
+        scaled(grid, [max(factor, min(1, fewest / n)) for n in grid.cells])
+        for factor in (0.5, 0.25)
+    ]
+
+
+def scaled(grid: Grid, factors: Sequence[float]) -> Grid:
+    """Return the grid with so many times the cells along each axis."""
+    cells = (max(2, round(n * factor)) for n, factor in zip(grid.cells, factors, strict=True))
+    return dataclasses.replace(grid, cells=tuple(cells))
+
+
+def estimate_error(
+    own: Solution, others: list[Solution], initial: Array, may_collapse: Sequence[bool]
+) -> Estimate:
+    """`may_collapse` says of each species whether the model can make point masses of it."""
+    runs = sorted([own, *others], key=lambda run: -run.grid.size)
+    widths = tuple(float(np.divide(runs[0].grid.cells, run.grid.cells).max()) for run in runs)
+    ladder = Ladder(widths, [run is own for run in runs].index(True), own.order)
+    smoothly = own.order == 4 and not own.is_pointed
+
+    def pairs(side: int) -> list[tuple[Array, Array, Grid]]:
+        """Each two neighbouring results, on the finer (0) or the coarser (1) of their grids."""
+        return [
+            (finer.on(grid, smoothly), coarser.on(grid, smoothly), grid)
+            for finer, coarser in itertools.pairwise(runs)
+            for grid in [(finer, coarser)[side].grid]
+        ]
+
+    averaged = pairs(1)
+    # Averaging onto the coarser cells would hide how wide a point mass is.
+    distances = np.array(
+        [
+            [d1_of_species(a[None], b[None], grid, rough=True) for a, b in zip(*both, strict=True)]
+            for *both, grid in (pairs(0) if own.is_pointed else averaged)
+        ]
+    )
+    scales = [_mass_times_spread(*ends, own.grid) for ends in zip(initial, own.rho, strict=True)]
+    whole = ladder.error(distances.sum(axis=1), noise=1e-13 * sum(scales))
+    shares, doubts = [], []
+    for index, (rho, scale) in enumerate(zip(own.rho, scales, strict=True)):
+        in_d1 = ladder.error(distances[:, index], noise=1e-13 * scale).over(scale)
+        shares.append(in_d1.size)
+        if all(run.rho[index].max() <= DIED_OUT * run.highest[index] for run in runs):
+            continue
+        doubts.append(Doubt(index, in_d1, False))
+        # Point masses and free edges are right in d1 long before they are right cell by cell.
+        if not may_collapse[index] or (wiggle(rho) <= POINTED and rho.min() > 0.1 * rho.mean()):
+            found = _of_pattern(ladder, rho, [(a[index], b[index]) for a, b, _ in averaged])
+            found += _of_lost_ripple(ladder, [run.flattened[index] for run in runs])
+            doubts += [Doubt(index, error, True) for error in found]
+    values = zip(*(run.measures for run in runs), strict=True)
+    measures = (ladder.error_of_number(list(one), whole.order) for one in values)
+    known = tuple(error if math.isfinite(error) else None for error in measures)
+    return Estimate(
+        whole.size, sum(scales), whole.order, whole.converges, tuple(shares), tuple(doubts), known
+    )
+
+
+def _of_pattern(ladder: Ladder, rho: Array, pairs: list[tuple[Array, Array]]) -> list[Error]:
+    """Return the errors of the mean density, and in L1 of the departure from it.
+
+    Users look at the pattern, however small it is beside the background.
+    """
+    level = float(rho.mean())
+    changes = [finer - coarser for finer, coarser in pairs]
+    of_level = (abs(float(change.mean())) for change in changes)
+    of_shape = (float(np.abs(change - change.mean()).mean()) for change in changes)
+    departure = float(np.abs(rho - level).mean()) + DECAYED * level
+    return [
+        ladder.error(of_level, noise=1e-13 * level).over(level + 1e-300),
+        ladder.error(of_shape, noise=1e-13 * level).over(departure + 1e-300),
+    ]
+
+
+def _of_lost_ripple(ladder: Ladder, flattened: list[float]) -> list[Error]:
+    """All grids may agree that a ripple has decayed, though each has only worn it away itself.
+
+    It then lasts the longer the finer the grid is, and in the limit it outlasts the run.
+    """
+    if not 0 < flattened[2] < flattened[1] < flattened[0]:
+        return []
+    fine, middle, coarse = (1 / share for share in flattened)  # the rates of decay
+    wear = ladder._replace(own=0).error((middle - fine, coarse - middle), noise=0)
+    return [Error(1.0, wear.order, False)] if fine - wear.size < 1 else []
+
+
+def _mass_times_spread(initial: Array, final: Array, grid: Grid) -> float:
+    """Of one species. Each is the larger of those at the start and the end.
+
+    The spread is the standard deviation. A lone point mass has none, and is judged by how far it
+    went, or else by the domain.
+    """
+    ends = [centre_and_deviation(rho, grid) for rho in (initial, final) if rho.any()]
+    if not ends:
+        return 0.0
+    (start, first), (end, last) = ends[0], ends[-1]
+    spread = max(first, last)
+    if first < min(grid.spacing):
+        spread = max(last, math.dist(start, end))
+        spread = spread if spread > 2 * max(grid.spacing) else math.hypot(*grid.lengths) / 12**0.5
+    return float(max(initial.sum(), final.sum())) * grid.volume * spread

@@ -1,0 +1,133 @@
+"""Choosing the grid: finer ones, until the estimate is within the tolerance with a margin."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aggsim.config.checked import Spec
+from aggsim.grid import Grid
+from aggsim.host import free_memory
+from aggsim.problem import resources
+from aggsim.studies.accuracy.lengths import Length
+from aggsim.studies.accuracy.three_grids import Estimate, Solution
+from aggsim.studies.accuracy.verdict import LARGE_ERROR
+
+# Cells along the longest axis to start from, by dimension. Fewer would miss too much.
+FIRST_CELLS = {1: 96, 2: 48, 3: 24}
+MARGIN = 2.0
+# The next grid aims this much further below the tolerance, so that it is likely the last.
+AIM = 1.5
+LEAST_REFINEMENT, MOST_REFINEMENT = 1.4, 4.0
+# Cells times steps: about a day's work, and the work below which a grid is simply tried.
+MOST_WORK, CHEAP_WORK = 1e11, 2e7
+MOST_SETBACKS = 3
+LONG_SECONDS = 5
+
+Announce = Callable[[str], None]
+
+
+class Trial(NamedTuple):
+    solution: Solution
+    estimate: Estimate
+    steps: int
+    seconds: float
+    unresolved: Length | None = None
+
+
+def is_met(spec: Spec, grid: Grid, found: Estimate) -> bool:
+    """The first grid never meets it: that and two coarser ones can agree on a wrong answer."""
+    is_small = MARGIN * doubtful_error(found) <= (spec.keys.tolerance or math.inf)
+    return is_small and grid != first_grid(spec) and not _pattern_excess(found) > 1
+
+
+def doubtful_error(found: Estimate) -> float:
+    """The estimate if all species were as far off as the worst, raised if it rests on little."""
+    worst = max((one.error.size for one in found.doubts if not one.is_of_pattern), default=0)
+    return max(found.error, worst * found.scale) * (1 if found.converges else 5)
+
+
+def _pattern_excess(found: Estimate) -> float:
+    """A tolerance in d1 does not excuse a pattern whose error would draw a warning."""
+    return (
+        max((one.error.size for one in found.doubts if one.is_of_pattern), default=0) / LARGE_ERROR
+    )
+
+
+def first_grid(spec: Spec) -> Grid:
+    return grid_with(spec, FIRST_CELLS[spec.dimension])
+
+
+def grid_with(spec: Spec, cells: float) -> Grid:
+    """At least so many along the longest axis.
+
+    The proportions are small whole numbers, so that a stored spec leads to the same grids again.
+    """
+    shares = [n / max(spec.grid.cells) for n in spec.grid.cells]
+    units = min(
+        ([max(1, round(share * most)) for share in shares] for most in range(1, 17)),
+        key=lambda units: round(
+            max(abs(n / max(units) / s - 1) for n, s in zip(units, shares, strict=True)), 9
+        ),
+    )
+    times = (
+        4 * math.ceil(cells / max(units) / 4)
+        if max(units) <= 4
+        else max(4, math.ceil(cells / max(units)))
+    )
+    return dataclasses.replace(spec.grid, cells=tuple(times * n for n in units))
+
+
+class OutOfReach(Exception):
+    """Its text says what can be reached."""
+
+
+def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Grid:
+    solution, found, steps, seconds, unresolved = trials[-1]
+    cells, dimension = max(solution.grid.cells), spec.dimension
+    error = doubtful_error(found._replace(converges=True))
+    excess = AIM * max(MARGIN * error / (spec.keys.tolerance or math.inf), _pattern_excess(found))
+    # Until the model's lengths are resolved, the error need not fall.
+    errors = [trial.estimate.error for trial in trials if not trial.unresolved]
+    if sum(a <= b for a, b in itertools.pairwise(errors)) >= MOST_SETBACKS:
+        raise OutOfReach(
+            f"finer grids have stopped lowering the error, which is about {found.error:.1e}"
+        )
+
+    shortcut = "; `scheme: auto` often needs far less" * (spec.keys.scheme == "paper")
+
+    def work(factor: float) -> float:
+        return float(solution.grid.size * max(steps, 1) * factor ** (dimension + 1))
+
+    def fits(factor: float) -> bool:
+        memory = resources.memory_needed(spec, grid_with(spec, cells * factor))
+        return work(factor) <= MOST_WORK and memory <= free_memory()
+
+    needed = min(excess ** (1 / found.order), 1e9)
+    resolving = max(solution.grid.spacing) / unresolved.cell if unresolved else 0
+    needed = max(needed, resolving)
+    factor = min(max(needed, LEAST_REFINEMENT), MOST_REFINEMENT)
+    if MOST_REFINEMENT < needed < MOST_REFINEMENT**2:
+        factor = max(math.sqrt(needed), needed / MOST_REFINEMENT)  # so that this try stays cheap
+    # Coarse grids understate the order, so while tries are cheap the best one is assumed.
+    hopeful = work(factor) < CHEAP_WORK and not (solution.is_pointed and len(trials) > 1)
+    order = (spec.keys.order or 2) if hopeful else max(t.estimate.order for t in trials[-2:])
+    if not fits(max(factor, resolving, min(excess ** (1 / order), 1e9))):
+        most = next((f for f in (2 ** (k / 4) for k in range(120, 0, -1)) if fits(f)), 1.0)
+        raise OutOfReach(
+            f"it would need about {cells * needed:.1e} cells along an axis; this machine's memory "
+            f"and a day of work reach about {AIM * MARGIN * found.error / most**found.order:.0e}"
+            + shortcut
+        )
+    last = max(needed, factor)
+    expected = seconds * last ** (dimension + 1)
+    if announce and seconds * factor ** (dimension + 1) > LONG_SECONDS:
+        final = grid_with(spec, cells * last)
+        memory = resources.format_bytes(resources.memory_needed(spec, final))
+        duration = f"{expected:.0f} seconds" if expected < 100 else f"{expected / 60:.0f} minutes"
+        announce(
+            f"the error is about {found.error:.1e} on {solution.grid.describe_cells()}; the "
+            f"tolerance may take {final.describe_cells()}, {memory} and {duration}{shortcut}"
+        )
+    return grid_with(spec, cells * factor)

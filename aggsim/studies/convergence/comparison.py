@@ -1,0 +1,88 @@
+"""The distance between two results, which may be on different grids."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.config.sections import GIVEN
+from aggsim.distances.metrics import Distance, measure, measure_species
+from aggsim.distances.regrid import regrid
+from aggsim.errors import InputError, warn
+from aggsim.grid import ON_FACE, Grid
+from aggsim.names import TOTAL
+from aggsim.storage.result import Result
+
+
+class Comparison(NamedTuple):
+    distance: Distance
+    times: tuple[float, float]
+    grid: Grid
+    masses: dict[str, tuple[float, float]]  # of each species that is compared
+
+
+def compare(
+    first: Result, second: Result, time: float | None, metric: str, species: str | None = None
+) -> Comparison:
+    names = _compared_species(first, second, species)
+    sides = [(result, result.index_at(time)) for result in (first, second)]
+    early, late = (float(result.t[index]) for result, index in sides)
+    stacks = [np.array([result.snapshot(i, name) for name in names]) for result, i in sides]
+    try:
+        grid = common_grid(first.grid, second.grid)
+        one, other = regrid(stacks[0], first.grid, grid), regrid(stacks[1], second.grid, grid)
+        if _has_one_set_mass(first) and _has_one_set_mass(second):
+            distance = measure(metric, one[0], other[0], grid)
+        else:
+            distance = measure_species(metric, one, other, grid)
+    except InputError as error:
+        raise InputError(f"{first.name} and {second.name}: {error}") from None
+    if not math.isclose(early, late, rel_tol=1e-9):
+        message = f"{first.name} is taken at t = {early:g}, but {second.name} at t = {late:g}"
+        warn("different-times", message)
+    masses = {
+        name: (float(a.sum()) * grid.volume, float(b.sum()) * grid.volume)
+        for name, a, b in zip(names, one, other, strict=True)
+    }
+    return Comparison(distance, (early, late), grid, masses)
+
+
+def _has_one_set_mass(result: Result) -> bool:
+    """Between two such results, a difference of mass is a slip and not an outcome."""
+    return not (result.species_names or result.has_reaction or result.spec["mass"] == GIVEN)
+
+
+def _compared_species(first: Result, second: Result, species: str | None) -> list[str]:
+    if species is not None:
+        return [species]
+    if not (first.species_names and second.species_names):
+        return [TOTAL]
+    if set(first.species_names) != set(second.species_names):
+        has = [f"{one.name} has {', '.join(one.species_names)}" for one in (first, second)]
+        raise InputError(
+            f"the species differ: {', but '.join(has)}; "
+            f"choose one with --species, or {TOTAL} for the totals"
+        )
+    return first.species_names
+
+
+def common_grid(first: Grid, second: Grid) -> Grid:
+    """Along each axis, the coarser cells, continued until they cover both domains."""
+    if first.dimension != second.dimension:
+        raise InputError(f"one is {first.dimension}D and the other {second.dimension}D")
+    if first.wraps != second.wraps or any(
+        wraps and first.domain[axis] != second.domain[axis]
+        for axis, wraps in enumerate(first.wraps)
+    ):
+        raise InputError("a periodic result can only be compared with one on the same torus")
+    domain, cells = [], []
+    for axis in range(first.dimension):
+        fine, coarse = sorted((first, second), key=lambda g: (g.spacing[axis], g.domain[axis]))
+        h, (low, high) = coarse.spacing[axis], coarse.domain[axis]
+        before = max(0, math.ceil((low - fine.domain[axis][0]) / h - ON_FACE))
+        after = max(0, math.ceil((fine.domain[axis][1] - high) / h - ON_FACE))
+        domain.append((low - before * h, high + after * h))
+        cells.append(before + coarse.cells[axis] + after)
+    if math.prod(cells) > max(10**7, 4 * (first.size + second.size)):
+        raise InputError("their domains are too far apart to share a grid")
+    return Grid(tuple(domain), tuple(cells), first.wraps)

@@ -1,0 +1,159 @@
+"""Choosing what a convergence study measures its errors against."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.config import schema
+from aggsim.config.checked import Spec
+from aggsim.config.sections import GIVEN
+from aggsim.distances.exact import KinkSolution
+from aggsim.distances.particles import move_particles
+from aggsim.engine.normal_form import (
+    Interaction,
+    Reaction,
+)
+from aggsim.equation.kernels.potential import along_x, load_potentials
+from aggsim.equation.quadrature import BadDensity, cell_masses
+from aggsim.errors import InputError
+from aggsim.grid import Array, Grid, Potential
+from aggsim.problem.initial.densities import formula_shares, term_masses, term_points, term_shares
+
+KEY = ("convergence", "reference")
+# How much finer than the finest run an automatic reference grid is, by dimension.
+REFINEMENT = {1: 8, 2: 4, 3: 2}
+_QUANTILE_CELLS = 2**17
+
+
+class Known(NamedTuple):
+    description: str
+    density: Callable[[Grid], Array]  # the total
+
+
+class FinerGrid(NamedTuple):
+    description: str
+    grid: Grid
+
+
+def with_cells(grid: Grid, along_x: int) -> Grid:
+    """The other axes keep their proportion."""
+    cells = tuple(max(2, round(n * along_x / grid.cells[0])) for n in grid.cells)
+    return dataclasses.replace(grid, cells=cells)
+
+
+def choose_reference(spec: Spec, grid: Grid, finest: int) -> Known | FinerGrid:
+    choice = spec.keys.convergence.reference
+    if isinstance(choice, schema.Reference):
+        if choice.density is not None:
+            return _from_formula(spec, choice.density)
+        if (choice.cells or 0) <= finest:
+            raise spec.error((*KEY, "cells"), f"it must be finer than the finest run, {finest}")
+        return _finer_grid(with_cells(grid, choice.cells or 0))
+    if choice == "auto":
+        for solve in _SOLVERS.values():
+            with contextlib.suppress(InputError):
+                return solve(spec, with_cells(grid, finest))
+        return _finer_grid(with_cells(grid, finest * REFINEMENT[grid.dimension]))
+    try:
+        return _SOLVERS[choice](spec, with_cells(grid, finest))
+    except InputError as error:
+        raise spec.error(KEY, f"{choice} does not apply: {error}") from None
+
+
+def _finer_grid(grid: Grid) -> FinerGrid:
+    return FinerGrid(f"the same scheme on {grid.describe_cells()}", grid)
+
+
+def _from_formula(spec: Spec, text: str) -> Known:
+    """The total density. It is scaled to the mass only where the config fixes that for all time."""
+    key = (*KEY, "density")
+    formula = spec.formula(key, text, t=spec.keys.final_time)
+    description = f"the {'total ' * bool(spec.keys.species)}density {' '.join(text.split())}"
+    masses = [one.keys.mass for one in spec.species if isinstance(one.keys.mass, float)]
+
+    def as_written(grid: Grid) -> Array:
+        try:
+            rho = cell_masses(formula, grid) / grid.volume
+        except BadDensity as error:
+            raise spec.error(key, str(error)) from None
+        if not np.isfinite(rho).all():
+            raise spec.error(key, "its mass is not finite")
+        return rho
+
+    if len(masses) < len(spec.species) or spec.has(Reaction):
+        return Known(f"{description}, unscaled", as_written)
+    return Known(
+        description,
+        lambda grid: formula_shares(spec, key, formula, grid) * (sum(masses) / grid.volume),
+    )
+
+
+def _require_plain_model(spec: Spec, grid: Grid) -> None:
+    extras = {
+        **{term.name: True for term in spec.terms if term.role is not Interaction},
+        "noise": any(one.keys.noise for one in spec.species),
+        "species": spec.keys.species,
+        "a mass as given": spec.keys.mass == GIVEN,
+        "no potential": not spec.has(Interaction),
+        "a periodic domain": any(grid.wraps),
+    }
+    if present := [name for name, value in extras.items() if value]:
+        raise InputError(f"it does not solve a model with {' and '.join(present)}")
+
+
+def _split_terms(spec: Spec, grid: Grid) -> tuple[Array, Array, dict[int, float]]:
+    """The initial point masses, and the mass of each other term by its index."""
+    points, masses, spread = [np.empty((0, grid.dimension))], [np.empty(0)], {}
+    for index, mass in enumerate(term_masses(spec, spec.species[0])):
+        if mass > 0 and (atoms := term_points(spec, spec.species[0], index)):
+            points.append(atoms[0][atoms[1] > 0])
+            masses.append(mass * atoms[1][atoms[1] > 0])
+        elif mass > 0:
+            spread[index] = float(mass)
+    return np.concatenate(points), np.concatenate(masses), spread
+
+
+def _kink_strength(potential: Potential, grid: Grid) -> float | None:
+    """k, if the potential is k|x| plus a constant."""
+    x = (grid.lengths[0] - grid.spacing[0]) * np.append(
+        np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973)
+    )
+    slopes = along_x(potential, x, 1)[1]
+    return float(slopes[-1]) if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]) else None
+
+
+def _exact(spec: Spec, grid: Grid) -> Known:
+    _require_plain_model(spec, grid)
+    strength = (
+        _kink_strength(load_potentials(spec, grid)[0].potential, grid)
+        if grid.dimension == 1
+        else None
+    )
+    if strength is None:
+        raise InputError("the solution is known only for W = k*abs(x) in 1D")
+    fine = with_cells(grid, max(_QUANTILE_CELLS, 32 * grid.cells[0]))
+    points, point_masses, spread = _split_terms(spec, grid)
+    masses = np.zeros(fine.shape)
+    for index, mass in spread.items():
+        masses += mass * term_shares(spec, spec.species[0], index, fine)
+    travel = strength * spec.keys.final_time
+    solution = KinkSolution(fine.edges[0], masses, points[:, 0], point_masses, travel)
+    return Known("the exact solution", solution.density)
+
+
+def _particles(spec: Spec, grid: Grid) -> Known:
+    _require_plain_model(spec, grid)
+    points, masses, spread = _split_terms(spec, grid)
+    if spread:
+        raise InputError("the initial data must be point masses only")
+    with np.errstate(all="ignore"):
+        moved = move_particles(
+            load_potentials(spec, grid)[0].potential, points, masses, spec.keys.final_time, grid
+        )
+    return Known("the particle system", lambda grid: grid.deposit(*moved) / grid.volume)
+
+
+_SOLVERS = {"exact": _exact, "particles": _particles}

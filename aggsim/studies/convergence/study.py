@@ -1,0 +1,152 @@
+"""A convergence study: each scheme on each grid, against a reference."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.config.document import Document
+from aggsim.config.schema import SCHEMES
+from aggsim.distances.metrics import Distance, measure_species, require_metric
+from aggsim.distances.regrid import regrid
+from aggsim.engine.normal_form import (
+    Reaction,
+)
+from aggsim.errors import AggsimWarning, InputError, warn_once_each
+from aggsim.grid import Array, Grid
+from aggsim.problem import resources
+from aggsim.problem.assembly import input_files
+from aggsim.simulation import Simulation, run_in_memory
+from aggsim.studies.convergence.references import KEY, FinerGrid, choose_reference, with_cells
+from aggsim.workers import Workers
+
+Task = TypeVar("Task")
+Value = TypeVar("Value")
+
+
+class Row(NamedTuple):
+    scheme: str
+    cells: int
+    error: Distance
+    order: float | None  # against the row before
+    seconds: float
+
+
+class Study(NamedTuple):
+    title: str
+    metric: str
+    reference: str
+    final_time: float
+    rows: list[Row]
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            row._asdict() | {"error": float(row.error)} | row.error.bounds() for row in self.rows
+        ]
+
+    def by_scheme(self) -> dict[str, list[Row]]:
+        schemes = dict.fromkeys(row.scheme for row in self.rows)
+        return {name: [row for row in self.rows if row.scheme == name] for name in schemes}
+
+
+class _Run(NamedTuple):
+    document: Document
+    scheme: str
+    grid: Grid
+    threads: int
+
+
+class _Solution(NamedTuple):
+    rho: Array  # of each species
+    seconds: float
+    notes: list[AggsimWarning]
+
+
+def _solve(run: _Run) -> _Solution:
+    changes = SCHEMES[run.scheme] | {"output.snapshots": 2, "stop_when_steady": None}
+    notes: list[AggsimWarning] = []
+    spec, started = Spec(run.document.changed(changes), notes), time.perf_counter()
+    rho = run_in_memory(spec, run.threads, grid=run.grid).densities(-1)
+    return _Solution(rho, time.perf_counter() - started, notes)
+
+
+def _measure(task: tuple[str, Array, Array, Grid]) -> Distance:
+    return measure_species(*task)
+
+
+def run_study(
+    spec: Spec, workers: Workers, progress: Callable[[float], Any] = lambda share: None
+) -> Study:
+    """`progress` hears what share of the work is done."""
+    notes: list[AggsimWarning] = []
+    spec = Spec(spec.document, notes)
+    settings, base = spec.keys.convergence, spec.grid
+    grids = [with_cells(base, n) for n in settings.cells or []]
+    try:
+        require_metric(settings.metric, base)
+    except InputError as misfit:
+        raise spec.error(("convergence", "metric"), str(misfit)) from None
+    if settings.metric == "d2" and spec.has(Reaction):
+        cause = "d2 needs equal masses, which a reaction does not leave; use d1 or l1"
+        raise spec.error(("convergence", "metric"), cause)
+    resources.require_memory(spec, grids[-1], ("convergence", "cells"))
+    # A fault in the experiment should not be reported as one of its reference.
+    Simulation(spec, 1, grids[0])
+    schemes = settings.schemes or []
+    reference = choose_reference(spec, base, grids[-1].cells[0])
+    finer = reference.grid if isinstance(reference, FinerGrid) else None
+    if finer:
+        resources.require_memory(spec, finer, KEY)
+    known = {} if isinstance(reference, FinerGrid) else {g: reference.density(g) for g in grids}
+
+    with workers:
+        workers.require_shared(input_files(spec))
+        # The longest first, so that no worker is left with one at the end.
+        order = [(scheme, grid) for grid in [finer, *grids[::-1]] if grid for scheme in schemes]
+        runs = [_Run(spec.document, scheme, grid, workers.threads) for scheme, grid in order]
+        costs = [grid.size * grid.cells[0] for _, grid in order]
+        solved = _gather(workers, _solve, runs, costs, lambda share: progress(0.9 * share))
+        solutions = dict(zip(order, solved, strict=True))
+
+        cases = [(scheme, grid) for scheme in schemes for grid in grids]
+        pairs = []
+        for scheme, grid in cases:
+            rho = solutions[scheme, grid].rho
+            if finer:
+                truth = regrid(solutions[scheme, finer].rho, finer, grid)
+            else:
+                rho, truth = rho.sum(axis=0, keepdims=True), known[grid][np.newaxis]
+            pairs.append((settings.metric, rho, truth, grid))
+        costs = [grid.size for _, grid in cases]
+        errors = _gather(workers, _measure, pairs, costs, lambda share: progress(0.9 + share / 10))
+
+    warn_once_each([*notes, *(note for solution in solved for note in solution.notes)])
+    rows: list[Row] = []
+    mass = float(solutions[cases[-1]].rho.sum()) * grids[-1].volume
+    round_off = 1e-13 * mass * max(base.lengths)  # errors below it have no order
+    for (scheme, grid), error in zip(cases, errors, strict=True):
+        cells, rate = grid.cells[0], None
+        if rows and rows[-1].scheme == scheme and min(error, rows[-1].error) > round_off:
+            rate = math.log(rows[-1].error / error) / math.log(cells / rows[-1].cells)
+        rows.append(Row(scheme, cells, error, rate, solutions[scheme, grid].seconds))
+    title = spec.keys.title or ""
+    return Study(title, settings.metric, reference.description, spec.keys.final_time, rows)
+
+
+def _gather(
+    workers: Workers,
+    work: Callable[[Task], Value],
+    tasks: Sequence[Task],
+    costs: Sequence[int],
+    progress: Callable[[float], Any],
+) -> list[Value]:
+    values = {}
+    for index, value in workers.map(work, tasks):
+        if isinstance(value, Exception):
+            raise value
+        values[index] = value
+        progress(sum(costs[done] for done in values) / sum(costs))
+    return [values[index] for index in range(len(tasks))]

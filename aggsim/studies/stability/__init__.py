@@ -1,0 +1,1 @@
+"""The linear stability of the uniform state."""

@@ -1,0 +1,110 @@
+"""Linear stability: whether small ripples on the uniform state grow, and from where on."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.config.document import Document
+from aggsim.config.loading import with_settings
+from aggsim.config.parameters import resolve_parameters
+from aggsim.config.schema import Experiment
+from aggsim.config.values import to_number
+from aggsim.errors import AggsimWarning, InputError
+from aggsim.studies.stability.dispersion import Dispersion, dispersion
+from aggsim.studies.stability.linearisation import Linearisation
+
+LISTED = 200  # of the fastest modes, and of the longest
+
+
+@dataclass(frozen=True)
+class Stability:
+    title: str
+    state: dict[str, float]
+    ripples: Dispersion
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether no ripple grows. None if that rests on waves too short to examine."""
+        if self.ripples.growth[0] > 0 or self.ripples.short_waves == "unbounded":
+            return False
+        return None if self.ripples.short_waves == "unknown" else True
+
+    def modes(self) -> list[dict[str, Any]]:
+        modes, wave_numbers, growth, frequency, *_ = self.ripples
+        longest = np.argsort(wave_numbers, kind="stable")[:LISTED]
+        return [
+            {
+                "mode": [int(n) if n.is_integer() else n for n in modes[index].tolist()],
+                "growth": float(growth[index]),
+                "frequency": float(frequency[index]),
+                "wavelength": 2 * math.pi / k if (k := float(wave_numbers[index])) else None,
+            }
+            for index in np.union1d(np.arange(len(modes))[:LISTED], longest)
+        ]
+
+    def as_dict(self) -> dict[str, Any]:
+        verdicts = {"stable": self.stable, "short_waves": self.ripples.short_waves}
+        return {"state": self.state, **verdicts, "modes": self.modes()}
+
+
+def analyse(spec: Spec, may_circle: bool = False, sign_only: bool = False) -> Stability:
+    """Of the continuous model, so the cells and the scheme play no part.
+
+    The search for a critical value needs the sign only. It must see both sides of a Hopf point, so
+    its state `may_circle`: be the centre of an oscillation.
+    """
+    with np.errstate(all="ignore"), spec.listening():
+        linear = Linearisation(spec, may_circle)
+        state = {one.name: float(rho) for one, rho in zip(spec.species, linear.state, strict=True)}
+        return Stability(str(spec.keys.title), state, dispersion(linear, sign_only))
+
+
+def critical(document: Document, key: str, low: float, high: float) -> float:
+    """The value of a key between `low` and `high` at which the largest growth changes sign."""
+    from scipy.optimize import brentq
+
+    def refusal(cause: str) -> InputError:
+        return InputError(f"{document.name}, --critical: {key}: {cause}")
+
+    @functools.cache
+    def growth(value: float) -> float:
+        unheard: list[AggsimWarning] = []  # they would come once for each value
+        try:
+            changed = with_settings(document, [f"{key}={value!r}"], "--critical")
+            found = analyse(Spec(changed, unheard), may_circle=True, sign_only=True)
+        except InputError as error:
+            raise InputError(f"{error} (with {key} = {value:.6g})") from None
+        if found.stable is None:
+            raise refusal(f"at {value:.6g}, stability rests on waves too short to examine")
+        # Ripples that neither grow nor fade count as stable, and must not pass for the root.
+        largest = max(abs(float(found.ripples.growth[0])), 1e-100)
+        return -largest if found.stable else largest
+
+    low, high = sorted((float(low), float(high)))
+    if not -math.inf < low < high < math.inf:
+        raise refusal("LOW and HIGH must be two different finite numbers")
+    if key in resolve_parameters(document) and key not in Experiment.model_fields:
+        raise refusal(f"a parameter is named in full, as parameters.{key}")
+    if (growth(low) > 0) == (growth(high) > 0):
+        both = "unstable" if growth(low) > 0 else "stable"
+        raise refusal(
+            f"the uniform state is {both} at both {low:g} and {high:g}; "
+            "give a range with one stable end and one unstable end"
+        )
+    return float(brentq(growth, low, high, xtol=1e-14 * (high - low), rtol=1e-9, maxiter=500))
+
+
+def read_range(spec: Spec, text: str) -> tuple[str, float, float]:
+    """From KEY=LOW,HIGH."""
+    key, _, ends = text.partition("=")
+    if not key.strip() or ends.count(",") != 1:
+        raise InputError(f"--critical {text}: write KEY=LOW,HIGH, such as parameters.D=0.1,2")
+    try:
+        low, high = (to_number(end, spec.keys.parameters) for end in ends.split(","))
+    except ValueError as error:
+        raise InputError(f"--critical {text}: {error}") from None
+    return key.strip(), low, high

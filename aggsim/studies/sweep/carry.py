@@ -1,0 +1,101 @@
+"""Runs that start from the final state of the run before."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.config.document import Document
+from aggsim.config.parameters import mentions
+from aggsim.config.sections import GIVEN
+from aggsim.engine.normal_form import (
+    Reaction,
+)
+from aggsim.errors import InputError
+from aggsim.problem.initial.densities import initial_densities
+from aggsim.problem.scheme import inherit_scheme
+from aggsim.simulation import restart_point
+from aggsim.storage.reader import Unreadable, open_result
+from aggsim.storage.result import Result
+from aggsim.storage.resuming import require_same_experiment
+from aggsim.studies.sweep.plan import PlannedRun
+
+
+def starting_document(run: PlannedRun) -> Document:
+    """An experiment of its own, which names the file before it as its initial data."""
+    if run.previous is None:
+        return run.document
+    spec, before = Spec(run.document, []), open_result(run.previous)
+    names = [one.name for one in spec.species]
+    if list(spec.keys.species or ()) != before.species_names:
+        raise spec.error(("species",), "--carry needs the same species in every run")
+    left = before.densities(-1).reshape(len(names), -1).sum(axis=1) * before.grid.volume
+    changes: dict[str, Any] = {}
+    for name, conserved, mass in zip(names, _conserved_masses(spec), left, strict=True):
+        prefix = f"species.{name}." if spec.keys.species else ""
+        # A number, and not `given`, so that noise moves mass about but adds none.
+        changes[f"{prefix}mass"] = mass if conserved is None else conserved
+        if mass > 0:
+            changes[f"{prefix}initial"] = [{"file": run.previous}]
+    return run.document.changed(changes, "--carry")
+
+
+def _conserved_masses(spec: Spec) -> list[float | None]:
+    """What each species would have without --carry; None if a reaction changes it."""
+    masses: Sequence[Any] = [one.keys.mass for one in spec.species]
+    if any(one.keys.mass == GIVEN and not one.has(Reaction) for one in spec.species):
+        masses = initial_densities(spec, spec.grid)[1]
+    return [None if one.has(Reaction) else m for one, m in zip(spec.species, masses, strict=True)]
+
+
+def require_effect(chain: Sequence[PlannedRun]) -> None:
+    """A key that only shapes the initial data would change nothing, in silence."""
+    first = chain[0]
+    others = [run for run in chain if run.values != first.values]
+    start = _beyond_the_start(first)
+    if others and all(_beyond_the_start(run) == start for run in others):
+        raise InputError(
+            f"--vary {list(first.values)[-1]}: with --carry its values would change nothing, as "
+            "each run starts from the one before; the last --vary is the one that is carried along"
+        )
+
+
+def _beyond_the_start(run: PlannedRun) -> tuple[dict[str, Any], list[str]]:
+    spec = Spec(run.document, [])
+    tree = spec.as_dict()
+    parameters = tree.pop("parameters") or {}
+    for keys in (tree, *(tree["species"] or {}).values()):
+        keys.update(initial=None, mass=None)
+    tree["output"]["file"] = None
+    tree["parameters"] = {name: v for name, v in parameters.items() if mentions(tree, name)}
+    return tree, [f"{mass or 0:.9g}" for mass in _conserved_masses(spec)]
+
+
+def is_stale(document: Document, path: Path) -> bool:
+    """Whether a carried run's file cannot be resumed, since the run before it has changed."""
+    try:
+        restart_point(Spec(document, []), path, open_result(path))
+    except Unreadable:
+        return False  # missing, or damaged, which its run will report
+    except InputError:
+        return True
+    return False
+
+
+def still_holds(document: Document, result: Result) -> bool:
+    """Whether a finished run began with the same numbers, though the file before it is not the
+    same to the byte: the folder has moved, say, or that file has gained a note."""
+    spec = Spec(document, [])
+    with contextlib.suppress(InputError):
+        inherit_scheme(spec, result.spec)
+        tree = spec.as_dict()
+        stored, wanted = ((t["species"] or {"": t}).values() for t in (result.spec, tree))
+        for old, new in zip(stored, wanted, strict=False):
+            new["initial"] = old.get("initial")
+        require_same_experiment(result, tree)
+        ends = tree["final_time"] == result.t[-1] or result.stop_reason == "steady"
+        return ends and np.array_equal(initial_densities(spec, result.grid)[0], result.densities(0))
+    return False

@@ -1,0 +1,62 @@
+"""From `--vary` lists to runs, each with a file name that stays inside the folder."""
+
+import dataclasses
+import hashlib
+import itertools
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from aggsim.config.checked import Spec
+from aggsim.config.document import Document
+from aggsim.config.loading import with_settings
+from aggsim.problem.assembly import input_files
+from aggsim.studies.sweep.values import Variations
+
+_MAX_NAME = 120
+
+
+class PlannedRun(NamedTuple):
+    values: dict[str, str]  # as typed, by varied key
+    path: Path
+    document: Document
+    inputs: list[Path]
+    measures: list[str]
+    previous: Path | None  # the run whose final state it starts from
+
+
+def plan_sweep(
+    document: Document, variations: Variations, folder: Path, carry: bool = False
+) -> list[PlannedRun]:
+    runs, names = list[PlannedRun](), set[str]()
+    chain_length = len(list(variations.values())[-1]) if carry else 1
+    for index, combination in enumerate(itertools.product(*variations.values())):
+        values = dict(zip(variations, combination, strict=True))
+        settings = [f"{key}={value}" for key, value in values.items()]
+        previous = runs[-1].path if index % chain_length else None
+        # A carried run depends on all before it, so another list must not find its file.
+        lineage = f"_after_{_digest([previous.name])}" if previous else ""
+        path = folder.absolute() / f"{_file_name(settings, lineage, names)}.h5"
+        named = dataclasses.replace(document, name=f"{document.name} with {', '.join(settings)}")
+        varied = with_settings(named, settings, "--vary").changed({"output.file": path})
+        spec = Spec(varied)
+        for name in spec.measures.keys() & variations.keys():
+            cause = "summary.csv uses this name for the varied key; choose another"
+            raise spec.error(("measures", name), cause)
+        runs.append(PlannedRun(values, path, varied, input_files(spec), [*spec.measures], previous))
+    return runs
+
+
+def _digest(texts: list[str]) -> str:
+    return hashlib.sha256(repr(texts).encode(errors="replace")).hexdigest()[:8]
+
+
+def _file_name(settings: list[str], lineage: str, taken: set[str]) -> str:
+    """By value and not by position, so that a longer list finds the runs already done."""
+    typed = "_".join(setting.removeprefix("parameters.") for setting in settings)
+    name = re.sub(r"[^A-Za-z0-9=._+-]+|\.\.+", "_", typed)[:_MAX_NAME]
+    # Some file systems ignore letter case.
+    if name != typed or (name + lineage).lower() in taken:
+        name += "_" + _digest(settings)
+    taken.add((name + lineage).lower())
+    return name + lineage

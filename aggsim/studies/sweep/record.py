@@ -1,0 +1,83 @@
+"""What a picture of a sweep needs, and how it is found again in the folder."""
+
+import contextlib
+import itertools
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from aggsim.errors import InputError
+from aggsim.storage import layout
+from aggsim.storage.reader import open_result
+from aggsim.storage.replacing import write_text
+from aggsim.storage.result import Result
+from aggsim.studies.sweep.summary import COLUMNS, read_summary
+from aggsim.studies.sweep.values import Variations
+
+RECORD = "sweep.json"
+
+
+class Record(NamedTuple):
+    title: str
+    variations: Variations
+    files: list[str]  # in the order of the lists' product
+    carry: bool = False
+    thresholds: Sequence[float | None] = ()  # for each curve
+
+    def write(self, folder: Path) -> None:
+        write_text(folder / RECORD, json.dumps(self._asdict(), indent=1) + "\n")
+
+
+def curves(variations: Variations, carry: bool) -> tuple[str, list[list[int]]]:
+    """The key along which curves run, and the runs on each."""
+    keys = list(variations)
+    key, total = keys[-1 if carry else 0], len(list(itertools.product(*variations.values())))
+    length = len(variations[key])
+    if carry:
+        return key, [list(range(start, start + length)) for start in range(0, total, length)]
+    return key, [list(range(start, total, total // length)) for start in range(total // length)]
+
+
+def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
+    """The latest sweep, with None for each run that has not finished."""
+    rows = read_summary(folder / "summary.csv")
+    if not rows:
+        raise InputError(f"{folder}: this is no sweep's folder, as it has no summary.csv with runs")
+    record = _stored(folder / RECORD) if (folder / RECORD).exists() else _implied(rows)
+    finished = {row["file"] for row in rows if row.get("status") == layout.FINISHED}
+    results: list[Result | None] = [None] * len(record.files)
+    for index, name in enumerate(record.files):
+        if name in finished and (folder / name).exists():
+            results[index] = open_result(folder / name)
+    titles = {result.title for result in results if result}
+    if not titles:
+        raise InputError(f"{folder}: it holds no finished run of its latest sweep")
+    title = record.title or (titles.pop() if len(titles) == 1 else folder.absolute().name)
+    return record._replace(title=title), results
+
+
+def _stored(path: Path) -> Record:
+    with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError):
+        record = Record(**json.loads(path.read_text(encoding="utf-8")))
+        if sum(map(len, curves(record.variations, record.carry)[1])) == len(record.files):
+            return record
+    raise InputError(f"{path}: the file is damaged; the sweep's command writes it again")
+
+
+def _implied(rows: list[dict[str, str]]) -> Record:
+    """From summary.csv alone."""
+    columns = list(itertools.takewhile(lambda name: name not in COLUMNS, rows[0]))
+    keys = [key for key in columns if rows[0][key]] or ["file"]
+    files = {
+        tuple(_as_typed(row[key]) for key in keys): row["file"]
+        for row in rows
+        if all(bool(row[key]) == (key in keys) for key in columns)
+    }
+    lists = [list(dict.fromkeys(values)) for values in zip(*files, strict=True)]
+    variations = dict(zip(map(_as_typed, keys), lists, strict=True))
+    return Record("", variations, [files.get(values, "") for values in itertools.product(*lists)])
+
+
+def _as_typed(cell: str) -> str:
+    return cell[1:] if cell.startswith(("'-", "'+", "'=", "'@")) else cell

@@ -1,0 +1,255 @@
+"""Many runs of one experiment, into a folder."""
+
+import contextlib
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from aggsim import host
+from aggsim.config.checked import Spec
+from aggsim.errors import (
+    AggsimError,
+    AggsimWarning,
+    InputError,
+    Interrupted,
+    RunError,
+    listening,
+    warn_once_each,
+)
+from aggsim.problem import resources
+from aggsim.signals import deferred_signals
+from aggsim.simulation import Simulation, restart_point
+from aggsim.storage import layout
+from aggsim.storage.lock import SILENT_SECONDS, Busy, is_held, writing_lock
+from aggsim.storage.reader import Unreadable, open_result
+from aggsim.studies.accuracy.estimate import run_and_estimate
+from aggsim.studies.sweep.carry import is_stale, require_effect, starting_document, still_holds
+from aggsim.studies.sweep.clock import Stopwatch
+from aggsim.studies.sweep.diagram import warn_if_stuck
+from aggsim.studies.sweep.plan import PlannedRun
+from aggsim.studies.sweep.record import RECORD, Record, curves
+from aggsim.studies.sweep.summary import PENDING, Report, Summary
+from aggsim.workers import Workers
+from aggsim.workers.backend import WorkerDied
+
+# How long a run waits for the worker that had it before to let go of its file.
+BUSY_SECONDS = SILENT_SECONDS + 30
+# How long a sweep that is cut short waits for its runs to save their state.
+SAVE_SECONDS = 10
+
+
+class _Task(NamedTuple):
+    run: PlannedRun
+    threads: int
+    estimate: bool
+    token: Path  # exists while the sweep goes on
+    unwanted: tuple[int, int] | None  # the stamp of a file that is to be replaced
+    too_large: Exception | None = None  # what came of merely building it
+
+    @property
+    def stopwatch(self) -> Stopwatch:
+        """Its time, for when it does not finish."""
+        return Stopwatch(self.token, self.run.path)
+
+    def starts_afresh(self) -> bool:
+        """Only until the file is replaced, so that the next worker goes on from the last."""
+        return _stamp(self.run.path) in (None, self.unwanted)
+
+
+class _Done(NamedTuple):
+    seconds: float = 0.0  # of work
+    notes: Sequence[AggsimWarning] = ()
+    replaced: bool = False
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    with contextlib.suppress(OSError):
+        return (found := path.stat()).st_size, found.st_mtime_ns
+    return None
+
+
+def _check(task: _Task) -> float:
+    """Raises if the run cannot start. Returns the disk that it still needs."""
+    spec, path = Spec(task.run.document, []), task.run.path
+    size = resources.output_size(spec, spec.grid, 0)
+    if not (task.starts_afresh() or task.run.previous):
+        with contextlib.suppress(Unreadable):  # that run will fail, and the others need not
+            restart_point(spec, path, open_result(path))
+            return max(0, size - path.stat().st_size)
+    Simulation(spec, 1)
+    return max(0, size - (_stamp(path) or (0, 0))[0])
+
+
+def _run(task: _Task) -> _Done:
+    if not task.token.exists():
+        raise RunError(f"its worker does not share the folder {task.token.parent}")
+    if task.too_large:
+        raise task.too_large
+    notes: list[AggsimWarning] = []
+    document = starting_document(task.run)
+    if task.run.previous and not task.starts_afresh() and is_stale(document, task.run.path):
+        found = open_result(task.run.path)
+        is_whole = found.error_estimate is not None or not task.estimate
+        if found.status == layout.FINISHED and is_whole and still_holds(document, found):
+            return _Done()
+        task = task._replace(unwanted=_stamp(task.run.path))
+    spec, started = Spec(document, notes), time.monotonic()
+    looked, earlier = started, task.stopwatch.start()
+
+    def called_off(_: float) -> bool:
+        # A signal to the sweep does not reach a cluster's workers.
+        nonlocal looked
+        if time.monotonic() - looked < 0.25:
+            return False
+        looked = time.monotonic()
+        return not task.token.exists()
+
+    while True:
+        try:
+            force = task.unwanted is not None and task.starts_afresh()
+            outcome = run_and_estimate(
+                spec, task.run.path, force, not force, task.threads, called_off, task.estimate
+            )
+            return _Done(earlier + outcome.seconds * bool(outcome.steps), notes, force)
+        except Busy:
+            if time.monotonic() - started > BUSY_SECONDS or not task.token.exists():
+                raise
+            time.sleep(0.2)
+        except Unreadable as damage:
+            raise RunError(f"{damage}; delete it to run it again") from None
+        except Interrupted:
+            if task.token.exists():
+                raise
+            raise RunError("the sweep was called off") from None
+
+
+@contextlib.contextmanager
+def _claimed(folder: Path) -> Iterator[Path]:
+    """Yields a file by which workers know that they share the folder, and may go on."""
+    is_new, token = not folder.exists(), folder.absolute() / f".sweep-{uuid.uuid4().hex}"
+    try:
+        with writing_lock(folder / "summary.csv"):
+            for stale in folder.glob(".sweep-*"):
+                stale.unlink()
+            token.touch()
+            yield token
+    finally:
+        with contextlib.suppress(OSError):
+            token.unlink(missing_ok=True)
+            for note in folder.glob(f"{token.name}-*"):
+                note.unlink()
+            if is_new:
+                folder.rmdir()  # only if it is still empty
+
+
+def run_sweep(
+    runs: Sequence[PlannedRun],
+    folder: Path,
+    workers: Workers,
+    record: Record,
+    progress: Callable[[float], Any] = lambda share: None,
+    force: bool = False,
+    estimate: bool = True,
+) -> list[Report]:
+    """Finished runs are skipped and the others resumed, unless `force` starts all afresh."""
+    chains = curves(record.variations, True)[1] if record.carry else []
+    for chain in chains:
+        require_effect([runs[index] for index in chain])
+    followers = {index: index + 1 for chain in chains for index in chain[:-1]}
+    with _claimed(folder) as token, workers:
+        inputs = {file for run in runs for file in run.inputs}
+        workers.require_shared([token, *filter(Path.exists, sorted(inputs))])
+        tasks = [
+            _Task(run, workers.threads, estimate, token, _stamp(run.path) if force else None)
+            for run in runs
+        ]
+        tasks = _validated(tasks, folder, workers)
+
+        summary, notes = Summary(folder / "summary.csv", runs), list[AggsimWarning]()
+        if record.carry or runs[0].measures or summary.holds_other_sweeps:
+            record.write(folder)
+        else:  # the summary tells it all
+            (folder / RECORD).unlink(missing_ok=True)
+        reports = [Report(seconds=0 if force else summary.earlier_seconds(run)) for run in runs]
+        written = 0.0
+        try:
+            with contextlib.closing(workers.map(_run, tasks, followers)) as outcomes:
+                for done, (index, outcome) in enumerate(outcomes, start=1):
+                    reports[index] = _report(tasks[index], reports[index].seconds, outcome)
+                    tasks[index].stopwatch.discard()
+                    notes += [] if isinstance(outcome, Exception) else outcome.notes
+                    while isinstance(outcome, Exception) and index in followers:
+                        index = followers[index]
+                        reports[index] = Report(layout.FAILED, reason="a run before it failed")
+                    progress(done / len(runs))
+                    if time.monotonic() - written > 1:
+                        summary.write(reports)
+                        written = time.monotonic()
+        finally:
+            with deferred_signals() as signals:
+                token.unlink(missing_ok=True)
+                _report_the_rest(tasks, reports, signals)
+                summary.write(reports)
+    with listening(notes.append):
+        warn_if_stuck(record, runs, reports)
+    warn_once_each(notes)
+    return reports
+
+
+def _report_the_rest(tasks: Sequence[_Task], reports: list[Report], signals: list[int]) -> None:
+    """After a sweep is cut short, only the files know how far its runs have come."""
+    deadline = time.monotonic() + SAVE_SECONDS
+    for index, task in enumerate(tasks):
+        if reports[index].status == PENDING:
+            while is_held(task.run.path) and time.monotonic() < deadline and not signals:
+                time.sleep(0.05)
+            if not task.starts_afresh() and _is_current(task.run, reports[index - 1]):
+                so_far = _Done(task.stopwatch.seconds())
+                reports[index] = _report(task, reports[index].seconds, so_far)
+
+
+def _is_current(run: PlannedRun, before: Report) -> bool:
+    """A carried run's file may be left from a chain that has changed since."""
+    if run.previous is None:
+        return True
+    with contextlib.suppress(InputError):
+        return before.status == layout.FINISHED and not is_stale(starting_document(run), run.path)
+    return False
+
+
+def _validated(tasks: Sequence[_Task], folder: Path, workers: Workers) -> list[_Task]:
+    """Bad input ends the sweep at once. A run that is too large is marked to fail alone."""
+    needed, marked = 0.0, list(tasks)
+    for index, size in workers.map(_check, tasks):
+        if isinstance(size, WorkerDied | MemoryError):
+            marked[index] = tasks[index]._replace(too_large=size)
+        elif isinstance(size, Exception):
+            raise size
+        else:
+            needed += size
+    if needed > (free := host.free_disk(folder / "summary.csv")):
+        raise InputError(
+            f"{folder}: the sweep needs {resources.format_bytes(needed)} of disk, but "
+            f"{resources.format_bytes(free)} is free; lower output.snapshots"
+        )
+    return marked
+
+
+def _report(task: _Task, seconds: float, outcome: _Done | Exception) -> Report:
+    run = task.run
+    if isinstance(outcome, Exception):
+        seconds += task.stopwatch.seconds()
+        reason = str(outcome) if isinstance(outcome, AggsimError) else repr(outcome)
+        if isinstance(outcome, WorkerDied | MemoryError):
+            spec = Spec(run.document, [])
+            needed = resources.format_bytes(resources.memory_needed(spec, spec.grid))
+            reason = "the memory ran out" if isinstance(outcome, MemoryError) else reason
+            reason += f"; a worker needs about {needed} of memory for it"
+        reason = reason.removeprefix(f"{run.document.name}: ")
+        return Report(layout.FAILED, seconds, reason=reason.removeprefix(f"{run.path}: "))
+    try:
+        return Report.of(open_result(run.path), outcome.seconds + seconds * (not outcome.replaced))
+    except InputError as error:
+        return Report(layout.FAILED, seconds, reason=str(error))
