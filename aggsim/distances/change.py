@@ -12,6 +12,7 @@ RIPPLE = 1e-2
 ROUND_OFF = 1e-10
 # An implicit step adds a ripple of up to this share of its own change.
 STEP_NOISE = 1e-5
+# Added to a mass before dividing by it, since a species may be absent.
 _NO_MASS = 1e-300
 
 
@@ -24,13 +25,15 @@ def share_of_change(before: Array, after: Array, largest: Array) -> float:
     """Return the largest change of any species between two states, as a share of its own size.
 
     That size is its present mass, so that a rare species that grows is seen. A net loss counts
-    against the `largest` sum that the species has had, or else none could ever have died out.
+    against the `largest` sum that the species has had, or else none could ever have died out. The
+    states are [species, *cells], and `largest` is [species].
     """
     before, after = by_species(before), by_species(after)
     change, masses = after - before, after.sum(axis=1) + _NO_MASS
     lost = np.maximum(-change.sum(axis=1), 0)
     moved = np.abs(change).sum(axis=1) - lost
     shares = moved / masses + lost / np.maximum(largest, masses)
+    # The size of each species' pattern: its mean relative departure from the uniform state.
     first, last = (
         np.abs(rho / (rho.mean(axis=1, keepdims=True) + _NO_MASS) - 1).mean(axis=1)
         for rho in (before, after)

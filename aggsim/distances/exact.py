@@ -10,19 +10,19 @@ from aggsim.grid import Array, Grid, snap_to_faces
 
 
 class KinkSolution:
+    """The exact solution for W = k|x| at one time, held as its cumulative mass."""
+
     def __init__(
         self, edges: Array, masses: Array, points: Array, point_masses: Array, travel: float
     ) -> None:
-        """The data are `masses`, uniform between `edges`, and point masses; `travel` is k·t."""
+        """Move the initial data to the time t, where `travel` is k·t.
+
+        The data are `masses`, uniform between `edges`, and `point_masses` at `points`.
+        """
         cuts = np.union1d(edges, points)
         spread = np.diff(np.interp(cuts, edges, np.append(0, masses.cumsum())))
-        pieces = np.array(
-            [
-                np.append(cuts[:-1], points),
-                np.append(cuts[1:], points),
-                np.append(spread, point_masses),
-            ]
-        )
+        starts, stops = np.append(cuts[:-1], points), np.append(cuts[1:], points)
+        pieces = np.array([starts, stops, np.append(spread, point_masses)])
         pieces = pieces[:, pieces[2] > 0]
         left, right, weights = pieces[:, np.lexsort((pieces[1], pieces[0]))]
         below = np.append(0, weights.cumsum())
@@ -42,10 +42,9 @@ class KinkSolution:
         self._below = np.column_stack([below[:-1], below[1:]]).ravel()
 
     def density(self, grid: Grid) -> Array:
-        """Mass that would have left the domain rests at its walls."""
+        """Return the cell averages on a 1D grid; mass that would leave it rests at its walls."""
         # In cell widths. Snapping puts a point mass that is on a face into the lower cell.
         positions = snap_to_faces((self._positions - grid.domain[0][0]) / grid.spacing[0])
         below = np.interp(np.arange(1, grid.cells[0]), positions, self._below)
-        return np.asarray(
-            np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0) / grid.volume
-        )
+        masses = np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0)
+        return np.asarray(masses / grid.volume)

@@ -18,22 +18,25 @@ _EXTINCT = 1e-250
 
 
 class Distance(float):
-    """A number with bounds, which are the number itself where it is exact."""
+    """A distance with a lower and an upper bound; as a float it is their midpoint."""
 
     lower: float
     upper: float
 
     def __new__(cls, lower: float, upper: float | None = None) -> Self:
+        """Make a distance from its two bounds, or from one number if it is exact."""
         upper = lower if upper is None else upper
         distance = super().__new__(cls, (lower + upper) / 2)
         distance.lower, distance.upper = float(lower), float(upper)
         return distance
 
     def bounds(self) -> dict[str, float]:
+        """Return the lower and upper bounds by name, or nothing if the distance is exact."""
         return {} if self.lower == self.upper else {"lower": self.lower, "upper": self.upper}
 
 
 def require_metric(metric: str, grid: Grid) -> None:
+    """Raise InputError unless the metric exists and applies to this grid."""
     if metric not in METRICS:
         raise InputError(f"{metric!r} is no metric; choose from {', '.join(METRICS)}")
     if metric == "d2" and (grid.dimension > 1 or any(grid.wraps)):
@@ -41,12 +44,16 @@ def require_metric(metric: str, grid: Grid) -> None:
 
 
 def measure(metric: str, first: Array, second: Array, grid: Grid) -> Distance:
+    """Return the distance between two densities of the grid's shape, in the named metric."""
     require_metric(metric, grid)
     return METRICS[metric](first, second, grid)
 
 
 def measure_species(metric: str, first: Array, second: Array, grid: Grid) -> Distance:
-    """With the species as the first axis. Their distances add up; linf takes the greatest."""
+    """Return the distance between two states [species, *cells], in the named metric.
+
+    The distances of the species add up, except that linf takes the greatest.
+    """
     require_metric(metric, grid)
     if metric == "d1":
         return d1_of_species(first, second, grid)
@@ -56,15 +63,18 @@ def measure_species(metric: str, first: Array, second: Array, grid: Grid) -> Dis
 
 
 def distance_l1(first: Array, second: Array, grid: Grid) -> Distance:
+    """Return the L¹ norm of the difference between two densities."""
     return Distance(np.abs(first - second).sum() * grid.volume)
 
 
 def distance_linf(first: Array, second: Array, grid: Grid) -> Distance:
+    """Return the largest difference between two densities in any cell."""
     return Distance(np.abs(first - second).max())
 
 
 def _require_equal_masses(first: Array, second: Array, grid: Grid) -> None:
     masses = first.sum() * grid.volume, second.sum() * grid.volume
+    # The allowance is for the round-off that a long run gathers.
     if abs(masses[0] - masses[1]) > 1e-8 * max(masses):
         raise InputError(
             f"the masses differ ({masses[0]:.9g} and {masses[1]:.9g}), so one cannot be "
@@ -73,21 +83,22 @@ def _require_equal_masses(first: Array, second: Array, grid: Grid) -> None:
 
 
 def distance_d2(first: Array, second: Array, grid: Grid) -> Distance:
+    """Return the 2-Wasserstein distance in 1D: the L² distance between the quantile functions."""
     _require_equal_masses(first, second, grid)
     below = [np.cumsum(rho) for rho in (first, second)]
     below = [mass / mass[-1] for mass in below]
     levels = np.union1d(*below)
     moves = grid.spacing[0] * np.subtract(*(np.searchsorted(mass, levels) for mass in below))
-    return Distance(
-        np.sqrt((moves**2 * np.diff(levels, prepend=0)).sum() * first.sum() * grid.volume)
-    )
+    mean_square = (moves**2 * np.diff(levels, prepend=0)).sum()
+    return Distance(np.sqrt(mean_square * first.sum() * grid.volume))
 
 
 def d1_of_species(first: Array, second: Array, grid: Grid, rough: bool = False) -> Distance:
-    """The sum over the species, whose masses may differ. `rough` is sooner, and within a fifth.
+    """Return the sum of d1 over the species of two states [species, *cells], of any masses.
 
     The heavier density is scaled down to the lighter. The mass taken off counts as moved by the
-    heavier one's standard deviation, or by a cell if that is more.
+    heavier one's standard deviation, or by a cell if that is more. A `rough` answer comes sooner,
+    and is within a fifth.
     """
     lower = upper = 0.0
     for pair in zip(first, second, strict=True):
@@ -95,6 +106,7 @@ def d1_of_species(first: Array, second: Array, grid: Grid, rough: bool = False) 
         if heavy.max() < _EXTINCT:
             continue
         share = float(light.sum() / heavy.sum())
+        # A share within round-off of 0 leaves nothing to move, and one of 1 nothing to take off.
         moved = distance_d1(light, heavy * share, grid, rough) if share > 1e-15 else Distance(0)
         length = max(centre_and_deviation(heavy, grid)[1], min(grid.spacing))
         taken = (1 - share) * float(heavy.sum()) * grid.volume * length if share < 1 - 1e-12 else 0
@@ -103,6 +115,7 @@ def d1_of_species(first: Array, second: Array, grid: Grid, rough: bool = False) 
 
 
 def centre_and_deviation(rho: Array, grid: Grid) -> tuple[list[float], float]:
+    """Return a density's centre of mass, x first, and its root mean square distance from it."""
     centre, variance = [], 0.0
     for axis, masses in enumerate(marginals(rho)[::-1]):
         x, length = grid.centers[axis], grid.lengths[axis]
@@ -116,6 +129,11 @@ def centre_and_deviation(rho: Array, grid: Grid) -> tuple[list[float], float]:
 
 
 def distance_d1(first: Array, second: Array, grid: Grid, rough: bool = False) -> Distance:
+    """Return the 1-Wasserstein distance between two densities of equal mass.
+
+    It is exact in 1D, and where few cells differ. Otherwise it is bounded by a minimum-cost flow,
+    which stops sooner if `rough`.
+    """
     _require_equal_masses(first, second, grid)
     excess = (first - second * (first.sum() / second.sum())) * grid.volume
     spacing, slack = grid.spacing[::-1], 0.0
@@ -128,9 +146,8 @@ def distance_d1(first: Array, second: Array, grid: Grid, rough: bool = False) ->
             return Distance(_exact_transport(excess, grid))
         if len(set(grid.wraps)) > 1:
             # Mirrored at its walls, a box is a torus on which the same plan serves each image.
-            walls = [
-                (0, 0 if wraps else n) for n, wraps in zip(grid.cells, grid.wraps, strict=True)
-            ]
+            sides = zip(grid.cells, grid.wraps, strict=True)
+            walls = [(0, 0 if wraps else n) for n, wraps in sides]
             excess = np.pad(excess, walls[::-1], "symmetric") / 2 ** grid.wraps.count(False)
         elif not any(grid.wraps):
             excess, slack = _crop(excess, spacing)
@@ -149,7 +166,7 @@ def distance_d1(first: Array, second: Array, grid: Grid, rough: bool = False) ->
 
 
 def _crop(excess: Array, spacing: Sequence[float]) -> tuple[Array, float]:
-    """Sweep the tails into the edge of a smaller box. Also returns what that may have cost."""
+    """Sweep the tails into the edge of a smaller box; return it, and the most that d1 changes."""
     # All mass that moves goes at least one cell, which bounds the distance from below.
     budget = CROP_ERROR * np.abs(excess).sum() * min(spacing) / (4 * excess.ndim)
     spent = 0.0
@@ -166,6 +183,7 @@ def _crop(excess: Array, spacing: Sequence[float]) -> tuple[Array, float]:
 
 
 def _exact_transport(excess: Array, grid: Grid) -> float:
+    """Return the least cost of moving the positive cell masses onto the negative ones."""
     sources, sinks = np.argwhere(excess > 0), np.argwhere(excess < 0)
     moves = np.abs(sources[:, None] - sinks[None, :])
     moves = np.where(grid.wraps[::-1], np.minimum(moves, np.array(grid.shape) - moves), moves)
@@ -181,17 +199,17 @@ def _exact_transport(excess: Array, grid: Grid) -> float:
     columns = sparse.kron(np.ones((1, len(supply))), sparse.eye(len(demand)))
     # The solver's tolerances are absolute. One constraint follows from the others, and is left out.
     scale, unit = 1e4, min(grid.spacing)
+    kept = np.arange(len(supply) + len(demand)) != supply.argmax()
     plan = optimize.linprog(
         costs.ravel() / unit,
-        A_eq=sparse.vstack([rows, columns]).tocsr()[
-            np.arange(len(supply) + len(demand)) != supply.argmax()
-        ],
-        b_eq=scale * np.delete(np.append(supply, demand), supply.argmax()),
+        A_eq=sparse.vstack([rows, columns]).tocsr()[kept],
+        b_eq=scale * np.append(supply, demand)[kept],
         options={"presolve": False},
     )
     return float(plan.fun) * unit * total / scale
 
 
+# The metrics, by the names that users give.
 METRICS: dict[str, Callable[[Array, Array, Grid], Distance]] = {
     "d1": distance_d1,
     "d2": distance_d2,

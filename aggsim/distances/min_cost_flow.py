@@ -16,13 +16,19 @@ from scipy import fft
 from aggsim.distances.stencil import choose_stencil, lipschitz_envelope
 from aggsim.grid import Array
 
-# Iteration stops once the graph's own bounds are this close.
+# Iteration stops once the graph's own bounds differ by this share, by dimension.
 GAP = {2: 0.01, 3: 0.02}
+# The same for a rough answer, whose midpoint is then within a fifth.
 ROUGH_GAP = 0.4
+# After so many iterations the bounds are returned as they are. They still hold, but are wider.
 MAX_ITERATIONS = 3000
+# Douglas–Rachford converges for a relaxation between 0 and 2; above 1 it is over-relaxed.
 RELAXATION = 1.8
-STEP = 0.5  # of the shrinking, as a share of a typical flow
+# The threshold of the shrinking, as a share of a typical flow.
+STEP = 0.5
+# The bounds cost more than an iteration does, so they are found only this often.
 _CHECK_EVERY = 25
+# The bounds are widened by this share, since the iteration is in single precision.
 _SINGLE_PRECISION_MARGIN = 2e-4
 
 Field = NDArray[np.float32]
@@ -31,7 +37,10 @@ Field = NDArray[np.float32]
 def flow_bounds(
     excess: Array, spacing: Sequence[float], periodic: bool, rough: bool = False
 ) -> tuple[float, float]:
-    """Bounds on the cost of levelling `excess`, a difference of cell masses that sums to 0."""
+    """Return a lower and an upper bound on the transport cost of levelling `excess`.
+
+    That is a difference of cell masses which sums to 0. `spacing` is in the order of its axes.
+    """
     unit_mass, unit_length = float(np.abs(excess).mean()), min(spacing)
     solver = _Solver(excess / unit_mass, [h / unit_length for h in spacing], periodic)
     lower, upper = 0.0, math.inf
@@ -40,7 +49,7 @@ def flow_bounds(
         potential = solver.project()
         if iteration % check_every == 0:
             upper = min(upper, solver.cost(potential))
-            lower = max(lower, solver.gain(potential))
+            lower = max(lower, solver.dual_value(potential))
             if upper <= lower * (1 + gap):
                 break
         solver.shrink(potential)
@@ -49,7 +58,10 @@ def flow_bounds(
 
 
 class _Solver:
-    """Fields are flat and have a rim, so that every edge is a fixed stride."""
+    """The Douglas–Rachford iteration for the flow along the edges of the grid graph.
+
+    Fields are flat and have a rim of ghost cells, so that every edge is a fixed stride.
+    """
 
     def __init__(self, excess: Array, spacing: Sequence[float], periodic: bool) -> None:
         shape = excess.shape
@@ -75,6 +87,7 @@ class _Solver:
         self._step = STEP * self._typical_slope(self.project())
 
     def _inverse_laplacian(self, shape: tuple[int, ...]) -> Field:
+        """Return the inverse symbol of the graph's Laplacian, with 0 for the constant mode."""
         counts = [*shape[:-1], shape[-1] // 2 + 1 if self._periodic else shape[-1]]
         turn = 2 * np.pi if self._periodic else np.pi
         waves = np.ix_(*[turn * np.arange(m) / n for m, n in zip(counts, shape, strict=True)])
@@ -89,22 +102,22 @@ class _Solver:
         return field.reshape(self._padded)[self._inside]
 
     def _rise(self, potential: Field, stride: int) -> Field:
+        """Return the difference of the potential along each edge of one direction."""
         start, stop = self._start, self._stop
         return potential[start : stop + stride] - potential[start - stride : stop]
 
     def _typical_slope(self, potential: Field) -> float:
-        """Where the mass flows, that is: weighted with the slope itself."""
+        """Return the mean steepest slope, weighted by itself so as to count where mass flows."""
         field = np.zeros_like(potential)
         steepest = field[self._start : self._stop]
         for stride, length in zip(self._strides, self.stencil.lengths, strict=True):
-            np.maximum(
-                steepest, np.abs(self._rise(potential, stride)[stride:]) / length, out=steepest
-            )
+            slope = np.abs(self._rise(potential, stride)[stride:]) / length
+            np.maximum(steepest, slope, out=steepest)
         inside = self._cells(field).astype(float)
         return float((inside**2).sum() / inside.sum())
 
     def project(self) -> Field:
-        """The potential whose gradient, added to the flow, gives it the right divergence."""
+        """Return the potential whose gradient, added to the flow, gives the right divergence."""
         missing = self._excess + self._cells(self._divergence)
         if self._periodic:
             potential = fft.irfftn(fft.rfftn(missing) * self._inverse, missing.shape)
@@ -113,6 +126,7 @@ class _Solver:
         return np.pad(potential, self._rim, "symmetric").ravel()
 
     def shrink(self, potential: Field) -> None:
+        """Update the flow by a relaxed soft-thresholding step, and find its new divergence."""
         divergence = self._divergence[self._start : self._stop]
         divergence[:] = 0
         edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
@@ -128,6 +142,7 @@ class _Solver:
             divergence -= rise[:-stride]
 
     def cost(self, potential: Field) -> float:
+        """Return the cost of the projected flow, which is an upper bound on the least cost."""
         total = np.zeros_like(potential)
         edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
         for flow, stride, length, weight in edges:
@@ -135,7 +150,8 @@ class _Solver:
             total[self._start : self._stop] += half[stride:] + half[:-stride]
         return float(self._cells(total).sum(dtype=float))
 
-    def gain(self, potential: Field) -> float:
+    def dual_value(self, potential: Field) -> float:
+        """Return the dual value Σ φ·excess, a lower bound, with φ the potential made Lipschitz."""
         raw = self._cells(potential) / self._step
         below, above = (
             sign * lipschitz_envelope(sign * raw, self.stencil, self._periodic) for sign in (1, -1)

@@ -1,4 +1,7 @@
-"""The particle system ẋ_i = −Σ_j m_j ∇W(x_i − x_j), in which particles that meet merge."""
+"""The particle system, equation (1.2) of the paper: ẋ_i = −Σ_{j≠i} m_j ∇W(x_i − x_j).
+
+Particles that meet merge into one, at their centre of mass.
+"""
 
 import itertools
 
@@ -7,15 +10,21 @@ import numpy as np
 from aggsim.errors import InputError
 from aggsim.grid import Array, Grid, Potential
 
+# Each evaluation sums over all pairs, and each merger restarts the solver, so many are slow.
 MAX_PARTICLES = 200
-_TOUCHING = 1e-8  # as a share of the domain
+# Particles have met when they are this share of the domain apart.
+_TOUCHING = 1e-8
+# A system that needs more evaluations than this is too stiff for the explicit solver.
 _MAX_EVALUATIONS = 500_000
 
 
 def move_particles(
     potential: Potential, points: Array, masses: Array, final_time: float, grid: Grid
 ) -> tuple[Array, Array]:
-    """Positions, one to a row, and masses. Raises InputError if particles are no solution."""
+    """Integrate (1.2), and return the final positions [particle, axis] and masses [particle].
+
+    Raises InputError if the particles do not solve the equation, or cannot be followed.
+    """
     from scipy.integrate import solve_ivp
 
     if len(points) > MAX_PARTICLES:
@@ -43,14 +52,9 @@ def move_particles(
     t = 0.0
     points, masses = _merge(points, masses, 2 * touching)
     while t < final_time and len(masses) > 1:
-        path = solve_ivp(
-            velocities,
-            (t, final_time),
-            points.ravel(),
-            events=gap,
-            rtol=1e-11,
-            atol=1e-3 * touching,
-        )
+        span, start = (t, final_time), points.ravel()
+        # Both tolerances are far below the distance at which particles touch.
+        path = solve_ivp(velocities, span, start, events=gap, rtol=1e-11, atol=1e-3 * touching)
         if not path.success:
             raise InputError("the particle system is too singular to integrate")
         if len(grid.outside(path.y.T.reshape(-1, grid.dimension))):
@@ -61,6 +65,7 @@ def move_particles(
 
 
 def _merge(points: Array, masses: Array, distance: float) -> tuple[Array, Array]:
+    """Replace each cluster of particles within `distance` by one at its centre of mass."""
     from scipy.sparse.csgraph import connected_components
 
     while True:
@@ -82,4 +87,5 @@ def _repels_sharply(potential: Potential, grid: Grid) -> bool:
         (np.array(potential.with_gradient(*(directions * step))[1]) * directions).sum(axis=0) / step
         for step in (1e-3 * min(grid.spacing), 1e-5 * min(grid.spacing))
     )
+    # For a smooth W, force over distance is the same at both; 1.2 leaves a margin.
     return bool((nearer < -1.2 * np.abs(near)).any())

@@ -6,9 +6,10 @@ from aggsim.grid import Array, Grid, snap_to_faces
 
 
 def regrid(rho: Array, source: Grid, target: Grid) -> Array:
-    """Cell averages of a limited linear reconstruction. What lies outside `target` is dropped.
+    """Return the averages over the target's cells of a minmod-limited linear reconstruction.
 
-    Axes before those of the grid, such as the species, stay as they are.
+    What lies outside `target` is dropped. Axes before those of the grid, such as the species, stay
+    as they are.
     """
     pairs = zip(source.edges[::-1], target.edges[::-1], strict=True)
     for axis, (old, new) in enumerate(pairs, start=-source.dimension):
@@ -18,7 +19,10 @@ def regrid(rho: Array, source: Grid, target: Grid) -> Array:
 
 
 def integrate_samples(values: Array, nodes: list[Array], edges: list[Array]) -> Array:
-    """Cell masses of a density that is linear between nodes along each axis, and 0 beyond them."""
+    """Return the cell masses of a density that is multilinear between nodes, and 0 beyond them.
+
+    `nodes` and the cells' `edges` are listed x first; `values` has x last.
+    """
     for axis, (old, new) in enumerate(zip(nodes[::-1], edges[::-1], strict=True)):
         cuts = np.union1d(new, old[(new[0] < old) & (old < new[-1])])
         middles = (cuts[:-1] + cuts[1:]) / 2
@@ -33,6 +37,7 @@ def integrate_samples(values: Array, nodes: list[Array], edges: list[Array]) -> 
 
 
 def _along_last_axis(rho: Array, old: Array, new: Array) -> Array:
+    """Return the cell averages between the `new` edges, given those between the `old` ones."""
     width = (old[-1] - old[0]) / (len(old) - 1)
     steps = np.diff(rho, prepend=rho[..., :1], append=rho[..., -1:])
     left, right = steps[..., :-1], steps[..., 1:]
@@ -51,7 +56,10 @@ def _along_last_axis(rho: Array, old: Array, new: Array) -> Array:
 
 
 def regrid_smoothly(rho: Array, source: Grid, target: Grid) -> Array:
-    """To sixth order, on the same domain, for smooth data. Tails may turn slightly negative."""
+    """Return a smooth density's averages on another grid of the same domain, to sixth order.
+
+    Nothing is limited, so tails may turn slightly negative.
+    """
     pairs = zip(source.cells[::-1], target.cells[::-1], strict=True)
     for axis, (old, new) in enumerate(pairs, start=-source.dimension):
         rows = np.moveaxis(rho, axis, -1)

@@ -1,7 +1,6 @@
 """The grid graph whose path lengths stand in for straight lines."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,16 +14,20 @@ MAX_BIAS = {2: 0.014, 3: 0.05}
 
 
 class Stencil(NamedTuple):
+    """The edges that join each cell to its neighbours in the grid graph, and their lengths."""
+
     offsets: list[Offset]  # one of each opposite pair
     lengths: list[float]
     bias: float  # the largest excess of a shortest path over the straight line
 
 
 def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> Stencil:
-    """Add the shortest offset that paths serve badly, until none is left within `reach`."""
-    straight = np.sqrt(
-        sum(np.ix_(*[(h * np.arange(r + 1)) ** 2 for r, h in zip(reach, spacing, strict=True)]))
-    )
+    """Return a stencil whose shortest paths are within MAX_BIAS of straight lines.
+
+    It adds the shortest offset that paths serve badly, until none is left within `reach` cells.
+    """
+    squares = [(h * np.arange(r + 1)) ** 2 for r, h in zip(reach, spacing, strict=True)]
+    straight = np.sqrt(sum(np.ix_(*squares)))
     paths = np.where(straight == 0, 0, np.inf)
     offsets, lengths = [], []
     while (bad := paths > straight * (1 + MAX_BIAS[len(reach)] + 1e-12)).any():
@@ -38,7 +41,7 @@ def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> Stencil:
 
 
 def ends(offset: Offset, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    """The cells that an offset leads from and to, within a box."""
+    """Return the slices of the cells that an offset leads from and to, within a box."""
     start, stop = (
         tuple(slice(max(0, s * k), n + min(0, s * k)) for k, n in zip(offset, shape, strict=True))
         for s in (-1, 1)
@@ -47,7 +50,10 @@ def ends(offset: Offset, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tup
 
 
 def relax(values: NDArray[Any], offset: Offset, length: float, periodic: bool) -> None:
-    """Lower `values` until they rise by at most `length` along the offset. Strides double."""
+    """Lower `values` in place until they rise by at most `length` along the offset.
+
+    The offset doubles with each pass, so that a few passes cross the grid.
+    """
     while all(abs(k) < n for k, n in zip(offset, values.shape, strict=True)):
         if periodic:
             np.minimum(values, np.roll(values, offset, range(len(offset))) + length, out=values)
@@ -58,9 +64,9 @@ def relax(values: NDArray[Any], offset: Offset, length: float, periodic: bool) -
 
 
 def lipschitz_envelope(values: NDArray[Any], stencil: Stencil, periodic: bool) -> NDArray[Any]:
-    """A function close below `values` that changes along no edge by more than its length."""
+    """Return a function near `values` that changes along no edge by more than its length."""
     values, edges = values.copy(), list(zip(stencil.offsets, stencil.lengths, strict=True))
-    steepness = math.inf
+    # A few sweeps come close enough, since the steepness that is left is divided out.
     for _ in range(3):
         for offset, length in edges:
             relax(values, offset, length, periodic)

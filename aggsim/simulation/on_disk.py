@@ -24,11 +24,14 @@ from aggsim.storage.writer import FileRecorder
 
 
 class Outcome(NamedTuple):
+    """The number of steps that a run into a file took, and its wall-clock time."""
+
     steps: int  # taken now, not counting a resumed run's earlier ones
     seconds: float
 
 
 def check_output(spec: Spec, path: Path, may_exist: bool) -> None:
+    """Raise InputError if writing to a path would destroy something that must be kept."""
     if not os.path.exists(path):
         return
     if not path.is_file() or is_standard_output(path):
@@ -41,6 +44,7 @@ def check_output(spec: Spec, path: Path, may_exist: bool) -> None:
 
 
 def real_target(path: Path) -> Path:
+    """Return the file that a symbolic link leads to, or the path itself if it is no link."""
     return Path(os.path.realpath(path)) if os.path.islink(path) else path
 
 
@@ -53,7 +57,10 @@ def run_to_file(
     progress: Progress | None = None,
     grid: Grid | None = None,
 ) -> Outcome:
-    """`grid` stands in for the spec's own, unless a file is resumed."""
+    """Run an experiment into an HDF5 file, which `force` replaces and `resume` continues.
+
+    `grid` stands in for the spec's own, unless a file is resumed.
+    """
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on: choose one")
     started = time.perf_counter()
@@ -97,6 +104,7 @@ def run_to_file(
 
 
 def restart_point(spec: Spec, path: Path, earlier: Result) -> Restart:
+    """Return the state from which a file resumes; raise InputError if the experiment differs."""
     inherit_scheme(spec, earlier.spec)
     # With a tolerance the file's grid was aggsim's choice, and a tighter one only leads further.
     keys = spec.as_dict(earlier.grid.cells if spec.keys.tolerance else None)

@@ -10,14 +10,16 @@ from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.equation.timetable import Timetable
 from aggsim.grid import Array
 
-# Formulas in t are followed to so many times the final time, at no more than so many times.
+# To tell whether formulas in t will yet disturb a state, they are followed to FORESIGHT times the
+# final time. Each look costs an evaluation of the rate, so there are at most MOST_TIMES.
 FORESIGHT, MOST_TIMES = 1000, 400
 
 
-class Rest:
-    """Follows a run, for `stop_when_steady`. `largest` is each species' greatest mass so far."""
+class SteadyStateTest:
+    """The test of whether a run has reached a steady state, for `stop_when_steady`."""
 
     def __init__(self, stepper: Stepper, largest: Array, final_time: float) -> None:
+        """Start following a run; `largest` is each species' greatest mass so far."""
         self._stepper, self._final_time = stepper, final_time
         self._largest = largest / stepper.model.volume
 

@@ -12,11 +12,7 @@ from aggsim.config.schedule import times_after
 from aggsim.distances.change import SETTLED
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.cross_diffusion import backward_diffusion
-from aggsim.engine.normal_form import (
-    Diffusion,
-    Pressure,
-    Reaction,
-)
+from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
 from aggsim.grid import Array, Grid
@@ -26,7 +22,7 @@ from aggsim.problem import resources
 from aggsim.problem.assembly import build_problem
 from aggsim.problem.measures import Measures
 from aggsim.signals import deferred_signals
-from aggsim.simulation.rest import Rest
+from aggsim.simulation.rest import SteadyStateTest
 from aggsim.storage import layout
 from aggsim.storage.reader import Restart
 from aggsim.storage.recorder import MemoryRecorder, Recorder
@@ -34,7 +30,8 @@ from aggsim.storage.result import Result
 
 # The shares of a species' mass that walls, and the bound ρ ≥ 0, may hold back without a warning.
 WALL_TRACE, CLIPPED_TRACE = 1e-4, 1e-3
-# So often the step is compared with its longest, and has collapsed if it is this share of that.
+# Every WATCH_STEPS steps the mean step is compared with the longest such mean so far. It has
+# collapsed if it is below the share COLLAPSE of that.
 WATCH_STEPS, COLLAPSE = 200, 1e-3
 
 # Called with the time reached. Returning true stops the run as a signal would.
@@ -42,7 +39,10 @@ Progress = Callable[[float], bool | None]
 
 
 class Simulation:
-    """Making one checks all that can be checked, and writes nothing."""
+    """One experiment on one grid, ready to be stepped to its final time.
+
+    Making one checks all that can be checked, and writes nothing.
+    """
 
     def __init__(
         self,
@@ -53,9 +53,11 @@ class Simulation:
         hand_over_at: float | None = None,
         coarsening: float = 1.0,
     ) -> None:
-        """`grid` stands in for the spec's own, and `hand_over_at` for the watch on sharpness.
+        """Build the model and the stepper, from the initial data or from a `restart`.
 
-        `coarsening` is how much wider the cells are than those of a run whose error is sought.
+        `grid` stands in for the spec's own. `hand_over_at` is the time at which order 4 gives way
+        to order 2, in place of when the density turns sharp. `coarsening` is how much wider the
+        cells are than those of a run whose error is sought.
         """
         self.spec = spec
         self.grid = grid = grid or spec.grid
@@ -70,22 +72,14 @@ class Simulation:
             t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
             if cause := self._ill_posed(initial, 0.0):
                 raise spec.error(spec.key_of(Pressure), cause)
+            threads, last_row = threads or default_threads(), restart and restart.diagnostics
             try:
-                self.stepper = Stepper(
-                    self._model,
-                    method,
-                    rho,
-                    t,
-                    self.fft,
-                    threads or default_threads(),
-                    restart and restart.diagnostics,
-                )
+                self.stepper = Stepper(self._model, method, rho, t, self.fft, threads, last_row)
             except RunError:
                 cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
                 raise spec.error((POTENTIAL,), cause) from None
-            self.first_step = min(
-                self.stepper.proposed_step(times_after(spec.times, t)[0]), spec.keys.final_time
-            )
+            proposed = self.stepper.proposed_step(times_after(spec.times, t)[0])
+            self.first_step = min(proposed, spec.keys.final_time)
         self._measures = Measures(spec, grid)
         self.stepper.state = self._measures.added_to(self.stepper.state)
         self.expected_steps = self._count_steps()
@@ -95,7 +89,7 @@ class Simulation:
         self._largest_masses = np.array(model.initial_masses)
 
     def _count_steps(self) -> int:
-        """If the step stayed as it is."""
+        """Return the steps needed if all were as long as the first, and refuse far too many."""
         gaps = np.diff(np.maximum(self.spec.times, self.stepper.state.t))
         with np.errstate(all="ignore"):
             steps = float(np.nansum(np.ceil(gaps / self.first_step - 1e-9)))
@@ -109,6 +103,11 @@ class Simulation:
     def run(
         self, recorder: Recorder, progress: Progress | None = None, earlier: Result | None = None
     ) -> None:
+        """Step to the end, and give the recorder each step, the snapshots and how the run ended.
+
+        `earlier` is the result that is being resumed. Raises RunError if the run fails, and
+        Interrupted after a signal.
+        """
         with deferred_signals() as signals:
             try:
                 reason = self._advance(recorder, signals, progress, earlier)
@@ -120,7 +119,7 @@ class Simulation:
                     recorder.end(layout.FAILED, cause, self.stepper.state)
                 raise RunError(f"{self.spec.document.name}: {cause}") from None
             state = self.stepper.state
-            rest = Rest(self.stepper, self._largest_masses, self.spec.keys.final_time)
+            rest = SteadyStateTest(self.stepper, self._largest_masses, self.spec.keys.final_time)
             is_driven = reason == "final_time" and rest.will_be_driven(SETTLED / state.t)
             self._note_warnings(recorder, earlier, is_driven)
             if reason:
@@ -130,6 +129,7 @@ class Simulation:
             raise Interrupted(f"interrupted at t = {state.t:.6g}", signals[0])
 
     def in_memory(self, progress: Progress | None = None) -> Result:
+        """Run to the end without a file, and return the result."""
         spec, grid = self.spec, self.grid
         resources.require_room(spec, grid, None)
         recorder = MemoryRecorder(spec.as_yaml(grid.cells), self.names, grid.shape, len(spec.times))
@@ -143,7 +143,7 @@ class Simulation:
         progress: Progress | None,
         earlier: Result | None,
     ) -> str | None:
-        """The reason for having finished, or None after a signal."""
+        """Take the steps, and return the reason for having finished, or None after a signal."""
         keys, before = self.spec.keys, self.stepper.state
         if earlier is None:
             recorder.add_step(before)
@@ -152,7 +152,7 @@ class Simulation:
         for part in earlier.history_parts() if earlier else ():
             masses = [part[name][part["t"] <= before.t].max(initial=0) for name in self._masses]
             self._largest_masses = np.maximum(self._largest_masses, masses)
-        rest = Rest(self.stepper, self._largest_masses, keys.final_time)
+        rest = SteadyStateTest(self.stepper, self._largest_masses, keys.final_time)
         last_output = float(earlier.t[-1]) if earlier else 0.0
         for state in self.stepper.run(times_after(self.spec.times, last_output), last_output):
             state = self._measures.added_to(state)
@@ -182,6 +182,7 @@ class Simulation:
         return "final_time"
 
     def _ill_posed(self, rho: Array, t: float) -> str | None:
+        """Return a message if the pressure acts as backward diffusion at these densities."""
         with np.errstate(all="ignore"):
             densities = backward_diffusion(self._model, rho, t)
         if densities is None:
@@ -194,7 +195,7 @@ class Simulation:
         )
 
     def _watch(self, state: State) -> None:
-        """Ends a run that has no solution to show, or that would crawl on for ever."""
+        """Raise RunError if the problem has turned ill-posed, or the step has collapsed."""
         is_due = self.steps % WATCH_STEPS == 0
         if (is_due or state.is_output) and (cause := self._ill_posed(state.cells, state.t)):
             raise RunError(f"at t = {state.t:.6g} {cause}")
@@ -202,6 +203,7 @@ class Simulation:
             return
         step = (state.t - self._watched_at) / WATCH_STEPS
         left = (self.spec.keys.final_time - state.t) / step
+        # A collapsed step is borne with, as long as the end is within reach.
         if left > resources.MAX_STEPS / 10 and step < COLLAPSE * self._longest_step:
             raise self.stepper.stalled(
                 f"the step has collapsed to {step:.2g}, so {left:.1g} more would be needed"
@@ -209,7 +211,7 @@ class Simulation:
         self._watched_at, self._longest_step = state.t, max(step, self._longest_step)
 
     def _warn_of_what_is_held_back(self, state: State) -> bool:
-        """Warn once of each way in which the run departs from the equation. Says whether it did."""
+        """Warn once of each way in which the run departs from the equation; True if it warns."""
         spec, stepper, given = self.spec, self.stepper, len(self._given)
         for index, (one, name) in enumerate(zip(spec.species, self._masses, strict=True)):
             self._largest_masses[index] = max(self._largest_masses[index], state.diagnostics[name])
@@ -242,6 +244,7 @@ class Simulation:
     def _note_warnings(
         self, recorder: Recorder, earlier: Result | None, is_driven: bool = False
     ) -> None:
+        """Tell the recorder the names of the warnings so far, if they have changed."""
         # What was said of an earlier end does not hold for this one.
         lasting = [name for name in ("wall", "clipped") if earlier and name in earlier.warnings]
         names = tuple(dict.fromkeys([*lasting, *self.spec.warned]))
@@ -256,5 +259,8 @@ def run_in_memory(
     grid: Grid | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """`grid` stands in for the spec's own, whose .npy data is then regridded."""
+    """Run an experiment without a file, and return its result.
+
+    `grid` stands in for the spec's own, whose .npy data is then regridded.
+    """
     return Simulation(spec, threads, grid).in_memory(progress)

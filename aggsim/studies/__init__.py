@@ -1,1 +1,1 @@
-"""What takes several runs: convergence, comparisons, error estimates and sweeps."""
+"""What goes beyond one run: error estimates, convergence, linear stability and sweeps."""

@@ -3,6 +3,10 @@
 import re
 import unicodedata
 
+# The LaTeX commands for the mathematical signs and the letters at the end of _LATEX.
+_SIGNS = "times cdot pm le ge approx infty nabla partial surd ast to".split()  # noqa: SIM905
+_LETTERS = ["ss", "o", "O", "ae", "AE", "l", "L"]
+# How plain LaTeX spells each character that it would misread or refuse.
 _LATEX = {
     **{char: "\\" + char for char in "#$%&_{}"},
     **{char: f"${char}$" for char in "<>|"},
@@ -24,27 +28,19 @@ _LATEX = {
     "²": "$^2$",
     "³": "$^3$",
     "½": "1/2",
-    **{
-        char: f"$\\{name}$"
-        for char, name in zip(
-            "×·±≤≥≈∞∇∂√∗→",
-            "times cdot pm le ge approx infty nabla partial surd ast to".split(),  # noqa: SIM905
-            strict=True,
-        )
-    },
-    **{
-        char: f"\\{name}{{}}"
-        for char, name in zip("ßøØæÆłŁ", ["ss", "o", "O", "ae", "AE", "l", "L"], strict=True)
-    },
+    **{char: f"$\\{name}$" for char, name in zip("×·±≤≥≈∞∇∂√∗→", _SIGNS, strict=True)},
+    **{char: f"\\{name}{{}}" for char, name in zip("ßøØæÆłŁ", _LETTERS, strict=True)},
 }
+# LaTeX's accent command for each combining mark.
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030b\u030c\u0327", "`'^~\"rHvc", strict=True)
 )
+# The Greek letters that LaTeX has a command for.
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 
 
 def latex_text(text: str) -> str:
-    """For plain LaTeX without packages. A character that it lacks appears as its code."""
+    """Return text escaped for LaTeX without packages; a character it lacks appears as its code."""
     return "".join(map(_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
 
 
@@ -63,10 +59,11 @@ def _latex_character(char: str) -> str:
 
 
 def markdown_text(text: str) -> str:
+    """Return text on one line, with Markdown's special characters escaped."""
     return re.sub(r"([\\`*_\[\]<>|$&~#])", r"\\\1", " ".join(text.split()))
 
 
 def spreadsheet_text(text: str) -> str:
-    """A leading apostrophe stops a spreadsheet from running the cell. Numbers need none."""
+    """Return a cell's text, with an apostrophe before it if a spreadsheet would run it."""
     is_number = re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", text)
     return "'" + text if re.match(r"\s*[-+=@]|[\t\r]", text) and not is_number else text

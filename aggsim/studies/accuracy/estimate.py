@@ -31,7 +31,11 @@ def run_and_estimate(
     estimate: bool = True,
     announce: Announce | None = None,
 ) -> Outcome:
-    """The file is finished and on disk before the estimate starts."""
+    """Run an experiment into a file, and add its error estimate and warnings to that.
+
+    With a tolerance, finer grids replace the file until it is met. The file is finished and on disk
+    before the estimate starts.
+    """
     started, steps = time.perf_counter(), list[int]()
 
     def run(grid: Grid) -> Result | None:
@@ -40,11 +44,8 @@ def run_and_estimate(
         result = open_result(path)
         wanted = estimate or spec.keys.tolerance is not None
         is_judged = _is_judged(spec, result) or not wanted
-        return (
-            result
-            if steps[-1] or (not is_judged and (_has_room(path) or spec.keys.tolerance))
-            else None
-        )
+        lacks_verdict = not is_judged and (_has_room(path) or spec.keys.tolerance)
+        return result if steps[-1] or lacks_verdict else None
 
     def keep(result: Result, found: Verdict) -> None:
         with writing_lock(real_target(path)):
@@ -53,19 +54,19 @@ def run_and_estimate(
             if is_same and found != now.verdict and _has_room(path):
                 judge_file(real_target(path), found)
 
-    _Judged(spec, run, keep, threads, progress).finish(estimate, announce)
+    _Refinement(spec, run, keep, threads, progress).finish(estimate, announce)
     return Outcome(steps[-1], time.perf_counter() - started)
 
 
 def _is_judged(spec: Spec, result: Result) -> bool:
-    """A tighter tolerance needs more of the estimate than the file holds."""
+    """Whether a result already has an error estimate that serves the present tolerance."""
     asked, earlier = spec.keys.tolerance, result.spec.get("tolerance") or math.inf
     is_open = asked is not None and (asked < earlier or "tolerance" in result.warnings)
     return result.error_estimate is not None and not is_open
 
 
 def _has_room(path: Path) -> bool:
-    """A finished file of format version 1 has none for a verdict, and is left as it is."""
+    """Whether a file can take a verdict. A finished one of format version 1 cannot."""
     return read_file(path, lambda file: Verdict._fields[0] in file.attrs)
 
 
@@ -76,6 +77,7 @@ def estimate_in_memory(
     estimate: bool = True,
     announce: Announce | None = None,
 ) -> Result:
+    """Run an experiment without a file, and return the result with its estimate and warnings."""
     kept: dict[str, Result] = {}
 
     def keep(result: Result, found: Verdict) -> None:
@@ -84,11 +86,13 @@ def estimate_in_memory(
     def run(grid: Grid) -> Result:
         return run_in_memory(spec, threads, grid, progress)
 
-    _Judged(spec, run, keep, threads, progress).finish(estimate, announce)
+    _Refinement(spec, run, keep, threads, progress).finish(estimate, announce)
     return kept["last"]
 
 
-class _Judged:
+class _Refinement:
+    """A run and its error estimate, repeated on finer grids until any tolerance is met."""
+
     def __init__(
         self,
         spec: Spec,
@@ -97,13 +101,17 @@ class _Judged:
         threads: int | None,
         progress: Progress | None,
     ) -> None:
-        """`run` gives None if there is nothing to add to what an earlier run has left."""
+        """Take the functions that `run` on a grid, and that `keep` a result's verdict.
+
+        `run` gives None if there is nothing to add to what an earlier run has left.
+        """
         self._spec, self._run, self._keep = spec, run, keep
         self._threads, self._progress = threads, progress
         self._trials: list[Trial] = []
         self._solutions: list[Solution] = []
 
     def finish(self, estimate: bool, announce: Announce | None) -> None:
+        """Run on the spec's grid, or on finer and finer ones; raise RunError if none will do."""
         spec = self._spec
         if spec.keys.tolerance is None:
             self._attempt(spec.grid, estimate)
@@ -124,7 +132,7 @@ class _Judged:
             spec.release_warnings(notes)
 
     def _attempt(self, grid: Grid, estimate: bool) -> bool:
-        """Whether no finer grid is needed."""
+        """Run on one grid, keep the verdict, and return whether no finer grid is needed."""
         spec, started = self._spec, time.perf_counter()
         if (result := self._run(grid)) is None:
             return True
@@ -151,20 +159,18 @@ class _Judged:
         return is_met
 
     def _estimate(self, result: Result) -> tuple[Estimate, list[Solution]] | None:
+        """Return a result's error estimate, from earlier grids of the search if they serve."""
         judge = functools.partial(
             other_runs.estimate, self._spec, result, self._threads, self._progress
         )
         # Cells that do not nest differ at every sharp edge, which shows as a low order.
-        if (
-            (others := self._at_hand(result))
-            and (judged := judge(others))
-            and judged[0].order > 0.6 * others[0].order
-        ):
+        others = self._at_hand(result)
+        if others and (judged := judge(others)) and judged[0].order > 0.6 * others[0].order:
             return judged
         return judge()
 
     def _at_hand(self, result: Result) -> list[Solution] | None:
-        """The last two grids of the search, if they are smooth like this one and near enough."""
+        """Return the search's last two solutions, if they are smooth like this one and near it."""
         if not self._solutions or result.stop_reason != "final_time":
             return None
         before, own = self._solutions[:2], Solution.of(result)
@@ -172,4 +178,5 @@ class _Judged:
         is_alike = all(
             one.order == result.spec["order"] and not one.is_pointed for one in (own, *before)
         )
+        # The ratio admits the largest refinement, with some room for rounding the cells up.
         return before if is_alike and ratio < 4.5 and self._trials[-1].estimate.converges else None

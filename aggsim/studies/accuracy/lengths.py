@@ -10,12 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.config.checked import Spec
-from aggsim.engine.normal_form import (
-    Diffusion,
-    Interaction,
-    Reaction,
-    joint_law,
-)
+from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, joint_law
 from aggsim.equation.kernels.potential import load_potentials
 from aggsim.errors import AggsimError
 from aggsim.grid import Array, Grid, Potential
@@ -34,7 +29,7 @@ UNIFORM = 0.02
 
 
 class Length(NamedTuple):
-    """One that the grid does not resolve."""
+    """A length of the model that the grid does not resolve, and the cell width that would."""
 
     what: str
     size: float
@@ -45,7 +40,8 @@ def shortest_unresolved(spec: Spec, result: Result, with_waves: bool) -> Length 
     """Return the length that needs the finest cells, if the result's are too wide for any."""
     with np.errstate(all="ignore"):
         found = [*_fronts(spec, result), *_attractions(spec, result.grid)]
-        found += _growing_waves(spec, result) if with_waves and not found else ()
+        if with_waves and not found:
+            found = _growing_waves(spec, result)
     return min(found, key=lambda length: length.cell, default=None)
 
 
@@ -82,9 +78,8 @@ def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
 def _attractions(spec: Spec, grid: Grid) -> Iterator[Length]:
     """Yield the range of an attraction that acts within a cell."""
     for felt in load_potentials(spec, grid):
-        for axis, h in enumerate(
-            grid.spacing if felt.potential.variables != {"x"} else grid.spacing[:1]
-        ):
+        spacing = grid.spacing[:1] if felt.potential.variables == {"x"} else grid.spacing
+        for axis, h in enumerate(spacing):
             reach = _range_of_attraction(felt.potential, grid, axis)
             if reach < min(h, SHORT_RANGE * grid.lengths[axis]):
                 yield Length("the range of the attraction", reach, reach / 2)
@@ -117,4 +112,5 @@ def _growing_waves(spec: Spec, result: Result) -> list[Length]:
     if ripples.growth[0] * result.t[-1] < NOTABLE_GROWTH or cells_per_wave >= CELLS_PER_WAVE:
         return []
     wavelength = 2 * math.pi / float(ripples.wave_numbers[0])
+    # The advice is ten cells to a wave, well above the fewest that let it grow.
     return [Length("the wavelength that grows fastest", wavelength, wavelength / 10)]

@@ -7,13 +7,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.stored import SCHEME_KEYS
-from aggsim.engine.normal_form import (
-    Diffusion,
-    Interaction,
-    Mobility,
-    Pressure,
-    Velocity,
-)
+from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Velocity
 from aggsim.equation.kernels.potential import load_potentials
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.errors import AggsimError, RunError
@@ -49,13 +43,13 @@ def estimate(
     cheap. Under a tolerance the search goes on to finer grids anyway.
     """
     own, initial = _measured(spec, result), result.densities(0)
-    again, may_collapse = _Again(spec, result, threads, progress), _may_collapse(spec, own)
+    rerun, may_collapse = _Rerun(spec, result, threads, progress), _may_collapse(spec, own)
     try:
-        others = others or [again.on(grid) for grid in other_grids(own.grid)]
+        others = others or [rerun.on(grid) for grid in other_grids(own.grid)]
         found = estimate_error(own, others, initial, may_collapse)
         is_open = spec.keys.tolerance is None and others[0].grid.size < own.grid.size
         if is_open and is_in_doubt(found) and (finer := _cheap_finer_grid(result)):
-            others = [again.on(finer), others[0]]
+            others = [rerun.on(finer), others[0]]
             found = estimate_error(own, others, initial, may_collapse)
         reported = map(result.history_row(-1).get, spec.measures)
         errors = tuple(
@@ -67,22 +61,20 @@ def estimate(
         return found._replace(measure_errors=errors), [own, *others]
     except (AggsimError, MemoryError) as error:
         cause = str(error).removeprefix(spec.document.name).lstrip(",: ") or "the memory ran out"
-        spec.warn(
-            "no-estimate",
-            (),
-            f"there is no error estimate, as a run on another grid failed: {cause}",
-        )
+        message = f"there is no error estimate, as a run on another grid failed: {cause}"
+        spec.warn("no-estimate", (), message)
         return None
 
 
 def _measured(spec: Spec, result: Result) -> Solution:
+    """Return the end of a run with the user's measures, their maxima sought between the centres."""
     found = Solution.of(result)
     measures = Measures(spec, result.grid).between_centres(found.rho, result.t[-1], found.order)
     return found._replace(measures=tuple(measures))
 
 
-class _Again:
-    """The experiment as it was run, with no output but its end."""
+class _Rerun:
+    """The experiment as it was run, to be repeated on other grids with no output but its end."""
 
     def __init__(
         self, spec: Spec, result: Result, threads: int | None, progress: Progress | None
@@ -97,18 +89,23 @@ class _Again:
         self._steps = itertools.count()
 
     def on(self, grid: Grid) -> Solution:
-        """It changes its order when the run did, so that both have the same kind of error."""
+        """Return the solution on another grid.
+
+        It changes its order when the run did, so that both have the same kind of error.
+        """
         coarsening = max(self._result.grid.cells) / max(grid.cells)
         run = Simulation(self._quiet, self._threads, grid, None, self._hand_over, coarsening)
         return _measured(self._spec, run.in_memory(self._watch))
 
     def _watch(self, _: float) -> bool | None:
+        # The estimate must not cost many times the run; short runs get a fixed allowance.
         if next(self._steps) > 20 * self._result.steps + 20_000:
             raise RunError("it takes far more steps than the run itself")
         return self._progress(self._end) if self._progress else None
 
 
 def _time_of_hand_over(result: Result) -> float:
+    """Return the last time at order 4: 0 if the run had no such step, and ∞ if it ended so."""
     last = 0.0
     for part in result.history_parts() if result.spec["order"] == 4 else ():
         last = float(part["t"].max(where=part["order"] == 4, initial=last))
@@ -120,8 +117,11 @@ def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
     spreads = [one.has(Diffusion, Pressure, Mobility) for one in spec.species]
     moves = [one.has(Interaction, Velocity) for one in spec.species]
     found = [moving and not spreading for moving, spreading in zip(moves, spreads, strict=True)]
+    if not (any(spreads) and own.is_pointed):
+        return found
     with np.errstate(all="ignore"):
-        for felt in load_potentials(spec, own.grid) if any(spreads) and own.is_pointed else ():
+        for felt in load_potentials(spec, own.grid):
+            # A power of about 0 or less: W is at least as singular as a logarithm.
             if roughness_of_potential(felt.potential, own.grid).power <= 0.01:
                 for feels, _ in felt.pairs:
                     found[feels] = True
@@ -129,7 +129,7 @@ def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
 
 
 def _cheap_finer_grid(result: Result) -> Grid | None:
-    """Return the grid with twice the cells along each axis on which a density varies."""
+    """Return a grid twice as fine along each axis on which a density varies, if it is cheap."""
     ends = np.array([result.densities(0), result.densities(-1)])
     peaks = ends.max(axis=tuple(range(2, ends.ndim)), keepdims=True)
     axes = range(-1, 1 - ends.ndim, -1)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+# A lower observed order is raised to this, since the estimate has no bound as the order nears 0.
 LOWEST_ORDER = 0.5
 
 
@@ -18,8 +19,8 @@ class Error(NamedTuple):
         return self._replace(size=self.size / scale if scale else 0.0)
 
 
-class Ladder(NamedTuple):
-    """Three grids, the finest first."""
+class GridTriple(NamedTuple):
+    """Three grids, the finest first, from whose results an error is extrapolated."""
 
     widths: tuple[float, ...]  # of their cells, over those of the finest
     own: int  # the one whose error is sought
@@ -28,6 +29,7 @@ class Ladder(NamedTuple):
     def observed_order(self, ratio: float) -> float:
         """Return the p at which errors h^p give a coarse difference `ratio` times the fine one."""
         _, middle, widest = self.widths
+        # Bisection, over more than the range of orders that any scheme has.
         low, high = 1e-3, 8.0
         for _ in range(20):
             p = (low + high) / 2
@@ -35,12 +37,17 @@ class Ladder(NamedTuple):
         return p
 
     def error(self, distances: Iterable[float], noise: float) -> Error:
-        """From the distance between the two finer results, and that between the two coarser."""
+        """Return the error on the run's own grid, by Richardson's extrapolation.
+
+        The `distances` are that between the two finer results, and that between the two coarser.
+        Those below `noise` show no order.
+        """
         fine, coarse = map(float, distances)
         noise += 1e-300
         observed = self.observed_order((coarse + noise) / (fine + noise))
         order = min(max(observed, LOWEST_ORDER), self.order)
         of_finest = fine / (self.widths[1] ** order - 1)
+        # With an order of 0.1 or less the differences hardly fall, which is no convergence.
         return Error(of_finest + sum((fine, coarse)[: self.own]), order, observed > 0.1)
 
     def error_of_number(self, values: list[float], order: float) -> float:

@@ -8,11 +8,12 @@ from aggsim.distances.change import SETTLED, share_of_change
 from aggsim.grid import Array
 from aggsim.storage.result import Result
 
+# In place of SETTLED for a change that gathers pace: only one this small is taken for round-off.
 _ROUND_OFF = 1e-8
 
 
 def is_steady(result: Result) -> bool:
-    """Each species is judged on its own scale."""
+    """Whether a finished run had come to rest, with each species judged on its own scale."""
     if result.stop_reason == "steady" or result.spec.get("stop_when_steady"):
         return result.stop_reason == "steady"
     if result.verdict.still_driven or not result.steps:
@@ -25,15 +26,16 @@ def is_steady(result: Result) -> bool:
     return bool(paces[-1] * result.t[-1] < (_ROUND_OFF if grows else SETTLED))
 
 
-def _suffixes(result: Result) -> list[str]:
-    """Those of each species' columns in the history."""
+def column_suffixes(result: Result) -> list[str]:
+    """Return the suffix of each species' columns in the history."""
     return [f"_{name}" for name in result.species_names] or [""]
 
 
 def _paces_of_snapshots(result: Result) -> Array:
+    """Return the relative change in unit time between each two of the last four snapshots."""
     last = range(len(result.t))[-4:]
     states = [result.densities(index) for index in last]
-    names = [f"mass{suffix}" for suffix in _suffixes(result)]
+    names = [f"mass{suffix}" for suffix in column_suffixes(result)]
     largest = np.max([[part[name].max() for name in names] for part in result.history_parts()], 0)
     sums = largest / result.grid.volume
     moved = [share_of_change(*pair, sums) for pair in itertools.pairwise(states)]
@@ -41,13 +43,13 @@ def _paces_of_snapshots(result: Result) -> Array:
 
 
 def _paces_of_history(result: Result) -> Array:
-    """The fastest relative change of a peak or a moment, in each of the last three tenths."""
+    """Return the fastest relative change of a peak or moment, in each of the last three tenths."""
     history, t = result.history, result.history["t"]
     rows = [len(t) - 1]
     while len(rows) < 4 and rows[0] > 0:  # a step may be longer than a tenth
         rows.insert(0, max(0, int(np.searchsorted(t, t[rows[0]] - t[-1] / 10)) - 1))
     ways = []
-    for suffix in _suffixes(result):
+    for suffix in column_suffixes(result):
         mass = history[f"mass{suffix}"]
         # As in `share_of_change`, a species that only falls counts by what is left of it.
         is_falling = (np.diff(mass[rows[0] :]) <= 0).all()
@@ -56,9 +58,8 @@ def _paces_of_history(result: Result) -> Array:
             history[name + suffix] / max(history[name + suffix][-1], 1e-300)
             for name in ("mass", "max_density", "second_moment")
         ]
-        columns += list(
-            np.nan_to_num(history[f"center_of_mass{suffix}"].T) / max(result.grid.lengths)
-        )
+        centres = np.nan_to_num(history[f"center_of_mass{suffix}"].T)
+        columns += list(centres / max(result.grid.lengths))
         ways += [np.abs(np.diff(column[rows[0] :])).cumsum() * weight for column in columns]
     moved = np.diff([np.append(0, way)[np.subtract(rows, rows[0])] for way in ways])
     return np.asarray(moved.max(axis=0) / np.diff(t[rows]))

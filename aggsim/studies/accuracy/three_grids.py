@@ -13,7 +13,8 @@ from aggsim.distances.regrid import regrid, regrid_smoothly
 from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS as FEWEST_FOR_ORDER_4
 from aggsim.grid import Array, Grid, wiggle
 from aggsim.storage.result import Result
-from aggsim.studies.accuracy.richardson import Error, Ladder
+from aggsim.studies.accuracy.richardson import Error, GridTriple
+from aggsim.studies.accuracy.steadiness import column_suffixes
 
 # With fewer cells there are no two coarser grids; finer ones cost little then.
 FEWEST_CELLS = 8
@@ -23,6 +24,8 @@ POINTED = 0.05
 DECAYED = 1e-3
 # A species below this share of its own highest density has died out.
 DIED_OUT = 1e-7
+# Differences below this share of their scale are round-off, and show no order of convergence.
+NOISE = 1e-13
 
 
 class Solution(NamedTuple):
@@ -37,21 +40,24 @@ class Solution(NamedTuple):
 
     @classmethod
     def of(cls, result: Result) -> "Solution":
+        """Return what an estimate needs of a finished result."""
         last = result.history_row(-1)
         order = int(last.get("order", result.spec["order"]))
-        return cls(result.grid, result.densities(-1), order, *_course(result))
+        return cls(result.grid, result.densities(-1), order, *_peaks_and_decay_times(result))
 
     @property
     def is_pointed(self) -> bool:
+        """Whether any species has point masses, or features as narrow as a cell."""
         return max(map(wiggle, self.rho)) > POINTED
 
     def on(self, grid: Grid, smoothly: bool) -> Array:
+        """Return the final densities on another grid: to sixth order if `smoothly`, or limited."""
         return (regrid_smoothly if smoothly else regrid)(self.rho, self.grid, grid)
 
 
-def _course(result: Result) -> tuple[Array, Array]:
-    """Return `highest` and `flattened` of a Solution."""
-    suffixes = [f"_{name}" for name in result.species_names] or [""]
+def _peaks_and_decay_times(result: Result) -> tuple[Array, Array]:
+    """Return each species' greatest density, and the share of the run until its ripples decayed."""
+    suffixes = column_suffixes(result)
     highest, flattened = np.zeros(len(suffixes)), np.full(len(suffixes), np.nan)
     for part in result.history_parts():
         for index, suffix in enumerate(suffixes):
@@ -64,7 +70,7 @@ def _course(result: Result) -> tuple[Array, Array]:
     return highest, np.where(flattened < 1, flattened, np.nan)
 
 
-class Doubt(NamedTuple):
+class SpeciesError(NamedTuple):
     """One species' error, as a share of a scale of its own."""
 
     species: int
@@ -80,11 +86,12 @@ class Estimate(NamedTuple):
     order: float  # at which the error falls, within what the scheme can do
     converges: bool
     shares: tuple[float, ...] = ()  # each species' error in d1, over its own mass × spread
-    doubts: tuple[Doubt, ...] = ()  # of the species that have not died out
+    doubts: tuple[SpeciesError, ...] = ()  # of the species that have not died out
     measure_errors: tuple[float | None, ...] = ()
 
     @property
     def share(self) -> float:
+        """The error as a share of mass × spread, or 0 if there is no mass."""
         return self.error / self.scale if self.scale else 0.0
 
 
@@ -108,14 +115,18 @@ def scaled(grid: Grid, factors: Sequence[float]) -> Grid:
 def estimate_error(
     own: Solution, others: list[Solution], initial: Array, may_collapse: Sequence[bool]
 ) -> Estimate:
-    """`may_collapse` says of each species whether the model can make point masses of it."""
+    """Return the error of a solution, by Richardson's extrapolation with two on other grids.
+
+    `initial` is the densities at t = 0, as [species, *cells]. `may_collapse` says of each species
+    whether the model can make point masses of it.
+    """
     runs = sorted([own, *others], key=lambda run: -run.grid.size)
     widths = tuple(float(np.divide(runs[0].grid.cells, run.grid.cells).max()) for run in runs)
-    ladder = Ladder(widths, [run is own for run in runs].index(True), own.order)
+    grids = GridTriple(widths, [run is own for run in runs].index(True), own.order)
     smoothly = own.order == 4 and not own.is_pointed
 
     def pairs(side: int) -> list[tuple[Array, Array, Grid]]:
-        """Each two neighbouring results, on the finer (0) or the coarser (1) of their grids."""
+        """Return each two neighbouring results, on their finer (0) or coarser (1) grid."""
         return [
             (finer.on(grid, smoothly), coarser.on(grid, smoothly), grid)
             for finer, coarser in itertools.pairwise(runs)
@@ -124,35 +135,34 @@ def estimate_error(
 
     averaged = pairs(1)
     # Averaging onto the coarser cells would hide how wide a point mass is.
-    distances = np.array(
-        [
-            [d1_of_species(a[None], b[None], grid, rough=True) for a, b in zip(*both, strict=True)]
-            for *both, grid in (pairs(0) if own.is_pointed else averaged)
-        ]
-    )
+    rows = [
+        [d1_of_species(a[None], b[None], grid, rough=True) for a, b in zip(*both, strict=True)]
+        for *both, grid in (pairs(0) if own.is_pointed else averaged)
+    ]
+    distances = np.array(rows)  # [pair of grids, species]
     scales = [_mass_times_spread(*ends, own.grid) for ends in zip(initial, own.rho, strict=True)]
-    whole = ladder.error(distances.sum(axis=1), noise=1e-13 * sum(scales))
+    whole = grids.error(distances.sum(axis=1), noise=NOISE * sum(scales))
     shares, doubts = [], []
     for index, (rho, scale) in enumerate(zip(own.rho, scales, strict=True)):
-        in_d1 = ladder.error(distances[:, index], noise=1e-13 * scale).over(scale)
+        in_d1 = grids.error(distances[:, index], noise=NOISE * scale).over(scale)
         shares.append(in_d1.size)
         if all(run.rho[index].max() <= DIED_OUT * run.highest[index] for run in runs):
             continue
-        doubts.append(Doubt(index, in_d1, False))
+        doubts.append(SpeciesError(index, in_d1, False))
         # Point masses and free edges are right in d1 long before they are right cell by cell.
         if not may_collapse[index] or (wiggle(rho) <= POINTED and rho.min() > 0.1 * rho.mean()):
-            found = _of_pattern(ladder, rho, [(a[index], b[index]) for a, b, _ in averaged])
-            found += _of_lost_ripple(ladder, [run.flattened[index] for run in runs])
-            doubts += [Doubt(index, error, True) for error in found]
+            found = _of_pattern(grids, rho, [(a[index], b[index]) for a, b, _ in averaged])
+            found += _of_lost_ripple(grids, [run.flattened[index] for run in runs])
+            doubts += [SpeciesError(index, error, True) for error in found]
     values = zip(*(run.measures for run in runs), strict=True)
-    measures = (ladder.error_of_number(list(one), whole.order) for one in values)
+    measures = (grids.error_of_number(list(one), whole.order) for one in values)
     known = tuple(error if math.isfinite(error) else None for error in measures)
     return Estimate(
         whole.size, sum(scales), whole.order, whole.converges, tuple(shares), tuple(doubts), known
     )
 
 
-def _of_pattern(ladder: Ladder, rho: Array, pairs: list[tuple[Array, Array]]) -> list[Error]:
+def _of_pattern(grids: GridTriple, rho: Array, pairs: list[tuple[Array, Array]]) -> list[Error]:
     """Return the errors of the mean density, and in L1 of the departure from it.
 
     Users look at the pattern, however small it is beside the background.
@@ -163,28 +173,29 @@ def _of_pattern(ladder: Ladder, rho: Array, pairs: list[tuple[Array, Array]]) ->
     of_shape = (float(np.abs(change - change.mean()).mean()) for change in changes)
     departure = float(np.abs(rho - level).mean()) + DECAYED * level
     return [
-        ladder.error(of_level, noise=1e-13 * level).over(level + 1e-300),
-        ladder.error(of_shape, noise=1e-13 * level).over(departure + 1e-300),
+        grids.error(of_level, noise=NOISE * level).over(level + 1e-300),
+        grids.error(of_shape, noise=NOISE * level).over(departure + 1e-300),
     ]
 
 
-def _of_lost_ripple(ladder: Ladder, flattened: list[float]) -> list[Error]:
-    """All grids may agree that a ripple has decayed, though each has only worn it away itself.
+def _of_lost_ripple(grids: GridTriple, flattened: list[float]) -> list[Error]:
+    """Return an error of 100% if only numerical diffusion has flattened a ripple, or else none.
 
-    It then lasts the longer the finer the grid is, and in the limit it outlasts the run.
+    All grids may agree that a ripple has decayed, though each has only worn it away itself. It then
+    lasts the longer the finer the grid is, and in the limit it outlasts the run.
     """
     if not 0 < flattened[2] < flattened[1] < flattened[0]:
         return []
     fine, middle, coarse = (1 / share for share in flattened)  # the rates of decay
-    wear = ladder._replace(own=0).error((middle - fine, coarse - middle), noise=0)
+    wear = grids._replace(own=0).error((middle - fine, coarse - middle), noise=0)
     return [Error(1.0, wear.order, False)] if fine - wear.size < 1 else []
 
 
 def _mass_times_spread(initial: Array, final: Array, grid: Grid) -> float:
-    """Of one species. Each is the larger of those at the start and the end.
+    """Return the scale of one species' error in d1: its mass times its spread.
 
-    The spread is the standard deviation. A lone point mass has none, and is judged by how far it
-    went, or else by the domain.
+    Each is the larger of those at the start and the end. The spread is the standard deviation. A
+    lone point mass has none, and is judged by how far it went, or else by the domain.
     """
     ends = [centre_and_deviation(rho, grid) for rho in (initial, final) if rho.any()]
     if not ends:

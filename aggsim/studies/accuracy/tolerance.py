@@ -16,19 +16,25 @@ from aggsim.studies.accuracy.verdict import LARGE_ERROR
 
 # Cells along the longest axis to start from, by dimension. Fewer would miss too much.
 FIRST_CELLS = {1: 96, 2: 48, 3: 24}
+# The estimate must be this many times below the tolerance, since it is no bound.
 MARGIN = 2.0
 # The next grid aims this much further below the tolerance, so that it is likely the last.
 AIM = 1.5
+# The range of the factor from one grid's cells to the next one's, along an axis.
 LEAST_REFINEMENT, MOST_REFINEMENT = 1.4, 4.0
 # Cells times steps: about a day's work, and the work below which a grid is simply tried.
 MOST_WORK, CHEAP_WORK = 1e11, 2e7
+# The search gives up when a finer grid has failed to lower the error so many times.
 MOST_SETBACKS = 3
+# A try that is expected to take longer than this is announced.
 LONG_SECONDS = 5
 
 Announce = Callable[[str], None]
 
 
 class Trial(NamedTuple):
+    """One grid that the search has tried: its solution, its estimated error and its cost."""
+
     solution: Solution
     estimate: Estimate
     steps: int
@@ -37,56 +43,66 @@ class Trial(NamedTuple):
 
 
 def is_met(spec: Spec, grid: Grid, found: Estimate) -> bool:
-    """The first grid never meets it: that and two coarser ones can agree on a wrong answer."""
-    is_small = MARGIN * doubtful_error(found) <= (spec.keys.tolerance or math.inf)
+    """Whether an estimate meets the tolerance, with a margin.
+
+    The first grid never does: that and two coarser ones can agree on a wrong answer.
+    """
+    is_small = MARGIN * pessimistic_error(found) <= (spec.keys.tolerance or math.inf)
     return is_small and grid != first_grid(spec) and not _pattern_excess(found) > 1
 
 
-def doubtful_error(found: Estimate) -> float:
-    """The estimate if all species were as far off as the worst, raised if it rests on little."""
+def pessimistic_error(found: Estimate) -> float:
+    """Return the error if all species were as far off as the worst, fivefold if not converging."""
     worst = max((one.error.size for one in found.doubts if not one.is_of_pattern), default=0)
     return max(found.error, worst * found.scale) * (1 if found.converges else 5)
 
 
 def _pattern_excess(found: Estimate) -> float:
-    """A tolerance in d1 does not excuse a pattern whose error would draw a warning."""
-    return (
-        max((one.error.size for one in found.doubts if one.is_of_pattern), default=0) / LARGE_ERROR
-    )
+    """Return the largest error of a pattern, over that which draws a warning.
+
+    A tolerance in d1 does not excuse such an error.
+    """
+    worst = max((one.error.size for one in found.doubts if one.is_of_pattern), default=0)
+    return worst / LARGE_ERROR
 
 
 def first_grid(spec: Spec) -> Grid:
+    """Return the grid on which the search for a tolerance starts."""
     return grid_with(spec, FIRST_CELLS[spec.dimension])
 
 
 def grid_with(spec: Spec, cells: float) -> Grid:
-    """At least so many along the longest axis.
+    """Return a grid of about the spec's proportions, with at least `cells` on its longest axis.
 
     The proportions are small whole numbers, so that a stored spec leads to the same grids again.
     """
     shares = [n / max(spec.grid.cells) for n in spec.grid.cells]
-    units = min(
-        ([max(1, round(share * most)) for share in shares] for most in range(1, 17)),
-        key=lambda units: round(
-            max(abs(n / max(units) / s - 1) for n, s in zip(units, shares, strict=True)), 9
-        ),
-    )
-    times = (
-        4 * math.ceil(cells / max(units) / 4)
-        if max(units) <= 4
-        else max(4, math.ceil(cells / max(units)))
-    )
+
+    def misfit(units: list[int]) -> float:
+        errors = (abs(n / max(units) / s - 1) for n, s in zip(units, shares, strict=True))
+        return round(max(errors), 9)  # so that round-off breaks no ties
+
+    candidates = ([max(1, round(share * most)) for share in shares] for most in range(1, 17))
+    units = min(candidates, key=misfit)
+    least = cells / max(units)
+    # A multiple of 4, where that adds little, lets the estimate's coarser grids nest.
+    times = 4 * math.ceil(least / 4) if max(units) <= 4 else max(4, math.ceil(least))
     return dataclasses.replace(spec.grid, cells=tuple(times * n for n in units))
 
 
 class OutOfReach(Exception):
-    """Its text says what can be reached."""
+    """The failure to find a grid that meets the tolerance. Its text says what can be reached."""
 
 
 def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Grid:
+    """Return the next grid to try, from the last trial's error and observed order.
+
+    Raises OutOfReach if the error has stopped falling, or the grid needed would take too much
+    memory or work.
+    """
     solution, found, steps, seconds, unresolved = trials[-1]
     cells, dimension = max(solution.grid.cells), spec.dimension
-    error = doubtful_error(found._replace(converges=True))
+    error = pessimistic_error(found._replace(converges=True))
     excess = AIM * max(MARGIN * error / (spec.keys.tolerance or math.inf), _pattern_excess(found))
     # Until the model's lengths are resolved, the error need not fall.
     errors = [trial.estimate.error for trial in trials if not trial.unresolved]
@@ -95,7 +111,7 @@ def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Gri
             f"finer grids have stopped lowering the error, which is about {found.error:.1e}"
         )
 
-    shortcut = "; `scheme: auto` often needs far less" * (spec.keys.scheme == "paper")
+    shortcut = "; `scheme: auto` often needs far less" if spec.keys.scheme == "paper" else ""
 
     def work(factor: float) -> float:
         return float(solution.grid.size * max(steps, 1) * factor ** (dimension + 1))
@@ -104,6 +120,7 @@ def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Gri
         memory = resources.memory_needed(spec, grid_with(spec, cells * factor))
         return work(factor) <= MOST_WORK and memory <= free_memory()
 
+    # The cap keeps the work finite, and is far beyond any grid.
     needed = min(excess ** (1 / found.order), 1e9)
     resolving = max(solution.grid.spacing) / unresolved.cell if unresolved else 0
     needed = max(needed, resolving)

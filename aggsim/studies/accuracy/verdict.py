@@ -9,7 +9,7 @@ from aggsim.grid import Grid
 from aggsim.storage.layout import Verdict
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.lengths import Length
-from aggsim.studies.accuracy.three_grids import Doubt, Estimate
+from aggsim.studies.accuracy.three_grids import Estimate, SpeciesError
 
 # As shares of a species' own scale: what is worth a warning, and what the advice aims for.
 LARGE_ERROR, GOOD_ERROR = 0.05, 0.02
@@ -49,7 +49,7 @@ def verdict_on(
     )
 
 
-def worst_doubt(found: Estimate) -> Doubt | None:
+def worst_doubt(found: Estimate) -> SpeciesError | None:
     """Return the error that most deserves a warning, if any does. One in d1 goes first."""
     large = [
         doubt
@@ -70,12 +70,14 @@ def _remedy(spec: Spec, more_cells: str) -> str:
 
 
 def _in_words(counts: list[float]) -> str:
+    """Return counts of cells as text, such as "130 × 64 cells", rounded to two digits."""
     return " × ".join(f"{math.ceil(float(f'{n:.2g}'))}" for n in counts) + " cells"
 
 
 def _warn_of_length(spec: Spec, grid: Grid, length: Length) -> None:
     counts = [max(n, side / length.cell) for n, side in zip(grid.cells, grid.lengths, strict=True)]
     remedy = f"use about {_in_words(counts)}"
+    # More than ten million cells is no practical advice.
     if math.prod(counts) > 1e7:
         remedy = "no grid can resolve it on this domain, so choose a smaller one"
     spec.warn(
@@ -86,7 +88,7 @@ def _warn_of_length(spec: Spec, grid: Grid, length: Length) -> None:
     )
 
 
-def _warn_of_error(spec: Spec, grid: Grid, doubt: Doubt) -> None:
+def _warn_of_error(spec: Spec, grid: Grid, doubt: SpeciesError) -> None:
     def cells(factor: float) -> str:
         return _in_words([n * factor for n in grid.cells])
 
@@ -114,6 +116,7 @@ def _warn_of_error(spec: Spec, grid: Grid, doubt: Doubt) -> None:
 
 
 def _warn_of_rising_energy(spec: Spec, result: Result) -> None:
+    """Warn if the energy of a gradient flow rises by much of its range."""
     least, most, rise, lows = math.inf, -math.inf, 0.0, dict[float, float]()
     for part in result.history_parts():
         orders = part.get("order", np.zeros_like(part["t"]))
@@ -125,7 +128,8 @@ def _warn_of_rising_energy(spec: Spec, result: Result) -> None:
         least, most = min(lows.values()), max(most, float(part["energy"].max()))
     if rise <= LARGE_RISE * (most - least) + 1e-10 * abs(least):
         return
-    # A run that starts at rest has no fall to compare with, and may settle upwards.
+    # A run that starts at rest has no fall to compare with, and may settle upwards. So the
+    # density must also have changed by a fifth of its mass.
     first, last = result.snapshot(0), result.snapshot(-1)
     if np.abs(last - first).sum() > 0.2 * first.sum():
         spec.warn(

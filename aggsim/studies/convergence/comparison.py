@@ -15,6 +15,8 @@ from aggsim.storage.result import Result
 
 
 class Comparison(NamedTuple):
+    """The distance between two results, with the times and the grid at which it was taken."""
+
     distance: Distance
     times: tuple[float, float]
     grid: Grid
@@ -24,6 +26,10 @@ class Comparison(NamedTuple):
 def compare(
     first: Result, second: Result, time: float | None, metric: str, species: str | None = None
 ) -> Comparison:
+    """Return the distance between two results at one time, on a grid that covers both.
+
+    Only the one `species` is compared if it is given. It warns if the snapshots' times differ.
+    """
     names = _compared_species(first, second, species)
     sides = [(result, result.index_at(time)) for result in (first, second)]
     early, late = (float(result.t[index]) for result, index in sides)
@@ -48,7 +54,10 @@ def compare(
 
 
 def _has_one_set_mass(result: Result) -> bool:
-    """Between two such results, a difference of mass is a slip and not an outcome."""
+    """Whether a result is of one species whose mass is set and conserved.
+
+    Between two such results, a difference of mass is a slip and not an outcome.
+    """
     return not (result.species_names or result.has_reaction or result.spec["mass"] == GIVEN)
 
 
@@ -67,7 +76,7 @@ def _compared_species(first: Result, second: Result, species: str | None) -> lis
 
 
 def common_grid(first: Grid, second: Grid) -> Grid:
-    """Along each axis, the coarser cells, continued until they cover both domains."""
+    """Return a grid with the coarser cells along each axis, continued to cover both domains."""
     if first.dimension != second.dimension:
         raise InputError(f"one is {first.dimension}D and the other {second.dimension}D")
     if first.wraps != second.wraps or any(
@@ -83,6 +92,7 @@ def common_grid(first: Grid, second: Grid) -> Grid:
         after = max(0, math.ceil((fine.domain[axis][1] - high) / h - ON_FACE))
         domain.append((low - before * h, high + after * h))
         cells.append(before + coarse.cells[axis] + after)
+    # The gap between distant domains would fill the memory with empty cells.
     if math.prod(cells) > max(10**7, 4 * (first.size + second.size)):
         raise InputError("their domains are too far apart to share a grid")
     return Grid(tuple(domain), tuple(cells), first.wraps)

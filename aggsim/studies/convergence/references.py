@@ -12,39 +12,46 @@ from aggsim.config.checked import Spec
 from aggsim.config.sections import GIVEN
 from aggsim.distances.exact import KinkSolution
 from aggsim.distances.particles import move_particles
-from aggsim.engine.normal_form import (
-    Interaction,
-    Reaction,
-)
+from aggsim.engine.normal_form import Interaction, Reaction
 from aggsim.equation.kernels.potential import along_x, load_potentials
 from aggsim.equation.quadrature import BadDensity, cell_masses
 from aggsim.errors import InputError
 from aggsim.grid import Array, Grid, Potential
 from aggsim.problem.initial.densities import formula_shares, term_masses, term_points, term_shares
 
+# The key that errors about the reference point to.
 KEY = ("convergence", "reference")
 # How much finer than the finest run an automatic reference grid is, by dimension.
 REFINEMENT = {1: 8, 2: 4, 3: 2}
+# The exact solution takes its initial data as uniform within each of at least so many cells.
 _QUANTILE_CELLS = 2**17
 
 
-class Known(NamedTuple):
+class KnownSolution(NamedTuple):
+    """A reference whose total density at the final time can be had on any grid."""
+
     description: str
     density: Callable[[Grid], Array]  # the total
 
 
 class FinerGrid(NamedTuple):
+    """A reference that is a run of the same scheme on a finer grid."""
+
     description: str
     grid: Grid
 
 
 def with_cells(grid: Grid, along_x: int) -> Grid:
-    """The other axes keep their proportion."""
+    """Return the grid with so many cells along x, and the other axes in proportion."""
     cells = tuple(max(2, round(n * along_x / grid.cells[0])) for n in grid.cells)
     return dataclasses.replace(grid, cells=cells)
 
 
-def choose_reference(spec: Spec, grid: Grid, finest: int) -> Known | FinerGrid:
+def choose_reference(spec: Spec, grid: Grid, finest: int) -> KnownSolution | FinerGrid:
+    """Return the reference that the spec asks for; `finest` is the study's most cells along x.
+
+    `auto` takes the first that applies of the exact solution, the particle system and a finer grid.
+    """
     choice = spec.keys.convergence.reference
     if isinstance(choice, schema.Reference):
         if choice.density is not None:
@@ -67,8 +74,11 @@ def _finer_grid(grid: Grid) -> FinerGrid:
     return FinerGrid(f"the same scheme on {grid.describe_cells()}", grid)
 
 
-def _from_formula(spec: Spec, text: str) -> Known:
-    """The total density. It is scaled to the mass only where the config fixes that for all time."""
+def _from_formula(spec: Spec, text: str) -> KnownSolution:
+    """Return the reference that a formula for the total density gives.
+
+    It is scaled to the mass only where the config fixes that for all time.
+    """
     key = (*KEY, "density")
     formula = spec.formula(key, text, t=spec.keys.final_time)
     description = f"the {'total ' * bool(spec.keys.species)}density {' '.join(text.split())}"
@@ -84,14 +94,15 @@ def _from_formula(spec: Spec, text: str) -> Known:
         return rho
 
     if len(masses) < len(spec.species) or spec.has(Reaction):
-        return Known(f"{description}, unscaled", as_written)
-    return Known(
+        return KnownSolution(f"{description}, unscaled", as_written)
+    return KnownSolution(
         description,
         lambda grid: formula_shares(spec, key, formula, grid) * (sum(masses) / grid.volume),
     )
 
 
 def _require_plain_model(spec: Spec, grid: Grid) -> None:
+    """Raise InputError unless the model is one species, moved by interaction alone, with walls."""
     extras = {
         **{term.name: True for term in spec.terms if term.role is not Interaction},
         "noise": any(one.keys.noise for one in spec.species),
@@ -105,7 +116,7 @@ def _require_plain_model(spec: Spec, grid: Grid) -> None:
 
 
 def _split_terms(spec: Spec, grid: Grid) -> tuple[Array, Array, dict[int, float]]:
-    """The initial point masses, and the mass of each other term by its index."""
+    """Return the initial points [point, axis], their masses, and other terms' masses by index."""
     points, masses, spread = [np.empty((0, grid.dimension))], [np.empty(0)], {}
     for index, mass in enumerate(term_masses(spec, spec.species[0])):
         if mass > 0 and (atoms := term_points(spec, spec.species[0], index)):
@@ -117,21 +128,17 @@ def _split_terms(spec: Spec, grid: Grid) -> tuple[Array, Array, dict[int, float]
 
 
 def _kink_strength(potential: Potential, grid: Grid) -> float | None:
-    """k, if the potential is k|x| plus a constant."""
-    x = (grid.lengths[0] - grid.spacing[0]) * np.append(
-        np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973)
-    )
-    slopes = along_x(potential, x, 1)[1]
+    """Return k if the potential is k|x| plus a constant, and else None."""
+    shares = np.append(np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973))
+    slopes = along_x(potential, (grid.lengths[0] - grid.spacing[0]) * shares, 1)[1]
     return float(slopes[-1]) if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]) else None
 
 
-def _exact(spec: Spec, grid: Grid) -> Known:
+def _exact(spec: Spec, grid: Grid) -> KnownSolution:
     _require_plain_model(spec, grid)
-    strength = (
-        _kink_strength(load_potentials(spec, grid)[0].potential, grid)
-        if grid.dimension == 1
-        else None
-    )
+    strength = None
+    if grid.dimension == 1:
+        strength = _kink_strength(load_potentials(spec, grid)[0].potential, grid)
     if strength is None:
         raise InputError("the solution is known only for W = k*abs(x) in 1D")
     fine = with_cells(grid, max(_QUANTILE_CELLS, 32 * grid.cells[0]))
@@ -141,19 +148,19 @@ def _exact(spec: Spec, grid: Grid) -> Known:
         masses += mass * term_shares(spec, spec.species[0], index, fine)
     travel = strength * spec.keys.final_time
     solution = KinkSolution(fine.edges[0], masses, points[:, 0], point_masses, travel)
-    return Known("the exact solution", solution.density)
+    return KnownSolution("the exact solution", solution.density)
 
 
-def _particles(spec: Spec, grid: Grid) -> Known:
+def _particles(spec: Spec, grid: Grid) -> KnownSolution:
     _require_plain_model(spec, grid)
     points, masses, spread = _split_terms(spec, grid)
     if spread:
         raise InputError("the initial data must be point masses only")
     with np.errstate(all="ignore"):
-        moved = move_particles(
-            load_potentials(spec, grid)[0].potential, points, masses, spec.keys.final_time, grid
-        )
-    return Known("the particle system", lambda grid: grid.deposit(*moved) / grid.volume)
+        potential = load_potentials(spec, grid)[0].potential
+        moved = move_particles(potential, points, masses, spec.keys.final_time, grid)
+    return KnownSolution("the particle system", lambda grid: grid.deposit(*moved) / grid.volume)
 
 
+# The references that need no run, in the order in which `auto` tries them.
 _SOLVERS = {"exact": _exact, "particles": _particles}

@@ -12,9 +12,7 @@ from aggsim.config.document import Document
 from aggsim.config.schema import SCHEMES
 from aggsim.distances.metrics import Distance, measure_species, require_metric
 from aggsim.distances.regrid import regrid
-from aggsim.engine.normal_form import (
-    Reaction,
-)
+from aggsim.engine.normal_form import Reaction
 from aggsim.errors import AggsimWarning, InputError, warn_once_each
 from aggsim.grid import Array, Grid
 from aggsim.problem import resources
@@ -28,6 +26,8 @@ Value = TypeVar("Value")
 
 
 class Row(NamedTuple):
+    """The error of one scheme on one grid, with its observed order and its running time."""
+
     scheme: str
     cells: int
     error: Distance
@@ -36,6 +36,8 @@ class Row(NamedTuple):
 
 
 class Study(NamedTuple):
+    """The outcome of a convergence study: a row for each scheme on each grid."""
+
     title: str
     metric: str
     reference: str
@@ -43,11 +45,13 @@ class Study(NamedTuple):
     rows: list[Row]
 
     def records(self) -> list[dict[str, Any]]:
+        """Return the rows as plain dictionaries, with the bounds of each inexact error."""
         return [
             row._asdict() | {"error": float(row.error)} | row.error.bounds() for row in self.rows
         ]
 
     def by_scheme(self) -> dict[str, list[Row]]:
+        """Return the rows grouped by the name of their scheme."""
         schemes = dict.fromkeys(row.scheme for row in self.rows)
         return {name: [row for row in self.rows if row.scheme == name] for name in schemes}
 
@@ -80,7 +84,10 @@ def _measure(task: tuple[str, Array, Array, Grid]) -> Distance:
 def run_study(
     spec: Spec, workers: Workers, progress: Callable[[float], Any] = lambda share: None
 ) -> Study:
-    """`progress` hears what share of the work is done."""
+    """Run each scheme on each grid, and return the errors and orders against the reference.
+
+    `progress` hears what share of the work is done.
+    """
     notes: list[AggsimWarning] = []
     spec = Spec(spec.document, notes)
     settings, base = spec.keys.convergence, spec.grid
@@ -108,6 +115,7 @@ def run_study(
         order = [(scheme, grid) for grid in [finer, *grids[::-1]] if grid for scheme in schemes]
         runs = [_Run(spec.document, scheme, grid, workers.threads) for scheme, grid in order]
         costs = [grid.size * grid.cells[0] for _, grid in order]
+        # Progress counts the runs as nine tenths of the work, and the distances as the rest.
         solved = _gather(workers, _solve, runs, costs, lambda share: progress(0.9 * share))
         solutions = dict(zip(order, solved, strict=True))
 
@@ -143,6 +151,7 @@ def _gather(
     costs: Sequence[int],
     progress: Callable[[float], Any],
 ) -> list[Value]:
+    """Return the workers' results in the order of the tasks, and raise the first failure."""
     values = {}
     for index, value in workers.map(work, tasks):
         if isinstance(value, Exception):

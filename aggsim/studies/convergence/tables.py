@@ -8,6 +8,7 @@ from collections.abc import Callable
 from aggsim.studies.convergence.study import Study
 from aggsim.studies.escaping import latex_text, markdown_text
 
+# The heading of each scheme's columns.
 SCHEME_LABELS = {
     "lxf1": "1st LxF",
     "upwind1": "1st upw",
@@ -17,11 +18,12 @@ SCHEME_LABELS = {
     "bulk2": "2nd bulk",
     "auto": "auto",
 }
+# Each metric's symbol in LaTeX.
 _LATEX_METRICS = {"d1": "$d_1$", "d2": "$d_2$", "l1": "$L^1$", "linf": r"$L^\infty$"}
 
 
 def _body(study: Study) -> list[list[str]]:
-    """A line for each grid: n, then the error and the order of each scheme."""
+    """Return a line for each grid: n, then the error and the order of each scheme."""
     lines = []
     for rows in zip(*study.by_scheme().values(), strict=True):
         lines.append([str(rows[0].cells)])
@@ -41,18 +43,19 @@ def _footnote(study: Study) -> str:
 
 
 def format_text(study: Study) -> str:
+    """Return the study as a table of errors and orders, aligned for a terminal."""
     labels, body = _labels(study), _body(study)
     width = len(body[-1][0])
     lines = [study.title, "", " " * width + "".join(f"   {label:^14}" for label in labels)]
     for n, *cells in [["n", *[study.metric, "OOC"] * len(labels)], *body]:
         pairs = zip(cells[::2], cells[1::2], strict=True)
-        lines.append(
-            f"{n:>{width}}" + "".join(f"   {error:>8} {order:>5}" for error, order in pairs)
-        )
+        columns = "".join(f"   {error:>8} {order:>5}" for error, order in pairs)
+        lines.append(f"{n:>{width}}{columns}")
     return "\n".join(line.rstrip() for line in [*lines, "", _footnote(study), ""])
 
 
 def format_markdown(study: Study) -> str:
+    """Return the study as a Markdown table of errors and orders."""
     header = ["n", *(cell for name in _labels(study) for cell in (f"{name} {study.metric}", "OOC"))]
     table = [f"| {' | '.join(line)} |" for line in [header, ["--:"] * len(header), *_body(study)]]
     title = [f"**{markdown_text(study.title)}**", ""] if study.title else []
@@ -60,6 +63,7 @@ def format_markdown(study: Study) -> str:
 
 
 def format_latex(study: Study) -> str:
+    """Return the study as a LaTeX table with a caption, which needs no packages."""
     labels = _labels(study)
     lines = [
         ["", *(rf"\multicolumn{{2}}{{c|}}{{{label}}}" for label in labels)],
@@ -82,6 +86,7 @@ def format_latex(study: Study) -> str:
 
 
 def format_csv(study: Study) -> str:
+    """Return the study as CSV, with a line for each scheme on each grid."""
     records, text = study.records(), io.StringIO()
     writer = csv.DictWriter(text, max(map(list, records), key=len), lineterminator="\n")
     writer.writeheader()
@@ -90,9 +95,11 @@ def format_csv(study: Study) -> str:
 
 
 def format_json(study: Study) -> str:
+    """Return the study as a JSON object, with its settings and its rows."""
     return json.dumps(study._asdict() | {"rows": study.records()}, indent=2) + "\n"
 
 
+# The formats of a table, by the names that users give.
 FORMATS: dict[str, Callable[[Study], str]] = {
     "text": format_text,
     "csv": format_csv,

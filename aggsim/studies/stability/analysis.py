@@ -17,11 +17,14 @@ from aggsim.errors import AggsimWarning, InputError
 from aggsim.studies.stability.dispersion import Dispersion, dispersion
 from aggsim.studies.stability.linearisation import Linearisation
 
-LISTED = 200  # of the fastest modes, and of the longest
+# A report lists so many of the fastest modes, and so many of the longest.
+LISTED = 200
 
 
 @dataclass(frozen=True)
 class Stability:
+    """The uniform state of a model, by species, and the growth rates of ripples on it."""
+
     title: str
     state: dict[str, float]
     ripples: Dispersion
@@ -34,6 +37,7 @@ class Stability:
         return None if self.ripples.short_waves == "unknown" else True
 
     def modes(self) -> list[dict[str, Any]]:
+        """Return the fastest and the longest modes, with growth, frequency and wavelength."""
         modes, wave_numbers, growth, frequency, *_ = self.ripples
         longest = np.argsort(wave_numbers, kind="stable")[:LISTED]
         return [
@@ -47,12 +51,15 @@ class Stability:
         ]
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the state, the verdict and the modes as plain data, fit for JSON."""
         verdicts = {"stable": self.stable, "short_waves": self.ripples.short_waves}
         return {"state": self.state, **verdicts, "modes": self.modes()}
 
 
 def analyse(spec: Spec, may_circle: bool = False, sign_only: bool = False) -> Stability:
-    """Of the continuous model, so the cells and the scheme play no part.
+    """Return the linear stability of a model's uniform state.
+
+    It is that of the continuous model, so the cells and the scheme play no part.
 
     The search for a critical value needs the sign only. It must see both sides of a Hopf point, so
     its state `may_circle`: be the centre of an oscillation.
@@ -64,7 +71,7 @@ def analyse(spec: Spec, may_circle: bool = False, sign_only: bool = False) -> St
 
 
 def critical(document: Document, key: str, low: float, high: float) -> float:
-    """The value of a key between `low` and `high` at which the largest growth changes sign."""
+    """Return the value of a key, from `low` to `high`, at which the largest growth changes sign."""
     from scipy.optimize import brentq
 
     def refusal(cause: str) -> InputError:
@@ -99,7 +106,7 @@ def critical(document: Document, key: str, low: float, high: float) -> float:
 
 
 def read_range(spec: Spec, text: str) -> tuple[str, float, float]:
-    """From KEY=LOW,HIGH."""
+    """Parse KEY=LOW,HIGH into the key and two numbers, which may use the spec's parameters."""
     key, _, ends = text.partition("=")
     if not key.strip() or ends.count(",") != 1:
         raise InputError(f"--critical {text}: write KEY=LOW,HIGH, such as parameters.D=0.1,2")

@@ -20,6 +20,8 @@ ShortWaves = Literal["slower", "level", "unbounded", "unknown"]
 
 
 class Dispersion(NamedTuple):
+    """The dispersion relation: each mode's growth rate and frequency, the fastest first."""
+
     modes: Array  # whole waves, by [mode, axis]
     wave_numbers: Array  # |k|
     growth: Array
@@ -30,7 +32,10 @@ class Dispersion(NamedTuple):
 
 
 def dispersion(linear: Linearisation, sign_only: bool = False) -> Dispersion:
-    """Fastest first. With `sign_only` it stops once the sign of the largest growth is known."""
+    """Return the dispersion relation, with more and more modes until shorter ones are no faster.
+
+    With `sign_only` it stops once the sign of the largest growth is known.
+    """
     count, most = MODES[linear.spec.dimension]
     while True:
         ripples = _Ripples(linear, count)
@@ -43,10 +48,15 @@ def dispersion(linear: Linearisation, sign_only: bool = False) -> Dispersion:
 
 
 def leading_rates(matrices: NDArray[Any], directions: Array) -> tuple[Array, Array]:
-    """Growth and frequency, of changes along `directions`: a ripple is cos(k·x − frequency·t)."""
+    """Return the growth and frequency of each matrix's eigenvalue of largest real part.
+
+    The matrices are [mode, species, species], and are restricted to the orthonormal columns of
+    `directions`. A ripple is cos(k·x − frequency·t).
+    """
     if 0 < directions.shape[1] < len(directions):
         matrices = directions.T @ matrices @ directions
     rates = matrices[:, 0] if matrices.shape[1] == 1 else np.linalg.eigvals(matrices)
+    # Rates within the round-off of their matrix are 0, or else they would pass for growth.
     noise = 1e-13 * np.abs(matrices).max(axis=(1, 2))[:, None]
     growth, frequency = (np.where(np.abs(x) > noise, x, 0.0) for x in (rates.real, -rates.imag))
     fastest = growth.max(axis=1, keepdims=True)
@@ -54,6 +64,12 @@ def leading_rates(matrices: NDArray[Any], directions: Array) -> tuple[Array, Arr
 
 
 class _Ripples:
+    """The growth rates of the modes up to about `count` waves along each axis.
+
+    A mode's reach is its count of waves over the most examined, along the axis where that is
+    largest.
+    """
+
     def __init__(self, linear: Linearisation, count: int) -> None:
         self._linear, grid = linear, linear.spec.grid
         # Between walls the ripples are cosines, of which half a wave fits.
@@ -91,18 +107,19 @@ class _Ripples:
         return is_long or not self._transforms[self.growth.argmax()].any()
 
     def beyond(self) -> float:
-        """The most that shorter waves may grow, if |Ŵ| falls no further."""
+        """Return the most that shorter waves may grow, if the size of Ŵ falls no further."""
         outer = np.flatnonzero(self._reach > 0.5)
         strongest = np.abs(self._transforms[outer]).reshape(len(outer), -1).argmax(axis=0)
         picks = [*strongest, self.growth[outer].argmax(), *range(0, len(outer), len(outer) // 16)]
         chosen = outer[np.unique(picks)]
+        # A sample of the outer modes is continued to waves a thousand times shorter.
         k = self._k[chosen] / self._reach[chosen, None] * np.geomspace(1, 1e3, 61)[:, None, None]
         transforms = np.tile(self._transforms[chosen], (len(k), 1, 1))
         k = k.reshape(len(transforms), -1)
         return max(float(self._rates(k, sign * transforms)[0].max()) for sign in (-1, 0, 1))
 
     def verdict(self, last: bool) -> ShortWaves | None:
-        """None if more modes are needed."""
+        """Return how shorter waves behave, or, unless `last`, None if more modes are needed."""
         linear, best = self._linear, float(self.growth.max())
         slowest = float(np.linalg.eigvals(linear.spreading).real.min())
         noise = 1e-12 * float(np.abs(linear.spreading).max())
@@ -112,6 +129,7 @@ class _Ripples:
         edge = float(self.growth[outer].max())
         middle = ~outer & (self._reach > 0.25)
         inner = float(self.growth[middle].max())
+        # Rates within 2% count as level, and a rise of 5% over the last octave as still rising.
         is_level = edge >= best - 0.02 * abs(best)
         if self.beyond() <= best:
             return "level" if is_level and edge >= inner - 0.02 * abs(inner) else "slower"
@@ -120,6 +138,7 @@ class _Ripples:
         if is_level and edge > max(0, 1.05 * inner):
             return "unbounded" if linear.is_rough and slowest <= noise else "unknown"
         sizes = np.abs(self._transforms).max(axis=(1, 2))
+        # Ŵ has not begun to decay if the outer modes keep this much of it.
         flat = sizes[outer].max() > min(0.5 * sizes.max(), 0.85 * sizes[middle].max())
         if flat and not (linear.is_rough and slowest <= noise):
             return "unknown"  # W has a range shorter than any of these waves
@@ -128,6 +147,7 @@ class _Ripples:
         return "level" if is_level else "slower"
 
     def in_order(self, verdict: ShortWaves) -> Dispersion:
+        """Return the modes sorted by growth, with the uniform mode k = 0 if there is a reaction."""
         linear, sizes = self._linear, np.linalg.norm(self._k, axis=1)
         columns = [self._modes, sizes, self.growth, self._frequency]
         if linear.reaction_directions.size:
@@ -144,7 +164,7 @@ class _Ripples:
 
 
 def _limits(periods: Array, count: int) -> tuple[int, ...]:
-    """About `count` for each axis of a cube. In other boxes the long axes get more."""
+    """Return the most waves along each axis: `count` in a cube, and more along longer axes."""
     limits, total = np.zeros(len(periods), int), float(count ** len(periods))
     order = np.argsort(periods)
     for done, axis in enumerate(order):
@@ -156,7 +176,10 @@ def _limits(periods: Array, count: int) -> tuple[int, ...]:
 
 
 def _counts(limits: tuple[int, ...], signed: Any) -> NDArray[np.intp]:
-    """One of each pair k and −k. Along axes that are not `signed`, the sign makes no difference."""
+    """Return the modes' counts of waves as [mode, axis], with one of each pair k and −k.
+
+    Along axes that are not `signed`, the sign makes no difference.
+    """
     axes = [np.arange(-most * sign, most + 1) for most, sign in zip(limits, signed, strict=True)]
     counts = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(limits))
     leading = np.zeros(len(counts), np.intp)

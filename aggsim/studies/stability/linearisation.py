@@ -1,4 +1,4 @@
-"""The equation for a small ripple e^(ik·x) on the uniform state: dδρ/dt = M(k) δρ, with
+"""The equation for a small ripple e^(ik·x) on the uniform state: dδρ/dt = M(k) δρ.
 
 M_st = −|k|²·[ρ_s ψ_s (Ŵ_st + ∂P_s/∂ρ_t) + Φ′_s δ_st] − i k·u_s ∂(ρ_s ψ_s)/∂ρ_t + ∂R_s/∂ρ_t.
 """
@@ -36,7 +36,9 @@ from aggsim.studies.stability.uniform_state import (
 
 
 class Linearisation:
-    """Raises InputError if the model has no uniform state, or no derivative at it.
+    """A model linearised about its uniform state, as the coefficients of the matrix M(k).
+
+    Raises InputError if the model has no uniform state, or no derivative at it.
 
     Each species is measured in a unit of its own, which changes no rate. If the state `may_circle`,
     the reaction need not come to rest there, but may oscillate round it.
@@ -83,9 +85,8 @@ class Linearisation:
         self.units = natural_units(self.state, reaction)
         if reaction:
             law = InUnits(reaction, self.units, is_rate=True)
-            self.state = self.units * steady_state(
-                self.spec, law, self.state / self.units, may_circle
-            )
+            steady = steady_state(self.spec, law, self.state / self.units, may_circle)
+            self.state = self.units * steady
             self.units = np.where(self.state > 0, self.state, self.units)
             law = InUnits(reaction, self.units, is_rate=True)
             self.reaction = self._slopes(Reaction, law, np.ones(len(self.state)))
@@ -99,15 +100,17 @@ class Linearisation:
             cause = f"it is {mobility[wrong][0]:.3g} at the uniform state ({self.describe()})"
             key = self.spec.species[wrong.argmax()].key_of(Mobility)
             raise self.spec.error(key, f"{cause}, which lies above its cap")
+        # A mobility within round-off of 0 is at its cap, where nothing moves.
         mobility = np.where(mobility > 1e-14, mobility, 0)
         self.moving = rho * mobility
         self.carried = np.diag(mobility) + self._slopes(Mobility, law, rho * self.drift.any(axis=1))
 
     def describe(self) -> str:
+        """Return the densities of the uniform state as text, for messages."""
         return self.spec.describe_densities(self.state)
 
     def matrices(self, k: Array, transforms: Array) -> NDArray[Any]:
-        """M for wave vectors [mode, axis] and Ŵ [mode, species, species]."""
+        """Return M(k) as [mode, species, species], for k [mode, axis] and Ŵ shaped like M."""
         transport = self.moving[:, None] * transforms + self.spreading
         matrices: NDArray[Any] = self.reaction - (k * k).sum(axis=1)[:, None, None] * transport
         if self.drift.any():
@@ -115,7 +118,10 @@ class Linearisation:
         return matrices
 
     def _slopes(self, role: type[Term], law: InUnits, weights: Array) -> Array:
-        """Each species' row times its weight."""
+        """Return a law's Jacobian at the uniform state, with each species' row times its weight.
+
+        Raises InputError if the slopes just above and just below the state differ, as at a corner.
+        """
 
         def at(rho: Array) -> Array:
             slopes = weights[:, None] * law.slopes(rho[:, None], 0.0)[..., 0]

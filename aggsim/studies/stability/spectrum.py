@@ -9,29 +9,32 @@ import numpy as np
 from aggsim.equation.averaging import half_cell_means
 from aggsim.grid import Array, along
 
+# The quadrature's cells, by dimension: for each of the shortest waves, and at least along an axis
+# of a cube. Higher dimensions can afford fewer.
 _CELLS_PER_WAVE = {1: 32, 2: 8, 3: 8}
-_LEAST_CELLS = {1: 8192, 2: 256, 3: 64}  # along an axis
+_LEAST_CELLS = {1: 8192, 2: 256, 3: 64}
 
 
 class Spectrum(NamedTuple):
+    """The Fourier transform Ŵ of a potential, at the wave vectors that fit a periodic box."""
+
     values: Array  # by the waves along each axis, x first; negative counts index from the end
     mirrored: bool  # whether W is even in each coordinate alone
 
 
 @functools.lru_cache(maxsize=16)
 def spectrum(potential: Any, lengths: tuple[float, ...], waves: tuple[int, ...]) -> Spectrum:
-    """From exact means over small cells, which need only that W is integrable.
+    """Return Ŵ on a periodic box of these lengths, for up to so many `waves` along each axis.
+
+    It comes from exact means over small cells, which need only that W is integrable.
 
     Values that cannot be told from 0 are 0, or else their error would pass for an instability.
     """
     least = _LEAST_CELLS[len(lengths)] * np.array(lengths) / np.prod(lengths) ** (1 / len(lengths))
-    counts = [
-        2
-        * max(
-            4, int(np.ceil(max(_CELLS_PER_WAVE[len(lengths)] * most, min(cells, 128 * most)) / 4))
-        )
-        for most, cells in zip(waves, least, strict=True)
-    ]
+    counts = []  # even, so that the cells can be joined in pairs
+    for most, cells in zip(waves, least, strict=True):
+        wanted = max(_CELLS_PER_WAVE[len(lengths)] * most, min(cells, 128 * most))
+        counts.append(2 * max(4, int(np.ceil(wanted / 4))))
     spacing = np.divide(lengths, counts).tolist()
     means = half_cell_means(potential, counts, spacing, potential.variables <= {"r"}).T
     size = float(np.abs(means).mean())
@@ -40,15 +43,13 @@ def spectrum(potential: Any, lengths: tuple[float, ...], waves: tuple[int, ...])
     )
     coarse, noise = means, 1e-14 * size
     for axis in range(means.ndim):
-        coarse = (
-            coarse[along(axis, slice(0, None, 2))] + coarse[along(axis, slice(1, None, 2))]
-        ) / 2
+        even, odd = (coarse[along(axis, slice(start, None, 2))] for start in (0, 1))
+        coarse = (even + odd) / 2
     for axis in range(means.ndim):
         # The error of the cheap rule that `lattice_means` takes where W is smooth.
         first, fourth = (np.abs(np.diff(coarse, order, axis)) for order in (1, 4))
-        noise += np.minimum(fourth / 16, 1e-3 * first[along(axis, slice(3, None))]).sum() / (
-            2000 * coarse.size
-        )
+        errors = np.minimum(fourth / 16, 1e-3 * first[along(axis, slice(3, None))])
+        noise += errors.sum() / (2000 * coarse.size)
     values = _coefficients(means, waves)
     # Cells twice as wide have at least three times the error.
     values[np.abs(values) <= noise + np.abs(values - _coefficients(coarse, waves)) / 2] = 0
@@ -56,7 +57,7 @@ def spectrum(potential: Any, lengths: tuple[float, ...], waves: tuple[int, ...])
 
 
 def _coefficients(means: Array, waves: Sequence[int]) -> Array:
-    """The mean of W·cos(k·x). The cells fill the box, but for the half with x < 0."""
+    """Return the mean of W·cos(k·x) for each k, from W's means over the half of the box x > 0."""
     from scipy import fft
 
     values = means

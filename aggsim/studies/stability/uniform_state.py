@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggsim.config.checked import Spec
-from aggsim.engine.normal_form import (
-    Pointwise,
-    Reaction,
-)
+from aggsim.engine.normal_form import Pointwise, Reaction
 from aggsim.errors import InputError
 from aggsim.grid import Array
 from aggsim.problem.initial.densities import initial_densities
 
+# The reaction is followed for so many steps, after which it is taken not to come to rest.
 MOST_STEPS = 4000
-_NEAR = 1e-8  # to a steady state, as a share of each density
+# A path has reached a steady state when it is within this share of each density.
+_NEAR = 1e-8
 
 
 def mean_densities(spec: Spec) -> Array:
+    """Return each species' initial mass divided by the volume of the domain."""
     masses = tuple(one.keys.mass for one in spec.species)
     if not all(isinstance(mass, float) for mass in masses):
         masses = initial_densities(spec, spec.grid)[1]
@@ -38,6 +38,7 @@ class InUnits:
     is_rate: bool = False
 
     def __call__(self, rho: Array, t: float) -> Array:
+        """Return the law's values as [species, sample], for densities measured in `units`."""
         values = self.law(rho * self.units[:, None], t)
         return values / self.units[:, None] if self.is_rate else values
 
@@ -50,10 +51,12 @@ class InUnits:
 def natural_units(rho: Array, reaction: Pointwise | None) -> Array:
     """Return each density, or for an absent species one at which it begins to change the rates."""
     units = np.where(rho > 0, rho, rho.max() or 1.0)
+    if not reaction:
+        return units
     # Uneven factors lead away from a state at which the rates balance.
     aside = rho * (1 + 0.1 * np.sqrt(np.arange(1, len(rho) + 1)))
-    for absent in np.flatnonzero(rho == 0) if reaction else ():
-        assert reaction is not None
+    for absent in np.flatnonzero(rho == 0):
+        # Each power of ten is tried, for the first that changes some rate by a tenth.
         trials = np.repeat(aside[:, None], 82, axis=1)
         trials[absent, 1:] = units[absent] * np.logspace(-40, 40, 81)
         rates = reaction(trials, 0.0)
@@ -64,7 +67,7 @@ def natural_units(rho: Array, reaction: Pointwise | None) -> Array:
 
 
 def span(columns: Array) -> Array:
-    """An orthonormal basis of them, as columns. Their sizes do not matter."""
+    """Return an orthonormal basis, as columns, of the span of columns of any sizes."""
     sizes = np.abs(columns).max(axis=0)
     kept = np.isfinite(sizes) & (sizes > 0)
     basis, weights, _ = np.linalg.svd(columns[:, kept] / sizes[kept], full_matrices=False)
@@ -73,14 +76,19 @@ def span(columns: Array) -> Array:
 
 
 def reaction_directions(reaction: InUnits, rho: Array) -> Array:
-    """Those in which it can move the densities. What lies across them is conserved."""
+    """Return a basis [species, direction] of the changes that a reaction can make.
+
+    It spans the rates at random densities round `rho`. What lies across it is conserved.
+    """
     factors = np.exp(np.random.default_rng(0).normal(0, 2, (len(rho), 64)))
     around = np.where(rho > 0, rho, rho.max() or 1)[:, None] * factors
     return span(reaction(np.c_[around, around.mean(axis=1)], 0.0))
 
 
 def steady_state(spec: Spec, reaction: InUnits, start: Array, may_circle: bool) -> Array:
-    """Follows dρ/dt = R(ρ), since Newton's method alone may find a state that is never reached.
+    """Return the steady state that dρ/dt = R(ρ) reaches from `start`, or raise InputError.
+
+    The path is followed, since Newton's method alone may find a state that is never reached.
 
     If it `may_circle`, the state at the centre of a lasting oscillation is taken too.
     """
@@ -94,9 +102,8 @@ def steady_state(spec: Spec, reaction: InUnits, start: Array, may_circle: bool) 
 
     def refusal(cause: str) -> InputError:
         origin = f"from the mean densities ({describe(start)})"
-        return spec.error(
-            spec.key_of(Reaction), f"there is no uniform steady state: {origin} {cause}"
-        )
+        message = f"there is no uniform steady state: {origin} {cause}"
+        return spec.error(spec.key_of(Reaction), message)
 
     directions, size = reaction_directions(reaction, start), start.max() or 1.0
     tolerance = 1e-14 * np.where(start > 0, start, size)
@@ -124,13 +131,13 @@ def steady_state(spec: Spec, reaction: InUnits, start: Array, may_circle: bool) 
         solver.step()
         path.append(solver.y.copy())
     earlier, later = np.array_split(np.array(path), 4)[2:]
-    if (np.diff(later, axis=0).min(axis=0, initial=0) >= 0)[later[-1] > earlier[-1]].all() and (
-        later[-1] >= peak
-    ).any():
+    never_falls = np.diff(later, axis=0).min(axis=0, initial=0) >= 0
+    if never_falls[later[-1] > earlier[-1]].all() and (later[-1] >= peak).any():
         raise refusal("the reaction grows without limit")
     centre = _root_near(reaction, directions, later.mean(axis=0), peak, math.inf)
     if centre is None or not centre.all():
         raise refusal("the reaction does not come to rest")
+    # An oscillation is dying out if it has lost 2% of its range within a quarter of the steps.
     narrows = (np.ptp(later, axis=0) <= 0.98 * np.ptp(earlier, axis=0)).all()
     if may_circle or (narrows and _growth(reaction, centre, path[-1]) < 0):
         return centre
@@ -145,7 +152,7 @@ def _slopes(reaction: InUnits, rho: Array) -> Array:
 
 
 def _growth(reaction: InUnits, root: Array, rho: Array) -> float:
-    """Of a small uniform change to the species that are present in `rho`."""
+    """Return the growth rate at `root` of a uniform change to the species present in `rho`."""
     sizes = np.abs(rho[rho != 0])
     slopes = _slopes(reaction, root)[np.ix_(rho != 0, rho != 0)] * sizes / sizes[:, None]
     growth = np.linalg.eigvals(slopes).real.max(initial=-np.inf)
@@ -155,7 +162,10 @@ def _growth(reaction: InUnits, root: Array, rho: Array) -> float:
 def _root_near(
     reaction: InUnits, directions: Array, rho: Array, peak: Array, reach: float
 ) -> Array | None:
-    """By Newton's method, keeping what is conserved. `reach` is a share of `peak`."""
+    """Return a zero of the reaction near `rho` by Newton's method, or None if there is none.
+
+    It keeps what is conserved, and strays by at most the share `reach` of `peak`.
+    """
     root, scale = np.maximum(rho, 0), np.where(peak > 0, peak, 1e-6 * peak.max())
     directions = span(directions / scale[:, None])  # in units of `scale`, as the solve is
     for _ in range(100):

@@ -11,9 +11,7 @@ from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.parameters import mentions
 from aggsim.config.sections import GIVEN
-from aggsim.engine.normal_form import (
-    Reaction,
-)
+from aggsim.engine.normal_form import Reaction
 from aggsim.errors import InputError
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.scheme import inherit_scheme
@@ -25,7 +23,7 @@ from aggsim.studies.sweep.plan import PlannedRun
 
 
 def starting_document(run: PlannedRun) -> Document:
-    """An experiment of its own, which names the file before it as its initial data."""
+    """Return a run's experiment, with the previous run's file as its initial data if carried."""
     if run.previous is None:
         return run.document
     spec, before = Spec(run.document, []), open_result(run.previous)
@@ -44,7 +42,7 @@ def starting_document(run: PlannedRun) -> Document:
 
 
 def _conserved_masses(spec: Spec) -> list[float | None]:
-    """What each species would have without --carry; None if a reaction changes it."""
+    """Return each species' mass as it would be without --carry; None if a reaction changes it."""
     masses: Sequence[Any] = [one.keys.mass for one in spec.species]
     if any(one.keys.mass == GIVEN and not one.has(Reaction) for one in spec.species):
         masses = initial_densities(spec, spec.grid)[1]
@@ -52,7 +50,7 @@ def _conserved_masses(spec: Spec) -> list[float | None]:
 
 
 def require_effect(chain: Sequence[PlannedRun]) -> None:
-    """A key that only shapes the initial data would change nothing, in silence."""
+    """Raise InputError if the carried key only shapes the initial data, and so changes nothing."""
     first = chain[0]
     others = [run for run in chain if run.values != first.values]
     start = _beyond_the_start(first)
@@ -64,6 +62,7 @@ def require_effect(chain: Sequence[PlannedRun]) -> None:
 
 
 def _beyond_the_start(run: PlannedRun) -> tuple[dict[str, Any], list[str]]:
+    """Return what defines a run apart from its initial shape: its other keys, and its masses."""
     spec = Spec(run.document, [])
     tree = spec.as_dict()
     parameters = tree.pop("parameters") or {}
@@ -86,8 +85,11 @@ def is_stale(document: Document, path: Path) -> bool:
 
 
 def still_holds(document: Document, result: Result) -> bool:
-    """Whether a finished run began with the same numbers, though the file before it is not the
-    same to the byte: the folder has moved, say, or that file has gained a note."""
+    """Whether a finished, carried run began with the same numbers as it would now.
+
+    The file before it need not be the same to the byte: the folder may have moved, say, or that
+    file may have gained a note.
+    """
     spec = Spec(document, [])
     with contextlib.suppress(InputError):
         inherit_scheme(spec, result.spec)

@@ -14,13 +14,16 @@ from aggsim.studies.sweep.record import Record, curves
 from aggsim.studies.sweep.summary import Report
 from aggsim.studies.sweep.values import Variations, as_numbers
 
-MOST_CURVES = 12  # with a threshold each
+# Each curve's threshold takes a search for a root, so a sweep with more curves gets none.
+MOST_CURVES = 12
+# A density is uniform if it varies by less than this share of its peak.
 _UNIFORM = 1e-6
 
 
 def describe_sweep(
     document: Document, variations: Variations, runs: Sequence[PlannedRun], carry: bool
 ) -> Record:
+    """Return a sweep's record, with each curve's threshold of instability if it is a diagram."""
     title = document.stem if "title" in variations else document.tree.get("title") or document.stem
     key, members = curves(variations, carry)
     values, thresholds = as_numbers(variations[key]), []
@@ -31,6 +34,7 @@ def describe_sweep(
 
 
 def _threshold(document: Document, key: str, values: list[float]) -> float | None:
+    """Return the key's value at which the uniform state turns unstable, if one is found."""
     from aggsim.studies.stability.analysis import critical
 
     try:
@@ -41,12 +45,13 @@ def _threshold(document: Document, key: str, values: list[float]) -> float | Non
 
 
 def warn_if_stuck(record: Record, runs: Sequence[PlannedRun], reports: Sequence[Report]) -> None:
-    """Of a chain that stays uniform on both sides of the threshold, and so where it is unstable."""
+    """Warn of a chain of carried runs that stays uniform even where that state is unstable."""
     key, members = curves(record.variations, record.carry)
     for chain, threshold in zip(members, record.thresholds, strict=False):
         if threshold is None or not record.carry:
             continue
         values = as_numbers(record.variations[key]) or []
+        # A run that lies on the threshold, to six digits, is on neither side.
         sides = {
             np.sign(value - threshold)
             for value, index in zip(values, chain, strict=True)

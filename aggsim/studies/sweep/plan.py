@@ -13,10 +13,13 @@ from aggsim.config.loading import with_settings
 from aggsim.problem.assembly import input_files
 from aggsim.studies.sweep.values import Variations
 
+# The characters of a file's name that spell out its values. File systems allow about 255 in all.
 _MAX_NAME = 120
 
 
 class PlannedRun(NamedTuple):
+    """One run of a sweep: its varied values, its experiment and its output file."""
+
     values: dict[str, str]  # as typed, by varied key
     path: Path
     document: Document
@@ -28,6 +31,10 @@ class PlannedRun(NamedTuple):
 def plan_sweep(
     document: Document, variations: Variations, folder: Path, carry: bool = False
 ) -> list[PlannedRun]:
+    """Return a run for each combination of the values, with the last key changing fastest.
+
+    With `carry`, each run along the last key starts from the final state of the one before.
+    """
     runs, names = list[PlannedRun](), set[str]()
     chain_length = len(list(variations.values())[-1]) if carry else 1
     for index, combination in enumerate(itertools.product(*variations.values())):
@@ -52,7 +59,10 @@ def _digest(texts: list[str]) -> str:
 
 
 def _file_name(settings: list[str], lineage: str, taken: set[str]) -> str:
-    """By value and not by position, so that a longer list finds the runs already done."""
+    """Return a safe file name that is not yet `taken`, and add it to those.
+
+    Files are named by value and not by position, so that a longer list finds the runs already done.
+    """
     typed = "_".join(setting.removeprefix("parameters.") for setting in settings)
     name = re.sub(r"[^A-Za-z0-9=._+-]+|\.\.+", "_", typed)[:_MAX_NAME]
     # Some file systems ignore letter case.

@@ -15,10 +15,13 @@ from aggsim.storage.result import Result
 from aggsim.studies.sweep.summary import COLUMNS, read_summary
 from aggsim.studies.sweep.values import Variations
 
+# The file in a sweep's folder that holds its Record.
 RECORD = "sweep.json"
 
 
 class Record(NamedTuple):
+    """The layout of a sweep: its title, its varied values, its files and its thresholds."""
+
     title: str
     variations: Variations
     files: list[str]  # in the order of the lists' product
@@ -26,11 +29,12 @@ class Record(NamedTuple):
     thresholds: Sequence[float | None] = ()  # for each curve
 
     def write(self, folder: Path) -> None:
+        """Save the record as JSON in the sweep's folder."""
         write_text(folder / RECORD, json.dumps(self._asdict(), indent=1) + "\n")
 
 
 def curves(variations: Variations, carry: bool) -> tuple[str, list[list[int]]]:
-    """The key along which curves run, and the runs on each."""
+    """Return the key along which a sweep's curves run, and the indices of the runs on each."""
     keys = list(variations)
     key, total = keys[-1 if carry else 0], len(list(itertools.product(*variations.values())))
     length = len(variations[key])
@@ -40,7 +44,7 @@ def curves(variations: Variations, carry: bool) -> tuple[str, list[list[int]]]:
 
 
 def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
-    """The latest sweep, with None for each run that has not finished."""
+    """Return a folder's latest sweep: its record, and its results with None where unfinished."""
     rows = read_summary(folder / "summary.csv")
     if not rows:
         raise InputError(f"{folder}: this is no sweep's folder, as it has no summary.csv with runs")
@@ -58,6 +62,7 @@ def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
 
 
 def _stored(path: Path) -> Record:
+    """Read a record from its JSON file, and raise InputError if that is damaged."""
     with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError):
         record = Record(**json.loads(path.read_text(encoding="utf-8")))
         if sum(map(len, curves(record.variations, record.carry)[1])) == len(record.files):
@@ -66,7 +71,7 @@ def _stored(path: Path) -> Record:
 
 
 def _implied(rows: list[dict[str, str]]) -> Record:
-    """From summary.csv alone."""
+    """Reconstruct the record of a sweep from the rows of summary.csv alone."""
     columns = list(itertools.takewhile(lambda name: name not in COLUMNS, rows[0]))
     keys = [key for key in columns if rows[0][key]] or ["file"]
     files = {
@@ -80,4 +85,5 @@ def _implied(rows: list[dict[str, str]]) -> Record:
 
 
 def _as_typed(cell: str) -> str:
+    """Return a cell without the apostrophe that guards it from spreadsheets."""
     return cell[1:] if cell.startswith(("'-", "'+", "'=", "'@")) else cell

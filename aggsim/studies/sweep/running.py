@@ -41,6 +41,8 @@ SAVE_SECONDS = 10
 
 
 class _Task(NamedTuple):
+    """One run of a sweep, as it is sent to a worker."""
+
     run: PlannedRun
     threads: int
     estimate: bool
@@ -50,28 +52,34 @@ class _Task(NamedTuple):
 
     @property
     def stopwatch(self) -> Stopwatch:
-        """Its time, for when it does not finish."""
+        """The timer that gives the run's working time even if it does not finish."""
         return Stopwatch(self.token, self.run.path)
 
     def starts_afresh(self) -> bool:
-        """Only until the file is replaced, so that the next worker goes on from the last."""
+        """Whether the run's file is missing, or is still the one that is to be replaced.
+
+        Once it has been replaced, a later worker resumes it.
+        """
         return _stamp(self.run.path) in (None, self.unwanted)
 
 
 class _Done(NamedTuple):
+    """What a worker sends back: its working time, its warnings, and whether it replaced a file."""
+
     seconds: float = 0.0  # of work
     notes: Sequence[AggsimWarning] = ()
     replaced: bool = False
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
+    """Return a file's size and time of last change, or None if there is no file."""
     with contextlib.suppress(OSError):
         return (found := path.stat()).st_size, found.st_mtime_ns
     return None
 
 
 def _check(task: _Task) -> float:
-    """Raises if the run cannot start. Returns the disk that it still needs."""
+    """Return the bytes of disk that a run still needs, and raise if it cannot start."""
     spec, path = Spec(task.run.document, []), task.run.path
     size = resources.output_size(spec, spec.grid, 0)
     if not (task.starts_afresh() or task.run.previous):
@@ -83,6 +91,7 @@ def _check(task: _Task) -> float:
 
 
 def _run(task: _Task) -> _Done:
+    """Start, resume or skip one run of a sweep, on a worker."""
     if not task.token.exists():
         raise RunError(f"its worker does not share the folder {task.token.parent}")
     if task.too_large:
@@ -99,7 +108,8 @@ def _run(task: _Task) -> _Done:
     looked, earlier = started, task.stopwatch.start()
 
     def called_off(_: float) -> bool:
-        # A signal to the sweep does not reach a cluster's workers.
+        # A signal to the sweep does not reach a cluster's workers. They look for its token instead,
+        # but only four times a second, to spare the file system.
         nonlocal looked
         if time.monotonic() - looked < 0.25:
             return False
@@ -112,7 +122,7 @@ def _run(task: _Task) -> _Done:
             outcome = run_and_estimate(
                 spec, task.run.path, force, not force, task.threads, called_off, task.estimate
             )
-            return _Done(earlier + outcome.seconds * bool(outcome.steps), notes, force)
+            return _Done(earlier + outcome.seconds if outcome.steps else earlier, notes, force)
         except Busy:
             if time.monotonic() - started > BUSY_SECONDS or not task.token.exists():
                 raise
@@ -127,7 +137,10 @@ def _run(task: _Task) -> _Done:
 
 @contextlib.contextmanager
 def _claimed(folder: Path) -> Iterator[Path]:
-    """Yields a file by which workers know that they share the folder, and may go on."""
+    """Lock a sweep's folder, and yield a token file that exists while the sweep goes on.
+
+    By it, workers know that they share the folder and may continue.
+    """
     is_new, token = not folder.exists(), folder.absolute() / f".sweep-{uuid.uuid4().hex}"
     try:
         with writing_lock(folder / "summary.csv"):
@@ -153,7 +166,10 @@ def run_sweep(
     force: bool = False,
     estimate: bool = True,
 ) -> list[Report]:
-    """Finished runs are skipped and the others resumed, unless `force` starts all afresh."""
+    """Carry out the planned runs on the workers, write summary.csv, and return their reports.
+
+    Finished runs are skipped and the others resumed, unless `force` starts all afresh.
+    """
     chains = curves(record.variations, True)[1] if record.carry else []
     for chain in chains:
         require_effect([runs[index] for index in chain])
@@ -184,6 +200,7 @@ def run_sweep(
                         index = followers[index]
                         reports[index] = Report(layout.FAILED, reason="a run before it failed")
                     progress(done / len(runs))
+                    # The whole summary is rewritten, so at most once a second.
                     if time.monotonic() - written > 1:
                         summary.write(reports)
                         written = time.monotonic()
@@ -199,7 +216,7 @@ def run_sweep(
 
 
 def _report_the_rest(tasks: Sequence[_Task], reports: list[Report], signals: list[int]) -> None:
-    """After a sweep is cut short, only the files know how far its runs have come."""
+    """Fill in the reports that are pending when a sweep is cut short, from the runs' files."""
     deadline = time.monotonic() + SAVE_SECONDS
     for index, task in enumerate(tasks):
         if reports[index].status == PENDING:
@@ -211,7 +228,7 @@ def _report_the_rest(tasks: Sequence[_Task], reports: list[Report], signals: lis
 
 
 def _is_current(run: PlannedRun, before: Report) -> bool:
-    """A carried run's file may be left from a chain that has changed since."""
+    """Whether a run's file belongs to this sweep, and not to a chain that has changed since."""
     if run.previous is None:
         return True
     with contextlib.suppress(InputError):
@@ -220,7 +237,10 @@ def _is_current(run: PlannedRun, before: Report) -> bool:
 
 
 def _validated(tasks: Sequence[_Task], folder: Path, workers: Workers) -> list[_Task]:
-    """Bad input ends the sweep at once. A run that is too large is marked to fail alone."""
+    """Check every task, and return them with those too large marked to fail alone.
+
+    Bad input, or too little disk, ends the sweep at once.
+    """
     needed, marked = 0.0, list(tasks)
     for index, size in workers.map(_check, tasks):
         if isinstance(size, WorkerDied | MemoryError):
@@ -238,6 +258,7 @@ def _validated(tasks: Sequence[_Task], folder: Path, workers: Workers) -> list[_
 
 
 def _report(task: _Task, seconds: float, outcome: _Done | Exception) -> Report:
+    """Return the report of a run that has ended; `seconds` is its time in earlier sweeps."""
     run = task.run
     if isinstance(outcome, Exception):
         seconds += task.stopwatch.seconds()
@@ -249,7 +270,8 @@ def _report(task: _Task, seconds: float, outcome: _Done | Exception) -> Report:
             reason += f"; a worker needs about {needed} of memory for it"
         reason = reason.removeprefix(f"{run.document.name}: ")
         return Report(layout.FAILED, seconds, reason=reason.removeprefix(f"{run.path}: "))
+    total = outcome.seconds if outcome.replaced else outcome.seconds + seconds
     try:
-        return Report.of(open_result(run.path), outcome.seconds + seconds * (not outcome.replaced))
+        return Report.of(open_result(run.path), total)
     except InputError as error:
         return Report(layout.FAILED, seconds, reason=str(error))

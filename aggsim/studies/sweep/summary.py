@@ -18,10 +18,13 @@ from aggsim.studies.accuracy.steadiness import is_steady
 from aggsim.studies.escaping import spreadsheet_text
 from aggsim.studies.sweep.plan import PlannedRun
 
+# The status of a run that has not reported yet.
 PENDING = "pending"
 
 
 class Report(NamedTuple):
+    """How one run of a sweep ended, with the final values that summary.csv lists."""
+
     status: str = PENDING
     seconds: float = 0.0
     final_energy: float | None = None
@@ -37,6 +40,7 @@ class Report(NamedTuple):
 
     @classmethod
     def of(cls, result: Result, seconds: float) -> Self:
+        """Return the report of a result, from the last row of its history and its verdict."""
         last = result.history_row(-1)
         energy, peak, moment, t = (
             float(last[name]) for name in ("energy", "max_density", "second_moment", "t")
@@ -48,11 +52,12 @@ class Report(NamedTuple):
         return cls(result.status, seconds, energy, peak, moment, t, *ending, *judged)
 
 
-# Scripts may count columns, so `file` keeps its place.
+# The columns that every summary has. Scripts may count columns, so `file` keeps its place.
 COLUMNS = [*Report._fields[:7], "file", *Report._fields[7:-2], "carried_from"]
 
 
 def row_of(run: PlannedRun, report: Report) -> dict[str, Any]:
+    """Return a run's row of the summary, by column: varied keys, usual columns, then measures."""
     cells = report._replace(seconds=round(report.seconds, 3))._asdict()
     cells |= {"file": run.path.name, "carried_from": run.previous and run.previous.name}
     measures = {name: (report.measures or {}).get(name) for name in run.measures}
@@ -72,7 +77,10 @@ def error_columns(taken: Sequence[str], measures: Sequence[str]) -> dict[str, st
 
 
 class Summary:
-    """It keeps what earlier sweeps wrote about files that are still in the folder."""
+    """The file summary.csv of a sweep in progress.
+
+    It keeps what earlier sweeps wrote about files that are still in the folder.
+    """
 
     def __init__(self, path: Path, runs: Sequence[PlannedRun]) -> None:
         self._path, self._runs = path, runs
@@ -85,9 +93,8 @@ class Summary:
         self._trailing |= row_of(runs[0], Report()).keys()
         self._trailing -= {*COLUMNS, *runs[0].values}
         for run in runs:
-            if (row := self._earlier.get(run.path.name)) and self._trailing - {
-                *row_of(run, Report())
-            }:
+            row = self._earlier.get(run.path.name)
+            if row and self._trailing - row_of(run, Report()).keys():
                 # The file may be replaced by one with other measures. The user's own columns stay.
                 with contextlib.suppress(InputError):
                     names = open_result(run.path).measure_names
@@ -96,15 +103,20 @@ class Summary:
 
     @property
     def holds_other_sweeps(self) -> bool:
+        """Whether the summary lists files that are not runs of this sweep."""
         return bool(self._earlier.keys() - {run.path.name for run in self._runs})
 
     def earlier_seconds(self, run: PlannedRun) -> float:
-        """Output files hold no timings, so that equal runs give equal files."""
+        """Return the time that the summary already lists for a run, or 0.
+
+        Output files hold no timings, so that equal runs give equal files.
+        """
         with contextlib.suppress(KeyError, ValueError):
             return float(self._earlier[run.path.name]["seconds"].replace(",", "."))
         return 0.0
 
     def write(self, reports: Sequence[Report]) -> None:
+        """Rewrite the file with a row for each run, followed by the rows of earlier sweeps."""
         earlier, rows = dict(self._earlier), list[dict[str, Any]]()
         for run, report in zip(self._runs, reports, strict=True):
             row = {spreadsheet_text(name): cell for name, cell in row_of(run, report).items()}
@@ -124,7 +136,10 @@ class Summary:
 
 
 def read_summary(path: Path) -> list[dict[str, str]]:
-    """A spreadsheet may have saved the summary its own way."""
+    """Return the rows of a summary by column name, or none if it cannot be read.
+
+    A spreadsheet may have saved it with another delimiter, or with a byte order mark.
+    """
     for delimiter in ",;\t":
         with (
             contextlib.suppress(OSError, csv.Error),

@@ -11,13 +11,16 @@ from aggsim.config.document import dotted, split_key
 from aggsim.config.values import to_number
 from aggsim.errors import InputError
 
+# The most runs in a sweep. All are planned and checked before the first one starts.
 MAX_RUNS = 100_000
+# A number with five or more decimals, which labels shorten.
 _LONG_DECIMAL = r"-?[0-9]+\.[0-9]{5,}(e[-+]?[0-9]+)?"
 
 Variations = dict[str, list[str]]  # values as typed, by key
 
 
 def read_variations(options: Sequence[str], carry: bool = False) -> Variations:
+    """Parse options of the form KEY=V1,V2,… into each key's list of values."""
     lists = []
     for option in options:
         name, equals, text = option.partition("=")
@@ -28,6 +31,7 @@ def read_variations(options: Sequence[str], carry: bool = False) -> Variations:
 
 
 def checked_variations(lists: Sequence[tuple[str, list[str]]], carry: bool) -> Variations:
+    """Return the lists by dotted key, refusing repeats, the output's name and too many runs."""
     variations: Variations = {}
     for number, (name, values) in enumerate(lists, 1):
         key = dotted(split_key(name))
@@ -48,6 +52,7 @@ def checked_variations(lists: Sequence[tuple[str, list[str]]], carry: bool) -> V
 
 
 def read_list(name: str, text: str) -> list[str]:
+    """Return the values of one comma-separated list, with linspace and geomspace expanded."""
     values = []
     for item in _split_values(text):
         call = re.fullmatch(r"(?:np\.|numpy\.)?(linspace|geomspace)\s*\((.*)\)", item, re.I | re.S)
@@ -66,6 +71,7 @@ def _spaced(kind: str, arguments: list[str]) -> list[str]:
         raise ValueError(f"the count must be a whole number from 1 to {MAX_RUNS}, not {count:g}")
     if kind == "linspace":
         values = np.linspace(first, last, int(count))
+        # A list that passes through 0 should meet it exactly.
         values[1:-1][np.abs(values[1:-1]) < 1e-14 * abs(first)] = 0
     elif np.sign(first) * np.sign(last) > 0:
         values = np.geomspace(first, last, int(count))
@@ -76,7 +82,7 @@ def _spaced(kind: str, arguments: list[str]) -> list[str]:
 
 
 def _split_values(text: str) -> list[str]:
-    """At the commas that are outside brackets and quotes."""
+    """Split text at the commas that are outside brackets and quotes."""
     values, depth = [""], 0
     for part in re.findall(r"""'[^']*'|"[^"]*"|.""", text, re.DOTALL):
         depth += (part in ("(", "[", "{")) - (part in (")", "]", "}"))
@@ -88,7 +94,7 @@ def _split_values(text: str) -> list[str]:
 
 
 def as_numbers(values: Iterable[str]) -> list[float] | None:
-    """None unless all are numbers, such as 2 or pi/4."""
+    """Return the values as floats if all are numbers, such as 2 or pi/4, and else None."""
     try:
         return [to_number(value, {}) for value in values]
     except ValueError:
@@ -96,7 +102,10 @@ def as_numbers(values: Iterable[str]) -> list[float] | None:
 
 
 def abridged(values: Sequence[str]) -> list[str]:
-    """For labels: long decimals get the fewest digits, from four on, that keep them apart."""
+    """Return the values as labels, with long decimals shortened.
+
+    They get the fewest digits, from four on, that keep them apart.
+    """
     for digits in range(4, 17):
         short = [
             f"{float(value):.{digits}g}" if re.fullmatch(_LONG_DECIMAL, value) else value

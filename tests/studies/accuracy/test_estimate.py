@@ -11,7 +11,7 @@ from aggsim.config.loading import load_spec
 from aggsim.errors import WARNINGS, Interrupted
 from aggsim.studies.accuracy import estimate, other_runs, verdict
 from aggsim.studies.accuracy.richardson import Error
-from aggsim.studies.accuracy.three_grids import Doubt
+from aggsim.studies.accuracy.three_grids import SpeciesError
 from scripts.known_answers import KNOWN, measure_ratios, true_error
 from tests.helpers import ROOT, array_term, cli, experiment, run_quietly, write_config
 
@@ -53,7 +53,7 @@ def test_the_errors_of_measures_are_printed_and_stored():
 
 def test_advice_names_no_absurd_number_of_cells():
     spec = load_spec(experiment())
-    doubt = Doubt(0, Error(size=3, order=0.5, converges=True), False)
+    doubt = SpeciesError(0, Error(size=3, order=0.5, converges=True), False)
     with pytest.warns(aggsim.AggsimWarning, match="try 130 cells, and look again"):
         verdict._warn_of_error(spec, spec.grid, doubt)
 
