@@ -1,4 +1,4 @@
-"""Linear stability."""
+"""The function `aggsim.stability`: linear stability of the uniform state."""
 
 import numbers
 import os
@@ -15,9 +15,10 @@ def stability(
     overrides: Mapping[str, Any] | None = None,
     critical: str | tuple[str, float, float] | Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """The uniform state and the rates of its ripples, as `aggsim stability --json` prints them.
+    """Return the uniform state and the growth rates of its small perturbations.
 
-    `critical` is a key with a range, such as ("parameters.D", 0.1, 2).
+    The keys are those that `aggsim stability --json` prints. `critical` is a key with a range, such
+    as ("parameters.D", 0.1, 2), in which to find the value at which stability is lost.
     """
     from aggsim.config.loading import load_spec
     from aggsim.studies.stability import analysis as study
@@ -26,12 +27,12 @@ def stability(
     if critical is None:
         return study.analyse(checked).as_dict()
     search = study.read_range(checked, critical) if isinstance(critical, str) else _range(critical)
-    return study.analyse(checked, may_circle=True).as_dict() | {
-        "critical": study.critical(checked.document, *search)
-    }
+    report = study.analyse(checked, may_circle=True).as_dict()
+    return report | {"critical": study.critical(checked.document, *search)}
 
 
 def _range(critical: object) -> tuple[str, float, float]:
+    """Return (key, low, high), given that, or (key, (low, high)), or {key: (low, high)}."""
     match list(critical.items()) if isinstance(critical, Mapping) else critical:
         case (str(key), low, high) | (str(key), (low, high)) | [(str(key), (low, high))] if (
             isinstance(low, numbers.Real) and isinstance(high, numbers.Real)

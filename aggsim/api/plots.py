@@ -1,4 +1,4 @@
-"""Pictures, for scripts and notebooks."""
+"""The function `aggsim.plot`: figures for scripts and notebooks."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from aggsim.api.runs import as_results
 from aggsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -52,22 +53,16 @@ def plot(
 
 
 def _results(given: Any) -> list[Result]:
-    from aggsim.storage.reader import open_result
-    from aggsim.storage.result import Result
-
+    """Return the results that an argument stands for: a result, a path, or several of them."""
     is_list = isinstance(given, Iterable) and not isinstance(given, str | dict)
     items = list(given) if is_list else [given]
     if not items:
         raise InputError("plot: the list of results is empty")
-    for item in items:
-        if not isinstance(item, Result | str | os.PathLike):
-            raise InputError(f"plot: results or paths are needed, not a {type(item).__name__}")
-    return [
-        one if isinstance(one, Result) else open_result(Path(one).expanduser()) for one in items
-    ]
+    return as_results(items, "plot")
 
 
 def _times(given: Any) -> list[float]:
+    """Return the times that an argument stands for: None, a number, or several numbers."""
     if given is None:
         return []
     is_one = isinstance(given, str) or getattr(given, "ndim", None) == 0

@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterator
 
 @contextlib.contextmanager
 def time_bar(is_wanted: bool, final_time: float) -> Iterator[Callable[[float], None] | None]:
-    """It is text on standard error, which a notebook shows without any widgets."""
+    """Yield a function that moves a progress bar to the time t, or None if no bar is wanted.
+
+    The bar is text on standard error, which a notebook shows without any widgets.
+    """
     if not is_wanted:
         yield None
         return
@@ -18,6 +21,7 @@ def time_bar(is_wanted: bool, final_time: float) -> Iterator[Callable[[float], N
     with tqdm(total=final_time, bar_format=form, miniters=0) as bar:
 
         def advance(t: float) -> None:
+            # Just short of the end, so that rounding cannot take the bar past its total.
             bar.update(min(t, final_time * (1 - 1e-12)) - bar.n)
 
         yield advance

@@ -1,4 +1,4 @@
-"""Running, loading and comparing."""
+"""The functions `aggsim.run`, `load`, `convergence` and `distance`."""
 
 from __future__ import annotations
 
@@ -13,14 +13,29 @@ from aggsim.errors import InputError
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
 
-# Larger files are read when `rho` is first used, or a snapshot at a time.
+# `load` reads densities of up to this many bytes at once. Larger ones are read when `rho` is
+# first used, or a snapshot at a time.
 _EAGER_BYTES = 256e6
 
 
 def checked_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return the argument `overrides` as a dict, and refuse anything but a mapping or None."""
     if not isinstance(overrides, Mapping | None):
         raise InputError("overrides: a mapping is needed, such as {'grid.cells': 512}")
     return dict(overrides or {})
+
+
+def as_results(items: Sequence[Any], caller: str) -> list[Result]:
+    """Return the items as results, opening those that are paths. An error names `caller`."""
+    from aggsim.storage.reader import open_result
+    from aggsim.storage.result import Result
+
+    for item in items:
+        if not isinstance(item, Result | str | os.PathLike):
+            raise InputError(f"{caller}: results or paths are needed, not a {type(item).__name__}")
+    return [
+        one if isinstance(one, Result) else open_result(Path(one).expanduser()) for one in items
+    ]
 
 
 def run(
@@ -72,7 +87,11 @@ def convergence(
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> list[dict[str, Any]]:
-    """The rows of a convergence table: scheme, cells, error, order and seconds."""
+    """Run a convergence study, and return its rows: scheme, cells, error, order and seconds.
+
+    By default it is Table 1 of the paper. `cells`, `schemes` and `metric` replace those keys under
+    `convergence`. The runs go to `jobs` processes, or to the Dask cluster at `scheduler`.
+    """
     from aggsim.config.loading import load_spec
     from aggsim.studies.convergence.study import run_study
     from aggsim.workers import Workers
@@ -91,20 +110,12 @@ def distance(
     metric: str = "d1",
     species: str | None = None,
 ) -> float:
-    """The distance between two results at a time, or between their last snapshots.
+    """Return the distance between two results at a time, or between their last snapshots.
 
-    The number also has the attributes `lower` and `upper`, which bound it. It adds up over
-    the species, unless `species` names one, or is `rho` for the totals.
+    The number also has the attributes `lower` and `upper`, which bound it. It adds up over the
+    species, unless `species` names one, or is `rho` for the totals.
     """
-    from aggsim.storage.reader import open_result
-    from aggsim.storage.result import Result
     from aggsim.studies.convergence.comparison import compare
 
-    for side in (a, b):
-        if not isinstance(side, Result | str | os.PathLike):
-            raise InputError(f"distance: results or paths are needed, not a {type(side).__name__}")
-    first, second = (
-        open_result(Path(side).expanduser()) if isinstance(side, str | os.PathLike) else side
-        for side in (a, b)
-    )
+    first, second = as_results([a, b], "distance")
     return compare(first, second, time, metric, species).distance

@@ -1,4 +1,4 @@
-"""Sweeps."""
+"""The function `aggsim.sweep`: one experiment for many values of its keys."""
 
 import json
 import os
@@ -59,16 +59,18 @@ def sweep(
 
 
 def _as_list(document: Document, key: str, values: Any) -> list[str]:
+    """Return one key's values as texts, given a list of them or the text that `--vary` takes."""
     if isinstance(values, str):
         return read_list(key, values)
     is_list = isinstance(values, Iterable) and not isinstance(values, Mapping)
-    if not (texts := [_as_typed(document, key, value) for value in values] if is_list else []):
+    texts = [_as_typed(document, key, value) for value in values] if is_list else []
+    if not texts:
         raise InputError(f"vary: {key}: a list of values is needed, such as [0.1, 0.2]")
     return texts
 
 
 def _as_typed(document: Document, name: str, value: Any) -> str:
-    """The shortest text that the command line would read as this value."""
+    """Return the shortest text that the command line would read as this value of a key."""
     key = split_key(name)
     tree = document.from_python(value, key)
     if isinstance(tree, str) and tree:
@@ -81,6 +83,7 @@ def _as_typed(document: Document, name: str, value: Any) -> str:
 
 
 def _as_value(text: str) -> int | float | str:
+    """Return the number that a text spells, or the text itself if it spells none."""
     if not (numbers := as_numbers([text])):
         return text
     return int(text) if text.removeprefix("-").isdecimal() else numbers[0]

@@ -21,14 +21,17 @@ from aggsim.cli import (
     stability,
     sweep,
 )
-from aggsim.cli.terminal import show_warning
+from aggsim.cli.terminal import warning_printer
 from aggsim.errors import AggsimError, AggsimWarning, Interrupted
 from aggsim.signals import raising_signals
 from aggsim.version import __version__
 
 
 class _Commands(click.Group):
+    """The group of subcommands, with the handling of errors, warnings and signals they share."""
+
     def invoke(self, ctx: click.Context) -> Any:
+        """Run a subcommand, and turn a failure into a message and an exit status."""
         # No result comes from BLAS, whose idle threads would only spin against other runs.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
@@ -36,7 +39,7 @@ class _Commands(click.Group):
         try:
             with raising_signals(), warnings.catch_warnings():
                 warnings.simplefilter("always", AggsimWarning)
-                warnings.showwarning = show_warning()
+                warnings.showwarning = warning_printer()
                 return super().invoke(ctx)
         except Interrupted as stop:
             message, status = stop.message, stop.exit_status

@@ -1,3 +1,5 @@
+"""`aggsim compare`: the distance between two results."""
+
 import json
 import math
 from pathlib import Path
@@ -32,14 +34,14 @@ def command(
     distance, times, grid, masses = compare(*results, time, metric, species)
     if as_json:
         report = {"metric": metric, "distance": float(distance), **distance.bounds()}
-        click.echo(
-            json.dumps(report | {"times": times, "cells": grid.cells, "masses": masses}, indent=2)
-        )
+        report |= {"times": times, "cells": grid.cells, "masses": masses}
+        click.echo(json.dumps(report, indent=2))
     else:
         bounds = f" (between {distance.lower:.6g} and {distance.upper:.6g})"
         click.echo(f"{metric} = {distance:.6g}{bounds if distance.bounds() else ''}")
         if species is None and bool(results[0].species_names) != bool(results[1].species_names):
             click.echo("of the total densities, as only one result has species")
+        # d1 also counts a difference of mass. It is pointed out if six digits can show it.
         for name, pair in masses.items():
             if metric == "d1" and not math.isclose(*pair, rel_tol=1e-5):
                 click.echo(

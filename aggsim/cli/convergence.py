@@ -1,3 +1,5 @@
+"""`aggsim convergence`: a table of errors and orders on finer and finer grids."""
+
 from pathlib import Path
 
 import click
@@ -5,6 +7,7 @@ import click
 from aggsim.cli import options
 from aggsim.cli.terminal import progress_bar
 
+# The format of the table that each extension of the output stands for.
 _SUFFIXES = {".txt": "text", ".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
 
 
@@ -81,7 +84,8 @@ def command(
         canvas.require_picture(plot)
     with progress_bar() as progress:
         study = run_study(spec, Workers(jobs, scheduler, threads), progress)
-    table = FORMATS[form or _SUFFIXES.get(output.suffix.lower() if output else "", "text")](study)
+    suffix = output.suffix.lower() if output else ""
+    table = FORMATS[form or _SUFFIXES.get(suffix, "text")](study)
     if output:
         write_text(output, table)
     click.echo(f"{output}\n" if output else table, nl=False)

@@ -1,3 +1,5 @@
+"""`aggsim examples`: the experiments that come with the package."""
+
 import click
 
 from aggsim.cli import options

@@ -1,3 +1,5 @@
+"""`aggsim export`: a result as CSV or XDMF."""
+
 import sys
 from pathlib import Path
 

@@ -1,3 +1,5 @@
+"""`aggsim info`: a summary of a result, which `aggsim run` also prints when it ends."""
+
 import json
 import math
 from pathlib import Path
@@ -13,6 +15,7 @@ from aggsim.names import TOTAL
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
 
+# The usual reasons for a run to stop, in words. Any other is printed as it is stored.
 _REASONS = {"final_time": "reached the final time", "steady": "became steady"}
 
 
@@ -63,17 +66,16 @@ def _describe_model(keys: dict[str, Any]) -> dict[str, str]:
 
 
 def _in_words(value: Any) -> str:
+    """Return the value of a key on one line, with commas between the parts of a list or mapping."""
     if isinstance(value, dict):
         value = [f"{name}: {_in_words(part)}" for name, part in value.items()]
-    return (
-        ", ".join(map(_in_words, value))
-        if isinstance(value, list)
-        else " ".join(str(value).split())
-    )
+    if isinstance(value, list):
+        return ", ".join(map(_in_words, value))
+    return " ".join(str(value).split())
 
 
 def _mass_error(result: "Result") -> float | None:
-    """The greatest relative change of a mass that should stay as it is."""
+    """Return the greatest relative change of a conserved mass, or None if none is conserved."""
     first = result.history_row(0)
     columns = ["mass" if name == TOTAL else f"mass_{name}" for name in result.conserved]
     changes = (
@@ -85,7 +87,7 @@ def _mass_error(result: "Result") -> float | None:
 
 
 def _handover_time(result: "Result") -> float | None:
-    """The end of the last step of order 4, if steps of order 2 follow."""
+    """Return the time at which order 4 handed over to order 2, or None if it did not."""
     if "order" not in result.history_row(0) or "order" in result.measure_names:
         return None
     time = None
@@ -95,13 +97,14 @@ def _handover_time(result: "Result") -> float | None:
 
 
 def _without_nan(value: Any) -> Any:
-    """JSON has no such number."""
+    """Replace NaN and infinities by None, also in nested dicts, since JSON has no such numbers."""
     if isinstance(value, dict):
         return {name: _without_nan(part) for name, part in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def facts(result: "Result") -> dict[str, Any]:
+    """Return the summary of a result that `aggsim info --json` prints."""
     from aggsim.studies.accuracy.steadiness import is_steady
 
     first, last = result.history_row(0), result.history_row(-1)
@@ -146,33 +149,34 @@ def facts(result: "Result") -> dict[str, Any]:
 
 
 def scheme_of(keys: dict[str, Any]) -> dict[str, Any]:
+    """Return those of an experiment's keys that choose the numerical scheme."""
     return {name: keys[name] for name in ("scheme", *SCHEME_KEYS)}
 
 
 def describe_scheme(keys: dict[str, Any]) -> str:
+    """Return one line that names the scheme, its order and its parts, given its keys."""
     parts = [
         f"order {keys['order']}",
         f"{keys['flux']} flux",
-        *[f"{keys['limiter']} limiter"] * (keys["order"] > 1),
+        f"{keys['limiter']} limiter" if keys["order"] > 1 else None,
         f"{keys['kernel']} kernel",
         f"{keys['integrator']} steps",
         f"cfl {keys['cfl']:.4g}",
     ]
-    return f"{keys['scheme']}: {', '.join(parts)}"
+    return f"{keys['scheme']}: {', '.join(filter(None, parts))}"
 
 
 def _describe_error(summary: dict[str, Any]) -> str:
-    if summary["error_estimate"] is None:
+    """Return the error estimate of a summary in words."""
+    error, share = summary["error_estimate"], summary["error_share"]
+    if error is None:
         return "not estimated"
     if "no-convergence" in summary["warnings"]:
-        return f"unknown, as the grids do not converge (d1 may be {summary['error_estimate']:.2g})"
-    if summary["error_share"] is None:
-        return f"about {summary['error_estimate']:.2g} in d1"
-    share = _percent(summary["error_share"])
-    return (
-        f"about {summary['error_estimate']:.2g} in d1: "
-        f"mass is misplaced by {share}% of its spread, on average"
-    )
+        return f"unknown, as the grids do not converge (d1 may be {error:.2g})"
+    size = f"about {error:.2g} in d1"
+    if share is None:
+        return size
+    return f"{size}: mass is misplaced by {_percent(share)}% of its spread, on average"
 
 
 def _number(value: float | None) -> str:
@@ -180,6 +184,7 @@ def _number(value: float | None) -> str:
 
 
 def _percent(share: float) -> str:
+    """Return a fraction as a percentage of two digits, without the sign %."""
     return f"{100 * share:.2g}" if share < 0.995 else "over 99"
 
 
@@ -187,24 +192,24 @@ def with_error(value: float | None, error: float | None) -> str:
     """Write a measure down to the first digit of its error, as in 0.83146 ± 0.00002."""
     if value is None or error is None or not (value or error):
         return _number(value)
-    error = max(error, 1e-12 * abs(value))
-    # Rounded up, so that it never claims too much.
+    error = max(error, 1e-12 * abs(value))  # digits beyond these are rounding noise
+    # Rounded up, so that it never claims too much. Each 1e-9 allows for round-off.
     place = math.floor(math.log10(error))
     error = math.ceil(error / 10.0**place - 1e-9) * 10.0**place
-    place, power = (
-        math.floor(math.log10(error) + 1e-9),
-        math.floor(math.log10(max(abs(value), error))),
-    )
+    place = math.floor(math.log10(error) + 1e-9)
+    power = math.floor(math.log10(max(abs(value), error)))
     if -5 < power < 6 and place <= 0:
         return f"{value:.{-place}f} ± {error:.{-place}f}"
     return f"{value:.{max(power - place, 0)}e} ± {error:.0e}"
 
 
-def _course(summary: dict[str, Any], name: str) -> str:
+def _first_to_last(summary: dict[str, Any], name: str) -> str:
+    """Return "from … to …" with the initial and final values of the mass or the energy."""
     return f"from {_number(summary[f'initial_{name}'])} to {_number(summary[f'final_{name}'])}"
 
 
 def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> dict[str, str]:
+    """Return the lines, by label, that tell how a run ended, given its `facts`."""
     reason = summary["stop_reason"] or "still going, or killed"
     fields = {
         "scheme": describe_scheme(summary["scheme"]),
@@ -214,16 +219,21 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
         fields["status"] += ", and is steady" if summary["steady"] else ", and is still changing"
     if summary["handover_time"] is not None:
         fields["scheme"] += f"; handed over to order 2 at t = {summary['handover_time']:.4g}"
-    fields |= {f"mass of {name}": _course(own, "mass") for name, own in summary["species"].items()}
+    for name, own in summary["species"].items():
+        fields[f"mass of {name}"] = _first_to_last(own, "mass")
     if summary["mass_error"] is not None:
         fields["mass error"] = f"{summary['mass_error']:.1e}"
     elif not summary["species"]:
-        fields["mass"] = _course(summary, "mass")
-    fields["energy"] = _course(summary, "energy") + "; in this model it may rise" * energy_may_rise
+        fields["mass"] = _first_to_last(summary, "mass")
+    fields["energy"] = _first_to_last(summary, "energy")
+    if energy_may_rise:
+        fields["energy"] += "; in this model it may rise"
     for name, value in summary["measures"].items():
         fields[f"measure {name}"] = with_error(value, summary["measure_errors"][name])
     fields["error"] = _describe_error(summary)
     for name, own in summary["species"].items():
         if own["error_share"] is not None and len(summary["species"]) > 1:
             fields[f"error of {name}"] = f"{_percent(own['error_share'])}% of its mass × spread"
-    return fields | ({"warnings": ", ".join(summary["warnings"])} if summary["warnings"] else {})
+    if summary["warnings"]:
+        fields["warnings"] = ", ".join(summary["warnings"])
+    return fields

@@ -8,10 +8,12 @@ from aggsim.config.examples import examples
 
 # Readers and writers check paths themselves, and give their own messages.
 PATH = click.Path(path_type=Path, readable=False)
+# The distances between densities that `--metric` offers.
 METRIC = click.Choice(["d1", "d2", "l1", "linf"], case_sensitive=False)
 
 
 def complete_example(_context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
+    """Return the names of the shipped experiments that start with `typed`, for the shell."""
     return [name for name in examples() if name.startswith(typed)]
 
 

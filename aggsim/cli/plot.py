@@ -1,3 +1,5 @@
+"""`aggsim plot`: pictures and movies of results, and pictures of sweeps."""
+
 import os
 from pathlib import Path
 
@@ -7,16 +9,10 @@ from aggsim.cli import options
 from aggsim.cli.terminal import progress_bar
 from aggsim.errors import InputError, warn
 
-_KINDS = [
-    "overview",
-    "density",
-    "surface",
-    "spacetime",
-    "radial",
-    "energy",
-    "diagnostics",
-    "measures",
-]
+# The kinds of plot, as in `plotting.figures`, which is too slow to import for `--help`.
+_DENSITIES = ("overview", "density", "surface", "spacetime", "radial")
+_HISTORIES = ("energy", "diagnostics", "measures")
+# The warning for a `--show` that can open no window.
 _NO_DISPLAY = "there is no display to show the picture on"
 
 
@@ -24,7 +20,7 @@ _NO_DISPLAY = "there is no display to show the picture on"
 @click.argument("files", metavar="FILE|FOLDER...", nargs=-1, required=True, type=options.PATH)
 @click.option(
     "--kind",
-    type=click.Choice(_KINDS, case_sensitive=False),
+    type=click.Choice(_DENSITIES + _HISTORIES, case_sensitive=False),
     default="overview",
     help="By default an overview: densities at a few times, and the energy.",
 )
@@ -64,8 +60,9 @@ def command(
         _draw_folder(folder, kind, output, species, log, show)
         return
     results = [open_result(file) for file in files]
-    parts = [files[0].stem, "compared" * (len(files) > 1), kind * (kind != "overview")]
-    path = output or files[0].with_name("_".join(filter(None, parts)) + ".png")
+    compared = "_compared" if len(files) > 1 else ""
+    of_kind = "" if kind == "overview" else f"_{kind}"
+    path = output or files[0].with_name(f"{files[0].stem}{compared}{of_kind}.png")
     canvas.require_picture(path, canvas.PICTURES + movies.MOVIES)
     with canvas.styled():
         if path.suffix.lower() in movies.MOVIES:
@@ -84,6 +81,7 @@ def command(
 def _draw_folder(
     folder: Path, kind: str, output: Path | None, species: str | None, log: bool, show: bool
 ) -> None:
+    """Save the picture of a sweep's folder, print its path, and open it in a window if asked."""
     from aggsim.plotting import canvas, sweep
 
     click.echo(sweep.plot_folder(folder, kind, output, species, log))

@@ -1,3 +1,5 @@
+"""`aggsim run`: one experiment, into an HDF5 file."""
+
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -55,24 +57,17 @@ def command(
     if force and resume:
         raise click.UsageError("--force starts afresh and --resume goes on: choose one")
     asked = {"output.file": output, "tolerance": tolerance}
-    spec = load_spec(
-        config, settings, {key: value for key, value in asked.items() if value is not None}
-    )
+    changes = {key: value for key, value in asked.items() if value is not None}
+    spec = load_spec(config, settings, changes)
     path = output or spec.output_path
     if check:
         _check(spec, path, quiet, as_json)
         return
+    tell = None if quiet else announce
     with progress_bar(quiet, spec.keys.final_time, "t = {n:.4g} of {total:.4g}, ") as progress:
         try:
             outcome = run_and_estimate(
-                spec,
-                path,
-                force,
-                resume,
-                threads,
-                progress,
-                not no_estimate,
-                None if quiet else announce,
+                spec, path, force, resume, threads, progress, not no_estimate, tell
             )
         except Interrupted as stop:
             stop.message += "; run it again with --resume to go on"
@@ -92,6 +87,7 @@ def command(
 
 
 def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
+    """Validate a run without making it, and print its grid, scheme, steps, memory and disk."""
     from aggsim.problem import resources
     from aggsim.simulation import Simulation, check_output
     from aggsim.studies.accuracy.tolerance import first_grid
@@ -101,10 +97,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     simulation = Simulation(spec, 1, first)
     grid, steps = simulation.grid, simulation.expected_steps
     resources.require_room(spec, grid, path)
-    memory, disk = (
-        resources.memory_needed(spec, grid),
-        resources.output_size(spec, grid, steps),
-    )
+    memory, disk = resources.memory_needed(spec, grid), resources.output_size(spec, grid, steps)
     if as_json:
         plan = {
             "cells": grid.cells,
@@ -123,9 +116,10 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     elif not quiet:
         speed = simulation.stepper.now.speed
         varies = not simulation.stepper.clock.has_equal_steps
+        finer = ", and finer until the tolerance is met" if first else ""
         print_fields(
             {
-                "grid": grid.describe() + ", and finer until the tolerance is met" * bool(first),
+                "grid": grid.describe() + finer,
                 "scheme": describe_scheme(spec.as_dict()),
                 "step size": f"{simulation.first_step:.4g}, with c = {speed:.4g}",
                 "steps": f"{steps}{' if the step stayed as it starts' if varies else ''}",

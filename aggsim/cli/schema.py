@@ -1,3 +1,5 @@
+"""`aggsim schema`: the JSON Schema of experiment files."""
+
 import json
 
 import click

@@ -1,3 +1,5 @@
+"""`aggsim stability`: linear stability of the uniform state."""
+
 from __future__ import annotations
 
 import json
@@ -13,7 +15,9 @@ if TYPE_CHECKING:
     from aggsim.grid import Grid
     from aggsim.studies.stability.analysis import Stability
 
-_SHOWN = 5
+# The table lists this many of the fastest modes.
+_MODES_SHOWN = 5
+# A note for each finding on the waves shorter than those examined, unless they are just slower.
 _SHORT_WAVES = {
     "level": "Ever shorter ripples are about as fast as these, so no wavelength stands out.",
     "unbounded": "The shorter a ripple, the faster it grows, without bound. No mode is the "
@@ -65,7 +69,8 @@ def command(
 
 
 def _describe(found: Stability, grid: Grid) -> list[str]:
-    ripples, modes = found.ripples, found.modes()[:_SHOWN]
+    """Return the report's lines: the uniform state, the verdict, the fastest modes and notes."""
+    ripples, modes = found.ripples, found.modes()[:_MODES_SHOWN]
     state = ", ".join(f"{name} = {density:.6g}" for name, density in found.state.items())
     oscillates = any(one["frequency"] for one in modes)
     rows = [["waves in " + ", ".join("xyz"[: grid.dimension]), "wavelength", "growth", "frequency"]]
@@ -73,7 +78,8 @@ def _describe(found: Stability, grid: Grid) -> list[str]:
         wavelength = f"{one['wavelength']:.4g}" if one["wavelength"] else "uniform"
         rates = f"{one['growth']:.5g}", f"{one['frequency']:.5g}"
         rows.append([", ".join(map(str, one["mode"])), wavelength, *rates])
-    table = ["".join(f"{cell:>12}" for cell in row[1 : 3 + oscillates]) for row in rows]
+    columns = slice(1, 4 if oscillates else 3)
+    table = ["".join(f"{cell:>12}" for cell in row[columns]) for row in rows]
     width = max(len(row[0]) for row in rows)
     lines = [f"Uniform state: {state}", _verdict(found), ""]
     lines += [f"{row[0]:<{width}}{cells}" for row, cells in zip(rows, table, strict=True)]
@@ -81,22 +87,22 @@ def _describe(found: Stability, grid: Grid) -> list[str]:
     if note := _SHORT_WAVES.get(ripples.short_waves):
         notes.append(note.format(ripples.shortest))
     elif found.stable is False and (abs(ripples.modes[0]) * 4 > grid.cells).any():
+        # The fastest mode has fewer than four cells to a wavelength.
         notes.append("grid.cells is too small for a run to show the fastest ripple.")
     if ripples.frozen:
         notes.append("Left out: a mixture of the species that no term changes, whose ripples stay.")
-    return lines + [""] * bool(notes) + notes
+    return [*lines, "", *notes] if notes else lines
 
 
 def _verdict(found: Stability) -> str:
+    """Return a sentence that says whether the state is stable, and if not, how fast it is left."""
     growth, frequency = found.ripples.growth[0], abs(found.ripples.frequency[0])
     if found.stable is None:
         return "Undecided: none of the ripples examined grows."
+    if found.stable and growth:
+        return "Stable: small ripples fade."
     if found.stable:
-        return (
-            "Stable: small ripples fade."
-            if growth
-            else ("Neutral: no small ripple grows, but some do not fade.")
-        )
+        return "Neutral: no small ripple grows, but some do not fade."
     if found.ripples.short_waves != "slower":
         return "Unstable: small ripples grow."
     what = "ripple" if found.ripples.wave_numbers[0] else "change is uniform, and"

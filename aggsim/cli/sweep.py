@@ -1,3 +1,5 @@
+"""`aggsim sweep`: one experiment for many values of its keys."""
+
 from pathlib import Path
 
 import click
@@ -6,6 +8,7 @@ from aggsim.cli import options
 from aggsim.cli.terminal import print_fields, progress_bar
 from aggsim.errors import Interrupted, RunError
 
+# The closing error gives the reasons of this many failed runs, and the count of all.
 _FAILURES_SHOWN = 5
 
 
@@ -61,10 +64,8 @@ def command(
     from aggsim.studies.sweep.values import read_variations
     from aggsim.workers import Workers
 
-    document, variations = (
-        with_settings(load_document(config), settings),
-        read_variations(vary, carry),
-    )
+    document = with_settings(load_document(config), settings)
+    variations = read_variations(vary, carry)
     runs = plan_sweep(document, variations, folder, carry)
     record = describe_sweep(document, variations, runs, carry)
     with progress_bar(quiet) as progress:
@@ -85,14 +86,10 @@ def command(
         if report.status != "finished"
     ]
     if not quiet:
-        steady = sum(bool(report.steady) for report in reports)
-        print_fields(
-            {
-                "finished": f"{len(runs) - len(failures)} of {len(runs)} runs",
-                **({"steady": f"{steady} of them"} if carry else {}),
-                "summary": str(folder / "summary.csv"),
-                "picture": str(folder / "summary.png"),
-            }
-        )
+        fields = {"finished": f"{len(runs) - len(failures)} of {len(runs)} runs"}
+        if carry:
+            fields["steady"] = f"{sum(bool(report.steady) for report in reports)} of them"
+        fields |= {"summary": str(folder / "summary.csv"), "picture": str(folder / "summary.png")}
+        print_fields(fields)
     if failures:
         raise RunError(f"{len(failures)} run(s) failed:{''.join(failures[:_FAILURES_SHOWN])}")

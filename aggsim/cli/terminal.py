@@ -1,4 +1,4 @@
-"""Standard error: progress, on a terminal only, and warnings."""
+"""Printing for the commands: labelled fields, and on standard error, warnings and progress."""
 
 import contextlib
 import sys
@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 
-def show_warning() -> Callable[..., None]:
-    """A stand-in for `warnings.showwarning` that prints each message once, and no source."""
+def warning_printer() -> Callable[..., None]:
+    """Return a stand-in for `warnings.showwarning` that prints each message once, and bare."""
     shown = set[str]()
 
     def show(message: Warning | str, *_: Any) -> None:
@@ -21,6 +21,7 @@ def show_warning() -> Callable[..., None]:
 
 
 def announce(message: str) -> None:
+    """Print a line on standard error, over the progress bar if there is one."""
     clear_line = "\r\x1b[K" if sys.stderr.isatty() else ""
     with contextlib.suppress(OSError):  # a closed terminal must not end the run
         click.echo(f"{clear_line}{message}", err=True)
@@ -30,7 +31,10 @@ def announce(message: str) -> None:
 def progress_bar(
     quiet: bool = False, total: float = 1.0, counter: str = ""
 ) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes how far the work has come."""
+    """Yield a function that moves a progress bar to the amount done, out of `total`.
+
+    The bar is shown on a terminal only. `counter` is text in tqdm's format to stand after it.
+    """
     if quiet or not sys.stderr.isatty():
         yield lambda _: None
         return
@@ -52,12 +56,14 @@ def progress_bar(
                     dynamic_ncols=True,
                 )
                 bars.append(stack.enter_context(bar))
+            # Just short of the end, so that rounding cannot take the bar past its total.
             bars[0].update(min(done, total * (1 - 1e-12)) - bars[0].n)
 
         yield advance
 
 
 def print_fields(fields: dict[str, str]) -> None:
+    """Print labels and their texts in two aligned columns."""
     width = max(map(len, fields))
     for name, text in fields.items():
         click.echo(f"{name:<{width}}  {text}")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def without_logs() -> Iterator[None]:
-    """Matplotlib reports at length on its fonts, and on its cache in a read-only home."""
+    """Silence Matplotlib's long reports on its fonts, and on its cache in a read-only home."""
     logger = logging.getLogger("matplotlib")
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -18,11 +18,17 @@ from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
 from aggsim.plotting import without_logs
 from aggsim.storage.replacing import replacing, require_writable
 
+# The extensions of the still pictures that can be written.
 PICTURES = (".png", ".pdf", ".svg")
-DPI = 150
-COLORMAP = "viridis"
+DPI = 150  # pixels per inch of a saved picture
+COLORMAP = "viridis"  # perceptually uniform, and still readable in grey
+# Positive values that span more than this factor get a logarithmic axis.
+LOG_AXIS_SPAN = 30
+# Matplotlib's named line styles, in the order of use.
 _DASHES: tuple[LineStyleType, ...] = ("-", "--", ":", "-.")
+# Labels are Unicode and not LaTeX, whatever the user's matplotlibrc says.
 _PLAIN_TEXT: dict[Any, Any] = {"text.usetex": False, "text.parse_math": True}
+# The look of the package's own figures. Font type 42 embeds TrueType fonts in a PDF.
 _STYLE: dict[Any, Any] = {
     **_PLAIN_TEXT,
     "font.size": 9,
@@ -38,7 +44,11 @@ _STYLE: dict[Any, Any] = {
 
 @contextlib.contextmanager
 def styled(users_style: bool = False) -> Iterator[None]:
-    """Wrap all drawing in this."""
+    """Apply the package's style, and hold back Matplotlib's warnings. Wrap all drawing in this.
+
+    With `users_style`, only the settings for text are applied. Our own warnings are passed on once
+    each at the end, with one more if the font lacks a character.
+    """
     notes: list[AggsimWarning] = []
     with warnings.catch_warnings(record=True) as caught, listening(notes.append):
         warnings.simplefilter("always")
@@ -51,7 +61,7 @@ def styled(users_style: bool = False) -> Iterator[None]:
 
 
 def plain(text: str, width: int, lines: int = 3) -> str:
-    """A user's text, wrapped, and marked so that it is never read as mathematics."""
+    """Return a user's text wrapped to `width` characters, with its $ signs escaped."""
     printable = "".join(char if char.isprintable() else " " for char in text)
     wrapped = textwrap.wrap(
         printable, width, max_lines=lines, placeholder="…", break_on_hyphens=False
@@ -60,54 +70,59 @@ def plain(text: str, width: int, lines: int = 3) -> str:
 
 
 class _Picture(Figure):
+    """A figure that shows itself in a notebook, as a plain one does only after using pyplot."""
+
     def _repr_png_(self) -> bytes:
-        """A notebook shows a plain Figure only once pyplot has been used."""
+        """Return the figure as PNG, for a notebook."""
         with styled():
             self.savefig(stream := io.BytesIO(), format="png", dpi=100)
         return stream.getvalue()
 
 
 def new_figure(width: float, height: float, title: str, dpi: int = DPI) -> Figure:
+    """Return an empty figure of this size in inches, plus room for the title above."""
     figure = _Picture(figsize=(width, height + 0.3), dpi=dpi, layout="constrained")
     figure.suptitle(plain(title, int(10 * width)), fontsize=12)
     return figure
 
 
 def nth_color(number: int, count: int) -> ColorType:
-    """One of `count` different colours. Matplotlib's own repeat after ten."""
+    """Return one of `count` different colours. Matplotlib's own would repeat after ten."""
     if count <= 10:
         return f"C{number}"
     return matplotlib.colormaps["turbo"](number / (count - 1))
 
 
 def nth_dashes(number: int) -> LineStyleType:
-    """Solid first. After the usual patterns come a dash and ever more dots."""
+    """Return a line style for each number: solid, the usual patterns, then ever more dots."""
     if number < len(_DASHES):
         return _DASHES[number]
     return (0, (5, 1.5, *(1, 1.5) * (number - 2)))
 
 
 def legend_beside(axes: Axes, **options: Any) -> None:
-    """Inside, if the figure is the user's and will not make room."""
+    """Add a legend right of the axes, or inside if the figure has no layout to make room."""
     if axes.figure.figure.get_layout_engine():
         options |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
     axes.legend(**options)
 
 
 def require_picture(path: Path, suffixes: tuple[str, ...] = PICTURES) -> None:
+    """Raise an InputError unless the path has one of these extensions and can be written."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")
     require_writable(path)
 
 
 def save(figure: Figure, path: Path, dpi: int = DPI) -> None:
+    """Write a figure in the format of the path's extension, replacing any file in one step."""
     require_picture(path)
     with replacing(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=dpi)
 
 
 def show(figure: Figure) -> bool:
-    """Open a window, if there is a display to open it on."""
+    """Open the figure in a window, and return whether there was a display to open it on."""
     from matplotlib import pyplot
 
     try:

@@ -26,16 +26,23 @@ _COLORS = {
     "brown": "#7f4f24",
     "grey": "#777777",
 }
+# Other names of species that ask for one of those colours.
 _SYNONYMS = {"gray": "grey", "magenta": "pink", "violet": "purple"}
 
 
-class Ink(NamedTuple):
+class SpeciesColor(NamedTuple):
+    """The colour of one species, and the factor by which its density is magnified in a map."""
+
     color: str
     gain: float = 1.0  # magnifies a species that would be too faint to see
 
 
+# The species that are drawn, by name. It is empty if only the total density is.
+Palette = Mapping[str, SpeciesColor]
+
+
 def species_colors(results: Sequence[Result]) -> dict[str, str]:
-    """A species that is named after a colour has it."""
+    """Return a different colour for each species, by name. One named after a colour has it."""
     names = list(dict.fromkeys(name for result in results for name in result.species_names))
     free, colors = dict(_COLORS), {}
     for name in names:
@@ -47,22 +54,29 @@ def species_colors(results: Sequence[Result]) -> dict[str, str]:
     return {name: colors[name] for name in names}
 
 
-def magnified(layers: Mapping[str, Array], inks: Mapping[str, Ink]) -> Array:
-    return np.array([layer * inks[name].gain for name, layer in layers.items()])
+def magnified(layers: Mapping[str, Array], palette: Palette) -> Array:
+    """Return the densities times their gains, stacked along a new first axis of species."""
+    return np.array([layer * palette[name].gain for name, layer in layers.items()])
 
 
-def mix(layers: Mapping[str, Array], inks: Mapping[str, Ink], depth: Array) -> Array:
-    """RGB: the colours in the proportion of the densities, from white at depth 0 to full at 1."""
-    amounts = magnified(layers, inks)
+def mix(layers: Mapping[str, Array], palette: Palette, depth: Array) -> Array:
+    """Return an RGB image that mixes the species' colours in the proportion of their densities.
+
+    Each layer is one species' density. `depth` has their shape, and takes a pixel from white at 0
+    to the full mixture at 1. The image has one more axis, last, of length 3.
+    """
+    amounts = magnified(layers, palette)
     total = amounts.sum(axis=0)
     shares = amounts / np.where(total > 0, total, 1)
-    absorbed = 1 - np.array([to_rgb(inks[name].color) for name in layers])
+    absorbed = 1 - np.array([to_rgb(palette[name].color) for name in layers])
     return np.asarray(1 - np.tensordot(shares * depth, absorbed, (0, 0))).clip(0, 1)
 
 
-def swatches(inks: Mapping[str, Ink]) -> list[Patch]:
-    # The space keeps a name that starts with _ in the legend.
-    return [
-        Patch(color=ink.color, label=" " + plain(name, 24) + f" × {ink.gain:g}" * (ink.gain > 1))
-        for name, ink in inks.items()
-    ]
+def swatches(palette: Palette) -> list[Patch]:
+    """Return a legend's entries: each species' colour and name, and any gain above 1."""
+    patches = []
+    for name, (color, gain) in palette.items():
+        factor = f" × {gain:g}" if gain > 1 else ""
+        # The space keeps a name that starts with _ in the legend.
+        patches.append(Patch(color=color, label=f" {plain(name, 24)}{factor}"))
+    return patches

@@ -17,17 +17,20 @@ from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import Series, own_species
 from aggsim.storage.result import Result
 
+# Gives a curve's positions and densities, from a result, a snapshot's index and a species.
 Profile = Callable[[Result, int, str], tuple[Array, Array]]
 
 
 def along_x(result: Result, index: int, species: str = TOTAL) -> tuple[Array, Array]:
+    """Return the cell centres and the density of one snapshot in 1D."""
     return result.x, result.snapshot(index, species)
 
 
 def radial_profile(result: Result, index: int, species: str = TOTAL) -> tuple[Array, Array]:
-    """The mean density on shells around the centre of mass; on a torus, around the peak.
+    """Return the mean radius and the mean density of each shell round the centre of mass.
 
-    All species have the centre of their total.
+    Along a periodic axis the centre is at the peak. All species have the centre of their total. A
+    shell is as thick as the longest side of a cell.
     """
     grid, rho = result.grid, result.snapshot(index)
     own = rho if species == TOTAL else result.snapshot(index, species)
@@ -49,7 +52,8 @@ def radial_profile(result: Result, index: int, species: str = TOTAL) -> tuple[Ar
 
 
 def draw_curves(axes: Axes, series: Sequence[Series], scale: Scale, profile: Profile) -> None:
-    (_draw_species if scale.inks else _draw_totals)(axes, series, scale, profile)
+    """Draw a profile of each chosen snapshot into one panel, with its labels and legend."""
+    (_draw_species if scale.palette else _draw_totals)(axes, series, scale, profile)
     scale.apply_to_y(axes)
     axes.margins(x=0)
     if profile is along_x:
@@ -61,12 +65,12 @@ def draw_curves(axes: Axes, series: Sequence[Series], scale: Scale, profile: Pro
 
 
 def _draw_totals(axes: Axes, series: Sequence[Series], scale: Scale, profile: Profile) -> None:
-    """Colour tells the files apart, or the times if there is one file."""
+    """Draw the total densities. Colour tells the files apart, or the times if there is one."""
     for number, (result, label, indices) in enumerate(series):
         for position, index in enumerate(indices):
             name, before_last = f"t = {result.t[index]:.4g}", len(indices) - 1 - position
             if len(series) == 1:
-                shade = 0.85 * position / max(1, len(indices) - 1)
+                shade = 0.85 * position / max(1, len(indices) - 1)  # short of pale yellow
                 color: ColorType = matplotlib.colormaps[COLORMAP](shade)
                 dashes = nth_dashes(0)
             else:
@@ -81,23 +85,27 @@ def _draw_totals(axes: Axes, series: Sequence[Series], scale: Scale, profile: Pr
 
 
 def _draw_species(axes: Axes, series: Sequence[Series], scale: Scale, profile: Profile) -> None:
-    """Earlier times are paler. Dashes tell the files apart, or a few times of one file."""
+    """Draw each species in its colour, paler at earlier times.
+
+    Dashes tell the files apart, or up to four times of one file.
+    """
     styles = []
     for number, (result, label, indices) in enumerate(series):
         for position, index in enumerate(indices):
             before_last = len(indices) - 1 - position
-            name = f"t = {result.t[index]:.4g}" + f": {plain(label, 40)}" * (len(series) > 1)
+            name, dashes = f"t = {result.t[index]:.4g}", before_last if len(indices) < 5 else 0
+            if len(series) > 1:
+                name, dashes = f"{name}: {plain(label, 40)}", number
             style: dict[str, Any] = {
-                "linestyle": nth_dashes(
-                    number if len(series) > 1 else before_last * (len(indices) < 5)
-                ),
+                "linestyle": nth_dashes(dashes),
                 "alpha": 1 - 0.6 * before_last / max(1, len(indices) - 1),
                 "lw": 1.2 if before_last else 1.7,
             }
             styles.append(Line2D([], [], color="0.2", label=name, **style))
-            for species in own_species(result, scale.inks):
-                color, curve = scale.inks[species].color, profile(result, index, species)
+            for species in own_species(result, scale.palette):
+                color, curve = scale.palette[species].color, profile(result, index, species)
                 axes.plot(*curve, color=color, label=f"{species}, {name}", **style)
     if len(styles) == 1:
         axes.set_title(name)
-    legend_beside(axes, handles=[*swatches(scale.inks), *styles * (len(styles) > 1)])
+        styles = []
+    legend_beside(axes, handles=[*swatches(scale.palette), *styles])

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from aggsim.errors import InputError
 from aggsim.plotting import curves, histories, maps
 from aggsim.plotting.canvas import DPI, legend_beside, new_figure
-from aggsim.plotting.colours import Ink, species_colors
+from aggsim.plotting.colours import SpeciesColor, species_colors
 from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import (
     Series,
@@ -30,14 +30,18 @@ DIMENSIONS = {
     "spacetime": (1,),
     "radial": (2, 3),
 }
+# The kinds that draw quantities against time, and so fit any dimension.
 HISTORIES = ("energy", "diagnostics", "measures")
+# A figure of more maps or surfaces than this is refused.
 MAX_PANELS = 100
+# The most snapshots in a space–time diagram; a longer run is thinned evenly.
 _SPACETIME_ROWS = 600
 # A species whose peak is between these shares of the greatest is magnified in a map.
 _FAINT = (1e-6, 0.1)
 
 
 def require_fit(kind: str, results: Sequence[Result]) -> int:
+    """Return the results' dimension, or raise an InputError if this kind cannot show it."""
     dimension = common_dimension(results)
     if dimension not in DIMENSIONS[kind]:
         fitting = [name for name, fits in DIMENSIONS.items() if dimension in fits]
@@ -51,7 +55,10 @@ def require_fit(kind: str, results: Sequence[Result]) -> int:
 def choose(
     kind: str, results: Sequence[Result], times: Sequence[float], species: str | None
 ) -> list[Series]:
-    """The snapshots that a kind shows, once it is known to fit the request."""
+    """Return the snapshots that a kind of plot shows, once it is known to fit the request.
+
+    Without `times` it takes up to five, and fewer where they would crowd the picture.
+    """
     shown = shown_species(results, species)
     if times and kind in (*HISTORIES, "spacetime"):
         raise InputError(f"--time: a {kind} plot shows the whole run")
@@ -67,7 +74,8 @@ def choose(
         series = select(results, (), 1)
         return [one._replace(indices=evenly(len(one.result.t), _SPACETIME_ROWS)) for one in series]
     if dimension == 1 or kind == "radial":
-        return select(results, times, 1 if len(results) > 1 else 3 if shown else 5)
+        count = 3 if shown else 5
+        return select(results, times, count if len(results) == 1 else 1)
     series = select(results, times, 3 if kind == "surface" else 4)
     if len(series) * len(series[0].indices) > MAX_PANELS:
         raise InputError(f"that makes more than {MAX_PANELS} panels; give fewer files or times")
@@ -81,6 +89,7 @@ def draw(
     log: bool = False,
     species: str | None = None,
 ) -> Figure:
+    """Return a figure of one kind, for one result or for several side by side."""
     title, series = common_title(results), choose(kind, results, times, species)
     if kind == "energy":
         figure = new_figure(7.5 if len(results) > 1 else 6, 3.6, title)
@@ -89,16 +98,14 @@ def draw(
         figure = new_figure(12, 5.4, title)
         histories.draw_diagnostics(figure, series, log, shown_species(results, species))
     elif kind == "measures":
-        figure = _measures(series, title, log)
+        figure = _draw_measures(series, title, log)
     elif kind == "spacetime":
-        figure, scale = (
-            new_figure(6.5, 1 + 3 * len(series), title),
-            scale_of(kind, series, log, species),
-        )
+        figure = new_figure(6.5, 1 + 3 * len(series), title)
+        scale = scale_of(kind, series, log, species)
         panels = figure.subplots(len(series), 1, squeeze=False)
         for one, (axes,) in zip(series, panels, strict=True):
             maps.draw_spacetime(axes, one, scale)
-        maps.add_key(figure, panels, scale)
+        maps.add_colorbar(figure, panels, scale)
         maps.add_legend(figure, scale)
     else:
         figure = draw_snapshots(kind, series, scale_of(kind, series, log, species), title)
@@ -106,38 +113,39 @@ def draw(
 
 
 def profile_of(kind: str, series: Sequence[Series]) -> curves.Profile | None:
+    """Return the function that makes a curve of a snapshot, or None if it is drawn as a map."""
     if kind == "radial":
         return curves.radial_profile
     return curves.along_x if series[0].result.grid.dimension == 1 else None
 
 
 def scale_of(kind: str, series: Sequence[Series], log: bool, species: str | None = None) -> Scale:
-    """One for all these snapshots, with the colours of the species."""
+    """Return one scale of density for all these snapshots, with the colours of the species."""
     results = [one.result for one in series]
     colors = species_colors(results)
-    inks = {name: Ink(colors[name]) for name in shown_species(results, species)}
+    palette = {name: SpeciesColor(colors[name]) for name in shown_species(results, species)}
     if kind != "spacetime" and (profile := profile_of(kind, series)):
         envelopes = (
-            np.max([profile(result, i, name)[1] for name in own_species(result, inks)], axis=0)
+            np.max([profile(result, i, name)[1] for name in own_species(result, palette)], axis=0)
             for result, _, indices in series
             for i in indices
         )
-        return Scale.of(envelopes, log)._replace(inks=inks)
+        return Scale.of(envelopes, log)._replace(palette=palette)
     panels = [(view, i) for view in maps.views(series) for i in view.series.indices]
-    if len(inks) > 1 and kind != "surface":
-        peaks = dict.fromkeys(inks, 0.0)
+    if len(palette) > 1 and kind != "surface":
+        peaks = dict.fromkeys(palette, 0.0)
         for view, i in panels:
-            for name, layer in view.layers(i, inks).items():
+            for name, layer in view.layers(i, palette).items():
                 peaks[name] = max(peaks[name], float(layer.max()))
         for name, peak in peaks.items():
             if peak and _FAINT[0] < (share := peak / max(peaks.values())) < _FAINT[1]:
-                inks[name] = Ink(colors[name], 10 ** math.floor(-math.log10(share)))
-    pictures = (maps.summed(view.layers(i, inks), inks) for view, i in panels)
-    return Scale.of(pictures, log)._replace(inks=inks)
+                palette[name] = SpeciesColor(colors[name], 10 ** math.floor(-math.log10(share)))
+    pictures = (maps.summed(view.layers(i, palette), palette) for view, i in panels)
+    return Scale.of(pictures, log)._replace(palette=palette)
 
 
 def draw_density(axes: Axes, series: Series, scale: Scale) -> None:
-    """The last of its snapshots in one panel, without a colour bar. 3D is seen along z."""
+    """Draw a series' last snapshot in one panel, without a colour bar. 3D is seen along z."""
     last = series._replace(indices=series.indices[-1:])
     if series.result.grid.dimension == 1:
         curves.draw_curves(axes, [last], scale, curves.along_x)
@@ -149,25 +157,26 @@ def draw_density(axes: Axes, series: Series, scale: Scale) -> None:
 def draw_snapshots(
     kind: str, series: Sequence[Series], scale: Scale, title: str, dpi: int = DPI
 ) -> Figure:
+    """Return a figure of the snapshots as curves, surfaces or maps. An overview adds energy."""
     columns, with_energy = len(series[0].indices), kind == "overview"
     if profile := profile_of(kind, series):
-        width = (6.5 if len(series) == 1 else 8.5) + 3 * with_energy
+        width = (6.5 if len(series) == 1 else 8.5) + (3 if with_energy else 0)
         figure = new_figure(width, max(3.5, 0.3 * columns * len(series)), title, dpi)
-        panels = figure.subplots(
-            1, 1 + with_energy, squeeze=False, width_ratios=[3, 2][: 1 + with_energy]
-        )[0]
+        ratios = [3, 2] if with_energy else [3]
+        panels = figure.subplots(1, len(ratios), squeeze=False, width_ratios=ratios)[0]
         curves.draw_curves(panels[0], series, scale, profile)
         if with_energy:
-            _draw_course(panels[1], series, scale, details=False)
+            _draw_energy_or_mass(panels[1], series, scale, details=False)
         return figure
     if kind == "surface":
         figure = new_figure(3.9 * columns + 0.3, 3.4 * len(series), title, dpi)
         maps.draw_surfaces(figure, series, scale)
         return figure
+    # In inches: a panel's side, and room for labels, the colour bar and the legend.
     side = 2.2 if columns > 1 or len(maps.views(series)) > 1 else 3.6
-    width = columns * (side + 0.15) + 1.6 + 0.4 * (len(series) > 1)
+    width = columns * (side + 0.15) + 1.6 + (0.4 if len(series) > 1 else 0)
     height = len(maps.views(series)) * (side * maps.panel_shape(series[0].result) + 0.9)
-    height += 0.3 * (len(scale.inks) > 1)
+    height += 0.3 if len(scale.palette) > 1 else 0
     if not with_energy:
         figure = new_figure(width, height, title, dpi)
         maps.draw_maps(figure, series, scale, side * dpi)
@@ -176,25 +185,28 @@ def draw_snapshots(
     figure = new_figure(max(width, 6.5), height + below, title, dpi)
     upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, below]).flat
     maps.draw_maps(upper, series, scale, side * dpi)
-    _draw_course(lower.subplots(), series, scale, details=True)
+    _draw_energy_or_mass(lower.subplots(), series, scale, details=True)
     return figure
 
 
-def _draw_course(axes: Axes, series: Sequence[Series], scale: Scale, details: bool) -> None:
-    """With a reaction, the masses say more than the energy."""
+def _draw_energy_or_mass(axes: Axes, series: Sequence[Series], scale: Scale, details: bool) -> None:
+    """Draw the energy against time, or the masses if there is a reaction, as they say more."""
     if not any(one.result.has_reaction for one in series):
         histories.draw_energy(axes, series, log=False, details=details)
         return
-    histories.draw_panel(axes, "mass", series, False, list(scale.inks))
+    histories.draw_panel(axes, "mass", series, False, list(scale.palette))
     axes.margins(x=0)
     if details and len(axes.lines) > 1:
         legend_beside(axes)
 
 
-def _measures(series: Sequence[Series], title: str, log: bool) -> Figure:
+def _draw_measures(series: Sequence[Series], title: str, log: bool) -> Figure:
+    """Return a figure with a panel for each measure against time, up to three to a row."""
     names = histories.measure_names(series)
-    columns = math.ceil(len(names) / (rows := math.ceil(len(names) / 3)))
-    figure = new_figure(2 + 3.4 * columns + 1.5 * (len(series) > 1), 0.6 + 2.7 * rows, title)
+    rows = math.ceil(len(names) / 3)
+    columns = math.ceil(len(names) / rows)
+    width = 2 + 3.4 * columns + (1.5 if len(series) > 1 else 0)
+    figure = new_figure(width, 0.6 + 2.7 * rows, title)
     for number, name in enumerate(names, 1):
         histories.draw_measures(figure.add_subplot(rows, columns, number), series, [name], log)
     if len(series) > 1:
@@ -204,6 +216,6 @@ def _measures(series: Sequence[Series], title: str, log: bool) -> Figure:
 
 
 def evenly(count: int, most: int) -> list[int]:
-    """At most `most` of `count` indices, with both ends."""
+    """Return at most `most` evenly spaced indices of `count`, with the first and the last."""
     taken = min(count, most)
     return [k * (count - 1) // max(1, taken - 1) for k in range(taken)]

@@ -20,6 +20,7 @@ def draw_into(
     log: bool,
     species: str | None,
 ) -> None:
+    """Draw one kind of plot into the user's axes, or raise an InputError if it does not fit."""
     if not isinstance(axes, Axes):
         raise InputError(f"ax: one Matplotlib Axes is needed, not a {type(axes).__name__}")
     if kind in ("overview", "diagnostics"):
@@ -44,7 +45,7 @@ def draw_into(
         if kind == "surface":
             maps.draw_surface(axes, one, one.indices[0], scale)
         else:
-            maps.add_key(axes.figure, [axes], scale, one.result.grid.dimension)
+            maps.add_colorbar(axes.figure, [axes], scale, one.result.grid.dimension)
             (maps.draw_spacetime if kind == "spacetime" else figures.draw_density)(axes, one, scale)
-        if len(scale.inks) > 1:
-            axes.legend(handles=swatches(scale.inks), loc="upper right", frameon=True)
+        if len(scale.palette) > 1:
+            axes.legend(handles=swatches(scale.palette), loc="upper right", frameon=True)

@@ -16,25 +16,31 @@ from numpy.lib.stride_tricks import sliding_window_view
 from aggsim.grid import Array
 from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, plain
-from aggsim.plotting.colours import Ink, magnified, mix, swatches
+from aggsim.plotting.colours import Palette, magnified, mix, swatches
 from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import Series, own_species
 from aggsim.storage.result import Result
 
 # No more cells than a panel has pixels, so that none is skipped.
 _CELLS_PER_PIXEL = 0.875
+# The most cells along a side of a surface, which draws a polygon for each.
 _SURFACE_CELLS = 96
+# The most cells across a space–time diagram, so that they are fewer than its pixels.
 _SPACETIME_CELLS = 600
 
 
 class View(NamedTuple):
-    """A row of panels: a file, seen along the axis that is neither of these."""
+    """A row of panels: the snapshots of one file, in the plane of two axes.
+
+    `across` and `up` count x as 0. A 3D density is integrated along the remaining axis.
+    """
 
     series: Series
     across: int
     up: int
 
     def picture(self, index: int, species: str = TOTAL) -> Array:
+        """Return one snapshot's density in this plane, indexed by [up, across]."""
         result = self.series.result
         rho = result.snapshot(index, species)
         if rho.ndim < 3:
@@ -43,10 +49,12 @@ class View(NamedTuple):
         return np.asarray(rho.sum(axis=2 - hidden) * result.grid.spacing[hidden])
 
     def layers(self, index: int, shown: Iterable[str]) -> dict[str, Array]:
+        """Return the picture of each species `shown`, by name, or else that of the total."""
         return {name: self.picture(index, name) for name in own_species(self.series.result, shown)}
 
 
 def views(series: Sequence[Series]) -> list[View]:
+    """Return the rows of a figure: each file's x–y plane, or three planes of a lone 3D file."""
     is_3d = series[0].result.grid.dimension == 3
     planes = [(0, 1), (0, 2), (1, 2)] if is_3d and len(series) == 1 else [(0, 1)]
     return [View(one, *plane) for one in series for plane in planes]
@@ -60,76 +68,77 @@ def keep_peaks(values: Array, *limits: int) -> Array:
     return values
 
 
-def summed(layers: Mapping[str, Array], inks: Mapping[str, Ink]) -> Array:
-    """What the colour bar measures."""
-    return magnified(layers, inks).sum(axis=0) if inks else layers[TOTAL]
+def summed(layers: Mapping[str, Array], palette: Palette) -> Array:
+    """Return the density that the colour bar measures: the sum of the magnified species."""
+    return magnified(layers, palette).sum(axis=0) if palette else layers[TOTAL]
 
 
 def _painted(layers: Mapping[str, Array], scale: Scale) -> tuple[Array, dict[str, Any]]:
-    """An image, and the options with which Matplotlib is to draw it."""
-    if not scale.inks:
+    """Return an image of the layers, and the options with which Matplotlib is to draw it."""
+    if not scale.palette:
         return layers[TOTAL], {"cmap": COLORMAP, "norm": scale.norm()}
-    depth = scale.norm()(np.maximum(summed(layers, scale.inks), 1e-300))
-    return mix(layers, scale.inks, np.asarray(depth).clip(0, 1)), {}
+    # The floor of 1e-300 keeps empty cells on a logarithmic scale.
+    depth = scale.norm()(np.maximum(summed(layers, scale.palette), 1e-300))
+    return mix(layers, scale.palette, np.asarray(depth).clip(0, 1)), {}
 
 
-def add_key(figure: FigureBase, panels: Any, scale: Scale, dimension: int = 2) -> None:
-    """A colour bar beside rows of panels, and a legend of the species."""
+def add_colorbar(figure: FigureBase, panels: Any, scale: Scale, dimension: int = 2) -> None:
+    """Add a labelled colour bar beside rows of panels."""
     name, colormap = "ρ", matplotlib.colormaps[COLORMAP]
-    if inks := scale.inks:
-        (first, ink), *others = inks.items()
-        colormap = LinearSegmentedColormap.from_list("", ["white", "0.25" if others else ink.color])
+    if palette := scale.palette:
+        first, *others = palette
+        darkest = "0.25" if others else palette[first].color
+        colormap = LinearSegmentedColormap.from_list("", ["white", darkest])
         name = "ρ" if others else f"ρ of {plain(first, 24)}"
     label = f"{name} integrated along the line of sight" if dimension == 3 else f"density {name}"
-    if any(ink.gain > 1 for ink in inks.values()):
+    if any(entry.gain > 1 for entry in palette.values()):
         label += ", as magnified"
-    figure.colorbar(
-        ScalarMappable(scale.norm(), colormap),
-        ax=panels,
-        label=f"total {label}" if len(inks) > 1 else label,
-        pad=0.02,
-        aspect=20 * len(panels) ** 0.5,
-        shrink=0.9,
-    )
+    if len(palette) > 1:
+        label = f"total {label}"
+    colors, aspect = ScalarMappable(scale.norm(), colormap), 20 * len(panels) ** 0.5
+    figure.colorbar(colors, ax=panels, label=label, pad=0.02, aspect=aspect, shrink=0.9)
 
 
 def add_legend(figure: Any, scale: Scale) -> None:
-    if len(scale.inks) > 1:
-        columns = min(len(scale.inks), max(2, int(figure.bbox.width / figure.dpi / 1.3)))
-        figure.legend(handles=swatches(scale.inks), loc="outside lower center", ncols=columns)
+    """Add a legend of the species' colours below the figure, if there are several."""
+    if len(scale.palette) > 1:
+        columns = min(len(scale.palette), max(2, int(figure.bbox.width / figure.dpi / 1.3)))
+        figure.legend(handles=swatches(scale.palette), loc="outside lower center", ncols=columns)
 
 
 def panel_shape(result: Result) -> float:
-    """Height over width, within what a page can hold."""
+    """Return the domain's height over its width, kept within what a page can hold."""
     return min(2.0, max(0.3, result.grid.lengths[1] / result.grid.lengths[0]))
 
 
 def draw_maps(figure: FigureBase, series: Sequence[Series], scale: Scale, pixels: float) -> None:
-    """`pixels` is the width of the room that each panel has."""
+    """Fill a figure with heat maps, a row for each view and a column for each time.
+
+    `pixels` is the width of the room that each panel has.
+    """
     rows = views(series)
     panels = figure.subplots(len(rows), len(series[0].indices), squeeze=False, sharey="row")
     for view, row in zip(rows, panels, strict=True):
         for index, axes in zip(view.series.indices, row, strict=True):
             draw_map(axes, view, index, scale, (pixels, pixels * panel_shape(series[0].result)))
         row[0].set_ylabel("\n".join(filter(None, [plain(view.series.label, 26), "xyz"[view.up]])))
-    add_key(figure, panels, scale, series[0].result.grid.dimension)
+    add_colorbar(figure, panels, scale, series[0].result.grid.dimension)
     add_legend(figure, scale)
 
 
 def draw_map(axes: Axes, view: View, index: int, scale: Scale, room: Sequence[float]) -> None:
-    """One snapshot, without a key. `room` is the panel's width and height in pixels."""
+    """Draw one snapshot as a heat map. `room` is the panel's width and height in pixels."""
     result = view.series.result
     extent = (*result.grid.domain[view.across], *result.grid.domain[view.up])
     wide, high = result.grid.lengths[view.across], result.grid.lengths[view.up]
     per_length = _CELLS_PER_PIXEL * min(room[0] / wide, room[1] / high)
     limits = [max(1, int(per_length * length)) for length in (high, wide)]
-    layers = view.layers(index, scale.inks)
-    image, options = _painted(
-        {name: keep_peaks(one, *limits) for name, one in layers.items()}, scale
-    )
+    layers = view.layers(index, scale.palette)
+    shrunk = {name: keep_peaks(layer, *limits) for name, layer in layers.items()}
+    image, options = _painted(shrunk, scale)
     axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **options)
     for name, layer in layers.items():
-        _circle_lone_spike(axes, layer, scale.inks[name].color if scale.inks else "white")
+        _circle_lone_spike(axes, layer, scale.palette[name].color if scale.palette else "white")
     axes.set_xlabel("xyz"[view.across])
     if (view.across, view.up) == (0, 1):
         axes.set_title(f"t = {result.t[index]:.4g}")
@@ -137,7 +146,7 @@ def draw_map(axes: Axes, view: View, index: int, scale: Scale, room: Sequence[fl
 
 
 def _set_ticks(axes: Axes, extent: tuple[float, ...]) -> None:
-    """A short side has room for its two ends only."""
+    """Place the ticks of a map. A short side has room for its ends only, or for one of them."""
     longest = max(extent[1] - extent[0], extent[3] - extent[2])
     for axis, ends in ((axes.xaxis, extent[:2]), (axes.yaxis, extent[2:])):
         if ends[1] - ends[0] < 0.1 * longest:
@@ -149,7 +158,10 @@ def _set_ticks(axes: Axes, extent: tuple[float, ...]) -> None:
 
 
 def _circle_lone_spike(axes: Axes, picture: Array, color: str) -> None:
-    """A point mass is a few pixels wide, and easily overlooked."""
+    """Circle the peak if nine tenths of the mass lie within 1/64 of each side from it.
+
+    A point mass is a few pixels wide, and easily overlooked.
+    """
     peak = np.unravel_index(picture.argmax(), picture.shape)
     near = tuple(
         slice(max(0, i - n // 64), i + n // 64 + 1)
@@ -161,6 +173,7 @@ def _circle_lone_spike(axes: Axes, picture: Array, color: str) -> None:
 
 
 def draw_surfaces(figure: FigureBase, series: Sequence[Series], scale: Scale) -> None:
+    """Fill a figure with surfaces, a row for each file and a column for each time."""
     columns = len(series[0].indices)
     panels = figure.subplots(len(series), columns, squeeze=False, subplot_kw={"projection": "3d"})
     for one, row in zip(series, panels, strict=True):
@@ -170,19 +183,19 @@ def draw_surfaces(figure: FigureBase, series: Sequence[Series], scale: Scale) ->
 
 
 def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
-    """The height is the sum of the species, and the colour their mixture."""
+    """Draw a snapshot as a surface, whose height sums the species and whose colour mixes them."""
     result, label, _ = series
     layers = {
         name: keep_peaks(layer, _SURFACE_CELLS, _SURFACE_CELLS)
-        for name, layer in View(series, 0, 1).layers(index, scale.inks).items()
+        for name, layer in View(series, 0, 1).layers(index, scale.palette).items()
     }
-    heights = summed(layers, scale.inks)
-    centers = [
+    heights = summed(layers, scale.palette)
+    x, y = (
         low + (high - low) * (np.arange(n) + 0.5) / n
         for (low, high), n in zip(result.grid.domain, heights.shape[::-1], strict=True)
-    ]
+    )
     colors: dict[str, Any] = {"cmap": COLORMAP}
-    if scale.inks:
+    if scale.palette:
         # A face takes the colour of its first corner, so that must know of the other three.
         faces = {
             name: sliding_window_view(np.pad(layer, (0, 1), "edge"), (2, 2)).mean(axis=(2, 3))
@@ -196,18 +209,10 @@ def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
         heights = np.log10(np.maximum(heights, scale.floor))
         limits = (math.log10(scale.floor), math.log10(scale.highest_peak))
         axes.zaxis.set_major_formatter(FuncFormatter(lambda z, _: f"$10^{{{z:g}}}$"))
-    axes.plot_surface(
-        *np.meshgrid(*centers),
-        heights,
-        rstride=1,
-        cstride=1,
-        lw=0,
-        antialiased=False,
-        rasterized=True,
-        **colors,
-    )
+    faces_style = {"rstride": 1, "cstride": 1, "lw": 0, "antialiased": False, "rasterized": True}
+    axes.plot_surface(*np.meshgrid(x, y), heights, **faces_style, **colors)
     title = "\n".join(filter(None, [plain(label, 40), f"t = {result.t[index]:.4g}"]))
-    name = f"ρ of {plain(next(iter(scale.inks)), 24)}" if len(scale.inks) == 1 else "ρ"
+    name = f"ρ of {plain(next(iter(scale.palette)), 24)}" if len(scale.palette) == 1 else "ρ"
     axes.set(title=title, xlabel="x", ylabel="y", zlabel=name, zlim=limits)
     axes.set_box_aspect((1, panel_shape(result), 0.7), zoom=0.8)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
@@ -215,18 +220,15 @@ def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
 
 
 def draw_spacetime(axes: Axes, series: Series, scale: Scale) -> None:
+    """Draw a 1D run as a heat map, with x across and time upwards."""
     result, label, indices = series
     layers = {
         name: np.array([keep_peaks(result.snapshot(i, name), _SPACETIME_CELLS) for i in indices])
-        for name in own_species(result, scale.inks)
+        for name in own_species(result, scale.palette)
     }
     image, options = _painted(layers, scale)
     t = result.t[indices]
-    axes.pcolormesh(
-        np.linspace(*result.grid.domain[0], image.shape[1] + 1),
-        np.concatenate([t[:1], (t[:-1] + t[1:]) / 2, t[-1:]]),
-        np.maximum(image, 1e-300),
-        rasterized=True,
-        **options,
-    )
+    x_edges = np.linspace(*result.grid.domain[0], image.shape[1] + 1)
+    t_edges = np.concatenate([t[:1], (t[:-1] + t[1:]) / 2, t[-1:]])
+    axes.pcolormesh(x_edges, t_edges, np.maximum(image, 1e-300), rasterized=True, **options)
     axes.set(title=plain(label, 70), xlabel="x", ylabel="time t")

@@ -18,9 +18,11 @@ from aggsim.plotting.selection import common_title, select
 from aggsim.storage.replacing import replacing
 from aggsim.storage.result import Result
 
+# The extensions of the movies that can be written.
 MOVIES = (".gif", ".mp4")
+# Unless times are given, a longer run is thinned to this many snapshots.
 MAX_FRAMES = 400
-_DPI = 110
+_DPI = 110  # pixels per inch of a frame
 # A user's matplotlibrc must not lay the frames out again, or make them transparent.
 _STYLE: dict[Any, Any] = {
     "figure.autolayout": False,
@@ -38,6 +40,10 @@ def write_movie(
     progress: Callable[[float], Any] = lambda share: None,
     species: str | None = None,
 ) -> None:
+    """Write the snapshots as a GIF or an MP4, by the path's extension, all on one scale.
+
+    `progress` is called after each frame with the fraction that is done.
+    """
     kind = "density" if kind == "overview" else kind
     if kind not in ("density", "surface", "radial"):
         raise InputError(f"{path}: a movie shows density, surface or radial, not {kind}")
@@ -65,17 +71,22 @@ def write_movie(
             yield figure
             progress((frame + 1) / count)
 
+    # A movie lasts about five seconds, as far as 5 to 25 frames a second allow.
     with replacing(path) as draft, matplotlib.rc_context(_STYLE):
         (_write_gif if is_gif else _write_mp4)(draft, frames(), min(25, max(5, count // 5)))
 
 
 def _image(figure: Figure) -> Image.Image:
+    """Render a figure as an RGB image."""
     pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
     return Image.frombytes("RGBA", size, pixels).convert("RGB")
 
 
 def _write_gif(path: Path, frames: Iterator[Figure], rate: int) -> None:
-    """Matplotlib's PillowWriter would hold every frame in full colour until the end."""
+    """Write the frames as a GIF that loops, at `rate` frames a second.
+
+    Matplotlib's PillowWriter would hold every frame in full colour until the end.
+    """
     images = map(_image, frames)
     next(images).save(
         path, "GIF", save_all=True, append_images=images, duration=1000 // rate, loop=0
@@ -83,6 +94,7 @@ def _write_gif(path: Path, frames: Iterator[Figure], rate: int) -> None:
 
 
 def _write_mp4(path: Path, frames: Iterator[Figure], rate: int) -> None:
+    """Write the frames as H.264 video through ffmpeg, at `rate` frames a second."""
     first = next(frames)
     writer = FFMpegWriter(rate, codec="h264")
     try:

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from aggsim.grid import Array
-from aggsim.plotting.colours import Ink
+from aggsim.plotting.colours import SpeciesColor
 
 # Peaks further apart than this cannot all be seen on a linear scale.
 _LINEAR_SPAN = 12
@@ -18,38 +18,49 @@ _WIDEST_SPAN = 1e8
 
 
 def _bulk_peak(picture: Array) -> float:
-    """The peak, not counting spikes that tower over a quarter or more of the mass."""
+    """Return the peak density, capped so that a spike does not hide the rest of the mass.
+
+    The cap is four times the density below which a quarter of the mass lies.
+    """
     values = np.sort(picture, axis=None)
     below = values.cumsum()
     return float(min(values[-1], 4 * values[np.searchsorted(below, below[-1] / 4)]))
 
 
 class Scale(NamedTuple):
-    lowest_peak: float
+    """The range of densities that a figure shows, and the colours of its species."""
+
+    lowest_peak: float  # of any picture, not counting spikes
     highest_peak: float
-    log: bool
-    inks: Mapping[str, Ink] = {}  # of the species; none for the total
+    log: bool  # whether the user asked for a logarithmic scale
+    palette: Mapping[str, SpeciesColor] = {}  # empty for the total density
 
     @classmethod
     def of(cls, pictures: Iterable[Array], log: bool) -> "Scale":
+        """Return the scale that fits all these arrays of densities. Empty ones do not count."""
+        # A picture near the smallest floats is empty: a logarithmic scale needs room below it.
         found = [(_bulk_peak(one), float(one.max())) for one in pictures if one.max() > 1e-280]
         bulks, peaks = zip(*found or [(1.0, 1.0)], strict=True)
         return cls(max(min(bulks), max(peaks) / _WIDEST_SPAN), max(peaks), log)
 
     @property
     def is_wide(self) -> bool:
+        """Whether the peaks are too far apart to be seen on one linear scale."""
         return self.highest_peak > _LINEAR_SPAN * self.lowest_peak
 
     @property
     def floor(self) -> float:
+        """The least density that a logarithmic scale shows. With `log`, it reaches the tails."""
         return self.lowest_peak * (1e-6 if self.log else 0.02)
 
     def norm(self) -> Normalize:
+        """Return the map from densities to [0, 1] for colouring, which is linear or logarithmic."""
         if self.log or self.is_wide:
             return LogNorm(self.floor, self.highest_peak, clip=True)
         return Normalize(0, self.highest_peak)
 
     def apply_to_y(self, axes: Axes) -> None:
+        """Set the limits and the scale of a vertical axis of density."""
         if self.log:
             # The limits come first, since an empty density gives a logarithmic scale none.
             axes.set_ylim(self.floor, 2 * self.highest_peak)

@@ -12,27 +12,32 @@ from aggsim.storage.resuming import differences
 
 
 class Series(NamedTuple):
+    """One result, its label in a legend, and the indices of its snapshots that are drawn."""
+
     result: Result
     label: str
     indices: list[int]
 
 
 def select(results: Sequence[Result], times: Sequence[float], count: int) -> list[Series]:
-    """The same times of every result: those asked for, or else `count` telling ones."""
+    """Pick the same times of every result: those asked for, or else `count` well-spread ones."""
     if times:
         picked = [[result.index_at(time) for time in times] for result in results]
     else:
-        times = _telling_times(min(results, key=lambda result: result.t[-1]), count)
+        times = _representative_times(min(results, key=lambda result: result.t[-1]), count)
         picked = [[int(np.abs(result.t - t).argmin()) for t in times] for result in results]
         for result, indices in zip(results, picked, strict=True):
             if len(set(indices)) < len(indices) <= len(result.t):
                 # It has no snapshots near those times, so it shows its own.
-                indices[:] = map(result.index_at, _telling_times(result, len(indices)))
+                indices[:] = map(result.index_at, _representative_times(result, len(indices)))
     return list(map(Series, results, labels(results), picked))
 
 
 def shown_species(results: Sequence[Result], species: str | None) -> list[str]:
-    """Those that get a colour each. None do for the total, or beside a result without species."""
+    """Return the names of the species that are drawn, each in a colour of its own.
+
+    There are none if the total is asked for, or if one of the results has no species.
+    """
     if species is not None:
         for result in results:
             result.require_species(species)
@@ -43,11 +48,15 @@ def shown_species(results: Sequence[Result], species: str | None) -> list[str]:
 
 
 def own_species(result: Result, shown: Iterable[str]) -> list[str]:
+    """Return those of the species `shown` that this result has, or else the total's name."""
     return [name for name in shown if name in result.species_names] or [TOTAL]
 
 
-def _telling_times(result: Result, count: int) -> list[float]:
-    """Spread evenly over time and the change of energy together, so fast phases are seen."""
+def _representative_times(result: Result, count: int) -> list[float]:
+    """Return up to `count` times of snapshots, which end with the last.
+
+    They are spread evenly over time and the change of energy together, so fast phases are seen.
+    """
     if count == 1 or len(result.t) <= count:
         return list(result.t[-count:])
     energy = np.interp(result.t, result.history["t"], result.history["energy"])
@@ -62,29 +71,26 @@ def _telling_times(result: Result, count: int) -> list[float]:
 
 
 def labels(results: Sequence[Result]) -> list[str]:
-    """What differs between the specs; if that is nothing or too much, titles or file names."""
+    """Return a label for each result: the keys that differ, or else its title or file name."""
     if len(results) == 1:
         return [""]
     found = differences([result.spec for result in results])
     found = {key: row for key, row in found.items() if not key.startswith("output")}
     # The axes show the domain and the time, and the default cfl follows the integrator.
-    evident = ["grid.domain", "final_time", *["cfl"] * ("integrator" in found)]
+    evident = ["grid.domain", "final_time"] + (["cfl"] if "integrator" in found else [])
     # A scheme stands for all the keys that it sets.
     subsets = [found.keys() & {"scheme"}, found.keys() - evident, found.keys()]
-    choices = [
-        [
-            _describe({key: found[key] for key in found if key in keys}, index)
-            for index in range(len(results))
-        ]
-        for keys in subsets
-    ]
+    tables = [{key: found[key] for key in found if key in keys} for keys in subsets]
+    choices = [[_describe(table, index) for index in range(len(results))] for table in tables]
     choices.append([result.title for result in results])
     choices.append([result.path.name if result.path else "" for result in results])
-    telling = (row for row in choices if len(set(row)) == len(row) and max(map(len, row)) <= 70)
-    return next(telling, [result.name for result in results])
+    # The first choice that tells all the results apart, and is short enough for a legend.
+    usable = (row for row in choices if len(set(row)) == len(row) and max(map(len, row)) <= 70)
+    return next(usable, [result.name for result in results])
 
 
 def _describe(found: dict[str, list[object]], index: int) -> str:
+    """Return "key = value, …" for one result, given each key's values in all the results."""
     return ", ".join(
         f"{key.removeprefix('parameters.').removeprefix('grid.')} = {_brief(row[index])}"
         for key, row in found.items()
@@ -92,14 +98,19 @@ def _describe(found: dict[str, list[object]], index: int) -> str:
 
 
 def _brief(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
+    """Return a key's value as short text."""
+    if value is None:
+        return "none"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def common_title(results: Sequence[Result]) -> str:
+    """Return the results' different titles, joined into one."""
     return " · ".join(dict.fromkeys(result.title for result in results))
 
 
 def common_dimension(results: Sequence[Result]) -> int:
+    """Return the dimension of the results, or raise an InputError if they differ in it."""
     first = results[0]
     for other in results:
         if other.grid.dimension != first.grid.dimension:

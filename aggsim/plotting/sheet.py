@@ -17,15 +17,19 @@ from aggsim.studies.accuracy.steadiness import is_steady
 from aggsim.studies.sweep.record import Record
 from aggsim.studies.sweep.values import abridged
 
-# Of longer lists, evenly chosen values are shown.
+# The most values of each of two keys, and of a lone key. Longer lists are thinned evenly.
 MOST_ON_A_SIDE, MOST_OF_ONE_KEY = 12, 48
-_PANEL_INCHES = 1.45
+_PANEL_INCHES = 1.45  # the width of one panel
 
 
 def draw_sheet(
     record: Record, results: Sequence[Result | None], species: str | None, log: bool
 ) -> Figure:
-    """As in the heat map, the first key runs across and the second upwards."""
+    """Return a figure with a panel for the final density of each run of a sweep.
+
+    As in the heat map, the first key runs across and the second upwards. `results` has None for a
+    run that has not finished.
+    """
     names = [
         [f"{key.removeprefix('parameters.')} = {value}" for value in abridged(values)]
         for key, values in record.variations.items()
@@ -48,8 +52,9 @@ def draw_sheet(
 
     rows, columns = table.shape
     high = _PANEL_INCHES * (maps.panel_shape(shown[0]) if dimension > 1 else 0.75)
-    width = max(5, columns * _PANEL_INCHES + 0.9 + 0.9 * (dimension > 1))
-    figure = new_figure(width, rows * (high + 0.25 * (len(names) == 1)) + 1, record.title)
+    width = max(5, columns * _PANEL_INCHES + 0.9 + (0.9 if dimension > 1 else 0))
+    high += 0.25 if len(names) == 1 else 0  # for a title above every row
+    figure = new_figure(width, rows * high + 1, record.title)
     panels = figure.subplots(rows, columns, squeeze=False)
     same_domain = len({result.grid.domain for result in shown}) == 1
     for (row, column), index in np.ndenumerate(table):
@@ -69,7 +74,7 @@ def draw_sheet(
         if up is not None and column == 0:
             axes.set_ylabel(plain(names[1][up], 18, lines=2))
     if dimension > 1:
-        maps.add_key(figure, panels, scale, dimension)
+        maps.add_colorbar(figure, panels, scale, dimension)
     else:
         figure.supylabel("density ρ against x", fontsize=9)
     maps.add_legend(figure, scale)
@@ -77,16 +82,18 @@ def draw_sheet(
 
 
 def _arrange(names: list[list[str]]) -> np.ndarray:
-    """The index of the run in each panel, or -1."""
+    """Return the index of the run in each panel, by [row, column], or -1 for an empty place."""
     if len(names) == 2:
         across, up = (figures.evenly(len(values), MOST_ON_A_SIDE) for values in names)
         return np.add.outer(up[::-1], np.multiply(across, len(names[1])))
     chosen = figures.evenly(len(names[0]), MOST_OF_ONE_KEY)
-    columns = math.ceil(len(chosen) / math.ceil(len(chosen) / (6 if len(chosen) <= 30 else 8)))
+    rows = math.ceil(len(chosen) / (6 if len(chosen) <= 30 else 8))
+    columns = math.ceil(len(chosen) / rows)
     return np.reshape(chosen + [-1] * (-len(chosen) % columns), (-1, columns))
 
 
 def _draw_panel(axes: Axes, series: Series, scale: Scale, is_moving: bool) -> None:
+    """Draw one run's final density without labels, and mark it if it is not yet steady."""
     figures.draw_density(axes, series, scale)
     if legend := axes.get_legend():
         legend.remove()

@@ -11,6 +11,7 @@ from aggsim.studies.stability.dispersion import Dispersion
 
 
 def draw_dispersion(found: Stability) -> Figure:
+    """Return a figure of each mode's growth rate, and any frequency, against |k|."""
     ripples = found.ripples
     order = np.argsort(ripples.wave_numbers)
     shown = order[ripples.wave_numbers[order] <= _last_wave_number(ripples) * (1 + 1e-9)]
@@ -40,7 +41,10 @@ def draw_dispersion(found: Stability) -> Figure:
 
 
 def _last_wave_number(ripples: Dispersion) -> float:
-    """Far enough to see the fastest mode, the band that grows, and eight wave numbers."""
+    """Return the |k| at which the plot ends.
+
+    It is far enough to see the fastest mode, the band that grows, and eight wave numbers.
+    """
     k, growth = ripples.wave_numbers, ripples.growth
     if ripples.short_waves == "slower":
         end = max(2 * k[0], 1.4 * k[growth > 0.15 * abs(growth[0])].max(initial=0))
@@ -50,6 +54,8 @@ def _last_wave_number(ripples: Dispersion) -> float:
 
 
 def _draw_modes(axes: Axes, k: Array, values: Array, grows: np.ndarray) -> None:
+    """Draw a point for each mode, in one style if it grows and in another if not."""
+    # Many points are drawn smaller, and very many as pixels, which keeps a PDF small.
     size = 4 if len(k) < 300 else 1.5
     for part, style, name in ((grows, "C1o", "grows"), (~grows, "C0s", "does not grow")):
         if part.any():
@@ -57,6 +63,7 @@ def _draw_modes(axes: Axes, k: Array, values: Array, grows: np.ndarray) -> None:
 
 
 def _mark_fastest(axes: Axes, ripples: Dispersion) -> None:
+    """Circle the mode with the greatest growth rate, and name it for the legend."""
     k, growth = ripples.wave_numbers[0], ripples.growth[0]
     counts = ", ".join(f"{n:g}" for n in ripples.modes[0])
     name = f"mode ({counts}), wavelength {2 * np.pi / k:.3g}" if k else "uniform"

@@ -14,37 +14,39 @@ from matplotlib.lines import Line2D
 from aggsim.errors import InputError
 from aggsim.grid import Array
 from aggsim.plotting import canvas
-from aggsim.plotting.canvas import COLORMAP, new_figure, nth_color, plain
+from aggsim.plotting.canvas import COLORMAP, LOG_AXIS_SPAN, new_figure, nth_color, plain
 from aggsim.plotting.sheet import draw_sheet
 from aggsim.studies.sweep.record import Record, curves, read_folder
 from aggsim.studies.sweep.summary import Report
 from aggsim.studies.sweep.values import abridged, as_numbers
 
+# The kinds of plot that fit a sweep's folder.
 KINDS = ("overview", "measures", "density")
+# The fields of a report that are drawn if the runs have no measures.
 _QUANTITIES = ("final_energy", "peak_density", "second_moment")
+# The most values that are named along an axis.
 _MAX_TICKS = 12
+# A legend of more curves than this is left out.
+_MAX_LEGEND_ENTRIES = 15
+# The two directions of a carried sweep, told apart so that hysteresis can be seen.
 _RISING: dict[str, Any] = {"marker": ">", "linestyle": "-", "ms": 6.5}
 _FALLING: dict[str, Any] = {"marker": "<", "linestyle": "--", "ms": 5}
 
 
 def plot_folder(
-    folder: Path,
-    kind: str = "overview",
-    output: Path | None = None,
-    species: str | None = None,
-    log: bool = False,
+    folder: Path, kind: str, output: Path | None, species: str | None, log: bool
 ) -> Path:
-    """Draws the folder's latest sweep again. Returns the picture's path."""
+    """Save a picture of the folder's latest sweep, and return the picture's path."""
     path = output or folder / ("summary.png" if kind == "overview" else f"{kind}.png")
     with canvas.styled():
-        figure = draw_folder(folder, kind, species, log)
-        canvas.save(figure, path)
+        canvas.save(draw_folder(folder, kind, species, log), path)
     return path
 
 
 def draw_folder(
     folder: Path, kind: str = "overview", species: str | None = None, log: bool = False
 ) -> Figure:
+    """Return a figure of the folder's latest sweep: its summary, or its final densities."""
     if kind not in KINDS:
         raise InputError(f"{folder}: a sweep is drawn as {', '.join(KINDS)}, and not as {kind}")
     record, results = read_folder(folder)
@@ -55,12 +57,12 @@ def draw_folder(
     reports = [Report.of(result, 0) if result else Report() for result in results]
     if kind == "measures" and not any(report.measures for report in reports):
         raise InputError(f"{folder}: its runs have no measures; add some under `measures`")
-    return draw_sweep(
-        record.title, record.variations, reports, record.carry, record.thresholds, log
-    )
+    title, variations, _, carry, thresholds = record
+    return draw_sweep(title, variations, reports, carry, thresholds, log)
 
 
 def save_summary(folder: Path, record: Record, reports: Sequence[Report]) -> None:
+    """Write summary.png into the folder of a sweep that has just run."""
     with canvas.styled():
         title, variations, _, carry, thresholds = record
         figure = draw_sweep(title, variations, reports, carry, thresholds)
@@ -75,26 +77,28 @@ def draw_sweep(
     thresholds: Sequence[float | None] = (),
     log: bool = False,
 ) -> Figure:
-    """The measures, if there are any. Runs that failed are left blank."""
+    """Return a figure of the runs' final measures against the varied keys.
+
+    Without measures it shows the energy, the peak density and the second moment. Runs that failed
+    are left blank. `thresholds` has, for each curve, the value at which linear stability changes.
+    """
     measures = dict.fromkeys(name for report in reports for name in report.measures or ())
-    panels = {
-        name: [(report.measures or {}).get(name) for report in reports] for name in measures
-    } or {
-        name.replace("_", " "): [getattr(report, name) for report in reports]
-        for name in _QUANTITIES
-    }
+    panels = {name: [(one.measures or {}).get(name) for one in reports] for name in measures}
+    if not measures:
+        for name in _QUANTITIES:
+            panels[name.replace("_", " ")] = [getattr(report, name) for report in reports]
     moving = np.array([report.steady is False for report in reports])
     # Where nothing is steady, and nothing suggests that it should be, marks would be clutter.
     moving &= bool(carry or measures or any(report.steady for report in reports))
     columns = 2 if len(panels) == 4 else min(3, len(panels))
     rows = -(-len(panels) // columns)
-    figure = new_figure(max(6.5, 4 * columns), 3.5 * rows + 0.7 * (columns == 1), title)
+    figure = new_figure(max(6.5, 4 * columns), 3.5 * rows + (0.7 if columns == 1 else 0), title)
     places = [figure.add_subplot(rows, columns, number + 1) for number in range(len(panels))]
     for axes, (name, numbers) in zip(places, panels.items(), strict=True):
         values = np.array(numbers, float)
         known = values[np.isfinite(values)]
         # An order parameter that vanishes is at its best on a linear scale.
-        is_wide = not measures and len(known) and 0 < 30 * known.min() < known.max()
+        is_wide = not measures and len(known) and 0 < LOG_AXIS_SPAN * known.min() < known.max()
         scale = "log" if is_wide or (log and (known > 0).any()) else "linear"
         if len(variations) == 2 and not carry:
             _heat_map(axes, variations, values, moving, plain(name, 40), scale)
@@ -106,49 +110,56 @@ def draw_sweep(
 
 
 def _add_legend(axes: Axes, has_moving: bool) -> None:
+    """Add a legend of the curves unless they are too many, and explain any hollow markers."""
     named = {line.get_label(): line for line in axes.lines if str(line.get_label())[0] != "_"}
-    if len(named) > _MAX_TICKS + 3:
+    if len(named) > _MAX_LEGEND_ENTRIES:
         named = {}
     if axes.images:
         if has_moving:
             axes.set_title("○ not yet steady", loc="right", fontsize=8)
         return
     if has_moving:
-        marker = next(
-            line for line in axes.lines if line.get_markerfacecolor() == "white"
-        ).get_marker()
+        hollow = next(line for line in axes.lines if line.get_markerfacecolor() == "white")
+        marker = hollow.get_marker()
         named[" not yet steady"] = Line2D([], [], ls="", marker=marker, color="0.3", mfc="white")
     if named:
         axes.legend(named.values(), map(str, named), loc="upper left", bbox_to_anchor=(1.01, 1))
 
 
 def _name_ticks(axis: Axis, key: str, values: list[str]) -> None:
+    """Label an axis with a key, and its ticks 0, 1, … with the key's values, thinned to fit."""
     shown = range(0, len(values), -(-len(values) // _MAX_TICKS))
     names = [plain(values[index], 16, lines=2) for index in shown]
+    # About 32 characters fit side by side under a panel.
     crowded = axis is axis.axes.xaxis and len(names) * max(map(len, names)) > 32
     axis.set_ticks(shown, names, **({"rotation": 45, "ha": "right"} if crowded else {}))  # type: ignore[arg-type]
     axis.set_label_text(_label(key))
 
 
 def _label(key: str) -> str:
+    """Return a key's name as it stands on an axis."""
     return plain(key.removeprefix("parameters."), 40)
 
 
 def _positions(axes: Axes, key: str, values: list[str]) -> Array:
+    """Set up the horizontal axis for a key, and return the position of each value on it."""
     if (numbers := as_numbers(values)) is None:
         distinct = list(dict.fromkeys(values))
         _name_ticks(axes.xaxis, key, distinct)
         return np.array([distinct.index(value) for value in values], float)
     x = np.array(numbers)
     gaps = np.diff(np.unique(x))
-    is_even = len(gaps) > 1 and gaps.max() < 1.01 * gaps.min()
-    is_wide = 0 < 30 * x.min() < x.max() and not is_even
+    is_even = len(gaps) > 1 and gaps.max() < 1.01 * gaps.min()  # allowing for rounded values
+    is_wide = 0 < LOG_AXIS_SPAN * x.min() < x.max() and not is_even
     axes.set(xlabel=_label(key), xscale="log" if is_wide else "linear")
     return x
 
 
 def _legs(x: Array) -> list[tuple[range, bool]]:
-    """The stretches that go one way, and whether each rises. Neighbours share a point."""
+    """Split x into monotone stretches, and return the indices of each and whether it rises.
+
+    Neighbouring stretches share their turning point.
+    """
     legs, start, way = [], 0, 0.0
     for index, step in enumerate(np.sign(np.diff(x))):
         if step * way < 0:
@@ -166,6 +177,10 @@ def _curves(
     carry: bool,
     thresholds: Sequence[float | None],
 ) -> None:
+    """Draw one quantity against one key, with a curve for each setting of the other keys.
+
+    `values` and `moving` have an entry for each run. A run that is not yet steady is hollow.
+    """
     key, members = curves(variations, carry)
     x = _positions(axes, key, variations[key])
     others = {_label(name): abridged(row) for name, row in variations.items() if name != key}
@@ -174,23 +189,27 @@ def _curves(
         color, alone = nth_color(number, len(members)), len(members) == 1
         legs = _legs(x) if carry else [(x.argsort(), True)]
         for points, rises in legs:
-            style = (_RISING if rises else _FALLING) if carry else {"marker": "o", "ms": 4}
+            style: dict[str, Any] = {"marker": "o", "ms": 4}
+            words = list(setting)
+            if carry:
+                style = _RISING if rises else _FALLING
+                words.append(f"{_label(key)} {'rising' if rises else 'falling'}")
             style = style | {"color": "C1" if alone and not rises else color}
-            way = [f"{_label(key)} {'rising' if rises else 'falling'}"] * carry
             # The space keeps a name that starts with _ in the legend.
-            label = " " + plain(", ".join([*setting, *way]), 50) if setting or way else "_"
+            label = " " + plain(", ".join(words), 50) if words else "_"
             at, y, hollow = x[points], values[runs[points]], moving[runs[points]]
             axes.plot(at, y, label=label, lw=1.2, **style)
             if hollow.any():
                 axes.plot(at[hollow], y[hollow], **style | {"linestyle": "", "mfc": "white"})
         if thresholds and (threshold := thresholds[number]) is not None:
-            label = " linear threshold" + f", {threshold:.4g}" * alone
+            label = f" linear threshold, {threshold:.4g}" if alone else " linear threshold"
             axes.axvline(threshold, color="0.4" if alone else color, ls=":", label=label, zorder=1)
 
 
 def _heat_map(
     axes: Axes, variations: dict[str, list[str]], values: Array, moving: Any, name: str, scale: str
 ) -> None:
+    """Draw one quantity in colour, with the first key across and the second upwards."""
     table = values.reshape(len(next(iter(variations.values()))), -1)
     image = axes.imshow(
         table.T, cmap=COLORMAP, norm=scale, origin="lower", aspect="auto", interpolation="nearest"

@@ -4,13 +4,17 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
-from aggsim.workers.backend import Backend, Followers, Outcomes, Task, Value
+from aggsim.workers.backend import Backend, Outcomes, Task, Value
 from aggsim.workers.cluster import Cluster
 from aggsim.workers.local import Processes
+from aggsim.workers.ordering import Followers
 
 
 class Workers:
-    """A context manager, which connects to the cluster if there is one."""
+    """A pool of workers: `jobs` local processes, or the Dask cluster at the address `scheduler`.
+
+    It is a context manager, which connects to the cluster on entry and lets the workers go on exit.
+    """
 
     def __init__(self, jobs: int = 1, scheduler: str | None = None, threads: int | None = None):
         self._scheduler, self._asked_threads = scheduler, threads
@@ -18,7 +22,7 @@ class Workers:
 
     @property
     def threads(self) -> int:
-        """Each task's share of the cores."""
+        """The number of threads for each task: as asked for, or else its share of the cores."""
         return self._asked_threads or self._backend.threads_per_task
 
     def __enter__(self) -> Self:
@@ -30,6 +34,7 @@ class Workers:
         self._backend.close()
 
     def require_shared(self, paths: Iterable[Path]) -> None:
+        """Raise an InputError unless every worker can see all these files."""
         self._backend.require_shared(list(paths))
 
     def map(
@@ -38,4 +43,9 @@ class Workers:
         tasks: Sequence[Task],
         followers: Followers | None = None,
     ) -> Outcomes[Value]:
+        """Call `work` on each task, and yield the task's index and outcome as it finishes.
+
+        An outcome is the value, or the exception that was raised. `followers` maps the index of a
+        task to that of a task which may start only once the first has succeeded.
+        """
         return self._backend.map(work, tasks, followers or {})

@@ -16,27 +16,23 @@ from typing import Any
 from aggsim.errors import InputError, RunError
 from aggsim.host import usable_cores
 from aggsim.version import __version__
-from aggsim.workers.backend import (
-    Followers,
-    Outcomes,
-    Task,
-    Value,
-    WorkerDied,
-    attempt,
-    leaders,
-    released,
-)
+from aggsim.workers.backend import Outcomes, Task, Value, WorkerDied, attempt
 from aggsim.workers.on_cluster import run_task
+from aggsim.workers.ordering import Followers, leaders, released
 
+# How long the scheduler may take to answer when the connection is opened or closed.
 CONNECT_SECONDS = 10
+# How long to wait for the first worker to join the cluster.
 WORKER_SECONDS = 300
-# A scheduler whose machine dies closes no connection; it just stops answering.
+# A scheduler that is silent for this long counts as gone: if its machine dies, it closes no
+# connection, but just stops answering.
 SILENT_SECONDS = 60
 
 
 def _checked(function: Callable[..., Any], *arguments: Any) -> Callable[[], tuple[str, Any]]:
-    """A call that gives what is wrong with its worker, or else "" and the function's value.
+    """Wrap a call so that it first checks the version of aggsim on the worker that makes it.
 
+    The wrapper returns what is wrong with the worker and None, or else "" and the function's value.
     Dask sends a nested function as code, so the check works whatever aggsim the worker has.
     """
     version, call = __version__, pickle.dumps(functools.partial(function, *arguments))
@@ -63,7 +59,7 @@ def _missing(paths: list[Path]) -> list[Path]:
 
 
 def _silence_dask() -> None:
-    """What goes wrong gets a message of ours, so Dask's tracebacks would only bury it.
+    """Turn off Dask's logs, whose tracebacks would bury our own message about a failure.
 
     Some of its loggers have levels of their own, and do not follow their parent's.
     """
@@ -73,7 +69,7 @@ def _silence_dask() -> None:
 
 
 class Cluster:
-    """The workers of a Dask scheduler."""
+    """A backend that runs tasks on the workers of the Dask scheduler at `address`."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -102,6 +98,7 @@ class Cluster:
             raise
 
     def _on_every_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """Call a function once on each worker, and return the values by the workers' addresses."""
         answers = self._watching(lambda: self._client.run(_checked(function, *arguments)))
         for fault, _ in answers.values():
             if fault:
@@ -109,9 +106,11 @@ class Cluster:
         return {worker: value for worker, (_, value) in answers.items()}
 
     def _mismatch(self, fault: str) -> str:
+        """Return the message for a worker that does not have this version of aggsim."""
         return f"--scheduler {self._address}: {fault}; install the same version on every worker"
 
     def _ping(self) -> None:
+        """Note the time of the scheduler's latest answer, for as long as the client runs."""
         while self._client.status == "running":
             with contextlib.suppress(Exception):  # silence is what counts
                 self._client.sync(self._client.scheduler.echo, data=0)
@@ -119,11 +118,15 @@ class Cluster:
             time.sleep(SILENT_SECONDS / 30)
 
     def _require_scheduler(self) -> None:
+        """Raise a RunError if the scheduler has closed, or has been silent for too long."""
         if self._client.status != "running" or time.monotonic() - self._heard > SILENT_SECONDS:
             raise RunError(f"--scheduler {self._address}: the Dask scheduler is gone")
 
     def _watching(self, call: Callable[[], Value]) -> Value:
-        """Any call to Dask may wait for ever once the scheduler is gone, so it gets a thread."""
+        """Return the value of a call to Dask, or raise a RunError if it or the scheduler fails.
+
+        Any call to Dask may wait for ever once the scheduler is gone, so it gets a thread.
+        """
         answer = queue.SimpleQueue[Any]()
         threading.Thread(
             target=lambda: answer.put(attempt(lambda _: call(), None)), daemon=True
@@ -141,6 +144,7 @@ class Cluster:
         return value
 
     def _share_cores(self) -> int:
+        """Wait for a worker, and return the cores per task on the machine that has the fewest."""
         deadline = time.monotonic() + WORKER_SECONDS
         while not (threads := self._watching(self._client.nthreads)):
             if time.monotonic() > deadline:
@@ -157,6 +161,7 @@ class Cluster:
         return max(1, min((cores[host] // slots[host] for host in slots), default=1))
 
     def require_shared(self, paths: list[Path]) -> None:
+        """Raise an InputError unless every worker can see all these files."""
         for worker, missing in self._on_every_worker(_missing, paths).items():
             if missing:
                 raise InputError(
@@ -167,6 +172,7 @@ class Cluster:
     def map(
         self, work: Callable[[Task], Value], tasks: Sequence[Task], followers: Followers
     ) -> Outcomes[Value]:
+        """Call `work` on each task, and yield the task's index and outcome as it finishes."""
         submitted, finished = dict[Any, int](), queue.SimpleQueue[Any]()
 
         def submit(indices: list[int]) -> None:
@@ -206,9 +212,10 @@ class Cluster:
                 self._watching(functools.partial(submit, following))
 
     def close(self) -> None:
+        """Disconnect from the scheduler, waiting for two seconds at most."""
         # With the scheduler gone this may wait, and there is nobody left to tell.
         closing = threading.Thread(
             target=attempt, args=(self._client.close, CONNECT_SECONDS), daemon=True
         )
         closing.start()
-        closing.join(2 * (self._client.status != "connecting"))
+        closing.join(0 if self._client.status == "connecting" else 2)

@@ -13,16 +13,8 @@ from pathlib import Path
 
 from aggsim.errors import Interrupted
 from aggsim.host import default_threads
-from aggsim.workers.backend import (
-    Followers,
-    Outcomes,
-    Task,
-    Value,
-    WorkerDied,
-    attempt,
-    leaders,
-    released,
-)
+from aggsim.workers.backend import Outcomes, Task, Value, WorkerDied, attempt
+from aggsim.workers.ordering import Followers, leaders, released
 
 # How often a task is started before the death of its worker counts as its own fault.
 ATTEMPTS = 3
@@ -31,20 +23,27 @@ _PARENTS_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2
 
 
 class Processes:
+    """A backend that runs up to `jobs` tasks at a time on this machine."""
+
     def __init__(self, jobs: int) -> None:
         self._jobs = jobs
         self._idle: list[_Process] = []
         self.threads_per_task = max(1, default_threads() // jobs)
 
     def close(self) -> None:
+        """End the idle worker processes."""
         _stop(self._idle)
 
     def require_shared(self, paths: list[Path]) -> None:
-        """Processes of one machine see the same files."""
+        """Do nothing, since the processes of one machine see the same files."""
 
     def map(
         self, work: Callable[[Task], Value], tasks: Sequence[Task], followers: Followers
     ) -> Outcomes[Value]:
+        """Call `work` on each task, and yield the task's index and outcome as it finishes.
+
+        If no two tasks can run at the same time, they all run in this process.
+        """
         waiting = collections.deque(leaders(tasks, followers))
         if self._jobs > 1 and len(waiting) > 1:
             yield from self._map_on_processes(work, tasks, followers)
@@ -57,12 +56,14 @@ class Processes:
     def _map_on_processes(
         self, work: Callable[[Task], Value], tasks: Sequence[Task], followers: Followers
     ) -> Outcomes[Value]:
+        """Run the tasks on worker processes, and start a task again if its process dies."""
         waiting, deaths = collections.deque(leaders(tasks, followers)), collections.Counter[int]()
         running: dict[futures.Future[Value | Exception], tuple[int, _Process]] = {}
         try:
             while waiting or running:
                 while waiting and len(running) < self._jobs:
-                    index, process = waiting.popleft(), (self._idle or [_Process()]).pop()
+                    index = waiting.popleft()
+                    process = self._idle.pop() if self._idle else _Process()
                     running[process.submit(work, tasks[index])] = (index, process)
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     index, process = running.pop(future)
@@ -82,7 +83,7 @@ class Processes:
 
 
 class _Process:
-    """A pool of one, so that a death takes no other task with it."""
+    """One worker process, in a pool of its own so that its death takes no other task with it."""
 
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")
@@ -98,6 +99,7 @@ class _Process:
     def submit(
         self, work: Callable[[Task], Value], task: Task
     ) -> futures.Future[Value | Exception]:
+        """Start a task, and return its future, which has failed already if the process is dead."""
         try:
             return self.pool.submit(attempt, work, task)
         except BrokenProcessPool as error:
@@ -107,16 +109,17 @@ class _Process:
 
 
 def _stop(processes: list[_Process], busy: bool = False) -> None:
-    """A busy process is told to save its state first."""
-    for process in processes if busy else ():
-        with contextlib.suppress(BrokenProcessPool, ProcessLookupError, Interrupted):
-            os.kill(process.id.result(), signal.SIGTERM)
+    """End the processes and empty the list. Busy ones get SIGTERM, to save their state."""
+    if busy:
+        for process in processes:
+            with contextlib.suppress(BrokenProcessPool, ProcessLookupError, Interrupted):
+                os.kill(process.id.result(), signal.SIGTERM)
     while processes:
         processes.pop().pool.shutdown(cancel_futures=True)
 
 
 def _follow_parent() -> None:
-    """Do not outlive the parent."""
+    """Make this worker process send itself SIGTERM once its parent has ended."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

@@ -1,4 +1,4 @@
-"""What surrounds a task on a Dask worker. Tasks run in threads there, which no signal reaches."""
+"""Stopping a task cleanly on a Dask worker, where it runs in a thread that no signal reaches."""
 
 import contextlib
 import signal
@@ -11,15 +11,16 @@ from aggsim.errors import Interrupted
 from aggsim.signals import deferred_signals, stop_signals
 from aggsim.workers.backend import Task, Value, attempt
 
-SAVE_SECONDS = 25  # SLURM kills 30 s after SIGTERM
+# How long runs get to save their state after a signal. SLURM kills 30 s after SIGTERM.
+SAVE_SECONDS = 25
 
 _running: dict[int, list[int]] = {}  # by thread, the list in which its run looks for signals
-_caught: list[int] = []
-_listening = threading.Event()
+_caught: list[int] = []  # the signals so far; after one, no task starts
+_listening = threading.Event()  # set once the handlers are installed
 
 
 def _listen() -> None:
-    """Before a signal does what it would have done, the runs of this process save their state."""
+    """Install signal handlers that let this process's runs save their state before it stops."""
 
     def save_first(number: int, _frame: object) -> None:
         signal.signal(number, earlier[number] or signal.SIG_DFL)
@@ -38,7 +39,10 @@ def _listen() -> None:
 
 
 def run_task(work: Callable[[Task], Value], task: Task) -> Value | Exception:
-    """If the worker is told to end, the task stops, and another worker gets it."""
+    """Run one task on a Dask worker, and return its value or the exception that it raises.
+
+    If the worker is told to end, the task stops, and another worker gets it.
+    """
     import distributed
 
     worker, done = distributed.get_worker(), threading.Event()
