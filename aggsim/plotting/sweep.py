@@ -200,7 +200,8 @@ def _curves(
             at, y, hollow = x[points], values[runs[points]], moving[runs[points]]
             axes.plot(at, y, label=label, lw=1.2, **style)
             if hollow.any():
-                axes.plot(at[hollow], y[hollow], **style | {"linestyle": "", "mfc": "white"})
+                style |= {"linestyle": "", "mfc": "white"}
+                axes.plot(at[hollow], y[hollow], **style)
         if thresholds and (threshold := thresholds[number]) is not None:
             label = f" linear threshold, {threshold:.4g}" if alone else " linear threshold"
             axes.axvline(threshold, color="0.4" if alone else color, ls=":", label=label, zorder=1)
