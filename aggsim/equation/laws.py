@@ -18,10 +18,12 @@ Place = tuple[str | int, ...]  # the name of a profile's method, and its argumen
 
 
 class Law:
-    """One formula for each species. Species that share a formula share the work.
+    """A pointwise function of the densities, position and t, with one formula for each species.
 
     Densities are by [state…, species, cell…], where the first axes count a batch and may be
-    missing. The result has the same shape. Without `averages`, position enters by points alone.
+    missing. The result has the same shape. With `averages`, the parts that depend on position are
+    averaged over cells where they are rough; without, they are taken at points. Species that share
+    a formula share the work.
     """
 
     def __init__(
@@ -43,9 +45,8 @@ class Law:
             outer, parts, is_linear = (separate if averages else by_coordinates)(formula)
             renamed = {name: f"{number}{name}" for name in parts}
             kind = Profile if averages else SampledProfile
-            self._profiles |= {
-                renamed[n]: kind(part, grid, final_time) for n, part in parts.items()
-            }
+            for name, part in parts.items():
+                self._profiles[renamed[name]] = kind(part, grid, final_time)
             owners = [index for index, own in enumerate(formulas) if own == formula]
             self._outer.append((outer.renamed(renamed), owners))
             self._is_linear &= is_linear
@@ -53,11 +54,12 @@ class Law:
 
     @functools.cached_property
     def is_rough(self) -> bool:
-        """Whether it jumps in space, or changes within a cell."""
+        """Whether the law jumps in space, or changes within a cell."""
         return any(profile.is_rough for profile in self._profiles.values())
 
     @functools.cached_property
     def _is_taken_in_pieces(self) -> bool:
+        """Whether cells must be subdivided: the law is not linear in its rough profiles."""
         return not self._is_linear and self.is_rough
 
     def _parts(self, t: float, *place: str | int) -> dict[str, Array]:
@@ -70,6 +72,7 @@ class Law:
         return parts
 
     def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
+        """Return the species' densities, their sum and t, by the names that formulas use."""
         variables = {name: rho[of_species(i, cell_axes)] for i, name in enumerate(self._names)}
         if TOTAL in self.variables and TOTAL not in variables:
             variables[TOTAL] = rho.sum(axis=-1 - cell_axes)
@@ -77,6 +80,7 @@ class Law:
         return variables
 
     def _evaluate(self, rho: Array, t: float, parts: dict[str, Array], cell_axes: int) -> Array:
+        """Return the law for each species, given the values of its profiles at the same places."""
         result = np.empty(rho.shape)
         variables = self._variables(rho, t, cell_axes) | parts
         for formula, owners in self._outer:
@@ -94,7 +98,7 @@ class Law:
         return np.broadcast_to(rho, shape), parts
 
     def __call__(self, rho: Array, t: float) -> Array:
-        """Return its value in each cell, to second order."""
+        """Return the law's value in each cell, to second order."""
         dimension = self._grid.dimension
         if not self._is_taken_in_pieces:
             return self._evaluate(rho, t, self._parts(t, "in_cells"), dimension)
@@ -102,7 +106,7 @@ class Law:
         return np.asarray(self._evaluate(pieces, t, parts, dimension).mean(axis=-2 - dimension))
 
     def at_nodes(self, rho: Array, t: float) -> Array:
-        """Return its values at Gauss's nodes, given the densities by [state…, node, species…]."""
+        """Return the law at Gauss's nodes, given the densities by [state…, node, species…]."""
         dimension = self._grid.dimension
         if self._is_taken_in_pieces:
             means = self(rho.mean(axis=-2 - dimension, keepdims=True), t)
@@ -112,7 +116,7 @@ class Law:
     def on_faces(
         self, rho: Array, t: float, axis: int, side: int, flatten: Callable[[Array], Array]
     ) -> Array:
-        """Return its values on the lower (0) or upper (1) faces across an array axis.
+        """Return the law on the cells' lower (0) or upper (1) faces across an array axis.
 
         The densities have one flat axis of cells, into which `flatten` turns a grid's array.
         """
@@ -127,7 +131,7 @@ class Law:
         return self._evaluate(nothing, t, self._parts(t, "on_faces", axis), len(shape))
 
     def slopes(self, rho: Array, t: float) -> Array:
-        """Return its exact derivatives for one state, by [species, density that changes, cell…]."""
+        """Return the law's exact derivatives, by [species, density that changes, cell…]."""
         result = np.zeros((len(rho), *rho.shape))
         in_pieces = self._is_taken_in_pieces
         rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
@@ -140,7 +144,7 @@ class Law:
         return result
 
     def probe(self, rho: Array, times: Array) -> Array:
-        """Return its values at the centres of some cells, with a row for each time."""
+        """Return the law at the centres of the `probed_cells`, with a row for each time."""
         few = probed_cells(rho.shape[1:], times)
         centers = mesh(self._grid.centers)
         point = [np.broadcast_to(part, rho.shape[1:])[few].ravel() for part in centers]
@@ -149,7 +153,7 @@ class Law:
 
 
 def probed_cells(shape: tuple[int, ...], times: Array) -> tuple[slice, ...]:
-    """Pick all cells for a few times, and else about 64, spread evenly."""
+    """Return the index of the cells to sample: all for a few times, else about 64 spread evenly."""
     if len(times) <= FEW_TIMES:
         return (slice(None),) * len(shape)
     steps = (max(1, n // round(64 ** (1 / len(shape)))) for n in shape)

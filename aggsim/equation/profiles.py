@@ -29,7 +29,7 @@ EXAMINED_TIMES = (0, 0.37, 0.71, 1)
 
 
 class Profile:
-    """A formula in position, and perhaps in t. Its arrays broadcast to the grid's shape."""
+    """A function of position, and perhaps of t, whose arrays broadcast to the grid's shape."""
 
     def __init__(self, formula: Formula, grid: Grid, final_time: float) -> None:
         self._formula, self._grid, self._final_time = formula, grid, final_time
@@ -37,7 +37,7 @@ class Profile:
 
     @functools.cached_property
     def is_rough(self) -> bool:
-        """Whether it jumps, or changes within a cell."""
+        """Whether the function jumps, or changes within a cell."""
         formula, grid = self._formula, self._grid
         if len(formula.program) == 1:
             return False
@@ -47,18 +47,18 @@ class Profile:
         return any(_is_rough(formula.at(t=t), grid) for t in times)
 
     def in_cells(self, t: float) -> Array:
-        """Return its value for each cell, to second order."""
+        """Return the function's cell means if it is rough, else its values at the centres."""
         return self._means(t, 1) if self.is_rough else self._sampled(self._grid.centers, t)
 
     def in_pieces(self, t: float) -> Array:
-        """Return its mean over each piece of each cell, by [piece, cell…]."""
+        """Return the function's mean over equal pieces of each cell, by [piece, cell…]."""
         count = PIECES[self._grid.dimension]
         if self.is_rough:
             return _by_piece(self._means(t, count), count)
         return _by_piece(self._sampled(_refined(self._grid, count).centers, t), count)
 
     def at_nodes(self, t: float) -> Array:
-        """Return its values at Gauss's nodes, by [node, cell…]."""
+        """Return the function's values at Gauss's nodes, by [node, cell…]."""
         if not self.is_rough:
             return _at_nodes(self._formula.at(t=t), self._grid)
         # The linear function that has the same means over the halves of the cell.
@@ -68,11 +68,10 @@ class Profile:
         return np.asarray(halves.mean(axis=0) + np.einsum("nk,k...->n...", offsets, slopes))
 
     def on_faces(self, t: float, axis: int) -> Array:
-        """Return its values on the n + 1 faces across an axis, which is counted x first."""
+        """Return the function's values on the n + 1 faces across an axis, counted x first."""
         grid = self._grid
         if not self.is_rough:
-            axes = [*grid.centers[:axis], grid.edges[axis], *grid.centers[axis + 1 :]]
-            return self._sampled(axes, t)
+            return np.asarray(self._formula(*grid.faces(axis), t=np.float64(t)))
         # The mean from the centre of one cell to that of the next.
         own = grid.dimension - 1 - axis
         rims = [(int(other == own),) * 2 for other in range(grid.dimension)]
@@ -110,6 +109,7 @@ def _by_piece(fine: Array, count: int) -> Array:
 
 
 def _at_nodes(formula: Formula, grid: Grid) -> Array:
+    """Return a formula's values at Gauss's nodes, by [node, cell…]."""
     shifts = node_offsets(grid.dimension)[:, ::-1] * grid.spacing
     axes = ([c + s for c, s in zip(grid.centers, shift, strict=True)] for shift in shifts)
     return np.array([formula(*mesh(one)) for one in axes])
@@ -117,6 +117,7 @@ def _at_nodes(formula: Formula, grid: Grid) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _is_rough(formula: Formula, grid: Grid) -> bool:
+    """Whether Gauss's nodes miss a formula's mean in some cell, or the formula jumps."""
     with np.errstate(all="ignore"):
         try:
             means = cell_means(formula, grid)
@@ -131,6 +132,7 @@ def _is_rough(formula: Formula, grid: Grid) -> bool:
 
 @functools.lru_cache(maxsize=16)
 def _fixed_means(formula: Formula, grid: Grid) -> Array:
+    """Return the cell means of a formula without t, or its values at the centres if it has none."""
     try:
         return cell_means(formula, grid)
     except BadDensity:

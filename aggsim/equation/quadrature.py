@@ -1,4 +1,4 @@
-"""Cell masses of a formula, by adaptive Gauss cubature.
+"""Integrals of a formula over the cells, by adaptive Gauss cubature.
 
 A box is split while two rules disagree on it, or while interval arithmetic shows a jump, a kink
 or a spike that the sample points may have missed.
@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 from aggsim.formula import Formula
 from aggsim.grid import Array, Grid, describe_point, describe_sample
 
+# The most halvings of a cell, which leave a box 1.5e-11 of its width.
 MAX_DEPTH = 36
-_CHUNK_POINTS = 65_536
+# The points at which a function is evaluated at once, which bounds the temporary arrays.
+CHUNK_POINTS = 65_536
 
 
 class Effort(NamedTuple):
-    """How far the boxes are refined. Along a curved jump they double at each level."""
+    """The limits on the refinement of boxes, which multiply at each level along a curved jump."""
 
     tolerance: float  # of a box, relative to its own mass plus that of the mean cell
     points_per_level: int
@@ -33,34 +35,43 @@ FOR_COEFFICIENTS = Effort(1e-7, 600_000, 2_000_000)
 
 
 class BadDensity(ValueError):
-    """What is wrong with the density; the caller adds the key."""
+    """The error for a negative, undefined or non-integrable formula. The caller adds the key."""
 
 
 @functools.cache
 def gauss_rule(points: int) -> tuple[Array, Array]:
-    """Nodes and weights on [0, 1]."""
+    """Return the nodes and weights of the Gauss–Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     return (nodes + 1) / 2, weights / 2
 
 
-def gauss_points(low: Array, width: Array, points: int) -> tuple[list[Array], Array]:
-    """For boxes given as [axis, box]: coordinates that broadcast to [node…, box], and weights."""
-    nodes, weights = gauss_rule(points)
+def tensor_rule(low: Array, width: Array, rule: tuple[Array, Array]) -> tuple[list[Array], Array]:
+    """Return the points and weights of a rule on [0, 1], taken along every axis of some boxes.
+
+    The boxes' lower corners and widths are by [axis, box]. The coordinates broadcast to [node…,
+    box], and the weights are a column that sums to 1.
+    """
+    nodes, weights = rule
     *spread, _ = np.ix_(*[nodes] * len(low), np.zeros(1))
     coordinates = [start + size * at for start, size, at in zip(low, width, spread, strict=True)]
     return coordinates, functools.reduce(np.multiply.outer, [weights] * len(low)).reshape(-1, 1)
 
 
 class _Boxes(NamedTuple):
+    """Boxes that each lie within one cell, whose flat index is `cell`."""
+
     cell: NDArray[np.intp]
     low: Array  # [axis, box]
     width: Array
 
     def part(self, index: slice | NDArray[np.bool_]) -> "_Boxes":
+        """Return the boxes that a slice or a mask picks."""
         return _Boxes(self.cell[index], self.low[:, index], self.width[:, index])
 
 
 class _Estimate(NamedTuple):
+    """The integral over each box, with what is known of its error."""
+
     mass: Array
     disagreement: Array  # between the two rules
     doubt: Array  # how much mass may be wrong
@@ -68,9 +79,10 @@ class _Estimate(NamedTuple):
 
 
 def cell_masses(formula: Formula, grid: Grid, expect_smooth: bool = False) -> Array:
-    """Raises BadDensity if the formula is negative, undefined or not integrable.
+    """Return the integral of a density over each cell: Δx times ρ⁰ of the paper's (3.5).
 
-    `expect_smooth` is as accurate, and sooner where the grid resolves the formula.
+    Raises BadDensity if the formula is negative, undefined or not integrable. `expect_smooth` is as
+    accurate, and faster where the grid resolves the formula.
     """
     cubature = _Cubature(formula, grid, expect_smooth, FOR_DENSITIES)
     with np.errstate(all="ignore"):
@@ -80,13 +92,15 @@ def cell_masses(formula: Formula, grid: Grid, expect_smooth: bool = False) -> Ar
 
 
 def cell_means(formula: Formula, grid: Grid) -> Array:
-    """Return the means of a formula of any sign. Raises BadDensity if it has none."""
+    """Return the cell means of a formula of any sign. Raises BadDensity if it has none."""
     with np.errstate(all="ignore"):
         masses = _Cubature(formula, grid, True, FOR_COEFFICIENTS).run()
     return masses.reshape(grid.shape) / grid.volume
 
 
 class _Cubature:
+    """One adaptive integration of a formula over all the cells of a grid."""
+
     def __init__(self, formula: Formula, grid: Grid, expect_smooth: bool, effort: Effort) -> None:
         self._expect_smooth, self._effort = expect_smooth, effort
         self._formula = formula
@@ -95,13 +109,13 @@ class _Cubature:
         self._lowest: tuple[float, str] = (0.0, "")
 
     def run(self) -> Array:
+        """Return the integral over each cell, as a flat array."""
         grid = self._grid
         masses, doubt = np.empty(grid.size), np.empty(grid.size)
-        for start in range(0, grid.size, _CHUNK_POINTS):
-            cells = np.arange(start, min(start + _CHUNK_POINTS, grid.size))
-            masses[cells], _, doubt[cells], _ = self._estimate(
-                self._whole(cells), 3 + self._expect_smooth
-            )
+        for start in range(0, grid.size, CHUNK_POINTS):
+            cells = np.arange(start, min(start + CHUNK_POINTS, grid.size))
+            points = 4 if self._expect_smooth else 3
+            masses[cells], _, doubt[cells], _ = self._estimate(self._whole(cells), points)
         finite = np.isfinite(masses)
         settled = finite & (doubt <= self._allowed(masses, float(np.abs(masses[finite]).sum())))
         masses[~settled] = 0
@@ -109,18 +123,22 @@ class _Cubature:
         return masses
 
     def require_non_negative(self) -> None:
+        """Raise BadDensity if any value that was sampled is negative by more than round-off."""
         if self._lowest[0] < -1e-12 * self._highest:
             raise BadDensity(f"it is negative ({self._lowest[0]:.3g}) at {self._lowest[1]}")
 
     def _allowed(self, masses: Array, total: float) -> Array:
+        """Return the error that is allowed in each box, given the total mass."""
         return self._effort.tolerance * (np.abs(masses) + total / self._grid.size)
 
     def _whole(self, cells: NDArray[np.intp]) -> _Boxes:
+        """Return the boxes that are the cells with these flat indices."""
         index = np.unravel_index(cells, self._grid.shape)[::-1]
         low = np.array([edges[at] for edges, at in zip(self._grid.edges, index, strict=True)])
         return _Boxes(cells, low, np.broadcast_to(np.c_[list(self._grid.spacing)], low.shape))
 
     def _refine(self, boxes: _Boxes, masses: Array) -> None:
+        """Split the boxes until their integrals are accurate, and add those to `masses`."""
         dimension, spent = self._grid.dimension, 0
         _, per_level, in_all = self._effort
         for depth in range(MAX_DEPTH + 1):
@@ -141,6 +159,11 @@ class _Cubature:
     def _check_leftovers(
         self, boxes: _Boxes, estimate: _Estimate, unsettled: NDArray[np.bool_], total: float
     ) -> None:
+        """Raise BadDensity if the boxes that cannot be split further leave too large an error.
+
+        The limit is 0.1% of the total mass for boxes in which the formula has no bound, and 5% for
+        all of them together.
+        """
         errors = np.nan_to_num(estimate.disagreement) * unsettled
         if errors[np.isinf(estimate.doubt)].sum() > 1e-3 * total or errors.sum() > 0.05 * total:
             worst = errors.argmax()
@@ -148,7 +171,8 @@ class _Cubature:
             raise BadDensity(f"its mass is not finite, or too fine to resolve, near {place}")
 
     def _estimate(self, boxes: _Boxes, points: int) -> _Estimate:
-        chunk = _CHUNK_POINTS // points**self._grid.dimension
+        """Integrate over each box, comparing Gauss's rules of `points` and one node fewer."""
+        chunk = CHUNK_POINTS // points**self._grid.dimension
         parts = [
             self._estimate_chunk(boxes.part(slice(start, start + chunk)), points)
             for start in range(0, len(boxes.cell), chunk)
@@ -162,6 +186,7 @@ class _Cubature:
         disagreement = np.abs(mean * volume - coarse)
         (floor, ceiling), axes, broken = self._formula.bounds(boxes.low, boxes.low + boxes.width)
         unseen = np.maximum(ceiling - most, least - floor)
+        # Suspect a spike where the bounds pass the samples by several times their spread.
         hidden = (broken != 0) | (unseen > 4 * (most - least))
         # The better of two smooth rules is far nearer the truth than they are to each other.
         trust = 100 if self._expect_smooth else 1
@@ -170,18 +195,16 @@ class _Cubature:
         return _Estimate(mean * volume, disagreement, doubt, split.astype(np.uint8))
 
     def _sample(self, boxes: _Boxes, points: int) -> tuple[Array, Array, Array]:
-        """The mean, the least and the greatest value in each box."""
-        coordinates, weights = gauss_points(boxes.low, boxes.width, points)
+        """Return the mean, the least and the greatest of the values at each box's Gauss nodes."""
+        coordinates, weights = tensor_rule(boxes.low, boxes.width, gauss_rule(points))
         values = self._formula(*coordinates).reshape(len(weights), -1)
         least, most = values.min(axis=0), values.max(axis=0)
 
         # Odd rules hit a box's middle, where a harmless singularity such as sin(x)/x may sit.
         if points == 4 and not np.isfinite(most - least).all():
             place = describe_sample(coordinates, np.isfinite(values).argmin())
-            raise BadDensity(
-                f"it is not finite at {place}; "
-                "where(test, ..., 0) limits a formula to where it is defined"
-            )
+            advice = "where(test, ..., 0) limits a formula to where it is defined"
+            raise BadDensity(f"it is not finite at {place}; {advice}")
         if math.isfinite(least.min()) and least.min() < self._lowest[0]:
             self._lowest = (float(least.min()), describe_sample(coordinates, values.argmin()))
         self._highest = max(self._highest, float(most.max(where=np.isfinite(most), initial=0)))
@@ -189,6 +212,7 @@ class _Cubature:
 
 
 def _split(boxes: _Boxes, axes: NDArray[np.uint8]) -> _Boxes:
+    """Halve each box along the axes whose bits are set for it in `axes`."""
     for axis in range(len(boxes.low)):
         cut = axes >> axis & 1 == 1
         boxes.width[axis, cut] /= 2

@@ -1,4 +1,4 @@
-"""Where W or V is too rough to be sampled. Only values are looked at, never the spelling."""
+"""Tests of whether W or V is too rough to be sampled. They look at values, never at the text."""
 
 import math
 from collections.abc import Iterable
@@ -9,61 +9,71 @@ from numpy.typing import NDArray
 
 from aggsim.grid import Array, Grid, Potential, mesh
 
+# The samples to a cell with which a line is first scanned.
 _SAMPLES_PER_CELL = 4
+# How many times more finely a suspected jump or kink is then sampled.
 _ZOOM = 32
+# Only so many suspects, the largest, get that closer look, which bounds the work.
 _MOST_SUSPECTS = 500
 
 
 class Roughness(NamedTuple):
+    """The jumps, kinks, narrow features and singularity that a function shows on a grid."""
+
     jump: float | None = None  # how far from the origin one lies
     kink: bool = False
     narrow: bool = False  # it changes within a cell, though it may be smooth
     power: float = math.inf  # near 0, W varies like r^power; 0 stands for a logarithm
 
     def is_singular(self, dimension: int) -> bool:
-        """More so than Newton's potential."""
+        """Whether W is more singular at 0 than Newton's potential, whose power is 2 − d."""
+        # The margin allows for the error of the measured power.
         return self.power < 2 - dimension - 0.01
 
 
 def roughest(found: Iterable[Roughness]) -> Roughness:
+    """Combine the roughness of several functions: the first jump, any flaw, and the least power."""
     jumps, kinks, narrows, powers = zip(Roughness(), *found, strict=True)
     jump = next((place for place in jumps if place is not None), None)
     return Roughness(jump, any(kinks), any(narrows), min(powers))
 
 
 class _Lines(NamedTuple):
-    """Parallel or not; each is start + distance × direction, by [axis, line, 1]."""
+    """A function along straight lines start + distance × direction, each by [axis, line, 1]."""
 
     function: Potential
     start: Array
     direction: Array
 
     def pick(self, lines: NDArray[np.intp]) -> "_Lines":
+        """Return the lines with these indices."""
         return _Lines(self.function, self.start[:, lines], self.direction[:, lines])
 
     def sample(self, distance: Array) -> tuple[Array, Array]:
+        """Return the function and its derivative along the lines, each by [line, sample]."""
         value, gradient = self.function.with_gradient(*(self.start + distance * self.direction))
         return value, np.asarray((np.array(gradient) * self.direction).sum(axis=0))
 
 
 def _jumps(value: Array, slope: Array, step: Array) -> Array:
-    """The change between samples that neither their slopes nor a kink between them explain."""
+    """Return the change between samples that neither slopes, a kink nor round-off explain."""
     missed = np.abs(np.diff(value) - step * (slope[:, :-1] + slope[:, 1:]) / 2)
     excess = missed - step * np.abs(np.diff(slope)) - 1e-9 * np.abs(value[:, 1:])
     return np.where(np.isfinite(excess), excess - 1e-13 * np.abs(value[:, -1:]), 0)
 
 
 def _kinks(value: Array, slope: Array, step: Array) -> Array:
-    bend = (
-        np.abs(np.diff(slope, 3))
-        - 1e-5 * np.abs(slope[:, 2:-1])
-        - 1e-12 * np.abs(value[:, 2:-1]) / step
-    )
+    """Return how far the slope's third difference exceeds what is negligible, by interval."""
+    bend = np.abs(np.diff(slope, 3)) - 1e-5 * np.abs(slope[:, 2:-1])
+    bend = bend - 1e-12 * np.abs(value[:, 2:-1]) / step
     return np.pad(np.where(np.isfinite(bend), bend, 0), [(0, 0), (1, 1)])
 
 
 def _scan(lines: _Lines, first: Array, last: Array, cells: int) -> Roughness:
-    """A jump or a kink is what keeps its size under a magnifying glass."""
+    """Search lines between two distances for jumps, kinks and features narrower than a cell.
+
+    A jump or a kink is what keeps its size, to 30% at least, when it is sampled more finely.
+    """
     count = cells * _SAMPLES_PER_CELL
     step = (last - first) / count
     distance = first + step * np.arange(count + 1)
@@ -82,6 +92,8 @@ def _scan(lines: _Lines, first: Array, last: Array, cells: int) -> Roughness:
             before = size[line[:, None], (at[:, None] + np.arange(-2, 3)).clip(0, count - 1)]
             if (lasting := closer.max(axis=1) > 0.3 * before.max(axis=1)).any():
                 found[-1] = float(near[lasting.argmax(), closer[lasting.argmax()].argmax() + 1])
+    # :: A feature is narrow if, at one sample to a cell, the slopes miss a good part of the usual
+    # change between samples, or promise several times more than there is.
     value, slope = value[:, ::_SAMPLES_PER_CELL], slope[:, ::_SAMPLES_PER_CELL]
     width = step * _SAMPLES_PER_CELL
     changes = np.abs(np.diff(value, prepend=value[:, :1], append=value[:, -1:]))
@@ -93,6 +105,7 @@ def _scan(lines: _Lines, first: Array, last: Array, cells: int) -> Roughness:
 
 
 def roughness_of_potential(potential: Potential, grid: Grid) -> Roughness:
+    """Return the roughness of W, from scans along rays that start at the origin."""
     dimension, spacing = grid.dimension, np.array(grid.spacing)
     corner = np.multiply(grid.largest_offsets, spacing)
     # Rays in no special direction, one near each axis and two between them.
@@ -104,20 +117,21 @@ def roughness_of_potential(potential: Potential, grid: Grid) -> Roughness:
     with np.errstate(all="ignore"):
         found = _scan(rays, np.minimum(h, last) / 2, last, max(*grid.largest_offsets, 8))
         core = _scan(rays, 0 * last + h / 16, 0 * last + h * 0.6, 8)
+        # The power of r is read from the slopes at two tiny distances, a factor of 10 apart.
         value, slope = rays.sample(h * np.array([1e-5, 1e-4, 1e-3, 1, 2]))
         steepens = np.abs(slope[:, 0]) > 1e-6 * np.abs(slope[:, 3:]).max()
         steepens &= 1e-5 * h * np.abs(slope[:, 0]) > 1e-14 * np.abs(value[:, 0])  # not round-off
         powers = 1 + np.log10(np.abs(slope[:, 1] / slope[:, 0]))
         power = float(np.min(powers, where=steepens & np.isfinite(powers), initial=math.inf))
+        # A narrow core shows as a change within one cell that the slopes outside cannot explain.
         unseen = np.abs(value[:, 3] - value[:, 2]) - 1e-9 * np.abs(value[:, 2])
         hidden = power > 0.99 and (unseen > 3 * h * np.abs(slope[:, 3:]).max(axis=1)).any()
-    return Roughness(
-        found.jump or core.jump, found.kink or core.kink, found.narrow or bool(hidden), power
-    )
+    narrow = found.narrow or bool(hidden)
+    return Roughness(found.jump or core.jump, found.kink or core.kink, narrow, power)
 
 
 def roughness_of_confinement(confinement: Potential, grid: Grid) -> Roughness:
-    """Along rows of cells; on large grids some are skipped."""
+    """Return the roughness of V, from scans along rows of cells: at most 64 to each other axis."""
     scans = []
     for axis, (low, high) in enumerate(grid.domain):
         rows = [centers[:: -(-len(centers) // 64)] for centers in grid.centers]
@@ -125,8 +139,7 @@ def roughness_of_confinement(confinement: Potential, grid: Grid) -> Roughness:
         start = np.reshape(np.broadcast_arrays(*mesh(rows)), (grid.dimension, -1, 1))
         direction = np.broadcast_to(np.eye(grid.dimension)[axis, :, None, None], start.shape)
         first, last = (np.full(start.shape[1:], end) for end in (low, high))
+        lines = _Lines(confinement, start, direction)
         with np.errstate(all="ignore"):
-            scans.append(
-                _scan(_Lines(confinement, start, direction), first, last, grid.cells[axis])
-            )
+            scans.append(_scan(lines, first, last, grid.cells[axis]))
     return roughest(scans)

@@ -13,7 +13,7 @@ from aggsim.formula import Formula
 from aggsim.formula.parts import breaking_variables, largest_parts
 from aggsim.grid import Grid
 
-# Each round of a search cuts an interval into so many.
+# Each round of a search cuts an interval into 64 equal parts, at these shares of it.
 _CUTS = np.linspace(0, 1, 65)
 # A switch is located to this share of its time, which is well within `just_before` and after.
 RESOLUTION = 1e-14
@@ -23,7 +23,7 @@ NOTABLE_TURN, TURN_ROUNDS, TURN_CANDIDATES = 1e-6, 6, 4
 
 
 class Timetable:
-    """The parts of a model's formulas that depend on t alone."""
+    """A search for the switches, peaks and dips in the parts of formulas that depend on t alone."""
 
     def __init__(self, formulas: Iterable[Formula], grid: Grid) -> None:
         # Whatever travels through the domain shows at a fixed place in it as a pulse.
@@ -36,9 +36,8 @@ class Timetable:
             for part in largest_parts(seen, ["t"])
         )
         # Bounds are taken on boxes in space, so t takes the place of x.
-        self._signals = [
-            part.renamed({"t": "x"}) for part in dict.fromkeys(parts) if len(part.program) > 1
-        ]
+        distinct = dict.fromkeys(parts)
+        self._signals = [part.renamed({"t": "x"}) for part in distinct if len(part.program) > 1]
         self._switching = [signal for signal in self._signals if breaking_variables(signal)]
         self.has_switches = bool(self._switching)
 
@@ -66,6 +65,7 @@ class Timetable:
 
 
 def _first_break(signal: Formula, start: float, end: float) -> float | None:
+    """Return the first time in an interval at which a signal jumps or has a kink, if any."""
     if end - start <= RESOLUTION * end:
         return end if start < end else None
     cuts = start + (end - start) * _CUTS

@@ -17,21 +17,29 @@ from aggsim.formula.evaluation import AXES, Formula, Step
 from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Values
 from aggsim.formula.series import Series
 
+# A part agrees with its series where they differ by no more than this share.
 AGREEMENT = 1e-9
-MAX_STEPS = 400  # of a formula, as the work grows with their square
+# A formula with more steps is left as it is, since the work grows with their square.
+MAX_STEPS = 400
+# The radii at which they are compared, in units of the typical distance: from 1e-18 to 1e9.
 _RADII = 1.1 * 1.3 ** np.arange(-160.0, 80)
-_RUNS = (20, 12, 6)  # of radii that agree. A short one may be chance, so long ones come first
+# How many radii in a row must agree. A short run may be chance, so long ones are tried first.
+_RUNS = (20, 12, 6)
+# The three rays on which they are compared, as columns.
 _DIRECTIONS = np.array([[1, -0.6, 0.28], [0, 0.64, -0.576], [0, 0.48, 0.768]])  # [axis, direction]
+# The functions whose slope is infinite at 0, so that they magnify round-off there.
 _STEEP_AT_ZERO = [FUNCTIONS[name] for name in ("sqrt", "log", "log10")]
 
 
 class _Part(NamedTuple):
+    """A subexpression, with its series in r if it has one."""
+
     program: tuple[Step, ...]
     series: Series | None  # along the x axis
 
 
 def on_ray(formula: Formula, direction: Sequence[float]) -> Formula:
-    """The formula as one in r, along a unit vector."""
+    """Return a formula in the coordinates as one in r, along the ray with this unit direction."""
     steps: dict[Step, tuple[Step, ...]] = {
         axis: ("r", np.float64(part), OPERATORS["*"])
         for axis, part in zip(AXES, direction, strict=False)
@@ -41,7 +49,10 @@ def on_ray(formula: Formula, direction: Sequence[float]) -> Formula:
 
 @functools.lru_cache(maxsize=32)
 def without_cancellation(formula: Formula, dimension: int, length: float) -> Formula:
-    """`length` is a typical small distance. A formula that needs no help is returned itself."""
+    """Return the formula with series in place of the parts that lose their digits near 0.
+
+    `length` is a typical small distance. A formula that needs no help is returned itself.
+    """
     if len(formula.program) > MAX_STEPS:
         return formula
     unit = 2.0 ** round(math.log2(length))
@@ -70,6 +81,7 @@ def _magnifies(operation: Operation, leads: list[float]) -> bool:
 
 
 def _mend(part: _Part, dimension: int, unit: float) -> _Part:
+    """Return a part whose series takes over near 0, or the part itself if that is of no help."""
     expansion = part.series
     if expansion is None or not expansion.terms or len(part.program) == 1:
         return part
@@ -102,7 +114,7 @@ def _mend(part: _Part, dimension: int, unit: float) -> _Part:
 
 
 def _first_agreement(r: Values, errors: Values, sizes: Values) -> float | None:
-    """The radius from which on the errors are small for a while."""
+    """Return the least radius that starts a run of small errors: 0 if it is the first, or None."""
     close = (np.abs(errors) <= AGREEMENT * np.abs(sizes)).reshape(-1, len(r)).all(axis=0)
     for run in _RUNS:
         if len(starts := np.flatnonzero(np.convolve(close, np.ones(run), "valid") == run)):
@@ -111,6 +123,7 @@ def _first_agreement(r: Values, errors: Values, sizes: Values) -> float | None:
 
 
 def _inside(radius: float, r: Values, near: Callable[[Values], Values], far: Values) -> Values:
+    """Return near(r) inside a radius, and the values `far` outside it."""
     inside = np.asarray(r < radius)
     if not inside.any():
         return far

@@ -9,12 +9,15 @@ import numpy as np
 
 from aggsim.formula.operations import FUNCTIONS, Operation, Range, Values
 
+# The names of the coordinates, in the order in which points give them.
 AXES = "xyz"
 Step = np.float64 | str | Operation  # a constant, a variable, or what to do with the last results
 Item = TypeVar("Item")
 
 
 class Bounds(NamedTuple):
+    """What interval arithmetic knows of a formula on some boxes."""
+
     range: Range
     axes: int  # a bit for each axis that the value depends on
     broken: Values  # a bit for each axis along which a jump or a kink may cross the box
@@ -25,6 +28,7 @@ def _length(point: Sequence[Values]) -> Values:
 
 
 def _chain(partial: Values, slope: Values) -> Values:
+    """Return the chain rule's product of two derivatives, in which 0 times anything is 0."""
     product = partial * slope
     # A branch that is not taken may be infinite or undefined; it contributes nothing.
     if np.isnan(product).any():
@@ -34,12 +38,16 @@ def _chain(partial: Values, slope: Values) -> Values:
 
 @dataclass(frozen=True)
 class Formula:
-    """Points are given as (x), (x, y) or (x, y, z), in arrays that broadcast together."""
+    """A parsed formula, which can be evaluated, differentiated and bounded on arrays.
+
+    Points are given as (x), (x, y) or (x, y, z), in arrays that broadcast together.
+    """
 
     program: tuple[Step, ...]  # in postfix order
 
     @cached_property
     def variables(self) -> set[str]:
+        """The names of the variables that the formula uses."""
         return {step for step in self.program if isinstance(step, str)}
 
     def fold(
@@ -48,6 +56,11 @@ class Formula:
         variables: Mapping[str, Item],
         apply: Callable[[Operation, list[Item]], Item],
     ) -> Item:
+        """Evaluate the formula in any arithmetic, such as that of numbers, intervals or series.
+
+        `constant` and `variables` give the items that stand for the leaves, and `apply` combines
+        the items of an operation's arguments. Floating-point warnings are off.
+        """
         stack: list[Item] = []
         with np.errstate(all="ignore"):
             for step in self.program:
@@ -59,7 +72,7 @@ class Formula:
         return stack[0]
 
     def at(self, **numbers: float) -> "Formula":
-        """With some variables fixed."""
+        """Return the formula with some variables fixed at numbers."""
         fixed = {name: np.float64(number) for name, number in numbers.items()}
         return Formula(tuple(fixed.get(s, s) if isinstance(s, str) else s for s in self.program))
 
@@ -73,16 +86,22 @@ class Formula:
         return variables | {"r": _length(point)} if "r" in self.variables else variables
 
     def __call__(self, *point: Values, **others: Values) -> Values:
+        """Return the values at some points, in the shape to which all the arguments broadcast."""
         shape = np.broadcast_shapes(*map(np.shape, [*point, *others.values()]))
         return np.broadcast_to(self.value_at(self.named(point, others)), shape)
 
     def value_at(self, variables: Mapping[str, Values]) -> Values:
+        """Return the formula's value, given every variable by name. It is not broadcast."""
         return self.fold(lambda number: number, variables, lambda step, args: step.value(*args))
 
     def slopes_at(
         self, variables: Mapping[str, Values], along: Collection[str]
     ) -> tuple[Values, dict[str, Values]]:
-        """Forward-mode derivatives. At a kink of abs, min or max they are the two sides' mean."""
+        """Return the value, and by name its exact derivatives in the variables `along`.
+
+        They are found in forward mode. At a kink of abs, min or max they are the mean of the two
+        sides. A variable that the formula lacks has no entry.
+        """
         Dual = tuple[Values, dict[str, Values]]
 
         def apply(step: Operation, arguments: list[Dual]) -> Dual:
@@ -99,6 +118,7 @@ class Formula:
         return self.fold(lambda number: (number, {}), seeds, apply)
 
     def with_gradient(self, *point: Values, **others: Values) -> tuple[Values, list[Values]]:
+        """Return the values at some points, and the components of the gradient there, x first."""
         variables = self.named(point, others)
         value, slopes = self.slopes_at(variables, (*AXES, "r"))
         gradient = [slopes.get(name, 0.0) for name in AXES[: len(point)]]
@@ -115,7 +135,11 @@ class Formula:
         high: Iterable[Values],
         others: Mapping[str, Bounds] | None = None,
     ) -> Bounds:
-        """Interval arithmetic, which sees spikes and jumps that lie between sample points."""
+        """Return bounds on the formula over boxes, and where it may jump or have a kink.
+
+        `low` and `high` are the boxes' corners, x first, and `others` bounds any other variables.
+        This is interval arithmetic, which sees spikes and jumps that lie between sample points.
+        """
 
         def apply(step: Operation, arguments: list[Bounds]) -> Bounds:
             ranges = [argument.range for argument in arguments]

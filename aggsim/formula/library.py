@@ -4,35 +4,21 @@ import math
 
 import numpy as np
 
-from aggsim.formula import operations
-from aggsim.formula.operations import (
-    OPERATORS,
-    Operation,
-    Range,
-    Values,
-    flat,
-    holds_zero,
-    hull,
-    magnitude,
-    monotone,
-    product,
-    quotient,
-    special,
-    unbounded_where,
-    wave,
-)
+from aggsim.formula import operations as ops
+from aggsim.formula.operations import Operation, Range, Values, hull, magnitude, monotone, wave
 
-_gamma, _digamma = special("gamma"), special("digamma")
-_j0, _j1, _i0, _i1, _k0, _k1 = map(special, ("j0", "j1", "i0", "i1", "k0", "k1"))
-_MIN, _MAX = operations.FUNCTIONS["min"], operations.FUNCTIONS["max"]
+_gamma, _digamma = ops.special("gamma"), ops.special("digamma")
+_j0, _j1, _i0, _i1, _k0, _k1 = map(ops.special, ("j0", "j1", "i0", "i1", "k0", "k1"))
+_MIN, _MAX = ops.FUNCTIONS["min"], ops.FUNCTIONS["max"]
 
 
 def _floor(a: Range) -> Range:
-    """Inside the box: a step on its side does not count."""
+    """Return the range of floor(a) inside an interval: a step on its very end does not count."""
     return Range(np.floor(a.low), np.maximum(np.ceil(a.high) - 1, np.floor(a.low)))
 
 
 def _ceiling(a: Range) -> Range:
+    """Return the range of ceil(a) inside an interval: a step on its very end does not count."""
     return Range(np.minimum(np.floor(a.low) + 1, np.ceil(a.high)), np.ceil(a.high))
 
 
@@ -41,35 +27,40 @@ def _holds_integer(a: Range) -> Values:
 
 
 def _remainder(a: Range, b: Range) -> Range:
-    times = _floor(quotient(a, b))
-    within, whole = OPERATORS["-"].range(a, product(times, b)), hull(0.0, *b)
+    """Return the range of mod(a, b)."""
+    times = _floor(ops.quotient(a, b))
+    within, whole = ops.difference(a, ops.product(times, b)), hull(0.0, *b)
     return Range(*(np.where(np.equal(*times), *ends) for ends in zip(within, whole, strict=True)))
 
 
 def _gamma_range(a: Range) -> Range:
+    """Return a range that holds Γ(a), which is unbounded if the interval has a pole."""
     turns = np.where(_digamma(a.low) * _digamma(a.high) < 0, 0.0, np.nan)
     pole = np.ceil(a.low) <= np.minimum(a.high, 0)
-    return unbounded_where(pole, hull(_gamma(a.low), _gamma(a.high), turns))
+    return ops.unbounded_where(pole, hull(_gamma(a.low), _gamma(a.high), turns))
 
 
 def _sinc_slope(_: Values, a: Values) -> Values:
-    return -math.pi * np.sign(a) * special("spherical_jn", 1)(math.pi * np.abs(a))
+    return -math.pi * np.sign(a) * ops.special("spherical_jn", 1)(math.pi * np.abs(a))
 
 
 def _exceeds(a: Values, b: Values) -> Values:
+    """Return 1 where a > b, ½ where they are equal, and 0 elsewhere."""
     return np.heaviside(a - b, 0.5)
 
 
 def _step_range(a: Range, at_zero: Range) -> Range:
+    """Return the range of heaviside(a, at_zero)."""
     ends = hull(np.heaviside(a.low, 1), np.heaviside(a.high, 0))
     flat_at_zero = (a.low == 0) & (a.high == 0)
     reached = (a.low <= 0) & (a.high >= 0) & ((at_zero.low < 0) | (at_zero.high > 1))
     return hull(*ends, *(np.where(flat_at_zero | reached, end, np.nan) for end in at_zero))
 
 
+# These names are not reserved: each yields to a parameter of the same name.
 YIELDING = {
-    "pow": OPERATORS["^"],
-    "power": OPERATORS["^"],
+    "pow": ops.OPERATORS["^"],
+    "power": ops.OPERATORS["^"],
     "expm1": monotone(np.expm1, lambda f, a: np.exp(a)),
     "log1p": monotone(np.log1p, lambda f, a: 1 / (1 + a), (-1, math.inf)),
     "hypot": Operation(
@@ -80,17 +71,17 @@ YIELDING = {
     ),
     "heaviside": Operation(
         np.heaviside,
-        (flat, lambda f, a, b: 1.0 * (a == 0)),
+        (ops.flat, lambda f, a, b: 1.0 * (a == 0)),
         _step_range,
-        lambda a, b: holds_zero(a),
+        lambda a, b: ops.holds_zero(a),
     ),
-    "floor": Operation(np.floor, (flat,), _floor, _holds_integer),
-    "ceil": Operation(np.ceil, (flat,), _ceiling, _holds_integer),
+    "floor": Operation(np.floor, (ops.flat,), _floor, _holds_integer),
+    "ceil": Operation(np.ceil, (ops.flat,), _ceiling, _holds_integer),
     "mod": Operation(
         np.mod,
         (lambda *_: 1.0, lambda f, a, b: -np.floor_divide(a, b)),
         _remainder,
-        lambda a, b: _holds_integer(quotient(a, b)),
+        lambda a, b: _holds_integer(ops.quotient(a, b)),
     ),
     "clip": Operation(
         np.clip,
@@ -103,7 +94,7 @@ YIELDING = {
         lambda a, *ends: np.logical_or(*((a.low < e.high) & (e.low < a.high) for e in ends)),
     ),
     "sinc": wave(np.sinc, _sinc_slope, bend=math.pi**2 / 3),
-    "erfc": monotone(special("erfc"), lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)),
+    "erfc": monotone(ops.special("erfc"), lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)),
     "gamma": Operation(_gamma, (lambda f, a: f * _digamma(a),), _gamma_range),
     "j0": wave(_j0, lambda f, a: -_j1(a)),
     "j1": wave(_j1, lambda f, a: np.where(a == 0, 0.5, _j0(a) - f / a)),
@@ -112,4 +103,5 @@ YIELDING = {
     "k0": monotone(_k0, lambda f, a: -_k1(a), (0, math.inf)),
     "k1": monotone(_k1, lambda f, a: -_k0(a) - f / a, (0, math.inf)),
 }
-FUNCTIONS = operations.FUNCTIONS | YIELDING
+# Every function that a formula may call, by name.
+FUNCTIONS = ops.FUNCTIONS | YIELDING

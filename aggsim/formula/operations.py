@@ -12,11 +12,15 @@ Values = Any  # a float64 scalar or array
 
 
 class Range(NamedTuple):
+    """An interval [low, high], or an array of intervals."""
+
     low: Values
     high: Values
 
 
 class Operation(NamedTuple):
+    """An operator or function, with its partial derivatives and its interval arithmetic."""
+
     value: Callable[..., Values]
     partials: tuple[Callable[..., Values], ...]  # each takes the result, then the arguments
     range: Callable[..., Range]
@@ -25,10 +29,12 @@ class Operation(NamedTuple):
 
 
 def hull(*values: Values) -> Range:
+    """Return the least interval that holds all the values, ignoring any that are NaN."""
     return Range(reduce(np.fmin, values), reduce(np.fmax, values))
 
 
 def holds_zero(a: Range) -> Values:
+    """Whether 0 lies strictly inside an interval."""
     return (a.low < 0) & (a.high > 0)
 
 
@@ -37,18 +43,31 @@ def _overlap(a: Range, b: Range) -> Values:
 
 
 def unbounded_where(test: Values, otherwise: Range) -> Range:
+    """Return the interval (−∞, ∞) where a test holds, and a given interval elsewhere."""
     return Range(np.where(test, -np.inf, otherwise.low), np.where(test, np.inf, otherwise.high))
 
 
 def magnitude(a: Range) -> Range:
+    """Return the range of |a|, for a in an interval."""
     return Range(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
 
 
+def _sum(a: Range, b: Range) -> Range:
+    return Range(a.low + b.low, a.high + b.high)
+
+
+def difference(a: Range, b: Range) -> Range:
+    """Return the range of a − b, for a and b in two intervals."""
+    return Range(a.low - b.high, a.high - b.low)
+
+
 def product(a: Range, b: Range) -> Range:
+    """Return the range of a × b, for a and b in two intervals."""
     return hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
 
 
 def quotient(a: Range, b: Range) -> Range:
+    """Return the range of a / b, which is unbounded where b's interval has 0 inside."""
     corners = hull(a.low / b.low, a.low / b.high, a.high / b.low, a.high / b.high)
     return unbounded_where(holds_zero(b), corners)
 
@@ -60,7 +79,7 @@ def _power(a: Range, b: Range) -> Range:
 
 
 def special(name: str, *order: int) -> Callable[..., Values]:
-    """A function of scipy.special, which is imported when it is first called."""
+    """Return a function of scipy.special, which is imported only when it is first called."""
     return lambda a: getattr(importlib.import_module("scipy.special"), name)(*order, a)
 
 
@@ -69,11 +88,12 @@ def monotone(
     slope: Callable[..., Values],
     domain: tuple[float, float] = (-math.inf, math.inf),
 ) -> Operation:
+    """Return the operation for a function that is monotone, so that its ends give its range."""
     return Operation(value, (slope,), lambda a: hull(*(value(np.clip(e, *domain)) for e in a)))
 
 
 def wave(value: Callable[..., Values], slope: Callable[..., Values], bend: float = 1) -> Operation:
-    """For a function within ±1 whose second derivative is within ±`bend`."""
+    """Return the operation for a function within ±1 whose second derivative is within ±`bend`."""
 
     def span(a: Range) -> Range:
         ends, sag = hull(value(a.low), value(a.high)), bend * (a.high - a.low) ** 2 / 8
@@ -88,6 +108,7 @@ def _tangent(a: Range) -> Range:
 
 
 def flat(*_: Values) -> float:
+    """Return 0, the derivative of a function that is piecewise constant."""
     return 0.0
 
 
@@ -97,6 +118,8 @@ def _truth(test: np.ufunc) -> Callable[..., Values]:
 
 
 def _comparison(test: np.ufunc) -> Operation:
+    """Return the operation for a comparison, which is 1 where it holds and 0 elsewhere."""
+
     def span(a: Range, b: Range) -> Range:
         inside = _truth(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
         return Range(np.where(_overlap(a, b), 0, inside), np.where(_overlap(a, b), 1, inside))
@@ -105,15 +128,20 @@ def _comparison(test: np.ufunc) -> Operation:
 
 
 def _surely(a: Range) -> Values:
+    """Whether every value in an interval counts as true, that is, is not 0."""
     return (a.low > 0) | (a.high < 0)
 
 
 def _possibly(a: Range) -> Values:
+    """Whether some value in an interval counts as true, that is, is not 0."""
     return (a.low != 0) | (a.high != 0)
 
 
 def _connective(test: np.ufunc, settling: bool) -> Operation:
-    """One operand with the value `settling` decides, even if the other is undefined."""
+    """Return the operation for `and` or `or`.
+
+    One operand with the truth value `settling` decides, even if the other is undefined.
+    """
 
     def value(a: Values, b: Values) -> Values:
         settled = [(np.abs(side) > 0) if settling else (side == 0) for side in (a, b)]
@@ -126,6 +154,8 @@ def _connective(test: np.ufunc, settling: bool) -> Operation:
 
 
 def _extreme(pick: np.ufunc) -> Operation:
+    """Return the operation for min or max. At a tie each argument has half the derivative."""
+
     def share(result: Values, a: Values, b: Values) -> Values:
         return np.where(a == b, 0.5, result == a)
 
@@ -138,21 +168,15 @@ def _extreme(pick: np.ufunc) -> Operation:
 
 
 def _choice(test: Range, a: Range, b: Range) -> Range:
+    """Return the range of where(test, a, b)."""
     yes, maybe = _surely(test), _possibly(test)
     return hull(*(np.where(pick, x, y) for pick in (yes, maybe) for x, y in zip(a, b, strict=True)))
 
 
+# The operators by symbol. In a partial derivative, f is the operation's own result.
 OPERATORS = {
-    "+": Operation(
-        np.add,
-        (lambda *_: 1.0, lambda *_: 1.0),
-        lambda a, b: Range(a.low + b.low, a.high + b.high),
-    ),
-    "-": Operation(
-        np.subtract,
-        (lambda *_: 1.0, lambda *_: -1.0),
-        lambda a, b: Range(a.low - b.high, a.high - b.low),
-    ),
+    "+": Operation(np.add, (lambda *_: 1.0, lambda *_: 1.0), _sum),
+    "-": Operation(np.subtract, (lambda *_: 1.0, lambda *_: -1.0), difference),
     "*": Operation(np.multiply, (lambda f, a, b: b, lambda f, a, b: a), product),
     "/": Operation(np.divide, (lambda f, a, b: 1 / b, lambda f, a, b: -f / b), quotient),
     "^": Operation(
@@ -174,6 +198,7 @@ OPERATORS = {
     "or": _connective(np.logical_or, settling=True),
 }
 
+# The elementary functions, whose names are reserved. `library.py` has the others.
 FUNCTIONS = {
     "where": Operation(
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test, a, b)),
@@ -218,9 +243,8 @@ FUNCTIONS = {
     "atanh": monotone(np.arctanh, lambda f, a: 1 / (1 - a * a), (-1, 1)),
 }
 
+# Other spellings, so that formulas can be pasted from papers and from NumPy.
 _SYNONYMS = {"ln": "log", "sgn": "sign", "minimum": "min", "maximum": "max", "fabs": "abs"}
 FUNCTIONS |= {other: FUNCTIONS[name] for other, name in _SYNONYMS.items()}
-FUNCTIONS |= {
-    f"arc{name}": FUNCTIONS[f"a{name}"]
-    for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-}
+_INVERTED = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+FUNCTIONS |= {f"arc{name}": FUNCTIONS[f"a{name}"] for name in _INVERTED}

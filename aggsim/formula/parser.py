@@ -11,14 +11,18 @@ from aggsim.formula.library import FUNCTIONS, YIELDING
 from aggsim.formula.operations import OPERATORS, Operation
 from aggsim.formula.tokens import MAX_LENGTH, FormulaError, Token, tokenize
 
+# The deepest nesting, which keeps the parser within Python's limit on recursion.
 MAX_DEPTH = 100
 
+# The numbers that have a name in every formula.
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _VARIABLES = (*AXES, "r", "t", "u")
+# The names that a user may not give to anything else.
 RESERVED = {*_VARIABLES, *CONSTANTS, *FUNCTIONS, "and", "or"} - YIELDING.keys()
 # Their nearest names are other functions, which must not be suggested.
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin", "coth": "tanh", "csch": "sinh"}
 
+# How tightly each operator binds. A sign binds less than a power, so -x^2 is -(x^2).
 _COMPARISON, _SIGN, _POWER = 3, 6, 7
 _PRECEDENCE = {
     "or": 1,
@@ -31,15 +35,21 @@ _PRECEDENCE = {
 
 
 def parse(text: str, parameters: Mapping[str, float], variables: Sequence[str] = ()) -> Formula:
-    """Parameters are filled in, and whatever holds no variable is worked out at once."""
+    """Return the formula that a text stands for, or raise FormulaError.
+
+    Parameters are filled in, and whatever holds no variable is worked out at once.
+    """
     return Parser(tokenize(text), parameters, variables).formula()
 
 
 def names_in(text: str) -> set[str]:
+    """Return every name in a formula's text, be it a variable, a parameter or a function."""
     return {token.text for token in tokenize(text) if token.kind == "name"}
 
 
 class Parser:
+    """A parser that turns the tokens of one formula into a program in postfix order."""
+
     def __init__(
         self, tokens: list[Token], parameters: Mapping[str, float], variables: Sequence[str]
     ) -> None:
@@ -52,6 +62,7 @@ class Parser:
         self._fold_case = not any(token.text in variables for token in tokens)
 
     def formula(self) -> Formula:
+        """Parse all the tokens and return the formula, or raise FormulaError."""
         self._expression(0, 0)
         self._expect("")
         return Formula(tuple(self._program))
@@ -60,11 +71,14 @@ class Parser:
         return self._tokens[self._at]
 
     def _take(self, text: str) -> bool:
+        """Pass the next token if it has this text, and return whether it had."""
         found = self._peek().text == text
-        self._at += found
+        if found:
+            self._at += 1
         return found
 
     def _expect(self, text: str) -> None:
+        """Pass a token with this text, or raise FormulaError with the likeliest mistake."""
         before, token = self._tokens[self._at - 1], self._peek()
         if self._take(text):
             return
@@ -92,6 +106,7 @@ class Parser:
         raise FormulaError(f"unexpected {token.text!r}")
 
     def _emit(self, operation: Operation) -> None:
+        """Append an operation to the program, or work it out if its arguments are numbers."""
         count = len(operation.partials)
         arguments = self._program[-count:]
         if all(isinstance(argument, np.float64) for argument in arguments):
@@ -101,6 +116,7 @@ class Parser:
             self._program.append(operation)
 
     def _expression(self, weakest: int, depth: int) -> None:
+        """Parse operands joined by operators whose precedence is above `weakest`."""
         if depth > MAX_DEPTH:
             raise FormulaError(f"the formula is nested more than {MAX_DEPTH} deep")
         self._operand(depth + 1)
@@ -120,6 +136,7 @@ class Parser:
                 raise FormulaError("the formula has too many nested comparisons")
 
     def _operand(self, depth: int) -> None:
+        """Parse a number, a name, a sign, a root or a bracket, with any superscript after it."""
         token = self._peek()
         self._at += 1
         if token.kind == "number":
@@ -163,6 +180,7 @@ class Parser:
             raise FormulaError(self._unknown(name))
 
     def _call(self, name: str, depth: int) -> None:
+        """Parse a function's arguments in brackets, and check their number."""
         if not self._take("("):
             other = ", or add it to parameters" if name in YIELDING else ""
             raise FormulaError(f"{name} is a function; write {name}(...){other}")
@@ -185,6 +203,7 @@ class Parser:
             self._emit(operation)
 
     def _unknown(self, name: str) -> str:
+        """Return the message for an unknown name, with a guess at what was meant."""
         if name in _VARIABLES:
             if not self._variables:
                 return f"a number is needed here, so the variable {name} cannot be used"

@@ -8,6 +8,7 @@ import numpy as np
 from aggsim.formula.evaluation import AXES, Formula, Step
 from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Values, flat
 
+# The variables that stand for position: the coordinates, and the distance from the origin.
 POSITION = frozenset((*AXES, "r"))
 _POSITION_AND_TIME = POSITION | {"t"}
 _ADDITIVE = [OPERATORS[name] for name in ("+", "-", "negative")]
@@ -16,6 +17,7 @@ Program = tuple[Step, ...]
 
 
 def _blend(share: Values, inside: Values, outside: Values) -> Values:
+    """Return the mean of two branches, the first of which holds in a share of a cell."""
     # A branch may be undefined where it is not taken.
     inside = np.where(np.isfinite(inside) | (share == 1), inside, outside)
     outside = np.where(np.isfinite(outside) | (share == 0), outside, inside)
@@ -42,6 +44,8 @@ class Separated(NamedTuple):
 
 
 class _Node(NamedTuple):
+    """A subexpression as it was written (`whole`), and with variables for its parts (`outer`)."""
+
     whole: Program
     outer: Program
     variables: frozenset[str]
@@ -86,11 +90,10 @@ def separate(formula: Formula) -> Separated:
             return _Node(whole, outer, variables, not any(placed[1:]))
         return _Node(whole, outer, variables, False)
 
-    leaves = {
-        name: part((name,), only) if name in POSITION else _Node((name,), (name,), only)
-        for name in sorted(formula.variables)
-        for only in [frozenset([name])]
-    }
+    leaves = {}
+    for name in sorted(formula.variables):
+        only = frozenset([name])
+        leaves[name] = part((name,), only) if name in POSITION else _Node((name,), (name,), only)
     root = formula.fold(lambda number: _Node((number,), (number,), frozenset()), leaves, apply)
     outer = Formula(root.outer)
     parts = {name: Formula(program) for program, name in names.items() if name in outer.variables}

@@ -7,15 +7,20 @@ from aggsim.formula.evaluation import Formula
 from aggsim.formula.parser import Parser
 from aggsim.formula.tokens import FormulaError, tokenize
 
+# The names of the two reductions, as a formula calls them.
 INTEGRAL, MAXIMUM = "integral", "maximum"
 
 
 class Reduction(NamedTuple):
+    """The integral or the maximum of a formula over the domain."""
+
     kind: str
     field: Formula
 
 
 class Reduced(NamedTuple):
+    """A formula for a number, in which variables stand for integrals and maxima over the domain."""
+
     formula: Formula
     # By the variables that stand for them. Each may use those before it.
     reductions: dict[str, Reduction]
@@ -24,7 +29,11 @@ class Reduced(NamedTuple):
 def parse_reduced(
     text: str, parameters: Mapping[str, float], fields: Sequence[str], numbers: Sequence[str]
 ) -> Reduced:
-    """`fields` vary in space, and so may stand only inside a reduction."""
+    """Parse a formula that may use integral(...) and maximum(...), or raise FormulaError.
+
+    The variables in `fields` vary in space, and so may stand only inside those two. The variables
+    in `numbers` may stand anywhere.
+    """
     parser = _ReducingParser(text, parameters, [*fields, *numbers])
     formula = parser.formula()
     if loose := [name for name in fields if name in formula.variables]:
@@ -33,6 +42,8 @@ def parse_reduced(
 
 
 class _ReducingParser(Parser):
+    """A parser that puts a new variable in the place of each integral or maximum."""
+
     def __init__(self, text: str, parameters: Mapping[str, float], variables: list[str]) -> None:
         super().__init__(tokenize(text), parameters, variables)
         self.reductions: dict[str, Reduction] = {}

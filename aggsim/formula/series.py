@@ -9,37 +9,45 @@ import numpy as np
 from aggsim.formula.library import FUNCTIONS
 from aggsim.formula.operations import OPERATORS, Operation, Values, special
 
+# The most terms that a series keeps.
 TERMS = 14
 # SciPy's Bessel functions of fixed order take no complex numbers.
 _COMPLEX = {FUNCTIONS[f"{kind}{n}"]: special(f"{kind}v", n) for kind in "jik" for n in (0, 1)}
+# The points on the unit circle at which Cauchy's integral is sampled.
 _CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
 
 
 class NoSeries(ArithmeticError):
-    """As for log(r), or where a formula branches."""
+    """The error for a function with no series in powers of r: log(r), or one that branches."""
 
 
 class Series(NamedTuple):
+    """A truncated series Σ c r^p, whose powers p may be any real numbers."""
+
     terms: dict[float, float]  # coefficients by rising power
     order: float = math.inf  # the power from which terms are missing
 
     @property
     def lead(self) -> float:
+        """The lowest power of r in the series, or its order if it has no terms."""
         return next(iter(self.terms), self.order)
 
     def at(self, r: Values) -> Values:
+        """Return the sum of the series at r, adding the highest powers first."""
         return sum((c * r**power for power, c in reversed(self.terms.items())), 0 * r)
 
     def derivative(self) -> "Series":
+        """Return the series of the derivative with respect to r."""
         return Series({p - 1: p * c for p, c in self.terms.items() if p}, self.order - 1)
 
 
 def monomial(coefficient: float, power: float = 0.0) -> Series:
+    """Return the exact series with the one term coefficient × r^power."""
     return Series({power: coefficient} if coefficient else {})
 
 
 def _collect(terms: Iterable[tuple[float, float]], order: float) -> Series:
-    """Terms that cancel to round-off are dropped."""
+    """Add up pairs (power, coefficient) to a series, dropping terms that cancel to round-off."""
     groups: dict[float, list[float]] = {}
     for power, coefficient in terms:
         if power < order - 1e-9:
@@ -58,6 +66,7 @@ def _multiply(a: Series, b: Series) -> Series:
 
 
 def _compose(coefficients: list[float], small: Series) -> Series:
+    """Return a power series with these coefficients, taken at a series that vanishes at 0."""
     total = Series({}, 0.0)
     for coefficient in reversed(coefficients):
         total = _add(_multiply(total, small), monomial(coefficient))
@@ -65,6 +74,7 @@ def _compose(coefficients: list[float], small: Series) -> Series:
 
 
 def _power(a: Series, exponent: float) -> Series:
+    """Return a series to a real power, by the binomial series."""
     if not a.terms and a.order == math.inf and exponent > 0:
         return a
     if not a.terms or (a.terms[a.lead] < 0 and exponent % 1):
@@ -79,7 +89,11 @@ def _power(a: Series, exponent: float) -> Series:
 
 
 def _analytic(function: Callable[..., Values], a: Series) -> Series:
-    """Taylor coefficients come from Cauchy's integral, on the first circle where they decay."""
+    """Return an analytic function of a series, or raise NoSeries.
+
+    The Taylor coefficients come from Cauchy's integral, on the first of three circles on which the
+    highest quarter of them has decayed to round-off.
+    """
     if a.lead < 0 or a.order <= 0:
         raise NoSeries
     centre = a.terms.get(0, 0.0)
@@ -96,7 +110,7 @@ def _analytic(function: Callable[..., Values], a: Series) -> Series:
 
 
 def apply(operation: Operation, arguments: list[Series]) -> Series:
-    """Raises ArithmeticError if the result has no series."""
+    """Return the series of an operation on series. Raises ArithmeticError if there is none."""
     a, b = arguments[0], arguments[-1]
     if operation is OPERATORS["+"]:
         return _add(a, b)

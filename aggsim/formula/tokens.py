@@ -4,10 +4,12 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+# The most characters in a formula, which bounds the work of parsing and evaluating it.
 MAX_LENGTH = 20_000
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _FRACTIONS = "¼-¾⅐-⅞"
+# The pattern of a name: letters, digits and _, but no superscripts, fractions or leading digit.
 NAME = rf"[^\W\d{_RAISED}{_FRACTIONS}][^\W{_RAISED}{_FRACTIONS}]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
@@ -19,8 +21,10 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+# Typeset dashes, products, quotients and bars, and invisible spaces, with their plain forms.
 _LOOK_ALIKES = str.maketrans("−–—‐‑×·⋅∗÷⁄∣‖\u200b\ufeff", "-----****//||  ")
 _SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "&": "and", "&&": "and"}
+# What to tell a user who writes one of these characters.
 _ADVICE = {
     "=": "give only the right-hand side, or compare with ==",
     "\\": "LaTeX is not read; write e.g. sqrt(x) and 1/2",
@@ -30,20 +34,24 @@ _ADVICE = {
 
 
 class FormulaError(ValueError):
-    """What is wrong with a formula; the caller adds where it stands."""
+    """The error for a formula that cannot be parsed. The caller adds where the formula stands."""
 
 
 class Token(NamedTuple):
+    """One number, superscript, name or symbol of a formula, or the mark of its end."""
+
     kind: str  # number, raised, name, symbol or end
     text: str
 
     @property
     def value(self) -> float:
+        """The number that the token stands for, which may be a superscript or a fraction like ½."""
         plain = unicodedata.normalize("NFKC", self.text).replace("−", "-")
         return unicodedata.numeric(self.text) if "⁄" in plain else float(plain)
 
 
 def tokenize(text: str) -> list[Token]:
+    """Return the tokens of a text, followed by an end mark, or raise FormulaError."""
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
     tokens = []

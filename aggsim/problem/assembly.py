@@ -21,22 +21,26 @@ from aggsim.problem.scheme import choose_scheme
 
 
 class Problem(NamedTuple):
+    """All that the engine needs for a run: the model, the method, and ρ⁰ by [species, cell…]."""
+
     model: Model
     method: Method
     initial: Array
 
 
 def build_problem(spec: Spec, grid: Grid) -> Problem:
-    """Also chooses the keys of the scheme that are still open."""
+    """Return the model, the method and the initial densities of an experiment on a grid.
+
+    It also fills in those keys of the scheme that are still open in `spec`, and gives the warnings.
+    """
     with np.errstate(all="ignore"), spec.listening():
         keys = spec.terms_on(grid)
         choose_scheme(spec, keys)
         initial, masses = initial_densities(spec, grid)
         for key in keys:
             key.check_data(initial)
-        timed = [
-            one for key in keys if key.depends_on_time for part in key.formulas for one in part
-        ]
+        moving = [key for key in keys if key.depends_on_time]
+        timed = [one for key in moving for part in key.formulas for one in part]
         model = Model(
             centers=tuple(grid.centers[::-1]),
             spacing=grid.spacing[::-1],
@@ -56,6 +60,7 @@ def build_problem(spec: Spec, grid: Grid) -> Problem:
 
 
 def _method(spec: Spec, model: Model) -> Method:
+    """Return the engine's settings for the scheme that has been chosen."""
     keys = spec.keys
     # The paper's rules for the step know no implicit steps, and no pressure or mobility in t.
     has_rules = keys.integrator not in ("auto", "implicit") and not any(
@@ -74,11 +79,12 @@ def _method(spec: Spec, model: Model) -> Method:
 
 
 def input_files(spec: Spec) -> list[Path]:
+    """Return the paths of the data files that an experiment reads."""
     return data_files_of(spec.as_dict())
 
 
 def input_digest(spec: Spec) -> str:
-    """Tells whether the data files that a run began with have changed since."""
+    """Return a SHA-256 hash of an experiment's data files, to tell later if they have changed."""
     digest = hashlib.sha256()
     for path in input_files(spec):
         if path.is_file():

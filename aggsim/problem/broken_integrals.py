@@ -21,18 +21,23 @@ from aggsim.names import TOTAL
 
 # Halvings of a cell. Breaks that move are sought again at every step, so less closely.
 DEPTH, MOVING_DEPTH = 30, 12
-SPARE_BOXES = 4096  # beside one for each cell
+# Splitting may add one box for each cell and so many more; four times as many for fixed breaks.
+SPARE_BOXES = 4096
+# The nodes of the two-point Gauss rule on [-1/2, 1/2].
 _NODES = (-(12**-0.5), 12**-0.5)
 
 Samples = tuple[list[Array], Array, Array]  # points, densities, and weights in cell volumes
 
 
 class _Boxes(NamedTuple):
+    """Boxes that each lie within one cell, measured in cell widths from its centre."""
+
     cell: NDArray[np.intp]
     middle: Array  # [axis, box]
     width: Array
 
     def part(self, chosen: NDArray[np.bool_]) -> "_Boxes":
+        """Return the boxes that a mask picks."""
         return _Boxes(self.cell[chosen], self.middle[:, chosen], self.width[:, chosen])
 
 
@@ -41,22 +46,23 @@ def _joined(parts: Sequence[_Boxes]) -> _Boxes:
 
 
 def has_breaks(formula: Formula, grid: Grid) -> bool:
+    """Whether a formula may jump or have a kink, as r = |x| itself has in 1D."""
     return bool(breaking_variables(formula)) or (grid.dimension == 1 and "r" in formula.variables)
 
 
 class _Quadratics:
+    """The densities as a non-negative quadratic in each cell, which keeps the cell's mean."""
+
     def __init__(self, rho: Array, grid: Grid) -> None:
         def differences(values: Array, axis: int) -> tuple[Array, Array]:
-            """The first and the second; beside a wall, those of the parabola next to it."""
+            """Return the first and second central differences, extrapolating beside a wall."""
             values = np.moveaxis(values, -1 - axis, 0)
             if grid.wraps[axis] or len(values) < 3:
-                ends = values[-1:], values[:1]
+                below, above = values[-1:], values[:1]
             else:
-                ends = (
-                    3 * (values[:1] - values[1:2]) + values[2:3],
-                    3 * (values[-1:] - values[-2:-1]) + values[-3:-2],
-                )
-            wide = np.concatenate([ends[0], values, ends[1]])
+                below = 3 * (values[:1] - values[1:2]) + values[2:3]
+                above = 3 * (values[-1:] - values[-2:-1]) + values[-3:-2]
+            wide = np.concatenate([below, values, above])
             first, second = (wide[2:] - wide[:-2]) / 2, wide[2:] - 2 * values + wide[:-2]
             return np.moveaxis(first, 0, -1 - axis), np.moveaxis(second, 0, -1 - axis)
 
@@ -72,6 +78,7 @@ class _Quadratics:
         self._terms = {axes: (scale * c).reshape(len(rho), -1) for axes, c in terms.items()}
 
     def at(self, cell: NDArray[np.intp], position: Array) -> Array:
+        """Return the densities by [species, point], at positions by [axis, point] in cells."""
         rho = self._means[:, cell]
         for axes, factor in self._terms.items():
             mean = 1 / 12 if axes[1:] == axes[:1] else 0
@@ -79,6 +86,7 @@ class _Quadratics:
         return rho
 
     def range_on(self, boxes: _Boxes) -> Range:
+        """Return bounds on the densities in each box, by [species, box]."""
         middle = self.at(boxes.cell, boxes.middle)
         reach = sum(
             np.abs(factor[:, boxes.cell]) * boxes.width[list(axes)].max(axis=0) / 2
@@ -88,13 +96,19 @@ class _Quadratics:
 
 
 class BrokenIntegral:
+    """A quadrature rule over the domain for a formula that jumps or has kinks."""
+
     def __init__(self, formula: Formula, grid: Grid, species: Sequence[str]) -> None:
         self._formula, self._grid, self._species = formula, grid, species
         self._moves = bool(breaking_variables(formula) - set("xyzr"))
         self._boxes: _Boxes | None = None
 
     def samples(self, rho: Array, numbers: Mapping[str, Values]) -> list[Samples]:
-        """`rho` holds the cell means of each species."""
+        """Return the points, densities and weights of the rule, for each Gauss node of the boxes.
+
+        `rho` holds the cell means by [species, cell…], and `numbers` the formula's other variables.
+        The weights are in cell volumes.
+        """
         quadratics = _Quadratics(rho, self._grid)
         if self._boxes is None or self._moves:
             self._boxes = self._split(quadratics, numbers)
@@ -105,20 +119,21 @@ class BrokenIntegral:
         return [(self._point(cell, at), quadratics.at(cell, at), weights) for at in positions]
 
     def _point(self, cell: NDArray[np.intp], position: Array) -> list[Array]:
+        """Return the coordinates, x first, of positions within cells."""
         grid = self._grid
         index = np.unravel_index(cell, grid.shape)[::-1]
         axes = zip(grid.domain, grid.spacing, index, position, strict=True)
         return [low + h * (i + 0.5 + within) for (low, _), h, i, within in axes]
 
     def _split(self, quadratics: _Quadratics, numbers: Mapping[str, Values]) -> _Boxes:
+        """Return boxes that tile the domain, halved again and again where the formula breaks."""
         size, dimension = self._grid.size, self._grid.dimension
         boxes = _Boxes(np.arange(size), np.zeros((dimension, size)), np.ones((dimension, size)))
         settled, spare = [], size + SPARE_BOXES * (1 if self._moves else 4)
         for _ in range(MOVING_DEPTH if self._moves else DEPTH):
             broken = self._broken_axes(boxes, quadratics, numbers)
-            spare -= int(
-                (2 ** sum((broken >> k & 1).astype(int) for k in range(dimension)) - 1).sum()
-            )
+            halvings = sum((broken >> k & 1).astype(int) for k in range(dimension))
+            spare -= int((2**halvings - 1).sum())
             if spare < 0 or not broken.any():
                 break
             settled.append(boxes.part(broken == 0))
@@ -135,6 +150,7 @@ class BrokenIntegral:
     def _broken_axes(
         self, boxes: _Boxes, quadratics: _Quadratics, numbers: Mapping[str, Values]
     ) -> NDArray[np.uint8]:
+        """Return, for each box, a bit for each axis along which a jump or a kink may cross it."""
         cell, middle, width = boxes
         smooth, every_axis = np.uint8(0), 2 ** len(width) - 1
         if self._moves:

@@ -18,6 +18,8 @@ _TRACE = 1e-150  # a density that is as good as none, and whose square is still 
 
 
 class Measures:
+    """The numbers that an experiment defines under `measures`, as functions of the state."""
+
     def __init__(self, spec: Spec, grid: Grid) -> None:
         self._measures, self._grid, self._centers = spec.measures, grid, mesh(grid.centers)
         self._names = [one.name for one in spec.species]
@@ -29,6 +31,7 @@ class Measures:
         }
 
     def added_to(self, state: State) -> State:
+        """Return the state with the values of the measures added to its diagnostics."""
         if not self._measures:
             return state
         with np.errstate(all="ignore"):
@@ -49,6 +52,7 @@ class Measures:
             return list(self._values(state, lambda values: _top(values, grid, order)).values())
 
     def _values(self, state: State, top: Callable[[Array], Values] = np.max) -> dict[str, float]:
+        """Return each measure by name. `top` finds the maximum of a field's samples."""
         rho, weights = state.samples()
         numbers: dict[str, Values] = {"t": np.float64(state.t)}
         found = {}
@@ -70,13 +74,13 @@ class Measures:
     def _field(
         self, field: Formula, point: list[Array], rho: Array, numbers: dict[str, Values]
     ) -> Array:
+        """Return the values of a formula at some points, given the densities there."""
+
         def at(densities: Array) -> Array:
             named = dict(zip(self._names, densities, strict=True))
             named[TOTAL] = densities[0] if len(densities) == 1 else densities.sum(axis=0)
-            named |= dict(zip("xyz", point, strict=False))
-            if "r" in field.variables:
-                named["r"] = np.sqrt(sum(part * part for part in point))
-            return np.broadcast_to(field.value_at(numbers | named), densities.shape[1:])
+            variables = numbers | field.named(point, named)
+            return np.broadcast_to(field.value_at(variables), densities.shape[1:])
 
         values = at(rho)
         if np.isnan(values).any():

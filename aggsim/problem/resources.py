@@ -5,71 +5,74 @@ from pathlib import Path
 
 from aggsim.config.checked import Spec
 from aggsim.config.document import SCHEDULES
-from aggsim.engine.normal_form import (
-    Diffusion,
-    Pressure,
-    Reaction,
-)
+from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
 from aggsim.engine.timestepping.preconditioner import MOST_UNKNOWNS
 from aggsim.errors import InputError
 from aggsim.grid import Grid
 from aggsim.host import free_disk, free_memory
 from aggsim.names import Key
 
+# A run that would take more steps than this is refused as a mistake.
 MAX_STEPS = 10**9
 
 # Peak bytes a cell, ghosts included, by dimension, of a second-order run with walls.
 _BYTES_PER_CELL = {1: 500, 2: 400, 3: 830}
 # What implicit steps add for a cell and a pair of species, without and with a sparse factorisation.
 _IMPLICIT_BYTES, _SPARSE_BYTES = 450, 4000
-_LINE_BYTES = 2200  # for the batch that gives the Jacobian, and its band
+# What they add in 1D instead, for the batch of states that gives the Jacobian, and for its band.
+_LINE_BYTES = 2200
+# What Python and the libraries take before there is any grid.
 _INTERPRETER_BYTES = 90e6
-# Asking the system takes longer than a small run's step.
+# A smaller need of memory is not checked: asking the system takes longer than a small run's step.
 _TRIFLE_BYTES = 1e7
+# What each step adds to the history.
 _HISTORY_ROW_BYTES = 100
 
 
 def format_bytes(count: float) -> str:
+    """Return a number of bytes as text with three digits and a decimal unit, such as "1.5 GB"."""
     power = min(5, int(math.log10(max(count, 1))) // 3)
     return f"{count / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
 
 
 def memory_needed(spec: Spec, grid: Grid) -> float:
+    """Return an estimate of a run's peak memory in bytes, without its snapshots."""
     species, dimension = len(spec.species), grid.dimension
     # Each pair has spectra of its own, for the energy and for each axis, and may have kernels.
     pairs: int = (species**2 - 1) * 12 * 2**dimension * (dimension + 1)
     if _may_step_implicitly(spec):
         is_sparse = species * grid.size <= MOST_UNKNOWNS[dimension]
-        each = _LINE_BYTES if dimension == 1 else _SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES
-        pairs += species**2 * each
+        beyond_1d = _SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES
+        pairs += species**2 * (_LINE_BYTES if dimension == 1 else beyond_1d)
     cells = math.prod(n + 4 for n in grid.cells)
     return _INTERPRETER_BYTES + cells * (species * _BYTES_PER_CELL[dimension] + pairs)
 
 
 def _may_step_implicitly(spec: Spec) -> bool:
+    """Whether the run takes implicit steps, or may choose to."""
     keys = spec.keys
     chooses = keys.integrator == "auto" or (keys.integrator is None and keys.scheme != "paper")
     return keys.integrator == "implicit" or (chooses and spec.has(Diffusion, Pressure, Reaction))
 
 
 def output_size(spec: Spec, grid: Grid, steps: float) -> float:
+    """Return an estimate of the bytes in the snapshots and history of a run of so many steps."""
+    # A density takes 8 bytes a cell, and 60 kB is allowed for all that does not grow.
     each = 8.0 * grid.size * len(spec.times) + _HISTORY_ROW_BYTES * steps + 60e3
     return each * (1 + len(spec.keys.species or ()))
 
 
 def require_memory(spec: Spec, grid: Grid, key: Key = ("grid", "cells")) -> None:
+    """Raise InputError, naming `key`, if a run on this grid needs more memory than is free."""
     needed = memory_needed(spec, grid)
     if needed > _INTERPRETER_BYTES + _TRIFLE_BYTES and needed > (free := free_memory()):
         remedy = "; `integrator: ssprk52` needs less" if _may_step_implicitly(spec) else ""
-        raise spec.error(
-            key,
-            f"{grid.describe_cells()} need about {format_bytes(needed)} of "
-            f"memory, but {format_bytes(free)} is free{remedy}",
-        )
+        cause = f"{grid.describe_cells()} need about {format_bytes(needed)} of memory"
+        raise spec.error(key, f"{cause}, but {format_bytes(free)} is free{remedy}")
 
 
 def require_room(spec: Spec, grid: Grid, output: Path | None) -> None:
-    """Room for the snapshots: on the output's disk, or else in memory."""
+    """Raise InputError unless the snapshots fit on the output's disk, or without one in memory."""
     needed = output_size(spec, grid, 0)
     if needed < _TRIFLE_BYTES and not output:
         return
@@ -83,6 +86,7 @@ def require_room(spec: Spec, grid: Grid, output: Path | None) -> None:
 
 
 def too_many_steps(spec: Spec, steps: float, step: float) -> InputError:
+    """Return the error for a run that would need more than `MAX_STEPS` steps."""
     return spec.error(
         ("final_time",),
         f"reaching it takes about {steps:.2g} steps of {step:.3g}, past the limit of "

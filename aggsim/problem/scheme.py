@@ -11,6 +11,7 @@ from aggsim.engine.schemes.second_order import SecondOrder
 from aggsim.engine.timestepping import positivity_bound
 from aggsim.equation.terms.base import Needs, TermKey
 
+# The defaults of `scheme: paper`.
 PAPER = {
     "order": 2,
     "flux": "lax-friedrichs",
@@ -22,7 +23,10 @@ PAPER = {
 
 
 def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
-    """Fill in the keys of the scheme, or refuse a term that it cannot do. A second call is idle."""
+    """Fill in the open keys of the scheme, or raise InputError for a term that it cannot do.
+
+    A second call changes nothing.
+    """
     keys = spec.keys
     needs = Needs(*map(any, zip(Needs(False), *(term.needs() for term in terms), strict=True)))
     keys.scheme = keys.scheme or ("auto" if needs.auto_scheme or keys.species else "paper")
@@ -32,9 +36,8 @@ def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
         if not issubclass(term.role, SecondOrder.roles):
             raise spec.error((term.name,), "no scheme can solve for this term")
         if keys.order == 4 and not issubclass(term.role, FourthOrder.roles):
-            raise spec.error(
-                ("order",), f"order 4 cannot be combined with {term.name}; use order 2"
-            )
+            cause = f"order 4 cannot be combined with {term.name}"
+            raise spec.error(("order",), f"{cause}; use order 2")
     if len(mobilities := [term.name for term in terms if issubclass(term.role, Mobility)]) > 1:
         raise spec.error((mobilities[1],), f"it cannot be combined with {mobilities[0]}")
     if keys.kernel == "auto":
@@ -43,16 +46,17 @@ def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
 
 
 def _paper(spec: Spec) -> dict[str, Any]:
+    """Return the defaults of `scheme: paper`, with an integrator to match if the order is 4."""
     return PAPER | {"integrator": "ssprk104"} if spec.keys.order == 4 else PAPER
 
 
 def _best(spec: Spec, is_unfit: bool) -> dict[str, Any]:
+    """Return the defaults of `scheme: auto`: order 4, unless a term or a given key calls for 2."""
     keys = spec.keys
     # A cfl that suits Heun's method would waste the long steps of the others.
     short_steps = keys.cfl is not None and keys.cfl <= positivity_bound("heun", spec.dimension)
-    is_tuned = keys.given("flux", "limiter", "wave_speed", "cfl") or keys.integrator not in (
-        *(None, "auto", "implicit", "ssprk104"),
-    )
+    suits_order_4 = keys.integrator in (None, "auto", "implicit", "ssprk104")
+    is_tuned = keys.given("flux", "limiter", "wave_speed", "cfl") or not suits_order_4
     order = keys.order or (2 if is_tuned or is_unfit else 4)
     integrator = "heun" if short_steps and order < 4 and not spec.has(Diffusion) else "auto"
     best = {"order": order, "flux": "bulk", "limiter": "mc", "kernel": "auto"}
@@ -60,7 +64,7 @@ def _best(spec: Spec, is_unfit: bool) -> dict[str, Any]:
 
 
 def inherit_scheme(spec: Spec, stored: Mapping[str, Any]) -> None:
-    """A resumed run keeps what was chosen for it, whatever would be chosen today."""
+    """Fill in the open keys of a resumed run's scheme with what was chosen when it began."""
     keys = spec.keys
     keys.scheme = keys.scheme or stored["scheme"]
     if keys.kernel == "auto":

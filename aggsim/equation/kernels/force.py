@@ -10,26 +10,31 @@ from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.grid import Array, Grid
 
+# Gauss's nodes on each panel, through which the force's polynomial is laid.
 _NODES = 10
 _CORE = 2.0**-70  # in cells; inside it the force is taken for a power of r
+# Refinement stops after so many halvings of a panel, or when so many panels need halving at once.
 _MAX_DEPTH = 44
 _MAX_PANELS = 50_000
 
 
 def distance(point: tuple[Array, ...]) -> Array:
+    """Return the distance r from the origin of points given as (x), (x, y) or (x, y, z)."""
     return np.abs(point[0]) if len(point) == 1 else np.sqrt(sum(part * part for part in point))
 
 
 def radial_gradient(slope: Array, r: Array, point: tuple[Array, ...]) -> list[Array]:
+    """Return the components of ∇W for a radial W, given W′(r). They are 0 at the origin."""
     with np.errstate(all="ignore"):
         outward = np.where(r > 0, slope / r, 0.0)
         return [outward * part for part in point]
 
 
 class ForcePotential:
-    """W = −∫F, from polynomials on panels that shrink towards 0 and towards every break.
+    """The potential W = −∫F dr of a radial force, as a polynomial on each of many panels.
 
-    W(0) = 0 where that is finite. Otherwise W is 0 at the largest distance in the domain.
+    The panels shrink towards 0 and towards every jump or kink. W(0) = 0 where that is finite.
+    Otherwise W is 0 at the largest distance in the domain.
     """
 
     def __init__(self, force: Formula, grid: Grid, farthest: float) -> None:
@@ -48,6 +53,7 @@ class ForcePotential:
         fit = np.linalg.solve(polynomial.polyvander(2 * nodes - 1, _NODES - 1), samples)
         self._pieces = polynomial.polyint(fit, lbnd=-1) * (-self._width / 2)
         drops = weights @ samples * self._width
+        # A power this near to 0 is that of a logarithm.
         self._finite = self._power > 1e-6
         # Summed from the end at which W is small, so that a singular core costs no digits.
         if self._finite:
@@ -62,6 +68,7 @@ class ForcePotential:
             self._at_core -= offset
 
     def __call__(self, *point: Array) -> Array:
+        """Return W at some points."""
         r = distance(point)
         panel = np.maximum(np.searchsorted(self._low, r, "right") - 1, 0)
         t = 2 * (np.minimum(r, self._end) - self._low[panel]) / self._width[panel] - 1
@@ -74,6 +81,7 @@ class ForcePotential:
         return value
 
     def _in_core(self, ratio: Array) -> Array:
+        """Return W inside the core, where the force is a power of r, given r over its radius."""
         with np.errstate(all="ignore"):
             if self._finite:
                 return self._at_core * ratio**self._power
@@ -82,14 +90,20 @@ class ForcePotential:
             return np.asarray(self._at_core - self._core_work * growth)
 
     def with_gradient(self, *point: Array) -> tuple[Array, list[Array]]:
+        """Return W and the components of its gradient at some points."""
         r = distance(point)
         return self(r), radial_gradient(-self._force(r), r, point)
 
 
 def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Array, Array, Array]:
-    """Left ends, widths, and the force at [node, panel]. It may be undefined beyond `needed`."""
+    """Cut a range of r into panels on which a polynomial fits the force to near round-off.
+
+    Returns their left ends, their widths, and the force by [node, panel]. The force may be
+    undefined beyond `needed`.
+    """
     nodes, weights = gauss_rule(_NODES)
     highest_modes = np.polynomial.legendre.legvander(2 * nodes - 1, _NODES - 1).T[-2:] * weights
+    # To begin with, about four panels for each doubling of r.
     edges = np.geomspace(start, end, math.ceil(4 * math.log2(end / start)))
     low, high, done, scale = edges[:-1], edges[1:], [], 0.0
     for depth in range(_MAX_DEPTH + 1):
@@ -105,6 +119,7 @@ def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Ar
         if depth == 0:
             scale = float((size * width)[high > start / _CORE].max())
         (floor, ceiling), _, broken = force.bounds([low], [high])
+        # Suspect a spike where the bounds pass the samples by several times their spread.
         hidden = (broken != 0) | (np.maximum(ceiling - most, least - floor) > 4 * (most - least))
         unseen = np.where(hidden & np.isfinite(ceiling - floor), ceiling - floor, 0)
         doubt = np.maximum(np.abs(highest_modes @ samples).sum(axis=0), unseen)
@@ -112,8 +127,7 @@ def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Ar
         if depth == _MAX_DEPTH or split.sum() > _MAX_PANELS:
             left = np.abs(highest_modes @ samples).sum(axis=0) * width * split * (low < needed)
             if left.sum() > 1e-6 * scale:
-                place = low[left.argmax()]
-                raise InputError(f"it cannot be integrated near r = {place:.6g}")
+                raise InputError(f"it cannot be integrated near r = {low[left.argmax()]:.6g}")
             split[:] = False
         done.append(np.vstack([low, width, samples])[:, ~split])
         if not split.any():

@@ -1,4 +1,4 @@
-"""The potential on the offsets between cells."""
+"""W and its gradient at the offsets x_i − x_j between cells, for the paper's equation (3.9)."""
 
 import math
 from typing import TYPE_CHECKING
@@ -6,23 +6,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aggsim.engine.convolution.kernel import Kernel
-from aggsim.equation.averaging import BRISK, THOROUGH, Care, half_cell_means
-from aggsim.equation.kernels.potential import (
-    Felt,
-    mean_around_origin,
-    value_at_origin,
-)
-from aggsim.equation.quadrature import gauss_rule
+from aggsim.equation.averaging import COARSE, FINE, Accuracy, half_cell_means
+from aggsim.equation.kernels.potential import Felt, mean_around_origin, value_at_origin
+from aggsim.equation.quadrature import CHUNK_POINTS, gauss_rule
 from aggsim.equation.roughness import Roughness
 from aggsim.grid import Array, Grid, Potential, along, describe_sample, mesh
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
 
-_CHUNK_POINTS = 65_536
-
 
 def build_kernel(spec: "Spec", felt: Felt, grid: Grid, roughness: Roughness) -> Kernel:
+    """Return W and ∇W at the offsets between cells, times the volume of a cell.
+
+    These are the weights Δx W′(x_i − x_j) of the paper's equation (3.9). With `kernel: averaged`,
+    means of W over cells take the place of its values at points. `Kernel` describes the layout.
+    """
     reach, potential = grid.largest_offsets, felt.potential
     offsets: list[Array] = [
         h * np.arange(-r if axis else 0, r + 1, dtype=np.float64)
@@ -33,11 +32,9 @@ def build_kernel(spec: "Spec", felt: Felt, grid: Grid, roughness: Roughness) -> 
         origin = (*reach[:0:-1], 0)
         energy[origin] = value_at_origin(potential, grid.spacing)
         if not math.isfinite(energy[origin]):
-            raise spec.error(
-                felt.key,
-                f"it is too singular at 0 to be integrated in {grid.dimension}D; "
-                "soften it, for instance with sqrt(r^2 + 0.01^2) for r",
-            )
+            cause = f"it is too singular at 0 to be integrated in {grid.dimension}D"
+            advice = "soften it, for instance with sqrt(r^2 + 0.01^2) for r"
+            raise spec.error(felt.key, f"{cause}; {advice}")
         if spec.keys.kernel == "averaged":
             # In 1D the paper's scheme has a plain rule for the means, and keeps its numbers.
             if spec.keys.scheme == "paper" and grid.dimension == 1 and roughness.jump is None:
@@ -58,9 +55,13 @@ def build_kernel(spec: "Spec", felt: Felt, grid: Grid, roughness: Roughness) -> 
 
 
 def _sample(spec: "Spec", felt: Felt, offsets: list[Array]) -> Array:
-    """W, then its gradient's components; all are 0 at the origin."""
+    """Return W and then the components of ∇W at the offsets, by [1 + axis, offset…].
+
+    This is where W′ of equation (3.9) is sampled. All are 0 at the origin, as that sum leaves out j
+    = i.
+    """
     samples = np.empty((1 + len(offsets), *map(len, offsets[::-1])))
-    rows = max(1, _CHUNK_POINTS // samples[0, 0].size)
+    rows = max(1, CHUNK_POINTS // samples[0, 0].size)
     for start in range(0, len(offsets[-1]), rows):
         point = mesh([*offsets[:-1], offsets[-1][start : start + rows]])
         here = _finite_values(spec, felt, point)
@@ -74,6 +75,7 @@ def _sample(spec: "Spec", felt: Felt, offsets: list[Array]) -> Array:
 
 
 def _finite_values(spec: "Spec", felt: Felt, point: list[Array]) -> Array:
+    """Return W and ∇W at some points, with 0 at the origin. Raises InputError unless finite."""
     value, gradient = felt.potential.with_gradient(*point)
     values = np.array([value, *gradient], float)
     for component in values:
@@ -90,22 +92,25 @@ def _finite_values(spec: "Spec", felt: Felt, point: list[Array]) -> Array:
 def _require_even(
     spec: "Spec", felt: Felt, point: list[Array], here: Array, mirrored: Array
 ) -> None:
+    """Raise InputError if W(x) and W(−x) differ by more than round-off."""
     excess = np.abs(here - mirrored) - 1e-9 * np.abs(here) - 1e-13 * np.abs(here).max()
     if excess.max() > 0:
         worst = excess.argmax()
-        raise spec.error(
-            felt.key,
-            f"it must be even, W(-x) = W(x), but is {here.flat[worst]:.6g} at "
-            f"{describe_sample(point, worst)} and {mirrored.flat[worst]:.6g} opposite; "
-            "the distance is r",
-        )
+        value = f"{here.flat[worst]:.6g} at {describe_sample(point, worst)}"
+        cause = f"it must be even, W(-x) = W(x), but is {value} and {mirrored.flat[worst]:.6g}"
+        raise spec.error(felt.key, f"{cause} opposite; the distance is r")
 
 
 def smooth_kernel(potential: Potential, grid: Grid, roughness: Roughness) -> Kernel:
-    """The cell means of W times (1 − δ²/24) along each axis; beside a wall, one offset further."""
+    """Return the kernel for order 4: the cell means of W, times (1 − δ²/24) along each axis.
+
+    δ² is the second difference. Along an axis with walls the kernel reaches one offset further, by
+    quadratic extrapolation.
+    """
+    # A power of 1 or more, to within the error of measuring it, means a bounded force.
     is_tame = roughness.jump is None and not roughness.narrow and roughness.power > 0.99
     with np.errstate(all="ignore"):
-        half = _averaged(potential, grid, False, BRISK if is_tame else THOROUGH)[0]
+        half = _averaged(potential, grid, False, COARSE if is_tame else FINE)[0]
     means = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
     for axis, (n, wraps) in enumerate(zip(grid.shape, grid.wraps[::-1], strict=True)):
         rows = np.moveaxis(means, axis, 0)
@@ -119,19 +124,21 @@ def smooth_kernel(potential: Potential, grid: Grid, roughness: Roughness) -> Ker
 
 
 def _averaged(
-    potential: Potential, grid: Grid, slopes: bool = True, care: Care = THOROUGH
+    potential: Potential, grid: Grid, slopes: bool = True, accuracy: Accuracy = FINE
 ) -> list[Array]:
-    """The means of W over cells, then the differences of its means between offsets."""
+    """Return the means of W over cells, then for each axis the difference quotient of its means."""
     reach = grid.largest_offsets
     counts = [n if wraps else 2 * n for n, wraps in zip(grid.cells, grid.wraps, strict=True)]
-    halves = half_cell_means(potential, counts, grid.spacing, potential.variables <= {"r"}, care)
+    halves = half_cell_means(
+        potential, counts, grid.spacing, potential.variables <= {"r"}, accuracy
+    )
     # W is even, which gives the half cells just below x = 0.
     halves = np.concatenate([np.flip(halves[..., :2]), halves], axis=-1)
     if grid.wraps[0]:
         halves = np.concatenate([halves, np.flip(halves[..., -2:])], axis=-1)
 
     def over_cells(shifted: int | None) -> Array:
-        """Around the offsets, or along one axis around the points between them."""
+        """Return the cell means round the offsets, or half a cell off along the axis `shifted`."""
         means = halves
         for axis, r in enumerate(reach):
             ends = 2 * np.arange(-r if axis else 0, r + 1 + (axis == shifted)) - (axis == shifted)
@@ -145,7 +152,7 @@ def _averaged(
 
 
 def _plainly_averaged_slope(potential: Potential, grid: Grid) -> Array:
-    """W′ weighted with a hat of width 2h: the differences of W's means between offsets."""
+    """Return W′ in 1D, averaged with a hat of width 2h, from W's means between the offsets."""
     (h,), (reach,) = grid.spacing, grid.largest_offsets
     nodes, weights = gauss_rule(12)
     x = h * (np.arange(1, reach + 1) + nodes[:, None])

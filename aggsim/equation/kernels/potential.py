@@ -11,7 +11,7 @@ import numpy as np
 from aggsim.engine.convolution.kernel import Pair
 from aggsim.equation.kernels.force import ForcePotential
 from aggsim.equation.kernels.table import TablePotential
-from aggsim.equation.quadrature import gauss_points
+from aggsim.equation.quadrature import gauss_rule, tensor_rule
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.formula.cancellation import on_ray, without_cancellation
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Felt(NamedTuple):
-    """A potential, with the pairs of species that have it."""
+    """A potential W, with its key and the pairs (species that feels, species felt) that use it."""
 
     key: Key
     potential: Potential
@@ -32,7 +32,7 @@ class Felt(NamedTuple):
 
 
 def load_potentials(spec: "Spec", grid: Grid) -> list[Felt]:
-    """Each different one, once."""
+    """Return each distinct potential of an experiment once, with the pairs that use it."""
     found: dict[str, Felt] = {}
     for feels, species in enumerate(spec.species):
         for felt, key, source in species.potentials():
@@ -42,7 +42,7 @@ def load_potentials(spec: "Spec", grid: Grid) -> list[Felt]:
 
 
 def _load(spec: "Spec", key: Key, source: "sections.Potential", grid: Grid) -> Potential:
-    """Its values and gradient keep their digits however near to 0 they are taken."""
+    """Return W from its formula, force or table. Formulas are made safe from cancellation at 0."""
     nearest = min(grid.spacing)
     if source.formula is not None:
         return without_cancellation(spec.formula(key, source.formula), grid.dimension, nearest)
@@ -62,22 +62,24 @@ def _load(spec: "Spec", key: Key, source: "sections.Potential", grid: Grid) -> P
 
 
 def along_x(potential: Potential, x: Array, dimension: int) -> tuple[Array, Array]:
-    """W and ∂W/∂x on the x axis."""
+    """Return W and ∂W/∂x at points on the x axis."""
     value, gradient = potential.with_gradient(x, *[np.zeros_like(x)] * (dimension - 1))
     return value, gradient[0]
 
 
 def slope_at_origin(potential: Potential, h: float, dimension: int = 1) -> float:
-    """W′(0+), which is ±∞ if the slope grows without bound."""
+    """Return W′(0+) along x, from slopes within a cell of width h. It is ±∞ if unbounded."""
     far, near, nearer, twice = along_x(potential, h * np.array([1, 1e-2, 1e-4, 2e-4]), dimension)[1]
+    # The slope is unbounded if it still grows towards 0, by steps that do not die away.
     if abs(nearer) > 1.2 * abs(near) and abs(nearer - near) > 0.5 * abs(near - far):
         return math.copysign(math.inf, nearer)
+    # Extrapolate to 0. A slope that loses a tenth on the way is taken to vanish there.
     slope = float(2 * nearer - twice)
     return slope if abs(slope) > 0.9 * abs(nearer) else 0.0
 
 
 def value_at_origin(potential: Potential, spacing: Sequence[float]) -> float:
-    """The limit of W where that is finite, else its mean over a cell; NaN if that is infinite."""
+    """Return the limit of W at 0 if finite, else its mean over a cell; NaN if that diverges."""
     scales = np.array([*10.0 ** -np.arange(8), 1e-50, 1e-100, 0])
     values = potential(*(h * scales for h in spacing))
     if isinstance(potential, Formula) and potential.variables - {"r"}:
@@ -102,15 +104,20 @@ def value_at_origin(potential: Potential, spacing: Sequence[float]) -> float:
 
 
 def mean_around_origin(potential: Potential, half_widths: Sequence[float]) -> float:
-    """The mean over a box, by shells that halve in size; NaN if it is not finite."""
+    """Return the mean of W over a box centred on the origin, or NaN if it diverges.
+
+    It is summed over 36 shells that halve in size, so W may be infinite at 0.
+    """
     corners = itertools.product((-1, -0.5, 0, 0.5), repeat=len(half_widths))
     shell = np.array([corner for corner in corners if set(corner) - {-0.5, 0}]).T
     half = np.c_[list(half_widths)]
-    coordinates, weights = gauss_points(shell * half, np.full_like(shell, 0.5) * half, 10)
+    coordinates, weights = tensor_rule(
+        shell * half, np.full_like(shell, 0.5) * half, gauss_rule(10)
+    )
     parts = []
     for level in range(36):
         values = potential(*(c / 2**level for c in coordinates)).reshape(len(weights), -1)
         parts.append(float((values * weights).sum()) / 2 ** (len(half) * (level + 2)))
-    # What is left is a geometric series, for a power of r.
+    # For a power of r, the rest is a geometric series, which diverges as its ratio nears 1.
     ratio = parts[-1] / parts[-2] if parts[-2] else 0.0
     return sum(parts) + parts[-1] * ratio / (1 - ratio) if ratio < 0.999 else math.nan

@@ -27,7 +27,7 @@ SMOOTH_START = 0.01
 
 
 class TablePotential:
-    """W between the rows of a table, for distances from `nearest` to `farthest`."""
+    """A radial W, interpolated in a table that must serve all r from `nearest` to `farthest`."""
 
     def __init__(
         self, path: Path, nearest: float, farthest: float, picks: Picks = NO_PICKS
@@ -70,6 +70,7 @@ class TablePotential:
         self._end, self._last_slope = r[-1], 0.0
 
     def __call__(self, *point: Array) -> Array:
+        """Return W at some points."""
         r = distance(point)
         value = self._curve(np.minimum(r, self._end))
         return np.asarray(value + self._last_slope * np.maximum(r - self._end, 0))
@@ -103,25 +104,26 @@ def _left_at_end(curve: Any, r: Array, has_level: bool) -> float:
         usual = np.quantile(sizes, 0.75)
         return np.asarray(sizes / max(usual, 1e-9 * sizes.max(), np.finfo(float).tiny))
 
-    force, level = shares(curve(samples, 1)), shares(curve(samples))[-1] * has_level
+    force, level = shares(curve(samples, 1)), shares(curve(samples))[-1] if has_level else 0.0
     # The force also vanishes at the bottom of a well, so W must be 0 too, or have long been flat.
     return float(min(max(force[-1], level), force[-len(samples) // 10 :].max()))
 
 
 def _read(path: Path, picks: Picks) -> Columns:
+    """Return the columns r and W, or r and force, of a text, LAMMPS or array file."""
     if path.suffix.lower() in ARRAY_SUFFIXES:
         columns = _read_arrays(path, picks)
     else:
         lines = Lines(path)
-        columns = read_lammps(lines, picks) or TextTable(
-            lines, ["r", "W"], instead={"W": "force"}
-        ).columns(picks)
+        lammps = read_lammps(lines, picks)
+        columns = lammps or TextTable(lines, ["r", "W"], instead={"W": "force"}).columns(picks)
     if "W" in columns and "force" in columns:
         warn("unused-column", f"{path}: not using 'force', as W is given")
     return columns
 
 
 def _read_arrays(path: Path, picks: Picks) -> Columns:
+    """Return the columns of an array file: named arrays, or one array with two columns."""
     file = ArrayFile(path, picks, ["r", "W", "force"])
     found = file.find(["r", "W", "force"])
     # In a workspace, a lone number with one of these names is a parameter.
@@ -137,7 +139,7 @@ def _read_arrays(path: Path, picks: Picks) -> Columns:
 
 
 def shape_keeping_spline(x: Array, y: Array) -> Any:
-    """A cubic spline, cut at the intervals where it would swing. Those get monotone cubics."""
+    """Return a cubic spline through points, with monotone cubics (PCHIP) where it overshoots."""
     from scipy.interpolate import CubicSpline, PchipInterpolator, PPoly
 
     # The first rows may hold a singular core, whose size says nothing about the rest.
@@ -158,14 +160,14 @@ def shape_keeping_spline(x: Array, y: Array) -> Any:
 
 
 def _swing(spline: Any) -> Array:
-    """How far each piece runs against the direction from its one row to the next."""
+    """Return how far each piece of a spline runs against its overall rise or fall."""
     offsets = np.linspace(0, 1, 17)[:, None] * np.diff(spline.x)
     steps = np.diff(np.polynomial.polynomial.polyval(offsets, spline.c[::-1], tensor=False), axis=0)
     return np.asarray((np.abs(steps).sum(axis=0) - np.abs(steps.sum(axis=0))) / 2)
 
 
 def _room_for_extrema(x: Array, y: Array) -> Array:
-    """Where the table turns, a smooth curve passes its rows by as much as the slopes suggest."""
+    """Return how far a smooth curve may overshoot in each interval: 0 unless the table turns."""
     widths = np.diff(x)
     slopes = np.diff(y) / widths
     bends = np.diff(slopes) / (widths[:-1] + widths[1:])

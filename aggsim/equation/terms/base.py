@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from aggsim.config.checked import Spec
     from aggsim.config.species import Species
 
+# The endings of the messages with which `stability` refuses a term.
 NO_UNIFORM_STATE = "so there is no uniform steady state"
 NO_FIXED_RATES = "so no uniform state has ripples with fixed rates"
 
@@ -57,8 +58,9 @@ class TermKey(ABC):
 
     @property
     def variables(self) -> list[str]:
-        """The names that its formula may use, beside the parameters."""
-        densities = [*(one.name for one in self.spec.species), TOTAL] * self.takes_densities
+        """The names that the key's formula may use, beside the parameters."""
+        names = [*(one.name for one in self.spec.species), TOTAL]
+        densities = names if self.takes_densities else []
         return [*dict.fromkeys(densities), *self.spec.space, "t"]
 
     def formula(self, species: "Species", text: str) -> Formula:
@@ -67,12 +69,14 @@ class TermKey(ABC):
 
     @cached_property
     def formulas(self) -> list[list[Formula]]:
-        """Its formulas by [component, species]. Only a vector has several components."""
+        """The key's formulas by [component, species]. Only a vector has several components."""
         count = self.spec.dimension if self.is_vector else 1
         absent = [self.spec.formula((self.name,), self.absent)] * count
         found = []
         for one, value in zip(self.spec.species, self.values, strict=True):
-            texts = (value if self.is_vector else [value]) if value is not None else []
+            texts: list[str] = []
+            if value is not None:
+                texts = value if self.is_vector else [value]
             if texts and len(texts) != count:
                 cause = f"{len(texts)} given, but the domain is {count}D"
                 raise self.spec.error(one.key(self.name), cause)
@@ -81,7 +85,7 @@ class TermKey(ABC):
 
     @property
     def depends_on_time(self) -> bool:
-        """Whether any of its formulas uses t."""
+        """Whether any of the key's formulas uses t."""
         return any("t" in one.variables for component in self.formulas for one in component)
 
     def check_keys(self) -> None:
@@ -97,19 +101,22 @@ class TermKey(ABC):
         return False
 
     def needs(self) -> Needs:
-        """Return what it asks of the scheme."""
+        """Return what the term asks of the choice of scheme, order and kernel."""
         return Needs()
 
     @abstractmethod
     def build(self, others: Sequence["TermKey"], masses: Sequence[float]) -> list[Term]:
-        """Return its terms on the grid, once the scheme is chosen."""
+        """Return the terms that the key adds on the grid, once the scheme is chosen.
+
+        `others` holds the experiment's keys, and `masses` the initial mass of each species.
+        """
 
     def give_warnings(self) -> None:
         """Warn of what the scheme will miss, once every term has been built without an error."""
         return
 
     def uniform_terms(self) -> list[Term]:
-        """Return its terms for a uniform state, or raise InputError if it allows none."""
+        """Return the terms that act on a uniform state, or raise InputError if none exists."""
         raise self.spec.error((self.name,), "`stability` does not know this term")
 
     def require_constant(self, names: Sequence[str], consequence: str = "") -> None:
@@ -119,13 +126,12 @@ class TermKey(ABC):
                 if found := effective_variables(formula) & set(names):
                     what = "position" if found - {"t"} else "time"
                     so = consequence or (NO_FIXED_RATES if what == "time" else NO_UNIFORM_STATE)
-                    raise self.spec.error(
-                        key, f"it depends on {what} ({', '.join(sorted(found))}), {so}"
-                    )
+                    cause = f"it depends on {what} ({', '.join(sorted(found))})"
+                    raise self.spec.error(key, f"{cause}, {so}")
 
 
 class LawKey(TermKey):
-    """A key whose formulas are taken on the spot: as means over cells or faces, if rough."""
+    """A key whose formulas are pointwise functions, averaged over cells or faces where rough."""
 
     def make_law(self, formulas: Sequence[Formula], grid: Grid, averages: bool) -> Law:
         """Put one formula for each species on a grid."""
@@ -134,32 +140,34 @@ class LawKey(TermKey):
 
     @cached_property
     def laws(self) -> list[Law]:
-        """Each component on the grid. The paper's scheme takes them at points."""
+        """One law on the grid for each component. The paper's scheme takes them at points."""
         averages = self.spec.keys.scheme != "paper"
         return [self.make_law(component, self.grid, averages) for component in self.formulas]
 
     @abstractmethod
     def term(self, laws: list[Law]) -> Term:
-        """Return the term that its laws make."""
+        """Return the term of the normal form that these laws, one for each component, make."""
 
     def needs(self) -> Needs:
-        """Ask for order 2 if it is rough, since the density then jumps too."""
+        """Ask for order 2 if a law is rough in space, since the density then jumps too."""
         return Needs(second_order=any(law.is_rough for law in self.laws))
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
-        """Return its one term."""
+        """Return the one term that the key's laws make on the grid."""
         return [self.term(self.laws)]
 
     def give_warnings(self) -> None:
-        """Warn if the paper's scheme, which takes it at points, misses part of it."""
-        for component in self.formulas if self.spec.keys.scheme == "paper" else ():
+        """Warn if the paper's scheme, which takes a law at points, misses part of it."""
+        if self.spec.keys.scheme != "paper":
+            return
+        for component in self.formulas:
             for key, formula in zip(self.keys, component, strict=True):
                 if self.make_law([formula], self.grid, averages=True).is_rough:
                     cause = "it jumps, or changes within a cell, and its values at points miss that"
                     self.spec.warn("jump", key, f"{cause}; set `scheme: auto`")
 
     def uniform_terms(self) -> list[Term]:
-        """Return its term for densities by [species, sample], if it is the same everywhere."""
+        """Return the term for densities by [species, sample]; it must not depend on x or t."""
         self.require_constant([*self.spec.space, "t"])
         anywhere, line = dict.fromkeys(self.spec.space, 1.0), Grid(((0.0, 1.0),), (1,))
         fixed = [formula.at(**anywhere) for formula in self.formulas[0]]
@@ -167,9 +175,8 @@ class LawKey(TermKey):
 
     def require_finite(self, rho: Array, hint_at_zero: str = "") -> None:
         """Raise InputError if the law has no finite value somewhere at these densities."""
-        self.refuse_where(
-            ~np.isfinite(self.laws[0](rho, 0.0)), rho, "it is not finite", hint_at_zero
-        )
+        wrong = ~np.isfinite(self.laws[0](rho, 0.0))
+        self.refuse_where(wrong, rho, "it is not finite", hint_at_zero)
 
     def refuse_where(self, wrong: Any, rho: Array, fault: str, hint_at_zero: str = "") -> None:
         """Raise InputError for the first species and cell that a mask marks, if it marks any."""

@@ -24,7 +24,7 @@ RAMP = 0.35
 
 @dataclasses.dataclass(frozen=True)
 class Confinement(Velocity):
-    """A confinement at one time."""
+    """An external potential V on the grid at one time, by [species, cell…]."""
 
     values: Array  # V in the cells
     slopes: tuple[Array, ...]  # on the faces across each array axis
@@ -33,6 +33,7 @@ class Confinement(Velocity):
     energy_name, keeps_support = "confinement_energy", True
 
     def within(self, box: Box) -> "Confinement":
+        """Return V and its slopes on a part of the grid."""
         slopes = (
             slope[:, *box[:axis], slice(box[axis].start, box[axis].stop + 1), *box[axis + 1 :]]
             for axis, slope in enumerate(self.slopes)
@@ -40,17 +41,20 @@ class Confinement(Velocity):
         return Confinement(self.values[:, *box], tuple(slopes), self.top_speed)
 
     def on_faces(self, t: float) -> Sequence[Array]:
+        """Return the slope of V on the faces across each array axis, by [species, face…]."""
         return self.slopes
 
     def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+        """Return the bound on the speed so far, plus the steepest slope of V."""
         return so_far + self.top_speed
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
+        """Return the potential energy Σ Vρ, without the volume of a cell."""
         return weighted_sum(self.values * rho, weights)
 
 
 class MovingConfinement(GivenVelocity):
-    """A confinement that depends on t."""
+    """An external potential V that depends on t."""
 
     energy_name = Confinement.energy_name
 
@@ -59,18 +63,19 @@ class MovingConfinement(GivenVelocity):
         self._at = at
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
+        """Return the potential energy Σ Vρ at time t, without the volume of a cell."""
         return self._at(t).energy(rho, t, weights)
 
 
 class ConfinementKey(TermKey):
-    """The key `confinement`."""
+    """The key `confinement`, which gives an external potential V(x, t)."""
 
     name = "confinement"
     description = "An external potential V, which may use t."
     role, energy_name = Velocity, Confinement.energy_name
 
     def is_gradient_flow(self) -> bool:
-        """Whether it neither moves nor is tilted so as to drive mass round a periodic axis."""
+        """Whether V neither moves nor is tilted so as to drive mass round a periodic axis."""
         grid = self.grid
         with np.errstate(all="ignore"):
             return not self.depends_on_time and all(
@@ -81,11 +86,12 @@ class ConfinementKey(TermKey):
 
     @functools.cached_property
     def _is_rough(self) -> bool:
-        """Whether it jumps or changes within a cell. Raises InputError if it is not finite."""
+        """Whether V jumps or changes within a cell. Raises InputError if it is not finite."""
         point, end = mesh(self.grid.centers), self.spec.keys.final_time
         for key, formula in zip(self.keys, self.formulas[0], strict=True):
-            for t in np.linspace(0, end, 5) if "t" in formula.variables else ():
-                finite(self, key, f"at t = {t:.6g} it", formula.at(t=t)(*point), point)
+            if "t" in formula.variables:
+                for t in np.linspace(0, end, 5):
+                    finite(self, key, f"at t = {t:.6g} it", formula.at(t=t)(*point), point)
         found = roughest(
             roughness_of_confinement(formula.at(t=share * end), self.grid)
             for formula in {formula for formula in self.formulas[0] if formula.variables}
@@ -103,23 +109,22 @@ class ConfinementKey(TermKey):
 
     @property
     def ramp_width(self) -> float:
-        """The least width over which its jumps are spread for diffusion's sake, if it has any."""
+        """The least width over which diffusion needs V's jumps spread; ∞ if V is sampled."""
         widths = np.multiply(self._ramp_cells, self.grid.spacing)
         return float(widths.min()) if self._is_averaged else math.inf
 
     def needs(self) -> Needs:
-        """Ask for order 2 and for cell means, if it is rough."""
+        """Ask for order 2 and for cell means, if V jumps or changes within a cell."""
         return Needs(second_order=self._is_rough, averaged_kernel=self._is_rough)
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
-        """Return the confinement."""
+        """Return the term for V on the grid, which is worked out anew at each t if it moves."""
         (formulas,), on_grid = self.formulas, self._averaged if self._is_averaged else self._sampled
 
         @functools.lru_cache(maxsize=1)
         def at(t: float) -> Confinement:
-            parts = [
-                on_grid(key, one.at(t=t)) for key, one in zip(self.keys, formulas, strict=True)
-            ]
+            keyed = zip(self.keys, formulas, strict=True)
+            parts = [on_grid(key, one.at(t=t)) for key, one in keyed]
             values, *slopes = map(np.array, zip(*parts, strict=True))
             top_speed = max(float(np.abs(slope).max()) for slope in slopes)
             return Confinement(values, tuple(slopes[::-1]), top_speed)
@@ -130,13 +135,13 @@ class ConfinementKey(TermKey):
         return [MovingConfinement(at, sampler, self.grid) if self.depends_on_time else at(0.0)]
 
     def give_warnings(self) -> None:
-        """Warn if sampling misses part of it."""
+        """Warn if V is sampled although it jumps or changes within a cell."""
         if self._is_rough and not self._is_averaged:
             cause = "it jumps, or changes within a cell, and the sampled force misses that"
             self.spec.warn("jump", (self.name,), f"{cause}; set `kernel: averaged`")
 
     def uniform_terms(self) -> list[Term]:
-        """Return none, if V is the same everywhere and so exerts no force."""
+        """Return no terms: V must be the same everywhere, and then exerts no force."""
         self.require_constant(self.spec.space)
         return []
 
@@ -152,7 +157,7 @@ class ConfinementKey(TermKey):
         return parts
 
     def _averaged(self, key: Key, formula: Formula) -> list[Array]:
-        """Return the same from cell means, which feel a jump wherever in a cell it lies."""
+        """Return V's cell means, then their slopes, which feel a jump anywhere in a cell."""
         grid = self.grid
         means = lattice_means(formula, [edges[:-1] for edges in grid.edges], grid.spacing)
         means = finite(self, key, "its mean", means, mesh(grid.centers))
@@ -164,9 +169,8 @@ class ConfinementKey(TermKey):
         parts = [means]
         for axis, (h, wraps) in enumerate(zip(grid.spacing, grid.wraps, strict=True)):
             rim = [(int(other == axis),) * 2 for other in reversed(range(grid.dimension))]
-            parts.append(
-                np.diff(np.pad(means, rim, "wrap" if wraps else "edge"), axis=-1 - axis) / h
-            )
+            padded = np.pad(means, rim, "wrap" if wraps else "edge")
+            parts.append(np.diff(padded, axis=-1 - axis) / h)
         return parts
 
 

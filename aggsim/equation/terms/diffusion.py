@@ -1,4 +1,4 @@
-"""DΔρ^m for one species, with the (2d + 1)-point Laplacian."""
+"""The diffusion DΔρ^m of one species, with the (2d + 1)-point Laplacian."""
 
 import math
 from collections.abc import Sequence
@@ -32,9 +32,11 @@ class PowerDiffusion(Diffusion):
         ramp: float = math.inf,
         by_transform: bool = True,
     ) -> None:
-        """`ramp` is the width over which the jumps of the confinement are spread.
+        """Set up the diffusion of the species with this index.
 
-        A transform leaves round-off in empty cells, which a reaction could make grow.
+        `ramp` is the width over which the jumps of the confinement are spread. `by_transform`
+        allows the heat equation to be solved by FFTs. They leave round-off in empty cells, which a
+        reaction could make grow.
         """
         shape, spacing, periodic = grid.shape, grid.spacing[::-1], grid.wraps[::-1]
         self.is_linear = exponent == 1
@@ -51,15 +53,17 @@ class PowerDiffusion(Diffusion):
         ]
 
     def potential(self, rho: Array) -> Array:
+        """Return Φ(ρ) = Dρ^m, extended to negative ρ as an odd function."""
         # An implicit step's trial densities may be negative.
         rho = rho if self.exponent == 1 else np.abs(rho) ** (self.exponent - 1) * rho
         return self.coefficient * rho
 
     def advance(self, rho: Array, dt: float) -> Array:
+        """Return the species' density after a time dt of diffusion alone."""
         return self._heat(rho, dt) if self._by_transform else self._porous_medium(rho, dt)
 
     def _heat(self, rho: Array, dt: float) -> Array:
-        """The exact exponential of the discrete Laplacian, which is positive for any step."""
+        """Apply the exact exponential of the discrete Laplacian, which keeps ρ ≥ 0 for any dt."""
         from scipy import fft
 
         lines, rings = self._lines, self._rings
@@ -76,7 +80,7 @@ class PowerDiffusion(Diffusion):
         return spread
 
     def _porous_medium(self, rho: Array, dt: float) -> Array:
-        """Euler sub-steps. They are of size h², so their error is of second order too."""
+        """Diffuse by Euler sub-steps. They are of size h², so their error is of second order."""
         rho = rho.copy()
         while dt > 0:
             substep = min(dt, self._substep(rho))
@@ -89,23 +93,21 @@ class PowerDiffusion(Diffusion):
         return rho
 
     def _across_faces(self, values: Array, axis: int) -> Array:
-        """The rise across each cell's upper face, which is 0 at a wall."""
+        """Return the difference across each cell's upper face, which is 0 at a wall."""
         beyond = values[along(axis, slice(1) if self._periodic[axis] else slice(-1, None))]
         return np.diff(values, axis=axis, append=beyond)
 
     def diffusivity(self, rho: Array) -> Array:
+        """Return Φ′(ρ) = Dm ρ^(m − 1)."""
         return self.coefficient * self.exponent * np.abs(rho) ** (self.exponent - 1)
 
-    def _diffusivity_at(self, density: float) -> float:
-        return self.coefficient * self.exponent * float(np.float64(density) ** (self.exponent - 1))
-
     def _substep(self, rho: Array) -> float:
-        """Half the stability limit, so that the finest ripples die instead of flipping sign."""
-        rate = 4 * self._diffusivity_at(rho.max()) * sum(h**-2 for h in self._spacing)
+        """Return half of Euler's longest stable step, so that ripples die and do not flip sign."""
+        rate = 4 * float(self.diffusivity(rho.max())) * sum(h**-2 for h in self._spacing)
         return 1 / rate if rate > 0 else math.inf
 
     def longest_step(self, rho: Array, t: float, distance: float) -> float:
-        """The time in which diffusion moves the mass by `distance` on average.
+        """Return the time in which diffusion moves the mass by `distance` on average.
 
         Splitting steps of this length shrink like h, and stay accurate however slow the
         transport is.
@@ -117,13 +119,13 @@ class PowerDiffusion(Diffusion):
             for axis, h in enumerate(self._spacing)
         )
         step = distance * float(rho.sum()) / flow if flow > 0 else math.inf
-        if self._ramp < math.inf and (diffusivity := self._diffusivity_at(rho.max())):
+        if self._ramp < math.inf and (diffusivity := float(self.diffusivity(rho.max()))):
             # Diffusing across a jump's whole ramp in one split step would hide the jump.
             step = min(step, 0.5 * self._ramp**2 / diffusivity)
         return step if self._by_transform else min(step, MAX_SUBSTEPS * self._substep(rho))
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
-        """The entropy D∫ρ log ρ, or the pressure's energy D/(m − 1) ∫ρ^m."""
+        """Return D Σ ρ log ρ for m = 1, else D/(m − 1) Σ ρ^m, without the volume of a cell."""
         rho = rho[self.species]
         if self.exponent == 1:
             held = rho > 0
@@ -142,11 +144,11 @@ class DiffusionKey(TermKey):
 
     @staticmethod
     def acts(value: Any) -> bool:
-        """Whether its coefficient is above 0."""
+        """Whether the diffusion coefficient is above 0."""
         return bool(value.coefficient > 0)
 
     def is_gradient_flow(self) -> bool:
-        """Return true, as it is the slope of an entropy."""
+        """Return true, as diffusion is the gradient flow of the internal energy."""
         return True
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
@@ -160,7 +162,7 @@ class DiffusionKey(TermKey):
         ]
 
     def uniform_terms(self) -> list[Term]:
-        """Return the same terms, which hold everywhere."""
+        """Return the diffusion terms of a run, since they do not depend on position."""
         return self.build((), ())
 
 

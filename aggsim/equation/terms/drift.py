@@ -13,7 +13,7 @@ from aggsim.names import Key
 
 
 class DriftKey(LawKey):
-    """The key `drift`."""
+    """The key `drift`, which gives a flow u(x, t) by one formula for each axis."""
 
     name = "drift"
     description = "A flow: a formula for each axis."
@@ -23,18 +23,17 @@ class DriftKey(LawKey):
         """Return the velocity, given a law for each axis, x first."""
         points = [self.grid.faces(axis) for axis in range(self.grid.dimension)]
 
-        def across(axis: int, key: Key, values: Array) -> Array:
+        def checked(axis: int, key: Key, values: Array) -> Array:
             speed = finite(self, key, "it", values, points[axis])
             return -joined(self, key, axis, speed, "it", speed)
 
+        def across(axis: int, t: float) -> Array:
+            keyed = zip(self.keys, laws[axis].across(t, axis), strict=True)
+            return np.array([checked(axis, key, values) for key, values in keyed])
+
         @functools.lru_cache(maxsize=1)
         def faces(t: float) -> list[Array]:
-            return [
-                np.array(
-                    [across(axis, *own) for own in zip(self.keys, law.across(t, axis), strict=True)]
-                )
-                for axis, law in reversed(list(enumerate(laws)))
-            ]
+            return [across(axis, t) for axis in reversed(range(len(laws)))]
 
         def sampler(point: list[Array], times: Array) -> list[Array]:
             return [one(*point, t=times) for component in self.formulas for one in component]

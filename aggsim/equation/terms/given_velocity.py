@@ -8,7 +8,7 @@ import numpy as np
 from aggsim.engine.normal_form import Velocity
 from aggsim.equation.laws import probed_cells
 from aggsim.equation.terms.base import TermKey
-from aggsim.equation.terms.look_ahead import calm_span
+from aggsim.equation.terms.look_ahead import longest_lag
 from aggsim.grid import Array, Grid, along, describe_sample, mesh
 from aggsim.names import Key
 
@@ -31,12 +31,15 @@ class GivenVelocity(Velocity):
         self._top_speed = max(float(np.abs(part).max()) for part in self._first)
 
     def on_faces(self, t: float) -> Sequence[Array]:
+        """Return the velocity on the faces across each array axis, by [species, face…]."""
         return self._faces(t) if self._sampler else self._first
 
     def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+        """Return the bound on the speed so far, plus this velocity's largest component at t = 0."""
         return so_far + self._top_speed
 
     def longest_step(self, rho: Array, t: float, distance: float) -> float:
+        """Return the longest step of the paper's scheme over which the velocity changes little."""
         if not (sampler := self._sampler):
             return math.inf
 
@@ -47,7 +50,7 @@ class GivenVelocity(Velocity):
             return np.hstack(sampler(point, times[:, None]))
 
         # With this budget the step shrinks like h, even where the flow is at rest.
-        return calm_span(probe, t, 2 * distance**2 / max(self._grid.lengths))
+        return longest_lag(probe, t, 2 * distance**2 / max(self._grid.lengths))
 
 
 def finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array]) -> Array:
@@ -59,7 +62,7 @@ def finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array
 
 
 def joined(owner: TermKey, key: Key, axis: int, speed: Array, what: str, *matching: Array) -> Array:
-    """Return a speed on the faces across an axis, with its first face the last if that is periodic.
+    """Return a speed on the faces across an axis; if periodic, both end faces get their mean.
 
     Raises InputError unless one of `matching` agrees at the two ends.
     """

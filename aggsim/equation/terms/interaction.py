@@ -43,7 +43,7 @@ class InteractionKey(TermKey):
         return {felt: build_kernel(spec, felt, grid, own) for felt, own in self.potentials.items()}
 
     def check_keys(self) -> None:
-        """Require that its formulas can be read."""
+        """Raise InputError if the formula of a potential or a force cannot be parsed."""
         radial = ["r", "x"] if self.spec.dimension == 1 else ["r"]
         for one in self.spec.species:
             for _, key, potential in one.potentials():
@@ -69,18 +69,12 @@ class InteractionKey(TermKey):
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
         """Return the interaction of the pairs whose W is not 0."""
-        acting = {
-            pair: one for felt, one in self.kernels.items() if one.acts() for pair in felt.pairs
-        }
-        potentials, grid = self.potentials, self.grid
+        kernels, potentials, grid = self.kernels, self.potentials, self.grid
+        acting = {pair: one for felt, one in kernels.items() if one.acts() for pair in felt.pairs}
 
         def smooth() -> dict[Pair, Kernel]:
-            made = {
-                felt: smooth_kernel(felt.potential, grid, own) for felt, own in potentials.items()
-            }
-            return {
-                pair: one for felt, one in made.items() for pair in felt.pairs if pair in acting
-            }
+            made = {w: smooth_kernel(w.potential, grid, own) for w, own in potentials.items()}
+            return {pair: made[felt] for felt in made for pair in felt.pairs if pair in acting}
 
         return [Interaction(acting, smooth, grid.spacing[::-1])] if acting else []
 
@@ -92,7 +86,7 @@ class InteractionKey(TermKey):
             self._warn_of_other_equation(felt)
 
     def uniform_terms(self) -> list[Term]:
-        """Return none: `stability` takes Fourier integrals of the potentials `on_torus`."""
+        """Return no terms: `stability` takes Fourier integrals of the potentials `on_torus`."""
         return []
 
     def on_torus(self) -> tuple[list[Felt], bool]:
@@ -110,11 +104,8 @@ class InteractionKey(TermKey):
                 self._warn_of_other_equation(felt)
                 is_rough |= roughness.jump is not None or roughness.is_singular(spec.dimension)
             elif kernel.acts() or _varies(felt, grid.lengths):
-                raise spec.error(
-                    felt.key,
-                    f"beside a wall it pulls or pushes from one side only, {NO_UNIFORM_STATE}; "
-                    "set `grid.boundary: periodic`",
-                )
+                cause = f"beside a wall it pulls or pushes from one side only, {NO_UNIFORM_STATE}"
+                raise spec.error(felt.key, f"{cause}; set `grid.boundary: periodic`")
         return acting, is_rough
 
     def _warn_of_sampling(self, felt: Felt, roughness: Roughness) -> None:
@@ -133,9 +124,8 @@ class InteractionKey(TermKey):
         """Warn where a potential does not mean on this domain what it seems to."""
         spec, grid, (key, potential, _) = self.spec, self.grid, felt
         if grid.dimension > 1 and potential.variables == {"x"}:
-            spec.warn(
-                "x-only", key, "it depends on the coordinate x alone; the distance is called r"
-            )
+            cause = "it depends on the coordinate x alone"
+            spec.warn("x-only", key, f"{cause}; the distance is called r")
         for axis in np.flatnonzero(grid.wraps).tolist():
             if _is_cut(potential, grid, axis):
                 spec.warn(
@@ -150,6 +140,7 @@ class InteractionKey(TermKey):
 
 
 def _is_cut(potential: Potential, grid: Grid, axis: int) -> bool:
+    """Whether W still exerts a force at half the period of an axis, and is not itself periodic."""
     half = grid.lengths[axis] / 2
 
     def on_axis(distances: Array) -> Array:
@@ -168,7 +159,7 @@ def _is_cut(potential: Potential, grid: Grid, axis: int) -> bool:
 
 
 def _varies(felt: Felt, lengths: tuple[float, ...]) -> bool:
-    """Even if only at a jump, or within a short range."""
+    """Whether W is not constant, even if it changes only at a jump or within a short range."""
     return bool(np.ptp(felt.potential(*mesh([np.geomspace(1e-9, 0.9, 40) * n for n in lengths]))))
 
 

@@ -13,7 +13,7 @@ EMPTY = 0.01
 
 
 class MobilityTerm(Mobility):
-    """A mobility that is given as a law."""
+    """A mobility ψ(ρ, x, t) that is given by formulas."""
 
     def __init__(self, law: Law) -> None:
         self.law = law
@@ -22,7 +22,7 @@ class MobilityTerm(Mobility):
 
 
 class MobilityKey(LawKey):
-    """The key `mobility`."""
+    """The key `mobility`, which gives the factor ψ(ρ, x, t) of the flux."""
 
     name = "mobility"
     description = "ψ, in the species' names, their sum rho, the coordinates and t."
@@ -38,7 +38,10 @@ class MobilityKey(LawKey):
             self._require_moving_fronts(rho)
 
     def _require_moving_fronts(self, rho: Array) -> None:
-        """Where species meet, a flow takes ψ from the cell that it enters, which may be empty."""
+        """Raise InputError if a species could never enter the cells that are empty of it.
+
+        Where species meet, a flow takes ψ from the cell that it enters, and ψ may be 0 there.
+        """
         (mobility,) = self.laws
         moves = mobility(rho, 0.0) > 0
         for index, one in enumerate(self.spec.species):
@@ -49,18 +52,16 @@ class MobilityKey(LawKey):
             without[index] = 0
             is_shut = mobility(without, 0.0)[index] <= 0
             if (moves[index] & is_shut).any() and is_shut[is_empty].any():
-                raise self.spec.error(
-                    self.keys[index],
-                    f"it is 0 where {one.name} is, and the scheme cannot move a front into empty "
-                    "space then; add linear diffusion",
-                )
+                cause = f"it is 0 where {one.name} is, and the scheme cannot move a front"
+                advice = "add linear diffusion"
+                raise self.spec.error(self.keys[index], f"{cause} into empty space then; {advice}")
 
     def is_gradient_flow(self) -> bool:
-        """Whether no species that has it diffuses, which would call for another entropy."""
+        """Whether no species has both a mobility and diffusion, which needs another entropy."""
         return not any(one.has(Mobility) and one.has(Diffusion) for one in self.spec.species)
 
     def term(self, laws: list[Law]) -> Term:
-        """Return the mobility."""
+        """Return the term that multiplies the flux by the law ψ."""
         return MobilityTerm(laws[0])
 
 

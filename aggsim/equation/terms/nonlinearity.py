@@ -15,7 +15,9 @@ from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.grid import Array
 
+# The equal intervals of u in the table of the integral of a.
 INTERVALS = 2**15
+# The two nodes of Gauss's rule lie this share of an interval to either side of its middle.
 _GAUSS_POINT = 0.5 / np.sqrt(3)
 
 
@@ -23,7 +25,10 @@ class TabulatedNonlinearity(Nonlinearity):
     """The function a, with a table of its integral from which its means are read."""
 
     def __init__(self, response: Callable[[Array], Array], reach: float, jump: float) -> None:
-        """`reach` bounds |u|; `jump` is the jump of u across a cell, per unit of its density."""
+        """Tabulate a(u), the `response`, for |u| up to `reach`.
+
+        `jump` is the jump of u across a cell, per unit of its density.
+        """
         self._response = response
         self._jump = jump
         self._reach = reach
@@ -36,9 +41,11 @@ class TabulatedNonlinearity(Nonlinearity):
         self.steepness = float(np.abs(np.diff(self._values)).max()) / self._width
 
     def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+        """Return the largest |a(u)| in the table, which replaces the bound on u."""
         return self.top_speed
 
     def stiffness(self, so_far: Array) -> Array:
+        """Return the other terms' rate for short ripples, times the largest |a′(u)|."""
         return so_far * self.steepness
 
     def _gauss_mean(self, middle: Array, width: Array) -> Array:
@@ -46,6 +53,7 @@ class TabulatedNonlinearity(Nonlinearity):
         return (self._response(middle - offset) + self._response(middle + offset)) / 2
 
     def _antiderivative(self, u: Array) -> Array:
+        """Return the integral of a from the table's lower end to u."""
         position = (u + self._reach) / self._width
         index = position.astype(np.intp).clip(0, INTERVALS - 1)
         part = position - index
@@ -56,20 +64,19 @@ class TabulatedNonlinearity(Nonlinearity):
         return cubic
 
     def velocity(self, u: Array, rho: Array) -> Array:
-        """The mean of a over the jump of u across cells of density `rho`."""
+        """Return the mean of a over the jump of u across cells of density `rho`."""
         u = u.clip(-self._reach, self._reach)
         jump = self._jump * rho
         mean = self._gauss_mean(u, jump)
         wide = np.abs(jump) > self._width
         u, jump = u[wide], jump[wide]
-        mean[wide] = (
-            self._antiderivative(u + jump / 2) - self._antiderivative(u - jump / 2)
-        ) / jump
+        integral = self._antiderivative(u + jump / 2) - self._antiderivative(u - jump / 2)
+        mean[wide] = integral / jump
         return mean
 
 
 class NonlinearityKey(TermKey):
-    """The key `nonlinearity`."""
+    """The key `nonlinearity`, which gives the function a in the velocity a(W′ ∗ ρ)."""
 
     name = "nonlinearity"
     description = "a(u) for the velocity a(W′∗ρ), in 1D."
@@ -77,7 +84,7 @@ class NonlinearityKey(TermKey):
 
     @property
     def variables(self) -> list[str]:
-        """Its formula is one in u alone."""
+        """The names that the formula for a may use: u alone."""
         return ["u"]
 
     def check_keys(self) -> None:
@@ -103,16 +110,15 @@ class NonlinearityKey(TermKey):
             cause = "it cannot be combined with a potential whose slope is unbounded at 0"
             raise self.spec.error(key, cause)
         reach = masses[0] * max(kernel.longest_force() / h, abs(kink)) or 1e-30
-        term = TabulatedNonlinearity(
-            lambda u: formula(u=u.clip(-reach, reach)), reach, 2 * kink * h
-        )
+        jump = 2 * kink * h
+        term = TabulatedNonlinearity(lambda u: formula(u=u.clip(-reach, reach)), reach, jump)
         if not math.isfinite(term.top_speed):
             cause = f"it must be finite for every u from {-reach:.6g} to {reach:.6g}"
             raise self.spec.error(key, cause)
         return [term]
 
     def uniform_terms(self) -> list[Term]:
-        """Return none: `stability` needs only the values `at_rest`."""
+        """Return no terms: `stability` needs only the values `at_rest`."""
         return []
 
     def at_rest(self) -> tuple[float, float]:
@@ -120,6 +126,7 @@ class NonlinearityKey(TermKey):
         ((formula,),), u = self.formulas, np.array([-1e-9, 0, 1e-9, 1e-2])
         values, slopes = formula.slopes_at({"u": u}, "u")
         values, slope = values + 0 * u, slopes.get("u", 0) + 0 * u
+        # The slopes on the two sides of 0 must agree to a thousandth, and a must not jump.
         allowed = 1e-3 * (abs(slope[1]) + abs(values[3] - values[1]) / u[3])
         jump = abs(values[2] - values[0] - 2e-9 * slope[1]) - 1e-14 * abs(values[1])
         if not (np.isfinite(allowed) and np.ptp(slope[:3]) <= allowed and jump <= 2e-9 * allowed):

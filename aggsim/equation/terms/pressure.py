@@ -7,7 +7,8 @@ from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import LawKey
 from aggsim.grid import Array
 
-# Gauss's rule in the square root of θ, which also suits fractional powers of ρ.
+# The pairs (θ, weight) for the energy's integral over 0 < θ < 1. It is Gauss's rule in the square
+# root of θ, which also suits fractional powers of ρ.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _RULE = [
     (((node + 1) / 2) ** 2, weight * (node + 1) / 2)
@@ -16,7 +17,7 @@ _RULE = [
 
 
 class PressureTerm(Pressure):
-    """A pressure that is given as a law."""
+    """A pressure P(ρ, x, t) that is given by formulas."""
 
     energy_name = "pressure_energy"
 
@@ -32,25 +33,25 @@ class PressureTerm(Pressure):
 
 
 class PressureKey(LawKey):
-    """The key `pressure`."""
+    """The key `pressure`, which gives P(ρ, x, t), whose gradient is added to the velocity."""
 
     name = "pressure"
     description = "P, in the species' names, their sum rho, the coordinates and t."
     role, energy_name, takes_densities = Pressure, PressureTerm.energy_name, True
 
     def check_data(self, rho: Array) -> None:
-        """Require a value at the initial data, and also where there is no mass."""
+        """Raise InputError unless P is finite at the initial data, and also at ρ = 0."""
         for densities in (rho, 0 * rho):
             self.require_finite(densities, "; log(rho) is `diffusion`")
 
     def is_gradient_flow(self) -> bool:
-        """Whether it is the slope of an energy: several species must share one P of their sum."""
+        """Whether P derives from an energy: it has no t, and species share one P of their sum."""
         (law,), names = self.laws, {one.name for one in self.spec.species}
         is_shared = len(set(self.formulas[0])) == 1 and not law.variables & names
         return (len(names) == 1 or is_shared) and not self.depends_on_time
 
     def term(self, laws: list[Law]) -> Term:
-        """Return the pressure."""
+        """Return the term that adds the gradient of the law P to the velocity."""
         return PressureTerm(laws[0])
 
 

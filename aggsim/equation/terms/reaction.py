@@ -9,7 +9,7 @@ from aggsim.engine.normal_form import Reaction, Term
 from aggsim.engine.schemes.step_size import MOST_TAKEN, slopes_off_zero
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import LawKey, Needs
-from aggsim.equation.terms.look_ahead import calm_span, time_gone_by
+from aggsim.equation.terms.look_ahead import longest_lag, time_scale
 from aggsim.grid import Array, Grid
 
 # In the paper's scheme, a step is this many times the reaction's own time, times the share of the
@@ -18,7 +18,7 @@ PACE = 4
 
 
 class ReactionTerm(Reaction):
-    """A reaction that is given as a law."""
+    """A reaction R(ρ, x, t) that is given by formulas."""
 
     remedy = "the reaction blows up, or is too fast; give it a limit, or lower final_time"
 
@@ -28,18 +28,25 @@ class ReactionTerm(Reaction):
         self.is_even = not law.depends_on_position
 
     def longest_step(self, rho: Array, t: float, distance: float) -> float:
-        rates, peaks, age = self._law(rho, t), _peaks(rho), time_gone_by(t)
+        """Return the step of the paper's scheme: a share of the reaction's shortest time scale.
+
+        The share is proportional to `distance`, and at most ½. A reaction that depends on t must
+        also change little during the step.
+        """
+        rates, peaks, age = self._law(rho, t), _peaks(rho), time_scale(t)
         share = (rho.ndim - 1) * distance * min(PACE / self._length, 2 * MOST_TAKEN / self._spacing)
         paces = _peaks(np.abs(slopes_off_zero(self._law, rho, t)).sum(axis=1))
+        # These species would die out within a hundredth of the time gone by.
         for species in np.flatnonzero(peaks < 1e-2 * age * _peaks(-rates)):
-            paces[species] *= not self._ends_in_finite_time(rho, t, rates, int(species))
+            if self._ends_in_finite_time(rho, t, rates, int(species)):
+                paces[species] *= 0
         # A source has no slope. Its time is that in which it doubles the density.
         supply = _peaks(np.abs(rates))
         fastest = float(np.maximum(paces, supply / (peaks + 0.1 * age * supply + 1e-300)).max())
         step = min(share, 0.5) / fastest if fastest > 0 else math.inf
         if self._law.depends_on_time:
             probe = functools.partial(self._law.probe, rho)
-            calm = calm_span(probe, t, share**2 / 2 * float(peaks.max()))
+            calm = longest_lag(probe, t, share**2 / 2 * float(peaks.max()))
             # Beside no density at all, any change is infinitely large.
             step = min(step, max(calm, (1e-6 if peaks.any() else 1e-3) * share * age))
         return step
@@ -48,23 +55,24 @@ class ReactionTerm(Reaction):
         """Whether the loss is less than linear, as −√ρ is. Its slope would then stall the run."""
         halved = rho.copy()
         halved[species] /= 2
+        # Halving ρ halves a linear loss; 0.51 leaves a margin above that.
         return bool(self._law(halved, t)[species].min() < 0.51 * rates[species].min())
 
 
 def _peaks(values: Array) -> Array:
-    """Of each species."""
+    """Return the largest value of each species, in an array by [species, …]."""
     return np.asarray(values.reshape(len(values), -1).max(axis=1))
 
 
 class ReactionKey(LawKey):
-    """The key `reaction`."""
+    """The key `reaction`, which gives the rate R(ρ, x, t) of growth or death."""
 
     name = "reaction"
     description = "R, in the species' names, their sum rho, the coordinates and t."
     role, takes_densities = Reaction, True
 
     def check_data(self, rho: Array) -> None:
-        """Require a value at the initial data."""
+        """Raise InputError unless R is finite at the initial data."""
         self.require_finite(rho, "; give its limit there, as in where(rho > 0, rho*log(rho), 0)")
 
     def needs(self) -> Needs:
@@ -72,7 +80,7 @@ class ReactionKey(LawKey):
         return Needs()
 
     def term(self, laws: list[Law]) -> Term:
-        """Return the reaction."""
+        """Return the term that adds the law R to ∂ρ/∂t."""
         return ReactionTerm(laws[0], self.grid)
 
 

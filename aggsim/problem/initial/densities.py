@@ -1,4 +1,7 @@
-"""The initial density: the terms' cell masses, weighted and scaled to the total mass."""
+"""The initial densities of the paper's equation (3.5): each cell's mass over its volume.
+
+The key `initial` is a sum of terms, whose cell masses are weighted and scaled to the total mass.
+"""
 
 from pathlib import Path
 
@@ -9,9 +12,7 @@ from aggsim.config.sections import GIVEN, Term
 from aggsim.config.species import Species
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
-from aggsim.engine.normal_form import (
-    Reaction,
-)
+from aggsim.engine.normal_form import Reaction
 from aggsim.equation.quadrature import BadDensity, cell_masses
 from aggsim.errors import InputError
 from aggsim.formula import Formula
@@ -26,7 +27,11 @@ NOTABLE_CUT = 0.01
 
 
 def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]:
-    """Those of the species, and their masses."""
+    """Return the initial densities by [species, cell…], and the mass of each species.
+
+    This is the paper's equation (3.5), ρ⁰_{i+½} = ρ⁰((x_i, x_{i+1}])/Δx: the mass in a cell over
+    its volume, which point masses have too.
+    """
     rho, masses = np.zeros((len(spec.species), *grid.shape)), []
     for own, species in zip(rho, spec.species, strict=True):
         mass, is_given = species.keys.mass, species.keys.mass == GIVEN
@@ -44,7 +49,10 @@ def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]
 
 
 def _warn_of_summed_list(spec: Spec, species: Species) -> None:
-    """Nobody writes one constant as three, so they were meant as a value for each cell."""
+    """Warn if `initial` lists three or more plain numbers, which are added up as constants.
+
+    Nobody writes one constant as three, so they were meant as a value for each cell.
+    """
     key = species.key("initial")
     plain = [
         term
@@ -58,7 +66,7 @@ def _warn_of_summed_list(spec: Spec, species: Species) -> None:
 
 
 def term_masses(spec: Spec, species: Species) -> Array:
-    """With `mass: given`, the weights as they are."""
+    """Return the mass of each initial term of a species; with `mass: given`, its weight."""
     weights, mass = np.array([term.weight for term in species.initial_terms]), species.keys.mass
     if not isinstance(mass, float) or mass == 0:
         return weights if mass else np.zeros_like(weights)
@@ -69,6 +77,7 @@ def term_masses(spec: Spec, species: Species) -> Array:
 
 
 def _scaled(spec: Spec, species: Species, index: int, grid: Grid, mass: float) -> Array:
+    """Return the density of one initial term, scaled to have this mass in the domain."""
     data = _term_file(spec, species, index)
     if data and data.listed_on == grid and abs(data.mass / mass - 1) < 1e-12:
         return data.values  # an export, which scaling would only change by round-off
@@ -76,7 +85,7 @@ def _scaled(spec: Spec, species: Species, index: int, grid: Grid, mass: float) -
 
 
 def _as_written(spec: Spec, species: Species, index: int, grid: Grid, weight: float) -> Array:
-    """A formula or a file times its weight; a shape with its weight for a mass."""
+    """Return a term's unscaled density: a formula or file times `weight`, a shape of that mass."""
     term, key = species.initial_terms[index], spec.term_key(species, index)
     if term.formula is not None:
         masses = _formula_masses(spec, key, spec.formula(key, term.formula), grid)
@@ -108,7 +117,10 @@ def _term_file(spec: Spec, species: Species, index: int) -> DataFile | None:
 def term_shares(
     spec: Spec, species: Species, index: int, grid: Grid, data: DataFile | None = None
 ) -> Array:
-    """How one term is shared between the cells; the sum is 1. `data` is its file, if read."""
+    """Return the share of one initial term's mass in each cell. The shares sum to 1.
+
+    `data` is the term's file, if that has been read already.
+    """
     term, key = species.initial_terms[index], spec.term_key(species, index)
     if term.formula is not None:
         return formula_shares(spec, key, spec.formula(key, term.formula), grid)
@@ -120,6 +132,7 @@ def term_shares(
 def _inside_shares(
     spec: Spec, key: Key, term: Term, grid: Grid, data: DataFile | None, if_cut: str
 ) -> Array:
+    """Return the share of a file or a shape in each cell, and warn if the walls cut much off."""
     try:
         with np.errstate(all="ignore"):
             shares = data.shares(grid) if data else _shares(term, grid)
@@ -135,7 +148,7 @@ def _inside_shares(
 
 
 def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array] | None:
-    """Positions and shares, if the term is made of point masses."""
+    """Return an initial term's point masses as positions by [point, axis] and shares, or None."""
     term = species.initial_terms[index]
     is_points = holds_points(term.file, spec.grid, species.name, term.picks)
     data = _term_file(spec, species, index) if is_points else None
@@ -145,6 +158,7 @@ def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array]
 
 
 def _formula_masses(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
+    """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
     try:
         masses = cell_masses(formula, grid, expect_smooth=spec.keys.order == 4)
     except BadDensity as error:
@@ -155,6 +169,7 @@ def _formula_masses(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array
 
 
 def formula_shares(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
+    """Return the share of a formula's integral that lies in each cell. The shares sum to 1."""
     masses = _formula_masses(spec, key, formula, grid)
     if not masses.any():
         raise spec.error(key, "it is 0 on the whole domain, so there is no mass")
@@ -163,18 +178,19 @@ def formula_shares(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
 
 
 def _shares(term: Term, grid: Grid) -> Array:
+    """Return the share of a box, a Gaussian, a ball or a point mass in each cell."""
     if term.box is not None:
         return shapes.box_shares(grid, term.box)
     if term.gaussian is not None:
-        return shapes.gaussian_shares(
-            grid, _inside(term.gaussian.center, grid), term.gaussian.sigma
-        )
+        center = _inside(term.gaussian.center, grid)
+        return shapes.gaussian_shares(grid, center, term.gaussian.sigma)
     if term.ball is not None:
         return shapes.ball_shares(grid, _inside(term.ball.center, grid), term.ball.radius)
     return grid.deposit(np.array([_inside(term.dirac or [], grid)]), np.ones(1))
 
 
 def _inside(point: list[float], grid: Grid) -> list[float]:
+    """Return a point, or raise InputError if it is outside the domain."""
     if len(grid.outside(np.array([point]))):
         raise InputError(f"{describe_point(point)} is outside the domain")
     return point

@@ -36,20 +36,21 @@ class DataFile(NamedTuple):
 
     @property
     def mass(self) -> float:
-        """Of the whole file, with what lies outside the domain."""
+        """The mass of the whole file, including any that lies outside the domain."""
         return float(self.values.sum()) * self.unit
 
     @property
     def fractions(self) -> Array:
+        """The file's weights or densities, scaled so that they sum to 1."""
         values = self.values / self.values.max()
         return np.asarray(values / float(values.sum()))
 
     def masses(self, grid: Grid) -> Array:
-        """In each cell, unscaled."""
+        """Return the mass that the file puts in each cell of a grid, without any scaling."""
         return self.spread(self.values, grid) * self.unit
 
     def shares(self, grid: Grid) -> Array:
-        """Of the file's mass in each cell."""
+        """Return the share of the file's mass that lies in each cell of a grid."""
         return self.spread(self.fractions, grid)
 
 
@@ -84,7 +85,7 @@ def read_data_file(
             data = read_array_data(path, file, grid, own or picks)
         else:
             endings = ", ".join(TEXT_SUFFIXES + ARRAY_SUFFIXES)
-            advice = "; a pickle is never loaded" * (suffix in (".pkl", ".pickle"))
+            advice = "; a pickle is never loaded" if suffix in (".pkl", ".pickle") else ""
             raise InputError(f"the name must end in {endings} or .h5{advice}")
         if own and not (data["rho"] if isinstance(data, dict) else data).any():
             return _nothing(grid)
@@ -94,7 +95,11 @@ def read_data_file(
 
 
 def from_cell_means(values: Array, grid: Grid, axes: str | None, must_fit: bool) -> DataFile:
-    """Take the key `values`. Unless they must fit the grid, any cells that fill the domain do."""
+    """Return the initial data that the key `values` lists as cell means.
+
+    `axes` names the array's axes, which by default have x last. Unless the values must fit the
+    grid, they may be on any equal cells that fill the domain.
+    """
     axes = (axes or "xyz"[: grid.dimension][::-1]).replace("t", "")
     if not must_fit and values.ndim == grid.dimension and values.size:
         cells = tuple(values.shape[axes.index(axis)] for axis in sorted(axes))
@@ -110,6 +115,7 @@ def from_cell_means(values: Array, grid: Grid, axes: str | None, must_fit: bool)
 
 
 def _from_result(path: Path, grid: Grid, species: str, picks: Picks) -> DataFile:
+    """Return a snapshot of an earlier result as initial data: the last, unless a time is picked."""
     from aggsim.storage.reader import open_result
 
     result = open_result(path)
@@ -136,9 +142,8 @@ def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> P
         return None
     if "weight" in map(canonical, names):
         return None
-    own = [name for name in found if name == species] or [
-        name for name in found if name.lower() == species.lower()
-    ]
+    own = [name for name in found if name == species]
+    own = own or [name for name in found if name.lower() == species.lower()]
     if len(own) != 1:
         cause = f"{path} needs one rho_{species}; its species are {', '.join(found)}"
         raise InputError(f"{cause}. `columns` picks any other as rho")
@@ -148,12 +153,15 @@ def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> P
 
 
 def _nothing(grid: Grid) -> DataFile:
-    """A species may have died out."""
+    """Return initial data without any mass, as for a species that has died out."""
     return _cell_averages(np.zeros(grid.shape), grid)
 
 
 def _from_columns(columns: Columns, grid: Grid) -> DataFile:
-    """The columns are taken out of the mapping, so that a large file is not held twice."""
+    """Return the point masses, cell means or samples of a density that some columns list.
+
+    The columns are taken out of the mapping, so that a large file is not held twice.
+    """
     points = np.column_stack([columns.pop(name) for name in "xyz"[: grid.dimension]])
     if "rho" not in columns:
         if len(outside := grid.outside(points)):
@@ -173,6 +181,8 @@ def _from_columns(columns: Columns, grid: Grid) -> DataFile:
 
 
 def _cell_averages(rho: Array, source: Grid) -> DataFile:
+    """Return initial data from cell means on a grid, to be regridded conservatively."""
+
     def spread(values: Array, target: Grid) -> Array:
         return regrid(values, source, target) * (target.volume / source.volume)
 
@@ -180,6 +190,7 @@ def _cell_averages(rho: Array, source: Grid) -> DataFile:
 
 
 def _checked(values: Array, points: Array | None = None, what: str = "value") -> Array:
+    """Return values with negative round-off set to 0. Raises InputError if they are no density."""
     negative = values < -ROUND_OFF * max(values.max(), 0)
     for fault, wrong in (("not finite", ~np.isfinite(values)), ("negative", negative)):
         if wrong.any():

@@ -12,11 +12,12 @@ from aggsim.config.checked import Spec
 from aggsim.config.species import Species
 from aggsim.grid import Array, Grid
 
-MOST_WAVES = {1: 1000, 2: 128, 3: 24}  # along an axis
+# The most wavelengths along an axis, by dimension, which bounds the number of Fourier modes.
+MOST_WAVES = {1: 1000, 2: 128, 3: 24}
 
 
 def with_noise(spec: Spec, species: Species, rho: Array, grid: Grid) -> Array:
-    """Cell means of ρ × (1 + amplitude × the field)."""
+    """Return the cell means of ρ(1 + amplitude × ξ), where ξ is the species' random field."""
     noise = species.keys.noise
     if noise is None or noise.amplitude == 0:
         return rho
@@ -35,7 +36,10 @@ def with_noise(spec: Spec, species: Species, rho: Array, grid: Grid) -> Array:
 
 
 def _field(grid: Grid, scale: float, seed: list[int]) -> Array:
-    """Cell means of all waves that fit the box and are `scale` or longer. It lies within ±1."""
+    """Return the cell means of a random sum of waves, scaled to lie within ±1.
+
+    It has all the waves that fit the domain and are `scale` or longer.
+    """
     counts = [math.floor(length / scale * (1 + 1e-12)) for length in grid.lengths[::-1]]
     waves = [np.arange(-count, count + 1) for count in counts]
     per_length = np.ix_(*(k / length for k, length in zip(waves, grid.lengths[::-1], strict=True)))
@@ -43,12 +47,14 @@ def _field(grid: Grid, scale: float, seed: list[int]) -> Array:
     # The legacy generator's stream is frozen, so a seed means the same in every NumPy.
     real, imaginary = np.random.RandomState(seed).standard_normal((2, *frequency.shape))
     modes = (real + 1j * imaginary) * ((frequency > 0) & (frequency * scale <= 1 + 1e-12))
+    # The scaling comes from six cells to the shortest wave, and so does not depend on the grid.
     fine = [max(1, 6 * count) for count in counts]
     field = _cell_means(modes, waves, grid.shape) / np.abs(_cell_means(modes, waves, fine)).max()
     return np.asarray(field.clip(-1, 1))
 
 
 def _cell_means(modes: NDArray[Any], waves: list[NDArray[Any]], shape: Sequence[int]) -> Array:
+    """Return the exact cell means of a Fourier series, on a grid of this shape."""
     for axis, (k, n) in enumerate(zip(waves, shape, strict=True)):
         folded = np.zeros((n, *np.moveaxis(modes, axis, 0).shape[1:]), complex)
         factor = np.sinc(k / n) * np.exp(1j * np.pi * k / n)

@@ -17,17 +17,22 @@ _tail = np.vectorize(math.erfc, otypes=[float])
 
 
 def _images(grid: Grid, axis: int, reach: float) -> Array:
-    """The edges along an axis, one row for each period that the shape may reach into."""
+    """Return the cells' edges along an axis, with a row for each period that a shape may reach.
+
+    There are at most 30 periods each way.
+    """
     length = grid.lengths[axis]
     periods = math.ceil(min(reach / length, 30)) if grid.wraps[axis] else 0
     return grid.edges[axis] + length * np.arange(-periods, periods + 1)[:, None]
 
 
 def gaussian_shares(grid: Grid, center: Sequence[float], sigma: Sequence[float]) -> Array:
+    """Return the share of a Gaussian's mass in each cell, given its centre and σ on each axis."""
     factors = []
     for axis, (mean, width) in enumerate(zip(center, sigma, strict=True)):
         if grid.wraps[axis]:
             width = min(width, 2 * grid.lengths[axis])  # already flat to round-off
+        # Beyond 9σ, the tail is below round-off.
         z = (_images(grid, axis, 9 * width) - mean) / (width * math.sqrt(2))
         # Each side comes from its own tail, where the digits are.
         sides = np.diff(_tail(-np.minimum(z, 0))) - np.diff(_tail(np.maximum(z, 0)))
@@ -36,6 +41,7 @@ def gaussian_shares(grid: Grid, center: Sequence[float], sigma: Sequence[float])
 
 
 def box_shares(grid: Grid, box: Sequence[Sequence[float]]) -> Array:
+    """Return the share of a box's volume in each cell, given its two ends along each axis."""
     factors = []
     for axis, (low, high) in enumerate(box):
         overlap = np.diff(_images(grid, axis, high - low).clip(low, high)).sum(axis=0)
@@ -45,6 +51,7 @@ def box_shares(grid: Grid, box: Sequence[Sequence[float]]) -> Array:
 
 
 def ball_shares(grid: Grid, center: Sequence[float], radius: float) -> Array:
+    """Return the share of a ball's volume in each cell: exact in 1D and 2D, by quadrature in 3D."""
     if grid.dimension == 1:
         return box_shares(grid, [[center[0] - radius, center[0] + radius]])
     shares = np.zeros(grid.shape)
@@ -59,6 +66,7 @@ def ball_shares(grid: Grid, center: Sequence[float], radius: float) -> Array:
 
 
 def _unit_ball_shares(edges: list[Array]) -> Array:
+    """Return the share of the unit disk or ball in each of the cells with these edges."""
     if len(edges) == 2:
         shares = _disk_areas(edges[0], edges[1], 1.0) / math.pi
     else:
@@ -68,6 +76,7 @@ def _unit_ball_shares(edges: list[Array]) -> Array:
 
 
 def _layer(edges: list[Array], bottom: float, top: float) -> Array:
+    """Return the unit ball's share in each cell between two heights, by Gauss's rule over disks."""
     nodes, weights = gauss_rule(12 + int(100 * (top - bottom)))
     radii = np.sqrt(1 - (bottom + (top - bottom) * nodes) ** 2).clip(1e-100)
     disks = (w * _disk_areas(edges[0], edges[1], r) for r, w in zip(radii, weights, strict=True))
@@ -75,7 +84,10 @@ def _layer(edges: list[Array], bottom: float, top: float) -> Array:
 
 
 def _disk_areas(x_edges: Array, y_edges: Array, radius: float) -> Array:
-    """Differences of the signed area that the unit disk shares with [0, x] × [0, y]."""
+    """Return the area of a disk round the origin in each cell, by [y, x].
+
+    It is found from differences of the signed area that the disk shares with [0, x] × [0, y].
+    """
 
     def under_arc(x: Array) -> Array:
         return (x * np.sqrt(1 - x * x) + np.arcsin(x)) / 2
