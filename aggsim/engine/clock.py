@@ -14,6 +14,7 @@ FLEETING = 1e-10
 
 def just_after(t: float) -> float:
     """Return a time that lies after a switch at `t`."""
+    # The tiny term moves t = 0 too.
     return t * (1 + SWITCH_MARGIN) + 1e-300
 
 
@@ -33,7 +34,10 @@ def last_stage_time(model: Model, start: float, dt: float) -> float:
 
 
 class Clock:
+    """The keeper of a run's time, which fits steps to output times and to switches in t."""
+
     def __init__(self, model: Model, method: Method, remembers: bool) -> None:
+        """Set the rules. `remembers` says that the integrator carries its step from the last."""
         self._is_fixed = method.wave_speed is not None and method.order < 4 and not remembers
         self._is_bounded = any(term.bounds_step for term in model.terms)
         self._is_crowded = bool(model.pressure or model.mobility)
@@ -41,7 +45,7 @@ class Clock:
 
     @property
     def has_equal_steps(self) -> bool:
-        """But for those that land on an output time."""
+        """Whether all steps have the same length, but for those that land on an output time."""
         return self._is_fixed and not (self._is_bounded or self._is_crowded)
 
     def fit(self, dt: float, t: float, target: float) -> tuple[float, float | None]:
@@ -52,17 +56,21 @@ class Clock:
         return dt, target if lands else None
 
     def _fit(self, dt: float, t: float, target: float) -> tuple[float, bool]:
+        """Return the step to take towards an output time, and whether it lands there."""
         remaining = target - t
         if remaining <= dt * (1 + STRETCH) + 4 * math.ulp(target):
             return remaining, True
         if self._is_fixed:
             return dt, False
+        # Beyond 1e15 steps, a float could hardly count them.
         if self._is_bounded and remaining < 1e15 * dt:
             # A split step's steady state depends on dt, so short landings would keep stirring it.
             return remaining / math.ceil(remaining / dt * (1 - STRETCH)), False
+        # Two half steps are better than a whole one and a sliver.
         return (remaining / 2 if remaining < 1.1 * dt else dt), False
 
     def after(self, t: float, dt: float, last_output: float) -> float:
+        """Return the time at the end of a step that does not land on an output time."""
         if self.has_equal_steps:
             # Counting steps, unlike adding them up, gathers no round-off.
             return last_output + (round((t - last_output) / dt) + 1) * dt

@@ -5,9 +5,12 @@ import numpy as np
 from aggsim.engine.model import Model
 from aggsim.grid import Array
 
+# Backward diffusion is sought in about so many cells at most, since each needs its eigenvalues.
+SAMPLED_CELLS = 20_000
+
 
 def cross_diffusivities(model: Model, rho: Array, t: float, with_mobility: bool = True) -> Array:
-    """Return ρ_s ψ_s ∂P_s/∂ρ_t, by [s, t, cell…]."""
+    """Return the diffusion matrix ρ_s ψ_s ∂P_s/∂ρ_t of the pressure, by [s, t, cell…]."""
     if not model.pressure:
         return np.zeros((len(rho), *rho.shape))
     matrix = rho[:, None] * model.pressure.slopes(rho, t)
@@ -36,13 +39,18 @@ def fastest_rate(matrices: Array) -> float:
 
 
 def backward_diffusion(model: Model, rho: Array, t: float) -> Array | None:
-    """Densities at which the finest ripples grow the fastest, so that there is no solution."""
+    """Return the densities in a cell where diffusion runs backward, or None if none is found.
+
+    The diffusion matrix has a negative eigenvalue there, so the finest ripples grow the fastest and
+    the equation has no solution.
+    """
     if not model.pressure:
         return None
     matrix = np.nan_to_num(cross_diffusivities(model, rho, t))
     for term in model.diffusions:
         matrix[term.species, term.species] += term.diffusivity(rho[term.species])
-    some = np.s_[..., :: 1 + model.cells // 20_000]
+    some = np.s_[..., :: 1 + model.cells // SAMPLED_CELLS]
     matrix, rho = matrix.reshape(len(rho), len(rho), -1)[some], rho.reshape(len(rho), -1)[some]
     least = np.linalg.eigvals(np.moveaxis(matrix, -1, 0)).real.min(axis=1)
+    # An eigenvalue that is negative by less than 1e-4 of the fastest rate counts as 0.
     return rho[:, least.argmin()] if least.min() < -1e-4 * fastest_rate(matrix) else None

@@ -9,9 +9,10 @@ from aggsim.grid import Array, marginals
 
 
 def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str, Any], list[Array]]:
-    """Of the total and of each named species, with the total's marginals.
+    """Return the moments of the total density and of each named species, by column name.
 
-    `weighted` are point values times their weights, if those integrate better than cell means.
+    The total's marginals, one for each axis, come second. `rho` is by [species, cell…]. `weighted`
+    are point values times their weights, if those integrate better than cell means.
     """
     found, sums = _moments(model, total(rho), None if weighted is None else total(weighted))
     for index, species in enumerate(model.names):
@@ -21,11 +22,15 @@ def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str,
 
 
 def total(rho: Array) -> Array:
+    """Return the sum of the densities over the species, which are the first axis."""
     return np.asarray(rho[0] if len(rho) == 1 else rho.sum(axis=0))
 
 
 def _moments(model: Model, rho: Array, points: Array | None) -> tuple[dict[str, Any], list[Array]]:
-    """The centre has x first, and ∫|x|²ρ is about the origin."""
+    """Return the mass, extremes, centre and second moment of one density, and its marginals.
+
+    The centre has x first, and ∫|x|²ρ is about the origin.
+    """
     sums = marginals(rho if points is None else points)
     mass = sums[0].sum()
     center, second = [], 0.0
@@ -46,7 +51,10 @@ def _moments(model: Model, rho: Array, points: Array | None) -> tuple[dict[str, 
 def energies(
     model: Model, rho: Array, weights: Array | None, t: float, interaction: float
 ) -> dict[str, float]:
-    """The whole free energy and, if there is more than one, its parts."""
+    """Return the free energy by column name, with its parts if W is not the only one.
+
+    `interaction` is the energy (2.1), which the scheme has found already.
+    """
     parts: dict[str, float] = {}
     for term in model.terms:
         if name := term.energy_name:

@@ -18,11 +18,12 @@ EMPTY = 1e-3
 def clear_sides(rho: Array, periodic: tuple[bool, ...]) -> tuple[ClearSide, ...]:
     """Return the walls that are clear of some species. One that is absent is clear of none."""
     peaks, found = rho.reshape(len(rho), -1).max(axis=1), []
-    for axis, wraps in enumerate(periodic):
-        for side in () if wraps else (0, 1):
+    walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
+    for axis in walled:
+        for side in (0, 1):
             beside = rho[along(axis + 1, -side)].reshape(len(rho), -1).max(axis=1)
             if (is_clear := beside < CLEAR * peaks).any():
-                found.append(ClearSide(axis, side, 1.0 * is_clear))
+                found.append(ClearSide(axis, side, is_clear.astype(float)))
     return tuple(found)
 
 
@@ -30,15 +31,15 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
     """Return each species' mass that would leave in unit time, if the clear sides were open."""
     model, rho = scheme.model, scheme.layout.cells(at.rho)
     outflow: Array | float = 0.0
-    pushed = None
+    own = None  # each species' diffusivity through its own pressure
     for axis, side, is_clear in model.clear_sides:
         beside = along(axis + 1, -side)
         edge = rho[beside]
         if not np.count_nonzero(edge):
             continue
-        if pushed is None and model.pressure:
-            pushed = np.abs(np.einsum("ss...->s...", cross_diffusivities(model, rho, at.t)))
-        diffusivity = np.zeros(edge.shape) if pushed is None else np.nan_to_num(pushed[beside])
+        if own is None and model.pressure:
+            own = np.abs(np.einsum("ss...->s...", cross_diffusivities(model, rho, at.t)))
+        diffusivity = np.zeros(edge.shape) if own is None else np.nan_to_num(own[beside])
         for term in model.diffusions:
             diffusivity[term.species] += term.diffusivity(edge[term.species])
         speed = (1 - 2 * side) * scheme.wall_velocity(at, axis, side)

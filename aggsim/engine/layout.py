@@ -6,8 +6,8 @@ which NumPy runs about three times faster than slices of a 2D array. Axes before
 species count a batch of states.
 """
 
-import itertools
 import math
+from itertools import pairwise
 from types import EllipsisType
 from typing import NamedTuple, TypeVar
 
@@ -18,7 +18,7 @@ from aggsim.grid import Array
 
 Item = TypeVar("Item", bound=np.generic)
 
-# The temporaries of one slab then fit in a core's L2 cache.
+# The cells in a slab, so that its temporaries fit in a core's L2 cache.
 SLAB_CELLS = 32768
 
 
@@ -31,78 +31,77 @@ class Slab(NamedTuple):
 
 
 class Layout:
-    """Ghost cells hold zero behind a wall, and the far side's values along a periodic axis."""
+    """The map between the cells of a grid and flat fields with a rim of ghost cells.
+
+    Ghost cells hold zero behind a wall, and the far side's values along a periodic axis. The next
+    cell along axis k lies `strides[k]` further on.
+    """
 
     def __init__(self, shape: tuple[int, ...], periodic: tuple[bool, ...], ghosts: int) -> None:
         self.ghosts = ghosts
         self.shape = shape
         self.periodic = periodic
-        self.padded = tuple(n + 2 * self.ghosts for n in shape)
+        self.padded = tuple(n + 2 * ghosts for n in shape)
         self.size = math.prod(self.padded)
         self.strides = tuple(math.prod(self.padded[axis + 1 :]) for axis in range(len(shape)))
-        self._inside: tuple[EllipsisType | slice, ...] = (
-            ...,
-            *[slice(self.ghosts, -self.ghosts)] * len(shape),
-        )
-        self._rings = [
-            ((-1, n + 2 * ghosts, stride), *pair)
-            for n, stride, wraps in zip(shape, self.strides, periodic, strict=True)
-            for pair in [
-                (np.s_[:ghosts], np.s_[n:-ghosts]),
-                (np.s_[-ghosts:], np.s_[ghosts : 2 * ghosts]),
-            ]
-            if wraps
-        ]
+        inside = [slice(ghosts, -ghosts)] * len(shape)
+        self._inside: tuple[EllipsisType | slice, ...] = (..., *inside)
+        # For each side of a periodic axis: a shape with that axis second, the ghosts, their source.
+        self._copies: list[tuple[tuple[int, int, int], slice, slice]] = []
+        for n, stride, wraps in zip(shape, self.strides, periodic, strict=True):
+            if wraps:
+                rows = (-1, n + 2 * ghosts, stride)
+                self._copies.append((rows, np.s_[:ghosts], np.s_[n:-ghosts]))
+                self._copies.append((rows, np.s_[-ghosts:], np.s_[ghosts : 2 * ghosts]))
         self.slabs = self._cut()
         ends = [0, *(end for slab in self.slabs for end in slab[1:]), self.size]
         self._gaps = [slice(*gap) for gap in zip(ends[::2], ends[1::2], strict=True)]
 
     def _cut(self) -> list[Slab]:
-        rows = self.shape[0]
+        """Return the slabs into which the grid is cut, each of about SLAB_CELLS cells or more."""
+        rows, row = self.shape[0], self.strides[0]
         # Each slab recomputes a row of either neighbour, so very thin ones do not pay.
         count = 1 if len(self.shape) == 1 else max(1, min(rows // 4, self.size // SLAB_CELLS))
         cuts = [rows * part // count for part in range(count + 1)]
         rim = self.ghosts * sum(self.strides[1:])
-        return [
-            Slab(
-                slice(first, last),
-                (first + self.ghosts) * self.strides[0] + rim,
-                (last + self.ghosts) * self.strides[0] - rim,
-            )
-            for first, last in itertools.pairwise(cuts)
-        ]
+        start, stop = self.ghosts * row + rim, self.ghosts * row - rim
+        return [Slab(slice(i, j), i * row + start, j * row + stop) for i, j in pairwise(cuts)]
 
     def cells(self, field: NDArray[Item]) -> NDArray[Item]:
-        """A view of the real cells of a field, or of a stack of fields."""
+        """Return a view of a field without its ghosts: [..., flat cell] becomes [..., cell…]."""
         if len(self.padded) > 1:
             field = field.reshape(field.shape[:-1] + self.padded)
         return field[self._inside]
 
     def field(self, cells: Array) -> Array:
-        """A new field with the given cell values."""
+        """Return a new flat field with the given cell values, and its ghost cells filled."""
         field = np.zeros((*cells.shape[: -len(self.shape)], self.size))
         self.cells(field)[...] = cells
         self.wrap(field)
         return field
 
     def blank(self, species: int) -> Array:
-        """A new field that is zero outside the slabs, and still to be filled within them."""
+        """Return a new field that is zero outside the slabs, and still to be filled within."""
         field = np.empty((species, self.size))
         for gap in self._gaps:
             field[:, gap] = 0
         return field
 
     def wrap(self, field: Array) -> None:
-        """Bring the ghost cells up to date."""
-        self.wrap_rings(field)
+        """Fill the ghost cells of a field from its real cells, in place."""
+        self.wrap_periodic(field)
 
-    def wrap_rings(self, field: Array) -> None:
-        for rows, ghosts, cells in self._rings:
+    def wrap_periodic(self, field: Array) -> None:
+        """Copy the far side's cells into the ghost cells along each periodic axis, in place."""
+        for rows, ghosts, cells in self._copies:
             grid = field.reshape(rows)
             grid[:, ghosts] = grid[:, cells]
 
     def wall_faces(self, slab: Slab) -> list[NDArray[np.intp]]:
-        """For each axis, which upper faces of the cells from `slab.start - stride` on are walls."""
+        """Return, for each axis, the indices of the faces of a slab that are walls.
+
+        They count the upper faces of the cells from `slab.start - stride` on.
+        """
         walls = []
         for n, stride, wraps in zip(self.shape, self.strides, self.periodic, strict=True):
             cells = np.arange(slab.start - stride, slab.start - stride if wraps else slab.stop)

@@ -46,6 +46,11 @@ class ClearSide(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
+    """The equation on a grid: its cells, its species and its terms.
+
+    `centers`, `spacing` and `periodic` have an entry for each array axis.
+    """
+
     centers: tuple[Array, ...]
     spacing: tuple[float, ...]
     periodic: tuple[bool, ...]
@@ -59,26 +64,27 @@ class Model:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """The number of cells along each array axis."""
         return tuple(len(axis) for axis in self.centers)
 
     @cached_property
     def volume(self) -> float:
-        """Of one cell."""
+        """The volume of one cell."""
         return math.prod(self.spacing)
 
     @cached_property
     def pressure(self) -> Pointwise | None:
-        """P, if any term adds to it."""
+        """The pressure P, summed over the terms that add to it; None if there is none."""
         return joint_law(self.terms, Pressure)
 
     @cached_property
     def mobility(self) -> PointwiseOnFaces | None:
-        """ψ, if a term sets it."""
+        """The mobility ψ, or None if no term sets it."""
         return next((term.law for term in self.in_role(Mobility)), None)
 
     @cached_property
     def reaction(self) -> Pointwise | None:
-        """R, if any term adds to it."""
+        """The reaction R, summed over the terms that add to it; None if there is none."""
         return joint_law(self.terms, Reaction)
 
     @cached_property
@@ -91,29 +97,32 @@ class Model:
         return [term for term in self.terms if isinstance(term, role)]
 
     def within(self, box: Box) -> "Model":
-        return dataclasses.replace(
-            self,
-            centers=tuple(axis[side] for axis, side in zip(self.centers, box, strict=True)),
-            terms=tuple(term.within(box) for term in self.terms),
-        )
+        """Return the same equation on a box of the grid's cells."""
+        centers = tuple(axis[side] for axis, side in zip(self.centers, box, strict=True))
+        terms = tuple(term.within(box) for term in self.terms)
+        return dataclasses.replace(self, centers=centers, terms=terms)
 
     def masses(self, cells: Array) -> Sequence[float]:
+        """Return each species' mass, for densities by [species, cell…].
+
+        Without a reaction mass is conserved, so the initial masses are returned.
+        """
         if not self.reaction:
             return self.initial_masses
         return [float(rho.sum()) * self.volume for rho in cells]
 
     def mean_densities(self, masses: Sequence[float]) -> Array:
-        """By [species, 1]."""
+        """Return each species' mass over the volume of the whole domain, by [species, 1]."""
         return np.array([[mass / (self.volume * self.cells)] for mass in masses])
 
     @cached_property
     def first_densities(self) -> Array:
-        """Each species' mean at the start, by [species]. An absent one takes the largest."""
+        """Each species' initial mean density, by [species]. An absent one takes the largest."""
         means = self.mean_densities(self.initial_masses)[:, 0]
         return np.where(means > 0, means, means.max() or 1.0)
 
     def lipschitz_speed(self, masses: Sequence[float]) -> float:
-        """A speed that no density can exceed."""
+        """Return a bound on the speed |a| that holds for every density with these masses."""
         speed = 0.0
         for term in self.terms:
             speed = term.speed_limit(speed, masses)
@@ -122,6 +131,8 @@ class Model:
 
 @dataclass(frozen=True)
 class Method:
+    """The numerical choices of a run: the scheme in space, the integrator and the CFL number."""
+
     order: int
     flux: str
     limiter: str

@@ -7,7 +7,8 @@ import numpy as np
 
 from aggsim.grid import Array
 
-GAUSS_OFFSET = 12**-0.5  # from the centre, in cell widths
+# The distance of the two-point Gauss rule's nodes from the centre, 1/(2√3), in cell widths.
+GAUSS_OFFSET = 12**-0.5
 
 
 @functools.cache

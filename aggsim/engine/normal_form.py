@@ -14,13 +14,13 @@ for a batch of states may come first.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 
-from aggsim.engine.convolution.kernel import Kernel, Pair
+from aggsim.engine.convolution.kernel import Kernels, Pair
 from aggsim.grid import Array, Box
 
 
@@ -171,17 +171,18 @@ class Interaction(Term):
     keeps_support = True
 
     def __init__(
-        self,
-        kernels: Mapping[Pair, Kernel],
-        smooth_kernels: Callable[[], Mapping[Pair, Kernel]],
-        spacing: tuple[float, ...],
+        self, kernels: Kernels, smooth_kernels: Callable[[], Kernels], spacing: tuple[float, ...]
     ) -> None:
-        """`smooth_kernels` makes those of the fourth order, which are too dear to make unasked."""
+        """Take the kernel of each pair of species.
+
+        `smooth_kernels` makes those of the fourth order, which are too dear to make unasked.
+        """
         self.kernels, self.smooth_kernels = kernels, smooth_kernels
         self._spacing = spacing
         self._last: tuple[tuple[int, ...], Interaction] | None = None
 
     def within(self, box: Box) -> "Interaction":
+        """Return the interaction with its kernels cut to the offsets that occur within a box."""
         reach = tuple(side.stop - side.start - 1 for side in box)
         if self._last is None or self._last[0] != reach:
             kernels = {pair: kernel.within(reach) for pair, kernel in self.kernels.items()}
@@ -194,12 +195,14 @@ class Interaction(Term):
         return {pair: kernel.longest_force() / volume for pair, kernel in self.kernels.items()}
 
     def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+        """Add to a speed limit the largest Σ_t mass_t × max|∇W_st| of any species s."""
         speeds = [0.0] * len(masses)
         for (feels, felt), gradient in self._longest_gradients.items():
             speeds[feels] += masses[felt] * gradient
         return so_far + max(speeds)
 
     def stiffness(self, so_far: Array) -> Array:
+        """Add to each species' stiffness the largest of the kernels through which it is felt."""
         own = np.zeros_like(so_far)
         for (_, felt), kernel in self.kernels.items():
             own[felt] = max(own[felt], kernel.stiffness(self._spacing))

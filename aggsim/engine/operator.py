@@ -25,11 +25,11 @@ class Operator:
         # Empty cells with a sink, which can take no more than flows in.
         self._drained: Array | None = None
         if self.model.reaction and not self.rho.all():
-            drained = (self.rho == 0) & (self.supply() < 0)
+            drained = (self.rho == 0) & (self.reaction_rate() < 0)
             self._drained = drained if drained.any() else None
 
-    def supply(self) -> Array:
-        """Return the reactions' rate in each cell of the state."""
+    def reaction_rate(self) -> Array:
+        """Return the reaction R in each cell of the state, or zeros if there is none."""
         reaction = self.model.reaction
         return reaction(self.rho, self.t) if reaction else np.zeros(self.rho.shape)
 
@@ -38,11 +38,8 @@ class Operator:
         self.evaluations += 1
         found = self._scheme.balance(self._scheme.layout.field(rho), t, self._at, frozen)
         # A trial state may be negative. Clipping it always would put a corner into the rate.
-        if (
-            self._has_laws
-            and rho.min() < 0
-            and not all(part is None or np.isfinite(part).all() for part in found)
-        ):
+        may_fail = self._has_laws and rho.min() < 0
+        if may_fail and not all(part is None or np.isfinite(part).all() for part in found):
             return self.balance(np.maximum(rho, 0), t, frozen)
         if self._drained is None or found.source is None:
             return found
@@ -66,7 +63,7 @@ def total(balance: Balance) -> Array:
 
 
 def difference(after: Balance, before: Balance) -> Balance:
-    """Return the change of each part.
+    """Return the change of the flux and of the source from one balance to another.
 
     A Jacobian that is made of these conserves what the equation conserves, whatever their rounding.
     One made from whole rates would leak mass in long steps, and drown diffusion in a fast reaction.

@@ -14,13 +14,17 @@ import numpy as np
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
-# With less work than this, waking a thread and passing the interpreter lock cost what it gains.
+# The fewest cells for a thread. With fewer, waking it and passing the interpreter lock cost
+# what it gains.
 CELLS_PER_THREAD = 30_000
 
 
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
-    """NumPy's settings for a thread that steps. The stepper itself notices what is not finite."""
+    """Set NumPy up for stepping in this thread: a small buffer, and no warnings of overflow.
+
+    All floating-point warnings are off, since the stepper itself notices what is not finite.
+    """
     with np.errstate(all="ignore"):
         # NumPy copies rows shorter than its buffer through it, at twice the cost of adding them.
         np.setbufsize(128)  # until errstate ends
@@ -28,7 +32,10 @@ def engine_settings() -> Iterator[None]:
 
 
 class Team:
-    """The calling thread and its helpers. Idle helpers sleep; they never spin."""
+    """A pool of threads, the calling one among them, no larger than the grid can keep busy.
+
+    Idle threads sleep; they never spin.
+    """
 
     def __init__(self, threads: int, cells: int) -> None:
         self.size = max(1, min(threads, cells // CELLS_PER_THREAD))
@@ -36,7 +43,10 @@ class Team:
         self._pool = ThreadPoolExecutor(self.size - 1) if self.size > 1 else None
 
     def map(self, task: Callable[[Job, int], Outcome], jobs: Sequence[Job]) -> list[Outcome]:
-        """`task(job, member)` for each job; `member` tells the task whose scratch space to use."""
+        """Return `task(job, member)` for each job, in the order of the jobs.
+
+        `member` numbers the thread, and so tells the task whose scratch space to use.
+        """
         if self._pool is None:
             return [task(job, 0) for job in jobs]
         outcomes: dict[int, Outcome] = {}

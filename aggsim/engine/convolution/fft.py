@@ -17,31 +17,48 @@ Spectrum = NDArray[np.complex128]
 
 
 class Transforms(Protocol):
+    """The FFTs that a convolution needs. None divides by the length, and each writes to `out`."""
+
     name: str
 
-    def real_forward(self, values: Array, out: Spectrum) -> None: ...
-    def real_backward(self, spectrum: Spectrum, out: Array) -> None: ...
-    def forward(self, values: Spectrum, axis: int, out: Spectrum) -> None: ...
-    def backward(self, spectrum: Spectrum, axis: int, out: Spectrum) -> None: ...
+    def real_forward(self, values: Array, out: Spectrum) -> None:
+        """Transform real values along the last axis."""
+
+    def real_backward(self, spectrum: Spectrum, out: Array) -> None:
+        """Transform a half spectrum back to real values along the last axis."""
+
+    def forward(self, values: Spectrum, axis: int, out: Spectrum) -> None:
+        """Transform complex values along an axis."""
+
+    def backward(self, spectrum: Spectrum, axis: int, out: Spectrum) -> None:
+        """Transform a complex spectrum back along an axis."""
 
 
 class NumpyTransforms:
+    """The FFTs of NumPy, which are always there."""
+
     name = "numpy"
 
     def real_forward(self, values: Array, out: Spectrum) -> None:
+        """Transform real values along the last axis."""
         np.fft.rfft(values, out=out)
 
     def real_backward(self, spectrum: Spectrum, out: Array) -> None:
+        """Transform a half spectrum back to real values along the last axis."""
         np.fft.irfft(spectrum, out.shape[-1], norm="forward", out=out)
 
     def forward(self, values: Spectrum, axis: int, out: Spectrum) -> None:
+        """Transform complex values along an axis."""
         np.fft.fft(values, axis=axis, out=out)
 
     def backward(self, spectrum: Spectrum, axis: int, out: Spectrum) -> None:
+        """Transform a complex spectrum back along an axis."""
         np.fft.ifft(spectrum, axis=axis, norm="forward", out=out)
 
 
 class DuccTransforms:
+    """The FFTs of the optional package ducc0, which are faster than NumPy's."""
+
     name = "ducc0"
 
     def __init__(self) -> None:
@@ -50,30 +67,34 @@ class DuccTransforms:
         self._fft = ducc0.fft
 
     def real_forward(self, values: Array, out: Spectrum) -> None:
+        """Transform real values along the last axis."""
         self._fft.r2c(values, axes=(values.ndim - 1,), out=out)
 
     def real_backward(self, spectrum: Spectrum, out: Array) -> None:
-        self._fft.c2r(
-            spectrum, axes=(out.ndim - 1,), lastsize=out.shape[-1], forward=False, out=out
-        )
+        """Transform a half spectrum back to real values along the last axis."""
+        last = out.ndim - 1
+        self._fft.c2r(spectrum, axes=(last,), lastsize=out.shape[last], forward=False, out=out)
 
     def forward(self, values: Spectrum, axis: int, out: Spectrum) -> None:
+        """Transform complex values along an axis."""
         self._fft.c2c(values, axes=(axis,), out=out)
 
     def backward(self, spectrum: Spectrum, axis: int, out: Spectrum) -> None:
+        """Transform a complex spectrum back along an axis."""
         self._fft.c2c(spectrum, axes=(axis,), forward=False, out=out)
 
 
+# By the names that AGGSIM_FFT takes, slowest first.
 LIBRARIES: dict[str, type[Transforms]] = {"numpy": NumpyTransforms, "ducc0": DuccTransforms}
 
 
 def installed() -> list[str]:
-    """The libraries that can be used here, slowest first."""
+    """Return the names of the FFT libraries that are installed, slowest first."""
     return [name for name in LIBRARIES if importlib.util.find_spec(name)]
 
 
 def choose_transforms(preferred: str | None = None) -> Transforms:
-    """The library that AGGSIM_FFT names, else `preferred` if installed, else the fastest."""
+    """Return the FFTs that AGGSIM_FFT names, else `preferred` if installed, else the fastest."""
     available = installed()
     name = os.environ.get("AGGSIM_FFT") or (preferred if preferred in available else available[-1])
     if name not in available:
@@ -82,9 +103,10 @@ def choose_transforms(preferred: str | None = None) -> Transforms:
 
 
 def fast_length(least: int) -> int:
-    """The smallest multiple of 4 from `least` on whose prime factors are 2, 3 and 5.
+    """Return a length of at least `least` that is quick to transform.
 
-    SciPy's `next_fast_len` differs for one grid in six, which would change released results.
+    It is the smallest 2^i 3^j 5^k with i ≥ 2 and j, k ≤ 3. SciPy's `next_fast_len` differs for one
+    grid in six, which would change released results.
     """
     odd_parts = (3**threes * 5**fives for threes in range(4) for fives in range(4))
     return min(int(odd) << max(2, int(-(-least // odd) - 1).bit_length()) for odd in odd_parts)

@@ -1,22 +1,24 @@
-"""What a convolution multiplies by in Fourier scheme. Spectra have their last axis first."""
+"""What a convolution multiplies by in Fourier space. Spectra have their last axis first."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from aggsim.engine.convolution.fft import Spectrum, Transforms
-from aggsim.engine.convolution.kernel import Kernel, Pair, half_space_spectrum
+from aggsim.engine.convolution.kernel import Kernel, Kernels, half_space_spectrum
 from aggsim.grid import Array
 
 
 @dataclass(frozen=True)
 class Filters:
-    """Output o of input i and species s is factors[o, i] × Σ_t mixing[o, s, t] × that of t.
+    """The Fourier multipliers of a convolution, for all pairs of species.
 
-    A kernel is odd or even, so the mixing is real. Each of its numbers stands twice, for a real
-    and an imaginary part. Where all kernels are multiples of one, that one is folded into the
-    factors, and the mixing is just the multiples, by [s, t].
+    Output o of input i and species s is factors[o, i] × Σ_t mixing[o, s, t] × that input of t.
+
+    A kernel is odd or even, so the mixing is real. Each of its numbers stands twice, for a real and
+    an imaginary part. Where all kernels are multiples of one, that one is folded into the factors,
+    and the mixing is just the multiples, by [s, t].
     """
 
     lengths: tuple[int, ...]
@@ -28,6 +30,10 @@ class Filters:
     energy_weights: Array | None = None  # like one output of the mixing, or of that one kernel
 
     def apply(self, spectrum: Spectrum, block: slice, out: Spectrum) -> None:
+        """Multiply one block of columns of the spectra by the filters, into `out`.
+
+        `spectrum` is by [input × species, wave…], and `out` has an axis of outputs before those.
+        """
         factors, species = self.factors[:, :, block], self.species
         if species == 1:
             # A complex product rounds by the order of its factors, and released bits must stay.
@@ -37,9 +43,8 @@ class Filters:
         parts = spectrum.view(np.float64).reshape(self.inputs, species, -1)
         out = out.reshape(self.outputs, self.inputs, species, *out.shape[2:])
         if self.mixing.ndim == 2:
-            mixed = (
-                np.einsum("st,itf->isf", self.mixing, parts).view(complex).reshape(out.shape[1:])
-            )
+            mixed = np.einsum("st,itf->isf", self.mixing, parts)
+            mixed = mixed.view(complex).reshape(out.shape[1:])
         else:
             mixing = self.mixing[:, :, :, block].reshape(self.outputs, species, species, -1)
             mixed, flat = out, out.view(np.float64).reshape(*out.shape[:3], -1)
@@ -47,7 +52,10 @@ class Filters:
         np.multiply(mixed, factors[:, :, None], out=out)
 
     def apply_to_batch(self, spectra: Spectrum) -> Spectrum:
-        """In 1D: from [input, state, species, wave] to [output, input, state, species, wave]."""
+        """Return the filtered spectra of a batch of states on a line.
+
+        `spectra` are by [input, state, species, wave]. The result has an axis of outputs first.
+        """
         if self.mixing.ndim == 2:
             mixed = np.einsum("st,ibtf->ibsf", self.mixing, spectra)
         else:
@@ -55,7 +63,11 @@ class Filters:
         return np.asarray(mixed * self.factors[:, :, None, None])
 
     def energy(self, spectrum: Spectrum, block: slice) -> float:
-        """By Parseval. A BLAS dot product would round differently with BLAS's own thread count."""
+        """Return one block's share of the interaction energy (2.1), by Parseval's identity.
+
+        It still lacks the volume of a cell. A BLAS dot product would round differently with BLAS's
+        own thread count.
+        """
         assert self.energy_weights is not None
         rho = spectrum[: self.species].view(np.float64).reshape(self.species, -1)
         weights = self.energy_weights[:, :, block].reshape(*self.energy_weights.shape[:2], -1)
@@ -66,26 +78,29 @@ class Filters:
         return float(power.sum())
 
 
-def _as_multiples(kernels: Mapping[Pair, Kernel], species: int) -> tuple[Kernel, Array] | None:
-    """One kernel, and each pair's multiple of it."""
-    multiples = np.zeros((species, species))
-    first = next(iter(kernels.values()))
-    largest = (
-        np.unravel_index(np.abs(first.energy).argmax(), first.energy.shape) if species > 1 else 0
-    )
+def _as_multiples(kernels: Kernels, species: int) -> tuple[Kernel, Array] | None:
+    """Return one kernel and each pair's multiple of it, or None if they are not proportional."""
+    first, multiples = next(iter(kernels.values())), np.zeros((species, species))
+    if species == 1:
+        return first, np.ones((1, 1))
+    largest = np.unravel_index(np.abs(first.energy).argmax(), first.energy.shape)
     for pair, kernel in kernels.items():
-        multiples[pair] = 1 if kernel is first else kernel.energy[largest] / first.energy[largest]
+        if kernel is first:
+            multiples[pair] = 1
+            continue
+        multiples[pair] = ratio = kernel.energy[largest] / first.energy[largest]
         parts = zip((kernel.energy, *kernel.force), (first.energy, *first.force), strict=True)
-        for own, other in parts if kernel is not first else ():
-            if not np.abs(own - multiples[pair] * other).max() <= 1e-14 * np.abs(own).max():
-                return None
+        # They may differ by rounding, and no more.
+        if not all(np.abs(a - ratio * b).max() <= 1e-14 * np.abs(a).max() for a, b in parts):
+            return None
     return first, multiples
 
 
-def _by_pair(
-    kernels: Mapping[Pair, Kernel], species: int, spectra: Callable[[Kernel], Sequence[Array]]
-) -> Array:
-    """Real spectra in the layout of the mixing. Pairs that share a kernel share the work."""
+def _by_pair(kernels: Kernels, species: int, spectra: Callable[[Kernel], Sequence[Array]]) -> Array:
+    """Return the kernels' real spectra in the layout of `Filters.mixing`.
+
+    Pairs that share a kernel share the work.
+    """
     table: Array | None = None
     for kernel in {id(kernel): kernel for kernel in kernels.values()}.values():
         parts = np.array([np.repeat(part.reshape(len(part), -1), 2, 1) for part in spectra(kernel)])
@@ -98,13 +113,13 @@ def _by_pair(
 
 
 def force_filters(
-    kernels: Mapping[Pair, Kernel],
-    species: int,
-    lengths: tuple[int, ...],
-    inputs: int,
-    fft: Transforms,
+    kernels: Kernels, species: int, lengths: tuple[int, ...], inputs: int, fft: Transforms
 ) -> Filters:
-    """K_k ∗ ρ and, with two inputs, K_k ∗ δ_k. δ_k is a fixed stencil of σ, the second input."""
+    """Return the filters for the velocities (3.9): ∂_k W ∗ ρ and, with two inputs, ∂_k W ∗ δ_k.
+
+    There is an output for each axis k. The half slope δ_k is a fixed stencil of σ, the second
+    input, so that stencil is part of the filter.
+    """
 
     def forces(kernel: Kernel) -> list[Array]:
         return [half_space_spectrum(force, lengths, fft).imag for force in kernel.force]
@@ -135,9 +150,9 @@ def force_filters(
 
 
 def potential_filters(
-    kernels: Mapping[Pair, Kernel], species: int, lengths: tuple[int, ...], fft: Transforms
+    kernels: Kernels, species: int, lengths: tuple[int, ...], fft: Transforms
 ) -> Filters:
-    """W ∗ ρ."""
+    """Return the filters for the potential W ∗ ρ, which have one input and one output."""
 
     def spectra(kernel: Kernel) -> list[Array]:
         return [half_space_spectrum(kernel.energy, lengths, fft).real]

@@ -1,5 +1,6 @@
 """The potential on the grid's offsets, and its spectra."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,12 @@ from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.grid import Array, along
 
 Pair = tuple[int, int]  # the species that feels, and the one that is felt
+Kernels = Mapping[Pair, "Kernel"]
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """W and its gradient, times the cell volume.
+    """W (`energy`) and its gradient (`force`) at the offsets between cells, times their volume.
 
     Offsets run from −R to R along each axis but the last, and from 0 to R along the last: W is
     even, which gives the other half.
@@ -23,29 +25,30 @@ class Kernel:
 
     @property
     def reach(self) -> tuple[int, ...]:
+        """The largest offset R along each axis, in cells."""
         *leading, last = self.energy.shape
         return (*(n // 2 for n in leading), last - 1)
 
     def within(self, reach: tuple[int, ...]) -> "Kernel":
-        """The part with offsets up to `reach`."""
+        """Return the kernel cut to offsets of at most `reach` cells along each axis."""
         kept = [min(pair) for pair in zip(reach, self.reach, strict=True)]
-        part = (
-            *(slice(r - k, r + k + 1) for r, k in zip(self.reach[:-1], kept, strict=False)),
-            slice(kept[-1] + 1),
-        )
+        leading = [slice(r - k, r + k + 1) for r, k in zip(self.reach[:-1], kept, strict=False)]
+        part = (*leading, slice(kept[-1] + 1))
         return Kernel(tuple(component[part] for component in self.force), self.energy[part])
 
     def acts(self) -> bool:
+        """Whether W or its gradient is anywhere other than zero."""
         return bool(self.energy.any()) or any(component.any() for component in self.force)
 
     def longest_force(self) -> float:
+        """Return the largest |∇W| at any offset, times the cell volume."""
         return float(np.sqrt(np.max(sum(np.square(component) for component in self.force))))
 
     def stiffness(self, spacing: tuple[float, ...]) -> float:
-        """How fast ripples of a few cells relax or grow, per unit of density.
+        """Return how fast ripples of a few cells relax or grow, per unit of density.
 
-        This is the variation of the force near the origin, which bounds the symbol of ΔW at
-        high wave numbers.
+        This is the variation of the force near the origin, which bounds the symbol of ΔW at high
+        wave numbers.
         """
         total = 0.0
         for axis, half in enumerate(self.within((2,) * len(spacing)).force):
@@ -54,7 +57,10 @@ class Kernel:
         return total
 
     def curvature(self, spacing: tuple[float, ...]) -> float:
-        """The same from W itself: the variation of its Laplacian near the origin."""
+        """Return Σ|ΔW| over the offsets near the origin, the stiffness of the fourth order.
+
+        Unlike `stiffness`, it takes differences of W itself and needs no gradient.
+        """
         half = self.within((3,) * len(spacing)).energy
         whole = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
         inner = (slice(1, -1),) * whole.ndim
@@ -66,8 +72,10 @@ class Kernel:
 
 
 def half_space_spectrum(half: Array, lengths: tuple[int, ...], fft: Transforms) -> Spectrum:
-    """A spectrum whose real part is that of the even extension of `half`, and whose imaginary
-    part is that of the odd one. It is scaled for unscaled transforms, with its last axis first.
+    """Return the spectra of the even and the odd extension of a kernel's half, as one array.
+
+    The real part is that of the even extension, and the imaginary part that of the odd one. It is
+    scaled for unscaled transforms, and has its last axis first.
     """
     rows = np.zeros((*half.shape[:-1], lengths[-1]))
     np.multiply(half, 2 / np.prod(lengths), out=rows[..., : half.shape[-1]])

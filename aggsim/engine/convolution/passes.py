@@ -7,6 +7,7 @@ The work goes in three passes, each in pieces that stay in cache:
     unload   inverse real FFTs along the last axis, again only of rows that hold cells
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -17,6 +18,7 @@ from aggsim.engine.convolution.filters import Filters
 from aggsim.engine.threads import Team
 from aggsim.grid import Array, along
 
+# The complex values in a block of columns, few enough to stay in cache between its transforms.
 BLOCK_VALUES = 32768
 
 
@@ -36,7 +38,11 @@ class _Scratch:
 
 
 class Convolution:
-    """Takes each input of each species, and gives every output of each."""
+    """A convolution on one grid, with its buffers: call `load`, `multiply`, then `unload`.
+
+    It takes each input of each species, and gives every output of each. One call of `load` or
+    `unload` handles at most `most_rows` rows of the first axis.
+    """
 
     def __init__(
         self, shape: tuple[int, ...], most_rows: int, filters: Filters, fft: Transforms, team: Team
@@ -57,13 +63,20 @@ class Convolution:
         self._scratch = [_Scratch(rows, width, shape, filters) for _ in range(team.size)]
 
     def of_batch(self, inputs: Sequence[Array]) -> Array:
-        """All passes for many states on a line: by [output, input, state, species, cell]."""
+        """Convolve many states on a line in one call, with no loading or unloading.
+
+        Each input is by [state, species, cell], and the result by [output, input, state, species,
+        cell].
+        """
         (length,), (cells,) = self._filters.lengths, self._shape
         spectra = self._filters.apply_to_batch(np.fft.rfft(inputs, length))
         return np.fft.irfft(spectra, length, norm="forward")[..., :cells]
 
     def load(self, rows: slice, inputs: Sequence[Array], member: int) -> None:
-        """Take in some rows of each input."""
+        """Transform some rows of each input, by [species, cell…], along the last axis.
+
+        `member` is the thread whose buffers are used.
+        """
         padded, spectrum, count = self._scratch[member].rows_in, self._rows[0], len(inputs[0])
         if len(self._shape) > 1:
             padded, spectrum = padded[:, : rows.stop - rows.start], spectrum[:, rows]
@@ -72,18 +85,16 @@ class Convolution:
         self._fft.real_forward(padded, spectrum)
 
     def multiply(self, with_energy: bool) -> float:
-        """Filter what was loaded. Returns ½ Σ ρ (W ∗ ρ) if asked for, else 0."""
+        """Multiply what was loaded by the filters. Return ½ Σ ρ (W ∗ ρ) if asked for, else 0."""
         if len(self._shape) == 1:
             energy = self._filters.energy(self._rows[0], slice(None)) if with_energy else 0.0
             self._filters.apply(self._rows[0], slice(None), self._rows)
             return energy
-        return sum(
-            self._team.map(
-                lambda block, member: self._multiply_block(block, member, with_energy), self._blocks
-            )
-        )
+        multiply_block = functools.partial(self._multiply_block, with_energy=with_energy)
+        return sum(self._team.map(multiply_block, self._blocks))
 
     def _multiply_block(self, block: slice, member: int, with_energy: bool) -> float:
+        """Transform some columns along the other axes, filter them and transform them back."""
         scratch, width = self._scratch[member], block.stop - block.start
         leading = self._shape[:-1]
         buffers = [buffer[:, :width] for buffer in (*scratch.columns, scratch.spectrum)]
@@ -103,7 +114,10 @@ class Convolution:
         return energy
 
     def unload(self, rows: slice, member: int) -> Array:
-        """Some rows by [output, input, species], valid until this thread's next call."""
+        """Return some rows of the result, by [output, input, species, cell…].
+
+        The array is valid until this thread's next call.
+        """
         padded, spectrum = self._scratch[member].rows_out, self._rows
         if len(self._shape) > 1:
             padded, spectrum = padded[:, :, : rows.stop - rows.start], spectrum[:, :, rows]

@@ -15,26 +15,26 @@ if TYPE_CHECKING:
     from aggsim.engine.schemes.step_size import StepSize
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class Evaluation:
-    """What a scheme has worked out from a density."""
+    """The velocities and speeds that a scheme has worked out from a density at one time."""
 
     rho: Array  # a field of the scheme's layout for each species
     t: float
     masses: Sequence[float]
-    negligible: Array  # a density, by [species, 1]
+    negligible: Array  # the density below which a cell counts as empty, by [species, 1]
     velocity: Array  # by [axis, side, species, cell]
-    speed: float = 0.0  # c
-    top_speed: float = 0.0  # also where there is no mass
-    push: float = 0.0  # the speed that the pressure adds, or that stands for a stiffness
+    speed: float = 0.0  # c in the paper
+    top_speed: float = 0.0  # the largest |a|; at orders 1 and 2, also where there is no mass
+    stiff_speed: float = 0.0  # the speed that the pressure adds, or that stands for a stiffness
     gain: float = 1.0  # what speeds are multiplied by, as far as the step goes
-    spreading: float = 0.0  # D/h, for diffusion that is not split off
+    diffusive_speed: float = 0.0  # D/h, for diffusion that is not split off
     energy: float = 0.0  # of the interaction, if it was asked for
 
     @property
-    def pace(self) -> float:
-        """The speed that bounds the step."""
-        return self.gain * (self.speed + self.push) + self.spreading
+    def cfl_speed(self) -> float:
+        """The speed that stands for all terms in the CFL condition."""
+        return self.gain * (self.speed + self.stiff_speed) + self.diffusive_speed
 
 
 Evaluated = TypeVar("Evaluated", bound=Evaluation)
@@ -48,15 +48,18 @@ class Balance(NamedTuple):
 
 
 class StepTooLong(Exception):
+    """The signal that a step must be taken again, `factor` times as long."""
+
     def __init__(self, factor: float) -> None:
         self.factor = factor
 
 
 class TooSharp(Exception):
-    """The fourth order cannot follow the density any further."""
+    """The signal that the density has become too sharp for the fourth order."""
 
 
 def not_finite(t: float) -> RunError:
+    """Return the error for a solution that has overflowed or become NaN at a time."""
     return RunError(
         f"the solution stopped being finite at t = {t:.6g}; "
         "rescale the problem so that mass, potential and domain are nearer to 1"
@@ -64,6 +67,11 @@ def not_finite(t: float) -> RunError:
 
 
 class Scheme(ABC, Generic[Evaluated]):
+    """A discretisation in space, which gives the fluxes and a positive Euler step.
+
+    Its densities are flat fields of its `layout`, by [species, flat cell].
+    """
+
     order: int
     model: Model
     layout: Layout
@@ -75,11 +83,14 @@ class Scheme(ABC, Generic[Evaluated]):
     def evaluate(
         self, rho: Array, t: float, spent: Evaluated | None = None, with_energy: bool = False
     ) -> Evaluated:
-        """`spent` is an evaluation that the caller is done with. Its memory is used again."""
+        """Return the velocities and speeds of a density, and its interaction energy if asked.
+
+        `spent` is an evaluation that the caller is done with. Its memory is used again.
+        """
 
     @abstractmethod
     def balance(self, rho: Array, t: float, held: Evaluated, frozen: bool = False) -> Balance:
-        """Return the whole equation for a field, or on a line for a batch of fields.
+        """Return the flux and the source of a field, or on a line of a batch of fields.
 
         The speeds of `held` set the viscosity, whatever ρ is, and the first call must be for its
         own density: a limiter then keeps its choices. If `frozen`, W ∗ ρ is that of `held` too.
@@ -87,7 +98,10 @@ class Scheme(ABC, Generic[Evaluated]):
 
     @abstractmethod
     def euler(self, at: Evaluated, dt: float) -> Array:
-        """A step that keeps ρ ≥ 0, and leaves out what `advance_apart` does."""
+        """Return the field after a forward Euler step, which keeps ρ ≥ 0.
+
+        It leaves out the terms that `advance_apart` advances.
+        """
 
     def advance_apart(self, rho: Array, dt: float) -> Array:
         """Advance the terms that would hold Euler steps to h², if the scheme splits them off."""
@@ -98,7 +112,10 @@ class Scheme(ABC, Generic[Evaluated]):
         """Return a at the lower (0) or upper (1) wall across an axis, for each species."""
 
     def samples(self, rho: Array) -> tuple[Array, Array | None]:
-        """The densities at the cells' centres, and their weights in an integral if not all 1."""
+        """Return the densities at the cells' centres, and their quadrature weights.
+
+        The weights are None if they are all 1.
+        """
         return self.layout.cells(rho), None
 
     def can_follow(self, rho: Array, at: Evaluated) -> bool:

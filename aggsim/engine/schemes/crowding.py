@@ -1,4 +1,4 @@
-"""Pressure and mobility in the paper's scheme. Both act on the two one-way flows of a face."""
+"""Pressure and mobility at orders 1 and 2. Both act on the two one-way flows of a face."""
 
 from collections.abc import Callable
 
@@ -13,27 +13,32 @@ from aggsim.engine.schemes.velocities import Velocities
 from aggsim.grid import Array, along
 
 FaceDensities = Callable[[Velocities, int, int, int], list[Array]]
+
+# The share of the largest 2ψ by which rounding may raise the sum of ψ on two faces.
 ROUND_OFF = 1e-15
 
 
-def _factor(on_face: Array, room: Array) -> Array:
-    return np.asarray(np.fmin(on_face, room).clip(0, np.inf))
+def _capped(on_face: Array, cap: Array) -> Array:
+    """Return the mobility on a face, kept between 0 and twice that of its cell."""
+    return np.asarray(np.fmin(on_face, cap).clip(0, np.inf))
 
 
 class Crowding:
+    """The share of the pressure and the mobility in the flux and the step, at orders 1 and 2."""
+
     def __init__(self, model: Model, layout: Layout, method: Method) -> None:
         self._model, self._layout, self._is_paper = model, layout, method.is_paper
 
     def apply_laws(self, at: Velocities) -> None:
-        """Complete an evaluation with the pressure and the room."""
+        """Store the pressure P and twice the mobility ψ of each cell in an evaluation."""
         layout, rho = self._layout, self._layout.cells(at.rho)
         if pressure := self._model.pressure:
             at.pressure = layout.field(pressure(rho, at.t))
         if mobility := self._model.mobility:
-            at.room = layout.field(2 * mobility(rho, at.t))
+            at.cap = layout.field(2 * mobility(rho, at.t))
 
     def bound_step(self, at: Velocities, face_densities: FaceDensities) -> None:
-        """Complete an evaluation with the bounds that the pressure and the room put on the step."""
+        """Store in an evaluation the pressure's speed, and the mobility's factor on speeds."""
         layout, rho = self._layout, self._layout.cells(at.rho)
         if at.pressure is not None:
             pressure = layout.cells(at.pressure)
@@ -47,15 +52,15 @@ class Crowding:
                 beyond = pressure[along(axis, slice(1) if wraps else slice(-1, None))]
                 rise = np.abs(np.diff(pressure, axis=axis, append=beyond)).max()
                 spread = np.maximum(spread, rise)
-            at.push = float(spread) / min(self._model.spacing)
-            at.top_speed += 0 * at.push  # carries a NaN to the guard
-        if (mobility := self._model.mobility) and at.room is not None:
-            at.gain = self._gain(at, at.room, mobility, face_densities)
+            at.stiff_speed = float(spread) / min(self._model.spacing)
+            at.top_speed += 0 * at.stiff_speed  # carries a NaN to the guard
+        if (mobility := self._model.mobility) and at.cap is not None:
+            at.gain = self._gain(at, at.cap, mobility, face_densities)
 
     def _on_faces(
         self, mobility: PointwiseOnFaces, rho: Array, t: float, axis: int, side: int, start: int
     ) -> Array:
-        """ψ on the lower (0) or upper (1) faces of the cells from `start` on."""
+        """Return ψ on the lower (0) or upper (1) faces of the cells from `start` on."""
 
         def flatten(values: Array) -> Array:
             field = self._layout.field(np.broadcast_to(values, self._layout.shape))
@@ -64,9 +69,9 @@ class Crowding:
         return mobility.on_faces(rho, t, axis, side, flatten)
 
     def _gain(
-        self, at: Velocities, room: Array, mobility: PointwiseOnFaces, face_densities: FaceDensities
+        self, at: Velocities, cap: Array, mobility: PointwiseOnFaces, face_densities: FaceDensities
     ) -> float:
-        """By how much the step must shrink to keep ρ ≥ 0 and ψ ≥ 0.
+        """Return the factor by which the step must shrink to keep ρ ≥ 0 and ψ ≥ 0.
 
         Outflows are multiplied by at most the largest factor. A cell's inflow along an axis is at
         most the speed × the fullest face × its two factors, whose sum is 2ψ if ψ is linear.
@@ -75,15 +80,15 @@ class Crowding:
         slopes = np.abs(mobility.slopes(rho, at.t)).reshape(len(rho), len(rho), -1)
         steepest = slopes.max(axis=(0, 2), where=np.isfinite(slopes), initial=0)
         start, stop = slabs[0].start, slabs[-1].stop
-        room, gain = room[:, start:stop], 1e-9
-        slack = ROUND_OFF * room.max()
+        cap, gain = cap[:, start:stop], 1e-9  # never 0, since speeds are divided by it
+        slack = ROUND_OFF * cap.max()
         for axis in range(rho.ndim - 1):
             sides = face_densities(at, start, stop, axis)
             plus, minus = (
-                _factor(self._on_faces(mobility, own, at.t, axis, side, start), room)
+                _capped(self._on_faces(mobility, own, at.t, axis, side, start), cap)
                 for side, own in enumerate(sides)
             )
-            taken = ((plus + minus - slack) / np.maximum(room, 1e-300)).max()
+            taken = ((plus + minus - slack) / np.maximum(cap, 1e-300)).max()
             filling = max((steepest[:, None] * side).sum(axis=0).max() for side in sides)
             gain = max(gain, plus.max(), minus.max(), filling * max(taken, 1))
         return float(gain)
@@ -91,21 +96,25 @@ class Crowding:
     def adjust(
         self, at: Velocities, slab: Slab, axis: int, flows: Flows, plus: Array, minus: Array
     ) -> None:
-        """On the upper faces of the cells from one before the slab."""
+        """Add the upwinded pressure gradient to the flows and multiply them by ψ, in place.
+
+        The flows, ρ⁺ and ρ⁻ are on the upper faces of the cells from one before the slab.
+        """
         (down, up, divisor), stride = flows, self._layout.strides[axis]
         lower = np.s_[..., slab.start - stride : slab.stop]
         upper = np.s_[..., slab.start : slab.stop + stride]
         if at.pressure is not None:
-            push = (at.pressure[upper] - at.pressure[lower]) * (divisor / self._model.spacing[axis])
-            down += push.clip(0, np.inf)
-            up += push.clip(-np.inf, 0)
-        if (mobility := self._model.mobility) and at.room is not None:
-            change, jump = at.room[upper] - at.room[lower], at.rho[upper] - at.rho[lower]
+            gradient = at.pressure[upper] - at.pressure[lower]
+            gradient *= divisor / self._model.spacing[axis]
+            down += gradient.clip(0, np.inf)
+            up += gradient.clip(-np.inf, 0)
+        if (mobility := self._model.mobility) and at.cap is not None:
+            change, jump = at.cap[upper] - at.cap[lower], at.rho[upper] - at.rho[lower]
             rises = (change > 0) & (jump >= 0).all(-2, keepdims=True)
             rises |= (change < 0) & (jump <= 0).all(-2, keepdims=True)
             below = self._on_faces(mobility, minus, at.t, axis, 1, slab.start - stride)
             above = self._on_faces(mobility, plus, at.t, axis, 0, slab.start)
-            below, above = _factor(below, at.room[lower]), _factor(above, at.room[upper])
+            below, above = _capped(below, at.cap[lower]), _capped(above, at.cap[upper])
             # Each flow is slowed by the place that receives it. Where ψ rises with the density,
             # that would be downwind, so the place that gives it counts.
             down *= np.where(rises, above, below)

@@ -27,6 +27,7 @@ from aggsim.engine.schemes.velocities import NEGLIGIBLE
 from aggsim.engine.threads import Team
 from aggsim.grid import Array, along, of_species
 
+# h times the derivative on a face, to fourth order, from the four cell means around it.
 _SLOPE = np.array([[1, -15, 15, -1]]) / 12
 # The centred value on a face, and what upwinding adds to it.
 FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
@@ -38,10 +39,12 @@ SHORT_LINE = 160
 
 @dataclass(slots=True, kw_only=True)
 class Fluxes(Evaluation):
+    """An evaluation at order 4, which holds the finished fluxes and the source."""
+
     xi: Array  # of the interaction alone
     flux: Array  # J/h on the upper faces, by [axis, species, cell]
     source: Array | None = None
-    carrying: float = 1.0  # the largest slope of ρψ, by which waves outrun g
+    wave_gain: float = 1.0  # the largest slope of ρψ, by which waves outrun g
 
 
 def _mirrors(model: Model, method: Method) -> bool:
@@ -52,6 +55,8 @@ def _mirrors(model: Model, method: Method) -> bool:
 
 
 class FourthOrder(Scheme[Fluxes]):
+    """The fourth-order finite-volume scheme, which stays positive by limiting outflows."""
+
     order = 4
     # A nonlinearity needs the jump of the velocity across a cell, which this flux does not have.
     roles = (Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction)
@@ -69,11 +74,8 @@ class FourthOrder(Scheme[Fluxes]):
         flux_takes_nodes = bool(model.pressure or model.mobility or is_curved)
         self._takes_nodes = flux_takes_nodes or bool(model.reaction)
         # Ghosts continue four cells, and the nodes of the fourth take their slope from a fifth.
-        self.reach = (
-            4
-            if model.mobility or (flux_takes_nodes and layout.walled and not layout.mirrors)
-            else 3
-        )
+        continues_nodes = flux_takes_nodes and layout.walled and not layout.mirrors
+        self.reach = 4 if model.mobility or continues_nodes else 3
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
         self._slopes = [_SLOPE / h for h in model.spacing]
         self._given: tuple[list[Sequence[Array]], Array] | None = None
@@ -96,7 +98,7 @@ class FourthOrder(Scheme[Fluxes]):
                 self._matrix = self._convolve(units).reshape(species, model.cells, *units.shape[1:])
 
     def _convolve(self, rho: Array) -> Array:
-        """The cell means of W ∗ ρ."""
+        """Return the cell means of W ∗ ρ as a field, or zeros if there is no interaction."""
         layout, convolution = self.layout, self._convolution
         if not convolution:
             return np.zeros(rho.shape)
@@ -116,27 +118,30 @@ class FourthOrder(Scheme[Fluxes]):
         return layout.field(result[layout.within_rim])
 
     def _given_velocity(self, t: float) -> Array:
-        """The means over the upper faces, worked out anew only if a field has changed."""
+        """Return the means of the given velocity v over the upper faces, by [axis, species, cell].
+
+        They are worked out anew only if a field has changed.
+        """
         layout, faces = self.layout, [field.on_faces(t) for field in self._fields]
         if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
             means = []
             for axis, parts in enumerate(zip(*faces, strict=True)):
                 upper = layout.field(np.sum(parts, axis=0)[along(axis + 1, slice(1, None))])
-                means.append(layout.field(layout.bent(upper, 1 / 24, but=axis)))
+                means.append(layout.field(layout.plus_laplacian(upper, 1 / 24, but=axis)))
             self._given = faces, np.array(means)
         return self._given[1]
 
-    def _spread(self, rho: Array, nodes: Array) -> Array:
-        """The cell means of Φ."""
-        layout, spread = self.layout, np.zeros(rho.shape)
+    def _phi(self, rho: Array, nodes: Array) -> Array:
+        """Return the cell means of Φ(ρ), whose Laplacian is the diffusion, as a field."""
+        layout, phi = self.layout, np.zeros(rho.shape)
         for term in self.model.diffusions:
             own = slice(term.species, term.species + 1)
             if term.is_linear:
-                spread[..., own, :] += term.potential(rho[..., own, :])
+                phi[..., own, :] += term.potential(rho[..., own, :])
             else:
                 values = term.potential(nodes[of_species(own, len(layout.shape))])
-                spread[..., own, :] += layout.field(layout.mean_over_nodes(values))
-        return spread
+                phi[..., own, :] += layout.field(layout.mean_over_nodes(values))
+        return phi
 
     def _fill(self, at: Fluxes) -> None:
         """Work out the velocities, the fluxes and the source from ρ and W ∗ ρ."""
@@ -149,15 +154,14 @@ class FourthOrder(Scheme[Fluxes]):
             carried = layout.field(layout.mean_over_nodes(nodes * mobility.at_nodes(nodes, t)))
         if reaction:
             at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
-        spread = self._spread(rho, nodes) if self.model.diffusions else None
+        phi = self._phi(rho, nodes) if self.model.diffusions else None
         given = self._given_velocity(t) if self._fields else None
         is_moved = bool(self._convolution or pressure or self._fields)
 
         def transport(axis: int, first: int, count: int) -> tuple[Array, Array]:
-            stride, others = (
-                layout.strides[axis],
-                layout.strides[:axis] + layout.strides[axis + 1 :],
-            )
+            """Return g and the advective part of J on `count` upper faces, from cell `first` on."""
+            stride = layout.strides[axis]
+            others = layout.strides[:axis] + layout.strides[axis + 1 :]
             rim = max(others, default=0)
             low, wide = first - rim, count + 2 * rim
             g = stencil(self._slopes[axis], xi, low - stride, wide, stride)[0]
@@ -165,7 +169,7 @@ class FourthOrder(Scheme[Fluxes]):
                 g += given[axis, :, low : low + wide]
             if mobility:
                 centred = stencil(FACE[:1], carried, low - 2 * stride, wide, stride)[0]
-                upwinding = stencil(at.carrying * FACE[1:], rho, low - 2 * stride, wide, stride)[0]
+                upwinding = stencil(at.wave_gain * FACE[1:], rho, low - 2 * stride, wide, stride)[0]
             else:
                 centred, upwinding = stencil(FACE, rho, low - 2 * stride, wide, stride)
             own = np.s_[..., rim : rim + count]
@@ -187,8 +191,8 @@ class FourthOrder(Scheme[Fluxes]):
                 j: Array | float = 0.0
                 if is_moved:
                     at.velocity[axis, 0, ..., first : slab.stop], j = transport(axis, first, count)
-                if spread is not None:
-                    j += stencil(self._slopes[axis], spread, first - stride, count, stride)[0]
+                if phi is not None:
+                    j += stencil(self._slopes[axis], phi, first - stride, count, stride)[0]
                 np.divide(j, self.model.spacing[axis], out=flux)
                 if len(walls):
                     flux.T[walls] = at.velocity[axis, 0, ..., first : slab.stop].T[walls] = 0
@@ -196,32 +200,31 @@ class FourthOrder(Scheme[Fluxes]):
         self._team.map(through_faces, layout.slabs)
 
     def _buffers(self, rho: Array) -> tuple[Array, Array]:
+        """Return zeroed arrays for the velocities and the fluxes of a field."""
         dimension = len(self.model.shape)
         return np.zeros((dimension, 1, *rho.shape)), np.zeros((dimension, *rho.shape))
 
     def balance(self, rho: Array, t: float, held: Fluxes, frozen: bool = False) -> Balance:
+        """Return the flux and the source of a field, with no limit on outflows."""
         velocity, flux = self._buffers(rho)
         xi = held.xi + np.zeros(rho.shape) if frozen else self._convolve(rho)
-        at = Fluxes(
-            rho=rho, t=t, masses=held.masses, negligible=held.negligible, velocity=velocity,
-            xi=xi, flux=flux, carrying=held.carrying,
-        )  # fmt: skip
+        at = Fluxes(rho, t, held.masses, held.negligible, velocity, xi=xi, flux=flux)
+        at.wave_gain = held.wave_gain
         self._fill(at)
         return Balance(self.layout.cells(flux), at.source)
 
     def evaluate(
         self, rho: Array, t: float, spent: Fluxes | None = None, with_energy: bool = False
     ) -> Fluxes:
+        """Return the fluxes of a density, and the speeds that bound the step."""
         layout, model = self.layout, self.model
         layout.wrap(rho)
         velocity, flux = (spent.velocity, spent.flux) if spent else self._buffers(rho)
         xi, cells = self._convolve(rho), layout.cells(rho)
         masses = model.masses(cells)
         negligible = NEGLIGIBLE * model.mean_densities(masses)
-        at = Fluxes(
-            rho=rho, t=t, masses=masses, negligible=negligible, velocity=velocity, xi=xi,
-            flux=flux, carrying=self._carrying(cells, t),
-        )  # fmt: skip
+        at = Fluxes(rho, t, masses, negligible, velocity, xi=xi, flux=flux)
+        at.wave_gain = self._wave_gain(cells, t)
         self._fill(at)
         held, speeds = rho > negligible, np.abs(velocity[:, 0])
         beside = np.empty(speeds.shape, np.bool_)
@@ -230,15 +233,16 @@ class FourthOrder(Scheme[Fluxes]):
         at.top_speed = float(layout.cells(speeds).max(where=layout.cells(beside), initial=0))
         at.speed = self._method.wave_speed or at.top_speed
         # The top speed is seldom along all axes at once.
-        at.gain = at.carrying * (1.0 if len(model.shape) == 1 else 0.8)
-        at.push = _DIFFUSIVE_SPEED * self._diffusivity(cells, t) / min(model.spacing) / at.gain
+        at.gain = at.wave_gain * (1.0 if len(model.shape) == 1 else 0.8)
+        diffusive_speed = _DIFFUSIVE_SPEED * self._diffusivity(cells, t) / min(model.spacing)
+        at.stiff_speed = diffusive_speed / at.gain
         if with_energy and self._convolution:
             products = layout.point_values(rho) * layout.point_values(xi) * layout.weights
             at.energy = float(products.sum()) * model.volume / 2
         return at
 
-    def _carrying(self, cells: Array, t: float) -> float:
-        """A bound on ψ, and on the eigenvalues of ∂(ρψ)/∂ρ."""
+    def _wave_gain(self, cells: Array, t: float) -> float:
+        """Return a bound on ψ and on the eigenvalues of ∂(ρψ)/∂ρ; 1 without a mobility."""
         if not (law := self.model.mobility):
             return 1.0
         mobility, slopes = law(cells, t), np.nan_to_num(cells[:, None] * law.slopes(cells, t))
@@ -246,17 +250,17 @@ class FourthOrder(Scheme[Fluxes]):
         return max(fastest_rate(slopes), float(mobility.max()), 1e-300)
 
     def _diffusivity(self, cells: Array, t: float) -> float:
-        """The largest, with the interaction's own on the scale of a cell."""
+        """Return the largest diffusivity, with the interaction's own on the scale of a cell."""
         peaks = cells.max(axis=tuple(range(1, cells.ndim)))
         own = float((self._stiffness * peaks).sum()) / (4 * (cells.ndim - 1))
-        most = float(
-            max((t.diffusivity(peaks[t.species]) for t in self.model.diffusions), default=0)
-        )
+        diffusivities = [term.diffusivity(peaks[term.species]) for term in self.model.diffusions]
+        most = float(max(diffusivities, default=0))
         if self.model.pressure:
             most += fastest_rate(cross_diffusivities(self.model, cells, t))
         return most + own * min(self.model.spacing) ** 2
 
     def _divergence(self, flux: Array) -> Array:
+        """Return div J as a field, given J/h on the upper faces by [axis, species, cell]."""
         start, stop = self.layout.start, self.layout.stop
         result = np.zeros(flux.shape[1:])
         inside = result[:, start:stop]
@@ -266,6 +270,7 @@ class FourthOrder(Scheme[Fluxes]):
         return result
 
     def euler(self, at: Fluxes, dt: float) -> Array:
+        """Return the field after a forward Euler step whose outflows are limited to keep ρ ≥ 0."""
         result = self._divergence(self._limit_outflow(at, dt))
         result *= dt
         result += at.rho
@@ -275,18 +280,22 @@ class FourthOrder(Scheme[Fluxes]):
         return result
 
     def _limit_outflow(self, at: Fluxes, dt: float) -> Array:
-        """No cell may give away more than it holds: its outflows shrink together."""
+        """Return the fluxes, scaled so that no cell gives away more than it holds in a step.
+
+        All outflows of a cell shrink by the same factor.
+        """
         layout, start, stop = self.layout, self.layout.start, self.layout.stop
         down, up = at.flux.clip(0, np.inf), at.flux.clip(-np.inf, 0)
         leaving = np.full_like(at.rho, 1e-300)
         for axis, stride in enumerate(layout.strides):
             leaving[:, start:stop] += down[axis, :, start - stride : stop - stride]
             leaving[:, start:stop] -= up[axis, :, start:stop]
+        # A cell keeps a trace, so that rounding cannot take it below 0.
         share = np.divide(at.rho * ((1 - 1e-14) / dt), leaving, out=leaving)
         if layout.cells(share).min() >= 1:
             return at.flux
         share.clip(0, 1, out=share)
-        layout.wrap_rings(share)
+        layout.wrap_periodic(share)
         for axis, stride in enumerate(layout.strides):
             down[axis, :, :-stride] *= share[:, stride:]
         up *= share
@@ -294,14 +303,17 @@ class FourthOrder(Scheme[Fluxes]):
         return up
 
     def wall_velocity(self, at: Fluxes, axis: int, side: int) -> Array:
+        """Return g beside the lower (0) or upper (1) wall across an axis, for each species."""
         # The nearest inner face stands in for the wall.
         return self.layout.cells(at.velocity[axis, 0])[along(axis + 1, -2 * side)]
 
     def samples(self, rho: Array) -> tuple[Array, Array | None]:
+        """Return fourth-order point values at the cells' centres, and their quadrature weights."""
         if self._continued:  # since the initial data need not be level at a wall
             return self._continued.samples(self.layout.cells(rho))
         return self.layout.point_values(rho), self.layout.weights
 
     def can_follow(self, rho: Array, at: Fluxes) -> bool:
-        speeds = at.carrying * np.abs(self.layout.cells(at.velocity[:, 0]))
+        """Whether the density that a step from `at` has led to is smooth enough for order 4."""
+        speeds = at.wave_gain * np.abs(self.layout.cells(at.velocity[:, 0]))
         return suits(self.model, self._method, self.layout.cells(rho), at.t, speeds)

@@ -11,16 +11,21 @@ from aggsim.grid import Array
 
 Index = tuple[EllipsisType | slice, ...]
 
+# The ghost cells on each side: the stencil of a face reaches three cells each way.
 GHOSTS = 3
 # The cubic through four cells, continued over the wall: a row for each ghost, the farthest first.
 _CONTINUATION = np.array([[20.0, -45, 36, -10], [10, -20, 15, -4], [4, -6, 4, -1]])
 # What the midpoint rule lacks beside a wall, h²/24 times the slope there.
 _END_WEIGHTS = np.array([2, -3, 1]) / 24
+# The fewest cells along an axis for order 4: a fourth difference takes five.
 FEWEST_CELLS = 5
 
 
 def stencil(weights: Array, field: Array, first: int, count: int, stride: int) -> Array:
-    """By [row of weights, …, i]: Σ_k weights[row, k]·field[…, first + i + k·stride]."""
+    """Apply each row of weights as a stencil to `count` cells of a contiguous flat field.
+
+    The result is Σ_k weights[row, k]·field[…, first + i + k·stride], by [row, …, i].
+    """
     shape = (*field.shape[:-1], weights.shape[1], count)
     taps = np.ndarray(shape, np.float64, field, 8 * first, (*field.strides[:-1], 8 * stride, 8))
     result: Array = np.einsum("rk,...ki->r...i", weights, taps)
@@ -28,10 +33,10 @@ def stencil(weights: Array, field: Array, first: int, count: int, stride: int) -
 
 
 class GhostLayout(Layout):
-    """Behind a wall the ghosts continue the field smoothly, which keeps the order there.
+    """A layout with three ghost cells, which continue the field smoothly behind a wall.
 
-    With `mirrors` they reflect it. That is as smooth where the equation has no sense of direction,
-    and keeps a cosine from seeding other waves.
+    That keeps the order there. With `mirrors` they reflect it, which is as smooth where the
+    equation has no sense of direction, and keeps a cosine from seeding other waves.
     """
 
     def __init__(
@@ -43,7 +48,8 @@ class GhostLayout(Layout):
         self.start, self.stop = self.slabs[0].start, self.slabs[-1].stop
 
     def wrap(self, field: Array) -> None:
-        self.wrap_rings(field)
+        """Fill the ghost cells in place: periodically, by reflection or by a cubic."""
+        self.wrap_periodic(field)
         for axis in self.walled:
             rows = field.reshape(-1, self.padded[axis], self.strides[axis])
             for side in (rows, rows[:, ::-1]):
@@ -52,24 +58,25 @@ class GhostLayout(Layout):
                 else:
                     np.matmul(_CONTINUATION, side[:, GHOSTS : GHOSTS + 4], out=side[:, :GHOSTS])
 
-    def bent(self, field: Array, share: float, but: int | None = None) -> Array:
-        """The cells of a field plus a share of its second differences along all axes, or but one.
+    def plus_laplacian(self, field: Array, share: float, but: int | None = None) -> Array:
+        """Return a field's cells plus a share of its second differences along each axis.
 
-        With −1/24 that turns cell means into point values, and with 1/24 back.
+        The axis `but` is left out. A share of −1/24 turns cell means into point values, and 1/24
+        turns them back.
         """
         start, stop = self.start, self.stop
         strides = [stride for axis, stride in enumerate(self.strides) if axis != but]
         result = field * (1 - 2 * share * len(strides))
         for stride in strides:
-            around = (
-                field[:, start - stride : stop - stride] + field[:, start + stride : stop + stride]
-            )
+            below = field[:, start - stride : stop - stride]
+            around = below + field[:, start + stride : stop + stride]
             around *= share
             result[:, start:stop] += around
         return self.cells(result)
 
     def point_values(self, rho: Array) -> Array:
-        return self.bent(rho, -1 / 24)
+        """Return the values at the cells' centres to fourth order, given a field of cell means."""
+        return self.plus_laplacian(rho, -1 / 24)
 
     def samples(self, cells: Array) -> tuple[Array, Array]:
         """Return the densities at the cells' centres, and their weights in an integral."""
@@ -84,6 +91,7 @@ class GhostLayout(Layout):
         """
         grid = rho.reshape(*rho.shape[:-2], 1, rho.shape[-2], *self.padded)
         nodes = grid[self._inside]
+        # Just under the density, so that rounding cannot make a node negative.
         most = np.abs(nodes) * ((1 - 1e-15) / len(self.shape))
         least = -most
         for below, above, signs in self._neighbours:
@@ -99,7 +107,7 @@ class GhostLayout(Layout):
 
     @functools.cached_property
     def _neighbours(self) -> list[tuple[Index, Index, Array]]:
-        """For each axis: the cells below and above, and the side on which each node lies."""
+        """For each axis, the indices of the cells below and above, and each node's side, ±1."""
         dimension, found = len(self.shape), []
         for axis, n in enumerate(self.shape):
             below, above = (
@@ -112,7 +120,7 @@ class GhostLayout(Layout):
 
     @functools.cached_property
     def weights(self) -> Array:
-        """Of the cells' centres in an integral of fourth order."""
+        """The weights of the cells' centres in a fourth-order quadrature, in cell volumes."""
         weights = np.ones(self.shape)
         for axis in self.walled:
             factors = np.ones(self.shape[axis])
@@ -123,35 +131,36 @@ class GhostLayout(Layout):
 
     @functools.cached_property
     def rimmed_shape(self) -> tuple[int, ...]:
+        """The shape of the grid with one more cell behind each wall."""
         return tuple(n + 2 * (axis in self.walled) for axis, n in enumerate(self.shape))
 
     @functools.cached_property
     def within_rim(self) -> Index:
+        """The index that picks the real cells from an array of `rimmed_shape`."""
         return (..., *(slice(None) if wraps else slice(1, -1) for wraps in self.periodic))
 
     @functools.cached_property
     def _wall_cells(self) -> list[list[Index]]:
-        """At both walls of an axis: the first and second cells; then the rim and the first."""
-        found = []
+        """Four indices for each axis with walls, each of which picks a layer at both walls.
+
+        They are the first and the second cells of the plain grid, then the rim and the first cells
+        of the rimmed one.
+        """
+        found: list[list[Index]] = []
         for axis in self.walled:
-            n, before, after = (
-                self.shape[axis],
-                self.within_rim[: axis + 1],
-                self.within_rim[axis + 2 :],
-            )
+            n = self.shape[axis]
+            before, after = self.within_rim[: axis + 1], self.within_rim[axis + 2 :]
             whole = (slice(None),) * len(after)
-            plain: list[Index] = [
-                (..., ends, *whole) for ends in (np.s_[:: n - 1], np.s_[1 : n - 1 : n - 3])
-            ]
-            found.append(
-                plain + [(*before, ends, *after) for ends in (np.s_[:: n + 1], np.s_[1 :: n - 1])]
-            )
+            plain = [(..., ends, *whole) for ends in (np.s_[:: n - 1], np.s_[1 : n - 1 : n - 3])]
+            rimmed = [(*before, ends, *after) for ends in (np.s_[:: n + 1], np.s_[1 :: n - 1])]
+            found.append([*plain, *rimmed])
         return found
 
     def with_wall_dipoles(self, rho: Array) -> Array:
-        """The cells with a rim at each wall, for a convolution of fourth order.
+        """Return the cells of a field with a dipole across each wall, in `rimmed_shape`.
 
-        A sum over cells misses h²ρ/12 times the slope of W at a wall, which a dipole makes up.
+        A sum over cells misses h²ρ/12 times the slope of W at a wall. The dipole makes that up, so
+        that the convolution is of fourth order.
         """
         cells = self.cells(rho)
         if not self.walled:

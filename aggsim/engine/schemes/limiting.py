@@ -16,20 +16,22 @@ class Choices:
     """How a limiter picks the smaller or the larger of two arrays."""
 
     def least(self, first: Array, second: Array) -> Array:
+        """Return the smaller of two values in each cell."""
         return np.minimum(first, second)
 
     def most(self, first: Array, second: Array) -> Array:
+        """Return the larger of two values in each cell."""
         return np.maximum(first, second)
 
     def unless_faint(self, values: Array, density: Array) -> Array:
-        """Return values, or 0 where a density is too small to have a slope."""
+        """Return the values as they are. Only held choices drop the slopes of faint densities."""
         return values
 
 
 class HeldChoices(Choices):
-    """Picks as it did for the first densities that it met, which makes a limiter linear.
+    """A limiter's choices, frozen at the first densities that it met, which makes it linear.
 
-    A limiter has corners, where an implicit step's Jacobian would not fit the rate. Call `again`
+    A limiter has corners, where an implicit step's Jacobian would not fit the rate. Call `rewind`
     before each use.
     """
 
@@ -38,21 +40,25 @@ class HeldChoices(Choices):
         self._picks: list[NDArray[np.bool_]] = []
         self._replayed: Iterator[NDArray[np.bool_]] = iter(())
 
-    def again(self) -> "HeldChoices":
-        """Start from the first pick."""
+    def rewind(self) -> "HeldChoices":
+        """Go back to the first recorded choice, and return this object."""
         self._replayed = iter(tuple(self._picks))
         return self
 
     def least(self, first: Array, second: Array) -> Array:
+        """Return in each cell the argument that was the smaller when the choice was recorded."""
         return np.where(self._held(np.less, first, second), first, second)
 
     def most(self, first: Array, second: Array) -> Array:
+        """Return in each cell the argument that was the larger when the choice was recorded."""
         return np.where(self._held(np.greater, first, second), first, second)
 
     def unless_faint(self, values: Array, density: Array) -> Array:
+        """Return the values, but 0 where the recorded density was too small to have a slope."""
         return values * self._held(np.greater, density, self._trace)
 
     def _held(self, test: np.ufunc, first: Array, second: Array) -> NDArray[np.bool_]:
+        """Return the next recorded choice. If there is none yet, make and record it."""
         if (pick := next(self._replayed, None)) is None:
             # The first state of a batch is the one that the others are near.
             found = test(first, second)
@@ -61,9 +67,10 @@ class HeldChoices(Choices):
 
 
 def monotone_half_slope(rho: Array, stride: int, limiter: str, pick: Choices) -> Array:
-    """δ by the limiter's usual form, which makes no new extremum. It loses `stride` at each end.
+    """Return the half slope δ by the limiter's usual form, which makes no new extremum.
 
-    A slope from σ can overshoot at a shock. Only the force of an interaction needs that form.
+    The result is `stride` shorter than `rho` at each end. A slope from σ can overshoot at a shock.
+    Only the force of an interaction needs that form.
     """
     steps = rho[..., stride:] - rho[..., :-stride]
     below, above, level = steps[..., :-stride], steps[..., stride:], np.zeros(())

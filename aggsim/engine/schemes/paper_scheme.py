@@ -58,6 +58,7 @@ def limiter_superbee(rho: Array, strides: Strides, pick: Choices) -> Array:
     return pick.unless_faint(pick.least(2 * least, largest), least)
 
 
+# By the names that the key `limiter` takes.
 LIMITERS = {"minmod": limiter_minmod, "mc": limiter_mc, "superbee": limiter_superbee}
 
 

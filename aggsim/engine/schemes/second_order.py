@@ -31,18 +31,19 @@ from aggsim.engine.schemes.velocities import BULK, NEGLIGIBLE, Velocities, slab_
 from aggsim.engine.threads import Team
 from aggsim.grid import Array, along
 
+# The choices of a limiter in an explicit step, which are made afresh each time.
 _FREE = Choices()
 
 
 def _choices(at: Velocities, start: int, axis: int) -> Choices:
-    """Return those for the limiter in one place: held, if `at` belongs to an implicit step."""
+    """Return the limiter's choices in one place: held, if `at` belongs to an implicit step."""
     if at.choices is None:
         return _FREE
-    return at.choices.setdefault((start, axis), HeldChoices(at.rho)).again()
+    return at.choices.setdefault((start, axis), HeldChoices(at.rho)).rewind()
 
 
 class SecondOrder(Scheme[Velocities]):
-    """Works on a box of cells whose sides act as walls, or wrap."""
+    """The paper's scheme at order 1 or 2, on a box of cells whose sides are walls or periodic."""
 
     reach = 2
     roles = (Interaction, Velocity, Nonlinearity, Diffusion, Pressure, Mobility, Reaction)
@@ -56,9 +57,8 @@ class SecondOrder(Scheme[Velocities]):
         is_carried = any(term.is_flow for term in model.in_role(Velocity))
         is_carried &= not model.in_role(Interaction)
         self._is_monotone = not method.is_paper and (is_carried or bool(model.mobility))
-        self._team = Team(
-            threads if len(layout.shape) > 1 else 1, species * math.prod(layout.shape)
-        )
+        threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
+        self._team = Team(threads, species * math.prod(layout.shape))
         # Short calls mostly wait for the interpreter lock; sharing them pays on large grids only.
         self._stencil_team = self._team if len(layout.slabs) >= 16 else Team(1, 0)
         self._corner = sum(layout.strides)
@@ -70,9 +70,10 @@ class SecondOrder(Scheme[Velocities]):
             filters = force_filters(term.kernels, species, lengths, method.order, fft)
             rows = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)
             self._convolution = Convolution(model.shape, rows, filters, fft, self._team)
-        self._take(model)
+        self._set_model(model)
 
-    def _take(self, model: Model) -> None:
+    def _set_model(self, model: Model) -> None:
+        """Set up all that depends on where the box lies, and not just on its shape."""
         self.model = model
         self.step_size = StepSize(model, self._method, self.layout)
         is_crowded = model.pressure or model.mobility
@@ -81,28 +82,21 @@ class SecondOrder(Scheme[Velocities]):
         self._splits = bool(model.diffusions) and self._method.is_paper
 
     def moved(self, model: Model) -> Self:
-        """The scheme on another box of the same shape."""
+        """Return the scheme on another box of the same shape, sharing its spectra and buffers."""
         other = copy.copy(self)
-        other._take(model)
+        other._set_model(model)
         return other
 
     def evaluate(
         self, rho: Array, t: float, spent: Velocities | None = None, with_energy: bool = False
     ) -> Velocities:
+        """Return σ (3.6), the velocities a^± (3.9), and the speeds that bound the step."""
         layout, team, model = self.layout, self._team, self.model
         masses = model.masses(layout.cells(rho))
         mean = model.mean_densities(masses)
         sigma = spent.sigma if spent else np.zeros_like(rho)
         velocity = spent.velocity if spent else np.zeros((len(layout.shape), 2, *rho.shape))
-        at = Velocities(
-            rho=rho,
-            t=t,
-            masses=masses,
-            negligible=NEGLIGIBLE * mean,
-            velocity=velocity,
-            sigma=sigma,
-            bulk_speed=mean,
-        )
+        at = Velocities(rho, t, masses, NEGLIGIBLE * mean, velocity, sigma=sigma, bulk_speed=mean)
         bulk = None
         if self._flux.takes_bulk_speed:
             bulk = np.minimum(BULK * rho.max(axis=1, keepdims=True), mean)
@@ -126,10 +120,11 @@ class SecondOrder(Scheme[Velocities]):
             self._crowding.bound_step(at, self._face_densities)
         if self.model.diffusions and not self._splits:
             most = max(term.diffusivity(rho[term.species].max()) for term in self.model.diffusions)
-            at.spreading = float(most) / min(model.spacing)
+            at.diffusive_speed = float(most) / min(model.spacing)
         return at
 
     def balance(self, rho: Array, t: float, held: Velocities, frozen: bool = False) -> Balance:
+        """Return the flux and the source of a field, with the viscosity and limiter of `held`."""
         layout, dimension = self.layout, len(self.layout.shape)
         shape = (dimension, 2, *rho.shape)
         held.choices = {} if held.choices is None else held.choices
@@ -145,11 +140,11 @@ class SecondOrder(Scheme[Velocities]):
             self._complete_velocities(at)
         if self._crowding:
             self._crowding.apply_laws(at)
-        spread, flux = self._spread(rho), np.empty((dimension, *rho.shape))
+        phi, flux = self._phi(rho), np.empty((dimension, *rho.shape))
 
         def fill(slab: Slab, member: int) -> None:
             for axis, stride in enumerate(layout.strides):
-                own = self._face_flux(at, slab, axis, at.speed, spread, 1.0)
+                own = self._face_flux(at, slab, axis, at.speed, phi, 1.0)
                 flux[axis, ..., slab.start : slab.stop] = own[..., stride:]
 
         self._stencil_team.map(fill, layout.slabs)
@@ -157,18 +152,16 @@ class SecondOrder(Scheme[Velocities]):
         return Balance(layout.cells(flux), reaction(layout.cells(rho), t) if reaction else None)
 
     def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
-        """Find σ and, if it `loads`, start the convolution. Returns ½ Σ ρ (W ∗ ρ) if asked for."""
+        """Find σ and, if it `loads`, start the convolution. Return ½ Σ ρ (W ∗ ρ) if asked for."""
         layout, convolution = self.layout, self._convolution if loads else None
         if self._is_monotone and not self._convolution:
             return 0.0
 
         def reconstruct(slab: Slab, member: int) -> None:
             if self._limiter:
-                at.sigma[..., slab.start : slab.stop] = self._limiter(
-                    at.rho[..., slab.start : slab.stop + self._corner],
-                    layout.strides,
-                    _choices(at, slab.start, -1),
-                )
+                rho = at.rho[..., slab.start : slab.stop + self._corner]
+                pick = _choices(at, slab.start, -1)
+                at.sigma[..., slab.start : slab.stop] = self._limiter(rho, layout.strides, pick)
             if convolution:
                 convolution.load(slab.rows, self._inputs(at), member)
 
@@ -177,14 +170,16 @@ class SecondOrder(Scheme[Velocities]):
         return convolution.multiply(with_energy) if convolution else 0.0
 
     def _inputs(self, at: Velocities) -> list[Array]:
+        """Return what is convolved: the cells of ρ and, at order 2, those of σ."""
         return [self.layout.cells(field) for field in (at.rho, at.sigma)[: self.order]]
 
     def _complete_velocities(self, at: Velocities) -> None:
+        """Finish the convolution, add the given velocities and apply any nonlinearity."""
         self._team.map(lambda slab, member: self._collect(at, slab, member), self.layout.slabs)
         self._add_terms(at)
 
     def _collect(self, at: Velocities, slab: Slab, member: int) -> Velocities:
-        """a^± = K ∗ ρ ∓ K ∗ δ."""
+        """Write the interaction's velocities a^± = ∇W ∗ ρ ∓ ∇W ∗ δ of one slab into `at`."""
         velocity, parts = self.layout.cells(at.velocity), None
         if at.rho.ndim == 2:
             velocity = velocity[:, :, :, slab.rows]
@@ -208,14 +203,16 @@ class SecondOrder(Scheme[Velocities]):
             self._apply_nonlinearity(at, nonlinearity)
 
     def _apply_nonlinearity(self, at: Velocities, nonlinearity: Nonlinearity) -> None:
-        """In 1D. Each velocity meets the density that the flux multiplies it by."""
+        """Replace each velocity u by a(u), on a line.
+
+        Each velocity meets the density that the flux multiplies it by.
+        """
         _, start, stop = self.layout.slabs[0]
         u = at.velocity[0]
         if self._flux.carries_mean:
             lower, upper = np.s_[..., start - 1 : stop], np.s_[..., start : stop + 1]
-            on_faces = nonlinearity.velocity(
-                (u[0][lower] + u[0][upper]) / 2, (at.rho[lower] + at.rho[upper]) / 2
-            )
+            mean_u, mean_rho = (u[0][lower] + u[0][upper]) / 2, (at.rho[lower] + at.rho[upper]) / 2
+            on_faces = nonlinearity.velocity(mean_u, mean_rho)
             u[..., start:stop] = on_faces[..., :-1], on_faces[..., 1:]
         else:
             densities = np.array(self._face_densities(at, start, stop, 0))
@@ -223,22 +220,21 @@ class SecondOrder(Scheme[Velocities]):
         self.layout.wrap(at.velocity)
 
     def _face_densities(self, at: Velocities, start: int, stop: int, axis: int) -> list[Array]:
-        """ρ^± = ρ ∓ δ."""
+        """Return ρ^± = ρ ∓ δ (3.8) along an axis, for a flat range of cells."""
         rho, strides = at.rho[..., start:stop], self.layout.strides
         if not self._limiter:
             return [rho, rho]
         if self._is_monotone:
             around = at.rho[..., start - strides[axis] : stop + strides[axis]]
-            delta = monotone_half_slope(
-                around, strides[axis], self._method.limiter, _choices(at, start, axis)
-            )
+            pick = _choices(at, start, axis)
+            delta = monotone_half_slope(around, strides[axis], self._method.limiter, pick)
         else:
-            delta = paper_scheme.half_slope(
-                at.sigma[..., start - self._corner : stop], strides, axis
-            )
+            sigma = at.sigma[..., start - self._corner : stop]
+            delta = paper_scheme.half_slope(sigma, strides, axis)
         return paper_scheme.face_densities(rho, delta)
 
     def _speeds(self, at: Velocities, slab: Slab, bulk_density: Array | None) -> list[float]:
+        """Return the speeds of `slab_speeds`, or the top speed twice if c is fixed anyway."""
         if self._method.wave_speed is None or bulk_density is not None:
             return slab_speeds(self.layout, slab, at, bulk_density)
         # An array in one piece is searched sooner, and its ghosts hold no new speeds.
@@ -247,16 +243,17 @@ class SecondOrder(Scheme[Velocities]):
         return [max(velocity.max(), -velocity.min())] * 2
 
     def euler(self, at: Velocities, dt: float) -> Array:
+        """Return the field after the update (3.10a), with any reaction added and clipped at 0."""
         # At the very bound, the rounding of a cell's outflow could exceed what it holds.
         fastest = (1 - 4e-15) * min(self.model.spacing) / (2 * len(self.layout.shape) * dt)
-        c = min(at.speed, (fastest - at.spreading) / at.gain - at.push)
+        c = min(at.speed, (fastest - at.diffusive_speed) / at.gain - at.stiff_speed)
         layout, result = self.layout, self.layout.blank(len(at.rho))
-        spread = None if self._splits else self._spread(at.rho)
+        phi = None if self._splits else self._phi(at.rho)
 
         def move(slab: Slab, member: int) -> None:
             before, after = at.rho[:, slab.start : slab.stop], result[:, slab.start : slab.stop]
             for axis, stride in enumerate(layout.strides):
-                moved = self._face_flux(at, slab, axis, c, spread, dt)
+                moved = self._face_flux(at, slab, axis, c, phi, dt)
                 paper_scheme.update(before, moved, stride, out=after)
                 before = after
 
@@ -267,19 +264,22 @@ class SecondOrder(Scheme[Velocities]):
         layout.wrap(result)
         return result
 
-    def _spread(self, rho: Array) -> Array | None:
-        """Φ, if any species diffuses."""
+    def _phi(self, rho: Array) -> Array | None:
+        """Return the field Φ(ρ), whose Laplacian is the diffusion; None if nothing diffuses."""
         if not self.model.diffusions:
             return None
-        spread = np.zeros(rho.shape)
+        phi = np.zeros(rho.shape)
         for term in self.model.diffusions:
-            spread[..., term.species, :] += term.potential(rho[..., term.species, :])
-        return spread
+            phi[..., term.species, :] += term.potential(rho[..., term.species, :])
+        return phi
 
     def _face_flux(
-        self, at: Velocities, slab: Slab, axis: int, c: float, spread: Array | None, dt: float
+        self, at: Velocities, slab: Slab, axis: int, c: float, phi: Array | None, dt: float
     ) -> Array:
-        """J·dt/h on the upper faces of the cells from one before the slab, with |a| ≤ c."""
+        """Return J·dt/h on the upper faces of the cells from one before the slab.
+
+        Velocities are clipped to |a| ≤ c, and the flux through a wall is 0.
+        """
         (_, start, stop), stride, h = slab, self.layout.strides[axis], self.model.spacing[axis]
         viscosity = np.minimum(at.bulk_speed, c) if self._flux.takes_bulk_speed else c
         plus, minus = self._face_densities(at, start - stride, stop + stride, axis)
@@ -291,16 +291,20 @@ class SecondOrder(Scheme[Velocities]):
         if self._crowding:
             self._crowding.adjust(at, slab, axis, flows, plus, minus)
         flux = flows.carry(plus, minus)
-        if spread is not None:
-            rise = spread[..., start : stop + stride] - spread[..., start - stride : stop]
+        if phi is not None:
+            rise = phi[..., start : stop + stride] - phi[..., start - stride : stop]
             flux += rise * (divisor / h)
         flux *= dt / h / divisor
         walls = self._walls[start][axis]
-        for own in flux if flux.ndim == 2 else [flux.T]:
-            own[walls] = 0
+        if flux.ndim == 2:
+            for own in flux:
+                own[walls] = 0
+        else:  # a batch of states
+            flux.T[walls] = 0
         return flux
 
     def advance_apart(self, rho: Array, dt: float) -> Array:
+        """Return the field after diffusion alone if that is split off, and else unchanged."""
         if not self._splits:
             return rho
         rho = rho.copy()
@@ -311,4 +315,5 @@ class SecondOrder(Scheme[Velocities]):
         return rho
 
     def wall_velocity(self, at: Velocities, axis: int, side: int) -> Array:
+        """Return a⁺ at the lower (0) wall across an axis, or a⁻ at the upper (1), by species."""
         return self.layout.cells(at.velocity[axis, side])[along(axis + 1, -side)]

@@ -27,6 +27,7 @@ OUTRUN = 1e-8
 
 
 def time_to_cross(distance: float, speed: float) -> float:
+    """Return distance/speed, or infinity if the speed is not positive."""
     return distance / speed if speed > 0 else math.inf
 
 
@@ -38,29 +39,33 @@ def slopes_off_zero(reaction: Pointwise, rho: Array, t: float) -> Array:
 
 
 class StepSize:
-    """Chooses each step from the present state alone, so that a run needs no memory to resume."""
+    """The bounds on an explicit step: the CFL condition (3.12), stiffness and reactions.
+
+    They depend on the present state alone, so that a run needs no memory to resume.
+    """
 
     def __init__(self, model: Model, method: Method, layout: Layout) -> None:
-        # The fourth order has the stiffness of all terms in its pace.
-        self._is_low_order = low = method.order < 4
-        ruled = model.terms if method.is_paper else ()
-        self._bounding = [
-            t for t in ruled if t.bounds_step and (low or not isinstance(t, Diffusion))
-        ]
-        self._layout = layout
+        self._model, self._method, self._layout = model, method, layout
+        # The terms that bound the step of the paper's scheme by rules of their own.
+        self._bounding = [term for term in model.terms if method.is_paper and term.bounds_step]
         self._reactions = model.in_role(Reaction) if method.is_paper else []
-        self._model, self._method = model, method
         self._distance = method.cfl * min(model.spacing)
+        # The CFL number as a share of the largest that keeps ρ ≥ 0.
         self._share = method.cfl / (method.ssp_coefficient / (2 * len(model.shape)))
         self._stiffness = np.zeros(len(model.initial_masses))
-        for term in model.terms if low else ():
-            self._stiffness = term.stiffness(self._stiffness)
+        if method.order == 4:  # which has the stiffness of all terms in its CFL speed
+            self._bounding = [term for term in self._bounding if not isinstance(term, Diffusion)]
+        else:
+            for term in model.terms:
+                self._stiffness = term.stiffness(self._stiffness)
 
     def longest(self, at: Evaluation) -> float:
-        dt = time_to_cross(self._distance, at.pace)
-        if self._method.wave_speed is None and self._is_low_order:
+        """Return the longest explicit step that a state allows."""
+        dt = time_to_cross(self._distance, at.cfl_speed)
+        if self._method.wave_speed is None and self._method.order < 4:
             # c goes to 0 at a steady state, while ripples stay as stiff as ever.
             stiffness = float((self._stiffness * at.rho.max(axis=1)).sum())
+            # An Euler step is stable up to 2/stiffness, and 1.5 leaves a margin.
             stable = time_to_cross(1.5 * self._share * self._method.ssp_coefficient, stiffness)
             safe = time_to_cross(self._distance, self._model.lipschitz_speed(at.masses))
             dt = min(dt, max(stable, safe) / at.gain)
@@ -96,30 +101,34 @@ class StepSize:
         def check(stage: Evaluation) -> None:
             self.require_sound(stage, t)
             for source in self._reactions:
-                longest = source.longest_step(
-                    self._layout.cells(stage.rho), stage.t, self._distance
-                )
+                cells = self._layout.cells(stage.rho)
+                longest = source.longest_step(cells, stage.t, self._distance)
+                # A stage may halve the bound. A retry shortens the step at most tenfold.
                 if dt > 2 * longest:
                     raise StepTooLong(max(0.1, longest / dt))
             # An equal step may have been stretched by a rounding of the time.
-            travel = stage.pace * dt if not is_fixed or stage.pace != stage.speed else 0
-            if travel * self._share > self._distance * (1 + 2 * STRETCH):
+            travel, may_vary = stage.cfl_speed * dt, not is_fixed or stage.cfl_speed != stage.speed
+            if may_vary and travel * self._share > self._distance * (1 + 2 * STRETCH):
+                # Each retry is at least 5% shorter, so that retries come to an end.
                 raise StepTooLong(min(0.95, self._distance / travel))
             if first is not None:
                 changes = np.abs(stage.velocity[:, 0] - first)
                 change = float(changes.max(where=stage.rho > stage.negligible, initial=0))
                 if change > allowed:
+                    # Aim below what is allowed, but go no further than just under the trusted step.
                     raise StepTooLong(max(0.8 * allowed / change, trusted_step / dt / 1.01))
 
         return check, first is not None
 
     def _require_fast_enough(self, at: Evaluation, t: float) -> None:
+        """Raise RunError if more than a trace of the mass moves faster than the fixed c."""
         c = at.speed
         if at.top_speed <= c * (1 + OUTRUN):
             return
         speeds = np.abs(at.velocity).max(axis=(0, 1))
         clipped = float((np.maximum(speeds - c, 0) * at.rho).sum()) * self._model.volume
         if clipped > OUTRUN * c * sum(at.masses):
+            # The advice is raised a little, so that it still holds when rounded to six digits.
             needed = speeds[at.rho > at.negligible].max()
             raise RunError(
                 f"at t = {t:.6g} mass moves faster than wave_speed = {c:.6g}; raise wave_speed "

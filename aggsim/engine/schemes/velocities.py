@@ -18,12 +18,15 @@ BULK = 0.01
 
 @dataclass(slots=True, kw_only=True)
 class Velocities(Evaluation):
-    """The sides are a⁺ at a cell's lower face and a⁻ at its upper."""
+    """An evaluation at order 1 or 2: the velocities a^± of (3.9), and the σ of (3.6).
+
+    The two sides of `velocity` are a⁺ at a cell's lower face and a⁻ at its upper.
+    """
 
     sigma: Array
     bulk_speed: Array  # by [species, 1]
     pressure: Array | None = None
-    room: Array | None = None  # 2ψ in each cell
+    cap: Array | None = None  # 2ψ in each cell, which bounds ψ on its faces
     # Those of the limiter in an implicit step, by a slab's first cell and an axis.
     choices: dict[tuple[int, int], HeldChoices] | None = None
 
@@ -31,7 +34,11 @@ class Velocities(Evaluation):
 def slab_speeds(
     layout: Layout, slab: Slab, at: Velocities, bulk_density: Array | None
 ) -> list[float]:
-    """The largest |a| anywhere, that beside mass, and for each species that of its bulk."""
+    """Return the largest |a| in a slab: anywhere, then beside mass, then in each species' bulk.
+
+    The bulk is the cells with at least `bulk_density`, by [species, 1]. Without that, only the
+    first two speeds are returned.
+    """
     _, start, stop = slab
     rim, count = layout.strides[0], stop - start
     rho, velocity = at.rho[:, start - rim : stop + rim], at.velocity[..., start:stop]
@@ -44,7 +51,9 @@ def slab_speeds(
         counts |= held[:, rim + stride : rim + stride + count]
     speeds = np.abs(velocity).max(axis=(0, 1))
     found = [speeds.max(), speeds.ravel()[counts.ravel()].max(initial=0)]
-    for species, dense in enumerate(() if bulk_density is None else rho >= bulk_density):
+    if bulk_density is None:
+        return found
+    for species, dense in enumerate(rho >= bulk_density):
         inside = dense[rim:-rim]
         top = speeds[species][inside].max(initial=0)
         for stride, sides in zip(layout.strides, velocity[:, :, species], strict=True):

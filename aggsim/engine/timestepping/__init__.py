@@ -7,6 +7,7 @@ from aggsim.engine.timestepping.explicit import Explicit
 from aggsim.engine.timestepping.implicit import Implicit
 from aggsim.engine.timestepping.switching import Switching
 
+# The methods before a run has `started` them, by name.
 INTEGRATORS: dict[str, Integrator] = {
     # The order, the stages, the SSP coefficient, and the weights of the error.
     "euler": Explicit(explicit.forward_euler, 1, 1, 1, (1 / 2, -1 / 2)),
@@ -19,9 +20,11 @@ INTEGRATORS: dict[str, Integrator] = {
     ),
     "implicit": Implicit(),
 }
-INTEGRATORS["auto"] = Switching({2: INTEGRATORS["ssprk52"], 4: INTEGRATORS["ssprk104"]})
+# The explicit method that `auto` takes, by the order in space.
+_BY_ORDER = {2: INTEGRATORS["ssprk52"], 4: INTEGRATORS["ssprk104"]}
+INTEGRATORS["auto"] = Switching(_BY_ORDER, order=2, memory={}, controls=False)
 
 
 def positivity_bound(integrator: str, dimension: int) -> float:
-    """The largest cfl at which a step keeps ρ ≥ 0."""
+    """Return the largest CFL number at which an integrator's step keeps ρ ≥ 0."""
     return INTEGRATORS[integrator].ssp_coefficient * largest_cfl(dimension)

@@ -47,6 +47,7 @@ def step_factor(excess: float, order: int) -> float:
     """Return the factor for a step whose error, of an order in Δt, was `excess` times too large."""
     if not excess < np.inf:
         return MOST_SHRINKING
+    # The usual controller, with a safety factor of 0.9. The floor keeps an error of 0 finite.
     wanted: float = 0.9 * max(excess, 1e-12) ** (-1 / order)
     return min(max(wanted, MOST_SHRINKING), MOST_STRETCHING)
 
@@ -71,7 +72,11 @@ def _roughness(rho: Array, order: int, periodic: tuple[bool, ...]) -> Array:
 
 
 class Allowance:
-    """What one step may get wrong. `horizon` is the time that is left to the next output."""
+    """The local error tolerance of one step, for each species.
+
+    `start` holds the densities at its beginning, by [species, cell…], `order` is that in space, and
+    `horizon` is the time that is left to the next output.
+    """
 
     def __init__(
         self, model: Model, order: int, start: Array, t: float, dt: float, horizon: float
@@ -136,11 +141,15 @@ class Allowance:
         return self._worst(np.maximum(in_shape, np.abs(error.sum(axis=1)) / shares) / masses, end)
 
     def _sizes(self, end: Array) -> tuple[Array, Array]:
-        """Those at the end, since a species that has fallen far may grow again from there."""
+        """Return each species' Σ|ρ| and peak at the step's end, kept away from 0.
+
+        The end counts, since a species that has fallen far may grow again from there.
+        """
         sizes = np.abs(end)
         return sizes.sum(axis=1) + self._least, sizes.max(axis=1) + self._least
 
     def _worst(self, excess: Array, end: Array) -> float:
+        """Return the largest excess of any species, but for those that just begin or end."""
         if not np.isfinite(excess).all():
             return np.inf
         if self._is_first_moment:

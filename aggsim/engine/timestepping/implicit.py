@@ -1,7 +1,6 @@
 """Long steps by a Rosenbrock method, with error control. No stage iterates on the rate."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from aggsim.engine.held_back import sinks_at_zero
 from aggsim.engine.operator import Operator, difference, total
 from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong, TooSharp
 from aggsim.engine.schemes.step_size import slopes_off_zero
-from aggsim.engine.timestepping.base import Integrator
+from aggsim.engine.timestepping.base import Integrator, Memory
 from aggsim.engine.timestepping.error_control import Allowance, step_factor
 from aggsim.engine.timestepping.krylov import NoConvergence
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
@@ -29,23 +28,30 @@ CAP_SLACK = 1e-13
 
 
 class Implicit(Integrator):
-    """With `keeps_cap`, no step passes a mobility's cap. Otherwise that only counts as an error."""
+    """The linearly implicit integrator, whose steps are bounded by their error and not by h.
+
+    With `keeps_cap`, no step passes the density at which a mobility falls to 0. Otherwise that only
+    counts as an error.
+    """
 
     order = 4
     ssp_coefficient, stages = 4, 10**9  # cfl sets the first step alone; mass can go anywhere
 
-    def __init__(self, memory: Mapping[str, float] | None = None, keeps_cap: bool = False) -> None:
+    def __init__(self, memory: Memory | None = None, keeps_cap: bool = False) -> None:
         self.next_step = (memory or {}).get("next_step", 0.0)
         self.work = 0.0  # of the last attempt, in evaluations of the rate
         self._keeps_cap, self._horizon = keeps_cap, math.inf
 
-    def started(self, order: int, memory: Mapping[str, float], controls: bool) -> Integrator:
+    def started(self, order: int, memory: Memory, controls: bool) -> Integrator:
+        """Return a new integrator for one run, which goes on with the step in `memory`."""
         return Implicit(memory)
 
     def remembered(self) -> dict[str, float]:
+        """Return the step that error control has planned."""
         return {"next_step": self.next_step}
 
     def propose(self, scheme: Scheme[Any], now: Evaluation, remaining: float) -> float:
+        """Return the step that error control has planned, or at first the explicit bound."""
         return self.plan(remaining) or scheme.step_size.longest(now)
 
     def plan(self, remaining: float) -> float:
@@ -54,6 +60,11 @@ class Implicit(Integrator):
         return self.next_step
 
     def step(self, scheme: Scheme[Any], now: Evaluation, dt: float) -> Array:
+        """Return the field after a Rosenbrock step, and plan the next.
+
+        It raises StepTooLong if the error is too large or a solve fails, and TooSharp if the fourth
+        order undershoots.
+        """
         scheme.step_size.require_sound(now, now.t)
         operator, order = Operator(scheme, now), max(scheme.order, 2)
         allowance = Allowance(scheme.model, order, operator.rho, now.t, dt, self._horizon)
@@ -69,7 +80,7 @@ class Implicit(Integrator):
             if order == 4 and any(own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in rho):
                 raise TooSharp
             rho = _without_negatives(operator, rho, now.t + dt)
-            excess = max(excess, self._overfilling(operator, allowance, rho, now.t + dt))
+            excess = max(excess, self._cap_excess(operator, allowance, rho, now.t + dt))
         factor = min(step_factor(excess, tableau.order), 1 if solver.has_struggled else math.inf)
         # A step that was cut short to land says nothing against the one that was planned.
         self.next_step = max(dt * factor, self.next_step if factor > 1 else 0)
@@ -79,7 +90,7 @@ class Implicit(Integrator):
             self.next_step = min(self.next_step, MOST_GROWTH / growth)
         return scheme.layout.field(rho)
 
-    def _overfilling(self, operator: Operator, allowance: Allowance, rho: Array, t: float) -> float:
+    def _cap_excess(self, operator: Operator, allowance: Allowance, rho: Array, t: float) -> float:
         """Return how far the step has passed a mobility's cap, over how far it may."""
         law = operator.model.mobility
         if not law or (mobility := law(rho, t)).min() >= 0:
@@ -99,13 +110,13 @@ def _stages(
     start, t = operator.rho, operator.t
     latest, trend = last_stage_time(operator.model, t, dt), None
     if operator.model.timetable:
+        # ∂rate/∂t by a difference, over a time far below the step but above the rounding of t.
         moment = max(1e-6 * dt, 16 * math.ulp(t))
         later = operator.balance(start, t + moment)
         trend = total(difference(later, solver.first)) * (dt / ((t + moment) - t))
     k = np.empty((len(tableau.weights), *start.shape))
-    for i, (weights, (elapsed, k_of_time)) in enumerate(
-        zip(tableau.weights, tableau.times, strict=True)
-    ):
+    for i, weights in enumerate(tableau.weights):
+        elapsed, k_of_time = tableau.times[i]
         moved, carried = np.einsum("rj,j...->r...", weights, k[:i])
         stage = start + moved
         rate = operator.rate(stage, min(t + elapsed * dt, latest)) if i else total(solver.first)

@@ -11,6 +11,8 @@ import numpy as np
 
 from aggsim.grid import Array
 
+# The directions that are kept before a restart, each of which takes two vectors of memory, and
+# the iterations after which a solve gives up.
 MOST_DIRECTIONS, MOST_ITERATIONS = 24, 40
 
 
@@ -24,7 +26,7 @@ def length(vector: Array) -> float:
 
 
 class Krylov:
-    """Solves A x = b for many b, where A is near the identity."""
+    """An iterative solver of A x = b for many b, where A is near the identity."""
 
     def __init__(self, times_matrix: Callable[[Array], Array], size: int) -> None:
         self._times_matrix = times_matrix

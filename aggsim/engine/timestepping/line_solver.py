@@ -33,14 +33,20 @@ class _Pattern(NamedTuple):
 
 
 def ring_order(n: int) -> Indices:
-    """Walk both ways round a ring, which keeps neighbours at most two apart."""
+    """Return an order of n periodic cells in which neighbours are at most two apart.
+
+    It walks both ways round the ring, so that a periodic stencil becomes a band.
+    """
     steps = np.arange(n)
     return np.where(steps % 2, n - 1 - steps // 2, steps // 2)
 
 
 @functools.lru_cache(maxsize=8)
 def _pattern(species: int, n: int, wraps: bool, reach: int) -> _Pattern:
-    """Cells that share no neighbour are nudged together, as Curtis, Powell and Reid (1974) do."""
+    """Return which unknowns to perturb together for a Jacobian, and where its entries go.
+
+    Cells that share no neighbour are nudged together, as Curtis, Powell and Reid (1974) do.
+    """
     cells, blocks = np.arange(n), n // (2 * reach + 1)
     if blocks < 2:
         colours, walk = cells, cells
@@ -58,10 +64,9 @@ def _pattern(species: int, n: int, wraps: bool, reach: int) -> _Pattern:
     position = np.argsort(order)
     states = (colours * species + each[:, None]).ravel()  # that nudge each unknown
     nudged = np.arange(-1, states.max() + 1)[:, None] == states
-    row, column = (
-        part.ravel()
-        for part in np.broadcast_arrays(rows + n * each[:, None, None], columns + n * each[:, None])
-    )
+    # The same for each pair of species, as indices of the unknowns.
+    entries = np.broadcast_arrays(rows + n * each[:, None, None], columns + n * each[:, None])
+    row, column = (part.ravel() for part in entries)
     width = int(np.abs(position[row] - position[column]).max())
     placed = 3 * width * position[column] + 2 * width + position[row]
     taken = states[column] * species * n + row
@@ -89,9 +94,11 @@ def factorise_band(band: Array, order: Indices, position: Indices) -> Solve:
 
 
 class LineSolver:
-    """Works on flat vectors, in which each density is divided by its size.
+    """A banded LU factorisation of I − Δt·J on a line, with J from finite differences.
 
-    If `frozen`, J leaves out the change of W ∗ ρ, and is then a narrow band.
+    `solve` works on flat vectors, in which each density is divided by its size. `first` is the
+    balance of the state itself. If `frozen`, J leaves out the change of W ∗ ρ, and is then a narrow
+    band.
     """
 
     def __init__(self, operator: Operator, sizes: Array, dt: float, frozen: bool) -> None:

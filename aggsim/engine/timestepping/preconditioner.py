@@ -19,7 +19,7 @@ from aggsim.engine.timestepping.line_solver import NUDGE, Indices, Solve, factor
 from aggsim.grid import Array, along
 
 Shape = tuple[int, ...]
-Rings = tuple[bool, ...]
+Periodic = tuple[bool, ...]
 
 # Along each axis in turn, a solve is cheap but wrong for stiff ripples. A sparse factorisation is
 # right, and pays above this stiffness while there are at most so many unknowns, by dimension.
@@ -32,7 +32,10 @@ WAVELENGTH = 4
 
 
 class Preconditioner:
-    """Works on flat vectors, in which each species is divided by its peak."""
+    """An approximate inverse of I − Δt·J, from the couplings between neighbouring cells.
+
+    It works on flat vectors, in which each species is divided by its peak.
+    """
 
     def __init__(self, operator: Operator, first: Balance, peaks: Array, dt: float) -> None:
         self._layout = operator.rho.shape, operator.model.periodic
@@ -54,6 +57,7 @@ class Preconditioner:
         return functools.reduce(lambda x, solve: solve(x), self._solves, vector)
 
     def _sparse(self, parts: list[Array], size: int) -> Solve:
+        """Return a solve with I − Δt·L by a sparse LU factorisation of all axes together."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -71,7 +75,7 @@ class Preconditioner:
 
 
 @functools.lru_cache(maxsize=1)
-def _waves(shape: Shape, periodic: Rings) -> tuple[list[Array], list[tuple[Array, Array]]]:
+def _waves(shape: Shape, periodic: Periodic) -> tuple[list[Array], list[tuple[Array, Array]]]:
     """Return a cosine and a sine, and for each axis the weights that read the spread from them."""
     numbers = [2 * np.pi * max(1, round(n / WAVELENGTH)) / max(n, 2) for n in shape]
     phase = sum(k * i for k, i in zip(numbers, np.ix_(*map(np.arange, shape)), strict=True))
@@ -83,7 +87,10 @@ def _waves(shape: Shape, periodic: Rings) -> tuple[list[Array], list[tuple[Array
 
 
 def _entries(operator: Operator, first: Balance, peaks: Array) -> list[Array]:
-    """Return those of L for each axis, by [kind, species, the species that changes, cell…]."""
+    """Return the entries of L for each axis, by [kind, species, the species that changes, cell…].
+
+    The four kinds are the pairs of a row and a column among the cells below and above a face.
+    """
     rho, model = operator.rho, operator.model
     waves, weights = _waves(model.shape, model.periodic)
     parts = [np.empty((4, len(rho), *rho.shape)) for _ in model.shape]
@@ -113,7 +120,7 @@ def _entries(operator: Operator, first: Balance, peaks: Array) -> list[Array]:
     return parts
 
 
-def _places(shape: Shape, periodic: Rings, axis: int) -> tuple[Indices, Indices]:
+def _places(shape: Shape, periodic: Periodic, axis: int) -> tuple[Indices, Indices]:
     """Return the rows and columns of one axis's entries. `shape` begins with the species."""
     low = np.arange(np.prod(shape)).reshape(shape)
     high = np.roll(low, -1, axis + 1)
@@ -125,7 +132,7 @@ def _places(shape: Shape, periodic: Rings, axis: int) -> tuple[Indices, Indices]
 
 
 @functools.lru_cache(maxsize=3)
-def _band(shape: Shape, periodic: Rings, axis: int) -> tuple[Indices, Indices, int, Indices]:
+def _band(shape: Shape, periodic: Periodic, axis: int) -> tuple[Indices, Indices, int, Indices]:
     """Return an order that makes one axis a band, its inverse, the width and the places."""
     index, n = np.arange(np.prod(shape)).reshape(shape), shape[axis + 1]
     walked = index.take(ring_order(n), axis + 1) if periodic[axis] else index

@@ -49,7 +49,7 @@ def _with_last_stages(rows: Rows, count: int) -> Rows:
     return (*rows, *((*rows[-1], *[1.0] * more) for more in range(1, count + 1)))
 
 
-# Of Hairer and Wanner (1996).
+# The six-stage method of Hairer and Wanner (1996).
 RODAS = Tableau(
     order=4,
     gamma=0.25,
@@ -68,8 +68,8 @@ RODAS = Tableau(
             -6.058818238834054"""),
 )
 
-# Of Steinebach (2023). It takes fewer steps, which pays on a
-# line, where a step's fixed costs weigh more than its two further stages.
+# The eight-stage method of Steinebach (2023). It takes fewer steps, which pays on a line,
+# where a step's fixed costs weigh more than its two further stages.
 RODAS5P = Tableau(
     order=5,
     gamma=0.21193756319429014,

@@ -25,14 +25,17 @@ SOLVE_WORK = 0.3
 
 
 class StageSolver:
-    """Densities are divided by their sizes, so that no unit has a say in pivots or in lengths."""
+    """The solver of (I − Δt·J) k = b for all stages of one implicit step.
+
+    Densities are divided by their sizes, so that no unit has a say in pivots or in lengths.
+    """
 
     def __init__(self, operator: Operator, allowance: Allowance, dt: float) -> None:
         self._operator, self._allowance, self._dt = operator, allowance, dt
         rho, peaks = operator.rho, allowance.peaks
         if not peaks.all():
             # An absent species is as large as its supply will make it.
-            supplied = dt * np.abs(operator.supply()).reshape(len(rho), -1).max(axis=1)
+            supplied = dt * np.abs(operator.reaction_rate()).reshape(len(rho), -1).max(axis=1)
             peaks = np.where(peaks > 0, peaks, supplied + EXTINCT * operator.model.first_densities)
         self._peaks = peaks.reshape(-1, *[1] * (rho.ndim - 1))
         self._sizes = rho + ITERATION_FLOOR * self._peaks
@@ -54,11 +57,11 @@ class StageSolver:
 
     @property
     def has_struggled(self) -> bool:
-        """Whether a longer step would make the iteration fail."""
+        """Whether the iteration came so near its limit that a longer step might make it fail."""
         return bool(self._krylov and self._krylov.most_iterations > 0.6 * krylov.MOST_ITERATIONS)
 
     def solve(self, target: Array) -> Array:
-        """Return k for a b."""
+        """Return the k that solves (I − Δt·J) k = target, both by [species, cell…]."""
         guess = self._solve_directly(target)
         if not self._krylov:
             return guess
@@ -70,6 +73,7 @@ class StageSolver:
         return np.asarray(found.reshape(guess.shape) * self._sizes)
 
     def _solve_directly(self, target: Array) -> Array:
+        """Return the solution by the factorisation alone, which may be just a preconditioner."""
         self.work += SOLVE_WORK
         solved = self._direct.solve((target / self._units).ravel())
         return np.asarray(solved.reshape(target.shape) * self._units)
@@ -79,9 +83,11 @@ class StageSolver:
         rows = first.reshape(len(first), -1)
         allowed = self._allowance.shares(np.abs(rows).mean(axis=1)).min()
         wanted = min(OF_ALLOWANCE * allowed, OF_RIPPLE * rows.std(axis=1).max())
+        # The floor stands for rounding, and the root turns a share per cell into a length.
         return float(max(wanted, 1e-13) * first.size**0.5)
 
     def _times_matrix(self, vector: Array) -> Array:
+        """Return the preconditioned I − Δt·J times a flat vector, by a difference of the rate."""
         operator, change = self._operator, vector.reshape(self._sizes.shape) * self._sizes
         share = NUDGE / np.abs(change / self._peaks).max()
         nudged = operator.balance(operator.rho + share * change, operator.t)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from aggsim.engine.schemes.second_order import SecondOrder
 from aggsim.engine.schemes.sharpness import suits
 from aggsim.engine.threads import engine_settings
 from aggsim.engine.timestepping import INTEGRATORS
+from aggsim.engine.timestepping.base import Memory
 from aggsim.engine.timestepping.error_control import EXTINCT
 from aggsim.engine.timestepping.window import choose_window, whole_grid
 from aggsim.errors import InputError, RunError
@@ -42,19 +43,26 @@ class State(NamedTuple):
     quadrature: tuple[Array, Array] | None = None
 
     def densities(self) -> Array:
+        """Return the cell means on the whole grid, by [species, cell…]."""
         rho = np.zeros((len(self.cells), *self.shape))
         rho[:, *self.box] = self.cells
         return rho
 
     def samples(self) -> tuple[Array, Array]:
-        """The densities at the cells' centres, and weights that integrate as well as the scheme.
+        """Return the densities at the cells' centres, and their quadrature weights.
 
-        The weights are in units of a cell's volume.
+        The weights integrate as well as the scheme, and are in units of a cell's volume.
         """
         return self.quadrature or (self.densities(), np.ones(self.shape))
 
 
 class Stepper:
+    """The time loop of a run, which turns a density into the states that follow it.
+
+    It lands on the output times, repeats steps that were too long, keeps a window round the mass,
+    and goes from order 4 to order 2 when the density becomes too sharp.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -63,9 +71,12 @@ class Stepper:
         t: float,
         fft: Transforms,
         threads: int = 1,
-        memory: Mapping[str, float] | None = None,
+        memory: Memory | None = None,
     ) -> None:
-        """`memory` is the diagnostics of the state that a run resumes from."""
+        """Start from densities by [species, cell…] at a time.
+
+        `memory` is the diagnostics of the state that a run resumes from.
+        """
         self.model, self._method, self._fft, self._threads = model, method, fft, threads
         # Each species' mass that would have left the domain so far, or have gone below ρ = 0.
         self.held_by_walls, self.held_at_zero = np.zeros((2, len(rho)))
@@ -75,14 +86,15 @@ class Stepper:
         self._box, self._boxed = whole_grid(model), model
         self._scheme: Scheme[Any]
         self._now: Evaluation | None = None
-        self._take_order(int((memory or {}).get("order", method.order)), memory or {})
+        self._start_order(int((memory or {}).get("order", method.order)), memory or {})
         self.clock = Clock(model, method, bool(self._integrator.remembered()))
         with engine_settings():
             if self._phase.order == 4 and not memory and not suits(model, method, rho, t):
-                self._take_order(2, {})
-            self.state = self._settle(rho, None, t, 0.0, True)
+                self._start_order(2, {})
+            self.state = self._make_state(rho, None, t, 0.0, True)
 
-    def _take_order(self, order: int, memory: Mapping[str, float]) -> None:
+    def _start_order(self, order: int, memory: Memory) -> None:
+        """Start the integrator for an order in space. The next `_make_state` builds its scheme."""
         model, method = self.model, self._method
         controls = not method.is_paper and bool(model.timetable or model.reaction)
         self._integrator = INTEGRATORS[method.integrator].started(order, memory, controls)
@@ -96,10 +108,12 @@ class Stepper:
 
     @property
     def now(self) -> Evaluation:
+        """The scheme's evaluation of the present state."""
         assert self._now is not None
         return self._now
 
     def proposed_step(self, target: float) -> float:
+        """Return the step that the integrator would take next, towards an output time."""
         return self._integrator.propose(self._scheme, self.now, target - self.state.t)
 
     def rate_in_time(self) -> Callable[[float], Array]:
@@ -114,10 +128,14 @@ class Stepper:
         return rate
 
     def stalled(self, symptom: str) -> RunError:
-        """The error for steps that have become too short, blamed on the term that bounds them."""
+        """Return the error for steps that have become too short, with the likely remedy.
+
+        The remedy is that of the term which bounds the step.
+        """
         t, distance = self.state.t, self._method.cfl * min(self.model.spacing)
         remedy = "the potential is too singular or too steep for this grid"
         with engine_settings():
+            # A bound within a factor of 100 of the last step counts as its cause.
             is_controlled = self._scheme.step_size.longest(self.now) > 100 * self.state.dt
             for term in self._boxed.terms:
                 is_ruled = term.longest_step(self.state.cells, t, distance) < 100 * self.state.dt
@@ -126,7 +144,7 @@ class Stepper:
         return RunError(f"at t = {t:.6g} {symptom}; {remedy}")
 
     def run(self, output_times: Iterable[float], last_output: float) -> Iterator[State]:
-        """The state after each step, landing exactly on every output time still to come."""
+        """Yield the state after each step, landing exactly on every output time still to come."""
         for target in output_times:
             while self.state.t < target:
                 with engine_settings():
@@ -136,14 +154,14 @@ class Stepper:
                     last_output = target
 
     def _step(self, last_output: float, target: float) -> State:
+        """Return the state after one step towards `target`, shortened until it is accepted."""
         t, proposed = self.state.t, self.proposed_step(target)
         outflow = held_back.wall_outflow(self._scheme, self.now)
         while True:
             dt, landing = self.clock.fit(proposed, t, target)
             if not t + dt > t:
-                raise self.stalled(
-                    f"the step has shrunk to {dt:.3g}, too short to advance the time"
-                )
+                symptom = f"the step has shrunk to {dt:.3g}, too short to advance the time"
+                raise self.stalled(symptom)
             try:
                 field = self._integrator.step(self._scheme, self.now, dt)
                 if not self._scheme.can_follow(field, self.now):
@@ -154,8 +172,8 @@ class Stepper:
                 proposed = min(dt * retry.factor, self.proposed_step(target))
             except TooSharp:
                 # For good, and from the last state that it could follow.
-                self._take_order(2, {})
-                self._settle(self.state.cells, None, t, 0.0, False)
+                self._start_order(2, {})
+                self._make_state(self.state.cells, None, t, 0.0, False)
                 return self._step(last_output, target)
         cells = self._scheme.layout.cells(field)
         np.putmask(field, np.abs(field) < self._least_density(cells), 0)
@@ -165,16 +183,19 @@ class Stepper:
         timetable = self.model.timetable
         if self._method.is_paper and timetable and (switch := timetable.next_switch(t, end)):
             self.has_passed_a_pulse |= timetable.next_switch(switch, end) is not None
-        return self._settle(cells, field, end, dt, landing == target)
+        return self._make_state(cells, field, end, dt, landing == target)
 
     def _least_density(self, cells: Array) -> Array:
-        """Return what underflows, by [species, 1]. A reaction can revive a far thinner tail."""
+        """Return the density below which a cell is set to 0, by [species, 1].
+
+        It is far lower with a reaction, which can revive a very thin tail.
+        """
         model = self.model
         if not model.reaction or self._method.is_paper:
             return UNDERFLOW * model.mean_densities(model.masses(cells))
         return EXTINCT * model.first_densities[:, None]
 
-    def _settle(
+    def _make_state(
         self, cells: Array, field: Array | None, t: float, dt: float, is_output: bool
     ) -> State:
         """Measure the new density, and evaluate it for the first stage of the next step."""
@@ -198,13 +219,14 @@ class Stepper:
         found |= diagnostics.energies(self._boxed, values, weights, t, now.energy)
         if not math.isfinite(found["energy"] + found["second_moment"] + now.top_speed):
             raise not_finite(t)
-        found |= {"order": self._phase.order} if self._method.order == 4 else {}
+        if self._method.order == 4:
+            found["order"] = self._phase.order
         found |= self._integrator.remembered()
         quadrature = None if weights is None else (points, weights)
         return State(t, dt, is_output, found, model.shape, self._box, cells, quadrature)
 
     def _move(self, box: Box, cells: Array) -> Array:
-        """Put the scheme and the density on another box."""
+        """Put the scheme on another box, and return the density as a field of its layout."""
         rho = np.zeros((len(cells), *self.model.shape))
         rho[:, *self._box] = cells
         self._box, self._boxed = box, self.model.within(box)

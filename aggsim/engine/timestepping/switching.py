@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong
-from aggsim.engine.timestepping.base import Integrator
+from aggsim.engine.timestepping.base import Integrator, Memory
 from aggsim.engine.timestepping.implicit import Implicit
 from aggsim.grid import Array
 
@@ -22,52 +22,51 @@ STAKE, MOST_CREDIT = 0.05, 12
 
 
 class Switching(Integrator):
+    """The integrator `auto`, which takes implicit steps as long as they save work."""
+
     def __init__(
-        self,
-        explicit: Mapping[int, Integrator],
-        order: int = 2,
-        memory: Mapping[str, float] | None = None,
-        controls: bool = False,
+        self, explicit: Mapping[int, Integrator], order: int, memory: Memory, controls: bool
     ) -> None:
-        """`explicit` has a method for each order in space."""
-        self._by_order, self._explicit = (
-            explicit,
-            explicit[order].started(order, memory or {}, controls),
-        )
+        """Start from `memory`, with the method that `explicit` has for the order in space."""
+        self._by_order = explicit
+        self._explicit = explicit[order].started(order, memory, controls)
         self._implicit = Implicit(memory, keeps_cap=True)
         self.order, self.stages = order, self._explicit.stages
         self.ssp_coefficient = self._explicit.ssp_coefficient
-        self._explicit_until = (memory or {}).get("explicit_until", 0.0)
+        self._explicit_until = memory.get("explicit_until", 0.0)
         self._goes_implicit = False
-        self._credit = (memory or {}).get("implicit_credit", 0.0)
+        self._credit = memory.get("implicit_credit", 0.0)
         self._pace = 0.0  # the time that explicit steps cover for each evaluation
 
-    def started(self, order: int, memory: Mapping[str, float], controls: bool) -> Integrator:
+    def started(self, order: int, memory: Memory, controls: bool) -> Integrator:
+        """Return a new integrator for one run at an order in space, going on from `memory`."""
         return Switching(self._by_order, max(order, 2), memory, controls)
 
     def remembered(self) -> dict[str, float]:
+        """Return what both methods remember, the credit, and when to try implicit steps again."""
         own = {"explicit_until": self._explicit_until, "implicit_credit": self._credit}
         return self._implicit.remembered() | own | self._explicit.remembered()
 
     def propose(self, scheme: Scheme[Any], now: Evaluation, remaining: float) -> float:
+        """Decide whether the next step is explicit or implicit, and return its length."""
         dt, model = self._explicit.propose(scheme, now, remaining), scheme.model
         is_stiff = model.diffusions or model.pressure or model.reaction
         self._goes_implicit = False
         if not is_stiff or now.t < self._explicit_until:
             return dt
-        reach = (
-            remaining / math.ceil(remaining / dt)
-            if remaining < 100 * dt < math.inf
-            else min(dt, remaining)
-        )
+        reach = min(dt, remaining)
+        if remaining < 100 * dt < math.inf:  # with few steps left, landing shortens each of them
+            reach = remaining / math.ceil(remaining / dt)
         self._pace = reach / (self.stages * STAGE_WORK)
         break_even = USUAL_WORK[len(model.shape)] * self._pace
         if remaining < break_even:
             return dt
         self._goes_implicit = True
+        # The first implicit step is half as long again as one that would just pay.
         return self._implicit.plan(remaining) or 1.5 * break_even
 
     def step(self, scheme: Scheme[Any], now: Evaluation, dt: float) -> Array:
+        """Return the field after a step by the method that `propose` chose."""
         if not self._goes_implicit:
             return self._explicit.step(scheme, now, dt)
         if not self._implicit.next_step:
@@ -75,13 +74,13 @@ class Switching(Integrator):
         try:
             rho = self._implicit.step(scheme, now, dt)
         except StepTooLong:
-            self._settle_up(now.t, 0)
+            self._update_credit(now.t, 0)
             raise
-        self._settle_up(now.t + dt, dt)
+        self._update_credit(now.t + dt, dt)
         return rho
 
-    def _settle_up(self, t: float, covered: float) -> None:
-        """The credit is the work that implicit steps have saved."""
+    def _update_credit(self, t: float, covered: float) -> None:
+        """Add the work that an implicit step has saved to the credit, and give up if in debt."""
         work = self._implicit.work
         self._credit = min(self._credit, MOST_CREDIT * work) + covered / self._pace - work
         if self._credit < 0 and self._implicit.next_step < work * self._pace:

@@ -8,22 +8,29 @@ present density alone: a resumed run then rounds exactly like an unbroken one.
 from aggsim.engine.model import Model
 from aggsim.grid import Array, Box
 
-# On smaller grids the time goes into calls, not into cells.
+# The fewest cells for a window. On smaller grids the time goes into calls, not into cells.
 FEWEST_CELLS = 2048
 
 
 def whole_grid(model: Model) -> Box:
+    """Return the box that holds all cells of a model."""
     return tuple(slice(0, n) for n in model.shape)
 
 
-def _rung(cells: int) -> int:
-    """Round up to 4, 5, 6 or 8 times a power of two: quick to transform, and seldom changing."""
+def _round_up(cells: int) -> int:
+    """Return a size rounded up to 4, 5, 6 or 8 times a power of two.
+
+    Such sizes are quick to transform, and seldom change.
+    """
     unit = 1 << max(2, (cells - 1).bit_length() - 3)
     return unit * next(rung for rung in (4, 5, 6, 8) if rung * unit >= cells)
 
 
 def choose_window(model: Model, current: Box, marginals: list[Array], margin: int) -> Box:
-    """The box for the next step, given the density's marginals within the current one."""
+    """Return the box for the next step, with `margin` empty cells round the mass.
+
+    `marginals` are those of the density within the current box.
+    """
     spreads = not all(term.keeps_support for term in model.terms)
     if spreads or any(model.periodic) or model.cells < FEWEST_CELLS:
         return current
@@ -32,7 +39,7 @@ def choose_window(model: Model, current: Box, marginals: list[Array], margin: in
         held = marginal != 0
         first = max(0, side.start + int(held.argmax()) - margin)
         last = min(n, side.stop - int(held[::-1].argmax()) + margin)
-        size = min(n, _rung(last - first))
+        size = min(n, _round_up(last - first))
         start = min(max(0, (first + last - size) // 2), n - size)
         sides.append(slice(start, start + size))
     return tuple(sides)
