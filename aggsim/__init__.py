@@ -29,6 +29,7 @@ __all__ = [
 ]
 
 
+# The modules of the names that are imported on first use, to keep `import aggsim` quick.
 _HOMES = {
     "Result": "aggsim.storage.result",
     "plot": "aggsim.api.plots",
@@ -38,6 +39,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name from its module when it is asked for."""
     if name not in _HOMES:
         raise AttributeError(f"module 'aggsim' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)

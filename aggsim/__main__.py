@@ -1,3 +1,5 @@
+"""The command line, run as `python -m aggsim`."""
+
 from aggsim.cli import main
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What can go wrong, by who has to act on it."""
+"""The errors and warnings of aggsim, and the means to intercept warnings."""
 
 import contextlib
 import contextvars
@@ -8,22 +8,13 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 
-# What `ignore` takes. docs/accuracy.md explains each.
+# The names of all warnings, which the key `ignore` takes. docs/accuracy.md explains each.
 WARNINGS = (
-    *(
-        "large-error",
-        "no-convergence",
-        "no-estimate",
-        "tolerance",
-        "energy-rise",
-        "wall",
-        "steady-at-once",
-    ),
-    *("unresolved", "clipped", "cut-kernel"),
+    *("large-error", "no-convergence", "no-estimate", "tolerance"),
+    *("energy-rise", "wall", "steady-at-once", "unresolved", "clipped", "cut-kernel"),
     *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
-    "summed-list",
-    *("font", "no-display"),
+    *("summed-list", "font", "no-display"),
 )
 
 
@@ -34,21 +25,22 @@ class AggsimError(Exception):
 
 
 class InputError(AggsimError, ValueError):
-    """The input is at fault, and nothing has been written."""
+    """A failure for which the input is at fault. Nothing has been written."""
 
     exit_status = 2
 
 
 class RunError(AggsimError, RuntimeError):
-    """The work began and could not go on."""
+    """A failure of work that had begun and could not go on."""
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal ended the work, after its state was saved."""
+    """The end of the work by a signal, after its state was saved."""
 
     def __init__(self, message: str, signal_number: int) -> None:
         super().__init__(message, signal_number)
         self.message = message
+        # As shells report a death by signal.
         self.exit_status = 128 + signal_number
 
     def __str__(self) -> str:
@@ -56,7 +48,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class AggsimWarning(UserWarning):
-    """The result is delivered, but may not be what the user meant."""
+    """A warning that a result, though delivered, may not be what the user meant."""
 
     def __init__(self, message: str = "", name: str = "") -> None:
         super().__init__(message, name)
@@ -71,12 +63,13 @@ _listener = contextvars.ContextVar[Listener | None]("listener", default=None)
 
 
 def warn(name: str, message: str) -> None:
+    """Give the user a warning, under one of the names in `WARNINGS`."""
     assert name in WARNINGS
     pass_on(AggsimWarning(message, name))
 
 
 def pass_on(note: AggsimWarning) -> None:
-    """To the innermost listener, which may pass it on in turn, or else to Python's warnings."""
+    """Hand a warning to the innermost listener, or if there is none to Python's `warnings`."""
     if listener := _listener.get():
         listener(note)
     else:
@@ -84,7 +77,7 @@ def pass_on(note: AggsimWarning) -> None:
 
 
 def _level_of_caller() -> int:
-    """A warning points at the user's line, however deep it arose."""
+    """Return the stack level of the user's own line, at which a warning should point."""
     names = (
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
     )
@@ -94,7 +87,10 @@ def _level_of_caller() -> int:
 
 @contextlib.contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    """Takes this thread's warnings, which `warnings.catch_warnings` cannot do."""
+    """Send this thread's warnings to a listener, which may pass them on to the one outside it.
+
+    `warnings.catch_warnings` cannot be kept to one thread.
+    """
     outer = _listener.get()
 
     def hear(note: AggsimWarning) -> None:
@@ -112,7 +108,7 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 def warn_once_each(notes: Iterable[AggsimWarning]) -> None:
-    """Many runs give the same warning with other numbers; the first of each kind is enough."""
+    """Pass on only the first of any warnings that differ in nothing but their numbers."""
     kinds: dict[str, AggsimWarning] = {}
     for note in notes:
         kinds.setdefault(re.sub(r"[-+.e]*[0-9]+", "", str(note)), note)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
-Box = tuple[slice, ...]
+Box = tuple[slice, ...]  # a rectangular block of an array
 
-# A point this near a face, in cell widths, is on it.
+# A point this near a face, in cell widths, is on it, so that round-off does not pick its cell.
 ON_FACE = 1e-9
 
 
@@ -19,13 +19,20 @@ class Potential(Protocol):
     """A function of position, such as W or V."""
 
     @property
-    def variables(self) -> set[str]: ...
-    def __call__(self, *point: Array) -> Array: ...
-    def with_gradient(self, *point: Array) -> tuple[Array, list[Array]]: ...
+    def variables(self) -> set[str]:
+        """The names of the variables on which the function depends."""
+
+    def __call__(self, *point: Array) -> Array:
+        """Return the values at some points, given as one array for each coordinate."""
+
+    def with_gradient(self, *point: Array) -> tuple[Array, list[Array]]:
+        """Return the values at some points, and the derivative along each axis, x first."""
 
 
 @dataclass(frozen=True)
 class Grid:
+    """A uniform Cartesian grid of cells on a box in one to three dimensions."""
+
     domain: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
     wraps: tuple[bool, ...] = ()  # whether each axis is periodic; none by default
@@ -35,7 +42,7 @@ class Grid:
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> "Grid":
-        """From the `grid` section of a checked experiment."""
+        """Make the grid that the `grid` section of a checked experiment describes."""
         domain = tuple((low, high) for low, high in np.reshape(keys["domain"], (-1, 2)).tolist())
         cells = tuple(np.broadcast_to(keys["cells"], len(domain)).tolist())
         wraps = np.broadcast_to(keys["boundary"], len(domain)) == "periodic"
@@ -43,40 +50,47 @@ class Grid:
 
     @property
     def dimension(self) -> int:
+        """The number of axes of space."""
         return len(self.cells)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of an array with one value for each cell, which has x last."""
         return self.cells[::-1]
 
     @property
     def size(self) -> int:
+        """The total number of cells."""
         return math.prod(self.cells)
 
     @property
     def lengths(self) -> tuple[float, ...]:
+        """The length of the domain along each axis, x first."""
         return tuple(high - low for low, high in self.domain)
 
     @property
     def spacing(self) -> tuple[float, ...]:
+        """The cell width along each axis: Δx, Δy, Δz."""
         return tuple(length / n for length, n in zip(self.lengths, self.cells, strict=True))
 
     @property
     def volume(self) -> float:
-        """Of one cell."""
+        """The volume of one cell, which in 1D is its width and in 2D its area."""
         return math.prod(self.spacing)
 
     @property
     def largest_offsets(self) -> list[int]:
-        """The most cells that lie between two cells along each axis, by the shorter way round."""
+        """The largest distance in cells between two cells along each axis, by the shorter way."""
         return [n // 2 if wraps else n - 1 for n, wraps in zip(self.cells, self.wraps, strict=True)]
 
     @property
     def edges(self) -> list[Array]:
+        """The n + 1 coordinates of the cell faces along each axis, x first."""
         return [np.linspace(*ends, n + 1) for ends, n in zip(self.domain, self.cells, strict=True)]
 
     @property
     def centers(self) -> list[Array]:
+        """The n coordinates of the cell centres along each axis, x first."""
         return [(edges[:-1] + edges[1:]) / 2 for edges in self.edges]
 
     def faces(self, axis: int) -> list[Array]:
@@ -86,31 +100,38 @@ class Grid:
     def ends_agree(self, axis: int, on_faces: Array) -> bool:
         """Whether values on the faces across an axis are the same at its two ends."""
         first, last = (on_faces[along(self.dimension - 1 - axis, end)] for end in (0, -1))
+        # A thousandth of the values' range, and round-off for values that are constant.
         allowed = 1e-3 * np.ptp(on_faces) + 1e-12 * np.abs(on_faces).max()
         return bool(np.abs(first - last).max() <= allowed)
 
     def describe_cells(self) -> str:
+        """Return the numbers of cells as text, such as "64 × 32 cells"."""
         return f"{' × '.join(map(str, self.cells))} cells"
 
     def describe(self) -> str:
+        """Return the cells, the domain and any periodic axes as text for the user."""
         sides = " × ".join(f"[{low:g}, {high:g}]" for low, high in self.domain)
-        rings = [name for name, wraps in zip("xyz", self.wraps, strict=False) if wraps]
-        periodic = ", periodic" * bool(rings) + f" in {' and '.join(rings)}" * (
-            len(set(self.wraps)) > 1
-        )
-        return f"{self.describe_cells()} on {sides}{periodic}"
+        text = f"{self.describe_cells()} on {sides}"
+        if all(self.wraps):
+            return f"{text}, periodic"
+        periodic = [name for name, wraps in zip("xyz", self.wraps, strict=False) if wraps]
+        return f"{text}, periodic in {' and '.join(periodic)}" if periodic else text
 
     def _in_cell_widths(self, points: Array) -> Array:
+        """Return the positions of points in cell widths from the domain's lower corner."""
         return np.asarray((points - np.array(self.domain)[:, 0]) / np.array(self.spacing))
 
     def outside(self, points: Array) -> Array:
-        """Those of some points, one to a row, that are not in the domain."""
+        """Return the points that lie outside the domain, from an array [point, axis]."""
         position = self._in_cell_widths(points)
         beyond = (position < -ON_FACE) | (position > np.array(self.cells) + ON_FACE)
         return np.asarray(points[beyond.any(axis=1)])
 
     def deposit(self, points: Array, masses: Array) -> Array:
-        """Cell masses of point masses. A point on a face belongs to the lower cell."""
+        """Return the mass in each cell, given point masses at positions [point, axis].
+
+        A point on a face belongs to the lower cell.
+        """
         index = np.ceil(self._in_cell_widths(points) - ON_FACE).astype(np.intp) - 1
         mode = tuple("wrap" if wraps else "clip" for wraps in self.wraps[::-1])
         flat = np.ravel_multi_index(tuple(index.T[::-1]), self.shape, mode=mode)  # type: ignore[arg-type]
@@ -118,49 +139,53 @@ class Grid:
 
 
 def along(axis: int, index: slice | int) -> tuple[slice | int, ...]:
-    """An index that picks `index` along one axis of an array, and everything along the others."""
+    """Return an index that picks `index` along one axis of an array, and all along the others."""
     return (*[slice(None)] * axis, index)
 
 
 def of_species(index: slice | int | None, cell_axes: int) -> Any:
-    """An index that picks `index` along the axis before the cells', whatever comes before that."""
+    """Return an index that picks `index` along the species axis of [..., species, cells]."""
     return (..., index, *[slice(None)] * cell_axes)
 
 
 def marginals(rho: Array) -> list[Array]:
-    """For each axis of an array, the sum over the others."""
+    """Return, for each axis of an array, the sum over all the other axes."""
     if rho.ndim == 1:
         return [rho]
     return [*marginals(rho.sum(axis=-1)), rho.sum(axis=tuple(range(rho.ndim - 1)))]
 
 
 def bends(rho: Array, order: int, axis: int, wraps: bool = False) -> float:
-    """Σ|δ^order ρ| along one axis of an array."""
+    """Return Σ|δ^order ρ|, the summed size of the finite differences along one axis of an array."""
     if wraps:
         rho = np.concatenate([rho, rho[along(axis, slice(order))]], axis)
     return float(np.abs(np.diff(rho, order, axis)).sum())
 
 
 def wiggle(rho: Array) -> float:
-    """Σ|δ⁴ρ|/(16Σρ) along the worst axis: near 0 if the grid resolves ρ, and 1 for a point mass."""
+    """Return the roughness of a density on its grid, Σ|δ⁴ρ|/(16Σρ) along the worst axis.
+
+    It is near 0 if the grid resolves ρ, and 1 for a point mass.
+    """
     worst = max(bends(rho, 4, axis) for axis in range(rho.ndim))
     return worst / (16 * float(rho.sum())) if worst else 0.0
 
 
 def snap_to_faces(positions: Array) -> Array:
-    """For positions in cell widths."""
+    """Return positions in cell widths, with those within `ON_FACE` of a face moved onto it."""
     return np.where(np.abs(positions - positions.round()) < ON_FACE, positions.round(), positions)
 
 
 def mesh(axes: list[Array]) -> list[Array]:
-    """Coordinates, x first, that broadcast to an array with x last."""
+    """Return coordinates, x first, shaped so that they broadcast to an array with x last."""
     return list(np.ix_(*axes[::-1]))[::-1]
 
 
 def describe_point(point: Any) -> str:
+    """Return a point as text for a message, such as "x = 0.5, y = 1"."""
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip("xyz", point, strict=False))
 
 
 def describe_sample(coordinates: list[Array], index: np.intp) -> str:
-    """The point at a flat index of coordinates that broadcast together."""
+    """Return as text the point at a flat index of coordinates that broadcast together."""
     return describe_point(part.flat[index] + 0.0 for part in np.broadcast_arrays(*coordinates))

@@ -9,10 +9,12 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+# Where Linux describes the machine and its processes.
 _PROC = Path("/proc")
 
 
 def _words(path: Path) -> list[str]:
+    """Return the words of a text file, or none if it cannot be read."""
     try:
         return path.read_text().split()
     except OSError:
@@ -20,7 +22,10 @@ def _words(path: Path) -> list[str]:
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroup, v1 or v2, and of those above it. Each may limit it."""
+    """Yield the folders of this process's cgroup, v1 or v2, and of those above it.
+
+    Each may set a limit for the controller, such as "cpu" or "memory".
+    """
     try:
         memberships, mounts = (
             os.fsdecode((_PROC / "self" / name).read_bytes()).splitlines()
@@ -47,7 +52,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def usable_cores() -> int:
-    """The cores that this process may use, given its affinity and its quota."""
+    """Return how many cores this process may use, given its affinity and its quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [cores or 1]
     for group in _control_groups("cpu"):
@@ -59,12 +64,13 @@ def usable_cores() -> int:
 
 
 def default_threads() -> int:
-    """All usable cores, unless a batch system or the user has asked for fewer."""
+    """Return the number of usable cores, unless a batch system or the user has asked for fewer."""
     asked = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")]
     return max(1, min([usable_cores(), *(int(text) for text in asked if text.isdecimal())]))
 
 
 def free_memory() -> float:
+    """Return the bytes of memory on hand: the least of what is available and of any limits."""
     limits: list[float] = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     with contextlib.suppress(OSError):
         available = re.findall(r"MemAvailable: *(\d+) kB", (_PROC / "meminfo").read_text())
@@ -77,5 +83,6 @@ def free_memory() -> float:
 
 
 def free_disk(path: Path) -> float:
+    """Return the bytes that are free on the disk of a path, which need not exist yet."""
     folder = next(parent for parent in path.absolute().parents if os.path.isdir(parent))
     return shutil.disk_usage(folder).free

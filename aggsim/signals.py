@@ -16,6 +16,8 @@ _thread = threading.local()
 
 @dataclass
 class _Handler:
+    """A signal handler that can be told from a caller's own by its class."""
+
     handle: Callable[[int], None]
 
     def __call__(self, number: int, _frame: object) -> None:
@@ -23,7 +25,10 @@ class _Handler:
 
 
 def stop_signals() -> list[signal.Signals]:
-    """A notice is left alone if it is ignored, as under `nohup`, or the caller has a use for it."""
+    """Return the signals that stop a run: SIGINT, SIGTERM and the `NOTICES`.
+
+    A notice is left alone if it is ignored, as under `nohup`, or the caller has a use for it.
+    """
     handlers = {number: signal.getsignal(number) for number in NOTICES}
     free = (n for n, now in handlers.items() if now == signal.SIG_DFL or isinstance(now, _Handler))
     return [signal.SIGINT, signal.SIGTERM, *free]
@@ -31,6 +36,7 @@ def stop_signals() -> list[signal.Signals]:
 
 @contextlib.contextmanager
 def _handled_by(handle: Callable[[int], None]) -> Iterator[None]:
+    """Hand the number of each stop signal to a function. Only the main thread can do so."""
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in stop_signals():
@@ -43,6 +49,7 @@ def _handled_by(handle: Callable[[int], None]) -> Iterator[None]:
 
 
 def raising_signals() -> contextlib.AbstractContextManager[None]:
+    """Return a context in which a stop signal raises `Interrupted` at once."""
     seen = set[int]()
 
     def interrupt(number: int) -> None:
@@ -56,7 +63,7 @@ def raising_signals() -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Yields the list in which signals gather. Nested uses share it."""
+    """Hold back stop signals, and yield the list in which they gather. Nested uses share it."""
     received: list[int] = getattr(_thread, "received", [])
     outermost = not hasattr(_thread, "received")
     _thread.received = received

@@ -1,1 +1,3 @@
+"""The number of this release."""
+
 __version__ = "1.1.0"

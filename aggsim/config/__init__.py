@@ -1,1 +1,1 @@
-"""From what the user typed to a checked experiment."""
+"""Reading and checking an experiment, from what the user typed to a `Spec`."""

@@ -1,4 +1,4 @@
-"""A checked experiment, and the rules that join one key to another."""
+"""`Spec`, an experiment whose keys have been checked and completed."""
 
 import contextlib
 import difflib
@@ -30,24 +30,28 @@ from aggsim.formula import Formula, FormulaError, parse
 from aggsim.grid import Grid
 from aggsim.names import POTENTIAL, Key
 
+# The sections whose keys are suggested for an unknown key elsewhere, as after a slip of
+# indentation.
 _SECTIONS: dict[str, type[sections.Section]] = {
     "grid": schema.Grid,
     "output": schema.Output,
     DiffusionKey.name: sections.Diffusion,
 }
+# The dotted form of each key that may be suggested, by its last part.
 _ALL_KEYS = {name: name for name in schema.Experiment.model_fields} | {
     name: f"{parent}.{name}" for parent, keys in _SECTIONS.items() for name in keys.model_fields
 }
 
 
 class Spec:
-    """`keys` holds every value, with defaults filled in and numbers worked out.
+    """A checked experiment, from which a run is built.
 
-    The keys of the scheme depend on W, and stay open until the problem is built.
+    `keys` holds every value, with defaults filled in and numbers worked out. The keys of the scheme
+    depend on W, and stay open until the problem is built.
     """
 
     def __init__(self, document: Document, notes: list[AggsimWarning] | None = None) -> None:
-        """Warnings go into `notes`, if given: a worker has nobody to show them to."""
+        """Check a document. Warnings go into `notes` if given, as a worker cannot show them."""
         self.document = document
         self._notes = notes
         self.warned: dict[str, None] = {}  # the names of the warnings so far, in order
@@ -76,24 +80,27 @@ class Spec:
             self._hear(document.notes.pop(0))
 
     def error(self, key: Key, cause: str) -> InputError:
+        """Return the error to raise for a faulty key, which says where that key was given."""
         return self.document.error(key, cause)
 
     def warn(self, name: str, key: Key, cause: str) -> None:
+        """Warn about a key, unless the experiment ignores warnings of this name."""
         with self.listening():
             warn(name, self.document.describe(key, cause))
 
     def listening(self) -> contextlib.AbstractContextManager[None]:
-        """Warnings given meanwhile count as this experiment's own."""
+        """Return a context in which all warnings count as this experiment's, and obey `ignore`."""
         return listening(self._hear)
 
     def _hear(self, note: AggsimWarning) -> None:
+        """Record a warning and deliver it, unless the experiment ignores it."""
         if note.name not in self.keys.ignore:
             self.warned[note.name] = None
             (pass_on if self._notes is None else self._notes.append)(note)
 
     @contextlib.contextmanager
     def holding_warnings(self) -> Iterator[list[AggsimWarning]]:
-        """Yields the list in which they gather, for `release_warnings` or to be dropped."""
+        """Hold warnings back in the list that is yielded, for `release_warnings` or to drop."""
         before, self._notes = self._notes, []
         try:
             yield self._notes
@@ -101,14 +108,19 @@ class Spec:
             self._notes = before
 
     def release_warnings(self, notes: list[AggsimWarning]) -> None:
+        """Deliver the warnings that `holding_warnings` has held back."""
         for note in notes:
             self._hear(note)
 
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
+        """Return a new checked experiment in which some dotted keys have other values."""
         return Spec(self.document.changed(changes), self._notes)
 
     def formula(self, key: Key, text: str, variables: Sequence[str] = (), **more: float) -> Formula:
-        """In the variables of space, unless others are given."""
+        """Parse the formula of a key, in the variables of space unless others are given.
+
+        `more` holds named numbers beside the parameters. An error names the key.
+        """
         try:
             return parse(text, self.keys.parameters | more, variables or self.space)
         except FormulaError as error:
@@ -142,6 +154,7 @@ class Spec:
         return ", ".join(f"{one.name} = {density:.4g}" for one, density in pairs)
 
     def fill(self, defaults: Mapping[str, Any]) -> None:
+        """Give default values to those keys that the user has left open."""
         for name, value in defaults.items():
             if getattr(self.keys, name) is None:
                 setattr(self.keys, name, value)
@@ -151,6 +164,7 @@ class Spec:
         keys = self.keys
         self._check_cfl()
         bound = positivity_bound(str(keys.integrator), self.dimension)
+        # The default is 80% of the bound, rounded so that it is stored as a short decimal.
         keys.cfl = keys.cfl or float(f"{0.8 * bound:.15g}")
         keys.convergence.schemes = keys.convergence.schemes or [
             name
@@ -159,12 +173,15 @@ class Spec:
         ]
 
     def term_key(self, species: Species, index: int) -> Key:
-        return self.document.as_typed(
-            (*species.key("initial"), index, species.initial_terms[index].kind)
-        )
+        """Return where one term of a species' initial density stands, as the user typed it."""
+        kind = species.initial_terms[index].kind
+        return self.document.as_typed((*species.key("initial"), index, kind))
 
     def as_dict(self, cells: Sequence[int] | None = None) -> dict[str, Any]:
-        """An experiment that means the same from any folder; on other `cells`, if given."""
+        """Return the experiment as a mapping that means the same from any folder.
+
+        `cells`, if given, replace those of its grid.
+        """
         own = set(sections.Species.model_fields)
         tree = self.keys.model_dump(exclude_none=True, exclude={*own, "species"})
         tree |= stored_form(self.keys)
@@ -173,48 +190,41 @@ class Spec:
             name: dict.fromkeys(sorted(keys.model_fields_set), "off") | stored_form(keys)
             for name, keys in self.keys.species.items()
         }
-        names = [
-            "title",
-            "parameters",
-            "species",
-            POTENTIAL,
-            "initial",
-            "mass",
-            "noise",
-            *schema.Experiment.model_fields,
-        ]
-        tree = {name: tree.get(name) for name in names}
+        leading = ["title", "parameters", "species", POTENTIAL, "initial", "mass", "noise"]
+        tree = {name: tree.get(name) for name in [*leading, *schema.Experiment.model_fields]}
         grid = tree["grid"]
-        for name, items in (
-            ("cells", list(cells or grid["cells"])),
-            ("boundary", grid["boundary"]),
-        ):
-            grid[name] = items[0] if len(set(items)) == 1 else items
+        grid["cells"] = list(cells or grid["cells"])
+        for name in ("cells", "boundary"):
+            if len(set(grid[name])) == 1:
+                grid[name] = grid[name][0]
         grid["domain"] = grid["domain"][0] if self.dimension == 1 else grid["domain"]
         return tree
 
     def as_yaml(self, cells: Sequence[int] | None = None) -> str:
+        """Return the experiment as the YAML text that a result stores; see `as_dict`."""
         return yaml.dump(
             self.as_dict(cells),
             Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper),
             sort_keys=False,
             allow_unicode=True,
             default_flow_style=None,
-            width=10**9,
+            width=10**9,  # no line is folded
         )
 
     def _check_initial_formulas(self) -> None:
+        """Refuse a formula of the initial density that does not parse."""
         for one in self.species:
             for index, term in enumerate(one.initial_terms):
                 if term.formula is not None:
                     self.formula(self.term_key(one, index), term.formula)
 
     def _check_cfl(self) -> None:
+        """Refuse a CFL number above the bound under which the integrator keeps ρ ≥ 0."""
         cfl, integrator = self.keys.cfl, self.keys.integrator
         if cfl is None or integrator is None:
             return
         bound = positivity_bound(integrator, self.dimension)
-        if cfl > bound * (1 + 1e-15):
+        if cfl > bound * (1 + 1e-15):  # the bound itself may be typed with round-off
             raise self.error(
                 ("cfl",),
                 f"{cfl:.16g} is above {bound:.6g}, the positivity bound of {integrator} in "
@@ -222,8 +232,10 @@ class Spec:
             )
 
     def _fill_convergence(self) -> None:
+        """Complete and check the settings of a convergence study."""
         study, finest = self.keys.convergence, self.keys.grid.cells[0]
         if study.cells is None:
+            # Up to four grids, each twice as fine as the last, of 8 cells or more if possible.
             ladder = [round(finest / 2**k) for k in (3, 2, 1, 0)]
             study.cells = [n for n in ladder if n >= min(8, max(2, finest // 2))]
         study.cells = sorted(set(study.cells))
@@ -233,16 +245,18 @@ class Spec:
 
 
 def _fill_cells(keys: schema.Experiment, document: Document) -> None:
-    """Beside a tolerance they may be left out, and are then square."""
+    """Choose nearly square cells if they are left out, as they may be beside a tolerance."""
     if keys.grid.cells:
         return
     if keys.tolerance is None:
         raise document.error(("grid", "cells"), "this key is required, unless a tolerance is given")
     lengths = [high - low for low, high in keys.grid.domain]
+    # Only the proportions count; the longest side gets 48 cells.
     keys.grid.cells = [max(2, round(48 * length / max(lengths))) for length in lengths]
 
 
 def _validate(document: Document) -> schema.Experiment:
+    """Read a document by the schema, and turn the first fault into a message for the user."""
     try:
         return schema.Experiment.model_validate(
             upgrade(document.tree), context=resolve_parameters(document)
@@ -255,6 +269,7 @@ def _validate(document: Document) -> schema.Experiment:
     key = document.as_typed(key)
     if isinstance(error, sections.UnknownKey):
         advice = suggest(error.name, error.known)
+        # The cutoff is above difflib's 0.6, so that only a near match points to another section.
         elsewhere = difflib.get_close_matches(error.name[:100], _ALL_KEYS, 1, cutoff=0.85)
         if elsewhere and elsewhere[0] not in error.known:
             advice = f"did you mean {_ALL_KEYS[elsewhere[0]]}? Check the indentation"

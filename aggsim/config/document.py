@@ -19,25 +19,33 @@ from aggsim.datafiles.cell_values import pack
 from aggsim.errors import AggsimWarning, InputError
 from aggsim.names import POTENTIAL, Key
 
+# Limits on the depth and size of a tree, which YAML's aliases could otherwise make endless.
 MAX_NESTING = 12
 MAX_VALUES = 200_000
+# The keys under `output` that set the times of the snapshots. Only one may be given.
 SCHEDULES = ("snapshots", "every", "times")
 # The ways to give a potential. Any other key under `potential` may be the name of a species.
 POTENTIAL_KINDS = ("formula", "force", "table")
 # The key that a lone value stands for, in sections that have others beside it.
 SHORT_FORMS = {"output": "file", "diffusion": "coefficient", "noise": "amplitude"}
+# What the user is told of a faulty name for a parameter, a species or a measure.
+NAME_RULE = "a name starts with a letter, and holds letters, digits and _"
 
 
 def dotted(key: Key) -> str:
+    """Return a key as the user writes it, such as grid.cells."""
     return ".".join(map(str, key))
 
 
 def split_key(text: str, parent: Key = ()) -> Key:
-    """`Grid.Cells` is (grid, cells). Only the names that the user gives keep their case."""
+    """Return the parts of a dotted key below `parent`: `Grid.Cells` is (grid, cells).
+
+    Only the names that the user gives keep their case.
+    """
     key = list(parent)
     for part in re.sub(r"\[([0-9]+)\]", r".\1", text.strip()).split("."):
-        is_felt = key[-1:] == [POTENTIAL] and part.lower() not in POTENTIAL_KINDS
-        if is_felt or key in (["parameters"], ["species"], ["measures"]):
+        is_species = key[-1:] == [POTENTIAL] and part.lower() not in POTENTIAL_KINDS
+        if is_species or key in (["parameters"], ["species"], ["measures"]):
             key.append(part)
         else:
             index = re.fullmatch("[0-9]{1,6}", part)
@@ -47,6 +55,8 @@ def split_key(text: str, parent: Key = ()) -> Key:
 
 @dataclass
 class Document:
+    """An unchecked experiment: a tree of text, with the line or flag that gave each key."""
+
     name: str  # for messages
     stem: str  # the default title and name of the output
     folder: Path  # input paths start here
@@ -55,24 +65,23 @@ class Document:
     notes: list[AggsimWarning] = field(default_factory=list)  # held until `ignore` is known
 
     def describe(self, key: Key, cause: str) -> str:
+        """Return a message that names the file, the line and the key, and then the cause."""
         known = (key[:length] for length in range(len(key), 0, -1) if key[:length] in self.origins)
         origin = next(map(self.origins.get, known), None)
         place = f"{self.name}, {origin}" if origin else self.name
         return ": ".join(filter(None, [place, dotted(key), cause]))
 
     def error(self, key: Key, cause: str) -> InputError:
+        """Return the error to raise for a faulty key, which says where that key was given."""
         return InputError(self.describe(key, cause))
 
     def as_typed(self, key: Key) -> Key:
-        """A key without the levels that a short form leaves out."""
+        """Return a key without the levels that the user left out by writing a short form."""
         typed: list[str | int] = []
         node: Any = self.tree
         for before, part in zip((None, *key), key, strict=False):
-            if (
-                before in ("domain", "box")
-                and isinstance(node, list)
-                and list not in map(type, node)
-            ):
+            is_flat_list = isinstance(node, list) and list not in map(type, node)
+            if before in ("domain", "box") and is_flat_list:
                 continue  # a lone interval
             present = range(len(node)) if isinstance(node, list) else node
             if isinstance(node, dict | list) and part in present:
@@ -91,7 +100,7 @@ class Document:
         parent[str(key[-1])] = value
 
     def changed(self, changes: Mapping[str, Any], origin: str = "") -> "Document":
-        """A copy in which dotted keys have new values."""
+        """Return a copy in which dotted keys have new values; messages name `origin` for them."""
         new = copy.deepcopy(self)
         for text, value in changes.items():
             key = split_key(text)
@@ -102,6 +111,7 @@ class Document:
         return new
 
     def _replace(self, key: Key, value: Any) -> None:
+        """Set one key in place, making the sections above it and expanding their short forms."""
         holder: Any = self.tree
         for depth, part in enumerate(key):
             if isinstance(holder, list):
@@ -122,7 +132,7 @@ class Document:
             holder = holder[part]
 
     def from_python(self, value: Any, key: Key = ()) -> Any:
-        """The tree for a mapping, or for a part of one."""
+        """Return the tree of text for a Python value that stands at `key`."""
         if len(key) > MAX_NESTING:
             raise self.error(key[:1], f"the value is nested more than {MAX_NESTING} deep")
         if isinstance(value, Mapping):

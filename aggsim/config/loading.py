@@ -18,7 +18,10 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 def load_spec(
     source: Source, settings: Iterable[str] = (), changes: Mapping[str, Any] | None = None
 ) -> Spec:
-    """`settings` are KEY=VALUE texts from the command line; `changes` are Python values."""
+    """Read an experiment, apply overrides to it, and check it.
+
+    `settings` are KEY=VALUE texts from the command line; `changes` are Python values.
+    """
     document = with_settings(load_document(source), settings)
     changed = document.changed(changes or {}, "as overridden")
     _require_known_parameters(document, changed)
@@ -26,6 +29,7 @@ def load_spec(
 
 
 def load_document(source: Source) -> Document:
+    """Return the unchecked experiment in a mapping, a file, or the shipped example of a name."""
     if isinstance(source, Mapping):
         document = Document("spec", "experiment", Path.cwd())
         document.tree = document.from_python(source)
@@ -39,7 +43,7 @@ def load_document(source: Source) -> Document:
 
 
 def with_settings(document: Document, settings: Iterable[str], flag: str = "--set") -> Document:
-    """Apply each KEY=VALUE in turn."""
+    """Return a document with each KEY=VALUE applied in turn. Messages name `flag` for them."""
     changed = document
     for setting in settings:
         name, equals, text = setting.partition("=")
@@ -53,11 +57,12 @@ def with_settings(document: Document, settings: Iterable[str], flag: str = "--se
 
 
 def _require_known_parameters(original: Document, changed: Document) -> None:
-    """A misspelt name would otherwise change nothing, in silence."""
+    """Refuse a new parameter that nothing uses, as a misspelt name would change nothing."""
     known, given = (document.tree.get("parameters") or {} for document in (original, changed))
-    for name in given if isinstance(given, dict) else ():
+    if not isinstance(given, dict):
+        return
+    for name in given:
         if name not in known and not mentions(changed.tree, name):
             listed = f"it has {', '.join(map(str, known))}" if known else "it has none"
-            raise changed.error(
-                ("parameters", name), f"the experiment has no such parameter; {listed}"
-            )
+            cause = f"the experiment has no such parameter; {listed}"
+            raise changed.error(("parameters", name), cause)

@@ -1,31 +1,24 @@
-"""The user's own quantities: their names, and their formulas."""
+"""The key `measures`, which gives names and formulas to the user's own diagnostics."""
 
 import re
 
 from aggsim.config import schema
-from aggsim.config.document import Document
+from aggsim.config.document import NAME_RULE, Document
 from aggsim.equation.terms import TERMS
 from aggsim.formula import RESERVED, FormulaError
 from aggsim.formula.reductions import Reduced, parse_reduced
 from aggsim.formula.tokens import NAME
 from aggsim.names import TOTAL
 
+# The columns that the history has for the total, and again for each species.
 _MOMENTS = ("mass", "min_density", "max_density", "second_moment", "center_of_mass")
-# Also those that this run lacks, so that adding a term never makes a name clash.
+# The columns of the history, also those that a run lacks, so that adding a term makes no clash.
 _HISTORY = (
-    *(
-        "t",
-        "dt",
-        "axis",
-        "order",
-        "next_step",
-        "explicit_until",
-        "implicit_credit",
-        *_MOMENTS,
-        "energy",
-    ),
+    *("t", "dt", "axis", "order", "next_step", "explicit_until", "implicit_credit", "energy"),
+    *_MOMENTS,
     *(kind.energy_name for kind in TERMS),
 )
+# The columns of a sweep's summary.csv, beside which the measures stand.
 _SUMMARY = (
     *("status", "seconds", "final_energy", "peak_density", "time_reached", "reason", "file"),
     *("error_estimate", "warnings", "steady", "carried_from"),
@@ -35,16 +28,18 @@ _SUMMARY = (
 def read_measures(
     keys: schema.Experiment, space: list[str], document: Document
 ) -> dict[str, Reduced]:
-    """Each may use those before it, unless the name already means something in a formula."""
+    """Check the names of the measures, and return their parsed formulas by name.
+
+    Each may use those before it, unless the name already means something in a formula. `space`
+    holds the variables of position.
+    """
     species = list(keys.species or ())
     history = {*_HISTORY, *(f"{moment}_{name}" for moment in _MOMENTS for name in species)}
     fields, numbers, measures = [*species, TOTAL, *space], ["t"], {}
     for name, text in (keys.measures or {}).items():
         key = ("measures", name)
         if not re.fullmatch(NAME, name):
-            raise document.error(
-                key, "a name starts with a letter, and holds letters, digits and _"
-            )
+            raise document.error(key, NAME_RULE)
         if name in history or name in _SUMMARY:
             place = "the history" if name in history else "a sweep's summary.csv"
             raise document.error(key, f"{place} uses this name itself; choose another")

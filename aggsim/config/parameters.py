@@ -4,13 +4,14 @@ import graphlib
 import re
 from typing import Any
 
-from aggsim.config.document import Document
+from aggsim.config.document import NAME_RULE, Document
 from aggsim.config.values import to_number, to_text
 from aggsim.formula import RESERVED, names_in
 from aggsim.formula.tokens import NAME
 
 
 def resolve_parameters(document: Document) -> dict[str, float]:
+    """Return the value of each parameter, working out first those on which others depend."""
     given = document.tree.get("parameters") or {}
     if not isinstance(given, dict):
         raise document.error(("parameters",), "a mapping is needed, such as {C: 100}")
@@ -18,7 +19,7 @@ def resolve_parameters(document: Document) -> dict[str, float]:
     try:
         for name, value in given.items():
             if not re.fullmatch(NAME, name):
-                raise ValueError("a name starts with a letter, and holds letters, digits and _")
+                raise ValueError(NAME_RULE)
             if name in RESERVED or name.lower() in ("and", "or"):
                 raise ValueError("formulas already use this name; choose another")
             needs[name] = names_in(to_text(value)) & given.keys()

@@ -10,6 +10,10 @@ from aggsim.names import Key
 
 
 def check_rules(keys: schema.Experiment, species: list[Species], document: Document) -> None:
+    """Check the grid and the initial data against the dimension, and complete them in place.
+
+    Paths become absolute, and the noise gets its default scale, a tenth of the longest side.
+    """
     rules = _Rules(document, len(keys.grid.domain))
     rules.check_grid(keys.grid)
     for one in species:
@@ -22,10 +26,13 @@ def check_rules(keys: schema.Experiment, species: list[Species], document: Docum
 
 
 class _Rules:
+    """The checks that need the dimension of the domain or the folder of the experiment."""
+
     def __init__(self, document: Document, dimension: int) -> None:
         self.document, self.dimension = document, dimension
 
     def per_axis(self, key: Key, items: list[Any], one_for_all: bool = False) -> None:
+        """Require one item for each axis. With `one_for_all`, a lone item is repeated in place."""
         if one_for_all and len(items) == 1:
             items *= self.dimension
         if len(items) != self.dimension:
@@ -33,11 +40,13 @@ class _Rules:
             raise self.document.error(key, cause)
 
     def input_path(self, text: str | None) -> str | None:
+        """Return the absolute path of a data file that is named relative to the experiment."""
         if text is None:
             return None
         return os.path.abspath(self.document.folder / os.path.expanduser(text))
 
     def check_grid(self, grid: schema.Grid) -> None:
+        """Refuse a grid with too many axes, or with cells that floating point cannot resolve."""
         if self.dimension > 3:
             cause = f"there are 1 to 3 axes, not {self.dimension}"
             raise self.document.error(("grid", "domain"), cause)
@@ -45,20 +54,23 @@ class _Rules:
         self.per_axis(("grid", "boundary"), grid.boundary, one_for_all=True)
         for (low, high), cells in zip(grid.domain, grid.cells, strict=True):
             width, reach = (high - low) / cells, max(abs(low), abs(high))
+            # Coordinates must keep about six digits within a cell, and powers of the width must
+            # neither overflow nor underflow.
             if not (max(1e-10 * reach, 1e-50) < width < 1e50):
                 key = ("grid", "cells" if cells > 1e9 else "domain")
                 cause = f"cells {width:.3g} wide at {reach:.3g} are beyond floating-point numbers"
                 raise self.document.error(key, cause)
 
     def check_term(self, term: sections.Term, key: Key) -> None:
+        """Refuse a term of the initial density that does not fit the dimension of the domain."""
         term.file = self.input_path(term.file)
         space = "xyz"[: self.dimension]
         if term.axes and set(term.axes) - {"t"} != set(space):
             cause = f"the domain is {self.dimension}D, so it names the axes {', '.join(space)}"
             raise self.document.error((*key[:-1], "axes"), cause)
-        for axis in sorted(term.picks.columns.keys() & set("xyz") - set(space)):
+        if surplus := term.picks.columns.keys() & set("xyz") - set(space):
             cause = f"the domain is {self.dimension}D"
-            raise self.document.error((*key[:-1], "columns", axis), cause)
+            raise self.document.error((*key[:-1], "columns", min(surplus)), cause)
         if places := term.dirac or term.box:
             self.per_axis(key, places)
         if shape := term.gaussian or term.ball:

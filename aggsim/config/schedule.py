@@ -5,13 +5,17 @@ from fractions import Fraction
 
 from aggsim.config.schema import Output
 
+# The most snapshots that an experiment may ask for.
 MAX_SNAPSHOTS = 100_000
 # Times that differ by this share are one time, give or take round-off.
 SAME_TIME = 1e-12
 
 
 def output_times(output: Output, final_time: float) -> list[float]:
-    """From 0 to the final time. Multiples are taken in decimals: 3 × 0.1 is 0.3."""
+    """Return the times of the snapshots, from 0 to the final time.
+
+    Multiples are taken in decimals, so that 3 × 0.1 is 0.3.
+    """
     slack = SAME_TIME * final_time
     if output.times is not None:
         for before, time in zip([-math.inf, *output.times], output.times, strict=False):
@@ -34,5 +38,8 @@ def output_times(output: Output, final_time: float) -> list[float]:
 
 
 def times_after(times: list[float], stored: float) -> list[float]:
-    """Those still to come. An extended run's old end may be one of them, up to round-off."""
+    """Return the times of the snapshots that a run resumed at the time `stored` has yet to take.
+
+    An extended run's old end may be one of `times` up to round-off, and is not taken again.
+    """
     return [*(time for time in times[:-1] if time > stored * (1 + SAME_TIME)), times[-1]]

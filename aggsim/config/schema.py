@@ -34,22 +34,25 @@ from aggsim.errors import WARNINGS
 from aggsim.formula import RESERVED
 from aggsim.names import POTENTIAL
 
-# The keys behind each name that tables use.
+# The keys that each short name of a scheme stands for, in a convergence study and its tables.
 SCHEMES: dict[str, dict[str, Any]] = {
     f"{name}{order}": {"scheme": "paper", "flux": flux, "order": order}
     for order in (1, 2)
     for name, flux in [("lxf", "lax-friedrichs"), ("upwind", "upwind"), ("bulk", "bulk")]
 } | {"auto": {"scheme": "auto"}}
-BOUNDARIES = ("wall", "periodic")
 # The keys that take `off`.
 _SWITCHES = {"stop_when_steady", "noise", "tolerance", "measures"}
 _SWITCHES |= {kind.name for kind in TERMS} - {POTENTIAL}
+# The words that grid.boundary, convergence.metric, convergence.reference and wave_speed take.
+BOUNDARIES = ("wall", "periodic")
 METRICS = ("d1", "d2", "l1", "linf")
 REFERENCES = ("auto", "exact", "particles")
 WAVE_SPEEDS = ("adaptive", "lipschitz")
 
 
 class Grid(Section):
+    """The domain, its division into equal cells, and its boundary conditions."""
+
     domain: Intervals = key("[a, b], or one such pair per axis (1 to 3).")
     cells: Counts = key("One number, or one per axis; with a tolerance, only proportions.", [])
     boundary: Annotated[
@@ -60,6 +63,8 @@ class Grid(Section):
 
 
 class Output(Section):
+    """The file of the result, and the times at which the density is stored."""
+
     file: Text | None = key("Relative to the working folder; the config's name by default.", None)
     snapshots: Count | None = key("How many, with both ends; 21 by default.", None)
     every: Positive | None = key("The time between snapshots.", None)
@@ -70,11 +75,13 @@ class Output(Section):
     @model_validator(mode="after")
     def _one_schedule(self) -> Self:
         if not self.given(*SCHEDULES):
-            self.snapshots = 21
+            self.snapshots = 21  # the start, and 20 equal intervals
         return self.require_one(*SCHEDULES)
 
 
 class Reference(Section):
+    """The solution that errors are measured against: a run on another grid, or a formula."""
+
     cells: Count | None = key("The same scheme with this many cells along x.", None)
     density: FormulaText | None = key("The solution at the final time, up to a factor.", None)
 
@@ -84,21 +91,24 @@ class Reference(Section):
 
 
 def _reference(value: Any, handler: Any, info: ValidationInfo) -> Any:
+    """Read the key `reference`: one of `REFERENCES`, or a mapping."""
     if isinstance(value, str):
         return values.pick(value, REFERENCES)
     return Reference.model_validate(value, context=info.context)
 
 
+SchemeNames = Annotated[
+    list[Annotated[str, Choice(SCHEMES)]],
+    BeforeValidator(values.as_list),
+    values.one_or_many({"enum": list(SCHEMES)}),
+]
+
+
 class Convergence(Section):
+    """The grids, schemes, reference and metric of a convergence study."""
+
     cells: Counts | None = key("Cells along x; a ladder up to grid.cells by default.", None)
-    schemes: (
-        Annotated[
-            list[Annotated[str, Choice(SCHEMES)]],
-            BeforeValidator(values.as_list),
-            values.one_or_many({"enum": list(SCHEMES)}),
-        ]
-        | None
-    ) = key("The file's own scheme by default.", None)
+    schemes: SchemeNames | None = key("The file's own scheme by default.", None)
     reference: Annotated[
         Reference | Annotated[str, Choice(REFERENCES)], WrapValidator(_reference)
     ] = key("What errors are measured against.", "auto")
@@ -106,6 +116,7 @@ class Convergence(Section):
 
 
 def _order(value: Any, info: ValidationInfo) -> int:
+    """Read the order of the scheme in space."""
     order = values.to_number(value, info.context or {})
     if order not in (1, 2, 4):
         raise ValueError(f"it must be 1, 2 or 4, not {order:g}")
@@ -113,6 +124,7 @@ def _order(value: Any, info: ValidationInfo) -> int:
 
 
 def _wave_speed(value: Any, info: ValidationInfo) -> str | float:
+    """Read the key `wave_speed`: one of `WAVE_SPEEDS`, or a positive number."""
     text, parameters = values.to_text(value), info.context or {}
     if text.isalpha() and text not in parameters and text not in RESERVED:
         return values.pick(text, WAVE_SPEEDS)
@@ -121,6 +133,10 @@ def _wave_speed(value: Any, info: ValidationInfo) -> str | float:
         raise ValueError(f"it must be greater than 0, not {speed:g}")
     return speed
 
+
+Order = Annotated[int, BeforeValidator(_order), WithJsonSchema({"enum": [1, 2, 4]})]
+_SPEED_SCHEMA = {"anyOf": [{"enum": list(WAVE_SPEEDS)}, values.NUMBER_SCHEMA]}
+WaveSpeed = Annotated[str | float, BeforeValidator(_wave_speed), WithJsonSchema(_SPEED_SCHEMA)]
 
 if TYPE_CHECKING:
     _Model = Species
@@ -140,9 +156,7 @@ class Experiment(_Model):
     scheme: Annotated[str, Choice(["paper", "auto"])] | None = key(
         "Chooses the keys below; paper for the paper's equation alone, and else auto.", None
     )
-    order: Annotated[int, BeforeValidator(_order), WithJsonSchema({"enum": [1, 2, 4]})] | None = (
-        key("The order in space.", None)
-    )
+    order: Order | None = key("The order in space.", None)
     flux: Annotated[str, Choice(FLUXES, lxf="lax-friedrichs")] | None = key(
         "The numerical flux.", None
     )
@@ -151,14 +165,7 @@ class Experiment(_Model):
         "How the forces are put on the grid.", None
     )
     integrator: Annotated[str, Choice(INTEGRATORS)] | None = key("The method in time.", None)
-    wave_speed: (
-        Annotated[
-            str | float,
-            BeforeValidator(_wave_speed),
-            WithJsonSchema({"anyOf": [{"enum": list(WAVE_SPEEDS)}, values.NUMBER_SCHEMA]}),
-        ]
-        | None
-    ) = key("c: adaptive, lipschitz or a number.", None)
+    wave_speed: WaveSpeed | None = key("c: adaptive, lipschitz or a number.", None)
     cfl: Positive | None = key("Δt = cfl·min(h)/c; 80% of the positivity bound by default.", None)
     tolerance: Annotated[Positive | None, MayBeOff] = key(
         "The error in d1 wanted at the final time; aggsim then picks the grid.", None
@@ -182,7 +189,7 @@ class Experiment(_Model):
 
 
 def json_schema() -> dict[str, Any]:
-    """For editors. It admits the short forms that the readers above expand."""
+    """Return the JSON Schema of an experiment for editors, with the short forms of its keys."""
     schema = Experiment.model_json_schema()
     sections, keys = schema["$defs"], schema["properties"]
     for name in (section.__name__ for section in Section.__subclasses__() if section.short_form):
@@ -193,8 +200,6 @@ def json_schema() -> dict[str, Any]:
         for name in own.keys() & _SWITCHES:
             own[name]["anyOf"].append({"const": False})  # how editors read `off`
     # The cells may be left out only beside a tolerance.
-    schema["anyOf"] = [
-        {"required": ["tolerance"]},
-        {"properties": {"grid": {"required": ["cells"]}}},
-    ]
+    has_cells = {"properties": {"grid": {"required": ["cells"]}}}
+    schema["anyOf"] = [{"required": ["tolerance"]}, has_cells]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

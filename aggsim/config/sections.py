@@ -36,6 +36,7 @@ from aggsim.equation.terms.interaction import InteractionKey
 
 
 def key(description: str, default: Any = ...) -> Any:
+    """Declare a key, with the text that editors show for it. Without a default it is required."""
     return Field(default, description=description)
 
 
@@ -48,6 +49,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _read(cls, value: Any) -> Any:
+        """Expand the short form, refuse unknown keys, and drop those that are null."""
         if isinstance(value, str) and cls.short_form:
             value = {cls.short_form: value}
         if not isinstance(value, dict):
@@ -58,15 +60,19 @@ class Section(BaseModel):
         return {name: item for name, item in value.items() if item is not None}
 
     def given(self, *names: str) -> list[str]:
+        """Return those of some keys that have a value."""
         return [name for name in names if getattr(self, name) is not None]
 
     def require_one(self, *names: str) -> Self:
+        """Return the section, or refuse it unless exactly one of some keys has a value."""
         if len(self.given(*names)) != 1:
             raise ValueError(f"give exactly one of {', '.join(names)}")
         return self
 
 
 class UnknownKey(ValueError):
+    """The error for a key that a section does not have, with the keys that it does have."""
+
     def __init__(self, name: str, known: list[str]) -> None:
         self.name, self.known = name, known
 
@@ -95,13 +101,14 @@ class TermColumns(Section):
 
 
 def _capital_w(value: Any) -> Any:
-    """Keys come in lower case, but editors should offer the W of the manual."""
+    """Turn the key w back into W. Keys come in lower case, but editors should offer the W."""
     if not isinstance(value, dict):
         return value
     return {"W" if name == "w" else name: item for name, item in value.items()}
 
 
 def _picks(columns: Section | None, time: float | None, axes: str | None = None) -> Picks:
+    """Return what the keys `columns`, `time` and `axes` pick from a data file."""
     chosen = columns.model_dump(exclude_none=True) if columns else {}
     for both in ALTERNATIVES:
         if both <= chosen.keys():
@@ -110,6 +117,7 @@ def _picks(columns: Section | None, time: float | None, axes: str | None = None)
 
 
 def _axes(value: Any) -> str:
+    """Read the key `axes` as a string of letters, such as "txy"."""
     text = "".join(map(values.to_text, value)) if isinstance(value, list) else values.to_text(value)
     axes = "".join(letter for letter in text.lower() if letter not in "(), ")
     if not axes or len(set(axes)) < len(axes) or set(axes) - set("xyzt") or "t" in axes[1:-1]:
@@ -119,15 +127,20 @@ def _axes(value: Any) -> str:
 
 
 def _cell_values(value: Any, _handler: Any, info: ValidationInfo) -> Stored:
+    """Read the key `values`, whose numbers may be formulas in the parameters."""
     return read_values(value, lambda item: values.to_number(item, info.context or {}))
 
 
+Axes = Annotated[str, BeforeValidator(_axes)]
+Seed = Annotated[int, BeforeValidator(values.seed), WithJsonSchema(values.NUMBER_SCHEMA)]
 CellValues = Annotated[
     Any, WrapValidator(_cell_values), WithJsonSchema({"type": ["array", "object"]})
 ]
 
 
 class Potential(Section):
+    """An interaction potential W, given by a formula, by its force or by a table."""
+
     formula: FormulaText | None = key("W as a formula.", None)
     force: FormulaText | None = key("Or the force −W′(r) as a formula; positive repels.", None)
     table: Text | None = key("Or a file with the columns r and W, or r and force.", None)
@@ -147,21 +160,27 @@ class Potential(Section):
 
     @property
     def picks(self) -> Picks:
-        """What to take from the table."""
+        """The columns and the time to take from the potential's table."""
         return _picks(self.columns, self.time)
 
 
 class Gaussian(Section):
+    """A normal distribution, as a term of the initial density."""
+
     center: Point = key("The mean.")
     sigma: Widths = key("The standard deviation, or one for each axis.")
 
 
 class Ball(Section):
+    """A uniform density on a ball, as a term of the initial density."""
+
     center: Point = key("The centre.")
     radius: Positive = key("The radius.")
 
 
 class Term(Section):
+    """One term of the initial density: a formula, a point mass, a shape or data."""
+
     formula: FormulaText | None = key("A density, up to a factor.", None)
     dirac: Point | None = key("The position of a point mass.", None)
     gaussian: Gaussian | None = key("A normal distribution.", None)
@@ -171,9 +190,7 @@ class Term(Section):
     values: CellValues | None = key("Cell means, indexed like a result.", None)
     columns: TermColumns | None = key("Picks the file's columns or arrays.", None)
     time: Number | None = key("Picks the file's rows, or its snapshot, of one time.", None)
-    axes: Annotated[str, BeforeValidator(_axes)] | None = key(
-        "How an array is indexed, such as xy or yx.", None
-    )
+    axes: Axes | None = key("How an array is indexed, such as xy or yx.", None)
     weight: NonNegative = key("This term's share of the mass.", 1.0)
 
     short_form = "formula"
@@ -189,18 +206,22 @@ class Term(Section):
 
     @property
     def picks(self) -> Picks:
-        """What to take from the file, and how."""
+        """The columns and the time to take from the term's data, and the order of its axes."""
         return _picks(self.columns, self.time, self.axes)
 
     @property
     def kind(self) -> str:
+        """The name of the key that gives the term, such as "formula" or "dirac"."""
         return self.given(*TERM_KINDS)[0]
 
 
+# The keys of which a term of the initial density has exactly one.
 TERM_KINDS = [name for name in Term.model_fields if name not in ("weight", *Picks._fields)]
 
 
 class Diffusion(Section):
+    """The diffusion DΔρ^m, which is linear for m = 1."""
+
     coefficient: NonNegative = key("D in DΔρ^m.")
     exponent: Annotated[Number, values.at_least(1)] = key("m in DΔρ^m.", 1.0)
 
@@ -208,16 +229,17 @@ class Diffusion(Section):
 
 
 class Noise(Section):
+    """A random relative perturbation of the initial density."""
+
     amplitude: Annotated[NonNegative, values.at_most(1)] = key("The largest relative change.")
-    seed: Annotated[int, BeforeValidator(values.seed), WithJsonSchema(values.NUMBER_SCHEMA)] = key(
-        "Picks the random field.", 0
-    )
+    seed: Seed = key("Picks the random field.", 0)
     scale: Positive | None = key("The shortest wavelength; a tenth of the domain by default.", None)
 
     short_form = SHORT_FORMS["noise"]
 
 
 def _potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
+    """Read the key `potential`: one W, or one for each species that is felt. Off is W = 0."""
     if values.is_off(value) and value not in (info.context or {}):
         value = "0"
     if isinstance(value, dict) and not value.keys() & set(POTENTIAL_KINDS):
@@ -230,6 +252,7 @@ def _potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
 
 
 def _mass(value: Any, info: ValidationInfo) -> float | str:
+    """Read the key `mass`: a number that is not negative, or the word `given`."""
     text, parameters = values.to_text(value), info.context or {}
     if text.lower() == GIVEN and text not in parameters:
         return GIVEN
@@ -238,6 +261,7 @@ def _mass(value: Any, info: ValidationInfo) -> float | str:
     return mass
 
 
+# The value of `mass` that leaves the initial data unscaled.
 GIVEN = "given"
 _BY_SPECIES = TypeAdapter(dict[str, Potential], config=ConfigDict(defer_build=True))
 Potentials = Annotated[Potential | dict[str, Potential], WrapValidator(_potentials)]

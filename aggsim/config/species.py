@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from aggsim.config import schema, sections
-from aggsim.config.document import POTENTIAL_KINDS, Document
+from aggsim.config.document import NAME_RULE, POTENTIAL_KINDS, Document
 from aggsim.config.values import suggest
 from aggsim.engine.normal_form import Mobility, Nonlinearity, Reaction, Term
 from aggsim.equation.terms import TERMS
@@ -13,11 +13,15 @@ from aggsim.formula import RESERVED
 from aggsim.formula.tokens import NAME
 from aggsim.names import POTENTIAL, TOTAL, Key
 
+# The most species that an experiment may have.
 MAX_SPECIES = 8
+# The keys that a species may set for itself.
 _OWN_KEYS = list(sections.Species.model_fields)
 
 
 class Species:
+    """One species of an experiment. Where it sets no key of its own, that at the top holds."""
+
     def __init__(self, name: str, own: sections.Species | None, top: schema.Experiment) -> None:
         self.name = name
         self._own = own.model_fields_set if own else set()
@@ -29,34 +33,36 @@ class Species:
         self.given = {kind: value for kind, value in found.items() if value is not None}
 
     def key(self, name: str) -> Key:
-        """Where a key stands that holds for this species."""
+        """Return where the key that holds for this species stands: under it, or at the top."""
         return ("species", self.name, name) if name in self._own else (name,)
 
     def missing_key(self, name: str) -> Key:
+        """Return where a key that this species lacks should be written."""
         return ("species", self.name, name) if self._is_named else (name,)
 
     def key_of(self, *roles: type[Term]) -> Key:
-        """Return where its first term in one of these roles stands, or () if it has none."""
+        """Return the key of the species' first term in one of these roles, or () if it has none."""
         for kind, value in self.given.items():
             if issubclass(kind.role, roles) and kind.acts(value):
                 return self.key(kind.name)
         return ()
 
     def has(self, *roles: type[Term]) -> bool:
-        """Whether it has a term in one of these roles."""
+        """Whether the species has a term in one of these roles of the normal form."""
         return bool(self.key_of(*roles))
 
     @property
     def keeps_mass(self) -> bool:
-        """Whether it has no reaction."""
+        """Whether the species conserves its mass, as it does without a reaction."""
         return not self.has(Reaction)
 
     @property
     def initial_terms(self) -> list[sections.Term]:
+        """The terms whose sum is the initial density of the species."""
         return self.keys.initial or []
 
     def potentials(self) -> Iterator[tuple[int, Key, sections.Potential]]:
-        """What it feels: the other species' index, the key and the potential."""
+        """Yield each W that the species feels: the index of its source species, its key, and W."""
         given, key = self.keys.potential, self.key(POTENTIAL)
         for index, name in enumerate(self._names):
             if isinstance(given, sections.Potential):
@@ -66,6 +72,7 @@ class Species:
 
 
 def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
+    """Check the species of an experiment and return them. Without names there is one, rho."""
     named = keys.species or {}
     if keys.species is not None and not 0 < len(named) <= MAX_SPECIES:
         raise document.error(("species",), f"there are 1 to {MAX_SPECIES}, not {len(named)}")
@@ -75,7 +82,8 @@ def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
     species = [Species(name, own, keys) for name, own in named.items()]
     species = species or [Species(TOTAL, None, keys)]
     for one in species:
-        for name in one.keys.potential if isinstance(one.keys.potential, dict) else ():
+        by_species = one.keys.potential if isinstance(one.keys.potential, dict) else {}
+        for name in by_species:
             if name not in named and name in sections.Potential.model_fields:
                 raise document.error((*one.key(POTENTIAL), name), "this key goes with a table")
             if name not in named:
@@ -91,8 +99,9 @@ def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
 
 
 def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
+    """Return why a species cannot have a name, or None if it can."""
     if not re.fullmatch(NAME, name):
-        return "a name starts with a letter, and holds letters, digits and _"
+        return NAME_RULE
     if name in keys.parameters:
         return "a parameter has this name; choose another"
     if name in ("x", "y", "z", "r", "t"):
@@ -106,6 +115,7 @@ def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
 
 
 def _require_keys(one: Species, keys: schema.Experiment, document: Document) -> None:
+    """Refuse a species that lacks a mass or initial data that it needs. The default mass is 1."""
     if one.keys.mass is None:
         if reasons := keys.given("species") + _laws_in_density(one):
             raise document.error(
@@ -121,7 +131,7 @@ def _require_keys(one: Species, keys: schema.Experiment, document: Document) -> 
 
 
 def _require_density_in_sight(one: Species, keys: schema.Experiment, document: Document) -> None:
-    """A parameter named rho hides the density, which would turn a law into a constant."""
+    """Refuse a law in rho if a parameter named rho hides the density and makes it constant."""
     for law in _laws_in_density(one):
         used = set(re.findall(NAME, getattr(one.keys, law)))
         if TOTAL in used and TOTAL in keys.parameters and not used & set(keys.species or ()):
@@ -130,11 +140,12 @@ def _require_density_in_sight(one: Species, keys: schema.Experiment, document: D
 
 
 def _laws_in_density(one: Species) -> list[str]:
+    """Return the names of a species' keys whose formulas take the densities."""
     return [kind.name for kind in one.given if kind.takes_densities]
 
 
 def stored_form(keys: sections.Species) -> dict[str, Any]:
-    """The keys of a species, or those at the top, in their shortest forms."""
+    """Return the keys of a species, or those at the top, in their shortest forms."""
     tree = keys.model_dump(exclude_none=True, include=set(_OWN_KEYS))
     if isinstance(keys.potential, dict):
         tree[POTENTIAL] = {name: _short(one) for name, one in keys.potential.items()}
@@ -146,4 +157,5 @@ def stored_form(keys: sections.Species) -> dict[str, Any]:
 
 
 def _short(potential: sections.Potential) -> Any:
+    """Return a potential as its formula if it has one, and else as a mapping."""
     return potential.formula or potential.model_dump(exclude_none=True)

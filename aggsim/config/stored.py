@@ -11,13 +11,17 @@ SCHEME_KEYS = ("order", "flux", "limiter", "kernel", "integrator", "wave_speed",
 
 
 def read_stored(text: str) -> dict[str, Any]:
+    """Return the keys of the experiment that a result stores as YAML, brought up to date."""
     import yaml
 
     return upgrade(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
 
 
 def upgrade(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """Each key that has come since gets the value under which the run was made."""
+    """Return the keys of an experiment that an earlier release stored, in today's form.
+
+    Each key that has come since gets the value under which the run was made.
+    """
     upgraded = dict(keys)
     if "scheme" not in keys and all(keys.get(name) is not None for name in SCHEME_KEYS):
         upgraded |= {"scheme": "paper", "ignore": keys.get("ignore", [])}
@@ -25,17 +29,17 @@ def upgrade(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def species_names(keys: Mapping[str, Any]) -> list[str]:
-    """Empty for a lone species without a name."""
+    """Return the names of an experiment's species; none for a lone species without a name."""
     return list(keys.get("species") or ())
 
 
 def data_files_of(keys: Mapping[str, Any]) -> list[Path]:
-    """The files that an experiment reads."""
+    """Return the tables of potentials and the files of initial data that an experiment reads."""
     parts: list[Any] = []
     for own in [keys, *(one for _, one in sorted((keys.get("species") or {}).items()))]:
         potential, initial = own.get(POTENTIAL), own.get("initial")
-        parts += [potential, *(potential.values() if isinstance(potential, dict) else ())]
-        parts += (
-            [{"table": term.get("file")} for term in initial] if isinstance(initial, list) else []
-        )
+        if isinstance(potential, dict):
+            parts += [potential, *potential.values()]
+        if isinstance(initial, list):
+            parts += [{"table": term.get("file")} for term in initial]
     return [Path(part["table"]) for part in parts if isinstance(part, dict) and part.get("table")]

@@ -10,11 +10,14 @@ from pydantic import AfterValidator, BeforeValidator, ValidationInfo, WithJsonSc
 
 from aggsim.formula import parse
 
+# To editors a number may also be text, since it may be a formula such as 2*pi.
 NUMBER_SCHEMA: dict[str, Any] = {"type": ["number", "string"]}
+# The words that switch a key off.
 _OFF = ("off", "none", "no", "false")
 
 
 def to_text(value: Any) -> str:
+    """Return a single value as stripped text, and refuse a list, a mapping or nothing."""
     if not isinstance(value, str):
         kind = "a list" if isinstance(value, list) else "a mapping" if value else "nothing"
         raise ValueError(f"one value is needed here, not {kind}")
@@ -23,6 +26,7 @@ def to_text(value: Any) -> str:
 
 
 def to_number(value: Any, parameters: Mapping[str, float]) -> float:
+    """Return the finite number that a value stands for, which may be a formula in parameters."""
     text = to_text(value)
     shown = text if len(text) < 40 else text[:37] + "..."
     if text not in parameters:
@@ -39,11 +43,14 @@ def to_number(value: Any, parameters: Mapping[str, float]) -> float:
 
 
 def _number(value: Any, info: ValidationInfo) -> float:
+    """Read a number, with the parameters that pydantic carries as its context."""
     return to_number(value, info.context or {})
 
 
 def _count(value: Any, info: ValidationInfo) -> int:
+    """Read a whole number of at least 2, such as a number of cells."""
     number = _number(value, info)
+    # A formula may miss a whole number by round-off.
     if abs(number - round(number)) > 1e-12 * abs(number):
         raise ValueError(f"a whole number is needed, not {number:g}")
     if number < 2:
@@ -54,6 +61,8 @@ def _count(value: Any, info: ValidationInfo) -> int:
 
 
 def at_least(least: float, strictly: bool = False) -> AfterValidator:
+    """Return a validator that refuses numbers below a bound, and if `strictly` also the bound."""
+
     def check(number: float) -> float:
         if number < least or (strictly and number == least):
             relation = "greater than" if strictly else "at least"
@@ -64,6 +73,8 @@ def at_least(least: float, strictly: bool = False) -> AfterValidator:
 
 
 def at_most(most: float) -> AfterValidator:
+    """Return a validator that refuses numbers above a bound."""
+
     def check(number: float) -> float:
         if number > most:
             raise ValueError(f"it must be at most {most:g}, not {number:g}")
@@ -73,6 +84,7 @@ def at_most(most: float) -> AfterValidator:
 
 
 def seed(value: Any, info: ValidationInfo) -> int:
+    """Read the seed of a random field, which is a whole number of 32 bits."""
     number = _number(value, info)
     if number != round(number) or not 0 <= number < 2**32:
         raise ValueError(f"a whole number from 0 to {2**32 - 1} is needed, not {number:g}")
@@ -80,12 +92,15 @@ def seed(value: Any, info: ValidationInfo) -> int:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
+    """Return advice for an unknown word: the nearest known one, or else the list of them all."""
     options = list(known)
     nearest = difflib.get_close_matches(word[:100], options, 1)
     return f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(options)}"
 
 
 def pick(value: Any, names: Iterable[str], synonyms: Mapping[str, str] | None = None) -> str:
+    """Return the one of `names` that a value spells, whatever its case, dashes and spaces."""
+
     def plain(name: str) -> str:
         return re.sub(r"[-–_ ]", "", name.lower())
 
@@ -97,7 +112,7 @@ def pick(value: Any, names: Iterable[str], synonyms: Mapping[str, str] | None = 
 
 
 class Choice:
-    """Marks a key that takes one of some names, in any letter case."""
+    """The annotation of a key that takes one of some names, in any letter case."""
 
     def __init__(self, names: Iterable[str], **synonyms: str) -> None:
         self._names, self._synonyms = list(names), synonyms
@@ -111,26 +126,31 @@ class Choice:
 
 
 def as_list(value: Any) -> Any:
+    """Return a list as it is and a lone value as a list of one. An empty list is refused."""
     if value == []:
         raise ValueError("the list is empty")
     return value if isinstance(value, list) else [value]
 
 
 def as_names(value: Any) -> Any:
+    """Split text at its commas into a list of names, and leave any other value as it is."""
     return value.split(",") if isinstance(value, str) else value
 
 
 def _intervals(value: Any) -> Any:
+    """Return a list of intervals, also for a lone [a, b]."""
     return value if isinstance(value, list) and any(isinstance(v, list) for v in value) else [value]
 
 
 def _pair(value: Any) -> Any:
+    """Refuse an interval that is not a list of two items."""
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("an interval is written [a, b], two axes [[a, b], [c, d]], a decimal 0.5")
     return value
 
 
 def _ascending(interval: list[float]) -> list[float]:
+    """Refuse an interval whose length is not positive and finite."""
     low, high = interval
     if not 0 < high - low < math.inf:
         raise ValueError(f"[{low:g}, {high:g}] is no interval: the first end must be the lower")
@@ -138,14 +158,17 @@ def _ascending(interval: list[float]) -> list[float]:
 
 
 def is_off(value: Any) -> bool:
+    """Whether a value is a word that switches a key off, such as `off` or `none`."""
     return isinstance(value, str) and value.strip().lower() in _OFF
 
 
 def _switch(value: Any) -> Any:
+    """Return None for a value that switches its key off, and any other as it is."""
     return None if is_off(value) else value
 
 
 def one_or_many(item: dict[str, Any], least: int = 1) -> WithJsonSchema:
+    """Return the JSON schema of a key that takes one item, or a list of `least` or more."""
     return WithJsonSchema({"anyOf": [item, {"type": "array", "items": item, "minItems": least}]})
 
 

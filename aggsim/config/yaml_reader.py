@@ -1,4 +1,4 @@
-"""YAML text to a document, with the line of every key."""
+"""Reading YAML text into a document, with the line of every key."""
 
 import re
 from pathlib import Path
@@ -11,8 +11,12 @@ from aggsim.datafiles.text import STANDARD_INPUT, read_text
 from aggsim.errors import InputError, listening
 from aggsim.names import Key
 
+# The largest experiment file that is read.
 MAX_MEGABYTES = 1
 
+# What the parser raises for faulty text, for deep nesting and for impossible escapes.
+_YAML_ERRORS = (yaml.YAMLError, RecursionError, ValueError, OverflowError)
+# The tags of plain values. Any other is refused.
 _TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "seq", "map", "int", "float")}
 # To YAML, a value that starts with | opens a block of text; to its author it is |x|.
 _STARTS_WITH_BAR = re.compile(
@@ -21,6 +25,7 @@ _STARTS_WITH_BAR = re.compile(
 
 
 def read_document(path: Path) -> Document:
+    """Read an experiment's file, or standard input for "-", without checking its keys."""
     name, stem = ("standard input", "experiment") if path == STANDARD_INPUT else (path, path.stem)
     document = Document(str(name), stem, path.absolute().parent)
     with listening(document.notes.append):
@@ -31,7 +36,7 @@ def read_document(path: Path) -> Document:
     text = _STARTS_WITH_BAR.sub(r"\1'\2'", text.replace("\t", " ").replace("\xa0", " "))
     try:
         root = yaml.compose(text, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError, ValueError, OverflowError) as error:
+    except _YAML_ERRORS as error:
         raise InputError(f"{name}{_explain(error, text)}") from None
     if root is None or not root.value:
         raise InputError(f"{name}: the file is empty; `aggsim examples` lists some to start from")
@@ -42,7 +47,7 @@ def read_document(path: Path) -> Document:
 
 
 def read_value(text: str, key: Key, document: Document) -> Any:
-    """The value of one `--set`. Only lists, mappings and quotes need YAML."""
+    """Return the tree for the value of one `--set`. Only lists, mappings and quotes need YAML."""
     text = text.strip()
     if not text:
         raise document.error(key, "the key has no value")
@@ -51,12 +56,13 @@ def read_value(text: str, key: Key, document: Document) -> Any:
         return None if text in ("null", "~") else text
     try:
         root = yaml.compose(text, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError, ValueError, OverflowError):
+    except _YAML_ERRORS:
         raise document.error(key, f"{text[:60]!r} is not valid YAML") from None
     return root and _Builder(document, with_lines=False).build(root, key)
 
 
 def _explain(error: Exception, text: str) -> str:
+    """Return the line and the cause of an error of YAML, with advice, to follow the file's name."""
     if isinstance(error, yaml.reader.ReaderError):
         line = text.count("\n", 0, error.position) + 1
         return f", line {line}: there is a control character (#{error.character:02x})"
@@ -71,21 +77,25 @@ def _explain(error: Exception, text: str) -> str:
     elif "another document" in problem:
         problem, advice = "a second document starts here", "keep one experiment to a file"
     key = re.match(r"[ -]*([\w.]+) *:", [*text.split("\n"), ""][min(mark.line, text.count("\n"))])
-    place = f", line {mark.line + 1}{f': {key[1]}' if key else ''}"
-    return f"{place}: not valid YAML ({problem}); {advice}"
+    named = f": {key[1]}" if key else ""
+    return f", line {mark.line + 1}{named}: not valid YAML ({problem}); {advice}"
 
 
 class _Builder:
+    """A converter of YAML's nodes into a document's tree, which counts the values as it goes."""
+
     def __init__(self, document: Document, with_lines: bool = True) -> None:
         self._document = document
         self._with_lines = with_lines
         self._values = 0
 
     def _note(self, key: Key, node: yaml.Node) -> None:
+        """Record the line on which a key stands."""
         if self._with_lines:
             self._document.origins[key] = f"line {node.start_mark.line + 1}"
 
     def build(self, node: yaml.Node, key: Key) -> Any:
+        """Return the tree of text for the node that stands at `key`."""
         self._values += 1
         if self._values > MAX_VALUES or len(key) > MAX_NESTING:
             raise self._document.error(
@@ -110,6 +120,7 @@ class _Builder:
         return node.value
 
     def _mapping(self, node: yaml.MappingNode, key: Key) -> dict[str, Any]:
+        """Return the tree for a mapping, and explain the usual slips inside { }."""
         mapping: dict[str, Any] = {}
         previous = None
         for name, value in node.value:

@@ -47,6 +47,7 @@ def read_array_data(path: Path, file: ArrayFile, grid: Grid, picks: Picks) -> Co
 def _density(
     path: Path, rho: Stored, coordinates: dict[str, Stored], grid: Grid, picks: Picks
 ) -> Columns:
+    """Return the columns of a density that comes with its coordinates, as lists or as meshes."""
     rho.require_numbers()
     space = {axis: one for axis, one in coordinates.items() if axis != "t"}
     if all(one.shape == rho.shape for one in space.values()):
@@ -82,14 +83,13 @@ def _with_directions(lists: dict[str, Stored], rho: Stored) -> dict[str, Stored]
     if not is_open_mesh or (rho.shape[0] == count) == (rho.shape[-1] == count):
         return lists
     before, after = ((1,), ()) if rho.shape[0] == count else ((), (1,))
-    turned = {
-        axis: one._replace(declared=before + one.declared + after) for axis, one in lists.items()
-    }
+    turned = {axis: v._replace(declared=before + v.declared + after) for axis, v in lists.items()}
     along = (count,) * len(before) + (1,) * extent + (count,) * len(after)
     return turned | {"t": lists["t"]._replace(declared=along)}
 
 
 def _points(path: Path, file: ArrayFile, coordinates: dict[str, Stored], picks: Picks) -> Columns:
+    """Return the columns of point masses, unless another array may be meant as their density."""
     x, arrays = coordinates["x"], dict(coordinates)
     if weight := file.find(["weight"]).get("weight"):
         if weight.size == 1 < x.size and "weight" not in picks.columns:
@@ -100,9 +100,8 @@ def _points(path: Path, file: ArrayFile, coordinates: dict[str, Stored], picks: 
     space = [one.size for axis, one in coordinates.items() if axis != "t"]
     used = [one.name for one in arrays.values()]
     others = [one for one in file.variables if one.name not in used and one.size > 1]
-    if not picks.columns and (
-        doubtful := [one for one in others if one.shape == x.shape or set(space) <= {*one.shape}]
-    ):
+    doubtful = [one for one in others if one.shape == x.shape or set(space) <= {*one.shape}]
+    if doubtful and not picks.columns:
         name = doubtful[0].name
         raise InputError(
             f"{file.describe()}; name a density rho, or pick it with `columns: {{rho: {name}}}`; "

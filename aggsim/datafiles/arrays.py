@@ -12,6 +12,7 @@ from aggsim.datafiles.picks import Picks, as_position, at_time, listed, matches
 from aggsim.datafiles.stored_arrays import Stored, list_arrays
 from aggsim.errors import InputError
 
+# The endings of the files that are read as binary arrays.
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 
 
@@ -19,7 +20,10 @@ class ArrayFile:
     """The variables of a .npy, .npz or .mat file. A whole workspace may stand among them."""
 
     def __init__(self, path: Path, picks: Picks, telling: Sequence[str]) -> None:
-        """An array with one of the `telling` names shows that structs need not be looked into."""
+        """List the variables, and the fields of structs unless a wanted array is outside them.
+
+        The wanted arrays are those that are picked by name, or else any with a `telling` name.
+        """
         self._picks, self.variables = picks, list_arrays(path)
         names = [choice for choice in picks.columns.values() if as_position(choice) is None]
         is_at_hand = all(map(self._called, names)) if names else self._has_any(telling)
@@ -54,19 +58,22 @@ class ArrayFile:
         return found
 
     def _has_any(self, quantities: Sequence[str]) -> bool:
-        named = (one for name in quantities for one in self._named(name))
-        return any(one.size > 1 for one in named)
+        """Whether an array of several values is named after one of some quantities."""
+        return any(one.size > 1 for name in quantities for one in self._named(name))
 
     def _named(self, quantity: str) -> list[Stored]:
+        """Return the variables that have a quantity's name or another word for it, but no text."""
         labels = ("t", "time") if quantity == "t" else (quantity.lower(),)
         return [v for v in self.variables if canonical(v.last_name) in labels and not _is_text(v)]
 
     def _called(self, choice: str) -> list[Stored]:
+        """Return the variables that a picked name matches, in full or without their struct's."""
         found = matches(choice, [one.name for one in self.variables])
         found = found or matches(choice, [one.last_name for one in self.variables])
         return [self.variables[index] for index in found]
 
     def _picked(self, quantity: str) -> Stored:
+        """Return the variable, or the column of a lone matrix, that is picked for a quantity."""
         choice, large = self._picks.columns[quantity], self.large
         found, position = self._called(choice), as_position(choice)
         if position is not None and not found:
@@ -85,7 +92,13 @@ class ArrayFile:
 
 
 def _is_text(one: Stored) -> bool:
+    """Whether a variable holds text."""
     return " text," in one.fault
+
+
+def _is_same(one: Stored, other: Stored) -> bool:
+    """Whether two variables hold the same array. They are loaded only if their shapes agree."""
+    return one.shape == other.shape and np.array_equal(one.load(), other.load())
 
 
 def _best(quantity: str, named: list[Stored]) -> Stored | None:
@@ -98,9 +111,7 @@ def _best(quantity: str, named: list[Stored]) -> Stored | None:
         named = [one for one in named if len(one.shape) == most]
     if quantity == "t" or all(one.size == 1 for one in named):
         named = [one for one in named if one.name == quantity] or named
-    if any(
-        one.shape != named[0].shape or (one.load() != named[0].load()).any() for one in named[1:]
-    ):
+    if not all(_is_same(one, named[0]) for one in named[1:]):
         names = " or ".join(one.name for one in named)
         raise InputError(f"{quantity} may be {names}; pick one with `columns`")
     return named[0] if named else None

@@ -5,7 +5,6 @@ stored and parsed again many times, and YAML takes seconds for a large list.
 """
 
 import base64
-import binascii
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 # Up to this many values stay readable in a stored experiment, at a few milliseconds a parse.
 MOST_LISTED = 1024
+# Doubles in a fixed byte order, so that a stored experiment means the same on any machine.
 _PACKED_TYPE = "<f8"
 
 Stored = list[Any] | dict[str, Any]
@@ -41,7 +41,7 @@ def read_values(value: Any, to_number: Callable[[Any], float]) -> Stored:
     if isinstance(value, dict) and value.keys() == {"shape", "base64"}:
         try:
             return pack(np.atleast_1d(unpack(value)))
-        except (binascii.Error, ValueError, TypeError, OverflowError):
+        except (ValueError, TypeError, OverflowError):
             raise ValueError("base64 does not hold the 8-byte numbers of this shape") from None
     if not isinstance(value, list) or not value:
         raise ValueError("a list with a number for each cell is needed, or in 2D a list of rows")
@@ -53,6 +53,7 @@ def read_values(value: Any, to_number: Callable[[Any], float]) -> Stored:
 
 
 def _numbers(item: Any, to_number: Callable[[Any], float]) -> Any:
+    """Return nested lists of text as nested lists of numbers."""
     if isinstance(item, list):
         return [_numbers(inner, to_number) for inner in item]
     # Most items are plain numbers, for which the parser of formulas is needlessly slow.

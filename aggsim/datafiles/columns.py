@@ -4,7 +4,6 @@ import csv
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,19 +25,10 @@ from aggsim.errors import InputError, warn
 
 Columns = dict[str, NDArray[np.float64]]
 
+# A whole number, as in the index that pandas writes.
 _INTEGER = re.compile(r"-?[0-9]+")
+# Advice that several messages end with.
 _PICK = "or pick them with `columns`"
-
-
-def read_columns(
-    path: Path,
-    required: Sequence[str],
-    optional: Sequence[str] = (),
-    instead: Mapping[str, str] | None = None,
-    picks: Picks = NO_PICKS,
-) -> Columns:
-    """Return the columns of a file by name; `TextTable` explains the arguments."""
-    return TextTable(Lines(path), required, optional, instead).columns(picks)
 
 
 class TextTable:
@@ -62,9 +52,8 @@ class TextTable:
         self._head, tail = lines.head(), lines.tail()
         try:
             delimiter = find_delimiter(tail)
-            self.header, self.comments, first = split_header(
-                self._head, tail, delimiter, self._names
-            )
+            top = split_header(self._head, tail, delimiter, self._names)
+            self.header, self.comments, first = top
         except csv.Error as error:
             raise InputError(f"{self._path}: this is not a CSV file ({error})") from None
         self._rows = Rows(lines, first, delimiter)
@@ -75,8 +64,8 @@ class TextTable:
     def titles(self) -> list[str]:
         """Return the header as it is written, or else the last comment above the rows."""
         start = next(self._rows.texts(), (0, ""))[0]
-        above = [line for line in self.comments if line[0] < start]
-        if not (number := self.header[0] if self.header else above[-1][0] if above else None):
+        above = [line[0] for line in self.comments if line[0] < start]
+        if not (number := self.header[0] if self.header else max(above, default=0)):
             return []
         return titles_of(dict(self._head)[number], self._rows.delimiter, self.width)
 
@@ -98,18 +87,19 @@ class TextTable:
         return np.ascontiguousarray(self._rows.numbers([""] * self._has_index + names).T)
 
     def _picked(self, picks: Picks) -> Columns:
-        known = [*self._names, *["t"] * picks.is_timed]
-        layout = Layout(self._lines, self._rows.delimiter, picks, known)
+        """Return the columns that the keys `columns` and `time` pick."""
+        time = ["t"] if picks.is_timed else []
+        layout = Layout(self._lines, self._rows.delimiter, picks, [*self._names, *time])
         self.header, self._rows.first = layout.header, layout.first
         self.width = max(layout.width, len(layout.header[1]) if layout.header else 0)
         if not self.header:
             self._settle_rows(may_be_one_column=False)
         # Where another column may stand in for a required one, either will do.
         required = [name for name in self._required if name not in self._instead]
-        places = layout.places([*required, *["t"] * picks.is_timed])
+        places = layout.places([*required, *time])
         for name in set(self._required) - set(required):
             if not {name, self._instead[name]} & places.keys():
-                places = layout.places([*self._required, *["t"] * picks.is_timed])
+                places = layout.places([*self._required, *time])
 
         def read(quantities: list[str], wanted: NDArray[np.bool_] | None = None) -> Columns:
             at = {places[name]: name for name in quantities}
@@ -120,16 +110,16 @@ class TextTable:
         return read([name for name in places if name != "t"], wanted)
 
     def _wanted(self) -> str:
+        """Return the names of the wanted columns as a clause for a message."""
         names = [f"{n} or {self._instead[n]}" if n in self._instead else n for n in self._in_order]
-        count = len(self._required)
-        return " and optionally ".join(
-            [f"the columns are {', '.join(names[:count])}", *names[count:]]
-        )
+        required, optional = names[: len(self._required)], names[len(self._required) :]
+        return "the columns are " + " and optionally ".join([", ".join(required), *optional])
 
     def _first_row(self) -> Row:
+        """Return the line number and the cells of the first row of data, without any index."""
         for number, cells in self._rows:
             return number, cells[self._has_index :]
-        advice = "; `columns` picks those beside text" * bool(self._head and not self.header)
+        advice = "; `columns` picks those beside text" if self._head and not self.header else ""
         raise InputError(f"{self._path}: there are no rows of numbers{advice}")
 
     def _count_flags(self) -> int:
@@ -148,7 +138,7 @@ class TextTable:
             if not all(map(is_word, words)):
                 cause = f"{len(cells)} value(s), where other rows have {len(names)} and a word"
                 raise self._lines.error(number, cause)
-            if len(kinds) < 3:
+            if len(kinds) < 3:  # enough examples for the warning
                 kinds[" ".join(words)] = None
         if len(kinds) > 1:
             cause = f"not using the words that end its rows, such as {listed(list(kinds))}"
@@ -183,7 +173,10 @@ class TextTable:
         return len(self.header[1]) == 1
 
     def _starts_with_column_numbers(self, others: Rows) -> bool:
-        """pandas heads unnamed columns with 0, 1, …, which could as well be data."""
+        """Whether the first row is the 0, 1, … with which pandas heads unnamed columns.
+
+        The file is refused if that row could as well be data.
+        """
         number, first = self._first_row()
         if first != list(map(str, range(len(first)))) or not any(others) or others.delimiter == " ":
             return False
@@ -194,18 +187,17 @@ class TextTable:
                 return False  # pandas writes 2.0 beside 2.5
         if len(first) > 4 or (self._names[0] == "r" and second[:1] == ["0.0"]):
             return True  # no row of a matrix counts like that, and no table has r = 0 twice
-        raise self._lines.error(
-            number,
-            f"{next(self._rows.texts())[1].strip()!r} may be data, or the column numbers that "
-            f"pandas writes; put a header in its place, or above it if it is data: "
-            f"{self._wanted()}",
-        )
+        line = next(self._rows.texts())[1].strip()
+        cause = f"{line!r} may be data, or the column numbers that pandas writes"
+        advice = "put a header in its place, or above it if it is data"
+        raise self._lines.error(number, f"{cause}; {advice}: {self._wanted()}")
 
     def _unnamed(self) -> list[str]:
+        """Return a name for each column of a table without a header, and warn if in doubt."""
         number, first = self._first_row()
         count = len(first) - self._count_flags()
         if not len(self._required) <= count <= len(self._in_order):
-            advice = f"; name them in a header, {_PICK}" * (count > len(self._required))
+            advice = f"; name them in a header, {_PICK}" if count > len(self._required) else ""
             raise self._lines.error(number, f"{count} column(s), but {self._wanted()}{advice}")
         names, delimiter = self._in_order[:count], self._rows.delimiter
         reading = f"the columns are read as {', '.join(names)}; a header that names them settles it"
@@ -240,7 +232,7 @@ class TextTable:
             unused = [label for label in unused if not label.startswith("rho_")]
         if unused:
             cause = f"not using {listed(list(map(repr, unused)))}; {self._wanted()}"
-            advice = "; `time` picks the rows of one time" * bool({"t", "time"} & {*unused})
-            advice += "; `columns` picks others"
-            warn("unused-column", f"{self._path}, line {line}: {cause}{advice}")
+            if {"t", "time"} & {*unused}:
+                cause += "; `time` picks the rows of one time"
+            warn("unused-column", f"{self._path}, line {line}: {cause}; `columns` picks others")
         return [spelling.get(label, "") for label in labels]

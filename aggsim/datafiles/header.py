@@ -6,9 +6,12 @@ from collections.abc import Sequence
 
 from aggsim.datafiles.picks import UNIT
 
+# A number as programs write it, also with a decimal comma, a typeset minus or Fortran's D.
 NUMBER = re.compile(r"[-+−]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+−]?[0-9]+)?")
+# Other titles for the quantities that aggsim knows, in lower case.
 _SYNONYMS = {"weights": "weight", "mass": "weight", "density": "rho", "ρ": "rho"}
 _SYNONYMS |= {"forces": "force", "potential": "w", "distance": "r"}
+# The start of a comment, with any label such as "Columns: " after it.
 _COMMENT_MARK = re.compile(r"^\s*[#%]+\s*(\w+:\s)?")
 # What programs write for a number that is missing, and a number whose first digit is mistyped.
 _NO_WORD = re.compile(r"nan|n/?a|n\.a\.|inf(inity)?|null|none|missing|.[.,][0-9]+", re.IGNORECASE)
@@ -75,9 +78,8 @@ def _is_tidy(cells: list[str]) -> bool:
 
 def _is_spaced(cut: list[list[str]]) -> bool:
     """Whether no other separator hides in the words of rows that were cut at spaces."""
-    return not any(
-        is_word(cell) and re.search("[;,|]", cell) for cells in cut[1:] for cell in cells
-    )
+    words = (cell for cells in cut[1:] for cell in cells if is_word(cell))
+    return not any(re.search("[;,|]", word) for word in words)
 
 
 def titles_of(line: str, delimiter: str, width: int) -> list[str]:
@@ -102,10 +104,8 @@ def titles_of(line: str, delimiter: str, width: int) -> list[str]:
 
 
 def labels_of(line: str, delimiter: str) -> tuple[list[str], str]:
-    """The names in a line, and what separates them, which need not be what the rows have."""
-    text = line
-    if is_comment(line):
-        text = _COMMENT_MARK.sub("", line)
+    """Return the canonical names in a line, and their separator, which may not be the rows'."""
+    text = _COMMENT_MARK.sub("", line) if is_comment(line) else line
     bare = UNIT.sub("", text)
     own = next((mark for mark in delimiter.strip(" ") + ";,\t|" if mark in bare.strip(" ")), " ")
     labels = [canonical(cell.lstrip("# ")) for cell in split_cells(bare, own)]
@@ -146,10 +146,8 @@ def split_header(
         if firm and number == start and not (comment or any(hits)) and _are_units(cells):
             start = number + 1
             continue
-        if comment or own == " ":  # it may be prose
-            fits = all(hits) or len(labels) == width or hits[:2] == [True, True]
-        else:
-            fits = True
+        may_be_prose = comment or own == " "
+        fits = not may_be_prose or all(hits) or len(labels) == width or hits[:2] == [True, True]
         if any(hits) and fits and not any(map(NUMBER.fullmatch, labels)):
             # A remark that happens to hold a name does not displace a real header.
             if not (comment and firm and not all(hits)):
@@ -174,5 +172,5 @@ def _are_units(cells: list[str]) -> bool:
 
 
 def _looks_like_data(cells: list[str]) -> bool:
-    """A row with a slip in it must be reported, not skipped as a title."""
+    """Whether a row starts like data, so that a slip in it is reported and not taken as a title."""
     return bool(re.match(r"[-+−.,]*[0-9]|(nan|-?inf)$|#|$", cells[0], re.I)) if cells else False

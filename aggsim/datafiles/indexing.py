@@ -15,10 +15,10 @@ from aggsim.grid import Array, Grid
 # Two readings are the same if they differ by this share of the peak, as single precision does.
 SAME_READING = 1e-6
 
+Lists = Mapping[str, Stored]  # a file's list of coordinates along each axis, by x, y, z or t
 
-def load_indexed(
-    path: Path, array: Stored, lists: Mapping[str, Stored], grid: Grid, picks: Picks
-) -> Array:
+
+def load_indexed(path: Path, array: Stored, lists: Lists, grid: Grid, picks: Picks) -> Array:
     """Return an array with x last, at the time that is picked.
 
     `lists` holds the coordinates that the file has, as a list for each axis and perhaps t. Without
@@ -30,14 +30,16 @@ def load_indexed(
     wanted = at_time(finite("t", lists["t"].load()), picks.time) if "t" in lists else None
     if wanted is not None and wanted.sum() > 1:
         raise InputError("t holds the time that is picked more than once")
-    letters = space + "t" * (lengths.get("t", 1) > 1)
+    if lengths.get("t") == 1:
+        del lengths["t"]  # a single time is no axis of the array
+    letters = "".join(lengths)
     fitting = [o for o in _orders(letters) if array.shape == tuple(lengths[a] for a in o)]
     told = [order for order in fitting if _follows_coordinates(order, array, lists)]
     orders = [order for order in told or fitting if _follows_key(order, picks.axes)]
     if "x" not in lists and not picks.axes and not any(_space(o) == space[::-1] for o in orders):
         orders = []  # only its shape says that it is transposed, and the grid may be at fault
     if not orders:
-        raise InputError(_misfit(array, lists, lengths, letters, picks.axes, told or fitting))
+        raise InputError(_misfit(array, lists, lengths, picks.axes, told or fitting))
     values = array.load()
 
     def read_as(order: str) -> Array:
@@ -66,16 +68,18 @@ def _orders(letters: str) -> list[str]:
 
 
 def _space(order: str) -> str:
+    """Return an order of axes, such as "txy", without time."""
     return order.replace("t", "")
 
 
 def _follows_key(order: str, axes: str | None) -> bool:
+    """Whether an order of axes agrees with the key `axes`, which may leave out time."""
     if axes is None:
         return True
     return order == axes if "t" in order and "t" in axes else _space(order) == _space(axes)
 
 
-def _follows_coordinates(order: str, array: Stored, lists: Mapping[str, Stored]) -> bool:
+def _follows_coordinates(order: str, array: Stored, lists: Lists) -> bool:
     """Whether each list lies along its own axis of the array, as those of an open mesh do."""
     shapes = [lists[axis].declared if axis in lists else () for axis in order]
     return array.declared == array.shape and all(
@@ -84,13 +88,10 @@ def _follows_coordinates(order: str, array: Stored, lists: Mapping[str, Stored])
 
 
 def _misfit(
-    array: Stored,
-    lists: Mapping[str, Stored],
-    lengths: Mapping[str, int],
-    letters: str,
-    axes: str | None,
-    fitting: list[str],
+    array: Stored, lists: Lists, lengths: dict[str, int], axes: str | None, fitting: list[str]
 ) -> str:
+    """Return why an array fits neither the grid nor its coordinates, with advice."""
+    letters = "".join(lengths)
     order = next((o for o in _orders(letters) if _follows_key(o, axes)), letters[::-1])
     if "x" in lists and fitting:
         return f"`axes` is {axes}, but its coordinates say that it is indexed {fitting[0]}"
@@ -103,13 +104,13 @@ def _misfit(
         cause += "; `time` picks one of several times, and `columns` the columns of a table"
     elif "x" not in lists and len(array.shape) == 2:
         cause += "; `columns` picks the columns of a table"
-    return cause + "; a density on another grid needs its coordinates" * ("x" not in lists)
+    return cause if "x" in lists else f"{cause}; a density on another grid needs its coordinates"
 
 
 def require_meshes_follow(axes: str | None, meshes: Mapping[str, Stored]) -> None:
     """Refuse a key `axes` that contradicts coordinates which are given for every value."""
     for name, mesh in meshes.items():
         if axes and name in axes and len(mesh.shape) == len(axes):
-            values = mesh.load()
-            if not np.ptp(values, axis=axes.index(name)).any():
+            varies = np.ptp(mesh.load(), axis=axes.index(name)).any()
+            if not varies:
                 raise InputError(f"`axes` is {axes}, but {mesh.name} varies along another axis")

@@ -15,10 +15,12 @@ from aggsim.errors import InputError
 
 # Distances are printed with few digits. This is how far off they may be, in steps of the table.
 ROUNDING = 0.05
+# The line below the keyword: the number of rows, and perhaps a setting with its values.
 _SETTINGS = re.compile(
     r"^[ \t]*N[ \t]+([0-9]{1,9})(?:[ \t]+(R|RSQ|BITMAP|FPRIME|FP|EQ)\b([^#\n]*))?[ \t]*(?:#.*)?$",
     re.MULTILINE,
 )
+# The columns that are read unless others are picked, counted from 1.
 _NUMBERS = {"r": "2", "W": "3"}
 
 
@@ -35,9 +37,8 @@ def read_lammps(lines: Lines, picks: Picks) -> dict[str, NDArray[np.float64]] | 
     if picks.is_timed:
         raise lines.error(number, "this is a table for LAMMPS, which has no times")
     names = [""] * 4
-    for name, choice in (
-        {n: _NUMBERS[n] for n in picks.left_open([*_NUMBERS])} | {**picks.columns}
-    ).items():
+    defaults = {name: _NUMBERS[name] for name in picks.left_open([*_NUMBERS])}
+    for name, choice in {**defaults, **picks.columns}.items():
         position = as_position(choice)
         if position is None or position >= len(names) or names[position]:
             cause = "this is a table for LAMMPS, whose columns 2, 3 and 4 are r, W and the force"
@@ -55,7 +56,10 @@ def read_lammps(lines: Lines, picks: Picks) -> dict[str, NDArray[np.float64]] | 
 def _distances(
     lines: Lines, number: int, settings: re.Match[str], listed: NDArray[np.float64]
 ) -> NDArray[np.float64]:
-    """LAMMPS works r out from the range, evenly in r or in r², and not from the rounded column."""
+    """Return the distances of the rows from the table's range, evenly spaced in r or in r².
+
+    LAMMPS does the same, and does not use the rounded column. That must agree with the range.
+    """
     power = 2 if settings[2] == "RSQ" else 1
     try:
         low, high = map(float, settings[3].split()[:2])

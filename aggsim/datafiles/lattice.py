@@ -14,10 +14,14 @@ ROUNDING = 0.05
 
 
 def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
-    """The nodes along each axis, and the values as an array with x last."""
+    """Return the nodes along each axis, and the values as an array with x last.
+
+    `points` is [row, axis], and must hold each node of a rectangular grid once, in any order.
+    """
     nodes, indices = [], []
     for name, coordinate in zip("xyz", points.T, strict=False):
         distinct = np.unique(coordinate)
+        # Coordinates that differ only by round-off are one node.
         nodes.append(distinct[np.append(True, np.diff(distinct) > 1e-12 * np.ptp(distinct))])
         indices.append(np.searchsorted(nodes[-1], coordinate, "right") - 1)
         if len(nodes[-1]) < 2:
@@ -32,16 +36,18 @@ def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
     del indices
     if (repeated := (np.bincount(flat) > 1)[flat]).any():
         place = describe_point(points[repeated.argmax()])
-        raise InputError(
-            f"the density at {place} is given twice; `time` picks the rows of one time"
-        )
+        advice = "`time` picks the rows of one time"
+        raise InputError(f"the density at {place} is given twice; {advice}")
     arranged = np.empty(len(values))
     arranged[flat] = values
     return nodes, arranged.reshape(shape)
 
 
 def cells_around(nodes: list[Array], grid: Grid) -> Grid | None:
-    """The grid with these cell centres, if it fills the domain or has cells of `grid` itself."""
+    """Return the grid whose cell centres are these nodes, or None if there is none.
+
+    Along each axis it must fill the domain, or have cells of `grid` itself.
+    """
     sides = []
     for axis, (low, high), h in zip(nodes, grid.domain, grid.spacing, strict=True):
         first = low + h * round((axis[0] - low) / h - 0.5)
@@ -58,7 +64,11 @@ def cells_around(nodes: list[Array], grid: Grid) -> Grid | None:
 def reach_sides(
     nodes: list[Array], values: Array, grid: Grid
 ) -> tuple[list[Array], Array, list[Array]]:
-    """Closes a last small gap to a wall or around a period. Also gives the ends of the data."""
+    """Extend sampled values over a last small gap to a wall, or around a period.
+
+    Return the new nodes, the new values, and the two ends of the data along each axis. A small gap
+    is about half a step to a wall, or less than one and a half steps around a period.
+    """
     longer, extent = [], []
     for k, (axis, (low, high)) in enumerate(zip(nodes, grid.domain, strict=True)):
         rows, steps, period = np.arange(len(axis)), np.diff(axis), high - low

@@ -26,7 +26,7 @@ class Layout:
     """Where the data of a table starts, and the titles of its columns if it has any."""
 
     def __init__(self, lines: Lines, delimiter: str, picks: Picks, known: Sequence[str]) -> None:
-        """`known` are the quantities that a title may name without being picked."""
+        """Find the header and the first row. A title may name any of `known` without a pick."""
         self._lines, self._delimiter, self._picks, self._known = lines, delimiter, picks, known
         last = [split_cells(line, delimiter) for line in lines.tail()]
         # Titles have no say in the shape of the rows, and in a short table they are many.
@@ -47,9 +47,11 @@ class Layout:
             self.width = max(map(len, last))
 
     def _cells(self, line: Line) -> list[str]:
+        """Return the cells of a line, or none for a comment."""
         return [] if is_comment(line[1]) else split_cells(line[1], self._delimiter)
 
     def _is_data(self, line: Line, numbers: int) -> bool:
+        """Whether a line is as full as the last rows, which hold so many `numbers`."""
         cells = self._cells(line)
         is_whole = _count_numbers(cells) >= numbers and len(cells) >= self._narrowest
         return is_whole and not self._has_words(cells)
@@ -59,13 +61,14 @@ class Layout:
         return any(is_word(cells[index]) for index in self._numeric if index < len(cells))
 
     def _is_faulty_data(self, line: Line) -> bool:
-        """A row with a slip in it must be read or reported, not skipped as a title."""
+        """Whether a line is a row with a slip in it, to be read or reported and not skipped."""
         cells = self._cells(line)
         if self.header:
             return bool(_count_numbers(cells))
         return bool(cells) and bool(NUMBER.fullmatch(cells[0])) and not self._has_words(cells)
 
     def _best_header(self, above: list[Line]) -> Row | None:
+        """Return the line above the data that names the most wanted columns, with its titles."""
         best, most = None, (0, False)
         for line in above:
             titles = titles_of(line[1], self._delimiter, self.width)
@@ -82,6 +85,7 @@ class Layout:
         return best
 
     def _names_picked(self) -> list[str]:
+        """Return the picks that are names and not column numbers."""
         return [choice for choice in self._picks.columns.values() if as_position(choice) is None]
 
     def places(self, required: Sequence[str]) -> dict[str, int]:
@@ -92,7 +96,8 @@ class Layout:
             found = [index for index in _named(name, titles) if index not in places.values()]
             if len(found) > 1:
                 raise self._error(f"two columns may be {name}; pick one with `columns`")
-            places |= {name: found[0]} if found else {}
+            if found:
+                places[name] = found[0]
         for index, name in enumerate(required):
             if name not in places and not titles and name != "t" and index not in places.values():
                 places[name] = index
@@ -103,6 +108,7 @@ class Layout:
         return places
 
     def _place(self, quantity: str, titles: list[str]) -> int:
+        """Return the index of the column that is picked for a quantity, by number or by title."""
         choice = self._picks.columns[quantity]
         found, position = matches(choice, titles), as_position(choice)
         if position is not None and position < max(self.width, len(titles)):
@@ -121,15 +127,18 @@ class Layout:
         return found[0]
 
     def _choice(self) -> str:
+        """Return the end of a message, which says what columns there are to pick from."""
         if self.header:
             return f"; it has {listed([title for title in self.header[1] if title])}"
         return f"; no line names its {self.width} column(s), so count them from 1"
 
     def _error(self, cause: str) -> InputError:
+        """Return a refusal that points at the header, or else at the first row."""
         return self._lines.error(self.header[0] if self.header else self.first, cause)
 
 
 def _count_numbers(cells: list[str]) -> int:
+    """Return how many of some cells are numbers."""
     return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
 
 

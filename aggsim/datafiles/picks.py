@@ -20,7 +20,9 @@ SAME_TIME = 1e-12
 PRINTED_TIME = 1e-5
 # Even so, it must be this much nearer to the time asked for than to any other in the file.
 NEARER_THAN_OTHERS = 1e-2
+# A message shows a list of up to so many items in full.
 _MOST_LISTED = 20
+# A unit in brackets after a title, as in "x (mm)" or "x [mm]".
 UNIT = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\]|（[^（）]*）)")
 
 
@@ -42,6 +44,7 @@ class Picks(NamedTuple):
         return [name for name in quantities if name not in settled]
 
 
+# The picks for a file of which the user has said nothing.
 NO_PICKS = Picks()
 
 
@@ -78,6 +81,7 @@ def at_time(times: NDArray[np.float64], time: float | None) -> NDArray[np.bool_]
     nearest = distinct[0 if time is None else np.abs(distinct - time).argmin()]
     gaps = np.abs(distinct - nearest)
     gap = gaps[gaps > round_off].min(initial=np.inf)
+    # The message leaves out the middle anyway, so few of the times need be formatted.
     shown = distinct if len(distinct) <= 100 else np.r_[distinct[:99], distinct[-1]]
     known = listed(list(dict.fromkeys(f"{t:.12g}" for t in shown)))
     if time is None:

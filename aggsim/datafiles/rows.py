@@ -14,6 +14,7 @@ from aggsim.datafiles.header import NUMBER, Line, Row, is_comment, split_cells
 from aggsim.datafiles.text import read_text
 from aggsim.errors import InputError, warn
 
+# The largest text file of data that is read. Its whole text is held in memory.
 MAX_MEGABYTES = 100
 # As Python strings, a block's lines and cells take up to 50 times its characters.
 BLOCK_CHARACTERS = 2**18
@@ -22,9 +23,13 @@ SAMPLE_ROWS = 50
 # The header is looked for among so many lines that are not comments.
 HEAD_LINES = 1000
 
+# Turns a decimal comma, a typeset minus and Fortran's exponent into what Python reads.
 _PLAIN = str.maketrans(",−dD", ".-ee")
+# A number such as 1,250, whose mark may be decimal or may separate thousands.
 _THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# The start of a number whose digits are grouped in threes, such as 1'250'000.
 _GROUPED = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])")
+# A line of these characters alone is empty, as a spreadsheet writes an empty row.
 _BLANK = ' \t\xa0,;"'
 
 
@@ -117,13 +122,14 @@ class Rows:
         return table[:, :filled]
 
     def _cut(self, line: Line) -> Row:
+        """Return a line's number and its cells."""
         try:
             return line[0], split_cells(line[1], self.delimiter)
         except csv.Error as error:
             raise self.lines.error(line[0], f"this is not a CSV file ({error})") from None
 
     def _all_at_once(self, block: list[str], names: Sequence[str]) -> NDArray[np.float64] | None:
-        """Read a regular block with NumPy. None leaves it to `_one_by_one`, which has the say."""
+        """Read a regular block with NumPy, as [column, row]; None leaves it to `_one_by_one`."""
         text = "\n".join(block)
         if "#" in text or "%" in text:
             text = "\n".join(filter(_is_row, block))
@@ -153,12 +159,12 @@ class Rows:
         return None if surplus or len(cells) != len(lines) or not np.isfinite(part).all() else part
 
     def _one_by_one(self, row: Row, names: Sequence[str]) -> list[float]:
+        """Return the numbers in the named columns of one row, or refuse it and say why."""
         line, cells = row
         if len(cells) > len(names) or any(names[len(cells) :]):
-            missing = "".join(
-                f"; {name} is missing" for name in [*filter(None, names[len(cells) :])][:1]
-            )
-            cause = f"{len(cells)} value(s) for {len(names)} column(s){missing}"
+            cause = f"{len(cells)} value(s) for {len(names)} column(s)"
+            if missing := next(filter(None, names[len(cells) :]), None):
+                cause += f"; {missing} is missing"
             raise self.lines.error(line, cause)
         values = []
         for name, cell in zip(names, cells, strict=False):
@@ -166,31 +172,31 @@ class Rows:
                 continue
             plain = cell.translate(_PLAIN)
             if not NUMBER.fullmatch(cell) or not math.isfinite(float(plain)):
-                advice = "; take out the thousands separator" * bool(_GROUPED.match(cell))
-                raise self.lines.error(
-                    line, f"{name} is {cell[:60]!r}, not a finite number{advice}"
-                )
+                advice = "; take out the thousands separator" if _GROUPED.match(cell) else ""
+                cause = f"{name} is {cell[:60]!r}, not a finite number{advice}"
+                raise self.lines.error(line, cause)
             values.append(float(plain))
         return values
 
     def _find_decimal_marks(
         self, number: int, block: list[str], marks: dict[str, tuple[int, str]]
     ) -> None:
-        """`marks` keeps the first number that has each decimal mark, with its line."""
+        """Keep in `marks` the first number with a point and with a comma, each with its line."""
         for mark in {".", ","} - marks.keys():
             # A comma that separates the cells can be a decimal mark only inside quotes.
             sign = '"' if mark == self.delimiter else mark
             if sign not in "".join(block):
                 continue
             rows = (self._cut(line) for line in _kept(number, block) if sign in line[1])
-            found = (
-                (n, c) for n, cells in rows for c in cells if mark in c and NUMBER.fullmatch(c)
-            )
-            if example := next(found, None):
+            marked = ((line, cell) for line, cells in rows for cell in cells if mark in cell)
+            if example := next((one for one in marked if NUMBER.fullmatch(one[1])), None):
                 marks[mark] = example
 
     def _check_decimal_marks(self, marks: dict[str, tuple[int, str]], names: Sequence[str]) -> None:
-        """A number such as 1,250 has been read as 1.25, but its mark may separate thousands."""
+        """Refuse mixed decimal marks, and warn if a comma may separate thousands.
+
+        A number such as 1,250 has been read as 1.25.
+        """
         if len(marks) < 2 and not ("," in marks and _THOUSANDS.fullmatch(marks[","][1])):
             return
         used: dict[str, tuple[int, str]] = {}
@@ -198,8 +204,10 @@ class Rows:
         for line, cells in self:
             for name, cell in zip(names, cells, strict=False):
                 for mark in (m for m in marks if m in cell and NUMBER.fullmatch(cell)):
-                    decimal |= set() if _THOUSANDS.fullmatch(cell) else {mark}
-                    used = {mark: (line, cell)} | used if name else used
+                    if not _THOUSANDS.fullmatch(cell):
+                        decimal.add(mark)
+                    if name:
+                        used.setdefault(mark, (line, cell))
             if len(used) == 2 or marks.keys() == decimal == {","}:
                 break
         if len(used) < 2 and used.keys() <= decimal:
@@ -216,8 +224,10 @@ class Rows:
 
 
 def _is_row(line: str) -> bool:
+    """Whether a line is neither empty nor a comment."""
     return bool(line.strip(_BLANK)) and not is_comment(line)
 
 
 def _kept(number: int, block: list[str]) -> Iterator[Line]:
+    """Yield the rows of a block with their line numbers, given that of its first line."""
     return (line for line in enumerate(block, number) if _is_row(line[1]))

@@ -19,8 +19,11 @@ from aggsim.host import free_memory
 
 # Reading, checking and regridding hold about so many copies of an array at once.
 COPIES = 6
+# The classes of MATLAB that hold numbers.
 _MATLAB_NUMBERS = re.compile("double|single|logical|sparse|u?int[0-9]+")
+# From the MAT-file format: the length of the header, and the type of a compressed variable.
 _MATLAB_HEADER_BYTES, _MATLAB_COMPRESSED = 128, 15
+# Parts of messages that several refusals share.
 _PICKLED = (
     "holds pickled Python objects, such as a dict, and not plain numbers. They are never loaded, "
     "as that can run code; save each array by name, with numpy.savez(file, **arrays)"
@@ -48,26 +51,26 @@ class Stored(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Its shape without the axes of length 1, which MATLAB adds to every list."""
+        """The variable's shape without axes of length 1, which MATLAB adds to every list."""
         return tuple(n for n in self.declared if n != 1) or (1,)
 
     @property
     def last_name(self) -> str:
-        """Its name without that of its struct."""
+        """The variable's name without that of its struct: rho for s.rho."""
         return self.name.rpartition(".")[2]
 
     @property
     def size(self) -> int:
-        """The number of its values."""
+        """The number of values in the variable."""
         return math.prod(self.declared)
 
     def require_numbers(self) -> None:
-        """Refuse it unless it is an array of real numbers."""
+        """Refuse the variable unless it is an array of real numbers."""
         if self.fault:
             raise InputError(f"{self.name or 'it'} {self.fault}")
 
     def load(self) -> NDArray[np.float64]:
-        """Return its values in `shape`, unless they would exhaust the memory."""
+        """Return the variable's values in `shape`, unless they would exhaust the memory."""
         self.require_numbers()
         if fault := _too_large(8 * self.size):
             raise InputError(f"{self.name or 'it'} has the shape {self.shape}, and {fault}")
@@ -99,11 +102,13 @@ def list_arrays(path: Path) -> list[Stored]:
 
 
 def _not_whole(path: Path) -> str:
+    """Return the cause that is given for a file that cannot be parsed."""
     return f"this is not a whole {path.suffix.lower()} file of plain numbers"
 
 
 @contextlib.contextmanager
 def _parsing(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises for a faulty file into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError):
@@ -127,6 +132,7 @@ def _too_large(size: int) -> str:
 
 
 def _fault_of(dtype: np.dtype[Any]) -> str:
+    """Return why values of a type cannot be read as real numbers, or nothing if they can."""
     if dtype.hasobject:
         return _PICKLED
     kind = "text" if dtype.kind in "US" else dtype
@@ -138,9 +144,8 @@ def _numpy(path: Path, member: str | None, file: IO[bytes]) -> list[Stored]:
     form = np.lib.format
     with file:
         is_first = form.read_magic(file) == (1, 0)
-        shape, _, dtype = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(
-            file
-        )
+        read_header = form.read_array_header_1_0 if is_first else form.read_array_header_2_0
+        shape, _, dtype = read_header(file)
 
     def fetch(field: str | None = None) -> Any:
         with _parsing(path):
@@ -160,6 +165,7 @@ def _numpy(path: Path, member: str | None, file: IO[bytes]) -> list[Stored]:
 
 
 def _matlab(path: Path, file: IO[bytes]) -> list[Stored]:
+    """List the variables of a MAT-file. A struct's fields are loaded only when asked for."""
     from scipy.io import loadmat, whosmat
 
     def fetch(name: str) -> Any:
@@ -183,7 +189,9 @@ def _matlab(path: Path, file: IO[bytes]) -> list[Stored]:
 
 
 def _matlab_fault(kind: str, size: int) -> str:
-    what = {"char": "text", "cell": "a cell array", "struct": "a struct" + " array" * (size > 1)}
+    """Return why a variable of one of MATLAB's other classes is no array of numbers."""
+    struct_kind = "a struct array" if size > 1 else "a struct"
+    what = {"char": "text", "cell": "a cell array", "struct": struct_kind}
     return f"is {what.get(kind, 'a MATLAB object')}, not an array of numbers"
 
 

@@ -7,7 +7,9 @@ from pathlib import Path
 
 from aggsim.errors import InputError, warn
 
+# The path that stands for standard input.
 STANDARD_INPUT = Path("-")
+# Encodings by their byte order marks. UTF-32 is first, as one of its marks starts like UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -17,7 +19,7 @@ _MARKS = {
 
 
 def read_text(path: Path, max_megabytes: int) -> str:
-    """The file's text, with plain newlines."""
+    """Return the text of a file or of standard input, with every line ending in a plain newline."""
     most = max_megabytes * 10**6
     piped = path == STANDARD_INPUT
     if piped and sys.stdin is None:
@@ -42,8 +44,10 @@ def read_text(path: Path, max_megabytes: int) -> str:
 
 
 def _decode(data: bytes, path: Path) -> str:
+    """Return bytes as text, in the Unicode encoding that they show or else as Windows-1252."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     even, odd = data[::2].count(0), data[1::2].count(0)
+    # In UTF-16 without a mark, every other byte of Latin text is zero.
     if encoding == "utf-8" and abs(even - odd) > len(data) / 4:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
@@ -53,9 +57,6 @@ def _decode(data: bytes, path: Path) -> str:
         if encoding != "utf-8" or even + odd:
             raise InputError(f"{path}: this is not a text file, or it is damaged") from None
         line = data.count(b"\n", 0, error.start) + 1
-    warn(
-        "encoding",
-        f"{path}, line {line}: the text is not UTF-8, and is read as Windows-1252; "
-        "save it as UTF-8 if a letter comes out wrong",
-    )
+    cause = "the text is not UTF-8, and is read as Windows-1252"
+    warn("encoding", f"{path}, line {line}: {cause}; save it as UTF-8 if a letter comes out wrong")
     return data.decode("cp1252", errors="replace")

@@ -15,7 +15,9 @@ from aggsim.datafiles.stored_arrays import Stored
 from aggsim.errors import InputError, warn
 from aggsim.grid import Array, Grid
 
+# The endings of the files that are read as text.
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+# Points have at most x, y, z and a weight, so a wider table without a header is a matrix.
 _MAX_POINT_COLUMNS = 4
 # Fewer rows than this lie in order or on a grid by chance too often for that to be a sign.
 FEWEST_SAMPLES = 8

@@ -2,44 +2,47 @@
 
 import h5py
 
-from aggsim.storage.layout import (
-    COLUMNS_OF_VERSION_1,
-    FORMAT,
-    OWN_COLUMNS,
-    VERDICT_ATTRIBUTES,
-    Verdict,
-)
+from aggsim.storage import layout
 
-# These hold addresses, which mean nothing in another file.
+# The attributes that tie a dataset to its coordinates, by addresses that hold in one file only.
 _SCALE_LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 
 
 def mark_own_columns(history: h5py.Group) -> None:
-    history.attrs[OWN_COLUMNS] = " ".join(history)
+    """Record that the columns now in a history are aggsim's, and not a user's."""
+    history.attrs[layout.OWN_COLUMNS] = " ".join(history)
 
 
 def own_columns(history: h5py.Group) -> dict[str, h5py.Dataset]:
-    if OWN_COLUMNS in history.attrs:
-        names = history.attrs[OWN_COLUMNS].split()
+    """Return the datasets of a history that aggsim wrote, by name."""
+    if layout.OWN_COLUMNS in history.attrs:
+        names = history.attrs[layout.OWN_COLUMNS].split()
     else:
-        names = sorted(name for name in COLUMNS_OF_VERSION_1 if name in history)
+        names = sorted(name for name in layout.COLUMNS_OF_VERSION_1 if name in history)
     return {name: history[name] for name in names}
 
 
 def copy_additions(earlier: h5py.File, file: h5py.File) -> None:
-    """Everything in `earlier` that the freshly laid out `file` lacks."""
+    """Copy everything in `earlier` that the freshly laid out `file` lacks.
+
+    A user's attribute whose name aggsim has since taken gets the prefix `user_`.
+    """
     _copy_missing(earlier, file)
-    taken_since = {*Verdict._fields} - {*VERDICT_ATTRIBUTES[int(earlier.attrs[FORMAT])]}
+    version = int(earlier.attrs[layout.FORMAT])
+    taken_since = {*layout.Verdict._fields} - {*layout.VERDICT_ATTRIBUTES[version]}
     for name in earlier.attrs.keys() & taken_since:
         file.attrs[f"user_{name}"] = earlier.attrs[name]
     earlier.visititems(lambda name, old: _attach_scales(old, file[name]))
 
 
 def _copy_missing(old: h5py.HLObject, new: h5py.HLObject) -> None:
+    """Copy the attributes, members and links that `new` lacks from `old`, at every depth."""
     for name in old.attrs:
         if name not in new.attrs and name not in _SCALE_LINKS:
             new.attrs.create(name, old.attrs[name], dtype=old.attrs.get_id(name).dtype)
-    for name in old if isinstance(old, h5py.Group) else ():
+    if not isinstance(old, h5py.Group):
+        return
+    for name in old:
         if name in new:
             _copy_missing(old[name], new[name])
         elif isinstance(link := old.get(name, getlink=True), h5py.HardLink):
@@ -50,6 +53,7 @@ def _copy_missing(old: h5py.HLObject, new: h5py.HLObject) -> None:
 
 
 def _drop_scale_links(copy: h5py.HLObject) -> None:
+    """Remove the stale ties to coordinates from a copied object and from all inside it."""
     items = [copy]
     if isinstance(copy, h5py.Group):
         copy.visititems(lambda _, item: items.append(item))
@@ -59,6 +63,7 @@ def _drop_scale_links(copy: h5py.HLObject) -> None:
 
 
 def _attach_scales(old: h5py.HLObject, new: h5py.HLObject) -> None:
+    """Tie a copied dataset to the coordinates of the same names as its original's."""
     if _SCALE_LINKS[0] in old.attrs and _SCALE_LINKS[0] not in new.attrs:
         for before, now in zip(old.dims, new.dims, strict=True):
             for scale in before.values():

@@ -10,10 +10,12 @@ from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
 from aggsim.storage.result import Result
 
+# So many rows at a time become Python numbers, which bounds the memory of an export.
 _CHUNK_ROWS = 65_536
 
 
 def history_table(result: Result) -> dict[str, Array]:
+    """Return the history as columns, with t and the energy first and a vector split by axis."""
     columns = {"t": result.history["t"], "energy": result.history["energy"]} | result.history
     for name in [name for name, column in columns.items() if column.ndim > 1]:
         for axis, column in zip("xyz", columns.pop(name).T, strict=False):
@@ -25,13 +27,14 @@ def history_table(result: Result) -> dict[str, Array]:
 
 
 def snapshot_table(result: Result, index: int) -> dict[str, Array]:
-    """A row for each cell; x runs fastest."""
+    """Return the cell centres and the densities of one snapshot, as arrays of the grid's shape."""
     coordinates = zip("xyz", np.broadcast_arrays(*mesh(result.grid.centers)), strict=False)
     names = (TOTAL, *result.species_names)
     return dict(coordinates) | {density_name(name): result.snapshot(index, name) for name in names}
 
 
 def write_table(columns: dict[str, Array], stream: TextIO) -> None:
+    """Write arrays of one size as the columns of a CSV file. Their last axis runs fastest."""
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(columns)
     for start in range(0, next(iter(columns.values())).size, _CHUNK_ROWS):

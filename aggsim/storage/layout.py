@@ -12,19 +12,28 @@ from aggsim.grid import Array, Grid
 from aggsim.names import TOTAL
 from aggsim.version import __version__
 
+# Any change to the layout raises this number. Files of a later version are refused.
 FORMAT_VERSION = 3
 
-OWN_COLUMNS = "aggsim_columns"  # on the history, to tell them from the user's
+# The attribute of the history that lists aggsim's columns, to tell them from those a user adds.
+OWN_COLUMNS = "aggsim_columns"
+# The columns that are taken as aggsim's in a file without that attribute.
 COLUMNS_OF_VERSION_1 = (
     *("t", "dt", "mass", "min_density", "max_density", "second_moment", "center_of_mass"),
     *("energy", "interaction_energy", "confinement_energy", "internal_energy"),
 )
+# The values of the attribute `status`.
 RUNNING, FINISHED, INTERRUPTED, FAILED = "running", "finished", "interrupted", "failed"
+# The names of datasets and groups.
 TIME, DENSITY, HISTORY, CHECKPOINT = "t", "rho", "history", "checkpoint"
+# The names of the file's attributes.
 STATUS, STOP_REASON, STEADY_TIME = "status", "stop_reason", "steady_time"
 FORMAT, RELEASE, SPEC = "format_version", "aggsim_version", "spec"
+# The rows in one HDF5 chunk of the history, and of the snapshots' times.
 _HISTORY_CHUNK_ROWS = 512
+# The names of the warnings are padded to this length, so that they can change in place.
 _WARNINGS_BYTES = 400
+# A snapshot is cut along its first axis into chunks of about this many values, or 4 MiB.
 _SNAPSHOT_CHUNK_VALUES = 2**19
 # netCDF's mark for an axis that has no coordinate values.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
@@ -49,6 +58,10 @@ class Verdict(NamedTuple):
     still_driven: bool = False  # whether formulas in t would change the last state again
 
     def attributes(self, species: int = 1, measures: int = 1) -> dict[str, Any]:
+        """Return the verdict as HDF5 attributes, with NaN where there is no estimate.
+
+        `species` and `measures` are the lengths of the arrays that have no estimates yet.
+        """
         return {
             "error_estimate": math.nan if self.error_estimate is None else self.error_estimate,
             "error_scale": math.nan if self.error_scale is None else self.error_scale,
@@ -60,6 +73,7 @@ class Verdict(NamedTuple):
 
     @classmethod
     def read(cls, attributes: Mapping[str, Any]) -> "Verdict":
+        """Return the verdict in a file's attributes, as far as its format version has one."""
         known = {name: attributes[name] for name in VERDICT_ATTRIBUTES[int(attributes[FORMAT])]}
 
         def numbers(name: str) -> tuple[float | None, ...]:
@@ -73,7 +87,7 @@ class Verdict(NamedTuple):
         return cls(estimate, scale, warnings, *errors, bool(known.get("still_driven")))
 
     def write(self, file: h5py.File) -> None:
-        """A file of an earlier version takes only what it has room for."""
+        """Store the verdict in place. A file of an earlier version takes what it has room for."""
         values = self.attributes()
         for name in VERDICT_ATTRIBUTES[int(file.attrs[FORMAT])]:
             file.attrs.modify(name, np.broadcast_to(values[name], file.attrs.get_id(name).shape))
@@ -81,6 +95,7 @@ class Verdict(NamedTuple):
 
 VERDICT_ATTRIBUTES = {1: (), 2: Verdict._fields[:3], 3: Verdict._fields}  # by format version
 
+# The verdict of a run that has no error estimate and no warnings.
 NO_VERDICT = Verdict()
 
 
@@ -88,29 +103,39 @@ class State(Protocol):
     """What is stored of the solution at one time."""
 
     @property
-    def t(self) -> float: ...
+    def t(self) -> float:
+        """The time of the state."""
+
     @property
-    def dt(self) -> float: ...
+    def dt(self) -> float:
+        """The length of the step that led to the state, or 0 at the start."""
+
     @property
-    def is_output(self) -> bool: ...
+    def is_output(self) -> bool:
+        """Whether a snapshot is due at this time."""
+
     @property
-    def diagnostics(self) -> Mapping[str, float | tuple[float, ...]]: ...
-    def densities(self) -> Array: ...
+    def diagnostics(self) -> Mapping[str, float | tuple[float, ...]]:
+        """The mass, the energy and the other entries of the state's row of the history."""
+
+    def densities(self) -> Array:
+        """Return the cell means on the whole grid, as [species, ..., x]."""
 
 
 def density_name(species: str) -> str:
+    """Return the name of the dataset of a species, `rho_NAME`, or `rho` for the total."""
     return DENSITY if species == TOTAL else f"{DENSITY}_{species}"
 
 
 def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
-    """By the names of the datasets: the total, and each species that has a name."""
+    """Return the total density of a state and that of each named species, by dataset."""
     rho = state.densities()
     total = {DENSITY: rho[0] if len(rho) == 1 else rho.sum(axis=0)}
     return total | dict(zip(map(density_name, names), rho, strict=False))
 
 
 def history_row(state: State) -> dict[str, Any]:
-    """By the names of the datasets: a number, or one for each axis."""
+    """Return a state's row of the history by dataset: a number each, or one for each axis."""
     return {TIME: state.t, "dt": state.dt, **state.diagnostics}
 
 
@@ -122,7 +147,11 @@ def create(
     spec_text: str,
     provenance: Provenance,
 ) -> None:
-    """Everything is made now: later, datasets only grow, which a kill cannot tear."""
+    """Lay out a new file, with all its attributes, coordinates and empty datasets.
+
+    Everything is made now: later, datasets only grow, which a kill cannot tear. `names` are those
+    of the species, and the state `first` shows which columns the history has.
+    """
     file.attrs.update({FORMAT: FORMAT_VERSION, RELEASE: __version__, SPEC: spec_text})
     file.attrs.update({STATUS: RUNNING, STOP_REASON: "none yet", STEADY_TIME: math.nan})
     counts = (max(1, len(part)) for part in (names, read_stored(spec_text).get("measures") or ()))
@@ -157,10 +186,12 @@ def create(
 def _series(
     group: h5py.Group, name: str, length: int, row: tuple[int, ...], chunks: tuple[int, ...]
 ) -> h5py.Dataset:
-    most = length or None
-    return group.create_dataset(name, (length, *row), "f8", maxshape=(most, *row), chunks=chunks)
+    """Create a dataset of `length` rows of the shape `row`. One of length 0 can grow."""
+    largest = (length or None, *row)
+    return group.create_dataset(name, (length, *row), "f8", maxshape=largest, chunks=chunks)
 
 
 def _attach(dataset: h5py.Dataset, *scales: h5py.Dataset) -> None:
+    """Attach coordinates to the axes of a dataset, in order, for netCDF's readers."""
     for dimension, scale in zip(dataset.dims, scales, strict=False):
         dimension.attach_scale(scale)

@@ -1,4 +1,4 @@
-"""One writer to a path. The lock is a hidden file beside it, so readers are never in the way.
+"""The lock that allows one writer to a path. It is a hidden file, so no reader is in the way.
 
 Some file systems have no `flock`, and some grant it on each machine separately. So the file also
 names its holder, who keeps touching it.
@@ -15,29 +15,35 @@ from pathlib import Path
 
 from aggsim.errors import InputError
 
+# How often a writer touches its lock to show that it lives; well within `SILENT_SECONDS`.
 TOUCH_SECONDS = 10.0
 # A writer on another machine counts as dead once its lock is this old. NFS caches times for 60 s.
 SILENT_SECONDS = 120
 # aggsim 1.0 does not touch its lock, and only its output shows that it lives.
 _UNTOUCHED_SECONDS = 900
+# The word in a lock file by which its holder promises to keep touching it.
 _TOUCHES = "touches"
+# An empty lock file younger than this is about to be signed by the writer that made it.
 _SIGNING_SECONDS = 1
 
 
 class Busy(InputError):
-    """Another run is writing the file."""
+    """The error for a file that another run is writing."""
 
 
 def beside(path: Path, suffix: str) -> Path:
+    """Return the hidden file `.NAME.suffix` in the folder of a path."""
     return path.with_name(f".{path.name}.{suffix}")
 
 
 def _signature() -> bytes:
+    """Return what this process writes into a lock file to name itself."""
     return f"{os.getpid()} {socket.gethostname()} {_TOUCHES}".encode()
 
 
 @contextlib.contextmanager
 def writing_lock(path: Path) -> Iterator[None]:
+    """Hold the sole right to write a path, or raise `Busy` if another run has it."""
     lock = beside(path, "lock")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -65,7 +71,7 @@ def writing_lock(path: Path) -> Iterator[None]:
 
 
 def _acquire(lock: Path, path: Path) -> int | None:
-    """None if another is just taking or removing the lock file."""
+    """Take the lock and return its descriptor, or None if another is just taking or removing it."""
     with contextlib.ExitStack() as cleanup:
         try:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
@@ -84,12 +90,10 @@ def _acquire(lock: Path, path: Path) -> int | None:
         except OSError:  # a file system without locks
             busy = is_held(path)
         if busy:
-            host = _holder(lock)[1]
-            hint = f" (on {host}; if it has died, delete {lock})"
-            raise Busy(
-                f"{path}: another run is writing this file; wait for it, or choose another"
-                + hint * (host not in ("", socket.gethostname()))
-            )
+            message = f"{path}: another run is writing this file; wait for it, or choose another"
+            if (host := _holder(lock)[1]) not in ("", socket.gethostname()):
+                message += f" (on {host}; if it has died, delete {lock})"
+            raise Busy(message)
         if os.fstat(descriptor).st_nlink == 0:
             return None
         os.write(descriptor, _signature())
@@ -100,7 +104,7 @@ def _acquire(lock: Path, path: Path) -> int | None:
 
 
 def _holder(lock: Path) -> list[str]:
-    """Its process, its host, and its mark if it touches the lock."""
+    """Return the process, the host and the `_TOUCHES` of a lock file; empty where it has none."""
     words = []
     with contextlib.suppress(OSError):
         words = lock.read_text(errors="replace").split()
@@ -108,7 +112,7 @@ def _holder(lock: Path) -> list[str]:
 
 
 def is_held(path: Path, elsewhere_only: bool = False) -> bool:
-    """Whether the lock file names a living writer."""
+    """Whether the lock of a path names a living writer; if `elsewhere_only`, on another machine."""
     lock = beside(path, "lock")
     process, host, mark = _holder(lock)
     if not process.isdecimal():

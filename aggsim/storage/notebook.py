@@ -8,7 +8,10 @@ from aggsim.grid import Array
 
 
 def dataset(variables: dict[str, Array], t: Array, centers: list[Array], **attributes: Any) -> Any:
-    """An attribute that is None is left out, as netCDF cannot store it."""
+    """Return an xarray Dataset of arrays [t, ..., x], given the cell centres with x first.
+
+    An attribute that is None is left out, as netCDF cannot store it.
+    """
     try:
         import xarray
     except ImportError:
@@ -23,6 +26,7 @@ def dataset(variables: dict[str, Array], t: Array, centers: list[Array], **attri
 
 
 def html_table(title: str, fields: dict[str, str], details: str) -> str:
+    """Return HTML for a titled table of fields, with the experiment's text folded below it."""
     # Cell means that stand in the experiment may take megabytes, which the notebook would keep.
     details = re.sub(r"(?m)^(.{1000}).+", r"\1 …", details)
     left = 'style="text-align: left"'

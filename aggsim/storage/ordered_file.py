@@ -12,14 +12,18 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-Change = tuple[int, bytes]
+Change = tuple[int, bytes]  # an offset in the file, and what to write there
 
+# The stages of a commit, in the order in which they reach the disk.
 _DATA, _LENGTH, _INDEX, _HEADER = range(4)
 
 
 class OrderedFile:
+    """A file object for h5py that holds back changes to old bytes until `commit`."""
+
     def __init__(self, path: Path, is_new: bool = True) -> None:
-        self._descriptor = os.open(path, os.O_RDWR | is_new * (os.O_CREAT | os.O_EXCL), 0o666)
+        creation = os.O_CREAT | os.O_EXCL if is_new else 0
+        self._descriptor = os.open(path, os.O_RDWR | creation, 0o666)
         self._position = 0
         self._size = self._committed_size = os.fstat(self._descriptor).st_size
         self._waiting: dict[tuple[int, int], bytes] = {}  # by offset and length, oldest first
@@ -28,17 +32,21 @@ class OrderedFile:
         self._failure: OSError | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move to an offset from the start, the present position or the end, and return it."""
         self._position = offset + (0, self._position, self._size)[whence]
         return self._position
 
     def tell(self) -> int:
+        """Return the position of the next read or write."""
         return self._position
 
     def read(self, size: int) -> bytes:
+        """Return the next bytes as HDF5 has written them, whether committed or not."""
         self._position += size
         return self._current(self._position - size, size)
 
     def _current(self, start: int, size: int) -> bytes:
+        """Return a range of bytes from the disk, overlaid with the changes that wait."""
         data = bytearray(os.pread(self._descriptor, size, start).ljust(size, b"\0"))
         for (offset, length), change in self._waiting.items():
             low, high = max(start, offset), min(start + size, offset + length)
@@ -47,6 +55,7 @@ class OrderedFile:
         return bytes(data)
 
     def write(self, data: memoryview) -> int:
+        """Write bytes to new space at once, or hold them for `commit`. Return their number."""
         data = memoryview(data)
         if self._is_flushing and bytes(data[:4]) != b"TREE":
             self._headers.add(self._position)  # HDF5 may write it again before the next flush
@@ -63,24 +72,31 @@ class OrderedFile:
         return len(data)
 
     def truncate(self, size: int) -> int:
+        """Note the length that the file is to have at the next commit. It never shrinks."""
         self._size = max(self._size, size)
         return size
 
     def flush(self) -> None:
-        """HDF5 calls this; the writer decides when to commit."""
+        """Do nothing. HDF5 calls this, but the writer decides when to commit."""
 
     def _put(self, offset: int, data: bytes | memoryview) -> None:
+        """Write all of some bytes to the file at an offset."""
         self._is_dirty = True
         while data:
             written = os.pwrite(self._descriptor, data, offset)
             offset, data = offset + written, data[written:]
 
     def _sync(self) -> None:
+        """Wait until all that has been written is on the disk."""
         if self._is_dirty:
             os.fsync(self._descriptor)
             self._is_dirty = False
 
     def _stage(self, change: Change) -> tuple[int, int]:
+        """Return the key by which a change is sorted: its stage, and then its place in an index.
+
+        The block at offset 0 holds the file's length, and a node of an index starts with TREE.
+        """
         offset, data = change
         if offset == 0:
             return _LENGTH, 0
@@ -89,6 +105,7 @@ class OrderedFile:
         return (_HEADER if offset in self._headers else _DATA), 0
 
     def _in_safe_order(self) -> list[Change]:
+        """Return the changes that wait, in an order that keeps the file valid after each."""
         changes = [(offset, data) for (offset, _), data in self._waiting.items()]
         if not any(data[:4] == b"GCOL" for _, data in changes):
             return sorted(changes, key=self._stage)
@@ -99,7 +116,10 @@ class OrderedFile:
         return [(start, self._current(start, stop - start))]
 
     def commit(self, flush: Callable[[], None], sync: bool = True) -> None:
-        """`flush` makes HDF5 write what it holds. After a failure the file is still valid."""
+        """Apply the changes that wait, stage by stage. After a failure the file is still valid.
+
+        `flush` makes HDF5 write what it holds.
+        """
         self._is_flushing = True
         flush()
         self._is_flushing = False
@@ -122,4 +142,5 @@ class OrderedFile:
         self._committed_size = self._size
 
     def close(self) -> None:
+        """Close the file, and drop the changes that have not been committed."""
         os.close(self._descriptor)

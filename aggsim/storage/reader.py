@@ -23,20 +23,30 @@ from aggsim.storage.result import Result
 
 Content = TypeVar("Content")
 
+# The bytes with which an HDF5 file starts.
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# The most tries at reading a file that a writer keeps changing.
 _ATTEMPTS = 50
-_QUIET_ATTEMPTS = 3  # a file's time is too coarse to show every change
+# So many failures on an unchanged file show damage. Its time is too coarse to show every change.
+_QUIET_ATTEMPTS = 3
+# A read of up to this size may be one of HDF5's own structures, which change in place.
 _STRUCTURE_BYTES = 2**13
+# What reading may raise if a file is damaged, or if a writer is changing it.
+_SIGNS_OF_DAMAGE = (
+    *(OSError, LookupError, RuntimeError, ValueError),
+    *(TypeError, AttributeError, OverflowError, yaml.YAMLError),
+)
 
 
 class Unreadable(InputError):
-    """The file is missing, damaged, or no output of this aggsim."""
+    """The error for a file that is missing, damaged, or no output of this aggsim."""
 
 
 class _LiveFile(io.FileIO):
-    """It has no buffer, which would mix old bytes with new, and gives no half-written block."""
+    """A file that is read while it may be written. It has no buffer to mix old bytes with new."""
 
     def readinto(self, buffer: Any) -> int:
+        """Fill a buffer, reading a small block again until two readings of it agree."""
         view, start = memoryview(buffer), self.tell()
         while True:
             done = 0
@@ -52,14 +62,17 @@ class Restart(NamedTuple):
     """The latest state in a file, and what is needed to go on from it exactly."""
 
     t: float
-    rho: Array  # of each species
+    rho: Array  # [species, ..., x]
     diagnostics: dict[str, Any]  # its row of the history
     provenance: layout.Provenance
     is_steady: bool
 
 
 def read_file(path: Path, read: Callable[[h5py.File], Content]) -> Content:
-    """Takes no lock, and tries again if a writer changed the file in the meantime."""
+    """Open an output file, and return what the function `read` takes from it.
+
+    It takes no lock, and tries again if a writer changed the file in the meantime.
+    """
     quiet = 0
     for _ in range(_ATTEMPTS):
         try:
@@ -78,18 +91,9 @@ def read_file(path: Path, read: Callable[[h5py.File], Content]) -> Content:
                     return read(file)
             except InputError:
                 raise
-            except (
-                OSError,
-                LookupError,
-                RuntimeError,
-                ValueError,
-                TypeError,
-                AttributeError,
-                OverflowError,
-                yaml.YAMLError,
-            ) as error:
+            except _SIGNS_OF_DAMAGE as error:
                 cause = "is cut short" if "truncated" in str(error) else f"is damaged ({error})"
-                time.sleep(0.02)
+                time.sleep(0.02)  # a writer may be in the middle of a commit
                 after = os.fstat(stream.fileno())
                 quiet += (before.st_mtime_ns, before.st_size) == (after.st_mtime_ns, after.st_size)
                 if quiet == _QUIET_ATTEMPTS:
@@ -98,9 +102,10 @@ def read_file(path: Path, read: Callable[[h5py.File], Content]) -> Content:
 
 
 def read_rows(dataset: h5py.Dataset, index: int | slice) -> Array:
-    """HDF5 gives zeros for a chunk that its index lacks, as when a writer is splitting the index.
+    """Return one row or a range of rows of a dataset, and raise if any of it is missing.
 
-    So a chunk of zeros has to prove that it is in the file.
+    HDF5 gives zeros for a chunk that its index lacks, as when a writer is splitting the index. So a
+    chunk of zeros has to prove that it is in the file.
     """
     rows = index if isinstance(index, slice) else slice(index, index + 1)
     start, values = rows.start or 0, dataset[rows]
@@ -118,6 +123,7 @@ def read_rows(dataset: h5py.Dataset, index: int | slice) -> Array:
 
 
 def _check_version(path: Path, file: h5py.File) -> None:
+    """Refuse a file that aggsim did not write, or whose format is later than this release's."""
     if not {layout.FORMAT, layout.RELEASE} <= set(file.attrs):
         raise Unreadable(f"{path}: this HDF5 file was not written by aggsim")
     if (version := int(file.attrs[layout.FORMAT])) > FORMAT_VERSION:
@@ -128,11 +134,12 @@ def _check_version(path: Path, file: h5py.File) -> None:
 
 
 def open_result(path: Path) -> Result:
-    """Snapshots and the history are read when they are asked for."""
+    """Return the result in a file. Snapshots and the history are read when they are asked for."""
     return read_file(path, lambda file: _result(path, file))
 
 
 def _result(path: Path, file: h5py.File) -> Result:
+    """Return the result in an open file, as far as all its datasets reach."""
     spec_text, status = str(file.attrs[layout.SPEC]), str(file.attrs[layout.STATUS])
     if status not in (layout.RUNNING, layout.FINISHED, layout.INTERRUPTED, layout.FAILED):
         raise ValueError(f"its status is {status!r}")
@@ -161,16 +168,20 @@ def _result(path: Path, file: h5py.File) -> Result:
 
 
 def _same_run(file: h5py.File, path: Path, spec_text: str) -> h5py.File:
+    """Return an open file, or refuse it if it no longer holds the same experiment."""
     if file.attrs[layout.SPEC] != spec_text:
         raise InputError(f"{path}: another run has replaced the file; load it again")
     return file
 
 
 def read_snapshots(path: Path, spec_text: str, name: str, index: int | slice) -> Array:
+    """Return snapshots from the dataset `name` of a file that must still hold `spec_text`."""
     return read_file(path, lambda file: read_rows(_same_run(file, path, spec_text)[name], index))
 
 
 def _history(path: Path, spec_text: str, rows: slice) -> dict[str, Array]:
+    """Return some rows of each column of the history, from a file that must hold `spec_text`."""
+
     def read(file: h5py.File) -> dict[str, Array]:
         group = _same_run(file, path, spec_text)[layout.HISTORY]
         return {name: read_rows(column, rows) for name, column in own_columns(group).items()}
@@ -179,22 +190,19 @@ def _history(path: Path, spec_text: str, rows: slice) -> dict[str, Array]:
 
 
 def read_restart(path: Path, result: Result) -> Restart:
+    """Return the state to resume from: the last snapshot, or a checkpoint if that is later."""
+
     def read(file: h5py.File) -> Restart:
         times = np.nan_to_num(file[layout.CHECKPOINT][layout.TIME][:], nan=-1)
-        slot, last = int(times.argmax()), len(result.t) - 1
-        group, index = (
-            (file[layout.CHECKPOINT], slot) if times[slot] > result.t[-1] else (file, last)
-        )
+        group, index = file, len(result.t) - 1
+        if times.max() > result.t[-1]:
+            group, index = file[layout.CHECKPOINT], int(times.argmax())
         t, columns = float(group[layout.TIME][index]), own_columns(file[layout.HISTORY])
         row = int(np.searchsorted(read_rows(columns[layout.TIME], slice(result.steps + 1)), t))
+        datasets = map(layout.density_name, result.species_names or [TOTAL])
         return Restart(
             t,
-            np.array(
-                [
-                    read_rows(group[layout.density_name(one)], index)
-                    for one in result.species_names or [TOTAL]
-                ]
-            ),
+            np.array([read_rows(group[name], index) for name in datasets]),
             {name: read_rows(column, row) for name, column in columns.items()},
             layout.Provenance(*(str(file.attrs[name]) for name in layout.Provenance._fields)),
             bool(file.attrs[layout.STEADY_TIME] == result.t[-1]),

@@ -14,33 +14,42 @@ from aggsim.storage.layout import State
 from aggsim.storage.result import Result
 from aggsim.version import __version__
 
-# Rows that wait as Python objects, which are ten times as large as in an array.
+# The most rows of the history that wait as Python objects, ten times as large as in an array.
 MOST_ROWS = 1024
 
 
 class Recorder(ABC):
+    """The receiver of a run's states, which keeps its history, its snapshots and how it ended."""
+
     def __init__(self) -> None:
         self._rows: list[dict[str, Any]] = []
         self._verdict = layout.NO_VERDICT
 
     def add_step(self, state: State) -> None:
+        """Add a state's row of diagnostics to the history."""
         self._rows.append(layout.history_row(state))
 
     def judge(self, verdict: layout.Verdict) -> None:
+        """Keep the error estimate and the warnings of the run."""
         self._verdict = verdict
 
     def _take_history(self) -> dict[str, Array]:
+        """Return the rows that wait as columns by name, and forget them."""
         rows, self._rows = self._rows, []
         return {name: np.array([row[name] for row in rows], float) for name in rows[0]}
 
     @abstractmethod
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None: ...
+    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+        """Keep the densities of a state; `is_steady` says that the run stops there as steady."""
 
     @abstractmethod
-    def end(self, status: str, reason: str, state: State) -> None: ...
+    def end(self, status: str, reason: str, state: State) -> None:
+        """Record the status with which the run ended at a state, and the reason."""
 
 
 class MemoryRecorder(Recorder):
+    """A recorder that keeps a run in arrays, with room for a given number of snapshots."""
+
     def __init__(
         self, spec_text: str, names: Sequence[str], shape: tuple[int, ...], snapshots: int
     ) -> None:
@@ -48,26 +57,29 @@ class MemoryRecorder(Recorder):
         self._spec_text = spec_text
         self._parts: list[dict[str, Array]] = []
         self._names = names
-        self._rho = {
-            layout.density_name(one): np.zeros((snapshots, *shape)) for one in (TOTAL, *names)
-        }
+        datasets = map(layout.density_name, (TOTAL, *names))
+        self._rho = {name: np.zeros((snapshots, *shape)) for name in datasets}
         self._times: list[float] = []
         self._ending = (layout.RUNNING, "")
 
     def add_step(self, state: State) -> None:
+        """Add a state's row to the history, packing earlier rows into arrays if they are many."""
         if len(self._rows) >= MOST_ROWS:
             self._parts.append(self._take_history())
         super().add_step(state)
 
     def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+        """Copy the densities of a state into the next free snapshot."""
         for name, rho in layout.density_rows(state, self._names).items():
             self._rho[name][len(self._times)] = rho
         self._times.append(state.t)
 
     def end(self, status: str, reason: str, state: State) -> None:
+        """Keep the status with which the run ended, and the reason."""
         self._ending = (status, reason)
 
     def result(self) -> Result:
+        """Return all that has been recorded as a `Result`. Call it once, after the run."""
         parts = [*self._parts, self._take_history()]
         history = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return Result(
@@ -84,8 +96,10 @@ class MemoryRecorder(Recorder):
 
 
 def _snapshots_of(densities: dict[str, Array], name: str, index: int | slice) -> Array:
+    """Return snapshots of one density from memory, as `read_snapshots` does from a file."""
     return np.asarray(densities[name][index])
 
 
 def _rows_of(history: dict[str, Array], rows: slice) -> dict[str, Array]:
+    """Return some rows of each column of a history in memory."""
     return {name: column[rows] for name, column in history.items()}

@@ -13,11 +13,11 @@ from aggsim.errors import InputError, RunError
 
 
 def _descriptor(path: Path) -> int | None:
-    """Of the open file that `-`, /dev/stdout or /dev/fd/N stands for."""
+    """Return the descriptor that `-`, /dev/stdout or /dev/fd/N stands for; None for other paths."""
     if str(path) == "-":
         return 1
     with contextlib.suppress(OSError):
-        for _ in range(8):
+        for _ in range(8):  # links are followed only so far, as they may form a loop
             name = os.path.join(os.path.realpath(path.parent), path.name)
             if found := re.fullmatch(rf"/(?:dev|proc/{os.getpid()})/fd/([0-9]+)", name):
                 return int(found[1])
@@ -26,16 +26,21 @@ def _descriptor(path: Path) -> int | None:
 
 
 def is_standard_output(path: Path) -> bool:
+    """Whether a path stands for standard output, as `-` and /dev/stdout do."""
     return _descriptor(path) == 1
 
 
 def require_not_input(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output that is the same file as one of the inputs."""
     if os.path.exists(path) and any(file.exists() and path.samefile(file) for file in inputs):
         raise InputError(f"{path}: this is an input of the run; choose another output")
 
 
 def require_writable(path: Path) -> None:
-    """For checking before long work. A result or an experiment is never overwritten."""
+    """Refuse, before long work, an output that cannot be written.
+
+    The name of a result or an experiment is refused too, so that neither is ever overwritten.
+    """
     if path.suffix.lower() in (".h5", ".hdf5", ".yaml", ".yml"):
         raise InputError(f"{path}: that name is for a result or an experiment; choose another")
     if _descriptor(path) is not None:
@@ -48,7 +53,7 @@ def require_writable(path: Path) -> None:
 
 
 def put_in_place(draft: Path, path: Path) -> None:
-    """Rename, so that after a power cut the name has the old file or the whole of the new one."""
+    """Rename a draft, so that after a power cut the path has the old file or all of the new one."""
     _sync(draft)
     with contextlib.suppress(OSError):
         shutil.copymode(path, draft)
@@ -58,6 +63,7 @@ def put_in_place(draft: Path, path: Path) -> None:
 
 
 def _sync(path: Path) -> None:
+    """Wait until a file or a folder is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -67,7 +73,7 @@ def _sync(path: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields where to write. That takes the place of `path` if all goes well."""
+    """Yield a path to write to, whose content takes the place of `path` if all goes well."""
     require_writable(path)
     try:
         if (descriptor := _descriptor(path)) is not None:
@@ -83,7 +89,10 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _adding_to(descriptor: int, suffix: str) -> Iterator[Path]:
-    """Opening it again by name would empty the file that the shell has put behind it."""
+    """Yield a temporary path, and then copy its content to an open descriptor.
+
+    Opening the descriptor again by name would empty the file that the shell has put behind it.
+    """
     with tempfile.TemporaryDirectory() as folder:
         yield (draft := Path(folder, f"draft{suffix}"))
         sys.stdout.flush()
@@ -92,6 +101,7 @@ def _adding_to(descriptor: int, suffix: str) -> Iterator[Path]:
 
 
 def _drafting(target: Path, suffix: str) -> Iterator[Path]:
+    """Yield a hidden path beside the target, and then rename it; on failure, remove it."""
     draft = target.with_name(f".aggsim-{os.getpid()}{suffix}")
     try:
         draft.parent.mkdir(parents=True, exist_ok=True)
@@ -103,5 +113,6 @@ def _drafting(target: Path, suffix: str) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text to a file in UTF-8, whole or not at all."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="replace")

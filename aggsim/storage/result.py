@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aggsim.config.stored import read_stored, species_names
+from aggsim.datafiles.picks import PRINTED_TIME
 from aggsim.errors import InputError, warn
 from aggsim.grid import Array, Grid
 from aggsim.names import TOTAL
@@ -20,12 +21,17 @@ if TYPE_CHECKING:
 
     from aggsim.config.checked import Spec
 
+# The rows in one piece of `history_parts`, which bound its memory.
 _PART_ROWS = 4096
 
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """`rho` has the axes (t, x), (t, y, x) or (t, z, y, x)."""
+    """The outcome of a run: its snapshots, its history and the experiment that made it.
+
+    `t` holds the times of the snapshots, and `rho` has the axes (t, x), (t, y, x) or (t, z, y, x).
+    `path` is None for a result in memory. From a file, arrays are read when they are first used.
+    """
 
     t: Array
     steps: int
@@ -43,6 +49,7 @@ class Result:
         return f"<aggsim.Result {self.title!r}: {self.grid.describe()}, {snapshots}, {self.status}>"
 
     def _repr_html_(self) -> str:
+        """Return the summary that a notebook shows."""
         first, last = self.history_row(0), self.history_row(-1)
         masses = [f"mass_{name}" for name in self.species_names] or ["mass"]
         error = "not estimated"
@@ -63,7 +70,7 @@ class Result:
         return notebook.html_table(self.title, fields, self.spec_text)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """`rho` and each `rho_NAME` over t and the coordinates, as in the file."""
+        """Return a Dataset of `rho` and each `rho_NAME` over t and the coordinates."""
         densities = {TOTAL: self.rho} | self.species
         data: xarray.Dataset = notebook.dataset(
             {density_name(name): rho for name, rho in densities.items()},
@@ -80,18 +87,18 @@ class Result:
 
     @property
     def error_estimate(self) -> float | None:
-        """Of d1 at the last time."""
+        """The estimated error at the last time in the Wasserstein distance d1, or None."""
         return self.verdict.error_estimate
 
     @property
     def error_share(self) -> float | None:
-        """The estimate as a share of mass × spread."""
+        """The estimated error as a share of mass × spread, or None if there is no estimate."""
         estimate, scale = self.verdict.error_estimate, self.verdict.error_scale
         return estimate / scale if estimate is not None and scale else None
 
     @property
     def error_shares(self) -> dict[str, float | None]:
-        """Each species' estimate, as a share of its own mass × spread."""
+        """The estimated error of each species by name, as a share of its own mass × spread."""
         names = self.species_names or [TOTAL]
         return dict(zip(names, self.verdict.error_shares or [None] * len(names), strict=True))
 
@@ -103,28 +110,33 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """The names of the warnings that the run gave."""
         return list(self.verdict.warnings)
 
     @cached_property
     def rho(self) -> Array:
+        """The total density at every snapshot, as cell means [t, ..., x]."""
         return self._read(density_name(TOTAL), slice(len(self.t)))
 
     @property
     def species_names(self) -> list[str]:
+        """The names of the species in order; none for a lone species without a name."""
         return species_names(self.spec)
 
     @cached_property
     def species(self) -> dict[str, Array]:
-        """Each one's snapshots, by name. A lone species without a name is `rho`."""
+        """The snapshots [t, ..., x] of each species by name. A lone unnamed one is `rho`."""
         rows, names = slice(len(self.t)), self.species_names
         return {name: self._read(density_name(name), rows) for name in names} or {TOTAL: self.rho}
 
     @property
     def measure_names(self) -> list[str]:
+        """The names of the user's own measures, each of which is a column of the history."""
         return list(self.spec.get("measures") or ())
 
     @cached_property
     def _checked(self) -> "Spec":
+        """The stored experiment, checked again so that its terms can be asked."""
         # The checks of an experiment are slow to import, and most uses of a result need none.
         from aggsim.config.checked import Spec
         from aggsim.config.loading import load_document
@@ -133,20 +145,22 @@ class Result:
 
     @property
     def conserved(self) -> list[str]:
-        """The species that have no reaction, and so keep their mass."""
+        """The names of the species that have no reaction, and so keep their mass."""
         return [one.name for one in self._checked.species if one.keeps_mass]
 
     @property
     def has_reaction(self) -> bool:
+        """Whether any species has a reaction, so that its mass may change."""
         return len(self.conserved) < max(1, len(self.species_names))
 
     def require_species(self, species: str) -> None:
+        """Raise `InputError` unless a name is that of a species, or `rho` for the total."""
         if species not in (TOTAL, *self.species_names):
             known = ", ".join(self.species_names) or "none"
             raise InputError(f"{self.name}: there is no species {species!r}; it has {known}")
 
     def snapshot(self, index: int, species: str = TOTAL) -> Array:
-        """One density, without reading the others: the total, or that of a species."""
+        """Return the total density or a species' at one snapshot, without reading the others."""
         index = range(len(self.t))[index]
         if species == TOTAL and "rho" in vars(self):
             return np.asarray(self.rho[index])
@@ -156,7 +170,7 @@ class Result:
         return self._read(density_name(species), index)
 
     def densities(self, index: int) -> Array:
-        """One snapshot of every species, with the species as the first axis."""
+        """Return the density of every species at one snapshot, as [species, ..., x]."""
         return np.array([self.snapshot(index, name) for name in self.species_names or [TOTAL]])
 
     @cached_property
@@ -165,11 +179,12 @@ class Result:
         return self._read_history(slice(self.steps + 1))
 
     def history_parts(self) -> Iterator[dict[str, Array]]:
-        """The history a piece at a time, in memory that does not grow with its length."""
+        """Yield the history a piece at a time, in memory that does not grow with its length."""
         for start in range(0, self.steps + 1, _PART_ROWS):
             yield self._read_history(slice(start, min(start + _PART_ROWS, self.steps + 1)))
 
     def history_row(self, index: int) -> dict[str, Any]:
+        """Return the diagnostics after one step, by name. Row 0 is the start, and −1 the end."""
         index = range(self.steps + 1)[index]
         return {name: rows[0] for name, rows in self._read_history(slice(index, index + 1)).items()}
 
@@ -185,45 +200,47 @@ class Result:
 
     @cached_property
     def grid(self) -> Grid:
+        """The grid on which the run was made."""
         return Grid.from_keys(self.spec["grid"])
 
     @property
     def title(self) -> str:
+        """The title of the experiment, which plots show."""
         return str(self.spec["title"])
 
     @property
     def name(self) -> str:
-        """For messages."""
+        """What messages call the result: its path, or its title if it is in memory."""
         return str(self.path or self.title)
 
     @property
     def x(self) -> Array:
+        """The coordinates of the cell centres along x."""
         return self.grid.centers[0]
 
     @property
     def y(self) -> Array | None:
+        """The coordinates of the cell centres along y, or None in 1D."""
         return self.grid.centers[1] if self.grid.dimension > 1 else None
 
     @property
     def z(self) -> Array | None:
+        """The coordinates of the cell centres along z, or None in 1D and 2D."""
         return self.grid.centers[2] if self.grid.dimension > 2 else None
 
     def index_at(self, time: float | None) -> int:
-        """The snapshot nearest to a time, or the last. It warns if the two differ."""
+        """Return the index of the snapshot nearest to a time, or of the last for None.
+
+        It warns if there is no snapshot at that time, and refuses a time outside the run.
+        """
         if time is None:
             return len(self.t) - 1
         # Times are printed to six digits, and typed back that way.
-        slack = 1e-5 * abs(time)
-        if not (0 <= time <= self.t[-1] * (1 + 1e-5)):
-            raise InputError(
-                f"{self.name}: time {time:g} is outside the run, which has snapshots "
-                f"from 0 to {self.t[-1]:g}"
-            )
+        if not (0 <= time <= self.t[-1] * (1 + PRINTED_TIME)):
+            span = f"which has snapshots from 0 to {self.t[-1]:g}"
+            raise InputError(f"{self.name}: time {time:g} is outside the run, {span}")
         index = int(np.abs(self.t - time).argmin())
-        if abs(self.t[index] - time) > slack:
-            warn(
-                "nearest-time",
-                f"{self.name}: there is no snapshot at t = {time:g}; "
-                f"the nearest, at t = {self.t[index]:g}, is used",
-            )
+        if abs(self.t[index] - time) > PRINTED_TIME * abs(time):
+            instead = f"the nearest, at t = {self.t[index]:g}, is used"
+            warn("nearest-time", f"{self.name}: there is no snapshot at t = {time:g}; {instead}")
         return index

@@ -9,12 +9,12 @@ from aggsim.errors import InputError
 from aggsim.formula.tokens import NAME
 from aggsim.storage.result import Result
 
-# These change no number in the file.
+# The keys that change no number in the file, and so may differ when a run is resumed.
 _LABELS = ("title", "output.file", "convergence", "ignore")
 
 
 def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
-    """A spec by dotted keys. Lists of numbers stay whole."""
+    """Return the values of a nested experiment by dotted keys. Lists of numbers stay whole."""
     if isinstance(tree, list) and any(isinstance(item, dict) for item in tree):
         tree = dict(enumerate(tree))
     if not isinstance(tree, dict):
@@ -24,7 +24,7 @@ def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def differences(specs: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
-    """The keys on which some specs disagree, with the value in each."""
+    """Return the dotted keys on which some experiments disagree, with the value in each."""
     flat = [flatten(spec) for spec in specs]
     keys = dict.fromkeys(key for spec in flat for key in spec if not key.startswith(_LABELS))
     values = {key: [spec.get(key) for spec in flat] for key in keys}
@@ -32,6 +32,7 @@ def differences(specs: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
 
 
 def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
+    """Refuse to resume a result with an experiment that differs by more than a later end."""
     end = earlier.spec["final_time"]
     # Numbers are stored worked out, so only formulas still depend on parameters.
     in_formulas = {
@@ -58,5 +59,6 @@ def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
 
 
 def _show(value: Any) -> str:
+    """Return the value of a key as short text for a message."""
     text = "not set" if value is None else str(value)
     return text if len(text) <= 200 else f"{text[:200]}…"  # cell means may take megabytes

@@ -28,16 +28,22 @@ from aggsim.storage.recorder import MOST_ROWS, Recorder
 from aggsim.storage.replacing import put_in_place
 from aggsim.storage.result import Result
 
+# New rows of the history are written this often, in seconds on the clock.
 HISTORY_SECONDS = 2.0
+# After so long without a snapshot the state is saved anyway, which bounds the work a kill loses.
 CHECKPOINT_SECONDS = 180.0
 # Syncing is slow, so snapshots that come quickly are saved together. They wait at most this many
 # times as long as the last saving took, and no longer than the history.
 PATIENCE = 20
+# Snapshots that wait are written once they take more memory than this.
 _WAITING_BYTES = 2**22
 
 
 class FileRecorder(Recorder):
-    """The caller holds the path's writing lock, and closes the recorder."""
+    """A recorder that streams a run into an HDF5 file.
+
+    The caller holds the path's writing lock, and closes the recorder.
+    """
 
     def __init__(
         self,
@@ -71,6 +77,7 @@ class FileRecorder(Recorder):
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
+        """Turn a failure to write into a `RunError` that says what is kept."""
         try:
             yield
         except OSError as error:
@@ -78,6 +85,7 @@ class FileRecorder(Recorder):
             raise RunError(f"{self._path}: cannot be written: {error.strerror}{kept}") from None
 
     def _commit(self) -> None:
+        """Bring all changes to the file. A draft is not synced, as nobody reads it yet."""
         with self._reporting():
             self._stream.commit(self._file.flush, sync=not self._draft)
 
@@ -101,11 +109,12 @@ class FileRecorder(Recorder):
             self._checkpoint(state)
 
     def _copy_additions(self, earlier: h5py.File) -> None:
-        """Whether it was steady, and what the user has added to the file."""
+        """Copy from an earlier file the time at which it was steady, and what the user added."""
         self._file.attrs.modify(layout.STEADY_TIME, earlier.attrs[layout.STEADY_TIME])
         copy_additions(earlier, self._file)
 
     def add_step(self, state: State) -> None:
+        """Add a state's row to the history, and write rows or a checkpoint if they are due."""
         super().add_step(state)
         if self._draft and state.dt > 0:
             self._publish()
@@ -117,6 +126,7 @@ class FileRecorder(Recorder):
             self._write_if_due()
 
     def _write_if_due(self) -> None:
+        """Write the rows and snapshots that wait, if they are many or have waited long enough."""
         limit = self._wait_seconds if self._waiting else HISTORY_SECONDS
         waiting_bytes = len(self._waiting) * self._snapshot_bytes
         # No more snapshots wait than are saved, so that a full disk still gets half of what fits.
@@ -125,10 +135,12 @@ class FileRecorder(Recorder):
             self._write()
 
     def judge(self, verdict: layout.Verdict) -> None:
+        """Store the error estimate and the warnings of the run in the file."""
         verdict.write(self._file)
         self._commit()
 
     def _publish(self) -> None:
+        """Give the draft the file's own name, unless that has been done."""
         if self._draft is None:
             return
         self._commit()
@@ -137,7 +149,7 @@ class FileRecorder(Recorder):
         self._draft = None
 
     def _write(self) -> None:
-        """The history goes first, so that it always reaches the last snapshot."""
+        """Write all that waits: first the history, so that it always reaches the last snapshot."""
         started = time.monotonic()
         if self._rows:
             for name, column in self._take_history().items():
@@ -150,23 +162,27 @@ class FileRecorder(Recorder):
         self._wait_seconds = min(PATIENCE * (self._written - started), HISTORY_SECONDS)
 
     def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+        """Queue the densities of a state for writing, and note its time if it is steady."""
         if is_steady:
             self._file.attrs.modify(layout.STEADY_TIME, state.t)
             self._commit()
-        self._waiting.append(
-            layout.density_rows(state, self._names) | {layout.TIME: np.array(state.t)}
-        )
+        densities = layout.density_rows(state, self._names)
+        self._waiting.append(densities | {layout.TIME: np.array(state.t)})
         self._write_if_due()
         self._state_saved = time.monotonic()
 
     def _store_snapshots(self, rows: dict[str, Array]) -> None:
+        """Append snapshots, given as [snapshot, ...] by dataset, and commit them."""
         for name, dataset in self._snapshots.items():
             _append(dataset, rows[name])
         self._commit()
         self._saved += len(rows[layout.TIME])
 
     def _checkpoint(self, state: State) -> None:
-        """Two slots take turns, and a slot's time is set only while its density is whole."""
+        """Save a state between snapshots, from which the run can be resumed.
+
+        Two slots take turns, and a slot's time is set only while its density is whole.
+        """
         self._write()
         group, slot = self._file[layout.CHECKPOINT], self._next_slot
         densities = layout.density_rows(state, self._names).items()
@@ -177,6 +193,10 @@ class FileRecorder(Recorder):
         self._state_saved = time.monotonic()
 
     def end(self, status: str, reason: str, state: State) -> None:
+        """Write all that waits, a checkpoint if the run was interrupted, and how it ended.
+
+        A run that stops unfinished before its first step leaves an earlier file as it is.
+        """
         if self._draft and self._path.exists() and status != layout.FINISHED:
             return
         self._write()
@@ -188,7 +208,7 @@ class FileRecorder(Recorder):
         self._publish()
 
     def close(self) -> None:
-        """What has not been committed is dropped."""
+        """Close the file. What has not been committed is dropped, and so is a draft."""
         self._file.close()
         self._stream.close()
         if self._draft:
@@ -214,19 +234,23 @@ def judge_file(path: Path, verdict: layout.Verdict) -> None:
 
 
 def _limit_cache(file: h5py.File) -> None:
-    """HDF5 would keep every index node that it has written; appending needs only the last few."""
+    """Keep HDF5's cache of metadata small.
+
+    HDF5 would keep every index node that it has written; appending needs only the last few.
+    """
     config = file.id.get_mdc_config()
     config.set_initial_size = True
-    config.initial_size = config.min_size = config.max_size = 2**17
+    config.initial_size = config.min_size = config.max_size = 2**17  # bytes
     file.id.set_mdc_config(config)
 
 
 def _stack(snapshots: list[dict[str, Array]], name: str) -> Array:
-    """A lone snapshot may be huge, and is not copied."""
+    """Return one dataset's rows of some snapshots. A lone one may be huge, and is not copied."""
     return np.array([one[name] for one in snapshots]) if snapshots[1:] else snapshots[0][name][None]
 
 
 def _append(dataset: h5py.Dataset, rows: Array) -> None:
+    """Add rows to the end of a dataset."""
     length = len(dataset)
     dataset.resize(length + len(rows), axis=0)
     dataset[length:] = rows

@@ -19,6 +19,7 @@ from aggsim.storage.layout import density_name
 from aggsim.storage.replacing import replacing, require_not_input, require_writable, write_text
 from aggsim.storage.result import Result
 
+# The endings of a name that ask for XDMF.
 SUFFIXES = (".xdmf", ".xmf")
 # Added to the name of the XDMF file. With .h5, a pattern such as *.h5 would take it for a result.
 SIDE_SUFFIX = ".links"
@@ -37,7 +38,10 @@ def write_xdmf(result: Result, indices: Sequence[int], output: Path) -> None:
 
 
 def _side_name(name: str) -> str:
-    """A colon ends a file's name in XDMF, and one reader drops a leading ρ, so it stays plain."""
+    """Return the name of the side file of an XDMF file, in plain characters.
+
+    A colon ends a file's name in XDMF, and one reader drops a leading ρ.
+    """
     plain = re.sub(r"[^A-Za-z0-9=._+-]", "_", name)
     if plain != name:
         plain += "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:8]
@@ -45,7 +49,10 @@ def _side_name(name: str) -> str:
 
 
 def _write_links(result: Result, indices: Sequence[int], path: Path) -> None:
-    """HDF5 looks for a relative source beside the side file, so the folder can be moved."""
+    """Write the side file, with a virtual dataset for each density of each snapshot.
+
+    HDF5 looks for a relative source beside the side file, so the folder can be moved.
+    """
     assert result.path
     source = os.path.relpath(os.path.realpath(result.path), path.parent)
     shape = result.grid.shape
@@ -62,16 +69,21 @@ def _write_links(result: Result, indices: Sequence[int], path: Path) -> None:
 
 
 def _words(numbers: Sequence[float]) -> str:
+    """Join numbers by spaces, as XDMF lists them."""
     return " ".join(map(str, numbers))
 
 
 def _data(parent: Element, shape: Sequence[int], form: str, text: str) -> None:
+    """Add an array of doubles to an element: its numbers for "XML", or their place for "HDF"."""
     keys = {"Dimensions": _words(shape), "NumberType": "Float", "Precision": "8", "Format": form}
     SubElement(parent, "DataItem", keys).text = text
 
 
 def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
-    """A missing axis is one cell thick: VTK's reader gives a flat grid no cell values."""
+    """Return the XML that describes some snapshots as a series in time on a 3D grid.
+
+    A missing axis is one cell thick: VTK's reader gives a flat grid no cell values.
+    """
     grid = result.grid
     missing, thickness = 3 - grid.dimension, min(grid.spacing)
     # All of these have z first.
@@ -79,13 +91,8 @@ def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
     origin = [-thickness / 2] * missing + [low for low, _ in grid.domain[::-1]]
     spacing = [thickness] * missing + list(grid.spacing[::-1])
     root = Element("Xdmf", Version="2.0")
-    series = SubElement(
-        SubElement(root, "Domain"),
-        "Grid",
-        Name="aggsim",
-        GridType="Collection",
-        CollectionType="Temporal",
-    )
+    in_time = {"Name": "aggsim", "GridType": "Collection", "CollectionType": "Temporal"}
+    series = SubElement(SubElement(root, "Domain"), "Grid", in_time)
     for index in indices:
         snapshot = SubElement(series, "Grid", Name="cells", GridType="Uniform")
         SubElement(snapshot, "Time", Value=str(float(result.t[index])))
@@ -95,9 +102,7 @@ def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
         for vector in (origin, spacing):
             _data(geometry, [3], "XML", _words(vector))
         for name in map(density_name, (TOTAL, *result.species_names)):
-            field = SubElement(
-                snapshot, "Attribute", Name=name, AttributeType="Scalar", Center="Cell"
-            )
-            _data(field, cells, "HDF", f"{side}:/{name}/{index}")
+            keys = {"Name": name, "AttributeType": "Scalar", "Center": "Cell"}
+            _data(SubElement(snapshot, "Attribute", keys), cells, "HDF", f"{side}:/{name}/{index}")
     ElementTree.indent(root)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(root, "unicode")}\n'

@@ -5,16 +5,15 @@ import pytest
 
 import aggsim
 from aggsim.config.loading import load_spec
-from aggsim.datafiles.columns import read_columns
+from aggsim.datafiles.columns import TextTable
+from aggsim.datafiles.rows import Lines
 from tests.helpers import write_config
 
 
 def read(text, required=("x", "y"), encoding="utf-8"):
     Path("p.csv").write_bytes(text.encode(encoding))
-    return {
-        name: list(column)
-        for name, column in read_columns(Path("p.csv"), required, ["weight"]).items()
-    }
+    table = TextTable(Lines(Path("p.csv")), required, ["weight"])
+    return {name: list(column) for name, column in table.columns().items()}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -8,7 +8,7 @@ import pytest
 
 import aggsim
 from aggsim.datafiles import rows
-from aggsim.datafiles.columns import read_columns
+from aggsim.datafiles.columns import TextTable
 from aggsim.datafiles.picks import Picks
 from aggsim.grid import Grid
 from aggsim.problem.initial.files import read_data_file
@@ -150,12 +150,12 @@ def test_blocks_change_neither_the_numbers_nor_the_line_of_a_fault(monkeypatch):
     between = ["", "\n", "# remark\n", ",,\n"]
     text = "x,y,t\n" + "".join(f'{i}.5,"{-i}",{i % 2}\n{between[i // 3 % 4]}' for i in range(60))
     Path("p.csv").write_text(text)
-    found = read_columns(Path("p.csv"), ["x", "y"], picks=Picks({}, 1))
+    found = TextTable(rows.Lines(Path("p.csv")), ["x", "y"]).columns(Picks({}, 1))
     np.testing.assert_array_equal([found["x"] - 0.5, -found["y"]], [range(1, 60, 2)] * 2)
     for fault, cause in (("7,1_0,1", "y is '1_0'"), ("7,inf,1", "y is 'inf'"), ("7,1,1,1", "4 v")):
         Path("p.csv").write_text(f"{text}{fault}\n8,1,1\n")
         with pytest.raises(aggsim.InputError, match=f"line {text.count(chr(10)) + 1}: {cause}"):
-            read_columns(Path("p.csv"), ["x", "y"], picks=Picks({}, 1))
+            TextTable(rows.Lines(Path("p.csv")), ["x", "y"]).columns(Picks({}, 1))
 
 
 def test_a_long_table_is_not_held_as_strings(monkeypatch):
@@ -165,7 +165,7 @@ def test_a_long_table_is_not_held_as_strings(monkeypatch):
     Path("p.csv").write_bytes("\ufeffx,y\r\n".encode() + b"0.12345,0.6789\r\n" * 60_000)
     tracemalloc.start()
     try:
-        assert len(read_columns(Path("p.csv"), ["x", "y"])["x"]) == 60_000
+        assert len(TextTable(rows.Lines(Path("p.csv")), ["x", "y"]).columns()["x"]) == 60_000
         assert tracemalloc.get_traced_memory()[1] < 4 * Path("p.csv").stat().st_size
     finally:
         tracemalloc.stop()
