@@ -39,7 +39,7 @@ class ReactionTerm(Reaction):
         # These species would die out within a hundredth of the time gone by.
         for species in np.flatnonzero(peaks < 1e-2 * age * _peaks(-rates)):
             if self._ends_in_finite_time(rho, t, rates, int(species)):
-                paces[species] *= 0
+                paces[species] = 0
         # A source has no slope. Its time is that in which it doubles the density.
         supply = _peaks(np.abs(rates))
         fastest = float(np.maximum(paces, supply / (peaks + 0.1 * age * supply + 1e-300)).max())

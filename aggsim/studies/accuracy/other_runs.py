@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.stored import SCHEME_KEYS
-from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Velocity
+from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
 from aggsim.equation.kernels.potential import load_potentials
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.errors import AggsimError, RunError
@@ -113,9 +113,12 @@ def _time_of_hand_over(result: Result) -> float:
 
 
 def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
-    """Whether nothing spreads each species, or a potential is singular enough to beat diffusion."""
-    spreads = [one.has(Diffusion, Pressure, Mobility) for one in spec.species]
-    moves = [one.has(Interaction, Velocity) for one in spec.species]
+    """Whether each species can form point masses or jumps.
+
+    One can if it moves and does not diffuse, or if W is singular enough to beat diffusion.
+    """
+    spreads = [one.has(Diffusion) for one in spec.species]
+    moves = [one.has(Interaction, Velocity, Pressure) for one in spec.species]
     found = [moving and not spreading for moving, spreading in zip(moves, spreads, strict=True)]
     if not (any(spreads) and own.is_pointed):
         return found
