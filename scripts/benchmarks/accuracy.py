@@ -18,6 +18,7 @@ from aggsim.studies.convergence.references import choose_reference
 from benchmarks.timing import FOLDER, blob, burst, seconds
 
 TWO = {"snapshots": 2}
+SPLIT = {"scheme": "paper", "flux": "bulk", "limiter": "mc", "integrator": "ssprk52"}
 KURAMOTO_R = 0.8314620248  # the root of R = I1(4R)/I0(4R)
 
 
@@ -192,7 +193,7 @@ def implicit():
             "final_time": 200,
             "output": TWO,
         }
-        (ours, result), (theirs, explicit) = timed(spec), timed(spec | {"integrator": "ssprk52"})
+        (ours, result), (theirs, explicit) = timed(spec), timed(spec | SPLIT)
         apart = aggsim.distance(result, explicit)
         print(
             f"2D, m = {exponent}: {result.steps} steps in {ours:.1f} s against {explicit.steps} in "

@@ -26,6 +26,9 @@ MOST_UNDERSHOOT = 0.02
 # A mobility may fall below 0 by this share of its largest value, which is round-off.
 CAP_SLACK = 1e-13
 
+# A step that is so many times the longest explicit one is very stiff.
+VERY_STIFF = 5
+
 
 class Implicit(Integrator):
     """The linearly implicit integrator, whose steps are bounded by their error and not by h.
@@ -68,7 +71,10 @@ class Implicit(Integrator):
         scheme.step_size.require_sound(now, now.t)
         operator, order = Operator(scheme, now), max(scheme.order, 2)
         allowance = Allowance(scheme.model, order, operator.rho, now.t, dt, self._horizon)
-        tableau = RODAS5P if order == 4 and operator.rho.ndim == 2 else RODAS
+        # On a line, and in a step so stiff that it takes a sparse factorisation, the fixed costs
+        # outweigh two more stages.
+        is_dear = operator.rho.ndim == 2 or dt > VERY_STIFF * scheme.step_size.longest(now)
+        tableau = RODAS5P if order == 4 and is_dear else RODAS
         solver = StageSolver(operator, allowance, tableau.gamma * dt)
         try:
             rho, error = _stages(tableau, operator, solver, dt)
