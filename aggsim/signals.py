@@ -25,9 +25,10 @@ class _Handler:
 
 
 def stop_signals() -> list[signal.Signals]:
-    """Return the signals that stop a run: SIGINT, SIGTERM and the `NOTICES`.
+    """Return the signals that stop a run: SIGINT, SIGTERM, and those of `NOTICES`.
 
-    A notice is left alone if it is ignored, as under `nohup`, or the caller has a use for it.
+    The last, such as SIGHUP and SIGUSR1, come from terminals and batch systems. One is left alone
+    if it is ignored, as under `nohup`, or if the calling program has a handler for it.
     """
     handlers = {number: signal.getsignal(number) for number in NOTICES}
     free = (n for n, now in handlers.items() if now == signal.SIG_DFL or isinstance(now, _Handler))

@@ -41,7 +41,7 @@ class Species:
         return ("species", self.name, name) if self._is_named else (name,)
 
     def key_of(self, *roles: type[Term]) -> Key:
-        """Return the key of the species' first term in one of these roles, or () if it has none."""
+        """Return the path in the config to its first term in one of these roles, or else ()."""
         for kind, value in self.given.items():
             if issubclass(kind.role, roles) and kind.acts(value):
                 return self.key(kind.name)
@@ -145,7 +145,10 @@ def _laws_in_density(one: Species) -> list[str]:
 
 
 def stored_form(keys: sections.Species) -> dict[str, Any]:
-    """Return the keys of a species, or those at the top, in their shortest forms."""
+    """Return a species' keys, or the defaults for all species, as a file stores them.
+
+    Each takes its shortest form: `potential: r`, not `potential: {formula: r}`.
+    """
     tree = keys.model_dump(exclude_none=True, include=set(_OWN_KEYS))
     if isinstance(keys.potential, dict):
         tree[POTENTIAL] = {name: _short(one) for name, one in keys.potential.items()}

@@ -19,7 +19,10 @@ def open_arrays(path: Path, picks: Picks) -> ArrayFile:
 
 
 def read_array_data(path: Path, file: ArrayFile, grid: Grid, picks: Picks) -> Columns | Array:
-    """Return the columns of points or of a density, or else an array of the grid's cell means."""
+    """Read initial data from a binary file of arrays.
+
+    It is `Columns` if the file has coordinates, and else an array of the grid's cell means.
+    """
     space = list("xyz"[: grid.dimension])
     found = file.find(["rho", *"xyz"])
     # In a workspace, lone numbers with these names are parameters or the variables of a loop.

@@ -118,7 +118,7 @@ def _best(quantity: str, named: list[Stored]) -> Stored | None:
 
 
 def columns_of(table: Stored) -> list[Stored]:
-    """Return each column of a matrix as an array of its own."""
+    """Return a `Stored` for each column of a matrix. They load it once, when first asked."""
     load, (rows, count) = functools.cache(table.load), table.shape
 
     def column(index: int) -> NDArray[np.float64]:

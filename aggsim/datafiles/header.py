@@ -104,7 +104,10 @@ def titles_of(line: str, delimiter: str, width: int) -> list[str]:
 
 
 def labels_of(line: str, delimiter: str) -> tuple[list[str], str]:
-    """Return the canonical names in a line, and their separator, which may not be the rows'."""
+    """Return the column names in a header line, in aggsim's own spelling, and their separator.
+
+    A header may use another separator than the rows below it.
+    """
     text = _COMMENT_MARK.sub("", line) if is_comment(line) else line
     bare = UNIT.sub("", text)
     own = next((mark for mark in delimiter.strip(" ") + ";,\t|" if mark in bare.strip(" ")), " ")

@@ -92,6 +92,13 @@ class Model:
         """The terms that diffuse a species."""
         return self.in_role(Diffusion)
 
+    def largest_diffusivity(self, rho: Array) -> float:
+        """Return a bound on Φ′ of any species, whose terms add up."""
+        sums = [0.0] * len(rho)
+        for term in self.diffusions:
+            sums[term.species] += term.largest_diffusivity(rho[term.species])
+        return max(sums)
+
     def in_role(self, role: type[Role]) -> list[Role]:
         """Return the terms that have a role."""
         return [term for term in self.terms if isinstance(term, role)]

@@ -105,20 +105,25 @@ class Diffusion(Term, ABC):
     """Adds ΔΦ(ρ) to one species. Its arrays have no axis for the species."""
 
     species: int
-    is_linear: bool
+    is_linear = False
+    can_split = False  # whether it has `advance`; if not, the paper's scheme keeps it in the flux
     bounds_step = is_even = True
 
     @abstractmethod
     def potential(self, rho: Array) -> Array:
-        """Return Φ(ρ)."""
+        """Return Φ(ρ), also for the slightly negative ρ that an implicit step may try."""
 
     @abstractmethod
     def diffusivity(self, rho: Array) -> Array:
         """Return Φ′(ρ)."""
 
-    @abstractmethod
+    def largest_diffusivity(self, rho: Array) -> float:
+        """Return a bound on Φ′ between 0 and these densities, which limits an explicit step."""
+        return float(self.diffusivity(np.linspace(0, rho.max(), 17)).max())
+
     def advance(self, rho: Array, dt: float) -> Array:
         """Return the density after diffusion alone, for the splitting of the paper's scheme."""
+        raise NotImplementedError
 
 
 class Pressure(Term):

@@ -41,6 +41,14 @@ class Operator:
         may_fail = self._has_laws and rho.min() < 0
         if may_fail and not all(part is None or np.isfinite(part).all() for part in found):
             return self.balance(np.maximum(rho, 0), t, frozen)
+        return self._within_supply(found)
+
+    def own_balance(self) -> Balance:
+        """Return the flux and the source of the state itself."""
+        return self._within_supply(self._scheme.balance_of(self._at))
+
+    def _within_supply(self, found: Balance) -> Balance:
+        """Return a balance in which no sink takes more from an empty cell than flows in."""
         if self._drained is None or found.source is None:
             return found
         least = np.where(self._drained, -total(Balance(found.flux, None)), -np.inf)

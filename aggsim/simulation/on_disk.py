@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
 
 
 def check_output(spec: Spec, path: Path, may_exist: bool) -> None:
-    """Raise InputError if writing to a path would destroy something that must be kept."""
+    """Raise InputError if the output is no plain file, is an input, or exists and may not."""
     if not os.path.exists(path):
         return
     if not path.is_file() or is_standard_output(path):

@@ -38,17 +38,67 @@ print(json.dumps({
 """
 
 
-def test_the_worked_example_adds_a_term():
-    page = (ROOT / "docs/architecture.md").read_text()
+LOG_DIFFUSION = """
+import numpy as np
+from aggsim.engine.normal_form import Diffusion
+from aggsim.equation.terms.base import TermKey
+
+class LogDiffusion(Diffusion):
+    def __init__(self, species, coefficient):
+        self.species, self.coefficient = species, coefficient
+
+    def potential(self, rho):
+        return self.coefficient * np.log1p(rho)
+
+    def diffusivity(self, rho):
+        return self.coefficient / (1 + rho)
+
+class KEY(TermKey):
+    name, description, role = "log_diffusion", "D in DΔlog(1 + ρ).", Diffusion
+
+    def build(self, others, masses):
+        return [LogDiffusion(*pair) for pair in self.numbers().items()]
+"""
+USE_LOG_DIFFUSION = """
+import json, aggsim, numpy as np
+
+def run(**keys):
+    return aggsim.run("config.yaml", overrides=keys)
+
+found = {"ripples": [np.ptp(run(scheme=name).rho[-1]) for name in ("paper", "auto")]}
+run(species={"a": {}, "b": {"initial": "x < 1"}}, mobility="1/(1 + rho)")
+try:
+    run(log_diffusion="1 + x")
+except aggsim.InputError as error:
+    print(json.dumps(found | {"refusal": str(error)}))
+"""
+
+
+def with_new_term(name, source, script):
+    """What a script prints, in a copy of the package that has one more file and one more line."""
     terms = shutil.copytree(ROOT / "aggsim", Path("aggsim")) / "equation/terms"
-    (terms / "uptake.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    (terms / f"{name}.py").write_text(source)
     registry = terms / "__init__.py"
-    registry.write_text(registry.read_text().replace('"reaction",', '"reaction", "uptake",'))
+    registry.write_text(registry.read_text().replace('"reaction",', f'"reaction", "{name}",'))
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
+    return json.loads(ran.stdout)
+
+
+def test_another_diffusion_needs_only_its_function_and_its_slope():
+    grid = {"domain": [0, "2*pi"], "cells": 32, "boundary": "periodic"}
+    keys = {"initial": "3 + 1e-3*cos(x)", "mass": "given", "grid": grid, "final_time": 1}
+    write_config(potential=None, log_diffusion=2, **keys)
+    found = with_new_term("log_diffusion", LOG_DIFFUSION, USE_LOG_DIFFUSION)
+    np.testing.assert_allclose(found["ripples"], 2e-3 * np.exp(-2 / 4), rtol=0.01)
+    assert "log_diffusion: a number above 0 is needed" in found["refusal"]
+
+
+def test_the_worked_example_adds_a_term():
+    source = re.search(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)[1]
     grid = {"domain": [0, 1], "cells": 16, "boundary": "periodic"}
     write_config(potential=None, uptake=3, diffusion=1, initial=1, mass=2, grid=grid, final_time=1)
-    ran = subprocess.run([sys.executable, "-c", USE], capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stderr
-    found = json.loads(ran.stdout)
+    found = with_new_term("uptake", source, USE)
 
     # ρ + log ρ falls at the rate 3.
     np.testing.assert_allclose(found["masses"], lambertw(2 * np.exp(2 - 3)).real, rtol=1e-3)

@@ -65,8 +65,10 @@ class Filters:
     def energy(self, spectrum: Spectrum, block: slice) -> float:
         """Return one block's share of the interaction energy (2.1), by Parseval's identity.
 
-        It still lacks the volume of a cell. A BLAS dot product would round differently with BLAS's
-        own thread count.
+        That is ½ Σ_k Σ_st Ŵ_st(k) Re(ρ̂_s ρ̂_t*). `energy_weights` holds the ½Ŵ, doubled for the
+        waves that a real FFT leaves out; if all pairs share one shape, `mixing` holds their
+        multiples. The volume of a cell is still lacking. A BLAS dot product would round
+        differently with BLAS's own thread count.
         """
         assert self.energy_weights is not None
         rho = spectrum[: self.species].view(np.float64).reshape(self.species, -1)

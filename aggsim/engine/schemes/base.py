@@ -96,6 +96,10 @@ class Scheme(ABC, Generic[Evaluated]):
         own density: a limiter then keeps its choices. If `frozen`, W ∗ ρ is that of `held` too.
         """
 
+    def balance_of(self, at: Evaluated) -> Balance:
+        """Return the whole equation for a state that has been evaluated."""
+        return self.balance(at.rho, at.t, at, frozen=True)
+
     @abstractmethod
     def euler(self, at: Evaluated, dt: float) -> Array:
         """Return the field after a forward Euler step, which keeps ρ ≥ 0.

@@ -213,6 +213,10 @@ class FourthOrder(Scheme[Fluxes]):
         self._fill(at)
         return Balance(self.layout.cells(flux), at.source)
 
+    def balance_of(self, at: Fluxes) -> Balance:
+        """Return the flux and the source that the evaluation holds already."""
+        return Balance(self.layout.cells(at.flux), at.source)
+
     def evaluate(
         self, rho: Array, t: float, spent: Fluxes | None = None, with_energy: bool = False
     ) -> Fluxes:
@@ -253,8 +257,7 @@ class FourthOrder(Scheme[Fluxes]):
         """Return the largest diffusivity, with the interaction's own on the scale of a cell."""
         peaks = cells.max(axis=tuple(range(1, cells.ndim)))
         own = float((self._stiffness * peaks).sum()) / (4 * (cells.ndim - 1))
-        diffusivities = [term.diffusivity(peaks[term.species]) for term in self.model.diffusions]
-        most = float(max(diffusivities, default=0))
+        most = self.model.largest_diffusivity(cells)
         if self.model.pressure:
             most += fastest_rate(cross_diffusivities(self.model, cells, t))
         return most + own * min(self.model.spacing) ** 2

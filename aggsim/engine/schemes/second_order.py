@@ -79,7 +79,9 @@ class SecondOrder(Scheme[Velocities]):
         is_crowded = model.pressure or model.mobility
         self._crowding = Crowding(model, self.layout, self._method) if is_crowded else None
         self._fields, self._nonlinearities = model.in_role(Velocity), model.in_role(Nonlinearity)
-        self._splits = bool(model.diffusions) and self._method.is_paper
+        self._splits = self._method.is_paper and {one.can_split for one in model.diffusions} == {
+            True
+        }
 
     def moved(self, model: Model) -> Self:
         """Return the scheme on another box of the same shape, sharing its spectra and buffers."""
@@ -119,8 +121,7 @@ class SecondOrder(Scheme[Velocities]):
             self._crowding.apply_laws(at)
             self._crowding.bound_step(at, self._face_densities)
         if self.model.diffusions and not self._splits:
-            most = max(term.diffusivity(rho[term.species].max()) for term in self.model.diffusions)
-            at.diffusive_speed = float(most) / min(model.spacing)
+            at.diffusive_speed = model.largest_diffusivity(rho) / min(model.spacing)
         return at
 
     def balance(self, rho: Array, t: float, held: Velocities, frozen: bool = False) -> Balance:

@@ -4,14 +4,15 @@ L is measured from the scheme's own flux, with W ∗ ρ held fixed. On each face
 
     δJ/h ≈ drift·(δρ_above + δρ_below)/2 + spread·(δρ_above − δρ_below).
 
-A uniform δρ shows the drift, and a wave shows the spread. L need only be near the truth, since it
-just speeds up an iteration.
+The response to one wave shows both the drift and the spread. L need only be near the truth,
+since it just speeds up an iteration.
 """
 
 import functools
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggsim.engine.operator import Operator, difference
 from aggsim.engine.schemes.base import Balance
@@ -75,15 +76,11 @@ class Preconditioner:
 
 
 @functools.lru_cache(maxsize=1)
-def _waves(shape: Shape, periodic: Periodic) -> tuple[list[Array], list[tuple[Array, Array]]]:
-    """Return a cosine and a sine, and for each axis the weights that read the spread from them."""
-    numbers = [2 * np.pi * max(1, round(n / WAVELENGTH)) / max(n, 2) for n in shape]
-    phase = sum(k * i for k, i in zip(numbers, np.ix_(*map(np.arange, shape)), strict=True))
-    weights = [
-        (-np.sin(phase + k / 2) / (2 * np.sin(k / 2)), np.cos(phase + k / 2) / (2 * np.sin(k / 2)))
-        for k in numbers
-    ]
-    return [np.cos(phase), np.sin(phase)], weights
+def _wave(shape: Shape) -> tuple[NDArray[np.complex128], list[float]]:
+    """Return a wave e^(iθ) that fits the grid, and the step of θ from cell to cell on each axis."""
+    steps = [2 * np.pi * max(1, round(n / WAVELENGTH)) / max(n, 3) for n in shape]
+    phase = sum(k * i for k, i in zip(steps, np.ix_(*map(np.arange, shape)), strict=True))
+    return np.exp(1j * phase), steps
 
 
 def _entries(operator: Operator, first: Balance, peaks: Array) -> list[Array]:
@@ -92,23 +89,24 @@ def _entries(operator: Operator, first: Balance, peaks: Array) -> list[Array]:
     The four kinds are the pairs of a row and a column among the cells below and above a face.
     """
     rho, model = operator.rho, operator.model
-    waves, weights = _waves(model.shape, model.periodic)
+    wave, steps = _wave(model.shape)
     parts = [np.empty((4, len(rho), *rho.shape)) for _ in model.shape]
     reaction = np.zeros((len(rho), *rho.shape))
 
-    def response(species: int, wave: Array | float) -> Balance:
+    def response(species: int, change: Array) -> Balance:
         nudged = rho.copy()
-        nudged[species] += NUDGE * peaks[species] * (1 + wave)  # which empties no cell
+        nudged[species] += NUDGE * peaks[species] * change
         return difference(operator.balance(nudged, operator.t, not operator.is_local), first)
 
     for species in range(len(rho)):
-        uniform = response(species, 0.0)
-        cosine, sine = (response(species, wave) for wave in waves)
-        if uniform.source is not None:
-            reaction[:, species] = uniform.source / (NUDGE * peaks)
-        for axis, part in enumerate(parts):
-            drift, (of_cosine, of_sine) = uniform.flux[axis], weights[axis]
-            spread = (cosine.flux[axis] - drift) * of_cosine + (sine.flux[axis] - drift) * of_sine
+        cosine, sine = response(species, wave.real), response(species, wave.imag)
+        if cosine.source is not None and sine.source is not None:
+            slopes = cosine.source * wave.real + sine.source * wave.imag
+            reaction[:, species] = slopes / (NUDGE * peaks)
+        for axis, (part, k) in enumerate(zip(parts, steps, strict=True)):
+            # Over the wave on the face, the response is drift·cos(k/2) + 2i·spread·sin(k/2).
+            ratio = (cosine.flux[axis] + 1j * sine.flux[axis]) * (wave.conj() * np.exp(-0.5j * k))
+            drift, spread = ratio.real / np.cos(k / 2), ratio.imag / (2 * np.sin(k / 2))
             # Upwinding, where diffusion is too weak, keeps the solve from making wiggles.
             spread[species] = np.maximum(spread[species], np.abs(drift[species]) / 2)
             # The flux through a cell's upper face, by the density below it and that above it.

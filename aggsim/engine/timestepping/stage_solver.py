@@ -43,7 +43,7 @@ class StageSolver:
         self._accuracy = 0.0
         is_exact = rho.ndim == 2 and (operator.is_local or rho.size <= MOST_FULL_UNKNOWNS)
         if not is_exact:
-            self.first = operator.balance(rho, operator.t, frozen=True)
+            self.first = operator.own_balance()
             self._krylov = krylov.Krylov(self._times_matrix, rho.size)
         self._direct: LineSolver | Preconditioner
         if rho.ndim == 2:

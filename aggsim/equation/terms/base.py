@@ -88,6 +88,14 @@ class TermKey(ABC):
         """Whether any of the key's formulas uses t."""
         return any("t" in one.variables for component in self.formulas for one in component)
 
+    def numbers(self) -> dict[int, float]:
+        """Return the value for each species that has the key, if it takes a number above 0."""
+        given = [index for index, value in enumerate(self.values) if value is not None]
+        for index in given:
+            if (formula := self.formulas[0][index]).variables or not 0 < formula() < np.inf:
+                raise self.spec.error(self.keys[index], "a number above 0 is needed")
+        return {index: float(self.formulas[0][index]()) for index in given}
+
     def check_keys(self) -> None:
         """Raise InputError if the keys are wrong by themselves, or do not go with the others."""
         _ = self.formulas

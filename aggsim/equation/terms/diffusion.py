@@ -22,6 +22,7 @@ class PowerDiffusion(Diffusion):
     """Diffusion with Φ = Dρ^m: the heat equation for m = 1, and a porous medium above."""
 
     energy_name = "internal_energy"
+    can_split = True
 
     def __init__(
         self,
@@ -101,9 +102,13 @@ class PowerDiffusion(Diffusion):
         """Return Φ′(ρ) = Dm ρ^(m − 1)."""
         return self.coefficient * self.exponent * np.abs(rho) ** (self.exponent - 1)
 
+    def largest_diffusivity(self, rho: Array) -> float:
+        """Return Φ′ at the peak, since it grows with ρ."""
+        return float(self.diffusivity(rho.max()))
+
     def _substep(self, rho: Array) -> float:
         """Return half of Euler's longest stable step, so that ripples die and do not flip sign."""
-        rate = 4 * float(self.diffusivity(rho.max())) * sum(h**-2 for h in self._spacing)
+        rate = 4 * self.largest_diffusivity(rho) * sum(h**-2 for h in self._spacing)
         return 1 / rate if rate > 0 else math.inf
 
     def longest_step(self, rho: Array, t: float, distance: float) -> float:
@@ -119,7 +124,7 @@ class PowerDiffusion(Diffusion):
             for axis, h in enumerate(self._spacing)
         )
         step = distance * float(rho.sum()) / flow if flow > 0 else math.inf
-        if self._ramp < math.inf and (diffusivity := float(self.diffusivity(rho.max()))):
+        if self._ramp < math.inf and (diffusivity := self.largest_diffusivity(rho)):
             # Diffusing across a jump's whole ramp in one split step would hide the jump.
             step = min(step, 0.5 * self._ramp**2 / diffusivity)
         return step if self._by_transform else min(step, MAX_SUBSTEPS * self._substep(rho))
@@ -168,7 +173,8 @@ class DiffusionKey(TermKey):
 
 def diffuses_linearly(species: "Species") -> bool:
     """Whether a species diffuses with m = 1, and so fills all space at once."""
-    return species.has(Diffusion) and species.given[DiffusionKey].exponent == 1
+    value = species.given.get(DiffusionKey)
+    return value is not None and DiffusionKey.acts(value) and value.exponent == 1
 
 
 KEY = DiffusionKey

@@ -1,4 +1,4 @@
-"""A nonlinear velocity in 1D: ρ_t = (a(W′ ∗ ρ) ρ)_x.
+"""A nonlinear velocity in 1D: ρ_t = (a(W′ ∗ ρ) ρ)_x, the paper's equation (3.20).
 
 If W has a kink, u = W′ ∗ ρ jumps across a point mass, and the mass moves with the mean of a over
 that jump. Taking a(u) instead gives the wrong speed on every grid.
