@@ -142,6 +142,7 @@ class Reaction(Term):
     """Adds R(ρ) to the rate. The reactions of several terms add up."""
 
     law: Pointwise
+    may_jump = False  # as a density passes some value
     bounds_step = True
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from aggsim.equation.profiles import Profile, SampledProfile
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
-from aggsim.formula.parts import POSITION, by_coordinates, separate
+from aggsim.formula.parts import POSITION, breaking_variables, by_coordinates, separate
 from aggsim.grid import Array, Grid, along, mesh, of_species
 from aggsim.names import TOTAL
 
@@ -37,6 +37,8 @@ class Law:
         self._names, self._grid, self._formulas = names, grid, list(dict.fromkeys(formulas))
         self.variables = set[str]().union(*(formula.variables for formula in formulas))
         self.depends_on_time = "t" in self.variables
+        breaking = set[str]().union(*map(breaking_variables, self._formulas))
+        self.breaks_in_density = bool(breaking & {TOTAL, *names})  # by a jump or a kink
         self.depends_on_position = bool(self.variables & POSITION)
         self._profiles: dict[str, Profile] = {}
         self._outer: list[tuple[Formula, list[int]]] = []

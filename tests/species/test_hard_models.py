@@ -234,6 +234,30 @@ def test_a_fast_exchange_takes_few_steps(cells, rate):
     assert result.steps < 200
 
 
+def test_robertsons_reactions_turn_stiff_only_after_the_start():
+    species = {
+        "a": {"initial": 1, "reaction": "1e4*b*c - 0.04*a"},
+        "b": {"initial": 0, "reaction": "0.04*a - 1e4*b*c - 3e7*b^2"},
+        "c": {"initial": 0, "reaction": "3e7*b^2"},
+    }
+    result = aggsim.run(model([0, 1], 8, 4e5, species=species))
+
+    def rate(_, y):
+        first, second = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return -first, first - second, second
+
+    exact = integrate.solve_ivp(rate, (0, 4e5), (1, 0, 0), "LSODA", rtol=1e-9, atol=1e-16).y[:, -1]
+    np.testing.assert_allclose(result.densities(-1)[:, 0], exact, rtol=1e-4)
+    assert result.steps < 300
+
+
+def test_a_density_slides_along_a_jump_of_its_reaction():
+    keys = {"reaction": "1 - 2*(rho > 0.5)", "initial": "0.2 + 0.1*cos(2*pi*x)", "diffusion": 0.01}
+    result = aggsim.run(model([0, 1], 32, 1, **keys))
+    np.testing.assert_allclose(result.rho[-1], 0.5, atol=3e-3)
+    assert result.steps < 300
+
+
 def test_a_rare_escape_comes_at_kramers_rate_and_has_an_estimate():
     keys = {"confinement": "x^4/4 - x^2/2", "diffusion": 0.015, "mass": 1}
     keys |= {"initial": [{"gaussian": {"center": -1, "sigma": 0.12}}]}

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from aggsim.engine.clock import FLEETING
 from aggsim.engine.model import Model
+from aggsim.engine.normal_form import Reaction
 from aggsim.engine.schemes.limiting import TRACE
 from aggsim.grid import Array
 
@@ -40,7 +41,12 @@ EXTINCT = 1e-100
 MOST_SHRINKING, MOST_STRETCHING = 0.2, 5.0
 # A species that starts from nothing grows like a power of t, whose relative error no step lowers.
 # It is let off in a step of this share of the time to the next output.
-FIRST_MOMENT = 1e-6
+FIRST_MOMENT = 1e-12
+# An explicit step counts as changing at least this share of the mass, as its change may cancel.
+LEAST_CHANGE = 3e-3
+# A density may slide along a jump of its reaction. No step then brings the error below this share
+# of the change, and the error may be that share of the mass over the cells along an axis.
+SLIDING, SLIDING_ERROR = 0.01, 0.4
 
 
 def step_factor(excess: float, order: int) -> float:
@@ -136,7 +142,11 @@ class Allowance:
         """
         end, error = end.reshape(self._start.shape), error.reshape(self._start.shape)
         masses = self._sizes(end)[0]
-        shares = self.shares(np.abs(end - self._start).sum(axis=1) / masses) ** power
+        changes = np.abs(end - self._start).sum(axis=1)
+        shares = self.shares(changes / masses + LEAST_CHANGE) ** power
+        if any(term.may_jump for term in self._model.in_role(Reaction)):
+            slides = np.abs(error).sum(axis=1) > SLIDING * changes
+            shares[slides] += SLIDING_ERROR / max(self._model.shape)
         in_shape = np.abs(error).sum(axis=1) / (shares + self._space_error / 4)
         return self._worst(np.maximum(in_shape, np.abs(error.sum(axis=1)) / shares) / masses, end)
 

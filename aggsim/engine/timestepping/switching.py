@@ -16,6 +16,8 @@ STAGE_WORK = 1.3
 # After implicit steps have lost, they are tried again when the run is older by this share, and
 # no sooner than explicit ones have done the work of this many of them.
 PATIENCE, LEAST_WAIT = 0.2, 8
+# Explicit steps may shrink meanwhile, so the wait also ends after the work of this many.
+MOST_WAIT = 100
 # Implicit steps may fall behind by this share of the work so far, and by at most so many steps.
 # They start short, and need a few to get going.
 STAKE, MOST_CREDIT = 0.05, 12
@@ -52,7 +54,7 @@ class Switching(Integrator):
         dt, model = self._explicit.propose(scheme, now, remaining), scheme.model
         is_stiff = model.diffusions or model.pressure or model.reaction
         self._goes_implicit = False
-        if not is_stiff or now.t < self._explicit_until:
+        if not is_stiff or (now.t < self._explicit_until and self._credit < 0):
             return dt
         reach = min(dt, remaining)
         if remaining < 100 * dt < math.inf:  # with few steps left, landing shortens each of them
@@ -68,6 +70,8 @@ class Switching(Integrator):
     def step(self, scheme: Scheme[Any], now: Evaluation, dt: float) -> Array:
         """Return the field after a step by the method that `propose` chose."""
         if not self._goes_implicit:
+            if now.t < self._explicit_until:
+                self._credit += self.stages * STAGE_WORK  # which works off the wait
             return self._explicit.step(scheme, now, dt)
         if not self._implicit.next_step:
             self._credit = STAKE * now.t / self._pace
@@ -85,4 +89,4 @@ class Switching(Integrator):
         self._credit = min(self._credit, MOST_CREDIT * work) + covered / self._pace - work
         if self._credit < 0 and self._implicit.next_step < work * self._pace:
             self._explicit_until = t + max(LEAST_WAIT * work * self._pace, PATIENCE * t)
-            self._implicit.next_step = self._credit = 0.0
+            self._implicit.next_step, self._credit = 0.0, -MOST_WAIT * work

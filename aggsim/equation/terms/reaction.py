@@ -25,6 +25,7 @@ class ReactionTerm(Reaction):
     def __init__(self, law: Law, grid: Grid) -> None:
         self.law = self._law = law
         self._spacing, self._length = min(grid.spacing), max(grid.lengths)
+        self.may_jump = law.breaks_in_density
         self.is_even = not law.depends_on_position
 
     def longest_step(self, rho: Array, t: float, distance: float) -> float:
