@@ -37,7 +37,7 @@ class Switching(Integrator):
         self.ssp_coefficient = self._explicit.ssp_coefficient
         self._explicit_until = memory.get("explicit_until", 0.0)
         self._goes_implicit = False
-        self._credit = memory.get("implicit_credit", 0.0)
+        self._credit = float(memory.get("implicit_credit", 0.0))  # a file gives an array
         self._pace = 0.0  # the time that explicit steps cover for each evaluation
 
     def started(self, order: int, memory: Memory, controls: bool) -> Integrator:
