@@ -54,6 +54,14 @@ def test_the_edge_of_a_habitat_lies_within_a_cell(edge):
     assert "jump" in run_quietly(spec | {"scheme": "paper", "final_time": 0.1}).warnings
 
 
+def test_two_coarse_grids_that_agree_by_chance_are_not_believed():
+    reaction = "where(abs(x - 0.331) < 0.944, rho*(1 - rho), -rho)"
+    keys = {"diffusion": 1, "reaction": reaction, "initial": "0.1*exp(-x^2)"}
+    # 16 and 32 cells both give a mass of 0.73, and finer grids 0.64.
+    with pytest.warns(aggsim.AggsimWarning, match="large-error|no-convergence"):
+        aggsim.run(model([-10, 10], 32, 22.9, "wall", ignore="wall", **keys), estimate=True)
+
+
 def test_a_source_far_narrower_than_a_cell_gives_its_mass():
     reaction = "exp(-x^2/(2*0.002^2))/(0.002*sqrt(2*pi)) - rho"
     result = aggsim.run(model([-1, 1], 100, 1, diffusion=0.1, reaction=reaction, initial=1))

@@ -13,10 +13,12 @@ class Error(NamedTuple):
     size: float
     order: float  # at which it falls, within what the scheme can do
     converges: bool
+    coarse: float = 0.0  # the distance between the two coarser results
 
     def over(self, scale: float) -> "Error":
         """Return the error as a share of a scale, or 0 if there is none."""
-        return self._replace(size=self.size / scale if scale else 0.0)
+        size, coarse = (part / scale if scale else 0.0 for part in (self.size, self.coarse))
+        return self._replace(size=size, coarse=coarse)
 
 
 class GridTriple(NamedTuple):
@@ -48,7 +50,7 @@ class GridTriple(NamedTuple):
         order = min(max(observed, LOWEST_ORDER), self.order)
         of_finest = fine / (self.widths[1] ** order - 1)
         # With an order of 0.1 or less the differences hardly fall, which is no convergence.
-        return Error(of_finest + sum((fine, coarse)[: self.own]), order, observed > 0.1)
+        return Error(of_finest + sum((fine, coarse)[: self.own]), order, observed > 0.1, coarse)
 
     def error_of_number(self, values: list[float], order: float) -> float:
         """Return the error of a number, given the order at which the density converges.

@@ -17,6 +17,8 @@ LARGE_ERROR, GOOD_ERROR = 0.05, 0.02
 SMALL_ERROR = 0.02
 # A pattern with this error is so different on coarser grids that they may feign a high order.
 UNSURE_ERROR = 0.01
+# Where the two coarser grids differ by this much, the two finer ones may agree by chance.
+FAR_APART = 0.1
 # An order that three grids show says nothing of one that is finer by more than this factor.
 FARTHEST_ADVICE = 16
 # The share of the energy's range by which it may rise.
@@ -61,7 +63,8 @@ def worst_doubt(found: Estimate) -> SpeciesError | None:
 
 def is_in_doubt(found: Estimate) -> bool:
     """Whether a finer grid might overturn what the estimate says."""
-    unsure = (doubt.is_of_pattern and doubt.error.size > UNSURE_ERROR for doubt in found.doubts)
+    patterns = (doubt.error for doubt in found.doubts if doubt.is_of_pattern)
+    unsure = (error.size > UNSURE_ERROR or error.coarse > FAR_APART for error in patterns)
     return worst_doubt(found) is not None or any(unsure)
 
 
@@ -92,7 +95,7 @@ def _warn_of_error(spec: Spec, grid: Grid, doubt: SpeciesError) -> None:
     def cells(factor: float) -> str:
         return _in_words([n * factor for n in grid.cells])
 
-    key, (share, order, converges) = ("grid", "cells"), doubt.error
+    key, (share, order, converges, _) = ("grid", "cells"), doubt.error
     name = spec.species[doubt.species].name if spec.keys.species else ""
     if not converges:
         spec.warn(
