@@ -152,8 +152,8 @@ def test_neither_a_steady_state_nor_a_fast_decay_bounds_the_step():
 
 
 def test_auto_keeps_the_cap_of_a_mobility_through_implicit_steps():
-    keys = {"mobility": "1 - rho", "confinement": "20*x^2", "diffusion": 0.05, "initial": 0.4}
-    result = aggsim.run(experiment(cells=40, potential=0, mass="given", final_time=1, **keys))
+    keys = {"mobility": "1 - rho", "confinement": "5*x", "diffusion": 0.05, "initial": 0.4}
+    result = aggsim.run(experiment(cells=40, potential=0, mass="given", final_time=3, **keys))
     assert result.history["next_step"].any()
     assert 1 - 1e-9 < result.history["max_density"].max() <= 1 + 1e-12
 
