@@ -148,6 +148,16 @@ def of_species(index: slice | int | None, cell_axes: int) -> Any:
     return (..., index, *[slice(None)] * cell_axes)
 
 
+def by_species(values: Array) -> Array:
+    """Return an array by [species, cell…] with one flat row for each species."""
+    return values.reshape(len(values), -1)
+
+
+def species_peaks(values: Array) -> Array:
+    """Return each species' largest value, from an array by [species, cell…]."""
+    return np.asarray(by_species(values).max(axis=1))
+
+
 def marginals(rho: Array) -> list[Array]:
     """Return, for each axis of an array, the sum over all the other axes."""
     if rho.ndim == 1:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.grid import Array, by_species
 
 # The share of a mass that may still move, if the run went on as long again at its last pace.
 SETTLED = 1e-3
@@ -14,11 +14,6 @@ ROUND_OFF = 1e-10
 STEP_NOISE = 1e-5
 # Added to a mass before dividing by it, since a species may be absent.
 _NO_MASS = 1e-300
-
-
-def by_species(rho: Array) -> Array:
-    """Return the densities with one flat row for each species."""
-    return rho.reshape(len(rho), -1)
 
 
 def share_of_change(before: Array, after: Array, largest: Array) -> float:

@@ -7,7 +7,7 @@ from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import ClearSide, Model
 from aggsim.engine.normal_form import Pointwise
 from aggsim.engine.schemes.base import Evaluated, Scheme
-from aggsim.grid import Array, along
+from aggsim.grid import Array, along, by_species, species_peaks
 
 # A wall is clear of a species that has at most this share of its peak beside it.
 CLEAR = 0.01
@@ -17,11 +17,11 @@ EMPTY = 1e-3
 
 def clear_sides(rho: Array, periodic: tuple[bool, ...]) -> tuple[ClearSide, ...]:
     """Return the walls that are clear of some species. One that is absent is clear of none."""
-    peaks, found = rho.reshape(len(rho), -1).max(axis=1), []
+    peaks, found = species_peaks(rho), []
     walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
     for axis in walled:
         for side in (0, 1):
-            beside = rho[along(axis + 1, -side)].reshape(len(rho), -1).max(axis=1)
+            beside = species_peaks(rho[along(axis + 1, -side)])
             if (is_clear := beside < CLEAR * peaks).any():
                 found.append(ClearSide(axis, side, is_clear.astype(float)))
     return tuple(found)
@@ -46,7 +46,7 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
         if at.t > 0:
             # The wall itself has flattened the gradient, so a front's usual speed stands in.
             speed += np.sqrt(diffusivity / at.t)
-        leaving = (edge * np.maximum(speed, 0)).reshape(len(rho), -1).sum(axis=1)
+        leaving = by_species(edge * np.maximum(speed, 0)).sum(axis=1)
         outflow = outflow + leaving * is_clear * (model.volume / model.spacing[axis])
     return outflow
 
@@ -70,4 +70,4 @@ def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float
     if not empty.any():
         return 0.0
     sinks = sinks_at_zero(model.reaction, rho, t, empty)
-    return np.asarray(sinks.reshape(len(rho), -1).sum(axis=1) * (dt * model.volume))
+    return np.asarray(by_species(sinks).sum(axis=1) * (dt * model.volume))

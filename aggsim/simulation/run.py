@@ -22,7 +22,7 @@ from aggsim.problem import resources
 from aggsim.problem.assembly import build_problem
 from aggsim.problem.measures import Measures
 from aggsim.signals import deferred_signals
-from aggsim.simulation.rest import SteadyStateTest
+from aggsim.simulation.rest import is_slower_than, will_be_driven
 from aggsim.storage import layout
 from aggsim.storage.reader import Restart
 from aggsim.storage.recorder import MemoryRecorder, Recorder
@@ -119,8 +119,7 @@ class Simulation:
                     recorder.end(layout.FAILED, cause, self.stepper.state)
                 raise RunError(f"{self.spec.document.name}: {cause}") from None
             state = self.stepper.state
-            rest = SteadyStateTest(self.stepper, self._largest_masses, self.spec.keys.final_time)
-            is_driven = reason == "final_time" and rest.will_be_driven(SETTLED / state.t)
+            is_driven = reason == "final_time" and self._will_be_driven(SETTLED / state.t)
             self._note_warnings(recorder, earlier, is_driven)
             if reason:
                 recorder.end(layout.FINISHED, reason, state)
@@ -152,14 +151,14 @@ class Simulation:
         for part in earlier.history_parts() if earlier else ():
             masses = [part[name][part["t"] <= before.t].max(initial=0) for name in self._masses]
             self._largest_masses = np.maximum(self._largest_masses, masses)
-        rest = SteadyStateTest(self.stepper, self._largest_masses, keys.final_time)
         last_output = float(earlier.t[-1]) if earlier else 0.0
         for state in self.stepper.run(times_after(self.spec.times, last_output), last_output):
             state = self._measures.added_to(state)
             self.steps += 1
             self._watch(state)
-            threshold = keys.stop_when_steady
-            is_steady = threshold is not None and rest.is_slower_than(threshold, before, state)
+            masses = [state.diagnostics[name] for name in self._masses]
+            self._largest_masses = np.maximum(self._largest_masses, masses)
+            is_steady = self._is_steady(before, state)
             recorder.add_step(state._replace(is_output=True) if is_steady else state)
             if state.is_output or is_steady:
                 recorder.add_snapshot(state, is_steady)
@@ -180,6 +179,18 @@ class Simulation:
                 return None
             before = state
         return "final_time"
+
+    def _is_steady(self, before: State, state: State) -> bool:
+        """Whether a step has met `stop_when_steady`, and no formula in t will undo that."""
+        if (threshold := self.spec.keys.stop_when_steady) is None:
+            return False
+        is_slow = is_slower_than(threshold, before, state, self._largest_masses / self.grid.volume)
+        return is_slow and not self._will_be_driven(threshold)
+
+    def _will_be_driven(self, threshold: float) -> bool:
+        """Whether formulas in t will yet change the present state faster than a threshold."""
+        largest = self._largest_masses / self.grid.volume
+        return will_be_driven(self.stepper, threshold, largest, self.spec.keys.final_time)
 
     def _ill_posed(self, rho: Array, t: float) -> str | None:
         """Return a message if the pressure acts as backward diffusion at these densities."""
@@ -213,8 +224,7 @@ class Simulation:
     def _warn_of_what_is_held_back(self, state: State) -> bool:
         """Warn once of each way in which the run departs from the equation; True if it warns."""
         spec, stepper, given = self.spec, self.stepper, len(self._given)
-        for index, (one, name) in enumerate(zip(spec.species, self._masses, strict=True)):
-            self._largest_masses[index] = max(self._largest_masses[index], state.diagnostics[name])
+        for index, one in enumerate(spec.species):
             mass, what = self._largest_masses[index], one.name if self.names else "mass"
             if stepper.held_by_walls[index] > WALL_TRACE * mass and self._is_first("wall"):
                 spec.warn(

@@ -11,7 +11,7 @@ from aggsim.engine.timestepping import krylov
 from aggsim.engine.timestepping.error_control import EXTINCT, FLOOR, Allowance
 from aggsim.engine.timestepping.line_solver import NUDGE, LineSolver
 from aggsim.engine.timestepping.preconditioner import Preconditioner
-from aggsim.grid import Array
+from aggsim.grid import Array, species_peaks
 
 # With W, a full matrix is quicker than an iteration up to so many unknowns.
 MOST_FULL_UNKNOWNS = 130
@@ -35,7 +35,7 @@ class StageSolver:
         rho, peaks = operator.rho, allowance.peaks
         if not peaks.all():
             # An absent species is as large as its supply will make it.
-            supplied = dt * np.abs(operator.reaction_rate()).reshape(len(rho), -1).max(axis=1)
+            supplied = dt * species_peaks(np.abs(operator.reaction_rate()))
             peaks = np.where(peaks > 0, peaks, supplied + EXTINCT * operator.model.first_densities)
         self._peaks = peaks.reshape(-1, *[1] * (rho.ndim - 1))
         self._sizes = rho + ITERATION_FLOOR * self._peaks

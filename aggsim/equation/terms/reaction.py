@@ -10,7 +10,7 @@ from aggsim.engine.schemes.step_size import MOST_TAKEN, slopes_off_zero
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import LawKey, Needs
 from aggsim.equation.terms.look_ahead import longest_lag, time_scale
-from aggsim.grid import Array, Grid
+from aggsim.grid import Array, Grid, species_peaks
 
 # In the paper's scheme, a step is this many times the reaction's own time, times the share of the
 # domain that mass may cross in it. The step then shrinks like h.
@@ -23,7 +23,7 @@ class ReactionTerm(Reaction):
     remedy = "the reaction blows up, or is too fast; give it a limit, or lower final_time"
 
     def __init__(self, law: Law, grid: Grid) -> None:
-        self.law = self._law = law
+        self.law = law
         self._spacing, self._length = min(grid.spacing), max(grid.lengths)
         self.may_jump = law.breaks_in_density
         self.is_even = not law.depends_on_position
@@ -34,19 +34,19 @@ class ReactionTerm(Reaction):
         The share is proportional to `distance`, and at most ½. A reaction that depends on t must
         also change little during the step.
         """
-        rates, peaks, age = self._law(rho, t), _peaks(rho), time_scale(t)
+        rates, peaks, age = self.law(rho, t), species_peaks(rho), time_scale(t)
         share = (rho.ndim - 1) * distance * min(PACE / self._length, 2 * MOST_TAKEN / self._spacing)
-        paces = _peaks(np.abs(slopes_off_zero(self._law, rho, t)).sum(axis=1))
+        paces = species_peaks(np.abs(slopes_off_zero(self.law, rho, t)).sum(axis=1))
         # These species would die out within a hundredth of the time gone by.
-        for species in np.flatnonzero(peaks < 1e-2 * age * _peaks(-rates)):
+        for species in np.flatnonzero(peaks < 1e-2 * age * species_peaks(-rates)):
             if self._ends_in_finite_time(rho, t, rates, int(species)):
                 paces[species] = 0
         # A source has no slope. Its time is that in which it doubles the density.
-        supply = _peaks(np.abs(rates))
+        supply = species_peaks(np.abs(rates))
         fastest = float(np.maximum(paces, supply / (peaks + 0.1 * age * supply + 1e-300)).max())
         step = min(share, 0.5) / fastest if fastest > 0 else math.inf
-        if self._law.depends_on_time:
-            probe = functools.partial(self._law.probe, rho)
+        if self.law.depends_on_time:
+            probe = functools.partial(self.law.probe, rho)
             calm = longest_lag(probe, t, share**2 / 2 * float(peaks.max()))
             # Beside no density at all, any change is infinitely large.
             step = min(step, max(calm, (1e-6 if peaks.any() else 1e-3) * share * age))
@@ -57,12 +57,7 @@ class ReactionTerm(Reaction):
         halved = rho.copy()
         halved[species] /= 2
         # Halving ρ halves a linear loss; 0.51 leaves a margin above that.
-        return bool(self._law(halved, t)[species].min() < 0.51 * rates[species].min())
-
-
-def _peaks(values: Array) -> Array:
-    """Return the largest value of each species, in an array by [species, …]."""
-    return np.asarray(values.reshape(len(values), -1).max(axis=1))
+        return bool(self.law(halved, t)[species].min() < 0.51 * rates[species].min())
 
 
 class ReactionKey(LawKey):

@@ -47,14 +47,16 @@ def shortest_unresolved(spec: Spec, result: Result, with_waves: bool) -> Length 
 
 def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
     """Yield √(D/|∂R/∂ρ|), where a reaction makes a species grow within a steep front."""
+    if not (spec.has(Diffusion) and spec.has(Reaction)):
+        return
     grid, rho = result.grid, result.densities(-1)
+    peaks = rho.max(axis=tuple(range(1, rho.ndim)), keepdims=True)
     steep = []  # for each axis: the width of a cell, the densities beyond it, and where they jump
     for axis, (h, wraps) in enumerate(zip(grid.spacing[::-1], grid.wraps[::-1], strict=True), 1):
         beyond = rho.take(np.arange(rho.shape[axis]) + 1, axis, mode="wrap" if wraps else "clip")
-        peaks = rho.max(axis=tuple(range(1, rho.ndim)), keepdims=True)
         if (is_steep := np.abs(beyond - rho) > STEEP * peaks).any():
             steep.append((h, beyond, is_steep))
-    if not (steep and spec.has(Diffusion) and spec.has(Reaction)):
+    if not steep:
         return
     keys = [key for key in spec.terms_on(grid) if issubclass(key.role, Diffusion | Reaction)]
     terms = [term for key in keys for term in key.build((), ())]
