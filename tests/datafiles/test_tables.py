@@ -9,6 +9,7 @@ from scipy.io import savemat
 import aggsim
 from aggsim.datafiles.picks import Picks
 from aggsim.equation.kernels.table import TablePotential
+from tests.helpers import experiment
 
 R = np.linspace(0, 2, 21)
 W, FORCE = (2 - R) ** 3, 3 * (2 - R) ** 2
@@ -112,3 +113,12 @@ def test_a_force_that_is_cut_while_small_warns():
 def test_tables_that_leave_the_potential_open_are_refused(content, cause):
     with pytest.raises(aggsim.InputError, match=f"^w.txt.*{cause}"):
         potential(content)
+
+
+def test_a_run_warns_of_its_table_once_and_obeys_ignore():
+    np.savetxt("w.csv", np.c_[R, W, R], delimiter=",", header="r,W,extra", comments="")
+    spec = experiment(potential={"table": "w.csv"}, final_time=1e-3)
+    with pytest.warns(aggsim.AggsimWarning) as seen:
+        aggsim.run(spec, estimate=True)
+    assert [one.message.name for one in seen] == ["unused-column"]
+    assert aggsim.run(spec | {"ignore": "unused-column"}, estimate=True).warnings == []

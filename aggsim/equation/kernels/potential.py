@@ -12,7 +12,7 @@ from aggsim.engine.convolution.kernel import Pair
 from aggsim.equation.kernels.force import ForcePotential
 from aggsim.equation.kernels.table import TablePotential
 from aggsim.equation.quadrature import gauss_rule, tensor_rule
-from aggsim.errors import InputError
+from aggsim.errors import InputError, listening
 from aggsim.formula import Formula
 from aggsim.formula.cancellation import on_ray, without_cancellation
 from aggsim.grid import Array, Grid, Potential
@@ -39,6 +39,12 @@ def load_potentials(spec: "Spec", grid: Grid) -> list[Felt]:
             known = found.get(repr(source)) or Felt(key, _load(spec, key, source, grid), ())
             found[repr(source)] = known._replace(pairs=(*known.pairs, (feels, felt)))
     return list(found.values())
+
+
+def reload_potentials(spec: "Spec", grid: Grid) -> list[Felt]:
+    """Return the potentials of a run that is over, without its warnings about their files again."""
+    with listening(lambda _: None):
+        return load_potentials(spec, grid)
 
 
 def _load(spec: "Spec", key: Key, source: "sections.Potential", grid: Grid) -> Potential:

@@ -20,6 +20,7 @@ PACE = 4
 class ReactionTerm(Reaction):
     """A reaction R(ρ, x, t) that is given by formulas."""
 
+    law: Law
     remedy = "the reaction blows up, or is too fast; give it a limit, or lower final_time"
 
     def __init__(self, law: Law, grid: Grid) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, joint_law
-from aggsim.equation.kernels.potential import load_potentials
+from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.errors import AggsimError
 from aggsim.grid import Array, Grid, Potential
 from aggsim.storage.result import Result
@@ -79,7 +79,7 @@ def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
 
 def _attractions(spec: Spec, grid: Grid) -> Iterator[Length]:
     """Yield the range of an attraction that acts within a cell."""
-    for felt in load_potentials(spec, grid):
+    for felt in reload_potentials(spec, grid):
         spacing = grid.spacing[:1] if felt.potential.variables == {"x"} else grid.spacing
         for axis, h in enumerate(spacing):
             reach = _range_of_attraction(felt.potential, grid, axis)

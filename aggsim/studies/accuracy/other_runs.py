@@ -8,7 +8,7 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
-from aggsim.equation.kernels.potential import load_potentials
+from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.errors import AggsimError, RunError
 from aggsim.grid import Grid
@@ -123,7 +123,7 @@ def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
     if not (any(spreads) and own.is_pointed):
         return found
     with np.errstate(all="ignore"):
-        for felt in load_potentials(spec, own.grid):
+        for felt in reload_potentials(spec, own.grid):
             # A power of about 0 or less: W is at least as singular as a logarithm.
             if roughness_of_potential(felt.potential, own.grid).power <= 0.01:
                 for feels, _ in felt.pairs:
