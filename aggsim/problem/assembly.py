@@ -28,15 +28,18 @@ class Problem(NamedTuple):
     initial: Array
 
 
-def build_problem(spec: Spec, grid: Grid) -> Problem:
+def build_problem(
+    spec: Spec, grid: Grid, known: tuple[Array, tuple[float, ...]] | None = None
+) -> Problem:
     """Return the model, the method and the initial densities of an experiment on a grid.
 
     It also fills in those keys of the scheme that are still open in `spec`, and gives the warnings.
+    `known` holds the initial densities and their masses, if they have been made before.
     """
     with np.errstate(all="ignore"), spec.listening():
         keys = spec.terms_on(grid)
         choose_scheme(spec, keys)
-        initial, masses = initial_densities(spec, grid)
+        initial, masses = known or initial_densities(spec, grid)
         for key in keys:
             key.check_data(initial)
         moving = [key for key in keys if key.depends_on_time]
