@@ -3,17 +3,13 @@
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from aggsim.cli import options
 from aggsim.cli.terminal import print_fields
-from aggsim.config.stored import SCHEME_KEYS
-from aggsim.names import TOTAL
-
-if TYPE_CHECKING:
-    from aggsim.storage.result import Result
+from aggsim.studies.facts import facts
 
 # The usual reasons for a run to stop, in words. Any other is printed as it is stored.
 _REASONS = {"final_time": "reached the final time", "steady": "became steady"}
@@ -72,85 +68,6 @@ def _in_words(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_in_words, value))
     return " ".join(str(value).split())
-
-
-def _mass_error(result: "Result") -> float | None:
-    """Return the greatest relative change of a conserved mass, or None if none is conserved."""
-    first = result.history_row(0)
-    columns = ["mass" if name == TOTAL else f"mass_{name}" for name in result.conserved]
-    changes = (
-        float(abs(part[column] - first[column]).max() / (first[column] or 1))
-        for part in result.history_parts()
-        for column in columns
-    )
-    return max(changes, default=None)
-
-
-def _handover_time(result: "Result") -> float | None:
-    """Return the time at which order 4 handed over to order 2, or None if it did not."""
-    if "order" not in result.history_row(0) or "order" in result.measure_names:
-        return None
-    time = None
-    for part in result.history_parts():
-        time = max(part["t"][part["order"] == 4], default=time)
-    return time if result.history_row(-1)["order"] == 2 else None
-
-
-def _without_nan(value: Any) -> Any:
-    """Replace NaN and infinities by None, also in nested dicts, since JSON has no such numbers."""
-    if isinstance(value, dict):
-        return {name: _without_nan(part) for name, part in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def facts(result: "Result") -> dict[str, Any]:
-    """Return the summary of a result that `aggsim info --json` prints."""
-    from aggsim.studies.accuracy.steadiness import is_steady
-
-    first, last = result.history_row(0), result.history_row(-1)
-    species = {
-        name: {
-            "initial_mass": first[f"mass_{name}"],
-            "final_mass": last[f"mass_{name}"],
-            "peak_density": last[f"max_density_{name}"],
-            "error_share": result.error_shares[name],
-        }
-        for name in result.species_names
-    }
-    found = {
-        "file": result.name,
-        "title": result.title,
-        "status": result.status,
-        "stop_reason": None if result.status == "running" else result.stop_reason,
-        "steady": is_steady(result) if result.status == "finished" else None,
-        "cells": result.grid.cells,
-        "domain": result.grid.domain,
-        "time": last["t"],
-        "final_time": result.spec["final_time"],
-        "snapshots": len(result.t),
-        "steps": result.steps,
-        "mass_error": _mass_error(result),
-        "initial_mass": first["mass"],
-        "final_mass": last["mass"],
-        "species": species,
-        "measures": {name: last[name] for name in result.measure_names},
-        "measure_errors": result.measure_errors,
-        "initial_energy": first["energy"],
-        "final_energy": last["energy"],
-        "peak_density": last["max_density"],
-        "scheme": scheme_of(result.spec),
-        "handover_time": _handover_time(result),
-        "error_estimate": result.error_estimate,
-        "error_share": result.error_share,
-        "warnings": result.warnings,
-        "aggsim_version": result.aggsim_version,
-    }
-    return dict(_without_nan(found))
-
-
-def scheme_of(keys: dict[str, Any]) -> dict[str, Any]:
-    """Return those of an experiment's keys that choose the numerical scheme."""
-    return {name: keys[name] for name in ("scheme", *SCHEME_KEYS)}
 
 
 def describe_scheme(keys: dict[str, Any]) -> str:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import click
 
 from aggsim.cli import options
-from aggsim.cli.info import describe_ending, describe_scheme, facts, scheme_of
+from aggsim.cli.info import describe_ending, describe_scheme
 from aggsim.cli.terminal import announce, print_fields, progress_bar
 from aggsim.errors import Interrupted
+from aggsim.studies.facts import facts, scheme_of
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
