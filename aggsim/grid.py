@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,25 @@ class Potential(Protocol):
 
     def with_gradient(self, *point: Array) -> tuple[Array, list[Array]]:
         """Return the values at some points, and the derivative along each axis, x first."""
+
+
+class Particles(NamedTuple):
+    """The particles or agents of a run at one time, in the order of their species.
+
+    Those that stand for a density were seeded on the sites of a lattice, which divides the domain
+    into equal cells.
+    """
+
+    positions: Array  # [axis, particle], x first
+    masses: Array
+    species: NDArray[np.intp]
+    sites: NDArray[np.intp]  # the flat index of each one's site, or −1 for a point mass or an agent
+    lattice: tuple[int, ...]  # its sites along each axis, x first
+
+    def members(self, count: int) -> list[slice]:
+        """Return the particles of each of so many species."""
+        ends = np.searchsorted(self.species, np.arange(count + 1)).tolist()
+        return list(map(slice, ends, ends[1:]))
 
 
 @dataclass(frozen=True)
@@ -126,6 +145,13 @@ class Grid:
         position = self._in_cell_widths(points)
         beyond = (position < -ON_FACE) | (position > np.array(self.cells) + ON_FACE)
         return np.asarray(points[beyond.any(axis=1)])
+
+    def shortest(self, offsets: Array) -> Array:
+        """Change offsets [axis, offset] to the shorter way round each periodic axis, in place."""
+        for row, length, wraps in zip(offsets, self.lengths, self.wraps, strict=True):
+            if wraps:
+                row -= length * np.round(row / length)
+        return offsets
 
     def deposit(self, points: Array, masses: Array) -> Array:
         """Return the mass in each cell, given point masses at positions [point, axis].

@@ -8,7 +8,7 @@ Without names it does all parts, which takes about an hour. Use an idle machine.
 import argparse
 import warnings
 
-from benchmarks import accuracy, costs
+from benchmarks import accuracy, costs, particles
 
 import aggsim
 
@@ -16,6 +16,7 @@ PARTS = {
     part.__name__: part
     for part in (
         *(accuracy.precision, accuracy.implicit, accuracy.schemes),
+        *(particles.collapse, particles.patterns, particles.many, particles.agents),
         *(costs.steps, costs.variants, costs.estimate, costs.scaling),
         *(costs.ring, costs.length, costs.sweep, costs.distance),
     )

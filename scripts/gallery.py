@@ -22,6 +22,7 @@ KINDS = {
     "one_blob": ["density"],
     "ring": ["density", "radial"],
     "disk": ["density"],
+    "broken_ring": ["particles"],
     "blow_up": ["overview"],
     "two_diracs": ["spacetime"],
     "box": ["overview"],
@@ -46,6 +47,11 @@ COMMANDS = {
     "cell_sorting_sheet": [
         "aggsim sweep cell_sorting --vary parameters.cross=0,2,6 -o sorting",
         "aggsim plot sorting --kind density -o out.png",
+    ],
+    "noisy_ring_particles": [
+        "aggsim run noisy_ring -o agents.h5",
+        "aggsim run noisy_ring -o equation.h5 --set agents=off",
+        "aggsim plot agents.h5 equation.h5 --kind particles -o out.png",
     ],
     "adhesion_dispersion": ["aggsim stability adhesion --plot out.png"],
     "rods_diagram": [

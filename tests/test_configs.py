@@ -192,6 +192,7 @@ def test_no_example_is_left_out():
         *PUBLISHED,
         "rate",
         *with_species,
+        *("broken_ring", "noisy_ring"),  # in tests/particles
         "kuramoto",
         "hysteresis",
     }

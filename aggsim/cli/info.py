@@ -70,8 +70,12 @@ def _in_words(value: Any) -> str:
     return " ".join(str(value).split())
 
 
-def describe_scheme(keys: dict[str, Any]) -> str:
+def describe_scheme(keys: dict[str, Any], particles: int | None = None) -> str:
     """Return one line that names the scheme, its order and its parts, given its keys."""
+    if agents := keys.get("agents"):
+        return f"agents: {particles} in all, drawn with the seed {agents['seed']}"
+    if particles:
+        return f"particles: {particles} in all"
     parts = [
         f"order {keys['order']}",
         f"{keys['flux']} flux",
@@ -86,6 +90,8 @@ def describe_scheme(keys: dict[str, Any]) -> str:
 def _describe_error(summary: dict[str, Any]) -> str:
     """Return the error estimate of a summary in words."""
     error, share = summary["error_estimate"], summary["error_share"]
+    if "agents" in summary["scheme"]:
+        return "not estimated, as this is one random sample; other seeds show the scatter"
     if error is None:
         return "not estimated"
     if "no-convergence" in summary["warnings"]:
@@ -129,7 +135,7 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
     """Return the lines, by label, that tell how a run ended, given its `facts`."""
     reason = summary["stop_reason"] or "still going, or killed"
     fields = {
-        "scheme": describe_scheme(summary["scheme"]),
+        "scheme": describe_scheme(summary["scheme"], summary["particles"]),
         "status": f"{summary['status']} at t = {summary['time']:g}: {_REASONS.get(reason, reason)}",
     }
     if reason == "final_time":

@@ -10,7 +10,7 @@ from aggsim.cli.terminal import progress_bar
 from aggsim.errors import InputError, warn
 
 # The kinds of plot, as in `plotting.figures`, which is too slow to import for `--help`.
-_DENSITIES = ("overview", "density", "surface", "spacetime", "radial")
+_DENSITIES = ("overview", "density", "surface", "spacetime", "radial", "particles")
 _HISTORIES = ("energy", "diagnostics", "measures")
 # The warning for a `--show` that can open no window.
 _NO_DISPLAY = "there is no display to show the picture on"

@@ -89,6 +89,7 @@ def command(
 
 def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     """Validate a run without making it, and print its grid, scheme, steps, memory and disk."""
+    from aggsim.engine.particles.stepper import ParticleStepper
     from aggsim.problem import resources
     from aggsim.simulation import Simulation, check_output
     from aggsim.studies.accuracy.tolerance import first_grid
@@ -97,15 +98,22 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     first = first_grid(spec) if spec.keys.tolerance else None
     simulation = Simulation(spec, 1, first)
     grid, steps = simulation.grid, simulation.expected_steps
-    resources.require_room(spec, grid, path)
-    memory, disk = resources.memory_needed(spec, grid), resources.output_size(spec, grid, steps)
+    particles, stepper = simulation.particle_count, simulation.stepper
+    resources.require_room(spec, grid, path, particles)
+    memory = resources.memory_needed(spec, grid, particles)
+    disk = resources.output_size(spec, grid, steps, particles)
+    if isinstance(stepper, ParticleStepper):
+        speed, varies = stepper.speed, True
+    else:
+        speed, varies = stepper.now.speed, not stepper.clock.has_equal_steps
     if as_json:
         plan = {
             "cells": grid.cells,
             "domain": grid.domain,
             "spacing": grid.spacing,
             "scheme": scheme_of(spec.as_dict()),
-            "wave_speed": simulation.stepper.now.speed,
+            "particles": particles,
+            "wave_speed": speed,
             "dt": simulation.first_step,
             "steps": steps,
             "snapshots": len(spec.times),
@@ -115,13 +123,11 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
         }
         click.echo(json.dumps(plan, indent=2))
     elif not quiet:
-        speed = simulation.stepper.now.speed
-        varies = not simulation.stepper.clock.has_equal_steps
         finer = ", and finer until the tolerance is met" if first else ""
         print_fields(
             {
                 "grid": grid.describe() + finer,
-                "scheme": describe_scheme(spec.as_dict()),
+                "scheme": describe_scheme(spec.as_dict(), particles),
                 "step size": f"{simulation.first_step:.4g}, with c = {speed:.4g}",
                 "steps": f"{steps}{' if the step stayed as it starts' if varies else ''}",
                 "memory": f"about {resources.format_bytes(memory)}",

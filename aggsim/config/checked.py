@@ -15,12 +15,13 @@ from aggsim.config import schema, sections
 from aggsim.config.document import SCHEDULES, Document
 from aggsim.config.measures import read_measures
 from aggsim.config.parameters import resolve_parameters
+from aggsim.config.particles import adopt_particles, check_particles
 from aggsim.config.rules import check_rules
 from aggsim.config.schedule import output_times
 from aggsim.config.species import Species, read_species, stored_form
 from aggsim.config.stored import upgrade
 from aggsim.config.values import suggest
-from aggsim.engine.normal_form import Term
+from aggsim.engine.normal_form import Diffusion, Term
 from aggsim.engine.timestepping import positivity_bound
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
@@ -35,6 +36,7 @@ from aggsim.names import POTENTIAL, Key
 _SECTIONS: dict[str, type[sections.Section]] = {
     "grid": schema.Grid,
     "output": schema.Output,
+    "agents": schema.Agents,
     DiffusionKey.name: sections.Diffusion,
 }
 # The dotted form of each key that may be suggested, by its last part.
@@ -59,12 +61,14 @@ class Spec:
         self.dimension = len(keys.grid.domain)
         self.space = [*"xyz"[: self.dimension], "r"]
         _fill_cells(keys, document)
+        adopt_particles(keys)
         self.species = read_species(keys, document)
         check_rules(keys, self.species, document)
         self.grid = Grid.from_keys(keys.grid.model_dump())
         self.terms = self.terms_on(self.grid)
         for term in self.terms:
             term.check_keys()
+        check_particles(self)
         self._check_initial_formulas()
         self.measures = read_measures(keys, self.space, document)
         keys.title = document.stem if keys.title is None else keys.title
@@ -146,7 +150,8 @@ class Spec:
     @property
     def is_gradient_flow(self) -> bool:
         """Whether the recorded energy can only fall, as far as the text shows."""
-        return all(term.is_gradient_flow() for term in self.terms)
+        is_noisy = self.keys.agents is not None and self.has(Diffusion)
+        return not is_noisy and all(term.is_gradient_flow() for term in self.terms)
 
     def describe_densities(self, densities: Iterable[float]) -> str:
         """Return a density for each species, as text for a message."""
@@ -163,9 +168,10 @@ class Spec:
         """Work out what follows from the other keys of the scheme, once they are all chosen."""
         keys = self.keys
         self._check_cfl()
-        bound = positivity_bound(str(keys.integrator), self.dimension)
-        # The default is 80% of the bound, rounded so that it is stored as a short decimal.
-        keys.cfl = keys.cfl or float(f"{0.8 * bound:.15g}")
+        if keys.integrator:  # which particles do not have
+            bound = positivity_bound(keys.integrator, self.dimension)
+            # The default is 80% of the bound, rounded so that it is stored as a short decimal.
+            keys.cfl = keys.cfl or float(f"{0.8 * bound:.15g}")
         keys.convergence.schemes = keys.convergence.schemes or [
             name
             for name, meaning in schema.SCHEMES.items()

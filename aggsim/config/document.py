@@ -28,6 +28,7 @@ SCHEDULES = ("snapshots", "every", "times")
 POTENTIAL_KINDS = ("formula", "force", "table")
 # The key that a lone value stands for, in sections that have others beside it.
 SHORT_FORMS = {"output": "file", "diffusion": "coefficient", "noise": "amplitude"}
+SHORT_FORMS["agents"] = "count"
 # What the user is told of a faulty name for a parameter, a species or a measure.
 NAME_RULE = "a name starts with a letter, and holds letters, digits and _"
 

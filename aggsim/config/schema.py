@@ -14,7 +14,8 @@ from pydantic import (
 
 from aggsim.config import values
 from aggsim.config.document import SCHEDULES, SHORT_FORMS
-from aggsim.config.sections import Section, Species, key, term_fields
+from aggsim.config.sections import Section, Seed, Species, key, term_fields
+from aggsim.config.stored import PARTICLES
 from aggsim.config.values import (
     Choice,
     Count,
@@ -39,9 +40,9 @@ SCHEMES: dict[str, dict[str, Any]] = {
     f"{name}{order}": {"scheme": "paper", "flux": flux, "order": order}
     for order in (1, 2)
     for name, flux in [("lxf", "lax-friedrichs"), ("upwind", "upwind"), ("bulk", "bulk")]
-} | {"auto": {"scheme": "auto"}}
+} | {name: {"scheme": name} for name in ("auto", PARTICLES)}
 # The keys that take `off`.
-_SWITCHES = {"stop_when_steady", "noise", "tolerance", "measures"}
+_SWITCHES = {"stop_when_steady", "noise", "tolerance", "measures", "agents"}
 _SWITCHES |= {kind.name for kind in TERMS} - {POTENTIAL}
 # The words that grid.boundary, convergence.metric, convergence.reference and wave_speed take.
 BOUNDARIES = ("wall", "periodic")
@@ -77,6 +78,22 @@ class Output(Section):
         if not self.given(*SCHEDULES):
             self.snapshots = 21  # the start, and 20 equal intervals
         return self.require_one(*SCHEDULES)
+
+
+def _headcount(value: Any, info: ValidationInfo) -> int:
+    """Read a number of agents, of whom there may be just one."""
+    return values.count(value, info, least=1)
+
+
+class Agents(Section):
+    """Equal individuals, drawn at random from the initial data, in place of the density."""
+
+    count: Annotated[int, BeforeValidator(_headcount), WithJsonSchema(values.NUMBER_SCHEMA)] = key(
+        "How many of each species."
+    )
+    seed: Seed = key("Picks the individuals, and their Brownian motion.", 0)
+
+    short_form = SHORT_FORMS["agents"]
 
 
 class Reference(Section):
@@ -153,8 +170,11 @@ class Experiment(_Model):
     parameters: dict[str, Number] = key("Names for numbers, usable everywhere.", {})
     species: dict[str, Species] | None = key("By name, each with keys of its own.", None)
     grid: Grid = key("The domain and its cells.")
-    scheme: Annotated[str, Choice(["paper", "auto"])] | None = key(
+    scheme: Annotated[str, Choice(["paper", "auto", PARTICLES])] | None = key(
         "Chooses the keys below; paper for the paper's equation alone, and else auto.", None
+    )
+    agents: Annotated[Agents | None, MayBeOff] = key(
+        "Follow so many individuals, and not the density that is their limit.", None
     )
     order: Order | None = key("The order in space.", None)
     flux: Annotated[str, Choice(FLUXES, lxf="lax-friedrichs")] | None = key(

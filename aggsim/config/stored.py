@@ -8,6 +8,8 @@ from aggsim.names import POTENTIAL
 
 # What `scheme` chooses, unless they are set. A stored experiment has them all.
 SCHEME_KEYS = ("order", "flux", "limiter", "kernel", "integrator", "wave_speed", "cfl")
+# The `scheme` of particles and of agents. It has the order 2, and none of the other keys.
+PARTICLES = "particles"
 
 
 def read_stored(text: str) -> dict[str, Any]:

@@ -47,14 +47,14 @@ def _number(value: Any, info: ValidationInfo) -> float:
     return to_number(value, info.context or {})
 
 
-def _count(value: Any, info: ValidationInfo) -> int:
-    """Read a whole number of at least 2, such as a number of cells."""
+def count(value: Any, info: ValidationInfo, least: int = 2) -> int:
+    """Read a whole number that is not below `least`, such as a number of cells."""
     number = _number(value, info)
     # A formula may miss a whole number by round-off.
     if abs(number - round(number)) > 1e-12 * abs(number):
         raise ValueError(f"a whole number is needed, not {number:g}")
-    if number < 2:
-        raise ValueError(f"it must be at least 2, not {number:g}")
+    if number < least:
+        raise ValueError(f"it must be at least {least}, not {number:g}")
     if number > 1e12:
         raise ValueError(f"{number:g} is far more than any machine can hold")
     return round(number)
@@ -178,7 +178,7 @@ FormulaText = Annotated[Text, WithJsonSchema(NUMBER_SCHEMA)]
 Number = Annotated[float, BeforeValidator(_number), WithJsonSchema(NUMBER_SCHEMA)]
 Positive = Annotated[Number, at_least(0, strictly=True)]
 NonNegative = Annotated[Number, at_least(0)]
-Count = Annotated[int, BeforeValidator(_count), WithJsonSchema(NUMBER_SCHEMA)]
+Count = Annotated[int, BeforeValidator(count), WithJsonSchema(NUMBER_SCHEMA)]
 Counts = Annotated[list[Count], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
 Point = Annotated[list[Number], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
 Widths = Annotated[list[Positive], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]

@@ -16,6 +16,25 @@ _ADDITIVE = [OPERATORS[name] for name in ("+", "-", "negative")]
 Program = tuple[Step, ...]
 
 
+def is_linear(formula: Formula, names: Collection[str]) -> bool:
+    """Whether the text shows a formula to be a sum of some variables, each times a coefficient."""
+    # The degree in those variables. 0 itself has every degree, and NaN stands for none.
+    any_degree = -1.0
+
+    def apply(operation: Operation, degrees: list[float]) -> float:
+        if operation is FUNCTIONS["where"] and degrees[0] <= 0:
+            degrees = degrees[1:]
+        elif operation is OPERATORS["*"] or (operation is OPERATORS["/"] and degrees[1] == 0):
+            return any_degree if any_degree in degrees else sum(degrees)
+        elif operation not in _ADDITIVE:
+            return 0.0 if all(degree <= 0 for degree in degrees) else np.nan
+        first, *others = set(degrees) - {any_degree} or {any_degree}
+        return np.nan if others else first
+
+    leaves = {name: float(name in names) for name in formula.variables}
+    return formula.fold(lambda number: 0.0 if number else any_degree, leaves, apply) == 1
+
+
 def _blend(share: Values, inside: Values, outside: Values) -> Values:
     """Return the mean of two branches, the first of which holds in a share of a cell."""
     # A branch may be undefined where it is not taken.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aggsim.errors import InputError
-from aggsim.plotting import curves, histories, maps
+from aggsim.plotting import curves, histories, maps, particles
 from aggsim.plotting.canvas import DPI, legend_beside, new_figure
 from aggsim.plotting.colours import SpeciesColor, species_colors
 from aggsim.plotting.scale import Scale
@@ -29,6 +29,7 @@ DIMENSIONS = {
     "surface": (2,),
     "spacetime": (1,),
     "radial": (2, 3),
+    "particles": (1, 2, 3),
 }
 # The kinds that draw quantities against time, and so fit any dimension.
 HISTORIES = ("energy", "diagnostics", "measures")
@@ -45,11 +46,20 @@ def require_fit(kind: str, results: Sequence[Result]) -> int:
     dimension = common_dimension(results)
     if dimension not in DIMENSIONS[kind]:
         fitting = [name for name, fits in DIMENSIONS.items() if dimension in fits]
+        if not any(result.has_particles for result in results):
+            fitting.remove("particles")
         raise InputError(
             f"{results[0].name}: a {kind} plot does not fit a {dimension}D result; "
             f"choose from {', '.join([*fitting, *HISTORIES])}"
         )
+    if kind == "particles" and not any(result.has_particles for result in results):
+        results[0].particle_state(0)  # which says that there are none
     return dimension
+
+
+def is_over_time(kind: str, results: Sequence[Result]) -> bool:
+    """Whether a kind of plot has x across and time upwards. Particles on a line show as paths."""
+    return kind == "spacetime" or (kind == "particles" and results[0].grid.dimension == 1)
 
 
 def choose(
@@ -60,17 +70,17 @@ def choose(
     Without `times` it takes up to five, and fewer where they would crowd the picture.
     """
     shown = shown_species(results, species)
-    if times and kind in (*HISTORIES, "spacetime"):
+    if times and (kind in HISTORIES or is_over_time(kind, results)):
         raise InputError(f"--time: a {kind} plot shows the whole run")
     if species and shown and kind in ("energy", "measures"):
         raise InputError(f"--species: a plot of the {kind} is of all species together")
     if kind in HISTORIES:
         return select(results, (), 1)
     dimension = require_fit(kind, results)
-    if kind == "spacetime":
+    if is_over_time(kind, results):
         for result in results:
             if len(result.t) < 2:
-                raise InputError(f"{result.name}: a spacetime plot needs two snapshots or more")
+                raise InputError(f"{result.name}: a {kind} plot needs two snapshots or more")
         series = select(results, (), 1)
         return [one._replace(indices=evenly(len(one.result.t), _SPACETIME_ROWS)) for one in series]
     if dimension == 1 or kind == "radial":
@@ -99,17 +109,28 @@ def draw(
         histories.draw_diagnostics(figure, series, log, shown_species(results, species))
     elif kind == "measures":
         figure = _draw_measures(series, title, log)
-    elif kind == "spacetime":
+    elif is_over_time(kind, results):
         figure = new_figure(6.5, 1 + 3 * len(series), title)
         scale = scale_of(kind, series, log, species)
         panels = figure.subplots(len(series), 1, squeeze=False)
         for one, (axes,) in zip(series, panels, strict=True):
-            maps.draw_spacetime(axes, one, scale)
-        maps.add_colorbar(figure, panels, scale)
+            draw_over_time(axes, kind, one, scale)
+        if not all(as_dots(kind, one) for one in series):
+            maps.add_colorbar(figure, panels, scale)
         maps.add_legend(figure, scale)
     else:
         figure = draw_snapshots(kind, series, scale_of(kind, series, log, species), title)
     return figure
+
+
+def as_dots(kind: str, series: Series) -> bool:
+    """Whether a result is drawn by its particles. One without any shows its density beside them."""
+    return kind == "particles" and series.result.has_particles
+
+
+def draw_over_time(axes: Axes, kind: str, series: Series, scale: Scale) -> None:
+    """Draw a 1D run with x across and time upwards, as paths or as a heat map."""
+    (particles.draw_paths if as_dots(kind, series) else maps.draw_spacetime)(axes, series, scale)
 
 
 def profile_of(kind: str, series: Sequence[Series]) -> curves.Profile | None:
@@ -124,14 +145,15 @@ def scale_of(kind: str, series: Sequence[Series], log: bool, species: str | None
     results = [one.result for one in series]
     colors = species_colors(results)
     palette = {name: SpeciesColor(colors[name]) for name in shown_species(results, species)}
-    if kind != "spacetime" and (profile := profile_of(kind, series)):
+    if not is_over_time(kind, results) and (profile := profile_of(kind, series)):
         envelopes = (
             np.max([profile(result, i, name)[1] for name in own_species(result, palette)], axis=0)
             for result, _, indices in series
             for i in indices
         )
         return Scale.of(envelopes, log)._replace(palette=palette)
-    panels = [(view, i) for view in maps.views(series) for i in view.series.indices]
+    views = [view for view in maps.views(series) if not as_dots(kind, view.series)]
+    panels = [(view, i) for view in views for i in view.series.indices]
     if len(palette) > 1 and kind != "surface":
         peaks = dict.fromkeys(palette, 0.0)
         for view, i in panels:
@@ -179,7 +201,8 @@ def draw_snapshots(
     height += 0.3 if len(scale.palette) > 1 else 0
     if not with_energy:
         figure = new_figure(width, height, title, dpi)
-        maps.draw_maps(figure, series, scale, side * dpi)
+        dots = particles.draw_dots if kind == "particles" else None
+        maps.draw_maps(figure, series, scale, side * dpi, dots)
         return figure
     below = max(1.9, 0.3 * len(series))
     figure = new_figure(max(width, 6.5), height + below, title, dpi)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 
 from aggsim.errors import InputError
-from aggsim.plotting import curves, figures, histories, maps
+from aggsim.plotting import curves, figures, histories, maps, particles
 from aggsim.plotting.canvas import legend_beside
 from aggsim.plotting.colours import swatches
 from aggsim.plotting.selection import select
@@ -28,22 +28,28 @@ def draw_into(
     if (kind == "surface") != (axes.name == "3d"):
         raise InputError("ax: a surface, and only a surface, needs axes with projection='3d'")
     series = figures.choose(kind, results, times, species)
+    over_time = figures.is_over_time(kind, results)
     if kind == "energy":
         histories.draw_energy(axes, series, log)
     elif kind == "measures":
         histories.draw_measures(axes, series, histories.measure_names(series), log)
         if len(series) > 1 or len(results[0].measure_names) > 1:
             legend_beside(axes)
-    elif kind != "spacetime" and (profile := figures.profile_of(kind, series)):
+    elif not over_time and (profile := figures.profile_of(kind, series)):
         curves.draw_curves(axes, series, figures.scale_of(kind, series, log, species), profile)
     elif len(results) > 1 or len(times) > 1:
         raise InputError(f"ax: it has room for one {kind} map, so give one result and one time")
     else:
-        (one,) = series if times or kind == "spacetime" else select(results, (), 1)
+        (one,) = series if times or over_time else select(results, (), 1)
         # Twice, since the views of a lone 3D result are along all three axes.
         scale = figures.scale_of(kind, [one, one], log, species)
         if kind == "surface":
             maps.draw_surface(axes, one, one.indices[0], scale)
+        elif kind == "particles" and over_time:
+            particles.draw_paths(axes, one, scale)
+        elif kind == "particles":
+            particles.draw_dots(axes, maps.View(one, 0, 1), one.indices[0], scale)
+            axes.set_ylabel("y")
         else:
             maps.add_colorbar(axes.figure, [axes], scale, one.result.grid.dimension)
             (maps.draw_spacetime if kind == "spacetime" else figures.draw_density)(axes, one, scale)

@@ -1,7 +1,7 @@
 """Densities in colour: heat maps, projections, surfaces and the space–time diagram."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -111,18 +111,29 @@ def panel_shape(result: Result) -> float:
     return min(2.0, max(0.3, result.grid.lengths[1] / result.grid.lengths[0]))
 
 
-def draw_maps(figure: FigureBase, series: Sequence[Series], scale: Scale, pixels: float) -> None:
+def draw_maps(
+    figure: FigureBase,
+    series: Sequence[Series],
+    scale: Scale,
+    pixels: float,
+    dots: Callable[[Axes, View, int, Scale], None] | None = None,
+) -> None:
     """Fill a figure with heat maps, a row for each view and a column for each time.
 
-    `pixels` is the width of the room that each panel has.
+    `pixels` is the width of the room that each panel has. `dots` draws in place of a map
+    wherever there are particles.
     """
     rows = views(series)
     panels = figure.subplots(len(rows), len(series[0].indices), squeeze=False, sharey="row")
     for view, row in zip(rows, panels, strict=True):
         for index, axes in zip(view.series.indices, row, strict=True):
-            draw_map(axes, view, index, scale, (pixels, pixels * panel_shape(series[0].result)))
+            if dots and view.series.result.has_particles:
+                dots(axes, view, index, scale)
+            else:
+                draw_map(axes, view, index, scale, (pixels, pixels * panel_shape(series[0].result)))
         row[0].set_ylabel("\n".join(filter(None, [plain(view.series.label, 26), "xyz"[view.up]])))
-    add_colorbar(figure, panels, scale, series[0].result.grid.dimension)
+    if not (dots and all(one.result.has_particles for one in series)):
+        add_colorbar(figure, panels, scale, series[0].result.grid.dimension)
     add_legend(figure, scale)
 
 
@@ -139,6 +150,13 @@ def draw_map(axes: Axes, view: View, index: int, scale: Scale, room: Sequence[fl
     axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **options)
     for name, layer in layers.items():
         _circle_lone_spike(axes, layer, scale.palette[name].color if scale.palette else "white")
+    label_map(axes, view, index)
+
+
+def label_map(axes: Axes, view: View, index: int) -> None:
+    """Give the panel of one snapshot its lower label, its time and its ticks."""
+    result = view.series.result
+    extent = (*result.grid.domain[view.across], *result.grid.domain[view.up])
     axes.set_xlabel("xyz"[view.across])
     if (view.across, view.up) == (0, 1):
         axes.set_title(f"t = {result.t[index]:.4g}")

@@ -45,8 +45,10 @@ def write_movie(
     `progress` is called after each frame with the fraction that is done.
     """
     kind = "density" if kind == "overview" else kind
-    if kind not in ("density", "surface", "radial"):
-        raise InputError(f"{path}: a movie shows density, surface or radial, not {kind}")
+    if kind not in ("density", "surface", "radial", "particles"):
+        raise InputError(f"{path}: a movie shows density, surface, radial or particles, not {kind}")
+    if figures.is_over_time(kind, results):
+        raise InputError(f"{path}: particles on a line are drawn as paths, in one still picture")
     is_gif = path.suffix.lower() == ".gif"
     if not is_gif and not FFMpegWriter.isAvailable():
         raise InputError(f"{path}: MP4 needs ffmpeg on the PATH; install it, or write a .gif")

@@ -74,6 +74,9 @@ def labels(results: Sequence[Result]) -> list[str]:
     """Return a label for each result: the keys that differ, or else its title or file name."""
     if len(results) == 1:
         return [""]
+    counts = [(result.spec.get("agents") or {}).get("count") for result in results]
+    if None in counts and len(set(counts)) == len(counts):
+        return [f"{count} agents" if count else "the equation" for count in counts]
     found = differences([result.spec for result in results])
     found = {key: row for key, row in found.items() if not key.startswith("output")}
     # The axes show the domain and the time, and the default cfl follows the integrator.

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.config.checked import Spec
-from aggsim.config.stored import data_files_of
+from aggsim.config.stored import PARTICLES, data_files_of
 from aggsim.engine.held_back import clear_sides
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import Mobility, Pressure
 from aggsim.engine.timestepping import INTEGRATORS
+from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.equation.timetable import Timetable
 from aggsim.grid import Array, Grid
@@ -36,6 +37,18 @@ def build_problem(
     It also fills in those keys of the scheme that are still open in `spec`, and gives the warnings.
     `known` holds the initial densities and their masses, if they have been made before.
     """
+    if spec.keys.scheme == PARTICLES:
+        key, value = ("agents", "off") if spec.keys.agents else ("scheme", "auto")
+        raise spec.error((key,), f"this works on the grid alone; set `{key}: {value}`")
+    model, initial, _ = build_model(spec, grid, known)
+    with np.errstate(all="ignore"):
+        return Problem(model, _method(spec, model), initial)
+
+
+def build_model(
+    spec: Spec, grid: Grid, known: tuple[Array, tuple[float, ...]] | None = None
+) -> tuple[Model, Array, list[TermKey]]:
+    """Return what all schemes share of `build_problem`: the model, ρ⁰, and the terms' keys."""
     with np.errstate(all="ignore"), spec.listening():
         keys = spec.terms_on(grid)
         choose_scheme(spec, keys)
@@ -59,7 +72,7 @@ def build_problem(
             key.give_warnings()
             if isinstance(key, InteractionKey):
                 warn_of_pitfalls(spec, grid, list(key.potentials), model)
-        return Problem(model, _method(spec, model), initial)
+        return model, initial, keys
 
 
 def _method(spec: Spec, model: Model) -> Method:

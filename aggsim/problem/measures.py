@@ -9,8 +9,9 @@ from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.engine.timestepping.stepper import State
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
+from aggsim.formula.parts import is_linear
 from aggsim.formula.reductions import INTEGRAL
-from aggsim.grid import Array, Grid, mesh
+from aggsim.grid import Array, Grid, Particles, mesh
 from aggsim.names import TOTAL
 from aggsim.problem.broken_integrals import BrokenIntegral, has_breaks
 
@@ -37,7 +38,9 @@ class Measures:
         with np.errstate(all="ignore"):
             return state._replace(diagnostics=state.diagnostics | self._values(state))
 
-    def between_centres(self, rho: Array, t: float, order: int) -> list[float]:
+    def between_centres(
+        self, rho: Array, t: float, order: int, particles: Particles | None = None
+    ) -> list[float]:
         """Return the measures of some cell means, with each maximum sought between the centres.
 
         How far it lies from a centre changes from grid to grid by chance, which an estimate of its
@@ -48,6 +51,7 @@ class Measures:
         grid = self._grid
         samples = GhostLayout(grid.shape, grid.wraps[::-1]).samples(rho) if order == 4 else None
         state = State(t, 0.0, True, {}, grid.shape, tuple(map(slice, grid.shape)), rho, samples)
+        state = state._replace(particles=particles)
         with np.errstate(all="ignore"):
             return list(self._values(state, lambda values: _top(values, grid, order)).values())
 
@@ -58,6 +62,9 @@ class Measures:
         found = {}
         for name, (formula, reductions) in self._measures.items():
             for variable, (kind, field) in reductions.items():
+                if state.particles and kind == INTEGRAL and is_linear(field, [*self._names, TOTAL]):
+                    numbers[variable] = self._over_particles(field, state.particles, numbers)
+                    continue
                 if broken := self._broken.get(field) if kind == INTEGRAL else None:
                     parts = broken.samples(state.densities(), numbers)
                 else:
@@ -70,6 +77,13 @@ class Measures:
             found[name] = float(formula.value_at(numbers))
             numbers[name] = np.float64(found[name])
         return found
+
+    def _over_particles(
+        self, field: Formula, particles: Particles, numbers: dict[str, Values]
+    ) -> Values:
+        """Return the integral of a formula that is linear in the densities, free of the cells."""
+        masses = particles.masses * (particles.species == np.arange(len(self._names))[:, None])
+        return np.float64(self._field(field, list(particles.positions), masses, numbers).sum())
 
     def _field(
         self, field: Formula, point: list[Array], rho: Array, numbers: dict[str, Values]

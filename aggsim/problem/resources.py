@@ -5,6 +5,7 @@ from pathlib import Path
 
 from aggsim.config.checked import Spec
 from aggsim.config.document import SCHEDULES
+from aggsim.config.stored import PARTICLES
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
 from aggsim.engine.timestepping.preconditioner import MOST_UNKNOWNS
 from aggsim.errors import InputError
@@ -21,6 +22,8 @@ _BYTES_PER_CELL = {1: 500, 2: 400, 3: 830}
 _IMPLICIT_BYTES, _SPARSE_BYTES = 450, 4000
 # What they add in 1D instead, for the batch of states that gives the Jacobian, and for its band.
 _LINE_BYTES = 2200
+# Peak bytes a particle or agent, by dimension.
+_BYTES_PER_PARTICLE = {1: 300, 2: 600, 3: 1000}
 # What Python and the libraries take before there is any grid.
 _INTERPRETER_BYTES = 90e6
 # A smaller need of memory is not checked: asking the system takes longer than a small run's step.
@@ -35,8 +38,11 @@ def format_bytes(count: float) -> str:
     return f"{count / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
 
 
-def memory_needed(spec: Spec, grid: Grid) -> float:
-    """Return an estimate of a run's peak memory in bytes, without its snapshots."""
+def memory_needed(spec: Spec, grid: Grid, particles: int | None = None) -> float:
+    """Return an estimate of a run's peak memory in bytes, without its snapshots.
+
+    Until the number of `particles` is known, each species is taken to have one in each cell.
+    """
     species, dimension = len(spec.species), grid.dimension
     # Each pair has spectra of its own, for the energy and for each axis, and may have kernels.
     pairs: int = (species**2 - 1) * 12 * 2**dimension * (dimension + 1)
@@ -45,7 +51,14 @@ def memory_needed(spec: Spec, grid: Grid) -> float:
         beyond_1d = _SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES
         pairs += species**2 * (_LINE_BYTES if dimension == 1 else beyond_1d)
     cells = math.prod(n + 4 for n in grid.cells)
-    return _INTERPRETER_BYTES + cells * (species * _BYTES_PER_CELL[dimension] + pairs)
+    on_grid = _INTERPRETER_BYTES + cells * (species * _BYTES_PER_CELL[dimension] + pairs)
+    return on_grid + _particles(spec, grid, particles) * _BYTES_PER_PARTICLE[dimension]
+
+
+def _particles(spec: Spec, grid: Grid, known: int | None) -> int:
+    """Return the number of a run's particles or agents, or a guess if it is not `known`."""
+    each = spec.keys.agents.count if spec.keys.agents else grid.size
+    return known or (each * len(spec.species) if spec.keys.scheme == PARTICLES else 0)
 
 
 def _may_step_implicitly(spec: Spec) -> bool:
@@ -55,28 +68,35 @@ def _may_step_implicitly(spec: Spec) -> bool:
     return keys.integrator == "implicit" or (chooses and spec.has(Diffusion, Pressure, Reaction))
 
 
-def output_size(spec: Spec, grid: Grid, steps: float) -> float:
+def output_size(spec: Spec, grid: Grid, steps: float, particles: int | None = None) -> float:
     """Return an estimate of the bytes in the snapshots and history of a run of so many steps."""
     # A density takes 8 bytes a cell, and 60 kB is allowed for all that does not grow.
     each = 8.0 * grid.size * len(spec.times) + _HISTORY_ROW_BYTES * steps + 60e3
-    return each * (1 + len(spec.keys.species or ()))
+    # A particle has its positions, and three numbers that stay.
+    own = 8.0 * _particles(spec, grid, particles) * (grid.dimension * len(spec.times) + 3)
+    return each * (1 + len(spec.keys.species or ())) + own
 
 
-def require_memory(spec: Spec, grid: Grid, key: Key = ("grid", "cells")) -> None:
+def require_memory(
+    spec: Spec, grid: Grid, key: Key = ("grid", "cells"), particles: int | None = None
+) -> None:
     """Raise InputError, naming `key`, if a run on this grid needs more memory than is free."""
-    needed = memory_needed(spec, grid)
+    needed = memory_needed(spec, grid, particles)
     if needed > _INTERPRETER_BYTES + _TRIFLE_BYTES and needed > (free := free_memory()):
         remedy = "; `integrator: ssprk52` needs less" if _may_step_implicitly(spec) else ""
-        cause = f"{grid.describe_cells()} need about {format_bytes(needed)} of memory"
+        what = grid.describe_cells()
+        if (agents := spec.keys.agents) and agents.count > grid.size:
+            key, what = ("agents", "count"), f"{agents.count} agents"
+        cause = f"{what} need about {format_bytes(needed)} of memory"
         raise spec.error(key, f"{cause}, but {format_bytes(free)} is free{remedy}")
 
 
-def require_room(spec: Spec, grid: Grid, output: Path | None) -> None:
+def require_room(spec: Spec, grid: Grid, output: Path | None, particles: int | None = None) -> None:
     """Raise InputError unless the snapshots fit on the output's disk, or without one in memory."""
-    needed = output_size(spec, grid, 0)
+    needed = output_size(spec, grid, 0, particles)
     if needed < _TRIFLE_BYTES and not output:
         return
-    free = free_disk(output) if output else free_memory() - memory_needed(spec, grid)
+    free = free_disk(output) if output else free_memory() - memory_needed(spec, grid, particles)
     if needed > free:
         raise spec.error(
             ("output", *spec.keys.output.given(*SCHEDULES)),

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from aggsim.config.checked import Spec
-from aggsim.config.stored import SCHEME_KEYS
+from aggsim.config.particles import adopt_particles
+from aggsim.config.stored import PARTICLES, SCHEME_KEYS
 from aggsim.engine.normal_form import Diffusion, Mobility
 from aggsim.engine.schemes.fourth_order import FourthOrder
 from aggsim.engine.schemes.second_order import SecondOrder
@@ -28,6 +29,9 @@ def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
     A second call changes nothing.
     """
     keys = spec.keys
+    if keys.scheme == PARTICLES:
+        spec.complete_scheme()
+        return
     needs = Needs(*map(any, zip(Needs(False), *(term.needs() for term in terms), strict=True)))
     keys.scheme = keys.scheme or ("auto" if needs.auto_scheme or keys.species else "paper")
     is_unfit = needs.second_order or not all(issubclass(t.role, FourthOrder.roles) for t in terms)
@@ -67,9 +71,10 @@ def inherit_scheme(spec: Spec, stored: Mapping[str, Any]) -> None:
     """Fill in the open keys of a resumed run's scheme with what was chosen when it began."""
     keys = spec.keys
     keys.scheme = keys.scheme or stored["scheme"]
+    adopt_particles(keys)
     if keys.kernel == "auto":
         keys.kernel = stored["kernel"]
-    spec.fill(
-        _paper(spec) if keys.scheme == "paper" else {name: stored[name] for name in SCHEME_KEYS}
-    )
+    if keys.scheme != PARTICLES:
+        chosen = {name: stored[name] for name in SCHEME_KEYS}
+        spec.fill(_paper(spec) if keys.scheme == "paper" else chosen)
     spec.complete_scheme()

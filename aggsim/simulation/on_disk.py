@@ -78,7 +78,7 @@ def run_to_file(
                 return Outcome(0, time.perf_counter() - started)
             simulation = Simulation(spec, threads, earlier.grid, restart)
         simulation = simulation or Simulation(spec, threads, grid)
-        resources.require_room(spec, simulation.grid, target)
+        resources.require_room(spec, simulation.grid, target, simulation.particle_count)
         provenance = layout.Provenance(simulation.fft.name, input_digest(spec))
         # HDF5 calls back into Python, and must not meet an exception there.
         with deferred_signals() as signals:

@@ -6,6 +6,7 @@ import numpy as np
 
 from aggsim.distances.change import share_of_change
 from aggsim.engine.clock import just_before
+from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.equation.timetable import Timetable
 from aggsim.grid import Array, by_species
@@ -26,7 +27,9 @@ def is_slower_than(threshold: float, before: State, after: State, largest: Array
         return share_of_change(first, last, largest) < threshold * after.dt
 
 
-def will_be_driven(stepper: Stepper, threshold: float, largest: Array, final_time: float) -> bool:
+def will_be_driven(
+    stepper: Stepper | ParticleStepper, threshold: float, largest: Array, final_time: float
+) -> bool:
     """Whether formulas in t will yet change the present state faster than a threshold.
 
     `largest` is each species' greatest Σρ so far, the present one included.

@@ -9,10 +9,12 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.schedule import times_after
-from aggsim.distances.change import SETTLED
+from aggsim.config.stored import PARTICLES
+from aggsim.distances.change import SETTLED, share_moved
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
+from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
 from aggsim.grid import Array, Grid
@@ -21,6 +23,7 @@ from aggsim.names import POTENTIAL
 from aggsim.problem import resources
 from aggsim.problem.assembly import build_problem
 from aggsim.problem.measures import Measures
+from aggsim.problem.particles.assembly import start_particles
 from aggsim.signals import deferred_signals
 from aggsim.simulation.rest import is_slower_than, will_be_driven
 from aggsim.storage import layout
@@ -62,22 +65,18 @@ class Simulation:
         self.spec = spec
         self.grid = grid = grid or spec.grid
         resources.require_memory(spec, grid)
-        model, method, initial = build_problem(spec, grid)
-        self._model = dataclasses.replace(model, coarsening=coarsening)
-        method = dataclasses.replace(method, hand_over_at=hand_over_at)
+        self.fft = choose_transforms(restart and restart.provenance.fft_library)
+        self.stepper: Stepper | ParticleStepper
+        if spec.keys.scheme == PARTICLES:
+            self.stepper = start_particles(spec, grid, restart)
+        else:
+            self.stepper = self._start_on_grid(threads, restart, hand_over_at, coarsening)
+        self._model = model = self.stepper.model
+        t, particles = self.stepper.state.t, self.stepper.state.particles
+        self.particle_count = len(particles.masses) if particles else None
         self.names = self._model.names
         self._masses = [f"mass_{name}" for name in self.names] or ["mass"]  # in the history
-        self.fft = choose_transforms(restart and restart.provenance.fft_library)
         with np.errstate(all="ignore"):
-            t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
-            if cause := self._ill_posed(initial, 0.0):
-                raise spec.error(spec.key_of(Pressure), cause)
-            threads, last_row = threads or default_threads(), restart and restart.diagnostics
-            try:
-                self.stepper = Stepper(self._model, method, rho, t, self.fft, threads, last_row)
-            except RunError:
-                cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
-                raise spec.error((POTENTIAL,), cause) from None
             proposed = self.stepper.proposed_step(times_after(spec.times, t)[0])
             self.first_step = min(proposed, spec.keys.final_time)
         self._measures = Measures(spec, grid)
@@ -87,6 +86,29 @@ class Simulation:
         self._watched_at, self._longest_step = t, self.first_step
         self._noted, self._given = layout.NO_VERDICT, set[str]()
         self._largest_masses = np.array(model.initial_masses)
+
+    def _start_on_grid(
+        self,
+        threads: int | None,
+        restart: Restart | None,
+        hand_over_at: float | None,
+        coarsening: float,
+    ) -> Stepper:
+        """Return the stepper of a scheme that moves cell means."""
+        spec = self.spec
+        model, method, initial = build_problem(spec, self.grid)
+        self._model = dataclasses.replace(model, coarsening=coarsening)
+        method = dataclasses.replace(method, hand_over_at=hand_over_at)
+        with np.errstate(all="ignore"):
+            t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
+            if cause := self._ill_posed(initial, 0.0):
+                raise spec.error(spec.key_of(Pressure), cause)
+            threads, last_row = threads or default_threads(), restart and restart.diagnostics
+            try:
+                return Stepper(self._model, method, rho, t, self.fft, threads, last_row)
+            except RunError:
+                cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
+                raise spec.error((POTENTIAL,), cause) from None
 
     def _count_steps(self) -> int:
         """Return the steps needed if all were as long as the first, and refuse far too many."""
@@ -130,7 +152,7 @@ class Simulation:
     def in_memory(self, progress: Progress | None = None) -> Result:
         """Run to the end without a file, and return the result."""
         spec, grid = self.spec, self.grid
-        resources.require_room(spec, grid, None)
+        resources.require_room(spec, grid, None, self.particle_count)
         recorder = MemoryRecorder(spec.as_yaml(grid.cells), self.names, grid.shape, len(spec.times))
         self.run(recorder, progress)
         return recorder.result()
@@ -185,6 +207,10 @@ class Simulation:
         if (threshold := self.spec.keys.stop_when_steady) is None:
             return False
         is_slow = is_slower_than(threshold, before, state, self._largest_masses / self.grid.volume)
+        if is_slow and before.particles and state.particles:
+            is_slow = (
+                share_moved(before.particles, state.particles, self.grid) < threshold * state.dt
+            )
         return is_slow and not self._will_be_driven(threshold)
 
     def _will_be_driven(self, threshold: float) -> bool:

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from aggsim.config.stored import read_stored
-from aggsim.grid import Array, Grid
+from aggsim.grid import Array, Grid, Particles
 from aggsim.names import TOTAL
 from aggsim.version import __version__
 
@@ -26,6 +26,11 @@ COLUMNS_OF_VERSION_1 = (
 RUNNING, FINISHED, INTERRUPTED, FAILED = "running", "finished", "interrupted", "failed"
 # The names of datasets and groups.
 TIME, DENSITY, HISTORY, CHECKPOINT = "t", "rho", "history", "checkpoint"
+# The datasets of particles: where they are at each time, and the fields of `Particles` that stay.
+POSITIONS = "particle_positions"
+PARTICLE_DATA = {name: f"particle_{name}" for name in ("masses", "species", "sites")}
+# The attribute of the sites that holds how many the lattice has along each axis.
+LATTICE = "lattice"
 # The names of the file's attributes.
 STATUS, STOP_REASON, STEADY_TIME = "status", "stop_reason", "steady_time"
 FORMAT, RELEASE, SPEC = "format_version", "aggsim_version", "spec"
@@ -118,6 +123,10 @@ class State(Protocol):
     def diagnostics(self) -> Mapping[str, float | tuple[float, ...]]:
         """The mass, the energy and the other entries of the state's row of the history."""
 
+    @property
+    def particles(self) -> Particles | None:
+        """The particles or agents, if the run has any."""
+
     def densities(self) -> Array:
         """Return the cell means on the whole grid, as [species, ..., x]."""
 
@@ -128,9 +137,11 @@ def density_name(species: str) -> str:
 
 
 def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
-    """Return the total density of a state and that of each named species, by dataset."""
+    """Return the total density of a state, that of each named species, and any positions."""
     rho = state.densities()
     total = {DENSITY: rho[0] if len(rho) == 1 else rho.sum(axis=0)}
+    if state.particles:
+        total[POSITIONS] = state.particles.positions.T
     return total | dict(zip(map(density_name, names), rho, strict=False))
 
 
@@ -173,6 +184,8 @@ def create(
 
     axis = file.create_dataset("axis", (grid.dimension,), "f4")
     axis.make_scale(f"{_BARE_DIMENSION}{grid.dimension:10d}")
+    if first.particles:
+        _create_particles(file, first.particles, axis)
     history = file.create_group(HISTORY)
     for name, value in history_row(first).items():
         row = np.shape(value)
@@ -181,6 +194,20 @@ def create(
             dataset.make_scale(TIME)
         else:
             _attach(dataset, history[TIME], axis)
+
+
+def _create_particles(file: h5py.File, particles: Particles, axis: h5py.Dataset) -> None:
+    """Write what stays of some particles, and make the datasets for their positions."""
+    dimension, count = particles.positions.shape
+    each = file.create_dataset("particle", (count,), "f4")
+    each.make_scale(f"{_BARE_DIMENSION}{count:10d}")
+    for field, name in PARTICLE_DATA.items():
+        _attach(file.create_dataset(name, data=getattr(particles, field)), each)
+    file[PARTICLE_DATA["sites"]].attrs[LATTICE] = particles.lattice
+    rows = math.ceil(count / math.ceil(count * dimension / _SNAPSHOT_CHUNK_VALUES))
+    for group, slots in ((file, 0), (file[CHECKPOINT], 2)):
+        positions = _series(group, POSITIONS, slots, (count, dimension), (1, rows, dimension))
+        _attach(positions, group[TIME], each, axis)
 
 
 def _series(

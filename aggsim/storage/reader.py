@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 import yaml
 
-from aggsim.config.stored import read_stored, species_names
+from aggsim.config.stored import PARTICLES, read_stored, species_names
 from aggsim.errors import InputError
-from aggsim.grid import Array
+from aggsim.grid import Array, Particles
 from aggsim.names import TOTAL
 from aggsim.storage import layout
 from aggsim.storage.additions import own_columns
@@ -66,6 +66,7 @@ class Restart(NamedTuple):
     diagnostics: dict[str, Any]  # its row of the history
     provenance: layout.Provenance
     is_steady: bool
+    particles: Particles | None = None
 
 
 def read_file(path: Path, read: Callable[[h5py.File], Content]) -> Content:
@@ -144,8 +145,10 @@ def _result(path: Path, file: h5py.File) -> Result:
     if status not in (layout.RUNNING, layout.FINISHED, layout.INTERRUPTED, layout.FAILED):
         raise ValueError(f"its status is {status!r}")
     # A kill can leave some datasets one commit ahead of the others.
-    names = species_names(read_stored(spec_text))
+    keys = read_stored(spec_text)
+    names, has_particles = species_names(keys), keys["scheme"] == PARTICLES
     datasets = [layout.TIME, *map(layout.density_name, (TOTAL, *names))]
+    datasets += [layout.POSITIONS] if has_particles else []
     snapshots = min(len(file[name]) for name in datasets)
     rows = min(map(len, own_columns(file[layout.HISTORY]).values()))
     if not snapshots or not rows:
@@ -161,6 +164,9 @@ def _result(path: Path, file: h5py.File) -> Result:
         _read=functools.partial(read_snapshots, path.absolute(), spec_text),
         _read_history=functools.partial(_history, path.absolute(), spec_text),
         verdict=Verdict.read(file.attrs),
+        _read_particles=functools.partial(_particles_at, path.absolute(), spec_text)
+        if has_particles
+        else None,
     )
     if file[layout.DENSITY].shape[1:] != result.grid.shape:
         raise ValueError("its densities do not fit its grid")
@@ -177,6 +183,21 @@ def _same_run(file: h5py.File, path: Path, spec_text: str) -> h5py.File:
 def read_snapshots(path: Path, spec_text: str, name: str, index: int | slice) -> Array:
     """Return snapshots from the dataset `name` of a file that must still hold `spec_text`."""
     return read_file(path, lambda file: read_rows(_same_run(file, path, spec_text)[name], index))
+
+
+def _particles_at(path: Path, spec_text: str, index: int) -> Particles:
+    """Return the particles of one snapshot, from a file that must still hold `spec_text`."""
+    return read_file(path, lambda file: _particles(_same_run(file, path, spec_text), index))
+
+
+def _particles(group: h5py.Group, index: int) -> Particles:
+    """Return the particles of a snapshot of an open file, or of a slot of its checkpoint."""
+    data = {field: group.file[name] for field, name in layout.PARTICLE_DATA.items()}
+    return Particles(
+        positions=np.ascontiguousarray(read_rows(group[layout.POSITIONS], index).T),
+        lattice=tuple(data["sites"].attrs[layout.LATTICE].tolist()),
+        **{field: dataset[:] for field, dataset in data.items()},
+    )
 
 
 def _history(path: Path, spec_text: str, rows: slice) -> dict[str, Array]:
@@ -206,6 +227,7 @@ def read_restart(path: Path, result: Result) -> Restart:
             {name: read_rows(column, row) for name, column in columns.items()},
             layout.Provenance(*(str(file.attrs[name]) for name in layout.Provenance._fields)),
             bool(file.attrs[layout.STEADY_TIME] == result.t[-1]),
+            _particles(group, index) if result.has_particles else None,
         )
 
     return read_file(path, read)

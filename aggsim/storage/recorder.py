@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.grid import Array, Particles
 from aggsim.names import TOTAL
 from aggsim.storage import layout
 from aggsim.storage.layout import State
@@ -60,6 +60,7 @@ class MemoryRecorder(Recorder):
         datasets = map(layout.density_name, (TOTAL, *names))
         self._rho = {name: np.zeros((snapshots, *shape)) for name in datasets}
         self._times: list[float] = []
+        self._particles: list[Particles] = []
         self._ending = (layout.RUNNING, "")
 
     def add_step(self, state: State) -> None:
@@ -71,7 +72,9 @@ class MemoryRecorder(Recorder):
     def add_snapshot(self, state: State, is_steady: bool = False) -> None:
         """Copy the densities of a state into the next free snapshot."""
         for name, rho in layout.density_rows(state, self._names).items():
-            self._rho[name][len(self._times)] = rho
+            if name != layout.POSITIONS:
+                self._rho[name][len(self._times)] = rho
+        self._particles += [state.particles] if state.particles else []
         self._times.append(state.t)
 
     def end(self, status: str, reason: str, state: State) -> None:
@@ -92,6 +95,7 @@ class MemoryRecorder(Recorder):
             _read=functools.partial(_snapshots_of, self._rho),
             _read_history=functools.partial(_rows_of, history),
             verdict=self._verdict,
+            _read_particles=self._particles.__getitem__ if self._particles else None,
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from aggsim.config.stored import read_stored, species_names
 from aggsim.datafiles.picks import PRINTED_TIME
 from aggsim.errors import InputError, warn
-from aggsim.grid import Array, Grid
+from aggsim.grid import Array, Grid, Particles
 from aggsim.names import TOTAL
 from aggsim.storage import notebook
 from aggsim.storage.layout import NO_VERDICT, Verdict, density_name
@@ -43,6 +43,7 @@ class Result:
     _read: Callable[[str, int | slice], Array]
     _read_history: Callable[[slice], dict[str, Array]]
     verdict: Verdict = NO_VERDICT
+    _read_particles: Callable[[int], Particles] | None = None
 
     def __repr__(self) -> str:
         snapshots = f"{len(self.t)} snapshots to t = {self.t[-1]:g}"
@@ -172,6 +173,29 @@ class Result:
     def densities(self, index: int) -> Array:
         """Return the density of every species at one snapshot, as [species, ..., x]."""
         return np.array([self.snapshot(index, name) for name in self.species_names or [TOTAL]])
+
+    @property
+    def has_particles(self) -> bool:
+        """Whether the run was made with particles or agents."""
+        return self._read_particles is not None
+
+    def particles(self, index: int = -1, species: str = TOTAL) -> tuple[Array, Array]:
+        """Return the positions [particle, axis] and the masses of all or one species' particles.
+
+        Each keeps its place in the list from snapshot to snapshot.
+        """
+        found, own = self.particle_state(index), slice(None)
+        if species != TOTAL:
+            self.require_species(species)
+            own = found.members(len(self.species_names))[self.species_names.index(species)]
+        return found.positions[:, own].T.copy(), found.masses[own].copy()
+
+    def particle_state(self, index: int) -> Particles:
+        """Return all that is stored of the particles at one snapshot, as the engine has it."""
+        if self._read_particles is None:
+            cause = "there are no particles; run it with `scheme: particles` or `agents`"
+            raise InputError(f"{self.name}: {cause}")
+        return self._read_particles(range(len(self.t))[index])
 
     @cached_property
     def history(self) -> dict[str, Array]:

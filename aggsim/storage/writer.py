@@ -67,9 +67,11 @@ class FileRecorder(Recorder):
         self._history = dict(self._file[layout.HISTORY])
         self._names = names
         datasets = [*map(layout.density_name, (TOTAL, *names)), layout.TIME]
+        positions = first.particles.positions.size if first.particles else 0
+        datasets += [layout.POSITIONS] if positions else []
         self._snapshots = {name: self._file[name] for name in datasets}
         self._waiting: list[dict[str, Array]] = []
-        self._snapshot_bytes = 8 * grid.size * (1 + len(names))
+        self._snapshot_bytes = 8 * (grid.size * (1 + len(names)) + positions)
         self._saved = 0  # snapshots
         self._next_slot = 0
         self._written = self._state_saved = time.monotonic()

@@ -75,6 +75,7 @@ def facts(result: "Result") -> dict[str, Any]:
         "final_energy": last["energy"],
         "peak_density": last["max_density"],
         "scheme": scheme_of(result.spec),
+        "particles": len(result.particles(0)[1]) if result.has_particles else None,
         "handover_time": _handover_time(result),
         "error_estimate": result.error_estimate,
         "error_share": result.error_share,
@@ -86,4 +87,5 @@ def facts(result: "Result") -> dict[str, Any]:
 
 def scheme_of(keys: dict[str, Any]) -> dict[str, Any]:
     """Return those of an experiment's keys that choose the numerical scheme."""
-    return {name: keys[name] for name in ("scheme", *SCHEME_KEYS)}
+    agents = {"agents": keys["agents"]} if keys.get("agents") else {}
+    return {name: keys[name] for name in ("scheme", *SCHEME_KEYS)} | agents

@@ -23,7 +23,7 @@ from aggsim.engine.timestepping.base import Memory
 from aggsim.engine.timestepping.error_control import EXTINCT
 from aggsim.engine.timestepping.window import choose_window, whole_grid
 from aggsim.errors import InputError, RunError
-from aggsim.grid import Array, Box
+from aggsim.grid import Array, Box, Particles
 
 # Densities below this share of the mean underflow to zero. That keeps slow subnormal numbers
 # out of the tails and lets the window close in; it costs less than this share of the mass a step.
@@ -41,6 +41,7 @@ class State(NamedTuple):
     box: Box
     cells: Array  # each species' density within the box; it is zero outside
     quadrature: tuple[Array, Array] | None = None
+    particles: Particles | None = None  # if the run has any; `cells` is then their density
 
     def densities(self) -> Array:
         """Return the cell means on the whole grid, by [species, cell…]."""

@@ -136,7 +136,7 @@ class ConfinementKey(TermKey):
 
     def give_warnings(self) -> None:
         """Warn if V is sampled although it jumps or changes within a cell."""
-        if self._is_rough and not self._is_averaged:
+        if self._is_rough and self.spec.keys.kernel == "sampled":
             cause = "it jumps, or changes within a cell, and the sampled force misses that"
             self.spec.warn("jump", (self.name,), f"{cause}; set `kernel: averaged`")
 

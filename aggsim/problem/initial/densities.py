@@ -10,6 +10,7 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.config.sections import GIVEN, Term
 from aggsim.config.species import Species
+from aggsim.config.stored import PARTICLES
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
 from aggsim.engine.normal_form import Reaction
@@ -34,11 +35,11 @@ def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]
     """
     rho, masses = np.zeros((len(spec.species), *grid.shape)), []
     for own, species in zip(rho, spec.species, strict=True):
-        mass, is_given = species.keys.mass, species.keys.mass == GIVEN
+        mass = species.keys.mass
         _warn_of_summed_list(spec, species)
         for index, share in enumerate(term_masses(spec, species)):
             if share > 0:
-                own += (_as_written if is_given else _scaled)(spec, species, index, grid, share)
+                own += term_density(spec, species, index, grid, share)
         if species.keys.noise and own.any():
             own[...] = with_noise(spec, species, own, grid)
             own *= mass / (own.sum() * grid.volume) if isinstance(mass, float) else 1
@@ -74,6 +75,12 @@ def term_masses(spec: Spec, species: Species) -> Array:
         raise spec.error(species.key("initial"), "every weight is 0, so there is no mass")
     weights /= weights.max()
     return np.asarray(mass * weights / float(weights.sum()))
+
+
+def term_density(spec: Spec, species: Species, index: int, grid: Grid, share: float) -> Array:
+    """Return the density of one initial term without noise, given its entry in `term_masses`."""
+    is_given = species.keys.mass == GIVEN
+    return (_as_written if is_given else _scaled)(spec, species, index, grid, share)
 
 
 def _scaled(spec: Spec, species: Species, index: int, grid: Grid, mass: float) -> Array:
@@ -159,8 +166,9 @@ def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array]
 
 def _formula_masses(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
     """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
+    expect_smooth = spec.keys.order == 4 or spec.keys.scheme == PARTICLES
     try:
-        masses = cell_masses(formula, grid, expect_smooth=spec.keys.order == 4)
+        masses = cell_masses(formula, grid, expect_smooth=expect_smooth)
     except BadDensity as error:
         raise spec.error(key, str(error)) from None
     if not np.isfinite(masses).all():

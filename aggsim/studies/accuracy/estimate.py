@@ -42,7 +42,7 @@ def run_and_estimate(
         flags = (True, False) if steps else (force, resume)
         steps.append(run_to_file(spec, path, *flags, threads, progress, grid).steps)
         result = open_result(path)
-        wanted = estimate or spec.keys.tolerance is not None
+        wanted = (estimate and not spec.keys.agents) or spec.keys.tolerance is not None
         is_judged = _is_judged(spec, result) or not wanted
         lacks_verdict = not is_judged and (_has_room(path) or spec.keys.tolerance)
         return result if steps[-1] or lacks_verdict else None
@@ -114,7 +114,8 @@ class _Refinement:
         """Run on the spec's grid, or on finer and finer ones; raise RunError if none will do."""
         spec = self._spec
         if spec.keys.tolerance is None:
-            self._attempt(spec.grid, estimate)
+            # Agents are one sample of a random system, and have no limit on finer grids.
+            self._attempt(spec.grid, estimate and not spec.keys.agents)
             return
         grid, known = tolerance.first_grid(spec), dict(spec.warned)
         try:

@@ -69,7 +69,9 @@ def estimate(
 def _measured(spec: Spec, result: Result) -> Solution:
     """Return the end of a run with the user's measures, their maxima sought between the centres."""
     found = Solution.of(result)
-    measures = Measures(spec, result.grid).between_centres(found.rho, result.t[-1], found.order)
+    measures = Measures(spec, result.grid).between_centres(
+        found.rho, result.t[-1], found.order, found.particles
+    )
     return found._replace(measures=tuple(measures))
 
 

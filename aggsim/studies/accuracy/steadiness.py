@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from aggsim.distances.change import SETTLED, share_of_change
+from aggsim.distances.change import SETTLED, share_moved, share_of_change
 from aggsim.grid import Array
 from aggsim.storage.result import Result
 
@@ -39,6 +39,9 @@ def _paces_of_snapshots(result: Result) -> Array:
     largest = np.max([[part[name].max() for name in names] for part in result.history_parts()], 0)
     sums = largest / result.grid.volume
     moved = [share_of_change(*pair, sums) for pair in itertools.pairwise(states)]
+    if result.has_particles:
+        pairs = itertools.pairwise(map(result.particle_state, last))
+        moved = np.maximum(moved, [share_moved(*pair, result.grid) for pair in pairs]).tolist()
     return np.asarray(moved / np.diff(result.t[last]))
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from aggsim.distances.metrics import centre_and_deviation, d1_of_species
 from aggsim.distances.regrid import regrid, regrid_smoothly
+from aggsim.engine.particles.density import Density
 from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS as FEWEST_FOR_ORDER_4
-from aggsim.grid import Array, Grid, wiggle
+from aggsim.grid import Array, Grid, Particles, wiggle
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.richardson import Error, GridTriple
 from aggsim.studies.accuracy.steadiness import column_suffixes
@@ -37,13 +38,17 @@ class Solution(NamedTuple):
     highest: Array  # each species' greatest density at any time
     flattened: Array  # the share of the run after which each species' ripples had decayed, or NaN
     measures: tuple[float, ...] = ()  # with each maximum sought between the centres
+    particles: Particles | None = None
 
     @classmethod
     def of(cls, result: Result) -> "Solution":
         """Return what an estimate needs of a finished result."""
         last = result.history_row(-1)
         order = int(last.get("order", result.spec["order"]))
-        return cls(result.grid, result.densities(-1), order, *_peaks_and_decay_times(result))
+        found = cls(result.grid, result.densities(-1), order, *_peaks_and_decay_times(result))
+        return (
+            found._replace(particles=result.particle_state(-1)) if result.has_particles else found
+        )
 
     @property
     def is_pointed(self) -> bool:
@@ -52,6 +57,9 @@ class Solution(NamedTuple):
 
     def on(self, grid: Grid, smoothly: bool) -> Array:
         """Return the final densities on another grid: to sixth order if `smoothly`, or limited."""
+        if particles := self.particles:
+            # Particles know where in a cell their mass is, so a point mass has no width to judge.
+            return Density(particles, grid, len(self.rho), blurs=True)(particles.positions)
         return (regrid_smoothly if smoothly else regrid)(self.rho, self.grid, grid)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from aggsim.config.checked import Spec
+from aggsim.config.particles import could_take_particles
 from aggsim.grid import Grid
 from aggsim.host import free_memory
 from aggsim.problem import resources
@@ -111,7 +112,9 @@ def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Gri
             f"finer grids have stopped lowering the error, which is about {found.error:.1e}"
         )
 
-    shortcut = "; `scheme: auto` often needs far less" if spec.keys.scheme == "paper" else ""
+    better = ["particles"] * could_take_particles(spec) + ["auto"] * (spec.keys.scheme == "paper")
+    schemes = " or ".join(f"`scheme: {name}`" for name in better)
+    shortcut = f"; {schemes} often needs far less" if better else ""
 
     def work(factor: float) -> float:
         return float(solution.grid.size * max(steps, 1) * factor ** (dimension + 1))

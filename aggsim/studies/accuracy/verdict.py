@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from aggsim.config.checked import Spec
+from aggsim.config.particles import could_take_particles
 from aggsim.grid import Grid
 from aggsim.storage.layout import Verdict
 from aggsim.storage.result import Result
@@ -69,7 +70,11 @@ def is_in_doubt(found: Estimate) -> bool:
 
 
 def _remedy(spec: Spec, more_cells: str) -> str:
-    return f"set `scheme: auto`, or {more_cells}" if spec.keys.scheme == "paper" else more_cells
+    remedy = f"set `scheme: auto`, or {more_cells}" if spec.keys.scheme == "paper" else more_cells
+    # Without diffusion the error of the grid is mostly its viscosity, and particles have none.
+    if could_take_particles(spec):
+        remedy += "; `scheme: particles` often needs far fewer"
+    return remedy
 
 
 def _in_words(counts: list[float]) -> str:

@@ -90,6 +90,11 @@ def run_study(
     """
     notes: list[AggsimWarning] = []
     spec = Spec(spec.document, notes)
+    if spec.keys.agents:
+        cause = (
+            "their chance does not fall with the cells; set `agents: off`, or sweep agents.count"
+        )
+        raise spec.error(("agents",), cause)
     settings, base = spec.keys.convergence, spec.grid
     grids = [with_cells(base, n) for n in settings.cells or []]
     try:

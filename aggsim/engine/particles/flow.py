@@ -1,0 +1,60 @@
+"""The velocity of particles: what they cause themselves, and what is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.engine.particles.mesh import MeshForces
+from aggsim.engine.particles.pairs import PairForces
+from aggsim.formula import Formula
+from aggsim.grid import Array, Grid
+
+
+class Moment(NamedTuple):
+    """Some positions, with the velocity and the energy of the interaction there."""
+
+    positions: Array
+    velocity: Array
+    energy: float
+
+
+@dataclass(frozen=True)
+class Flow:
+    """The right-hand side of ẋ = −∇W ∗ ρ − ∇V + u, for the particles of all species."""
+
+    grid: Grid
+    members: Sequence[slice]  # the particles of each species
+    forces: MeshForces | PairForces | None
+    confinements: Sequence[Sequence[Formula]]  # by [term, species]
+    drifts: Sequence[Sequence[Sequence[Formula]]]  # by [term, axis, species]
+
+    def at(self, positions: Array) -> Moment:
+        """Return the interaction at some positions in the domain. This is the costly part."""
+        if not np.isfinite(positions.sum()):
+            return Moment(positions, np.full(positions.shape, np.nan), np.nan)
+        if self.forces is None:
+            return Moment(positions, np.zeros(positions.shape), 0.0)
+        return Moment(positions, *self.forces(positions))
+
+    def velocity(self, moment: Moment, t: float) -> Array:
+        """Return the whole velocity of each particle at a time."""
+        if not (self.confinements or self.drifts):
+            return moment.velocity
+        velocity, time = moment.velocity.copy(), np.float64(t)
+        for species, own in enumerate(self.members):
+            point = moment.positions[:, own]
+            for formulas in self.confinements:
+                velocity[:, own] -= formulas[species].with_gradient(*point, t=time)[1]
+            for components in self.drifts:
+                velocity[:, own] += [one[species](*point, t=time) for one in components]
+        return velocity
+
+    def confinement_energy(self, positions: Array, masses: Array, t: float) -> float:
+        """Return the potential energy Σ m V."""
+        return sum(
+            float((masses[own] * formula(*positions[:, own], t=np.float64(t))).sum())
+            for formulas in self.confinements
+            for formula, own in zip(formulas, self.members, strict=True)
+        )

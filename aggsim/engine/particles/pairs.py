@@ -1,0 +1,105 @@
+"""The forces between few particles, summed over all pairs as in the paper's equation (1.2)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.engine.convolution.kernel import Pair
+from aggsim.engine.particles.space import confined, lengths
+from aggsim.grid import Array, Grid, Particles, Potential
+
+# Up to so many point masses or agents, forces are summed over all pairs: a few ms each time.
+MOST_FOR_PAIRS = 500
+
+
+class PairPotential(NamedTuple):
+    """A potential W, with the pairs (species that feels, species felt) that use it."""
+
+    potential: Potential
+    pairs: Sequence[Pair]
+    at_origin: float  # W(0), or what stands in for it if that is infinite
+    is_sticky: bool  # whether its pull does not vanish at 0, so that particles meet and stay
+
+
+class PairForces:
+    """The velocity −Σ m_j ∇W(x_i − x_j) of point masses. Those in one place feel no force."""
+
+    def __init__(
+        self, potentials: Sequence[PairPotential], particles: Particles, count: int, grid: Grid
+    ) -> None:
+        """List the pairs of particles that each potential joins, among `count` species."""
+        self._grid, self._masses, self._species = grid, particles.masses, particles.species
+        masses, species = particles.masses, particles.species
+        first, second = np.triu_indices(len(masses), 1)
+        self._lists, self._own_energy = [], 0.0
+        for one in potentials:
+            feels = np.zeros((count, count))
+            feels[*zip(*one.pairs, strict=True)] = 1
+            # The mass by which the first of two particles is moved, and that for the second.
+            on_first = feels[species[first], species[second]] * masses[second]
+            on_second = feels[species[second], species[first]] * masses[first]
+            acts = on_first + on_second > 0
+            self._lists.append((one, first[acts], second[acts], on_first[acts], on_second[acts]))
+            self._own_energy += one.at_origin * float((feels[species, species] * masses**2).sum())
+
+    def __call__(self, positions: Array) -> tuple[Array, float]:
+        """Return the velocity of each particle, and the interaction energy (2.1)."""
+        grid, masses = self._grid, self._masses
+        velocity, energy = np.zeros(positions.shape), self._own_energy
+        for one, first, second, on_first, on_second in self._lists:
+            offsets = grid.shortest(positions.take(first, axis=1) - positions.take(second, axis=1))
+            values, gradient = one.potential.with_gradient(*offsets)
+            apart = offsets.any(axis=0)
+            weights = on_first * masses[first] + on_second * masses[second]
+            energy += float((np.where(apart, values, one.at_origin) * weights).sum())
+            for axis, slope in enumerate(gradient):
+                acts = apart
+                if grid.wraps[axis]:
+                    # Half a period away, a particle pulls as much one way as the other.
+                    acts = apart & (2 * np.abs(offsets[axis]) != grid.lengths[axis])
+                slope = np.where(acts, slope, 0)
+                velocity[axis] += np.bincount(second, slope * on_second, len(masses))
+                velocity[axis] -= np.bincount(first, slope * on_first, len(masses))
+        return self._as_one(positions, velocity), energy / 2
+
+    def _groups(self, positions: Array) -> np.ndarray:
+        """Return for each particle the first one of its species that is in the same place."""
+        marks = np.vstack([positions, self._species])
+        order = np.lexsort(marks)
+        is_new = np.append(True, np.diff(marks[:, order]).any(axis=0))
+        leaders = np.empty_like(order)
+        leaders[order] = order[is_new][is_new.cumsum() - 1]
+        return leaders
+
+    def _as_one(self, positions: Array, velocity: Array) -> Array:
+        """Give merged particles one velocity, which round-off in their sums would not."""
+        return velocity.take(self._groups(positions), axis=1)
+
+    def merged(self, positions: Array, time: float) -> Array:
+        """Return the positions with all that would stick together within a time made one.
+
+        Each group goes to its centre of mass, which their pull on each other would not have moved.
+        The array that was given is returned if nothing merges.
+        """
+        grid, leaders = self._grid, self._groups(positions)
+        masses = np.bincount(leaders, self._masses, len(leaders))
+        moved = positions
+        for one, first, second, _, _ in self._lists:
+            if not one.is_sticky:
+                continue
+            is_pair = (masses[first] > 0) & (masses[second] > 0)
+            is_pair &= self._species[first] == self._species[second]
+            first, second = first[is_pair], second[is_pair]
+            offsets = grid.shortest(positions[:, first] - positions[:, second])
+            pull = (np.array(one.potential.with_gradient(*offsets)[1]) * offsets).sum(axis=0)
+            meets = pull * (masses[first] + masses[second]) * time >= lengths(offsets) ** 2
+            for i, j in zip(first[meets], second[meets], strict=True):
+                i, j = leaders[i], leaders[j]
+                if i != j:
+                    moved = moved.copy()
+                    masses[i] += masses[j]
+                    way = grid.shortest(moved[:, [j]] - moved[:, [i]]) * (masses[j] / masses[i])
+                    leaders[leaders == j] = i
+                    moved[:, leaders == i] = confined(moved[:, [i]] + way, grid)
+        return moved

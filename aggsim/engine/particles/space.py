@@ -1,0 +1,44 @@
+"""Positions in a domain whose sides are walls or periodic."""
+
+import numpy as np
+
+from aggsim.grid import Array, Grid
+
+
+def lengths(vectors: Array) -> Array:
+    """Return the length of each of some vectors, which are by [axis, vector]."""
+    if len(vectors) == 1:
+        return np.asarray(np.abs(vectors[0]))
+    return np.asarray(np.sqrt(np.einsum("kp,kp->p", vectors, vectors)))
+
+
+def confined(positions: Array, grid: Grid) -> Array:
+    """Stop positions at the walls, and wrap them round periodic axes, in place.
+
+    One that is in the domain keeps its bits.
+    """
+    for row, (low, high), wraps in zip(positions, grid.domain, grid.wraps, strict=True):
+        if wraps:
+            outside = (row < low) | (row > high)
+            row[outside] = low + (row[outside] - low) % (high - low)
+        np.clip(row, low, high, out=row)
+    return positions
+
+
+def mirrored(positions: Array, grid: Grid) -> tuple[Array, Array]:
+    """Return positions reflected into the domain, and −1 where that turns an axis round, else 1."""
+    inside, signs = positions.copy(), np.ones(positions.shape)
+    for row, sign, (low, high), wraps in zip(inside, signs, grid.domain, grid.wraps, strict=True):
+        if not wraps:
+            outside = np.flatnonzero((row < low) | (row > high))
+            turns, rest = np.divmod(row[outside] - low, high - low)
+            sign[outside] = 1 - 2 * (turns % 2)
+            row[outside] = np.where(turns % 2, high - rest, low + rest)
+    return confined(inside, grid), signs
+
+
+def in_cell_widths(positions: Array, grid: Grid) -> Array:
+    """Return positions in cell widths from the domain's lower corner."""
+    places: Array = positions - np.array(grid.domain)[:, :1]
+    places /= np.array(grid.spacing)[:, None]
+    return places

@@ -1,0 +1,99 @@
+"""One step of the particles in time, with an estimate of its error."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.engine.particles.flow import Flow, Moment
+from aggsim.engine.particles.space import confined, lengths, mirrored
+from aggsim.grid import Array
+
+# The error of a step with noise, as a share of how far it moves. A rate λ then gets steps of
+# 0.04/λ, and statistics are off by about (0.04)²/6, which only ten million agents would notice.
+NOISY_ERROR = 0.02
+# The noise of one step, as a share of the domain, so that no step jumps over where the forces are.
+WIDEST_NOISE = 1 / 32
+
+# Gives the time at which the model is taken, for a share of the step.
+StageTime = Callable[[float], float]
+
+
+class Trial(NamedTuple):
+    """A step that has been tried. `finish` gives its end, if it is accepted."""
+
+    errors: Array  # of each particle's position
+    moves: Array  # how far each particle goes
+    top_speed: float
+    finish: Callable[[], tuple[Moment, Array]]  # also gives the end as if there were no sides
+
+
+class RungeKutta:
+    """The method of Bogacki and Shampine, of order 3. Its last stage is the next step's first."""
+
+    # The error over the distance moved grows like the step to this power.
+    power = 2
+    longest = np.inf
+
+    def __init__(self, flow: Flow, error_share: float) -> None:
+        """Take the error that a step may have, as a share of how far it moves."""
+        self._flow, self.error_share = flow, error_share
+
+    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> Trial:
+        """Try a step from the present, where the velocity is `first`. Walls stop each stage."""
+        flow, grid, start = self._flow, self._flow.grid, now.positions
+        second = flow.velocity(flow.at(confined(start + dt / 2 * first, grid)), time(1 / 2))
+        third = flow.velocity(flow.at(confined(start + 3 / 4 * dt * second, grid)), time(3 / 4))
+        free = start + dt / 9 * (2 * first + 3 * second + 4 * third)
+        end = flow.at(confined(free.copy(), grid))
+        last = flow.velocity(end, time(1))
+        rough = start + dt / 24 * (7 * first + 6 * second + 8 * third + 3 * last)
+        errors = lengths(grid.shortest(confined(rough, grid) - end.positions))
+        moves = lengths(grid.shortest(end.positions - start))
+        return Trial(errors, moves, _top_speed(second, last), lambda: (end, free))
+
+
+class Brownian:
+    """Heun's method with the noise √(2D) dB, which is of weak order 2. Walls reflect.
+
+    The noise of a step follows from the seed and the time, so a resumed run draws the same.
+    """
+
+    power, error_share = 1, NOISY_ERROR
+
+    def __init__(self, flow: Flow, diffusivities: Sequence[float], seed: int) -> None:
+        """Take the coefficient D of each species."""
+        self._flow, self._seed = flow, seed
+        counts = [own.stop - own.start for own in flow.members]
+        self._strengths = np.sqrt(2 * np.repeat(diffusivities, counts))
+        self.longest = (WIDEST_NOISE * max(flow.grid.lengths)) ** 2 / (2 * max(diffusivities))
+
+    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> Trial:
+        """Try a step with noise of its own.
+
+        To judge the step by the noise that it then takes would favour the milder draws.
+        """
+        flow, widths = self._flow, self._strengths * dt**0.5
+        # The legacy generator's stream is frozen, so a seed means the same in every NumPy.
+        bits = int(np.float64(time(0)).view(np.uint64))
+        random = np.random.RandomState([self._seed, *divmod(bits, 2**32)])
+
+        def euler_and_change() -> tuple[Array, Array]:
+            euler = now.positions + dt * first + widths * random.standard_normal(first.shape)
+            # Beyond a wall lies the mirror image of the flow.
+            inside, signs = mirrored(euler, flow.grid)
+            return euler, signs * flow.velocity(flow.at(inside), time(1)) - first
+
+        def finish() -> tuple[Moment, Array]:
+            euler, change = euler_and_change()
+            free = euler + dt / 2 * change
+            return flow.at(mirrored(free, flow.grid)[0]), free
+
+        change = euler_and_change()[1]
+        errors, moves = dt / 2 * lengths(change), dt * lengths(first) + widths
+        return Trial(errors, moves, _top_speed(first + change), finish)
+
+
+def _top_speed(*velocities: Array) -> float:
+    """Return the largest component of some velocities, or NaN if any is."""
+    return float(np.max([np.abs(one).max() for one in velocities]))

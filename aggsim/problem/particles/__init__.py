@@ -1,0 +1,1 @@
+"""Putting a run of particles or agents together."""

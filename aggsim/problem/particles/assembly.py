@@ -1,0 +1,117 @@
+"""Choosing the forces and the steps of a run of particles, and starting it."""
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.engine.model import Model
+from aggsim.engine.normal_form import Interaction
+from aggsim.engine.particles.density import Density
+from aggsim.engine.particles.flow import Flow
+from aggsim.engine.particles.mesh import MeshForces
+from aggsim.engine.particles.pairs import MOST_FOR_PAIRS, PairForces, PairPotential
+from aggsim.engine.particles.stepper import ParticleStepper
+from aggsim.engine.particles.steps import Brownian, RungeKutta
+from aggsim.equation.kernels.potential import Felt, slope_at_origin, value_at_origin
+from aggsim.equation.roughness import Roughness
+from aggsim.equation.terms.confinement import ConfinementKey
+from aggsim.equation.terms.drift import DriftKey
+from aggsim.equation.terms.interaction import InteractionKey
+from aggsim.errors import RunError
+from aggsim.grid import Grid, Particles
+from aggsim.problem.assembly import build_model
+from aggsim.problem.particles.seeding import draw_agents, seed_particles
+from aggsim.storage.reader import Restart
+
+# A step's error over the distance that it moves, for each cell's share of the domain. The error in
+# time then falls like h^(3/2), and stays below that of the mesh.
+STEP_ERROR = 0.1
+# The same where no mesh and no lattice adds an error of its own.
+EXACT_STEP_ERROR = 0.003
+
+
+def start_particles(spec: Spec, grid: Grid, restart: Restart | None) -> ParticleStepper:
+    """Return the stepper of an experiment with particles or agents, at its start or a `restart`."""
+    model, initial, keys = build_model(spec, grid)
+    interactions = [key for key in keys if isinstance(key, InteractionKey)]
+    potentials = {felt: own for key in interactions for felt, own in key.potentials.items()}
+    agents, count = spec.keys.agents, len(spec.species)
+    with np.errstate(all="ignore"):
+        repels = any(_repels(felt, grid) for felt in potentials)
+        if restart and restart.particles:
+            particles = restart.particles
+        elif agents:
+            particles = draw_agents(spec, grid, initial, agents.count, agents.seed)
+        else:
+            particles = seed_particles(spec, grid, initial, repels)
+        _warn_of_stuck_points(spec, grid, particles, list(potentials), model)
+        flow = Flow(
+            grid,
+            particles.members(count),
+            _forces(model, grid, particles, potentials),
+            [key.formulas[0] for key in keys if isinstance(key, ConfinementKey)],
+            [key.formulas for key in keys if isinstance(key, DriftKey)],
+        )
+    method: Brownian | RungeKutta
+    if agents and model.diffusions:
+        diffusivities = np.zeros(count)
+        for term in model.diffusions:
+            diffusivities[term.species] += term.largest_diffusivity(np.ones(1))
+        method = Brownian(flow, diffusivities.tolist(), agents.seed)
+    else:
+        is_exact = (particles.sites < 0).all() and not isinstance(flow.forces, MeshForces)
+        method = RungeKutta(flow, (EXACT_STEP_ERROR if is_exact else STEP_ERROR) / max(grid.cells))
+    t, memory = (restart.t, restart.diagnostics) if restart else (0.0, None)
+    density = Density(particles, grid, count, repels)
+    exact = None if agents or t > 0 else initial
+    try:
+        return ParticleStepper(model, flow, method, density, particles, t, memory, exact)
+    except RunError as error:
+        raise spec.error((), str(error)) from None
+
+
+def _repels(felt: Felt, grid: Grid) -> bool:
+    """Whether W repels in some direction along an axis, a cell away."""
+    offsets = np.diag(grid.spacing)
+    return bool((np.diagonal(felt.potential.with_gradient(*offsets)[1]) < 0).any())
+
+
+def _forces(
+    model: Model, grid: Grid, particles: Particles, potentials: dict[Felt, Roughness]
+) -> MeshForces | PairForces | None:
+    """Return the sum over pairs where that is cheap and sound, and else the mesh."""
+    if not (interactions := model.in_role(Interaction)):
+        return None
+    count, h = len(model.initial_masses), min(grid.spacing)
+    if len(particles.masses) <= MOST_FOR_PAIRS and (particles.sites < 0).all():
+        slopes = {felt: slope_at_origin(felt.potential, h, grid.dimension) for felt in potentials}
+        # A jump of W has no slope to sum. And noise brings two agents arbitrarily near, where an
+        # unbounded force would throw them across the domain.
+        jumps = any(own.jump is not None for own in potentials.values())
+        if not (jumps or (model.diffusions and np.isinf(list(slopes.values())).any())):
+            exact = [
+                PairPotential(w, pairs, value_at_origin(w, grid.spacing), slope > 0)
+                for (_, w, pairs), slope in slopes.items()
+            ]
+            return PairForces(exact, particles, count, grid)
+    (interaction,) = interactions
+    return MeshForces(
+        interaction.smooth_kernels(), particles.masses, particles.members(count), grid
+    )
+
+
+def _warn_of_stuck_points(
+    spec: Spec, grid: Grid, particles: Particles, potentials: list[Felt], model: Model
+) -> None:
+    """Warn if a point mass should spread under its own repulsion, which one particle cannot."""
+    members, noisy = particles.members(len(spec.species)), {t.species for t in model.diffusions}
+    for key, potential, pairs in potentials:
+        for species in {feels for feels, felt in pairs if feels == felt} - noisy:
+            own = members[species]
+            points = particles.positions[:, own][:, particles.sites[own] < 0]
+            if not points.size or slope_at_origin(potential, grid.spacing[0], grid.dimension) >= 0:
+                continue
+            # An agent is meant to be one point, but those in one place would never part.
+            if not spec.keys.agents or np.unique(points, axis=1).size < points.size:
+                cause = "a point mass should spread under this repulsion, but stays whole"
+                spec.warn("stuck-dirac", key, f"{cause}; start from a small `ball` in its place")
+                return
