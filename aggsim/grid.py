@@ -171,7 +171,7 @@ def along(axis: int, index: slice | int) -> tuple[slice | int, ...]:
 
 def of_species(index: slice | int | None, cell_axes: int) -> Any:
     """Return an index that picks `index` along the species axis of [..., species, cells]."""
-    return (..., index, *[slice(None)] * cell_axes)
+    return (..., index) + (slice(None),) * cell_axes
 
 
 def by_species(values: Array) -> Array:

@@ -149,4 +149,6 @@ class Method:
     ssp_coefficient: float  # the Euler steps that one of the integrator's steps is worth
     # The paper's scheme keeps its bits: it splits diffusion off, and sets steps by fixed rules.
     is_paper: bool = False
+    # `scheme: paper` does so also with implicit steps, which those rules do not know.
+    keeps_bits: bool = False
     hand_over_at: float | None = None  # when order 4 gives way, in place of when ρ is sharp

@@ -59,6 +59,7 @@ class Term:
     keeps_support = False  # whether mass gets no further than one cell in a stage
     bounds_step = False  # whether it does so by more than the speed that it adds
     is_even = False  # whether it is the same for a density that is mirrored at a wall
+    is_smooth = False  # whether Fourier modes may take it at points, as it has no jump or kink
 
     def within(self, box: Box) -> Self:
         """Return the term on a part of the grid. Only one that `keeps_support` is asked."""
@@ -174,7 +175,7 @@ def joint_law(terms: Sequence[Term], role: type[Pressure | Reaction]) -> Pointwi
 class Interaction(Term):
     """Adds Σ_t ∇W_st ∗ ρ_t. It joins all cells, so each scheme convolves in its own way."""
 
-    keeps_support = True
+    keeps_support = is_smooth = True
 
     def __init__(
         self, kernels: Kernels, smooth_kernels: Callable[[], Kernels], spacing: tuple[float, ...]

@@ -39,6 +39,7 @@ class Law:
         self.depends_on_time = "t" in self.variables
         breaking = set[str]().union(*map(breaking_variables, self._formulas))
         self.breaks_in_density = bool(breaking & {TOTAL, *names})  # by a jump or a kink
+        self._breaks_in_space = bool(breaking & POSITION)
         self.depends_on_position = bool(self.variables & POSITION)
         self._profiles: dict[str, Profile] = {}
         self._outer: list[tuple[Formula, list[int]]] = []
@@ -60,12 +61,19 @@ class Law:
         return any(profile.is_rough for profile in self._profiles.values())
 
     @functools.cached_property
+    def is_smooth(self) -> bool:
+        """Whether the law has no jump or kink, in the densities or in space."""
+        return not (self.breaks_in_density or self._breaks_in_space or self.is_rough)
+
+    @functools.cached_property
     def _is_taken_in_pieces(self) -> bool:
         """Whether cells must be subdivided: the law is not linear in its rough profiles."""
         return not self._is_linear and self.is_rough
 
     def _parts(self, t: float, *place: str | int) -> dict[str, Array]:
         """Return the profiles at one kind of place. Only those that move are worked out again."""
+        if not self._profiles:
+            return {}
         time, parts = self._placed.get(place, (t, {}))
         for name, profile in self._profiles.items():
             if name not in parts or (profile.moves and time != t):
@@ -75,7 +83,12 @@ class Law:
 
     def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
         """Return the species' densities, their sum and t, by the names that formulas use."""
-        variables = {name: rho[of_species(i, cell_axes)] for i, name in enumerate(self._names)}
+        # A copy costs less than one operation on a view with gaps.
+        variables = {
+            name: np.ascontiguousarray(rho[of_species(index, cell_axes)])
+            for index, name in enumerate(self._names)
+            if name in self.variables
+        }
         if TOTAL in self.variables and TOTAL not in variables:
             variables[TOTAL] = rho.sum(axis=-1 - cell_axes)
         variables["t"] = np.asarray(t)
@@ -85,10 +98,11 @@ class Law:
         """Return the law for each species, given the values of its profiles at the same places."""
         result = np.empty(rho.shape)
         variables = self._variables(rho, t, cell_axes) | parts
-        for formula, owners in self._outer:
-            value = formula.value_at(variables)
-            for owner in owners:
-                result[of_species(owner, cell_axes)] = value
+        with np.errstate(all="ignore"):
+            for formula, owners in self._outer:
+                value = formula.unguarded_value(variables)
+                for owner in owners:
+                    result[of_species(owner, cell_axes)] = value
         return result
 
     def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
@@ -140,9 +154,11 @@ class Law:
         variables = self._variables(rho, t, self._grid.dimension) | parts
         for formula, owners in self._outer:
             for name, slope in formula.slopes_at(variables, {TOTAL, *self._names})[1].items():
-                if np.ndim(slope) > self._grid.dimension:
+                if in_pieces and np.ndim(slope) > self._grid.dimension:
                     slope = slope.mean(axis=0)
-                result[owners, slice(None) if name == TOTAL else self._names.index(name)] += slope
+                changed = slice(None) if name == TOTAL else self._names.index(name)
+                for owner in owners:
+                    result[owner, changed] += slope
         return result
 
     def probe(self, rho: Array, times: Array) -> Array:

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.formula import Formula
-from aggsim.grid import Array, Grid, describe_point, describe_sample
+from aggsim.formula.operations import Range
+from aggsim.formula.smoothness import is_gentle
+from aggsim.grid import Array, Grid, describe_point, describe_sample, mesh
 
 # The most halvings of a cell, which leave a box 1.5e-11 of its width.
 MAX_DEPTH = 36
@@ -78,14 +80,19 @@ class _Estimate(NamedTuple):
     axes: NDArray[np.uint8]  # a bit for each axis along which a split can help
 
 
-def cell_masses(formula: Formula, grid: Grid, expect_smooth: bool = False) -> Array:
+def cell_masses(
+    formula: Formula, grid: Grid, expect_smooth: bool = False, is_paper: bool = True
+) -> Array:
     """Return the integral of a density over each cell: Δx times ρ⁰ of the paper's (3.5).
 
     Raises BadDensity if the formula is negative, undefined or not integrable. `expect_smooth` is as
-    accurate, and faster where the grid resolves the formula.
+    accurate, and faster where the grid resolves the formula. Unless the bits of the paper's scheme
+    must be kept, no spikes are sought in a formula that cannot have any.
     """
-    cubature = _Cubature(formula, grid, expect_smooth, FOR_DENSITIES)
     with np.errstate(all="ignore"):
+        starts, ends = (mesh([edges[part] for edges in grid.edges]) for part in np.s_[:-1, 1:])
+        may_hide = is_paper or not is_gentle(formula, list(map(Range, starts, ends)))
+        cubature = _Cubature(formula, grid, expect_smooth, FOR_DENSITIES, may_hide)
         masses = cubature.run()
     cubature.require_non_negative()
     return np.maximum(masses, 0).reshape(grid.shape)
@@ -101,8 +108,16 @@ def cell_means(formula: Formula, grid: Grid) -> Array:
 class _Cubature:
     """One adaptive integration of a formula over all the cells of a grid."""
 
-    def __init__(self, formula: Formula, grid: Grid, expect_smooth: bool, effort: Effort) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        grid: Grid,
+        expect_smooth: bool,
+        effort: Effort,
+        may_hide_spikes: bool = True,
+    ) -> None:
         self._expect_smooth, self._effort = expect_smooth, effort
+        self._may_hide_spikes = may_hide_spikes
         self._formula = formula
         self._grid = grid
         self._highest = 0.0
@@ -184,12 +199,16 @@ class _Cubature:
         coarse = self._sample(boxes, points - 1)[0] * volume
         mean, least, most = self._sample(boxes, points)
         disagreement = np.abs(mean * volume - coarse)
+        # The better of two smooth rules is far nearer the truth than they are to each other.
+        trust = 100 if self._expect_smooth else 1
+        if not self._may_hide_spikes:
+            used = sum(1 << k for k, name in enumerate("xyz") if name in self._formula.variables)
+            split = np.full(volume.shape, used, np.uint8)
+            return _Estimate(mean * volume, disagreement, disagreement / trust, split)
         (floor, ceiling), axes, broken = self._formula.bounds(boxes.low, boxes.low + boxes.width)
         unseen = np.maximum(ceiling - most, least - floor)
         # Suspect a spike where the bounds pass the samples by several times their spread.
         hidden = (broken != 0) | (unseen > 4 * (most - least))
-        # The better of two smooth rules is far nearer the truth than they are to each other.
-        trust = 100 if self._expect_smooth else 1
         doubt = np.maximum(disagreement / trust, np.where(hidden, (ceiling - floor) * volume, 0))
         split = np.broadcast_to(np.where(broken != 0, broken, axes), volume.shape)
         return _Estimate(mean * volume, disagreement, doubt, split.astype(np.uint8))

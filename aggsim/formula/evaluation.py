@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,10 @@ def _length(point: Sequence[Values]) -> Values:
 
 def _chain(partial: Values, slope: Values) -> Values:
     """Return the chain rule's product of two derivatives, in which 0 times anything is 0."""
+    if isinstance(slope, float) and slope == 1:
+        return partial
+    if isinstance(partial, float) and partial == 1:
+        return slope
     product = partial * slope
     # A branch that is not taken may be infinite or undefined; it contributes nothing.
     if np.isnan(product).any():
@@ -90,9 +94,38 @@ class Formula:
         shape = np.broadcast_shapes(*map(np.shape, [*point, *others.values()]))
         return np.broadcast_to(self.value_at(self.named(point, others)), shape)
 
+    @cached_property
+    def _instructions(self) -> list[tuple[int, Any]]:
+        """Each step as a number of arguments and a function; 0 for a variable, −1 for a number."""
+        return [
+            (len(step.partials), step.value)
+            if isinstance(step, Operation)
+            else (0 if isinstance(step, str) else -1, step)
+            for step in self.program
+        ]
+
     def value_at(self, variables: Mapping[str, Values]) -> Values:
         """Return the formula's value, given every variable by name. It is not broadcast."""
-        return self.fold(lambda number: number, variables, lambda step, args: step.value(*args))
+        with np.errstate(all="ignore"):
+            return self.unguarded_value(variables)
+
+    def unguarded_value(self, variables: Mapping[str, Values]) -> Values:
+        """Return `value_at`, for a caller who has turned the floating-point warnings off.
+
+        This is `fold` for numbers, written out because every stage of a run comes through here.
+        """
+        stack: list[Values] = []
+        for count, item in self._instructions:
+            if count == 2:
+                last = stack.pop()
+                stack[-1] = item(stack[-1], last)
+            elif count == 0:
+                stack.append(variables[item])
+            elif count < 0:
+                stack.append(item)
+            else:
+                stack[-count:] = [item(*stack[-count:])]
+        return stack[0]
 
     def slopes_at(
         self, variables: Mapping[str, Values], along: Collection[str]

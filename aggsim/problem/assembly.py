@@ -91,6 +91,7 @@ def _method(spec: Spec, model: Model) -> Method:
         wave_speed=speed or None,
         ssp_coefficient=INTEGRATORS[str(keys.integrator)].ssp_coefficient,
         is_paper=keys.scheme == "paper" and has_rules,
+        keeps_bits=keys.scheme == "paper",
     )
 
 

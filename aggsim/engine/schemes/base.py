@@ -54,8 +54,12 @@ class StepTooLong(Exception):
         self.factor = factor
 
 
-class TooSharp(Exception):
-    """The signal that the density has become too sharp for the fourth order."""
+class HandOver(Exception):
+    """The signal that a scheme gives way: Fourier modes to order 4, and that to order 2."""
+
+
+class TooSharp(HandOver):
+    """The signal that the density has become too sharp for the scheme."""
 
 
 def not_finite(t: float) -> RunError:

@@ -20,7 +20,7 @@ from aggsim.engine.layout import Slab
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
-from aggsim.engine.schemes.ghost_cells import GhostLayout, stencil
+from aggsim.engine.schemes.ghost_cells import GhostLayout, quick_stencil, stencil
 from aggsim.engine.schemes.sharpness import suits
 from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.velocities import NEGLIGIBLE
@@ -76,6 +76,14 @@ class FourthOrder(Scheme[Fluxes]):
         # Ghosts continue four cells, and the nodes of the fourth take their slope from a fifth.
         continues_nodes = flux_takes_nodes and layout.walled and not layout.mirrors
         self.reach = 4 if model.mobility or continues_nodes else 3
+        self._is_moved = bool(model.in_role(Interaction) or model.pressure or self._fields)
+        if not (self._is_moved or flux_takes_nodes) and (layout.mirrors or not layout.walled):
+            self.reach = 2  # as nothing is upwinded
+        # Each species' linear diffusivity, by [species, 1], and the terms that are not linear.
+        self._linear = np.zeros((species, 1))
+        self._curved = [term for term in model.diffusions if not term.is_linear]
+        for linear in (term for term in model.diffusions if term.is_linear):
+            self._linear[linear.species] += linear.potential(np.ones(1))
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
         self._slopes = [_SLOPE / h for h in model.spacing]
         self._given: tuple[list[Sequence[Array]], Array] | None = None
@@ -133,14 +141,11 @@ class FourthOrder(Scheme[Fluxes]):
 
     def _phi(self, rho: Array, nodes: Array) -> Array:
         """Return the cell means of Φ(ρ), whose Laplacian is the diffusion, as a field."""
-        layout, phi = self.layout, np.zeros(rho.shape)
-        for term in self.model.diffusions:
+        layout, phi = self.layout, rho * self._linear
+        for term in self._curved:
             own = slice(term.species, term.species + 1)
-            if term.is_linear:
-                phi[..., own, :] += term.potential(rho[..., own, :])
-            else:
-                values = term.potential(nodes[of_species(own, len(layout.shape))])
-                phi[..., own, :] += layout.field(layout.mean_over_nodes(values))
+            values = term.potential(nodes[of_species(own, len(layout.shape))])
+            phi[..., own, :] += layout.field(layout.mean_over_nodes(values))
         return phi
 
     def _fill(self, at: Fluxes) -> None:
@@ -156,7 +161,7 @@ class FourthOrder(Scheme[Fluxes]):
             at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
         phi = self._phi(rho, nodes) if self.model.diffusions else None
         given = self._given_velocity(t) if self._fields else None
-        is_moved = bool(self._convolution or pressure or self._fields)
+        apply = stencil if self._method.keeps_bits else quick_stencil
 
         def transport(axis: int, first: int, count: int) -> tuple[Array, Array]:
             """Return g and the advective part of J on `count` upper faces, from cell `first` on."""
@@ -164,14 +169,14 @@ class FourthOrder(Scheme[Fluxes]):
             others = layout.strides[:axis] + layout.strides[axis + 1 :]
             rim = max(others, default=0)
             low, wide = first - rim, count + 2 * rim
-            g = stencil(self._slopes[axis], xi, low - stride, wide, stride)[0]
+            g = apply(self._slopes[axis], xi, low - stride, wide, stride)[0]
             if given is not None:
                 g += given[axis, :, low : low + wide]
             if mobility:
-                centred = stencil(FACE[:1], carried, low - 2 * stride, wide, stride)[0]
-                upwinding = stencil(at.wave_gain * FACE[1:], rho, low - 2 * stride, wide, stride)[0]
+                centred = apply(FACE[:1], carried, low - 2 * stride, wide, stride)[0]
+                upwinding = apply(at.wave_gain * FACE[1:], rho, low - 2 * stride, wide, stride)[0]
             else:
-                centred, upwinding = stencil(FACE, rho, low - 2 * stride, wide, stride)
+                centred, upwinding = apply(FACE, rho, low - 2 * stride, wide, stride)
             own = np.s_[..., rim : rim + count]
             j = np.abs(g[own])
             j *= upwinding[own]
@@ -189,13 +194,15 @@ class FourthOrder(Scheme[Fluxes]):
                 first, count = slab.start - stride, slab.stop - slab.start + stride
                 flux, walls = at.flux[axis, ..., first : slab.stop], self._walls[slab.start][axis]
                 j: Array | float = 0.0
-                if is_moved:
-                    at.velocity[axis, 0, ..., first : slab.stop], j = transport(axis, first, count)
                 if phi is not None:
-                    j += stencil(self._slopes[axis], phi, first - stride, count, stride)[0]
+                    j = apply(self._slopes[axis], phi, first - stride, count, stride)[0]
+                if self._is_moved:
+                    velocity = at.velocity[axis, 0, ..., first : slab.stop]
+                    velocity[...], carried_along = transport(axis, first, count)
+                    j = carried_along if phi is None else np.add(carried_along, j, carried_along)
+                    velocity.T[walls] = 0
                 np.divide(j, self.model.spacing[axis], out=flux)
-                if len(walls):
-                    flux.T[walls] = at.velocity[axis, 0, ..., first : slab.stop].T[walls] = 0
+                flux.T[walls] = 0
 
         self._team.map(through_faces, layout.slabs)
 

@@ -4,6 +4,7 @@ import functools
 from types import EllipsisType
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggsim.engine.layout import Layout
 from aggsim.engine.nodes import GAUSS_OFFSET, node_offsets
@@ -32,6 +33,19 @@ def stencil(weights: Array, field: Array, first: int, count: int, stride: int) -
     return result
 
 
+def quick_stencil(
+    weights: Array, field: Array, first: int, count: int, stride: int
+) -> Array | list[Array]:
+    """Return what `stencil` does but for round-off, and four times sooner along the last axis."""
+    if stride > 1 or 2 * count < field.shape[-1]:
+        return stencil(weights, field, first, count, stride)
+    flat, shape = field.ravel(), (*field.shape[:-1], count)
+    return [
+        np.ndarray(shape, np.float64, np.correlate(flat, row), 8 * first, field.strides)
+        for row in weights
+    ]
+
+
 class GhostLayout(Layout):
     """A layout with three ghost cells, which continue the field smoothly behind a wall.
 
@@ -46,6 +60,16 @@ class GhostLayout(Layout):
         self.mirrors = mirrors
         self.walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
         self.start, self.stop = self.slabs[0].start, self.slabs[-1].stop
+        # On a line whose ghosts are plain copies, the cell that each place of a field holds.
+        self._copied: NDArray[np.intp] | None = None
+        if len(shape) == 1 and shape[0] >= GHOSTS and (periodic[0] or mirrors):
+            places = np.arange(-GHOSTS, shape[0] + GHOSTS)
+            reflected = np.minimum(np.maximum(places, -1 - places), 2 * shape[0] - 1 - places)
+            self._copied = places % shape[0] if periodic[0] else reflected
+
+    def field(self, cells: Array) -> Array:
+        """Return a new flat field with the given cell values, and its ghost cells filled."""
+        return super().field(cells) if self._copied is None else cells.take(self._copied, -1)
 
     def wrap(self, field: Array) -> None:
         """Fill the ghost cells in place: periodically, by reflection or by a cubic."""
@@ -89,34 +113,29 @@ class GhostLayout(Layout):
         over them is then of fourth order, and exact if it is linear. Slopes are cut where they
         would make a density negative, so an empty cell is empty at every node.
         """
-        grid = rho.reshape(*rho.shape[:-2], 1, rho.shape[-2], *self.padded)
-        nodes = grid[self._inside]
+        # All rows as one, ghosts and all, since NumPy is three times quicker on contiguous arrays.
+        flat, nodes = rho.ravel(), rho[..., None, :, :]
         # Just under the density, so that rounding cannot make a node negative.
-        most = np.abs(nodes) * ((1 - 1e-15) / len(self.shape))
-        least = -most
-        for below, above, signs in self._neighbours:
-            rise = grid[above] - grid[below]
+        most = np.abs(flat) * ((1 - 1e-15) / len(self.shape))
+        least, rise = -most, np.zeros(flat.shape)
+        for stride, signs in zip(self.strides, self._sides, strict=True):
+            np.subtract(flat[2 * stride :], flat[: -2 * stride], out=rise[stride:-stride])
             rise *= GAUSS_OFFSET / 2
-            nodes = nodes + signs * np.minimum(np.maximum(rise, least), most)
-        return nodes
+            np.minimum(np.maximum(rise, least, out=rise), most, out=rise)
+            nodes = nodes + signs * rise.reshape(*rho.shape[:-2], 1, *rho.shape[-2:])
+        return self.cells(nodes)
 
     def mean_over_nodes(self, values: Array) -> Array:
         """Return the cell means of values by [state…, node, species, cell…]."""
         dimension = len(self.shape)
-        return np.asarray(np.add.reduce(values, -2 - dimension) * 0.5**dimension)
+        sums: Array = np.add.reduce(values, -2 - dimension)
+        sums *= 0.5**dimension
+        return sums
 
     @functools.cached_property
-    def _neighbours(self) -> list[tuple[Index, Index, Array]]:
-        """For each axis, the indices of the cells below and above, and each node's side, ±1."""
-        dimension, found = len(self.shape), []
-        for axis, n in enumerate(self.shape):
-            below, above = (
-                (*self._inside[: axis + 1], slice(first, first + n), *self._inside[axis + 2 :])
-                for first in (GHOSTS - 1, GHOSTS + 1)
-            )
-            signs = np.sign(node_offsets(dimension)[:, axis]).reshape(-1, *[1] * (1 + dimension))
-            found.append((below, above, signs))
-        return found
+    def _sides(self) -> list[Array]:
+        """For each axis, the side of the centre on which each node lies: ±1, by [node, 1, 1]."""
+        return list(np.sign(node_offsets(len(self.shape))).T[:, :, None, None])
 
     @functools.cached_property
     def weights(self) -> Array:

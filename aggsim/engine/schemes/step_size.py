@@ -59,6 +59,10 @@ class StepSize:
             for term in model.terms:
                 self._stiffness = term.stiffness(self._stiffness)
 
+    def at_most(self, at: Evaluation) -> float:
+        """Return a bound on `longest` that is quick to find: that of the CFL condition alone."""
+        return math.inf if self._method.keeps_bits else time_to_cross(self._distance, at.cfl_speed)
+
     def longest(self, at: Evaluation) -> float:
         """Return the longest explicit step that a state allows."""
         dt = time_to_cross(self._distance, at.cfl_speed)

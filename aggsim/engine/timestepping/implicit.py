@@ -92,7 +92,7 @@ class Implicit(Integrator):
         self.next_step = max(dt * factor, self.next_step if factor > 1 else 0)
         if not excess <= 1:
             raise StepTooLong(factor)
-        if (growth := _fastest_growth(operator, rho, now.t + dt, dt)) > 0:
+        if (growth := _fastest_growth(operator, rho, now.t + dt, dt, self.next_step)) > 0:
             self.next_step = min(self.next_step, MOST_GROWTH / growth)
         return scheme.layout.field(rho)
 
@@ -147,10 +147,15 @@ def _without_negatives(operator: Operator, rho: Array, t: float) -> Array:
     return clipped
 
 
-def _fastest_growth(operator: Operator, rho: Array, t: float, dt: float) -> float:
-    """Return the largest rate at which a density has grown, and its reaction would multiply it."""
+def _fastest_growth(operator: Operator, rho: Array, t: float, dt: float, planned: float) -> float:
+    """Return the largest rate at which a density has grown, and its reaction would multiply it.
+
+    It is 0 if no density has grown fast enough to shorten the `planned` step.
+    """
     if not (reaction := operator.model.reaction):
         return 0.0
-    grown = np.log(rho / operator.rho) / dt
+    grown, held = np.log(rho / operator.rho) / dt, operator.rho > 0
+    if grown.max(where=held, initial=0) * planned <= MOST_GROWTH:
+        return 0.0
     own = np.einsum("ss...->s...", slopes_off_zero(reaction, rho, t))
-    return float(np.minimum(own, grown).max(where=operator.rho > 0, initial=0))
+    return float(np.minimum(own, grown).max(where=held, initial=0))

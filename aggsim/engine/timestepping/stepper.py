@@ -11,9 +11,17 @@ import numpy as np
 from aggsim.engine import diagnostics, held_back
 from aggsim.engine.clock import Clock, just_after, just_before
 from aggsim.engine.convolution.fft import Transforms
+from aggsim.engine.fourier.scheme import Spectral, takes_modes
 from aggsim.engine.model import Method, Model
 from aggsim.engine.operator import Operator
-from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong, TooSharp, not_finite
+from aggsim.engine.schemes.base import (
+    Evaluation,
+    HandOver,
+    Scheme,
+    StepTooLong,
+    TooSharp,
+    not_finite,
+)
 from aggsim.engine.schemes.fourth_order import FourthOrder
 from aggsim.engine.schemes.second_order import SecondOrder
 from aggsim.engine.schemes.sharpness import suits
@@ -21,6 +29,7 @@ from aggsim.engine.threads import engine_settings
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.engine.timestepping.base import Memory
 from aggsim.engine.timestepping.error_control import EXTINCT
+from aggsim.engine.timestepping.exponential import IN_MODES, Exponential
 from aggsim.engine.timestepping.window import choose_window, whole_grid
 from aggsim.errors import InputError, RunError
 from aggsim.grid import Array, Box, Particles
@@ -61,7 +70,7 @@ class Stepper:
     """The time loop of a run, which turns a density into the states that follow it.
 
     It lands on the output times, repeats steps that were too long, keeps a window round the mass,
-    and goes from order 4 to order 2 when the density becomes too sharp.
+    and hands over from Fourier modes to order 4, and from that to order 2, when a scheme gives way.
     """
 
     def __init__(
@@ -87,18 +96,30 @@ class Stepper:
         self._box, self._boxed = whole_grid(model), model
         self._scheme: Scheme[Any]
         self._now: Evaluation | None = None
-        self._start_order(int((memory or {}).get("order", method.order)), memory or {})
+        self._takes_modes = takes_modes(model, method)
+        in_modes = self._takes_modes and (not memory or bool(memory.get(IN_MODES)))
+        self._start_order(int((memory or {}).get("order", method.order)), memory or {}, in_modes)
         self.clock = Clock(model, method, bool(self._integrator.remembered()))
         with engine_settings():
             if self._phase.order == 4 and not memory and not suits(model, method, rho, t):
                 self._start_order(2, {})
             self.state = self._make_state(rho, None, t, 0.0, True)
+            if (
+                self._in_modes
+                and not memory
+                and not self._scheme.can_follow(self.now.rho, self.now)
+            ):
+                self._start_order(4, {})
+                self.state = self._make_state(rho, None, t, 0.0, True)
 
-    def _start_order(self, order: int, memory: Memory) -> None:
+    def _start_order(self, order: int, memory: Memory, in_modes: bool = False) -> None:
         """Start the integrator for an order in space. The next `_make_state` builds its scheme."""
         model, method = self.model, self._method
         controls = not method.is_paper and bool(model.timetable or model.reaction)
         self._integrator = INTEGRATORS[method.integrator].started(order, memory, controls)
+        self._in_modes = in_modes
+        if in_modes:
+            self._integrator = Exponential(memory, self._integrator)
         self._phase = dataclasses.replace(method, order=order)
         if order == 4:
             # An integrator may turn to another method here, and keeps its share of the bound.
@@ -171,9 +192,9 @@ class Stepper:
             except StepTooLong as retry:
                 self._now = self._scheme.evaluate(self.now.rho, self.now.t, spent=self.now)
                 proposed = min(dt * retry.factor, self.proposed_step(target))
-            except TooSharp:
+            except HandOver:
                 # For good, and from the last state that it could follow.
-                self._start_order(2, {})
+                self._start_order(4 if self._in_modes else 2, {})
                 self._make_state(self.state.cells, None, t, 0.0, False)
                 return self._step(last_output, target)
         cells = self._scheme.layout.cells(field)
@@ -222,6 +243,8 @@ class Stepper:
             raise not_finite(t)
         if self._method.order == 4:
             found["order"] = self._phase.order
+        if self._takes_modes:
+            found[IN_MODES] = float(self._in_modes)
         found |= self._integrator.remembered()
         quadrature = None if weights is None else (points, weights)
         return State(t, dt, is_output, found, model.shape, self._box, cells, quadrature)
@@ -239,6 +262,7 @@ class Stepper:
             self._now = None
             with contextlib.suppress(AttributeError):
                 del self._scheme
-            scheme = FourthOrder if self._phase.order == 4 else SecondOrder
+            finite_volumes = FourthOrder if self._phase.order == 4 else SecondOrder
+            scheme = Spectral if self._in_modes else finite_volumes
             self._scheme = scheme(self._boxed, self._phase, self._fft, self._threads)
         return self._scheme.layout.field(rho[:, *box])

@@ -21,6 +21,8 @@ MOST_WAIT = 100
 # Implicit steps may fall behind by this share of the work so far, and by at most so many steps.
 # They start short, and need a few to get going.
 STAKE, MOST_CREDIT = 0.05, 12
+# An implicit step that is worth so many explicit ones wins with any method and in any dimension.
+FAR_AHEAD = 10
 
 
 class Switching(Integrator):
@@ -51,7 +53,10 @@ class Switching(Integrator):
 
     def propose(self, scheme: Scheme[Any], now: Evaluation, remaining: float) -> float:
         """Decide whether the next step is explicit or implicit, and return its length."""
-        dt, model = self._explicit.propose(scheme, now, remaining), scheme.model
+        dt, model = scheme.step_size.at_most(now), scheme.model
+        # The other bounds only shorten an explicit step, so they need not be found if it has lost.
+        if not min(self._implicit.next_step, remaining) > FAR_AHEAD * dt:
+            dt = self._explicit.propose(scheme, now, remaining)
         is_stiff = model.diffusions or model.pressure or model.reaction
         self._goes_implicit = False
         if not is_stiff or (now.t < self._explicit_until and self._credit < 0):

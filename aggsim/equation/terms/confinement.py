@@ -31,6 +31,7 @@ class Confinement(Velocity):
     top_speed: float  # on the whole grid, so that a window has no say in the step
 
     energy_name, keeps_support = "confinement_energy", True
+    is_smooth = True  # where order 4 is chosen, since a rough V asks for order 2
 
     def within(self, box: Box) -> "Confinement":
         """Return V and its slopes on a part of the grid."""

@@ -40,7 +40,7 @@ class PowerDiffusion(Diffusion):
         reaction could make grow.
         """
         shape, spacing, periodic = grid.shape, grid.spacing[::-1], grid.wraps[::-1]
-        self.is_linear = exponent == 1
+        self.is_linear = self.is_smooth = exponent == 1
         self._by_transform = by_transform and self.is_linear
         self.species, self.coefficient, self.exponent = species, coefficient, exponent
         self._spacing, self._periodic, self._ramp = spacing, periodic, ramp

@@ -21,6 +21,7 @@ class GivenVelocity(Velocity):
 
     remedy = "the drift or the confinement changes too fast in time, or grows without bound"
     is_flow = True
+    is_smooth = True  # where order 4 is chosen, since a rough velocity asks for order 2
 
     def __init__(
         self, faces: Callable[[float], Sequence[Array]], sampler: Sampler | None, grid: Grid

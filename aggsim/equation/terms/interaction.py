@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -72,6 +72,7 @@ class InteractionKey(TermKey):
         kernels, potentials, grid = self.kernels, self.potentials, self.grid
         acting = {pair: one for felt, one in kernels.items() if one.acts() for pair in felt.pairs}
 
+        @cache
         def smooth() -> dict[Pair, Kernel]:
             made = {w: smooth_kernel(w.potential, grid, own) for w, own in potentials.items()}
             return {pair: made[felt] for felt in made for pair in felt.pairs if pair in acting}

@@ -16,7 +16,7 @@ class MobilityTerm(Mobility):
     """A mobility ψ(ρ, x, t) that is given by formulas."""
 
     def __init__(self, law: Law) -> None:
-        self.law = law
+        self.law, self.is_smooth = law, law.is_smooth
         # A law in position is laid out on the whole grid, and cannot follow a window.
         self.is_even = self.keeps_support = not law.depends_on_position
 

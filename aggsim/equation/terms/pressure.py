@@ -23,6 +23,7 @@ class PressureTerm(Pressure):
 
     def __init__(self, law: Law) -> None:
         self.law, self.is_even = law, not law.depends_on_position
+        self.is_smooth = law.is_smooth
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
         """Return ∫₀¹ Σ_s ρ_s P_s(θρ) dθ: the energy whose derivative is P, if there is one."""

@@ -168,7 +168,7 @@ def _formula_masses(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array
     """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
     expect_smooth = spec.keys.order == 4 or spec.keys.scheme == PARTICLES
     try:
-        masses = cell_masses(formula, grid, expect_smooth=expect_smooth)
+        masses = cell_masses(formula, grid, expect_smooth, spec.keys.scheme == "paper")
     except BadDensity as error:
         raise spec.error(key, str(error)) from None
     if not np.isfinite(masses).all():

@@ -1,0 +1,1 @@
+"""Fourier modes with exponential steps, for smooth and positive solutions on a torus."""

@@ -1,0 +1,74 @@
+"""The Fourier modes of a periodic grid, and the transforms to and from them."""
+
+import functools
+import math
+
+import numpy as np
+
+from aggsim.engine.convolution.fft import Spectrum, Transforms
+from aggsim.grid import Array
+
+# The tail of a spectrum is the modes beyond this share of the highest along some axis.
+TAIL_FROM = 0.75
+
+
+class Modes:
+    """The waves e^(ik·x) that fit a torus, with x counted from the centre of the first cell.
+
+    A spectrum is by [..., mode…], with only k ≥ 0 along the last axis. It holds the amplitudes
+    times the number of cells, as an unscaled transform gives them.
+    """
+
+    def __init__(self, shape: tuple[int, ...], spacing: tuple[float, ...], fft: Transforms) -> None:
+        self._shape, self._fft = shape, fft
+        self._cells = math.prod(shape)
+        frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
+        # Each mode's angle kh from one cell to the next, for each axis.
+        self.angles: list[Array] = [2 * np.pi * part for part in np.ix_(*frequencies)]
+        wave_numbers = [angle / h for angle, h in zip(self.angles, spacing, strict=True)]
+        self.squared: Array = functools.reduce(np.add, (k**2 for k in wave_numbers))
+        self.shape = self.squared.shape
+        # ik by [axis, mode…]. A wave of two cells has no slope at the centres.
+        slopes = (
+            np.where(np.abs(angle) < np.pi * (1 - 1e-12), 1j * k, 0)
+            for angle, k in zip(self.angles, wave_numbers, strict=True)
+        )
+        self.gradient: Spectrum = np.array(np.broadcast_arrays(*slopes))
+        # The mean of a wave over a cell, divided by its value at the centre.
+        self.cell_mean: Array = functools.reduce(
+            np.multiply, (np.sinc(angle / (2 * np.pi)) for angle in self.angles)
+        )
+        high = (np.abs(angle) >= TAIL_FROM * np.pi for angle in self.angles)
+        self._is_tail = functools.reduce(np.logical_or, high)
+
+    def of_values(self, values: Array) -> Spectrum:
+        """Return the spectrum of values at the cells' centres, by [..., cell…]."""
+        dimension = len(self._shape)
+        spectrum = np.empty((*values.shape[:-dimension], *self.shape), complex)
+        self._fft.real_forward(values, spectrum)
+        for axis in range(values.ndim - dimension, values.ndim - 1):
+            self._fft.forward(spectrum, axis, spectrum)
+        return spectrum
+
+    def values(self, spectrum: Spectrum) -> Array:
+        """Return the values at the cells' centres of a spectrum."""
+        dimension, scaled = len(self._shape), spectrum * (1 / self._cells)
+        for axis in range(spectrum.ndim - dimension, spectrum.ndim - 1):
+            self._fft.backward(scaled, axis, scaled)
+        values = np.empty((*spectrum.shape[:-dimension], *self._shape))
+        self._fft.real_backward(scaled, values)
+        return values
+
+    def of_means(self, means: Array) -> Spectrum:
+        """Return the spectrum of the function that has these cell means."""
+        return self.of_values(means) / self.cell_mean
+
+    def means(self, spectrum: Spectrum) -> Array:
+        """Return the cell means of the function that has this spectrum."""
+        return self.values(spectrum * self.cell_mean)
+
+    def tail(self, spectrum: Spectrum) -> Array:
+        """Return the root mean square of the shortest waves, for spectra by [species, mode…]."""
+        power = (np.abs(spectrum[:, self._is_tail] / self._cells) ** 2).sum(axis=1)
+        # Each mode stands for its mirror image too.
+        return np.asarray(np.sqrt(2 * power))

@@ -1,0 +1,186 @@
+"""The pseudo-spectral scheme: derivatives and W ∗ ρ in Fourier modes, and products at points.
+
+    ∂ρ̂/∂t = −D|k|² ρ̂ + N(ρ̂),      N = ik·(ρψ g)^ + R̂,      g = ∇(W ∗ ρ + P) + v.
+
+The state is the cell means, as in every scheme. They convert to modes and back exactly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggsim.engine.convolution.fft import Spectrum, Transforms
+from aggsim.engine.convolution.kernel import half_space_spectrum
+from aggsim.engine.fourier.modes import Modes
+from aggsim.engine.layout import Layout
+from aggsim.engine.model import Method, Model
+from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
+from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
+from aggsim.engine.schemes.sharpness import suits
+from aggsim.engine.schemes.step_size import StepSize
+from aggsim.grid import Array, along, by_species
+
+# Modes have the same absolute error everywhere, which a reaction could grow into a false front. So
+# a density must stay above this share of its peak, and of its mean at the start,
+NEAR_ZERO = 1e-6
+# and the shortest waves, which are about ten times the error, below this share of its least value.
+TAIL_OF_LEAST = 0.2
+# They would show as ringing above this share of its range, unless diffusion is quicker to damp them
+# than the flow is to move them by a cell. Noise in the initial data is harmless then.
+TAIL_OF_RANGE = 5e-3
+
+
+def takes_modes(model: Model, method: Method) -> bool:
+    """Whether a model is one for Fourier modes: smooth, on a torus, and diffusing every species."""
+    diffusing = {term.species for term in model.diffusions}
+    return (
+        (method.order, method.integrator) == (4, "auto")
+        and not (method.keeps_bits or method.wave_speed)
+        and all(model.periodic)
+        and len(diffusing) == len(model.initial_masses)
+        and all(term.is_smooth and isinstance(term, Spectral.roles) for term in model.terms)
+    )
+
+
+@dataclass(slots=True, kw_only=True)
+class Spectra(Evaluation):
+    """An evaluation in Fourier modes, by [species, mode…]."""
+
+    spectrum: Spectrum
+    rest: Spectrum  # N, which is all of the rate but diffusion
+
+
+class Spectral(Scheme[Spectra]):
+    """The scheme of Fourier modes, whose error falls faster than any power of h."""
+
+    order = 4  # as far as error control and the estimate rely on it
+    roles = (Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction)
+
+    def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
+        self.model, self._method, self.reach = model, method, max(model.shape)
+        self.layout = Layout(model.shape, model.periodic, 1)
+        self.step_size = StepSize(model, method, self.layout)
+        self.modes = modes = Modes(model.shape, model.spacing, fft)
+        self._diffusivities = np.zeros(len(model.initial_masses))
+        for term in model.diffusions:
+            self._diffusivities[term.species] += float(term.diffusivity(np.ones(())))
+        # D|k|² by [species, mode…]
+        self.decay: Array = np.multiply.outer(self._diffusivities, modes.squared)
+        self._fields = model.in_role(Velocity)
+        self._given: tuple[list[Sequence[Array]], Array] | None = None
+        self._symbols: dict[tuple[int, int], Array] = {}
+        for interaction in model.in_role(Interaction):
+            # The kernel of order 4 is W's cell means times 1 − δ²/24 on each axis. Undo both.
+            blur = modes.cell_mean
+            for angle in modes.angles:
+                blur = blur * (1 + np.sin(angle / 2) ** 2 / 6)
+            for pair, kernel in interaction.smooth_kernels().items():
+                symbol = np.moveaxis(half_space_spectrum(kernel.energy, model.shape, fft), 0, -1)
+                self._symbols[pair] = symbol.real * model.cells / blur
+
+    def _convolved(self, spectrum: Spectrum) -> Spectrum:
+        """Return the spectrum of W ∗ ρ."""
+        result = np.zeros(spectrum.shape, complex)
+        for (feels, felt), symbol in self._symbols.items():
+            result[feels] += symbol * spectrum[felt]
+        return result
+
+    def _given_velocity(self, t: float) -> Array:
+        """Return v at the centres, by [axis, species, cell…]; anew only if a field has changed."""
+        faces = [field.on_faces(t) for field in self._fields]
+        if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
+            shifted = []
+            for axis, parts in enumerate(zip(*faces, strict=True)):
+                upper = np.ascontiguousarray(np.sum(parts, axis=0)[along(axis + 1, np.s_[1:])])
+                half_a_cell = np.exp(-0.5j * self.modes.angles[axis])
+                shifted.append(self.modes.values(self.modes.of_values(upper) * half_a_cell))
+            self._given = faces, np.array(shifted)
+        return self._given[1]
+
+    def _velocity(self, spectrum: Spectrum, rho: Array, t: float) -> Array | None:
+        """Return g at the centres by [axis, species, cell…], or None if nothing moves the mass."""
+        given = self._given_velocity(t) if self._fields else None
+        if not (self._symbols or self.model.pressure):
+            return given
+        xi = self._convolved(spectrum)
+        if self.model.pressure:
+            xi += self.modes.of_values(self.model.pressure(rho, t))
+        velocity = self.modes.values(self.modes.gradient[:, None] * xi)
+        return velocity if given is None else velocity + given
+
+    def _rest(self, rho: Array, velocity: Array | None, t: float) -> Spectrum:
+        """Return N, given the densities and g at the centres."""
+        model, modes = self.model, self.modes
+        if model.reaction:
+            rest = modes.of_values(model.reaction(rho, t))
+        else:
+            rest = np.zeros(self.decay.shape, complex)
+        if velocity is not None:
+            carried = rho * model.mobility(rho, t) if model.mobility else rho
+            for slope, flux in zip(
+                modes.gradient, modes.of_values(carried * velocity), strict=True
+            ):
+                flux *= slope
+                rest += flux
+        return rest
+
+    def rest(self, spectrum: Spectrum, t: float) -> Spectrum:
+        """Return N, the spectrum of the rate without diffusion."""
+        rho = self.modes.values(spectrum)
+        return self._rest(rho, self._velocity(spectrum, rho, t), t)
+
+    def evaluate(
+        self, rho: Array, t: float, spent: Spectra | None = None, with_energy: bool = False
+    ) -> Spectra:
+        """Return the spectra of a density and of its rate, and the speeds for a first step."""
+        model, cells = self.model, self.layout.cells(rho)
+        spectrum = self.modes.of_means(cells)
+        points = self.modes.values(spectrum)
+        velocity = self._velocity(spectrum, points, t)
+        rest = self._rest(points, velocity, t)
+        if velocity is None:
+            velocity = np.zeros((len(model.shape), *cells.shape))
+        nothing = np.zeros((len(cells), 1))
+        at = Spectra(rho, t, model.masses(cells), nothing, velocity, spectrum=spectrum, rest=rest)
+        at.speed = at.top_speed = float(np.abs(velocity).max())
+        at.diffusive_speed = float(self._diffusivities.max()) / min(model.spacing)
+        if with_energy and self._symbols:
+            products = points * self.modes.values(self._convolved(spectrum))
+            at.energy = float(products.sum()) * model.volume / 2
+        return at
+
+    def balance(self, rho: Array, t: float, held: Spectra, frozen: bool = False) -> Balance:
+        """Return the whole rate of one field as a source, since modes have no faces."""
+        spectrum = self.modes.of_means(self.layout.cells(rho))
+        rate = self.modes.means(self.rest(spectrum, t) - self.decay * spectrum)
+        return Balance(np.zeros((len(self.model.shape), *rate.shape)), rate)
+
+    def euler(self, at: Spectra, dt: float) -> Array:
+        """Return the field after a forward Euler step, which is positive if it is short."""
+        return at.rho + dt * self.layout.field(self.modes.means(at.rest - self.decay * at.spectrum))
+
+    def wall_velocity(self, at: Spectra, axis: int, side: int) -> Array:
+        """Raise an error, since a torus has no walls."""
+        raise NotImplementedError
+
+    def samples(self, rho: Array) -> tuple[Array, Array | None]:
+        """Return the values at the cells' centres, which all have the same weight."""
+        points = self.modes.values(self.modes.of_means(self.layout.cells(rho)))
+        return points, np.ones(self.model.shape)
+
+    def can_follow(self, rho: Array, at: Spectra) -> bool:
+        """Whether the modes resolve a density, and it stays well above 0."""
+        model, cells = self.model, self.layout.cells(rho)
+        rows = by_species(cells)
+        least, most = rows.min(axis=1), rows.max(axis=1)
+        tail = self.modes.tail(self.modes.of_means(cells))
+        is_damped = at.top_speed * max(model.spacing) < self._diffusivities
+        return bool(
+            # A uniform state stays so on finite volumes, where the FFT's round-off might upset it.
+            (least < most).any()
+            and (least > NEAR_ZERO * np.maximum(most, model.first_densities)).all()
+            and (tail < TAIL_OF_LEAST * least).all()
+            and (is_damped | (tail < TAIL_OF_RANGE * (most - least) + 1e-13 * most)).all()
+            and suits(model, self._method, cells, at.t, np.abs(at.velocity))
+        )
