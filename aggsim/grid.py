@@ -191,11 +191,24 @@ def marginals(rho: Array) -> list[Array]:
     return [*marginals(rho.sum(axis=-1)), rho.sum(axis=tuple(range(rho.ndim - 1)))]
 
 
+def differences(values: Array, order: int, axis: int) -> Array:
+    """Return `np.diff(values, order, axis)`, sooner: it works on the array as one flat row."""
+    count, stride = values.shape[axis] - order, math.prod(values.shape[axis:][1:])
+    if count <= 0:
+        return values[along(axis, slice(0))]
+    flat = values.ravel()
+    for _ in range(order):
+        flat = flat[stride:] - flat[:-stride]
+    shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
+    strides = [flat.itemsize * math.prod(values.shape[k + 1 :]) for k in range(values.ndim)]
+    return np.ndarray(shape, flat.dtype, flat, 0, strides)
+
+
 def bends(rho: Array, order: int, axis: int, wraps: bool = False) -> float:
     """Return Σ|δ^order ρ|, the summed size of the finite differences along one axis of an array."""
     if wraps:
         rho = np.concatenate([rho, rho[along(axis, slice(order))]], axis)
-    return float(np.abs(np.diff(rho, order, axis)).sum())
+    return float(np.abs(differences(rho, order, axis)).sum())
 
 
 def wiggle(rho: Array) -> float:

@@ -11,7 +11,8 @@ from aggsim.grid import Array, along, by_species, species_peaks
 
 # A wall is clear of a species that has at most this share of its peak beside it.
 CLEAR = 0.01
-# A cell is empty if its sink would drain it in this share of a step.
+# A cell is empty if its sink would drain it in this share of a step. None is, while all hold this
+# share of the mean density at the start.
 EMPTY = 1e-3
 
 
@@ -65,6 +66,8 @@ def sinks_at_zero(reaction: Pointwise, rho: Array, t: float, empty: NDArray[np.b
 def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float:
     """Return each species' mass that a reaction could not take in the step that led to `rho`."""
     if not model.reaction:
+        return 0.0
+    if (by_species(rho).min(axis=1) > EMPTY * model.first_densities).all():
         return 0.0
     empty = rho < -EMPTY * dt * model.reaction(rho, t)
     if not empty.any():

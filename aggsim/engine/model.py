@@ -92,6 +92,15 @@ class Model:
         """The terms that diffuse a species."""
         return self.in_role(Diffusion)
 
+    @cached_property
+    def linear_diffusivities(self) -> Array:
+        """Each species' D, summed over its linear diffusions, by [species]."""
+        sums = np.zeros(len(self.initial_masses))
+        for term in self.diffusions:
+            if term.is_linear:
+                sums[term.species] += float(term.diffusivity(np.ones(())))
+        return sums
+
     def largest_diffusivity(self, rho: Array) -> float:
         """Return a bound on Φ′ of any species, whose terms add up."""
         sums = [0.0] * len(rho)

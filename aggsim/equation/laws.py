@@ -53,6 +53,8 @@ class Law:
             owners = [index for index, own in enumerate(formulas) if own == formula]
             self._outer.append((outer.renamed(renamed), owners))
             self._is_linear &= is_linear
+        # What picks each species from an array, by the number of its axes of cells.
+        self._indices = [[of_species(i, axes) for i in range(len(names))] for axes in range(4)]
         self._placed: dict[Place, tuple[float, dict[str, Array]]] = {}
 
     @functools.cached_property
@@ -83,26 +85,24 @@ class Law:
 
     def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
         """Return the species' densities, their sum and t, by the names that formulas use."""
-        # A copy costs less than one operation on a view with gaps.
-        variables = {
-            name: np.ascontiguousarray(rho[of_species(index, cell_axes)])
-            for index, name in enumerate(self._names)
-            if name in self.variables
-        }
+        variables: dict[str, Values] = {"t": np.asarray(t)}
+        for name, index in zip(self._names, self._indices[cell_axes], strict=True):
+            if name in self.variables:
+                # A copy costs less than one operation on a view with gaps.
+                variables[name] = np.ascontiguousarray(rho[index])
         if TOTAL in self.variables and TOTAL not in variables:
             variables[TOTAL] = rho.sum(axis=-1 - cell_axes)
-        variables["t"] = np.asarray(t)
         return variables
 
+    @np.errstate(all="ignore")
     def _evaluate(self, rho: Array, t: float, parts: dict[str, Array], cell_axes: int) -> Array:
         """Return the law for each species, given the values of its profiles at the same places."""
-        result = np.empty(rho.shape)
+        result, indices = np.empty(rho.shape), self._indices[cell_axes]
         variables = self._variables(rho, t, cell_axes) | parts
-        with np.errstate(all="ignore"):
-            for formula, owners in self._outer:
-                value = formula.unguarded_value(variables)
-                for owner in owners:
-                    result[of_species(owner, cell_axes)] = value
+        for formula, owners in self._outer:
+            value = formula.unguarded_value(variables)
+            for owner in owners:
+                result[indices[owner]] = value
         return result
 
     def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:

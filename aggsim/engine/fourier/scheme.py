@@ -17,7 +17,7 @@ from aggsim.engine.layout import Layout
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
-from aggsim.engine.schemes.sharpness import suits
+from aggsim.engine.schemes.sharpness import PECLET, suits
 from aggsim.engine.schemes.step_size import StepSize
 from aggsim.grid import Array, along, by_species
 
@@ -62,11 +62,8 @@ class Spectral(Scheme[Spectra]):
         self.layout = Layout(model.shape, model.periodic, 1)
         self.step_size = StepSize(model, method, self.layout)
         self.modes = modes = Modes(model.shape, model.spacing, fft)
-        self._diffusivities = np.zeros(len(model.initial_masses))
-        for term in model.diffusions:
-            self._diffusivities[term.species] += float(term.diffusivity(np.ones(())))
         # D|k|² by [species, mode…]
-        self.decay: Array = np.multiply.outer(self._diffusivities, modes.squared)
+        self.decay: Array = np.multiply.outer(model.linear_diffusivities, modes.squared)
         self._fields = model.in_role(Velocity)
         self._given: tuple[list[Sequence[Array]], Array] | None = None
         self._symbols: dict[tuple[int, int], Array] = {}
@@ -144,7 +141,7 @@ class Spectral(Scheme[Spectra]):
         nothing = np.zeros((len(cells), 1))
         at = Spectra(rho, t, model.masses(cells), nothing, velocity, spectrum=spectrum, rest=rest)
         at.speed = at.top_speed = float(np.abs(velocity).max())
-        at.diffusive_speed = float(self._diffusivities.max()) / min(model.spacing)
+        at.diffusive_speed = float(model.linear_diffusivities.max()) / min(model.spacing)
         if with_energy and self._symbols:
             products = points * self.modes.values(self._convolved(spectrum))
             at.energy = float(products.sum()) * model.volume / 2
@@ -175,7 +172,7 @@ class Spectral(Scheme[Spectra]):
         rows = by_species(cells)
         least, most = rows.min(axis=1), rows.max(axis=1)
         tail = self.modes.tail(self.modes.of_means(cells))
-        is_damped = at.top_speed * max(model.spacing) < self._diffusivities
+        is_damped = at.top_speed * max(model.spacing) < PECLET * model.linear_diffusivities
         return bool(
             # A uniform state stays so on finite volumes, where the FFT's round-off might upset it.
             (least < most).any()

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import potential_filters
@@ -25,7 +26,7 @@ from aggsim.engine.schemes.sharpness import suits
 from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.velocities import NEGLIGIBLE
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along, of_species
+from aggsim.grid import Array, along, of_species, species_peaks
 
 # h times the derivative on a face, to fourth order, from the four cell means around it.
 _SLOPE = np.array([[1, -15, 15, -1]]) / 12
@@ -70,8 +71,11 @@ class FourthOrder(Scheme[Fluxes]):
         self._team = Team(threads if len(model.shape) > 1 else 1, species * model.cells // 2)
         self.step_size = StepSize(model, method, layout)
         self._fields = model.in_role(Velocity)
-        is_curved = not all(term.is_linear for term in model.diffusions)
-        flux_takes_nodes = bool(model.pressure or model.mobility or is_curved)
+        self._linear = model.linear_diffusivities[:, None]
+        if len(model.shape) == 1:  # where broadcasting would cost more than the product
+            self._linear = self._linear.repeat(layout.size, axis=1)
+        self._curved = [term for term in model.diffusions if not term.is_linear]
+        flux_takes_nodes = bool(model.pressure or model.mobility or self._curved)
         self._takes_nodes = flux_takes_nodes or bool(model.reaction)
         # Ghosts continue four cells, and the nodes of the fourth take their slope from a fifth.
         continues_nodes = flux_takes_nodes and layout.walled and not layout.mirrors
@@ -79,12 +83,10 @@ class FourthOrder(Scheme[Fluxes]):
         self._is_moved = bool(model.in_role(Interaction) or model.pressure or self._fields)
         if not (self._is_moved or flux_takes_nodes) and (layout.mirrors or not layout.walled):
             self.reach = 2  # as nothing is upwinded
-        # Each species' linear diffusivity, by [species, 1], and the terms that are not linear.
-        self._linear = np.zeros((species, 1))
-        self._curved = [term for term in model.diffusions if not term.is_linear]
-        for linear in (term for term in model.diffusions if term.is_linear):
-            self._linear[linear.species] += linear.potential(np.ones(1))
+        self._walls: dict[int, Sequence[NDArray[np.intp] | slice]]
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
+        if len(model.shape) == 1:  # a slice is quicker than a list of the two walls
+            self._walls[layout.start] = [np.s_[:: model.cells] if layout.walled else np.s_[:0]]
         self._slopes = [_SLOPE / h for h in model.spacing]
         self._given: tuple[list[Sequence[Array]], Array] | None = None
         self._convolution: Convolution | None = None
@@ -200,9 +202,9 @@ class FourthOrder(Scheme[Fluxes]):
                     velocity = at.velocity[axis, 0, ..., first : slab.stop]
                     velocity[...], carried_along = transport(axis, first, count)
                     j = carried_along if phi is None else np.add(carried_along, j, carried_along)
-                    velocity.T[walls] = 0
+                    velocity[..., walls] = 0
                 np.divide(j, self.model.spacing[axis], out=flux)
-                flux.T[walls] = 0
+                flux[..., walls] = 0
 
         self._team.map(through_faces, layout.slabs)
 
@@ -237,11 +239,7 @@ class FourthOrder(Scheme[Fluxes]):
         at = Fluxes(rho, t, masses, negligible, velocity, xi=xi, flux=flux)
         at.wave_gain = self._wave_gain(cells, t)
         self._fill(at)
-        held, speeds = rho > negligible, np.abs(velocity[:, 0])
-        beside = np.empty(speeds.shape, np.bool_)
-        for axis, stride in enumerate(layout.strides):
-            np.logical_or(held[:, :-stride], held[:, stride:], out=beside[axis, :, :-stride])
-        at.top_speed = float(layout.cells(speeds).max(where=layout.cells(beside), initial=0))
+        at.top_speed = self._top_speed(at) if self._is_moved else 0.0
         at.speed = self._method.wave_speed or at.top_speed
         # The top speed is seldom along all axes at once.
         at.gain = at.wave_gain * (1.0 if len(model.shape) == 1 else 0.8)
@@ -251,6 +249,16 @@ class FourthOrder(Scheme[Fluxes]):
             products = layout.point_values(rho) * layout.point_values(xi) * layout.weights
             at.energy = float(products.sum()) * model.volume / 2
         return at
+
+    def _top_speed(self, at: Fluxes) -> float:
+        """Return the largest |g| on any face that has mass beside it."""
+        layout, held, speeds = self.layout, at.rho > at.negligible, np.abs(at.velocity[:, 0])
+        if held.all():
+            return float(layout.cells(speeds).max())
+        beside = np.empty(speeds.shape, np.bool_)
+        for axis, stride in enumerate(layout.strides):
+            np.logical_or(held[:, :-stride], held[:, stride:], out=beside[axis, :, :-stride])
+        return float(layout.cells(speeds).max(where=layout.cells(beside), initial=0))
 
     def _wave_gain(self, cells: Array, t: float) -> float:
         """Return a bound on ψ and on the eigenvalues of ∂(ρψ)/∂ρ; 1 without a mobility."""
@@ -262,9 +270,10 @@ class FourthOrder(Scheme[Fluxes]):
 
     def _diffusivity(self, cells: Array, t: float) -> float:
         """Return the largest diffusivity, with the interaction's own on the scale of a cell."""
-        peaks = cells.max(axis=tuple(range(1, cells.ndim)))
-        own = float((self._stiffness * peaks).sum()) / (4 * (cells.ndim - 1))
-        most = self.model.largest_diffusivity(cells)
+        own, model = 0.0, self.model
+        if self._convolution:
+            own = float((self._stiffness * species_peaks(cells)).sum()) / (4 * (cells.ndim - 1))
+        most = model.largest_diffusivity(cells) if self._curved else max(model.linear_diffusivities)
         if self.model.pressure:
             most += fastest_rate(cross_diffusivities(self.model, cells, t))
         return most + own * min(self.model.spacing) ** 2

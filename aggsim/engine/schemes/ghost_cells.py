@@ -1,13 +1,14 @@
 """Fields for stencils that reach three cells, and the step between cell means and point values."""
 
 import functools
+import itertools
 from types import EllipsisType
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.engine.layout import Layout
-from aggsim.engine.nodes import GAUSS_OFFSET, node_offsets
+from aggsim.engine.nodes import GAUSS_OFFSET
 from aggsim.grid import Array
 
 Index = tuple[EllipsisType | slice, ...]
@@ -20,6 +21,8 @@ _CONTINUATION = np.array([[20.0, -45, 36, -10], [10, -20, 15, -4], [4, -6, 4, -1
 _END_WEIGHTS = np.array([2, -3, 1]) / 24
 # The fewest cells along an axis for order 4: a fourth difference takes five.
 FEWEST_CELLS = 5
+# What leads from a cell's centre to its lower and its upper node, given the rise between them.
+_SIDES = (np.subtract, np.add)
 
 
 def stencil(weights: Array, field: Array, first: int, count: int, stride: int) -> Array:
@@ -73,6 +76,9 @@ class GhostLayout(Layout):
 
     def wrap(self, field: Array) -> None:
         """Fill the ghost cells in place: periodically, by reflection or by a cubic."""
+        if self._copied is not None:
+            field[...] = self.field(self.cells(field))
+            return
         self.wrap_periodic(field)
         for axis in self.walled:
             rows = field.reshape(-1, self.padded[axis], self.strides[axis])
@@ -114,28 +120,30 @@ class GhostLayout(Layout):
         would make a density negative, so an empty cell is empty at every node.
         """
         # All rows as one, ghosts and all, since NumPy is three times quicker on contiguous arrays.
-        flat, nodes = rho.ravel(), rho[..., None, :, :]
+        flat = rho.ravel()
         # Just under the density, so that rounding cannot make a node negative.
         most = np.abs(flat) * ((1 - 1e-15) / len(self.shape))
         least, rise = -most, np.zeros(flat.shape)
-        for stride, signs in zip(self.strides, self._sides, strict=True):
+        nodes = np.empty((2 ** len(self.shape), len(flat)))
+        found = [flat]
+        for stride in self.strides:
             np.subtract(flat[2 * stride :], flat[: -2 * stride], out=rise[stride:-stride])
             rise *= GAUSS_OFFSET / 2
             np.minimum(np.maximum(rise, least, out=rise), most, out=rise)
-            nodes = nodes + signs * rise.reshape(*rho.shape[:-2], 1, *rho.shape[-2:])
-        return self.cells(nodes)
+            rows = iter(nodes) if stride == 1 else itertools.repeat(None)
+            found = [side(node, rise, next(rows)) for node in found for side in _SIDES]
+        nodes = nodes.reshape(-1, *rho.shape)
+        return self.cells(np.moveaxis(nodes, 0, -3) if rho.ndim > 2 else nodes)
 
     def mean_over_nodes(self, values: Array) -> Array:
         """Return the cell means of values by [state…, node, species, cell…]."""
         dimension = len(self.shape)
-        sums: Array = np.add.reduce(values, -2 - dimension)
+        if dimension == 1:
+            sums: Array = values[..., 0, :, :] + values[..., 1, :, :]
+        else:
+            sums = np.add.reduce(values, -2 - dimension)
         sums *= 0.5**dimension
         return sums
-
-    @functools.cached_property
-    def _sides(self) -> list[Array]:
-        """For each axis, the side of the centre on which each node lies: ±1, by [node, 1, 1]."""
-        return list(np.sign(node_offsets(len(self.shape))).T[:, :, None, None])
 
     @functools.cached_property
     def weights(self) -> Array:

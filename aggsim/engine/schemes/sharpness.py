@@ -40,7 +40,7 @@ def _is_sharp(model: Model, rho: Array, speeds: Array) -> bool:
     """Whether a species has a free boundary, or fourth differences too large for its grid."""
     for species, own in enumerate(rho):
         diffusions = [term for term in model.diffusions if term.species == species]
-        linear = sum(float(term.diffusivity(np.ones(()))) for term in diffusions if term.is_linear)
+        linear = model.linear_diffusivities[species]
         is_degenerate = not linear and (diffusions or model.pressure)
         if is_degenerate and own.min() < VACUUM * own.max():
             return True

@@ -13,7 +13,7 @@ from aggsim.engine.clock import FLEETING
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Reaction
 from aggsim.engine.schemes.limiting import TRACE
-from aggsim.grid import Array
+from aggsim.grid import Array, by_species, differences
 
 # A step's error may be this share of |δ^p ρ|, by the order p. The estimate is that of a
 # method of lower order, and so about ten times the true error.
@@ -68,13 +68,15 @@ def _stencil_cells(n: int, order: int, wraps: bool) -> NDArray[np.intp]:
 
 def _roughness(rho: Array, order: int, periodic: tuple[bool, ...]) -> Array:
     """Return |δ^order ρ| in each cell, summed over the axes, by [species, flat cell]."""
-    found = np.zeros(rho.shape)
+    found: Array | float = 0.0
     for axis, (n, wraps) in enumerate(zip(rho.shape[1:], periodic, strict=True), start=1):
         if wraps:
-            found += np.abs(np.diff(rho.take(_stencil_cells(n, order, True), axis), order, axis))
+            extended = rho.take(_stencil_cells(n, order, True), axis)
+            found = found + np.abs(differences(extended, order, axis))
         elif n > order:
-            found += np.abs(np.diff(rho, order, axis)).take(_stencil_cells(n, order, False), axis)
-    return found.reshape(len(rho), -1)
+            sizes = np.abs(differences(rho, order, axis))
+            found = found + sizes.take(_stencil_cells(n, order, False), axis)
+    return by_species(found if isinstance(found, np.ndarray) else np.zeros(rho.shape))
 
 
 class Allowance:

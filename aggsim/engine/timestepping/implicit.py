@@ -83,7 +83,8 @@ class Implicit(Integrator):
             excess = math.inf
         self.work = solver.work + operator.evaluations
         if excess <= 1:
-            if order == 4 and any(own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in rho):
+            is_negative = order == 4 and rho.min() < 0
+            if is_negative and any(own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in rho):
                 raise TooSharp
             rho = _without_negatives(operator, rho, now.t + dt)
             excess = max(excess, self._cap_excess(operator, allowance, rho, now.t + dt))
@@ -120,16 +121,17 @@ def _stages(
         moment = max(1e-6 * dt, 16 * math.ulp(t))
         later = operator.balance(start, t + moment)
         trend = total(difference(later, solver.first)) * (dt / ((t + moment) - t))
-    k = np.empty((len(tableau.weights), *start.shape))
+    k = np.empty((len(tableau.weights), start.size))
     for i, weights in enumerate(tableau.weights):
         elapsed, k_of_time = tableau.times[i]
-        moved, carried = np.einsum("rj,j...->r...", weights, k[:i])
+        moved, carried = np.einsum("rj,jn->rn", weights, k[:i]).reshape(2, *start.shape)
         stage = start + moved
         rate = operator.rate(stage, min(t + elapsed * dt, latest)) if i else total(solver.first)
         if trend is not None:
             rate += k_of_time * trend
-        k[i] = solver.solve(tableau.gamma * dt * rate + carried)
-    return stage + k[-1], k[-1]
+        k[i] = solver.solve(tableau.gamma * dt * rate + carried).ravel()
+    last = k[-1].reshape(start.shape)
+    return stage + last, last
 
 
 def _without_negatives(operator: Operator, rho: Array, t: float) -> Array:
