@@ -4,3 +4,5 @@ Key = tuple[str | int, ...]  # the path to a value in an experiment, such as ("g
 
 TOTAL = "rho"  # the sum of the densities, and the name of a lone species
 POTENTIAL = "potential"  # the key of W, under which the names of species may stand
+# The history's column that is 1 while a run is in Fourier modes. No measure can have this name.
+IN_MODES = "fourier-modes"

@@ -140,6 +140,9 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
     }
     if reason == "final_time":
         fields["status"] += ", and is steady" if summary["steady"] else ", and is still changing"
+    if (until := summary["fourier_until"]) is not None:
+        how_long = "throughout" if until == summary["time"] else f"until t = {until:.4g}"
+        fields["scheme"] += f"; Fourier modes {how_long}"
     if summary["handover_time"] is not None:
         fields["scheme"] += f"; handed over to order 2 at t = {summary['handover_time']:.4g}"
     for name, own in summary["species"].items():

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from aggsim.config.stored import SCHEME_KEYS
-from aggsim.names import TOTAL
+from aggsim.names import IN_MODES, TOTAL
 
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
@@ -30,6 +30,13 @@ def _handover_time(result: "Result") -> float | None:
     for part in result.history_parts():
         time = max(part["t"][part["order"] == 4], default=time)
     return time if result.history_row(-1)["order"] == 2 else None
+
+
+def _time_in_modes(result: "Result") -> float | None:
+    """Return the last time that a step in Fourier modes reached, or None if there was none."""
+    parts = result.history_parts() if IN_MODES in result.history_row(0) else ()
+    times = (float(part["t"].max(where=part[IN_MODES] == 1, initial=0)) for part in parts)
+    return max(times, default=0.0) or None
 
 
 def without_nan(value: Any) -> Any:
@@ -76,6 +83,7 @@ def facts(result: "Result") -> dict[str, Any]:
         "peak_density": last["max_density"],
         "scheme": scheme_of(result.spec),
         "particles": len(result.particles(0)[1]) if result.has_particles else None,
+        "fourier_until": _time_in_modes(result),
         "handover_time": _handover_time(result),
         "error_estimate": result.error_estimate,
         "error_share": result.error_share,

@@ -20,7 +20,7 @@ class Modes:
     """
 
     def __init__(self, shape: tuple[int, ...], spacing: tuple[float, ...], fft: Transforms) -> None:
-        self._shape, self._fft = shape, fft
+        self._shape, self._spacing, self._fft = shape, spacing, fft
         self._cells = math.prod(shape)
         frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
         # Each mode's angle kh from one cell to the next, for each axis.
@@ -40,6 +40,30 @@ class Modes:
         )
         high = (np.abs(angle) >= TAIL_FROM * np.pi for angle in self.angles)
         self._is_tail = functools.reduce(np.logical_or, high)
+
+    @functools.cached_property
+    def _to_faces(self) -> Spectrum:
+        """What turns a wave into its means over the upper faces, over h; by [axis, mode…]."""
+        return np.array(
+            [
+                np.exp(0.5j * angle) * self.cell_mean / np.sinc(angle / (2 * np.pi)) / h
+                for angle, h in zip(self.angles, self._spacing, strict=True)
+            ]
+        )
+
+    @functools.cached_property
+    def on_faces(self) -> Spectrum:
+        """What turns the spectrum of a flux into that of J/h on the upper faces, by [axis, mode…].
+
+        The differences of those are the cell means of the divergence that `gradient` gives.
+        """
+        return np.asarray(np.where(self.gradient == 0, 0, self._to_faces))
+
+    @functools.cached_property
+    def slope_on_faces(self) -> Spectrum:
+        """What turns the spectrum of Φ into that of ∇Φ/h on the upper faces, by [axis, mode…]."""
+        slopes = (1j * angle / h for angle, h in zip(self.angles, self._spacing, strict=True))
+        return np.asarray(np.array(np.broadcast_arrays(*slopes)) * self._to_faces)
 
     def of_values(self, values: Array) -> Spectrum:
         """Return the spectrum of values at the cells' centres, by [..., cell…]."""

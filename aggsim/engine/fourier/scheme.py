@@ -7,6 +7,7 @@ The state is the cell means, as in every scheme. They convert to modes and back 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
 from aggsim.engine.schemes.sharpness import PECLET, suits
 from aggsim.engine.schemes.step_size import StepSize
-from aggsim.grid import Array, along, by_species
+from aggsim.grid import Array, along, by_species, of_species
 
 # Modes have the same absolute error everywhere, which a reaction could grow into a false front. So
 # a density must stay above this share of its peak, and of its mean at the start,
@@ -51,6 +52,11 @@ class Spectra(Evaluation):
     rest: Spectrum  # N, which is all of the rate but diffusion
 
 
+def _for_each_axis(vectors: Any, like: Array | Spectrum) -> Any:
+    """Return an array by [axis, …] with new axes after the first, to multiply or add to `like`."""
+    return vectors[:, *[None] * (1 + like.ndim - vectors.ndim)]
+
+
 class Spectral(Scheme[Spectra]):
     """The scheme of Fourier modes, whose error falls faster than any power of h."""
 
@@ -78,9 +84,9 @@ class Spectral(Scheme[Spectra]):
 
     def _convolved(self, spectrum: Spectrum) -> Spectrum:
         """Return the spectrum of W ∗ ρ."""
-        result = np.zeros(spectrum.shape, complex)
+        result, axes = np.zeros(spectrum.shape, complex), len(self.model.shape)
         for (feels, felt), symbol in self._symbols.items():
-            result[feels] += symbol * spectrum[felt]
+            result[of_species(feels, axes)] += symbol * spectrum[of_species(felt, axes)]
         return result
 
     def _given_velocity(self, t: float) -> Array:
@@ -97,26 +103,29 @@ class Spectral(Scheme[Spectra]):
 
     def _velocity(self, spectrum: Spectrum, rho: Array, t: float) -> Array | None:
         """Return g at the centres by [axis, species, cell…], or None if nothing moves the mass."""
-        given = self._given_velocity(t) if self._fields else None
+        given = _for_each_axis(self._given_velocity(t), rho) if self._fields else None
         if not (self._symbols or self.model.pressure):
             return given
         xi = self._convolved(spectrum)
         if self.model.pressure:
             xi += self.modes.of_values(self.model.pressure(rho, t))
-        velocity = self.modes.values(self.modes.gradient[:, None] * xi)
+        velocity = self.modes.values(_for_each_axis(self.modes.gradient, xi) * xi)
         return velocity if given is None else velocity + given
+
+    def _carried(self, rho: Array, velocity: Array, t: float) -> Spectrum:
+        """Return the spectrum of ρψg by [axis, species, mode…], given ρ and g at the centres."""
+        mobility = self.model.mobility
+        return self.modes.of_values((rho * mobility(rho, t) if mobility else rho) * velocity)
 
     def _rest(self, rho: Array, velocity: Array | None, t: float) -> Spectrum:
         """Return N, given the densities and g at the centres."""
-        model, modes = self.model, self.modes
-        if model.reaction:
-            rest = modes.of_values(model.reaction(rho, t))
+        if self.model.reaction:
+            rest = self.modes.of_values(self.model.reaction(rho, t))
         else:
             rest = np.zeros(self.decay.shape, complex)
         if velocity is not None:
-            carried = rho * model.mobility(rho, t) if model.mobility else rho
             for slope, flux in zip(
-                modes.gradient, modes.of_values(carried * velocity), strict=True
+                self.modes.gradient, self._carried(rho, velocity, t), strict=True
             ):
                 flux *= slope
                 rest += flux
@@ -148,10 +157,20 @@ class Spectral(Scheme[Spectra]):
         return at
 
     def balance(self, rho: Array, t: float, held: Spectra, frozen: bool = False) -> Balance:
-        """Return the whole rate of one field as a source, since modes have no faces."""
-        spectrum = self.modes.of_means(self.layout.cells(rho))
-        rate = self.modes.means(self.rest(spectrum, t) - self.decay * spectrum)
-        return Balance(np.zeros((len(self.model.shape), *rate.shape)), rate)
+        """Return the flux and the source of a field, or on a line of a batch of fields.
+
+        A Jacobian on a line is a full matrix anyway, so nothing is `frozen`.
+        """
+        model, modes = self.model, self.modes
+        spectrum = modes.of_means(self.layout.cells(rho))
+        points = modes.values(spectrum)
+        spread = model.linear_diffusivities.reshape(-1, *[1] * len(model.shape)) * spectrum
+        flux = _for_each_axis(modes.slope_on_faces, spread) * spread
+        if (velocity := self._velocity(spectrum, points, t)) is not None:
+            flux += _for_each_axis(modes.on_faces, spread) * self._carried(points, velocity, t)
+        if not model.reaction:
+            return Balance(modes.values(flux), None)
+        return Balance(modes.values(flux), modes.means(modes.of_values(model.reaction(points, t))))
 
     def euler(self, at: Spectra, dt: float) -> Array:
         """Return the field after a forward Euler step, which is positive if it is short."""

@@ -12,22 +12,31 @@ import numpy as np
 from aggsim.engine.clock import last_stage_time
 from aggsim.engine.convolution.fft import Spectrum
 from aggsim.engine.fourier.scheme import Spectra, Spectral
+from aggsim.engine.model import Model
 from aggsim.engine.schemes.base import Evaluation, HandOver, Scheme, StepTooLong
 from aggsim.engine.timestepping.base import Integrator, Memory
 from aggsim.engine.timestepping.error_control import Allowance, step_factor
+from aggsim.engine.timestepping.implicit import Implicit
+from aggsim.engine.timestepping.stage_solver import MOST_FULL_UNKNOWNS
 from aggsim.grid import Array, by_species
 
-# The history's column that is 1 while a run is in Fourier modes. No measure can have this name.
-IN_MODES = "fourier-modes"
-# The error of two half steps is a fifteenth of their distance from a whole one. But the allowance
-# is meant for an estimate of lower order, which is several times the truth.
-OF_DIFFERENCE = 0.5
 # What an implicit step on finite volumes costs, in steps of this method, by dimension.
-IMPLICIT_COST = {1: 1, 2: 3, 3: 4}
+IMPLICIT_COST = {1: 1, 2: 6, 3: 8}
 # An implicit step changes a pattern by about this share, and it takes so many to get going.
-IMPLICIT_CHANGE, IMPLICIT_START = 0.02, 12
+IMPLICIT_CHANGE, IMPLICIT_START = 0.1, 12
 # Below this |z| the recurrence for φ loses digits, and so many terms of the series keep them all.
 SERIES_BELOW, SERIES_TERMS = 0.2, 11
+
+
+def integrator_for_modes(model: Model, memory: Memory) -> Integrator:
+    """Return the integrator for a run in Fourier modes, which goes on from `memory`.
+
+    On a short line an implicit step with the full Jacobian costs no more, and no term bounds it.
+    """
+    is_short = (
+        len(model.shape) == 1 and model.cells * len(model.initial_masses) <= MOST_FULL_UNKNOWNS
+    )
+    return Implicit(memory, keeps_cap=True) if is_short else Exponential(memory)
 
 
 def phi_functions(z: Array) -> tuple[Array, Array, Array]:
@@ -51,15 +60,12 @@ class Exponential(Integrator):
 
     order, stages = 4, 10**9
 
-    def __init__(self, memory: Memory, successor: Integrator) -> None:
-        """Go on from `memory`. The history has the columns of the `successor` from the start."""
-        self._next_step = float(memory.get("next_step", 0.0))
-        self._horizon, self._columns = math.inf, successor.remembered()
-        self.ssp_coefficient = successor.ssp_coefficient
+    def __init__(self, memory: Memory) -> None:
+        self._next_step, self._horizon = float(memory.get("next_step", 0.0)), math.inf
 
     def remembered(self) -> dict[str, float]:
         """Return the step that error control has planned."""
-        return self._columns | {"next_step": self._next_step}
+        return {"next_step": self._next_step}
 
     def propose(self, scheme: Scheme[Any], now: Evaluation, remaining: float) -> float:
         """Return the step that error control has planned, or at first the explicit bound."""
@@ -81,8 +87,10 @@ class Exponential(Integrator):
         halves = short.change(now.spectrum, now.rest, now.t)
         middle, t = now.spectrum + halves, now.t + dt / 2
         halves += short.change(middle, scheme.rest(middle, t), t)
+        # The halves' error is a fifteenth of their distance from the whole step. All of that counts,
+        # since the allowance is meant for finite volumes, whose error in space is far larger.
         # Transforming the change alone keeps the rounding of the transforms out of the mass.
-        change, error = scheme.modes.means(np.array([halves, OF_DIFFERENCE * (halves - whole)]))
+        change, error = scheme.modes.means(np.array([halves, halves - whole]))
         start = scheme.layout.cells(now.rho)
         allowance = Allowance(scheme.model, 4, start, now.t, dt, self._horizon)
         excess = allowance.excess_in_cells(start + change, error)

@@ -29,10 +29,11 @@ from aggsim.engine.threads import engine_settings
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.engine.timestepping.base import Memory
 from aggsim.engine.timestepping.error_control import EXTINCT
-from aggsim.engine.timestepping.exponential import IN_MODES, Exponential
+from aggsim.engine.timestepping.exponential import integrator_for_modes
 from aggsim.engine.timestepping.window import choose_window, whole_grid
 from aggsim.errors import InputError, RunError
 from aggsim.grid import Array, Box, Particles
+from aggsim.names import IN_MODES
 
 # Densities below this share of the mean underflow to zero. That keeps slow subnormal numbers
 # out of the tails and lets the window close in; it costs less than this share of the mass a step.
@@ -117,15 +118,16 @@ class Stepper:
         model, method = self.model, self._method
         controls = not method.is_paper and bool(model.timetable or model.reaction)
         self._integrator = INTEGRATORS[method.integrator].started(order, memory, controls)
-        self._in_modes = in_modes
-        if in_modes:
-            self._integrator = Exponential(memory, self._integrator)
         self._phase = dataclasses.replace(method, order=order)
         if order == 4:
             # An integrator may turn to another method here, and keeps its share of the bound.
             worth = self._integrator.ssp_coefficient
             cfl = method.cfl * worth / method.ssp_coefficient
             self._phase = dataclasses.replace(self._phase, cfl=cfl, ssp_coefficient=worth)
+        # The history has the columns of finite volumes from the start, since they may take over.
+        self._in_modes, self._columns = in_modes, self._integrator.remembered()
+        if in_modes:
+            self._integrator = integrator_for_modes(model, memory)
         self._now = None
 
     @property
@@ -244,7 +246,7 @@ class Stepper:
         if self._method.order == 4:
             found["order"] = self._phase.order
         if self._takes_modes:
-            found[IN_MODES] = float(self._in_modes)
+            found |= {IN_MODES: float(self._in_modes)} | self._columns
         found |= self._integrator.remembered()
         quadrature = None if weights is None else (points, weights)
         return State(t, dt, is_output, found, model.shape, self._box, cells, quadrature)

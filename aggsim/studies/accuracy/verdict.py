@@ -7,6 +7,7 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.config.particles import could_take_particles
 from aggsim.grid import Grid
+from aggsim.names import IN_MODES
 from aggsim.storage.layout import Verdict
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.lengths import Length
@@ -127,8 +128,8 @@ def _warn_of_rising_energy(spec: Spec, result: Result) -> None:
     """Warn if the energy of a gradient flow rises by much of its range."""
     least, most, rise, lows = math.inf, -math.inf, 0.0, dict[float, float]()
     for part in result.history_parts():
-        orders = part.get("order", np.zeros_like(part["t"]))
-        # Each order measures the energy in its own way.
+        orders = part.get("order", np.zeros_like(part["t"])) + part.get(IN_MODES, 0)
+        # Each order measures the energy in its own way, and so do Fourier modes.
         for order in np.unique(orders):
             energy = part["energy"][orders == order]
             lowest = np.minimum(np.minimum.accumulate(energy), lows.get(order, math.inf))
