@@ -160,4 +160,5 @@ class Method:
     is_paper: bool = False
     # `scheme: paper` does so also with implicit steps, which those rules do not know.
     keeps_bits: bool = False
+    allows_modes: bool = True  # whether order 4 may begin in Fourier modes
     hand_over_at: float | None = None  # when order 4 gives way, in place of when ρ is sharp

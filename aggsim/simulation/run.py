@@ -55,12 +55,14 @@ class Simulation:
         restart: Restart | None = None,
         hand_over_at: float | None = None,
         coarsening: float = 1.0,
+        allows_modes: bool = True,
     ) -> None:
         """Build the model and the stepper, from the initial data or from a `restart`.
 
         `grid` stands in for the spec's own. `hand_over_at` is the time at which order 4 gives way
         to order 2, in place of when the density turns sharp. `coarsening` is how much wider the
-        cells are than those of a run whose error is sought.
+        cells are than those of a run whose error is sought. Without `allows_modes` the run takes
+        finite volumes from the start.
         """
         self.spec = spec
         self.grid = grid = grid or spec.grid
@@ -70,7 +72,9 @@ class Simulation:
         if spec.keys.scheme == PARTICLES:
             self.stepper = start_particles(spec, grid, restart)
         else:
-            self.stepper = self._start_on_grid(threads, restart, hand_over_at, coarsening)
+            self.stepper = self._start_on_grid(
+                threads, restart, hand_over_at, coarsening, allows_modes
+            )
         self._model = model = self.stepper.model
         t, particles = self.stepper.state.t, self.stepper.state.particles
         self.particle_count = len(particles.masses) if particles else None
@@ -93,12 +97,13 @@ class Simulation:
         restart: Restart | None,
         hand_over_at: float | None,
         coarsening: float,
+        allows_modes: bool,
     ) -> Stepper:
         """Return the stepper of a scheme that moves cell means."""
         spec = self.spec
         model, method, initial = build_problem(spec, self.grid)
         self._model = dataclasses.replace(model, coarsening=coarsening)
-        method = dataclasses.replace(method, hand_over_at=hand_over_at)
+        method = dataclasses.replace(method, hand_over_at=hand_over_at, allows_modes=allows_modes)
         with np.errstate(all="ignore"):
             t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
             if cause := self._ill_posed(initial, 0.0):

@@ -158,7 +158,8 @@ def test_auto_keeps_the_cap_of_a_mobility_through_implicit_steps():
     assert 1 - 1e-9 < result.history["max_density"].max() <= 1 + 1e-12
 
 
-def test_auto_takes_the_cheaper_kind():
+def test_auto_takes_the_cheaper_kind(monkeypatch):
+    monkeypatch.setattr("aggsim.engine.timestepping.stepper.takes_modes", lambda *_: False)
     spec = experiment(grid=CIRCLE, potential="-4*cos(x)", diffusion=1, initial="3 + cos(x)")
     slow, brisk = (aggsim.run(spec | keys) for keys in ({"final_time": 100}, {"diffusion": 1e-3}))
     order_parameter = abs(slow.rho[-1] @ np.exp(1j * slow.x)) * slow.grid.volume / np.sinc(1 / 64)

@@ -37,6 +37,7 @@ def takes_modes(model: Model, method: Method) -> bool:
     diffusing = {term.species for term in model.diffusions}
     return (
         (method.order, method.integrator) == (4, "auto")
+        and method.allows_modes
         and not (method.keeps_bits or method.wave_speed)
         and all(model.periodic)
         and len(diffusing) == len(model.initial_masses)

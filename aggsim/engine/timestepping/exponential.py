@@ -87,8 +87,8 @@ class Exponential(Integrator):
         halves = short.change(now.spectrum, now.rest, now.t)
         middle, t = now.spectrum + halves, now.t + dt / 2
         halves += short.change(middle, scheme.rest(middle, t), t)
-        # The halves' error is a fifteenth of their distance from the whole step. All of that counts,
-        # since the allowance is meant for finite volumes, whose error in space is far larger.
+        # The halves' error is a fifteenth of their distance from the whole step. All of that
+        # counts, since the allowance is meant for finite volumes, which err far more in space.
         # Transforming the change alone keeps the rounding of the transforms out of the mass.
         change, error = scheme.modes.means(np.array([halves, halves - whole]))
         start = scheme.layout.cells(now.rho)

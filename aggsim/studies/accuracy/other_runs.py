@@ -12,6 +12,7 @@ from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.errors import AggsimError, RunError
 from aggsim.grid import Grid
+from aggsim.names import IN_MODES
 from aggsim.problem.measures import Measures
 from aggsim.simulation import Progress, Simulation
 from aggsim.storage.result import Result
@@ -93,10 +94,14 @@ class _Rerun:
     def on(self, grid: Grid) -> Solution:
         """Return the solution on another grid.
 
-        It changes its order when the run did, so that both have the same kind of error.
+        It changes its order when the run did, and takes Fourier modes only if the run ended in
+        them, so that both have the same kind of error.
         """
         coarsening = max(self._result.grid.cells) / max(grid.cells)
-        run = Simulation(self._quiet, self._threads, grid, None, self._hand_over, coarsening)
+        in_modes = bool(self._result.history_row(-1).get(IN_MODES))
+        run = Simulation(
+            self._quiet, self._threads, grid, None, self._hand_over, coarsening, in_modes
+        )
         return _measured(self._spec, run.in_memory(self._watch))
 
     def _watch(self, _: float) -> bool | None:
