@@ -100,7 +100,7 @@ def test_every_term_agrees_with_finite_volumes_on_a_finer_grid():
     truth = finer.densities(-1).reshape(2, 14, 3, 16, 3).mean(axis=(2, 4))
     assert in_modes(modes).all() and "fourier-modes" not in finer.history
     assert abs(modes.densities(-1) - truth).max() < 2e-5
-    assert d1_of_species(modes.densities(-1), truth, modes.grid) < modes.error_estimate
+    assert 1 / 3 < d1_of_species(modes.densities(-1), truth, modes.grid) / modes.error_estimate < 3
 
 
 def test_the_fluxes_on_faces_give_the_rate_of_the_modes():
