@@ -59,7 +59,7 @@ KNOWN = {
         initial="exp(-(x - 1)^2/0.2)",
     ),
     "Kuramoto": experiment(
-        *(1, 3.141592653589793, 64, 20, "exp(4*0.8314620*cos(x))", "periodic"),
+        *(1, 3.141592653589793, 24, 20, "exp(4*0.831462024754257*cos(x))", "periodic"),
         potential="-4*cos(x)",
         diffusion=1,
         initial="1 + 0.3*cos(x)",

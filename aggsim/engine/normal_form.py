@@ -178,14 +178,19 @@ class Interaction(Term):
     keeps_support = is_smooth = True
 
     def __init__(
-        self, kernels: Kernels, smooth_kernels: Callable[[], Kernels], spacing: tuple[float, ...]
+        self,
+        kernels: Kernels,
+        smooth_kernels: Callable[[], Kernels],
+        spacing: tuple[float, ...],
+        is_sampled: bool = False,
     ) -> None:
         """Take the kernel of each pair of species.
 
         `smooth_kernels` makes those of the fourth order, which are too dear to make unasked.
+        `is_sampled` says that the kernels hold W at points, and not its means over cells.
         """
         self.kernels, self.smooth_kernels = kernels, smooth_kernels
-        self._spacing = spacing
+        self._spacing, self.is_sampled = spacing, is_sampled
         self._last: tuple[tuple[int, ...], Interaction] | None = None
 
     def within(self, box: Box) -> "Interaction":

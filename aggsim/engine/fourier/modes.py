@@ -6,10 +6,14 @@ import math
 import numpy as np
 
 from aggsim.engine.convolution.fft import Spectrum, Transforms
+from aggsim.engine.convolution.kernel import Kernel, Pair, half_space_spectrum
+from aggsim.engine.normal_form import Interaction
 from aggsim.grid import Array
 
 # The tail of a spectrum is the modes beyond this share of the highest along some axis.
 TAIL_FROM = 0.75
+# The grid resolves W if its tail is below this share of its largest mode, which is round-off.
+RESOLVED = 1e-13
 
 
 class Modes:
@@ -90,6 +94,25 @@ class Modes:
     def means(self, spectrum: Spectrum) -> Array:
         """Return the cell means of the function that has this spectrum."""
         return self.values(spectrum * self.cell_mean)
+
+    def symbol(self, interaction: Interaction, pair: Pair) -> Array:
+        """Return the factor by which W multiplies each mode in a convolution, for two species.
+
+        Samples of W give it exactly where the grid resolves W. Else its cell means do better.
+        """
+
+        def transform(kernel: Kernel) -> Array:
+            spectrum = half_space_spectrum(kernel.energy, self._shape, self._fft)
+            return np.asarray(np.moveaxis(spectrum.real, 0, -1) * self._cells)
+
+        if interaction.is_sampled:
+            sampled = transform(interaction.kernels[pair])
+            tail = np.abs(sampled).max(where=self._is_tail, initial=0)
+            if self._is_tail.any() and tail <= RESOLVED * np.abs(sampled).max():
+                return sampled
+        # The kernel of order 4 is W's cell means times 1 − δ²/24 on each axis. Undo both.
+        blur = self.cell_mean * math.prod(1 + np.sin(angle / 2) ** 2 / 6 for angle in self.angles)
+        return np.asarray(transform(interaction.smooth_kernels()[pair]) / blur)
 
     def tail(self, spectrum: Spectrum) -> Array:
         """Return the root mean square of the shortest waves, for spectra by [species, mode…]."""

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from aggsim.engine.convolution.fft import Spectrum, Transforms
-from aggsim.engine.convolution.kernel import half_space_spectrum
 from aggsim.engine.fourier.modes import Modes
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Method, Model
@@ -73,15 +72,11 @@ class Spectral(Scheme[Spectra]):
         self.decay: Array = np.multiply.outer(model.linear_diffusivities, modes.squared)
         self._fields = model.in_role(Velocity)
         self._given: tuple[list[Sequence[Array]], Array] | None = None
-        self._symbols: dict[tuple[int, int], Array] = {}
-        for interaction in model.in_role(Interaction):
-            # The kernel of order 4 is W's cell means times 1 − δ²/24 on each axis. Undo both.
-            blur = modes.cell_mean
-            for angle in modes.angles:
-                blur = blur * (1 + np.sin(angle / 2) ** 2 / 6)
-            for pair, kernel in interaction.smooth_kernels().items():
-                symbol = np.moveaxis(half_space_spectrum(kernel.energy, model.shape, fft), 0, -1)
-                self._symbols[pair] = symbol.real * model.cells / blur
+        self._symbols = {
+            pair: modes.symbol(interaction, pair)
+            for interaction in model.in_role(Interaction)
+            for pair in interaction.kernels
+        }
 
     def _convolved(self, spectrum: Spectrum) -> Spectrum:
         """Return the spectrum of W ∗ ρ."""

@@ -77,7 +77,8 @@ class InteractionKey(TermKey):
             made = {w: smooth_kernel(w.potential, grid, own) for w, own in potentials.items()}
             return {pair: made[felt] for felt in made for pair in felt.pairs if pair in acting}
 
-        return [Interaction(acting, smooth, grid.spacing[::-1])] if acting else []
+        is_sampled = self.spec.keys.kernel == "sampled"
+        return [Interaction(acting, smooth, grid.spacing[::-1], is_sampled)] if acting else []
 
     def give_warnings(self) -> None:
         """Warn of what sampling misses, and of a W that may not mean what it seems to."""
