@@ -8,14 +8,14 @@ Without names it does all parts, which takes about an hour. Use an idle machine.
 import argparse
 import warnings
 
-from benchmarks import accuracy, costs, particles
+from benchmarks import accuracy, costs, particles, stiff
 
 import aggsim
 
 PARTS = {
     part.__name__: part
     for part in (
-        *(accuracy.precision, accuracy.implicit, accuracy.schemes),
+        *(accuracy.precision, accuracy.implicit, accuracy.schemes, stiff.scripts),
         *(particles.collapse, particles.patterns, particles.many, particles.agents),
         *(costs.steps, costs.variants, costs.estimate, costs.scaling),
         *(costs.ring, costs.length, costs.sweep, costs.distance),
