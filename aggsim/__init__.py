@@ -8,6 +8,7 @@ from aggsim.errors import AggsimError, AggsimWarning, InputError, RunError
 from aggsim.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from aggsim.api.fits import fit
     from aggsim.api.linear import stability
     from aggsim.api.plots import plot
     from aggsim.api.sweeps import sweep
@@ -21,6 +22,7 @@ __all__ = [
     "RunError",
     "convergence",
     "distance",
+    "fit",
     "load",
     "plot",
     "run",
@@ -32,6 +34,7 @@ __all__ = [
 # The modules of the names that are imported on first use, to keep `import aggsim` quick.
 _HOMES = {
     "Result": "aggsim.storage.result",
+    "fit": "aggsim.api.fits",
     "plot": "aggsim.api.plots",
     "stability": "aggsim.api.linear",
     "sweep": "aggsim.api.sweeps",

@@ -14,6 +14,7 @@ WARNINGS = (
     *("energy-rise", "wall", "steady-at-once", "unresolved", "clipped", "cut-kernel"),
     *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
+    *("undetermined", "at-bound", "grid-error", "misfit"),
     *("summed-list", "font", "no-display"),
 )
 

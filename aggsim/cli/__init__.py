@@ -14,6 +14,7 @@ from aggsim.cli import (
     convergence,
     examples,
     export,
+    fit,
     info,
     plot,
     run,
@@ -71,3 +72,4 @@ def main() -> None:
 
 for _module in (run, convergence, plot, info, compare, export, sweep, stability, examples, schema):
     main.add_command(_module.command)
+main.add_command(fit.command)

@@ -4,14 +4,14 @@ import click
 
 from aggsim.cli import options
 from aggsim.cli.terminal import print_fields
-from aggsim.config.examples import examples
+from aggsim.config.examples import example_data, examples
 from aggsim.errors import InputError
 
 
 @click.command("examples")
 @click.argument("name", required=False, shell_complete=options.complete_example)
 def command(name: str | None) -> None:
-    """List the shipped experiments, or print one.
+    """List the shipped experiments, or print one, or the data of one.
 
     \b
     Example:
@@ -22,7 +22,7 @@ def command(name: str | None) -> None:
         from aggsim.config.yaml_reader import read_document
 
         print_fields({name: read_document(path).tree["title"] for name, path in shipped.items()})
-    elif path := shipped.get(name.lower().removesuffix(".yaml")):
+    elif path := (shipped | example_data()).get(name.lower().removesuffix(".yaml")):
         click.echo(path.read_bytes(), nl=False)
     else:
         from aggsim.config.values import suggest

@@ -62,6 +62,23 @@ def progress_bar(
         yield advance
 
 
+@contextlib.contextmanager
+def status_line(quiet: bool = False) -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows how work of unknown length stands, on a terminal only."""
+    if quiet or not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(bar_format="{elapsed} {desc}", leave=False, miniters=0, dynamic_ncols=True) as line:
+
+        def show(text: str) -> None:
+            line.set_description_str(text, refresh=False)
+            line.update()
+
+        yield show
+
+
 def print_fields(fields: dict[str, str]) -> None:
     """Print labels and their texts in two aligned columns."""
     width = max(map(len, fields))

@@ -22,10 +22,14 @@ def load_spec(
 
     `settings` are KEY=VALUE texts from the command line; `changes` are Python values.
     """
-    document = with_settings(load_document(source), settings)
-    changed = document.changed(changes or {}, "as overridden")
+    return Spec(with_changes(with_settings(load_document(source), settings), changes or {}))
+
+
+def with_changes(document: Document, changes: Mapping[str, Any]) -> Document:
+    """Return a document in which some dotted keys have other Python values."""
+    changed = document.changed(changes, "as overridden")
     _require_known_parameters(document, changed)
-    return Spec(changed)
+    return changed
 
 
 def load_document(source: Source) -> Document:

@@ -21,7 +21,7 @@ from aggsim.grid import Array, Grid
 from aggsim.host import default_threads
 from aggsim.names import POTENTIAL
 from aggsim.problem import resources
-from aggsim.problem.assembly import build_problem
+from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
 from aggsim.problem.particles.assembly import start_particles
 from aggsim.signals import deferred_signals
@@ -56,13 +56,14 @@ class Simulation:
         hand_over_at: float | None = None,
         coarsening: float = 1.0,
         allows_modes: bool = True,
+        problem: Problem | None = None,
     ) -> None:
         """Build the model and the stepper, from the initial data or from a `restart`.
 
         `grid` stands in for the spec's own. `hand_over_at` is the time at which order 4 gives way
         to order 2, in place of when the density turns sharp. `coarsening` is how much wider the
         cells are than those of a run whose error is sought. Without `allows_modes` the run takes
-        finite volumes from the start.
+        finite volumes from the start. `problem` is that on this grid, if it has been built already.
         """
         self.spec = spec
         self.grid = grid = grid or spec.grid
@@ -73,7 +74,7 @@ class Simulation:
             self.stepper = start_particles(spec, grid, restart)
         else:
             self.stepper = self._start_on_grid(
-                threads, restart, hand_over_at, coarsening, allows_modes
+                threads, restart, hand_over_at, coarsening, allows_modes, problem
             )
         self._model = model = self.stepper.model
         t, particles = self.stepper.state.t, self.stepper.state.particles
@@ -98,10 +99,11 @@ class Simulation:
         hand_over_at: float | None,
         coarsening: float,
         allows_modes: bool,
+        problem: Problem | None,
     ) -> Stepper:
         """Return the stepper of a scheme that moves cell means."""
         spec = self.spec
-        model, method, initial = build_problem(spec, self.grid)
+        model, method, initial = problem or build_problem(spec, self.grid)
         self._model = dataclasses.replace(model, coarsening=coarsening)
         method = dataclasses.replace(method, hand_over_at=hand_over_at, allows_modes=allows_modes)
         with np.errstate(all="ignore"):

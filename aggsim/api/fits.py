@@ -1,0 +1,62 @@
+"""The function `aggsim.fit`: the numbers of a model that explain measurements best."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from aggsim.api.runs import checked_overrides
+from aggsim.config.loading import Source, load_document, with_changes
+from aggsim.errors import InputError, RunError
+from aggsim.storage.result import Result
+from aggsim.studies.fitting import study
+from aggsim.studies.fitting.folder import PICTURE
+from aggsim.studies.fitting.free import read_free
+from aggsim.studies.fitting.table import Picked, read_columns_option
+from aggsim.workers import Workers
+
+
+def fit(
+    spec: Source,
+    data: str | os.PathLike[str] | Result | Mapping[str, Any],
+    free: str | Iterable[Any] | Mapping[str, Sequence[float | None] | None],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    columns: Mapping[str, str | int | Sequence[str | int]] | str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    force: bool = False,
+    max_runs: int | None = None,
+    jobs: int = 1,
+    threads: int | None = None,
+) -> dict[str, Any]:
+    """Fit some numbers of an experiment to data, and return what `aggsim fit --json` prints.
+
+    `data` is a path, a result, or a mapping of titles to arrays. `free` lists keys as `--free`
+    takes them, or maps them to their bounds. `output` is a folder for the fitted config, its run
+    and a picture. Raises RunError if the fit does not converge.
+    """
+    document = with_changes(load_document(spec), checked_overrides(overrides))
+    folder = None if output is None else Path(output).expanduser()
+    workers = Workers(jobs, threads=threads)
+    found = study.fit(
+        document, data, read_free(free), _picked(columns), workers, folder, force, max_runs
+    )
+    if folder:
+        from aggsim.plotting.fit import save_fit
+
+        save_fit(found, folder / PICTURE)
+    if found.failure:
+        raise RunError(found.failure)
+    return found.report
+
+
+def _picked(columns: Any) -> Picked:
+    """Return the argument `columns` as a list of titles for each quantity."""
+    if isinstance(columns, str):
+        return read_columns_option([columns])
+    if not isinstance(columns, Mapping | None):
+        raise InputError("columns: a mapping is needed, such as {'x': 'Position'}")
+    return {
+        str(name): list(map(str, choice if isinstance(choice, list | tuple) else [choice]))
+        for name, choice in (columns or {}).items()
+    }

@@ -1,0 +1,124 @@
+"""`aggsim fit`: the numbers of a model that explain measurements best."""
+
+import itertools
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aggsim.cli import options
+from aggsim.cli.terminal import print_fields, status_line
+from aggsim.errors import RunError
+
+
+@click.command("fit")
+@click.argument("config", type=options.PATH, shell_complete=options.complete_example)
+@click.argument("data", type=options.PATH)
+@click.option(
+    "--free",
+    multiple=True,
+    required=True,
+    metavar="KEY[=LOW,HIGH]",
+    help="A number to fit, with any bounds. May be repeated.",
+)
+@click.option(
+    "--columns",
+    multiple=True,
+    metavar="NAME=COLUMN,...",
+    help="The table's columns, such as x=Position,rho=AvgDens,t=Time,error=SE.",
+)
+@click.option(
+    "-o",
+    "--output",
+    "folder",
+    type=options.PATH,
+    help="A folder for the fitted config, its run and a picture.",
+)
+@options.settings
+@click.option("--force", is_flag=True, help="Replace an earlier fit in the folder.")
+@click.option(
+    "--max-runs", type=click.IntRange(min=1), metavar="N", help="End the search after about N runs."
+)
+@options.jobs
+@options.threads
+@options.quiet
+@options.as_json
+def command(
+    config: Path,
+    data: Path,
+    free: tuple[str, ...],
+    columns: tuple[str, ...],
+    folder: Path | None,
+    settings: tuple[str, ...],
+    force: bool,
+    max_runs: int | None,
+    jobs: int,
+    threads: int | None,
+    quiet: bool,
+    as_json: bool,
+) -> None:
+    """Fit numbers of an experiment to measurements.
+
+    DATA is a table of t, position and densities, or of t and measures; or a result. The fit starts
+    from the config's own values.
+
+    \b
+    Example:
+      aggsim fit bacteria bacteria.csv --free D --free chi --free k=0,100 -o fitted
+    """
+    from aggsim.config.loading import load_document, with_settings
+    from aggsim.studies.fitting import folder as files
+    from aggsim.studies.fitting.free import read_free
+    from aggsim.studies.fitting.study import fit
+    from aggsim.studies.fitting.table import read_columns_option
+    from aggsim.workers import Workers
+
+    document = with_settings(load_document(config), settings)
+    numbers, picked = read_free(free), read_columns_option(columns)
+    workers = Workers(jobs, threads=threads)
+    with status_line(quiet) as progress:
+        found = fit(document, data, numbers, picked, workers, folder, force, max_runs, progress)
+    written = {}
+    if folder:
+        from aggsim.plotting.fit import save_fit
+
+        save_fit(found, folder / files.PICTURE)
+        names = {"config": files.CONFIG, "run": files.RUN, "picture": files.PICTURE}
+        written = {label: str(folder / name) for label, name in names.items()}
+    if as_json:
+        click.echo(json.dumps(found.report, indent=2))
+    elif not quiet:
+        print_fields({name: _describe(**one) for name, one in found.report["parameters"].items()})
+        click.echo()
+        print_fields(_summary(found.report) | written)
+    if found.failure:
+        raise RunError(found.failure)
+
+
+def _describe(value: float, low: float | None, high: float | None) -> str:
+    """Return a value and its interval, with two digits beyond those that the ends share."""
+    if low is None or high is None:
+        return f"{value:.4g}, with no interval"
+    spread = max(abs(low), abs(high)) / (high - low) if high > low else math.inf
+    digits = 3 + int(min(math.log10(max(spread, 1)), 6))
+    return f"{value:.{digits}g}, with the 95% interval {low:.{digits}g} to {high:.{digits}g}"
+
+
+def _summary(report: dict[str, Any]) -> dict[str, str]:
+    """Return the lines on the correlations, the residuals and the runs, by label."""
+    correlations = [
+        f"{found:.2f} of {first} and {second}"
+        for first, second in itertools.combinations(report["parameters"], 2)
+        if (found := report["correlations"][first][second]) is not None
+    ]
+    residuals = [
+        f"rms {one['rms']:.4g} over {one['values']} values of {name}"
+        + (", weighted by their errors" if one["has_errors"] else "")
+        for name, one in report["quantities"].items()
+    ]
+    failed = f", of which {report['failed_runs']} failed" if report["failed_runs"] else ""
+    lines = {"correlation": "; ".join(correlations), "residual": "; ".join(residuals)}
+    lines["runs"] = f"{report['runs']}{failed}"
+    return {label: text for label, text in lines.items() if text}

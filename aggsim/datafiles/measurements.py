@@ -1,0 +1,141 @@
+"""A table of measurements, whose columns go by their titles and may have gaps."""
+
+import csv
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggsim.datafiles.header import Line, Row, find_delimiter
+from aggsim.datafiles.picked_columns import Layout
+from aggsim.datafiles.picks import Picks
+from aggsim.datafiles.rows import Lines, Rows
+from aggsim.errors import InputError
+
+# What people, spreadsheets, R and pandas write for a value that was not measured.
+_GAP = re.compile(
+    r"|[-–—.?]|--+|nan|<?n/?a>?|n\.[ad]\.?|nd|null|none|missing|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE
+)
+
+
+class Measurements(Protocol):
+    """Columns of equal length with titles, in a file or in memory."""
+
+    name: str  # for messages
+    titles: list[str]  # one for each column; empty where it has none
+
+    def numbers(self, columns: Sequence[int]) -> dict[int, NDArray[np.float64]]:
+        """Return some columns by their index, with NaN in the gaps."""
+
+    def words(self, column: int) -> list[str]:
+        """Return a column as text."""
+
+    def error(self, row: int, cause: str) -> InputError:
+        """Return a refusal that points at a row, counted from 0."""
+
+
+class TextMeasurements:
+    """Measurements in a text file. Its header is the line that holds most of `expected`."""
+
+    def __init__(self, path: Path, expected: Sequence[str]) -> None:
+        self.name, lines = str(path), Lines(path)
+        try:
+            delimiter = find_delimiter(lines.tail())
+            layout = Layout(lines, delimiter, Picks(), expected)
+        except csv.Error as error:
+            raise InputError(f"{path}: this is not a CSV file ({error})") from None
+        titles = layout.header[1] if layout.header else []
+        self.titles = titles + [""] * (layout.width - len(titles))
+        self._rows = _RowsWithGaps(lines, layout.first, delimiter, len(self.titles))
+
+    def numbers(self, columns: Sequence[int]) -> dict[int, NDArray[np.float64]]:
+        """Return some columns by their index, with NaN in the gaps."""
+        names = [
+            (title or f"column {index + 1}") if index in columns else ""
+            for index, title in enumerate(self.titles)
+        ]
+        return dict(zip(sorted(set(columns)), self._rows.numbers(names), strict=True))
+
+    def words(self, column: int) -> list[str]:
+        """Return a column as text."""
+        return ["".join(cells[column : column + 1]) for _, cells in self._rows]
+
+    def error(self, row: int, cause: str) -> InputError:
+        """Return a refusal that names the file and the line of a row."""
+        return self._rows.lines.error([line for line, _ in self._rows.texts()][row], cause)
+
+
+class _RowsWithGaps(Rows):
+    """Rows in which a cell may be empty, or say that nothing was measured."""
+
+    def __init__(self, lines: Lines, first: int, delimiter: str, width: int) -> None:
+        super().__init__(lines, first, delimiter)
+        self._width = width
+
+    def _cut(self, line: Line) -> Row:
+        """Return a line's number and its cells, with the empty ones that it ends with.
+
+        A row that lacks separators stays short, as nothing says which of its cells is missing.
+        """
+        number, cells = super()._cut(line)
+        if self.delimiter == " ":
+            return number, cells
+        written = re.sub('"[^"]*"', "", line[1]).count(self.delimiter) + 1
+        return number, cells + [""] * (min(written, self._width) - len(cells))
+
+    def _one_by_one(self, row: Row, names: Sequence[str]) -> list[float]:
+        """Return the numbers in the named columns of one row, with NaN for a gap."""
+        line, cells = row
+        if len(cells) < len(names) and any(names[len(cells) :]):
+            cause = (
+                f"{len(cells)} value(s) for {len(names)} columns; write NA for one that is missing"
+            )
+            raise self.lines.error(line, cause)
+        gaps = [bool(_GAP.fullmatch(cell)) for cell in cells]
+        filled = ["0" if gap else cell for gap, cell in zip(gaps, cells, strict=True)]
+        values = super()._one_by_one((line, filled), names)
+        wanted = (gap for gap, name in zip(gaps, names, strict=False) if name)
+        return [math.nan if gap else value for gap, value in zip(wanted, values, strict=True)]
+
+
+class ArrayMeasurements:
+    """Measurements in a mapping of titles to arrays, such as a pandas DataFrame."""
+
+    name = "data"
+
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        self.titles = [str(title) for title in columns]
+        try:
+            arrays = np.broadcast_arrays(*(np.ma.asanyarray(columns[title]) for title in columns))
+        except ValueError:
+            raise InputError("data: its columns are not of one length") from None
+        self._masks = [np.ma.getmaskarray(columns[title]) for title in columns]
+        self._arrays = arrays
+
+    def numbers(self, columns: Sequence[int]) -> dict[int, NDArray[np.float64]]:
+        """Return some columns by their index, with NaN in the gaps."""
+        found = {}
+        for index in columns:
+            array, title = self._arrays[index], self.titles[index]
+            # NumPy would turn dates and durations into numbers, in units of its own choice.
+            if array.dtype.kind in "mMc":
+                raise InputError(f"data: {title} holds {array.dtype}; plain numbers are needed")
+            try:
+                found[index] = np.where(self._masks[index], np.nan, array.astype(float)).ravel()
+            except (TypeError, ValueError):
+                raise InputError(f"data: {title} holds something other than numbers") from None
+            if (endless := np.isinf(found[index])).any():
+                raise self.error(int(endless.argmax()), f"{title} is not a finite number")
+        return found
+
+    def words(self, column: int) -> list[str]:
+        """Return a column as text."""
+        return [str(word) for word in self._arrays[column].flat]
+
+    def error(self, row: int, cause: str) -> InputError:
+        """Return a refusal that names a row, counted from 0."""
+        return InputError(f"data, row {row}: {cause}")

@@ -1,0 +1,1 @@
+"""Fitting the numbers of a model to measurements, by least squares."""

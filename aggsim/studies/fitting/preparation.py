@@ -1,0 +1,159 @@
+"""Bringing a config and its data together: an experiment with a snapshot at each measured time."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.config.document import Document
+from aggsim.config.examples import example_data
+from aggsim.config.schedule import MAX_SNAPSHOTS, SAME_TIME
+from aggsim.errors import InputError, warn
+from aggsim.grid import Grid
+from aggsim.storage.reader import open_result
+from aggsim.storage.result import Result
+from aggsim.studies.fitting.prediction import outside
+from aggsim.studies.fitting.series import Series, series_of_result
+from aggsim.studies.fitting.start import Profile
+from aggsim.studies.fitting.table import Picked, TableReader
+
+
+class Prepared(NamedTuple):
+    """An experiment and the data that it is to be fitted to."""
+
+    document: Document
+    data: list[Series]
+    data_file: Path | None
+    started_from_data: list[str]  # the species whose initial densities are measured ones
+    start_files: list[Path]  # the files of initial data that were made for those
+
+
+def outline(document: Document) -> Spec:
+    """Return the checked experiment, with stand-ins for the keys that the data will supply."""
+    changes: dict[str, Any] = {"final_time": 1, "output": None, "stop_when_steady": None}
+    for place in _lacking_initial(document).values():
+        changes |= {f"{place}initial": 1, f"{place}mass": "given"}
+    return Spec(document.changed(changes), [])
+
+
+def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> Prepared:
+    """Read the data, and complete the experiment from them. `scratch` is a folder for files."""
+    spec = outline(document)
+    if isinstance(source, str | os.PathLike):
+        source = Path(source).expanduser()
+        source = source if source.is_file() else example_data().get(str(source), source)
+    file = source.path if isinstance(source, Result) else source
+    file = file if isinstance(file, Path) else None
+    name, data = str(file or "data"), _read(spec, source, picked)
+    for series in data:
+        if series.species and (place := outside(spec.grid, series.points)):
+            cause = f"{name} has {series.name} at {place}, outside it; are both in the same units?"
+            raise spec.error(("grid", "domain"), cause)
+
+    lacking, picked_times = _lacking_initial(document), _times_picked_from(spec, file)
+    origins = set(picked_times.values())
+    if lacking:
+        origins.add(min((float(one.t[0]) for one in data if one.species), default=0.0))
+    if len(origins) > 1:
+        raise spec.error(("initial",), f"the species start from different times of {name}")
+    data = _counted_from(data, max(origins, default=0.0), name)
+
+    times = _distinct_times(data, name)
+    changes: dict[str, Any] = {"final_time": times[-1], "output": {"times": times}}
+    files = []
+    for species, place in lacking.items():
+        files.append(scratch / f"start_{species}.csv")
+        _write_start(spec, data, species, files[-1])
+        changes[f"{place}initial"] = [{"file": files[-1]}]
+        if (_at_place(document, species).get("mass") or document.tree.get("mass")) is None:
+            changes[f"{place}mass"] = "given"
+    ready = document.changed(changes | {"stop_when_steady": None})
+    return Prepared(ready, data, file, [*lacking, *picked_times], files)
+
+
+def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
+    """Return the series in a table or a result."""
+    species = list(spec.keys.species or ())
+    if isinstance(source, Path) and source.suffix.lower() in (".h5", ".hdf5"):
+        source = open_result(source)
+    if not isinstance(source, Result):
+        return TableReader(spec.dimension, species, list(spec.measures), picked).read(source)
+    if picked:
+        raise InputError(f"--columns picks from a table, but {source.name} is a result")
+    return series_of_result(source, species, spec.dimension)
+
+
+def _at_place(document: Document, species: str) -> dict[str, Any]:
+    """Return the keys that the config gives under a species' name."""
+    named = document.tree.get("species")
+    own = named.get(species) if isinstance(named, dict) else None
+    return own if isinstance(own, dict) else {}
+
+
+def _lacking_initial(document: Document) -> dict[str, str]:
+    """Return the species that have no initial data, each with the prefix of its dotted keys."""
+    named = document.tree.get("species")
+    if document.tree.get("initial") is not None:
+        return {}
+    if not isinstance(named, dict):
+        return {"rho": ""}
+    return {
+        name: f"species.{name}."
+        for name in named
+        if (own := _at_place(document, name)).get("initial") is None
+        and (own.get("mass") or document.tree.get("mass")) != "0"  # that one starts empty
+    }
+
+
+def _times_picked_from(spec: Spec, file: Path | None) -> dict[str, float]:
+    """Return the time for each species whose `initial` picks one time from the data's own file."""
+    return {
+        one.name: term.time
+        for one in spec.species
+        for term in one.initial_terms
+        if file
+        and term.file
+        and term.time is not None
+        and Path(term.file).resolve() == file.resolve()
+    }
+
+
+def _counted_from(data: list[Series], origin: float, name: str) -> list[Series]:
+    """Return the data with their times counted from the time at which the run starts."""
+    earliest = min(float(series.t[0]) for series in data)
+    if not origin:
+        if earliest < 0:
+            raise InputError(f"{name}: it has data at t = {earliest:g}, but a run starts at t = 0")
+        return data
+    left_out = ", and earlier rows are left out" if earliest < origin else ""
+    cause = f"the run starts from the data at t = {origin:g}, so its t counts from there{left_out}"
+    warn("data-file", f"{name}: {cause}")
+    later = (series.rows(series.t >= origin) for series in data)
+    return [dataclasses.replace(series, t=series.t - origin) for series in later if len(series)]
+
+
+def _distinct_times(data: list[Series], name: str) -> list[float]:
+    """Return the times of the data after 0. Those that differ by round-off are one."""
+    times = np.unique(np.concatenate([[0.0], *(series.t for series in data)]))
+    times = times[1:][np.diff(times) > 2 * SAME_TIME * times[-1]]
+    if not len(times):
+        raise InputError(f"{name}: it has no data after the start, so there is nothing to fit")
+    if len(times) >= MAX_SNAPSHOTS:
+        raise InputError(f"{name}: it has {len(times)} times, and the limit is {MAX_SNAPSHOTS}")
+    return [float(time) for time in times]
+
+
+def _write_start(spec: Spec, data: list[Series], species: str, path: Path) -> None:
+    """Write a species' first measured profile as a file of initial data."""
+    own = next(one for one in spec.species if one.name == species)
+    grid: Grid = spec.grid
+    try:
+        if (series := density_of(data, species, spec)) is None:
+            raise InputError("the data hold no density of it to start from")
+        Profile.of(series, grid).write(path, grid, bool(getattr(own.keys, "signed", False)))
+    except InputError as error:
+        cause = f"this key is required, since {error}"
+        raise spec.error(own.missing_key("initial"), cause) from None
