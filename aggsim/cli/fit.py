@@ -103,7 +103,9 @@ def _describe(value: float, low: float | None, high: float | None) -> str:
         return f"{value:.4g}, with no interval"
     spread = max(abs(low), abs(high)) / (high - low) if high > low else math.inf
     digits = 3 + int(min(math.log10(max(spread, 1)), 6))
-    return f"{value:.{digits}g}, with the 95% interval {low:.{digits}g} to {high:.{digits}g}"
+    # Rounded first, so that 1040 is not written with an exponent.
+    texts = (f"{float(f'{number:.{digits}g}'):.9g}" for number in (value, low, high))
+    return "{}, with the 95% interval {} to {}".format(*texts)
 
 
 def _summary(report: dict[str, Any]) -> dict[str, str]:

@@ -54,7 +54,7 @@ def draw_fit(fit: Fit) -> Figure:
 def _spread_over(values: Array, most: int) -> Array:
     """Return at most so many of the distinct values, evenly spread, with the first and the last."""
     distinct = np.unique(values)
-    return distinct[np.unique(np.linspace(0, len(distinct) - 1, most).round().astype(int))]
+    return np.unique(distinct[np.linspace(0, len(distinct) - 1, most).round().astype(int)])
 
 
 def _draw_points(
@@ -142,7 +142,7 @@ def _draw_map(axes: Axes, points: Array, values: Array, **colors: Any) -> Any:
     (x, column), (y, row) = (np.unique(axis, return_inverse=True) for axis in places.T)
     if len(x) * len(y) > 2 * len(places) or min(len(x), len(y)) < 2:
         axes.set_facecolor("0.85")  # so that a white residual shows
-        return axes.scatter(*places.T, c=means, s=min(30, 6000 / len(places)), lw=0, **colors)
+        return axes.scatter(x[column], y[row], min(30, 6000 / len(places)), means, lw=0, **colors)
     tiles = np.full((len(y), len(x)), np.nan)
     tiles[row, column] = means
     axes.set_facecolor("0.6")  # a gap

@@ -17,7 +17,7 @@ from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.fitting.prediction import outside
 from aggsim.studies.fitting.series import Series, series_of_result
-from aggsim.studies.fitting.start import Profile
+from aggsim.studies.fitting.start import Profile, density_of
 from aggsim.studies.fitting.table import Picked, TableReader
 
 
@@ -110,14 +110,13 @@ def _lacking_initial(document: Document) -> dict[str, str]:
 
 def _times_picked_from(spec: Spec, file: Path | None) -> dict[str, float]:
     """Return the time for each species whose `initial` picks one time from the data's own file."""
+    if file is None:
+        return {}
     return {
         one.name: term.time
         for one in spec.species
         for term in one.initial_terms
-        if file
-        and term.file
-        and term.time is not None
-        and Path(term.file).resolve() == file.resolve()
+        if term.file and term.time is not None and Path(term.file).resolve() == file.resolve()
     }
 
 

@@ -17,6 +17,8 @@ from aggsim.workers import Workers
 STEP = 1e-3
 # Near 0 a number counts as so large that it would change the prediction by this share.
 LEAST_EFFECT = 0.01
+# A number has come down to 0 if it is below this share of what it was.
+NEAR_ZERO = 0.01
 # A trial has failed once it takes this many times the steps of the best run, and so many more.
 STEPS_FACTOR, SPARE_STEPS = 20, 2000
 # SciPy stops at a step that lowers the sum of squares by less than this share of one value's
@@ -127,13 +129,27 @@ class Search:
         return slopes
 
     def descend(self, most_runs: int) -> None:
-        """Improve the values until SciPy stops, or the runs so far come to about `most_runs`."""
+        """Improve the values until SciPy stops, or the runs so far come to about `most_runs`.
+
+        A number changes its sign only after it has come down to 0. A long step could else land
+        on the mirror image of a width, or where a decay has turned into growth.
+        """
+        before = self.sizes
+        low = np.where(self.values > 0, np.maximum(self.low, 0), self.low)
+        high = np.where(self.values < 0, np.minimum(self.high, 0), self.high)
+        self._descend_within(low, high, most_runs)
+        is_held = (low > self.low) | (high < self.high)
+        if (is_held & (np.abs(self.values) < NEAR_ZERO * before)).any():
+            self._descend_within(self.low, self.high, most_runs)
+
+    def _descend_within(self, low: Array, high: Array, most_runs: int) -> None:
+        """Let SciPy improve the values within some bounds."""
         # SciPy gets each number as 1 plus its change over its size, so that units do not matter.
         origin, sizes, used = self.values, self.sizes, self.weights > 0
         unit = rms(self.residuals) or 1.0
 
         def residuals(scaled: Array) -> Array:
-            values = np.clip(origin + (scaled - 1) * sizes, self.low, self.high)
+            values = np.clip(origin + (scaled - 1) * sizes, low, high)
             is_known = np.array_equal(values, self.values)
             run = self.best if is_known else self.run([Trial(tuple(values))])[0]
             if run is None:
@@ -148,7 +164,6 @@ class Search:
             # SciPy asks only where it has just made a step, and that is at the best values.
             return np.asarray((self.weights[:, None] * self.slopes())[used] * sizes / unit)
 
-        low, high = (1 + (bound - origin) / sizes for bound in (self.low, self.high))
         # SciPy starts strictly inside the bounds, where a run might fail; the best run stands in.
         first = [self.residuals[used] / unit]
         with np.errstate(all="ignore"):
@@ -156,7 +171,7 @@ class Search:
                 lambda scaled: first.pop() if first else residuals(scaled),
                 np.ones(len(origin)),
                 jacobian,
-                (low, high),
+                [1 + (bound - origin) / sizes for bound in (low, high)],
                 ftol=max(LEAST_GAIN / used.sum(), 1e-12),
                 xtol=LEAST_MOVE,
                 gtol=1e-14,  # only a gradient that vanishes altogether

@@ -23,8 +23,8 @@ Picked = Mapping[str, Sequence[str]]
 
 SPECIES, ERROR = "species", "error"
 # The words by which a title says that its column holds standard errors.
-_ERROR_WORDS = (ERROR, "se", "sem", "stderr", "std_error", "standard_error", "err", "sd", "std")
-_ERROR_WORDS += ("sigma", "std_err", "stdev", "uncertainty")  # type: ignore[assignment]
+_ERROR_WORDS = [ERROR, "se", "sem", "stderr", "std_err", "std_error", "standard_error", "err"]
+_ERROR_WORDS += ["uncertainty", "sigma", "sd", "std", "stdev"]
 # Other titles for a quantity, the likeliest first. Beside a column Time, T may be a temperature.
 _TITLES = {"t": ("time", "t"), "x": ("x", "position"), TOTAL: (TOTAL, "density", "ρ")}
 # The columns of the history that can be measured, for the total and for each species.
@@ -179,9 +179,8 @@ class TableReader:
             _find(table, columns, SPECIES, [SPECIES])
         self._find_errors(table, columns, values)
         self._check_the_rest(table, columns, is_picked)
-        return {
-            name: at for name, at in columns.items() if name in needed or name not in self._axes
-        }
+        idle = set(self._axes) - set(needed)
+        return {name: indices for name, indices in columns.items() if name not in idle}
 
     def _find_values(self, table: Measurements, columns: dict[str, list[int]]) -> None:
         """Add the densities and the measures that the titles name."""

@@ -54,13 +54,11 @@ class Linearisation:
         Standard errors that the data give are believed, unless the scatter is larger.
         """
         search, variances = self._search, np.zeros(len(self._residuals))
+        freedom = self._used - self._leverage
         for series, span in zip(search.data, spans(search.data), strict=True):
-            freedom = np.sum(self._used[span] - self._leverage[span])
             # A series with less than one degree of freedom shows no scatter of its own.
-            rows = span if freedom >= 1 else slice(None)
-            found = np.sum(self._residuals[rows] ** 2) / np.sum(
-                self._used[rows] - self._leverage[rows]
-            )
+            rows = span if freedom[span].sum() >= 1 else slice(None)
+            found = np.sum(self._residuals[rows] ** 2) / freedom[rows].sum()
             variances[span] = found if series.errors is None else max(found, 1.0)
         return variances
 
@@ -87,7 +85,7 @@ class Linearisation:
         scatter = _norm(self._residuals) / np.sqrt(self.degrees_of_freedom)
         blur = 0.0 if grid_error is None else _norm(self._search.weights * grid_error)
         allowed = max(LAST_STEP * scatter, LAST_CHANGE * self._size, min(blur, 2 * scatter))
-        return self._gain <= allowed and not self._search.is_blind
+        return bool(self._gain <= allowed) and not self._search.is_blind
 
     def _last_step(self) -> tuple[float, NDArray[np.int_]]:
         """Return how far a Gauss–Newton step within the bounds would move the residuals.

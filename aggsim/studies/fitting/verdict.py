@@ -78,9 +78,7 @@ class Verdict:
 
     def _names(self, which: Any) -> str:
         """Return the names of the numbers that a mask picks, as text."""
-        *others, last = (
-            one.name for one, is_in in zip(self._search.free, which, strict=True) if is_in
-        )
+        *others, last = (self._search.free[index].name for index in np.flatnonzero(which))
         return f"{', '.join(others)} and {last}" if others else last
 
     def _warn_of_undetermined(self, spec: Spec) -> None:
@@ -163,7 +161,7 @@ class Verdict:
                     "misfit",
                     (),
                     f"the model misses {series.name} {cause}, so the intervals are not to be "
-                    "trusted; either the model lacks something, or other starting values fit better",
+                    "trusted; the model lacks something, or other starting values fit better",
                 )
 
 
