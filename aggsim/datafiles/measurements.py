@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from aggsim.datafiles.header import Line, Row, find_delimiter
 from aggsim.datafiles.picked_columns import Layout
 from aggsim.datafiles.picks import Picks
-from aggsim.datafiles.rows import Lines, Rows
-from aggsim.errors import InputError
+from aggsim.datafiles.rows import THOUSANDS, Lines, Rows
+from aggsim.errors import InputError, warn
 
 # What people, spreadsheets, R and pandas write for a value that was not measured.
 _GAP = re.compile(
@@ -58,7 +58,20 @@ class TextMeasurements:
             (title or f"column {index + 1}") if index in columns else ""
             for index, title in enumerate(self.titles)
         ]
-        return dict(zip(sorted(set(columns)), self._rows.numbers(names), strict=True))
+        found = dict(zip(sorted(set(columns)), self._rows.numbers(names), strict=True))
+        # Spreadsheets that put ; between cells are those that write a thousand as 1.000.
+        for index in found if self._rows.delimiter == ";" else ():
+            self._warn_of_thousands(index)
+        return found
+
+    def _warn_of_thousands(self, column: int) -> None:
+        """Warn of a column of whole numbers, some in the hundreds, and others such as 1.250."""
+        cells = self.words(column)
+        marked = [cell for cell in cells if "." in cell]
+        has_hundreds = any(re.fullmatch("[1-9][0-9]{2}", cell) for cell in cells)
+        if marked and has_hundreds and all(map(THOUSANDS.fullmatch, marked)):
+            cause = f"{marked[0]} is read as a decimal; take out any thousands separators"
+            warn("data-file", str(self.error(cells.index(marked[0]), cause)))
 
     def words(self, column: int) -> list[str]:
         """Return a column as text."""

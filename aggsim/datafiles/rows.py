@@ -26,7 +26,7 @@ HEAD_LINES = 1000
 # Turns a decimal comma, a typeset minus and Fortran's exponent into what Python reads.
 _PLAIN = str.maketrans(",−dD", ".-ee")
 # A number such as 1,250, whose mark may be decimal or may separate thousands.
-_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # The start of a number whose digits are grouped in threes, such as 1'250'000.
 _GROUPED = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])")
 # A line of these characters alone is empty, as a spreadsheet writes an empty row.
@@ -197,14 +197,14 @@ class Rows:
 
         A number such as 1,250 has been read as 1.25.
         """
-        if len(marks) < 2 and not ("," in marks and _THOUSANDS.fullmatch(marks[","][1])):
+        if len(marks) < 2 and not ("," in marks and THOUSANDS.fullmatch(marks[","][1])):
             return
         used: dict[str, tuple[int, str]] = {}
         decimal = set[str]()  # the marks that some number shows to be decimal
         for line, cells in self:
             for name, cell in zip(names, cells, strict=False):
                 for mark in (m for m in marks if m in cell and NUMBER.fullmatch(cell)):
-                    if not _THOUSANDS.fullmatch(cell):
+                    if not THOUSANDS.fullmatch(cell):
                         decimal.add(mark)
                     if name:
                         used.setdefault(mark, (line, cell))

@@ -12,12 +12,12 @@ from aggsim.config.document import Document
 from aggsim.config.examples import example_data
 from aggsim.config.schedule import MAX_SNAPSHOTS, SAME_TIME
 from aggsim.errors import InputError, warn
-from aggsim.grid import Grid
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.fitting.prediction import outside
+from aggsim.studies.fitting.profile import Joining, Profile
 from aggsim.studies.fitting.series import Series, series_of_result
-from aggsim.studies.fitting.start import Profile, density_of
+from aggsim.studies.fitting.start import density_of
 from aggsim.studies.fitting.table import Picked, TableReader
 
 
@@ -27,7 +27,7 @@ class Prepared(NamedTuple):
     document: Document
     data: list[Series]
     data_file: Path | None
-    started_from_data: list[str]  # the species whose initial densities are measured ones
+    started_from_data: dict[str, Joining]  # the species that start from measured densities
     start_files: list[Path]  # the files of initial data that were made for those
 
 
@@ -71,7 +71,10 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> P
         if (_at_place(document, species).get("mass") or document.tree.get("mass")) is None:
             changes[f"{place}mass"] = "given"
     ready = document.changed(changes | {"stop_when_steady": None})
-    return Prepared(ready, data, file, [*lacking, *picked_times], files)
+    started: dict[str, Joining] = dict.fromkeys(picked_times, "linear")
+    started |= dict.fromkeys(lacking, "spline")
+    # A result has no noise, and no gaps between its cells.
+    return Prepared(ready, data, file, {} if data[0].cells else started, files)
 
 
 def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
@@ -148,11 +151,12 @@ def _distinct_times(data: list[Series], name: str) -> list[float]:
 def _write_start(spec: Spec, data: list[Series], species: str, path: Path) -> None:
     """Write a species' first measured profile as a file of initial data."""
     own = next(one for one in spec.species if one.name == species)
-    grid: Grid = spec.grid
     try:
         if (series := density_of(data, species, spec)) is None:
             raise InputError("the data hold no density of it to start from")
-        Profile.of(series, grid).write(path, grid, bool(getattr(own.keys, "signed", False)))
+        if series.cells:
+            raise InputError("a result is no table; name it as `initial: [{file: NAME, time: 0}]`")
+        Profile(series, spec.grid).write(path, bool(getattr(own.keys, "signed", False)))
     except InputError as error:
         cause = f"this key is required, since {error}"
         raise spec.error(own.missing_key("initial"), cause) from None

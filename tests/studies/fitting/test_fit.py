@@ -1,6 +1,7 @@
 """Fits to exact solutions and to plain solvers, and what is said when a fit is in doubt."""
 
 import csv
+import itertools
 import json
 import warnings
 from pathlib import Path
@@ -16,6 +17,8 @@ from aggsim.errors import RunError
 from aggsim.grid import Grid, mesh
 from aggsim.storage.export import write_table
 from aggsim.studies.fitting import prediction
+from aggsim.studies.fitting.profile import Profile
+from aggsim.studies.fitting.table import TableReader
 from scripts import check_fits, made_up_data
 from tests.depth import long
 from tests.helpers import cli
@@ -146,12 +149,30 @@ def test_the_noise_of_a_measured_start_widens_the_interval():
     data = table(times=np.array([0, 0.5, 1, 2]), k=0.1) | {"error": 0.01}
     known = aggsim.fit(WAVE, data, "D")
     measured = aggsim.fit(WAVE | {"initial": None}, data, "D")
-    assert known["quantities"] == measured["quantities"] | {"rho": known["quantities"]["rho"]}
     assert measured["quantities"]["rho"]["values"] == 45
     # Noise in the start changes the amplitude of cos x, which the fit takes for a change of D.
     fading = np.exp(-0.6 * TIMES)
     ratio = np.sqrt(1 + np.sum(TIMES * fading**2) ** 2 / np.sum((TIMES * fading) ** 2))
     assert reaches(measured) / reaches(known) == pytest.approx(ratio, rel=0.1)
+
+
+def test_a_coarse_start_with_gaps_is_joined_smoothly():
+    t, y, x = np.meshgrid([0, 1], *(np.arange(n) * 2 * np.pi / n for n in (9, 12)), indexing="ij")
+    rho = 2 + np.exp(-0.4 * t) * np.cos(x - 0.7 * t) * np.sin(y)
+    rho[0, 2, 0] = rho[0, 6, 5:7] = np.nan
+    grid = Grid(((0, 2 * np.pi),) * 2, (16, 16), (True, True))
+    (series,) = TableReader(2, [], [], {}).read({"t": t, "x": x, "y": y, "rho": rho})
+    profile, (x, y) = Profile(series, grid), mesh(grid.centers)
+    exact = 2 + np.cos(x) * np.sin(y) * np.sinc(1 / 16) ** 2
+    assert np.abs(profile.cell_means(profile.means, "spline") - exact).max() < 0.015
+
+
+def test_straight_lines_between_the_places_of_a_start_are_in_the_interval():
+    data = made_up_data.long_table([0, 0.5], PLACES[::2])
+    data["rho"] = np.random.default_rng(0).normal(wave((data["t"], data["x"]), k=0.1), 1e-3)
+    save(WAVE | {"initial": [{"file": "d.csv", "time": 0}]}, data | {"se": 0 * data["t"] + 1e-3})
+    found = aggsim.fit("c.yaml", "d.csv", "D")["parameters"]["D"]
+    assert found["value"] < 0.48 and found["high"] > 0.5
 
 
 def test_a_start_from_later_data_shifts_the_time():
@@ -205,17 +226,18 @@ def test_a_model_that_lacks_a_term_is_named():
 
 
 def test_failed_runs_do_not_end_the_fit(monkeypatch):
-    run = prediction.Predictor.__call__
+    run, calls = prediction.Predictor.__call__, itertools.count()
 
     def fragile(self, trial):
-        if 0.2 < trial.values[0] < 0.49:
+        # The first derivative fails on one side, and then the first step does.
+        if next(calls) in (1, 3) or 0.2 < trial.values[0] < 0.45:
             raise RunError("it blew up")
         return run(self, trial)
 
     monkeypatch.setattr(prediction.Predictor, "__call__", fragile)
     found = aggsim.fit(WAVE, table(k=0.1), "D", overrides={"parameters.D": 2})
     assert values(found) == pytest.approx([0.5], rel=0.02)
-    assert found["failed_runs"] > 0
+    assert found["failed_runs"] >= 2
     # Where they bar the way, the fit says so.
     with pytest.raises(RunError, match=r"not converged.* D = 0\.(19|2).* it blew up"):
         aggsim.fit(WAVE, table(k=0.1), "D", overrides={"parameters.D": 0.1})

@@ -86,6 +86,11 @@ def test_an_error_of_0_does_not_take_all_the_weight():
     assert [row[-1] for row in found["rho"]] == [3, 2, 4, 3]
 
 
+def test_a_point_that_may_separate_thousands_draws_a_warning():
+    with pytest.warns(AggsimWarning, match="line 3: 1.025 is read as a decimal"):
+        read("t;x;rho\n1;975;20\n1;1.025;30\n")
+
+
 def test_a_column_that_may_tell_experiments_apart_draws_a_warning():
     with pytest.warns(AggsimWarning, match="not using 'drug'.* count as replicates"):
         read("drug,t,x,rho\nyes,1,0,2\nno,1,0,3\n")
