@@ -8,7 +8,7 @@ Without names it does all parts, which takes about an hour. Use an idle machine.
 import argparse
 import warnings
 
-from benchmarks import accuracy, costs, particles, stiff
+from benchmarks import accuracy, costs, fitting, particles, stiff
 
 import aggsim
 
@@ -19,6 +19,7 @@ PARTS = {
         *(particles.collapse, particles.patterns, particles.many, particles.agents),
         *(costs.steps, costs.variants, costs.estimate, costs.scaling),
         *(costs.ring, costs.length, costs.sweep, costs.distance),
+        fitting.fit,
     )
 }
 

@@ -54,6 +54,7 @@ COMMANDS = {
         "aggsim plot agents.h5 equation.h5 --kind particles -o out.png",
     ],
     "adhesion_dispersion": ["aggsim stability adhesion --plot out.png"],
+    "bacteria_fit": ["aggsim fit bacteria bacteria.csv --free D --free chi --free k -o ."],
     "rods_diagram": [
         *re.findall("^aggsim sweep .*", TUTORIAL, re.M),
         "aggsim plot rods -o out.png",
@@ -74,7 +75,7 @@ def draw(name, folder):
         (folder / "rods.yaml").write_text(re.search("```yaml\n(.*?)```", TUTORIAL, re.S)[1])
         for command in COMMANDS[name]:
             subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=folder, check=True)
-        keep(picture, name)
+        keep(folder / "fit.png" if name.endswith("_fit") else picture, name)
         return
     result = aggsim.run(name, estimate=True)  # for its warnings
     for kind in KINDS[name]:

@@ -75,16 +75,16 @@ def swarm(strength=3.0, reach=0.6, times=(0.25, 0.5, 1, 2)):
     return long_table(times, x[::4], rho=found.y.T[:, ::4])
 
 
-def bacteria(D, chi, k, times=(0, 1, 2, 3, 4)):
+def bacteria(D, chi, k, times=(0, 1, 2, 3, 4), cells=1200):
     """The model of configs/bacteria.yaml."""
 
     def rate(both, gradient, mean, divergence):
-        cells, food = both
-        moving = divergence(D * gradient(cells) - chi * mean(cells) * gradient(food))
-        return moving, 3 * divergence(gradient(food)) - k * cells * food
+        swimmers, food = both
+        moving = divergence(D * gradient(swimmers) - chi * mean(swimmers) * gradient(food))
+        return moving, 3 * divergence(gradient(food)) - k * swimmers * food
 
     places = np.arange(0.125, 12, 0.25)
-    rho = between_walls(rate, lambda x: [np.exp(-x * x), 1], 12, times, places)
+    rho = between_walls(rate, lambda x: [np.exp(-x * x), 1], 12, times, places, cells)
     return long_table(times, places, rho_cells=rho[:, 0], rho_food=rho[:, 1])
 
 

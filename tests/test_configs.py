@@ -191,6 +191,7 @@ def test_no_example_is_left_out():
         *OUTCOMES,
         *PUBLISHED,
         "rate",
+        "bacteria",  # in tests/studies/fitting
         *with_species,
         *("broken_ring", "noisy_ring"),  # in tests/particles
         "kuramoto",

@@ -20,6 +20,8 @@ Joining = Literal["linear", "spline", "monotone"]
 # A smooth profile is written as so many samples to a cell, by dimension, since its reader joins
 # them by straight lines; but as no more than that many to the gap between two measured places.
 SAMPLES_PER_CELL, MOST_SAMPLES = {1: 8, 2: 4, 3: 2}, 8
+# A spline swings far out beside two noisy values that are this many times nearer than others.
+UNEVEN = 4.5
 # The runs that measure what the noise of the start does. They do so exactly for as many places,
 # and for more to about a tenth. It must be a power of 2.
 PROBES = 32
@@ -119,9 +121,11 @@ def _join(nodes: Array, values: Array, places: Array, wraps: bool, joining: Join
         nodes, values = np.r_[nodes - 1, nodes, nodes + 1], np.concatenate([values] * 3)
     if len(nodes) == 1:
         return np.repeat(values, len(places), axis=0)
-    if joining == "linear":
+    # Among uneven nodes each way of joining gives place to the next more cautious one.
+    is_even = np.diff(nodes).max() <= UNEVEN * np.diff(nodes).min()
+    if joining == "linear" or (joining == "monotone" and not is_even):
         curve = interpolate.make_interp_spline(nodes, values, k=1)
-    elif joining == "spline":
+    elif joining == "spline" and is_even:
         curve = interpolate.CubicSpline(nodes, values, bc_type="natural")
     else:
         curve = interpolate.PchipInterpolator(nodes, values)

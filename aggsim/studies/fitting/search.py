@@ -47,7 +47,8 @@ class Search:
         """Run the model at its start, which must succeed. `tell` is called after each run."""
         self._predictor, self._workers, self._tell = predictor, workers, tell
         self.data, self.free, self.values = data, free, np.array(start)
-        self.low, self.high = np.array([(one.low, one.high) for one in free]).T
+        self.low: Array = np.array([one.low for one in free])
+        self.high: Array = np.array([one.high for one in free])
         self.measured = np.concatenate([series.values for series in data])
         self.weights = np.concatenate(
             [np.ones(len(one)) / (one.size if one.errors is None else one.errors) for one in data]
@@ -135,8 +136,8 @@ class Search:
         on the mirror image of a width, or where a decay has turned into growth.
         """
         before = self.sizes
-        low = np.where(self.values > 0, np.maximum(self.low, 0), self.low)
-        high = np.where(self.values < 0, np.minimum(self.high, 0), self.high)
+        low: Array = np.where(self.values > 0, np.maximum(self.low, 0), self.low)
+        high: Array = np.where(self.values < 0, np.minimum(self.high, 0), self.high)
         self._descend_within(low, high, most_runs)
         is_held = (low > self.low) | (high < self.high)
         if (is_held & (np.abs(self.values) < NEAR_ZERO * before)).any():

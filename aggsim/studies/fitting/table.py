@@ -91,7 +91,7 @@ class TableReader:
     def _series(self, table: Measurements) -> list[Series]:
         """Return a series for each quantity of the table that has any values."""
         columns = self._choose_columns(table)
-        labels = columns.pop(SPECIES, None)
+        labels = None if SPECIES in self._measures else columns.pop(SPECIES, None)
         numbers = table.numbers([index for indices in columns.values() for index in indices])
         data = []
         for name in (name for name in self._values if name in columns):

@@ -164,7 +164,15 @@ def test_a_coarse_start_with_gaps_is_joined_smoothly():
     (series,) = TableReader(2, [], [], {}).read({"t": t, "x": x, "y": y, "rho": rho})
     profile, (x, y) = Profile(series, grid), mesh(grid.centers)
     exact = 2 + np.cos(x) * np.sin(y) * np.sinc(1 / 16) ** 2
-    assert np.abs(profile.cell_means(profile.means, "spline") - exact).max() < 0.015
+    errors = np.abs(profile.cell_means(profile.means, "spline") - exact)
+    # Straight lines would be off by 0.06 at each peak, and by 0.3 in the wider gap.
+    assert np.median(errors) < 1e-3 and errors.max() < 0.02
+
+
+def test_a_start_does_not_swing_beside_two_places_that_nearly_agree():
+    data = {"t": 0, "x": [0, 0.25, 0.5, 0.501, 0.75, 1], "rho": [1, 1, 1, 1.1, 1, 1]}
+    profile = Profile(TableReader(1, [], [], {}).read(data)[0], Grid(((0, 1),), (20,)))
+    assert np.ptp(profile.cell_means(profile.means, "spline")) < 0.1
 
 
 def test_straight_lines_between_the_places_of_a_start_are_in_the_interval():
