@@ -20,7 +20,7 @@ from aggsim.studies.fitting import prediction
 from aggsim.studies.fitting.profile import Profile
 from aggsim.studies.fitting.table import TableReader
 from scripts import check_fits, made_up_data
-from tests.depth import long
+from tests.depth import long, long_case
 from tests.helpers import cli
 
 TIMES, PLACES = np.array([0.5, 1, 2]), np.linspace(0, np.pi, 15)
@@ -75,6 +75,7 @@ def test_values_and_intervals_are_those_of_a_fit_of_the_exact_solution(has_error
     assert found["rms"] == pytest.approx(np.std(wave(where, *best) - data["rho"]), rel=0.02)
 
 
+@long
 def test_units_and_the_order_of_rows_do_not_matter():
     data, order = table(), np.random.default_rng(0).permutation(45)
     found = aggsim.fit(WAVE, data, ["D", "k"])
@@ -87,7 +88,7 @@ def test_units_and_the_order_of_rows_do_not_matter():
     assert reaches(scaled) == pytest.approx(reaches(found) * [1e-16, 1e-4], 1e-2, 0)
 
 
-@pytest.mark.parametrize("start", [{"D": 0.005, "k": -0.2}, {"D": 5, "k": 0}])
+@pytest.mark.parametrize("start", [{"D": 0.005, "k": -0.2}, long_case({"D": 5, "k": 0})])
 def test_a_far_start_and_a_wrong_sign_are_overcome(start):
     found = aggsim.fit(WAVE, table(), ["D", "k"], overrides={"parameters": start})
     assert values(found) == pytest.approx([0.5, 0.3], rel=0.03)
@@ -175,6 +176,7 @@ def test_a_start_does_not_swing_beside_two_places_that_nearly_agree():
     assert np.ptp(profile.cell_means(profile.means, "spline")) < 0.1
 
 
+@long
 def test_straight_lines_between_the_places_of_a_start_are_in_the_interval():
     data = made_up_data.long_table([0, 0.5], PLACES[::2])
     data["rho"] = np.random.default_rng(0).normal(wave((data["t"], data["x"]), k=0.1), 1e-3)
@@ -183,6 +185,7 @@ def test_straight_lines_between_the_places_of_a_start_are_in_the_interval():
     assert found["value"] < 0.48 and found["high"] > 0.5
 
 
+@long
 def test_a_start_from_later_data_shifts_the_time():
     data = table(0.002, np.array([1, 1.5, 2, 3]), k=0.1)
     start = [{"file": "d.csv", "time": 1}]
@@ -200,7 +203,7 @@ def warned(message, *arguments, **options):
     return found
 
 
-@pytest.mark.parametrize("formula", ["D*a", "D + a^2"])
+@pytest.mark.parametrize("formula", ["D*a", long_case("D + a^2")])
 def test_numbers_that_act_only_together_get_no_interval(formula):
     config = WAVE | {"diffusion": formula, "parameters": {"D": 0.2, "a": 0.4, "k": 0.1}}
     found = warned("cannot tell D and a apart", config, table(), ["D", "a", "k"])["parameters"]
@@ -208,6 +211,7 @@ def test_numbers_that_act_only_together_get_no_interval(formula):
     assert 0.29 < found["k"]["low"] < found["k"]["high"] < 0.31
 
 
+@long
 def test_a_number_without_effect_is_named():
     config = WAVE | {"reaction": "-0.3*rho + k*(t > 5)"}
     found = warned("hardly depend on k", config, table(), ["D", "k"])
