@@ -12,6 +12,7 @@ from aggsim.config.document import Document
 from aggsim.config.examples import example_data
 from aggsim.config.schedule import MAX_SNAPSHOTS, SAME_TIME
 from aggsim.errors import InputError, warn
+from aggsim.names import TOTAL
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.fitting.prediction import outside
@@ -68,7 +69,7 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> P
         files.append(scratch / f"start_{species}.csv")
         _write_start(spec, data, species, files[-1])
         changes[f"{place}initial"] = [{"file": files[-1]}]
-        if (_at_place(document, species).get("mass") or document.tree.get("mass")) is None:
+        if _typed(document, species, "mass") is None:
             changes[f"{place}mass"] = "given"
     ready = document.changed(changes | {"stop_when_steady": None})
     started: dict[str, Joining] = dict.fromkeys(picked_times, "linear")
@@ -89,25 +90,24 @@ def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
     return series_of_result(source, species, spec.dimension)
 
 
-def _at_place(document: Document, species: str) -> dict[str, Any]:
-    """Return the keys that the config gives under a species' name."""
+def _typed(document: Document, species: str, key: str) -> Any:
+    """Return what the config gives a species for a key, under its name or else at the top."""
     named = document.tree.get("species")
     own = named.get(species) if isinstance(named, dict) else None
-    return own if isinstance(own, dict) else {}
+    return (own.get(key) if isinstance(own, dict) else None) or document.tree.get(key)
 
 
 def _lacking_initial(document: Document) -> dict[str, str]:
     """Return the species that have no initial data, each with the prefix of its dotted keys."""
     named = document.tree.get("species")
-    if document.tree.get("initial") is not None:
-        return {}
-    if not isinstance(named, dict):
-        return {"rho": ""}
+    places = (
+        {name: f"species.{name}." for name in named} if isinstance(named, dict) else {TOTAL: ""}
+    )
     return {
-        name: f"species.{name}."
-        for name in named
-        if (own := _at_place(document, name)).get("initial") is None
-        and (own.get("mass") or document.tree.get("mass")) != "0"  # that one starts empty
+        name: place
+        for name, place in places.items()
+        # A species with the mass 0 starts empty.
+        if _typed(document, name, "initial") is None and _typed(document, name, "mass") != "0"
     }
 
 
