@@ -76,8 +76,6 @@ def _obstacles(spec: "Spec") -> Iterator[tuple[Key, str]]:
                 yield key, what
     if keys.agents and keys.tolerance:
         yield ("tolerance",), "a tolerance, as their chance does not fall with the cells"
-    if keys.agents and keys.stop_when_steady and any(type(t) is DiffusionKey for t in spec.terms):
-        yield ("stop_when_steady",), "stop_when_steady, as their noise never rests"
 
 
 def _set_beyond(section: sections.Section, known: set[str]) -> list[str]:

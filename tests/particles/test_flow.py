@@ -80,6 +80,13 @@ def test_diracs_start_where_they_are_put_and_merge_at_their_centre_of_mass():
     assert result.steps < 60
 
 
+def test_the_energy_falls_as_diracs_merge_under_a_logarithm():
+    spec = particles(2, potential="log(r)", initial=diracs([0, 0.3], [0, -0.3], [0.3, 0]))
+    result = aggsim.run(spec | {"final_time": 1})
+    assert result.particles()[0] == pytest.approx(np.array([[0.1, 0]] * 3), abs=1e-12)
+    assert np.diff(result.history["energy"]).max() < 1e-3
+
+
 def test_a_few_diracs_follow_their_system_far_more_closely_than_a_cell():
     start = np.random.default_rng(0).uniform(-0.5, 0.5, (5, 2))
     spec = particles(2, potential="r^4/4 - r^2/2", initial=diracs(*start), final_time=3)

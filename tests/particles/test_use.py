@@ -85,7 +85,6 @@ def test_the_file_opens_in_xarray_and_its_spec_runs_again():
         ({"agents": 9, "reaction": "rho"}, "agents cannot take reaction"),
         ({"agents": 9, "diffusion": {"coefficient": 1, "exponent": 2}}, "but a linear one"),
         ({"agents": 9, "tolerance": 0.1}, "tolerance: agents cannot"),
-        ({"agents": 9, "diffusion": 1, "stop_when_steady": 1}, "never rests"),
         ({"agents": 0}, "agents: it must be at least 1"),
         ({"agents": 2.5}, "agents: a whole number"),
         ({"agents": 1e12}, "agents need about .* of memory"),
@@ -102,6 +101,19 @@ def test_a_key_that_is_not_known_to_be_safe_is_refused(monkeypatch):
     monkeypatch.setattr(rules, "_KEYS", rules._KEYS - {"noise"})
     with pytest.raises(aggsim.InputError, match="cannot take noise"):
         load_spec(experiment(noise=0.1, **PARTICLES))
+
+
+def test_many_agents_warn_of_a_force_that_the_cells_cannot_hold():
+    spec = experiment(potential="1e-4*exp(-(r/0.005)^2)", final_time=1e-3)
+    aggsim.run(spec | {"agents": 100})
+    with pytest.warns(aggsim.AggsimWarning, match="narrow"):
+        aggsim.run(spec | {"agents": 1000})
+
+
+def test_a_drift_that_blows_up_ends_the_run():
+    spec = experiment(grid=RING, potential=None, drift="1/(0.05 - t)", initial=[{"dirac": 0}])
+    with pytest.raises(aggsim.RunError, match=r"at t = 0\.05 "):
+        aggsim.run(spec | PARTICLES)
 
 
 def test_a_dirac_that_should_spread_is_warned_of():

@@ -51,6 +51,10 @@ class PairForces:
             offsets = grid.shortest(positions.take(first, axis=1) - positions.take(second, axis=1))
             values, gradient = one.potential.with_gradient(*offsets)
             apart = offsets.any(axis=0)
+            if one.is_sticky:
+                # If W(0) is −∞, no pair may lie below its stand-in, or merging would cost energy.
+                is_near = lengths(offsets) < min(grid.spacing)
+                values = np.where(is_near, np.maximum(values, one.at_origin), values)
             weights = on_first * masses[first] + on_second * masses[second]
             energy += float((np.where(apart, values, one.at_origin) * weights).sum())
             for axis, slope in enumerate(gradient):

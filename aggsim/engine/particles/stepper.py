@@ -109,17 +109,19 @@ class ParticleStepper:
             end = self._end_of_step(wanted, target)
             if not (dt := end - t) > 0:
                 raise self.stalled("the step has shrunk too far to advance the time")
+            # Round-off may have lengthened the step, and must not undo its shortening for ever.
+            tried = min(dt, wanted)
             trial = method.attempt(self._now, self._velocity, dt, self._stage_time(t, end))
             excess, top_speed = self._excess(trial), max(self._top_speed, trial.top_speed)
             if not math.isfinite(excess + trial.top_speed):
-                wanted = LEAST_FACTOR * dt
+                wanted = LEAST_FACTOR * tried
                 continue
             shortest = self._shortest_step(top_speed)
             factor = SAFETY * max(excess, 1e-12) ** (-1 / method.power)
             # A step that was cut short to land says nothing against the one that was wanted.
-            longest = max(MOST_FACTOR * dt, wanted if math.isfinite(wanted) else 0)
-            is_accepted = excess <= 1 or min(dt, wanted) <= shortest
-            wanted = max(min(max(factor, LEAST_FACTOR) * dt, longest), shortest)
+            longest = max(MOST_FACTOR * tried, wanted if math.isfinite(wanted) else 0)
+            is_accepted = excess <= 1 or tried <= shortest
+            wanted = max(min(max(factor, LEAST_FACTOR) * tried, longest), shortest)
             if is_accepted:
                 break
         self._next, self._top_speed = wanted, top_speed

@@ -51,6 +51,8 @@ def start_particles(spec: Spec, grid: Grid, restart: Restart | None) -> Particle
             [key.formulas[0] for key in keys if isinstance(key, ConfinementKey)],
             [key.formulas for key in keys if isinstance(key, DriftKey)],
         )
+    if agents and isinstance(flow.forces, MeshForces):
+        _warn_of_narrow_forces(spec, potentials)
     method: Brownian | RungeKutta
     if agents and model.diffusions:
         diffusivities = np.zeros(count)
@@ -97,6 +99,15 @@ def _forces(
     return MeshForces(
         interaction.smooth_kernels(), particles.masses, particles.members(count), grid
     )
+
+
+def _warn_of_narrow_forces(spec: Spec, potentials: dict[Felt, Roughness]) -> None:
+    """Warn if the mesh smooths away a part of W, since no error estimate will say so of agents."""
+    for felt, roughness in potentials.items():
+        if roughness.narrow:
+            cause = "it changes within one cell, and these agents feel only its mean over a cell"
+            spec.warn("narrow", felt.key, f"{cause}; use more cells")
+            return
 
 
 def _warn_of_stuck_points(
