@@ -49,7 +49,7 @@ def on_fine_cells(result):
 def collapse():
     """Work and precision for three blobs that have collapsed, with each scheme."""
     truth = on_fine_cells(three_blobs("particles", 512))
-    sizes = {"particles": (24, 32, 48, 64, 96, 128, 192), "paper": (64, 128, 256)}
+    sizes = {"particles": (32, 48, 64, 96, 128, 192), "paper": (64, 128, 256)}
     curves = {}
     for scheme, ladder in (sizes | {"auto": sizes["paper"]}).items():
         for cells in ladder:

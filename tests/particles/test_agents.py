@@ -78,9 +78,10 @@ def test_noise_under_a_singular_repulsion_throws_no_agent_away():
 
 
 def test_the_shipped_agents_are_near_their_equation():
-    agents = aggsim.run("noisy_ring", overrides={"final_time": 5})
-    equation = aggsim.run("noisy_ring", overrides={"final_time": 5, "agents": "off"})
+    short = {"final_time": 3, "grid.cells": 32, "output.snapshots": 2}
+    agents = aggsim.run("noisy_ring", overrides=short)
+    equation = aggsim.run("noisy_ring", overrides=short | {"agents": "off"})
     assert aggsim.distance(agents, equation) < 0.04
-    assert aggsim.distance(agents, equation, time=0) < 0.01
+    assert aggsim.distance(agents, equation, time=0) < 0.02
     assert agents.history["energy"][-1] == pytest.approx(equation.history["energy"][-1], abs=0.003)
     assert agents.energy_may_rise

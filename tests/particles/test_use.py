@@ -16,6 +16,7 @@ from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
 from aggsim.studies.accuracy import tolerance
 from aggsim.studies.accuracy.estimate import estimate_in_memory
+from tests.depth import long
 from tests.helpers import assert_identical, cli, experiment, run_quietly, write_config
 
 PARTICLES = {"scheme": "particles"}
@@ -26,7 +27,7 @@ CASES = [
     | {"dimension": 2, "cells": 12, "final_time": 1, "measures": {"m": "integral(x*rho)"}},
     PARTICLES | {"species": TWO, "mass": 1, "drift": "(t > 0.2)*sin(5*t)", "final_time": 0.4},
     PARTICLES | {"initial": [{"dirac": -0.1}, {"dirac": 0.1}], "cells": 8, "final_time": 1},
-    {"agents": 30, "diffusion": 0.05, "grid": RING, "potential": "-cos(pi*x)", "final_time": 0.2},
+    {"agents": 30, "diffusion": 0.05, "grid": RING, "potential": "-cos(pi*x)", "final_time": 0.05},
 ]
 
 
@@ -149,6 +150,7 @@ def test_the_commands_take_agents_beside_their_equation():
     assert "agents: off" in cli("convergence", config, status=2).stderr
 
 
+@long
 def test_sweeps_and_convergence_studies_take_particles():
     spec = experiment(potential="k*x^2/2", parameters={"k": 1}, **PARTICLES)
     spec["measures"] = {"m": "integral(x^2*rho)"}

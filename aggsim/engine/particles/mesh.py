@@ -4,11 +4,12 @@ The masses are spread over the cells, W ∗ ρ is found by FFTs, and each partic
 with the same shares. So no particle pushes itself, and the centre of mass stays where it is.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from aggsim.engine.convolution.fft import Spectrum, fast_length
+from aggsim.engine.convolution.fft import fast_length
 from aggsim.engine.convolution.kernel import Kernels
 from aggsim.engine.particles.space import in_cell_widths
 from aggsim.engine.particles.stencil import Stencil
@@ -18,6 +19,8 @@ from aggsim.grid import Array, Grid, along
 RIM = 3
 # The spectra of so many shapes of the mesh are kept, as the stages of a step may go back and forth.
 KEPT_SHAPES = 3
+# The modes that are transformed at once, which fit in the processor's cache.
+SLAB_MODES = 2**15
 
 
 class MeshForces:
@@ -44,26 +47,47 @@ class MeshForces:
             counts.append(n if wraps else last - first + 1 + 2 * RIM)
             # Between walls no mass may feel an image of another. The outer rows hold no mass.
             sizes.append(n if wraps else fast_length(2 * (counts[-1] - RIM) + 1))
-        shape = tuple(sizes[::-1])
-        spectra, stencils, cell_masses, modes = self._spectra_of(shape), {}, {}, {}
+        stencils, cell_masses = {}, {}
         for species in self._present:
             own = self._members[species]
             stencils[species] = Stencil(places[:, own], tables, counts)
             cell_masses[species] = stencils[species].spread(self._masses[own])
-            modes[species] = np.fft.rfftn(cell_masses[species], shape, range(grid.dimension))
         velocity, energy = np.zeros(positions.shape), 0.0
-        for species, stencil in stencils.items():
-            pairs = self._kernel_of.items()
-            felt = [spectra[one] * modes[other] for (own, other), one in pairs if own == species]
-            if felt:
-                potential = _back(sum(felt[1:], felt[0]), shape, counts[::-1])
-                energy += float((potential * cell_masses[species]).sum()) / 2
-                falls = [_fall(potential, -1 - k, h) for k, h in enumerate(grid.spacing)]
-                velocity[:, self._members[species]] = stencil.gather(falls)
+        for species, potential in self._convolved(cell_masses, tuple(sizes[::-1])).items():
+            energy += float((potential * cell_masses[species]).sum()) / 2
+            falls = [_fall(potential, -1 - k, h) for k, h in enumerate(grid.spacing)]
+            velocity[:, self._members[species]] = stencils[species].gather(falls)
         return velocity, energy
 
+    def _convolved(self, masses: dict[int, Array], shape: tuple[int, ...]) -> dict[int, Array]:
+        """Return W ∗ ρ for each species that feels any, by transforms of this shape.
+
+        After the transform along x, a few of its waves at a time go through the other axes. The
+        padding of those then stays in the cache.
+        """
+        spectra, kept = self._spectra_of(shape), next(iter(masses.values())).shape
+        waves = {s: np.moveaxis(np.fft.rfft(own, shape[-1]), -1, 0) for s, own in masses.items()}
+        felt = {feels: np.empty_like(waves[feels]) for feels, _ in self._kernel_of}
+        step = max(1, SLAB_MODES // math.prod(shape[:-1]))
+        for start in range(0, shape[-1] // 2 + 1, step):
+            slab = slice(start, start + step)
+            modes = {species: own[slab] for species, own in waves.items()}
+            for axis, size in enumerate(shape[:-1], 1):
+                modes = {species: np.fft.fft(own, size, axis) for species, own in modes.items()}
+            for species, result in felt.items():
+                pairs = self._kernel_of.items()
+                parts = [spectra[one][slab] * modes[t] for (s, t), one in pairs if s == species]
+                total = sum(parts[1:], parts[0])
+                for axis in range(len(shape) - 1, 0, -1):
+                    total = np.fft.ifft(total, axis=axis)[along(axis, slice(kept[axis - 1]))]
+                result[slab] = total
+        return {
+            species: np.fft.irfft(np.moveaxis(own, 0, -1), shape[-1])[..., : kept[-1]]
+            for species, own in felt.items()
+        }
+
     def _spectra_of(self, shape: tuple[int, ...]) -> dict[int, Array]:
-        """Return each kernel's spectrum for transforms of this shape. It is real, as W is even."""
+        """Return each kernel's spectrum for this shape, with x first. It is real, as W is even."""
         if shape not in self._spectra:
             if len(self._spectra) == KEPT_SHAPES:
                 del self._spectra[next(iter(self._spectra))]
@@ -72,7 +96,7 @@ class MeshForces:
                 for axis, size in enumerate(shape):
                     offsets = (np.arange(size) + size // 2) % size - size // 2
                     values = values.take(offsets + values.shape[axis] // 2, axis, mode="clip")
-                self._spectra[shape][name] = np.fft.rfftn(values).real.copy()
+                self._spectra[shape][name] = np.moveaxis(np.fft.rfftn(values).real, -1, 0).copy()
         return self._spectra[shape]
 
 
@@ -97,13 +121,6 @@ def _sharpened(half: Array, grid: Grid) -> Array:
             rows = np.concatenate([first[::-1], rows, last])
         values = np.moveaxis(rows[1:-1] - np.diff(rows, 2, axis=0) / 4, 0, axis)
     return values
-
-
-def _back(modes: Spectrum, shape: tuple[int, ...], kept: Sequence[int]) -> Array:
-    """Return the first rows of an inverse transform. The others are dropped as early as can be."""
-    for axis, count in enumerate(kept[:-1]):
-        modes = np.fft.ifft(modes, axis=axis)[along(axis, slice(count))]
-    return np.ascontiguousarray(np.fft.irfft(modes, shape[-1])[..., : kept[-1]])
 
 
 def _fall(potential: Array, axis: int, h: float) -> Array:

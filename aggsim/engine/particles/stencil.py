@@ -37,7 +37,7 @@ class Stencil:
         """
         self._shape = tuple(counts[::-1])
         strided = [table * math.prod(counts[:axis]) for axis, table in enumerate(tables)]
-        neighbours = [np.array([table[:-2], table[1:-1], table[2:]]) for table in strided]
+        self._neighbours = [np.array([table[:-2], table[1:-1], table[2:]]) for table in strided]
         last = np.array([[len(table) - 3] for table in tables])
         self._count, size = places.shape[1], BLOCK_SHARES // 3 ** len(places)
         self._blocks = []
@@ -45,8 +45,7 @@ class Stencil:
             block = slice(start, start + size)
             cells = np.minimum(places[:, block].astype(np.intp), last)
             own = None if reaches is None else reaches[:, block]
-            rows = [table.take(at, axis=1) for table, at in zip(neighbours, cells, strict=True)]
-            self._blocks.append((block, rows, _hat_shares(places[:, block] - cells, own)))
+            self._blocks.append((block, cells, _hat_shares(places[:, block] - cells, own)))
 
     def spread(self, masses: Array) -> Array:
         """Return the mass in each cell, as an array with x last."""
@@ -68,7 +67,8 @@ class Stencil:
 
     def _products(self) -> Iterator[tuple[slice, Indices, Array]]:
         """Yield each block of particles, with flat indices and shares by [cell, particle]."""
-        for block, rows, along_axes in self._blocks:
+        for block, cells, along_axes in self._blocks:
+            rows = [own.take(at, axis=1) for own, at in zip(self._neighbours, cells, strict=True)]
             index, shares = rows[0], along_axes[:, 0]
             for axis in range(1, len(rows)):
                 index = (rows[axis][:, None] + index).reshape(3 * len(index), -1)
