@@ -71,6 +71,7 @@ def test_two_agents_without_noise_follow_their_own_system():
     assert result.error_estimate is None
 
 
+@long
 def test_noise_under_a_singular_repulsion_throws_no_agent_away():
     spec = RELAXING | {"potential": "x^2/2 - log(abs(x))", "diffusion": 0.01, "agents": 100}
     result = aggsim.run(spec | {"final_time": 2})
