@@ -21,6 +21,8 @@ NO_EFFECT = 1e-7
 # A fit has converged if one more step would move it by less than this many standard errors,
 # or would change the prediction by less than that share, as with data that have no noise.
 LAST_STEP, LAST_CHANGE = 0.5, 1e-5
+# A coarse grid makes the sum of squares rough, which excuses a step of up to so many errors.
+MOST_BLUR = 2.0
 
 
 class Linearisation:
@@ -84,7 +86,9 @@ class Linearisation:
         """Whether one more step would change nothing that the data or the grid can resolve."""
         scatter = _norm(self._residuals) / np.sqrt(self.degrees_of_freedom)
         blur = 0.0 if grid_error is None else _norm(self._search.weights * grid_error)
-        allowed = max(LAST_STEP * scatter, LAST_CHANGE * self._size, min(blur, 2 * scatter))
+        # Among very many values, the error of the derivatives alone would feign a step.
+        unresolved = max(LAST_CHANGE * self._size, RESOLUTION * _norm(self._residuals))
+        allowed = max(LAST_STEP * scatter, unresolved, min(blur, MOST_BLUR * scatter))
         return bool(self._gain <= allowed) and not self._search.is_blind
 
     def _last_step(self) -> tuple[float, NDArray[np.int_]]:

@@ -19,6 +19,9 @@ VERY_WIDE = 5.0
 # The grid's error is small if it is below this share of the residual, and so adds a tenth to the
 # sum of squares; and if it moves no number by more than that many standard errors.
 SMALL_GRID_ERROR, SMALL_SHIFT = 1 / 3, 1.0
+# Beside data without noise no error is small. One below this share, of the data and of each number,
+# is still beyond the digits that anyone quotes.
+NEGLIGIBLE = 1e-4
 # Residuals are no noise if those of neighbours have this correlation, at which the true intervals
 # are nearly twice as wide, and if chance is ruled out by that many standard deviations.
 PATTERN, BEYOND_CHANCE = 0.5, 3.0
@@ -129,8 +132,12 @@ class Verdict:
         is_moved &= ~self._linear.is_undetermined
         if error <= SMALL_GRID_ERROR * residual and not is_moved.any():
             return
-        size = "larger than" if error >= residual else f"{error / residual:.0%} of"
         shares = np.abs(self._shifts) / search.sizes
+        if shares.max() < NEGLIGIBLE and error <= NEGLIGIBLE * rms(
+            search.weights * search.measured
+        ):
+            return
+        size = "larger than" if error >= residual else f"{error / residual:.0%} of"
         worst = int(shares.argmax())
         remedy = "set `scheme: auto`, or use" if spec.keys.scheme == "paper" else "use"
         spec.warn(

@@ -255,6 +255,20 @@ def test_failed_runs_do_not_end_the_fit(monkeypatch):
         aggsim.fit(WAVE, table(k=0.1), "D", overrides={"parameters.D": 0.1})
 
 
+@long
+def test_a_trial_that_blows_up_does_not_end_the_fit():
+    t = np.linspace(0.1, 1, 10)
+    data = {"t": t, "mass": np.random.default_rng(0).normal(np.pi / (1 - 0.95 * t), 0.5)}
+    found = aggsim.fit(WAVE | {"reaction": "k*rho^2", "initial": 1}, data, "k")
+    assert values(found) == pytest.approx([0.95], rel=2e-3)
+    assert found["failed_runs"] > 0
+
+
+def test_data_without_noise_draw_no_warning_on_a_fine_grid():
+    found = aggsim.fit(WAVE, table(0, k=0.1), "D", overrides={"grid.cells": 48})
+    assert values(found) == pytest.approx([0.5], rel=1e-4)
+
+
 def test_a_fit_that_runs_out_ends_with_status_1():
     save(WAVE, table())
     done = cli("fit", "c.yaml", "d.csv", "--free", "D", "--max-runs", 2, "--json", status=1)
