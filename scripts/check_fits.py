@@ -33,16 +33,13 @@ SWARM = {
 FROM_DATA = {name: value for name, value in INVASION.items() if name != "initial"}
 # Each has a config, its solver, the true values, and the noise for an exact density.
 GROWING = (made_up_data.invasion, {"D": 0.5, "growth": 1.0})
+SWARMING = (made_up_data.swarm, {"strength": 3.0, "reach": 0.6})
 CASES = {
     "even": (INVASION, *GROWING, lambda rho: 0.02),
     "uneven": (INVASION, *GROWING, lambda rho: 0.05 * rho),
     "start": (FROM_DATA, *GROWING, lambda rho: 0.02),
-    "kernel": (
-        SWARM,
-        made_up_data.swarm,
-        {"strength": 3.0, "reach": 0.6},
-        lambda rho: 0.01 * rho.max(),
-    ),
+    "kernel": (SWARM, *SWARMING, lambda rho: 0.01 * rho),
+    "peak": (SWARM, *SWARMING, lambda rho: 0.01 * rho.max()),
 }
 
 
