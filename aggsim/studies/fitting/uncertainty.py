@@ -23,6 +23,9 @@ NO_EFFECT = 1e-7
 LAST_STEP, LAST_CHANGE = 0.5, 1e-5
 # A coarse grid makes the sum of squares rough, which excuses a step of up to so many errors.
 MOST_BLUR = 2.0
+# The rounds in which the law of the noise settles, and the least share of the mean variance that it
+# gives to any value, so that no weight is infinite.
+LAW_ROUNDS, LEAST_VARIANCE = 4, 1e-4
 
 
 class Linearisation:
@@ -67,13 +70,21 @@ class Linearisation:
     def covariance(self) -> Array:
         """Return the covariance of the best values that the scatter of the data causes.
 
-        Noise is often larger where the density is. So each variance is also estimated from the
-        residuals one by one (the sandwich estimate HC3), and the larger of the two counts.
+        Noise is seldom even. So each variance is also estimated from the residuals one by one (the
+        sandwich estimate HC3), and from a law by which noise grows with the value, which is surer
+        where a few large values decide. The largest of the three counts.
         """
         pooled = (self.response * self.variances) @ self.response.T
         # A value that alone decides a number has the leverage 1, and no residual to go by.
         single = (self._residuals / np.maximum(1 - self._leverage, 0.1)) ** 2
-        robust, plain = np.sum(self.response**2 * single, axis=1), np.diag(pooled)
+        search, by_law = self._search, np.zeros(len(single))
+        for span in spans(search.data):
+            used = self._used[span]
+            levels = np.abs(search.weights * search.best.values)[span][used]
+            squares = (single * (1 - self._leverage))[span][used]
+            by_law[span][used] = _variances_by_level(squares.clip(0), levels)
+        robust = np.maximum(*(np.sum(self.response**2 * one, axis=1) for one in (single, by_law)))
+        plain = np.diag(pooled)
         widening = np.sqrt(np.maximum(1, robust / np.where(plain > 0, plain, np.inf)))
         return np.asarray(pooled * np.outer(widening, widening))
 
@@ -108,6 +119,24 @@ class Linearisation:
             method="bvls",
         )
         return unit * _norm(triangle @ step.x), step.active_mask.astype(int)
+
+
+def _variances_by_level(squares: Array, levels: Array) -> Array:
+    """Return the variances a + b·level + c·level² that explain some squared residuals best.
+
+    These are the noise of an instrument, of counting, and of a factor such as the lighting.
+    """
+    if not (squares.any() and levels.any()):
+        return squares
+    powers, variances = np.vander(levels / levels.max(), 3), np.ones(len(squares))
+    shares = squares / squares.mean()
+    for _ in range(LAW_ROUNDS):
+        # A square scatters in proportion to its own variance, and is weighed by the last estimate.
+        law = optimize.lsq_linear(
+            powers / variances[:, None], shares / variances, (0, np.inf), "bvls"
+        )
+        variances = np.maximum(np.sum(powers * law.x, axis=1), LEAST_VARIANCE)
+    return np.asarray(variances * squares.mean())
 
 
 def _norm(values: Array) -> float:

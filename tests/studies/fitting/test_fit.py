@@ -16,7 +16,7 @@ from aggsim.config.examples import example_data
 from aggsim.errors import RunError
 from aggsim.grid import Grid, mesh
 from aggsim.storage.export import write_table
-from aggsim.studies.fitting import prediction
+from aggsim.studies.fitting import prediction, uncertainty
 from aggsim.studies.fitting.profile import Profile
 from aggsim.studies.fitting.table import TableReader
 from scripts import check_fits, made_up_data
@@ -92,6 +92,13 @@ def test_units_and_the_order_of_rows_do_not_matter():
 def test_a_far_start_and_a_wrong_sign_are_overcome(start):
     found = aggsim.fit(WAVE, table(), ["D", "k"], overrides={"parameters": start})
     assert values(found) == pytest.approx([0.5, 0.3], rel=0.03)
+
+
+def test_the_law_of_the_noise_is_found():
+    levels = np.geomspace(0.01, 1, 2000)
+    true = 1e-3 + levels**2
+    squares = np.random.default_rng(0).normal(0, np.sqrt(true)) ** 2
+    assert uncertainty._variances_by_level(squares, levels) == pytest.approx(true, rel=0.2)
 
 
 @pytest.mark.parametrize("wraps", [False, True])
