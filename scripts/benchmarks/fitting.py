@@ -29,7 +29,9 @@ def fit():
 
     def plain():
         start = list(GUESS.values())
-        return optimize.least_squares(residuals, start, diff_step=1e-3, ftol=1e-5).x
+        return optimize.least_squares(
+            residuals, start, bounds=(0, np.inf), diff_step=1e-3, ftol=1e-5
+        ).x
 
     ratios = []
     for _ in range(3):
