@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from aggsim.api.fits import fit
     from aggsim.api.linear import stability
     from aggsim.api.plots import plot
+    from aggsim.api.steady_states import bifurcation, steady
     from aggsim.api.sweeps import sweep
     from aggsim.storage.result import Result
 
@@ -20,6 +21,7 @@ __all__ = [
     "InputError",
     "Result",
     "RunError",
+    "bifurcation",
     "convergence",
     "distance",
     "fit",
@@ -27,6 +29,7 @@ __all__ = [
     "plot",
     "run",
     "stability",
+    "steady",
     "sweep",
 ]
 
@@ -35,8 +38,10 @@ __all__ = [
 _HOMES = {
     "Result": "aggsim.storage.result",
     "fit": "aggsim.api.fits",
+    "bifurcation": "aggsim.api.steady_states",
     "plot": "aggsim.api.plots",
     "stability": "aggsim.api.linear",
+    "steady": "aggsim.api.steady_states",
     "sweep": "aggsim.api.sweeps",
 }
 

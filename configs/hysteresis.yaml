@@ -1,7 +1,6 @@
 # With a second harmonic in the potential, order sets in with a jump. The uniform state is stable
-# up to K = 2, and the ordered one down to K = 1.73. Here R ends at 0.86170. For both branches:
-#   aggsim sweep hysteresis --vary "parameters.K=linspace(1.5,2.22,19),linspace(2.18,1.5,18)" \
-#     --carry -o hysteresis
+# up to K = 2, and the ordered one down to K = 1.73. Here R ends at 0.86170. For all branches:
+#   aggsim bifurcation hysteresis --vary parameters.K=1.5,2.3 -o hysteresis
 title: Two harmonics give hysteresis
 parameters: {K: 2.2}
 potential: -K*(cos(x) + cos(2*x))

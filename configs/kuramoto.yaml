@@ -1,6 +1,6 @@
 # Noisy oscillators fall into step once the coupling K passes 2D. Their order parameter R then
 # solves R = I₁(KR/D)/I₀(KR/D), which gives 0.83146 here. For the whole diagram:
-#   aggsim sweep kuramoto --vary "parameters.K=linspace(1,5,21)" --carry -o kuramoto
+#   aggsim bifurcation kuramoto --vary parameters.K=1,5 -o kuramoto
 title: Kuramoto's oscillators fall into step
 parameters: {K: 4, D: 1}
 potential: -K*cos(x)

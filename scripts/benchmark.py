@@ -8,7 +8,7 @@ Without names it does all parts, which takes about an hour. Use an idle machine.
 import argparse
 import warnings
 
-from benchmarks import accuracy, costs, fitting, particles, stiff
+from benchmarks import accuracy, costs, fitting, particles, steady, stiff
 
 import aggsim
 
@@ -17,6 +17,7 @@ PARTS = {
     for part in (
         *(accuracy.precision, accuracy.implicit, accuracy.schemes, stiff.scripts),
         *(particles.collapse, particles.patterns, particles.many, particles.agents),
+        *(steady.diagram, steady.plane),
         *(costs.steps, costs.variants, costs.estimate, costs.scaling),
         *(costs.ring, costs.length, costs.sweep, costs.distance),
         fitting.fit,

@@ -1,4 +1,4 @@
-"""Draws the manual's bifurcation diagrams into docs/images, and prints how far off they are.
+"""Draws the manual's carried sweeps into docs/images, and prints how far off they are.
 
 The true values come from the fixed-point equation ρ ∝ exp(−(W∗ρ + V)/D), without aggsim.
 """
@@ -102,7 +102,7 @@ def draw(name, folder):
     moving = [row[key] for row in rows if row["steady"] == "no"]
     print(f"  {time.perf_counter() - started:.0f} s; linear threshold {record['thresholds'][0]}")
     print(f"  not yet steady: {', '.join(moving) or 'none'}")
-    shutil.copy(folder / name / "summary.png", IMAGES / f"{name}_diagram.png")
+    shutil.copy(folder / name / "summary.png", IMAGES / f"{name}_sweep.png")
     return judge([(float(row[key]), float(row[measure])) for row in rows])
 
 

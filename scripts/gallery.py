@@ -55,8 +55,21 @@ COMMANDS = {
     ],
     "adhesion_dispersion": ["aggsim stability adhesion --plot out.png"],
     "bacteria_fit": ["aggsim fit bacteria bacteria.csv --free D --free chi --free k -o ."],
+    "hysteresis_diagram": [
+        "aggsim bifurcation hysteresis --vary parameters.K=1.5,2.3 -o hysteresis",
+        'aggsim sweep hysteresis --vary "parameters.K=linspace(2.3,1.5,21)" --carry -o runs',
+        "aggsim plot hysteresis runs -o out.png",
+    ],
+    "phase_transition_diagram": [
+        "aggsim bifurcation phase_transition --vary parameters.D=0.3,0.6 -o wells",
+        "aggsim plot wells -o out.png",
+    ],
+    "spots_diagram": [
+        "aggsim bifurcation spots --vary parameters.supply=3.3,2.6 --branches 5 -o spots",
+        "aggsim plot spots -o out.png",
+    ],
     "rods_diagram": [
-        *re.findall("^aggsim sweep .*", TUTORIAL, re.M),
+        *re.findall("^aggsim bifurcation .*", TUTORIAL, re.M),
         "aggsim plot rods -o out.png",
     ],
 }

@@ -196,4 +196,5 @@ def test_no_example_is_left_out():
         *("broken_ring", "noisy_ring"),  # in tests/particles
         "kuramoto",
         "hysteresis",
+        "spots",  # in tests/studies/steady
     }

@@ -50,10 +50,12 @@ def test_the_first_experiment_works_as_written(monkeypatch):
 def test_the_rods_line_up_beyond_their_threshold():
     threshold = 3 * math.pi / 2
     assert f"parameters.lambda = {threshold:.6g}." in follow("paper-to-figure.md", "rods.yaml")
-    with open("rods/summary.csv") as file:
-        order = {float(row["parameters.lambda"]): float(row["S"]) for row in csv.DictReader(file)}
+    with open("rods/branches.csv") as file:
+        stable = [row for row in csv.DictReader(file) if row["stable"] == "yes"]
+    order = {float(row["value"]): float(row["S"]) for row in stable}
     assert min(order) < threshold < max(order)
-    assert all(s > 0.3 if crowding > threshold else s < 1e-3 for crowding, s in order.items())
+    assert all(s < 1e-6 for crowding, s in order.items() if crowding < threshold)
+    assert all(s > 0.3 for crowding, s in order.items() if crowding > 5)
 
 
 def test_the_changelog_starts_with_this_version():

@@ -26,16 +26,20 @@ def stability(
     checked = load_spec(spec, changes=checked_overrides(overrides))
     if critical is None:
         return study.analyse(checked).as_dict()
-    search = study.read_range(checked, critical) if isinstance(critical, str) else _range(critical)
+    search = (
+        study.read_range(checked, critical)
+        if isinstance(critical, str)
+        else checked_range(critical, "critical")
+    )
     report = study.analyse(checked, may_circle=True).as_dict()
     return report | {"critical": study.critical(checked.document, *search)}
 
 
-def _range(critical: object) -> tuple[str, float, float]:
+def checked_range(given: object, argument: str) -> tuple[str, float, float]:
     """Return (key, low, high), given that, or (key, (low, high)), or {key: (low, high)}."""
-    match list(critical.items()) if isinstance(critical, Mapping) else critical:
+    match list(given.items()) if isinstance(given, Mapping) else given:
         case (str(key), low, high) | (str(key), (low, high)) | [(str(key), (low, high))] if (
             isinstance(low, numbers.Real) and isinstance(high, numbers.Real)
         ):
             return key, float(low), float(high)
-    raise InputError("critical: a key and a range are needed, such as ('parameters.D', 0.1, 2)")
+    raise InputError(f"{argument}: a key and a range are needed, such as ('parameters.D', 0.1, 2)")

@@ -26,16 +26,29 @@ def plot(
     log: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw a result, a file or a sweep's folder, or compare a list of results or files.
+    """Draw a result, a file or a folder, or compare a list of results or files.
 
+    A list of a diagram's folder and a sweep's lays the sweep over the diagram.
     `kind` is by default the overview, or with `ax` the density. `species` names one to draw
     alone, or is `rho` for the total. With `ax` it draws into those axes, and returns their figure.
     """
     from aggsim.plotting import canvas, figures, into_axes
+    from aggsim.studies.steady.branches.folder import holds_diagram
 
     kinds = [*figures.DIMENSIONS, *figures.HISTORIES]
     if kind is not None and kind not in kinds:
         raise InputError(f"kind: {kind!r} is no kind of plot; choose from {', '.join(kinds)}")
+    given = result if isinstance(result, list | tuple) else [result]
+    paths = [Path(one).expanduser() for one in given if isinstance(one, str | os.PathLike)]
+    if any(map(holds_diagram, paths)) and kind in (None, "overview"):
+        from aggsim.plotting.bifurcation import draw_diagram
+
+        if time is not None or ax is not None or len(paths) < len(given):
+            raise InputError(
+                f"{paths[0]}: a diagram is drawn with folders alone, without time and ax"
+            )
+        with canvas.styled():
+            return draw_diagram(paths, species, log)
     if isinstance(result, str | os.PathLike) and os.path.isdir(folder := Path(result).expanduser()):
         from aggsim.plotting.sweep import draw_folder
 

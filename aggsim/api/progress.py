@@ -25,3 +25,15 @@ def time_bar(is_wanted: bool, final_time: float) -> Iterator[Callable[[float], N
             bar.update(min(t, final_time * (1 - 1e-12)) - bar.n)
 
         yield advance
+
+
+@contextlib.contextmanager
+def status_line(is_wanted: bool) -> Iterator[Callable[[str], None] | None]:
+    """Yield a function that shows how far work of unknown length has come, if that is wanted."""
+    if not is_wanted:
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(bar_format="{elapsed} taken{postfix}") as line:
+        yield line.set_postfix_str

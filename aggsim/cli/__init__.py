@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from aggsim.cli import (
+    bifurcation,
     compare,
     convergence,
     examples,
@@ -20,6 +21,7 @@ from aggsim.cli import (
     run,
     schema,
     stability,
+    steady,
     sweep,
 )
 from aggsim.cli.terminal import warning_printer
@@ -72,4 +74,5 @@ def main() -> None:
 
 for _module in (run, convergence, plot, info, compare, export, sweep, stability, examples, schema):
     main.add_command(_module.command)
-main.add_command(fit.command)
+for _module in (steady, bifurcation, fit):
+    main.add_command(_module.command)

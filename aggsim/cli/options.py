@@ -24,6 +24,13 @@ settings = click.option(
     metavar="KEY=VALUE",
     help="Override a key, such as grid.cells=512. May be repeated.",
 )
+start = click.option(
+    "--from",
+    "start",
+    type=PATH,
+    metavar="RESULT",
+    help="Start from the last snapshot of a result, in place of the initial data.",
+)
 threads = click.option(
     "--threads",
     type=click.IntRange(min=1),

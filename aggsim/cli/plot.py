@@ -43,17 +43,24 @@ def command(
     output: Path | None,
     show: bool,
 ) -> None:
-    """Draw one result, compare several, or draw a sweep's folder.
+    """Draw one result, compare several, or draw the folder of a sweep or a diagram.
 
     \b
     Example:
       aggsim plot out.h5
       aggsim plot lxf.h5 upwind.h5 --kind density -o both.gif
       aggsim plot runs --kind measures
+      aggsim plot diagram runs -o both.pdf
     """
     from aggsim.plotting import canvas, figures, movies
     from aggsim.storage.reader import open_result
+    from aggsim.studies.steady.branches.folder import holds_diagram
 
+    if any(map(holds_diagram, files)) and kind == "overview":
+        if times:
+            raise InputError(f"{files[0]}: a diagram is drawn without --time")
+        _draw_diagram(files, output, species, log, show)
+        return
     if folder := next(filter(os.path.isdir, files), None):
         if len(files) > 1 or times:
             raise InputError(f"{folder}: a sweep's folder is drawn alone, and without --time")
@@ -75,6 +82,18 @@ def command(
             canvas.save(figure, path)
         click.echo(path)
         if show and not canvas.show(figure):
+            warn("no-display", _NO_DISPLAY)
+
+
+def _draw_diagram(
+    folders: tuple[Path, ...], output: Path | None, species: str | None, log: bool, show: bool
+) -> None:
+    """Save the picture of a diagram, print its path, and open it in a window if asked."""
+    from aggsim.plotting import bifurcation, canvas
+
+    click.echo(bifurcation.plot_diagram(folders, output, species, log))
+    with canvas.styled():
+        if show and not canvas.show(bifurcation.draw_diagram(folders, species, log)):
             warn("no-display", _NO_DISPLAY)
 
 

@@ -16,6 +16,7 @@ from aggsim.grid import Array
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, LOG_AXIS_SPAN, new_figure, nth_color, plain
 from aggsim.plotting.sheet import draw_sheet
+from aggsim.studies.steady.branches.folder import holds_diagram
 from aggsim.studies.sweep.record import Record, curves, read_folder
 from aggsim.studies.sweep.summary import Report
 from aggsim.studies.sweep.values import abridged, as_numbers
@@ -47,6 +48,8 @@ def draw_folder(
     folder: Path, kind: str = "overview", species: str | None = None, log: bool = False
 ) -> Figure:
     """Return a figure of the folder's latest sweep: its summary, or its final densities."""
+    if holds_diagram(folder) and not (folder / "summary.csv").exists():
+        raise InputError(f"{folder}: a diagram has no kind {kind}; its files branch_N.h5 have")
     if kind not in KINDS:
         raise InputError(f"{folder}: a sweep is drawn as {', '.join(KINDS)}, and not as {kind}")
     record, results = read_folder(folder)

@@ -49,8 +49,8 @@ def stepper(spec, library, threads):
     return Simulation(load_spec(spec), threads)
 
 
-def measured_run(spec, *flags):
-    """The summary of `aggsim run` in a process of its own, with its peak memory in bytes."""
+def measured_run(spec, *flags, command="run"):
+    """The summary of a command in a process of its own, with its peak memory in bytes."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "run.yaml").write_text(json.dumps(spec))
         # A child starts with its parent's peak, so a small process has to come between.
@@ -58,8 +58,8 @@ def measured_run(spec, *flags):
             "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); "
             "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
         )
-        command = [sys.executable, "-c", meter, *COMMAND, "run", "run.yaml", "--json", *flags]
-        printed = subprocess.check_output(command, cwd=folder, text=True)
+        words = [sys.executable, "-c", meter, *COMMAND, command, "run.yaml", "--json", *flags]
+        printed = subprocess.check_output(words, cwd=folder, text=True)
     summary, _, peak = printed.strip().rpartition("\n")
     return json.loads(summary) | {"bytes": int(peak) * (1 if sys.platform == "darwin" else 1024)}
 

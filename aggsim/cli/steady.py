@@ -1,0 +1,76 @@
+"""`aggsim steady`: the steady state near the initial data, with its eigenvalues."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aggsim.cli import options
+from aggsim.cli.info import describe_ending, with_error
+from aggsim.cli.terminal import print_fields, status_line
+
+# The summary prints so many eigenvalues; --json has all that were found.
+_PRINTED = 6
+
+
+@click.command("steady")
+@click.argument("config", type=options.PATH)
+@click.option(
+    "-o", "--output", type=options.PATH, help="The HDF5 file; CONFIG_steady.h5 by default."
+)
+@options.settings
+@options.start
+@click.option("--force", is_flag=True, help="Replace the output if it exists.")
+@options.quiet
+@options.as_json
+def command(
+    config: Path,
+    output: Path | None,
+    settings: tuple[str, ...],
+    start: Path | None,
+    force: bool,
+    quiet: bool,
+    as_json: bool,
+) -> None:
+    """Find the steady state near the initial data, stable or not.
+
+    CONFIG is a YAML file, a name from `aggsim examples`, or a result.
+
+    \b
+    Example:
+      aggsim steady phase_transition --set parameters.D=0.3
+    """
+    from aggsim.studies.steady.experiment import read_experiment
+    from aggsim.studies.steady.study import find_steady_state
+
+    spec = read_experiment(config, settings, start=start)
+    path = output or spec.output_path.with_name(f"{spec.output_path.stem}_steady.h5")
+    with status_line(quiet) as tell:
+        summary = find_steady_state(spec, path, force, tell)
+    if as_json:
+        click.echo(json.dumps(summary, indent=2))
+    elif not quiet:
+        print_fields(_describe(summary))
+
+
+def _describe(summary: dict[str, Any]) -> dict[str, str]:
+    """Return the lines of the summary, by label."""
+    eigenvalues = summary["eigenvalues"]
+    fields = {
+        "grid": f"{' × '.join(map(str, summary['cells']))} cells",
+        "state": "stable" if summary["stable"] else "unstable: a run that is disturbed leaves it",
+    }
+    if summary["stable"] and -eigenvalues[0]["growth"] <= (eigenvalues[0]["error"] or 0):
+        fields["state"] = "neutral: within the error, a disturbance neither grows nor fades"
+    for number, one in enumerate(eigenvalues[:_PRINTED], 1):
+        swing = f", frequency {one['frequency']:.6g}" if one["frequency"] else ""
+        fields[f"eigenvalue {number}"] = f"growth {with_error(one['growth'], one['error'])}{swing}"
+    for name, own in (summary["species"] or {"": summary}).items():
+        label = f" of {name}" if name else ""
+        fields[f"mass{label}"] = f"{own['final_mass']:.6g}, with the peak {own['peak_density']:.6g}"
+    ending = describe_ending(summary).items()
+    fields |= {
+        label: text for label, text in ending if label.startswith(("measure", "error", "warn"))
+    }
+    return fields | {"file": summary["file"]}

@@ -1,0 +1,268 @@
+"""A bifurcation diagram: stable states solid, unstable ones dashed, and some of them beside it."""
+
+import contextlib
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from aggsim.errors import InputError
+from aggsim.grid import Array
+from aggsim.names import TOTAL
+from aggsim.plotting import canvas
+from aggsim.plotting.canvas import COLORMAP, new_figure, nth_color, plain
+from aggsim.plotting.colours import species_colors
+from aggsim.storage.reader import open_result
+from aggsim.storage.result import Result
+from aggsim.studies.steady.branches.folder import PICTURE, branch_file, holds_diagram, read_report
+from aggsim.studies.steady.branches.measuring import standard_measures
+from aggsim.studies.sweep.record import read_folder
+from aggsim.studies.sweep.values import as_numbers
+
+Report = dict[str, Any]
+
+# The most states that stand beside the diagram, and the most measures that get a panel.
+MOST_PROFILES, MOST_PANELS = 6, 4
+# A state that varies by less than this share is uniform, and not worth a panel.
+_UNIFORM = 1e-6
+_MARKS: dict[str, dict[str, Any]] = {
+    "fold": {"marker": "o", "mfc": "black", "label": "fold"},
+    "branch": {"marker": "s", "mfc": "white", "label": "branch point"},
+    "hopf": {"marker": "D", "mfc": "#f0e442", "label": "Hopf point"},
+}
+_STABLE: dict[bool, dict[str, Any]] = {
+    True: {"linestyle": "-", "linewidth": 2.0},
+    False: {"linestyle": "--", "linewidth": 1.1},
+}
+_SWEEP: dict[str, Any] = {"linestyle": "", "marker": "x", "color": "black", "ms": 5, "zorder": 4}
+
+
+class _Profile(NamedTuple):
+    """A state that is shown beside the diagram."""
+
+    result: Result
+    snapshot: int
+    point: dict[str, Any]
+    color: Any
+
+
+def plot_diagram(
+    folders: Sequence[Path],
+    output: Path | None = None,
+    species: str | None = None,
+    log: bool = False,
+) -> Path:
+    """Save the picture of a diagram, and return its path. See `draw_diagram`."""
+    path = output or next(filter(holds_diagram, folders)) / PICTURE
+    with canvas.styled():
+        canvas.save(draw_diagram(folders, species, log), path)
+    return path
+
+
+def draw_diagram(folders: Sequence[Path], species: str | None = None, log: bool = False) -> Figure:
+    """Return the figure of the diagram in one of the folders, with the others' sweeps over it."""
+    folder, *more = [one for one in folders if holds_diagram(one)]
+    if more:
+        raise InputError(f"{more[0]}: one diagram is drawn at a time, with any sweeps over it")
+    report = read_report(folder)
+    names, profiles = report["measures"][:MOST_PANELS], _choose_profiles(folder, report, species)
+    runs = [run for one in folders if one != folder for run in _sweep_points(one, report)]
+    columns = -(-len(profiles) // 3)
+    figure = new_figure(6.2 + 2.2 * columns, max(4.6, 2.6 * len(names)), report["title"])
+    halves = figure.add_gridspec(
+        1, 1 + bool(columns), width_ratios=[6.2, 2.2 * columns][: 1 + bool(columns)]
+    )
+    panels = halves[0].subgridspec(len(names), 1).subplots(sharex=True, squeeze=False)[:, 0]
+    label = plain(report["key"].removeprefix("parameters."), 40)
+    for axes, name in zip(panels, names, strict=True):
+        _draw_branches(axes, report, name)
+        if runs:
+            axes.plot(*np.array([(x, found.get(name)) for x, found in runs], float).T, **_SWEEP)
+        for letter, (_, _, point, color) in zip("ABCDEF", profiles, strict=False):
+            if (height := point["measures"][name]) is not None:
+                axes.plot(point["value"], height, ".", color=color, ms=7)
+                offset: dict[str, Any] = {"xytext": (-3, 4), "textcoords": "offset points"}
+                axes.annotate(letter, (point["value"], height), ha="right", weight="bold", **offset)
+        axes.set(ylabel=plain(name, 40), xscale="log" if report.get("logarithmic") else "linear")
+        _set_heights(axes, log)
+    panels[-1].set_xlabel(label)
+    _add_legend(figure, report, bool(runs))
+    if profiles:
+        places = halves[1].subgridspec(max(2, -(-len(profiles) // columns)), columns)
+        for number, (letter, profile) in enumerate(zip("ABCDEF", profiles, strict=False)):
+            _draw_profile(axes := figure.add_subplot(places[number]), profile, species)
+            kind = "stable" if profile.point["stable"] else "unstable"
+            value = (
+                f"{plain(report['key'].rpartition('.')[2], 12, 1)} = {profile.point['value']:.4g}"
+            )
+            axes.set_title(f"{letter}: {value}, {kind}", fontsize=8, color=profile.color)
+    return figure
+
+
+def _stretches(points: list[dict[str, Any]]) -> list[tuple[range, bool]]:
+    """Return the indices of each part of a branch that is stable, or unstable, and which it is.
+
+    An event lies on the border, so the point next to it decides.
+    """
+    links = [
+        all(one["stable"] for one in [p for p in pair if not p.get("event")] or pair)
+        for pair in itertools.pairwise(points)
+    ]
+    found, start = [], 0
+    for is_stable, group in itertools.groupby(links):
+        end = start + len(list(group))
+        found.append((range(start, end + 1), is_stable))
+        start = end
+    return found or [(range(1), points[0]["stable"])]
+
+
+def _draw_branches(axes: Axes, report: Report, name: str) -> None:
+    """Draw one measure along all branches and, paler, their mirror images; and mark the events."""
+    for number, branch in enumerate(report["branches"]):
+        points, color = branch["points"], nth_color(number, len(report["branches"]))
+        values = np.array([point["value"] for point in points])
+        images = [image for image in _images(branch) if len(image) == len(points)]
+        for count, rows in enumerate([[point["measures"] for point in points], *images]):
+            heights = np.array([row.get(name) for row in rows], float)
+            for part, is_stable in _stretches(points):
+                style: dict[str, Any] = _STABLE[is_stable] | {
+                    "color": color,
+                    "alpha": 0.45 if count else 1,
+                }
+                axes.plot(
+                    values[part], heights[part], zorder=2 + is_stable / 2 - count / 100, **style
+                )
+    for event in report["events"]:
+        mark = _MARKS[event["kind"]]
+        height = np.array(event["measures"][name], float)
+        axes.plot(event["value"], height, linestyle="", mec="black", ms=6, zorder=5, **mark)
+
+
+def _images(branch: dict[str, Any]) -> list[list[dict[str, float | None]]]:
+    """Return the measures of a branch's mirror images, leaving out what is not such a list."""
+    with contextlib.suppress(TypeError, AttributeError, ValueError):
+        return [
+            [{name: value and float(value) for name, value in row.items()} for row in image]
+            for image in branch.get("images", ())
+        ]
+    return []
+
+
+def _set_heights(axes: Axes, log: bool) -> None:
+    """Set the vertical scale. A measure that is constant is not magnified to its round-off."""
+    low, high = axes.dataLim.intervaly
+    if log and high > 0:
+        axes.set_yscale("log")
+        axes.set_ylim(bottom=max(low, 1e-6 * high) / 1.5, top=1.5 * high)
+    elif np.isfinite(high) and high - low < _UNIFORM * abs(high):
+        axes.set_ylim(*sorted((0.5 * high, 1.5 * high)))
+
+
+def _add_legend(figure: Figure, report: Report, has_sweep: bool) -> None:
+    """Explain the lines and the marks that occur, below the figure."""
+    handles = [
+        Line2D([], [], color="0.2", label=label, **_STABLE[is_stable])
+        for is_stable, label in ((True, "stable"), (False, "unstable"))
+    ]
+    if any(map(_images, report["branches"])):
+        handles.append(Line2D([], [], color="0.2", alpha=0.45, linewidth=2, label="mirror image"))
+    kinds = {event["kind"] for event in report["events"]}
+    marks = (mark for kind, mark in _MARKS.items() if kind in kinds)
+    handles += [Line2D([], [], linestyle="", mec="black", ms=6, **mark) for mark in marks]
+    handles += [Line2D([], [], label="end of a run", **_SWEEP)] * has_sweep
+    title = None if report["finished"] else "not all branches are here yet"
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), title=title)
+
+
+def _choose_profiles(folder: Path, report: Report, species: str | None) -> list[_Profile]:
+    """Return a state from each stable or unstable part of a branch, the earliest branches first."""
+    found = []
+    for number, branch in enumerate(report["branches"]):
+        points, path = branch["points"], folder / branch_file(number)
+        if not path.exists() or len((result := open_result(path)).t) != len(points):
+            continue
+        result.require_species(species or TOTAL)
+        color, parts = nth_color(number, len(report["branches"])), _stretches(points)
+        for rank, (part, is_stable) in enumerate(sorted(parts, key=lambda one: -len(one[0]))):
+            inner = [index for index in part if not points[index].get("event")]
+            # Branches crowd together where they begin, so the state is taken well along.
+            index = inner[(2 + number % 2) * len(inner) // 4] if inner else None
+            if index is None or all(
+                np.ptp(own) <= _UNIFORM * abs(own).max() for own in result.densities(index)
+            ):
+                continue
+            found.append(
+                (
+                    (rank > 0 and not is_stable, number),
+                    _Profile(result, index, points[index], color),
+                )
+            )
+    kept = sorted(
+        sorted(found, key=lambda one: one[0])[:MOST_PROFILES],
+        key=lambda one: (one[0][1], one[1].snapshot),
+    )
+    return [profile for _, profile in kept]
+
+
+def _draw_profile(axes: Axes, profile: _Profile, species: str | None) -> None:
+    """Draw one state: as a curve for each species, or as a map of the first."""
+    result, index, point, color = profile
+    names = [species] if species else result.species_names or [TOTAL]
+    domain = point.get("domain", result.grid.domain)
+    axes.tick_params(labelsize=7)
+    if result.grid.dimension == 1:
+        colors, edges = (
+            species_colors([result]),
+            np.linspace(domain[0][0], domain[0][1], result.grid.size + 1),
+        )
+        for name in names:
+            style: dict[str, Any] = {
+                "color": colors.get(name, color),
+                "label": f" {plain(name, 12, 1)}",
+            }
+            axes.plot((edges[1:] + edges[:-1]) / 2, result.snapshot(index, name), lw=1.2, **style)
+        axes.set(xlim=domain[0])
+        axes.set_ylim(bottom=min(0, axes.dataLim.y0))
+        if len(names) > 1:
+            axes.legend(fontsize=6, handlelength=1, ncols=2, loc="best")
+        return
+    rho: Array = result.snapshot(index, names[0])
+    image = axes.imshow(
+        rho.mean(axis=0) if rho.ndim == 3 else rho,
+        cmap=COLORMAP,
+        origin="lower",
+        extent=(*domain[0], *domain[1]),
+    )
+    label = ("ρ" if names[0] == TOTAL else plain(names[0], 12, 1)) + (
+        ", mean over z" * (rho.ndim == 3)
+    )
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+    bar.set_label(label, fontsize=7)
+    bar.ax.tick_params(labelsize=7)
+
+
+def _sweep_points(folder: Path, report: Report) -> list[tuple[float, dict[str, float]]]:
+    """Return the varied value and the final measures of each finished run of a sweep."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: only a sweep's folder can be laid over a diagram")
+    (record, results), key = read_folder(folder), report["key"]
+    # A sweep may name `diffusion` where a diagram names `diffusion.coefficient`.
+    keys = [name for name in record.variations if f"{key}.".startswith(f"{name}.")]
+    if not keys or as_numbers(record.variations[keys[0]]) is None:
+        raise InputError(f"{folder}: this sweep does not vary {key}, as the diagram does")
+    column, found = list(record.variations).index(keys[0]), []
+    for texts, result in zip(itertools.product(*record.variations.values()), results, strict=True):
+        if result:
+            last = result.history_row(-1)
+            measures = standard_measures(result.densities(-1), result.species_names)
+            measures |= {name: last[name] for name in result.measure_names}
+            if not measures.keys() & set(report["measures"]):
+                missing = ", ".join(report["measures"])
+                raise InputError(f"{folder}: its runs lack the diagram's measures: {missing}")
+            found.append(((as_numbers([texts[column]]) or [np.nan])[0], measures))
+    return found

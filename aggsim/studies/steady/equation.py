@@ -1,0 +1,203 @@
+"""The equation rate(ρ) = 0 on a grid, and what it conserves, found by probing the rate alone."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.engine.convolution.fft import choose_transforms
+from aggsim.engine.operator import Operator, total
+from aggsim.engine.schemes.base import Scheme
+from aggsim.engine.schemes.fourth_order import FourthOrder
+from aggsim.engine.schemes.second_order import SecondOrder
+from aggsim.engine.timestepping.stepper import State, Stepper
+from aggsim.grid import Array, Grid, along, by_species
+from aggsim.problem.assembly import Problem, build_problem
+from aggsim.problem.measures import Measures
+
+# Two rates that differ by less than this share are equal but for round-off, and for the error of
+# the quadratures that have put the formulas on the grid.
+SAME_RATE = 1e-9
+# A combination of masses is conserved if it changes by less than this share of what moves. Fluxes
+# cancel to round-off, so only a leak that is slower than this is missed.
+NO_LEAK = 1e-12
+# A state that varies by less than this share along a direction does not vary along it.
+LEVEL = 1e-6
+# The cells beside a wall in which a state must be level, if the wall is not to hold it.
+_RIM = 3
+# The powers of ten between which the size of an absent species is sought.
+_EXPONENTS = (-60.0, 60.0)
+
+
+def sizes_of(rho: Array) -> Array:
+    """Return each species' root mean square, in a shape that broadcasts against the densities."""
+    return np.asarray(np.sqrt((rho**2).mean(axis=tuple(range(1, rho.ndim)), keepdims=True)))
+
+
+def smooth_noise(shape: tuple[int, ...], count: int, seed: int = 0) -> Array:
+    """Return `count` random sums of long waves within ±1, by [count, species, cell…]."""
+    # The legacy generator's stream is frozen, so a seed means the same in every NumPy.
+    waves = np.random.RandomState(seed).standard_normal((count, shape[0], *[7] * len(shape[1:])))
+    for n in shape[1:]:
+        angles = np.outer(np.arange(1, 4), 2 * np.pi * (np.arange(n) + 0.5) / n)
+        basis = np.concatenate([np.ones((1, n)), np.cos(angles), np.sin(angles)])
+        waves = np.tensordot(waves, basis, (2, 0))
+    return np.asarray(waves / np.abs(waves).max(axis=tuple(range(2, waves.ndim)), keepdims=True))
+
+
+def derivative(rho: Array, axis: int, wraps: bool) -> Array:
+    """Return the change of a smooth array from cell to cell along an axis, by Fourier's series."""
+    n = rho.shape[axis]
+    whole = rho if wraps else np.concatenate([rho, np.flip(rho, axis)], axis)
+    count = whole.shape[axis]
+    factors = 2j * np.pi * np.fft.rfftfreq(count).reshape(-1, *[1] * (rho.ndim - 1 - axis))
+    return np.fft.irfft(np.fft.rfft(whole, axis=axis) * factors, count, axis)[along(axis, slice(n))]
+
+
+class Equation:
+    """One experiment on one grid, as a function from densities to their rate of change.
+
+    Densities are by [species, cell…], and axes are counted in that order, after the species.
+    """
+
+    def __init__(self, spec: Spec, grid: Grid, problem: Problem | None = None) -> None:
+        self.spec, self.grid = spec, grid
+        self.model, self.method, self.initial = problem or build_problem(spec, grid)
+        self.fft = choose_transforms(None)
+        kind = FourthOrder if self.method.order == 4 else SecondOrder
+        self._scheme: Scheme[Any] = kind(self.model, self.method, self.fft, 1)
+        self.signed = np.zeros(len(self.initial), bool)
+        self._homogeneous: dict[int, bool] = {}
+
+    @functools.cached_property
+    def first_sizes(self) -> Array:
+        """How large each species is at first; or if it is absent, must be to have an effect."""
+        sizes = sizes_of(self.initial)
+        waves = 1 + smooth_noise(self.initial.shape, 1)[0] / 2
+        # One absent species may feed another, whose size then shows in a second pass.
+        for species in np.tile(np.flatnonzero(sizes == 0), 2):
+            sizes[species] = sizes[species] or self._telling_size(sizes, waves, species)
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def _telling_size(self, sizes: Array, waves: Array, species: int) -> float:
+        """Return the size at which an absent species alters a rate by much, or 0 if it never does.
+
+        Its units may be any, so the exponent is sought by bisection.
+        """
+
+        def rate_at(size: float) -> Array:
+            rho = sizes * waves / 2
+            rho[species] = size * waves[species] / 2
+            return self.rate(rho)
+
+        without = rate_at(0)
+        scales, (low, high) = sizes_of(without), _EXPONENTS
+        while high - low > 0.5:
+            size = 10 ** (middle := (low + high) / 2)
+            once, twice = rate_at(size) - without, rate_at(2 * size) - without
+            # A rate that is 0 without it sets no scale, until it stops being linear.
+            is_small = np.where(
+                scales > 0,
+                sizes_of(once) <= scales,
+                sizes_of(twice - 2 * once) <= sizes_of(once) / 2,
+            )
+            low, high = (middle, high) if is_small.all() else (low, middle)
+        return 10**low if low > _EXPONENTS[0] and high < _EXPONENTS[1] else 0.0
+
+    def operator(self, rho: Array) -> Operator:
+        """Return the scheme's operator near a state."""
+        return Operator(self._scheme, self._scheme.evaluate(self._scheme.layout.field(rho), 0.0))
+
+    def rate(self, rho: Array) -> Array:
+        """Return dρ/dt."""
+        return total(self.operator(rho).own_balance())
+
+    def stepper(self, rho: Array, may_hand_over: bool = False) -> Stepper:
+        """Return a time loop that starts from a state, without its slightly negative tails."""
+        kept = rho.copy()
+        for own, is_signed in zip(kept, self.signed, strict=True):
+            if not is_signed and own.min() < 0:
+                mass = own.sum()
+                np.maximum(own, 0, out=own)
+                own *= mass / own.sum() if mass > 0 else 0
+        # With a memory the order stays, however sharp the state may look to a run.
+        memory = None if may_hand_over else {"order": self.method.order}
+        return Stepper(self.model, self.method, kept, 0.0, self.fft, 1, memory)
+
+    def measured(self, rho: Array) -> State:
+        """Return a state with the diagnostics and the measures that a result holds of it."""
+        return Measures(self.spec, self.grid).added_to(self.stepper(rho).state)
+
+    def probes(self, count: int) -> Array:
+        """Return smooth states without any symmetry, and no higher than the initial data."""
+        peaks = np.abs(self.initial).max(axis=tuple(range(1, self.initial.ndim)), keepdims=True)
+        waves = smooth_noise(self.initial.shape, count)
+        return np.asarray(np.where(peaks > 0, peaks, self.first_sizes) * (0.7 + 0.25 * waves))
+
+    @functools.cached_property
+    def conserved(self) -> Array:
+        """The combinations of the species' masses that no state changes, by [law, species]."""
+        rates = np.array([by_species(self.rate(rho)) for rho in self.probes(len(self.initial) + 1)])
+        rates = np.nan_to_num(rates, posinf=0, neginf=0)
+        moved = np.abs(rates).sum(axis=2).max(axis=0)
+        moved[moved == 0] = 1
+        _, leaks, combinations = np.linalg.svd(rates.sum(axis=2) / moved)
+        return np.asarray(combinations[leaks < NO_LEAK] / moved)
+
+    def is_homogeneous(self, axis: int) -> bool:
+        """Whether a state that is shifted along an axis, clear of any walls, keeps its rate."""
+        rho, n = self.probes(1)[0], self.model.shape[axis]
+        if not self.model.periodic[axis]:
+            bump = np.cos(np.linspace(-2, 2, n).clip(-np.pi / 2, np.pi / 2)) ** 4
+            bump[: 2 * _RIM] = bump[-2 * _RIM :] = 0
+            rho = rho * bump.reshape(-1, *[1] * (rho.ndim - 2 - axis))
+        shifted = self.rate(np.roll(rho, 1, axis + 1))
+        return is_same_rate(shifted, np.roll(self.rate(rho), 1, axis + 1))
+
+    def sliding_axes(self, rho: Array) -> list[int]:
+        """Return the axes along which a state can be shifted and stay as steady as it is."""
+        found = []
+        for axis, wraps in enumerate(self.model.periodic):
+            steps = np.abs(np.diff(rho / self.sizes(rho), axis=axis + 1))
+            rims = (steps[along(axis + 1, side)] for side in (np.s_[:_RIM], np.s_[-_RIM:]))
+            is_free = wraps or max(rim.max() for rim in rims) <= LEVEL * steps.max()
+            if is_free and steps.max() > 0:
+                if axis not in self._homogeneous:
+                    self._homogeneous[axis] = self.is_homogeneous(axis)
+                found += [axis] * self._homogeneous[axis]
+        return found
+
+    def sizes(self, rho: Array) -> Array:
+        """Return the unit of each species: its root mean square.
+
+        It is at least a thousandth of the first size, so that one that dies out has a unit too.
+        """
+        return np.maximum(sizes_of(rho), 1e-3 * self.first_sizes)
+
+    def mass_directions(self, sizes: Array) -> Array:
+        """Return orthonormal flat vectors that measure the conserved masses of ρ/sizes."""
+        weights = np.linalg.qr((self.conserved * sizes.ravel()).T)[0].T
+        return np.repeat(weights / self.grid.size**0.5, self.grid.size, axis=1)
+
+    def slide_directions(self, rho: Array, sizes: Array) -> Array:
+        """Return orthonormal flat vectors along which ρ/sizes can slide.
+
+        Stripes have one, though they can be shifted along two axes.
+        """
+        scaled, periodic = rho / sizes, self.model.periodic
+        slopes = [
+            derivative(scaled, axis + 1, periodic[axis]).ravel() * self.model.shape[axis]
+            for axis in self.sliding_axes(rho)
+        ]
+        if not slopes:
+            return np.zeros((0, rho.size))
+        _, lengths, directions = np.linalg.svd(np.array(slopes), full_matrices=False)
+        # The grid bends oblique stripes a little, which makes no second direction.
+        least = max(LEVEL * np.sqrt(rho.size), 1e-3 * lengths[0])
+        return np.asarray(directions[lengths > least])
+
+
+def is_same_rate(first: Array, second: Array) -> bool:
+    """Whether two rates agree to round-off, for each species on its own scale."""
+    return bool((sizes_of(first - second) <= SAME_RATE * sizes_of(first)).all())

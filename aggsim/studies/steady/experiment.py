@@ -1,0 +1,105 @@
+"""Reading an experiment whose steady states are sought, from a config or from a result."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from aggsim.config.checked import Spec
+from aggsim.config.document import Document
+from aggsim.config.loading import Source, load_document, with_changes, with_settings
+from aggsim.config.numbers import find_number
+from aggsim.config.sections import GIVEN
+from aggsim.config.stored import SCHEME_KEYS
+from aggsim.errors import InputError
+from aggsim.storage.reader import open_result
+from aggsim.storage.result import Result
+
+# A steady state is that of the best finite-volume scheme, whichever scheme a run would take.
+_OF_A_RUN = {"scheme": "auto", "stop_when_steady": None} | dict.fromkeys(SCHEME_KEYS)
+# Why a parameter of a result's own experiment must stay as it is.
+FROZEN_PARAMETERS = (
+    "a result has lost track of which keys use its parameters; name the config, and give the "
+    "result with --from"
+)
+
+
+def is_result(source: Source | Result) -> bool:
+    """Whether something that stands for an experiment is a result, and not a config."""
+    if isinstance(source, str | os.PathLike):
+        return os.path.isfile(source) and bool(h5py.is_hdf5(source))
+    return isinstance(source, Result)
+
+
+def read_experiment(
+    source: Source | Result,
+    settings: Iterable[str] = (),
+    changes: Mapping[str, Any] | None = None,
+    start: str | os.PathLike[str] | Result | None = None,
+) -> Spec:
+    """Return the checked experiment, with the last snapshot of any `start` as its initial data.
+
+    A result as the `source` gives both the experiment and the start. No final time is needed.
+    """
+    stored = _opened(source) if is_result(source) else None
+    if stored or isinstance(source, Result):
+        assert stored is not None
+        original = load_document(stored.spec)
+        original.name, original.stem = stored.name, Path(stored.name).stem
+        original = original.changed({"output.file": None})
+    else:
+        original = load_document(source)
+    document = with_changes(with_settings(original, settings), changes or {})
+    if stored and document.tree.get("parameters") != original.tree.get("parameters"):
+        raise document.error(("parameters",), FROZEN_PARAMETERS)
+    if document.tree.get("agents") not in (None, "off"):
+        cause = "individuals never come to rest; leave this key out for the density's steady state"
+        raise document.error(("agents",), cause)
+    final_time = document.tree.get("final_time") or 1
+    document = document.changed(_OF_A_RUN | {"final_time": final_time, "output.snapshots": 2})
+    if begun := stored if start is None else _opened(start):
+        document = _starting_from(document, begun)
+    spec = Spec(document)
+    for term in spec.terms:
+        if term.depends_on_time:
+            cause = "it depends on t, and only a model that does not can have a steady state"
+            raise spec.error((term.name,), cause)
+    return spec
+
+
+def require_variable(source: Source | Result, spec: Spec, name: str) -> None:
+    """Raise InputError if a name is that of a parameter of a result's own experiment."""
+    if is_result(source) and (key := find_number(spec, name).key)[0] == "parameters":
+        raise spec.error(key, FROZEN_PARAMETERS)
+
+
+def _opened(given: object) -> Result:
+    """Return a result that is given as itself or by its path."""
+    if isinstance(given, Result):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"start: a result or a path is needed, not a {type(given).__name__}")
+    return open_result(Path(given).expanduser())
+
+
+def _starting_from(document: Document, result: Result) -> Document:
+    """Return an experiment whose initial data are a result's last snapshot.
+
+    A species that keeps its mass keeps the one that the experiment names.
+    """
+    spec = Spec(document, [])
+    if list(spec.keys.species or ()) != result.species_names:
+        held = ", ".join(result.species_names) or "one density without a name"
+        raise spec.error(("species",), f"they are not those of {result.name}, which has {held}")
+    if result.path is None and result.grid != spec.grid:
+        raise spec.error(("grid",), "a result in memory can only start a search on its own grid")
+    changes: dict[str, Any] = {}
+    for one, rho in zip(spec.species, result.densities(-1), strict=True):
+        prefix = f"species.{one.name}." if spec.keys.species else ""
+        data = {"file": result.path.absolute()} if result.path else {"values": rho}
+        changes |= {f"{prefix}initial": [data], f"{prefix}noise": "off"}
+        if not one.keeps_mass:
+            changes[f"{prefix}mass"] = GIVEN
+    return document.changed(changes, "--from")
