@@ -8,8 +8,7 @@ from scipy import special
 from scipy.integrate import solve_ivp
 
 import aggsim
-from aggsim.engine.particles import mesh as particle_mesh
-from aggsim.engine.particles import stencil
+from aggsim.engine.particles import slabs, stencil
 from aggsim.grid import mesh
 from tests.depth import long, long_case
 from tests.helpers import experiment, run_quietly, slope
@@ -29,8 +28,10 @@ def square(half, cells, **keys):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_a_quadratic_potential_contracts_each_particle_exactly(dimension, monkeypatch):
+    # Small blocks, so that the work is cut up as that of a million particles is.
     monkeypatch.setattr(stencil, "BLOCK_SHARES", 3**dimension * 10 ** min(dimension + 1, 3) // 3)
-    monkeypatch.setattr(particle_mesh, "SLAB_MODES", 200)
+    for name, value in {"SLAB_MODES": 20, "LONGEST_LINE": 1, "MOST_ROWS": 4}.items():
+        monkeypatch.setattr(slabs, name, value)
     # Unequal cells and an unequal W, so that no two axes can be mistaken for each other.
     rates = np.array([1, 2, 0.5])[:dimension]
     potential = " + ".join(f"{k}*{axis}^2/2" for k, axis in zip(rates, "xyz", strict=False))

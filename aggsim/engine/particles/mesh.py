@@ -4,13 +4,14 @@ The masses are spread over the cells, W ∗ ρ is found by FFTs, and each partic
 with the same shares. So no particle pushes itself, and the centre of mass stays where it is.
 """
 
-import math
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from aggsim.engine.convolution.fft import fast_length
 from aggsim.engine.convolution.kernel import Kernels
+from aggsim.engine.particles.slabs import SlabConvolution
 from aggsim.engine.particles.space import in_cell_widths
 from aggsim.engine.particles.stencil import Stencil
 from aggsim.grid import Array, Grid, along
@@ -19,8 +20,6 @@ from aggsim.grid import Array, Grid, along
 RIM = 3
 # The spectra of so many shapes of the mesh are kept, as the stages of a step may go back and forth.
 KEPT_SHAPES = 3
-# The modes that are transformed at once, which fit in the processor's cache.
-SLAB_MODES = 2**15
 
 
 class MeshForces:
@@ -32,9 +31,12 @@ class MeshForces:
         self._present = [s for s, own in enumerate(members) if own.stop > own.start]
         acting = {pair: one for pair, one in kernels.items() if set(pair) <= set(self._present)}
         # Pairs that share a potential share its values, and its spectra.
-        self._kernel_of = {pair: id(one) for pair, one in acting.items()}
-        self._values = {id(one): _sharpened(one.energy, grid) for one in acting.values()}
-        self._spectra: dict[tuple[int, ...], dict[int, Array]] = {}
+        kernel_of = {pair: id(one) for pair, one in acting.items()}
+        distinct = {id(one): one for one in acting.values()}
+        values = {name: _sharpened(one.energy, grid) for name, one in distinct.items()}
+        self._convolution = functools.lru_cache(KEPT_SHAPES)(
+            functools.partial(SlabConvolution, values, kernel_of)
+        )
 
     def __call__(self, positions: Array) -> tuple[Array, float]:
         """Return the velocity of each particle, and the interaction energy (2.1)."""
@@ -42,8 +44,10 @@ class MeshForces:
         tables, counts, sizes = [], [], []
         for row, n, wraps in zip(places, grid.cells, grid.wraps, strict=True):
             first, last = min(int(row.min()), n - 1), min(int(row.max()), n - 1)
-            cells = np.arange(-1, n + 1)
-            tables.append(cells % n if wraps else cells - first + RIM)
+            shift = RIM - first
+            tables.append(
+                np.arange(-1, n + 1) % n if wraps else np.arange(shift - 1, shift + n + 1)
+            )
             counts.append(n if wraps else last - first + 1 + 2 * RIM)
             # Between walls no mass may feel an image of another. The outer rows hold no mass.
             sizes.append(n if wraps else fast_length(2 * (counts[-1] - RIM) + 1))
@@ -53,51 +57,11 @@ class MeshForces:
             stencils[species] = Stencil(places[:, own], tables, counts)
             cell_masses[species] = stencils[species].spread(self._masses[own])
         velocity, energy = np.zeros(positions.shape), 0.0
-        for species, potential in self._convolved(cell_masses, tuple(sizes[::-1])).items():
+        for species, potential in self._convolution(tuple(sizes[::-1]))(cell_masses).items():
             energy += float((potential * cell_masses[species]).sum()) / 2
             falls = [_fall(potential, -1 - k, h) for k, h in enumerate(grid.spacing)]
             velocity[:, self._members[species]] = stencils[species].gather(falls)
         return velocity, energy
-
-    def _convolved(self, masses: dict[int, Array], shape: tuple[int, ...]) -> dict[int, Array]:
-        """Return W ∗ ρ for each species that feels any, by transforms of this shape.
-
-        After the transform along x, a few of its waves at a time go through the other axes. The
-        padding of those then stays in the cache.
-        """
-        spectra, kept = self._spectra_of(shape), next(iter(masses.values())).shape
-        waves = {s: np.moveaxis(np.fft.rfft(own, shape[-1]), -1, 0) for s, own in masses.items()}
-        felt = {feels: np.empty_like(waves[feels]) for feels, _ in self._kernel_of}
-        step = max(1, SLAB_MODES // math.prod(shape[:-1]))
-        for start in range(0, shape[-1] // 2 + 1, step):
-            slab = slice(start, start + step)
-            modes = {species: own[slab] for species, own in waves.items()}
-            for axis, size in enumerate(shape[:-1], 1):
-                modes = {species: np.fft.fft(own, size, axis) for species, own in modes.items()}
-            for species, result in felt.items():
-                pairs = self._kernel_of.items()
-                parts = [spectra[one][slab] * modes[t] for (s, t), one in pairs if s == species]
-                total = sum(parts[1:], parts[0])
-                for axis in range(len(shape) - 1, 0, -1):
-                    total = np.fft.ifft(total, axis=axis)[along(axis, slice(kept[axis - 1]))]
-                result[slab] = total
-        return {
-            species: np.fft.irfft(np.moveaxis(own, 0, -1), shape[-1])[..., : kept[-1]]
-            for species, own in felt.items()
-        }
-
-    def _spectra_of(self, shape: tuple[int, ...]) -> dict[int, Array]:
-        """Return each kernel's spectrum for this shape, with x first. It is real, as W is even."""
-        if shape not in self._spectra:
-            if len(self._spectra) == KEPT_SHAPES:
-                del self._spectra[next(iter(self._spectra))]
-            self._spectra[shape] = {}
-            for name, values in self._values.items():
-                for axis, size in enumerate(shape):
-                    offsets = (np.arange(size) + size // 2) % size - size // 2
-                    values = values.take(offsets + values.shape[axis] // 2, axis, mode="clip")
-                self._spectra[shape][name] = np.moveaxis(np.fft.rfftn(values).real, -1, 0).copy()
-        return self._spectra[shape]
 
 
 def _sharpened(half: Array, grid: Grid) -> Array:
@@ -126,7 +90,8 @@ def _sharpened(half: Array, grid: Grid) -> Array:
 def _fall(potential: Array, axis: int, h: float) -> Array:
     """Return minus the slope along an axis, by the central difference of order 4."""
     axis, n = axis % potential.ndim, potential.shape[axis]
-    padded = potential.take(np.arange(-2, n + 2) % n, axis)
+    before, after = (potential.take(rows, axis, mode="wrap") for rows in ([-2, -1], [n, n + 1]))
+    padded = np.concatenate([before, potential, after], axis)
     far_below, below, above, far_above = (
         padded[along(axis, slice(k, k + n))] for k in (0, 1, 3, 4)
     )

@@ -14,6 +14,8 @@ Indices = NDArray[np.intp]
 BLOCK_SHARES = 2**16
 # The narrowest hat, in cells, which stands for a point.
 _POINT = 1e-9
+# Where the cells below, at and above a cell stand in a table that starts at −1.
+_THREE = np.arange(3)[:, None]
 
 
 class Stencil:
@@ -36,8 +38,10 @@ class Stencil:
         and `counts` the rows that it has. `reaches` are the hats' half widths, of 1 cell at most.
         """
         self._shape = tuple(counts[::-1])
-        strided = [table * math.prod(counts[:axis]) for axis, table in enumerate(tables)]
-        self._neighbours = [np.array([table[:-2], table[1:-1], table[2:]]) for table in strided]
+        self._tables = [
+            tables[0],
+            *(tables[k] * math.prod(counts[:k]) for k in range(1, len(tables))),
+        ]
         last = np.array([[len(table) - 3] for table in tables])
         self._count, size = places.shape[1], BLOCK_SHARES // 3 ** len(places)
         self._blocks = []
@@ -68,7 +72,7 @@ class Stencil:
     def _products(self) -> Iterator[tuple[slice, Indices, Array]]:
         """Yield each block of particles, with flat indices and shares by [cell, particle]."""
         for block, cells, along_axes in self._blocks:
-            rows = [own.take(at, axis=1) for own, at in zip(self._neighbours, cells, strict=True)]
+            rows = [own.take(at + _THREE) for own, at in zip(self._tables, cells, strict=True)]
             index, shares = rows[0], along_axes[:, 0]
             for axis in range(1, len(rows)):
                 index = (rows[axis][:, None] + index).reshape(3 * len(index), -1)

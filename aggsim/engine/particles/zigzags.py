@@ -4,6 +4,8 @@ The central differences of the mesh do not feel those waves, so beside an edge a
 particles into layers. A sheared lattice leaves traces of the same length.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from aggsim.grid import Array, Grid
@@ -25,8 +27,8 @@ def without_zigzags(masses: Array, grid: Grid) -> Array:
         sign = np.sign(across)
         room = np.minimum(sign * steps[1:-3], sign * steps[3:-1])
         # A peak or a trough that bends one way over four cells is smooth, and may be sharpened.
-        around = np.array([bends[k : k + n + 1] for k in range(4)])
-        bend = np.maximum(around.min(axis=0), -around.max(axis=0))
+        around = [bends[k : k + n + 1] for k in range(4)]
+        bend = np.maximum(reduce(np.minimum, around), -reduce(np.maximum, around))
         room = np.maximum(room, np.minimum(bend, np.minimum(rows[2:-3], rows[3:-2])) / 2)
         uphill = sign * np.minimum(np.abs(across) / 4, np.maximum(room, 0))
         masses = (rows[3:-3] + uphill[:-1] - uphill[1:]).swapaxes(0, axis)
