@@ -180,12 +180,12 @@ def test_a_repulsion_spreads_a_blob_into_an_even_disk():
 
 
 def test_a_flow_that_spreads_and_turns_leaves_no_speckle():
-    spec = square(2, 64, potential=None, initial="exp(-60*r^2)", drift=["x - y", "x + y"])
+    spec = square(2, 64, potential=None, initial="exp(-10*r^2)", drift=["x - y", "x + y"])
     result = aggsim.run(spec | {"final_time": 1.5, "ignore": "wall"})
-    width, r = 60 * np.exp(-3), np.hypot(*mesh(result.grid.centers))
+    width, r = 10 * np.exp(-3), np.hypot(*mesh(result.grid.centers))
     share = result.rho[-1] / (width / np.pi * np.exp(-width * r**2))
     assert share[r < 0.7] == pytest.approx(1, abs=0.04)
-    assert abs(np.diff(share, 2, axis=0)[r[1:-1] < 0.7]).max() < 0.02
+    assert abs(np.diff(share, 2, axis=0)[r[1:-1] < 0.7]).max() < 0.01
 
 
 def test_a_shear_keeps_a_uniform_density_uniform():

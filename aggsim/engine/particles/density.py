@@ -6,6 +6,7 @@ Each is spread as a hat that reaches to its neighbours, and these hats fit toget
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -17,12 +18,14 @@ from aggsim.grid import Array, Grid, Particles
 # A hat that reaches further than this, in cells, is split into narrower ones. The margin spares
 # that work to a lattice which has hardly changed, and costs ripples of 0.2%.
 WIDE_HAT = 1.02
-# A hat that reaches less far than this, in cells, keeps its width, so that mass which has gathered
-# is as sharp as the cells allow. From twice as far it is widened to a cell, to hide the lattice.
+# A hat that has shrunk below this share of its first width stays so narrow, and mass which has
+# gathered is as sharp as the cells allow. From twice that it is a cell wide, to hide the lattice.
 NARROW_HAT = 0.3
 # A hat reaches at most so many times as far as its nearer neighbour. Where the flow has torn two
 # neighbours apart, the gap between them then stays empty.
 MOST_LOPSIDED = 2
+# Two edges of a hat lean on each other if the cosine of their angle reaches this, at 60°.
+LEANING = 0.5
 # The narrower hats of all particles are at most so many to each particle and each cell. Only a flow
 # that has drawn the lattice out into threads needs more.
 MOST_PIECES = 16
@@ -49,6 +52,7 @@ class Density:
         """
         self._grid, self._masses, self._repels, self._blurs = grid, particles.masses, repels, blurs
         lattice = dataclasses.replace(grid, cells=particles.lattice)
+        self._narrow = NARROW_HAT * grid.cells[0] / lattice.cells[0]  # in cells
         self._parts = []
         for members in particles.members(species):
             sites = particles.sites[members]
@@ -84,7 +88,7 @@ class Density:
                 edge[:, block] = _edge(positions, block, below, above, grid) / spacing
         reaches, cells = np.array(list(map(lengths, edges))), np.zeros(grid.shape)
         if not (self._blurs or self._repels):
-            shares = np.clip(2 - reaches.max(axis=0) / NARROW_HAT, 0, 1)
+            shares = np.clip(2 - reaches.max(axis=0) / self._narrow, 0, 1)
             if (own := np.flatnonzero(shares)).size:
                 # A hat along the axes of the grid, with the variances of the slanted one.
                 widths = np.sqrt(np.square(edges.take(own, axis=2)).sum(axis=0)).clip(max=1)
@@ -94,8 +98,9 @@ class Density:
                 wide = (positions, masses * (1 - shares), edges, reaches)
                 positions, masses, edges, reaches = (one.take(own, axis=-1) for one in wide)
         if reaches.max() > WIDE_HAT:
-            positions, masses = _split(positions, masses, edges, reaches, grid)
-        smooth = self._spread(positions, masses, None)
+            smooth = self._spread(*_split(positions, masses, edges, reaches, grid))
+        else:
+            smooth = self._spread(positions, masses, None)
         return smooth if self._blurs else cells + without_zigzags(smooth, grid)
 
     def _spread(self, positions: Array, masses: Array, reaches: Array | None) -> Array:
@@ -132,8 +137,8 @@ def _edge(positions: Array, block: slice, below: Indices, above: Indices, grid: 
 
 def _split(
     positions: Array, masses: Array, edges: Array, reaches: Array, grid: Grid
-) -> tuple[Array, Array]:
-    """Write each hat as a sum of hats that reach one cell, and return their positions and masses.
+) -> tuple[Array, Array, Array]:
+    """Write each hat as a sum of hats within a cell, and return their positions, masses and widths.
 
     Along each of its edges, a hat is the sum of 2n − 1 that are n times narrower. `edges` is by
     [edge, axis, particle] in cell widths, and `reaches` holds their lengths.
@@ -141,11 +146,16 @@ def _split(
     cuts = np.ceil(np.maximum(reaches / WIDE_HAT, 1))
     while (2 * cuts - 1).prod(axis=0).sum() > MOST_PIECES * (len(masses) + grid.size):
         np.minimum(cuts, cuts.max() // 1.5, out=cuts)
-    # The pieces are widened to a cell. They stand closer to match, so that their sum keeps its
-    # variance, and no seam shows where n changes.
-    closer = np.sqrt(
-        np.clip((1 - np.maximum(reaches, 1) ** -2) / (1 - cuts**-2 + (cuts == 1)), 0, 1)
-    )
+    # A piece is as wide along every axis, and so too wide along some edges. There the pieces stand
+    # closer, so that their sum keeps its variance, and no seam shows where n changes.
+    whole = np.maximum(reaches, 1)
+    narrowing = np.maximum(1 - (whole / cuts).max(axis=0) ** 2, 0)
+    for i, j in itertools.combinations(range(len(edges)), 2):
+        # Across edges that lean on each other, nothing would make up for a narrower piece.
+        cosine = np.abs((edges[i] * edges[j]).sum(axis=0)) / (whole[i] * whole[j])
+        narrowing *= np.maximum(1 - cosine / LEANING, 0)
+    widths = np.sqrt(1 - narrowing)
+    closer = np.sqrt(np.clip((1 - (widths / whole) ** 2) / (1 - cuts**-2 + (cuts == 1)), 0, 1))
     strides = edges * (closer / cuts)[:, None] * np.array(grid.spacing)[:, None]
     parents = np.arange(len(masses))
     for stride, own in zip(strides, cuts, strict=True):
@@ -157,4 +167,4 @@ def _split(
         masses = np.repeat(masses, pieces) * (n - np.abs(steps)) / n**2
         positions = np.repeat(positions, pieces, axis=1)
         positions += steps * stride.take(parents, axis=1)
-    return confined(positions, grid), masses
+    return confined(positions, grid), masses, widths[None, parents]

@@ -9,6 +9,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.species import Species
+from aggsim.engine.normal_form import Velocity
 from aggsim.engine.particles.space import confined, in_cell_widths
 from aggsim.grid import Array, Grid, Particles, along
 from aggsim.problem import resources
@@ -18,9 +19,10 @@ from aggsim.problem.initial.noise import with_noise
 # The sites that get no particle hold at most this share of a species' mass.
 LEFT_OUT = 1e-6
 # The particles that carry a species' mass, for each cell of the grid. With fewer, narrow data would
-# rest on a handful. A repulsion may spread them over the domain, and must still find several in a
-# cell, or it would feel each by itself and speckle the density.
-PER_CELL, PER_CELL_IF_REPELLED = 1 / 16, 1.0
+# rest on a handful. A drift or a confinement may spread them over the domain, where their hats
+# would show if they were over two cells apart. So may a repulsion, which must still find several in
+# a cell, or it would feel each by itself and speckle the density.
+PER_CELL, PER_CELL_IF_CARRIED, PER_CELL_IF_REPELLED = 1 / 16, 1 / 4, 1.0
 # The limits on that: sites along a cell by dimension, sites in all, and particles for each cell.
 FINEST_LATTICE, MOST_SITES, MOST_PER_CELL = {1: 16, 2: 8, 3: 3}, 2**22, 16
 # Agents are drawn from a density that is uniform on each of at least so many sites.
@@ -42,7 +44,8 @@ def seed_particles(spec: Spec, grid: Grid, initial: Array, repels: bool) -> Part
     `repels` says whether any W repels at short range.
     """
     parts = _split_all(spec, grid, initial)
-    per_cell = PER_CELL_IF_REPELLED if repels else PER_CELL
+    per_cell = PER_CELL_IF_CARRIED if spec.has(Velocity) else PER_CELL
+    per_cell = PER_CELL_IF_REPELLED if repels else per_cell
     lattice = _refined(grid, max(_refinement(one.on_sites, grid, per_cell) for one in parts))
     if lattice != grid:
         parts = _split_all(spec, lattice, initial)
