@@ -217,7 +217,7 @@ def wiggle(rho: Array) -> float:
     It is near 0 if the grid resolves ρ, and 1 for a point mass.
     """
     worst = max(bends(rho, 4, axis) for axis in range(rho.ndim))
-    return worst / (16 * float(rho.sum())) if worst else 0.0
+    return worst / (16 * float(np.abs(rho).sum())) if worst else 0.0
 
 
 def snap_to_faces(positions: Array) -> Array:

@@ -25,12 +25,14 @@ def plot(
     species: str | None = None,
     log: bool = False,
     ax: Axes | None = None,
+    field: str | None = None,
 ) -> Figure:
     """Draw a result, a file or a folder, or compare a list of results or files.
 
     A list of a diagram's folder and a sweep's lays the sweep over the diagram.
     `kind` is by default the overview, or with `ax` the density. `species` names one to draw
-    alone, or is `rho` for the total. With `ax` it draws into those axes, and returns their figure.
+    alone, or is `rho` for the total; `field` names a field to draw instead. With `ax` it draws into
+    those axes, and returns their figure.
     """
     from aggsim.plotting import canvas, figures, into_axes
     from aggsim.studies.steady.branches.folder import holds_diagram
@@ -54,9 +56,14 @@ def plot(
 
         if time is not None or ax is not None:
             raise InputError(f"{folder}: a sweep's folder is drawn without time and ax")
+        if field is not None:
+            raise InputError(f"{folder}: a field is drawn from a result, not from a sweep's folder")
         with canvas.styled():
             return draw_folder(folder, kind or "overview", species, log)
-    results, times = _results(result), _times(time)
+    results, times = (
+        figures.of_field(kind or "density", _results(result), field, species),
+        _times(time),
+    )
     if ax is None:
         with canvas.styled():
             return figures.draw(kind or "overview", results, times, log, species)

@@ -26,6 +26,7 @@ _NO_DISPLAY = "there is no display to show the picture on"
 )
 @click.option("--time", "times", type=float, multiple=True, help="A time to draw. May be repeated.")
 @click.option("--species", metavar="NAME", help="Draw one species alone; rho is the total.")
+@click.option("--field", metavar="NAME", help="Draw one of the fields instead of a density.")
 @click.option("--log", is_flag=True, help="Use a logarithmic scale, deep enough for the tails.")
 @click.option(
     "-o",
@@ -39,6 +40,7 @@ def command(
     kind: str,
     times: tuple[float, ...],
     species: str | None,
+    field: str | None,
     log: bool,
     output: Path | None,
     show: bool,
@@ -64,11 +66,14 @@ def command(
     if folder := next(filter(os.path.isdir, files), None):
         if len(files) > 1 or times:
             raise InputError(f"{folder}: a sweep's folder is drawn alone, and without --time")
+        if field is not None:
+            raise InputError(f"{folder}: a field is drawn from a result, not from a sweep's folder")
         _draw_folder(folder, kind, output, species, log, show)
         return
-    results = [open_result(file) for file in files]
+    results = figures.of_field(kind, [open_result(file) for file in files], field, species)
     compared = "_compared" if len(files) > 1 else ""
     of_kind = "" if kind == "overview" else f"_{kind}"
+    of_kind += f"_{field}" if field else ""
     path = output or files[0].with_name(f"{files[0].stem}{compared}{of_kind}.png")
     canvas.require_picture(path, canvas.PICTURES + movies.MOVIES)
     with canvas.styled():

@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ import yaml
 
 from aggsim.config import schema, sections
 from aggsim.config.document import SCHEDULES, Document
+from aggsim.config.fields import FieldDefinitions
 from aggsim.config.measures import read_measures
 from aggsim.config.parameters import resolve_parameters
 from aggsim.config.particles import adopt_particles, check_particles
 from aggsim.config.rules import check_rules
 from aggsim.config.schedule import output_times
+from aggsim.config.section import Section, UnknownKey
 from aggsim.config.species import Species, read_species, stored_form
 from aggsim.config.stored import upgrade
 from aggsim.config.values import suggest
@@ -26,14 +29,16 @@ from aggsim.engine.timestepping import positivity_bound
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.diffusion import DiffusionKey
+from aggsim.equation.terms.fields import NonlocalParts, uniform_formulas
 from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
 from aggsim.formula import Formula, FormulaError, parse
+from aggsim.formula.convolutions import Nonlocal
 from aggsim.grid import Grid
-from aggsim.names import POTENTIAL, Key
+from aggsim.names import FIELDS, POTENTIAL, Key
 
 # The sections whose keys are suggested for an unknown key elsewhere, as after a slip of
 # indentation.
-_SECTIONS: dict[str, type[sections.Section]] = {
+_SECTIONS: dict[str, type[Section]] = {
     "grid": schema.Grid,
     "output": schema.Output,
     "agents": schema.Agents,
@@ -65,12 +70,13 @@ class Spec:
         self.species = read_species(keys, document)
         check_rules(keys, self.species, document)
         self.grid = Grid.from_keys(keys.grid.model_dump())
+        self.fields = FieldDefinitions(keys, self.space, document)
         self.terms = self.terms_on(self.grid)
         for term in self.terms:
             term.check_keys()
         check_particles(self)
         self._check_initial_formulas()
-        self.measures = read_measures(keys, self.space, document)
+        self.measures = read_measures(keys, self.space, self.fields, document)
         keys.title = document.stem if keys.title is None else keys.title
         keys.output.file = keys.output.file or f"{document.stem}.h5"
         self.output_path = Path(os.path.expanduser(keys.output.file))
@@ -123,10 +129,12 @@ class Spec:
     def formula(self, key: Key, text: str, variables: Sequence[str] = (), **more: float) -> Formula:
         """Parse the formula of a key, in the variables of space unless others are given.
 
-        `more` holds named numbers beside the parameters. An error names the key.
+        `more` holds named numbers beside the parameters. Fields among the variables are spelled
+        out. An error names the key.
         """
         try:
-            return parse(text, self.keys.parameters | more, variables or self.space)
+            formula = parse(text, self.keys.parameters | more, variables or self.space)
+            return formula.substituted(self.fields.formulas)
         except FormulaError as error:
             if re.search(r"\.(csv|npy|h5)$", text, re.IGNORECASE):
                 form = "{table: NAME}" if POTENTIAL in key else "[{file: NAME}] under initial"
@@ -138,6 +146,26 @@ class Spec:
         given = [pair for one in self.species for pair in one.given.items()]
         acting = {kind for kind, value in given if kind.acts(value)}
         return [kind(self, grid) for kind in TERMS if kind in acting]
+
+    @cached_property
+    def acting_parts(self) -> dict[str, Nonlocal]:
+        """The nonlocal parts of the fields that some term uses, by the names that formulas have."""
+        users = [term for term in self.terms if term.name != FIELDS and self.fields.parts]
+        return self.fields.parts_in(f for term in users for row in term.formulas for f in row)
+
+    def acting_fields(self, grid: Grid) -> NonlocalParts | None:
+        """Return the `acting_parts` on a grid, or None if there are none."""
+        return NonlocalParts(self, self.acting_parts, grid) if self.acting_parts else None
+
+    @cached_property
+    def uniform_parts(self) -> dict[str, Formula]:
+        """What each of the `acting_parts` is on a uniform state, as a formula in the densities."""
+        return uniform_formulas(self)
+
+    @property
+    def keeps_mass(self) -> bool:
+        """Whether every species conserves its mass."""
+        return all(one.keeps_mass for one in self.species)
 
     def key_of(self, *roles: type[Term]) -> Key:
         """Return where the first term in one of these roles stands, or () if there is none."""
@@ -151,7 +179,8 @@ class Spec:
     def is_gradient_flow(self) -> bool:
         """Whether the recorded energy can only fall, as far as the text shows."""
         is_noisy = self.keys.agents is not None and self.has(Diffusion)
-        return not is_noisy and all(term.is_gradient_flow() for term in self.terms)
+        has_none = is_noisy or any(one.is_signed for one in self.species)
+        return not has_none and all(term.is_gradient_flow() for term in self.terms)
 
     def describe_densities(self, densities: Iterable[float]) -> str:
         """Return a density for each species, as text for a message."""
@@ -244,6 +273,8 @@ class Spec:
             # Up to four grids, each twice as fine as the last, of 8 cells or more if possible.
             ladder = [round(finest / 2**k) for k in (3, 2, 1, 0)]
             study.cells = [n for n in ladder if n >= min(8, max(2, finest // 2))]
+        if "metric" not in study.model_fields_set and any(one.is_signed for one in self.species):
+            study.metric = "l1"
         study.cells = sorted(set(study.cells))
         study.schemes = study.schemes and list(dict.fromkeys(study.schemes))
         if isinstance(study.reference, schema.Reference) and study.reference.density is not None:
@@ -273,7 +304,7 @@ def _validate(document: Document) -> schema.Experiment:
     if problem["type"] == "missing":
         raise document.error((*document.as_typed(key[:-1]), key[-1]), "this key is required")
     key = document.as_typed(key)
-    if isinstance(error, sections.UnknownKey):
+    if isinstance(error, UnknownKey):
         advice = suggest(error.name, error.known)
         # The cutoff is above difflib's 0.6, so that only a near match points to another section.
         elsewhere = difflib.get_close_matches(error.name[:100], _ALL_KEYS, 1, cutoff=0.85)

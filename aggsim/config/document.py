@@ -17,7 +17,7 @@ import numpy as np
 
 from aggsim.datafiles.cell_values import pack
 from aggsim.errors import AggsimWarning, InputError
-from aggsim.names import POTENTIAL, Key
+from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
 
 # Limits on the depth and size of a tree, which YAML's aliases could otherwise make endless.
 MAX_NESTING = 12
@@ -28,7 +28,7 @@ SCHEDULES = ("snapshots", "every", "times")
 POTENTIAL_KINDS = ("formula", "force", "table")
 # The key that a lone value stands for, in sections that have others beside it.
 SHORT_FORMS = {"output": "file", "diffusion": "coefficient", "noise": "amplitude"}
-SHORT_FORMS["agents"] = "count"
+SHORT_FORMS |= {"agents": "count", BOUNDARY: "all"}
 # What the user is told of a faulty name for a parameter, a species or a measure.
 NAME_RULE = "a name starts with a letter, and holds letters, digits and _"
 
@@ -46,12 +46,20 @@ def split_key(text: str, parent: Key = ()) -> Key:
     key = list(parent)
     for part in re.sub(r"\[([0-9]+)\]", r".\1", text.strip()).split("."):
         is_species = key[-1:] == [POTENTIAL] and part.lower() not in POTENTIAL_KINDS
-        if is_species or key in (["parameters"], ["species"], ["measures"]):
+        if is_species or key in (["parameters"], ["species"], ["measures"], [FIELDS]):
             key.append(part)
         else:
             index = re.fullmatch("[0-9]{1,6}", part)
             key.append(int(part) if index else re.sub("[- ]", "_", part.lower()))
     return tuple(key)
+
+
+def _is_short_form(value: Any, inner: Key) -> bool:
+    """Whether a section's value must be expanded before the key `inner` within it can be set."""
+    if inner[0] == FIELDS or inner[:2] == ("grid", BOUNDARY):
+        return False  # which only share their names with sections
+    is_by_axis = inner[-2] == "diffusion" and isinstance(value, list)
+    return isinstance(value, str) or (is_by_axis and not isinstance(inner[-1], int))
 
 
 @dataclass
@@ -126,7 +134,7 @@ class Document:
                 holder.setdefault(part, None)
             if depth == len(key) - 1:
                 holder[part] = value
-            elif part in SHORT_FORMS and isinstance(holder[part], str):
+            elif part in SHORT_FORMS and _is_short_form(holder[part], key[: depth + 2]):
                 holder[part] = {SHORT_FORMS[str(part)]: holder[part]}
             elif not isinstance(holder[part], dict | list):
                 holder[part] = {}

@@ -4,6 +4,7 @@ import re
 
 from aggsim.config import schema
 from aggsim.config.document import NAME_RULE, Document
+from aggsim.config.fields import FieldDefinitions
 from aggsim.equation.terms import TERMS
 from aggsim.formula import RESERVED, FormulaError
 from aggsim.formula.reductions import Reduced, parse_reduced
@@ -26,16 +27,17 @@ _SUMMARY = (
 
 
 def read_measures(
-    keys: schema.Experiment, space: list[str], document: Document
+    keys: schema.Experiment, space: list[str], named: FieldDefinitions, document: Document
 ) -> dict[str, Reduced]:
     """Check the names of the measures, and return their parsed formulas by name.
 
     Each may use those before it, unless the name already means something in a formula. `space`
-    holds the variables of position.
+    holds the variables of position, and `named` the fields.
     """
     species = list(keys.species or ())
     history = {*_HISTORY, *(f"{moment}_{name}" for moment in _MOMENTS for name in species)}
-    fields, numbers, measures = [*species, TOTAL, *space], ["t"], {}
+    varying = [name for name in named.formulas if name not in named.uniform]
+    fields, numbers, measures = [*species, TOTAL, *space, *varying], ["t", *named.uniform], {}
     for name, text in (keys.measures or {}).items():
         key = ("measures", name)
         if not re.fullmatch(NAME, name):

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from aggsim.config import schema, sections
+from aggsim.config import schema
+from aggsim.config.section import Section
 from aggsim.config.stored import PARTICLES, SCHEME_KEYS
 from aggsim.equation.profiles import EXAMINED_TIMES
 from aggsim.equation.roughness import roughness_of_confinement
@@ -61,7 +62,7 @@ def could_take_particles(spec: "Spec") -> bool:
 def _obstacles(spec: "Spec") -> Iterator[tuple[Key, str]]:
     """Yield the key of each thing that particles cannot do, and the words for it."""
     keys = spec.keys
-    owners: list[tuple[Key, sections.Section]] = [((), keys)]
+    owners: list[tuple[Key, Section]] = [((), keys)]
     owners += [(("species", name), own) for name, own in (keys.species or {}).items()]
     for place, own in owners:
         yield from (((*place, name), name) for name in _set_beyond(own, _KEYS))
@@ -78,7 +79,7 @@ def _obstacles(spec: "Spec") -> Iterator[tuple[Key, str]]:
         yield ("tolerance",), "a tolerance, as their chance does not fall with the cells"
 
 
-def _set_beyond(section: sections.Section, known: set[str]) -> list[str]:
+def _set_beyond(section: Section, known: set[str]) -> list[str]:
     """Return the keys of a section that are neither among those `known` nor at their defaults."""
     fields = type(section).model_fields
     unknown = (name for name in fields if name not in known and getattr(section, name))

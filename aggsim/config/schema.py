@@ -14,7 +14,8 @@ from pydantic import (
 
 from aggsim.config import values
 from aggsim.config.document import SCHEDULES, SHORT_FORMS
-from aggsim.config.sections import Section, Seed, Species, key, term_fields
+from aggsim.config.section import Section, key
+from aggsim.config.sections import Elliptic, Seed, Species, term_fields
 from aggsim.config.stored import PARTICLES
 from aggsim.config.values import (
     Choice,
@@ -45,7 +46,7 @@ SCHEMES: dict[str, dict[str, Any]] = {
 _SWITCHES = {"stop_when_steady", "noise", "tolerance", "measures", "agents"}
 _SWITCHES |= {kind.name for kind in TERMS} - {POTENTIAL}
 # The words that grid.boundary, convergence.metric, convergence.reference and wave_speed take.
-BOUNDARIES = ("wall", "periodic")
+BOUNDARIES = ("wall", "periodic", "absorbing", "open")
 METRICS = ("d1", "d2", "l1", "linf")
 REFERENCES = ("auto", "exact", "particles")
 WAVE_SPEEDS = ("adaptive", "lipschitz")
@@ -156,7 +157,9 @@ _SPEED_SCHEMA = {"anyOf": [{"enum": list(WAVE_SPEEDS)}, values.NUMBER_SCHEMA]}
 WaveSpeed = Annotated[str | float, BeforeValidator(_wave_speed), WithJsonSchema(_SPEED_SCHEMA)]
 
 if TYPE_CHECKING:
-    _Model = Species
+
+    class _Model(Species):
+        fields: dict[str, str | Elliptic] | None
 else:
     _Model = create_model("_Model", __base__=Species, **term_fields(per_species=False))
 
@@ -217,6 +220,7 @@ def json_schema() -> dict[str, Any]:
     for own in (keys, sections["Species"]["properties"]):
         terms = own["initial"]["anyOf"]
         terms[:1] = [terms[0]["items"], terms[0] | {"minItems": 1}]
+        own["diffusion"]["anyOf"].append({"type": "array", "items": values.NUMBER_SCHEMA})
         for name in own.keys() & _SWITCHES:
             own[name]["anyOf"].append({"const": False})  # how editors read `off`
     # The cells may be left out only beside a tolerance.

@@ -1,12 +1,10 @@
 """The keys that describe a species, which also stand at the top of an experiment."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
     ConfigDict,
-    Field,
     TypeAdapter,
     ValidationInfo,
     WithJsonSchema,
@@ -17,7 +15,10 @@ from pydantic import (
 
 from aggsim.config import values
 from aggsim.config.document import POTENTIAL_KINDS, SHORT_FORMS
+from aggsim.config.section import Section, key
+from aggsim.config.sides import AnyBoundary, Boundary
 from aggsim.config.values import (
+    Choice,
     FormulaText,
     Intervals,
     MayBeOff,
@@ -31,51 +32,11 @@ from aggsim.config.values import (
 from aggsim.datafiles.cell_values import Stored, read_values
 from aggsim.datafiles.picks import ALTERNATIVES, Picks
 from aggsim.equation.terms import TERMS
+from aggsim.equation.terms.boundary import BoundaryKey
 from aggsim.equation.terms.diffusion import DiffusionKey
+from aggsim.equation.terms.fields import FieldsKey
 from aggsim.equation.terms.interaction import InteractionKey
-
-
-def key(description: str, default: Any = ...) -> Any:
-    """Declare a key, with the text that editors show for it. Without a default it is required."""
-    return Field(default, description=description)
-
-
-class Section(BaseModel):
-    """A mapping in which null means the default. Some have a short form, which is one value."""
-
-    model_config = ConfigDict(extra="forbid", defer_build=True)
-    short_form: ClassVar[str | None] = None  # the key that a lone value stands for
-
-    @model_validator(mode="before")
-    @classmethod
-    def _read(cls, value: Any) -> Any:
-        """Expand the short form, refuse unknown keys, and drop those that are null."""
-        if isinstance(value, str) and cls.short_form:
-            value = {cls.short_form: value}
-        if not isinstance(value, dict):
-            raise ValueError(f"a mapping is needed, with keys from {', '.join(cls.model_fields)}")
-        for name in value:
-            if name not in cls.model_fields:
-                raise UnknownKey(name, list(cls.model_fields))
-        return {name: item for name, item in value.items() if item is not None}
-
-    def given(self, *names: str) -> list[str]:
-        """Return those of some keys that have a value."""
-        return [name for name in names if getattr(self, name) is not None]
-
-    def require_one(self, *names: str) -> Self:
-        """Return the section, or refuse it unless exactly one of some keys has a value."""
-        if len(self.given(*names)) != 1:
-            raise ValueError(f"give exactly one of {', '.join(names)}")
-        return self
-
-
-class UnknownKey(ValueError):
-    """The error for a key that a section does not have, with the keys that it does have."""
-
-    def __init__(self, name: str, known: list[str]) -> None:
-        self.name, self.known = name, known
-
+from aggsim.formula import FormulaError
 
 Column = Annotated[Text, WithJsonSchema({"type": ["string", "integer"]})]
 
@@ -219,13 +180,56 @@ class Term(Section):
 TERM_KINDS = [name for name in Term.model_fields if name not in ("weight", *Picks._fields)]
 
 
-class Diffusion(Section):
-    """The diffusion DΔρ^m, which is linear for m = 1."""
+def _coefficient(value: Any, info: ValidationInfo) -> float | str | list[float | str]:
+    """Read D, or a list with one for each axis. A number is worked out, and a formula is kept."""
 
-    coefficient: NonNegative = key("D in DΔρ^m.")
+    def one(item: Any) -> float | str:
+        try:
+            number = values.to_number(item, info.context or {})
+        except FormulaError:
+            return values.to_text(item)  # which is checked once its variables are known
+        if number < 0:
+            raise ValueError(f"it must be at least 0, not {number:g}")
+        return number
+
+    first, *others = map(one, values.as_list(value))
+    return [first, *others] if others else first
+
+
+class Diffusion(Section):
+    """The diffusion div(D∇ρ^m) or Δ(Dρ^m), which is linear for m = 1."""
+
+    coefficient: Annotated[
+        float | str | list[float | str],
+        BeforeValidator(_coefficient),
+        values.one_or_many(values.NUMBER_SCHEMA),
+    ] = key("D: a number or a formula, or one for each axis.")
     exponent: Annotated[Number, values.at_least(1)] = key("m in DΔρ^m.", 1.0)
+    form: Annotated[str, Choice(["fick", "ito"], itô="ito", itō="ito")] | None = key(
+        "fick, the default, is div(D∇ρ); ito is Δ(Dρ).", None
+    )
 
     short_form = SHORT_FORMS[DiffusionKey.name]
+
+
+def _by_axis(value: Any) -> Any:
+    """Expand a list, which is a short form of `diffusion` too."""
+    return {Diffusion.short_form: value} if isinstance(value, list) else value
+
+
+class Elliptic(Section):
+    """A field c that solves 0 = diffusion·Δc − decay·c + source, with no flux through the sides."""
+
+    source: FormulaText = key("A formula in the densities, the fields above, position and t.")
+    diffusion: Positive = key("How fast the field spreads.", 1.0)
+    decay: NonNegative = key("How fast it decays. With 0, the mean of c is 0.", 0.0)
+
+
+def _field(value: Any, _handler: Any, info: ValidationInfo) -> str | Elliptic:
+    """Read one field: a formula, or the keys of an elliptic equation."""
+    if isinstance(value, dict):
+        return Elliptic.model_validate(value, context=info.context)
+    return values.to_text(value)
 
 
 class Noise(Section):
@@ -267,6 +271,7 @@ _BY_SPECIES = TypeAdapter(dict[str, Potential], config=ConfigDict(defer_build=Tr
 Potentials = Annotated[Potential | dict[str, Potential], WrapValidator(_potentials)]
 Mass = Annotated[float | str, BeforeValidator(_mass), WithJsonSchema(values.NUMBER_SCHEMA)]
 Terms = Annotated[list[Term], BeforeValidator(values.as_list)]
+AnyField = Annotated[FormulaText | Elliptic, WrapValidator(_field)]
 OptionalFormula = Annotated[FormulaText | None, MayBeOff]
 Formulas = Annotated[
     list[FormulaText], BeforeValidator(values.as_list), values.one_or_many(values.NUMBER_SCHEMA)
@@ -277,7 +282,9 @@ def term_fields(per_species: bool) -> dict[str, Any]:
     """Return the registry's keys as fields. One that has no section of its own takes formulas."""
     own_forms: dict[type, Any] = {
         InteractionKey: Potentials | None,
-        DiffusionKey: Annotated[Diffusion | None, MayBeOff],
+        DiffusionKey: Annotated[Diffusion | None, MayBeOff, BeforeValidator(_by_axis)],
+        BoundaryKey: Annotated[AnyBoundary | None, MayBeOff],
+        FieldsKey: Annotated[dict[str, AnyField] | None, MayBeOff],
     }
     vector = Annotated[Formulas | None, MayBeOff]
     return {
@@ -294,6 +301,7 @@ if TYPE_CHECKING:
 
     class _TermKeys(Section):
         potential: Potentials | None
+        boundary: Boundary | None
 else:
     _TermKeys = create_model("_TermKeys", __base__=Section, **term_fields(per_species=True))
 
@@ -304,3 +312,6 @@ class Species(_TermKeys):
     initial: Terms | None = key("The initial density: a formula, or a list of terms.", None)
     mass: Mass | None = key("What the initial data is scaled to, or `given` to leave it.", None)
     noise: Annotated[Noise | None, MayBeOff] = key("Roughens the initial data.", None)
+    signed: Annotated[bool, BeforeValidator(values.truth)] | None = key(
+        "Whether the values may be negative, like a voltage.", None
+    )

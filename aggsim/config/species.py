@@ -6,12 +6,15 @@ from typing import Any
 
 from aggsim.config import schema, sections
 from aggsim.config.document import NAME_RULE, POTENTIAL_KINDS, Document
+from aggsim.config.sides import rules_by_side
 from aggsim.config.values import suggest
 from aggsim.engine.normal_form import Mobility, Nonlinearity, Reaction, Term
+from aggsim.engine.open_form import Boundary, Fields
 from aggsim.equation.terms import TERMS
+from aggsim.equation.terms.boundary import BoundaryKey
 from aggsim.formula import RESERVED
 from aggsim.formula.tokens import NAME
-from aggsim.names import POTENTIAL, TOTAL, Key
+from aggsim.names import BOUNDARY, POTENTIAL, TOTAL, Key
 
 # The most species that an experiment may have.
 MAX_SPECIES = 8
@@ -53,8 +56,13 @@ class Species:
 
     @property
     def keeps_mass(self) -> bool:
-        """Whether the species conserves its mass, as it does without a reaction."""
-        return not self.has(Reaction)
+        """Whether the species conserves its mass, as it does between walls without a reaction."""
+        return not self.has(Reaction, Boundary)
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether the values of the species may be negative."""
+        return bool(self.keys.signed)
 
     @property
     def initial_terms(self) -> list[sections.Term]:
@@ -90,12 +98,24 @@ def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
                 what = "there is no such species" if named else "unknown key"
                 advice = suggest(name, named or POTENTIAL_KINDS)
                 raise document.error((*one.key(POTENTIAL), name), f"{what}; {advice}")
+        _resolve_sides(one, keys, document)
         _require_keys(one, keys, document)
         _require_density_in_sight(one, keys, document)
     roles = [kind.role for one in species for kind in one.given]
-    if all(issubclass(role, Mobility | Nonlinearity) for role in roles):
+    if all(issubclass(role, Mobility | Nonlinearity | Fields) for role in roles):
         raise document.error((POTENTIAL,), "this key is required, as nothing else moves the mass")
     return species
+
+
+def _resolve_sides(one: Species, keys: schema.Experiment, document: Document) -> None:
+    """Give a species the rule of each side that is no wall, from its own key or the grid's."""
+    of_axes, dimension = keys.grid.boundary, len(keys.grid.domain)
+    of_axes = of_axes * dimension if len(of_axes) == 1 else of_axes
+    one.given.pop(BoundaryKey, None)
+    if len(of_axes) != dimension:
+        return  # The rules of the grid refuse that.
+    if rules := rules_by_side(one.keys.boundary, of_axes, one.key(BOUNDARY), document):
+        one.given[BoundaryKey] = rules
 
 
 def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
@@ -116,15 +136,26 @@ def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
 
 def _require_keys(one: Species, keys: schema.Experiment, document: Document) -> None:
     """Refuse a species that lacks a mass or initial data that it needs. The default mass is 1."""
+    if one.is_signed and one.has(Mobility):
+        cause = "a signed species has no crowding; let its `drift` depend on the densities instead"
+        raise document.error(one.key_of(Mobility), cause)
+    if one.keys.mass is None and one.is_signed:
+        one.keys.mass = sections.GIVEN
+        if not keys.species:
+            keys.mass = sections.GIVEN
     if one.keys.mass is None:
-        if reasons := keys.given("species") + _laws_in_density(one):
+        densities = {TOTAL} - keys.parameters.keys()
+        scaled = [
+            kind.name for kind, value in one.given.items() if kind.sets_scale(value, densities)
+        ]
+        if reasons := keys.given("species") + scaled:
             raise document.error(
                 one.missing_key("mass"),
                 f"this key is required with {reasons[0]}, since the size of the density matters; "
                 "give a number, or `given` to take the initial data as written",
             )
         one.keys.mass = keys.mass = 1.0
-    if one.keys.mass == 0 and not (keys.species or one.has(Reaction)):
+    if one.keys.mass == 0 and not (keys.species or not one.keeps_mass):
         raise document.error(one.key("mass"), "it must be greater than 0, not 0")
     if one.keys.initial is None and one.keys.mass != 0:
         raise document.error(one.missing_key("initial"), "this key is required")

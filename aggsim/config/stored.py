@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from aggsim.names import POTENTIAL
+from aggsim.names import FIELDS, POTENTIAL
 
 # What `scheme` chooses, unless they are set. A stored experiment has them all.
 SCHEME_KEYS = ("order", "flux", "limiter", "kernel", "integrator", "wave_speed", "cfl")
@@ -45,3 +45,8 @@ def data_files_of(keys: Mapping[str, Any]) -> list[Path]:
         if isinstance(initial, list):
             parts += [{"table": term.get("file")} for term in initial]
     return [Path(part["table"]) for part in parts if isinstance(part, dict) and part.get("table")]
+
+
+def field_names(keys: Mapping[str, Any]) -> list[str]:
+    """Return the names of an experiment's fields."""
+    return list(keys.get(FIELDS) or ())

@@ -12,8 +12,8 @@ from aggsim.formula import parse
 
 # To editors a number may also be text, since it may be a formula such as 2*pi.
 NUMBER_SCHEMA: dict[str, Any] = {"type": ["number", "string"]}
-# The words that switch a key off.
-_OFF = ("off", "none", "no", "false")
+# The words that switch a key off, and on.
+_OFF, _ON = ("off", "none", "no", "false"), ("on", "yes", "true")
 
 
 def to_text(value: Any) -> str:
@@ -32,7 +32,7 @@ def to_number(value: Any, parameters: Mapping[str, float]) -> float:
     if text not in parameters:
         if re.fullmatch(r"[-+]?\.?(nan|inf|infinity)", text, re.IGNORECASE):
             raise ValueError(f"{text} is not a finite number")
-        if text.lower() in (*_OFF, "on", "yes", "true") or re.fullmatch("[0-9]+(:[0-9.]+)+", text):
+        if text.lower() in (*_OFF, *_ON) or re.fullmatch("[0-9]+(:[0-9.]+)+", text):
             raise ValueError(f"{shown!r} is not a number")
     if re.fullmatch("[0-9]{1,3}(_[0-9]{3})+", text):
         text = text.replace("_", "")
@@ -160,6 +160,13 @@ def _ascending(interval: list[float]) -> list[float]:
 def is_off(value: Any) -> bool:
     """Whether a value is a word that switches a key off, such as `off` or `none`."""
     return isinstance(value, str) and value.strip().lower() in _OFF
+
+
+def truth(value: Any) -> bool:
+    """Read a key that is either true or false."""
+    if not is_off(value) and to_text(value).lower() not in _ON:
+        raise ValueError(f"it is true or false, not {to_text(value)[:40]!r}")
+    return not is_off(value)
 
 
 def _switch(value: Any) -> Any:

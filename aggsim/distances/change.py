@@ -24,8 +24,9 @@ def share_of_change(before: Array, after: Array, largest: Array) -> float:
     states are [species, *cells], and `largest` is [species].
     """
     before, after = by_species(before), by_species(after)
-    change, masses = after - before, after.sum(axis=1) + _NO_MASS
-    lost = np.maximum(-change.sum(axis=1), 0)
+    # Signed species count by their size.
+    change, masses = after - before, np.abs(after).sum(axis=1) + _NO_MASS
+    lost = np.maximum((np.abs(before) - np.abs(after)).sum(axis=1), 0)
     moved = np.abs(change).sum(axis=1) - lost
     shares = moved / masses + lost / np.maximum(largest, masses)
     # The size of each species' pattern: its mean relative departure from the uniform state.

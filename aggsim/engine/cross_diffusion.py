@@ -1,5 +1,7 @@
 """How densities spread each other on the spot, through pressure, mobility and diffusion."""
 
+import itertools
+
 import numpy as np
 
 from aggsim.engine.model import Model
@@ -9,13 +11,17 @@ from aggsim.grid import Array
 SAMPLED_CELLS = 20_000
 
 
-def cross_diffusivities(model: Model, rho: Array, t: float, with_mobility: bool = True) -> Array:
-    """Return the diffusion matrix ρ_s ψ_s ∂P_s/∂ρ_t of the pressure, by [s, t, cell…]."""
+def cross_diffusivities(model: Model, state: Array, t: float, with_mobility: bool = True) -> Array:
+    """Return the diffusion matrix ρ_s ψ_s ∂P_s/∂ρ_t of the pressure, by [s, t, cell…].
+
+    `state` holds the densities, and may hold the fields too.
+    """
+    rho = state[: len(model.initial_masses)]
     if not model.pressure:
         return np.zeros((len(rho), *rho.shape))
-    matrix = rho[:, None] * model.pressure.slopes(rho, t)
+    matrix = rho[:, None] * model.pressure.slopes(state, t)
     if model.mobility and with_mobility:
-        matrix *= np.maximum(model.mobility(rho, t), 0)[:, None]
+        matrix *= np.maximum(model.mobility(state, t), 0)[:, None]
     # A root of ρ is infinitely steep at 0, where there is nothing to move.
     return np.where(rho[:, None] != 0, matrix, 0)
 
@@ -38,17 +44,36 @@ def fastest_rate(matrices: Array) -> float:
     return float(np.abs(np.linalg.eigvals(largest)).max())
 
 
+def wave_speeds(model: Model, state: Array, t: float) -> Array | None:
+    """Return by how much waves may outrun a flow that depends on the densities, by [species, 1]."""
+    if not (model.flow and model.flow.is_local):
+        return None
+    rho = state[: len(model.initial_masses), None]
+    speeds = np.zeros((len(rho), 1))
+    for law in model.flow.laws:
+        matrix = np.nan_to_num(rho * law.slopes(state, t), posinf=0, neginf=0)
+        is_steered = matrix.reshape(len(rho), -1).any(axis=1, keepdims=True)
+        speeds = np.maximum(speeds, fastest_rate(matrix) * is_steered)
+    return speeds
+
+
 def backward_diffusion(model: Model, rho: Array, t: float) -> Array | None:
     """Return the densities in a cell where diffusion runs backward, or None if none is found.
 
     The diffusion matrix has a negative eigenvalue there, so the finest ripples grow the fastest and
     the equation has no solution.
     """
-    if not model.pressure:
+    if not (model.pressure or any(term.is_ito and term.takes_state for term in model.uneven)):
         return None
     matrix = np.nan_to_num(cross_diffusivities(model, rho, t))
     for term in model.diffusions:
         matrix[term.species, term.species] += term.diffusivity(rho[term.species])
+    if model.uneven:
+        # Each axis has a matrix of its own, and counts as so many more cells.
+        by_axis = np.repeat(matrix[:, :, None], len(model.shape), axis=2)
+        for uneven, axis in itertools.product(model.uneven, range(len(model.shape))):
+            by_axis[uneven.species, :, axis] += uneven.diffusivities(rho, t, axis)
+        matrix, rho = by_axis, np.repeat(rho[:, None], len(model.shape), axis=1)
     some = np.s_[..., :: 1 + model.cells // SAMPLED_CELLS]
     matrix, rho = matrix.reshape(len(rho), len(rho), -1)[some], rho.reshape(len(rho), -1)[some]
     least = np.linalg.eigvals(np.moveaxis(matrix, -1, 0)).real.min(axis=1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from aggsim.engine.model import Model
 from aggsim.grid import Array, marginals
+from aggsim.names import SIZE
 
 
 def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str, Any], list[Array]]:
@@ -18,6 +19,9 @@ def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str,
     for index, species in enumerate(model.names):
         own, _ = _moments(model, rho[index], None if weighted is None else weighted[index])
         found |= {f"{name}_{species}": value for name, value in own.items()}
+    for index in np.flatnonzero(model.signed).tolist():
+        suffix = f"_{model.names[index]}" if model.names else ""
+        found[f"{SIZE}{suffix}"] = float(np.abs(rho[index]).sum()) * model.volume
     return found, sums
 
 

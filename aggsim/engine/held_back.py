@@ -1,12 +1,15 @@
 """Mass that the model would move or take, but that a wall or the bound ρ ≥ 0 holds back."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import ClearSide, Model
 from aggsim.engine.normal_form import Pointwise
-from aggsim.engine.schemes.base import Evaluated, Scheme
+from aggsim.engine.open_form import WALL, Side
+from aggsim.engine.schemes.base import Evaluated, Evaluation, Scheme
 from aggsim.grid import Array, along, by_species, species_peaks
 
 # A wall is clear of a species that has at most this share of its peak beside it.
@@ -16,14 +19,21 @@ CLEAR = 0.01
 EMPTY = 1e-3
 
 
-def clear_sides(rho: Array, periodic: tuple[bool, ...]) -> tuple[ClearSide, ...]:
-    """Return the walls that are clear of some species. One that is absent is clear of none."""
+def clear_sides(
+    rho: Array, periodic: tuple[bool, ...], sides: Sequence[Side] = ()
+) -> tuple[ClearSide, ...]:
+    """Return the walls that are clear of some species. One that is absent is clear of none.
+
+    `sides` are those that are no wall for some species.
+    """
+    rho = np.abs(rho)
     peaks, found = species_peaks(rho), []
+    is_wall = {(side.axis, side.end): np.equal(side.kinds, WALL) for side in sides}
     walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
     for axis in walled:
         for side in (0, 1):
             beside = species_peaks(rho[along(axis + 1, -side)])
-            if (is_clear := beside < CLEAR * peaks).any():
+            if (is_clear := (beside < CLEAR * peaks) & is_wall.get((axis, side), True)).any():
                 found.append(ClearSide(axis, side, is_clear.astype(float)))
     return tuple(found)
 
@@ -35,7 +45,7 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
     own = None  # each species' diffusivity through its own pressure
     for axis, side, is_clear in model.clear_sides:
         beside = along(axis + 1, -side)
-        edge = rho[beside]
+        edge = model.sizes(rho[beside])
         if not np.count_nonzero(edge):
             continue
         if own is None and model.pressure:
@@ -43,6 +53,13 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
         diffusivity = np.zeros(edge.shape) if own is None else np.nan_to_num(own[beside])
         for term in model.diffusions:
             diffusivity[term.species] += term.diffusivity(edge[term.species])
+        for uneven in model.uneven:
+            on_side = uneven.coefficients[axis].on_side(
+                _beside(at, rho, axis, side), at.t, axis, side
+            )
+            diffusivity[uneven.species] += on_side[0].squeeze(axis) * edge[uneven.species] ** (
+                uneven.exponent - 1
+            )
         speed = (1 - 2 * side) * scheme.wall_velocity(at, axis, side)
         if at.t > 0:
             # The wall itself has flattened the gradient, so a front's usual speed stands in.
@@ -50,6 +67,12 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
         leaving = by_species(edge * np.maximum(speed, 0)).sum(axis=1)
         outflow = outflow + leaving * is_clear * (model.volume / model.spacing[axis])
     return outflow
+
+
+def _beside(at: Evaluation, rho: Array, axis: int, side: int) -> Array:
+    """Return the state in the layer of cells beside a wall, with the fields if there are any."""
+    state = rho if at.state is None else at.state
+    return state[along(axis + 1, slice(-1, None) if side else slice(1))]
 
 
 def sinks_at_zero(reaction: Pointwise, rho: Array, t: float, empty: NDArray[np.bool_]) -> Array:
@@ -65,11 +88,13 @@ def sinks_at_zero(reaction: Pointwise, rho: Array, t: float, empty: NDArray[np.b
 
 def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float:
     """Return each species' mass that a reaction could not take in the step that led to `rho`."""
-    if not model.reaction:
+    if not model.reaction or (model.signed and all(model.signed)):
         return 0.0
     if (by_species(rho).min(axis=1) > EMPTY * model.first_densities).all():
         return 0.0
     empty = rho < -EMPTY * dt * model.reaction(rho, t)
+    if model.signed:
+        empty[model.floor < 0] = False
     if not empty.any():
         return 0.0
     sinks = sinks_at_zero(model.reaction, rho, t, empty)

@@ -11,6 +11,7 @@ import numpy as np
 
 from aggsim.engine.normal_form import (
     Diffusion,
+    Interaction,
     Mobility,
     Pointwise,
     PointwiseOnFaces,
@@ -19,6 +20,7 @@ from aggsim.engine.normal_form import (
     Term,
     joint_law,
 )
+from aggsim.engine.open_form import WALL, Boundary, Fields, Flow, Side, UnevenDiffusion
 from aggsim.grid import Array, Box
 
 Role = TypeVar("Role", bound=Term)
@@ -55,12 +57,14 @@ class Model:
     spacing: tuple[float, ...]
     periodic: tuple[bool, ...]
     cells: int  # in the whole domain, of which this model may be a part
-    initial_masses: tuple[float, ...]  # one for each species
+    initial_masses: tuple[float, ...]  # one for each species; ∫|ρ| for a signed one
     names: tuple[str, ...]  # of the species, if they have any
     terms: tuple[Term, ...]
     timetable: Landmarks | None = None  # if any term depends on t
     clear_sides: tuple[ClearSide, ...] = ()
     coarsening: float = 1.0  # of the cells, in a run that serves to estimate another's error
+    signed: tuple[bool, ...] = ()  # whether each species may be negative; empty if none may
+    reacting: tuple[bool, ...] = ()  # whether each has a reaction; empty stands for all or none
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -101,11 +105,60 @@ class Model:
                 sums[term.species] += float(term.diffusivity(np.ones(())))
         return sums
 
+    @cached_property
+    def uneven(self) -> list[UnevenDiffusion]:
+        """The terms that diffuse a species with a D that is not just one number."""
+        return self.in_role(UnevenDiffusion)
+
+    @cached_property
+    def flow(self) -> Flow | None:
+        """The flow u that depends on the state, or None if there is none."""
+        return next(iter(self.in_role(Flow)), None)
+
+    @cached_property
+    def fields(self) -> Fields | None:
+        """The nonlocal fields that the laws use, or None if they use none."""
+        return next(iter(self.in_role(Fields)), None)
+
+    @cached_property
+    def sides(self) -> list[Side]:
+        """The sides of the domain that are not walls for every species."""
+        return [side for term in self.in_role(Boundary) for side in term.sides]
+
+    @cached_property
+    def exchanges(self) -> tuple[bool, ...]:
+        """Whether each species can gain or lose mass through a side."""
+        species = range(len(self.initial_masses))
+        return tuple(any(side.kinds[index] != WALL for side in self.sides) for index in species)
+
+    @cached_property
+    def reacts(self) -> Array:
+        """For each species, 1 if a reaction may change its mass, and else 0."""
+        return np.array(self.reacting or [bool(self.reaction)] * len(self.initial_masses), float)
+
+    @cached_property
+    def is_nonlocal(self) -> bool:
+        """Whether the rate in a cell depends on distant cells, through W or a field."""
+        return bool(self.fields or self.in_role(Interaction))
+
+    @cached_property
+    def floor(self) -> Array:
+        """The least value of each species: 0 for a density, and −∞ for a signed species."""
+        return np.where(self.signed or [False] * len(self.initial_masses), -np.inf, 0.0)
+
+    def clipped(self, rho: Array) -> Array:
+        """Return values by [state…, species, cell…], with the negative densities raised to 0."""
+        return np.maximum(rho, self.floor.reshape(-1, *[1] * len(self.shape)) if self.signed else 0)
+
+    def sizes(self, rho: Array) -> Array:
+        """Return |ρ|, which takes no work unless a species is signed."""
+        return np.abs(rho) if self.signed else rho
+
     def largest_diffusivity(self, rho: Array) -> float:
         """Return a bound on Φ′ of any species, whose terms add up."""
         sums = [0.0] * len(rho)
         for term in self.diffusions:
-            sums[term.species] += term.largest_diffusivity(rho[term.species])
+            sums[term.species] += term.largest_diffusivity(self.sizes(rho[term.species]))
         return max(sums)
 
     def in_role(self, role: type[Role]) -> list[Role]:
@@ -121,11 +174,11 @@ class Model:
     def masses(self, cells: Array) -> Sequence[float]:
         """Return each species' mass, for densities by [species, cell…].
 
-        Without a reaction mass is conserved, so the initial masses are returned.
+        If all are conserved the initial masses are returned. A signed species has ∫|ρ|.
         """
-        if not self.reaction:
+        if not (self.reaction or self.sides or self.signed):
             return self.initial_masses
-        return [float(rho.sum()) * self.volume for rho in cells]
+        return [float(rho.sum()) * self.volume for rho in self.sizes(cells)]
 
     def mean_densities(self, masses: Sequence[float]) -> Array:
         """Return each species' mass over the volume of the whole domain, by [species, 1]."""

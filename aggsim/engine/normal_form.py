@@ -9,7 +9,7 @@ For each species s,
 
 Mass moves against the field in the brackets, as in the paper's equation (1.1). A scheme knows these
 roles and no particular term. Densities are by [species, cell…]; where a rate is worked out, axes
-for a batch of states may come first.
+for a batch of states may come first. `open_form.py` has the further roles.
 """
 
 import math
@@ -41,6 +41,9 @@ class Pointwise(Protocol):
     def slopes(self, rho: Array, t: float) -> Array:
         """Return its derivatives, by [species, the density that changes, cell…]."""
 
+    def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
+        """Return its values on the lower (0) or upper (1) side, given the densities there."""
+
 
 class PointwiseOnFaces(Pointwise, Protocol):
     """A pointwise function that can also be taken on the faces of the cells."""
@@ -68,6 +71,9 @@ class Term:
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
         """Return its free energy, as a weighted sum that still lacks the volume of a cell."""
         return 0.0
+
+    def require_sound(self, rho: Array, t: float) -> None:
+        """Raise InputError if the term has no meaning at a state that a run has reached."""
 
     def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
         """Return a speed that no density can exceed, given that of the terms before this one."""
@@ -164,6 +170,10 @@ class Sum:
     def slopes(self, rho: Array, t: float) -> Array:
         """Return the sum of the derivatives."""
         return np.asarray(np.add.reduce([law.slopes(rho, t) for law in self._laws]))
+
+    def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
+        """Return the sum on a side of the domain."""
+        return np.asarray(np.add.reduce([law.on_side(rho, t, axis, end) for law in self._laws]))
 
 
 def joint_law(terms: Sequence[Term], role: type[Pressure | Reaction]) -> Pointwise | None:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from aggsim.engine.normal_form import Interaction
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
 from aggsim.grid import Array
 
@@ -13,19 +12,33 @@ class Operator:
     """A scheme's equation near one state, whose speeds set the viscosity.
 
     Densities are plain arrays by [species, cell…]. On a line a batch of states may come first.
+    The rate holds every term, the fields and the sides; what enters through those counts as a
+    source. `model.signed` and `model.exchanges` say which species may be negative, and which can
+    gain or lose mass through a side.
     """
 
     def __init__(self, scheme: Scheme[Any], at: Evaluation) -> None:
         self._scheme, self._at = scheme, at
         self.model, self.reach = scheme.model, scheme.reach
         self.rho, self.t = scheme.layout.cells(at.rho).copy(), at.t
-        self.is_local = not self.model.in_role(Interaction)
-        self._has_laws = self.model.pressure or self.model.mobility or self.model.reaction
+        self.is_local = not self.model.is_nonlocal
+        self.sides = scheme.sides
+        model = self.model
+        laws = (
+            model.pressure,
+            model.mobility,
+            model.reaction,
+            model.flow,
+            model.uneven,
+            model.sides,
+        )
+        self._has_laws = any(laws)
         self.evaluations = 0
         # Empty cells with a sink, which can take no more than flows in.
         self._drained: Array | None = None
         if self.model.reaction and not self.rho.all():
             drained = (self.rho == 0) & (self.reaction_rate() < 0)
+            drained[self.model.floor < 0] = False
             self._drained = drained if drained.any() else None
 
     def reaction_rate(self) -> Array:
@@ -34,13 +47,15 @@ class Operator:
         return reaction(self.rho, self.t) if reaction else np.zeros(self.rho.shape)
 
     def balance(self, rho: Array, t: float, frozen: bool = False) -> Balance:
-        """Return the flux and the source. If `frozen`, W ∗ ρ stays that of the state."""
+        """Return the flux and the source. If `frozen`, W ∗ ρ and the fields stay as they are."""
         self.evaluations += 1
         found = self._scheme.balance(self._scheme.layout.field(rho), t, self._at, frozen)
         # A trial state may be negative. Clipping it always would put a corner into the rate.
         may_fail = self._has_laws and rho.min() < 0
         if may_fail and not all(part is None or np.isfinite(part).all() for part in found):
-            return self.balance(np.maximum(rho, 0), t, frozen)
+            clipped = self.model.clipped(rho)
+            if (clipped > rho).any():
+                return self.balance(clipped, t, frozen)
         return self._within_supply(found)
 
     def own_balance(self) -> Balance:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from aggsim.engine.open_form import Fields
 from aggsim.equation.profiles import Profile, SampledProfile
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
-from aggsim.formula.parts import POSITION, breaking_variables, by_coordinates, separate
+from aggsim.formula.parts import POSITION, breaking_variables, by_coordinates, is_affine, separate
 from aggsim.grid import Array, Grid, along, mesh, of_species
 from aggsim.names import TOTAL
 
@@ -21,9 +22,9 @@ class Law:
     """A pointwise function of the densities, position and t, with one formula for each species.
 
     Densities are by [state…, species, cell…], where the first axes count a batch and may be
-    missing. The result has the same shape. With `averages`, the parts that depend on position are
-    averaged over cells where they are rough; without, they are taken at points. Species that share
-    a formula share the work.
+    missing. Rows for the `fields` may follow those of the species. The result has a row for each
+    formula. With `averages`, the parts that depend on position are averaged over cells where they
+    are rough; without, they are taken at points. Species that share a formula share the work.
     """
 
     def __init__(
@@ -33,12 +34,22 @@ class Law:
         grid: Grid,
         final_time: float,
         averages: bool,
+        fields: Fields | None = None,
     ) -> None:
         self._names, self._grid, self._formulas = names, grid, list(dict.fromkeys(formulas))
         self.variables = set[str]().union(*(formula.variables for formula in formulas))
         self.depends_on_time = "t" in self.variables
+        # The fields, if the law uses any, and the names of the rows that it reads.
+        self.fields = fields if fields and self.variables & {*fields.names} else None
+        self._rows, self._count = (
+            [*names, *(self.fields.names if self.fields else ())],
+            len(formulas),
+        )
+        self.depends_on_densities = bool(self.variables & {TOTAL, *names})
+        self.depends_on_state = self.depends_on_densities or bool(self.fields)
+        self.is_affine = all(map(is_affine, self._formulas))
         breaking = set[str]().union(*map(breaking_variables, self._formulas))
-        self.breaks_in_density = bool(breaking & {TOTAL, *names})  # by a jump or a kink
+        self.breaks_in_density = bool(breaking & {TOTAL, *self._rows})  # by a jump or a kink
         self._breaks_in_space = bool(breaking & POSITION)
         self.depends_on_position = bool(self.variables & POSITION)
         self._profiles: dict[str, Profile] = {}
@@ -54,13 +65,19 @@ class Law:
             self._outer.append((outer.renamed(renamed), owners))
             self._is_linear &= is_linear
         # What picks each species from an array, by the number of its axes of cells.
-        self._indices = [[of_species(i, axes) for i in range(len(names))] for axes in range(4)]
+        rows = range(max(len(self._rows), self._count))
+        self._indices = [[of_species(row, axes) for row in rows] for axes in range(4)]
         self._placed: dict[Place, tuple[float, dict[str, Array]]] = {}
 
     @functools.cached_property
     def is_rough(self) -> bool:
         """Whether the law jumps in space, or changes within a cell."""
         return any(profile.is_rough for profile in self._profiles.values())
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the law is the same for densities that are mirrored at a wall."""
+        return not self.depends_on_position and (not self.fields or self.fields.is_even)
 
     @functools.cached_property
     def is_smooth(self) -> bool:
@@ -86,24 +103,32 @@ class Law:
     def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
         """Return the species' densities, their sum and t, by the names that formulas use."""
         variables: dict[str, Values] = {"t": np.asarray(t)}
-        for name, index in zip(self._names, self._indices[cell_axes], strict=True):
+        for name, index in zip(self._rows, self._indices[cell_axes], strict=False):
             if name in self.variables:
                 # A copy costs less than one operation on a view with gaps.
                 variables[name] = np.ascontiguousarray(rho[index])
         if TOTAL in self.variables and TOTAL not in variables:
-            variables[TOTAL] = rho.sum(axis=-1 - cell_axes)
+            densities = rho[of_species(slice(len(self._names)), cell_axes)]
+            variables[TOTAL] = densities.sum(axis=-1 - cell_axes)
         return variables
 
     @np.errstate(all="ignore")
     def _evaluate(self, rho: Array, t: float, parts: dict[str, Array], cell_axes: int) -> Array:
         """Return the law for each species, given the values of its profiles at the same places."""
-        result, indices = np.empty(rho.shape), self._indices[cell_axes]
+        result = np.empty((*rho.shape[: -1 - cell_axes], self._count, *rho.shape[-cell_axes:]))
+        indices = self._indices[cell_axes]
         variables = self._variables(rho, t, cell_axes) | parts
         for formula, owners in self._outer:
             value = formula.unguarded_value(variables)
             for owner in owners:
                 result[indices[owner]] = value
         return result
+
+    def _with_fields(self, rho: Array, t: float) -> Array:
+        """Return some cell means with those of the fields, if they are needed and lacking."""
+        if self.fields and rho.shape[-1 - self._grid.dimension] == len(self._names):
+            return self.fields.complete(rho, t)
+        return rho
 
     def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
         """Return the densities and the profiles, with an axis for the pieces of a cell."""
@@ -115,7 +140,7 @@ class Law:
 
     def __call__(self, rho: Array, t: float) -> Array:
         """Return the law's value in each cell, to second order."""
-        dimension = self._grid.dimension
+        dimension, rho = self._grid.dimension, self._with_fields(rho, t)
         if not self._is_taken_in_pieces:
             return self._evaluate(rho, t, self._parts(t, "in_cells"), dimension)
         pieces, parts = self._in_cells(rho, t)
@@ -126,7 +151,7 @@ class Law:
         dimension = self._grid.dimension
         if self._is_taken_in_pieces:
             means = self(rho.mean(axis=-2 - dimension, keepdims=True), t)
-            return np.broadcast_to(means, rho.shape)
+            return np.repeat(means, rho.shape[-2 - dimension], axis=-2 - dimension)
         return self._evaluate(rho, t, self._parts(t, "at_nodes"), dimension)
 
     def on_faces(
@@ -140,6 +165,19 @@ class Law:
         parts = self._parts(t, "on_faces", self._grid.dimension - 1 - axis)
         return self._evaluate(rho, t, {n: flatten(part[faces]) for n, part in parts.items()}, 1)
 
+    def between_cells(self, rho: Array, t: float, axis: int) -> Array:
+        """Return the law on the n + 1 faces across an array axis, given the densities on them."""
+        dimension = self._grid.dimension
+        return self._evaluate(rho, t, self._parts(t, "on_faces", dimension - 1 - axis), dimension)
+
+    def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
+        """Return the law on the lower (0) or upper (1) side across an array axis of the domain."""
+        dimension, layer = self._grid.dimension, along(axis, slice(-1, None) if end else slice(1))
+        parts = self._parts(t, "on_faces", dimension - 1 - axis)
+        return self._evaluate(
+            rho, t, {name: part[layer] for name, part in parts.items()}, dimension
+        )
+
     def across(self, t: float, axis: int) -> Array:
         """Return a law without densities on the n + 1 faces across an axis, counted x first."""
         shape = np.add(self._grid.cells, np.arange(self._grid.dimension) == axis)[::-1]
@@ -147,8 +185,14 @@ class Law:
         return self._evaluate(nothing, t, self._parts(t, "on_faces", axis), len(shape))
 
     def slopes(self, rho: Array, t: float) -> Array:
-        """Return the law's exact derivatives, by [species, density that changes, cell…]."""
-        result = np.zeros((len(rho), *rho.shape))
+        """Return the law's exact derivatives, by [species, density that changes, cell…].
+
+        The fields count as fixed, since a change in one cell hardly moves them.
+        """
+        result, rho = (
+            np.zeros((self._count, len(self._names), *rho.shape[1:])),
+            self._with_fields(rho, t),
+        )
         in_pieces = self._is_taken_in_pieces
         rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
         variables = self._variables(rho, t, self._grid.dimension) | parts
@@ -163,7 +207,7 @@ class Law:
 
     def probe(self, rho: Array, times: Array) -> Array:
         """Return the law at the centres of the `probed_cells`, with a row for each time."""
-        few = probed_cells(rho.shape[1:], times)
+        few, rho = probed_cells(rho.shape[1:], times), self._with_fields(rho, float(times[0]))
         centers = mesh(self._grid.centers)
         point = [np.broadcast_to(part, rho.shape[1:])[few].ravel() for part in centers]
         variables = self._variables(rho[:, *few].reshape(len(rho), -1), times[:, None], 1)

@@ -98,6 +98,12 @@ def cell_masses(
     return np.maximum(masses, 0).reshape(grid.shape)
 
 
+def signed_masses(formula: Formula, grid: Grid) -> Array:
+    """Return the integrals over the cells of initial data of either sign, or raise BadDensity."""
+    with np.errstate(all="ignore"):
+        return _Cubature(formula, grid, False, FOR_DENSITIES).run().reshape(grid.shape)
+
+
 def cell_means(formula: Formula, grid: Grid) -> Array:
     """Return the cell means of a formula of any sign. Raises BadDensity if it has none."""
     with np.errstate(all="ignore"):

@@ -84,6 +84,16 @@ class Formula:
         """Return the formula with other names for some variables."""
         return Formula(tuple(names.get(s, s) if isinstance(s, str) else s for s in self.program))
 
+    def substituted(self, formulas: Mapping[str, "Formula"]) -> "Formula":
+        """Return the formula with other formulas in the place of some variables."""
+        if self.variables.isdisjoint(formulas):
+            return self
+        parts = (
+            formulas[s].program if isinstance(s, str) and s in formulas else (s,)
+            for s in self.program
+        )
+        return Formula(tuple(step for part in parts for step in part))
+
     def named(self, point: Sequence[Values], others: dict[str, Values]) -> dict[str, Values]:
         """Return the variables at a point by name: the coordinates, r and the others."""
         variables = dict(zip(AXES, point, strict=False)) | others

@@ -168,7 +168,7 @@ class Parser:
         lower = name.lower()
         if name in self._parameters:
             self._program.append(np.float64(self._parameters[name]))
-        elif name in self._variables:
+        elif name in self._variables and not (name in YIELDING and self._peek().text == "("):
             self._program.append(name)
         elif lower in FUNCTIONS:
             self._call(lower, depth)
@@ -208,6 +208,8 @@ class Parser:
             if not self._variables:
                 return f"a number is needed here, so the variable {name} cannot be used"
             return f"there is no variable {name} here, only {', '.join(self._variables)}"
+        if name.lower() in ("convolve", "integral") and self._peek().text == "(":
+            return f"{name} cannot stand here; give it a name under `fields`, and use that name"
         known = [*self._parameters, *self._variables, *CONSTANTS]
         for cut in range(1, len(name)):
             if name[:cut] in known and name[cut:] in known:

@@ -177,3 +177,41 @@ def effective_variables(formula: Formula) -> set[str]:
     alone: dict[str, Any] = {name: {name} for name in formula.variables}
     found = formula.fold(lambda number: number, alone, apply)
     return found if isinstance(found, set) else set()
+
+
+def is_affine(formula: Formula) -> bool:
+    """Whether a formula is a sum of multiples of its variables, none of which is a coordinate.
+
+    The multiples may depend on t. The cell means of the variables then give its own.
+    """
+
+    def apply(step: Operation, degrees: list[int]) -> int:
+        is_linear = max(degrees) < 2 and _keeps_linearity(step, [bool(one) for one in degrees])
+        return max(degrees) if is_linear else 2
+
+    leaves = {name: 2 if name in POSITION else int(name != "t") for name in formula.variables}
+    return formula.fold(lambda _: 0, leaves, apply) < 2
+
+
+def reciprocal(formula: Formula) -> Formula:
+    """Return 1/formula, with the division taken into products and branches.
+
+    `separate` then finds the reciprocals of the parts that depend on position.
+    """
+    Pair = tuple[Program, Program]  # a subexpression, and its reciprocal
+
+    def plain(program: Program) -> Pair:
+        return program, (np.float64(1), *program, OPERATORS["/"])
+
+    def apply(step: Operation, pairs: list[Pair]) -> Pair:
+        whole = (*(one for own, _ in pairs for one in own), step)
+        if step is OPERATORS["*"]:
+            return whole, (*pairs[0][1], *pairs[1][1], step)
+        if step is OPERATORS["/"]:
+            return whole, (*pairs[0][1], *pairs[1][0], OPERATORS["*"])
+        if step is FUNCTIONS["where"]:
+            return whole, (*pairs[0][0], *pairs[1][1], *pairs[2][1], step)
+        return plain(whole)
+
+    leaves = {name: plain((name,)) for name in formula.variables}
+    return Formula(formula.fold(lambda number: plain((number,)), leaves, apply)[1])

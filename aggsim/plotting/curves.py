@@ -34,7 +34,7 @@ def radial_profile(result: Result, index: int, species: str = TOTAL) -> tuple[Ar
     """
     grid, rho = result.grid, result.snapshot(index)
     own = rho if species == TOTAL else result.snapshot(index, species)
-    rho = rho if rho.any() else np.ones_like(rho)
+    rho = np.abs(rho) if rho.any() else np.ones_like(rho)
     offsets = []
     for coordinate, length, wraps in zip(mesh(grid.centers), grid.lengths, grid.wraps, strict=True):
         if wraps:
@@ -57,10 +57,13 @@ def draw_curves(axes: Axes, series: Sequence[Series], scale: Scale, profile: Pro
     scale.apply_to_y(axes)
     axes.margins(x=0)
     if profile is along_x:
-        axes.set(xlabel="x", ylabel="density ρ")
+        axes.set(xlabel="x", ylabel=plain(scale.label, 24) or "density ρ")
     else:
         centre = "peak" if any(series[0].result.grid.wraps) else "centre of mass"
-        axes.set(xlabel=f"distance from the {centre}", ylabel="mean density ρ")
+        axes.set(
+            xlabel=f"distance from the {centre}",
+            ylabel=f"mean {plain(scale.label, 24) or 'density ρ'}",
+        )
         axes.set_xlim(left=0)
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from aggsim.errors import InputError
 from aggsim.plotting import curves, histories, maps, particles
 from aggsim.plotting.canvas import DPI, legend_beside, new_figure
-from aggsim.plotting.colours import SpeciesColor, species_colors
+from aggsim.plotting.colours import Palette, SpeciesColor, species_colors
 from aggsim.plotting.scale import Scale
 from aggsim.plotting.selection import (
     Series,
@@ -20,6 +20,7 @@ from aggsim.plotting.selection import (
     select,
     shown_species,
 )
+from aggsim.storage.field_view import FieldView
 from aggsim.storage.result import Result
 
 # The dimensions that each kind fits. An overview is the density above the energy.
@@ -60,6 +61,19 @@ def require_fit(kind: str, results: Sequence[Result]) -> int:
 def is_over_time(kind: str, results: Sequence[Result]) -> bool:
     """Whether a kind of plot has x across and time upwards. Particles on a line show as paths."""
     return kind == "spacetime" or (kind == "particles" and results[0].grid.dimension == 1)
+
+
+def of_field(
+    kind: str, results: Sequence[Result], field: str | None, species: str | None
+) -> Sequence[Result]:
+    """Return the results with a field in the place of their density, if one is named."""
+    if field is None:
+        return results
+    if species is not None:
+        raise InputError("choose one of --field and --species")
+    if kind in HISTORIES:
+        raise InputError(f"--field: a plot of the {kind} shows no snapshots")
+    return [FieldView(result, field) for result in results]
 
 
 def choose(
@@ -145,7 +159,49 @@ def scale_of(kind: str, series: Sequence[Series], log: bool, species: str | None
     results = [one.result for one in series]
     colors = species_colors(results)
     palette = {name: SpeciesColor(colors[name]) for name in shown_species(results, species)}
-    if not is_over_time(kind, results) and (profile := profile_of(kind, series)):
+    label = results[0].field if isinstance(results[0], FieldView) else ""
+    profile = None if is_over_time(kind, results) else profile_of(kind, series)
+    signed = {name for result in results for name, is_signed in result.signed.items() if is_signed}
+    if signed and (not palette or signed & palette.keys()):
+        return _signed_scale(series, profile, palette, log, label)
+    return _density_scale(kind, series, profile, palette, log)._replace(label=label)
+
+
+def _signed_scale(
+    series: Sequence[Series],
+    profile: curves.Profile | None,
+    palette: Palette,
+    log: bool,
+    label: str,
+) -> Scale:
+    """Return a scale that is centred on 0.
+
+    Colours that tell the sign cannot tell the species too, so a map shows the first signed one.
+    """
+    if profile:
+        pictures = [
+            profile(result, i, name)[1]
+            for result, _, indices in series
+            for i in indices
+            for name in own_species(result, palette)
+        ]
+        return Scale.of_signed(pictures, log)._replace(palette=palette, label=label or "value")
+    names = [name for name in palette if any(one.result.signed.get(name) for one in series)][:1]
+    layers = (view.layers(i, names) for view in maps.views(series) for i in view.series.indices)
+    scale = Scale.of_signed((one for layer in layers for one in layer.values()), log)
+    shown = {name: palette[name] for name in names}
+    return scale._replace(palette=shown, label=label or next(iter(names), "ρ"))
+
+
+def _density_scale(
+    kind: str,
+    series: Sequence[Series],
+    profile: curves.Profile | None,
+    palette: dict[str, SpeciesColor],
+    log: bool,
+) -> Scale:
+    """Return a scale that starts at 0. In a map, a species that would be faint is magnified."""
+    if profile:
         envelopes = (
             np.max([profile(result, i, name)[1] for name in own_species(result, palette)], axis=0)
             for result, _, indices in series
@@ -161,7 +217,9 @@ def scale_of(kind: str, series: Sequence[Series], log: bool, species: str | None
                 peaks[name] = max(peaks[name], float(layer.max()))
         for name, peak in peaks.items():
             if peak and _FAINT[0] < (share := peak / max(peaks.values())) < _FAINT[1]:
-                palette[name] = SpeciesColor(colors[name], 10 ** math.floor(-math.log10(share)))
+                palette[name] = SpeciesColor(
+                    palette[name].color, 10 ** math.floor(-math.log10(share))
+                )
     pictures = (maps.summed(view.layers(i, palette), palette) for view, i in panels)
     return Scale.of(pictures, log)._replace(palette=palette)
 

@@ -61,10 +61,12 @@ def views(series: Sequence[Series]) -> list[View]:
 
 
 def keep_peaks(values: Array, *limits: int) -> Array:
-    """Shrink each axis to its limit by taking maxima, since a mean would erase a spike."""
+    """Shrink each axis to its limit by taking extremes, since a mean would erase a spike."""
     for axis, (n, most) in enumerate(zip(values.shape, limits, strict=True)):
         if n > most:
-            values = np.maximum.reduceat(values, np.arange(most) * n // most, axis=axis)
+            starts = np.arange(most) * n // most
+            low, high = (one.reduceat(values, starts, axis) for one in (np.minimum, np.maximum))
+            values = np.where(-low > high, low, high)
     return values
 
 
@@ -75,8 +77,8 @@ def summed(layers: Mapping[str, Array], palette: Palette) -> Array:
 
 def _painted(layers: Mapping[str, Array], scale: Scale) -> tuple[Array, dict[str, Any]]:
     """Return an image of the layers, and the options with which Matplotlib is to draw it."""
-    if not scale.palette:
-        return layers[TOTAL], {"cmap": COLORMAP, "norm": scale.norm()}
+    if scale.signed_range or not scale.palette:
+        return next(iter(layers.values())), {"cmap": scale.colormap, "norm": scale.norm()}
     # The floor of 1e-300 keeps empty cells on a logarithmic scale.
     depth = scale.norm()(np.maximum(summed(layers, scale.palette), 1e-300))
     return mix(layers, scale.palette, np.asarray(depth).clip(0, 1)), {}
@@ -84,13 +86,15 @@ def _painted(layers: Mapping[str, Array], scale: Scale) -> tuple[Array, dict[str
 
 def add_colorbar(figure: FigureBase, panels: Any, scale: Scale, dimension: int = 2) -> None:
     """Add a labelled colour bar beside rows of panels."""
-    name, colormap = "ρ", matplotlib.colormaps[COLORMAP]
-    if palette := scale.palette:
+    name, colormap = "ρ", matplotlib.colormaps[scale.colormap]
+    if (palette := scale.palette) and not scale.signed_range:
         first, *others = palette
         darkest = "0.25" if others else palette[first].color
         colormap = LinearSegmentedColormap.from_list("", ["white", darkest])
         name = "ρ" if others else f"ρ of {plain(first, 24)}"
-    label = f"{name} integrated along the line of sight" if dimension == 3 else f"density {name}"
+    name = plain(scale.label, 24) or name
+    label = name if scale.label else f"density {name}"
+    label = f"{name} integrated along the line of sight" if dimension == 3 else label
     if any(entry.gain > 1 for entry in palette.values()):
         label += ", as magnified"
     if len(palette) > 1:
@@ -148,7 +152,7 @@ def draw_map(axes: Axes, view: View, index: int, scale: Scale, room: Sequence[fl
     shrunk = {name: keep_peaks(layer, *limits) for name, layer in layers.items()}
     image, options = _painted(shrunk, scale)
     axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **options)
-    for name, layer in layers.items():
+    for name, layer in () if scale.signed_range else layers.items():
         _circle_lone_spike(axes, layer, scale.palette[name].color if scale.palette else "white")
     label_map(axes, view, index)
 
@@ -213,7 +217,9 @@ def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
         for (low, high), n in zip(result.grid.domain, heights.shape[::-1], strict=True)
     )
     colors: dict[str, Any] = {"cmap": COLORMAP}
-    if scale.palette:
+    if scale.signed_range:
+        colors = _painted(layers, scale)[1]
+    elif scale.palette:
         # A face takes the colour of its first corner, so that must know of the other three.
         faces = {
             name: sliding_window_view(np.pad(layer, (0, 1), "edge"), (2, 2)).mean(axis=(2, 3))
@@ -223,7 +229,9 @@ def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
         colors = {"facecolors": _painted(faces, scale)[0], "lightsource": light}
     # Each panel has its own height, unless the scale is logarithmic or narrow.
     limits = (0.0, max(heights.max(), scale.floor) if scale.is_wide else scale.highest_peak)
-    if scale.log:
+    if scale.signed_range:
+        limits = (-scale.highest_peak, scale.highest_peak)
+    elif scale.log:
         heights = np.log10(np.maximum(heights, scale.floor))
         limits = (math.log10(scale.floor), math.log10(scale.highest_peak))
         axes.zaxis.set_major_formatter(FuncFormatter(lambda z, _: f"$10^{{{z:g}}}$"))
@@ -231,7 +239,9 @@ def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
     axes.plot_surface(*np.meshgrid(x, y), heights, **faces_style, **colors)
     title = "\n".join(filter(None, [plain(label, 40), f"t = {result.t[index]:.4g}"]))
     name = f"ρ of {plain(next(iter(scale.palette)), 24)}" if len(scale.palette) == 1 else "ρ"
-    axes.set(title=title, xlabel="x", ylabel="y", zlabel=name, zlim=limits)
+    axes.set(
+        title=title, xlabel="x", ylabel="y", zlabel=plain(scale.label, 24) or name, zlim=limits
+    )
     axes.set_box_aspect((1, panel_shape(result), 0.7), zoom=0.8)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_major_locator(MaxNLocator(4, integer=scale.log and axis is axes.zaxis))
@@ -248,5 +258,6 @@ def draw_spacetime(axes: Axes, series: Series, scale: Scale) -> None:
     t = result.t[indices]
     x_edges = np.linspace(*result.grid.domain[0], image.shape[1] + 1)
     t_edges = np.concatenate([t[:1], (t[:-1] + t[1:]) / 2, t[-1:]])
-    axes.pcolormesh(x_edges, t_edges, np.maximum(image, 1e-300), rasterized=True, **options)
+    image = image if scale.signed_range else np.maximum(image, 1e-300)
+    axes.pcolormesh(x_edges, t_edges, image, rasterized=True, **options)
     axes.set(title=plain(label, 70), xlabel="x", ylabel="time t")

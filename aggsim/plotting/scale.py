@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from aggsim.grid import Array
+from aggsim.plotting.canvas import COLORMAP
 from aggsim.plotting.colours import SpeciesColor
 
+# Blue below 0, white at 0 and red above.
+SIGNED_COLORMAP = "RdBu_r"
 # Peaks further apart than this cannot all be seen on a linear scale.
 _LINEAR_SPAN = 12
 # A density that dies out would stretch the scale without end.
@@ -34,6 +37,9 @@ class Scale(NamedTuple):
     highest_peak: float
     log: bool  # whether the user asked for a logarithmic scale
     palette: Mapping[str, SpeciesColor] = {}  # empty for the total density
+    # The least and the greatest value, if they may have either sign. The peaks are of their sizes.
+    signed_range: tuple[float, float] | None = None
+    label: str = ""  # of what is shown, unless that is a density
 
     @classmethod
     def of(cls, pictures: Iterable[Array], log: bool) -> "Scale":
@@ -42,6 +48,18 @@ class Scale(NamedTuple):
         found = [(_bulk_peak(one), float(one.max())) for one in pictures if one.max() > 1e-280]
         bulks, peaks = zip(*found or [(1.0, 1.0)], strict=True)
         return cls(max(min(bulks), max(peaks) / _WIDEST_SPAN), max(peaks), log)
+
+    @classmethod
+    def of_signed(cls, pictures: Iterable[Array], log: bool) -> "Scale":
+        """Return the scale, centred on 0, that fits all these arrays of values of either sign."""
+        ends = np.array([(0.0, 0.0), *((one.min(), one.max()) for one in pictures)])
+        peak = float(np.abs(ends).max()) or 1.0
+        return cls(peak, peak, log, signed_range=(float(ends.min()), float(ends.max())))
+
+    @property
+    def colormap(self) -> str:
+        """The name of the colour map for one quantity: a diverging one if that is signed."""
+        return SIGNED_COLORMAP if self.signed_range else COLORMAP
 
     @property
     def is_wide(self) -> bool:
@@ -55,13 +73,25 @@ class Scale(NamedTuple):
 
     def norm(self) -> Normalize:
         """Return the map from densities to [0, 1] for colouring, which is linear or logarithmic."""
+        if self.signed_range:
+            top = self.highest_peak
+            return SymLogNorm(self.floor, vmin=-top, vmax=top) if self.log else Normalize(-top, top)
         if self.log or self.is_wide:
             return LogNorm(self.floor, self.highest_peak, clip=True)
         return Normalize(0, self.highest_peak)
 
     def apply_to_y(self, axes: Axes) -> None:
         """Set the limits and the scale of a vertical axis of density."""
-        if self.log:
+        if self.signed_range:
+            if self.log:
+                axes.set_yscale("symlog", linthresh=self.floor)
+            low, high = self.signed_range
+            margin = 0.04 * ((high - low) or 1.0)
+            axes.set_ylim(
+                (2 * low, 2 * high + self.floor) if self.log else (low - margin, high + margin)
+            )
+            axes.axhline(0, color="0.8", lw=0.6, zorder=0)
+        elif self.log:
             # The limits come first, since an empty density gives a logarithmic scale none.
             axes.set_ylim(self.floor, 2 * self.highest_peak)
             axes.set_yscale("log")

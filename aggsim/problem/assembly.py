@@ -10,7 +10,8 @@ from aggsim.config.checked import Spec
 from aggsim.config.stored import PARTICLES, data_files_of
 from aggsim.engine.held_back import clear_sides
 from aggsim.engine.model import Method, Model
-from aggsim.engine.normal_form import Mobility, Pressure
+from aggsim.engine.normal_form import Mobility, Pressure, Reaction
+from aggsim.engine.open_form import Boundary
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
@@ -57,6 +58,9 @@ def build_model(
             key.check_data(initial)
         moving = [key for key in keys if key.depends_on_time]
         timed = [one for key in moving for part in key.formulas for one in part]
+        terms = tuple(term for key in keys for term in key.build(keys, masses))
+        sides = [side for term in terms if isinstance(term, Boundary) for side in term.sides]
+        signed = tuple(one.is_signed for one in spec.species)
         model = Model(
             centers=tuple(grid.centers[::-1]),
             spacing=grid.spacing[::-1],
@@ -64,9 +68,11 @@ def build_model(
             cells=grid.size,
             initial_masses=masses,
             names=tuple(spec.keys.species or ()),
-            terms=tuple(term for key in keys for term in key.build(keys, masses)),
+            terms=terms,
             timetable=Timetable(timed, grid) if timed else None,
-            clear_sides=clear_sides(initial, grid.wraps[::-1]),
+            clear_sides=clear_sides(initial, grid.wraps[::-1], sides),
+            signed=signed if any(signed) else (),
+            reacting=tuple(one.has(Reaction) for one in spec.species),
         )
         for key in keys:
             key.give_warnings()
@@ -78,10 +84,12 @@ def build_model(
 def _method(spec: Spec, model: Model) -> Method:
     """Return the engine's settings for the scheme that has been chosen."""
     keys = spec.keys
-    # The paper's rules for the step know no implicit steps, and no pressure or mobility in t.
+    # The paper's rules for the step know no implicit steps, no pressure or mobility in t, and
+    # nothing beyond the normal form.
     has_rules = keys.integrator not in ("auto", "implicit") and not any(
         term.depends_on_time for term in spec.terms if issubclass(term.role, Pressure | Mobility)
     )
+    has_rules &= not (model.sides or model.uneven or model.fields or model.flow or model.signed)
     speed = keys.wave_speed if isinstance(keys.wave_speed, float) else 0.0
     if keys.wave_speed == "lipschitz":
         speed = model.lipschitz_speed(model.initial_masses)

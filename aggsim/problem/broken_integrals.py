@@ -51,9 +51,9 @@ def has_breaks(formula: Formula, grid: Grid) -> bool:
 
 
 class _Quadratics:
-    """The densities as a non-negative quadratic in each cell, which keeps the cell's mean."""
+    """The densities as a quadratic in each cell, which keeps the cell's mean and their sign."""
 
-    def __init__(self, rho: Array, grid: Grid) -> None:
+    def __init__(self, rho: Array, grid: Grid, signed: NDArray[np.bool_]) -> None:
         def differences(values: Array, axis: int) -> tuple[Array, Array]:
             """Return the first and second central differences, extrapolating beside a wall."""
             values = np.moveaxis(values, -1 - axis, 0)
@@ -74,6 +74,8 @@ class _Quadratics:
         reach = sum(np.abs(c) / 2 ** len(axes) for axes, c in terms.items())
         # Flattened where it could turn negative.
         scale = np.where(reach > 0, np.clip(0.999 * rho / reach, 0, 1), 0)
+        scale[signed] = 1
+        self._floor = np.where(signed, -np.inf, 0)[:, None]
         self._means = rho.reshape(len(rho), -1)
         self._terms = {axes: (scale * c).reshape(len(rho), -1) for axes, c in terms.items()}
 
@@ -92,14 +94,23 @@ class _Quadratics:
             np.abs(factor[:, boxes.cell]) * boxes.width[list(axes)].max(axis=0) / 2
             for axes, factor in self._terms.items()
         )
-        return Range(np.maximum(middle - reach, 0), middle + reach)
+        return Range(np.maximum(middle - reach, self._floor), middle + reach)
 
 
 class BrokenIntegral:
     """A quadrature rule over the domain for a formula that jumps or has kinks."""
 
-    def __init__(self, formula: Formula, grid: Grid, species: Sequence[str]) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        grid: Grid,
+        species: Sequence[str],
+        fields: Sequence[str],
+        signed: Sequence[bool],
+    ) -> None:
+        """Take the names of the rows, the species first, and whether each may be negative."""
         self._formula, self._grid, self._species = formula, grid, species
+        self._rows, self._signed = [*species, *fields], np.array(signed)
         self._moves = bool(breaking_variables(formula) - set("xyzr"))
         self._boxes: _Boxes | None = None
 
@@ -109,7 +120,7 @@ class BrokenIntegral:
         `rho` holds the cell means by [species, cell…], and `numbers` the formula's other variables.
         The weights are in cell volumes.
         """
-        quadratics = _Quadratics(rho, self._grid)
+        quadratics = _Quadratics(rho, self._grid, self._signed)
         if self._boxes is None or self._moves:
             self._boxes = self._split(quadratics, numbers)
         cell, middle, width = self._boxes
@@ -156,9 +167,9 @@ class BrokenIntegral:
         if self._moves:
             low, high = quadratics.range_on(boxes)
         else:  # The boxes have to serve every later density.
-            low, high = np.multiply.outer([0, 1e30], np.ones((len(self._species), 1)))
-        ranges = dict(zip(self._species, map(Range, low, high), strict=True))
-        ranges[TOTAL] = Range(low.sum(axis=0), high.sum(axis=0))
+            low, high = -1e30 * self._signed[:, None], np.full((len(self._rows), 1), 1e30)
+        ranges = dict(zip(self._rows, map(Range, low, high), strict=True))
+        ranges[TOTAL] = Range(*(ends[: len(self._species)].sum(axis=0) for ends in (low, high)))
         others = {
             name: Bounds(Range(v, v) if self._moves else Range(*np.array([-1e30, 1e30])), 0, smooth)
             for name, v in numbers.items()

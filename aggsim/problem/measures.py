@@ -1,5 +1,6 @@
-"""The values of the user's measures for a state."""
+"""The values of the user's measures for a state, and of the fields."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.engine.timestepping.stepper import State
+from aggsim.equation.terms.fields import field_values
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
 from aggsim.formula.parts import is_linear
@@ -24,19 +26,39 @@ class Measures:
     def __init__(self, spec: Spec, grid: Grid) -> None:
         self._measures, self._grid, self._centers = spec.measures, grid, mesh(grid.centers)
         self._names = [one.name for one in spec.species]
+        self._fields = functools.cache(functools.partial(field_values, spec, grid))  # by the order
+        self._has_fields, self._uniform = bool(spec.fields.formulas), spec.fields.uniform
+        used = set[str]().union(
+            *(one.formula.variables for one in spec.measures.values()),
+            *(f.variables for one in spec.measures.values() for _, f in one.reductions.values()),
+        )
+        self._takes_fields = not used.isdisjoint(spec.fields.formulas)
+        # The fields that vary in space and are used follow the species, as further rows.
+        self._varying = [name for name in spec.fields.formulas if name in used - {*self._uniform}]
+        signed = [*(one.is_signed for one in spec.species), *[True] * len(self._varying)]
+        self._signed = np.array(signed)
         self._broken = {
-            field: BrokenIntegral(field, grid, self._names)
+            field: BrokenIntegral(field, grid, self._names, self._varying, signed)
             for measure in spec.measures.values()
             for kind, field in measure.reductions.values()
             if kind == INTEGRAL and has_breaks(field, grid)
         }
 
     def added_to(self, state: State) -> State:
-        """Return the state with the values of the measures added to its diagnostics."""
+        """Return the state with the values of the measures added to its diagnostics.
+
+        It can then give the fields too, which are worked out only when they are asked for.
+        """
+        if self._has_fields:
+            state = state._replace(fields=functools.partial(self._fields_of, state))
         if not self._measures:
             return state
         with np.errstate(all="ignore"):
             return state._replace(diagnostics=state.diagnostics | self._values(state))
+
+    def _fields_of(self, state: State) -> dict[str, Array]:
+        """Return the cell means of the fields by name, to the order of the state's scheme."""
+        return self._fields(4 if state.quadrature else 2)(state.densities(), state.t)
 
     def between_centres(
         self, rho: Array, t: float, order: int, particles: Particles | None = None
@@ -59,14 +81,21 @@ class Measures:
         """Return each measure by name. `top` finds the maximum of a field's samples."""
         rho, weights = state.samples()
         numbers: dict[str, Values] = {"t": np.float64(state.t)}
-        found = {}
+        found, means = {}, state.densities() if self._broken else rho
+        if self._takes_fields:
+            fields = self._fields_of(state)
+            numbers |= {name: fields[name].flat[0] for name in self._uniform}
+            if len(rows := np.array([fields[name] for name in self._varying])):
+                layout = GhostLayout(self._grid.shape, self._grid.wraps[::-1])
+                rho = np.concatenate([rho, layout.samples(rows)[0] if state.quadrature else rows])
+                means = np.concatenate([means, rows])
         for name, (formula, reductions) in self._measures.items():
             for variable, (kind, field) in reductions.items():
                 if state.particles and kind == INTEGRAL and is_linear(field, [*self._names, TOTAL]):
                     numbers[variable] = self._over_particles(field, state.particles, numbers)
                     continue
                 if broken := self._broken.get(field) if kind == INTEGRAL else None:
-                    parts = broken.samples(state.densities(), numbers)
+                    parts = broken.samples(means, numbers)
                 else:
                     parts = [(self._centers, rho, weights)]
                 values = [(self._field(field, at, own, numbers), w) for at, own, w in parts]
@@ -90,8 +119,9 @@ class Measures:
     ) -> Array:
         """Return the values of a formula at some points, given the densities there."""
 
-        def at(densities: Array) -> Array:
-            named = dict(zip(self._names, densities, strict=True))
+        def at(rows: Array) -> Array:
+            named = dict(zip([*self._names, *self._varying], rows, strict=True))
+            densities = rows[: len(self._names)]
             named[TOTAL] = densities[0] if len(densities) == 1 else densities.sum(axis=0)
             variables = numbers | field.named(point, named)
             return np.broadcast_to(field.value_at(variables), densities.shape[1:])
@@ -99,7 +129,10 @@ class Measures:
         values = at(rho)
         if np.isnan(values).any():
             # Where there is no mass, the likes of ρ log ρ take their limit if that is 0.
-            vanishes = np.abs(at(np.maximum(rho, _TRACE))) < _TRACE**0.25
+            is_empty = np.where(
+                self._signed.reshape(-1, *[1] * (rho.ndim - 1)), rho == 0, rho < _TRACE
+            )
+            vanishes = np.abs(at(np.where(is_empty, _TRACE, rho))) < _TRACE**0.25
             return np.where(np.isnan(values) & vanishes, 0.0, values)
         return values
 

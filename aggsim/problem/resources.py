@@ -50,6 +50,8 @@ def memory_needed(spec: Spec, grid: Grid, particles: int | None = None) -> float
         is_sparse = species * grid.size <= MOST_UNKNOWNS[dimension]
         beyond_1d = _SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES
         pairs += species**2 * (_LINE_BYTES if dimension == 1 else beyond_1d)
+    # A nonlocal part has a spectrum on twice the cells along each axis, and buffers of that size.
+    pairs += len(spec.fields.parts) * (40 << dimension)
     cells = math.prod(n + 4 for n in grid.cells)
     on_grid = _INTERPRETER_BYTES + cells * (species * _BYTES_PER_CELL[dimension] + pairs)
     return on_grid + _particles(spec, grid, particles) * _BYTES_PER_PARTICLE[dimension]
@@ -74,7 +76,7 @@ def output_size(spec: Spec, grid: Grid, steps: float, particles: int | None = No
     each = 8.0 * grid.size * len(spec.times) + _HISTORY_ROW_BYTES * steps + 60e3
     # A particle has its positions, and three numbers that stay.
     own = 8.0 * _particles(spec, grid, particles) * (grid.dimension * len(spec.times) + 3)
-    return each * (1 + len(spec.keys.species or ())) + own
+    return each * (1 + len(spec.keys.species or ()) + len(spec.fields.formulas)) + own
 
 
 def require_memory(

@@ -33,7 +33,8 @@ def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
         spec.complete_scheme()
         return
     needs = Needs(*map(any, zip(Needs(False), *(term.needs() for term in terms), strict=True)))
-    keys.scheme = keys.scheme or ("auto" if needs.auto_scheme or keys.species else "paper")
+    is_beyond = needs.auto_scheme or keys.species or keys.signed
+    keys.scheme = keys.scheme or ("auto" if is_beyond else "paper")
     is_unfit = needs.second_order or not all(issubclass(t.role, FourthOrder.roles) for t in terms)
     spec.fill(_paper(spec) if keys.scheme == "paper" else _best(spec, is_unfit))
     for term in terms:

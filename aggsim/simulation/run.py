@@ -14,12 +14,13 @@ from aggsim.distances.change import SETTLED, share_moved
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
+from aggsim.engine.open_form import Boundary
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
 from aggsim.grid import Array, Grid
 from aggsim.host import default_threads
-from aggsim.names import POTENTIAL
+from aggsim.names import POTENTIAL, SIZE
 from aggsim.problem import resources
 from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
@@ -80,7 +81,10 @@ class Simulation:
         t, particles = self.stepper.state.t, self.stepper.state.particles
         self.particle_count = len(particles.masses) if particles else None
         self.names = self._model.names
-        self._masses = [f"mass_{name}" for name in self.names] or ["mass"]  # in the history
+        self._masses = [  # in the history
+            (SIZE if one.is_signed else "mass") + (f"_{one.name}" if self.names else "")
+            for one in spec.species
+        ]
         with np.errstate(all="ignore"):
             proposed = self.stepper.proposed_step(times_after(spec.times, t)[0])
             self.first_step = min(proposed, spec.keys.final_time)
@@ -109,7 +113,7 @@ class Simulation:
         with np.errstate(all="ignore"):
             t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
             if cause := self._ill_posed(initial, 0.0):
-                raise spec.error(spec.key_of(Pressure), cause)
+                raise spec.error(spec.key_of(Pressure) or spec.key_of(Diffusion), cause)
             threads, last_row = threads or default_threads(), restart and restart.diagnostics
             try:
                 return Stepper(self._model, method, rho, t, self.fft, threads, last_row)
@@ -232,6 +236,12 @@ class Simulation:
         if densities is None:
             return None
         place = self.spec.describe_densities(densities)
+        if not self._model.pressure:
+            return (
+                f"the diffusion makes the problem ill-posed at {place}: in Itô's form Dρ must grow "
+                "with the density, or the grid alone would shape the result; `form: fick` has no "
+                "such limit"
+            )
         return (
             f"the pressure makes the problem ill-posed at {place}: it gathers mass where it should "
             "spread it, so the grid alone would shape the result; let it grow with the density, or "
@@ -240,6 +250,8 @@ class Simulation:
 
     def _watch(self, state: State) -> None:
         """Raise RunError if the problem has turned ill-posed, or the step has collapsed."""
+        for term in self._model.terms:
+            term.require_sound(state.cells, state.t)
         is_due = self.steps % WATCH_STEPS == 0
         if (is_due or state.is_output) and (cause := self._ill_posed(state.cells, state.t)):
             raise RunError(f"at t = {state.t:.6g} {cause}")
@@ -271,8 +283,16 @@ class Simulation:
                     "clipped",
                     one.key_of(Reaction),
                     f"by t = {state.t:.3g} it would take {one.name} below 0, where a density stays "
-                    f"at 0, so another equation is solved; if {one.name} may be negative, shift it "
-                    "by a constant, and else let the loss vanish with it",
+                    f"at 0, so another equation is solved; if {one.name} may be negative, set "
+                    "`signed: true`, and else let the loss vanish with it",
+                )
+            if stepper.held_at_sides[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
+                spec.warn(
+                    "clipped",
+                    one.key_of(Boundary),
+                    f"by t = {state.t:.3g} a given flux would take more than reaches the side, so "
+                    f"less has left; if {one.name} may be negative, set `signed: true`, and else "
+                    "let the flux vanish with it",
                 )
         if stepper.has_passed_a_pulse and self._is_first("narrow"):
             cause = f"by t = {state.t:.3g} a step has passed over a pulse of a formula in t"

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.grid import Array, mesh
 from aggsim.names import TOTAL
-from aggsim.storage.layout import density_name
+from aggsim.storage.layout import density_name, field_name
 from aggsim.storage.result import Result
 
 # So many rows at a time become Python numbers, which bounds the memory of an export.
@@ -27,10 +27,12 @@ def history_table(result: Result) -> dict[str, Array]:
 
 
 def snapshot_table(result: Result, index: int) -> dict[str, Array]:
-    """Return the cell centres and the densities of one snapshot, as arrays of the grid's shape."""
+    """Return the cell centres, densities and fields of one snapshot, in the grid's shape."""
     coordinates = zip("xyz", np.broadcast_arrays(*mesh(result.grid.centers)), strict=False)
     names = (TOTAL, *result.species_names)
-    return dict(coordinates) | {density_name(name): result.snapshot(index, name) for name in names}
+    densities = {density_name(name): result.snapshot(index, name) for name in names}
+    fields = {field_name(name): result.field_snapshot(index, name) for name in result.field_names}
+    return dict(coordinates) | densities | fields
 
 
 def write_table(columns: dict[str, Array], stream: TextIO) -> None:

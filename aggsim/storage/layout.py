@@ -1,13 +1,13 @@
 """The layout of an output file. docs/file-format.md describes it for users."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import h5py
 import numpy as np
 
-from aggsim.config.stored import read_stored
+from aggsim.config.stored import field_names, read_stored, species_names
 from aggsim.grid import Array, Grid, Particles
 from aggsim.names import TOTAL
 from aggsim.version import __version__
@@ -127,6 +127,10 @@ class State(Protocol):
     def particles(self) -> Particles | None:
         """The particles or agents, if the run has any."""
 
+    @property
+    def fields(self) -> Callable[[], dict[str, Array]]:
+        """The function that gives the cell means of the fields by name."""
+
     def densities(self) -> Array:
         """Return the cell means on the whole grid, as [species, ..., x]."""
 
@@ -134,6 +138,21 @@ class State(Protocol):
 def density_name(species: str) -> str:
     """Return the name of the dataset of a species, `rho_NAME`, or `rho` for the total."""
     return DENSITY if species == TOTAL else f"{DENSITY}_{species}"
+
+
+def field_name(field: str) -> str:
+    """Return the name of the dataset of a field, `field_NAME`."""
+    return f"field_{field}"
+
+
+def snapshot_names(keys: Mapping[str, Any]) -> list[str]:
+    """Return the datasets that make up a snapshot of an experiment: densities, then fields."""
+    return [*map(density_name, (TOTAL, *species_names(keys))), *map(field_name, field_names(keys))]
+
+
+def snapshot_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
+    """Return the densities and the fields of a state, by dataset."""
+    return density_rows(state, names) | {field_name(name): c for name, c in state.fields().items()}
 
 
 def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
@@ -165,7 +184,8 @@ def create(
     """
     file.attrs.update({FORMAT: FORMAT_VERSION, RELEASE: __version__, SPEC: spec_text})
     file.attrs.update({STATUS: RUNNING, STOP_REASON: "none yet", STEADY_TIME: math.nan})
-    counts = (max(1, len(part)) for part in (names, read_stored(spec_text).get("measures") or ()))
+    keys = read_stored(spec_text)
+    counts = (max(1, len(part)) for part in (names, keys.get("measures") or ()))
     file.attrs.update(provenance._asdict() | NO_VERDICT.attributes(*counts))
     space: list[h5py.Dataset] = []
     for name, centers in zip("xyz", grid.centers, strict=False):
@@ -179,7 +199,8 @@ def create(
         times = _series(group, TIME, slots, (), (slots or _HISTORY_CHUNK_ROWS,))
         times.make_scale(TIME)
         times[:] = np.nan
-        for name in map(density_name, (TOTAL, *names)):
+        # A run resumes from the densities alone.
+        for name in map(density_name, (TOTAL, *names)) if slots else snapshot_names(keys):
             _attach(_series(group, name, slots, grid.shape, chunks), times, *space)
 
     axis = file.create_dataset("axis", (grid.dimension,), "f4")

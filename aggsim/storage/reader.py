@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import yaml
 
-from aggsim.config.stored import PARTICLES, read_stored, species_names
+from aggsim.config.stored import PARTICLES, read_stored
 from aggsim.errors import InputError
 from aggsim.grid import Array, Particles
 from aggsim.names import TOTAL
@@ -146,8 +146,8 @@ def _result(path: Path, file: h5py.File) -> Result:
         raise ValueError(f"its status is {status!r}")
     # A kill can leave some datasets one commit ahead of the others.
     keys = read_stored(spec_text)
-    names, has_particles = species_names(keys), keys["scheme"] == PARTICLES
-    datasets = [layout.TIME, *map(layout.density_name, (TOTAL, *names))]
+    has_particles = keys["scheme"] == PARTICLES
+    datasets = [layout.TIME, *layout.snapshot_names(keys)]
     datasets += [layout.POSITIONS] if has_particles else []
     snapshots = min(len(file[name]) for name in datasets)
     rows = min(map(len, own_columns(file[layout.HISTORY]).values()))

@@ -1,5 +1,6 @@
 """What a run hands its states to, and the recorder that keeps them in memory."""
 
+import collections
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from aggsim.grid import Array, Particles
-from aggsim.names import TOTAL
 from aggsim.storage import layout
 from aggsim.storage.layout import State
 from aggsim.storage.result import Result
@@ -57,8 +57,7 @@ class MemoryRecorder(Recorder):
         self._spec_text = spec_text
         self._parts: list[dict[str, Array]] = []
         self._names = names
-        datasets = map(layout.density_name, (TOTAL, *names))
-        self._rho = {name: np.zeros((snapshots, *shape)) for name in datasets}
+        self._rho: dict[str, Array] = collections.defaultdict(lambda: np.zeros((snapshots, *shape)))
         self._times: list[float] = []
         self._particles: list[Particles] = []
         self._ending = (layout.RUNNING, "")
@@ -70,8 +69,8 @@ class MemoryRecorder(Recorder):
         super().add_step(state)
 
     def add_snapshot(self, state: State, is_steady: bool = False) -> None:
-        """Copy the densities of a state into the next free snapshot."""
-        for name, rho in layout.density_rows(state, self._names).items():
+        """Copy the densities and the fields of a state into the next free snapshot."""
+        for name, rho in layout.snapshot_rows(state, self._names).items():
             if name != layout.POSITIONS:
                 self._rho[name][len(self._times)] = rho
         self._particles += [state.particles] if state.particles else []
@@ -92,7 +91,7 @@ class MemoryRecorder(Recorder):
             *self._ending,
             aggsim_version=__version__,
             path=None,
-            _read=functools.partial(_snapshots_of, self._rho),
+            _read=functools.partial(_snapshots_of, dict(self._rho)),
             _read_history=functools.partial(_rows_of, history),
             verdict=self._verdict,
             _read_particles=self._particles.__getitem__ if self._particles else None,

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aggsim.config.stored import read_stored, species_names
+from aggsim.config.stored import field_names, read_stored, species_names
 from aggsim.datafiles.picks import PRINTED_TIME
 from aggsim.errors import InputError, warn
 from aggsim.grid import Array, Grid, Particles
 from aggsim.names import TOTAL
 from aggsim.storage import notebook
-from aggsim.storage.layout import NO_VERDICT, Verdict, density_name
+from aggsim.storage.layout import NO_VERDICT, Verdict, density_name, field_name
 
 if TYPE_CHECKING:
     import xarray
@@ -71,10 +71,11 @@ class Result:
         return notebook.html_table(self.title, fields, self.spec_text)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return a Dataset of `rho` and each `rho_NAME` over t and the coordinates."""
+        """Return a Dataset of `rho`, each `rho_NAME` and each `field_NAME` over t and space."""
         densities = {TOTAL: self.rho} | self.species
         data: xarray.Dataset = notebook.dataset(
-            {density_name(name): rho for name, rho in densities.items()},
+            {density_name(name): rho for name, rho in densities.items()}
+            | {field_name(name): values for name, values in self.fields.items()},
             self.t,
             self.grid.centers,
             title=self.title,
@@ -131,6 +132,32 @@ class Result:
         return {name: self._read(density_name(name), rows) for name in names} or {TOTAL: self.rho}
 
     @property
+    def field_names(self) -> list[str]:
+        """The names of the fields in order."""
+        return field_names(self.spec)
+
+    @cached_property
+    def fields(self) -> dict[str, Array]:
+        """The snapshots [t, ..., x] of each field by name, as cell means."""
+        return {name: self._read(field_name(name), slice(len(self.t))) for name in self.field_names}
+
+    def field_snapshot(self, index: int, name: str) -> Array:
+        """Return a field at one snapshot, without reading the others."""
+        if name not in self.field_names:
+            known = ", ".join(self.field_names) or "none"
+            raise InputError(f"{self.name}: there is no field {name!r}; it has {known}")
+        return self._read(field_name(name), range(len(self.t))[index])
+
+    @cached_property
+    def signed(self) -> dict[str, bool]:
+        """Whether the values of each species may be negative. A lone unnamed one is `rho`."""
+        species = self.spec.get("species") or {TOTAL: {}}
+        return {
+            name: own.get("signed", self.spec.get("signed")) is True
+            for name, own in species.items()
+        }
+
+    @property
     def measure_names(self) -> list[str]:
         """The names of the user's own measures, each of which is a column of the history."""
         return list(self.spec.get("measures") or ())
@@ -146,12 +173,12 @@ class Result:
 
     @property
     def conserved(self) -> list[str]:
-        """The names of the species that have no reaction, and so keep their mass."""
+        """The names of the species that keep their mass, having no reaction and no open side."""
         return [one.name for one in self._checked.species if one.keeps_mass]
 
     @property
     def has_reaction(self) -> bool:
-        """Whether any species has a reaction, so that its mass may change."""
+        """Whether any species has a reaction or an open side, so that its mass may change."""
         return len(self.conserved) < max(1, len(self.species_names))
 
     def require_species(self, species: str) -> None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from aggsim.config.stored import SCHEME_KEYS, species_names
+from aggsim.config.stored import SCHEME_KEYS, field_names, species_names
 from aggsim.errors import InputError
 from aggsim.formula.tokens import NAME
 from aggsim.storage.result import Result
@@ -44,6 +44,8 @@ def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
     found = []
     if (names := earlier.species_names) != species_names(spec):
         found.append(f"the species are {', '.join(names) or 'none'} in the file, in that order")
+    if (names := earlier.field_names) != field_names(spec):
+        found.append(f"the fields are {', '.join(names) or 'none'} in the file, in that order")
     for key, (old, new) in differences([earlier.spec, spec]).items():
         if key == "final_time" and new > old:
             continue

@@ -14,9 +14,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from aggsim.config.stored import read_stored
 from aggsim.errors import Interrupted, RunError
 from aggsim.grid import Array, Grid
-from aggsim.names import TOTAL
 from aggsim.signals import deferred_signals
 from aggsim.storage import layout
 from aggsim.storage.additions import copy_additions, mark_own_columns
@@ -66,12 +66,13 @@ class FileRecorder(Recorder):
         mark_own_columns(self._file[layout.HISTORY])
         self._history = dict(self._file[layout.HISTORY])
         self._names = names
-        datasets = [*map(layout.density_name, (TOTAL, *names)), layout.TIME]
+        arrays = layout.snapshot_names(read_stored(spec_text))
+        datasets = [*arrays, layout.TIME]
         positions = first.particles.positions.size if first.particles else 0
         datasets += [layout.POSITIONS] if positions else []
         self._snapshots = {name: self._file[name] for name in datasets}
         self._waiting: list[dict[str, Array]] = []
-        self._snapshot_bytes = 8 * (grid.size * (1 + len(names)) + positions)
+        self._snapshot_bytes = 8 * (grid.size * len(arrays) + positions)
         self._saved = 0  # snapshots
         self._next_slot = 0
         self._written = self._state_saved = time.monotonic()
@@ -168,8 +169,8 @@ class FileRecorder(Recorder):
         if is_steady:
             self._file.attrs.modify(layout.STEADY_TIME, state.t)
             self._commit()
-        densities = layout.density_rows(state, self._names)
-        self._waiting.append(densities | {layout.TIME: np.array(state.t)})
+        arrays = layout.snapshot_rows(state, self._names)
+        self._waiting.append(arrays | {layout.TIME: np.array(state.t)})
         self._write_if_due()
         self._state_saved = time.monotonic()
 

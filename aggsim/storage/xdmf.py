@@ -14,8 +14,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import h5py
 
-from aggsim.names import TOTAL
-from aggsim.storage.layout import density_name
+from aggsim.storage.layout import snapshot_names
 from aggsim.storage.replacing import replacing, require_not_input, require_writable, write_text
 from aggsim.storage.result import Result
 
@@ -58,7 +57,7 @@ def _write_links(result: Result, indices: Sequence[int], path: Path) -> None:
     shape = result.grid.shape
     cells = (1,) * (3 - len(shape)) + shape
     with h5py.File(path, "w") as file:
-        for name in map(density_name, (TOTAL, *result.species_names)):
+        for name in snapshot_names(result.spec):
             # In the name of a source, % starts a pattern.
             series = h5py.VirtualSource(source.replace("%", "%%"), name, (len(result.t), *shape))
             for index in indices:
@@ -101,7 +100,7 @@ def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
         geometry = SubElement(snapshot, "Geometry", GeometryType="ORIGIN_DXDYDZ")
         for vector in (origin, spacing):
             _data(geometry, [3], "XML", _words(vector))
-        for name in map(density_name, (TOTAL, *result.species_names)):
+        for name in snapshot_names(result.spec):
             keys = {"Name": name, "AttributeType": "Scalar", "Center": "Cell"}
             _data(SubElement(snapshot, "Attribute", keys), cells, "HDF", f"{side}:/{name}/{index}")
     ElementTree.indent(root)

@@ -39,6 +39,7 @@ def takes_modes(model: Model, method: Method) -> bool:
         and method.allows_modes
         and not (method.keeps_bits or method.wave_speed)
         and all(model.periodic)
+        and not model.signed
         and len(diffusing) == len(model.initial_masses)
         and all(term.is_smooth and isinstance(term, Spectral.roles) for term in model.terms)
     )

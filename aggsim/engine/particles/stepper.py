@@ -57,7 +57,7 @@ class ParticleStepper:
         grid, count = flow.grid, len(flow.members)
         self._cell, self._extent = min(grid.spacing), max(grid.lengths)
         self._density = density
-        self.held_by_walls, self.held_at_zero = np.zeros((2, count))
+        self.held_by_walls, self.held_at_zero, self.held_at_sides = np.zeros((3, count))
         # Each of a few point masses is to be right, however light it is.
         is_few = len(particles.masses) <= MOST_FOR_PAIRS and (particles.sites < 0).all()
         self._weights = np.ones(len(particles.masses)) if is_few else particles.masses

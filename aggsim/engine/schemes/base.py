@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Term
+from aggsim.engine.open_form import Completion
 from aggsim.errors import RunError
-from aggsim.grid import Array
+from aggsim.grid import Array, of_species
 
 if TYPE_CHECKING:
+    from aggsim.engine.schemes.sides import Sides
     from aggsim.engine.schemes.step_size import StepSize
 
 
@@ -30,6 +34,12 @@ class Evaluation:
     gain: float = 1.0  # what speeds are multiplied by, as far as the step goes
     diffusive_speed: float = 0.0  # D/h, for diffusion that is not split off
     energy: float = 0.0  # of the interaction, if it was asked for
+    state: Array | None = (
+        None  # the cell means of the densities and the fields, if there are fields
+    )
+    waves: Array | None = None  # by how much waves outrun a flow, by [species, 1]
+    inflows: Array | None = None  # through the sides, as `Sides` lays them out
+    unmet: Array | None = None  # the outflows that a side asks for, but that the cells cannot give
 
     @property
     def cfl_speed(self) -> float:
@@ -44,7 +54,7 @@ class Balance(NamedTuple):
     """The two parts of dρ/dt = div J + R, on plain arrays."""
 
     flux: Array  # J/h on the cells' upper faces, by [axis, state…, species, cell…]; 0 at a wall
-    source: Array | None  # the cell means of R
+    source: Array | None  # the cell means of R, with what enters through the sides
 
 
 class StepTooLong(Exception):
@@ -82,6 +92,8 @@ class Scheme(ABC, Generic[Evaluated]):
     step_size: "StepSize"
     roles: tuple[type[Term], ...]  # those that it can solve for; a term in another is refused
     reach: int  # the rate in a cell depends on so many cells to either side, but for W
+    sides: "Sides | None" = None  # if any is more than a wall
+    _completion: Completion | None = None  # if there are fields
 
     @abstractmethod
     def evaluate(
@@ -97,7 +109,8 @@ class Scheme(ABC, Generic[Evaluated]):
         """Return the flux and the source of a field, or on a line of a batch of fields.
 
         The speeds of `held` set the viscosity, whatever ρ is, and the first call must be for its
-        own density: a limiter then keeps its choices. If `frozen`, W ∗ ρ is that of `held` too.
+        own density: a limiter then keeps its choices. If `frozen`, W ∗ ρ and the fields are
+        those of `held` too.
         """
 
     def balance_of(self, at: Evaluated) -> Balance:
@@ -108,8 +121,22 @@ class Scheme(ABC, Generic[Evaluated]):
     def euler(self, at: Evaluated, dt: float) -> Array:
         """Return the field after a forward Euler step, which keeps ρ ≥ 0.
 
-        It leaves out the terms that `advance_apart` advances.
+        It leaves out the terms that `advance_apart` advances. What it has let in through the sides
+        is left in their `crossed`.
         """
+
+    def _completed(self, cells: Array, t: float, held: Evaluation | None = None) -> Array | None:
+        """Return the cell means with those of the fields, which are `held`'s if that is given."""
+        if not self._completion:
+            return None
+        if not held or held.state is None:
+            return self._completion(cells, t)
+        dimension = len(self.model.shape)
+        state = np.broadcast_to(
+            held.state, (*cells.shape[: -1 - dimension], *held.state.shape)
+        ).copy()
+        state[of_species(slice(cells.shape[-1 - dimension]), dimension)] = cells
+        return state
 
     def advance_apart(self, rho: Array, dt: float) -> Array:
         """Advance the terms that would hold Euler steps to h², if the scheme splits them off."""

@@ -29,17 +29,23 @@ class Crowding:
     def __init__(self, model: Model, layout: Layout, method: Method) -> None:
         self._model, self._layout, self._is_paper = model, layout, method.is_paper
 
+    def _state(self, at: Velocities) -> Array:
+        """Return the cell means that the laws take: the densities, and any fields."""
+        return self._layout.cells(at.rho) if at.state is None else at.state
+
     def apply_laws(self, at: Velocities) -> None:
         """Store the pressure P and twice the mobility ψ of each cell in an evaluation."""
-        layout, rho = self._layout, self._layout.cells(at.rho)
+        layout, rho = self._layout, self._state(at)
         if pressure := self._model.pressure:
             at.pressure = layout.field(pressure(rho, at.t))
         if mobility := self._model.mobility:
             at.cap = layout.field(2 * mobility(rho, at.t))
+            if at.state is not None:
+                at.fields = layout.field(at.state)[..., at.rho.shape[-2] :, :]
 
     def bound_step(self, at: Velocities, face_densities: FaceDensities) -> None:
         """Store in an evaluation the pressure's speed, and the mobility's factor on speeds."""
-        layout, rho = self._layout, self._layout.cells(at.rho)
+        layout, rho = self._layout, self._state(at)
         if at.pressure is not None:
             pressure = layout.cells(at.pressure)
             matrix = np.abs(cross_diffusivities(self._model, rho, at.t, False))
@@ -58,7 +64,13 @@ class Crowding:
             at.gain = self._gain(at, at.cap, mobility, face_densities)
 
     def _on_faces(
-        self, mobility: PointwiseOnFaces, rho: Array, t: float, axis: int, side: int, start: int
+        self,
+        mobility: PointwiseOnFaces,
+        rho: Array,
+        at: Velocities,
+        axis: int,
+        side: int,
+        start: int,
     ) -> Array:
         """Return ψ on the lower (0) or upper (1) faces of the cells from `start` on."""
 
@@ -66,7 +78,11 @@ class Crowding:
             field = self._layout.field(np.broadcast_to(values, self._layout.shape))
             return field[start : start + rho.shape[-1]]
 
-        return mobility.on_faces(rho, t, axis, side, flatten)
+        if at.fields is not None:
+            beyond = np.roll(at.fields, (1 - 2 * side) * self._layout.strides[axis], axis=-1)
+            fields = (at.fields + beyond)[..., start : start + rho.shape[-1]] / 2
+            rho = np.concatenate([rho, fields], axis=-2)
+        return mobility.on_faces(rho, at.t, axis, side, flatten)
 
     def _gain(
         self, at: Velocities, cap: Array, mobility: PointwiseOnFaces, face_densities: FaceDensities
@@ -77,7 +93,7 @@ class Crowding:
         most the speed × the fullest face × its two factors, whose sum is 2ψ if ψ is linear.
         """
         rho, slabs = self._layout.cells(at.rho), self._layout.slabs
-        slopes = np.abs(mobility.slopes(rho, at.t)).reshape(len(rho), len(rho), -1)
+        slopes = np.abs(mobility.slopes(self._state(at), at.t)).reshape(len(rho), len(rho), -1)
         steepest = slopes.max(axis=(0, 2), where=np.isfinite(slopes), initial=0)
         start, stop = slabs[0].start, slabs[-1].stop
         cap, gain = cap[:, start:stop], 1e-9  # never 0, since speeds are divided by it
@@ -85,7 +101,7 @@ class Crowding:
         for axis in range(rho.ndim - 1):
             sides = face_densities(at, start, stop, axis)
             plus, minus = (
-                _capped(self._on_faces(mobility, own, at.t, axis, side, start), cap)
+                _capped(self._on_faces(mobility, own, at, axis, side, start), cap)
                 for side, own in enumerate(sides)
             )
             taken = ((plus + minus - slack) / np.maximum(cap, 1e-300)).max()
@@ -112,8 +128,8 @@ class Crowding:
             change, jump = at.cap[upper] - at.cap[lower], at.rho[upper] - at.rho[lower]
             rises = (change > 0) & (jump >= 0).all(-2, keepdims=True)
             rises |= (change < 0) & (jump <= 0).all(-2, keepdims=True)
-            below = self._on_faces(mobility, minus, at.t, axis, 1, slab.start - stride)
-            above = self._on_faces(mobility, plus, at.t, axis, 0, slab.start)
+            below = self._on_faces(mobility, minus, at, axis, 1, slab.start - stride)
+            above = self._on_faces(mobility, plus, at, axis, 0, slab.start)
             below, above = _capped(below, at.cap[lower]), _capped(above, at.cap[upper])
             # Each flow is slowed by the place that receives it. Where ψ rises with the density,
             # that would be downwind, so the place that gives it counts.

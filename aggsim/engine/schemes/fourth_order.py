@@ -7,6 +7,7 @@ J = g·m + (h²/12) Σ ∂g·∂m over the other axes + ∂Φ/∂x, where m is �
 fifth order.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,20 +17,21 @@ from numpy.typing import NDArray
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import potential_filters
 from aggsim.engine.convolution.passes import Convolution
-from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate
+from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate, wave_speeds
 from aggsim.engine.layout import Slab
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
+from aggsim.engine.open_form import Boundary, Fields, Flow, Side, UnevenDiffusion
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
-from aggsim.engine.schemes.ghost_cells import GhostLayout, quick_stencil, stencil
+from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, quick_stencil, stencil
 from aggsim.engine.schemes.sharpness import suits
+from aggsim.engine.schemes.sides import STIFFNESS, Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
+from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
 from aggsim.engine.schemes.velocities import NEGLIGIBLE
 from aggsim.engine.threads import Team
 from aggsim.grid import Array, along, of_species, species_peaks
 
-# h times the derivative on a face, to fourth order, from the four cell means around it.
-_SLOPE = np.array([[1, -15, 15, -1]]) / 12
 # The centred value on a face, and what upwinding adds to it.
 FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
 # The speed that bounds a step like the diffusivity D does, in units of D/h.
@@ -44,13 +46,14 @@ class Fluxes(Evaluation):
 
     xi: Array  # of the interaction alone
     flux: Array  # J/h on the upper faces, by [axis, species, cell]
-    source: Array | None = None
+    source: Array | None = None  # of the reaction alone
+    spreading: Spreading | None = None
     wave_gain: float = 1.0  # the largest slope of ρψ, by which waves outrun g
 
 
 def _mirrors(model: Model, method: Method) -> bool:
     """Whether diffusion levels every density at a wall, and no term has a sense of direction."""
-    diffusing = {term.species for term in model.diffusions}
+    diffusing = {term.species for term in model.diffusions} | {one.species for one in model.uneven}
     is_even = all(term.is_even for term in model.terms) and not method.is_paper
     return is_even and len(diffusing) == len(model.initial_masses) and not all(model.periodic)
 
@@ -60,7 +63,10 @@ class FourthOrder(Scheme[Fluxes]):
 
     order = 4
     # A nonlinearity needs the jump of the velocity across a cell, which this flux does not have.
-    roles = (Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction)
+    roles = (
+        *(Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction),
+        *(Fields, Flow, UnevenDiffusion, Boundary),
+    )
     layout: GhostLayout
 
     def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
@@ -76,18 +82,25 @@ class FourthOrder(Scheme[Fluxes]):
             self._linear = self._linear.repeat(layout.size, axis=1)
         self._curved = [term for term in model.diffusions if not term.is_linear]
         flux_takes_nodes = bool(model.pressure or model.mobility or self._curved)
+        flux_takes_nodes |= bool(model.uneven or (model.flow and not model.flow.is_affine))
+        self._completion = model.fields.completion(layout, fft) if model.fields else None
+        self._signed = model.fields.signed if model.fields else model.signed
+        self._uneven = UnevenFlux(model, layout) if model.uneven else None
+        self.sides = Sides(model, 4) if model.sides else None
         self._takes_nodes = flux_takes_nodes or bool(model.reaction)
         # Ghosts continue four cells, and the nodes of the fourth take their slope from a fifth.
         continues_nodes = flux_takes_nodes and layout.walled and not layout.mirrors
         self.reach = 4 if model.mobility or continues_nodes else 3
-        self._is_moved = bool(model.in_role(Interaction) or model.pressure or self._fields)
+        self._is_moved = bool(
+            model.in_role(Interaction) or model.pressure or self._fields or model.flow
+        )
         if not (self._is_moved or flux_takes_nodes) and (layout.mirrors or not layout.walled):
             self.reach = 2  # as nothing is upwinded
         self._walls: dict[int, Sequence[NDArray[np.intp] | slice]]
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
         if len(model.shape) == 1:  # a slice is quicker than a list of the two walls
             self._walls[layout.start] = [np.s_[:: model.cells] if layout.walled else np.s_[:0]]
-        self._slopes = [_SLOPE / h for h in model.spacing]
+        self._slopes = [SLOPE / h for h in model.spacing]
         self._given: tuple[list[Sequence[Array]], Array] | None = None
         self._convolution: Convolution | None = None
         self._matrix: Array | None = None
@@ -153,16 +166,27 @@ class FourthOrder(Scheme[Fluxes]):
     def _fill(self, at: Fluxes) -> None:
         """Work out the velocities, the fluxes and the source from ρ and W ∗ ρ."""
         layout, rho, t, xi, carried = self.layout, at.rho, at.t, at.xi, at.rho
-        nodes = layout.at_nodes(rho) if self._takes_nodes else rho
+        state, nodes = self._state(at), rho
+        if self._takes_nodes:
+            nodes = layout.at_nodes(rho if at.state is None else layout.field(state), self._signed)
         pressure, mobility, reaction = self.model.pressure, self.model.mobility, self.model.reaction
-        if pressure:
-            xi = xi + layout.field(layout.mean_over_nodes(pressure.at_nodes(nodes, t)))
+        pressures = layout.mean_over_nodes(pressure.at_nodes(nodes, t)) if pressure else None
+        if pressures is not None:
+            xi = xi + layout.field(pressures)
         if mobility:
-            carried = layout.field(layout.mean_over_nodes(nodes * mobility.at_nodes(nodes, t)))
+            densities = nodes[of_species(slice(rho.shape[-2]), len(layout.shape))]
+            carried = layout.field(layout.mean_over_nodes(densities * mobility.at_nodes(nodes, t)))
         if reaction:
             at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
         phi = self._phi(rho, nodes) if self.model.diffusions else None
         given = self._given_velocity(t) if self._fields else None
+        flows = self._flows(state, nodes, t)
+        spreading = at.spreading = self._uneven(state, t, nodes) if self._uneven else None
+        if self.sides:
+            pull, means = functools.partial(self._pull, at), spreading.means if spreading else ()
+            cells = None if phi is None else layout.cells(phi)
+            at.inflows = self.sides.inflows(Interior(state, t, pull, pressures, cells, means))
+            at.unmet = self.sides.unmet
         apply = stencil if self._method.keeps_bits else quick_stencil
 
         def transport(axis: int, first: int, count: int) -> tuple[Array, Array]:
@@ -171,7 +195,12 @@ class FourthOrder(Scheme[Fluxes]):
             others = layout.strides[:axis] + layout.strides[axis + 1 :]
             rim = max(others, default=0)
             low, wide = first - rim, count + 2 * rim
-            g = apply(self._slopes[axis], xi, low - stride, wide, stride)[0]
+            if flows and not (self._convolution or pressure):
+                g = apply(-MIDDLE, flows[axis], low - stride, wide, stride)[0]
+            else:
+                g = apply(self._slopes[axis], xi, low - stride, wide, stride)[0]
+                if flows:
+                    g -= apply(MIDDLE, flows[axis], low - stride, wide, stride)[0]
             if given is not None:
                 g += given[axis, :, low : low + wide]
             if mobility:
@@ -181,6 +210,8 @@ class FourthOrder(Scheme[Fluxes]):
                 centred, upwinding = apply(FACE, rho, low - 2 * stride, wide, stride)
             own = np.s_[..., rim : rim + count]
             j = np.abs(g[own])
+            if at.waves is not None:
+                j += at.waves
             j *= upwinding[own]
             j += g[own] * centred[own]
             for other in others:
@@ -203,10 +234,36 @@ class FourthOrder(Scheme[Fluxes]):
                     velocity[...], carried_along = transport(axis, first, count)
                     j = carried_along if phi is None else np.add(carried_along, j, carried_along)
                     velocity[..., walls] = 0
+                if spreading:
+                    j = j + spreading.flux[axis, ..., first : slab.stop]
                 np.divide(j, self.model.spacing[axis], out=flux)
                 flux[..., walls] = 0
 
         self._team.map(through_faces, layout.slabs)
+
+    def _state(self, at: Fluxes) -> Array:
+        """Return the cell means that the laws take: the densities, and any fields."""
+        return self.layout.cells(at.rho) if at.state is None else at.state
+
+    def _flows(self, state: Array, nodes: Array, t: float) -> list[Array]:
+        """Return the cell means of the flow u along each axis, as fields; none without a flow."""
+        layout, flow = self.layout, self.model.flow
+        if not flow:
+            return []
+        if flow.is_affine:
+            return [layout.field(law(state, t)) for law in flow.laws]
+        return [layout.field(layout.mean_over_nodes(law.at_nodes(nodes, t))) for law in flow.laws]
+
+    def _pull(self, at: Fluxes, side: Side) -> Array | float:
+        """Return the velocity that W and v make on a side."""
+        assert self.sides is not None
+        pull: Array | float = 0.0
+        if self._convolution:
+            xi = self.layout.cells(at.xi)
+            pull = (2 * side.end - 1) * self.sides.fall(self.sides.extrapolated(xi, side), xi, side)
+        for field in self._fields:
+            pull = pull + self.sides.layers(field.on_faces(at.t)[side.axis], side)
+        return pull
 
     def _buffers(self, rho: Array) -> tuple[Array, Array]:
         """Return zeroed arrays for the velocities and the fluxes of a field."""
@@ -218,12 +275,15 @@ class FourthOrder(Scheme[Fluxes]):
         velocity, flux = self._buffers(rho)
         xi = held.xi + np.zeros(rho.shape) if frozen else self._convolve(rho)
         at = Fluxes(rho, t, held.masses, held.negligible, velocity, xi=xi, flux=flux)
-        at.wave_gain = held.wave_gain
+        at.wave_gain, at.waves = held.wave_gain, held.waves
+        at.state = self._completed(self.layout.cells(rho), t, held if frozen else None)
         self._fill(at)
-        return Balance(self.layout.cells(flux), at.source)
+        return self.balance_of(at)
 
     def balance_of(self, at: Fluxes) -> Balance:
         """Return the flux and the source that the evaluation holds already."""
+        if self.sides and at.inflows is not None:
+            return Balance(self.layout.cells(at.flux), self.sides.as_source(at.inflows, at.source))
         return Balance(self.layout.cells(at.flux), at.source)
 
     def evaluate(
@@ -237,14 +297,16 @@ class FourthOrder(Scheme[Fluxes]):
         masses = model.masses(cells)
         negligible = NEGLIGIBLE * model.mean_densities(masses)
         at = Fluxes(rho, t, masses, negligible, velocity, xi=xi, flux=flux)
-        at.wave_gain = self._wave_gain(cells, t)
+        at.state = self._completed(cells, t)
+        state = cells if at.state is None else at.state
+        at.wave_gain, at.waves = self._wave_gain(state, t), wave_speeds(model, state, t)
         self._fill(at)
         at.top_speed = self._top_speed(at) if self._is_moved else 0.0
         at.speed = self._method.wave_speed or at.top_speed
         # The top speed is seldom along all axes at once.
         at.gain = at.wave_gain * (1.0 if len(model.shape) == 1 else 0.8)
-        diffusive_speed = _DIFFUSIVE_SPEED * self._diffusivity(cells, t) / min(model.spacing)
-        at.stiff_speed = diffusive_speed / at.gain
+        diffusive_speed = _DIFFUSIVE_SPEED * self._diffusivity(at, state) / min(model.spacing)
+        at.stiff_speed = diffusive_speed / at.gain + (0 if at.waves is None else at.waves.max())
         if with_energy and self._convolution:
             products = layout.point_values(rho) * layout.point_values(xi) * layout.weights
             at.energy = float(products.sum()) * model.volume / 2
@@ -252,7 +314,8 @@ class FourthOrder(Scheme[Fluxes]):
 
     def _top_speed(self, at: Fluxes) -> float:
         """Return the largest |g| on any face that has mass beside it."""
-        layout, held, speeds = self.layout, at.rho > at.negligible, np.abs(at.velocity[:, 0])
+        layout, speeds = self.layout, np.abs(at.velocity[:, 0])
+        held = self.model.sizes(at.rho) > at.negligible
         if held.all():
             return float(layout.cells(speeds).max())
         beside = np.empty(speeds.shape, np.bool_)
@@ -260,22 +323,29 @@ class FourthOrder(Scheme[Fluxes]):
             np.logical_or(held[:, :-stride], held[:, stride:], out=beside[axis, :, :-stride])
         return float(layout.cells(speeds).max(where=layout.cells(beside), initial=0))
 
-    def _wave_gain(self, cells: Array, t: float) -> float:
+    def _wave_gain(self, state: Array, t: float) -> float:
         """Return a bound on ψ and on the eigenvalues of ∂(ρψ)/∂ρ; 1 without a mobility."""
         if not (law := self.model.mobility):
             return 1.0
-        mobility, slopes = law(cells, t), np.nan_to_num(cells[:, None] * law.slopes(cells, t))
+        cells = state[: len(self._stiffness)]
+        mobility, slopes = law(state, t), np.nan_to_num(cells[:, None] * law.slopes(state, t))
         slopes[np.diag_indices(len(cells))] += mobility
         return max(fastest_rate(slopes), float(mobility.max()), 1e-300)
 
-    def _diffusivity(self, cells: Array, t: float) -> float:
+    def _diffusivity(self, at: Fluxes, state: Array) -> float:
         """Return the largest diffusivity, with the interaction's own on the scale of a cell."""
-        own, model = 0.0, self.model
+        own, model, cells = 0.0, self.model, state[: len(self._stiffness)]
         if self._convolution:
-            own = float((self._stiffness * species_peaks(cells)).sum()) / (4 * (cells.ndim - 1))
+            own = float((self._stiffness * species_peaks(model.sizes(cells))).sum()) / (
+                4 * (cells.ndim - 1)
+            )
         most = model.largest_diffusivity(cells) if self._curved else max(model.linear_diffusivities)
+        if self._uneven and at.spreading:
+            most = max(most, self._uneven.largest_diffusivity(at.spreading, state, at.t))
         if self.model.pressure:
-            most += fastest_rate(cross_diffusivities(self.model, cells, t))
+            most += fastest_rate(cross_diffusivities(self.model, state, at.t))
+        if self.sides:
+            most *= STIFFNESS
         return most + own * min(self.model.spacing) ** 2
 
     def _divergence(self, flux: Array) -> Array:
@@ -293,9 +363,11 @@ class FourthOrder(Scheme[Fluxes]):
         result = self._divergence(self._limit_outflow(at, dt))
         result *= dt
         result += at.rho
+        if self.sides and at.inflows is not None:
+            self.sides.crossed = self.sides.let_in(self.layout.cells(result), dt * at.inflows)
         if at.source is not None:
             cells = self.layout.cells(result)
-            np.maximum(cells + dt * at.source, 0, out=cells)
+            cells[...] = self.model.clipped(cells + dt * at.source)
         return result
 
     def _limit_outflow(self, at: Fluxes, dt: float) -> Array:
@@ -311,6 +383,8 @@ class FourthOrder(Scheme[Fluxes]):
             leaving[:, start:stop] -= up[axis, :, start:stop]
         # A cell keeps a trace, so that rounding cannot take it below 0.
         share = np.divide(at.rho * ((1 - 1e-14) / dt), leaving, out=leaving)
+        if self.model.signed:
+            share[self.model.floor < 0] = 1
         if layout.cells(share).min() >= 1:
             return at.flux
         share.clip(0, 1, out=share)
@@ -335,4 +409,6 @@ class FourthOrder(Scheme[Fluxes]):
     def can_follow(self, rho: Array, at: Fluxes) -> bool:
         """Whether the density that a step from `at` has led to is smooth enough for order 4."""
         speeds = at.wave_gain * np.abs(self.layout.cells(at.velocity[:, 0]))
+        if at.waves is not None:
+            speeds += at.waves.reshape(-1, *[1] * len(self.model.shape))
         return suits(self.model, self._method, self.layout.cells(rho), at.t, speeds)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from types import EllipsisType
 
 import numpy as np
@@ -19,6 +20,8 @@ GHOSTS = 3
 _CONTINUATION = np.array([[20.0, -45, 36, -10], [10, -20, 15, -4], [4, -6, 4, -1]])
 # What the midpoint rule lacks beside a wall, h²/24 times the slope there.
 _END_WEIGHTS = np.array([2, -3, 1]) / 24
+# h times the derivative on a face, and the value there, from the four cell means around it.
+SLOPE, MIDDLE = np.array([[1, -15, 15, -1]]) / 12, np.array([[-1, 7, 7, -1]]) / 12
 # The fewest cells along an axis for order 4: a fourth difference takes five.
 FEWEST_CELLS = 5
 # What leads from a cell's centre to its lower and its upper node, given the rise between them.
@@ -112,17 +115,20 @@ class GhostLayout(Layout):
         """Return the densities at the cells' centres, and their weights in an integral."""
         return self.point_values(self.field(cells)), self.weights
 
-    def at_nodes(self, rho: Array) -> Array:
+    def at_nodes(self, rho: Array, signed: Sequence[bool] = ()) -> Array:
         """Return the densities at Gauss's nodes, by [state…, node, species, cell…].
 
         They lie on the plane with the cell's mean and its centred slopes. The mean of a function
         over them is then of fourth order, and exact if it is linear. Slopes are cut where they
-        would make a density negative, so an empty cell is empty at every node.
+        would make a density negative, so an empty cell is empty at every node. That spares
+        the rows that are `signed`.
         """
         # All rows as one, ghosts and all, since NumPy is three times quicker on contiguous arrays.
         flat = rho.ravel()
         # Just under the density, so that rounding cannot make a node negative.
         most = np.abs(flat) * ((1 - 1e-15) / len(self.shape))
+        if any(signed):
+            most.reshape(rho.shape)[..., np.array(signed), :] = np.inf
         least, rise = -most, np.zeros(flat.shape)
         nodes = np.empty((2 ** len(self.shape), len(flat)))
         found = [flat]

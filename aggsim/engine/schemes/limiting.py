@@ -36,7 +36,7 @@ class HeldChoices(Choices):
     """
 
     def __init__(self, rho: Array) -> None:
-        self._trace = TRACE * rho.max(axis=-1, keepdims=True)
+        self._trace = TRACE * np.abs(rho).max(axis=-1, keepdims=True)
         self._picks: list[NDArray[np.bool_]] = []
         self._replayed: Iterator[NDArray[np.bool_]] = iter(())
 
@@ -55,7 +55,7 @@ class HeldChoices(Choices):
 
     def unless_faint(self, values: Array, density: Array) -> Array:
         """Return the values, but 0 where the recorded density was too small to have a slope."""
-        return values * self._held(np.greater, density, self._trace)
+        return values * self._held(np.greater, np.abs(density), self._trace)
 
     def _held(self, test: np.ufunc, first: Array, second: Array) -> NDArray[np.bool_]:
         """Return the next recorded choice. If there is none yet, make and record it."""

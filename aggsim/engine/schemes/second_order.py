@@ -10,6 +10,7 @@ import numpy as np
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import force_filters
 from aggsim.engine.convolution.passes import Convolution
+from aggsim.engine.cross_diffusion import wave_speeds
 from aggsim.engine.layout import Layout, Slab
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import (
@@ -21,12 +22,15 @@ from aggsim.engine.normal_form import (
     Reaction,
     Velocity,
 )
+from aggsim.engine.open_form import Boundary, Fields, Flow, Side, UnevenDiffusion
 from aggsim.engine.schemes import paper_scheme
 from aggsim.engine.schemes.base import Balance, Scheme
 from aggsim.engine.schemes.crowding import Crowding
 from aggsim.engine.schemes.limiting import Choices, HeldChoices, monotone_half_slope
 from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
+from aggsim.engine.schemes.sides import STIFFNESS, Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
+from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
 from aggsim.engine.schemes.velocities import BULK, NEGLIGIBLE, Velocities, slab_speeds
 from aggsim.engine.threads import Team
 from aggsim.grid import Array, along
@@ -43,10 +47,13 @@ def _choices(at: Velocities, start: int, axis: int) -> Choices:
 
 
 class SecondOrder(Scheme[Velocities]):
-    """The paper's scheme at order 1 or 2, on a box of cells whose sides are walls or periodic."""
+    """The paper's scheme at order 1 or 2, on a box of cells."""
 
     reach = 2
-    roles = (Interaction, Velocity, Nonlinearity, Diffusion, Pressure, Mobility, Reaction)
+    roles = (
+        *(Interaction, Velocity, Nonlinearity, Diffusion, Pressure, Mobility, Reaction),
+        *(Fields, Flow, UnevenDiffusion, Boundary),
+    )
 
     def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
         species = len(model.initial_masses)
@@ -56,7 +63,12 @@ class SecondOrder(Scheme[Velocities]):
         self._limiter = LIMITERS[method.limiter] if method.order == 2 else None
         is_carried = any(term.is_flow for term in model.in_role(Velocity))
         is_carried &= not model.in_role(Interaction)
+        # The paper's σ needs ρ ≥ 0, and vanishes on a side.
+        is_carried |= bool(model.flow or model.sides or model.signed)
         self._is_monotone = not method.is_paper and (is_carried or bool(model.mobility))
+        self._completion = model.fields.completion(None, fft) if model.fields else None
+        self._uneven = UnevenFlux(model, layout) if model.uneven else None
+        self.sides = Sides(model, 2) if model.sides else None
         threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
         self._team = Team(threads, species * math.prod(layout.shape))
         # Short calls mostly wait for the interpreter lock; sharing them pays on large grids only.
@@ -99,12 +111,12 @@ class SecondOrder(Scheme[Velocities]):
         sigma = spent.sigma if spent else np.zeros_like(rho)
         velocity = spent.velocity if spent else np.zeros((len(layout.shape), 2, *rho.shape))
         at = Velocities(rho, t, masses, NEGLIGIBLE * mean, velocity, sigma=sigma, bulk_speed=mean)
-        bulk = None
+        at.state, bulk = self._completed(layout.cells(rho), t), None
         if self._flux.takes_bulk_speed:
-            bulk = np.minimum(BULK * rho.max(axis=1, keepdims=True), mean)
+            bulk = np.minimum(BULK * model.sizes(rho).max(axis=1, keepdims=True), mean)
 
         at.energy = self._convolve(at, with_energy) * model.volume
-        if self._fields or self._nonlinearities or any(layout.periodic):
+        if self._fields or self._nonlinearities or model.flow or any(layout.periodic):
             self._complete_velocities(at)
             speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs]
         else:
@@ -122,7 +134,36 @@ class SecondOrder(Scheme[Velocities]):
             self._crowding.bound_step(at, self._face_densities)
         if self.model.diffusions and not self._splits:
             at.diffusive_speed = model.largest_diffusivity(rho) / min(model.spacing)
+        at.waves = wave_speeds(model, self._state(at), t) if model.flow else None
+        if at.waves is not None:
+            at.stiff_speed += float(at.waves.max())
+        if (found := self._spread_and_let_in(at)) and self._uneven:
+            most = self._uneven.largest_diffusivity(found, self._state(at), t)
+            at.diffusive_speed = max(at.diffusive_speed, most / min(model.spacing))
+        if self.sides:
+            at.diffusive_speed *= STIFFNESS
         return at
+
+    def _state(self, at: Velocities) -> Array:
+        """Return the cell means that the laws take: the densities, and any fields."""
+        return self.layout.cells(at.rho) if at.state is None else at.state
+
+    def _spread_and_let_in(self, at: Velocities) -> Spreading | None:
+        """Work out the flux of any uneven diffusion, and the inflows through any open sides."""
+        found = self._uneven(self._state(at), at.t) if self._uneven else None
+        at.spread = found.flux if found else None
+        if not (sides := self.sides):
+            return found
+
+        def pull(side: Side) -> Array:
+            a = sides.layers(self.layout.cells(at.velocity[side.axis, side.end]), side)
+            return a if at.flow is None else a + sides.layers(at.flow[side.axis], side)
+
+        parts = (at.pressure, self._phi(at.rho))
+        pressure, phi = (None if part is None else self.layout.cells(part) for part in parts)
+        inside = Interior(self._state(at), at.t, pull, pressure, phi, found.means if found else ())
+        at.inflows, at.unmet = sides.inflows(inside), sides.unmet
+        return found
 
     def balance(self, rho: Array, t: float, held: Velocities, frozen: bool = False) -> Balance:
         """Return the flux and the source of a field, with the viscosity and limiter of `held`."""
@@ -131,6 +172,7 @@ class SecondOrder(Scheme[Velocities]):
         held.choices = {} if held.choices is None else held.choices
         # With a top speed of 0, no velocity is clipped.
         at = dataclasses.replace(held, rho=rho, t=t, sigma=np.zeros(rho.shape), top_speed=0.0)
+        at.state = self._completed(layout.cells(rho), t, held if frozen else None)
         if frozen:
             self._convolve(at, loads=False)
             known = held.velocity if rho.ndim == 2 else held.velocity[:, :, None]
@@ -141,6 +183,7 @@ class SecondOrder(Scheme[Velocities]):
             self._complete_velocities(at)
         if self._crowding:
             self._crowding.apply_laws(at)
+        self._spread_and_let_in(at)
         phi, flux = self._phi(rho), np.empty((dimension, *rho.shape))
 
         def fill(slab: Slab, member: int) -> None:
@@ -149,8 +192,10 @@ class SecondOrder(Scheme[Velocities]):
                 flux[axis, ..., slab.start : slab.stop] = own[..., stride:]
 
         self._stencil_team.map(fill, layout.slabs)
-        reaction = self.model.reaction
-        return Balance(layout.cells(flux), reaction(layout.cells(rho), t) if reaction else None)
+        source = self.model.reaction(self._state(at), t) if self.model.reaction else None
+        if self.sides and at.inflows is not None:
+            source = self.sides.as_source(at.inflows, source)
+        return Balance(layout.cells(flux), source)
 
     def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
         """Find σ and, if it `loads`, start the convolution. Return ½ Σ ρ (W ∗ ρ) if asked for."""
@@ -199,6 +244,10 @@ class SecondOrder(Scheme[Velocities]):
             for axis, faces in enumerate(field.on_faces(at.t)):
                 velocity[axis, 0] += faces[along(axis + 1, slice(None, -1))]
                 velocity[axis, 1] += faces[along(axis + 1, slice(1, None))]
+        if flow := self.model.flow:
+            # Both sides of a cell take its own u. A point mass then does not hold itself back.
+            at.flow = np.array([law(self._state(at), at.t) for law in flow.laws])
+            velocity -= at.flow[:, None]
         self.layout.wrap(at.velocity)
         for nonlinearity in self._nonlinearities:
             self._apply_nonlinearity(at, nonlinearity)
@@ -237,7 +286,8 @@ class SecondOrder(Scheme[Velocities]):
     def _speeds(self, at: Velocities, slab: Slab, bulk_density: Array | None) -> list[float]:
         """Return the speeds of `slab_speeds`, or the top speed twice if c is fixed anyway."""
         if self._method.wave_speed is None or bulk_density is not None:
-            return slab_speeds(self.layout, slab, at, bulk_density)
+            sized = dataclasses.replace(at, rho=np.abs(at.rho)) if self.model.signed else at
+            return slab_speeds(self.layout, slab, sized, bulk_density)
         # An array in one piece is searched sooner, and its ghosts hold no new speeds.
         is_whole = len(self.layout.slabs) == 1
         velocity = at.velocity if is_whole else at.velocity[..., slab.start : slab.stop]
@@ -259,9 +309,11 @@ class SecondOrder(Scheme[Velocities]):
                 before = after
 
         self._stencil_team.map(move, layout.slabs)
+        if self.sides and at.inflows is not None:
+            self.sides.crossed = self.sides.let_in(layout.cells(result), dt * at.inflows)
         if reaction := self.model.reaction:
             cells = layout.cells(result)
-            np.maximum(cells + dt * reaction(layout.cells(at.rho), at.t), 0, out=cells)
+            cells[...] = self.model.clipped(cells + dt * reaction(self._state(at), at.t))
         layout.wrap(result)
         return result
 
@@ -289,12 +341,17 @@ class SecondOrder(Scheme[Velocities]):
             a = a.clip(-c, c)
         flows = self._flux.flows(a[0, ..., stride:], a[1, ..., :-stride], viscosity)
         plus, minus, divisor = plus[..., stride:], minus[..., :-stride], flows.divisor
+        if at.waves is not None:
+            flows.down[...] += at.waves * (divisor / 2)
+            flows.up[...] -= at.waves * (divisor / 2)
         if self._crowding:
             self._crowding.adjust(at, slab, axis, flows, plus, minus)
         flux = flows.carry(plus, minus)
         if phi is not None:
             rise = phi[..., start : stop + stride] - phi[..., start - stride : stop]
             flux += rise * (divisor / h)
+        if at.spread is not None:
+            flux += at.spread[axis, ..., start - stride : stop] * divisor
         flux *= dt / h / divisor
         walls = self._walls[start][axis]
         if flux.ndim == 2:

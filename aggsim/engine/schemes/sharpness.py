@@ -33,26 +33,47 @@ def suits(model: Model, method: Method, rho: Array, t: float, speeds: Array | No
     if method.hand_over_at is not None:
         return t < method.hand_over_at and max(map(wiggle, rho)) < HOPELESS_WIGGLE
     speeds = np.zeros((rho.ndim - 1, *rho.shape)) if speeds is None else speeds
-    return not _is_sharp(model, rho, speeds)
+    return not _is_sharp(model, rho, t, speeds)
 
 
-def _is_sharp(model: Model, rho: Array, speeds: Array) -> bool:
+def _uneven_diffusivities(model: Model, rho: Array, t: float, species: int) -> list[float]:
+    """Return the linear diffusivity that uneven diffusion gives a species' mass along each axis.
+
+    A D that depends on the state counts with its least value, which may be that of empty space.
+    """
+    found, sizes = [0.0] * len(model.shape), np.abs(rho[species]) + 1e-300
+    for term in (term for term in model.uneven if term.species == species and term.exponent == 1):
+        for axis, coefficient in enumerate(term.coefficients):
+            (values,) = coefficient.in_cells(rho, t)
+            if not term.takes_state:
+                found[axis] += float(np.average(values, weights=sizes))
+            elif values.min() > JAMMED * values.max():
+                found[axis] += float(values.min())
+    return found
+
+
+def _is_sharp(model: Model, rho: Array, t: float, speeds: Array) -> bool:
     """Whether a species has a free boundary, or fourth differences too large for its grid."""
     for species, own in enumerate(rho):
         diffusions = [term for term in model.diffusions if term.species == species]
         linear = model.linear_diffusivities[species]
-        is_degenerate = not linear and (diffusions or model.pressure)
-        if is_degenerate and own.min() < VACUUM * own.max():
+        by_axis = [linear] * own.ndim
+        if uneven := [term for term in model.uneven if term.species == species]:
+            by_axis = [linear + one for one in _uneven_diffusivities(model, rho, t, species)]
+        is_degenerate = not any(by_axis) and (diffusions or uneven or model.pressure)
+        sizes = model.sizes(own)
+        if is_degenerate and sizes.min() < VACUUM * sizes.max():
             return True
-        total = 16 * float(own.sum())
+        total = 16 * float(sizes.sum())
         # A mobility makes shocks, which are as sharp on a large background as on none.
-        background = 16 * float(own.min()) * own.size if model.mobility else 0
+        has_shocks = model.mobility or (model.flow and model.flow.is_local)
+        background = 16 * float(sizes.min()) * own.size if has_shocks else 0
         for axis, (n, h) in enumerate(zip(model.shape, model.spacing, strict=True)):
             found = bends(own, 4, axis, model.periodic[axis])
             # A trace of the background stays, so that rounding on a level density is not sharp.
             if found <= WIGGLE * n**-1.5 * (total - (1 - 1e-9) * background):
                 continue
-            drift = 16 * float((own * speeds[axis, species]).sum()) * h
-            if not (found <= DIFFUSED_WIGGLE * total and drift < PECLET * linear * total):
+            drift = 16 * float((sizes * speeds[axis, species]).sum()) * h
+            if not (found <= DIFFUSED_WIGGLE * total and drift < PECLET * by_axis[axis] * total):
                 return True
     return False

@@ -1,7 +1,7 @@
 """How long a step may be, and when one has to be taken again."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -31,9 +31,12 @@ def time_to_cross(distance: float, speed: float) -> float:
     return distance / speed if speed > 0 else math.inf
 
 
-def slopes_off_zero(reaction: Pointwise, rho: Array, t: float) -> Array:
+def slopes_off_zero(
+    reaction: Pointwise, rho: Array, t: float, signed: Sequence[bool] = ()
+) -> Array:
     """Return ∂R/∂ρ, but not at 0, where a root of ρ is infinitely steep and yet takes nothing."""
     floors = SLOPE_FLOOR * rho.max(axis=tuple(range(1, rho.ndim)), keepdims=True)
+    floors[np.flatnonzero(signed)] = -np.inf
     slopes = reaction.slopes(np.maximum(rho, floors), t)
     return np.where(np.isfinite(slopes), slopes, 0)
 
@@ -68,7 +71,7 @@ class StepSize:
         dt = time_to_cross(self._distance, at.cfl_speed)
         if self._method.wave_speed is None and self._method.order < 4:
             # c goes to 0 at a steady state, while ripples stay as stiff as ever.
-            stiffness = float((self._stiffness * at.rho.max(axis=1)).sum())
+            stiffness = float((self._stiffness * self._model.sizes(at.rho).max(axis=1)).sum())
             # An Euler step is stable up to 2/stiffness, and 1.5 leaves a margin.
             stable = time_to_cross(1.5 * self._share * self._method.ssp_coefficient, stiffness)
             safe = time_to_cross(self._distance, self._model.lipschitz_speed(at.masses))
@@ -77,7 +80,9 @@ class StepSize:
         for term in self._bounding:
             dt = min(dt, term.longest_step(cells, at.t, self._distance))
         if self._model.reaction and not self._method.is_paper:
-            rate = fastest_rate(slopes_off_zero(self._model.reaction, cells, at.t))
+            rate = fastest_rate(
+                slopes_off_zero(self._model.reaction, cells, at.t, self._model.signed)
+            )
             stable = time_to_cross(MOST_TAKEN * self._method.ssp_coefficient, rate)
             # The slope of −√ρ grows without bound as a species ends, which must not stop the time.
             dt = min(dt, max(stable, FLEETING * at.t))
@@ -117,7 +122,8 @@ class StepSize:
                 raise StepTooLong(min(0.95, self._distance / travel))
             if first is not None:
                 changes = np.abs(stage.velocity[:, 0] - first)
-                change = float(changes.max(where=stage.rho > stage.negligible, initial=0))
+                is_held = self._model.sizes(stage.rho) > stage.negligible
+                change = float(changes.max(where=is_held, initial=0))
                 if change > allowed:
                     # Aim below what is allowed, but go no further than just under the trusted step.
                     raise StepTooLong(max(0.8 * allowed / change, trusted_step / dt / 1.01))
@@ -129,11 +135,11 @@ class StepSize:
         c = at.speed
         if at.top_speed <= c * (1 + OUTRUN):
             return
-        speeds = np.abs(at.velocity).max(axis=(0, 1))
-        clipped = float((np.maximum(speeds - c, 0) * at.rho).sum()) * self._model.volume
+        speeds, sizes = np.abs(at.velocity).max(axis=(0, 1)), self._model.sizes(at.rho)
+        clipped = float((np.maximum(speeds - c, 0) * sizes).sum()) * self._model.volume
         if clipped > OUTRUN * c * sum(at.masses):
             # The advice is raised a little, so that it still holds when rounded to six digits.
-            needed = speeds[at.rho > at.negligible].max()
+            needed = speeds[sizes > at.negligible].max()
             raise RunError(
                 f"at t = {t:.6g} mass moves faster than wave_speed = {c:.6g}; raise wave_speed "
                 f"to at least {needed * (1 + 1e-5):.6g}, or set it to adaptive or lipschitz"

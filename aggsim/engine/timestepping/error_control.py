@@ -92,7 +92,8 @@ class Allowance:
         self._model, self._order = model, order
         self._start = start.reshape(len(start), -1)
         self._least = EXTINCT / LEAST_ERROR * model.first_densities
-        self.peaks = self._start.max(axis=1)
+        sizes = model.sizes(self._start)
+        self.peaks = sizes.max(axis=1)
         self._rough = _roughness(start, order, model.periodic)
         # An upper bound that all three grids shared would hide the error in time from an estimate.
         slack = model.coarsening**2
@@ -100,7 +101,7 @@ class Allowance:
         self._most = MOST_ERROR * slack
         self._is_first_moment, self._is_fleeting = dt <= FIRST_MOMENT * horizon, dt <= FLEETING * t
         # Of each species, as shares of its mass.
-        self._space_error = self._rough.sum(axis=1) / (self._start.sum(axis=1) + self._least)
+        self._space_error = self._rough.sum(axis=1) / (sizes.sum(axis=1) + self._least)
         self._faded = FADED_ERROR * (self.peaks < FADED * model.first_densities) * (self.peaks > 0)
 
     def shares(self, changes: Array) -> Array:
@@ -125,10 +126,10 @@ class Allowance:
         # A Jacobian from differences passes this much of one species' change on to another.
         noise = (NOISE[self._order] + 1e-9 * (largest / peaks).max()) * peaks
         # Where the grid makes densities negative, clipping stirs them by as much in every step.
-        noise -= np.minimum(end.min(axis=1), 0)
+        noise -= np.minimum(end.min(axis=1) - self._model.floor, 0)
         noise += OF_UNIFORM_CHANGE * largest
         if self._order == 2:  # where a cell's slope may come and go
-            noise += TRACE * peaks * (self._start.min(axis=1) < TRACE * peaks)
+            noise += TRACE * peaks * (self._model.sizes(self._start).min(axis=1) < TRACE * peaks)
         share = MOST_OF_RIPPLE[self._order]
         in_ripple = np.maximum(
             wrong.max(axis=1) / (share * largest + noise),
@@ -167,5 +168,5 @@ class Allowance:
         if self._is_first_moment:
             excess[self.peaks == 0] = 0
         if self._is_fleeting:  # as when a species ends in finite time
-            excess[end.max(axis=1) < self.peaks] = 0
+            excess[self._model.sizes(end).max(axis=1) < self.peaks] = 0
         return float(excess.max())

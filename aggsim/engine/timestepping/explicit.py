@@ -15,6 +15,7 @@ import numpy as np
 from aggsim.engine.clock import last_stage_time
 from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong
 from aggsim.engine.timestepping.base import Integrator, Memory
+from aggsim.engine.timestepping.budget import euler_weights
 from aggsim.engine.timestepping.error_control import MOST_SHRINKING, Allowance, step_factor
 from aggsim.grid import Array
 
@@ -71,6 +72,7 @@ class Explicit(Integrator):
         latest, substep, is_controlled = now, dt / self.ssp_coefficient, self.next_step is not None
         last_time = last_stage_time(scheme.model, now.t, dt) if is_controlled else math.inf
         error, weights = np.zeros(now.rho.shape if is_controlled else ()), iter(self.differences)
+        crossings: list[Array] = []  # what each Euler step has let in through the sides
 
         def stage(rho: Array, elapsed: float) -> Evaluation:
             nonlocal latest
@@ -81,6 +83,8 @@ class Explicit(Integrator):
 
         def euler(rho: Array, elapsed: float) -> Array:
             result = scheme.euler(stage(rho, elapsed), substep)
+            if scheme.sides:
+                crossings.append(scheme.sides.crossed)
             if is_controlled:
                 error[...] += (result - rho) * (next(weights) * self.ssp_coefficient)
             return result
@@ -94,6 +98,9 @@ class Explicit(Integrator):
             stage(rho, 1)
         if is_controlled:
             self._control(scheme, now, dt, rho, error)
+        if scheme.sides:
+            shares = euler_weights(self.advance, self.stages)
+            scheme.sides.crossed = np.einsum("i,i...->...", shares, crossings[: self.stages])
         return scheme.advance_apart(rho, dt / 2)
 
     def _control(

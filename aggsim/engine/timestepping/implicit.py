@@ -11,6 +11,7 @@ from aggsim.engine.operator import Operator, difference, total
 from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong, TooSharp
 from aggsim.engine.schemes.step_size import slopes_off_zero
 from aggsim.engine.timestepping.base import Integrator, Memory
+from aggsim.engine.timestepping.budget import implicit_crossing
 from aggsim.engine.timestepping.error_control import Allowance, step_factor
 from aggsim.engine.timestepping.krylov import NoConvergence
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
@@ -77,14 +78,17 @@ class Implicit(Integrator):
         tableau = RODAS5P if order == 4 and is_dear else RODAS
         solver = StageSolver(operator, allowance, tableau.gamma * dt)
         try:
-            rho, error = _stages(tableau, operator, solver, dt)
-            excess = allowance.excess_in_cells(rho, error)
+            rho, k, inflows = _stages(tableau, operator, solver, now, dt)
+            excess = allowance.excess_in_cells(rho, k[-1])
         except NoConvergence:
             excess = math.inf
         self.work = solver.work + operator.evaluations
         if excess <= 1:
+            densities = rho[scheme.model.floor == 0] if scheme.model.signed else rho
             is_negative = order == 4 and rho.min() < 0
-            if is_negative and any(own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in rho):
+            if is_negative and any(
+                own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in densities
+            ):
                 raise TooSharp
             rho = _without_negatives(operator, rho, now.t + dt)
             excess = max(excess, self._cap_excess(operator, allowance, rho, now.t + dt))
@@ -95,6 +99,10 @@ class Implicit(Integrator):
             raise StepTooLong(factor)
         if (growth := _fastest_growth(operator, rho, now.t + dt, dt, self.next_step)) > 0:
             self.next_step = min(self.next_step, MOST_GROWTH / growth)
+        if scheme.sides:
+            scheme.sides.crossed = implicit_crossing(
+                tableau, operator, np.array(inflows), k, rho, dt
+            )
         return scheme.layout.field(rho)
 
     def _cap_excess(self, operator: Operator, allowance: Allowance, rho: Array, t: float) -> float:
@@ -111,16 +119,23 @@ class Implicit(Integrator):
 
 
 def _stages(
-    tableau: Tableau, operator: Operator, solver: StageSolver, dt: float
-) -> tuple[Array, Array]:
-    """Return the densities at the step's end, and the estimate of their error."""
-    start, t = operator.rho, operator.t
+    tableau: Tableau, operator: Operator, solver: StageSolver, now: Evaluation, dt: float
+) -> tuple[Array, Array, list[Array]]:
+    """Return the densities at the step's end, the stages k, and each stage's inflows, if any.
+
+    The last k is the estimate of the error.
+    """
+    start, t, sides = operator.rho, operator.t, operator.sides
+    inflows: list[Array] = []
+    inflow_trend: Array | float = 0.0
     latest, trend = last_stage_time(operator.model, t, dt), None
     if operator.model.timetable:
         # ∂rate/∂t by a difference, over a time far below the step but above the rounding of t.
         moment = max(1e-6 * dt, 16 * math.ulp(t))
         later = operator.balance(start, t + moment)
         trend = total(difference(later, solver.first)) * (dt / ((t + moment) - t))
+        if sides and now.inflows is not None:
+            inflow_trend = (sides.latest - now.inflows) * (dt / ((t + moment) - t))
     k = np.empty((len(tableau.weights), start.size))
     for i, weights in enumerate(tableau.weights):
         elapsed, k_of_time = tableau.times[i]
@@ -129,22 +144,30 @@ def _stages(
         rate = operator.rate(stage, min(t + elapsed * dt, latest)) if i else total(solver.first)
         if trend is not None:
             rate += k_of_time * trend
+        if sides and now.inflows is not None:
+            inflows.append((sides.latest if i else now.inflows) + k_of_time * inflow_trend)
         k[i] = solver.solve(tableau.gamma * dt * rate + carried).ravel()
-    last = k[-1].reshape(start.shape)
-    return stage + last, last
+    k = k.reshape(-1, *start.shape)
+    return stage + k[-1], k, inflows
 
 
 def _without_negatives(operator: Operator, rho: Array, t: float) -> Array:
     """Clip the densities at 0. The rest of a species pays for that, unless a sink was the cause."""
-    model, clipped = operator.model, np.maximum(rho, 0)
+    model, clipped = operator.model, operator.model.clipped(rho)
     if not model.reaction:
-        owed = operator.rho
-    elif (negative := rho < 0).any():
-        owed = np.where(sinks_at_zero(model.reaction, clipped, t, negative) > 0, 0, rho)
+        owed = [
+            after if exchanges else before
+            for before, after, exchanges in zip(operator.rho, rho, model.exchanges, strict=True)
+        ]
+    elif (negative := rho < clipped).any():
+        owed = list(np.where(sinks_at_zero(model.reaction, clipped, t, negative) > 0, 0, rho))
     else:
         return rho
-    for own, due in zip(clipped, owed, strict=True):
-        if (held := own.sum()) > 0:
+    for own, due, floor in zip(clipped, owed, model.floor, strict=True):
+        if floor < 0:
+            # A signed species may have no mass to scale, so each cell pays by its size.
+            own += (due.sum() - own.sum()) * np.abs(own) / (np.abs(own).sum() or 1)
+        elif (held := own.sum()) > 0:
             own *= max(due.sum(), 0) / held
     return clipped
 
@@ -156,8 +179,9 @@ def _fastest_growth(operator: Operator, rho: Array, t: float, dt: float, planned
     """
     if not (reaction := operator.model.reaction):
         return 0.0
-    grown, held = np.log(rho / operator.rho) / dt, operator.rho > 0
+    before, after = operator.model.sizes(operator.rho), operator.model.sizes(rho)
+    grown, held = np.log(after / before) / dt, before > 0
     if grown.max(where=held, initial=0) * planned <= MOST_GROWTH:
         return 0.0
-    own = np.einsum("ss...->s...", slopes_off_zero(reaction, rho, t))
+    own = np.einsum("ss...->s...", slopes_off_zero(reaction, rho, t, operator.model.signed))
     return float(np.minimum(own, grown).max(where=held, initial=0))

@@ -32,10 +32,11 @@ class StageSolver:
 
     def __init__(self, operator: Operator, allowance: Allowance, dt: float) -> None:
         self._operator, self._allowance, self._dt = operator, allowance, dt
-        rho, peaks = operator.rho, allowance.peaks
+        rho, peaks = operator.model.sizes(operator.rho), allowance.peaks
         if not peaks.all():
             # An absent species is as large as its supply will make it.
-            supplied = dt * species_peaks(np.abs(operator.reaction_rate()))
+            supply = total(operator.own_balance()) if operator.sides else operator.reaction_rate()
+            supplied = dt * species_peaks(np.abs(supply))
             peaks = np.where(peaks > 0, peaks, supplied + EXTINCT * operator.model.first_densities)
         self._peaks = peaks.reshape(-1, *[1] * (rho.ndim - 1))
         self._sizes = rho + ITERATION_FLOOR * self._peaks

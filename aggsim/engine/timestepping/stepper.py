@@ -28,6 +28,7 @@ from aggsim.engine.schemes.sharpness import suits
 from aggsim.engine.threads import engine_settings
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.engine.timestepping.base import Memory
+from aggsim.engine.timestepping.budget import Budget
 from aggsim.engine.timestepping.error_control import EXTINCT
 from aggsim.engine.timestepping.exponential import integrator_for_modes
 from aggsim.engine.timestepping.window import choose_window, whole_grid
@@ -52,6 +53,7 @@ class State(NamedTuple):
     cells: Array  # each species' density within the box; it is zero outside
     quadrature: tuple[Array, Array] | None = None
     particles: Particles | None = None  # if the run has any; `cells` is then their density
+    fields: Callable[[], dict[str, Array]] = dict  # gives the cell means of the fields by name
 
     def densities(self) -> Array:
         """Return the cell means on the whole grid, by [species, cell…]."""
@@ -91,6 +93,8 @@ class Stepper:
         self.model, self._method, self._fft, self._threads = model, method, fft, threads
         # Each species' mass that would have left the domain so far, or have gone below ρ = 0.
         self.held_by_walls, self.held_at_zero = np.zeros((2, len(rho)))
+        self.held_at_sides = np.zeros(len(rho))  # what a given outflow found no mass for
+        self._budget = Budget(model, memory or {})
         self.has_passed_a_pulse = False  # as the steps of the paper's scheme may
         timetable = None if method.is_paper else model.timetable
         self._lands_on_switches = bool(timetable and timetable.has_switches)
@@ -116,7 +120,9 @@ class Stepper:
     def _start_order(self, order: int, memory: Memory, in_modes: bool = False) -> None:
         """Start the integrator for an order in space. The next `_make_state` builds its scheme."""
         model, method = self.model, self._method
-        controls = not method.is_paper and bool(model.timetable or model.reaction)
+        # No speed of the present state says how fast these terms will change it.
+        beyond_speeds = model.sides or model.uneven or model.fields or model.flow
+        controls = not method.is_paper and bool(model.timetable or model.reaction or beyond_speeds)
         self._integrator = INTEGRATORS[method.integrator].started(order, memory, controls)
         self._phase = dataclasses.replace(method, order=order)
         if order == 4:
@@ -180,7 +186,7 @@ class Stepper:
     def _step(self, last_output: float, target: float) -> State:
         """Return the state after one step towards `target`, shortened until it is accepted."""
         t, proposed = self.state.t, self.proposed_step(target)
-        outflow = held_back.wall_outflow(self._scheme, self.now)
+        outflow, unmet = held_back.wall_outflow(self._scheme, self.now), self.now.unmet
         while True:
             dt, landing = self.clock.fit(proposed, t, target)
             if not t + dt > t:
@@ -204,6 +210,9 @@ class Stepper:
         end = self.clock.after(t, dt, last_output) if landing is None else landing
         self.held_by_walls += outflow * dt
         self.held_at_zero += held_back.clipped_mass(self._boxed, cells, just_before(end), dt)
+        if self._scheme.sides and unmet is not None:
+            self._budget.add(self._scheme.sides)
+            self.held_at_sides += unmet.sum(axis=1) * (dt * self.model.volume)
         timetable = self.model.timetable
         if self._method.is_paper and timetable and (switch := timetable.next_switch(t, end)):
             self.has_passed_a_pulse |= timetable.next_switch(switch, end) is not None
@@ -239,7 +248,7 @@ class Stepper:
         onset = just_after(t) if self._lands_on_switches else t
         self._now = now = self._scheme.evaluate(field, onset, self._now, with_energy=True)
         cells = self._scheme.layout.cells(field)
-        values = cells if weights is None else np.maximum(points, 0)
+        values = cells if weights is None else model.clipped(points)
         found |= diagnostics.energies(self._boxed, values, weights, t, now.energy)
         if not math.isfinite(found["energy"] + found["second_moment"] + now.top_speed):
             raise not_finite(t)
@@ -247,7 +256,7 @@ class Stepper:
             found["order"] = self._phase.order
         if self._takes_modes:
             found |= {IN_MODES: float(self._in_modes)} | self._columns
-        found |= self._integrator.remembered()
+        found |= self._integrator.remembered() | self._budget.columns()
         quadrature = None if weights is None else (points, weights)
         return State(t, dt, is_output, found, model.shape, self._box, cells, quadrature)
 

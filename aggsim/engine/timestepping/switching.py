@@ -57,7 +57,7 @@ class Switching(Integrator):
         # The other bounds only shorten an explicit step, so they need not be found if it has lost.
         if not min(self._implicit.next_step, remaining) > FAR_AHEAD * dt:
             dt = self._explicit.propose(scheme, now, remaining)
-        is_stiff = model.diffusions or model.pressure or model.reaction
+        is_stiff = model.diffusions or model.uneven or model.pressure or model.reaction
         self._goes_implicit = False
         if not is_stiff or (now.t < self._explicit_until and self._credit < 0):
             return dt

@@ -32,7 +32,7 @@ def choose_window(model: Model, current: Box, marginals: list[Array], margin: in
     `marginals` are those of the density within the current box.
     """
     spreads = not all(term.keeps_support for term in model.terms)
-    if spreads or any(model.periodic) or model.cells < FEWEST_CELLS:
+    if spreads or model.signed or any(model.periodic) or model.cells < FEWEST_CELLS:
         return current
     sides = []
     for n, side, marginal in zip(model.shape, current, marginals, strict=True):

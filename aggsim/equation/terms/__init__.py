@@ -6,6 +6,7 @@ from aggsim.equation.terms.base import TermKey
 
 # The files, in the order in which their terms are added up. Each names its TermKey as `KEY`.
 _FILES = [
+    "fields",
     "interaction",
     "confinement",
     "drift",
@@ -14,6 +15,7 @@ _FILES = [
     "mobility",
     "reaction",
     "nonlinearity",
+    "boundary",
 ]
 
 TERMS: list[type[TermKey]] = [importlib.import_module(f"{__name__}.{name}").KEY for name in _FILES]

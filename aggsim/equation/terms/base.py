@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from aggsim.engine.normal_form import Term
+from aggsim.engine.open_form import Fields
 from aggsim.equation.laws import Law
 from aggsim.formula import Formula
 from aggsim.formula.parts import effective_variables
@@ -56,12 +57,32 @@ class TermKey(ABC):
         """Whether a value that the key was given adds anything to the equation."""
         return True
 
+    @classmethod
+    def sets_scale(cls, value: Any, densities: set[str]) -> bool:
+        """Whether a value makes the size of ρ matter, which formulas know by these names."""
+        return cls.takes_densities
+
     @property
     def variables(self) -> list[str]:
         """The names that the key's formula may use, beside the parameters."""
-        names = [*(one.name for one in self.spec.species), TOTAL]
-        densities = names if self.takes_densities else []
-        return [*dict.fromkeys(densities), *self.spec.space, "t"]
+        return self.state_variables if self.takes_densities else [*self.spec.space, "t"]
+
+    @property
+    def state_variables(self) -> list[str]:
+        """The names of the densities and of the fields, with those of position and t."""
+        names = [*(one.name for one in self.spec.species), TOTAL, *self.spec.fields.formulas]
+        return [*dict.fromkeys(names), *self.spec.space, "t"]
+
+    @property
+    def takes_state(self) -> bool:
+        """Whether any of the key's formulas does use a density or a nonlocal field."""
+        given = {*self.spec.space, "t"}
+        return any(one.variables - given for component in self.formulas for one in component)
+
+    @cached_property
+    def fields(self) -> Fields | None:
+        """The nonlocal parts of the fields on the grid, if any term uses one."""
+        return self.spec.acting_fields(self.grid)
 
     def formula(self, species: "Species", text: str) -> Formula:
         """Return what the text of one species' key stands for in the normal form."""
@@ -87,6 +108,17 @@ class TermKey(ABC):
     def depends_on_time(self) -> bool:
         """Whether any of the key's formulas uses t."""
         return any("t" in one.variables for component in self.formulas for one in component)
+
+    def make_law(self, formulas: Sequence[Formula], grid: Grid, averages: bool) -> Law:
+        """Put one formula for each species on a grid."""
+        names = [one.name for one in self.spec.species]
+        return Law(formulas, names, grid, self.spec.keys.final_time, averages, self.fields)
+
+    def uniform_law(self, formulas: Sequence[Formula]) -> Law:
+        """Return a law without position, for uniform densities by [species, sample]."""
+        anywhere, line = dict.fromkeys(self.spec.space, 1.0), Grid(((0.0, 1.0),), (1,))
+        fixed = [one.substituted(self.spec.uniform_parts).at(**anywhere) for one in formulas]
+        return self.make_law(fixed, line, averages=False)
 
     def numbers(self) -> dict[int, float]:
         """Return the value for each species that has the key, if it takes a number above 0."""
@@ -141,11 +173,6 @@ class TermKey(ABC):
 class LawKey(TermKey):
     """A key whose formulas are pointwise functions, averaged over cells or faces where rough."""
 
-    def make_law(self, formulas: Sequence[Formula], grid: Grid, averages: bool) -> Law:
-        """Put one formula for each species on a grid."""
-        names = [one.name for one in self.spec.species]
-        return Law(formulas, names, grid, self.spec.keys.final_time, averages)
-
     @cached_property
     def laws(self) -> list[Law]:
         """One law on the grid for each component. The paper's scheme takes them at points."""
@@ -177,9 +204,7 @@ class LawKey(TermKey):
     def uniform_terms(self) -> list[Term]:
         """Return the term for densities by [species, sample]; it must not depend on x or t."""
         self.require_constant([*self.spec.space, "t"])
-        anywhere, line = dict.fromkeys(self.spec.space, 1.0), Grid(((0.0, 1.0),), (1,))
-        fixed = [formula.at(**anywhere) for formula in self.formulas[0]]
-        return [self.term([self.make_law(fixed, line, averages=False)])]
+        return [self.term([self.uniform_law(self.formulas[0])])]
 
     def require_finite(self, rho: Array, hint_at_zero: str = "") -> None:
         """Raise InputError if the law has no finite value somewhere at these densities."""

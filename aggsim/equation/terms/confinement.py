@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from aggsim.engine.normal_form import Diffusion, Term, Velocity, weighted_sum
+from aggsim.engine.open_form import Boundary
 from aggsim.equation.averaging import lattice_means
 from aggsim.equation.profiles import EXAMINED_TIMES
 from aggsim.equation.roughness import roughest, roughness_of_confinement
@@ -162,6 +163,8 @@ class ConfinementKey(TermKey):
         grid = self.grid
         means = lattice_means(formula, [edges[:-1] for edges in grid.edges], grid.spacing)
         means = finite(self, key, "its mean", means, mesh(grid.centers))
+        if self.spec.has(Boundary):
+            return self._with_open_sides(means)
         if self.spec.has(Diffusion):
             from scipy.ndimage import gaussian_filter
 
@@ -172,6 +175,28 @@ class ConfinementKey(TermKey):
             rim = [(int(other == axis),) * 2 for other in reversed(range(grid.dimension))]
             padded = np.pad(means, rim, "wrap" if wraps else "edge")
             parts.append(np.diff(padded, axis=-1 - axis) / h)
+        return parts
+
+    def _with_open_sides(self, means: Array) -> list[Array]:
+        """Return the same as `_averaged`, for a V whose slope goes on through the sides."""
+        from scipy.ndimage import gaussian_filter
+
+        grid = self.grid
+        rim = math.ceil(4 * max(self._ramp_cells)) + 2  # beyond the reach of the filter
+        for axis, wraps in enumerate(grid.wraps[::-1]):
+            widths = [(rim * (other == axis),) * 2 for other in range(grid.dimension)]
+            means = (
+                np.pad(means, widths, "wrap")
+                if wraps
+                else np.pad(means, widths, "reflect", reflect_type="odd")
+            )
+        if self.spec.has(Diffusion):
+            means = gaussian_filter(means, self._ramp_cells[::-1])
+        inside = [slice(rim, -rim)] * grid.dimension
+        parts = [means[*inside]]
+        for axis, h in zip(reversed(range(grid.dimension)), grid.spacing, strict=True):
+            wider = means[*inside[:axis], rim - 1 : 1 - rim, *inside[axis + 1 :]]
+            parts.append(np.diff(wider, axis=axis) / h)
         return parts
 
 

@@ -1,14 +1,20 @@
-"""The diffusion DΔρ^m of one species, with the (2d + 1)-point Laplacian."""
+"""The key `diffusion`, and DΔρ^m for a constant D, with the (2d + 1)-point Laplacian."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from aggsim.engine.normal_form import Diffusion, Reaction, Term, weighted_sum
-from aggsim.equation.terms.base import TermKey
+from aggsim.equation.laws import Law
+from aggsim.equation.terms.base import NO_FIXED_RATES, Needs, TermKey
 from aggsim.equation.terms.confinement import ConfinementKey
+from aggsim.equation.terms.uneven_diffusion import Coefficient, FormulaDiffusion
+from aggsim.formula import Formula
+from aggsim.formula.tokens import NAME
 from aggsim.grid import Array, Grid, along
 
 if TYPE_CHECKING:
@@ -136,39 +142,105 @@ class PowerDiffusion(Diffusion):
             held = rho > 0
             rho, weights = rho[held], None if weights is None else weights[held]
             return self.coefficient * weighted_sum(rho * np.log(rho), weights)
-        return self.coefficient / (self.exponent - 1) * weighted_sum(rho**self.exponent, weights)
+        return (
+            self.coefficient
+            / (self.exponent - 1)
+            * weighted_sum(np.abs(rho) ** self.exponent, weights)
+        )
 
 
 class DiffusionKey(TermKey):
-    """The key `diffusion`, whose value has a `coefficient` and an `exponent`."""
+    """The key `diffusion`, whose value has a `coefficient`, an `exponent` and a `form`."""
 
     name = "diffusion"
-    description = "Adds DΔρ^m."
+    description = "Adds DΔρ^m. D may be a formula, or a list with one for each axis."
     role, energy_name = Diffusion, PowerDiffusion.energy_name
-    formulas = ()  # type: ignore[assignment]
 
     @staticmethod
     def acts(value: Any) -> bool:
-        """Whether the diffusion coefficient is above 0."""
-        return bool(value.coefficient > 0)
+        """Whether the diffusion coefficient is anything but 0."""
+        return any(_components(value))
+
+    @classmethod
+    def sets_scale(cls, value: Any, densities: set[str]) -> bool:
+        """Whether the coefficient names a density."""
+        texts = (part for part in _components(value) if isinstance(part, str))
+        return not densities.isdisjoint(re.findall(NAME, " ".join(texts)))
+
+    @cached_property
+    def uneven(self) -> dict[int, list[Formula]]:
+        """D along each axis, x first, for the species whose D is not just one number."""
+        spec, found = self.spec, {}
+        for index, (key, value) in enumerate(zip(self.keys, self.values, strict=True)):
+            if not value or not self.acts(value) or isinstance(value.coefficient, float):
+                continue
+            key, parts = spec.document.as_typed((*key, "coefficient")), _components(value)
+            if len(parts) not in (1, spec.dimension):
+                raise spec.error(key, f"{len(parts)} given, but the domain is {spec.dimension}D")
+            formulas = [spec.formula(key, str(part), self.state_variables) for part in parts]
+            found[index] = formulas * (spec.dimension // len(parts))
+        return found
+
+    @cached_property
+    def formulas(self) -> list[list[Formula]]:
+        """The `uneven` coefficients by [axis, species], with 0 for the other species."""
+        if not self.uneven:
+            return []
+        absent = [self.spec.formula((self.name,), "0")] * self.spec.dimension
+        by_species = [self.uneven.get(index, absent) for index in range(len(self.values))]
+        return [list(component) for component in zip(*by_species, strict=True)]
+
+    def _uneven_terms(self, make_law: Callable[[list[Formula]], Law]) -> list[FormulaDiffusion]:
+        """Return a term for each species with an uneven D. Axes that share D share the work."""
+        terms = []
+        for index, formulas in self.uneven.items():
+            value: Any = self.values[index]
+            made = {f: Coefficient(f, lambda one: make_law([one]), self.grid) for f in formulas}
+            by_axis = [made[formula] for formula in reversed(formulas)]
+            error, is_ito = partial(self.spec.error, self.keys[index]), value.form == "ito"
+            terms.append(FormulaDiffusion(index, by_axis, value.exponent, is_ito, self.grid, error))
+        return terms
+
+    @cached_property
+    def _on_grid(self) -> list[FormulaDiffusion]:
+        return self._uneven_terms(lambda formulas: self.make_law(formulas, self.grid, True))
+
+    def check_data(self, rho: Array) -> None:
+        """Raise InputError if D is negative or not finite at the start."""
+        for term in self._on_grid:
+            term.require_sound(rho, 0.0)
+
+    def needs(self) -> Needs:
+        """Ask for order 2 if D is rough in space, since the density then has a kink or a jump."""
+        return Needs(second_order=any(term.is_rough for term in self._on_grid))
 
     def is_gradient_flow(self) -> bool:
-        """Return true, as diffusion is the gradient flow of the internal energy."""
-        return True
+        """Whether D is one number, for which diffusion is the flow of the internal energy."""
+        return not self.uneven
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
         """Return a term for each species that diffuses."""
+        return [*self._even_terms(others), *self._on_grid]
+
+    def _even_terms(self, others: Sequence[TermKey]) -> list[Term]:
+        """Return a term for each species whose D is one number."""
         ramps = (other.ramp_width for other in others if isinstance(other, ConfinementKey))
         ramp, by_transform = min(ramps, default=math.inf), not self.spec.has(Reaction)
         return [
             PowerDiffusion(index, value.coefficient, value.exponent, self.grid, ramp, by_transform)
             for index, value in enumerate(self.values)
-            if value and self.acts(value)
+            if value and self.acts(value) and index not in self.uneven
         ]
 
     def uniform_terms(self) -> list[Term]:
-        """Return the diffusion terms of a run, since they do not depend on position."""
-        return self.build((), ())
+        """Return the terms for densities by [species, sample]; D must not depend on x or t."""
+        self.require_constant([*self.spec.space, "t"], NO_FIXED_RATES)
+        return [*self._even_terms(()), *self._uneven_terms(self.uniform_law)]
+
+
+def _components(value: Any) -> list[float | str]:
+    """Return the coefficients that the value of the key lists, be it one or one for each axis."""
+    return value.coefficient if isinstance(value.coefficient, list) else [value.coefficient]
 
 
 def diffuses_linearly(species: "Species") -> bool:

@@ -1,26 +1,58 @@
-"""A given flow u, which carries the mass along, and so adds −u to the velocity a."""
+"""A flow u, which carries the mass along, and so adds −u to the velocity a."""
 
 import functools
+import re
+from typing import Any
 
 import numpy as np
 
 from aggsim.engine.normal_form import Term, Velocity
+from aggsim.engine.open_form import Flow
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import NO_FIXED_RATES, LawKey
 from aggsim.equation.terms.given_velocity import GivenVelocity, finite, joined
+from aggsim.formula.tokens import NAME
 from aggsim.grid import Array, Grid
 from aggsim.names import Key
 
 
+class FormulaFlow(Flow):
+    """A flow u that depends on the densities or on fields, by one law for each array axis."""
+
+    remedy = "the drift grows without bound"
+
+    def __init__(self, laws: list[Law]) -> None:
+        self.laws = laws
+        self.is_affine = all(law.is_affine for law in laws)
+        self.is_local = any(law.depends_on_densities for law in laws)
+
+
 class DriftKey(LawKey):
-    """The key `drift`, which gives a flow u(x, t) by one formula for each axis."""
+    """The key `drift`, which gives a flow u by one formula for each axis."""
 
     name = "drift"
-    description = "A flow: a formula for each axis."
+    description = "A flow: a formula for each axis, which may use the densities and the fields."
     role, is_vector = Velocity, True
+
+    @classmethod
+    def sets_scale(cls, value: Any, densities: set[str]) -> bool:
+        """Whether some component of the flow names a density."""
+        return not densities.isdisjoint(re.findall(NAME, " ".join(value)))
+
+    @property
+    def variables(self) -> list[str]:
+        """The names that the formulas may use: the densities, the fields, position and t."""
+        return self.state_variables
+
+    def check_data(self, rho: Array) -> None:
+        """Raise InputError unless a flow that depends on the densities is finite at the start."""
+        for law in self.laws if self.takes_state else ():
+            self.refuse_where(~np.isfinite(law(rho, 0.0)), rho, "it is not finite")
 
     def term(self, laws: list[Law]) -> Term:
         """Return the velocity, given a law for each axis, x first."""
+        if self.takes_state:
+            return FormulaFlow(laws[::-1])
         points = [self.grid.faces(axis) for axis in range(self.grid.dimension)]
 
         def checked(axis: int, key: Key, values: Array) -> Array:
@@ -43,6 +75,8 @@ class DriftKey(LawKey):
     def uniform_terms(self) -> list[Term]:
         """Return the velocity on a grid of one cell, if it is constant."""
         self.require_constant([*self.spec.space, "t"], NO_FIXED_RATES)
+        if self.takes_state:
+            return [FormulaFlow([self.uniform_law(one) for one in self.formulas[::-1]])]
         dimension = self.grid.dimension
         cell = type(self)(self.spec, Grid(((1.0, 2.0),) * dimension, (1,) * dimension))
         return [cell.term([cell.make_law(one, cell.grid, False) for one in cell.formulas])]

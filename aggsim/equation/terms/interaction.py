@@ -135,8 +135,8 @@ class InteractionKey(TermKey):
                     key,
                     f"it still exerts a force at half the period of {'xyz'[axis]}, where it is cut "
                     "off, so this is not the equation with all its periodic images; unless the "
-                    "nearest image alone is meant, write W as a periodic function, or enlarge the "
-                    "domain",
+                    "nearest image alone is meant, write W as a periodic function, enlarge the "
+                    "domain, or for a chemical solve its own equation under `fields`",
                 )
                 return
 

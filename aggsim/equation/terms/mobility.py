@@ -18,7 +18,7 @@ class MobilityTerm(Mobility):
     def __init__(self, law: Law) -> None:
         self.law, self.is_smooth = law, law.is_smooth
         # A law in position is laid out on the whole grid, and cannot follow a window.
-        self.is_even = self.keeps_support = not law.depends_on_position
+        self.is_even, self.keeps_support = law.is_even, not law.depends_on_position
 
 
 class MobilityKey(LawKey):

@@ -19,16 +19,19 @@ _RULE = [
 class PressureTerm(Pressure):
     """A pressure P(ρ, x, t) that is given by formulas."""
 
+    law: Law
     energy_name = "pressure_energy"
 
     def __init__(self, law: Law) -> None:
-        self.law, self.is_even = law, not law.depends_on_position
-        self.is_smooth = law.is_smooth
+        self.law, self.is_even, self.is_smooth = law, law.is_even, law.is_smooth
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
         """Return ∫₀¹ Σ_s ρ_s P_s(θρ) dθ: the energy whose derivative is P, if there is one."""
+        fields = self.law.fields
+        # Linear fields shrink with the densities, and need not be worked out again.
+        state = fields.complete(rho, t) if fields and fields.is_linear else rho
         return sum(
-            float(weight) * weighted_sum(rho * self.law(share * rho, t), weights)
+            float(weight) * weighted_sum(rho * self.law(share * state, t), weights)
             for share, weight in _RULE
         )
 
@@ -46,10 +49,10 @@ class PressureKey(LawKey):
             self.require_finite(densities, "; log(rho) is `diffusion`")
 
     def is_gradient_flow(self) -> bool:
-        """Whether P derives from an energy: it has no t, and species share one P of their sum."""
+        """Whether P derives from an energy: it has no t or field, and species share one P of ρ."""
         (law,), names = self.laws, {one.name for one in self.spec.species}
         is_shared = len(set(self.formulas[0])) == 1 and not law.variables & names
-        return (len(names) == 1 or is_shared) and not self.depends_on_time
+        return (len(names) == 1 or is_shared) and not (self.depends_on_time or law.fields)
 
     def term(self, laws: list[Law]) -> Term:
         """Return the term that adds the gradient of the law P to the velocity."""

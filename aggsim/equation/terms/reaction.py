@@ -27,7 +27,7 @@ class ReactionTerm(Reaction):
         self.law = law
         self._spacing, self._length = min(grid.spacing), max(grid.lengths)
         self.may_jump = law.breaks_in_density
-        self.is_even, self.is_smooth = not law.depends_on_position, law.is_smooth
+        self.is_even, self.is_smooth = law.is_even, law.is_smooth
 
     def longest_step(self, rho: Array, t: float, distance: float) -> float:
         """Return the step of the paper's scheme: a share of the reaction's shortest time scale.

@@ -13,8 +13,7 @@ from aggsim.config.species import Species
 from aggsim.config.stored import PARTICLES
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
-from aggsim.engine.normal_form import Reaction
-from aggsim.equation.quadrature import BadDensity, cell_masses
+from aggsim.equation.quadrature import BadDensity, cell_masses, signed_masses
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.grid import Array, Grid, describe_point
@@ -31,7 +30,7 @@ def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]
     """Return the initial densities by [species, cell…], and the mass of each species.
 
     This is the paper's equation (3.5), ρ⁰_{i+½} = ρ⁰((x_i, x_{i+1}])/Δx: the mass in a cell over
-    its volume, which point masses have too.
+    its volume, which point masses have too. The mass of a signed species is given as ∫|ρ|.
     """
     rho, masses = np.zeros((len(spec.species), *grid.shape)), []
     for own, species in zip(rho, spec.species, strict=True):
@@ -43,8 +42,8 @@ def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]
         if species.keys.noise and own.any():
             own[...] = with_noise(spec, species, own, grid)
             own *= mass / (own.sum() * grid.volume) if isinstance(mass, float) else 1
-        masses.append(mass if isinstance(mass, float) else float(own.sum()) * grid.volume)
-    if not (any(masses) or spec.has(Reaction)):
+        masses.append(mass if isinstance(mass, float) else float(np.abs(own).sum()) * grid.volume)
+    if spec.keeps_mass and not any(masses):
         raise spec.error(spec.species[0].key("initial"), "there is no mass, and no reaction")
     return rho, tuple(masses)
 
@@ -95,11 +94,14 @@ def _as_written(spec: Spec, species: Species, index: int, grid: Grid, weight: fl
     """Return a term's unscaled density: a formula or file times `weight`, a shape of that mass."""
     term, key = species.initial_terms[index], spec.term_key(species, index)
     if term.formula is not None:
-        masses = _formula_masses(spec, key, spec.formula(key, term.formula), grid)
-    elif (data := _term_file(spec, species, index)) and data.mass == 0:
+        formula = spec.formula(key, term.formula)
+        masses = _formula_masses(spec, key, formula, grid, species.is_signed)
+    elif (data := _term_file(spec, species, index)) and not data.values.any():
         masses = np.zeros(grid.shape)
     elif data and term.values is not None and data.listed_on == grid:
         return data.values * weight  # without the round-off of going through masses
+    elif data and species.is_signed:
+        masses = data.masses(grid)
     else:
         masses = _inside_shares(spec, key, term, grid, data, "") * (data.mass if data else 1)
     return masses * (weight / grid.volume)
@@ -108,15 +110,18 @@ def _as_written(spec: Spec, species: Species, index: int, grid: Grid, weight: fl
 def _term_file(spec: Spec, species: Species, index: int) -> DataFile | None:
     """Return the term's file or its cell means, unscaled, if it has either."""
     term = species.initial_terms[index]
+    signed = (
+        species.is_signed and species.keys.mass == GIVEN
+    )  # as only a density has a mass to scale
     try:
         with np.errstate(all="ignore"), spec.listening():
             if term.values is not None:
                 # Beside a tolerance the grid is aggsim's choice, so the user cannot fit it.
                 must_fit = spec.keys.tolerance is None
-                return from_cell_means(unpack(term.values), spec.grid, term.axes, must_fit)
+                return from_cell_means(unpack(term.values), spec.grid, term.axes, must_fit, signed)
             if term.file is None:
                 return None
-            return read_data_file(Path(term.file), spec.grid, species.name, term.picks)
+            return read_data_file(Path(term.file), spec.grid, species.name, term.picks, signed)
     except InputError as error:
         raise spec.error(spec.term_key(species, index), str(error)) from None
 
@@ -164,13 +169,19 @@ def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array]
     return (np.array([term.dirac]), np.ones(1)) if term.dirac else None
 
 
-def _formula_masses(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
+def _formula_masses(
+    spec: Spec, key: Key, formula: Formula, grid: Grid, signed: bool = False
+) -> Array:
     """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
     expect_smooth = spec.keys.order == 4 or spec.keys.scheme == PARTICLES
     try:
-        masses = cell_masses(formula, grid, expect_smooth, spec.keys.scheme == "paper")
+        if signed:
+            masses = signed_masses(formula, grid)
+        else:
+            masses = cell_masses(formula, grid, expect_smooth, spec.keys.scheme == "paper")
     except BadDensity as error:
-        raise spec.error(key, str(error)) from None
+        advice = "; for values of either sign, set `signed: true` and `mass: given`"
+        raise spec.error(key, str(error) + advice * ("is negative" in str(error))) from None
     if not np.isfinite(masses).all():
         raise spec.error(key, "its mass is not finite")
     return masses

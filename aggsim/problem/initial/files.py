@@ -66,13 +66,16 @@ def holds_points(
 
 
 def read_data_file(
-    path: Path, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS
+    path: Path, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS, signed: bool = False
 ) -> DataFile:
-    """Read a species' initial data. An array without coordinates must fit `grid`."""
+    """Read a species' initial data, which may be negative if `signed`.
+
+    An array without coordinates must fit `grid`.
+    """
     suffix = path.suffix.lower()
     with reading(path):
         if suffix in (".h5", ".hdf5"):
-            return _from_result(path, grid, species, picks)
+            return _from_result(path, grid, species, picks, signed)
         if suffix in TEXT_SUFFIXES:
             table = open_table(path, grid.dimension)
             own = _own_density(path, table.titles() if table.header else [], species, picks)
@@ -90,11 +93,13 @@ def read_data_file(
         if own and not (data["rho"] if isinstance(data, dict) else data).any():
             return _nothing(grid)
         if isinstance(data, dict):
-            return _from_columns(data, grid)
-        return _cell_averages(_checked(data), grid)
+            return _from_columns(data, grid, signed)
+        return _cell_averages(_checked(data, signed), grid)
 
 
-def from_cell_means(values: Array, grid: Grid, axes: str | None, must_fit: bool) -> DataFile:
+def from_cell_means(
+    values: Array, grid: Grid, axes: str | None, must_fit: bool, signed: bool = False
+) -> DataFile:
     """Return the initial data that the key `values` lists as cell means.
 
     `axes` names the array's axes, which by default have x last. Unless the values must fit the
@@ -111,10 +116,12 @@ def from_cell_means(values: Array, grid: Grid, axes: str | None, must_fit: bool)
             cause += f"; if it is indexed ({', '.join(axes[::-1])}), say `axes: {axes[::-1]}`"
         raise InputError(cause)
     rho = np.ascontiguousarray(values.transpose(np.argsort(list(axes))[::-1]))
-    return _cell_averages(_checked(rho) if rho.any() else rho, grid)._replace(listed_on=grid)
+    return _cell_averages(_checked(rho, signed) if rho.any() else rho, grid)._replace(
+        listed_on=grid
+    )
 
 
-def _from_result(path: Path, grid: Grid, species: str, picks: Picks) -> DataFile:
+def _from_result(path: Path, grid: Grid, species: str, picks: Picks, signed: bool) -> DataFile:
     """Return a snapshot of an earlier result as initial data: the last, unless a time is picked."""
     from aggsim.storage.reader import open_result
 
@@ -130,7 +137,7 @@ def _from_result(path: Path, grid: Grid, species: str, picks: Picks) -> DataFile
         raise InputError(f"{path} has no species {species}, only {', '.join(names or [TOTAL])}")
     index = -1 if picks.time is None else int(at_time(result.t, picks.time).argmax())
     rho = result.snapshot(index, species if names else TOTAL)
-    return _cell_averages(_checked(rho), result.grid) if rho.any() else _nothing(grid)
+    return _cell_averages(_checked(rho, signed), result.grid) if rho.any() else _nothing(grid)
 
 
 def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> Picks | None:
@@ -157,7 +164,7 @@ def _nothing(grid: Grid) -> DataFile:
     return _cell_averages(np.zeros(grid.shape), grid)
 
 
-def _from_columns(columns: Columns, grid: Grid) -> DataFile:
+def _from_columns(columns: Columns, grid: Grid, signed: bool) -> DataFile:
     """Return the point masses, cell means or samples of a density that some columns list.
 
     The columns are taken out of the mapping, so that a large file is not held twice.
@@ -167,16 +174,17 @@ def _from_columns(columns: Columns, grid: Grid) -> DataFile:
         if len(outside := grid.outside(points)):
             raise InputError(f"the point {describe_point(outside[0])} is outside the domain")
         given = columns.pop("weight") if "weight" in columns else np.ones(len(points))
-        weights = _checked(given, points, "weight")
+        weights = _checked(given, signed, points, "weight")
         return DataFile(weights, 1.0, lambda values, on: on.deposit(points, values), points)
     if "weight" in columns:
         cause = "it has both weight, for points, and rho, for a density; pick one with `columns`"
         raise InputError(cause)
-    nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), points, "density"))
+    nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), signed, points, "density"))
     if source := lattice.cells_around(nodes, grid):
         return _cell_averages(rho, source)._replace(listed_on=source)
     nodes, rho, extent = lattice.reach_sides(nodes, rho, grid)
-    unit = float(integrate_samples(rho, nodes, extent).sum() / rho.sum())
+    sizes = np.abs(rho) if signed else rho
+    unit = float(integrate_samples(sizes, nodes, extent).sum() / sizes.sum())
     return DataFile(rho, unit, lambda values, on: integrate_samples(values, nodes, on.edges) / unit)
 
 
@@ -189,9 +197,11 @@ def _cell_averages(rho: Array, source: Grid) -> DataFile:
     return DataFile(rho, source.volume, spread)
 
 
-def _checked(values: Array, points: Array | None = None, what: str = "value") -> Array:
+def _checked(
+    values: Array, signed: bool, points: Array | None = None, what: str = "value"
+) -> Array:
     """Return values with negative round-off set to 0. Raises InputError if they are no density."""
-    negative = values < -ROUND_OFF * max(values.max(), 0)
+    negative = (values < -ROUND_OFF * max(values.max(), 0)) & (not signed)
     for fault, wrong in (("not finite", ~np.isfinite(values)), ("negative", negative)):
         if wrong.any():
             index = np.argwhere(wrong)[0].tolist()
@@ -199,4 +209,4 @@ def _checked(values: Array, points: Array | None = None, what: str = "value") ->
             raise InputError(f"the {what} at {place} is {fault}")
     if not values.any():
         raise InputError("it holds no mass")
-    return np.maximum(values, 0)
+    return values if signed else np.maximum(values, 0)

@@ -30,9 +30,11 @@ def with_noise(spec: Spec, species: Species, rho: Array, grid: Grid) -> Array:
     change = rho * field
     for axis in range(rho.ndim):
         # The mean of a product. Limiting the slope keeps empty cells empty.
-        slope = np.gradient(rho, axis=axis).clip(-2 * rho, 2 * rho)
+        slope = np.gradient(rho, axis=axis).clip(-2 * np.abs(rho), 2 * np.abs(rho))
         change += slope * np.gradient(field, axis=axis) / 12
-    return np.asarray(np.maximum(rho + noise.amplitude * change, 0))
+    return np.asarray(
+        np.maximum(rho + noise.amplitude * change, -np.inf if species.is_signed else 0)
+    )
 
 
 def _field(grid: Grid, scale: float, seed: list[int]) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, joint_law
+from aggsim.engine.open_form import UnevenDiffusion
 from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.errors import AggsimError
 from aggsim.grid import Array, Grid, Potential
@@ -50,22 +51,30 @@ def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
     if not (spec.has(Diffusion) and spec.has(Reaction)):
         return
     grid, rho = result.grid, result.densities(-1)
-    peaks = rho.max(axis=tuple(range(1, rho.ndim)), keepdims=True)
-    steep = []  # for each axis: the width of a cell, the densities beyond it, and where they jump
+    peaks = np.abs(rho).max(axis=tuple(range(1, rho.ndim)), keepdims=True)
+    steep = []  # each axis, with the width of a cell, the densities beyond it, and where they jump
     for axis, (h, wraps) in enumerate(zip(grid.spacing[::-1], grid.wraps[::-1], strict=True), 1):
         beyond = rho.take(np.arange(rho.shape[axis]) + 1, axis, mode="wrap" if wraps else "clip")
         if (is_steep := np.abs(beyond - rho) > STEEP * peaks).any():
-            steep.append((h, beyond, is_steep))
+            steep.append((axis - 1, h, beyond, is_steep))
     if not steep:
         return
     keys = [key for key in spec.terms_on(grid) if issubclass(key.role, Diffusion | Reaction)]
     terms = [term for key in keys for term in key.build((), ())]
     reaction = joint_law(terms, Reaction)
     assert reaction is not None
-    for h, beyond, is_steep in steep:
-        for term in (term for term in terms if isinstance(term, Diffusion)):
+    for axis, h, beyond, is_steep in steep:
+        for term in (term for term in terms if isinstance(term, Diffusion | UnevenDiffusion)):
             index, one = term.species, spec.species[term.species]
-            diffusivity = float(term.diffusivity(rho[index].max()))
+            if isinstance(term, Diffusion):
+                diffusivity = float(term.diffusivity(peaks[index].max()))
+            else:
+                sides = [
+                    term.diffusivities(own, result.t[-1], axis)[index] for own in (rho, beyond)
+                ]
+                diffusivity = float(np.max(sides, where=is_steep[index], initial=0))
+            if not diffusivity > 0:
+                continue
             # The densities that grow may lie between those of two cells.
             between = (rho + share * (beyond - rho) for share in (0, 0.25, 0.5, 0.75))
             slopes = [
@@ -100,9 +109,9 @@ def _range_of_attraction(potential: Potential, grid: Grid, axis: int) -> float:
 def _growing_waves(spec: Spec, result: Result) -> list[Length]:
     """Return the fastest wave, if it should have made a pattern that the grid cannot hold."""
     first, last = result.densities(0), result.densities(-1)
-    is_flat = all(np.ptp(own) <= UNIFORM * own.max() for own in last)
-    can_grow = spec.has(Interaction) or (spec.has(Reaction) and len(last) > 1)
-    if not (is_flat and can_grow and any(np.ptp(own) > 1e-12 * own.max() for own in first)):
+    is_flat = all(np.ptp(own) <= UNIFORM * np.abs(own).max() for own in last)
+    can_grow = spec.has(Interaction) or spec.acting_parts or (spec.has(Reaction) and len(last) > 1)
+    if not (is_flat and can_grow and any(np.ptp(own) > 1e-12 * np.abs(own).max() for own in first)):
         return []
     from aggsim.studies.stability.analysis import analyse
 

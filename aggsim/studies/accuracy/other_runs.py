@@ -141,7 +141,7 @@ def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
 def _cheap_finer_grid(result: Result) -> Grid | None:
     """Return a grid twice as fine along each axis on which a density varies, if it is cheap."""
     ends = np.array([result.densities(0), result.densities(-1)])
-    peaks = ends.max(axis=tuple(range(2, ends.ndim)), keepdims=True)
+    peaks = np.abs(ends).max(axis=tuple(range(2, ends.ndim)), keepdims=True)
     axes = range(-1, 1 - ends.ndim, -1)
     varies = [(np.ptp(ends, axis, keepdims=True) > 1e-6 * peaks).any() for axis in axes]
     finer = scaled(result.grid, [2 if one or not any(varies) else 1 for one in varies])

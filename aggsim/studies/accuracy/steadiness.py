@@ -6,6 +6,7 @@ import numpy as np
 
 from aggsim.distances.change import SETTLED, share_moved, share_of_change
 from aggsim.grid import Array
+from aggsim.names import SIZE
 from aggsim.storage.result import Result
 
 # In place of SETTLED for a change that gathers pace: only one this small is taken for round-off.
@@ -31,11 +32,17 @@ def column_suffixes(result: Result) -> list[str]:
     return [f"_{name}" for name in result.species_names] or [""]
 
 
+def _size_columns(result: Result) -> list[str]:
+    """Return the column of each species' mass in the history; of ∫|ρ| for a signed one."""
+    pairs = zip(column_suffixes(result), result.signed.values(), strict=True)
+    return [(SIZE if is_signed else "mass") + suffix for suffix, is_signed in pairs]
+
+
 def _paces_of_snapshots(result: Result) -> Array:
     """Return the relative change in unit time between each two of the last four snapshots."""
     last = range(len(result.t))[-4:]
     states = [result.densities(index) for index in last]
-    names = [f"mass{suffix}" for suffix in column_suffixes(result)]
+    names = _size_columns(result)
     largest = np.max([[part[name].max() for name in names] for part in result.history_parts()], 0)
     sums = largest / result.grid.volume
     moved = [share_of_change(*pair, sums) for pair in itertools.pairwise(states)]
@@ -52,8 +59,8 @@ def _paces_of_history(result: Result) -> Array:
     while len(rows) < 4 and rows[0] > 0:  # a step may be longer than a tenth
         rows.insert(0, max(0, int(np.searchsorted(t, t[rows[0]] - t[-1] / 10)) - 1))
     ways = []
-    for suffix in column_suffixes(result):
-        mass = history[f"mass{suffix}"]
+    for suffix, size in zip(column_suffixes(result), _size_columns(result), strict=True):
+        mass = history[size]
         # As in `share_of_change`, a species that only falls counts by what is left of it.
         is_falling = (np.diff(mass[rows[0] :]) <= 0).all()
         weight = mass[-1] / max(mass.max(), 1e-300) if is_falling else 1
@@ -63,6 +70,12 @@ def _paces_of_history(result: Result) -> Array:
         ]
         centres = np.nan_to_num(history[f"center_of_mass{suffix}"].T)
         columns += list(centres / max(result.grid.lengths))
+        if size.startswith(SIZE):  # The moments of a signed species may all be 0.
+            extremes = np.array([history[f"{end}_density{suffix}"] for end in ("min", "max")])
+            peak = max(np.abs(extremes[:, -1]).max(), 1e-300)
+            reach = max(abs(end) for ends in result.grid.domain for end in ends)
+            moment = history[f"second_moment{suffix}"] / reach**2
+            columns = [*(np.array([mass, moment]) / max(mass[-1], 1e-300)), *(extremes / peak)]
         ways += [np.abs(np.diff(column[rows[0] :])).cumsum() * weight for column in columns]
     moved = np.diff([np.append(0, way)[np.subtract(rows, rows[0])] for way in ways])
     return np.asarray(moved.max(axis=0) / np.diff(t[rows]))

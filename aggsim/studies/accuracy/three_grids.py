@@ -39,13 +39,15 @@ class Solution(NamedTuple):
     flattened: Array  # the share of the run after which each species' ripples had decayed, or NaN
     measures: tuple[float, ...] = ()  # with each maximum sought between the centres
     particles: Particles | None = None
+    signed: tuple[bool, ...] = ()  # whether each species may be negative
 
     @classmethod
     def of(cls, result: Result) -> "Solution":
         """Return what an estimate needs of a finished result."""
         last = result.history_row(-1)
         order = int(last.get("order", result.spec["order"]))
-        found = cls(result.grid, result.densities(-1), order, *_peaks_and_decay_times(result))
+        course, signed = _peaks_and_decay_times(result), tuple(result.signed.values())
+        found = cls(result.grid, result.densities(-1), order, *course, signed=signed)
         return (
             found._replace(particles=result.particle_state(-1)) if result.has_particles else found
         )
@@ -70,8 +72,9 @@ def _peaks_and_decay_times(result: Result) -> tuple[Array, Array]:
     for part in result.history_parts():
         for index, suffix in enumerate(suffixes):
             most, least = part[f"max_density{suffix}"], part[f"min_density{suffix}"]
-            highest[index] = max(highest[index], most.max())
-            ripple = np.log((most - least) / (DECAYED * most + 1e-300) + 1e-300)
+            peak = np.maximum(most, -least)
+            highest[index] = max(highest[index], peak.max())
+            ripple = np.log((most - least) / (DECAYED * peak + 1e-300) + 1e-300)
             if len(seen := np.flatnonzero(ripple > 0)):
                 pair = np.s_[seen[-1] : seen[-1] + 2]
                 flattened[index] = np.interp(0, -ripple[pair], part["t"][pair]) / result.t[-1]
@@ -143,18 +146,27 @@ def estimate_error(
 
     averaged = pairs(1)
     # Averaging onto the coarser cells would hide how wide a point mass is.
+    ends = np.abs(np.stack([initial, own.rho], axis=1))
+    scales = [_mass_times_spread(first, last, own.grid) for first, last in ends]
+
+    def distance(index: int, a: Array, b: Array, grid: Grid) -> float:
+        """Return d1, or for a signed species the L1 distance times its spread."""
+        if not (own.signed and own.signed[index]):
+            return d1_of_species(a[None], b[None], grid, rough=True)
+        size = max(float(end.sum()) for end in ends[index]) * own.grid.volume
+        return float(np.abs(a - b).sum()) * grid.volume * (size and scales[index] / size)
+
     rows = [
-        [d1_of_species(a[None], b[None], grid, rough=True) for a, b in zip(*both, strict=True)]
+        [distance(index, a, b, grid) for index, (a, b) in enumerate(zip(*both, strict=True))]
         for *both, grid in (pairs(0) if own.is_pointed else averaged)
     ]
     distances = np.array(rows)  # [pair of grids, species]
-    scales = [_mass_times_spread(*ends, own.grid) for ends in zip(initial, own.rho, strict=True)]
     whole = grids.error(distances.sum(axis=1), noise=NOISE * sum(scales))
     shares, doubts = [], []
     for index, (rho, scale) in enumerate(zip(own.rho, scales, strict=True)):
         in_d1 = grids.error(distances[:, index], noise=NOISE * scale).over(scale)
         shares.append(in_d1.size)
-        if all(run.rho[index].max() <= DIED_OUT * run.highest[index] for run in runs):
+        if all(np.abs(run.rho[index]).max() <= DIED_OUT * run.highest[index] for run in runs):
             continue
         doubts.append(SpeciesError(index, in_d1, False))
         # Point masses and free edges are right in d1 long before they are right cell by cell.
@@ -175,11 +187,11 @@ def _of_pattern(grids: GridTriple, rho: Array, pairs: list[tuple[Array, Array]])
 
     Users look at the pattern, however small it is beside the background.
     """
-    level = float(rho.mean())
+    level = float(np.abs(rho).mean())
     changes = [finer - coarser for finer, coarser in pairs]
     of_level = (abs(float(change.mean())) for change in changes)
     of_shape = (float(np.abs(change - change.mean()).mean()) for change in changes)
-    departure = float(np.abs(rho - level).mean()) + DECAYED * level
+    departure = float(np.abs(rho - rho.mean()).mean()) + DECAYED * level
     return [
         grids.error(of_level, noise=NOISE * level).over(level + 1e-300),
         grids.error(of_shape, noise=NOISE * level).over(departure + 1e-300),

@@ -35,6 +35,15 @@ def compare(
     early, late = (float(result.t[index]) for result, index in sides)
     stacks = [np.array([result.snapshot(i, name) for name in names]) for result, i in sides]
     try:
+        signed = (
+            result.signed.get(name, any(result.signed.values()))
+            for result, _ in sides
+            for name in names
+        )
+        if metric in ("d1", "d2") and any(signed):
+            raise InputError(
+                f"{metric} moves mass, which a signed species does not have; use the metric l1"
+            )
         grid = common_grid(first.grid, second.grid)
         one, other = regrid(stacks[0], first.grid, grid), regrid(stacks[1], second.grid, grid)
         if _has_one_set_mass(first) and _has_one_set_mass(second):

@@ -12,9 +12,9 @@ from aggsim.config.checked import Spec
 from aggsim.config.sections import GIVEN
 from aggsim.distances.exact import KinkSolution
 from aggsim.distances.particles import move_particles
-from aggsim.engine.normal_form import Interaction, Reaction
+from aggsim.engine.normal_form import Interaction
 from aggsim.equation.kernels.potential import along_x, load_potentials
-from aggsim.equation.quadrature import BadDensity, cell_masses
+from aggsim.equation.quadrature import BadDensity, cell_masses, signed_masses
 from aggsim.errors import InputError
 from aggsim.grid import Array, Grid, Potential
 from aggsim.problem.initial.densities import formula_shares, term_masses, term_points, term_shares
@@ -86,14 +86,15 @@ def _from_formula(spec: Spec, text: str) -> KnownSolution:
 
     def as_written(grid: Grid) -> Array:
         try:
-            rho = cell_masses(formula, grid) / grid.volume
+            is_signed = any(one.is_signed for one in spec.species)
+            rho = (signed_masses if is_signed else cell_masses)(formula, grid) / grid.volume
         except BadDensity as error:
             raise spec.error(key, str(error)) from None
         if not np.isfinite(rho).all():
             raise spec.error(key, "its mass is not finite")
         return rho
 
-    if len(masses) < len(spec.species) or spec.has(Reaction):
+    if len(masses) < len(spec.species) or not spec.keeps_mass:
         return KnownSolution(f"{description}, unscaled", as_written)
     return KnownSolution(
         description,
@@ -107,6 +108,7 @@ def _require_plain_model(spec: Spec, grid: Grid) -> None:
         **{term.name: True for term in spec.terms if term.role is not Interaction},
         "noise": any(one.keys.noise for one in spec.species),
         "species": spec.keys.species,
+        "signed values": spec.keys.signed,
         "a mass as given": spec.keys.mass == GIVEN,
         "no potential": not spec.has(Interaction),
         "a periodic domain": any(grid.wraps),

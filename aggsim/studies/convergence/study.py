@@ -101,8 +101,12 @@ def run_study(
         require_metric(settings.metric, base)
     except InputError as misfit:
         raise spec.error(("convergence", "metric"), str(misfit)) from None
-    if settings.metric == "d2" and spec.has(Reaction):
-        cause = "d2 needs equal masses, which a reaction does not leave; use d1 or l1"
+    if settings.metric == "d2" and not spec.keeps_mass:
+        why = "a reaction does" if spec.has(Reaction) else "open sides do"
+        cause = f"d2 needs equal masses, which {why} not leave; use d1 or l1"
+        raise spec.error(("convergence", "metric"), cause)
+    if settings.metric in ("d1", "d2") and any(one.is_signed for one in spec.species):
+        cause = f"{settings.metric} moves mass, which a signed species does not have; use l1"
         raise spec.error(("convergence", "metric"), cause)
     resources.require_memory(spec, grids[-1], ("convergence", "cells"))
     # A fault in the experiment should not be reported as one of its reference.

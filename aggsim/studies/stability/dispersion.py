@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aggsim.grid import Array
 from aggsim.studies.stability.linearisation import Linearisation
-from aggsim.studies.stability.spectrum import spectrum
+from aggsim.studies.stability.spectrum import kernel_spectrum, spectrum
 from aggsim.studies.stability.uniform_state import span
 
 # Modes along each axis of a cube, at first and at most. They double until they suffice.
@@ -78,8 +78,19 @@ class _Ripples:
         potentials: list[Any] = [felt.potential for felt in linear.potentials]
         spectra = [spectrum(potential, grid.lengths, limits) for potential in potentials]
         skew = linear.drift.any(axis=0) | (not all(one.mirrored for one in spectra))
+        kernels = [
+            kernel_spectrum(one, grid.lengths, limits) for one in linear.fields.kernels.values()
+        ]
+        skew |= linear.steering.any(axis=(1, 2)) | linear.steered.any(axis=(1, 2))
+        skew |= not all(one.mirrored for one in kernels)
         counts = _counts(limits, skew)
-        self._modes, self._k = counts / np.where(grid.wraps, 1, 2), 2 * np.pi * counts / periods
+        # A ripple vanishes on a side with a value: a sine has half a wave or more, and between
+        # such a side and a wall a quarter of a wave is left over.
+        ends = np.array(linear.sides.ends)
+        counts = counts[(counts[:, ends > 0] > 0).all(axis=1)]
+        waves = counts - (ends == 1) / 2
+        self._modes, self._k = waves / np.where(grid.wraps, 1, 2), 2 * np.pi * waves / periods
+        self._kernels = np.reshape([one.values[*counts.T] for one in kernels], (-1, len(counts))).T
         self._shortest = float((periods / limits).max())
         self._reach = (np.abs(counts) / limits).max(axis=1)
         self._transforms = np.zeros((len(counts), *linear.reaction.shape))
@@ -92,11 +103,13 @@ class _Ripples:
         carried = linear.drift.any(axis=1, keepdims=True) * linear.carried
         # A mixture that no term moves is conserved at each point.
         movers = [linear.reaction_directions, linear.spreading, carried]
+        movers += [*linear.spreading_along, *linear.steering, linear.reacted, linear.pushed]
+        movers += [*linear.steered, *linear.spread]
         self._directions = span(np.hstack([*movers, pulls.reshape(len(pulls), -1)]))
-        self.growth, self._frequency = self._rates(self._k, self._transforms)
+        self.growth, self._frequency = self._rates(self._k, self._transforms, self._kernels)
 
-    def _rates(self, k: Array, transforms: Array) -> tuple[Array, Array]:
-        matrices = self._linear.matrices(k, transforms)
+    def _rates(self, k: Array, transforms: Array, kernels: NDArray[Any]) -> tuple[Array, Array]:
+        matrices = self._linear.matrices(k, transforms, kernels)
         if not np.isfinite(matrices).all():
             raise self._linear.spec.error((), "the rates are beyond floating-point numbers")
         return leading_rates(matrices, self._directions)
@@ -104,25 +117,34 @@ class _Ripples:
     def is_sharp(self) -> bool:
         """Whether the fastest mode is among the longer waves, where Ŵ is most accurate."""
         is_long = self.growth[self._reach <= 0.25].max() == self.growth.max()
-        return is_long or not self._transforms[self.growth.argmax()].any()
+        fastest = self.growth.argmax()
+        return is_long or not (self._transforms[fastest].any() or self._kernels[fastest].any())
 
     def beyond(self) -> float:
         """Return the most that shorter waves may grow, if the size of Ŵ falls no further."""
         outer = np.flatnonzero(self._reach > 0.5)
         strongest = np.abs(self._transforms[outer]).reshape(len(outer), -1).argmax(axis=0)
-        picks = [*strongest, self.growth[outer].argmax(), *range(0, len(outer), len(outer) // 16)]
+        picks = [
+            *strongest,
+            *np.abs(self._kernels[outer]).argmax(axis=0),
+            self.growth[outer].argmax(),
+            *range(0, len(outer), len(outer) // 16),
+        ]
         chosen = outer[np.unique(picks)]
         # A sample of the outer modes is continued to waves a thousand times shorter.
         k = self._k[chosen] / self._reach[chosen, None] * np.geomspace(1, 1e3, 61)[:, None, None]
         transforms = np.tile(self._transforms[chosen], (len(k), 1, 1))
+        kernels = np.tile(self._kernels[chosen], (len(k), 1))
         k = k.reshape(len(transforms), -1)
-        return max(float(self._rates(k, sign * transforms)[0].max()) for sign in (-1, 0, 1))
+        rates = (self._rates(k, sign * transforms, sign * kernels)[0] for sign in (-1, 0, 1))
+        return max(float(growth.max()) for growth in rates)
 
     def verdict(self, last: bool) -> ShortWaves | None:
         """Return how shorter waves behave, or, unless `last`, None if more modes are needed."""
         linear, best = self._linear, float(self.growth.max())
-        slowest = float(np.linalg.eigvals(linear.spreading).real.min())
-        noise = 1e-12 * float(np.abs(linear.spreading).max())
+        spreading = linear.shortest_spreading
+        slowest = float(np.linalg.eigvals(spreading).real.min())
+        noise = 1e-12 * float(np.abs(spreading).max())
         if slowest < -noise:
             return "unbounded"
         outer = self._reach > 0.5
@@ -138,6 +160,8 @@ class _Ripples:
         if is_level and edge > max(0, 1.05 * inner):
             return "unbounded" if linear.is_rough and slowest <= noise else "unknown"
         sizes = np.abs(self._transforms).max(axis=(1, 2))
+        if not sizes.any():
+            sizes = np.abs(self._kernels).max(axis=1, initial=0)
         # Ŵ has not begun to decay if the outer modes keep this much of it.
         flat = sizes[outer].max() > min(0.5 * sizes.max(), 0.85 * sizes[middle].max())
         if flat and not (linear.is_rough and slowest <= noise):
@@ -150,7 +174,7 @@ class _Ripples:
         """Return the modes sorted by growth, with the uniform mode k = 0 if there is a reaction."""
         linear, sizes = self._linear, np.linalg.norm(self._k, axis=1)
         columns = [self._modes, sizes, self.growth, self._frequency]
-        if linear.reaction_directions.size:
+        if linear.reaction_directions.size and linear.sides.state is None:
             rates = leading_rates(linear.reaction[None], linear.reaction_directions)
             uniform = [0 * self._modes[:1], np.zeros(1), *rates]
             columns = [np.concatenate(pair) for pair in zip(uniform, columns, strict=True)]

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggsim.equation.averaging import half_cell_means
+from aggsim.formula import Formula
+from aggsim.formula.operations import OPERATORS
 from aggsim.grid import Array, along
 
 # The quadrature's cells, by dimension: for each of the shortest waves, and at least along an axis
@@ -18,15 +21,20 @@ _LEAST_CELLS = {1: 8192, 2: 256, 3: 64}
 class Spectrum(NamedTuple):
     """The Fourier transform Ŵ of a potential, at the wave vectors that fit a periodic box."""
 
-    values: Array  # by the waves along each axis, x first; negative counts index from the end
+    values: NDArray[
+        Any
+    ]  # by the waves along each axis, x first; negative counts index from the end
     mirrored: bool  # whether W is even in each coordinate alone
 
 
 @functools.lru_cache(maxsize=16)
-def spectrum(potential: Any, lengths: tuple[float, ...], waves: tuple[int, ...]) -> Spectrum:
+def spectrum(
+    potential: Any, lengths: tuple[float, ...], waves: tuple[int, ...], is_odd: bool = False
+) -> Spectrum:
     """Return Ŵ on a periodic box of these lengths, for up to so many `waves` along each axis.
 
-    It comes from exact means over small cells, which need only that W is integrable.
+    It comes from exact means over small cells, which need only that W is integrable. For a
+    function that `is_odd`, it is the imaginary part.
 
     Values that cannot be told from 0 are 0, or else their error would pass for an instability.
     """
@@ -50,14 +58,34 @@ def spectrum(potential: Any, lengths: tuple[float, ...], waves: tuple[int, ...])
         first, fourth = (np.abs(np.diff(coarse, order, axis)) for order in (1, 4))
         errors = np.minimum(fourth / 16, 1e-3 * first[along(axis, slice(3, None))])
         noise += errors.sum() / (2000 * coarse.size)
-    values = _coefficients(means, waves)
+    part = np.imag if is_odd else np.real
+    values = part(_coefficients(means, waves)).copy()
     # Cells twice as wide have at least three times the error.
-    values[np.abs(values) <= noise + np.abs(values - _coefficients(coarse, waves)) / 2] = 0
+    values[np.abs(values) <= noise + np.abs(values - part(_coefficients(coarse, waves))) / 2] = 0
     return Spectrum(values * np.prod(lengths), mirrored)
 
 
-def _coefficients(means: Array, waves: Sequence[int]) -> Array:
-    """Return the mean of W·cos(k·x) for each k, from W's means over the half of the box x > 0."""
+def kernel_spectrum(
+    kernel: Formula, lengths: tuple[float, ...], waves: tuple[int, ...]
+) -> Spectrum:
+    """Return K̂ for the kernel of a field, which is complex unless K is even."""
+    if kernel.variables <= {"r"}:
+        return spectrum(kernel, lengths, waves)
+    mirror = kernel.substituted({axis: Formula((axis, OPERATORS["negative"])) for axis in "xyz"})
+    even, odd = (
+        spectrum(
+            Formula((*kernel.program, *mirror.program, OPERATORS[sign])),
+            lengths,
+            waves,
+            sign == "-",
+        )
+        for sign in "+-"
+    )
+    return Spectrum((even.values + 1j * odd.values) / 2, even.mirrored and not odd.values.any())
+
+
+def _coefficients(means: Array, waves: Sequence[int]) -> NDArray[Any]:
+    """Return the mean of W·exp(−ik·x) for each k, from W's means over the half of the box x > 0."""
     from scipy import fft
 
     values = means
@@ -69,4 +97,4 @@ def _coefficients(means: Array, waves: Sequence[int]) -> Array:
         # Averaging over a cell has damped each wave by the sinc.
         factor = np.exp(-2j * np.pi * counts * first_centre) / np.sinc(counts / cells)
         values = values * factor.reshape(-1, *[1] * (means.ndim - 1 - axis))
-    return np.asarray(values.real / means.size)
+    return np.asarray(values / means.size)

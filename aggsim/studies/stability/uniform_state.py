@@ -21,7 +21,13 @@ def mean_densities(spec: Spec) -> Array:
     """Return each species' initial mass divided by the volume of the domain."""
     masses = tuple(one.keys.mass for one in spec.species)
     if not all(isinstance(mass, float) for mass in masses):
-        masses = initial_densities(spec, spec.grid)[1]
+        rho, sizes = initial_densities(spec, spec.grid)
+        # The mean of a signed species may be 0 but for round-off.
+        sums = [float(own.sum()) * spec.grid.volume for own in rho]
+        masses = tuple(
+            size if not one.is_signed else mass * (abs(mass) > _NEAR * size)
+            for one, mass, size in zip(spec.species, sums, sizes, strict=True)
+        )
     return np.asarray(np.array(masses, float) / math.prod(spec.grid.lengths))
 
 
@@ -48,9 +54,14 @@ class InUnits:
         return np.asarray(slopes / self.units[:, None, None] if self.is_rate else slopes)
 
 
+def _sizes(rho: Array) -> Array:
+    """Return each |ρ|, or the largest for a species that is absent."""
+    return np.where(rho != 0, np.abs(rho), np.abs(rho).max() or 1.0)
+
+
 def natural_units(rho: Array, reaction: Pointwise | None) -> Array:
     """Return each density, or for an absent species one at which it begins to change the rates."""
-    units = np.where(rho > 0, rho, rho.max() or 1.0)
+    units = _sizes(rho)
     if not reaction:
         return units
     # Uneven factors lead away from a state at which the rates balance.
@@ -81,7 +92,7 @@ def reaction_directions(reaction: InUnits, rho: Array) -> Array:
     It spans the rates at random densities round `rho`. What lies across it is conserved.
     """
     factors = np.exp(np.random.default_rng(0).normal(0, 2, (len(rho), 64)))
-    around = np.where(rho > 0, rho, rho.max() or 1)[:, None] * factors
+    around = _sizes(rho)[:, None] * factors
     return span(reaction(np.c_[around, around.mean(axis=1)], 0.0))
 
 
@@ -94,8 +105,10 @@ def steady_state(spec: Spec, reaction: InUnits, start: Array, may_circle: bool) 
     """
     from scipy.integrate import LSODA
 
+    floor = np.array([-np.inf if one.is_signed else 0 for one in spec.species])
+
     def rate(t: float, rho: Array) -> Array:
-        return reaction(np.maximum(rho, 0)[:, None], t)[:, 0]
+        return reaction(np.maximum(rho, floor)[:, None], t)[:, 0]
 
     def describe(rho: Array) -> str:
         return spec.describe_densities(rho * reaction.units)
@@ -105,22 +118,22 @@ def steady_state(spec: Spec, reaction: InUnits, start: Array, may_circle: bool) 
         message = f"there is no uniform steady state: {origin} {cause}"
         return spec.error(spec.key_of(Reaction), message)
 
-    directions, size = reaction_directions(reaction, start), start.max() or 1.0
-    tolerance = 1e-14 * np.where(start > 0, start, size)
+    directions, size = reaction_directions(reaction, start), np.abs(start).max() or 1.0
+    tolerance = 1e-14 * _sizes(start)
     solver = LSODA(rate, 0, start, 1e30, rtol=1e-10, atol=tolerance)
-    path, peak = [start], start
+    path, peak = [start], np.abs(start)
     for step in range(MOST_STEPS):
         rho = path[-1]
-        peak = np.maximum(peak, rho)
+        peak = np.maximum(peak, np.abs(rho))
         if peak.max() > 1e60 * size:
             raise refusal("the reaction grows without limit")
         if not np.isfinite(rate(0, rho)).all():
             raise refusal(f"the reaction is not finite at {describe(rho)}")
-        if (below := rho < -1e-9 * peak - 1e3 * tolerance).any():
+        if (below := rho < floor - 1e-9 * peak - 1e3 * tolerance).any():
             raise refusal(f"the reaction takes {spec.species[below.argmax()].name} below zero")
         ended = solver.status != "running"
         if ended or step % 10 == 0:
-            root = _root_near(reaction, directions, rho, peak, _NEAR)
+            root = _root_near(reaction, directions, rho, peak, _NEAR, floor)
             # A path may linger by a state that repels it, while a rare species multiplies.
             if root is not None and (
                 np.allclose(root, rho, rtol=_NEAR, atol=0) or _growth(reaction, root, rho) <= 0
@@ -134,8 +147,8 @@ def steady_state(spec: Spec, reaction: InUnits, start: Array, may_circle: bool) 
     never_falls = np.diff(later, axis=0).min(axis=0, initial=0) >= 0
     if never_falls[later[-1] > earlier[-1]].all() and (later[-1] >= peak).any():
         raise refusal("the reaction grows without limit")
-    centre = _root_near(reaction, directions, later.mean(axis=0), peak, math.inf)
-    if centre is None or not centre.all():
+    centre = _root_near(reaction, directions, later.mean(axis=0), peak, math.inf, floor)
+    if centre is None or (centre == floor).any():
         raise refusal("the reaction does not come to rest")
     # An oscillation is dying out if it has lost 2% of its range within a quarter of the steps.
     narrows = (np.ptp(later, axis=0) <= 0.98 * np.ptp(earlier, axis=0)).all()
@@ -160,13 +173,13 @@ def _growth(reaction: InUnits, root: Array, rho: Array) -> float:
 
 
 def _root_near(
-    reaction: InUnits, directions: Array, rho: Array, peak: Array, reach: float
+    reaction: InUnits, directions: Array, rho: Array, peak: Array, reach: float, floor: Array
 ) -> Array | None:
     """Return a zero of the reaction near `rho` by Newton's method, or None if there is none.
 
     It keeps what is conserved, and strays by at most the share `reach` of `peak`.
     """
-    root, scale = np.maximum(rho, 0), np.where(peak > 0, peak, 1e-6 * peak.max())
+    root, scale = np.maximum(rho, floor), np.where(peak > 0, peak, 1e-6 * peak.max())
     directions = span(directions / scale[:, None])  # in units of `scale`, as the solve is
     for _ in range(100):
         rate, slopes = reaction(root[:, None], 0.0)[:, 0], _slopes(reaction, root)
@@ -176,7 +189,7 @@ def _root_near(
             break
         matrix = (slopes * scale / scale[:, None]) @ directions
         step = scale * (directions @ np.linalg.lstsq(matrix, -rate / scale, rcond=1e-14)[0])
-        root = np.maximum(root + step, 0)
+        root = np.maximum(root + step, floor)
         if (np.abs(root - rho) > reach * scale).any():
             return None
         if (np.abs(step) <= 1e-15 * scale).all():
@@ -184,4 +197,4 @@ def _root_near(
     # Each rate must be round-off beside the terms that it is the balance of.
     if (np.abs(rate) > 1e-12 * np.abs(slopes) @ scale).any():
         return None
-    return np.where(root > 1e-13 * scale, root, 0)
+    return np.where(np.abs(root) > 1e-13 * scale, root, 0)

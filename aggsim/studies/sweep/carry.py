@@ -11,7 +11,6 @@ from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.parameters import mentions
 from aggsim.config.sections import GIVEN
-from aggsim.engine.normal_form import Reaction
 from aggsim.errors import InputError
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.scheme import inherit_scheme
@@ -32,8 +31,12 @@ def starting_document(run: PlannedRun) -> Document:
         raise spec.error(("species",), "--carry needs the same species in every run")
     left = before.densities(-1).reshape(len(names), -1).sum(axis=1) * before.grid.volume
     changes: dict[str, Any] = {}
+    signed = {one.name: one.is_signed for one in spec.species}
     for name, conserved, mass in zip(names, _conserved_masses(spec), left, strict=True):
         prefix = f"species.{name}." if spec.keys.species else ""
+        if signed[name]:  # whose values have no mass to scale
+            changes |= {f"{prefix}mass": GIVEN, f"{prefix}initial": [{"file": run.previous}]}
+            continue
         # A number, and not `given`, so that noise moves mass about but adds none.
         changes[f"{prefix}mass"] = mass if conserved is None else conserved
         if mass > 0:
@@ -42,11 +45,11 @@ def starting_document(run: PlannedRun) -> Document:
 
 
 def _conserved_masses(spec: Spec) -> list[float | None]:
-    """Return each species' mass as it would be without --carry; None if a reaction changes it."""
+    """Return each species' mass as it would be without --carry; None if it is not conserved."""
     masses: Sequence[Any] = [one.keys.mass for one in spec.species]
-    if any(one.keys.mass == GIVEN and not one.has(Reaction) for one in spec.species):
+    if any(one.keys.mass == GIVEN and one.keeps_mass for one in spec.species):
         masses = initial_densities(spec, spec.grid)[1]
-    return [None if one.has(Reaction) else m for one, m in zip(spec.species, masses, strict=True)]
+    return [m if one.keeps_mass else None for one, m in zip(spec.species, masses, strict=True)]
 
 
 def require_effect(chain: Sequence[PlannedRun]) -> None:

@@ -1,0 +1,281 @@
+"""What enters through the sides of the domain, at any order.
+
+     side
+      b│ ρ₁ │ ρ₂ │ ρ₃ │ ρ₄ │    e is the density on the side by extrapolation, and b the given one.
+
+The flux I(v) of the normal form is known for any density v on the side, since v and the cell means
+give the slopes there. A given value takes Godunov's flux: the greatest I between e and b if b is
+the higher, and else the least. Where diffusion is resolved that is I(b). Where a fast flow leaves,
+it is I(e), and so the thin layer in which the density meets b does no harm.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.engine.model import Model
+from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Side
+from aggsim.grid import Array, of_species
+
+# The weights of the cells beside a side in e, and in h times the slope on it, by the order.
+_VALUE = {2: np.array([3, -1]) / 2, 4: np.array([25, -23, 13, -3]) / 12}
+_SLOPE = {2: np.array([2.0, 0]), 4: np.array([415, -161, 55, -9]) / 72}
+# The shares of the way from e to b at which I is taken. They crowd towards e, which settles where a
+# flux that is not linear has its extremum.
+_SHARES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])
+# A side is half a cell from the first centre, so diffusion beside it is this much stiffer.
+STIFFNESS = 1.5
+# A density is changed by this share for a derivative.
+NUDGE = 1e-6
+# Newton's method for the densities on a side ends at this relative change, or after so many steps.
+SETTLED, MOST_STEPS = 1e-9, 30
+
+
+class Interior(NamedTuple):
+    """The cell means from which a scheme has made its fluxes, each by [state…, row, cell…]."""
+
+    state: Array
+    t: float
+    pull: Callable[[Side], Array | float]  # the velocity a of W and v on a side
+    pressure: Array | None
+    phi: Array | None
+    spread: Sequence[Sequence[Array]]  # ρ^m or Dρ^m, by [uneven diffusion, axis]
+
+
+class Sides:
+    """The inflows through all the sides that are not walls.
+
+    An inflow is the rate at which it raises the density of the cell beside the face. They are by
+    [state…, species, face], with the faces of one side after another's.
+    """
+
+    def __init__(self, model: Model, order: int) -> None:
+        self._model, self._order = model, max(order, 2)
+        self._dimension, self._species = len(model.shape), len(model.initial_masses)
+        ends = np.cumsum([0, *(model.cells // model.shape[side.axis] for side in model.sides)])
+        self.faces = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._floor = np.reshape(model.floor, (-1, *[1] * self._dimension))
+        # The inflows that were worked out last, and the part of them that an empty cell lacked.
+        self.latest: Array = np.zeros((self._species, ends[-1]))
+        self.unmet: Array = self.latest
+        # What the last step has let in, in units of density. Its integrator sets this.
+        self.crossed = np.zeros(self.latest.shape)
+
+    def layers(self, cells: Array, side: Side, count: int = 1) -> Array:
+        """Return a view of the cells nearest to a side, with the nearest first."""
+        index = slice(None, -count - 1, -1) if side.end else slice(count)
+        view: Array = cells[of_species(index, self._dimension - 1 - side.axis)]
+        return view
+
+    def _combined(self, weights: Array, cells: Array, side: Side) -> Array:
+        """Return a weighted sum of the layers of cells beside a side."""
+        weights = weights.reshape(-1, *[1] * (self._dimension - 1 - side.axis))
+        layers = self.layers(cells, side, len(weights)) * weights
+        return np.asarray(np.add.reduce(layers, side.axis - self._dimension, keepdims=True))
+
+    def extrapolated(self, cells: Array, side: Side) -> Array:
+        """Return the values on a side that the cell means beside it suggest."""
+        return self._combined(_VALUE[self._order], cells, side)
+
+    def level(self, cells: Array, side: Side) -> Array:
+        """Return the values on a side with which the slope there would be 0."""
+        weights = _SLOPE[self._order]
+        return self._combined(weights / weights.sum(), cells, side)
+
+    def fall(self, on_side: Array, cells: Array, side: Side) -> Array:
+        """Return the slope with which a quantity falls from its values on a side into the cells."""
+        steepness = _SLOPE[self._order].sum() / self._model.spacing[side.axis]
+        return np.asarray((on_side - self.level(cells, side)) * steepness)
+
+    def inflows(self, inside: Interior) -> Array:
+        """Return the inflows, and keep them as the `latest`."""
+        batch = inside.state.shape[: -1 - self._dimension]
+        self.latest, self.unmet = np.zeros((2, *batch, *self.crossed.shape))
+        for side, faces in zip(self._model.sides, self.faces, strict=True):
+            for whole, part in zip(
+                (self.latest, self.unmet), self._through(side, inside), strict=True
+            ):
+                whole[..., faces] = part.reshape(*batch, self._species, -1)
+                whole[..., faces] /= self._model.spacing[side.axis]
+        return self.latest
+
+    def _through(self, side: Side, inside: Interior) -> tuple[Array, Array]:
+        """Return the mass that enters through a side per area and time, and what cannot leave."""
+        rows = of_species(slice(self._species), self._dimension)
+        near = self.extrapolated(inside.state, side)
+        np.maximum(near[rows], self._floor, out=near[rows])
+        face, values = near.copy(), side.values(inside.t)
+        for species, kind in enumerate(side.kinds):
+            own = of_species(species, self._dimension)
+            if kind == VALUE:
+                face[own] = values[species]
+            elif kind == OPEN:
+                face[own] = np.maximum(self.level(inside.state[own], side), self._floor[species])
+        inflow, unmet = np.zeros((2, *near[rows].shape))
+        if FLUX in side.kinds:
+            inflow[...] = self._given_fluxes(side, inside, face)
+        for species, kind in enumerate(side.kinds):
+            own, is_bounded = of_species(species, self._dimension), self._model.floor[species] == 0
+            if kind == WALL or (kind == FLUX and not (is_bounded and inflow[own].min() < 0)):
+                continue
+            extreme = self._godunov(side, inside, face, species, near[own], values[species])
+            if is_bounded:  # Nothing comes in from where there is nothing.
+                extreme = np.where(values[species] > 0, extreme, np.minimum(extreme, 0))
+            if kind != FLUX:
+                inflow[own] = extreme
+                continue
+            # No side can take more than an absorbing one would.
+            is_empty = face[own] == 0 if side.flux_takes_state else True
+            unmet[own] = np.maximum(extreme - inflow[own], 0) * is_empty
+            inflow[own] = np.maximum(inflow[own], extreme)
+        return inflow, unmet
+
+    def _godunov(
+        self, side: Side, inside: Interior, face: Array, species: int, near: Array, given: Array
+    ) -> Array:
+        """Return Godunov's flux of one species, between its extrapolated and its given density."""
+        shares = _SHARES.reshape(-1, *[1] * near.ndim)
+        carried, spread = self._flux(
+            side, inside, face, species, (1 - shares) * near + shares * given
+        )
+        fluxes = carried if side.kinds[species] == OPEN else carried + spread
+        return np.where(given > near, fluxes.max(axis=0), fluxes.min(axis=0))
+
+    def _flux(
+        self, side: Side, inside: Interior, face: Array, species: int, trials: Array
+    ) -> tuple[Array, Array]:
+        """Return the two parts of I, by transport and by diffusion, for several trial densities."""
+        model, t, place = self._model, inside.t, (side.axis, side.end)
+        own, inward = of_species(species, self._dimension), 1 - 2 * side.end
+        state = np.repeat(face[None], len(trials), axis=0)
+        state[own] = trials
+        pull = inside.pull(side)
+        speed = -inward * (pull if isinstance(pull, float) else pull[own])
+        if model.flow:
+            speed = speed + inward * model.flow.laws[side.axis].on_side(state, t, *place)[own]
+        if model.pressure and inside.pressure is not None:
+            # On an open side the density is level, and so does not push itself out.
+            pressure = model.pressure.on_side(
+                face if side.kinds[species] == OPEN else state, t, *place
+            )
+            speed = speed + self.fall(pressure[own], inside.pressure[own], side)
+        carried, spread = trials * speed, np.zeros(trials.shape)
+        if model.mobility:
+            carried *= np.maximum(model.mobility.on_side(state, t, *place)[own], 0)
+        if phis := [term.potential(trials) for term in model.diffusions if term.species == species]:
+            assert inside.phi is not None
+            spread += self.fall(np.add.reduce(phis), inside.phi[own], side)
+        for term, by_axis in zip(model.uneven, inside.spread, strict=True):
+            if term.species != species:
+                continue
+            power, means = term.power(state, self._dimension), by_axis[side.axis]
+            where = state
+            if self._order == 2 and not term.is_ito:
+                # Halfway, so that a D that vanishes on the side still lets mass through.
+                where = (state + self.layers(inside.state, side)) / 2
+            coefficient = term.coefficients[side.axis].on_side(where, t, *place)
+            if term.is_ito:
+                spread += self.fall(coefficient * power, means, side)[
+                    of_species(0, self._dimension)
+                ]
+            else:
+                spread += (coefficient * self.fall(power, means, side))[
+                    of_species(0, self._dimension)
+                ]
+        return carried, spread
+
+    def _given_fluxes(self, side: Side, inside: Interior, face: Array) -> Array:
+        """Return the given fluxes F, and put the densities that they are taken at into `face`.
+
+        Those solve I(v) = F(v), with I as a straight line through e. So however fast an exchange
+        is, it is no stiffer than a given value, and what one species loses another can gain.
+        """
+        if not side.flux_takes_state:
+            return side.fluxes(face, inside.t)
+        unknown = [species for species, kind in enumerate(side.kinds) if kind == FLUX]
+        rows = [of_species(species, self._dimension) for species in unknown]
+        # From here on the unknowns are the last axis.
+        near = np.stack([face[own] for own in rows], axis=-1)
+        sizes, supply, conductance = np.empty((3, *near.shape))
+        beside = self._combined(np.ones(self._order), np.abs(inside.state), side)
+        for k, (species, own) in enumerate(zip(unknown, rows, strict=True)):
+            sizes[..., k] = size = beside[own] + 1e-100 * self._model.first_densities[species]
+            trials = np.array([face[own], face[own] + NUDGE**0.5 * size])
+            carried, spread = self._flux(side, inside, face, species, trials)
+            rise = np.maximum(carried[1] - carried[0], 0) + np.maximum(spread[1] - spread[0], 0)
+            supply[..., k], conductance[..., k] = (
+                carried[0] + spread[0],
+                rise / (trials[1] - trials[0]),
+            )
+
+        def given(densities: Array) -> Array:
+            state = np.broadcast_to(face, (len(densities), *face.shape)).copy()
+            for k, own in enumerate(rows):
+                state[own] = densities[..., k]
+            fluxes = side.fluxes(state, inside.t)
+            return np.stack([fluxes[own] for own in rows], axis=-1)
+
+        found = _balanced(given, near, sizes, supply, conductance, self._model.floor[unknown])
+        for k, own in enumerate(rows):
+            face[own] = found[..., k]
+        return side.fluxes(face, inside.t)
+
+    def as_source(self, inflows: Array, source: Array | None) -> Array:
+        """Return a source in the cells, with the inflows added to those beside the sides."""
+        shape = (*inflows.shape[:-1], *self._model.shape)
+        total = np.zeros(shape) if source is None else source.copy()
+        for side, faces in zip(self._model.sides, self.faces, strict=True):
+            beside = self.layers(total, side)
+            beside += inflows[..., faces].reshape(beside.shape)
+        return total
+
+    def let_in(self, cells: Array, amounts: Array) -> Array:
+        """Add amounts to the cells beside the sides, but take no more than those hold.
+
+        Both arrays change in place, and the amounts that have really crossed are returned.
+        """
+        for side, faces in zip(self._model.sides, self.faces, strict=True):
+            beside = self.layers(cells, side)
+            least = self._floor - np.maximum(beside, 0)
+            crossing = np.maximum(amounts[:, faces].reshape(beside.shape), least)
+            beside += crossing
+            amounts[:, faces] = crossing.reshape(self._species, -1)
+        return amounts
+
+
+def _balanced(
+    given: Callable[[Array], Array],
+    near: Array,
+    sizes: Array,
+    supply: Array,
+    conductance: Array,
+    floor: Array,
+) -> Array:
+    """Solve supply + conductance·(v − near) = given(v) on every face, by Newton's method.
+
+    Arrays are by [face…, unknown], and `given` takes several of them at once. Without conductance
+    nothing ties a side to the cells, and v stays as it is.
+    """
+    count, found, is_tied = near.shape[-1], near, conductance > 0
+    weights = np.divide(1, conductance, out=np.zeros(near.shape), where=is_tied)
+    picks = np.eye(count + 1, count, -1).reshape(count + 1, *[1] * (near.ndim - 1), count)
+    for _ in range(MOST_STEPS):
+        nudges = NUDGE * (sizes + np.abs(found))
+        fluxes = given(found + picks * nudges)
+        residual = found - near + (supply - fluxes[0]) * weights
+        # By [face…, equation, unknown], with each density in units of its nudge.
+        responses = np.moveaxis(fluxes[1:] - fluxes[0], 0, -1) * (weights / nudges)[..., None]
+        matrix = np.eye(count) - responses
+        if count == 1:
+            step = residual / matrix[..., 0]
+        else:
+            step = (
+                np.linalg.solve(np.nan_to_num(matrix), (residual / nudges)[..., None])[..., 0]
+                * nudges
+            )
+        before, found = found, np.maximum(found - step, floor)
+        if not (np.abs(found - before) > SETTLED / NUDGE * nudges).any():
+            break
+    return found

@@ -1,0 +1,120 @@
+"""The flux of uneven diffusion: D·∂ρ^m in Fick's form, and ∂(Dρ^m) in Itô's."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aggsim.engine.cross_diffusion import fastest_rate
+from aggsim.engine.layout import Layout
+from aggsim.engine.model import Model
+from aggsim.engine.open_form import Diffusivity, UnevenDiffusion
+from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, stencil
+from aggsim.grid import Array, of_species
+
+
+class Spreading(NamedTuple):
+    """The uneven diffusion of a state."""
+
+    flux: Array  # J on the upper faces, by [axis, state…, species, flat cell]
+    means: list[list[Array]]  # of ρ^m or Dρ^m in the cells, by [term, axis]
+    largest: list[list[float]]  # the largest D on a face, by [term, axis]; 0 in Itô's form
+
+
+class UnevenFlux:
+    """The uneven diffusion of a model, at order 4 on a `GhostLayout` and else at order 2."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self._model, self._layout = model, layout
+        self._fixed: dict[tuple[Diffusivity, int], Array] = {}
+
+    def __call__(self, state: Array, t: float, nodes: Array | None = None) -> Spreading:
+        """Return the fluxes for the cell means of a state. Order 4 needs it at the `nodes` too."""
+        model, layout, dimension = self._model, self._layout, len(self._model.shape)
+        batch = state.shape[: -1 - dimension]
+        flux = np.zeros((dimension, *batch, len(model.initial_masses), layout.size))
+        found = Spreading(flux, [], [])
+        for term in model.uneven:
+            means = {one: self._means(term, one, state, nodes, t) for one in {*term.coefficients}}
+            found.means.append([means[one] for one in term.coefficients])
+            found.largest.append([])
+            for axis, one in enumerate(term.coefficients):
+                on_faces = None
+                if not term.is_ito:
+                    on_faces = self._fixed.get((one, axis))
+                    if on_faces is None:
+                        on_faces = self._on_faces(one, state, nodes, t, axis)
+                own = flux[axis, ..., term.species : term.species + 1, :]
+                self._add(own, layout.field(means[one]), on_faces, axis)
+                found.largest[-1].append(0.0 if on_faces is None else float(on_faces.max()))
+        return found
+
+    def _means(
+        self, term: UnevenDiffusion, one: Diffusivity, state: Array, nodes: Array | None, t: float
+    ) -> Array:
+        """Return the cell means of the quantity whose slope drives the flux."""
+        layout, dimension = self._layout, len(self._model.shape)
+        if nodes is None or not isinstance(layout, GhostLayout):
+            return term.power(state, dimension) * (one.in_cells(state, t) if term.is_ito else 1)
+        if term.exponent == 1 and not term.is_ito:
+            return term.power(state, dimension)
+        values = term.power(nodes, dimension) * (one.at_nodes(nodes, t) if term.is_ito else 1)
+        return layout.mean_over_nodes(values)
+
+    def _on_faces(
+        self, one: Diffusivity, state: Array, nodes: Array | None, t: float, axis: int
+    ) -> Array:
+        """Return D on the upper faces as a field. One that never changes is kept."""
+        layout, dimension = self._layout, len(self._model.shape)
+        if nodes is not None and isinstance(layout, GhostLayout):
+            means = layout.field(layout.mean_over_nodes(one.at_nodes(nodes, t)))
+            on_faces, stride = np.zeros(means.shape), layout.strides[axis]
+            inner = stencil(MIDDLE, means, 0, layout.size - 3 * stride, stride)[0]
+            np.maximum(inner, 0, out=on_faces[..., stride : -2 * stride])
+        else:
+            n, after = layout.shape[axis], dimension - 1 - axis
+            mode = "wrap" if layout.periodic[axis] else "clip"
+            wide = state.take(np.arange(-1, n + 1), axis - dimension, mode=mode)  # type: ignore[call-overload]
+            lower, upper = (of_species(part, after) for part in (slice(-1), slice(1, None)))
+            faces = one.between_cells((wide[lower] + wide[upper]) / 2, t, axis)
+            on_faces = layout.field(faces[upper])
+        if one.is_fixed:
+            self._fixed[one, axis] = on_faces.reshape(-1, layout.size)[:1]
+        return on_faces
+
+    def _add(self, flux: Array, means: Array, coefficient: Array | None, axis: int) -> None:
+        """Add the slope of some means on the upper faces to a flux, times D unless that is None."""
+        layout, h = self._layout, self._model.spacing[axis]
+        slope, stride = np.zeros(means.shape), layout.strides[axis]
+        is_fourth = isinstance(layout, GhostLayout)
+        if is_fourth:
+            inner = stencil(SLOPE / h, means, 0, layout.size - 3 * stride, stride)[0]
+            slope[..., stride : -2 * stride] = inner
+        else:
+            slope[..., :-stride] = (means[..., stride:] - means[..., :-stride]) / h
+        if coefficient is None:
+            flux += slope
+            return
+        flux += coefficient * slope
+        for other in layout.strides[:axis] + layout.strides[axis + 1 :] if is_fourth else ():
+            # The mean of a product over a face.
+            first, second = (
+                f[..., 2 * other :] - f[..., : -2 * other] for f in (coefficient, slope)
+            )
+            flux[..., other:-other] += first * second / 48
+
+    def largest_diffusivity(self, found: Spreading, state: Array, t: float) -> float:
+        """Return the D that would bound a step as much along the axis of the finest cells."""
+        model, species, most = self._model, len(self._model.initial_masses), 0.0
+        for axis, h in enumerate(model.spacing):
+            matrix = np.zeros((species, species, *model.shape))
+            for term, on_faces in zip(model.uneven, found.largest, strict=True):
+                own = term.species
+                if term.is_ito:
+                    matrix[own] += term.diffusivities(state, t, axis)
+                    least = term.coefficients[axis].in_cells(state, t).max()  # for ρ ≥ 0
+                else:
+                    least = on_faces[axis]
+                least *= term.exponent * np.abs(state[own]).max() ** (term.exponent - 1)
+                matrix[own, own] = np.maximum(matrix[own, own], least)
+            most = max(most, fastest_rate(matrix) * (min(model.spacing) / h) ** 2)
+        return most

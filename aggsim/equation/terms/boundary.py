@@ -1,0 +1,176 @@
+"""Sides of the domain through which mass enters or leaves."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aggsim.engine.normal_form import Term
+from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Boundary, Side
+from aggsim.equation.laws import Law
+from aggsim.equation.terms.base import TermKey
+from aggsim.formula import Formula
+from aggsim.grid import Array, along, describe_sample, mesh
+from aggsim.names import BOUNDARY, SIDES, Key
+
+# A value on a side may be negative by this share of its size in the run, which is round-off.
+ROUND_OFF = 1e-12
+# The shares of a run at which that size is sampled. They are uneven, to meet no period.
+_SAMPLED_TIMES = np.sqrt(np.linspace(0, 1, 8))
+
+Rule = tuple[Key, str, Formula]  # where it stands, its kind, and its value or flux
+
+
+class FormulaSide(Side):
+    """One side of the domain, whose values and fluxes are given by formulas."""
+
+    def __init__(self, owner: "BoundaryKey", name: str, rules: Sequence[Rule]) -> None:
+        """Take a rule for each species."""
+        spec, grid = owner.spec, owner.grid
+        normal, self.end = divmod(SIDES.index(name), 2)
+        self.name, self.axis = name, grid.dimension - 1 - normal
+        self._spec, (self.keys, self.kinds, formulas) = spec, zip(*rules, strict=True)
+        place = grid.domain[normal][self.end]
+        self._points = mesh(
+            [*grid.centers[:normal], np.array([place]), *grid.centers[normal + 1 :]]
+        )
+        # The faces of the side are the cells of a grid that is one cell thick.
+        cells = tuple(1 if axis == normal else n for axis, n in enumerate(grid.cells))
+        faces = dataclasses.replace(grid, cells=cells)
+        radius = " + ".join(f"{axis}^2" for axis in "xyz"[: grid.dimension])
+        spelled = {"r": spec.formula((), f"sqrt({radius})")}
+        placed = [one.substituted(spelled).at(**{"xyz"[normal]: place}) for one in formulas]
+        species, nothing = [one.name for one in spec.species], spec.formula((), "0")
+
+        def law(kind: str) -> Law:
+            own = [f if k == kind else nothing for f, k in zip(placed, self.kinds, strict=True)]
+            return Law(own, species, faces, spec.keys.final_time, True, owner.fields)
+
+        self._values, self._fluxes = law(VALUE), law(FLUX)
+        self.flux_takes_state = self._fluxes.depends_on_state
+        self._empty = np.zeros((len(species), *faces.shape))
+        self._is_signed = np.reshape(
+            [one.is_signed for one in spec.species], (-1, *[1] * len(cells))
+        )
+        self._last: tuple[float, Array] | None = None
+
+    def _face_means(self, law: Law, state: Array, t: float) -> Array:
+        """Return the mean of a law over each face, for a state that is constant on it."""
+        if not law.depends_on_position:
+            return law(state, t)
+        dimension = len(self._points)
+        nodes = np.repeat(np.expand_dims(state, -2 - dimension), 2**dimension, -2 - dimension)
+        return np.asarray(law.at_nodes(nodes, t).mean(axis=-2 - dimension))
+
+    def values(self, t: float) -> Array:
+        """Return the given densities by [species, face…]; 0 for a species with another rule."""
+        if not self._last or (self._values.depends_on_time and self._last[0] != t):
+            values = self._face_means(self._values, self._empty, t)
+            self._last = t, np.where(self._is_signed, values, np.maximum(values, 0))
+        return self._last[1]
+
+    def fluxes(self, state: Array, t: float) -> Array:
+        """Return the given inflows by [species, face…]; 0 for a species with another rule."""
+        return self._face_means(self._fluxes, state, t)
+
+    @cached_property
+    def _slack(self) -> Array:
+        """How far below 0 each species' value may lie by round-off."""
+        times = _SAMPLED_TIMES * self._spec.keys.final_time
+        sizes = np.abs([self._face_means(self._values, self._empty, t) for t in times])
+        axes = tuple(range(1, self._empty.ndim))
+        return np.asarray(
+            ROUND_OFF * np.nan_to_num(sizes, posinf=0).max(0).max(axes, keepdims=True)
+        )
+
+    def require_sound(self, state: Array, t: float) -> None:
+        """Raise InputError if a value is negative, or a value or a flux is not finite."""
+        beside = state[along(self.axis + 1, slice(-1, None) if self.end else slice(1))]
+        values = self._face_means(self._values, self._empty, t)
+        is_negative = (values < -self._slack) & ~self._is_signed
+        for wrong, fault, advice in (
+            (~np.isfinite(values + self.fluxes(beside, t)), "not finite", ""),
+            (is_negative, "negative", "; set `signed: true` if that is meant"),
+        ):
+            if wrong.any():
+                species = np.argwhere(wrong)[0, 0]
+                place = f"{describe_sample(self._points, wrong[species].argmax())} and t = {t:.6g}"
+                raise self._spec.error(self.keys[species], f"it is {fault} at {place}{advice}")
+
+
+class FormulaBoundary(Boundary):
+    """The sides that are not walls for every species."""
+
+    sides: Sequence[FormulaSide]
+    remedy = "a value or a flux on a side changes too fast, or grows without bound"
+
+    def __init__(self, owner: "BoundaryKey") -> None:
+        self.sides = [FormulaSide(owner, name, rules) for name, rules in owner.rules.items()]
+        self._moves, self._fields = owner.depends_on_time, owner.fields
+
+    def require_sound(self, rho: Array, t: float) -> None:
+        """Raise InputError if some side has no proper value or flux at this time."""
+        if self._moves or t == 0:
+            state = self._fields.complete(rho, t) if self._fields else rho
+            for side in self.sides:
+                side.require_sound(state, t)
+
+
+class BoundaryKey(TermKey):
+    """The key `boundary`. Its value holds each side that is no wall, with its key and its rule."""
+
+    name = BOUNDARY
+    description = "By side: wall, absorbing, open, {value: ...} or {flux: ...}."
+    role = Boundary
+
+    @staticmethod
+    def acts(value: Any) -> bool:
+        """Whether any side is more than a wall."""
+        return bool(value)
+
+    @classmethod
+    def sets_scale(cls, value: Any, densities: set[str]) -> bool:
+        """Whether some side gives a value or a flux, beside which the size of ρ matters."""
+        return any(not isinstance(rule, str) for _, rule in value.values())
+
+    @cached_property
+    def rules(self) -> dict[str, list[Rule]]:
+        """The rule of each species, for every side that is not a wall for them all."""
+        given = [value or {} for value in self.values]
+        sides = [side for side in SIDES if any(side in own for own in given)]
+        return {side: [self._rule(*own.get(side, ((), WALL))) for own in given] for side in sides}
+
+    def _rule(self, key: Key, rule: Any) -> Rule:
+        """Parse the rule of one species on one side. An absorbing side has the value 0."""
+        spec = self.spec
+        if isinstance(rule, str):
+            return key, rule if rule in (WALL, OPEN) else VALUE, spec.formula(key, "0")
+        if rule.value is not None:
+            return (*key, VALUE), VALUE, spec.formula((*key, VALUE), rule.value, self.variables)
+        return (*key, FLUX), FLUX, spec.formula((*key, FLUX), rule.flux, self.state_variables)
+
+    @cached_property
+    def formulas(self) -> list[list[Formula]]:
+        """The values and fluxes, by [side, species]."""
+        return [[formula for *_, formula in rules] for rules in self.rules.values()]
+
+    def check_data(self, rho: Array) -> None:
+        """Raise InputError if some side has no proper value or flux at the start."""
+        self._term.require_sound(rho, 0.0)
+
+    @cached_property
+    def _term(self) -> FormulaBoundary:
+        return FormulaBoundary(self)
+
+    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+        """Return the one term that holds all these sides."""
+        return [self._term]
+
+    def uniform_terms(self) -> list[Term]:
+        """Return no terms: `stability` reads from the `rules` which ripples fit the sides."""
+        return []
+
+
+KEY = BoundaryKey

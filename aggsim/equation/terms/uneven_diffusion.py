@@ -1,0 +1,103 @@
+"""Diffusion whose coefficient D is a formula, or differs from axis to axis."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aggsim.engine.open_form import UnevenDiffusion
+from aggsim.equation.laws import Law
+from aggsim.errors import InputError
+from aggsim.formula import Formula
+from aggsim.formula.parts import reciprocal
+from aggsim.grid import Array, Grid, describe_sample, mesh
+
+# A density that approaches a zero of D may pass it within the scheme's error, so such a D may be
+# negative by this share of its largest value. Any other D may be so by round-off alone.
+OVERSHOOT, ROUND_OFF = 1e-3, 1e-12
+
+
+class Coefficient:
+    """D along one axis, which is 0 where its formula is negative.
+
+    Across a jump the resistances 1/D add up, so the harmonic mean carries the right flux there.
+    """
+
+    def __init__(self, formula: Formula, make_law: Callable[[Formula], Law], grid: Grid) -> None:
+        self.law, self._spacing = make_law(formula), grid.spacing[::-1]
+        self.is_fixed = not (self.law.depends_on_state or self.law.depends_on_time)
+        self._resistance = make_law(reciprocal(formula)) if self.law.is_rough else None
+
+    def in_cells(self, state: Array, t: float) -> Array:
+        """Return D in each cell; where it jumps, its harmonic mean."""
+        return np.maximum(
+            1 / self._resistance(state, t) if self._resistance else self.law(state, t), 0
+        )
+
+    def at_nodes(self, state: Array, t: float) -> Array:
+        """Return D at Gauss's nodes."""
+        return np.maximum(self.law.at_nodes(state, t), 0)
+
+    def on_side(self, state: Array, t: float, axis: int, end: int) -> Array:
+        """Return D on a side of the domain, given the state there."""
+        if self._resistance:
+            return np.maximum(1 / self._resistance.on_side(state, t, axis, end), 0)
+        return np.maximum(self.law.on_side(state, t, axis, end), 0)
+
+    def between_cells(self, state: Array, t: float, axis: int) -> Array:
+        """Return D on the n + 1 faces across an array axis, given the state on them."""
+        mean = np.maximum(self.law.between_cells(state, t, axis), 0)
+        if not self._resistance:
+            return mean
+        harmonic = np.maximum(1 / self._resistance.between_cells(state, t, axis), 0)
+        if len(self._spacing) == 1:
+            return harmonic
+        # Along a layer the conductances add up instead. The gradient of D shows how it lies.
+        slopes = np.square(np.gradient(mean, *self._spacing, axis=range(-len(self._spacing), 0)))
+        steepness = slopes.sum(axis=0)
+        across = np.divide(slopes[axis], steepness, out=np.ones(mean.shape), where=steepness > 0)
+        return np.asarray(across * harmonic + (1 - across) * mean)
+
+    def slopes(self, state: Array, t: float) -> Array:
+        """Return the derivatives of D, by [the density that changes, cell…]."""
+        return np.asarray(np.nan_to_num(self.law.slopes(state, t)[0], posinf=0, neginf=0))
+
+
+class FormulaDiffusion(UnevenDiffusion):
+    """The diffusion of one species, with a formula for D along each axis."""
+
+    coefficients: Sequence[Coefficient]
+    remedy = "the diffusion changes too fast, or grows without bound"
+
+    def __init__(
+        self,
+        species: int,
+        coefficients: Sequence[Coefficient],
+        exponent: float,
+        is_ito: bool,
+        grid: Grid,
+        error: Callable[[str], InputError],
+    ) -> None:
+        """Take a coefficient for each array axis. `error` makes a refusal that names the key."""
+        self.species, self.coefficients = species, coefficients
+        self.exponent, self.is_ito = exponent, is_ito
+        self._grid, self._error = grid, error
+        self.is_rough = any(one.law.is_rough for one in coefficients)
+        self.is_even = all(one.law.is_even for one in coefficients)
+        self.takes_state = any(one.law.depends_on_state for one in coefficients)
+
+    def require_sound(self, rho: Array, t: float) -> None:
+        """Raise InputError, with the place and the time, if D is negative or not finite."""
+        for one in dict.fromkeys(self.coefficients):
+            if one.is_fixed and t > 0:
+                continue
+            (values,) = one.law(rho, t)
+            slack = OVERSHOOT if one.law.depends_on_state and t > 0 else ROUND_OFF
+            is_finite = np.isfinite(values)
+            if is_finite.all() and values.min() >= -slack * values.max():
+                continue
+            worst = values.argmin() if is_finite.all() else is_finite.argmin()
+            place = f"{describe_sample(mesh(self._grid.centers), worst)} and t = {t:.6g}"
+            if not is_finite.all():
+                raise self._error(f"it is not finite at {place}")
+            cause = f"it is negative ({values.flat[worst]:.3g}) at {place}"
+            raise self._error(f"{cause}, and diffusion that runs backward has no solution")

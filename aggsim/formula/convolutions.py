@@ -1,0 +1,81 @@
+"""Formulas for fields, in which variables stand for what joins distant cells."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from aggsim.formula.evaluation import Formula
+from aggsim.formula.parser import Parser
+from aggsim.formula.parts import POSITION
+from aggsim.formula.reductions import INTEGRAL
+from aggsim.formula.tokens import FormulaError, tokenize
+
+# The kinds of nonlocal part beside the integral: a convolution, and the solution of an equation.
+CONVOLVE, ELLIPTIC = "convolve", "elliptic"
+
+
+class Nonlocal(NamedTuple):
+    """A linear operator on the whole domain, with the pointwise formula that it acts on."""
+
+    kind: str
+    operand: Formula
+    kernel: Formula | None = None  # of a convolution
+    diffusion: float = 0.0  # of an elliptic equation, like `decay`
+    decay: float = 0.0
+
+
+def parse_field(
+    text: str,
+    parameters: Mapping[str, float],
+    variables: Sequence[str],
+    name_of: Callable[[Nonlocal], str],
+) -> Formula:
+    """Parse a formula that may use convolve(K, f) and integral(f), or raise FormulaError.
+
+    `name_of` is given each of those, the innermost first, and returns a variable to stand for it.
+    """
+    return _FieldParser(text, parameters, variables, name_of).formula()
+
+
+class _FieldParser(Parser):
+    """A parser that puts a variable in the place of each convolution or integral."""
+
+    def __init__(
+        self,
+        text: str,
+        parameters: Mapping[str, float],
+        variables: Sequence[str],
+        name_of: Callable[[Nonlocal], str],
+    ) -> None:
+        super().__init__(tokenize(text), parameters, variables)
+        self._name_of = name_of
+
+    def _name(self, name: str, depth: int) -> None:
+        kind = name.lower()
+        if kind not in (CONVOLVE, INTEGRAL) or self._peek().text != "(":
+            return super()._name(name, depth)
+        if name in self._parameters:
+            raise FormulaError(f"the parameter {name} hides the function; rename it")
+        self._expect("(")
+        arguments = [self._argument(depth)]
+        while self._take(","):
+            arguments.append(self._argument(depth))
+        self._expect(")")
+        if kind == INTEGRAL and len(arguments) != 1:
+            raise FormulaError("integral takes one argument, and covers the whole domain")
+        if kind == CONVOLVE and len(arguments) != 2:
+            raise FormulaError("convolve takes a kernel and what it acts on, as convolve(K, rho)")
+        kernel = arguments[0] if kind == CONVOLVE else None
+        if kernel and kernel.variables - POSITION:
+            raise FormulaError(
+                "the kernel K comes first in convolve(K, f), and may depend on position alone"
+            )
+        self._program.append(self._name_of(Nonlocal(kind, arguments[-1], kernel)))
+        return None
+
+    def _argument(self, depth: int) -> Formula:
+        """Parse one argument, and take it out of the program."""
+        start = len(self._program)
+        self._expression(0, depth)
+        argument = Formula(tuple(self._program[start:]))
+        del self._program[start:]
+        return argument

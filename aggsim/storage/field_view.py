@@ -1,0 +1,37 @@
+"""A result seen through one of its fields, so that whatever draws a density can draw a field."""
+
+import dataclasses
+from functools import cached_property
+
+from aggsim.grid import Array
+from aggsim.names import TOTAL
+from aggsim.storage.result import Result
+
+
+class FieldView(Result):
+    """A result whose snapshots are those of a field. Its history is that of the run."""
+
+    def __init__(self, result: Result, field: str) -> None:
+        """Raise InputError unless the result has this field."""
+        result.field_snapshot(0, field)
+        super().__init__(*(getattr(result, one.name) for one in dataclasses.fields(result)))
+        self.field, self._result = field, result
+
+    @property
+    def species_names(self) -> list[str]:
+        """None, since a field belongs to no species."""
+        return []
+
+    @property
+    def has_reaction(self) -> bool:
+        """Whether the mass of any species of the run may change."""
+        return self._result.has_reaction
+
+    @cached_property
+    def signed(self) -> dict[str, bool]:
+        """Whether the field is negative anywhere, under the name of the total density."""
+        return {TOTAL: any(self.snapshot(index).min() < 0 for index in range(len(self.t)))}
+
+    def snapshot(self, index: int, species: str = TOTAL) -> Array:
+        """Return the field at one snapshot."""
+        return self._result.field_snapshot(index, self.field)
