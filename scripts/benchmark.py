@@ -8,7 +8,7 @@ Without names it does all parts, which takes about an hour. Use an idle machine.
 import argparse
 import warnings
 
-from benchmarks import accuracy, costs, fitting, particles, steady, stiff
+from benchmarks import accuracy, costs, fields, fitting, particles, steady, stiff
 
 import aggsim
 
@@ -21,6 +21,7 @@ PARTS = {
         *(costs.steps, costs.variants, costs.estimate, costs.scaling),
         *(costs.ring, costs.length, costs.sweep, costs.distance),
         fitting.fit,
+        fields.fields,
     )
 }
 

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import ClearSide, Model
-from aggsim.engine.normal_form import Pointwise
 from aggsim.engine.open_form import WALL, Side
 from aggsim.engine.schemes.base import Evaluated, Evaluation, Scheme
 from aggsim.grid import Array, along, by_species, species_peaks
@@ -75,13 +74,14 @@ def _beside(at: Evaluation, rho: Array, axis: int, side: int) -> Array:
     return state[along(axis + 1, slice(-1, None) if side else slice(1))]
 
 
-def sinks_at_zero(reaction: Pointwise, rho: Array, t: float, empty: NDArray[np.bool_]) -> Array:
+def sinks_at_zero(model: Model, rho: Array, t: float, empty: NDArray[np.bool_]) -> Array:
     """Return the rate at which reactions take from the `empty` cells, with nothing there."""
-    sinks = np.zeros(rho.shape)
+    assert model.reaction
+    sinks, state = np.zeros(rho.shape), model.fields.complete(rho, t) if model.fields else rho
     for species in np.flatnonzero(empty.reshape(len(rho), -1).any(axis=1)):
-        without = rho.copy()
+        without = state.copy()
         without[species] = 0
-        rate = reaction(without, t)[species]
+        rate = model.reaction(without, t)[species]
         sinks[species] = np.where(empty[species] & (rate < 0), np.negative(rate), 0)
     return sinks
 
@@ -97,5 +97,5 @@ def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float
         empty[model.floor < 0] = False
     if not empty.any():
         return 0.0
-    sinks = sinks_at_zero(model.reaction, rho, t, empty)
+    sinks = sinks_at_zero(model, rho, t, empty)
     return np.asarray(by_species(sinks).sum(axis=1) * (dt * model.volume))

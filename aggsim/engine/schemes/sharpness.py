@@ -60,7 +60,8 @@ def _is_sharp(model: Model, rho: Array, t: float, speeds: Array) -> bool:
         by_axis = [linear] * own.ndim
         if uneven := [term for term in model.uneven if term.species == species]:
             by_axis = [linear + one for one in _uneven_diffusivities(model, rho, t, species)]
-        is_degenerate = not any(by_axis) and (diffusions or uneven or model.pressure)
+        is_curved = any(term.takes_state or term.exponent > 1 for term in uneven)
+        is_degenerate = not any(by_axis) and (diffusions or is_curved or model.pressure)
         sizes = model.sizes(own)
         if is_degenerate and sizes.min() < VACUUM * sizes.max():
             return True

@@ -160,7 +160,7 @@ def _without_negatives(operator: Operator, rho: Array, t: float) -> Array:
             for before, after, exchanges in zip(operator.rho, rho, model.exchanges, strict=True)
         ]
     elif (negative := rho < clipped).any():
-        owed = list(np.where(sinks_at_zero(model.reaction, clipped, t, negative) > 0, 0, rho))
+        owed = list(np.where(sinks_at_zero(model, clipped, t, negative) > 0, 0, rho))
     else:
         return rho
     for own, due, floor in zip(clipped, owed, model.floor, strict=True):

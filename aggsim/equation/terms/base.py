@@ -206,6 +206,11 @@ class LawKey(TermKey):
         self.require_constant([*self.spec.space, "t"])
         return [self.term([self.uniform_law(self.formulas[0])])]
 
+    def with_and_without(self, rho: Array) -> list[Array]:
+        """Return the state of some densities, and that of empty cells amid the same fields."""
+        state = self.fields.complete(rho, 0.0) if self.fields else rho
+        return [state, np.concatenate([0 * rho, state[len(rho) :]])]
+
     def require_finite(self, rho: Array, hint_at_zero: str = "") -> None:
         """Raise InputError if the law has no finite value somewhere at these densities."""
         wrong = ~np.isfinite(self.laws[0](rho, 0.0))
@@ -215,6 +220,7 @@ class LawKey(TermKey):
         """Raise InputError for the first species and cell that a mask marks, if it marks any."""
         if wrong.any():
             index, *cell = np.argwhere(wrong)[0]
+            rho = rho[: len(self.keys)]
             hint = "" if rho[:, *cell].all() else hint_at_zero
             place = self.spec.describe_densities(rho[:, *cell])
             raise self.spec.error(self.keys[index], f"{fault} at {place}{hint}")

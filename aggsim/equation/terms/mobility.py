@@ -30,7 +30,7 @@ class MobilityKey(LawKey):
 
     def check_data(self, rho: Array) -> None:
         """Require ψ ≥ 0 at the initial data and where there is no mass, and fronts that move."""
-        for densities in (rho, 0 * rho):
+        for densities in self.with_and_without(rho):
             self.require_finite(densities)
             is_negative = self.laws[0](densities, 0.0) < -CAP_SLACK
             self.refuse_where(is_negative, densities, "the data lie above its cap: it is negative")
@@ -48,7 +48,7 @@ class MobilityKey(LawKey):
             is_empty = rho[index] < EMPTY * rho[index].max()
             if diffuses_linearly(one) or not is_empty.any():
                 continue
-            without = rho.copy()
+            without = self.with_and_without(rho)[0].copy()
             without[index] = 0
             is_shut = mobility(without, 0.0)[index] <= 0
             if (moves[index] & is_shut).any() and is_shut[is_empty].any():

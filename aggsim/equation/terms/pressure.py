@@ -45,7 +45,7 @@ class PressureKey(LawKey):
 
     def check_data(self, rho: Array) -> None:
         """Raise InputError unless P is finite at the initial data, and also at ρ = 0."""
-        for densities in (rho, 0 * rho):
+        for densities in self.with_and_without(rho):
             self.require_finite(densities, "; log(rho) is `diffusion`")
 
     def is_gradient_flow(self) -> bool:

@@ -9,7 +9,7 @@ from aggsim.equation.laws import Law
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.formula.parts import reciprocal
-from aggsim.grid import Array, Grid, describe_sample, mesh
+from aggsim.grid import Array, Grid, along, describe_sample, mesh
 
 # A density that approaches a zero of D may pass it within the scheme's error, so such a D may be
 # negative by this share of its largest value. Any other D may be so by round-off alone.
@@ -26,6 +26,8 @@ class Coefficient:
         self.law, self._spacing = make_law(formula), grid.spacing[::-1]
         self.is_fixed = not (self.law.depends_on_state or self.law.depends_on_time)
         self._resistance = make_law(reciprocal(formula)) if self.law.is_rough else None
+        # By axis: how squarely the flux through each face crosses a jump, from 0 to 1.
+        self._across: dict[int, Array] = {}
 
     def in_cells(self, state: Array, t: float) -> Array:
         """Return D in each cell; where it jumps, its harmonic mean."""
@@ -39,9 +41,14 @@ class Coefficient:
 
     def on_side(self, state: Array, t: float, axis: int, end: int) -> Array:
         """Return D on a side of the domain, given the state there."""
-        if self._resistance:
-            return np.maximum(1 / self._resistance.on_side(state, t, axis, end), 0)
-        return np.maximum(self.law.on_side(state, t, axis, end), 0)
+        mean = np.maximum(self.law.on_side(state, t, axis, end), 0)
+        if not self._resistance:
+            return mean
+        harmonic = np.maximum(1 / self._resistance.on_side(state, t, axis, end), 0)
+        if axis not in self._across:
+            return harmonic
+        across = self._across[axis][along(axis + 1, slice(-1, None) if end else slice(1))]
+        return np.asarray(across * harmonic + (1 - across) * mean)
 
     def between_cells(self, state: Array, t: float, axis: int) -> Array:
         """Return D on the n + 1 faces across an array axis, given the state on them."""
@@ -55,6 +62,7 @@ class Coefficient:
         slopes = np.square(np.gradient(mean, *self._spacing, axis=range(-len(self._spacing), 0)))
         steepness = slopes.sum(axis=0)
         across = np.divide(slopes[axis], steepness, out=np.ones(mean.shape), where=steepness > 0)
+        self._across[axis] = across
         return np.asarray(across * harmonic + (1 - across) * mean)
 
     def slopes(self, state: Array, t: float) -> Array:
