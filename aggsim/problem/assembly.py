@@ -72,13 +72,20 @@ def build_model(
             timetable=Timetable(timed, grid) if timed else None,
             clear_sides=clear_sides(initial, grid.wraps[::-1], sides),
             signed=signed if any(signed) else (),
-            reacting=tuple(one.has(Reaction) for one in spec.species),
+            reacting=_reacting(spec, keys),
         )
         for key in keys:
             key.give_warnings()
             if isinstance(key, InteractionKey):
                 warn_of_pitfalls(spec, grid, list(key.potentials), model)
         return model, initial, keys
+
+
+def _reacting(spec: Spec, keys: list[TermKey]) -> tuple[bool, ...]:
+    """Return whether each species has a reaction that is not simply 0."""
+    rates = [key.formulas[0] for key in keys if issubclass(key.role, Reaction)]
+    species = range(len(spec.species))
+    return tuple(any(own[index].program != (0,) for own in rates) for index in species)
 
 
 def _method(spec: Spec, model: Model) -> Method:

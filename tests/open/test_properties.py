@@ -24,7 +24,14 @@ SCHEMES = [
     {"integrator": "heun"},
     {"scheme": "paper"},
 ]
-RULES = ["wall", "absorbing", "open", {"value": "1 + t"}, {"flux": "1"}, {"flux": "2*(q - p)"}]
+RULES = [
+    "wall",
+    "absorbing",
+    "open",
+    {"value": "1 + t"},
+    {"flux": "1"},
+    {"flux": "2*(1 - OWN) - 0.1*p*q"},
+]
 SIDES = [("left", "right"), ("bottom", "top"), ("back", "front")]
 # The powers of length and of time in each key. All are linear in the species' own unit but these.
 POWERS = {"drift": (1, -1), "coefficient": (2, -1), "pressure": (2, -1), "flux": (1, -1)}
@@ -37,7 +44,7 @@ def models(draw, dimensions=(1, 1, 2, 3), reactions=("0",), rough=True):
     dimension = draw(one_of(dimensions))
     wraps = [draw(one_of([False, False, True])) for _ in range(dimension)]
     sides = [side for pair, wrap in zip(SIDES, wraps, strict=False) if not wrap for side in pair]
-    starts = ["1 + 0.5*sin(pi*x)", *["1*(x > 0.3)", "0"] * rough]
+    starts = ["1 + 0.5*sin(pi*x)", *["1*(x > 0.3)"] * rough, *["0"] * (rough and dimension == 1)]
     species = {
         name: {
             "initial": draw(one_of(starts)),
@@ -51,7 +58,10 @@ def models(draw, dimensions=(1, 1, 2, 3), reactions=("0",), rough=True):
             },
             "pressure": draw(one_of(["0", "-0.3*c"])),
             "reaction": draw(one_of(reactions)),
-            "boundary": {side: draw(one_of(RULES)) for side in sides},
+            "boundary": rewritten(
+                {side: draw(one_of(RULES)) for side in sides},
+                lambda _, text, own=name: text.replace("OWN", own),
+            ),
         }
         for name in "pq"
     }

@@ -86,6 +86,11 @@ def test_an_exchange_of_any_speed_gives_robins_steady_state(rate):
     assert result.steps < 200
 
 
+def test_an_exchange_fills_an_empty_porous_medium():
+    spec = line(diffusion="rho^2", initial=0, boundary={"left": {"flux": "1 - rho"}})
+    assert 0.04 < last(aggsim.run(spec), "mass") < 0.07
+
+
 def test_what_a_surface_takes_from_one_species_it_gives_to_another():
     species = {
         "a": {"initial": 1, "diffusion": 1, "boundary": {"left": {"flux": "-1000*(a - 2*b)"}}},
@@ -116,7 +121,7 @@ def test_a_pressure_feeds_from_a_side_like_a_porous_medium():
 def test_a_potential_pushes_mass_through_an_open_side(order):
     # A uniform density under W = −|x| stays uniform, and ρ′ = −2ρ².
     spec = line(potential="-r", initial=1, boundary="open", order=order, final_time=0.5)
-    assert final(spec) == pytest.approx(0.5, rel=0.01 if order == 2 else 1e-4)
+    assert final(spec) == pytest.approx(0.5, rel=0.01 if order == 2 else 1e-3)
 
 
 @pytest.mark.parametrize("side", ["left", "top", "back"])

@@ -77,7 +77,7 @@ def test_a_signed_state_may_be_negative_or_zero(initial, state, growth):
         ({"boundary": {"left": {"value": 1}, "right": "absorbing"}}, "right: another side has"),
         ({"boundary": {"value": 2}, "reaction": "1 - rho"}, "boundary.value: .* not at rest"),
         ({"fields": {"c": "convolve(r, rho)"}, "pressure": "c"}, "fields.c: beside a wall"),
-        ({"drift": "1 - rho"}, "drift: its ripples travel"),
+        ({"drift": "1 - rho", "mass": 1}, "drift: its ripples travel"),
     ],
 )
 def test_a_model_without_a_uniform_state_is_refused_by_its_key(keys, message):

@@ -69,6 +69,13 @@ class SecondOrder(Scheme[Velocities]):
         self._completion = model.fields.completion(None, fft) if model.fields else None
         self._uneven = UnevenFlux(model, layout) if model.uneven else None
         self.sides = Sides(model, 2) if model.sides else None
+        # The zeros behind a side are no densities, so the cells beside it then take no slope.
+        self._has_slope: list[Array] = []
+        if model.sides or model.signed:
+            inside = layout.field(np.ones(layout.shape))
+            self._has_slope = [np.roll(inside, k) * np.roll(inside, -k) for k in layout.strides]
+            for axis in np.flatnonzero(layout.periodic).tolist():
+                self._has_slope[axis] = np.ones(layout.size)
         threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
         self._team = Team(threads, species * math.prod(layout.shape))
         # Short calls mostly wait for the interpreter lock; sharing them pays on large grids only.
@@ -278,6 +285,8 @@ class SecondOrder(Scheme[Velocities]):
             around = at.rho[..., start - strides[axis] : stop + strides[axis]]
             pick = _choices(at, start, axis)
             delta = monotone_half_slope(around, strides[axis], self._method.limiter, pick)
+            if self._has_slope:
+                delta *= self._has_slope[axis][start:stop]
         else:
             sigma = at.sigma[..., start - self._corner : stop]
             delta = paper_scheme.half_slope(sigma, strides, axis)

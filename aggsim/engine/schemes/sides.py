@@ -17,6 +17,7 @@ import numpy as np
 
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Side
+from aggsim.engine.schemes.exchange import NUDGE, balanced
 from aggsim.grid import Array, of_species
 
 # The weights of the cells beside a side in e, and in h times the slope on it, by the order.
@@ -27,10 +28,8 @@ _SLOPE = {2: np.array([2.0, 0]), 4: np.array([415, -161, 55, -9]) / 72}
 _SHARES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])
 # A side is half a cell from the first centre, so diffusion beside it is this much stiffer.
 STIFFNESS = 1.5
-# A density is changed by this share for a derivative.
-NUDGE = 1e-6
-# Newton's method for the densities on a side ends at this relative change, or after so many steps.
-SETTLED, MOST_STEPS = 1e-9, 30
+# Beside an empty side, a density counts as this share of its first mean, so that it has a size.
+LEAST_SIZE = 1e-30
 
 
 class Interior(NamedTuple):
@@ -57,6 +56,8 @@ class Sides:
         ends = np.cumsum([0, *(model.cells // model.shape[side.axis] for side in model.sides)])
         self.faces = [slice(*pair) for pair in itertools.pairwise(ends)]
         self._floor = np.reshape(model.floor, (-1, *[1] * self._dimension))
+        self._is_curved = bool(model.pressure) or not all(t.is_linear for t in model.diffusions)
+        self._is_curved |= any(term.takes_state or term.exponent > 1 for term in model.uneven)
         # The inflows that were worked out last, and the part of them that an empty cell lacked.
         self.latest: Array = np.zeros((self._species, ends[-1]))
         self.unmet: Array = self.latest
@@ -198,17 +199,9 @@ class Sides:
         rows = [of_species(species, self._dimension) for species in unknown]
         # From here on the unknowns are the last axis.
         near = np.stack([face[own] for own in rows], axis=-1)
-        sizes, supply, conductance = np.empty((3, *near.shape))
         beside = self._combined(np.ones(self._order), np.abs(inside.state), side)
-        for k, (species, own) in enumerate(zip(unknown, rows, strict=True)):
-            sizes[..., k] = size = beside[own] + 1e-100 * self._model.first_densities[species]
-            trials = np.array([face[own], face[own] + NUDGE**0.5 * size])
-            carried, spread = self._flux(side, inside, face, species, trials)
-            rise = np.maximum(carried[1] - carried[0], 0) + np.maximum(spread[1] - spread[0], 0)
-            supply[..., k], conductance[..., k] = (
-                carried[0] + spread[0],
-                rise / (trials[1] - trials[0]),
-            )
+        sizes = np.stack([beside[own] for own in rows], axis=-1)
+        sizes += LEAST_SIZE * self._model.first_densities[unknown]
 
         def given(densities: Array) -> Array:
             state = np.broadcast_to(face, (len(densities), *face.shape)).copy()
@@ -217,10 +210,23 @@ class Sides:
             fluxes = side.fluxes(state, inside.t)
             return np.stack([fluxes[own] for own in rows], axis=-1)
 
-        found = _balanced(given, near, sizes, supply, conductance, self._model.floor[unknown])
+        found, (supply, conductance) = near, np.empty((2, *near.shape))
+        # Where I is curved, its chord to the first solution is a far better line than its tangent.
+        for _ in range(2 if self._is_curved else 1):
+            least = NUDGE**0.5 * sizes
+            steps = np.where(np.abs(found - near) > least, found - near, least)
+            for k, species in enumerate(unknown):
+                trials = np.array([near[..., k], near[..., k] + steps[..., k]])
+                carried, spread = self._flux(side, inside, face, species, trials)
+                supply[..., k] = carried[0] + spread[0]
+                slopes = np.maximum(np.diff([carried, spread], axis=1)[:, 0] / steps[..., k], 0)
+                conductance[..., k] = slopes.sum(axis=0) * (slopes[1] > 0)
+            floor = self._model.floor[unknown]
+            found, fluxes = balanced(given, near, sizes, supply, conductance, floor)
+        inflow = np.zeros(face[of_species(slice(self._species), self._dimension)].shape)
         for k, own in enumerate(rows):
-            face[own] = found[..., k]
-        return side.fluxes(face, inside.t)
+            face[own], inflow[own] = found[..., k], fluxes[..., k]
+        return inflow
 
     def as_source(self, inflows: Array, source: Array | None) -> Array:
         """Return a source in the cells, with the inflows added to those beside the sides."""
@@ -243,39 +249,3 @@ class Sides:
             beside += crossing
             amounts[:, faces] = crossing.reshape(self._species, -1)
         return amounts
-
-
-def _balanced(
-    given: Callable[[Array], Array],
-    near: Array,
-    sizes: Array,
-    supply: Array,
-    conductance: Array,
-    floor: Array,
-) -> Array:
-    """Solve supply + conductance·(v − near) = given(v) on every face, by Newton's method.
-
-    Arrays are by [face…, unknown], and `given` takes several of them at once. Without conductance
-    nothing ties a side to the cells, and v stays as it is.
-    """
-    count, found, is_tied = near.shape[-1], near, conductance > 0
-    weights = np.divide(1, conductance, out=np.zeros(near.shape), where=is_tied)
-    picks = np.eye(count + 1, count, -1).reshape(count + 1, *[1] * (near.ndim - 1), count)
-    for _ in range(MOST_STEPS):
-        nudges = NUDGE * (sizes + np.abs(found))
-        fluxes = given(found + picks * nudges)
-        residual = found - near + (supply - fluxes[0]) * weights
-        # By [face…, equation, unknown], with each density in units of its nudge.
-        responses = np.moveaxis(fluxes[1:] - fluxes[0], 0, -1) * (weights / nudges)[..., None]
-        matrix = np.eye(count) - responses
-        if count == 1:
-            step = residual / matrix[..., 0]
-        else:
-            step = (
-                np.linalg.solve(np.nan_to_num(matrix), (residual / nudges)[..., None])[..., 0]
-                * nudges
-            )
-        before, found = found, np.maximum(found - step, floor)
-        if not (np.abs(found - before) > SETTLED / NUDGE * nudges).any():
-            break
-    return found

@@ -1,0 +1,57 @@
+"""The densities on a side whose given flux depends on them, as in Robin's condition."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aggsim.grid import Array
+
+# A density is changed by this share for a derivative.
+NUDGE = 1e-6
+# Newton's method ends at this relative change, or after so many steps.
+SETTLED, MOST_STEPS = 1e-9, 30
+
+
+def balanced(
+    given: Callable[[Array], Array],
+    near: Array,
+    sizes: Array,
+    supply: Array,
+    conductance: Array,
+    floor: Array,
+) -> tuple[Array, Array]:
+    """Solve supply + conductance·(v − near) = given(v) on every face, by Newton's method.
+
+    It returns v and the fluxes. Those follow Newton's last line, which takes out the rounding that
+    a very fast exchange would multiply.
+
+    Arrays are by [face…, unknown], and `given` takes several of them at once. Without conductance
+    nothing ties a side to the cells, and v stays as it is.
+    """
+    count, found = near.shape[-1], near
+    picks = np.eye(count + 1, count, -1).reshape(count + 1, *[1] * (near.ndim - 1), count)
+    for done in range(MOST_STEPS):
+        nudges = NUDGE * (sizes + np.abs(found))
+        fluxes = given(found + picks * nudges)
+        # By [face…, equation, unknown], with each density in units of its nudge.
+        slopes = np.moveaxis(fluxes[1:] - fluxes[0], 0, -1) / nudges[..., None]
+        if not done:
+            # A flux that feeds itself faster than a cell conducts would have no solution.
+            least = 2 * np.einsum("...kk->...k", slopes)
+            tied = np.maximum(conductance, least)
+            weights = np.divide(1, tied, out=np.zeros(near.shape), where=conductance > 0)
+        residual = (found - near + (supply - fluxes[0]) * weights) / nudges
+        matrix = np.eye(count) - slopes * weights[..., None]
+        if count == 1:
+            step = residual / matrix[..., 0]
+        else:
+            try:
+                step = np.linalg.solve(matrix, residual[..., None])[..., 0]
+            except np.linalg.LinAlgError:  # The cells conduct less than the rounding of the flux.
+                return found, fluxes[0]
+        step = np.minimum(step, (found - floor) / nudges)
+        is_empty = step == (found - floor) / nudges
+        found = np.where(is_empty, floor, found - step * nudges)
+        if not (np.abs(step) > SETTLED / NUDGE).any():
+            break
+    return found, fluxes[0] - np.einsum("...ij,...j->...i", slopes, step) * nudges
