@@ -18,7 +18,8 @@ import numpy as np
 
 import aggsim
 from scripts.auditing import plain
-from scripts.auditing.families import FAMILIES, Draw
+from scripts.auditing.families import FAMILIES, OPEN_FAMILIES, Draw
+from scripts.auditing.plain_line import PlainLine
 from scripts.auditing.units import as_experiment
 
 # An error above the first needs a warning, and one below the second must have none.
@@ -37,8 +38,8 @@ class Finding(NamedTuple):
 def errors(found, true):
     """Of each species."""
     found, true = (rho.reshape(len(rho), -1) for rho in (found, true))
-    level, wrong = true.mean(axis=1), found - true
-    departure = abs(true - level[:, None]).mean(axis=1) + 1e-3 * level
+    level, wrong = abs(true).mean(axis=1), found - true
+    departure = abs(true - true.mean(axis=1, keepdims=True)).mean(axis=1) + 1e-3 * level
     of_shape = abs(wrong - wrong.mean(axis=1, keepdims=True)).mean(axis=1) / departure
     return np.maximum(abs(wrong.mean(axis=1)) / level, of_shape)
 
@@ -47,7 +48,8 @@ def judge(family, seed):
     draw = Draw(random.Random(f"{family} {seed}"))
     model = FAMILIES[family](draw)
     factor = math.ceil(PLAIN_CELLS[len(model["cells"])] / min(model["cells"]))
-    coarse, fine = (plain.on_cells(model, model["cells"], k * factor) for k in (1, 2))
+    solver = PlainLine if family in OPEN_FAMILIES else plain.Plain
+    coarse, fine = (plain.on_cells(model, model["cells"], k * factor, solver) for k in (1, 2))
     if not errors(coarse, fine).max() < 0.03:
         return Finding("no truth")
     length, duration, *sizes = (10.0 ** draw.pick(*range(-6, 7)) for _ in range(2 + len(fine)))

@@ -40,6 +40,12 @@ KINDS = {
     "adhesion": ["density"],
     "disk_in_ring": ["density"],
     "run_and_chase": ["spacetime"],
+    "keller_segel_parabolic": ["density"],
+    "keller_segel_elliptic": ["density"],
+    "nonlocal_fisher": ["spacetime"],
+    "traffic": ["spacetime"],
+    "first_passage": ["overview"],
+    "kramers": ["density"],
 }
 # Pictures that are not of one run, and the commands that draw them as out.png.
 TUTORIAL = (DOCS / "paper-to-figure.md").read_text()

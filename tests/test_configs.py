@@ -193,6 +193,8 @@ def test_no_example_is_left_out():
         "rate",
         "bacteria",  # in tests/studies/fitting
         *with_species,
+        *("keller_segel_parabolic", "keller_segel_elliptic", "nonlocal_fisher"),  # in tests/open
+        *("traffic", "first_passage", "kramers"),
         *("broken_ring", "noisy_ring"),  # in tests/particles
         "kuramoto",
         "hysteresis",

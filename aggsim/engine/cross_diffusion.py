@@ -26,6 +26,17 @@ def cross_diffusivities(model: Model, state: Array, t: float, with_mobility: boo
     return np.where(rho[:, None] != 0, matrix, 0)
 
 
+def own_diffusivities(model: Model, rho: Array, t: float, axis: int) -> Array:
+    """Return how fast each species spreads itself along an array axis, by [species, cell…]."""
+    own = np.abs(np.einsum("ss...->s...", cross_diffusivities(model, rho, t)))
+    own = np.nan_to_num(own)
+    for term in model.diffusions:
+        own[term.species] += term.diffusivity(rho[term.species])
+    for uneven in model.uneven:
+        own[uneven.species] += uneven.diffusivities(rho, t, axis)[uneven.species]
+    return np.asarray(own)
+
+
 def fastest_rate(matrices: Array) -> float:
     """Bound the eigenvalues of matrices by [s, t, cell…], whatever the unit of each species.
 

@@ -97,7 +97,70 @@ def plankton(draw):
     }
 
 
+def column(draw):
+    """A solute that is fed into an empty column, and decays there (van Genuchten and Alves)."""
+    inlet = draw.pick({"value": "1"}, {"value": f"1 - cos({draw(2, 9)}*t)"}, {"flux": "1"})
+    own = {
+        "initial": 0,
+        "drift": [1],
+        "diffusion": draw(0.01, 0.5),
+        "reaction": f"-{draw(0.05, 1)}*c",
+    }
+    return on_line(
+        draw, 3, draw(0.5, 5), c=own | {"sides": (inlet, draw.pick("open", "absorbing"))}
+    )
+
+
+def skin(draw):
+    """A drug that is taken up from a patch, and passes through a slow layer."""
+    layer = f"1*(abs(x - {draw(0.3, 0.6)}) < {draw(0.03, 0.2)})"
+    own = {"initial": 0, "diffusion": f"1 - {1 - draw(0.03, 0.5):.3g}*slow"}
+    own["sides"] = ({"flux": f"{draw(0.5, 50)}*(1 - c)"}, "absorbing")
+    return on_line(draw, 1, draw(0.05, 2), patches={"slow": layer}, c=own)
+
+
+def foragers(draw):
+    """Animals whose steps are longer in a poor place, or in a crowd."""
+    steps = draw.pick(f"0.1 + {draw(0.1, 2)}*sin(x)^2", f"0.05 + {draw(0.2, 2)}*n")
+    own = {"initial": "0.02 + exp(-(x - 4)^2)", "diffusion": steps, "ito": draw.pick(True, False)}
+    return on_line(draw, 10, draw(0.5, 10), n=own | {"reaction": f"{draw(0.01, 1)}*n*(1 - n)"})
+
+
+def domains(draw):
+    """Two phases, +1 and −1, of which a weak field favours one (Allen and Cahn)."""
+    own = {"initial": f"0.3*cos({draw.pick(2, 3, 5)}*pi*x/10)", "diffusion": draw(0.02, 0.2)}
+    own |= {"reaction": f"m - m^3 - {draw(0.005, 0.05)}", "signed": True}
+    return on_line(draw, 10, draw(1, 15), m=own)
+
+
+def niches(draw):
+    """Species that compete with those of a like trait, and clump (Scheffer and van Nes)."""
+    own = {"initial": f"1 + 0.1*cos({draw.pick(5, 6, 7)}*pi*x/5)", "diffusion": draw(5e-4, 5e-3)}
+    model = on_line(draw, 10, draw(5, 30), True, n=own | {"reaction": "n*(1 - rivals)"})
+    return model | {"fields": {"rivals": ("convolve", "0.55*exp(-x^4)", "n")}}
+
+
+def convoy(draw):
+    """Cars that slow down for those ahead, and heed the nearest most (Blandin and Goatin)."""
+    sight = draw(0.2, 1)
+    own = {"initial": f"{draw(0.1, 0.5)} + 0.3*exp(-(x - 5)^2)", "diffusion": draw(0.003, 0.05)}
+    model = on_line(draw, 10, draw(1, 6), True, n=own | {"drift": ["1 - ahead"]})
+    kernel = f"2*(x < 0)*(x > -{sight})*({sight} + x)/{sight**2}"
+    return model | {"fields": {"ahead": ("convolve", kernel, "n")}}
+
+
+def slime(draw):
+    """Amoebae that follow a chemical which is in balance with them (Keller and Segel)."""
+    own = {"initial": f"1 + 0.2*cos({draw.pick(1, 2)}*pi*x/4)", "diffusion": 1}
+    model = on_line(draw, 4, draw(0.5, 5), n=own | {"pressure": f"-{draw(1, 6)}*c"})
+    return model | {"fields": {"c": ("elliptic", "n", 1, draw(0.3, 2))}}
+
+
+# The families with sides, uneven diffusion, signed species or fields, which `PlainLine` solves.
+OPEN_FAMILIES = {
+    family.__name__: family for family in (column, skin, foragers, domains, niches, convoy, slime)
+}
 FAMILIES = {
     family.__name__: family
     for family in (reserve, seasons, buffer, brusselator, rabies, settling, plankton)
-}
+} | OPEN_FAMILIES

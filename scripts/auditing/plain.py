@@ -71,14 +71,19 @@ class Plain:
         cells = sparse.coo_matrix((np.ones(len(places[0])), places))
         return sparse.kron(np.ones((self.shape[0],) * 2), cells)
 
+    def solver(self):
+        """An implicit method is of no use on a fine 2D grid whose diffusion is weak."""
+        if len(self.spacing) > 1:
+            return {"atol": 1e-8}
+        return {"method": "BDF", "jac_sparsity": self.neighbours(), "atol": 1e-14}
+
     def solve(self):
         model, dimension = self.model, len(self.spacing)
         patches = {name: self.means(text) for name, text in model.get("patches", {}).items()}
         self.centres = self.place([0] * dimension) | patches
         self.faces = [self.place(shifts) for shifts in np.eye(dimension) / 2]
         rho = np.array([self.means(own["initial"]) for own in model["species"].values()]).ravel()
-        # An implicit method is of no use on a fine 2D grid whose diffusion is weak.
-        options = {"method": "BDF", "jac_sparsity": self.neighbours()} if dimension == 1 else {}
+        options = self.solver()
         for start, end in itertools.pairwise([0, *model.get("switches", ()), model["final_time"]]):
             inside = (start + 1e-11 * end, end - 1e-11 * end)
             found = integrate.solve_ivp(
@@ -87,15 +92,14 @@ class Plain:
                 rho,
                 t_eval=inside[1:],
                 rtol=1e-6,
-                atol=1e-14 if options else 1e-8,
                 **options,
             )
             rho = found.y[:, -1]
         return rho.reshape(self.shape)
 
 
-def on_cells(model, cells, factor):
+def on_cells(model, cells, factor, solver=Plain):
     """The cell means at the final time, from a grid that is `factor` times finer."""
-    fine = Plain(model, [factor * n for n in cells]).solve()
+    fine = solver(model, [factor * n for n in cells]).solve()
     blocks = fine.reshape(len(fine), *(size for n in cells[::-1] for size in (n, factor)))
     return blocks.mean(axis=tuple(range(2, blocks.ndim, 2)))

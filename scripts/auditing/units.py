@@ -29,9 +29,26 @@ def as_experiment(model, length=1.0, time=1.0, sizes=None):
         if "drift" in own:
             keys["drift"] = [convert(part, length / time) for part in own["drift"]]
         if "diffusion" in own:
-            coefficient = own["diffusion"] * length**2 / time / size ** (exponent - 1)
+            coefficient = convert(own["diffusion"], length**2 / time / size ** (exponent - 1))
             keys["diffusion"] = {"coefficient": coefficient, "exponent": exponent}
+            keys["diffusion"] |= {"form": "ito"} if own.get("ito") else {}
+        for side, rule in zip(("left", "right"), own.get("sides", ()), strict=False):
+            scales = {"value": size, "flux": size * length / time}
+            if not isinstance(rule, str):
+                rule = {kind: convert(text, scales[kind]) for kind, text in rule.items()}
+            keys.setdefault("boundary", {})[side] = rule
+        keys |= {"signed": True} if own.get("signed") else {}
         species[name] = keys
+    fields = {}  # which keep their natural units
+    for name, (kind, first, second, *decay) in model.get("fields", {}).items():
+        if kind == "convolve":
+            fields[name] = f"convolve({convert(first, 1 / length)}, {convert(second, 1)})"
+        else:
+            fields[name] = {
+                "source": convert(first, 1),
+                "diffusion": second * length**2,
+                "decay": decay[0],
+            }
     grid = {
         "domain": [[end * length for end in ends] for ends in model["domain"]],
         "cells": model["cells"],
@@ -39,6 +56,7 @@ def as_experiment(model, length=1.0, time=1.0, sizes=None):
     }
     return {
         "species": species,
+        "fields": fields or None,
         "mass": "given",
         "grid": grid,
         "final_time": model["final_time"] * time,

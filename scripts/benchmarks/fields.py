@@ -16,7 +16,6 @@ CASES = {
     "plane": (GAUSSIAN, "-2*S*exp(-r^2)", 2, 96, {"diffusion": 0.05, "final_time": 3}),
     "plane, D = 0": (GAUSSIAN, "-2*S*exp(-r^2)", 2, 96, {"final_time": 3}),
     "torus": (GAUSSIAN, "-2*S*exp(-r^2)", 2, 64, {"diffusion": 0.05, "final_time": 3}),
-    "cube": (GAUSSIAN, "-2*S*exp(-r^2)", 3, 24, {"diffusion": 0.05, "final_time": 3}),
 }
 
 
@@ -46,8 +45,8 @@ def fields():
             times.append(time.process_time() - started)
         plain, written = np.min(np.reshape(times, (-1, 2)), axis=0)
         apart = aggsim.distance(*results) / sum(result.error_estimate for result in results)
-        steps = " and ".join(str(result.steps) for result in results)
+        steps = " and ".join(str(result.steps) for result in results) + " steps"
         print(
-            f"{name:13}{plain:7.3f} s{written / plain:6.2f} times  apart {apart:5.2f}  {steps} steps",
+            f"{name:13}{plain:7.3f} s{written / plain:6.2f} times, {apart:4.2f} apart, {steps}",
             flush=True,
         )

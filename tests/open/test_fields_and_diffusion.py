@@ -56,7 +56,7 @@ def test_fields_in_the_plane_keep_their_axes_apart():
     wave, k2 = result.rho[0] - 2, 4.25 * np.pi**2
     assert result.fields["c"][0] == pytest.approx(1 + wave / (2 + 0.1 * k2), abs=1e-6)
     assert result.fields["level"][0] == pytest.approx(wave / k2, abs=1e-6)
-    assert result.fields["lever"][0].T == pytest.approx(4 * (result.y - 1) + 0 * wave.T, abs=1e-3)
+    assert pytest.approx(4 * (result.y - 1) + 0 * wave.T, abs=1e-3) == result.fields["lever"][0].T
     assert result.fields["turn"][0] == pytest.approx(
         -np.cos(2 * np.pi * result.x) / 2 + 0 * wave, abs=3e-3
     )

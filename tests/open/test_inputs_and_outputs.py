@@ -106,9 +106,9 @@ def test_a_parameter_keeps_a_name_that_is_now_a_key_or_a_function(name):
 
 
 def test_a_kernel_that_a_period_cuts_draws_a_warning():
-    with pytest.warns(aggsim.AggsimWarning, match="fields.c: its kernel .*cut-kernel"):
+    with pytest.warns(aggsim.AggsimWarning, match=r"fields.c: its kernel .*cut-kernel"):
         aggsim.run(HEAT | RING | {"fields": {"c": "convolve(exp(-r), rho)"}})
-    with pytest.warns(aggsim.AggsimWarning, match="`fields`.*cut-kernel"):
+    with pytest.warns(aggsim.AggsimWarning, match=r"`fields`.*cut-kernel"):
         aggsim.run(HEAT | RING | {"potential": "r"})
 
 
@@ -156,7 +156,7 @@ def test_pictures_of_signed_values_are_centred_on_zero():
     np.testing.assert_array_equal(image.get_array(), result.rho[0])
     result = aggsim.run(signed)
     assert aggsim.plot(result, "density").axes[0].get_ylim()[0] < result.rho.min()
-    with pytest.raises(aggsim.InputError, match="signed species .* l1"):
+    with pytest.raises(aggsim.InputError, match=r"signed species .* l1"):
         aggsim.distance(result, result)
 
 

@@ -9,12 +9,15 @@ import pytest
 from scripts import audit
 from scripts.auditing.families import FAMILIES, Draw
 from scripts.auditing.units import as_experiment
+from tests.depth import long_case
 from tests.helpers import run_quietly
 
 QUICK = ["reserve", "seasons", "buffer", "settling"]
 
 
-@pytest.mark.parametrize("family", ["reserve", "buffer"])
+@pytest.mark.parametrize(
+    "family", ["reserve", "buffer", "slime", long_case("column"), long_case("skin")]
+)
 def test_a_random_model_is_right_or_warns(family, monkeypatch):
     monkeypatch.setitem(audit.PLAIN_CELLS, 1, 200)
     assert audit.judge(family, 0).verdict in ("right", "warned")

@@ -125,6 +125,10 @@ class Scheme(ABC, Generic[Evaluated]):
         is left in their `crossed`.
         """
 
+    def _state(self, at: Evaluation) -> Array:
+        """Return the cell means that the laws take: the densities, and any fields."""
+        return self.layout.cells(at.rho) if at.state is None else at.state
+
     def _completed(self, cells: Array, t: float, held: Evaluation | None = None) -> Array | None:
         """Return the cell means with those of the fields, which are `held`'s if that is given."""
         if not self._completion:

@@ -9,7 +9,9 @@ from aggsim.grid import Array
 # A density is changed by this share for a derivative.
 NUDGE = 1e-6
 # Newton's method ends at this relative change, or after so many steps.
-SETTLED, MOST_STEPS = 1e-9, 30
+SETTLED, MOST_STEPS = 1e-9, 50
+# A step multiplies a density by at most this. On an empty side no slope tells how far to go.
+MOST_GROWTH = 1e3
 
 
 def balanced(
@@ -49,7 +51,7 @@ def balanced(
                 step = np.linalg.solve(matrix, residual[..., None])[..., 0]
             except np.linalg.LinAlgError:  # The cells conduct less than the rounding of the flux.
                 return found, fluxes[0]
-        step = np.minimum(step, (found - floor) / nudges)
+        step = np.minimum(np.maximum(step, -MOST_GROWTH / NUDGE), (found - floor) / nudges)
         is_empty = step == (found - floor) / nudges
         found = np.where(is_empty, floor, found - step * nudges)
         if not (np.abs(step) > SETTLED / NUDGE).any():

@@ -14,9 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.engine.convolution.fft import Transforms, fast_length
-from aggsim.engine.convolution.filters import potential_filters
-from aggsim.engine.convolution.passes import Convolution
+from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate, wave_speeds
 from aggsim.engine.layout import Slab
 from aggsim.engine.model import Method, Model
@@ -24,8 +22,10 @@ from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure
 from aggsim.engine.open_form import Boundary, Fields, Flow, Side, UnevenDiffusion
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
 from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, quick_stencil, stencil
-from aggsim.engine.schemes.sharpness import suits
+from aggsim.engine.schemes.positivity import divergence, limit_outflow
+from aggsim.engine.schemes.sharpness import is_swept_in, suits
 from aggsim.engine.schemes.sides import STIFFNESS, Interior, Sides
+from aggsim.engine.schemes.smooth_potential import SmoothPotential
 from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
 from aggsim.engine.schemes.velocities import NEGLIGIBLE
@@ -36,8 +36,6 @@ from aggsim.grid import Array, along, of_species, species_peaks
 FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
 # The speed that bounds a step like the diffusivity D does, in units of D/h.
 _DIFFUSIVE_SPEED = 1.2
-# With up to so many unknowns on a line, one product with a matrix is quicker than the FFTs.
-SHORT_LINE = 160
 
 
 @dataclass(slots=True, kw_only=True)
@@ -102,43 +100,13 @@ class FourthOrder(Scheme[Fluxes]):
             self._walls[layout.start] = [np.s_[:: model.cells] if layout.walled else np.s_[:0]]
         self._slopes = [SLOPE / h for h in model.spacing]
         self._given: tuple[list[Sequence[Array]], Array] | None = None
-        self._convolution: Convolution | None = None
-        self._matrix: Array | None = None
-        self._stiffness = np.zeros(species)
+        self._convolution: SmoothPotential | None = None
         for term in model.in_role(Interaction):
-            shape = layout.rimmed_shape
-            kernels = term.smooth_kernels()
-            axes = zip(model.shape, model.periodic, strict=True)
-            lengths = tuple(n if wraps else fast_length(2 * n + 1) for n, wraps in axes)
-            filters = potential_filters(kernels, species, lengths, fft)
-            rows = -(-shape[0] // len(layout.slabs))
-            self._rows = [slice(at, min(at + rows, shape[0])) for at in range(0, shape[0], rows)]
-            self._convolution = Convolution(shape, rows, filters, fft, self._team)
-            for (_, felt), kernel in kernels.items():
-                self._stiffness[felt] = max(self._stiffness[felt], kernel.curvature(model.spacing))
-            if len(shape) == 1 and (unknowns := species * model.cells) <= SHORT_LINE:
-                units = layout.field(np.eye(unknowns).reshape(unknowns, species, -1))
-                self._matrix = self._convolve(units).reshape(species, model.cells, *units.shape[1:])
+            self._convolution = SmoothPotential(term, model, layout, fft, self._team)
 
     def _convolve(self, rho: Array) -> Array:
         """Return the cell means of W ∗ ρ as a field, or zeros if there is no interaction."""
-        layout, convolution = self.layout, self._convolution
-        if not convolution:
-            return np.zeros(rho.shape)
-        if self._matrix is not None and rho.ndim == 2:
-            return np.asarray(np.einsum("ti,tisj->sj", layout.cells(rho), self._matrix))
-        source = layout.with_wall_dipoles(rho)
-        if rho.ndim > 2:
-            return layout.field(convolution.of_batch([source])[0, 0][layout.within_rim])
-        result = np.empty(source.shape)
-
-        def unload(rows: slice, member: int) -> None:
-            result[:, rows] = convolution.unload(rows, member)[0, 0]
-
-        self._team.map(lambda rows, member: convolution.load(rows, [source], member), self._rows)
-        convolution.multiply(with_energy=False)
-        self._team.map(unload, self._rows)
-        return layout.field(result[layout.within_rim])
+        return self._convolution(rho) if self._convolution else np.zeros(rho.shape)
 
     def _given_velocity(self, t: float) -> Array:
         """Return the means of the given velocity v over the upper faces, by [axis, species, cell].
@@ -241,10 +209,6 @@ class FourthOrder(Scheme[Fluxes]):
 
         self._team.map(through_faces, layout.slabs)
 
-    def _state(self, at: Fluxes) -> Array:
-        """Return the cell means that the laws take: the densities, and any fields."""
-        return self.layout.cells(at.rho) if at.state is None else at.state
-
     def _flows(self, state: Array, nodes: Array, t: float) -> list[Array]:
         """Return the cell means of the flow u along each axis, as fields; none without a flow."""
         layout, flow = self.layout, self.model.flow
@@ -327,18 +291,17 @@ class FourthOrder(Scheme[Fluxes]):
         """Return a bound on ψ and on the eigenvalues of ∂(ρψ)/∂ρ; 1 without a mobility."""
         if not (law := self.model.mobility):
             return 1.0
-        cells = state[: len(self._stiffness)]
+        cells = state[: len(self._linear)]
         mobility, slopes = law(state, t), np.nan_to_num(cells[:, None] * law.slopes(state, t))
         slopes[np.diag_indices(len(cells))] += mobility
         return max(fastest_rate(slopes), float(mobility.max()), 1e-300)
 
     def _diffusivity(self, at: Fluxes, state: Array) -> float:
         """Return the largest diffusivity, with the interaction's own on the scale of a cell."""
-        own, model, cells = 0.0, self.model, state[: len(self._stiffness)]
+        own, model, cells = 0.0, self.model, state[: len(self._linear)]
         if self._convolution:
-            own = float((self._stiffness * species_peaks(model.sizes(cells))).sum()) / (
-                4 * (cells.ndim - 1)
-            )
+            peaks = species_peaks(model.sizes(cells))
+            own = float((self._convolution.stiffness * peaks).sum()) / (4 * (cells.ndim - 1))
         most = model.largest_diffusivity(cells) if self._curved else max(model.linear_diffusivities)
         if self._uneven and at.spreading:
             most = max(most, self._uneven.largest_diffusivity(at.spreading, state, at.t))
@@ -348,19 +311,11 @@ class FourthOrder(Scheme[Fluxes]):
             most *= STIFFNESS
         return most + own * min(self.model.spacing) ** 2
 
-    def _divergence(self, flux: Array) -> Array:
-        """Return div J as a field, given J/h on the upper faces by [axis, species, cell]."""
-        start, stop = self.layout.start, self.layout.stop
-        result = np.zeros(flux.shape[1:])
-        inside = result[:, start:stop]
-        for faces, stride in zip(flux, self.layout.strides, strict=True):
-            inside += faces[:, start:stop]
-            inside -= faces[:, start - stride : stop - stride]
-        return result
-
     def euler(self, at: Fluxes, dt: float) -> Array:
         """Return the field after a forward Euler step whose outflows are limited to keep ρ ≥ 0."""
-        result = self._divergence(self._limit_outflow(at, dt))
+        result = divergence(
+            self.layout, limit_outflow(self.model, self.layout, at.rho, at.flux, dt)
+        )
         result *= dt
         result += at.rho
         if self.sides and at.inflows is not None:
@@ -369,31 +324,6 @@ class FourthOrder(Scheme[Fluxes]):
             cells = self.layout.cells(result)
             cells[...] = self.model.clipped(cells + dt * at.source)
         return result
-
-    def _limit_outflow(self, at: Fluxes, dt: float) -> Array:
-        """Return the fluxes, scaled so that no cell gives away more than it holds in a step.
-
-        All outflows of a cell shrink by the same factor.
-        """
-        layout, start, stop = self.layout, self.layout.start, self.layout.stop
-        down, up = at.flux.clip(0, np.inf), at.flux.clip(-np.inf, 0)
-        leaving = np.full_like(at.rho, 1e-300)
-        for axis, stride in enumerate(layout.strides):
-            leaving[:, start:stop] += down[axis, :, start - stride : stop - stride]
-            leaving[:, start:stop] -= up[axis, :, start:stop]
-        # A cell keeps a trace, so that rounding cannot take it below 0.
-        share = np.divide(at.rho * ((1 - 1e-14) / dt), leaving, out=leaving)
-        if self.model.signed:
-            share[self.model.floor < 0] = 1
-        if layout.cells(share).min() >= 1:
-            return at.flux
-        share.clip(0, 1, out=share)
-        layout.wrap_periodic(share)
-        for axis, stride in enumerate(layout.strides):
-            down[axis, :, :-stride] *= share[:, stride:]
-        up *= share
-        up += down
-        return up
 
     def wall_velocity(self, at: Fluxes, axis: int, side: int) -> Array:
         """Return g beside the lower (0) or upper (1) wall across an axis, for each species."""
@@ -411,4 +341,7 @@ class FourthOrder(Scheme[Fluxes]):
         speeds = at.wave_gain * np.abs(self.layout.cells(at.velocity[:, 0]))
         if at.waves is not None:
             speeds += at.waves.reshape(-1, *[1] * len(self.model.shape))
-        return suits(self.model, self._method, self.layout.cells(rho), at.t, speeds)
+        cells, is_free = self.layout.cells(rho), self._method.hand_over_at is None
+        if self.sides and is_free and is_swept_in(self.model, self.sides, cells, at.t, speeds):
+            return False
+        return suits(self.model, self._method, cells, at.t, speeds)

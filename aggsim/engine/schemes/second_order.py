@@ -151,10 +151,6 @@ class SecondOrder(Scheme[Velocities]):
             at.diffusive_speed *= STIFFNESS
         return at
 
-    def _state(self, at: Velocities) -> Array:
-        """Return the cell means that the laws take: the densities, and any fields."""
-        return self.layout.cells(at.rho) if at.state is None else at.state
-
     def _spread_and_let_in(self, at: Velocities) -> Spreading | None:
         """Work out the flux of any uneven diffusion, and the inflows through any open sides."""
         found = self._uneven(self._state(at), at.t) if self._uneven else None

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from aggsim.engine.cross_diffusion import own_diffusivities
 from aggsim.engine.model import Method, Model
+from aggsim.engine.open_form import OPEN
 from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS
-from aggsim.grid import Array, bends, wiggle
+from aggsim.engine.schemes.sides import Sides
+from aggsim.grid import Array, bends, by_species, species_peaks, wiggle
 
 # The wiggle Σ|δ⁴ρ|/(16Σρ) is near 0 for a resolved density, and 1 for a point mass.
 # Order 4 goes on while it is at most this times n^−1.5 on n cells,
@@ -34,6 +37,27 @@ def suits(model: Model, method: Method, rho: Array, t: float, speeds: Array | No
         return t < method.hand_over_at and max(map(wiggle, rho)) < HOPELESS_WIGGLE
     speeds = np.zeros((rho.ndim - 1, *rho.shape)) if speeds is None else speeds
     return not _is_sharp(model, rho, t, speeds)
+
+
+def is_swept_in(model: Model, sides: Sides, rho: Array, t: float, speeds: Array) -> bool:
+    """Whether mass enters through a side with a flow that diffusion does not keep up with.
+
+    The stencils of order 4 then look downstream, and leave ripples that hardly decay.
+    """
+    peaks = species_peaks(model.sizes(rho))
+    for side, faces in zip(model.sides, sides.faces, strict=True):
+        h = model.spacing[side.axis]
+        speeds_beside = sides.layers(speeds[side.axis], side, 2).max(axis=side.axis + 1)
+        speed, entering = by_species(speeds_beside), sides.latest[:, faces] * h
+        entering = np.where(model.floor[:, None] < 0, np.abs(entering), entering)
+        is_swept = speed * h > PECLET * model.linear_diffusivities[:, None]
+        is_swept &= entering > VACUUM * speed * peaks[:, None]
+        is_swept[np.equal(side.kinds, OPEN)] = False
+        if is_swept.any():
+            own = by_species(sides.layers(own_diffusivities(model, rho, t, side.axis), side))
+            if (is_swept & (speed * h > PECLET * own)).any():
+                return True
+    return False
 
 
 def _uneven_diffusivities(model: Model, rho: Array, t: float, species: int) -> list[float]:
