@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.names import BOUNDARY
+
 Array = NDArray[np.float64]
 Box = tuple[slice, ...]  # a rectangular block of an array
 
@@ -64,7 +66,7 @@ class Grid:
         """Make the grid that the `grid` section of a checked experiment describes."""
         domain = tuple((low, high) for low, high in np.reshape(keys["domain"], (-1, 2)).tolist())
         cells = tuple(np.broadcast_to(keys["cells"], len(domain)).tolist())
-        wraps = np.broadcast_to(keys["boundary"], len(domain)) == "periodic"
+        wraps = np.broadcast_to(keys[BOUNDARY], len(domain)) == "periodic"
         return cls(domain, cells, tuple(wraps.tolist()))
 
     @property

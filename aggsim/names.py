@@ -6,6 +6,7 @@ TOTAL = "rho"  # the sum of the densities, and the name of a lone species
 POTENTIAL = "potential"  # the key of W, under which the names of species may stand
 # The history's column that is 1 while a run is in Fourier modes. No measure can have this name.
 IN_MODES = "fourier-modes"
-BOUNDARY, FIELDS = "boundary", "fields"  # two more keys that several layers know
+# More keys that several layers know.
+BOUNDARY, DIFFUSION, FIELDS = "boundary", "diffusion", "fields"
 SIDES = ("left", "right", "bottom", "top", "back", "front")  # the ends of x, then of y and z
 SIZE = "absolute-mass"  # the history's column for ∫|ρ| of a signed species

@@ -34,7 +34,7 @@ from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
 from aggsim.formula import Formula, FormulaError, parse
 from aggsim.formula.convolutions import Nonlocal
 from aggsim.grid import Grid
-from aggsim.names import FIELDS, POTENTIAL, Key
+from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
 
 # The sections whose keys are suggested for an unknown key elsewhere, as after a slip of
 # indentation.
@@ -229,7 +229,7 @@ class Spec:
         tree = {name: tree.get(name) for name in [*leading, *schema.Experiment.model_fields]}
         grid = tree["grid"]
         grid["cells"] = list(cells or grid["cells"])
-        for name in ("cells", "boundary"):
+        for name in ("cells", BOUNDARY):
             if len(set(grid[name])) == 1:
                 grid[name] = grid[name][0]
         grid["domain"] = grid["domain"][0] if self.dimension == 1 else grid["domain"]

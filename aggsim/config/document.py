@@ -17,7 +17,7 @@ import numpy as np
 
 from aggsim.datafiles.cell_values import pack
 from aggsim.errors import AggsimWarning, InputError
-from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
+from aggsim.names import BOUNDARY, DIFFUSION, FIELDS, POTENTIAL, Key
 
 # Limits on the depth and size of a tree, which YAML's aliases could otherwise make endless.
 MAX_NESTING = 12
@@ -27,7 +27,7 @@ SCHEDULES = ("snapshots", "every", "times")
 # The ways to give a potential. Any other key under `potential` may be the name of a species.
 POTENTIAL_KINDS = ("formula", "force", "table")
 # The key that a lone value stands for, in sections that have others beside it.
-SHORT_FORMS = {"output": "file", "diffusion": "coefficient", "noise": "amplitude"}
+SHORT_FORMS = {"output": "file", DIFFUSION: "coefficient", "noise": "amplitude"}
 SHORT_FORMS |= {"agents": "count", BOUNDARY: "all"}
 # What the user is told of a faulty name for a parameter, a species or a measure.
 NAME_RULE = "a name starts with a letter, and holds letters, digits and _"
@@ -58,7 +58,7 @@ def _is_short_form(value: Any, inner: Key) -> bool:
     """Whether a section's value must be expanded before the key `inner` within it can be set."""
     if inner[0] == FIELDS or inner[:2] == ("grid", BOUNDARY):
         return False  # which only share their names with sections
-    is_by_axis = inner[-2] == "diffusion" and isinstance(value, list)
+    is_by_axis = inner[-2] == DIFFUSION and isinstance(value, list)
     return isinstance(value, str) or (is_by_axis and not isinstance(inner[-1], int))
 
 

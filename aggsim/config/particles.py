@@ -16,7 +16,7 @@ from aggsim.equation.terms.drift import DriftKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.formula import Formula
 from aggsim.formula.parts import POSITION, breaking_variables
-from aggsim.names import Key
+from aggsim.names import BOUNDARY, Key
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
@@ -66,11 +66,11 @@ def _obstacles(spec: "Spec") -> Iterator[tuple[Key, str]]:
     owners += [(("species", name), own) for name, own in (keys.species or {}).items()]
     for place, own in owners:
         yield from (((*place, name), name) for name in _set_beyond(own, _KEYS))
-    for name in _set_beyond(keys.grid, {"domain", "cells", "boundary"}):
+    for name in _set_beyond(keys.grid, {"domain", "cells", BOUNDARY}):
         yield ("grid", name), name
     for side in keys.grid.boundary:
         if side not in _SIDES:
-            yield ("grid", "boundary"), f"{side} sides"
+            yield ("grid", BOUNDARY), f"{side} sides"
     for term in spec.terms:
         for index, (key, value) in enumerate(zip(term.keys, term.values, strict=True)):
             if value is not None and term.acts(value) and (what := _unfit(term, index, value)):

@@ -6,7 +6,7 @@ from typing import Any
 from aggsim.config import schema, sections
 from aggsim.config.document import Document
 from aggsim.config.species import Species
-from aggsim.names import Key
+from aggsim.names import BOUNDARY, Key
 
 
 def check_rules(keys: schema.Experiment, species: list[Species], document: Document) -> None:
@@ -51,7 +51,7 @@ class _Rules:
             cause = f"there are 1 to 3 axes, not {self.dimension}"
             raise self.document.error(("grid", "domain"), cause)
         self.per_axis(("grid", "cells"), grid.cells, one_for_all=True)
-        self.per_axis(("grid", "boundary"), grid.boundary, one_for_all=True)
+        self.per_axis(("grid", BOUNDARY), grid.boundary, one_for_all=True)
         for (low, high), cells in zip(grid.domain, grid.cells, strict=True):
             width, reach = (high - low) / cells, max(abs(low), abs(high))
             # Coordinates must keep about six digits within a cell, and powers of the width must

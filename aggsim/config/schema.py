@@ -34,7 +34,7 @@ from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.terms import TERMS
 from aggsim.errors import WARNINGS
 from aggsim.formula import RESERVED
-from aggsim.names import POTENTIAL
+from aggsim.names import DIFFUSION, POTENTIAL
 
 # The keys that each short name of a scheme stands for, in a convergence study and its tables.
 SCHEMES: dict[str, dict[str, Any]] = {
@@ -220,7 +220,7 @@ def json_schema() -> dict[str, Any]:
     for own in (keys, sections["Species"]["properties"]):
         terms = own["initial"]["anyOf"]
         terms[:1] = [terms[0]["items"], terms[0] | {"minItems": 1}]
-        own["diffusion"]["anyOf"].append({"type": "array", "items": values.NUMBER_SCHEMA})
+        own[DIFFUSION]["anyOf"].append({"type": "array", "items": values.NUMBER_SCHEMA})
         for name in own.keys() & _SWITCHES:
             own[name]["anyOf"].append({"const": False})  # how editors read `off`
     # The cells may be left out only beside a tolerance.

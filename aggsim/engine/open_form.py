@@ -44,6 +44,7 @@ class Fields(Term, ABC):
     names: tuple[str, ...]  # by which formulas know them
     signed: tuple[bool, ...]  # whether each row of a state may be negative
     is_linear: bool  # in the densities
+    has_force: bool  # whether some kernel is odd, as the force between two particles is
 
     @abstractmethod
     def completion(self, layout: Nodes | None, fft: Transforms) -> Completion:

@@ -1,5 +1,6 @@
 """One scale of density for a whole figure or movie."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -69,6 +70,8 @@ class Scale(NamedTuple):
     @property
     def floor(self) -> float:
         """The least density that a logarithmic scale shows. With `log`, it reaches the tails."""
+        if self.signed_range:  # where each decade takes room on both sides of 0
+            return 10 ** (math.ceil(math.log10(self.highest_peak)) - 3.0)
         return self.lowest_peak * (1e-6 if self.log else 0.02)
 
     def norm(self) -> Normalize:

@@ -85,7 +85,7 @@ def _reacting(spec: Spec, keys: list[TermKey]) -> tuple[bool, ...]:
     """Return whether each species has a reaction that is not simply 0."""
     rates = [key.formulas[0] for key in keys if issubclass(key.role, Reaction)]
     species = range(len(spec.species))
-    return tuple(any(own[index].program != (0,) for own in rates) for index in species)
+    return tuple(any(own[index].program != (np.float64(0),) for own in rates) for index in species)
 
 
 def _method(spec: Spec, model: Model) -> Method:

@@ -6,6 +6,7 @@ from scipy import integrate, special
 
 import aggsim
 from scripts.benchmarks.fields import both_forms
+from tests.depth import long, long_case
 from tests.helpers import run_quietly
 from tests.open.models import final, last, line
 
@@ -62,11 +63,12 @@ def test_fields_in_the_plane_keep_their_axes_apart():
     )
 
 
-@pytest.mark.parametrize("name", ["short line", "collapse"])
+@pytest.mark.parametrize("name", [long_case("short line"), "collapse"])
 def test_a_potential_written_as_a_field_gives_the_same_result(name):
     small = {"grid.cells": 64, "final_time": 1.5}
     results = [run_quietly(spec, overrides=small, estimate=True) for spec in both_forms(name)]
     assert aggsim.distance(*results) < sum(result.error_estimate for result in results)
+    assert np.ptp(results[1].history["center_of_mass"]) < 5e-3
     assert [result.energy_may_rise for result in results] == [False, True]
 
 
@@ -136,6 +138,14 @@ def test_a_diffusion_that_vanishes_with_the_density_moves_its_front():
     assert abs(final(spec, diffusion="2*rho") - np.maximum(1 - x**2 / 4, 0) / 2).mean() < 1e-3
 
 
+def test_a_drift_in_the_density_moves_a_shock_without_overshoot():
+    spec = line(2, 100, drift="1 - rho", initial="0.2 + 0.7*(x > 1)", order=2, final_time=2)
+    rho = final(spec, boundary={"left": {"value": 0.2}, "right": {"value": 0.9}})
+    assert 0.2 - 1e-4 < rho.min() < rho.max() < 0.9 + 1e-4
+    assert (rho < 0.55).sum() == 40  # It moves at 1 − 0.2 − 0.9.
+
+
+@long
 def test_burgers_shock_stands_between_values_of_either_sign():
     spec = line(2, 64, signed=True, drift="rho/2", diffusion=0.05, initial="1 - x", final_time=15)
     result = aggsim.run(spec | {"boundary": {"value": "tanh(10*(1 - x))"}}, estimate=True)

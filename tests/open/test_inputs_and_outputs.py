@@ -12,6 +12,7 @@ import yaml
 import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.problem.assembly import build_problem
+from tests.depth import long
 from tests.helpers import assert_identical, cli
 from tests.open.models import last, line
 
@@ -160,12 +161,14 @@ def test_pictures_of_signed_values_are_centred_on_zero():
         aggsim.distance(result, result)
 
 
+@long
 def test_a_sweep_carries_signed_values_and_what_has_entered():
     spec = HEAT | {"signed": True, "initial": "cos(pi*x)", "boundary": {"left": {"flux": -1}}}
     rows = aggsim.sweep(spec, {"diffusion": [1, 2]}, "runs", carry=True, estimate=False, jobs=1)
     assert last(aggsim.load(Path("runs", rows[-1]["file"])), "mass") == pytest.approx(-0.2)
 
 
+@long
 def test_a_tolerance_is_met_beside_an_absorbing_side():
     spec = HEAT | {"initial": 1, "boundary": "absorbing", "tolerance": 1e-5}
     assert last(aggsim.run(spec), "mass") == pytest.approx(0.302118, abs=2e-5)

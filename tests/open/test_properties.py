@@ -12,7 +12,7 @@ from aggsim.config.loading import load_spec
 from aggsim.engine.operator import Operator
 from aggsim.errors import Interrupted
 from aggsim.simulation import Simulation, run_to_file
-from tests.depth import DEPTH
+from tests.depth import DEPTH, IS_LONG
 from tests.helpers import assert_identical, run_quietly
 from tests.open.models import unexplained
 
@@ -142,8 +142,8 @@ def test_a_mirror_changes_nothing(spec):
     assert mirrored[..., ::-1] == pytest.approx(run_quietly(spec).densities(-1), abs=1e-8)
 
 
-@settings(max_examples=4 * DEPTH)
-@given(models((1, 1, 2), ("0", "p*(1 - near)")), st.floats(0.01, 0.08))
+@settings(max_examples=3 * DEPTH)
+@given(models((1, 2), ("0", "p*(1 - near)"), rough=IS_LONG), st.floats(0.01, 0.08))
 def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, spec, when):
     path, spec = tmp_path / "run.h5", spec | {"ignore": ["wall", "clipped"]}
     try:

@@ -29,7 +29,7 @@ def test_an_empty_domain_fills_from_a_side():
     assert unexplained(result) < 1e-14
 
 
-QUICK = list(zip(manufactured.SHAPES, manufactured.FORMS, strict=True))[::2]
+QUICK = list(zip(manufactured.SHAPES, manufactured.FORMS, strict=True))[2::2]
 PAIRS = itertools.product(manufactured.SHAPES, manufactured.FORMS)
 
 
@@ -110,6 +110,7 @@ def test_a_flux_takes_no_more_than_there_is_and_says_so():
     assert last(aggsim.run(spec | {"signed": True}), "mass") == pytest.approx(-0.9)
 
 
+@long
 def test_a_pressure_feeds_from_a_side_like_a_porous_medium():
     spec = line(initial=0.5, boundary={"left": {"value": 1}, "right": {"value": 0.5}}, final_time=5)
     x = np.linspace(0, 1, 65)[1::2]

@@ -56,7 +56,7 @@ def start(dimension=1, cells=32, **keys):
         ("confinement: x^2*sqrt(0.06 - t)", "confinement: at t = 0.075 it is not finite"),
         ("drift: [1, 2]", "drift: 2 given, but the domain is 1D"),
         ("drift: 1/x", "drift: it is not finite at x = 0"),
-        ("drift: rho", "drift: "),
+        ("confinement: rho", "confinement: "),
         ("noise: 2", "it must be at most 1"),
         ("noise: {amplitude: 0.1, seed: 0.5}", "noise.seed: a whole number"),
         ("noise: {amplitude: 0.1, scale: 9}", "noise.scale: it must lie between"),

@@ -33,7 +33,7 @@ from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
 from aggsim.engine.schemes.velocities import BULK, NEGLIGIBLE, Velocities, slab_speeds
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along
+from aggsim.grid import Array, along, of_species
 
 # The choices of a limiter in an explicit step, which are made afresh each time.
 _FREE = Choices()
@@ -63,8 +63,11 @@ class SecondOrder(Scheme[Velocities]):
         self._limiter = LIMITERS[method.limiter] if method.order == 2 else None
         is_carried = any(term.is_flow for term in model.in_role(Velocity))
         is_carried &= not model.in_role(Interaction)
-        # The paper's σ needs ρ ≥ 0, and vanishes on a side.
-        is_carried |= bool(model.flow or model.sides or model.signed)
+        # A force needs the paper's σ to keep the centre of mass, but that overshoots at a shock,
+        # vanishes on a side, and needs ρ ≥ 0.
+        has_force = bool(model.fields and model.fields.has_force)
+        is_carried |= bool(model.flow and (model.flow.is_local or not has_force))
+        is_carried |= bool(model.sides or model.signed)
         self._is_monotone = not method.is_paper and (is_carried or bool(model.mobility))
         self._completion = model.fields.completion(None, fft) if model.fields else None
         self._uneven = UnevenFlux(model, layout) if model.uneven else None
@@ -160,7 +163,7 @@ class SecondOrder(Scheme[Velocities]):
 
         def pull(side: Side) -> Array:
             a = sides.layers(self.layout.cells(at.velocity[side.axis, side.end]), side)
-            return a if at.flow is None else a + sides.layers(at.flow[side.axis], side)
+            return a if at.flow is None else a + sides.layers(at.flow[side.axis, side.end], side)
 
         parts = (at.pressure, self._phi(at.rho))
         pressure, phi = (None if part is None else self.layout.cells(part) for part in parts)
@@ -248,12 +251,27 @@ class SecondOrder(Scheme[Velocities]):
                 velocity[axis, 0] += faces[along(axis + 1, slice(None, -1))]
                 velocity[axis, 1] += faces[along(axis + 1, slice(1, None))]
         if flow := self.model.flow:
-            # Both sides of a cell take its own u. A point mass then does not hold itself back.
-            at.flow = np.array([law(self._state(at), at.t) for law in flow.laws])
-            velocity -= at.flow[:, None]
+            at.flow = np.array([self._flow(at, flow, axis) for axis in range(len(flow.laws))])
+            velocity -= at.flow
         self.layout.wrap(at.velocity)
         for nonlinearity in self._nonlinearities:
             self._apply_nonlinearity(at, nonlinearity)
+
+    def _flow(self, at: Velocities, flow: Flow, axis: int) -> list[Array]:
+        """Return u along an axis on the two sides of each cell.
+
+        Both take the cell's own fields, so that a point mass does not hold itself back.
+        """
+        layout, law, state = self.layout, flow.laws[axis], self._state(at)
+        if not flow.is_local:
+            return [law(state, at.t)] * 2
+        start, stop, found = layout.slabs[0].start, layout.slabs[-1].stop, []
+        field, state = np.zeros(at.rho.shape), state.copy()
+        for densities in self._face_densities(at, start, stop, axis):
+            field[..., start:stop] = densities
+            state[of_species(slice(field.shape[-2]), len(layout.shape))] = layout.cells(field)
+            found.append(law(state, at.t))
+        return found
 
     def _apply_nonlinearity(self, at: Velocities, nonlinearity: Nonlinearity) -> None:
         """Replace each velocity u by a(u), on a line.

@@ -100,7 +100,7 @@ class Sides:
             ):
                 whole[..., faces] = part.reshape(*batch, self._species, -1)
                 whole[..., faces] /= self._model.spacing[side.axis]
-        return self.latest
+        return np.asarray(self.latest)
 
     def _through(self, side: Side, inside: Interior) -> tuple[Array, Array]:
         """Return the mass that enters through a side per area and time, and what cannot leave."""
@@ -142,7 +142,7 @@ class Sides:
             side, inside, face, species, (1 - shares) * near + shares * given
         )
         fluxes = carried if side.kinds[species] == OPEN else carried + spread
-        return np.where(given > near, fluxes.max(axis=0), fluxes.min(axis=0))
+        return np.asarray(np.where(given > near, fluxes.max(axis=0), fluxes.min(axis=0)))
 
     def _flux(
         self, side: Side, inside: Interior, face: Array, species: int, trials: Array

@@ -28,7 +28,7 @@ class Velocities(Evaluation):
     pressure: Array | None = None
     cap: Array | None = None  # 2ψ in each cell, which bounds ψ on its faces
     fields: Array | None = None  # as flat fields, where a mobility needs them on the faces
-    flow: Array | None = None  # u in the cells, by [axis, species, cell…]; `velocity` holds −u
+    flow: Array | None = None  # u, by [axis, side, species, cell…]; `velocity` holds −u
     spread: Array | None = None  # the flux of uneven diffusion, by [axis, species, cell]
     # Those of the limiter in an implicit step, by a slab's first cell and an axis.
     choices: dict[tuple[int, int], HeldChoices] | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from aggsim.equation.averaging import COARSE, FINE, half_cell_means
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.formula import Formula
-from aggsim.grid import Array, Grid
+from aggsim.grid import Array, Grid, mesh
 
 # The pieces along each axis of a cell over which K is averaged, by dimension. A jump of K is
 # placed to within one of them, which leaves an error of second order in their width.
@@ -71,6 +71,18 @@ def kernel_integral(kernel: Formula, grid: Grid) -> float:
     weights = cell_weights(kernel, dataclasses.replace(grid, cells=FINE_CELLS[grid.dimension]))
     # Within the accuracy of the means, the two halves of an odd kernel cancel.
     return 0.0 if abs(weights.sum()) < 1e-9 * np.abs(weights).sum() else float(weights.sum())
+
+
+def is_odd(kernel: Formula, grid: Grid) -> bool:
+    """Whether K(−x) = −K(x), at offsets from within a cell to half the domain."""
+    point = mesh(
+        [
+            np.geomspace(0.37 * h, 0.49 * n * h, 12)
+            for h, n in zip(grid.spacing, grid.cells, strict=True)
+        ]
+    )
+    here, opposite = kernel(*point), kernel(*(-part for part in point))
+    return bool(np.abs(here + opposite).max() < 1e-9 * np.abs(here).max())
 
 
 def is_cut(kernel: Formula, grid: Grid, axis: int) -> bool:

@@ -16,6 +16,7 @@ from aggsim.equation.terms.uneven_diffusion import Coefficient, FormulaDiffusion
 from aggsim.formula import Formula
 from aggsim.formula.tokens import NAME
 from aggsim.grid import Array, Grid, along
+from aggsim.names import DIFFUSION
 
 if TYPE_CHECKING:
     from aggsim.config.species import Species
@@ -152,7 +153,7 @@ class PowerDiffusion(Diffusion):
 class DiffusionKey(TermKey):
     """The key `diffusion`, whose value has a `coefficient`, an `exponent` and a `form`."""
 
-    name = "diffusion"
+    name = DIFFUSION
     description = "Adds DΔρ^m. D may be a formula, or a list with one for each axis."
     role, energy_name = Diffusion, PowerDiffusion.energy_name
 

@@ -12,7 +12,7 @@ from aggsim.engine.convolution.operators import Convolver, EllipticSolver
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import Completion, Fields, Nodes
 from aggsim.engine.schemes.ghost_cells import GhostLayout
-from aggsim.equation.kernels.of_fields import cell_weights, is_cut, kernel_integral
+from aggsim.equation.kernels.of_fields import cell_weights, is_cut, is_odd, kernel_integral
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import NO_UNIFORM_STATE, Needs, TermKey
 from aggsim.formula import Formula
@@ -50,6 +50,7 @@ class NonlocalParts(Fields):
             law.is_affine and operand(**dict.fromkeys(operand.variables, 0.0)) == 0
             for operand, law in self._operands.items()
         )
+        self.has_force = any(is_odd(part.kernel, grid) for part in parts.values() if part.kernel)
         signs = {one.name: one.is_signed for one in spec.species}
         signs[TOTAL] = any(signs.values())
         for name, part in parts.items():
