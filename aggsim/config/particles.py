@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from aggsim.config import schema
-from aggsim.config.section import Section
+from aggsim.config.nested.section import Section
 from aggsim.config.stored import PARTICLES, SCHEME_KEYS
 from aggsim.equation.profiles import EXAMINED_TIMES
 from aggsim.equation.roughness import roughness_of_confinement

@@ -14,7 +14,7 @@ from pydantic import (
 
 from aggsim.config import values
 from aggsim.config.document import SCHEDULES, SHORT_FORMS
-from aggsim.config.section import Section, key
+from aggsim.config.nested.section import Section, key
 from aggsim.config.sections import Elliptic, Seed, Species, term_fields
 from aggsim.config.stored import PARTICLES
 from aggsim.config.values import (

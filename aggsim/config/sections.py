@@ -15,8 +15,8 @@ from pydantic import (
 
 from aggsim.config import values
 from aggsim.config.document import POTENTIAL_KINDS, SHORT_FORMS
-from aggsim.config.section import Section, key
-from aggsim.config.sides import AnyBoundary, Boundary
+from aggsim.config.nested.section import Section, key
+from aggsim.config.nested.sides import AnyBoundary, Boundary
 from aggsim.config.values import (
     Choice,
     FormulaText,

@@ -6,7 +6,7 @@ from typing import Any
 
 from aggsim.config import schema, sections
 from aggsim.config.document import NAME_RULE, POTENTIAL_KINDS, Document
-from aggsim.config.sides import rules_by_side
+from aggsim.config.nested.sides import rules_by_side
 from aggsim.config.values import suggest
 from aggsim.engine.normal_form import Mobility, Nonlinearity, Reaction, Term
 from aggsim.engine.open_form import Boundary, Fields

@@ -174,6 +174,17 @@ def test_a_tolerance_is_met_beside_an_absorbing_side():
     assert last(aggsim.run(spec), "mass") == pytest.approx(0.302118, abs=2e-5)
 
 
+def test_steady_states_are_found_with_sides_fields_and_either_sign():
+    sides = {"left": {"value": 1}, "right": "absorbing"}
+    found = aggsim.steady(line(diffusion="1 + x", initial=0, boundary=sides))
+    assert found["final_mass"] == pytest.approx(1 / np.log(2) - 1, rel=1e-5)
+    phases = line(signed=True, diffusion=1, initial=-0.8, reaction="rho - rho*m")
+    found = aggsim.steady(phases | {"fields": {"m": "integral(rho^2)"}})
+    assert (found["final_mass"], found["eigenvalues"][0]["growth"]) == pytest.approx(
+        (-1, -2), rel=1e-4
+    )
+
+
 def test_a_signed_species_without_mass_is_not_taken_for_steady():
     spec = HEAT | {"signed": True, "initial": "cos(pi*x)", "stop_when_steady": 1e-3}
     result = aggsim.run(spec | {"final_time": 10})

@@ -269,7 +269,7 @@ class SecondOrder(Scheme[Velocities]):
         field, state = np.zeros(at.rho.shape), state.copy()
         for densities in self._face_densities(at, start, stop, axis):
             field[..., start:stop] = densities
-            state[of_species(slice(field.shape[-2]), len(layout.shape))] = layout.cells(field)
+            state[of_species(slice(len(at.masses)), len(layout.shape))] = layout.cells(field)
             found.append(law(state, at.t))
         return found
 

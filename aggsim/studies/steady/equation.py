@@ -67,7 +67,7 @@ class Equation:
         self.fft = choose_transforms(None)
         kind = FourthOrder if self.method.order == 4 else SecondOrder
         self._scheme: Scheme[Any] = kind(self.model, self.method, self.fft, 1)
-        self.signed = np.zeros(len(self.initial), bool)
+        self.signed = self.model.floor < 0
         self._homogeneous: dict[int, bool] = {}
 
     @functools.cached_property

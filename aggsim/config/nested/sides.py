@@ -6,7 +6,7 @@ from pydantic import ValidationInfo, WrapValidator, model_validator
 
 from aggsim.config import values
 from aggsim.config.document import SHORT_FORMS, Document
-from aggsim.config.section import Section, key
+from aggsim.config.nested.section import Section, key
 from aggsim.config.values import Choice, FormulaText
 from aggsim.names import BOUNDARY, SIDES, Key
 

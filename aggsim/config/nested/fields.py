@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
-from aggsim.config import schema
 from aggsim.config.document import NAME_RULE, Document
 from aggsim.formula import RESERVED, Formula, FormulaError, names_in
 from aggsim.formula.convolutions import ELLIPTIC, Nonlocal, parse_field
 from aggsim.formula.reductions import INTEGRAL
 from aggsim.formula.tokens import MAX_LENGTH, NAME
 from aggsim.names import FIELDS, TOTAL, Key
+
+if TYPE_CHECKING:
+    from aggsim.config.schema import Experiment
 
 
 class FieldDefinitions:
@@ -20,17 +23,18 @@ class FieldDefinitions:
     field is as local to the scheme as if the law had spelled it out.
     """
 
-    def __init__(self, keys: schema.Experiment, space: list[str], document: Document) -> None:
+    def __init__(self, keys: "Experiment", space: list[str], document: Document) -> None:
         """Check and parse the fields. `space` holds the variables of position."""
         self.formulas: dict[str, Formula] = {}
         self.parts: dict[str, Nonlocal] = {}  # each may use those before it
         self.keys: dict[str, Key] = {}  # where each part is first written
         self._experiment, self._document = keys, document
         self._variables = [*(keys.species or ()), TOTAL, *space, "t"]
-        for name in keys.fields or ():
+        self._given = getattr(keys, FIELDS) or {}
+        for name in self._given:
             if fault := self._fault_of_name(name):
                 raise document.error((FIELDS, name), fault)
-        for name, given in (keys.fields or {}).items():
+        for name, given in self._given.items():
             key: Key = (FIELDS, name)
             if isinstance(given, str):
                 self.formulas[name] = self._parse(key, given)
@@ -70,7 +74,7 @@ class FieldDefinitions:
         """Return a formula with the fields above it spelled out, or raise InputError."""
         variables = [*self._variables, *self.formulas]
         try:
-            if waiting := names_in(text) & {*(self._experiment.fields or ())} - {*self.formulas}:
+            if waiting := names_in(text) & {*self._given} - {*self.formulas}:
                 other = "itself" if key[1] in waiting else f"{min(waiting)}, which stands below it"
                 raise FormulaError(f"it uses {other}; a field may use only those above it")
             parameters = self._experiment.parameters
