@@ -13,7 +13,7 @@ from aggsim.names import TOTAL
 from aggsim.version import __version__
 
 # Any change to the layout raises this number. Files of a later version are refused.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # The attribute of the history that lists aggsim's columns, to tell them from those a user adds.
 OWN_COLUMNS = "aggsim_columns"
@@ -98,7 +98,8 @@ class Verdict(NamedTuple):
             file.attrs.modify(name, np.broadcast_to(values[name], file.attrs.get_id(name).shape))
 
 
-VERDICT_ATTRIBUTES = {1: (), 2: Verdict._fields[:3], 3: Verdict._fields}  # by format version
+# The attributes of a verdict, by format version.
+VERDICT_ATTRIBUTES = {1: (), 2: Verdict._fields[:3], 3: Verdict._fields, 4: Verdict._fields}
 
 # The verdict of a run that has no error estimate and no warnings.
 NO_VERDICT = Verdict()

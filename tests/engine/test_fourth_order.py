@@ -151,3 +151,13 @@ def test_what_it_cannot_do_is_refused_by_name():
     assert aggsim.run(experiment(nonlinearity="u")).spec["order"] == 2
     with pytest.raises(aggsim.InputError, match=r"order 4 cannot .* nonlinearity"):
         aggsim.run(experiment(order=4, nonlinearity="u"))
+
+
+@pytest.mark.parametrize("integrator", ["ssprk104", "implicit"])
+def test_diffusion_alone_damps_a_short_wave_to_sixth_order(integrator):
+    keys = {"potential": None, "diffusion": 1e-2, "initial": "2 + cos(4*pi*x)", "mass": "given"}
+    spec = smooth(1, 32, integrator=integrator, output={"snapshots": 5}, final_time=0.5, **keys)
+    result = aggsim.run(spec)
+    decay = np.log(np.ptp(result.rho[0]) / np.ptp(result.rho[-1]))
+    # With eight cells to a wave, the stencil of order 4 is 0.4% off.
+    assert decay == pytest.approx(0.08 * np.pi**2, rel=5e-4)

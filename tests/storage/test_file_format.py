@@ -27,7 +27,7 @@ def test_xarray_opens_the_file(engine, cells):
         assert set(data.variables) == {"rho", "t", *axes}
         np.testing.assert_array_equal(data.rho, result.rho)
         np.testing.assert_allclose(data.x, np.arange(-11, 12, 2) / 12, atol=1e-15)
-        assert (data.status, data.format_version) == ("finished", 3)
+        assert (data.status, data.format_version) == ("finished", 4)
     with xarray.open_dataset("out.h5", engine=engine, group="history") as history:
         assert history.energy.dims == ("t",)
         assert history.center_of_mass.shape == (len(result.history["t"]), len(cells))
@@ -87,7 +87,7 @@ def spoil(kind):
     if kind in ("foreign", "newer", "gutted"):
         with h5py.File("bad.h5", "w" if kind == "foreign" else "r+") as file:
             if kind == "newer":
-                file.attrs["format_version"] = 4
+                file.attrs["format_version"] = 5
             if kind == "gutted":
                 del file["history"]
 
@@ -104,7 +104,7 @@ def spoil(kind):
         ("text", "not an HDF5 file"),
         ("truncated", "cut short"),
         ("foreign", "not written by aggsim"),
-        ("newer", "format version 4"),
+        ("newer", "format version 5"),
         ("gutted", "damaged"),
     ],
 )

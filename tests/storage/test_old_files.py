@@ -74,7 +74,7 @@ def assert_waves(result):
     np.testing.assert_allclose(result.history["height"], 0.5 * np.exp(-0.5 * t), rtol=1e-3)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_later_file_opens_whole(version):
     result = aggsim.load(ROOT / f"tests/fixtures/format_{version}.h5")
     assert (result.measure_errors["height"] is None) == (version == 2)
@@ -93,10 +93,10 @@ def test_a_finished_version_2_file_takes_an_estimate_in_the_room_that_it_has():
     assert aggsim.run(spec, "out.h5", resume=True, estimate=True).error_estimate > 0
     aggsim.run(spec, "out.h5", overrides={"final_time": 1.5}, resume=True)
     with h5py.File("out.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["user_measure_errors"]) == (3, "mine")
+        assert (file.attrs["format_version"], file.attrs["user_measure_errors"]) == (4, "mine")
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_an_unfinished_later_file_resumes(version):
     shutil.copy(ROOT / f"tests/fixtures/format_{version}_unfinished.h5", "out.h5")
     old = aggsim.load("out.h5")
@@ -106,3 +106,29 @@ def test_an_unfinished_later_file_resumes(version):
     for name, column in old.history.items():
         np.testing.assert_array_equal(result.history[name][: len(column)], column)
     assert_waves(result)
+
+
+def resumed(name):
+    shutil.copy(ROOT / f"tests/fixtures/format_4_{name}_unfinished.h5", "out.h5")
+    old = aggsim.load("out.h5")
+    assert (old.status, old.t.tolist()) == ("interrupted", [0, 0.5])
+    return aggsim.run(old.spec, "out.h5", resume=True)
+
+
+def test_a_version_4_file_with_a_side_and_a_field_resumes():
+    """A sine decays between absorbing ends, and the field is twice the density."""
+    result = resumed("sides")
+    exact = np.sinc(1 / 32) * np.sin(result.x) * np.exp(-result.t[:, None])
+    np.testing.assert_allclose(result.rho, exact, atol=1e-3)
+    np.testing.assert_allclose(result.fields["twice"], 2 * exact, atol=2e-3)
+    lost = 1 - np.exp(-result.history["t"])
+    np.testing.assert_allclose(result.history["outflow-left"], lost, atol=1e-3)
+
+
+def test_a_version_4_file_of_particles_resumes():
+    """Two point masses close in on each other like e^−t."""
+    result = resumed("particles")
+    for index, t in enumerate([0, 0.5, 1]):
+        positions, masses = result.particles(index)
+        np.testing.assert_allclose(positions[:, 0], np.exp(-t) * np.array([-0.5, 0.5]), rtol=1e-3)
+        assert masses.tolist() == [0.5, 0.5]

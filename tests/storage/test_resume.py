@@ -167,7 +167,7 @@ def test_a_file_of_version_1_keeps_its_additions_as_it_takes_todays_format():
     resumed = run_quietly(before.spec, "old.h5", overrides=later, resume=True)
     assert resumed.history.keys() == before.history.keys()
     with h5py.File("old.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["user_warnings"]) == (3, "mine")
+        assert (file.attrs["format_version"], file.attrs["user_warnings"]) == (4, "mine")
         assert list(file["history/short"]) == [1, 2]
 
 

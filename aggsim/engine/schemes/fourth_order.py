@@ -34,8 +34,11 @@ from aggsim.grid import Array, along, of_species, species_peaks
 
 # The centred value on a face, and what upwinding adds to it.
 FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
-# The speed that bounds a step like the diffusivity D does, in units of D/h.
-_DIFFUSIVE_SPEED = 1.2
+# h times the derivative on a face, to sixth order, from the six cell means around it.
+WIDE_SLOPE = np.array([[-2, 25, -245, 245, -25, 2]]) / 180
+# The speed that bounds a step like the diffusivity D does, in units of D/h. The wide stencil
+# damps the shortest wave faster, by 17/15.
+_DIFFUSIVE_SPEED, _WIDE_DIFFUSIVE_SPEED = 1.2, 1.36
 
 
 @dataclass(slots=True, kw_only=True)
@@ -92,13 +95,16 @@ class FourthOrder(Scheme[Fluxes]):
         self._is_moved = bool(
             model.in_role(Interaction) or model.pressure or self._fields or model.flow
         )
-        if not (self._is_moved or flux_takes_nodes) and (layout.mirrors or not layout.walled):
-            self.reach = 2  # as nothing is upwinded
         self._walls: dict[int, Sequence[NDArray[np.intp] | slice]]
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
         if len(model.shape) == 1:  # a slice is quicker than a list of the two walls
             self._walls[layout.start] = [np.s_[:: model.cells] if layout.walled else np.s_[:0]]
-        self._slopes = [SLOPE / h for h in model.spacing]
+        # Beside a flow, diffusion takes the flow's stencil, so that their errors cancel where the
+        # two balance. Alone it takes a wider one, which the ghosts are good for if they are copies.
+        is_alone = not (self._is_moved or flux_takes_nodes or model.sides or method.keeps_bits)
+        is_wide = is_alone and (layout.mirrors or not layout.walled)
+        self._slopes = [(WIDE_SLOPE if is_wide else SLOPE) / h for h in model.spacing]
+        self._diffusive_speed = _WIDE_DIFFUSIVE_SPEED if is_wide else _DIFFUSIVE_SPEED
         self._given: tuple[list[Sequence[Array]], Array] | None = None
         self._convolution: SmoothPotential | None = None
         for term in model.in_role(Interaction):
@@ -196,7 +202,8 @@ class FourthOrder(Scheme[Fluxes]):
                 flux, walls = at.flux[axis, ..., first : slab.stop], self._walls[slab.start][axis]
                 j: Array | float = 0.0
                 if phi is not None:
-                    j = apply(self._slopes[axis], phi, first - stride, count, stride)[0]
+                    below = (self._slopes[axis].size // 2 - 1) * stride
+                    j = apply(self._slopes[axis], phi, first - below, count, stride)[0]
                 if self._is_moved:
                     velocity = at.velocity[axis, 0, ..., first : slab.stop]
                     velocity[...], carried_along = transport(axis, first, count)
@@ -269,7 +276,7 @@ class FourthOrder(Scheme[Fluxes]):
         at.speed = self._method.wave_speed or at.top_speed
         # The top speed is seldom along all axes at once.
         at.gain = at.wave_gain * (1.0 if len(model.shape) == 1 else 0.8)
-        diffusive_speed = _DIFFUSIVE_SPEED * self._diffusivity(at, state) / min(model.spacing)
+        diffusive_speed = self._diffusive_speed * self._diffusivity(at, state) / min(model.spacing)
         at.stiff_speed = diffusive_speed / at.gain + (0 if at.waves is None else at.waves.max())
         if with_energy and self._convolution:
             products = layout.point_values(rho) * layout.point_values(xi) * layout.weights
