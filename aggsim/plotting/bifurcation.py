@@ -1,6 +1,5 @@
 """A bifurcation diagram: stable states solid, unstable ones dashed, and some of them beside it."""
 
-import contextlib
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -87,8 +86,10 @@ def draw_diagram(folders: Sequence[Path], species: str | None = None, log: bool 
             if (height := point["measures"][name]) is not None:
                 axes.plot(point["value"], height, ".", color=color, ms=7)
                 offset: dict[str, Any] = {"xytext": (-3, 4), "textcoords": "offset points"}
-                axes.annotate(letter, (point["value"], height), ha="right", weight="bold", **offset)
-        axes.set(ylabel=plain(name, 40), xscale="log" if report.get("logarithmic") else "linear")
+                axes.annotate(
+                    letter, (point["value"], height), ha="right", weight="bold", zorder=6, **offset
+                )
+        axes.set(ylabel=plain(name, 40), xscale="log" if report["logarithmic"] else "linear")
         _set_heights(axes, log)
     panels[-1].set_xlabel(label)
     _add_legend(figure, report, bool(runs))
@@ -110,7 +111,7 @@ def _stretches(points: list[dict[str, Any]]) -> list[tuple[range, bool]]:
     An event lies on the border, so the point next to it decides.
     """
     links = [
-        all(one["stable"] for one in [p for p in pair if not p.get("event")] or pair)
+        all(one["stable"] for one in [p for p in pair if not p["event"]] or pair)
         for pair in itertools.pairwise(points)
     ]
     found, start = [], 0
@@ -126,7 +127,7 @@ def _draw_branches(axes: Axes, report: Report, name: str) -> None:
     for number, branch in enumerate(report["branches"]):
         points, color = branch["points"], nth_color(number, len(report["branches"]))
         values = np.array([point["value"] for point in points])
-        images = [image for image in _images(branch) if len(image) == len(points)]
+        images = [image for image in branch["images"] if len(image) == len(points)]
         for count, rows in enumerate([[point["measures"] for point in points], *images]):
             heights = np.array([row.get(name) for row in rows], float)
             for part, is_stable in _stretches(points):
@@ -141,16 +142,6 @@ def _draw_branches(axes: Axes, report: Report, name: str) -> None:
         mark = _MARKS[event["kind"]]
         height = np.array(event["measures"][name], float)
         axes.plot(event["value"], height, linestyle="", mec="black", ms=6, zorder=5, **mark)
-
-
-def _images(branch: dict[str, Any]) -> list[list[dict[str, float | None]]]:
-    """Return the measures of a branch's mirror images, leaving out what is not such a list."""
-    with contextlib.suppress(TypeError, AttributeError, ValueError):
-        return [
-            [{name: value and float(value) for name, value in row.items()} for row in image]
-            for image in branch.get("images", ())
-        ]
-    return []
 
 
 def _set_heights(axes: Axes, log: bool) -> None:
@@ -169,7 +160,7 @@ def _add_legend(figure: Figure, report: Report, has_sweep: bool) -> None:
         Line2D([], [], color="0.2", label=label, **_STABLE[is_stable])
         for is_stable, label in ((True, "stable"), (False, "unstable"))
     ]
-    if any(map(_images, report["branches"])):
+    if any(branch["images"] for branch in report["branches"]):
         handles.append(Line2D([], [], color="0.2", alpha=0.45, linewidth=2, label="mirror image"))
     kinds = {event["kind"] for event in report["events"]}
     marks = (mark for kind, mark in _MARKS.items() if kind in kinds)
@@ -189,7 +180,7 @@ def _choose_profiles(folder: Path, report: Report, species: str | None) -> list[
         result.require_species(species or TOTAL)
         color, parts = nth_color(number, len(report["branches"])), _stretches(points)
         for rank, (part, is_stable) in enumerate(sorted(parts, key=lambda one: -len(one[0]))):
-            inner = [index for index in part if not points[index].get("event")]
+            inner = [index for index in part if not points[index]["event"]]
             # Branches crowd together where they begin, so the state is taken well along.
             index = inner[(2 + number % 2) * len(inner) // 4] if inner else None
             if index is None or all(

@@ -5,15 +5,61 @@ import csv
 import io
 import json
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from aggsim.errors import InputError
+from pydantic import BaseModel, ConfigDict, Field
+
+from aggsim.errors import WARNINGS, InputError
 from aggsim.storage.replacing import write_text
 from aggsim.studies.escaping import spreadsheet_text
 
 REPORT, PICTURE, CHECKPOINT = "diagram.json", "diagram.png", "checkpoint.npz"
 BRANCHES, EVENTS = "branches.csv", "events.csv"
-KINDS = ("fold", "branch", "hopf")
+
+_Measures = dict[str, float | None]
+_Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+class _Part(BaseModel):
+    """What is read of a part of a report, to tell a damaged file."""
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+
+class _Point(_Part):
+    value: float
+    stable: bool
+    event: str | None
+    measures: _Measures
+    domain: list[_Pair] = Field([[0, 1]], min_length=1)
+
+
+class _Branch(_Part):
+    points: list[_Point] = Field(min_length=1)
+    end: str | None
+    images: list[list[_Measures]]
+
+
+class _Event(_Part):
+    kind: Literal["fold", "branch", "hopf"]
+    value: float
+    error: float | None
+    branch: int
+    frequency: float
+    measures: _Measures
+    measure_errors: _Measures
+
+
+class _Report(_Part):
+    title: str
+    key: str
+    experiment: str
+    finished: bool
+    logarithmic: bool
+    measures: list[str] = Field(min_length=1)
+    branches: list[_Branch] = Field(min_length=1)
+    events: list[_Event]
+    doubts: list[Annotated[list[str], Field(min_length=2, max_length=2)]]
 
 
 def branch_file(index: int) -> str:
@@ -28,24 +74,14 @@ def holds_diagram(folder: Path) -> bool:
 
 def read_report(folder: Path) -> dict[str, Any]:
     """Return what `--json` prints of the diagram in a folder, or raise InputError."""
-    with contextlib.suppress(OSError, ValueError, TypeError, LookupError, RecursionError):
+    with contextlib.suppress(OSError, ValueError, LookupError, RecursionError):
         report: dict[str, Any] = json.loads((folder / REPORT).read_text(encoding="utf-8-sig"))
+        _Report.model_validate(report)
         points = [point for branch in report["branches"] for point in branch["points"]]
-        names = report["measures"]
-        numbers = [
-            number
-            for one in (*points, *report["events"])
-            for number in (one["value"], *(one["measures"][name] or 0 for name in names))
-        ]
-        texts = [report["title"], report["key"], report["experiment"], *names]
-        is_typed = all(isinstance(text, str) for text in texts) and all(
-            isinstance(number, int | float) for number in (*numbers, *report["range"])
-        )
-        has_marks = all(isinstance(one["stable"], bool) for one in points) and all(
-            event["kind"] in KINDS for event in report["events"]
-        )
-        if is_typed and has_marks and names and all(one["points"] for one in report["branches"]):
-            return report | {"finished": bool(report["finished"])}
+        names = {*report["measures"]}
+        is_whole = all(one["measures"].keys() == names for one in (*points, *report["events"]))
+        if is_whole and all(name in WARNINGS for name, _ in report["doubts"]):
+            return report
     raise InputError(f"{folder / REPORT}: the file is damaged; --force makes the diagram afresh")
 
 

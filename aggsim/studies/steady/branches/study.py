@@ -73,9 +73,9 @@ def make_diagram(
         first = work.first() if force or not files.holds_diagram(folder) else None
         with writing_lock(folder / files.REPORT):
             report = work.finish(first, force, branches or BRANCHES)
-    for name, text in report.pop("doubts", ()):
+    for name, text in report["doubts"]:
         spec.warn(name, (), text)
-    return report | {"warnings": list(spec.warned)}
+    return report
 
 
 class _Work:
@@ -157,9 +157,10 @@ class _Work:
         """Bring the folder up to date, and return the report."""
         family, folder = self.family, self._folder
         report = report_of(self._spec, family, diagram) | {"experiment": self._experiment}
-        report["doubts"] = (
-            [list(one) for one in doubts_of(family, diagram, report)] if is_last else []
-        )
+        doubts = doubts_of(family, diagram, report) if is_last else ()
+        report["doubts"] = [[*one] for one in doubts if one[0] not in self._spec.keys.ignore]
+        names = [*self._spec.warned, *(name for name, _ in report["doubts"])]
+        report["warnings"] = list(dict.fromkeys(names))
         with deferred_signals() as signals:
             if not diagram.is_whole:
                 checkpoint.save(diagram, folder / files.CHECKPOINT)
