@@ -11,15 +11,21 @@ from aggsim.studies.steady.equation import Equation
 from aggsim.studies.steady.experiment import read_experiment
 from benchmarks.timing import measured_run
 
-# Each lies 2% beyond its threshold, and starts from the right pattern with the wrong amplitude.
-NEAR_THRESHOLD = {
-    "attraction on a torus": {
-        "potential": "-2.04*(cos(x) + cos(y))",
+
+def attraction(coupling, amplitude):
+    return {
+        "potential": f"-{coupling}*(cos(x) + cos(y))",
         "diffusion": 1,
-        "initial": "1 + 0.35*(cos(x) + cos(y))",
+        "initial": f"1 + {amplitude}*(cos(x) + cos(y))",
         "grid": {"domain": [["-pi", "pi"]] * 2, "cells": 128, "boundary": "periodic"},
-    },
-    "Turing stripes between walls": {
+    }
+
+
+# Each starts from the right pattern with the wrong amplitude.
+NEAR_THRESHOLD = {
+    "attraction on a torus, 2% beyond the threshold": attraction(2.04, 0.35),
+    "the same, 0.5% beyond": attraction(2.01, 0.17),
+    "Turing stripes between walls, 2% beyond": {
         "species": {
             "u": {
                 "initial": "1 + 0.15*cos(pi*x/5.4)",
@@ -75,17 +81,18 @@ def residual(spec, rho):
 
 def plane():
     """A steady state on 128² cells with its eigenvalues, beside a run to the same residual."""
-    aggsim.steady("kuramoto")  # so that no import is timed
     for name, spec in NEAR_THRESHOLD.items():
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "steady.h5")
-            newton = cpu_seconds(lambda spec=spec, path=path: aggsim.steady(spec, path))
+            aggsim.steady(spec, path)
             state = aggsim.load(path).densities(0)
+        newton = cpu_seconds(lambda spec=spec: aggsim.steady(spec)) / 2
         reached = residual(spec, state)
-        run = spec | {"final_time": 5000, "stop_when_steady": reached, "output": {"snapshots": 2}}
+        run = spec | {"final_time": 50000, "stop_when_steady": reached, "output": {"snapshots": 2}}
         started = time.process_time()
         result = aggsim.run(run, threads=1, estimate=True)
         stepping = time.process_time() - started
+        newton += cpu_seconds(lambda spec=spec: aggsim.steady(spec)) / 2
         apart = abs(np.ptp(result.densities(-1)[0]) / np.ptp(state[0]) - 1)
         brief = run | {"final_time": 20, "stop_when_steady": "off"}
         memory = measured_run(spec, command="steady")["bytes"], measured_run(brief)["bytes"]

@@ -1,6 +1,7 @@
 """The error of a steady state and of its eigenvalues, judged by the same state on other grids."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,14 @@ from aggsim.studies.accuracy.verdict import is_in_doubt
 from aggsim.studies.steady import flaws
 from aggsim.studies.steady.eigenvalues import ACCURACY, Complex
 from aggsim.studies.steady.equation import LEVEL, Equation, sizes_of
-from aggsim.studies.steady.newton import NotFound, newton
-from aggsim.studies.steady.search import LISTED, Steady, carried_over
+from aggsim.studies.steady.linear import Linearisation
+from aggsim.studies.steady.newton import NotFound, Progress, newton
+from aggsim.studies.steady.search import CHANGED, LISTED, Steady, carried_over, examined
 
 # The other grids that are tried in turn, as factors on the cells along each axis.
 COARSER, FINER = (0.5, 0.25, 0.75, 0.62), (2.0, 1.5, 1.25)
+# From so many unknowns on, a state is found sooner by way of coarser grids.
+LARGE = 6000
 # A finer grid is only tried if it has at most so many unknowns, and so takes seconds.
 MOST_FINER_UNKNOWNS = 70_000
 # An eigenvalue whose error is above this share of the leading ones is worth a finer grid, and one
@@ -53,10 +57,42 @@ def error_from_two_grids(change: float, own: Grid, other: Grid, order: int) -> f
     return float(abs(change) / abs(ratio ** (order / 2) - 1))
 
 
-def errors_of(found: Steady) -> Errors:
+def up_from_coarser_grids(equation: Equation) -> list[Steady]:
+    """Return the steady state on two coarser grids and then on its own, or nothing.
+
+    The error estimate needs those two anyway. Found first, they leave a large grid only a last
+    correction. That is only done where Newton's method goes straight to the state.
+    """
+    if len(equation.initial) * equation.grid.size < LARGE:
+        return []
+    quiet = Spec(equation.spec.document, [])
+    with contextlib.suppress(AggsimError):
+        coarsest = Equation(quiet, other_grid(equation.grid, COARSER[1]))
+        if flaws.flaw_of(coarsest, coarsest.initial):
+            return []
+        linear = newton(coarsest, coarsest.initial, progress := Progress(setbacks=0))
+        moved = sizes_of(linear.rho - coarsest.initial) / coarsest.first_sizes
+        if progress.is_direct or moved.max() < CHANGED:
+            first = examined(linear)
+            second = carried_over(first, Equation(quiet, other_grid(equation.grid, COARSER[0])))
+            own = carried_over(second, equation)
+            if _is_same(own, first.linear) and _is_same(own, second.linear):
+                return [first, second, own]
+    return []
+
+
+def _is_same(found: Steady, other: Linearisation) -> bool:
+    """Whether the state on another grid is the one that was found."""
+    own = found.linear
+    moved = regrid_smoothly(own.rho, own.equation.grid, other.equation.grid)
+    return bool((sizes_of(other.rho - moved) <= SAME_STATE * own.sizes).all())
+
+
+def errors_of(found: Steady, known: Sequence[Steady] = ()) -> Errors:
     """Return the errors of a steady state. Raises NotFound if other grids show that it travels.
 
-    Coarser grids come first. Finer ones follow if those lose the state, or leave a doubt.
+    Coarser grids come first. Finer ones follow if those lose the state, or leave a doubt. The state
+    may be `known` on some of them already.
     """
     equation, rho = found.linear.equation, found.linear.rho
     quiet, tried = Spec(equation.spec.document, []), {equation.grid}
@@ -70,15 +106,18 @@ def errors_of(found: Steady) -> Errors:
             continue
         tried.add(grid)
         with contextlib.suppress(AggsimError):
-            require_memory(quiet, grid)
-            other, start = Equation(quiet, grid), regrid_smoothly(rho, equation.grid, grid)
+            again = next((one for one in known if one.linear.equation.grid == grid), None)
             # The eigenvalues are compared on the finest of the other grids alone.
             is_finest = all(one.grid.size < grid.size for one in others)
-            again = carried_over(found, other) if is_finest else None
-            there = again.linear.rho if again else newton(other, start).rho
-            if (sizes_of(there - start) <= SAME_STATE * found.linear.sizes).all():
-                others = sorted([*others, _solution(other, there)], key=lambda one: -one.grid.size)
-                second = again or second
+            require_memory(quiet, grid)
+            other = again.linear.equation if again else Equation(quiet, grid)
+            again = again or (carried_over(found, other) if is_finest else None)
+            start = regrid_smoothly(rho, equation.grid, grid)
+            there = again.linear if again else newton(other, start)
+            if _is_same(found, there):
+                others.append(_solution(other, there.rho))
+                others.sort(key=lambda one: -one.grid.size)
+                second = again if is_finest else second
                 errors = _compared(found, second, others[:2]) if second else errors
     if second:
         _require_rest(found, second)

@@ -12,6 +12,7 @@ from aggsim.engine.schemes.base import Scheme
 from aggsim.engine.schemes.fourth_order import FourthOrder
 from aggsim.engine.schemes.second_order import SecondOrder
 from aggsim.engine.timestepping.stepper import State, Stepper
+from aggsim.errors import AggsimError
 from aggsim.grid import Array, Grid, along, by_species
 from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
@@ -110,8 +111,11 @@ class Equation:
         return Operator(self._scheme, self._scheme.evaluate(self._scheme.layout.field(rho), 0.0))
 
     def rate(self, rho: Array) -> Array:
-        """Return dρ/dt."""
-        return total(self.operator(rho).own_balance())
+        """Return dρ/dt, or NaN for a made-up state that a formula refuses."""
+        try:
+            return total(self.operator(rho).own_balance())
+        except AggsimError:
+            return np.full(rho.shape, np.nan)
 
     def stepper(self, rho: Array, may_hand_over: bool = False) -> Stepper:
         """Return a time loop that starts from a state, without its slightly negative tails."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
 from aggsim.engine.schemes.sharpness import VACUUM
 from aggsim.grid import Array, bends
@@ -42,6 +43,8 @@ def flaw_of(equation: Equation, rho: Array) -> str | None:
     """Return why a state cannot be trusted, as a clause, or None if it can."""
     if edge := edge_of(equation, rho):
         return edge
+    if backward_diffusion(equation.model, rho, 0.0) is not None:
+        return "the pressure gathers mass where it should spread it, so the problem is ill-posed"
     for own in rho:
         pattern = float(np.abs(own - own.mean()).sum() + LEVEL * np.abs(own).sum())
         for axis, wraps in enumerate(equation.model.periodic):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aggsim.errors import RunError
+from aggsim.errors import AggsimError, RunError
 from aggsim.grid import Array
 from aggsim.studies.steady.equation import LEVEL, Equation, sizes_of
 from aggsim.studies.steady.linear import Linearisation
@@ -72,7 +72,18 @@ def newton(equation: Equation, rho: Array, progress: Progress | None = None) -> 
 
     Raises NotFound if it reaches none.
     """
-    progress, near = progress or Progress(), None
+    progress = progress or Progress()
+    try:
+        return _iterate(equation, rho, progress)
+    except AggsimError:
+        # A formula that refuses the guess is bad input. One that refuses a later iterate is not.
+        if not progress.iterations:
+            raise
+        raise NotFound(DIVERGES) from None
+
+
+def _iterate(equation: Equation, rho: Array, progress: Progress) -> Linearisation:
+    near = None
     while True:
         linear = Linearisation(equation, rho, equation.sizes(rho), near)
         residual = linear.residual(equation)

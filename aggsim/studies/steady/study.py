@@ -94,13 +94,17 @@ def _within_tolerance(spec: Spec, tell: Tell) -> tuple[Steady, Errors]:
         require_memory(spec, grid)
         equation, factor = Equation(spec, grid), 2.0
         try:
-            found = carried_over(found, equation) if found else search(equation, tell)
+            known = [] if found else accuracy.up_from_coarser_grids(equation)
+            if found:
+                found = carried_over(found, equation)
+            else:
+                found = known[-1] if known else search(equation, tell)
         except NotFound as failure:
             if not (tolerance and str(failure) == UNRESOLVED and attempt < MOST_REFINEMENTS):
                 raise
         else:
             tell("the same state on other grids, for its error")
-            estimate = (errors := accuracy.errors_of(found)).estimate
+            estimate = (errors := accuracy.errors_of(found, known)).estimate
             if not tolerance or (estimate and estimate.error <= tolerance):
                 return found, errors
             if estimate:

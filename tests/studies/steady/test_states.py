@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import special
 
 import aggsim
-from aggsim.studies.steady import eigenvalues
+from aggsim.studies.steady import accuracy, eigenvalues, study
 from scripts.audit_steady import experiments, judge
+from scripts.diagrams import kuramoto_root
 from tests.depth import long, long_case
 from tests.helpers import cli
 
@@ -93,10 +94,24 @@ def test_stripes_on_a_torus_slide_one_way_only():
     grid = {"domain": [["-pi", "pi"]] * 2, "cells": [32, 8], "boundary": "periodic"}
     spec = {"potential": "-3*cos(x) - cos(y)", "diffusion": 1, "initial": "exp(2*cos(x))"}
     found = aggsim.steady(spec | {"grid": grid, "measures": {"R": "integral(rho*cos(x))"}})
-    order = optimize.brentq(lambda r: special.i1(3 * r) / special.i0(3 * r) - r, 0.1, 1)
-    assert found["measures"]["R"] == pytest.approx(order, abs=2e-4)
+    assert found["measures"]["R"] == pytest.approx(kuramoto_root(3), abs=2e-4)
     # Across the stripes the coupling 1 is half of what would order them.
     assert growths(found)[:2] == pytest.approx([-0.5, -0.5], rel=1e-2)
+
+
+@long
+def test_a_large_grid_gives_the_same_by_way_of_coarser_ones(monkeypatch):
+    grid = {"domain": [["-pi", "pi"]] * 2, "cells": 80, "boundary": "periodic"}
+    spec = {"potential": "-2.04*(cos(x) + cos(y))", "diffusion": 1, "grid": grid}
+    spec |= {"initial": "1 + 0.35*(cos(x) + cos(y))", "measures": {"R": "integral(rho*cos(y))"}}
+    with monkeypatch.context() as patch:
+        patch.setattr(study, "search", None)
+        found = aggsim.steady(spec)
+    monkeypatch.setattr(accuracy, "LARGE", math.inf)
+    assert growths(found)[:5] == pytest.approx(growths(aggsim.steady(spec))[:5], rel=1e-4)
+    assert (
+        abs(found["measures"]["R"] - kuramoto_root(2.04)) < 2 * found["measure_errors"]["R"] < 1e-4
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -123,6 +138,11 @@ def test_an_empty_habitat_can_be_invaded():
     [
         ("granular", {"grid.cells": 32}, "no linear diffusion"),
         ("phase_transition", {"diffusion.exponent": 2, "grid.cells": 32}, "sharp edges"),
+        long_case(
+            "kuramoto",
+            {"pressure": "-20*rho", "mass": 1, "grid.cells": 8, "noise": "off", "initial": 1},
+            "ill-posed",
+        ),
         ("kuramoto", {"initial": "exp(3*cos(x))", "drift": 1e-4}, "travels at the speed 0.0001"),
         long_case("kuramoto", {"initial": "exp(3*cos(x))", "drift": 0.3}, "at the speed 0.3"),
         long_case("phase_transition", {"parameters.D": 0.003, "grid.cells": 24}, "not resolve"),

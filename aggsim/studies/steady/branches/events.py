@@ -61,6 +61,8 @@ class Stretch:
         ends = first, second
         slopes = [one.tangent / (self._normal @ one.tangent) for one in ends]
         places = [one.place for one in ends]
+        if not self.position(first) < self.position(second):
+            raise NotFound("its states come out of order")
         curve = CubicHermiteSpline([self.position(one) for one in ends], places, slopes)
         return lambda position: (curve(position), curve(position, 1))
 
@@ -158,7 +160,7 @@ def events_between(family: Family, first: Point, second: Point) -> list[Event]:
     noise = max(first.spectrum.noise, second.spectrum.noise)
     while rank < most:
         # An eigenvalue that only fades into the noise has not been seen to cross.
-        is_crossing = min(stretch.ends(rank)) < -noise
+        is_crossing = min(growths := stretch.ends(rank)) < -noise < 0 < max(growths)
         found += [stretch.locate(rank)] if is_crossing else []
         rank += found[-1].crossing if is_crossing else 1
     low, high = stretch.ends(None)
@@ -181,7 +183,7 @@ def found_again(event: Event, family: Family, other: Family) -> Event | None:
             with contextlib.suppress(AggsimError):
                 point = other.corrected(guess, last.tangent, last.spectrum, 2)[0]
                 side += [point] if other.distance(point.place, last.place) > PRECISION else []
-        with contextlib.suppress(AggsimError, ValueError):  # the latter for points out of order
+        with contextlib.suppress(AggsimError):
             if all(sides):
                 stretch = Stretch(other, [*sides[0][::-1], *sides[1]])
                 if np.prod(stretch.ends(event.rank)) < 0:

@@ -16,7 +16,7 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.config.document import dotted
 from aggsim.distances.regrid import regrid_smoothly
-from aggsim.errors import InputError
+from aggsim.errors import AggsimError, InputError
 from aggsim.grid import Array
 from aggsim.problem.rebinding import Rebinding
 from aggsim.studies.steady import newton
@@ -175,8 +175,8 @@ class Family:
                 # The rate's derivative in the parameter changes little, so two equations serve.
                 nudge = math.copysign(NUDGE, 0.5 - place[-1]) if pair is None else pair[2]
                 pair = pair or (linear.equation, self.equation(place[-1] + nudge), nudge)
-            except InputError as error:
-                raise NotFound(str(error).rpartition(": ")[2]) from None
+            except AggsimError as error:
+                raise NotFound(str(error).partition(": ")[2] or str(error)) from None
             weights, residual = self.weights(place), linear.residual(linear.equation)
             column = (linear.residual(pair[1]) - linear.residual(pair[0])) / nudge
             if is_final or newton.is_round_off(linear, residual):
