@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -16,6 +17,7 @@ from aggsim.names import TOTAL
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, new_figure, nth_color, plain
 from aggsim.plotting.colours import species_colors
+from aggsim.plotting.scale import SIGNED_COLORMAP
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.steady.branches.folder import PICTURE, branch_file, holds_diagram, read_report
@@ -223,9 +225,11 @@ def _draw_profile(axes: Axes, profile: _Profile, species: str | None) -> None:
             axes.legend(fontsize=6, handlelength=1, ncols=2, loc="best")
         return
     rho: Array = result.snapshot(index, names[0])
+    is_signed = result.signed.get(names[0], False)
     image = axes.imshow(
         rho.mean(axis=0) if rho.ndim == 3 else rho,
-        cmap=COLORMAP,
+        cmap=SIGNED_COLORMAP if is_signed else COLORMAP,
+        norm=CenteredNorm() if is_signed else None,
         origin="lower",
         extent=(*domain[0], *domain[1]),
     )

@@ -129,7 +129,8 @@ def _solution(equation: Equation, rho: Array) -> Solution:
     order, grid = equation.method.order, equation.grid
     measures = Measures(equation.spec, grid).between_centres(rho, 0.0, order)
     highest = np.abs(rho).reshape(len(rho), -1).max(axis=1)
-    return Solution(grid, rho, order, highest, np.full(len(rho), np.nan), tuple(measures))
+    found = Solution(grid, rho, order, highest, np.full(len(rho), np.nan), tuple(measures))
+    return found._replace(signed=tuple(equation.signed.tolist()))
 
 
 def _compared(found: Steady, second: Steady, others: list[Solution]) -> Errors:

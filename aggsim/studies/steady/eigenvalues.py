@@ -44,6 +44,7 @@ class Spectrum(NamedTuple):
     values: Complex
     modes: Array  # densities by [mode, species, cell…]
     noise: float  # a growth rate below this cannot be told from 0
+    slides: int = 0  # the number of zeros that are left out for sliding
 
     @property
     def unstable(self) -> int:
@@ -65,7 +66,7 @@ def leading(linear: Linearisation, count: int, guesses: Sequence[Array] | Array 
         values, vectors, noise = _davidson(linear, count, guesses) or _arnoldi(linear, count)
     modes = np.array([linear.densities(vector) for vector in _real_parts(values, vectors)])
     is_real = np.abs(values.imag) <= _LEAST_FREQUENCY * (noise + ACCURACY * np.abs(values) / 3)
-    return Spectrum(np.where(is_real, values.real, values), modes, noise)
+    return Spectrum(np.where(is_real, values.real, values), modes, noise, len(linear.slides))
 
 
 def _sorted_eig(matrix: Array) -> tuple[Complex, Complex]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
+from aggsim.engine.open_form import Flow, UnevenDiffusion
 from aggsim.engine.schemes.sharpness import VACUUM
 from aggsim.grid import Array, bends
 from aggsim.studies.steady.eigenvalues import Spectrum
@@ -26,17 +27,26 @@ UNRESOLVED = "the grid does not resolve the state; use more cells, unless it is 
 def edge_of(equation: Equation, rho: Array) -> str | None:
     """Return the cause if a species has empty regions and no diffusion that would fill them."""
     for index, (one, own) in enumerate(zip(equation.spec.species, rho, strict=True)):
-        diffusions = [term for term in equation.model.diffusions if term.species == index]
-        spreads = any(term.diffusivity(np.zeros(own.shape)).any() for term in diffusions)
-        moves = one.has(Diffusion, Interaction, Pressure, Velocity)
         is_empty = own.min() < VACUUM * own.max() and own.max() > 0
-        if moves and is_empty and not (spreads or equation.signed[index]):
+        moves = one.has(Diffusion, UnevenDiffusion, Interaction, Pressure, Velocity, Flow)
+        if is_empty and moves and not (equation.signed[index] or _spreads(equation, rho, index)):
             return (
                 f"{one.name} has empty regions and no linear diffusion, so its steady state has "
                 "sharp edges or point masses, at which Newton's method and eigenvalues fail; "
                 "run it with `stop_when_steady`, or add a little `diffusion`"
             )
     return None
+
+
+def _spreads(equation: Equation, rho: Array, species: int) -> bool:
+    """Whether a species diffuses even where there is none of it."""
+    model, without = equation.model, rho.copy()
+    without[species] = 0
+    even = (term for term in model.diffusions if term.species == species)
+    if any(term.diffusivity(without[species]).any() for term in even):
+        return True
+    linear = (term for term in model.uneven if term.species == species and term.exponent == 1)
+    return any(one.in_cells(without, 0.0).any() for term in linear for one in term.coefficients)
 
 
 def flaw_of(equation: Equation, rho: Array) -> str | None:

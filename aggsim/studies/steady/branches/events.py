@@ -141,7 +141,7 @@ class Stretch:
         blur = PRECISION + 2 * gap * abs(float(point.tangent[-1]))
         if rank is None:
             return Event(BRANCH, point, None, 0, 0.0, blur)
-        slope, (values, _, noise) = abs(high - low) / (end - start), point.spectrum
+        slope, (values, _, noise, _) = abs(high - low) / (end - start), point.spectrum
         crossing = int((np.abs(values.real) <= noise + 10 * PRECISION * slope).sum()) or 1
         blur += noise / slope
         if values[: rank + 1][-1].imag:
@@ -158,7 +158,8 @@ def events_between(family: Family, first: Point, second: Point) -> list[Event]:
     stretch, found = Stretch(family, [first, second]), []
     rank, most = sorted((first.spectrum.unstable, second.spectrum.unstable))
     noise = max(first.spectrum.noise, second.spectrum.noise)
-    while rank < most:
+    # As a pattern comes to feel the walls, its sliding turns into an eigenvalue. That is no event.
+    while rank < most and first.spectrum.slides == second.spectrum.slides:
         # An eigenvalue that only fades into the noise has not been seen to cross.
         is_crossing = min(growths := stretch.ends(rank)) < -noise < 0 < max(growths)
         found += [stretch.locate(rank)] if is_crossing else []

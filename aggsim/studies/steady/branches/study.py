@@ -156,11 +156,11 @@ class _Work:
     def _save(self, diagram: Diagram, is_last: bool = False) -> dict[str, Any]:
         """Bring the folder up to date, and return the report."""
         family, folder = self.family, self._folder
-        report = report_of(self._spec, family, diagram) | {"experiment": self._experiment}
-        doubts = doubts_of(family, diagram, report) if is_last else ()
-        report["doubts"] = [[*one] for one in doubts if one[0] not in self._spec.keys.ignore]
-        names = [*self._spec.warned, *(name for name, _ in report["doubts"])]
-        report["warnings"] = list(dict.fromkeys(names))
+        report = report_of(self._spec, family, diagram)
+        found = doubts_of(family, diagram, report) if is_last else ()
+        doubts = [[name, text] for name, text in found if name not in self._spec.keys.ignore]
+        names = dict.fromkeys([*self._spec.warned, *(name for name, _ in doubts)])
+        report |= {"experiment": self._experiment, "warnings": list(names), "doubts": doubts}
         with deferred_signals() as signals:
             if not diagram.is_whole:
                 checkpoint.save(diagram, folder / files.CHECKPOINT)
