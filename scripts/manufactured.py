@@ -100,7 +100,7 @@ def fitted_order(side, form, dimension, order, cells):
 if __name__ == "__main__":
     lowest = np.inf
     for dimension, order in itertools.product((1, 2), (2, 4)):
-        cells = (32, 64, 128) if dimension == 1 else {2: (16, 24, 36), 4: (8, 16, 32)}[order]
+        cells = (32, 64, 128) if dimension == 1 else {2: (24, 36, 54), 4: (8, 16, 32)}[order]
         print(f"\n{dimension}D, order {order}", *(f"{form:>12}" for form in FORMS))
         for side in SHAPES:
             orders = [fitted_order(side, form, dimension, order, cells) for form in FORMS]

@@ -55,7 +55,7 @@ def _describe_model(keys: dict[str, Any]) -> dict[str, str]:
 
     fields = {}
     for species, own in [("", keys), *(keys.get("species") or {}).items()]:
-        for name in (kind.name for kind in TERMS):
+        for name in (*(kind.name for kind in TERMS), "signed"):
             if own.get(name) is not None:
                 fields[f"{name} of {species}" if species else name] = _in_words(own[name])
     return fields

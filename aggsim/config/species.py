@@ -59,6 +59,11 @@ class Species:
         """Whether the species conserves its mass, as it does between walls without a reaction."""
         return not self.has(Reaction, Boundary)
 
+    def has_rule(self, side: str) -> bool:
+        """Whether the user has chosen what a side does, even if that is to be a wall."""
+        own = self.keys.boundary
+        return side in self.given.get(BoundaryKey, ()) or bool(own and own.given(side, "all"))
+
     @property
     def is_signed(self) -> bool:
         """Whether the values of the species may be negative."""

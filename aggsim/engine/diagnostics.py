@@ -1,5 +1,6 @@
 """The numbers that are recorded for every step."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str,
     for index, species in enumerate(model.names):
         own, _ = _moments(model, rho[index], None if weighted is None else weighted[index])
         found |= {f"{name}_{species}": value for name, value in own.items()}
-    for index in np.flatnonzero(model.signed).tolist():
+    for index in itertools.compress(itertools.count(), model.signed):
         suffix = f"_{model.names[index]}" if model.names else ""
         found[f"{SIZE}{suffix}"] = float(np.abs(rho[index]).sum()) * model.volume
     return found, sums

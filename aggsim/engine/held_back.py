@@ -1,13 +1,12 @@
 """Mass that the model would move or take, but that a wall or the bound ρ ≥ 0 holds back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import ClearSide, Model
-from aggsim.engine.open_form import WALL, Side
 from aggsim.engine.schemes.base import Evaluated, Evaluation, Scheme
 from aggsim.grid import Array, along, by_species, species_peaks
 
@@ -19,20 +18,19 @@ EMPTY = 1e-3
 
 
 def clear_sides(
-    rho: Array, periodic: tuple[bool, ...], sides: Sequence[Side] = ()
+    rho: Array, periodic: tuple[bool, ...], is_meant: Mapping[tuple[int, int], Array]
 ) -> tuple[ClearSide, ...]:
     """Return the walls that are clear of some species. One that is absent is clear of none.
 
-    `sides` are those that are no wall for some species.
+    `is_meant` says by axis and side whether each species has a rule there that the user has chosen.
     """
     rho = np.abs(rho)
     peaks, found = species_peaks(rho), []
-    is_wall = {(side.axis, side.end): np.equal(side.kinds, WALL) for side in sides}
     walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
     for axis in walled:
         for side in (0, 1):
             beside = species_peaks(rho[along(axis + 1, -side)])
-            if (is_clear := (beside < CLEAR * peaks) & is_wall.get((axis, side), True)).any():
+            if (is_clear := (beside < CLEAR * peaks) & (is_meant[axis, side] == 0)).any():
                 found.append(ClearSide(axis, side, is_clear.astype(float)))
     return tuple(found)
 

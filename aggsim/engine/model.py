@@ -146,9 +146,10 @@ class Model:
         """The least value of each species: 0 for a density, and −∞ for a signed species."""
         return np.where(self.signed or [False] * len(self.initial_masses), -np.inf, 0.0)
 
-    def clipped(self, rho: Array) -> Array:
+    def clipped(self, rho: Array, out: Array | None = None) -> Array:
         """Return values by [state…, species, cell…], with the negative densities raised to 0."""
-        return np.maximum(rho, self.floor.reshape(-1, *[1] * len(self.shape)) if self.signed else 0)
+        floor = self.floor.reshape(-1, *[1] * len(self.shape)) if self.signed else 0
+        return np.maximum(rho, floor, out=out)
 
     def sizes(self, rho: Array) -> Array:
         """Return |ρ|, which takes no work unless a species is signed."""

@@ -110,7 +110,8 @@ def draw_diagnostics(
     """Fill a figure with seven panels of diagnostics against time, and a legend if needed."""
     *panels, spare = figure.subplots(2, 4).flat
     has_reaction = any(one.result.has_reaction for one in series)
-    left_out = "relative change of mass" if has_reaction else "mass"
+    is_signed = any(any(one.result.signed.values()) for one in series)  # so its mass may be 0
+    left_out = "relative change of mass" if has_reaction or is_signed else "mass"
     for axes, name in zip(panels, (name for name in _PANELS if name != left_out), strict=True):
         draw_panel(axes, name, series, log, shown)
     spare.set_axis_off()

@@ -11,12 +11,12 @@ from aggsim.config.stored import PARTICLES, data_files_of
 from aggsim.engine.held_back import clear_sides
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import Mobility, Pressure, Reaction
-from aggsim.engine.open_form import Boundary
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.equation.timetable import Timetable
 from aggsim.grid import Array, Grid
+from aggsim.names import SIDES
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.pitfalls import warn_of_pitfalls
 from aggsim.problem.scheme import choose_scheme
@@ -59,7 +59,6 @@ def build_model(
         moving = [key for key in keys if key.depends_on_time]
         timed = [one for key in moving for part in key.formulas for one in part]
         terms = tuple(term for key in keys for term in key.build(keys, masses))
-        sides = [side for term in terms if isinstance(term, Boundary) for side in term.sides]
         signed = tuple(one.is_signed for one in spec.species)
         model = Model(
             centers=tuple(grid.centers[::-1]),
@@ -70,7 +69,7 @@ def build_model(
             names=tuple(spec.keys.species or ()),
             terms=terms,
             timetable=Timetable(timed, grid) if timed else None,
-            clear_sides=clear_sides(initial, grid.wraps[::-1], sides),
+            clear_sides=clear_sides(initial, grid.wraps[::-1], _chosen_sides(spec)),
             signed=signed if any(signed) else (),
             reacting=_reacting(spec, keys),
         )
@@ -79,6 +78,16 @@ def build_model(
             if isinstance(key, InteractionKey):
                 warn_of_pitfalls(spec, grid, list(key.potentials), model)
         return model, initial, keys
+
+
+def _chosen_sides(spec: Spec) -> dict[tuple[int, int], Array]:
+    """Return by array axis and end which species have a rule of the user's there, as 1 or 0."""
+    return {
+        (spec.dimension - 1 - index // 2, index % 2): np.array(
+            [one.has_rule(side) for one in spec.species], float
+        )
+        for index, side in enumerate(SIDES[: 2 * spec.dimension])
+    }
 
 
 def _reacting(spec: Spec, keys: list[TermKey]) -> tuple[bool, ...]:

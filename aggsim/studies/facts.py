@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from aggsim.config.stored import SCHEME_KEYS
-from aggsim.names import IN_MODES, TOTAL
+from aggsim.names import IN_MODES, SIZE, TOTAL
 
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
@@ -13,11 +13,13 @@ if TYPE_CHECKING:
 def _mass_error(result: "Result") -> float | None:
     """Return the greatest relative change of a conserved mass, or None if none is conserved."""
     first = result.history_row(0)
-    columns = ["mass" if name == TOTAL else f"mass_{name}" for name in result.conserved]
+    suffixes = ["" if name == TOTAL else f"_{name}" for name in result.conserved]
+    # The mass of a signed species may be 0, so it is measured against ∫|ρ|.
+    sizes = {f"mass{end}": first.get(SIZE + end, first[f"mass{end}"]) for end in suffixes}
     changes = (
-        float(abs(part[column] - first[column]).max() / (first[column] or 1))
+        float(abs(part[column] - first[column]).max() / (size or 1))
         for part in result.history_parts()
-        for column in columns
+        for column, size in sizes.items()
     )
     return max(changes, default=None)
 

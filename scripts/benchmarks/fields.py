@@ -15,6 +15,8 @@ CASES = {
     "ring": (GAUSSIAN, "-2*S*exp(-r^2)", 1, 200, {"diffusion": 0.1, "final_time": 10}),
     "plane": (GAUSSIAN, "-2*S*exp(-r^2)", 2, 96, {"diffusion": 0.05, "final_time": 3}),
     "plane, D = 0": (GAUSSIAN, "-2*S*exp(-r^2)", 2, 96, {"final_time": 3}),
+    "two wells": ("r^4/4 - r^2/2", "S*(1 - r^2)", 2, 96, {"final_time": 0.5}),
+    "point mass": ("r", "-S/r", 2, 192, {"final_time": 3, "initial": "r < 1"}),
     "torus": (GAUSSIAN, "-2*S*exp(-r^2)", 2, 64, {"diffusion": 0.05, "final_time": 3}),
 }
 
@@ -24,12 +26,12 @@ def both_forms(name):
     potential, force, dimension, cells, keys = CASES[name]
     axes, wraps = "xyz"[:dimension], name in ("ring", "torus")
     grid = {"domain": [[-4, 4]] * dimension, "cells": cells}
-    shared = keys | {
+    shared = {
         "initial": "exp(-r^2)*(1 + 0.5*sin(3*x))" + " + 0.05" * wraps,
         "grid": grid | {"boundary": "periodic" if wraps else "wall"},
         "scheme": "auto",
         "output": {"snapshots": 2},
-    }
+    } | keys
     forces = {f"f{s}": f"convolve({force.replace('S', s)}, rho)" for s in axes}
     return shared | {"potential": potential}, shared | {"fields": forces, "drift": list(forces)}
 

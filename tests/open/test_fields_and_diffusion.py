@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, special
 
 import aggsim
+from aggsim.engine.timestepping import window
 from scripts.benchmarks.fields import both_forms
 from tests.depth import long, long_case
 from tests.helpers import run_quietly
@@ -70,6 +71,15 @@ def test_a_potential_written_as_a_field_gives_the_same_result(name):
     assert aggsim.distance(*results) < sum(result.error_estimate for result in results)
     assert np.ptp(results[1].history["center_of_mass"]) < 5e-3
     assert [result.energy_may_rise for result in results] == [False, True]
+
+
+def test_a_window_round_the_mass_changes_nothing(monkeypatch):
+    spec = both_forms("point mass")[1] | {"final_time": 0.5, "order": 2}
+    spec["grid"] |= {"cells": [64, 56]}
+    windowed = final(spec)
+    monkeypatch.setattr(window, "FEWEST_CELLS", 10**9)
+    whole = final(spec)
+    assert 0 < abs(windowed - whole).max() < 1e-12
 
 
 def test_keller_segel_on_a_torus_decays_at_its_true_rate():

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 from pathlib import Path
 
 import h5py
@@ -111,6 +112,18 @@ def test_a_kernel_that_a_period_cuts_draws_a_warning():
         aggsim.run(HEAT | RING | {"fields": {"c": "convolve(exp(-r), rho)"}})
     with pytest.warns(aggsim.AggsimWarning, match=r"`fields`.*cut-kernel"):
         aggsim.run(HEAT | RING | {"potential": "r"})
+
+
+def test_a_wall_that_is_named_draws_no_warning():
+    spec = HEAT | {"initial": "1*(x < 0.3)"}
+    with pytest.warns(aggsim.AggsimWarning, match="wall"):
+        aggsim.run(spec | {"boundary": {"left": "absorbing"}})
+    assert not aggsim.run(spec | {"boundary": {"right": "wall"}}).warnings
+
+
+def test_the_summary_measures_a_signed_mass_against_its_size():
+    aggsim.run(HEAT | {"signed": True, "initial": "cos(pi*x)"}, "out.h5")
+    assert json.loads(cli("info", "out.h5", "--json").stdout)["mass_error"] < 1e-14
 
 
 def test_the_model_says_what_its_species_can_do():

@@ -42,7 +42,7 @@ def test_every_side_and_diffusion_keeps_the_order(side, form, order):
 @long
 @pytest.mark.parametrize(("side", "form"), QUICK)
 def test_the_order_holds_in_the_plane(side, form):
-    assert manufactured.fitted_order(side, form, 2, 2, (12, 24)) > 1.9
+    assert manufactured.fitted_order(side, form, 2, 2, (24, 48)) > 1.9
 
 
 @pytest.mark.parametrize("integrator", ["implicit", "ssprk104", "euler"])
@@ -67,6 +67,7 @@ def test_an_open_side_lets_a_pulse_out_and_nothing_in():
 def test_a_value_is_carried_in_but_does_not_hold_back_an_outflow():
     result = aggsim.run(line(drift=1, initial=0, boundary={"value": 2}, final_time=0.5))
     assert last(result, "inflow-left") == pytest.approx(1, rel=1e-12)
+    assert result.history["max_density"].max() < 2 + 1e-12
     assert result.rho[-1, [0, -1]] == pytest.approx([2, 0], abs=1e-3)
 
 

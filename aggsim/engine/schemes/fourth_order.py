@@ -329,7 +329,7 @@ class FourthOrder(Scheme[Fluxes]):
             self.sides.crossed = self.sides.let_in(self.layout.cells(result), dt * at.inflows)
         if at.source is not None:
             cells = self.layout.cells(result)
-            cells[...] = self.model.clipped(cells + dt * at.source)
+            self.model.clipped(cells + dt * at.source, out=cells)
         return result
 
     def wall_velocity(self, at: Fluxes, axis: int, side: int) -> Array:

@@ -5,7 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.grid import Array
+from aggsim.engine.cross_diffusion import own_diffusivities
+from aggsim.engine.layout import Layout
+from aggsim.engine.model import Model
+from aggsim.grid import Array, along
 
 # In an implicit step, a density below this share of its peak has no slope. The step's own error
 # sets the limiter's choices there, and holding a random choice would make ripples grow.
@@ -85,3 +88,61 @@ def monotone_half_slope(rho: Array, stride: int, limiter: str, pick: Choices) ->
         delta = pick.least(upper, pick.most(most, level) / 2)
         delta += pick.most(lower, pick.least(least, level) / 2)
     return pick.unless_faint(delta, rho[..., stride:-stride])
+
+
+class EdgeSlopes:
+    """The half slopes of the cells beside the sides, where the ghosts hold no densities.
+
+    They are one-sided where diffusion keeps up with the flow. Elsewhere that would overshoot as a
+    front comes in, so they are 0.
+    """
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self._model, self._layout = model, layout
+        # For each axis, 1 in the cells at its lower end and in those at its upper; else 0.
+        self._ends = np.zeros((len(layout.shape), 2, layout.size))
+        for axis, wraps in enumerate(layout.periodic):
+            for end in () if wraps else (0, 1):
+                layout.cells(self._ends[axis, end])[along(axis, -end)] = 1
+
+    def shares(self, rho: Array, t: float, speed: float) -> Array:
+        """Return the share of its slope that a cell may take, by [axis, species, flat cell].
+
+        It falls from 1 to 0 as the cell's Péclet number rises from 1 to 2.
+        """
+        found = []
+        for axis, h in enumerate(self._model.spacing):
+            own = own_diffusivities(self._model, rho, t, axis)
+            peclet = np.divide(speed * h, own, out=np.full(own.shape, np.inf), where=own > 0)
+            found.append(self._layout.field((2 - peclet).clip(0, 1)))
+        return np.array(found)
+
+    def mended(
+        self,
+        delta: Array,
+        around: Array,
+        start: int,
+        axis: int,
+        shares: Array | None,
+        pick: Choices,
+    ) -> Array:
+        """Return the half slopes of a flat range of cells, with those beside the sides put right.
+
+        `around` holds the densities of that range and of one more cell at each end.
+        """
+        stride, cells = self._layout.strides[axis], np.s_[start : start + delta.shape[-1]]
+        lower, upper = self._ends[axis, :, cells]
+        delta = delta * (1 - lower - upper)
+        if shares is None:
+            return np.asarray(delta)
+        rho, steps = around[..., stride:-stride], around[..., stride:] - around[..., :-stride]
+        own = (
+            (lower * steps[..., stride:] + upper * steps[..., :-stride])
+            * shares[axis, :, cells]
+            / 2
+        )
+        # A density must not be negative on either face.
+        bounded = pick.least(pick.most(own, -rho), rho)
+        return np.asarray(
+            delta + np.where(self._model.floor[:, None] < 0, own, bounded) * (lower + upper)
+        )

@@ -26,7 +26,7 @@ from aggsim.engine.open_form import Boundary, Fields, Flow, Side, UnevenDiffusio
 from aggsim.engine.schemes import paper_scheme
 from aggsim.engine.schemes.base import Balance, Scheme
 from aggsim.engine.schemes.crowding import Crowding
-from aggsim.engine.schemes.limiting import Choices, HeldChoices, monotone_half_slope
+from aggsim.engine.schemes.limiting import Choices, EdgeSlopes, HeldChoices, monotone_half_slope
 from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
 from aggsim.engine.schemes.sides import STIFFNESS, Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
@@ -72,13 +72,7 @@ class SecondOrder(Scheme[Velocities]):
         self._completion = model.fields.completion(None, fft) if model.fields else None
         self._uneven = UnevenFlux(model, layout) if model.uneven else None
         self.sides = Sides(model, 2) if model.sides else None
-        # The zeros behind a side are no densities, so the cells beside it then take no slope.
-        self._has_slope: list[Array] = []
-        if model.sides or model.signed:
-            inside = layout.field(np.ones(layout.shape))
-            self._has_slope = [np.roll(inside, k) * np.roll(inside, -k) for k in layout.strides]
-            for axis in np.flatnonzero(layout.periodic).tolist():
-                self._has_slope[axis] = np.ones(layout.size)
+        self._edges = EdgeSlopes(model, layout) if model.sides or model.signed else None
         threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
         self._team = Team(threads, species * math.prod(layout.shape))
         # Short calls mostly wait for the interpreter lock; sharing them pays on large grids only.
@@ -139,6 +133,8 @@ class SecondOrder(Scheme[Velocities]):
         at.top_speed, at.speed = float(top), self._method.wave_speed or float(beside_mass)
         if of_bulk:
             at.bulk_speed = np.array(of_bulk)[:, None]
+        if self._edges:
+            at.edge_shares = self._edges.shares(layout.cells(rho), t, at.speed)
         if self._crowding:
             self._crowding.apply_laws(at)
             self._crowding.bound_step(at, self._face_densities)
@@ -267,7 +263,7 @@ class SecondOrder(Scheme[Velocities]):
             return [law(state, at.t)] * 2
         start, stop, found = layout.slabs[0].start, layout.slabs[-1].stop, []
         field, state = np.zeros(at.rho.shape), state.copy()
-        for densities in self._face_densities(at, start, stop, axis):
+        for densities in self._face_densities(at, start, stop, axis, is_level=True):
             field[..., start:stop] = densities
             state[of_species(slice(len(at.masses)), len(layout.shape))] = layout.cells(field)
             found.append(law(state, at.t))
@@ -290,8 +286,13 @@ class SecondOrder(Scheme[Velocities]):
             u[..., start:stop] = nonlinearity.velocity(u[..., start:stop], densities)
         self.layout.wrap(at.velocity)
 
-    def _face_densities(self, at: Velocities, start: int, stop: int, axis: int) -> list[Array]:
-        """Return ρ^± = ρ ∓ δ (3.8) along an axis, for a flat range of cells."""
+    def _face_densities(
+        self, at: Velocities, start: int, stop: int, axis: int, is_level: bool = False
+    ) -> list[Array]:
+        """Return ρ^± = ρ ∓ δ (3.8) along an axis, for a flat range of cells.
+
+        With `is_level`, those beside an open side have no slope, whatever the speeds are.
+        """
         rho, strides = at.rho[..., start:stop], self.layout.strides
         if not self._limiter:
             return [rho, rho]
@@ -299,8 +300,9 @@ class SecondOrder(Scheme[Velocities]):
             around = at.rho[..., start - strides[axis] : stop + strides[axis]]
             pick = _choices(at, start, axis)
             delta = monotone_half_slope(around, strides[axis], self._method.limiter, pick)
-            if self._has_slope:
-                delta *= self._has_slope[axis][start:stop]
+            if self._edges:
+                shares = None if is_level else at.edge_shares
+                delta = self._edges.mended(delta, around, start, axis, shares, pick)
         else:
             sigma = at.sigma[..., start - self._corner : stop]
             delta = paper_scheme.half_slope(sigma, strides, axis)
@@ -336,7 +338,7 @@ class SecondOrder(Scheme[Velocities]):
             self.sides.crossed = self.sides.let_in(layout.cells(result), dt * at.inflows)
         if reaction := self.model.reaction:
             cells = layout.cells(result)
-            cells[...] = self.model.clipped(cells + dt * reaction(self._state(at), at.t))
+            self.model.clipped(cells + dt * reaction(self._state(at), at.t), out=cells)
         layout.wrap(result)
         return result
 

@@ -36,7 +36,8 @@ def slopes_off_zero(
 ) -> Array:
     """Return ∂R/∂ρ, but not at 0, where a root of ρ is infinitely steep and yet takes nothing."""
     floors = SLOPE_FLOOR * rho.max(axis=tuple(range(1, rho.ndim)), keepdims=True)
-    floors[np.flatnonzero(signed)] = -np.inf
+    if signed:
+        floors[np.array(signed)] = -np.inf
     slopes = reaction.slopes(np.maximum(rho, floors), t)
     return np.where(np.isfinite(slopes), slopes, 0)
 

@@ -30,6 +30,7 @@ class Velocities(Evaluation):
     fields: Array | None = None  # as flat fields, where a mobility needs them on the faces
     flow: Array | None = None  # u, by [axis, side, species, cell…]; `velocity` holds −u
     spread: Array | None = None  # the flux of uneven diffusion, by [axis, species, cell]
+    edge_shares: Array | None = None  # of their slopes, for the cells beside the sides
     # Those of the limiter in an implicit step, by a slab's first cell and an axis.
     choices: dict[tuple[int, int], HeldChoices] | None = None
 

@@ -17,6 +17,8 @@ from aggsim.grid import Array, by_species
 DIRECTIONS = ("inflow-", "outflow-")
 # The densities are changed by this share of their peaks for a derivative of the inflows.
 NUDGE = 1e-6
+# Closing the budget changes what crosses a face by at most this share of its response.
+MOST_CORRECTION = 1e-3
 
 
 class Budget:
@@ -63,7 +65,8 @@ def implicit_crossing(
     """Return what a Rosenbrock step lets in through each face, in units of density.
 
     The amounts are further unknowns of the method, on which no rate depends. `inflows` holds their
-    rate in each stage, `k` the stages of the densities, and `rho` the step's result.
+    rate in each stage, `k` the stages of the densities, and `rho` the step's result, which
+    is corrected in place.
     """
     assert operator.sides is not None
     weights = tableau.gamma * dt * _stage_weights(tableau)
@@ -77,14 +80,26 @@ def implicit_crossing(
     operator.balance(operator.rho, operator.t)
     response = (nudged - operator.sides.latest) / share
     crossed: Array = direct + response
-    # Derivatives by differences, and clipping at 0, leave a little of the change of mass over. It
-    # belongs to the faces that respond to the density, or else to those that take mass out.
     lacking = by_species(rho - operator.rho).sum(axis=1) - crossed.sum(axis=1)
-    for species in np.flatnonzero(operator.model.reacts == 0):
-        claims = np.abs(response[species]) + NUDGE * np.abs(crossed[species])
-        if claims.any():
-            crossed[species] += lacking[species] * claims / claims.sum()
+    for species in np.flatnonzero((operator.model.reacts == 0) & (lacking != 0)):
+        _reconcile(rho[species], crossed[species], response[species], lacking[species])
     return crossed
+
+
+def _reconcile(rho: Array, crossed: Array, response: Array, lacking: float) -> None:
+    """Take out the little by which a change of mass exceeds what has crossed, in place.
+
+    Derivatives by differences and clipping at 0 leave it. It belongs to the faces as far as they
+    respond to the density, and else to the density, as it does between walls.
+    """
+    sizes, claims = np.abs(rho), np.abs(response)
+    own_claim = abs(lacking) / MOST_CORRECTION
+    if sizes.sum() < 2 * abs(lacking):  # as a given outflow has drained the domain
+        claims, own_claim = claims + np.abs(crossed), 0.0
+    if whole := claims.sum() + own_claim:
+        crossed += lacking * (claims / whole)
+    if own_claim:
+        rho -= lacking * (own_claim / whole) * (sizes / sizes.sum())
 
 
 @functools.cache

@@ -24,6 +24,7 @@ class FormulaFlow(Flow):
     def __init__(self, laws: list[Law]) -> None:
         self.laws = laws
         self.is_affine = all(law.is_affine for law in laws)
+        self.keeps_support = not any(law.depends_on_position for law in laws)
         self.is_local = any(law.depends_on_densities for law in laws)
 
 

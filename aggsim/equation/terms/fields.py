@@ -1,9 +1,10 @@
 """Fields: convolutions, integrals and elliptic equations, whose values the other terms may use."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from aggsim.formula.convolutions import ELLIPTIC, Nonlocal
 from aggsim.formula.evaluation import Bounds
 from aggsim.formula.operations import OPERATORS, Range
 from aggsim.formula.parts import POSITION, effective_variables
-from aggsim.grid import Array, Grid, describe_sample, mesh, of_species
+from aggsim.grid import Array, Box, Grid, describe_sample, mesh, of_species
 from aggsim.names import FIELDS, TOTAL
 
 if TYPE_CHECKING:
@@ -50,12 +51,22 @@ class NonlocalParts(Fields):
             law.is_affine and operand(**dict.fromkeys(operand.variables, 0.0)) == 0
             for operand, law in self._operands.items()
         )
+        # A window round the mass will do if no operand lives outside it.
+        is_elliptic = any(part.kind == ELLIPTIC for part in parts.values())
+        self.keeps_support = self.is_linear and not is_elliptic and variables.isdisjoint(parts)
+        self._shape = grid.shape  # of that window
         self.has_force = any(is_odd(part.kernel, grid) for part in parts.values() if part.kernel)
         signs = {one.name: one.is_signed for one in spec.species}
         signs[TOTAL] = any(signs.values())
         for name, part in parts.items():
             signs[name] = _may_be_negative(part, signs, grid)
         self.signed = tuple(signs[name] for name in (*species, *parts))
+
+    def within(self, box: Box) -> Self:
+        """Return the parts on a box of the grid's cells, outside which there is no mass."""
+        other = copy.copy(self)
+        other._shape = tuple(side.stop - side.start for side in box)
+        return other
 
     def completion(self, layout: Nodes | None, fft: Transforms) -> Completion:
         """Return the function that adds the fields' cell means to those of the densities."""
@@ -64,7 +75,7 @@ class NonlocalParts(Fields):
         cell_axes = tuple(range(-dimension, 0))
 
         def complete(rho: Array, t: float) -> Array:
-            state = np.zeros((*rho.shape[: -1 - dimension], len(self.signed), *self._grid.shape))
+            state = np.zeros((*rho.shape[: -1 - dimension], len(self.signed), *self._shape))
             state[of_species(slice(species), dimension)] = rho
             for law, operator, rows in stages:
                 operand = cell_means(law, state, t, layout, self.signed)[of_species(0, dimension)]
@@ -85,6 +96,8 @@ class NonlocalParts(Fields):
         """Return each transform's operand, its operator and the rows of the state that it fills."""
         grid, first = self._grid, len(self.signed) - len(self.names)
         periodic, cell_axes = grid.wraps[::-1], tuple(range(-grid.dimension, 0))
+        axes = zip(grid.shape, self._shape, periodic, strict=True)
+        offsets = tuple(slice(None) if wraps else slice(n - m, n + m - 1) for n, m, wraps in axes)
         # Convolutions of one operand share its transform.
         groups: dict[Formula | int, dict[int, Nonlocal]] = {}
         for row, part in enumerate(self._parts.values(), first):
@@ -98,7 +111,7 @@ class NonlocalParts(Fields):
             part = next(iter(group.values()))
             operator: Operator = integral
             if kernels := [cell_weights(one.kernel, grid) for one in group.values() if one.kernel]:
-                operator = Convolver(kernels, grid.shape, periodic, fft)
+                operator = Convolver([one[offsets] for one in kernels], self._shape, periodic, fft)
             elif part.kind == ELLIPTIC:
                 spacing = grid.spacing[::-1]
                 operator = EllipticSolver(part.diffusion, part.decay, grid.shape, spacing, periodic)
@@ -146,8 +159,8 @@ class FieldsKey(TermKey):
         return [[part.operand for part in self.spec.acting_parts.values()]]
 
     def is_gradient_flow(self) -> bool:
-        """Return true, as a field does nothing until a term uses it; that term then decides."""
-        return True
+        """Whether no term uses a nonlocal part, for which the text would show no energy."""
+        return not self.spec.acting_parts
 
     def needs(self) -> Needs:
         """Ask for more than the paper's scheme if any term uses a nonlocal part."""

@@ -49,10 +49,10 @@ class PressureKey(LawKey):
             self.require_finite(densities, "; log(rho) is `diffusion`")
 
     def is_gradient_flow(self) -> bool:
-        """Whether P derives from an energy: it has no t or field, and species share one P of ρ."""
+        """Whether P derives from an energy: it has no t, and species share one P of their sum."""
         (law,), names = self.laws, {one.name for one in self.spec.species}
         is_shared = len(set(self.formulas[0])) == 1 and not law.variables & names
-        return (len(names) == 1 or is_shared) and not (self.depends_on_time or law.fields)
+        return (len(names) == 1 or is_shared) and not self.depends_on_time
 
     def term(self, laws: list[Law]) -> Term:
         """Return the term that adds the gradient of the law P to the velocity."""
