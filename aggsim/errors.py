@@ -8,7 +8,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 
-# The names of all warnings, which the key `ignore` takes. docs/accuracy.md explains each.
+# The names of all warnings, which the key `ignore` takes. docs/reference/warnings.md explains each.
 WARNINGS = (
     *("large-error", "no-convergence", "no-estimate", "tolerance"),
     *("energy-rise", "wall", "steady-at-once", "unresolved", "clipped", "cut-kernel"),

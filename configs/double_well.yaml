@@ -1,5 +1,5 @@
-# Noise carries a little of the mass from the left well over the barrier at 0: the share on the
-# right ends at 0.011841. A scheme's own viscosity would pass for more noise.
+# Diffusion carries a little of the mass from the left well over the barrier at 0: the share on the
+# right ends at 0.011841. A scheme's own viscosity would pass for more diffusion.
 title: Escape from a well
 potential: 0
 confinement: x^4/4 - x^2/2

@@ -1,4 +1,4 @@
-# Noisy oscillators fall into step once the coupling K passes 2D. Their order parameter R then
+# Diffusing phases fall into step once the coupling K passes 2D. Their order parameter R then
 # solves R = I₁(KR/D)/I₀(KR/D), which gives 0.83146 here. For the whole diagram:
 #   aggsim bifurcation kuramoto --vary parameters.K=1,5 -o kuramoto
 title: Kuramoto's oscillators fall into step

@@ -1,5 +1,5 @@
-# The Desai-Zwanzig model: particles in a double well pull each other to one side while the noise
-# D is below 0.4569. Here their centre of mass ends at 0.31515.
+# The Desai-Zwanzig model: particles in a double well pull each other to one side while the
+# diffusion D is below 0.4569. Here their centre of mass ends at 0.31515.
 title: Attraction against noise in a double well
 parameters: {D: 0.43}
 potential: x^2/2

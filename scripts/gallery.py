@@ -48,8 +48,10 @@ KINDS = {
     "kramers": ["density"],
 }
 # Pictures that are not of one run, and the commands that draw them as out.png.
-TUTORIAL = (DOCS / "paper-to-figure.md").read_text()
+TUTORIAL = (DOCS / "tutorials" / "paper-to-figure.md").read_text()
+README = (DOCS.parent / "README.md").read_text()
 COMMANDS = {
+    "readme_overview": ["aggsim run ring.yaml", "aggsim plot ring.h5 -o out.png"],
     "cell_sorting_sheet": [
         "aggsim sweep cell_sorting --vary parameters.cross=0,2,6 -o sorting",
         "aggsim plot sorting --kind density -o out.png",
@@ -91,7 +93,8 @@ def keep(picture, name):
 def draw(name, folder):
     picture = folder / "out.png"
     if name in COMMANDS:
-        (folder / "rods.yaml").write_text(re.search("```yaml\n(.*?)```", TUTORIAL, re.S)[1])
+        for config, page in [("rods.yaml", TUTORIAL), ("ring.yaml", README)]:
+            (folder / config).write_text(re.search("```yaml\n(.*?)```", page, re.S)[1])
         for command in COMMANDS[name]:
             subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=folder, check=True)
         keep(folder / "fit.png" if name.endswith("_fit") else picture, name)

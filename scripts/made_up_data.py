@@ -92,7 +92,7 @@ def bacteria_table():
     """Three replicates of the cells alone, each with noise of 0.005 and of 3%, as CSV."""
     exact, random = bacteria(**BACTERIA), np.random.default_rng(1)
     values = ", ".join(f"{name} = {value:g}" for name, value in BACTERIA.items())
-    lines = [f"# No real measurement: computed with {values}, and noise was added."]
+    lines = [f"# No real measurement: computed with {values}, and scatter was added."]
     lines.append("Replicate,Time (h),Position (mm),rho_cells")
     for replicate in (1, 2, 3):
         noisy = random.normal(exact["rho_cells"], np.hypot(0.005, 0.03 * exact["rho_cells"]))

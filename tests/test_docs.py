@@ -1,11 +1,13 @@
 import csv
 import inspect
+import json
 import math
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+import yaml
 
 import aggsim
 from aggsim.cli import main
@@ -13,20 +15,51 @@ from aggsim.config.examples import examples
 from aggsim.config.schema import json_schema
 from aggsim.errors import WARNINGS
 from aggsim.studies.accuracy import tolerance
+from scripts import check_manual
 from tests.depth import long
 from tests.helpers import ROOT, cli, experiment
 
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.name: page for page in check_manual.PAGES}
 
 
 def blocks(name, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(), re.S | re.M)
+    found = check_manual.blocks(PAGES[name].read_text())
+    return [block.text for block in found if block.language == language]
 
 
-@pytest.mark.parametrize("config", [block for name in PAGES for block in blocks(name, "yaml")])
-def test_configs_are_valid(config):
-    Path("c.yaml").write_text(config)
-    assert cli("run", "c.yaml", "--check").stderr == ""
+def prose(name):
+    return re.sub(r"^```.*?^```", "", PAGES[name].read_text(), flags=re.S | re.M)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "yaml")])
+def test_configs_are_valid(name):
+    for language, text, file in check_manual.blocks(PAGES[name].read_text()):
+        if language == "csv":
+            Path(file).write_text(text)
+        if language == "yaml":
+            Path("c.yaml").write_text(text)
+            assert cli("run", "c.yaml", "--check").stderr == ""
+
+
+def test_the_script_knows_what_to_do_with_every_block():
+    assert len(PAGES) == len(check_manual.PAGES)
+    for page in PAGES.values():
+        for language, text, _ in check_manual.blocks(page.read_text()):
+            assert language in check_manual.LANGUAGES, text
+            assert language != "bash" or text.startswith(tuple(check_manual.STAGES)), text
+
+
+@pytest.mark.parametrize(
+    ("shown", "is_right"),
+    [
+        ("error about 3e-06 in d1, R 0.83146", True),
+        ("error about 3e-05 in d1, R 0.83146", False),
+        ("error about 3e-06 in d1, R 0.84146", False),
+        ("error below 3e-06 in d1, R 0.83146", False),
+    ],
+)
+def test_the_script_notices_output_that_has_changed(shown, is_right):
+    assert check_manual.is_printed(shown, "a\nerror   about 2.8e-06 in d1, R 0.831462") is is_right
 
 
 def follow(page, config):
@@ -42,7 +75,8 @@ def follow(page, config):
 
 def test_the_first_experiment_works_as_written(monkeypatch):
     monkeypatch.setattr(tolerance, "LONG_SECONDS", math.inf)  # the forecast goes by the clock
-    follow("first-experiment.md", "groups.yaml")
+    printed = follow("first-experiment.md", "groups.yaml")
+    assert check_manual.is_printed(*blocks("first-experiment.md", "text"), printed)
     assert aggsim.load("fine.h5").error_estimate < aggsim.load("groups.h5").error_estimate
 
 
@@ -69,10 +103,10 @@ def test_every_python_function_is_documented_with_its_arguments():
         assert arguments == list(inspect.signature(getattr(aggsim, name)).parameters), name
 
 
-# The example on the architecture page is a file of the package, and has a test of its own.
+# The example on the page about extending is a file of the package, and has a test of its own.
 @pytest.mark.parametrize(
     "code",
-    [block for name in PAGES if name != "architecture.md" for block in blocks(name, "python")],
+    [block for name in PAGES if name != "extending.md" for block in blocks(name, "python")],
 )
 def test_python_examples_run(code, capsys):
     aggsim.run(experiment(), "out.h5")
@@ -107,22 +141,63 @@ def test_every_command_and_flag_is_documented(name):
 
 
 def test_every_example_is_in_the_manual():
-    text = "".join(PAGES[f"{name}.md"].read_text() for name in ("gallery", "models", "paper"))
+    text = "".join(PAGES[f"{name}.md"].read_text() for name in ("gallery", "paper"))
     assert [name for name in examples() if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
-    for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", PAGES[name].read_text()):
+    for link in re.findall(r"\]\((?!https://)(.*?)\)", prose(name)):
+        path, _, anchor = link.partition("#")
         target = PAGES[name].parent / (path or name)
-        assert target.exists(), path
+        assert target.exists(), link
         if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
-    assert name == "README.md" or f"docs/{name}" in PAGES["README.md"].read_text()
+            titles = re.findall(r"^#+ (.*)", prose(target.name), re.M)
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert anchor in anchors, link
 
 
-@long
-def test_the_readmes_experiment_does_not_warn():
-    Path("ring.yaml").write_text(blocks("README.md", "yaml")[0])
-    assert cli("run", "ring.yaml").stderr == ""
+def test_the_index_and_the_readme_list_every_page():
+    for name in PAGES.keys() - {"README.md", "index.md"}:
+        path = PAGES[name].relative_to(ROOT / "docs")
+        assert f"({path})" in prose("index.md")
+        assert f"(docs/{path})" in prose("README.md")
+
+
+def test_the_code_names_only_pages_that_exist():
+    for folder in ("aggsim", "configs", "scripts", "tests"):
+        for file in [*(ROOT / folder).rglob("*.py"), *(ROOT / folder).rglob("*.yaml")]:
+            for path in re.findall(r"docs/[\w/-]+\.md", file.read_text()):
+                assert (ROOT / path).exists(), file
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_commands_within_sentences_exist(name):
+    for command, rest in re.findall(r"`aggsim ([a-z]+)([^`]*)`", prose(name)):
+        flags = {flag for option in main.commands[command].params for flag in option.opts}
+        assert set(re.findall(r" (--?[a-z][\w-]*)", rest)) <= flags, command + rest
+    for script in re.findall(r"`(?:python (?:-m )?)?scripts[/.]([\w-]+)", prose(name)):
+        assert script in {path.stem for path in (ROOT / "scripts").iterdir()}
+
+
+def test_a_precise_figure_stands_on_one_page():
+    """A figure that stands twice is sooner or later corrected once."""
+    pages = {}
+    for name in PAGES:
+        text = re.sub(r"\[arXiv.*?\)", "", prose(name))
+        for figure in set(re.findall(r"\d+[.,]\d+", text)):
+            if len(re.sub(r"\D", "", figure).strip("0")) >= 4:
+                pages.setdefault(figure, []).append(name)
+    assert pages
+    assert {figure: names for figure, names in pages.items() if len(names) > 1} == {}
+
+
+def test_the_readmes_experiment_needs_no_scheme_and_does_not_warn():
+    Path("ring.yaml").write_text(config := blocks("README.md", "yaml")[0])
+    commands, shown = check_manual.session(blocks("README.md", "console")[0])
+    results = [cli(*shlex.split(command)[1:]) for command in commands]
+    assert [result.stderr for result in results] == ["", ""]
+    printed = "".join(result.stdout for result in results)
+    assert [line for line in shown if not check_manual.is_printed(line, printed)] == []
+    scheme = json.loads(cli("info", "ring.h5", "--json").stdout)["scheme"]
+    assert not yaml.safe_load(config).keys() & {"scheme", *scheme}

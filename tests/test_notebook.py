@@ -23,7 +23,9 @@ from tests.plotting.looking import assert_curve, legend, made_up, texts
 def test_the_manual_draws_what_it_says(capsys, monkeypatch):
     saved, names = [], {}
     monkeypatch.setattr(Figure, "savefig", lambda figure, name: saved.append(name))
-    for code in re.findall(r"```py\n(.*?)```", (ROOT / "docs/notebooks.md").read_text(), re.S):
+    for code in re.findall(
+        r"```py\n(.*?)```", (ROOT / "docs/how-to/notebooks.md").read_text(), re.S
+    ):
         exec(code, names)
     names["plt"].close(names["panels"])
     result, (start, end, _) = names["result"], names["figure"].axes

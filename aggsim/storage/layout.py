@@ -1,4 +1,4 @@
-"""The layout of an output file. docs/file-format.md describes it for users."""
+"""The layout of an output file. docs/reference/file-format.md describes it for users."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The worked example of docs/architecture.md: a new term is one file and one line."""
+"""The worked example of docs/how-to/extending.md: a new term is one file and one line."""
 
 import json
 import re
@@ -95,7 +95,8 @@ def test_another_diffusion_needs_only_its_function_and_its_slope():
 
 
 def test_the_worked_example_adds_a_term():
-    source = re.search(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)[1]
+    page = (ROOT / "docs/how-to/extending.md").read_text()
+    source = re.search(r"```python\n(.*?)```", page, re.S)[1]
     grid = {"domain": [0, 1], "cells": 16, "boundary": "periodic"}
     write_config(potential=None, uptake=3, diffusion=1, initial=1, mass=2, grid=grid, final_time=1)
     found = with_new_term("uptake", source, USE)

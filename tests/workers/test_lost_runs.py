@@ -113,6 +113,6 @@ def test_a_memory_limit_and_then_a_lost_cluster(tmp_path):
 
 def test_the_manuals_dask_command_keeps_its_one_thread():
     """With `--nworkers auto`, Dask chooses the threads itself, whatever `--nthreads` says."""
-    line = re.search("^dask worker (.*?) *#", (ROOT / "docs/batch.md").read_text(), re.M)[1]
+    line = re.search("^dask worker (.*?) *#", (ROOT / "docs/how-to/batch.md").read_text(), re.M)[1]
     flags = dask_worker.main.make_context("worker", line.split()).params
     assert (flags["n_workers"], flags["nthreads"]) == ("-1", 1)

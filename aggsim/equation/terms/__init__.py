@@ -1,4 +1,4 @@
-"""The registry of terms. Each has a file here, which docs/architecture.md shows how to write."""
+"""The registry of terms. Each has a file here, and docs/how-to/extending.md adds one."""
 
 import importlib
 

@@ -162,7 +162,7 @@ class Verdict:
             if series.errors is not None and rms(residuals) > max(TOO_LARGE, 1 + chance):
                 cause = f"by {rms(residuals):.2g} times its standard errors"
             elif _neighbour_correlation(residuals) > max(PATTERN, chance):
-                cause = "in a pattern that is not noise"
+                cause = "in a pattern that is not scatter"
             if cause:
                 spec.warn(
                     "misfit",

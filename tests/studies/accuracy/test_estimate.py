@@ -146,7 +146,7 @@ def test_a_lone_point_mass_is_judged_by_its_way():
 
 
 def test_every_warning_is_explained():
-    page = (ROOT / "docs/accuracy.md").read_text()
+    page = (ROOT / "docs/reference/warnings.md").read_text()
     assert [name for name in WARNINGS if f"| `{name}` |" not in page] == []
 
 

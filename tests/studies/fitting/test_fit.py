@@ -241,7 +241,7 @@ def test_a_coarse_grid_is_named_and_its_error_is_in_the_interval():
 
 
 def test_a_model_that_lacks_a_term_is_named():
-    warned("in a pattern that is not noise", WAVE, table(), "D")
+    warned("in a pattern that is not scatter", WAVE, table(), "D")
 
 
 def test_failed_runs_do_not_end_the_fit(monkeypatch):
