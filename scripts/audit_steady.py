@@ -99,6 +99,7 @@ def judge(spec):
     sizes = peaks.reshape(-1, *[1] * (rho.ndim - 1))
     growth, frequency, _ = found["eigenvalues"][0].values()
     note = " ".join(found["warnings"])
+    failed = "warned" if "large-error" in found["warnings"] else "WRONG"
     if found["stable"]:
         duration = min(10 / max(-growth, 1e-300), 100 * spec["final_time"])
         start = rho + DISTURBANCE * disturbance(rho, sizes)
@@ -107,11 +108,9 @@ def judge(spec):
             # A run turns to a lower order at a sharp front, and needs finer cells to be as good.
             moved = shift(run_on_finer_cells(spec, start, duration), rho, sizes)
             note = f"on finer cells {note}"
-        return "stays" if moved < STAYS else "WRONG", f"moved by {moved:.0e} {note}"
+        return "stays" if moved < STAYS else failed, f"moved by {moved:.0e} {note}"
     ratio = measured_growth(spec, rho, sizes, growth, frequency) / growth
-    return "leaves" if abs(
-        ratio - 1
-    ) < RATE_ERROR else "WRONG", f"at {ratio:.4f} of the rate {note}"
+    return "leaves" if abs(ratio - 1) < RATE_ERROR else failed, f"at {ratio:.4f} of the rate {note}"
 
 
 def experiments(families, seed):

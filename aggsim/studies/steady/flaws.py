@@ -60,8 +60,11 @@ def flaw_of(equation: Equation, rho: Array) -> str | None:
         for axis, wraps in enumerate(equation.model.periodic):
             if bends(own, 4, axis, wraps) > 16 * ROUGHEST * pattern:
                 return UNRESOLVED
-    if any(own.min() < -UNDERSHOOT * own.max() for own in rho[~equation.signed]):
-        return NEGATIVE
+    for own in rho[~equation.signed]:
+        if own.min() < -UNDERSHOOT * own.max():
+            # An undershoot beside a steep front is no larger than the front's fourth differences.
+            ripple = max(np.abs(np.diff(own, 4, axis)).max(initial=0) for axis in range(own.ndim))
+            return UNRESOLVED if -own.min() < ripple else NEGATIVE
     if law := equation.model.mobility:
         mobility = law(rho, 0.0)
         if mobility.min() < -UNDERSHOOT * max(mobility.max(), law(0 * rho, 0.0).max()):

@@ -159,6 +159,13 @@ def test_where_there_is_none_it_says_why_and_writes_nothing(name, changes, cause
     assert not list(Path().iterdir())
 
 
+@long
+def test_an_undershoot_at_a_front_is_put_down_to_the_grid():
+    keys = {"initial": 0.08, "mobility": "(1 - rho)^3", "drift": -1, "diffusion": 0.0023}
+    with pytest.raises(aggsim.RunError, match="does not resolve"):
+        aggsim.steady(keys | {"mass": "given", "grid": {"domain": [0, 1], "cells": 90}})
+
+
 def test_waves_too_short_for_the_grid_are_warned_of():
     u = {"initial": 1, "diffusion": 1, "reaction": "0.1 - u + u^2*v"}
     v = {"initial": 0.9, "diffusion": 12, "reaction": "0.9 - u^2*v"}
