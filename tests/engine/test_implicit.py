@@ -1,11 +1,14 @@
 """Implicit steps, and the choice between them and explicit ones."""
 
+import gc
+
 import numpy as np
 import pytest
 
 import aggsim
 from aggsim.engine.timestepping import INTEGRATORS, krylov, preconditioner
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P
+from aggsim.engine.timestepping.stage_solver import StageSolver
 from tests.helpers import EXPLICIT, experiment, run_quietly, slope
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[wall\]")
@@ -166,3 +169,13 @@ def test_auto_takes_the_cheaper_kind(monkeypatch):
     assert order_parameter == pytest.approx(0.8314620, abs=2e-6)
     assert slow.steps < 80
     assert not brisk.history["next_step"].any()
+
+
+def test_a_step_frees_its_factorisation_without_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        run_quietly(experiment(2, 12, diffusion=1, integrator="implicit"))
+        assert not any(isinstance(one, StageSolver) for one in gc.get_objects())
+    finally:
+        gc.enable()

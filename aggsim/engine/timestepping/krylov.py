@@ -28,15 +28,20 @@ def length(vector: Array) -> float:
 class Krylov:
     """An iterative solver of A x = b for many b, where A is near the identity."""
 
-    def __init__(self, times_matrix: Callable[[Array], Array], size: int) -> None:
-        self._times_matrix = times_matrix
+    def __init__(self, size: int) -> None:
         # A turns each direction into its image, and the images are orthonormal.
         self._directions, self._images = np.empty((2, MOST_DIRECTIONS, size))
         self._known = 0
         self.most_iterations = 0
 
-    def solve(self, target: Array, accuracy: float) -> Array:
-        """Return x, with a residual no longer than `accuracy`."""
+    def solve(
+        self, times_matrix: Callable[[Array], Array], target: Array, accuracy: float
+    ) -> Array:
+        """Return x, with a residual no longer than `accuracy`. A must be the same in every call.
+
+        Keeping the product with A would tie this solver to its owner in a cycle, and their memory
+        would then wait for the garbage collector.
+        """
         solution, residual = self._project(target)
         for iteration in range(MOST_ITERATIONS):
             left = length(residual)
@@ -45,7 +50,7 @@ class Krylov:
                 # This last correction costs nothing, and makes the mass exact.
                 return solution + residual
             self._known %= MOST_DIRECTIONS
-            overlap, image = self._project(self._times_matrix(residual))
+            overlap, image = self._project(times_matrix(residual))
             if not 0 < (size := length(image)) < np.inf:
                 break
             direction = np.divide(residual - overlap, size, out=self._directions[self._known])

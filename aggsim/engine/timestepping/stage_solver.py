@@ -45,7 +45,7 @@ class StageSolver:
         is_exact = rho.ndim == 2 and (operator.is_local or rho.size <= MOST_FULL_UNKNOWNS)
         if not is_exact:
             self.first = operator.own_balance()
-            self._krylov = krylov.Krylov(self._times_matrix, rho.size)
+            self._krylov = krylov.Krylov(rho.size)
         self._direct: LineSolver | Preconditioner
         if rho.ndim == 2:
             self._units = rho + FLOOR * self._peaks
@@ -70,7 +70,7 @@ class StageSolver:
         self._accuracy = self._accuracy or self._accuracy_for(guess)
         # Differences of the rate have no more digits than this.
         accuracy = max(self._accuracy, NUDGE * krylov.length(guess.ravel()))
-        found = self._krylov.solve(guess.ravel(), accuracy)
+        found = self._krylov.solve(self._times_matrix, guess.ravel(), accuracy)
         return np.asarray(found.reshape(guess.shape) * self._sizes)
 
     def _solve_directly(self, target: Array) -> Array:
