@@ -18,8 +18,8 @@ from aggsim.config.loading import load_spec
 from aggsim.config.schema import SCHEMES
 from aggsim.host import usable_cores
 from aggsim.plotting import canvas, figures, histories
-from aggsim.plotting.convergence import draw_convergence
 from aggsim.plotting.selection import Series
+from aggsim.plotting.studies.convergence import draw_convergence
 from aggsim.simulation import run_to_file
 from aggsim.studies.convergence.study import run_study
 from aggsim.studies.convergence.tables import SCHEME_LABELS

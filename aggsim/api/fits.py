@@ -42,7 +42,7 @@ def fit(
         document, data, read_free(free), _picked(columns), workers, folder, force, max_runs
     )
     if folder:
-        from aggsim.plotting.fit import save_fit
+        from aggsim.plotting.studies.fit import save_fit
 
         save_fit(found, folder / PICTURE)
     if found.failure:

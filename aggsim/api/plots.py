@@ -43,7 +43,7 @@ def plot(
     given = result if isinstance(result, list | tuple) else [result]
     paths = [Path(one).expanduser() for one in given if isinstance(one, str | os.PathLike)]
     if any(map(holds_diagram, paths)) and kind in (None, "overview"):
-        from aggsim.plotting.bifurcation import draw_diagram
+        from aggsim.plotting.studies.bifurcation import draw_diagram
 
         if time is not None or ax is not None or len(paths) < len(given):
             raise InputError(
@@ -52,7 +52,7 @@ def plot(
         with canvas.styled():
             return draw_diagram(paths, species, log)
     if isinstance(result, str | os.PathLike) and os.path.isdir(folder := Path(result).expanduser()):
-        from aggsim.plotting.sweep import draw_folder
+        from aggsim.plotting.studies.sweep import draw_folder
 
         if time is not None or ax is not None:
             raise InputError(f"{folder}: a sweep's folder is drawn without time and ax")

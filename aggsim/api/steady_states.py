@@ -53,7 +53,7 @@ def bifurcation(
     `vary` is a key with its range, such as ("parameters.K", 1, 5). At most so many `branches` are
     followed. The same call again goes on after an interruption.
     """
-    from aggsim.plotting.bifurcation import plot_diagram
+    from aggsim.plotting.studies.bifurcation import plot_diagram
     from aggsim.studies.steady.branches.study import make_diagram, read_range
     from aggsim.studies.steady.experiment import read_experiment, require_variable
 

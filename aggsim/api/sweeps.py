@@ -37,7 +37,7 @@ def sweep(
     `vary` maps dotted keys to lists, or to text as `--vary` takes it. The result is this sweep's
     rows of summary.csv. A run that fails has the `status` "failed", and None for its numbers.
     """
-    from aggsim.plotting.sweep import save_summary
+    from aggsim.plotting.studies.sweep import save_summary
 
     if not (isinstance(vary, Mapping) and vary):
         raise InputError("vary: a mapping is needed, such as {'parameters.D': [0.1, 0.2]}")

@@ -54,7 +54,7 @@ def command(
     with status_line(quiet) as tell:
         report = make_diagram(spec, asked, folder, force, branches, tell)
 
-    from aggsim.plotting.bifurcation import plot_diagram
+    from aggsim.plotting.studies.bifurcation import plot_diagram
 
     picture = plot_diagram([folder])
     if as_json:

@@ -79,7 +79,7 @@ def command(
         output = None if is_standard_output(output) else output
     if plot:
         from aggsim.plotting import canvas
-        from aggsim.plotting.convergence import draw_convergence
+        from aggsim.plotting.studies.convergence import draw_convergence
 
         canvas.require_picture(plot)
     with progress_bar() as progress:

@@ -82,7 +82,7 @@ def command(
         found = fit(document, data, numbers, picked, workers, folder, force, max_runs, progress)
     written = {}
     if folder:
-        from aggsim.plotting.fit import save_fit
+        from aggsim.plotting.studies.fit import save_fit
 
         save_fit(found, folder / files.PICTURE)
         names = {"config": files.CONFIG, "run": files.RUN, "picture": files.PICTURE}

@@ -94,7 +94,8 @@ def _draw_diagram(
     folders: tuple[Path, ...], output: Path | None, species: str | None, log: bool, show: bool
 ) -> None:
     """Save the picture of a diagram, print its path, and open it in a window if asked."""
-    from aggsim.plotting import bifurcation, canvas
+    from aggsim.plotting import canvas
+    from aggsim.plotting.studies import bifurcation
 
     click.echo(bifurcation.plot_diagram(folders, output, species, log))
     with canvas.styled():
@@ -106,7 +107,8 @@ def _draw_folder(
     folder: Path, kind: str, output: Path | None, species: str | None, log: bool, show: bool
 ) -> None:
     """Save the picture of a sweep's folder, print its path, and open it in a window if asked."""
-    from aggsim.plotting import canvas, sweep
+    from aggsim.plotting import canvas
+    from aggsim.plotting.studies import sweep
 
     click.echo(sweep.plot_folder(folder, kind, output, species, log))
     with canvas.styled():

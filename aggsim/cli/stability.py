@@ -54,7 +54,7 @@ def command(
     limits = None if search is None else read_range(spec, search)
     if plot:
         from aggsim.plotting import canvas
-        from aggsim.plotting.stability import draw_dispersion
+        from aggsim.plotting.studies.stability import draw_dispersion
 
         canvas.require_picture(plot)
     found = analyse(spec, may_circle=bool(search))

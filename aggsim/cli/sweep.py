@@ -77,7 +77,7 @@ def command(
             stop.message = f"interrupted; the same command {again} goes on"
             raise
 
-    from aggsim.plotting.sweep import save_summary
+    from aggsim.plotting.studies.sweep import save_summary
 
     save_summary(folder, record, reports)
     failures = [

@@ -5,7 +5,7 @@ import pytest
 
 import aggsim
 from aggsim.errors import InputError
-from aggsim.plotting.sweep import draw_folder, draw_sweep, plot_folder
+from aggsim.plotting.studies.sweep import draw_folder, draw_sweep, plot_folder
 from aggsim.studies.sweep.summary import Report
 from tests.helpers import experiment
 from tests.plotting.looking import assert_curve, assert_upright, legend
@@ -20,7 +20,7 @@ def sweep(monkeypatch):
     def run(vary, carry=False, **keys):
         spec = experiment(cells=8, potential=None, reaction="-rho", mass=1, **keys)
         with monkeypatch.context() as patch:
-            patch.setattr("aggsim.plotting.sweep.save_summary", lambda *_: None)
+            patch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
             rows = aggsim.sweep(spec, vary, "runs", carry=carry)
         return [aggsim.load(Path("runs", row["file"])) for row in rows]
 

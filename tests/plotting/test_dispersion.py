@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aggsim.config.loading import load_spec
-from aggsim.plotting.stability import draw_dispersion
+from aggsim.plotting.studies.stability import draw_dispersion
 from aggsim.studies.stability.analysis import analyse
 from tests.helpers import cli
 

@@ -7,7 +7,7 @@ import pytest
 
 import aggsim
 from aggsim.plotting.canvas import styled
-from aggsim.plotting.fit import draw_fit
+from aggsim.plotting.studies.fit import draw_fit
 from aggsim.studies.fitting.series import Series
 from tests.helpers import experiment
 

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from aggsim.plotting.convergence import draw_convergence
-from aggsim.plotting.sweep import draw_sweep
+from aggsim.plotting.studies.convergence import draw_convergence
+from aggsim.plotting.studies.sweep import draw_sweep
 from aggsim.studies.convergence.study import Row, Study
 from aggsim.studies.sweep.summary import Report
 from tests.helpers import slope

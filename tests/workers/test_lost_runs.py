@@ -28,7 +28,7 @@ from tests.sweeps import endless_sweep, summary, writer_of_a_live_run
 
 @pytest.fixture(autouse=True)
 def no_picture(monkeypatch):
-    monkeypatch.setattr("aggsim.plotting.sweep.save_summary", lambda *_: None)
+    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
 
 
 @pytest.mark.parametrize("fault", [WorkerDied("its worker died"), MemoryError()])

@@ -156,7 +156,7 @@ def _write_start(spec: Spec, data: list[Series], species: str, path: Path) -> No
             raise InputError("the data hold no density of it to start from")
         if series.cells:
             raise InputError("a result is no table; name it as `initial: [{file: NAME, time: 0}]`")
-        Profile(series, spec.grid).write(path, bool(getattr(own.keys, "signed", False)))
+        Profile(series, spec.grid).write(path, bool(own.keys.signed))
     except InputError as error:
         cause = f"this key is required, since {error}"
         raise spec.error(own.missing_key("initial"), cause) from None

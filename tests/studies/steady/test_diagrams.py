@@ -11,7 +11,7 @@ import pytest
 
 import aggsim
 from aggsim.errors import Interrupted
-from aggsim.plotting import bifurcation
+from aggsim.plotting.studies import bifurcation
 from aggsim.studies.steady.branches.continuation import Continuation
 from scripts.diagrams import kuramoto_root
 from tests.depth import long

@@ -5,7 +5,7 @@ import math
 import pytest
 
 import aggsim
-from aggsim.plotting import bifurcation
+from aggsim.plotting.studies import bifurcation
 from tests.depth import long
 
 

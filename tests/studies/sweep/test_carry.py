@@ -27,7 +27,7 @@ KEYS = {
 
 @pytest.fixture(autouse=True)
 def no_picture(monkeypatch):
-    monkeypatch.setattr("aggsim.plotting.sweep.draw_sweep", lambda *_: None)
+    monkeypatch.setattr("aggsim.plotting.studies.sweep.draw_sweep", lambda *_: None)
     monkeypatch.setattr("aggsim.plotting.canvas.save", lambda *_: None)
 
 

@@ -15,7 +15,7 @@ from aggsim.errors import InputError
 from aggsim.grid import Array
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, LOG_AXIS_SPAN, new_figure, nth_color, plain
-from aggsim.plotting.sheet import draw_sheet
+from aggsim.plotting.studies.sheet import draw_sheet
 from aggsim.studies.steady.branches.folder import holds_diagram
 from aggsim.studies.sweep.record import Record, curves, read_folder
 from aggsim.studies.sweep.summary import Report
