@@ -69,6 +69,19 @@ class Operator:
         least = np.where(self._drained, -total(Balance(found.flux, None)), -np.inf)
         return Balance(found.flux, np.maximum(found.source, least))
 
+    def lag(self, rho: Array, t: float) -> Array | None:
+        """Return what the rate at a later state lacks because the limiter's choices are held.
+
+        It is None if there are no such choices.
+        """
+        if (released := self._scheme.released(self._at)) is None:
+            return None
+        self.evaluations += 1  # two without their convolutions
+        field, balance = self._scheme.layout.field(rho), self._scheme.balance
+        return total(
+            difference(balance(field, t, released, True), balance(field, t, self._at, True))
+        )
+
     def rate(self, rho: Array, t: float) -> Array:
         """Return dρ/dt."""
         return total(self.balance(rho, t))

@@ -179,3 +179,16 @@ def test_a_step_frees_its_factorisation_without_the_garbage_collector():
         assert not any(isinstance(one, StageSolver) for one in gc.get_objects())
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("keys", [{}, {"integrator": "implicit"}], ids=str)
+def test_noise_that_a_flow_carries_along_does_not_grow(keys):
+    """A conservation law with diffusion makes no new extremum, however the limiter is held."""
+    noise = 1e-5 * np.random.default_rng(0).standard_normal(128)
+    spec = {"drift": 1, "mobility": "1 - rho", "diffusion": 4e-4, "initial": 0.25 * (1 + noise)}
+    grid = {"domain": [0, 1], "cells": 128, "boundary": "periodic"}
+    end = 1 if keys else 3
+    result = aggsim.run(
+        spec | keys | {"grid": grid, "mass": "given", "final_time": end, "output": {"snapshots": 2}}
+    )
+    assert np.ptp(result.rho[-1]) < np.ptp(result.rho[0]) / 2

@@ -113,6 +113,10 @@ class Scheme(ABC, Generic[Evaluated]):
         those of `held` too.
         """
 
+    def released(self, held: Evaluated) -> Evaluated | None:
+        """Return an evaluation whose limiter may choose anew, or None if it has no say."""
+        return None
+
     def balance_of(self, at: Evaluated) -> Balance:
         """Return the whole equation for a state that has been evaluated."""
         return self.balance(at.rho, at.t, at, frozen=True)

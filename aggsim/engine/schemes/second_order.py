@@ -199,6 +199,11 @@ class SecondOrder(Scheme[Velocities]):
             source = self.sides.as_source(at.inflows, source)
         return Balance(layout.cells(flux), source)
 
+    def released(self, held: Velocities) -> Velocities | None:
+        """Return an evaluation whose limiter may choose anew, or None if it has no say."""
+        has_say = self._limiter and held.top_speed + held.stiff_speed > 0
+        return dataclasses.replace(held, choices=None) if has_say else None
+
     def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
         """Find σ and, if it `loads`, start the convolution. Return ½ Σ ρ (W ∗ ρ) if asked for."""
         layout, convolution = self.layout, self._convolution if loads else None

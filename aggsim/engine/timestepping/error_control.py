@@ -109,6 +109,11 @@ class Allowance:
         wanted = SHARE_OF_SPACE_ERROR[self._order] * self._space_error + self._of_change * changes
         return np.asarray(np.minimum(wanted + LEAST_ERROR, self._most) + self._faded)
 
+    def is_rougher(self, end: Array) -> bool:
+        """Whether Σ|δ^p ρ| of any species has grown during the step."""
+        rough = _roughness(end, self._order, self._model.periodic)
+        return bool((rough.sum(axis=1) > self._rough.sum(axis=1)).any())
+
     def excess_in_cells(self, end: Array, error: Array) -> float:
         """Return the error over what is allowed, in the worst cell of the worst species."""
         rough = np.maximum(self._rough, _roughness(end, self._order, self._model.periodic))

@@ -16,7 +16,7 @@ from aggsim.engine.timestepping.error_control import Allowance, step_factor
 from aggsim.engine.timestepping.krylov import NoConvergence
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
 from aggsim.engine.timestepping.stage_solver import StageSolver
-from aggsim.grid import Array
+from aggsim.grid import Array, by_species
 
 # A step lets a reaction multiply a density by at most e to this power. Error control would not
 # see that growth in a thin tail, which may yet set the speed of a front.
@@ -26,6 +26,9 @@ MOST_GROWTH = 1.0
 MOST_UNDERSHOOT = 0.02
 # A mobility may fall below 0 by this share of its largest value, which is round-off.
 CAP_SLACK = 1e-13
+
+# Holding a limiter's choices may alter a step by this share of its change.
+MOST_LAG = 0.15
 
 # A step that is so many times the longest explicit one is very stiff.
 VERY_STIFF = 5
@@ -82,7 +85,6 @@ class Implicit(Integrator):
             excess = allowance.excess_in_cells(rho, k[-1])
         except NoConvergence:
             excess = math.inf
-        self.work = solver.work + operator.evaluations
         if excess <= 1:
             densities = rho[scheme.model.floor == 0] if scheme.model.signed else rho
             is_negative = order == 4 and rho.min() < 0
@@ -92,6 +94,9 @@ class Implicit(Integrator):
                 raise TooSharp
             rho = _without_negatives(operator, rho, now.t + dt)
             excess = max(excess, self._cap_excess(operator, allowance, rho, now.t + dt))
+            if order == 2:
+                excess = max(excess, _lag_excess(operator, allowance, solver, rho, dt))
+        self.work = solver.work + operator.evaluations
         factor = min(step_factor(excess, tableau.order), 1 if solver.has_struggled else math.inf)
         # A step that was cut short to land says nothing against the one that was planned.
         self.next_step = max(dt * factor, self.next_step if factor > 1 else 0)
@@ -116,6 +121,25 @@ class Implicit(Integrator):
         if self._keeps_cap:
             return math.inf if passed > CAP_SLACK else 0.0
         return passed / float(allowance.shares(np.ones(1)).max())
+
+
+def _lag_excess(
+    operator: Operator, allowance: Allowance, solver: StageSolver, rho: Array, dt: float
+) -> float:
+    """Return how far holding a limiter's choices has changed a step, over how far it may.
+
+    Choices that suited the start feed ripples once the flow has carried those along, and the
+    stages cannot see that. It is harmless if no ripples have grown, if it is within the allowance,
+    or if it is small beside the change.
+    """
+    end = min(operator.t + dt, last_stage_time(operator.model, operator.t, dt))
+    if not allowance.is_rougher(rho) or (lag := operator.lag(rho, end)) is None:
+        return 0.0
+    # The lag grows from 0 during the step, and stiff terms damp it.
+    error = solver.solve_roughly(lag * (dt / 2))
+    wrong, change = (by_species(np.abs(part)).sum(axis=1) for part in (error, rho - operator.rho))
+    of_change = float((wrong / (MOST_LAG * change + 1e-300)).max())
+    return min(of_change, allowance.excess_in_cells(rho, error))
 
 
 def _stages(

@@ -63,7 +63,7 @@ class StageSolver:
 
     def solve(self, target: Array) -> Array:
         """Return the k that solves (I − Δt·J) k = target, both by [species, cell…]."""
-        guess = self._solve_directly(target)
+        guess = self.solve_roughly(target)
         if not self._krylov:
             return guess
         guess /= self._sizes
@@ -73,7 +73,7 @@ class StageSolver:
         found = self._krylov.solve(self._times_matrix, guess.ravel(), accuracy)
         return np.asarray(found.reshape(guess.shape) * self._sizes)
 
-    def _solve_directly(self, target: Array) -> Array:
+    def solve_roughly(self, target: Array) -> Array:
         """Return the solution by the factorisation alone, which may be just a preconditioner."""
         self.work += SOLVE_WORK
         solved = self._direct.solve((target / self._units).ravel())
@@ -93,4 +93,4 @@ class StageSolver:
         share = NUDGE / np.abs(change / self._peaks).max()
         nudged = operator.balance(operator.rho + share * change, operator.t)
         change -= total(difference(nudged, self.first)) * (self._dt / share)
-        return np.asarray((self._solve_directly(change) / self._sizes).ravel())
+        return np.asarray((self.solve_roughly(change) / self._sizes).ravel())
