@@ -1,5 +1,5 @@
 # Red cells stick to each other with strength 4, blue ones with 1.5, and the two kinds with `cross`.
-# At 2 blue engulfs red, at 6 they mix, and at 0 they separate.
+# At 2 blue engulfs red, at 8 they mix, and at 0 they separate.
 title: Two kinds of cell sort themselves
 parameters: {cross: 2}
 species:

@@ -53,7 +53,7 @@ README = (DOCS.parent / "README.md").read_text()
 COMMANDS = {
     "readme_overview": ["aggsim run ring.yaml", "aggsim plot ring.h5 -o out.png"],
     "cell_sorting_sheet": [
-        "aggsim sweep cell_sorting --vary parameters.cross=0,2,6 -o sorting",
+        "aggsim sweep cell_sorting --vary parameters.cross=0,2,8 -o sorting",
         "aggsim plot sorting --kind density -o out.png",
     ],
     "noisy_ring_particles": [
