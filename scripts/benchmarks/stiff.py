@@ -17,7 +17,7 @@ ROUNDS = 7
 class OnALine:
     """Two species between walls. The script has centred differences and LSODA with a band."""
 
-    script_cells, own_cells = (400, 800, 1600, 3200), (100, 130, 168, 212, 280, 400)
+    script_cells, own_cells = (400, 800, 1600, 3200), (80, 106, 150, 212, 280, 400)
     goal_cells = 1600
 
     def __init__(self, length, end, waves, level, flux, reaction, species):
@@ -138,9 +138,9 @@ def work_and_precision(problem):
     for _ in range(ROUNDS):
         for points, (solve, sizes) in zip(found, solvers, strict=True):
             for n in sizes:
-                started = time.perf_counter()
+                started = time.process_time()
                 error = abs(solve(n) - truth).max()
-                took = time.perf_counter() - started
+                took = time.process_time() - started
                 points[n] = min(took, points.get(n, [took])[0]), error
     return found
 
