@@ -59,7 +59,7 @@ class OnALine:
 class Adhesion:
     """Spots on a 2D torus. The script has Fourier modes and an integrating factor."""
 
-    script_cells, own_cells, goal_cells = (32, 48, 64, 96), (36, 38, 48, 64, 96), 48
+    script_cells, own_cells, goal_cells = (32, 48, 64, 96), (36, 40, 48, 64, 96), 48
     start = "0.5 + 0.02*cos(0.8*pi*(x + y)) + 0.02*cos(1.2*pi*x + 1) + 0.01*cos(0.4*pi*(x - 2*y))"
 
     def script(self, n, steps=None):

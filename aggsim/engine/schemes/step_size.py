@@ -50,6 +50,7 @@ class StepSize:
 
     def __init__(self, model: Model, method: Method, layout: Layout) -> None:
         self._model, self._method, self._layout = model, method, layout
+        self.keeps_bits = method.keeps_bits  # so that the steps must stay as they were released
         # The terms that bound the step of the paper's scheme by rules of their own.
         self._bounding = [term for term in model.terms if method.is_paper and term.bounds_step]
         self._reactions = model.in_role(Reaction) if method.is_paper else []
@@ -65,7 +66,7 @@ class StepSize:
 
     def at_most(self, at: Evaluation) -> float:
         """Return a bound on `longest` that is quick to find: that of the CFL condition alone."""
-        return math.inf if self._method.keeps_bits else time_to_cross(self._distance, at.cfl_speed)
+        return math.inf if self.keeps_bits else time_to_cross(self._distance, at.cfl_speed)
 
     def longest(self, at: Evaluation) -> float:
         """Return the longest explicit step that a state allows."""

@@ -109,6 +109,10 @@ class Allowance:
         wanted = SHARE_OF_SPACE_ERROR[self._order] * self._space_error + self._of_change * changes
         return np.asarray(np.minimum(wanted + LEAST_ERROR, self._most) + self._faded)
 
+    def is_rounding(self, error: Array) -> bool:
+        """Whether an error is lost in rounding, and so says nothing of how long a step may be."""
+        return bool((np.abs(by_species(error)).max(axis=1) <= NOISE[4] * self.peaks).all())
+
     def is_rougher(self, end: Array) -> bool:
         """Whether Σ|δ^p ρ| of any species has grown during the step."""
         rough = _roughness(end, self._order, self._model.periodic)

@@ -12,7 +12,7 @@ from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong, TooSharp
 from aggsim.engine.schemes.step_size import slopes_off_zero
 from aggsim.engine.timestepping.base import Integrator, Memory
 from aggsim.engine.timestepping.budget import implicit_crossing
-from aggsim.engine.timestepping.error_control import Allowance, step_factor
+from aggsim.engine.timestepping.error_control import MOST_STRETCHING, Allowance, step_factor
 from aggsim.engine.timestepping.krylov import NoConvergence
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
 from aggsim.engine.timestepping.stage_solver import StageSolver
@@ -98,6 +98,8 @@ class Implicit(Integrator):
                 excess = max(excess, _lag_excess(operator, allowance, solver, rho, dt))
         self.work = solver.work + operator.evaluations
         factor = min(step_factor(excess, tableau.order), 1 if solver.has_struggled else math.inf)
+        if excess <= 1 and not scheme.step_size.keeps_bits and allowance.is_rounding(k[-1]):
+            factor = factor if solver.has_struggled else MOST_STRETCHING
         # A step that was cut short to land says nothing against the one that was planned.
         self.next_step = max(dt * factor, self.next_step if factor > 1 else 0)
         if not excess <= 1:
