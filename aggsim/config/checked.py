@@ -18,8 +18,8 @@ from aggsim.config.measures import read_measures
 from aggsim.config.nested.fields import FieldDefinitions
 from aggsim.config.nested.section import Section, UnknownKey
 from aggsim.config.parameters import resolve_parameters
-from aggsim.config.particles import adopt_particles, check_particles
-from aggsim.config.rules import check_rules
+from aggsim.config.rules.across_keys import check_rules
+from aggsim.config.rules.particles import adopt_particles, check_particles
 from aggsim.config.schedule import output_times
 from aggsim.config.species import Species, read_species, stored_form
 from aggsim.config.stored import upgrade

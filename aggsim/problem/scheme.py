@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from aggsim.config.checked import Spec
-from aggsim.config.particles import adopt_particles
+from aggsim.config.rules.particles import adopt_particles
 from aggsim.config.stored import PARTICLES, SCHEME_KEYS
 from aggsim.engine.normal_form import Diffusion, Mobility
 from aggsim.engine.schemes.fourth_order import FourthOrder

@@ -12,13 +12,11 @@ from aggsim.config.schedule import times_after
 from aggsim.config.stored import PARTICLES
 from aggsim.distances.change import SETTLED, share_moved
 from aggsim.engine.convolution.fft import choose_transforms
-from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
-from aggsim.engine.open_form import Boundary
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
-from aggsim.grid import Array, Grid
+from aggsim.grid import Grid
 from aggsim.host import default_threads
 from aggsim.names import POTENTIAL, SIZE
 from aggsim.problem import resources
@@ -26,17 +24,13 @@ from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
 from aggsim.problem.particles.assembly import start_particles
 from aggsim.signals import deferred_signals
+from aggsim.simulation.breakdown import Watch, why_ill_posed
+from aggsim.simulation.departures import Departures
 from aggsim.simulation.rest import is_slower_than, will_be_driven
 from aggsim.storage import layout
 from aggsim.storage.reader import Restart
 from aggsim.storage.recorder import MemoryRecorder, Recorder
 from aggsim.storage.result import Result
-
-# The shares of a species' mass that walls, and the bound ρ ≥ 0, may hold back without a warning.
-WALL_TRACE, CLIPPED_TRACE = 1e-4, 1e-3
-# Every WATCH_STEPS steps the mean step is compared with the longest such mean so far. It has
-# collapsed if it is below the share COLLAPSE of that.
-WATCH_STEPS, COLLAPSE = 200, 1e-3
 
 # Called with the time reached. Returning true stops the run as a signal would.
 Progress = Callable[[float], bool | None]
@@ -77,10 +71,10 @@ class Simulation:
             self.stepper = self._start_on_grid(
                 threads, restart, hand_over_at, coarsening, allows_modes, problem
             )
-        self._model = model = self.stepper.model
+        model = self.stepper.model
         t, particles = self.stepper.state.t, self.stepper.state.particles
         self.particle_count = len(particles.masses) if particles else None
-        self.names = self._model.names
+        self.names = model.names
         self._masses = [  # in the history
             (SIZE if one.is_signed else "mass") + (f"_{one.name}" if self.names else "")
             for one in spec.species
@@ -92,8 +86,9 @@ class Simulation:
         self.stepper.state = self._measures.added_to(self.stepper.state)
         self.expected_steps = self._count_steps()
         self.steps = 0
-        self._watched_at, self._longest_step = t, self.first_step
-        self._noted, self._given = layout.NO_VERDICT, set[str]()
+        self._watch = Watch(spec, self.stepper, self.first_step)
+        self._departures = Departures(spec, self.stepper)
+        self._noted = layout.NO_VERDICT
         self._largest_masses = np.array(model.initial_masses)
 
     def _start_on_grid(
@@ -108,15 +103,15 @@ class Simulation:
         """Return the stepper of a scheme that moves cell means."""
         spec = self.spec
         model, method, initial = problem or build_problem(spec, self.grid)
-        self._model = dataclasses.replace(model, coarsening=coarsening)
+        model = dataclasses.replace(model, coarsening=coarsening)
         method = dataclasses.replace(method, hand_over_at=hand_over_at, allows_modes=allows_modes)
         with np.errstate(all="ignore"):
             t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
-            if cause := self._ill_posed(initial, 0.0):
+            if cause := why_ill_posed(spec, model, initial, 0.0):
                 raise spec.error(spec.key_of(Pressure) or spec.key_of(Diffusion), cause)
             threads, last_row = threads or default_threads(), restart and restart.diagnostics
             try:
-                return Stepper(self._model, method, rho, t, self.fft, threads, last_row)
+                return Stepper(model, method, rho, t, self.fft, threads, last_row)
             except RunError:
                 cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
                 raise spec.error((POTENTIAL,), cause) from None
@@ -188,14 +183,14 @@ class Simulation:
         for state in self.stepper.run(times_after(self.spec.times, last_output), last_output):
             state = self._measures.added_to(state)
             self.steps += 1
-            self._watch(state)
+            self._watch.check(state, self.steps)
             masses = [state.diagnostics[name] for name in self._masses]
             self._largest_masses = np.maximum(self._largest_masses, masses)
             is_steady = self._is_steady(before, state)
             recorder.add_step(state._replace(is_output=True) if is_steady else state)
             if state.is_output or is_steady:
                 recorder.add_snapshot(state, is_steady)
-            if self._warn_of_what_is_held_back(state):
+            if self._departures.warn(state, self._largest_masses):
                 self._note_warnings(recorder, earlier)
             if is_steady and before.t == 0:
                 self.spec.warn(
@@ -228,81 +223,6 @@ class Simulation:
         """Whether formulas in t will yet change the present state faster than a threshold."""
         largest = self._largest_masses / self.grid.volume
         return will_be_driven(self.stepper, threshold, largest, self.spec.keys.final_time)
-
-    def _ill_posed(self, rho: Array, t: float) -> str | None:
-        """Return a message if the pressure acts as backward diffusion at these densities."""
-        with np.errstate(all="ignore"):
-            densities = backward_diffusion(self._model, rho, t)
-        if densities is None:
-            return None
-        place = self.spec.describe_densities(densities)
-        if not self._model.pressure:
-            return (
-                f"the diffusion makes the problem ill-posed at {place}: in Itô's form Dρ must grow "
-                "with the density, or the grid alone would shape the result; `form: fick` has no "
-                "such limit"
-            )
-        return (
-            f"the pressure makes the problem ill-posed at {place}: it gathers mass where it should "
-            "spread it, so the grid alone would shape the result; let it grow with the density, or "
-            "add diffusion"
-        )
-
-    def _watch(self, state: State) -> None:
-        """Raise RunError if the problem has turned ill-posed, or the step has collapsed."""
-        for term in self._model.terms:
-            term.require_sound(state.cells, state.t)
-        is_due = self.steps % WATCH_STEPS == 0
-        if (is_due or state.is_output) and (cause := self._ill_posed(state.cells, state.t)):
-            raise RunError(f"at t = {state.t:.6g} {cause}")
-        if not is_due:
-            return
-        step = (state.t - self._watched_at) / WATCH_STEPS
-        left = (self.spec.keys.final_time - state.t) / step
-        # A collapsed step is borne with, as long as the end is within reach.
-        if left > resources.MAX_STEPS / 10 and step < COLLAPSE * self._longest_step:
-            raise self.stepper.stalled(
-                f"the step has collapsed to {step:.2g}, so {left:.1g} more would be needed"
-            )
-        self._watched_at, self._longest_step = state.t, max(step, self._longest_step)
-
-    def _warn_of_what_is_held_back(self, state: State) -> bool:
-        """Warn once of each way in which the run departs from the equation; True if it warns."""
-        spec, stepper, given = self.spec, self.stepper, len(self._given)
-        for index, one in enumerate(spec.species):
-            mass, what = self._largest_masses[index], one.name if self.names else "mass"
-            if stepper.held_by_walls[index] > WALL_TRACE * mass and self._is_first("wall"):
-                spec.warn(
-                    "wall",
-                    ("grid", "domain"),
-                    f"by t = {state.t:.3g} a wall holds back {what}, so the result differs from "
-                    "the solution in the whole space; unless that is meant, enlarge the domain",
-                )
-            if stepper.held_at_zero[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
-                spec.warn(
-                    "clipped",
-                    one.key_of(Reaction),
-                    f"by t = {state.t:.3g} it would take {one.name} below 0, where a density stays "
-                    f"at 0, so another equation is solved; if {one.name} may be negative, set "
-                    "`signed: true`, and else let the loss vanish with it",
-                )
-            if stepper.held_at_sides[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
-                spec.warn(
-                    "clipped",
-                    one.key_of(Boundary),
-                    f"by t = {state.t:.3g} a given flux would take more than reaches the side, so "
-                    f"less has left; if {one.name} may be negative, set `signed: true`, and else "
-                    "let the flux vanish with it",
-                )
-        if stepper.has_passed_a_pulse and self._is_first("narrow"):
-            cause = f"by t = {state.t:.3g} a step has passed over a pulse of a formula in t"
-            spec.warn("narrow", ("scheme",), f"{cause}; set `scheme: auto`")
-        return len(self._given) > given
-
-    def _is_first(self, warning: str) -> bool:
-        is_new = warning not in self._given
-        self._given.add(warning)
-        return is_new
 
     def _note_warnings(
         self, recorder: Recorder, earlier: Result | None, is_driven: bool = False

@@ -10,8 +10,8 @@ import xarray
 from matplotlib.figure import Figure
 
 import aggsim
-from aggsim.config import particles as rules
 from aggsim.config.loading import load_spec
+from aggsim.config.rules import particles as rules
 from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
 from aggsim.studies.accuracy import tolerance

@@ -71,7 +71,7 @@ class Spectral(Scheme[Spectra]):
         self.modes = modes = Modes(model.shape, model.spacing, fft)
         # D|k|² by [species, mode…]
         self.decay: Array = np.multiply.outer(model.linear_diffusivities, modes.squared)
-        self._fields = model.in_role(Velocity)
+        self._velocity_terms = model.in_role(Velocity)
         self._given: tuple[list[Sequence[Array]], Array] | None = None
         self._symbols = {
             pair: modes.symbol(interaction, pair)
@@ -87,8 +87,8 @@ class Spectral(Scheme[Spectra]):
         return result
 
     def _given_velocity(self, t: float) -> Array:
-        """Return v at the centres, by [axis, species, cell…]; anew only if a field has changed."""
-        faces = [field.on_faces(t) for field in self._fields]
+        """Return v at the centres, by [axis, species, cell…]; anew only if a term has changed."""
+        faces = [term.on_faces(t) for term in self._velocity_terms]
         if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
             shifted = []
             for axis, parts in enumerate(zip(*faces, strict=True)):
@@ -100,7 +100,7 @@ class Spectral(Scheme[Spectra]):
 
     def _velocity(self, spectrum: Spectrum, rho: Array, t: float) -> Array | None:
         """Return g at the centres by [axis, species, cell…], or None if nothing moves the mass."""
-        given = _for_each_axis(self._given_velocity(t), rho) if self._fields else None
+        given = _for_each_axis(self._given_velocity(t), rho) if self._velocity_terms else None
         if not (self._symbols or self.model.pressure):
             return given
         xi = self._convolved(spectrum)

@@ -13,7 +13,7 @@ In several dimensions (section 4), σ lies on the corners of the cells, and the 
 each axis in turn. The paper's ρ^E and ρ^N are ρ⁺, and its ρ^W and ρ^S are ρ⁻.
 
 Arrays are by [species, flat cell], as in `layout.py`: the next cell along axis k is strides[k]
-further on. `second_order.py` calls these steps for one block of cells at a time.
+further on. `second_order/` calls these steps for one block of cells at a time.
 """
 
 from collections.abc import Callable

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from aggsim.config.checked import Spec
-from aggsim.config.particles import could_take_particles
+from aggsim.config.rules.particles import could_take_particles
 from aggsim.grid import Grid
 from aggsim.host import free_memory
 from aggsim.problem import resources

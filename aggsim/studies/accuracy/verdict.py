@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aggsim.config.checked import Spec
-from aggsim.config.particles import could_take_particles
+from aggsim.config.rules.particles import could_take_particles
 from aggsim.grid import Grid
 from aggsim.names import IN_MODES
 from aggsim.storage.layout import Verdict

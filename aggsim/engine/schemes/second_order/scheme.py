@@ -1,17 +1,17 @@
-"""Orders 1 and 2: the steps of `paper_scheme.py`, on blocks of cells, with the other terms."""
+"""Orders 1 and 2: the steps of `paper_scheme.py`, on blocks of cells, with the other terms.
+
+`reconstruction.py` gives the densities and the velocities on the faces. Here they become fluxes.
+"""
 
 import copy
 import dataclasses
-import math
 from typing import Self
 
 import numpy as np
 
-from aggsim.engine.convolution.fft import Transforms, fast_length
-from aggsim.engine.convolution.filters import force_filters
-from aggsim.engine.convolution.passes import Convolution
+from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.cross_diffusion import wave_speeds
-from aggsim.engine.layout import Layout, Slab
+from aggsim.engine.layout import Slab
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import (
     Diffusion,
@@ -24,29 +24,24 @@ from aggsim.engine.normal_form import (
 )
 from aggsim.engine.open_form import Boundary, Fields, Flow, Side, UnevenDiffusion
 from aggsim.engine.schemes import paper_scheme
-from aggsim.engine.schemes.base import Balance, Scheme
-from aggsim.engine.schemes.crowding import Crowding
-from aggsim.engine.schemes.limiting import Choices, EdgeSlopes, HeldChoices, monotone_half_slope
-from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
+from aggsim.engine.schemes.base import Balance
+from aggsim.engine.schemes.second_order.crowding import Crowding
+from aggsim.engine.schemes.second_order.reconstruction import Reconstruction
 from aggsim.engine.schemes.sides import STIFFNESS, Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
 from aggsim.engine.schemes.velocities import BULK, NEGLIGIBLE, Velocities, slab_speeds
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along, of_species
+from aggsim.grid import Array, along
 
-# The choices of a limiter in an explicit step, which are made afresh each time.
-_FREE = Choices()
-
-
-def _choices(at: Velocities, start: int, axis: int) -> Choices:
-    """Return the limiter's choices in one place: held, if `at` belongs to an implicit step."""
-    if at.choices is None:
-        return _FREE
-    return at.choices.setdefault((start, axis), HeldChoices(at.rho)).rewind()
+# Short calls mostly wait for the interpreter lock, so threads share them from so many slabs on.
+_SHARED_SLABS = 16
+# The share of the CFL bound that a speed may reach. At the very bound, the rounding of a cell's
+# outflow could exceed what it holds.
+_WITHIN_BOUND = 1 - 4e-15
 
 
-class SecondOrder(Scheme[Velocities]):
+class SecondOrder(Reconstruction):
     """The paper's scheme at order 1 or 2, on a box of cells."""
 
     reach = 2
@@ -56,36 +51,13 @@ class SecondOrder(Scheme[Velocities]):
     )
 
     def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
-        species = len(model.initial_masses)
-        self.layout = layout = Layout(model.shape, model.periodic, ghosts=2)
-        self._method, self.order = method, method.order
-        self._flux = FLUXES[method.flux][method.order]
-        self._limiter = LIMITERS[method.limiter] if method.order == 2 else None
-        is_carried = any(term.is_flow for term in model.in_role(Velocity))
-        is_carried &= not model.in_role(Interaction)
-        # A force needs the paper's σ to keep the centre of mass, but that overshoots at a shock,
-        # vanishes on a side, and needs ρ ≥ 0.
-        has_force = bool(model.fields and model.fields.has_force)
-        is_carried |= bool(model.flow and (model.flow.is_local or not has_force))
-        is_carried |= bool(model.sides or model.signed)
-        self._is_monotone = not method.is_paper and (is_carried or bool(model.mobility))
+        super().__init__(model, method, fft, threads)
+        layout = self.layout
         self._completion = model.fields.completion(None, fft) if model.fields else None
         self._uneven = UnevenFlux(model, layout) if model.uneven else None
         self.sides = Sides(model, 2) if model.sides else None
-        self._edges = EdgeSlopes(model, layout) if model.sides or model.signed else None
-        threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
-        self._team = Team(threads, species * math.prod(layout.shape))
-        # Short calls mostly wait for the interpreter lock; sharing them pays on large grids only.
-        self._stencil_team = self._team if len(layout.slabs) >= 16 else Team(1, 0)
-        self._corner = sum(layout.strides)
+        self._stencil_team = self._team if len(layout.slabs) >= _SHARED_SLABS else Team(1, 0)
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
-        self._convolution: Convolution | None = None
-        for term in model.in_role(Interaction):
-            axes = zip(model.shape, model.periodic, strict=True)
-            lengths = tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes)
-            filters = force_filters(term.kernels, species, lengths, method.order, fft)
-            rows = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)
-            self._convolution = Convolution(model.shape, rows, filters, fft, self._team)
         self._set_model(model)
 
     def _set_model(self, model: Model) -> None:
@@ -94,10 +66,10 @@ class SecondOrder(Scheme[Velocities]):
         self.step_size = StepSize(model, self._method, self.layout)
         is_crowded = model.pressure or model.mobility
         self._crowding = Crowding(model, self.layout, self._method) if is_crowded else None
-        self._fields, self._nonlinearities = model.in_role(Velocity), model.in_role(Nonlinearity)
-        self._splits = self._method.is_paper and {one.can_split for one in model.diffusions} == {
-            True
-        }
+        self._velocity_terms = model.in_role(Velocity)
+        self._nonlinearities = model.in_role(Nonlinearity)
+        can_split = bool(model.diffusions) and all(one.can_split for one in model.diffusions)
+        self._splits = self._method.is_paper and can_split
 
     def moved(self, model: Model) -> Self:
         """Return the scheme on another box of the same shape, sharing its spectra and buffers."""
@@ -120,7 +92,7 @@ class SecondOrder(Scheme[Velocities]):
             bulk = np.minimum(BULK * model.sizes(rho).max(axis=1, keepdims=True), mean)
 
         at.energy = self._convolve(at, with_energy) * model.volume
-        if self._fields or self._nonlinearities or model.flow or any(layout.periodic):
+        if self._velocity_terms or self._nonlinearities or model.flow or any(layout.periodic):
             self._complete_velocities(at)
             speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs]
         else:
@@ -204,115 +176,6 @@ class SecondOrder(Scheme[Velocities]):
         has_say = self._limiter and held.top_speed + held.stiff_speed > 0
         return dataclasses.replace(held, choices=None) if has_say else None
 
-    def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
-        """Find σ and, if it `loads`, start the convolution. Return ½ Σ ρ (W ∗ ρ) if asked for."""
-        layout, convolution = self.layout, self._convolution if loads else None
-        if self._is_monotone and not self._convolution:
-            return 0.0
-
-        def reconstruct(slab: Slab, member: int) -> None:
-            if self._limiter:
-                rho = at.rho[..., slab.start : slab.stop + self._corner]
-                pick = _choices(at, slab.start, -1)
-                at.sigma[..., slab.start : slab.stop] = self._limiter(rho, layout.strides, pick)
-            if convolution:
-                convolution.load(slab.rows, self._inputs(at), member)
-
-        self._team.map(reconstruct, layout.slabs)
-        layout.wrap(at.sigma)
-        return convolution.multiply(with_energy) if convolution else 0.0
-
-    def _inputs(self, at: Velocities) -> list[Array]:
-        """Return what is convolved: the cells of ρ and, at order 2, those of σ."""
-        return [self.layout.cells(field) for field in (at.rho, at.sigma)[: self.order]]
-
-    def _complete_velocities(self, at: Velocities) -> None:
-        """Finish the convolution, add the given velocities and apply any nonlinearity."""
-        self._team.map(lambda slab, member: self._collect(at, slab, member), self.layout.slabs)
-        self._add_terms(at)
-
-    def _collect(self, at: Velocities, slab: Slab, member: int) -> Velocities:
-        """Write the interaction's velocities a^± = ∇W ∗ ρ ∓ ∇W ∗ δ of one slab into `at`."""
-        velocity, parts = self.layout.cells(at.velocity), None
-        if at.rho.ndim == 2:
-            velocity = velocity[:, :, :, slab.rows]
-            parts = self._convolution.unload(slab.rows, member) if self._convolution else None
-        elif self._convolution:
-            parts = self._convolution.of_batch(self._inputs(at))
-        if self._limiter and parts is not None:
-            paper_scheme.face_velocities(parts[:, 0], parts[:, 1], velocity[:, 0], velocity[:, 1])
-        else:
-            velocity[...] = 0 if parts is None else parts
-        return at
-
-    def _add_terms(self, at: Velocities) -> None:
-        velocity = self.layout.cells(at.velocity)
-        for field in self._fields:
-            for axis, faces in enumerate(field.on_faces(at.t)):
-                velocity[axis, 0] += faces[along(axis + 1, slice(None, -1))]
-                velocity[axis, 1] += faces[along(axis + 1, slice(1, None))]
-        if flow := self.model.flow:
-            at.flow = np.array([self._flow(at, flow, axis) for axis in range(len(flow.laws))])
-            velocity -= at.flow
-        self.layout.wrap(at.velocity)
-        for nonlinearity in self._nonlinearities:
-            self._apply_nonlinearity(at, nonlinearity)
-
-    def _flow(self, at: Velocities, flow: Flow, axis: int) -> list[Array]:
-        """Return u along an axis on the two sides of each cell.
-
-        Both take the cell's own fields, so that a point mass does not hold itself back.
-        """
-        layout, law, state = self.layout, flow.laws[axis], self._state(at)
-        if not flow.is_local:
-            return [law(state, at.t)] * 2
-        start, stop, found = layout.slabs[0].start, layout.slabs[-1].stop, []
-        field, state = np.zeros(at.rho.shape), state.copy()
-        for densities in self._face_densities(at, start, stop, axis, is_level=True):
-            field[..., start:stop] = densities
-            state[of_species(slice(len(at.masses)), len(layout.shape))] = layout.cells(field)
-            found.append(law(state, at.t))
-        return found
-
-    def _apply_nonlinearity(self, at: Velocities, nonlinearity: Nonlinearity) -> None:
-        """Replace each velocity u by a(u), on a line.
-
-        Each velocity meets the density that the flux multiplies it by.
-        """
-        _, start, stop = self.layout.slabs[0]
-        u = at.velocity[0]
-        if self._flux.carries_mean:
-            lower, upper = np.s_[..., start - 1 : stop], np.s_[..., start : stop + 1]
-            mean_u, mean_rho = (u[0][lower] + u[0][upper]) / 2, (at.rho[lower] + at.rho[upper]) / 2
-            on_faces = nonlinearity.velocity(mean_u, mean_rho)
-            u[..., start:stop] = on_faces[..., :-1], on_faces[..., 1:]
-        else:
-            densities = np.array(self._face_densities(at, start, stop, 0))
-            u[..., start:stop] = nonlinearity.velocity(u[..., start:stop], densities)
-        self.layout.wrap(at.velocity)
-
-    def _face_densities(
-        self, at: Velocities, start: int, stop: int, axis: int, is_level: bool = False
-    ) -> list[Array]:
-        """Return ρ^± = ρ ∓ δ (3.8) along an axis, for a flat range of cells.
-
-        With `is_level`, those beside an open side have no slope, whatever the speeds are.
-        """
-        rho, strides = at.rho[..., start:stop], self.layout.strides
-        if not self._limiter:
-            return [rho, rho]
-        if self._is_monotone:
-            around = at.rho[..., start - strides[axis] : stop + strides[axis]]
-            pick = _choices(at, start, axis)
-            delta = monotone_half_slope(around, strides[axis], self._method.limiter, pick)
-            if self._edges:
-                shares = None if is_level else at.edge_shares
-                delta = self._edges.mended(delta, around, start, axis, shares, pick)
-        else:
-            sigma = at.sigma[..., start - self._corner : stop]
-            delta = paper_scheme.half_slope(sigma, strides, axis)
-        return paper_scheme.face_densities(rho, delta)
-
     def _speeds(self, at: Velocities, slab: Slab, bulk_density: Array | None) -> list[float]:
         """Return the speeds of `slab_speeds`, or the top speed twice if c is fixed anyway."""
         if self._method.wave_speed is None or bulk_density is not None:
@@ -325,8 +188,7 @@ class SecondOrder(Scheme[Velocities]):
 
     def euler(self, at: Velocities, dt: float) -> Array:
         """Return the field after the update (3.10a), with any reaction added and clipped at 0."""
-        # At the very bound, the rounding of a cell's outflow could exceed what it holds.
-        fastest = (1 - 4e-15) * min(self.model.spacing) / (2 * len(self.layout.shape) * dt)
+        fastest = _WITHIN_BOUND * min(self.model.spacing) / (2 * len(self.layout.shape) * dt)
         c = min(at.speed, (fastest - at.diffusive_speed) / at.gain - at.stiff_speed)
         layout, result = self.layout, self.layout.blank(len(at.rho))
         phi = None if self._splits else self._phi(at.rho)

@@ -17,7 +17,7 @@ import numpy as np
 
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Side
-from aggsim.engine.schemes.exchange import NUDGE, balanced
+from aggsim.engine.schemes.sides.exchange import NUDGE, balanced
 from aggsim.grid import Array, of_species
 
 # The weights of the cells beside a side in e, and in h times the slope on it, by the order.

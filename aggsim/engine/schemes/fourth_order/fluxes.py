@@ -1,4 +1,4 @@
-"""Fourth order for smooth solutions, with one convolution a stage.
+"""The fluxes of order 4, with one convolution a stage.
 
     | ρ₋₂ | ρ₋₁ | ρ₀  |  ρ₁ | ρ₂  | ρ₃  |      ξ = W ∗ ρ + P in the cells
                       J                        g = ∂ξ/∂x + ∂V/∂x − u on the face
@@ -15,22 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.engine.convolution.fft import Transforms
-from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate, wave_speeds
 from aggsim.engine.layout import Slab
 from aggsim.engine.model import Method, Model
-from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
-from aggsim.engine.open_form import Boundary, Fields, Flow, Side, UnevenDiffusion
-from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
+from aggsim.engine.normal_form import Interaction, Velocity
+from aggsim.engine.open_form import Side
+from aggsim.engine.schemes.base import Evaluation, Scheme
+from aggsim.engine.schemes.fourth_order.smooth_potential import SmoothPotential
 from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, quick_stencil, stencil
-from aggsim.engine.schemes.positivity import divergence, limit_outflow
-from aggsim.engine.schemes.sharpness import is_swept_in, suits
-from aggsim.engine.schemes.sides import STIFFNESS, Interior, Sides
-from aggsim.engine.schemes.smooth_potential import SmoothPotential
+from aggsim.engine.schemes.sides import Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
-from aggsim.engine.schemes.velocities import NEGLIGIBLE
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along, of_species, species_peaks
+from aggsim.grid import Array, along, of_species
 
 # The centred value on a face, and what upwinding adds to it.
 FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
@@ -59,15 +55,9 @@ def _mirrors(model: Model, method: Method) -> bool:
     return is_even and len(diffusing) == len(model.initial_masses) and not all(model.periodic)
 
 
-class FourthOrder(Scheme[Fluxes]):
-    """The fourth-order finite-volume scheme, which stays positive by limiting outflows."""
+class FluxStencils(Scheme[Fluxes]):
+    """The half of `FourthOrder` that leads from the cell means to the fluxes and the source."""
 
-    order = 4
-    # A nonlinearity needs the jump of the velocity across a cell, which this flux does not have.
-    roles = (
-        *(Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction),
-        *(Fields, Flow, UnevenDiffusion, Boundary),
-    )
     layout: GhostLayout
 
     def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
@@ -77,7 +67,7 @@ class FourthOrder(Scheme[Fluxes]):
         self._continued = GhostLayout(model.shape, model.periodic) if layout.mirrors else None
         self._team = Team(threads if len(model.shape) > 1 else 1, species * model.cells // 2)
         self.step_size = StepSize(model, method, layout)
-        self._fields = model.in_role(Velocity)
+        self._velocity_terms = model.in_role(Velocity)
         self._linear = model.linear_diffusivities[:, None]
         if len(model.shape) == 1:  # where broadcasting would cost more than the product
             self._linear = self._linear.repeat(layout.size, axis=1)
@@ -93,7 +83,7 @@ class FourthOrder(Scheme[Fluxes]):
         continues_nodes = flux_takes_nodes and layout.walled and not layout.mirrors
         self.reach = 4 if model.mobility or continues_nodes else 3
         self._is_moved = bool(
-            model.in_role(Interaction) or model.pressure or self._fields or model.flow
+            model.in_role(Interaction) or model.pressure or self._velocity_terms or model.flow
         )
         self._walls: dict[int, Sequence[NDArray[np.intp] | slice]]
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
@@ -117,9 +107,9 @@ class FourthOrder(Scheme[Fluxes]):
     def _given_velocity(self, t: float) -> Array:
         """Return the means of the given velocity v over the upper faces, by [axis, species, cell].
 
-        They are worked out anew only if a field has changed.
+        They are worked out anew only if a term has changed.
         """
-        layout, faces = self.layout, [field.on_faces(t) for field in self._fields]
+        layout, faces = self.layout, [term.on_faces(t) for term in self._velocity_terms]
         if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
             means = []
             for axis, parts in enumerate(zip(*faces, strict=True)):
@@ -153,7 +143,7 @@ class FourthOrder(Scheme[Fluxes]):
         if reaction:
             at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
         phi = self._phi(rho, nodes) if self.model.diffusions else None
-        given = self._given_velocity(t) if self._fields else None
+        given = self._given_velocity(t) if self._velocity_terms else None
         flows = self._flows(state, nodes, t)
         spreading = at.spreading = self._uneven(state, t, nodes) if self._uneven else None
         if self.sides:
@@ -232,123 +222,6 @@ class FourthOrder(Scheme[Fluxes]):
         if self._convolution:
             xi = self.layout.cells(at.xi)
             pull = (2 * side.end - 1) * self.sides.fall(self.sides.extrapolated(xi, side), xi, side)
-        for field in self._fields:
-            pull = pull + self.sides.layers(field.on_faces(at.t)[side.axis], side)
+        for term in self._velocity_terms:
+            pull = pull + self.sides.layers(term.on_faces(at.t)[side.axis], side)
         return pull
-
-    def _buffers(self, rho: Array) -> tuple[Array, Array]:
-        """Return zeroed arrays for the velocities and the fluxes of a field."""
-        dimension = len(self.model.shape)
-        return np.zeros((dimension, 1, *rho.shape)), np.zeros((dimension, *rho.shape))
-
-    def balance(self, rho: Array, t: float, held: Fluxes, frozen: bool = False) -> Balance:
-        """Return the flux and the source of a field, with no limit on outflows."""
-        velocity, flux = self._buffers(rho)
-        xi = held.xi + np.zeros(rho.shape) if frozen else self._convolve(rho)
-        at = Fluxes(rho, t, held.masses, held.negligible, velocity, xi=xi, flux=flux)
-        at.wave_gain, at.waves = held.wave_gain, held.waves
-        at.state = self._completed(self.layout.cells(rho), t, held if frozen else None)
-        self._fill(at)
-        return self.balance_of(at)
-
-    def balance_of(self, at: Fluxes) -> Balance:
-        """Return the flux and the source that the evaluation holds already."""
-        if self.sides and at.inflows is not None:
-            return Balance(self.layout.cells(at.flux), self.sides.as_source(at.inflows, at.source))
-        return Balance(self.layout.cells(at.flux), at.source)
-
-    def evaluate(
-        self, rho: Array, t: float, spent: Fluxes | None = None, with_energy: bool = False
-    ) -> Fluxes:
-        """Return the fluxes of a density, and the speeds that bound the step."""
-        layout, model = self.layout, self.model
-        layout.wrap(rho)
-        velocity, flux = (spent.velocity, spent.flux) if spent else self._buffers(rho)
-        xi, cells = self._convolve(rho), layout.cells(rho)
-        masses = model.masses(cells)
-        negligible = NEGLIGIBLE * model.mean_densities(masses)
-        at = Fluxes(rho, t, masses, negligible, velocity, xi=xi, flux=flux)
-        at.state = self._completed(cells, t)
-        state = cells if at.state is None else at.state
-        at.wave_gain, at.waves = self._wave_gain(state, t), wave_speeds(model, state, t)
-        self._fill(at)
-        at.top_speed = self._top_speed(at) if self._is_moved else 0.0
-        at.speed = self._method.wave_speed or at.top_speed
-        # The top speed is seldom along all axes at once.
-        at.gain = at.wave_gain * (1.0 if len(model.shape) == 1 else 0.8)
-        diffusive_speed = self._diffusive_speed * self._diffusivity(at, state) / min(model.spacing)
-        at.stiff_speed = diffusive_speed / at.gain + (0 if at.waves is None else at.waves.max())
-        if with_energy and self._convolution:
-            products = layout.point_values(rho) * layout.point_values(xi) * layout.weights
-            at.energy = float(products.sum()) * model.volume / 2
-        return at
-
-    def _top_speed(self, at: Fluxes) -> float:
-        """Return the largest |g| on any face that has mass beside it."""
-        layout, speeds = self.layout, np.abs(at.velocity[:, 0])
-        held = self.model.sizes(at.rho) > at.negligible
-        if held.all():
-            return float(layout.cells(speeds).max())
-        beside = np.empty(speeds.shape, np.bool_)
-        for axis, stride in enumerate(layout.strides):
-            np.logical_or(held[:, :-stride], held[:, stride:], out=beside[axis, :, :-stride])
-        return float(layout.cells(speeds).max(where=layout.cells(beside), initial=0))
-
-    def _wave_gain(self, state: Array, t: float) -> float:
-        """Return a bound on ψ and on the eigenvalues of ∂(ρψ)/∂ρ; 1 without a mobility."""
-        if not (law := self.model.mobility):
-            return 1.0
-        cells = state[: len(self._linear)]
-        mobility, slopes = law(state, t), np.nan_to_num(cells[:, None] * law.slopes(state, t))
-        slopes[np.diag_indices(len(cells))] += mobility
-        return max(fastest_rate(slopes), float(mobility.max()), 1e-300)
-
-    def _diffusivity(self, at: Fluxes, state: Array) -> float:
-        """Return the largest diffusivity, with the interaction's own on the scale of a cell."""
-        own, model, cells = 0.0, self.model, state[: len(self._linear)]
-        if self._convolution:
-            peaks = species_peaks(model.sizes(cells))
-            own = float((self._convolution.stiffness * peaks).sum()) / (4 * (cells.ndim - 1))
-        most = model.largest_diffusivity(cells) if self._curved else max(model.linear_diffusivities)
-        if self._uneven and at.spreading:
-            most = max(most, self._uneven.largest_diffusivity(at.spreading, state, at.t))
-        if self.model.pressure:
-            most += fastest_rate(cross_diffusivities(self.model, state, at.t))
-        if self.sides:
-            most *= STIFFNESS
-        return most + own * min(self.model.spacing) ** 2
-
-    def euler(self, at: Fluxes, dt: float) -> Array:
-        """Return the field after a forward Euler step whose outflows are limited to keep ρ ≥ 0."""
-        result = divergence(
-            self.layout, limit_outflow(self.model, self.layout, at.rho, at.flux, dt)
-        )
-        result *= dt
-        result += at.rho
-        if self.sides and at.inflows is not None:
-            self.sides.crossed = self.sides.let_in(self.layout.cells(result), dt * at.inflows)
-        if at.source is not None:
-            cells = self.layout.cells(result)
-            self.model.clipped(cells + dt * at.source, out=cells)
-        return result
-
-    def wall_velocity(self, at: Fluxes, axis: int, side: int) -> Array:
-        """Return g beside the lower (0) or upper (1) wall across an axis, for each species."""
-        # The nearest inner face stands in for the wall.
-        return self.layout.cells(at.velocity[axis, 0])[along(axis + 1, -2 * side)]
-
-    def samples(self, rho: Array) -> tuple[Array, Array | None]:
-        """Return fourth-order point values at the cells' centres, and their quadrature weights."""
-        if self._continued:  # since the initial data need not be level at a wall
-            return self._continued.samples(self.layout.cells(rho))
-        return self.layout.point_values(rho), self.layout.weights
-
-    def can_follow(self, rho: Array, at: Fluxes) -> bool:
-        """Whether the density that a step from `at` has led to is smooth enough for order 4."""
-        speeds = at.wave_gain * np.abs(self.layout.cells(at.velocity[:, 0]))
-        if at.waves is not None:
-            speeds += at.waves.reshape(-1, *[1] * len(self.model.shape))
-        cells, is_free = self.layout.cells(rho), self._method.hand_over_at is None
-        if self.sides and is_free and is_swept_in(self.model, self.sides, cells, at.t, speeds):
-            return False
-        return suits(self.model, self._method, cells, at.t, speeds)

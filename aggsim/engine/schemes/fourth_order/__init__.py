@@ -1,0 +1,5 @@
+"""Order 4, for smooth densities."""
+
+from aggsim.engine.schemes.fourth_order.scheme import FourthOrder
+
+__all__ = ["FourthOrder"]
