@@ -101,7 +101,10 @@ class UnevenDiffusion(Term):
         return rho if self.exponent == 1 else np.abs(rho) ** (self.exponent - 1) * rho
 
     def diffusivities(self, state: Array, t: float, axis: int) -> Array:
-        """Return how the slope of each density drives the species along an axis, by [t, cell…]."""
+        """Return how the slope of each density drives the species along an axis.
+
+        The result is by [the density that has the slope, cell…].
+        """
         coefficient, rho = self.coefficients[axis], state[self.species]
         row: Array = coefficient.slopes(state, t) * (self.power(state, rho.ndim) * self.is_ito)
         steepness = self.exponent * np.abs(rho) ** (self.exponent - 1)

@@ -15,6 +15,9 @@ _SAMPLES_PER_CELL = 4
 _ZOOM = 32
 # Only so many suspects, the largest, get that closer look, which bounds the work.
 _MOST_SUSPECTS = 500
+# A measured power above this counts as 1 or more, which means a bounded slope. The margin allows
+# for the error of measuring it.
+_BOUNDED_SLOPE = 0.99
 
 
 class Roughness(NamedTuple):
@@ -24,6 +27,11 @@ class Roughness(NamedTuple):
     kink: bool = False
     narrow: bool = False  # it changes within a cell, though it may be smooth
     power: float = math.inf  # near 0, W varies like r^power; 0 stands for a logarithm
+
+    @property
+    def is_tame(self) -> bool:
+        """Whether the function has a bounded slope, and nothing that is narrower than a cell."""
+        return self.jump is None and not self.narrow and self.power > _BOUNDED_SLOPE
 
     def is_singular(self, dimension: int) -> bool:
         """Whether W is more singular at 0 than Newton's potential, whose power is 2 − d."""
@@ -125,7 +133,9 @@ def roughness_of_potential(potential: Potential, grid: Grid) -> Roughness:
         power = float(np.min(powers, where=steepens & np.isfinite(powers), initial=math.inf))
         # A narrow core shows as a change within one cell that the slopes outside cannot explain.
         unseen = np.abs(value[:, 3] - value[:, 2]) - 1e-9 * np.abs(value[:, 2])
-        hidden = power > 0.99 and (unseen > 3 * h * np.abs(slope[:, 3:]).max(axis=1)).any()
+        hidden = (
+            power > _BOUNDED_SLOPE and (unseen > 3 * h * np.abs(slope[:, 3:]).max(axis=1)).any()
+        )
     narrow = found.narrow or bool(hidden)
     return Roughness(found.jump or core.jump, found.kink or core.kink, narrow, power)
 

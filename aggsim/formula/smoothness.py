@@ -9,9 +9,9 @@ from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Range
 
 _POLYNOMIAL = [OPERATORS[name] for name in ("+", "-", "*", "negative")]
 _ENTIRE = [FUNCTIONS[name] for name in ("exp", "sin", "cos", "sinh", "cosh")]
-# Seven Gauss nodes cannot miss a feature of such a function whose argument changes by this much,
+# Seven Gauss nodes cannot miss a feature of such a function whose argument changes by this much.
 WIDEST_ARGUMENT = 8
-# or of a whole power up to this.
+# Nor can they miss one of a whole power up to this.
 HIGHEST_POWER = 4
 
 

@@ -22,6 +22,8 @@ _ALL_DOTS, _LARGEST_DOT, _SMALLEST_DOT = 5000.0, 60.0, 1.0
 _MOST_DOTS = 5000
 # The most paths of a species. More would merge into one patch.
 _MOST_PATHS = 120
+# Gathered particles would hide each other, so those in this share of a cell are one dot.
+_ONE_SPOT = 0.01
 
 
 def _colored(series: Series, scale: Scale) -> Iterator[tuple[str, str]]:
@@ -40,9 +42,8 @@ def draw_dots(axes: Axes, view: maps.View, index: int, scale: Scale) -> None:
         if len(masses) > _MOST_DOTS:
             chosen = _sample(masses, np.random.RandomState(0).random_sample(_MOST_DOTS))
             positions, masses = positions[chosen], np.ones(_MOST_DOTS)
-        # Particles that have gathered in one place would hide each other, so they share a dot.
         plane, spacing = positions[:, [view.across, view.up]], min(result.grid.spacing)
-        spots = np.round(plane / (0.01 * spacing))
+        spots = np.round(plane / (_ONE_SPOT * spacing))
         _, first, spot = np.unique(spots @ [1, 1j], return_index=True, return_inverse=True)
         areas = np.bincount(spot, masses) * (_ALL_DOTS / masses.sum())
         # What is too light for the smallest dot is paler instead.

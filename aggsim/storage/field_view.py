@@ -19,7 +19,7 @@ class FieldView(Result):
 
     @property
     def species_names(self) -> list[str]:
-        """None, since a field belongs to no species."""
+        """An empty list, since a field belongs to no species."""
         return []
 
     @property

@@ -73,7 +73,7 @@ def rules_by_side(
 ) -> dict[str, tuple[Key, str | Rule]]:
     """Return the rule of each side that is no wall, with its key, or raise InputError.
 
-    `of_axes` is `grid.boundary`, which holds where `given` is silent. `where` is the key of that.
+    `given` stands at the key `where`. For a side that it omits, `of_axes` (`grid.boundary`) holds.
     """
     dimension, found = len(of_axes), dict[str, tuple[Key, str | Rule]]()
     if given and given.all not in (None, "wall") and set(of_axes) == {"periodic"}:

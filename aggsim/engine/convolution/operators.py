@@ -92,8 +92,10 @@ class EllipticSolver:
         periodic: tuple[bool, ...],
     ) -> None:
         dimension = len(shape)
+        # The periodic axes take Fourier transforms, and those with sides take cosine transforms.
         self._rings = [axis - dimension for axis, wraps in enumerate(periodic) if wraps]
         self._lines = [axis - dimension for axis, wraps in enumerate(periodic) if not wraps]
+        # The transform of real values keeps half the modes of the last periodic axis.
         counts = [
             n // 2 + 1 if [k - dimension] == self._rings[-1:] else n for k, n in enumerate(shape)
         ]

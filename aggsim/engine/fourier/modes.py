@@ -14,6 +14,8 @@ from aggsim.grid import Array
 TAIL_FROM = 0.75
 # The grid resolves W if its tail is below this share of its largest mode, which is round-off.
 RESOLVED = 1e-13
+# The angle of a wave of two cells is π, and so above this even after rounding.
+SHORTEST_WAVE = np.pi * (1 - 1e-12)
 
 
 class Modes:
@@ -34,7 +36,7 @@ class Modes:
         self.shape = self.squared.shape
         # ik by [axis, mode…]. A wave of two cells has no slope at the centres.
         slopes = (
-            np.where(np.abs(angle) < np.pi * (1 - 1e-12), 1j * k, 0)
+            np.where(np.abs(angle) < SHORTEST_WAVE, 1j * k, 0)
             for angle, k in zip(self.angles, wave_numbers, strict=True)
         )
         self.gradient: Spectrum = np.array(np.broadcast_arrays(*slopes))

@@ -22,13 +22,16 @@ from aggsim.engine.schemes.step_size import StepSize
 from aggsim.grid import Array, along, by_species, of_species
 
 # Modes have the same absolute error everywhere, which a reaction could grow into a false front. So
-# a density must stay above this share of its peak, and of its mean at the start,
+# a density must stay above this share of its peak, and of its mean at the start.
 NEAR_ZERO = 1e-6
-# and the shortest waves, which are about ten times the error, below this share of its least value.
+# For the same reason its shortest waves, which are about ten times the error, must stay below this
+# share of its least value.
 TAIL_OF_LEAST = 0.2
 # They would show as ringing above this share of its range, unless diffusion is quicker to damp them
 # than the flow is to move them by a cell. Noise in the initial data is harmless then.
 TAIL_OF_RANGE = 5e-3
+# Waves below this share of its peak are the round-off of the transforms, and no ringing.
+ROUND_OFF = 1e-13
 
 
 def takes_modes(model: Model, method: Method) -> bool:
@@ -194,6 +197,6 @@ class Spectral(Scheme[Spectra]):
             (least < most).any()
             and (least > NEAR_ZERO * np.maximum(most, model.first_densities)).all()
             and (tail < TAIL_OF_LEAST * least).all()
-            and (is_damped | (tail < TAIL_OF_RANGE * (most - least) + 1e-13 * most)).all()
+            and (is_damped | (tail < TAIL_OF_RANGE * (most - least) + ROUND_OFF * most)).all()
             and suits(model, self._method, cells, at.t, np.abs(at.velocity))
         )

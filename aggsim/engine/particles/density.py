@@ -18,8 +18,9 @@ from aggsim.grid import Array, Grid, Particles
 # A hat that reaches further than this, in cells, is split into narrower ones. The margin spares
 # that work to a lattice which has hardly changed, and costs ripples of 0.2%.
 WIDE_HAT = 1.02
-# A hat that has shrunk below this share of its first width stays so narrow, and mass which has
-# gathered is as sharp as the cells allow. From twice that it is a cell wide, to hide the lattice.
+# A hat that has shrunk below this share of its first width is drawn as narrow as it is, so that
+# mass which has gathered is as sharp as the cells allow. One with twice that share is drawn at
+# least a cell wide, to hide the lattice. In between, its mass is divided between the two ways.
 NARROW_HAT = 0.3
 # A hat reaches at most so many times as far as its nearer neighbour. Where the flow has torn two
 # neighbours apart, the gap between them then stays empty.
@@ -29,6 +30,8 @@ LEANING = 0.5
 # The narrower hats of all particles are at most so many to each particle and each cell. Only a flow
 # that has drawn the lattice out into threads needs more.
 MOST_PIECES = 16
+# While there are too many, the hats with the most cuts get so many times fewer.
+FEWER_CUTS = 1.5
 # The particles whose hats are worked out at once, so that their arrays stay in the cache.
 _BLOCK = 2**14
 
@@ -60,6 +63,7 @@ class Density:
             middle = members.start + np.count_nonzero(sites >= 0)
             hats, points = slice(members.start, middle), slice(middle, members.stop)
             self._parts.append((hats, _neighbours(particles.sites[hats], lattice), points))
+        # The cell that stands for each of the cells −1 to n: its image, or the one beside the wall.
         self._tables = [
             np.arange(-1, n + 1) % n if wraps else np.arange(-1, n + 1).clip(0, n - 1)
             for n, wraps in zip(grid.cells, grid.wraps, strict=True)
@@ -145,7 +149,7 @@ def _split(
     """
     cuts = np.ceil(np.maximum(reaches / WIDE_HAT, 1))
     while (2 * cuts - 1).prod(axis=0).sum() > MOST_PIECES * (len(masses) + grid.size):
-        np.minimum(cuts, cuts.max() // 1.5, out=cuts)
+        np.minimum(cuts, cuts.max() // FEWER_CUTS, out=cuts)
     # A piece is as wide along every axis, and so too wide along some edges. There the pieces stand
     # closer, so that their sum keeps its variance, and no seam shows where n changes.
     whole = np.maximum(reaches, 1)

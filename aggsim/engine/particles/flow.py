@@ -21,7 +21,7 @@ class Moment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Flow:
+class ParticleFlow:
     """The right-hand side of ẋ = −∇W ∗ ρ − ∇V + u, for the particles of all species."""
 
     grid: Grid

@@ -13,6 +13,11 @@ from aggsim.grid import Array, Grid, Particles, Potential
 MOST_FOR_PAIRS = 500
 
 
+def are_few_points(particles: Particles) -> bool:
+    """Whether the particles are all point masses or agents, and few enough to sum over pairs."""
+    return len(particles.masses) <= MOST_FOR_PAIRS and bool((particles.sites < 0).all())
+
+
 class PairPotential(NamedTuple):
     """A potential W, with the pairs (species that feels, species felt) that use it."""
 

@@ -14,8 +14,8 @@ Indices = NDArray[np.intp]
 BLOCK_SHARES = 2**16
 # The narrowest hat, in cells, which stands for a point.
 _POINT = 1e-9
-# Where the cells below, at and above a cell stand in a table that starts at −1.
-_THREE = np.arange(3)[:, None]
+# Added to a cell's index, these find the cells below, at and above it in a table from cell −1 on.
+_AROUND = np.arange(3)[:, None]
 
 
 class Stencil:
@@ -72,7 +72,7 @@ class Stencil:
     def _products(self) -> Iterator[tuple[slice, Indices, Array]]:
         """Yield each block of particles, with flat indices and shares by [cell, particle]."""
         for block, cells, along_axes in self._blocks:
-            rows = [own.take(at + _THREE) for own, at in zip(self._tables, cells, strict=True)]
+            rows = [own.take(at + _AROUND) for own, at in zip(self._tables, cells, strict=True)]
             index, shares = rows[0], along_axes[:, 0]
             for axis in range(1, len(rows)):
                 index = (rows[axis][:, None] + index).reshape(3 * len(index), -1)

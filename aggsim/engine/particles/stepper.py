@@ -10,8 +10,8 @@ from aggsim.engine import diagnostics
 from aggsim.engine.clock import STRETCH, just_after, just_before
 from aggsim.engine.model import Model
 from aggsim.engine.particles.density import Density
-from aggsim.engine.particles.flow import Flow, Moment
-from aggsim.engine.particles.pairs import MOST_FOR_PAIRS, PairForces
+from aggsim.engine.particles.flow import Moment, ParticleFlow
+from aggsim.engine.particles.pairs import PairForces, are_few_points
 from aggsim.engine.particles.steps import Brownian, RungeKutta, Trial
 from aggsim.engine.timestepping.base import Memory
 from aggsim.engine.timestepping.stepper import State
@@ -30,6 +30,10 @@ SHORTEST_MOVE = 0.05
 LONGEST_MOVE, LONGEST_SHARE = 2, 1 / 16
 # The range of the factor from one step to the next, and the margin that avoids most rejections.
 LEAST_FACTOR, MOST_FACTOR, SAFETY = 0.2, 4.0, 0.85
+# An error counts as at least this share of that allowed, since 0 has no negative power.
+LEAST_EXCESS = 1e-12
+# The steps to an output time are counted up to this, as an infinite count cannot be rounded.
+COUNTLESS = 1e15
 
 
 class ParticleStepper:
@@ -40,7 +44,7 @@ class ParticleStepper:
     def __init__(
         self,
         model: Model,
-        flow: Flow,
+        flow: ParticleFlow,
         method: RungeKutta | Brownian,
         density: Density,
         particles: Particles,
@@ -59,7 +63,7 @@ class ParticleStepper:
         self._density = density
         self.held_by_walls, self.held_at_zero, self.held_at_sides = np.zeros((3, count))
         # Each of a few point masses is to be right, however light it is.
-        is_few = len(particles.masses) <= MOST_FOR_PAIRS and (particles.sites < 0).all()
+        is_few = are_few_points(particles)
         self._weights = np.ones(len(particles.masses)) if is_few else particles.masses
         self._longest_move = max(
             LONGEST_MOVE * self._cell, LONGEST_SHARE * self._extent * (not is_few)
@@ -117,7 +121,7 @@ class ParticleStepper:
                 wanted = LEAST_FACTOR * tried
                 continue
             shortest = self._shortest_step(top_speed)
-            factor = SAFETY * max(excess, 1e-12) ** (-1 / method.power)
+            factor = SAFETY * max(excess, LEAST_EXCESS) ** (-1 / method.power)
             # A step that was cut short to land says nothing against the one that was wanted.
             longest = max(MOST_FACTOR * tried, wanted if math.isfinite(wanted) else 0)
             is_accepted = excess <= 1 or tried <= shortest
@@ -128,6 +132,7 @@ class ParticleStepper:
         now, free = trial.finish()
         self._count_held_back(free)
         forces = self._flow.forces
+        # Particles that are about to stick together drive the step down to the shortest.
         if isinstance(forces, PairForces) and isinstance(method, RungeKutta) and dt <= 2 * shortest:
             merged = forces.merged(now.positions, shortest)
             now = now if merged is now.positions else self._flow.at(merged)
@@ -138,7 +143,7 @@ class ParticleStepper:
         """Return the time at which a step ends: no later than an output, a switch or a turn."""
         t, timetable = self.state.t, self.model.timetable
         # Equal steps to the output time leave no sliver at the end.
-        steps = math.ceil(min((target - t) / dt * (1 - STRETCH), 1e15)) if dt else 1e15
+        steps = math.ceil(min((target - t) / dt * (1 - STRETCH), COUNTLESS)) if dt else COUNTLESS
         end = target if steps <= 1 else t + min(dt, (target - t) / steps)
         return (timetable and timetable.next_landmark(t, end)) or end
 
@@ -205,10 +210,8 @@ class ParticleStepper:
         if parts:
             found |= {"interaction_energy": self._now.energy} | parts
         found |= {NEXT_STEP: self._next, TOP_SPEED: self._top_speed}
-        box, particles = (
-            tuple(map(slice, model.shape)),
-            self._particles._replace(positions=positions),
-        )
+        box = tuple(map(slice, model.shape))
+        particles = self._particles._replace(positions=positions)
         return State(t, dt, is_output, found, model.shape, box, rho, particles=particles)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.engine.particles.flow import Flow, Moment
+from aggsim.engine.particles.flow import Moment, ParticleFlow
 from aggsim.engine.particles.space import confined, lengths, mirrored
 from aggsim.grid import Array
 
@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     errors: Array  # of each particle's position
     moves: Array  # how far each particle goes
     top_speed: float
-    finish: Callable[[], tuple[Moment, Array]]  # also gives the end as if there were no sides
+    finish: Callable[[], tuple[Moment, Array]]  # and the positions if no wall were there
 
 
 class RungeKutta:
@@ -35,7 +35,7 @@ class RungeKutta:
     power = 2
     longest = np.inf
 
-    def __init__(self, flow: Flow, error_share: float) -> None:
+    def __init__(self, flow: ParticleFlow, error_share: float) -> None:
         """Take the error that a step may have, as a share of how far it moves."""
         self._flow, self.error_share = flow, error_share
 
@@ -61,7 +61,7 @@ class Brownian:
 
     power, error_share = 1, NOISY_ERROR
 
-    def __init__(self, flow: Flow, diffusivities: Sequence[float], seed: int) -> None:
+    def __init__(self, flow: ParticleFlow, diffusivities: Sequence[float], seed: int) -> None:
         """Take the coefficient D of each species."""
         self._flow, self._seed = flow, seed
         counts = [own.stop - own.start for own in flow.members]

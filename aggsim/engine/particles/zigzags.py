@@ -1,4 +1,4 @@
-"""Taking out of a density the waves of two cells, which particles leave and the equation has not.
+"""Removing the waves of two cells that particles leave in a density as an artefact.
 
 The central differences of the mesh do not feel those waves, so beside an edge a repulsion packs the
 particles into layers. A sheared lattice leaves traces of the same length.

@@ -34,9 +34,7 @@ class Evaluation:
     gain: float = 1.0  # what speeds are multiplied by, as far as the step goes
     diffusive_speed: float = 0.0  # D/h, for diffusion that is not split off
     energy: float = 0.0  # of the interaction, if it was asked for
-    state: Array | None = (
-        None  # the cell means of the densities and the fields, if there are fields
-    )
+    state: Array | None = None  # the cell means of the densities and the fields, if there are any
     waves: Array | None = None  # by how much waves outrun a flow, by [species, 1]
     inflows: Array | None = None  # through the sides, as `Sides` lays them out
     unmet: Array | None = None  # the outflows that a side asks for, but that the cells cannot give

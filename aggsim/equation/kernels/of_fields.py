@@ -17,6 +17,11 @@ PIECES = {1: 16, 2: 2, 3: 2}
 FINE_CELLS = {1: (512,), 2: (128, 128), 3: (32, 32, 32)}
 # A kernel matters at half a period if it has this share of its mean size there.
 CUT_SHARE = 0.1
+# Values of K that cancel to this share of their size count as opposite. Its means are no better.
+CANCELLED = 1e-9
+# K counts as periodic if a shift by the period changes it by less than this share of its peak,
+# which lets pass a period that was typed with seven digits.
+PERIODIC = 1e-6
 
 
 @functools.lru_cache(maxsize=8)
@@ -32,9 +37,7 @@ def cell_weights(kernel: Formula, grid: Grid) -> Array:
     widths = [2 * h / pieces for h in grid.spacing]  # of a pair of pieces
     is_radial = kernel.variables <= {"r"}
     with np.errstate(all="ignore"):
-        found = roughness_of_potential(kernel, grid)
-        # A power of 1 or more, to within the error of measuring it, means a bounded slope.
-        is_tame = found.jump is None and not found.narrow and found.power > 0.99
+        is_tame = roughness_of_potential(kernel, grid).is_tame
         accuracy = COARSE if is_tame and grid.dimension > 1 else FINE
         ahead = behind = half_cell_means(kernel, counts, widths, is_radial, accuracy)
         if not is_radial:
@@ -69,20 +72,17 @@ def _over_two_cells(means: Array, pieces: int, wraps: bool) -> Array:
 def kernel_integral(kernel: Formula, grid: Grid) -> float:
     """Return the integral of K over a periodic domain, whatever its cells; 0 if K is odd."""
     weights = cell_weights(kernel, dataclasses.replace(grid, cells=FINE_CELLS[grid.dimension]))
-    # Within the accuracy of the means, the two halves of an odd kernel cancel.
-    return 0.0 if abs(weights.sum()) < 1e-9 * np.abs(weights).sum() else float(weights.sum())
+    total = float(weights.sum())
+    return 0.0 if abs(total) < CANCELLED * np.abs(weights).sum() else total
 
 
 def is_odd(kernel: Formula, grid: Grid) -> bool:
     """Whether K(−x) = −K(x), at offsets from within a cell to half the domain."""
-    point = mesh(
-        [
-            np.geomspace(0.37 * h, 0.49 * n * h, 12)
-            for h, n in zip(grid.spacing, grid.cells, strict=True)
-        ]
-    )
+    # The ends are no round numbers, so that the samples miss the zeros and the jumps of K.
+    axes = zip(grid.spacing, grid.cells, strict=True)
+    point = mesh([np.geomspace(0.37 * h, 0.49 * n * h, 12) for h, n in axes])
     here, opposite = kernel(*point), kernel(*(-part for part in point))
-    return bool(np.abs(here + opposite).max() < 1e-9 * np.abs(here).max())
+    return bool(np.abs(here + opposite).max() < CANCELLED * np.abs(here).max())
 
 
 def is_cut(kernel: Formula, grid: Grid, axis: int) -> bool:
@@ -92,8 +92,10 @@ def is_cut(kernel: Formula, grid: Grid, axis: int) -> bool:
     def on_axis(shares: Array) -> Array:
         return np.asarray(kernel(*(half * shares * (k == axis) for k in range(grid.dimension))))
 
-    # From a hundredth of the way on, since a singular K has no mean.
+    # Places are in half periods. The way starts at a hundredth, since a singular K has no mean, and
+    # ends just past 1, where a K that stops exactly there is 0.
     way, beyond = np.linspace(0.01, 1 + 1e-9, 200), np.array([0.05, 0.3, 0.7])
     sizes = np.abs([on_axis(way), on_axis(-way)])
     mismatch = np.abs([on_axis(1 + d) - on_axis(d - 1) for d in (beyond, -beyond)]).max()
-    return bool(sizes[:, -1].max() > CUT_SHARE * sizes.mean() and mismatch > 1e-6 * sizes.max())
+    still_acts = sizes[:, -1].max() > CUT_SHARE * sizes.mean()
+    return bool(still_acts and mismatch > PERIODIC * sizes.max())

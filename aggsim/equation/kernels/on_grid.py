@@ -107,10 +107,8 @@ def smooth_kernel(potential: Potential, grid: Grid, roughness: Roughness) -> Ker
     δ² is the second difference. Along an axis with walls the kernel reaches one offset further, by
     quadratic extrapolation.
     """
-    # A power of 1 or more, to within the error of measuring it, means a bounded force.
-    is_tame = roughness.jump is None and not roughness.narrow and roughness.power > 0.99
     with np.errstate(all="ignore"):
-        half = _averaged(potential, grid, False, COARSE if is_tame else FINE)[0]
+        half = _averaged(potential, grid, False, COARSE if roughness.is_tame else FINE)[0]
     means = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
     for axis, (n, wraps) in enumerate(zip(grid.shape, grid.wraps[::-1], strict=True)):
         rows = np.moveaxis(means, axis, 0)

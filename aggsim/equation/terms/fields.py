@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 # Transforms leave round-off of this share of the peak where a field should be 0. It is removed,
 # since a reaction could make it grow and a root could not take it.
 ROUND_OFF = 1e-14
+# In interval arithmetic this stands for any size. Unlike infinity, it can be multiplied by 0.
+ANY_SIZE = np.float64(1e30)
 
 Operator = Callable[[Array], Array]
 
@@ -132,9 +134,8 @@ def _may_be_negative(part: Nonlocal, signed: Mapping[str, bool], grid: Grid) -> 
     """Whether interval arithmetic leaves it open that a part has negative values."""
     if part.kind == ELLIPTIC and not part.decay:
         return True
-    huge = np.float64(1e30)  # stands for any size, and still has powers
     others = {
-        name: Bounds(Range(-huge * may_be, huge), 0, np.uint8(0))
+        name: Bounds(Range(-ANY_SIZE * may_be, ANY_SIZE), 0, np.uint8(0))
         for name, may_be in {**signed, "t": False}.items()
     }
     low, high = np.transpose(grid.domain)

@@ -31,6 +31,8 @@ Report = dict[str, Any]
 MOST_PROFILES, MOST_PANELS = 6, 4
 # A state that varies by less than this share is uniform, and not worth a panel.
 _UNIFORM = 1e-6
+# A logarithmic axis ends at this share of its top, so that round-off does not fill it.
+_LOG_DEPTH = 1e-6
 _MARKS: dict[str, dict[str, Any]] = {
     "fold": {"marker": "o", "mfc": "black", "label": "fold"},
     "branch": {"marker": "s", "mfc": "white", "label": "branch point"},
@@ -151,7 +153,7 @@ def _set_heights(axes: Axes, log: bool) -> None:
     low, high = axes.dataLim.intervaly
     if log and high > 0:
         axes.set_yscale("log")
-        axes.set_ylim(bottom=max(low, 1e-6 * high) / 1.5, top=1.5 * high)
+        axes.set_ylim(bottom=max(low, _LOG_DEPTH * high) / 1.5, top=1.5 * high)
     elif np.isfinite(high) and high - low < _UNIFORM * abs(high):
         axes.set_ylim(*sorted((0.5 * high, 1.5 * high)))
 
@@ -189,17 +191,12 @@ def _choose_profiles(folder: Path, report: Report, species: str | None) -> list[
                 np.ptp(own) <= _UNIFORM * abs(own).max() for own in result.densities(index)
             ):
                 continue
-            found.append(
-                (
-                    (rank > 0 and not is_stable, number),
-                    _Profile(result, index, points[index], color),
-                )
-            )
-    kept = sorted(
-        sorted(found, key=lambda one: one[0])[:MOST_PROFILES],
-        key=lambda one: (one[0][1], one[1].snapshot),
-    )
-    return [profile for _, profile in kept]
+            # If there are too many, a branch's shorter unstable parts are the first to go.
+            is_minor = rank > 0 and not is_stable
+            found.append((is_minor, number, _Profile(result, index, points[index], color)))
+    kept = sorted(found, key=lambda one: one[:2])[:MOST_PROFILES]
+    kept.sort(key=lambda one: (one[1], one[2].snapshot))
+    return [profile for _, _, profile in kept]
 
 
 def _draw_profile(axes: Axes, profile: _Profile, species: str | None) -> None:
@@ -209,10 +206,8 @@ def _draw_profile(axes: Axes, profile: _Profile, species: str | None) -> None:
     domain = point.get("domain", result.grid.domain)
     axes.tick_params(labelsize=7)
     if result.grid.dimension == 1:
-        colors, edges = (
-            species_colors([result]),
-            np.linspace(domain[0][0], domain[0][1], result.grid.size + 1),
-        )
+        colors = species_colors([result])
+        edges = np.linspace(domain[0][0], domain[0][1], result.grid.size + 1)
         for name in names:
             style: dict[str, Any] = {
                 "color": colors.get(name, color),

@@ -6,9 +6,9 @@ from aggsim.config.checked import Spec
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Interaction
 from aggsim.engine.particles.density import Density
-from aggsim.engine.particles.flow import Flow
+from aggsim.engine.particles.flow import ParticleFlow
 from aggsim.engine.particles.mesh import MeshForces
-from aggsim.engine.particles.pairs import MOST_FOR_PAIRS, PairForces, PairPotential
+from aggsim.engine.particles.pairs import PairForces, PairPotential, are_few_points
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.particles.steps import Brownian, RungeKutta
 from aggsim.equation.kernels.potential import Felt, slope_at_origin, value_at_origin
@@ -44,7 +44,7 @@ def start_particles(spec: Spec, grid: Grid, restart: Restart | None) -> Particle
         else:
             particles = seed_particles(spec, grid, initial, repels)
         _warn_of_stuck_points(spec, grid, particles, list(potentials), model)
-        flow = Flow(
+        flow = ParticleFlow(
             grid,
             particles.members(count),
             _forces(model, grid, particles, potentials),
@@ -55,10 +55,7 @@ def start_particles(spec: Spec, grid: Grid, restart: Restart | None) -> Particle
         _warn_of_narrow_forces(spec, potentials)
     method: Brownian | RungeKutta
     if agents and model.diffusions:
-        diffusivities = np.zeros(count)
-        for term in model.diffusions:
-            diffusivities[term.species] += term.largest_diffusivity(np.ones(1))
-        method = Brownian(flow, diffusivities.tolist(), agents.seed)
+        method = Brownian(flow, model.linear_diffusivities.tolist(), agents.seed)
     else:
         is_exact = (particles.sites < 0).all() and not isinstance(flow.forces, MeshForces)
         method = RungeKutta(flow, (EXACT_STEP_ERROR if is_exact else STEP_ERROR) / max(grid.cells))
@@ -84,7 +81,7 @@ def _forces(
     if not (interactions := model.in_role(Interaction)):
         return None
     count, h = len(model.initial_masses), min(grid.spacing)
-    if len(particles.masses) <= MOST_FOR_PAIRS and (particles.sites < 0).all():
+    if are_few_points(particles):
         slopes = {felt: slope_at_origin(felt.potential, h, grid.dimension) for felt in potentials}
         # A jump of W has no slope to sum. And noise brings two agents arbitrarily near, where an
         # unbounded force would throw them across the domain.

@@ -18,10 +18,10 @@ from aggsim.problem.initial.noise import with_noise
 
 # The sites that get no particle hold at most this share of a species' mass.
 LEFT_OUT = 1e-6
-# The particles that carry a species' mass, for each cell of the grid. With fewer, narrow data would
-# rest on a handful. A drift or a confinement may spread them over the domain, where their hats
-# would show if they were over two cells apart. So may a repulsion, which must still find several in
-# a cell, or it would feel each by itself and speckle the density.
+# The fewest particles that carry a species' mass, divided by the cells of the grid. With fewer,
+# narrow data would rest on a handful. A drift or a confinement needs more: it may spread them over
+# the domain, where their hats would show if they were over two cells apart. A repulsion needs the
+# most: unless it finds several in a cell, it feels each by itself and speckles the density.
 PER_CELL, PER_CELL_IF_CARRIED, PER_CELL_IF_REPELLED = 1 / 16, 1 / 4, 1.0
 # The limits on that: sites along a cell by dimension, sites in all, and particles for each cell.
 FINEST_LATTICE, MOST_SITES, MOST_PER_CELL = {1: 16, 2: 8, 3: 3}, 2**22, 16

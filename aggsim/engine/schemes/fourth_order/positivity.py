@@ -6,6 +6,12 @@ from aggsim.engine.model import Model
 from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.grid import Array
 
+# The share of its mass that a cell may give away. It keeps a trace, so that rounding cannot take it
+# below 0.
+_MOST_GIVEN = 1 - 1e-14
+# An outflow is divided by, so it starts from next to the smallest number instead of 0.
+_NO_OUTFLOW = 1e-300
+
 
 def divergence(layout: GhostLayout, flux: Array) -> Array:
     """Return div J as a field, given J/h on the upper faces by [axis, species, cell]."""
@@ -25,12 +31,11 @@ def limit_outflow(model: Model, layout: GhostLayout, rho: Array, flux: Array, dt
     """
     start, stop = layout.start, layout.stop
     down, up = flux.clip(0, np.inf), flux.clip(-np.inf, 0)
-    leaving = np.full_like(rho, 1e-300)
+    leaving = np.full_like(rho, _NO_OUTFLOW)
     for axis, stride in enumerate(layout.strides):
         leaving[:, start:stop] += down[axis, :, start - stride : stop - stride]
         leaving[:, start:stop] -= up[axis, :, start:stop]
-    # A cell keeps a trace, so that rounding cannot take it below 0.
-    share = np.divide(rho * ((1 - 1e-14) / dt), leaving, out=leaving)
+    share = np.divide(rho * (_MOST_GIVEN / dt), leaving, out=leaving)
     if model.signed:
         share[model.floor < 0] = 1
     if layout.cells(share).min() >= 1:

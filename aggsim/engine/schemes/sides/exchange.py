@@ -24,13 +24,17 @@ def balanced(
 ) -> tuple[Array, Array]:
     """Solve supply + conductance·(v − near) = given(v) on every face, by Newton's method.
 
-    It returns v and the fluxes. Those follow Newton's last line, which takes out the rounding that
-    a very fast exchange would multiply.
+    It returns v and the fluxes. Those are read off the tangent of the last step and not from
+    `given`, in which a very fast exchange would multiply the rounding of v.
+
+    `near` is the densities that the cells suggest, and `supply` the flux at those densities.
+    `sizes` is the scale of each density, and `floor` the least that it may be.
 
     Arrays are by [face…, unknown], and `given` takes several of them at once. Without conductance
     nothing ties a side to the cells, and v stays as it is.
     """
     count, found = near.shape[-1], near
+    # The first row nudges no unknown, and each of the others nudges one.
     picks = np.eye(count + 1, count, -1).reshape(count + 1, *[1] * (near.ndim - 1), count)
     for done in range(MOST_STEPS):
         nudges = NUDGE * (sizes + np.abs(found))

@@ -178,13 +178,10 @@ class Sides:
                 where = (state + self.layers(inside.state, side)) / 2
             coefficient = term.coefficients[side.axis].on_side(where, t, *place)
             if term.is_ito:
-                spread += self.fall(coefficient * power, means, side)[
-                    of_species(0, self._dimension)
-                ]
+                one_row = self.fall(coefficient * power, means, side)
             else:
-                spread += (coefficient * self.fall(power, means, side))[
-                    of_species(0, self._dimension)
-                ]
+                one_row = coefficient * self.fall(power, means, side)
+            spread += one_row[of_species(0, self._dimension)]
         return carried, spread
 
     def _given_fluxes(self, side: Side, inside: Interior, face: Array) -> Array:
