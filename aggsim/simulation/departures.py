@@ -9,6 +9,8 @@ from aggsim.grid import Array
 
 # The shares of a species' mass that walls, and the bound ρ ≥ 0, may hold back without a warning.
 WALL_TRACE, CLIPPED_TRACE = 1e-4, 1e-3
+# The names of these warnings. They tell of steps that are past, so a resumed run keeps them.
+LASTING = ("wall", "clipped", "narrow")
 
 
 class Departures:

@@ -25,7 +25,7 @@ from aggsim.problem.measures import Measures
 from aggsim.problem.particles.assembly import start_particles
 from aggsim.signals import deferred_signals
 from aggsim.simulation.breakdown import Watch, why_ill_posed
-from aggsim.simulation.departures import Departures
+from aggsim.simulation.departures import LASTING, Departures
 from aggsim.simulation.rest import is_slower_than, will_be_driven
 from aggsim.storage import layout
 from aggsim.storage.reader import Restart
@@ -229,8 +229,8 @@ class Simulation:
     ) -> None:
         """Tell the recorder the names of the warnings so far, if they have changed."""
         # What was said of an earlier end does not hold for this one.
-        lasting = [name for name in ("wall", "clipped") if earlier and name in earlier.warnings]
-        names = tuple(dict.fromkeys([*lasting, *self.spec.warned]))
+        lasting = [name for name in LASTING if earlier and name in earlier.warnings]
+        names = tuple(dict.fromkeys([*self.spec.warned, *lasting]))
         if (verdict := layout.Verdict(warnings=names, still_driven=is_driven)) != self._noted:
             self._noted = verdict
             recorder.judge(verdict)

@@ -78,6 +78,13 @@ def test_the_papers_steps_say_when_they_pass_a_dose():
     assert "narrow" in run_quietly(model([0, 1], 32, 20, scheme="paper", **DOSES)).warnings
 
 
+def test_a_resumed_run_still_says_that_it_has_passed_a_pulse():
+    keys = {"initial": "1 + x/2", "potential": "r^2/100", "drift": "(t > 0.3)*(t < 0.3001)"}
+    spec = model([-1, 1], 16, 1, scheme="paper", **keys)
+    assert "narrow" in run_quietly(spec, "out.h5").warnings
+    assert "narrow" in run_quietly(spec | {"final_time": 2}, "out.h5", resume=True).warnings
+
+
 @pytest.mark.parametrize("key", ["reaction", "drift"])
 def test_a_smooth_pulse_is_not_stepped_over(key):
     pulse = "exp(-((t - 70.3)/0.01)^2)/(0.01*sqrt(pi))"
