@@ -1,6 +1,6 @@
-"""Integrals of formulas in the densities that jump or kink, to fourth order.
+"""Integrals of formulas in the densities that jump or kink.
 
-Each cell holds the quadratic that fits its own mean and its neighbours'. Gauss's rule integrates
+Each cell holds a polynomial that fits its own mean and its neighbours'. Gauss's rule integrates
 the formula on it, in boxes that are halved while interval arithmetic shows a break in them.
 Within a cell, positions run from -1/2 to 1/2.
 """
@@ -18,11 +18,14 @@ from aggsim.formula.operations import Range, Values
 from aggsim.formula.parts import breaking_variables
 from aggsim.grid import Array, Grid
 from aggsim.names import TOTAL
+from aggsim.problem.cell_polynomials import CellPolynomials
 
 # Halvings of a cell. Breaks that move are sought again at every step, so less closely.
 DEPTH, MOVING_DEPTH = 30, 12
 # Splitting may add one box for each cell and so many more; four times as many for fixed breaks.
 SPARE_BOXES = 4096
+# An estimate of the error affords so many times the boxes, and so shows what the fewer ones miss.
+THOROUGH = 8
 # The nodes of the two-point Gauss rule on [-1/2, 1/2].
 _NODES = (-(12**-0.5), 12**-0.5)
 
@@ -50,53 +53,6 @@ def has_breaks(formula: Formula, grid: Grid) -> bool:
     return bool(breaking_variables(formula)) or (grid.dimension == 1 and "r" in formula.variables)
 
 
-class _Quadratics:
-    """The densities as a quadratic in each cell, which keeps the cell's mean and their sign."""
-
-    def __init__(self, rho: Array, grid: Grid, signed: NDArray[np.bool_]) -> None:
-        def differences(values: Array, axis: int) -> tuple[Array, Array]:
-            """Return the first and second central differences, extrapolating beside a wall."""
-            values = np.moveaxis(values, -1 - axis, 0)
-            if grid.wraps[axis] or len(values) < 3:
-                below, above = values[-1:], values[:1]
-            else:
-                below = 3 * (values[:1] - values[1:2]) + values[2:3]
-                above = 3 * (values[-1:] - values[-2:-1]) + values[-3:-2]
-            wide = np.concatenate([below, values, above])
-            first, second = (wide[2:] - wide[:-2]) / 2, wide[2:] - 2 * values + wide[:-2]
-            return np.moveaxis(first, 0, -1 - axis), np.moveaxis(second, 0, -1 - axis)
-
-        terms: dict[tuple[int, ...], Array] = {}  # by the axes whose positions they multiply
-        for axis in range(grid.dimension):
-            terms[axis,], second = differences(rho, axis)
-            terms[axis, axis] = second / 2
-            terms |= {(other, axis): differences(terms[other,], axis)[0] for other in range(axis)}
-        reach = sum(np.abs(c) / 2 ** len(axes) for axes, c in terms.items())
-        # Flattened where it could turn negative.
-        scale = np.where(reach > 0, np.clip(0.999 * rho / reach, 0, 1), 0)
-        scale[signed] = 1
-        self._floor = np.where(signed, -np.inf, 0)[:, None]
-        self._means = rho.reshape(len(rho), -1)
-        self._terms = {axes: (scale * c).reshape(len(rho), -1) for axes, c in terms.items()}
-
-    def at(self, cell: NDArray[np.intp], position: Array) -> Array:
-        """Return the densities by [species, point], at positions by [axis, point] in cells."""
-        rho = self._means[:, cell]
-        for axes, factor in self._terms.items():
-            mean = 1 / 12 if axes[1:] == axes[:1] else 0
-            rho += factor[:, cell] * (position[list(axes)].prod(axis=0) - mean)
-        return rho
-
-    def range_on(self, boxes: _Boxes) -> Range:
-        """Return bounds on the densities in each box, by [species, box]."""
-        middle = self.at(boxes.cell, boxes.middle)
-        reach = sum(
-            np.abs(factor[:, boxes.cell]) * boxes.width[list(axes)].max(axis=0) / 2
-            for axes, factor in self._terms.items()
-        )
-        return Range(np.maximum(middle - reach, self._floor), middle + reach)
-
-
 class BrokenIntegral:
     """A quadrature rule over the domain for a formula that jumps or has kinks."""
 
@@ -107,27 +63,41 @@ class BrokenIntegral:
         species: Sequence[str],
         fields: Sequence[str],
         signed: Sequence[bool],
+        thorough: bool = False,
     ) -> None:
-        """Take the names of the rows, the species first, and whether each may be negative."""
+        """Take the names of the rows, the species first, and whether each may be negative.
+
+        A `thorough` rule seeks moving breaks more closely than a run can afford at every step.
+        """
         self._formula, self._grid, self._species = formula, grid, species
         self._rows, self._signed = [*species, *fields], np.array(signed)
         self._moves = bool(breaking_variables(formula) - set("xyzr"))
+        self._depth = MOVING_DEPTH if self._moves and not thorough else DEPTH
+        self._spare = SPARE_BOXES * (4 if not self._moves else THOROUGH if thorough else 1)
         self._boxes: _Boxes | None = None
 
-    def samples(self, rho: Array, numbers: Mapping[str, Values]) -> list[Samples]:
+    def samples(
+        self, rho: Array, numbers: Mapping[str, Values], degree: int, shift: Array | None = None
+    ) -> list[Samples]:
         """Return the points, densities and weights of the rule, for each Gauss node of the boxes.
 
         `rho` holds the cell means by [species, cell…], and `numbers` the formula's other variables.
-        The weights are in cell volumes.
+        The weights are in cell volumes. A `shift` moves each row, in the cells that a break cuts,
+        by that share of what its polynomials of this `degree` may miss.
         """
-        quadratics = _Quadratics(rho, self._grid, self._signed)
+        polynomials = CellPolynomials(rho, self._grid, self._signed, degree)
         if self._boxes is None or self._moves:
-            self._boxes = self._split(quadratics, numbers)
+            self._boxes = self._split(polynomials, numbers)
+        if shift is not None:
+            is_cut = (self._boxes.width < 1).any(axis=0)
+            polynomials.shift(shift, np.unique(self._boxes.cell[is_cut]))
+            if self._moves:
+                self._boxes = self._split(polynomials, numbers)
         cell, middle, width = self._boxes
         weights = (width / 2).prod(axis=0)
         nodes = itertools.product(_NODES, repeat=len(width))
         positions = (middle + width * np.c_[list(node)] for node in nodes)
-        return [(self._point(cell, at), quadratics.at(cell, at), weights) for at in positions]
+        return [(self._point(cell, at), polynomials.at(cell, at), weights) for at in positions]
 
     def _point(self, cell: NDArray[np.intp], position: Array) -> list[Array]:
         """Return the coordinates, x first, of positions within cells."""
@@ -136,13 +106,13 @@ class BrokenIntegral:
         axes = zip(grid.domain, grid.spacing, index, position, strict=True)
         return [low + h * (i + 0.5 + within) for (low, _), h, i, within in axes]
 
-    def _split(self, quadratics: _Quadratics, numbers: Mapping[str, Values]) -> _Boxes:
+    def _split(self, polynomials: CellPolynomials, numbers: Mapping[str, Values]) -> _Boxes:
         """Return boxes that tile the domain, halved again and again where the formula breaks."""
         size, dimension = self._grid.size, self._grid.dimension
         boxes = _Boxes(np.arange(size), np.zeros((dimension, size)), np.ones((dimension, size)))
-        settled, spare = [], size + SPARE_BOXES * (1 if self._moves else 4)
-        for _ in range(MOVING_DEPTH if self._moves else DEPTH):
-            broken = self._broken_axes(boxes, quadratics, numbers)
+        settled, spare = [], size + self._spare
+        for _ in range(self._depth):
+            broken = self._broken_axes(boxes, polynomials, numbers)
             halvings = sum((broken >> k & 1).astype(int) for k in range(dimension))
             spare -= int((2**halvings - 1).sum())
             if spare < 0 or not broken.any():
@@ -159,13 +129,13 @@ class BrokenIntegral:
         return _joined([*settled, boxes])
 
     def _broken_axes(
-        self, boxes: _Boxes, quadratics: _Quadratics, numbers: Mapping[str, Values]
+        self, boxes: _Boxes, polynomials: CellPolynomials, numbers: Mapping[str, Values]
     ) -> NDArray[np.uint8]:
         """Return, for each box, a bit for each axis along which a jump or a kink may cross it."""
         cell, middle, width = boxes
         smooth, every_axis = np.uint8(0), 2 ** len(width) - 1
         if self._moves:
-            low, high = quadratics.range_on(boxes)
+            low, high = polynomials.range_on(*boxes)
         else:  # The boxes have to serve every later density.
             low, high = -1e30 * self._signed[:, None], np.full((len(self._rows), 1), 1e30)
         ranges = dict(zip(self._rows, map(Range, low, high), strict=True))

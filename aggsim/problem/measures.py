@@ -23,7 +23,9 @@ _TRACE = 1e-150  # a density that is as good as none, and whose square is still 
 class Measures:
     """The numbers that an experiment defines under `measures`, as functions of the state."""
 
-    def __init__(self, spec: Spec, grid: Grid) -> None:
+    def __init__(self, spec: Spec, grid: Grid, thorough: bool = False) -> None:
+        """Prepare the measures for a grid; `thorough` ones are for an estimate of their error."""
+        self._is_paper = spec.keys.scheme == "paper"
         self._measures, self._grid, self._centers = spec.measures, grid, mesh(grid.centers)
         self._names = [one.name for one in spec.species]
         self._fields = functools.cache(functools.partial(field_values, spec, grid))  # by the order
@@ -38,7 +40,7 @@ class Measures:
         signed = [*(one.is_signed for one in spec.species), *[True] * len(self._varying)]
         self._signed = np.array(signed)
         self._broken = {
-            field: BrokenIntegral(field, grid, self._names, self._varying, signed)
+            field: BrokenIntegral(field, grid, self._names, self._varying, signed, thorough)
             for measure in spec.measures.values()
             for kind, field in measure.reductions.values()
             if kind == INTEGRAL and has_breaks(field, grid)
@@ -70,15 +72,45 @@ class Measures:
         """
         if not self._measures:
             return []
+        state = self._state(rho, t, order, particles)
+        with np.errstate(all="ignore"):
+            return list(
+                self._values(state, lambda values: _top(values, self._grid, order)).values()
+            )
+
+    def doubts_within_cells(
+        self, rho: Array, t: float, order: int, particles: Particles | None = None
+    ) -> list[float]:
+        """Return how far each measure may be off since cell means do not say what a cut cell holds.
+
+        That error depends on where in its cell a break lies, so other grids show it only by chance.
+        """
+        doubts = np.zeros(len(self._measures))
+        if self._broken:
+            state = self._state(rho, t, order, particles)
+            with np.errstate(all="ignore"):
+                for row in np.eye(len(self._signed)):
+                    up, down = (list(self._values(state, shift=s).values()) for s in (row, -row))
+                    change = np.abs(np.subtract(up, down)) / 2
+                    doubts += np.where(np.isfinite(change), change, 0)
+        return list(map(float, doubts))
+
+    def _state(self, rho: Array, t: float, order: int, particles: Particles | None) -> State:
+        """Return some cell means as the state of a scheme of this order."""
         grid = self._grid
         samples = GhostLayout(grid.shape, grid.wraps[::-1]).samples(rho) if order == 4 else None
         state = State(t, 0.0, True, {}, grid.shape, tuple(map(slice, grid.shape)), rho, samples)
-        state = state._replace(particles=particles)
-        with np.errstate(all="ignore"):
-            return list(self._values(state, lambda values: _top(values, grid, order)).values())
+        return state._replace(particles=particles)
 
-    def _values(self, state: State, top: Callable[[Array], Values] = np.max) -> dict[str, float]:
-        """Return each measure by name. `top` finds the maximum of a field's samples."""
+    def _values(
+        self, state: State, top: Callable[[Array], Values] = np.max, shift: Array | None = None
+    ) -> dict[str, float]:
+        """Return each measure by name. `top` finds the maximum of a field's samples.
+
+        `shift` is that of `BrokenIntegral.samples`.
+        """
+        # Only a cubic places a level to fourth order. The paper's scheme keeps its bits.
+        degree = 3 if state.quadrature and not self._is_paper else 2
         rho, weights = state.samples()
         numbers: dict[str, Values] = {"t": np.float64(state.t)}
         found, means = {}, state.densities() if self._broken else rho
@@ -95,7 +127,7 @@ class Measures:
                     numbers[variable] = self._over_particles(field, state.particles, numbers)
                     continue
                 if broken := self._broken.get(field) if kind == INTEGRAL else None:
-                    parts = broken.samples(means, numbers)
+                    parts = broken.samples(means, numbers, degree, shift)
                 else:
                     parts = [(self._centers, rho, weights)]
                 values = [(self._field(field, at, own, numbers), w) for at, own, w in parts]

@@ -29,6 +29,8 @@ from aggsim.studies.accuracy.verdict import is_in_doubt
 CHEAP_WORK = 2e6
 # What a step costs beside its cells, in unknowns.
 STEP_WORK = 500
+# An estimate below this share of mass × spread is not worth a finer grid, even if it is too large.
+NEGLIGIBLE = 1e-4
 
 
 def estimate(
@@ -49,14 +51,18 @@ def estimate(
         others = others or [rerun.on(grid) for grid in other_grids(own.grid)]
         found = estimate_error(own, others, initial, may_collapse)
         is_open = spec.keys.tolerance is None and others[0].grid.size < own.grid.size
-        if is_open and is_in_doubt(found) and (finer := _cheap_finer_grid(result)):
+        is_unsure = is_in_doubt(found) or _is_short_of_its_order(own, found)
+        if is_open and is_unsure and (finer := _cheap_finer_grid(result)):
             others = [rerun.on(finer), others[0]]
             found = estimate_error(own, others, initial, may_collapse)
         reported = map(result.history_row(-1).get, spec.measures)
+        doubts = Measures(spec, own.grid, thorough=True).doubts_within_cells(
+            own.rho, result.t[-1], own.order, own.particles
+        )
         errors = tuple(
-            None if error is None else error + abs(float(value or 0) - better)
-            for error, value, better in zip(
-                found.measure_errors, reported, own.measures, strict=True
+            None if error is None else error + abs(float(value or 0) - better) + doubt
+            for error, value, better, doubt in zip(
+                found.measure_errors, reported, own.measures, doubts, strict=True
             )
         )
         return found._replace(measure_errors=errors), [own, *others]
@@ -67,10 +73,18 @@ def estimate(
         return None
 
 
+def _is_short_of_its_order(own: Solution, found: Estimate) -> bool:
+    """Whether a smooth solution shows less than half of order 4.
+
+    The coarsest grid then cannot hold it, and the estimate may be a hundred times too large.
+    """
+    return own.order == 4 and not own.is_pointed and found.order < 2 and found.share > NEGLIGIBLE
+
+
 def _measured(spec: Spec, result: Result) -> Solution:
     """Return the end of a run with the user's measures, their maxima sought between the centres."""
     found = Solution.of(result)
-    measures = Measures(spec, result.grid).between_centres(
+    measures = Measures(spec, result.grid, thorough=True).between_centres(
         found.rho, result.t[-1], found.order, found.particles
     )
     return found._replace(measures=tuple(measures))
