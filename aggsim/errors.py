@@ -109,10 +109,14 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
-def warn_once_each(notes: Iterable[AggsimWarning]) -> None:
-    """Pass on only the first of any warnings that differ in nothing but their numbers."""
-    kinds: dict[str, AggsimWarning] = {}
+def warn_once_each(notes: Iterable[AggsimWarning], listed_in: str = "") -> None:
+    """Pass on only the first of any warnings that differ in nothing but their numbers.
+
+    If a file has them all `listed_in` it, the first says so, and counts the others.
+    """
+    kinds: dict[str, list[AggsimWarning]] = {}
     for note in notes:
-        kinds.setdefault(re.sub(r"[-+.e]*[0-9]+", "", str(note)), note)
-    for note in kinds.values():
-        pass_on(note)
+        kinds.setdefault(re.sub(r"[-+.e]*[0-9]+", "", str(note)), []).append(note)
+    for first, *others in kinds.values():
+        more = f" (and {len(others)} more like it; see {listed_in})" if others and listed_in else ""
+        pass_on(AggsimWarning(first.message + more, first.name) if more else first)

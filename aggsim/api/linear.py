@@ -20,10 +20,9 @@ def stability(
     The keys are those that `aggsim stability --json` prints. `critical` is a key with a range, such
     as ("parameters.D", 0.1, 2), in which to find the value at which stability is lost.
     """
-    from aggsim.config.loading import load_spec
     from aggsim.studies.stability import analysis as study
 
-    checked = load_spec(spec, changes=checked_overrides(overrides))
+    checked = study.read_model(spec, changes=checked_overrides(overrides))
     if critical is None:
         return study.analyse(checked).as_dict()
     search = (

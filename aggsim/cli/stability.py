@@ -47,10 +47,9 @@ def command(
     Example:
       aggsim stability opinions --critical diffusion=1e-5,1e-2 --plot growth.png
     """
-    from aggsim.config.loading import load_spec
-    from aggsim.studies.stability.analysis import analyse, critical, read_range
+    from aggsim.studies.stability.analysis import analyse, critical, read_model, read_range
 
-    spec = load_spec(config, settings)
+    spec = read_model(config, settings)
     limits = None if search is None else read_range(spec, search)
     if plot:
         from aggsim.plotting import canvas

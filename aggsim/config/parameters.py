@@ -6,7 +6,7 @@ from typing import Any
 
 from aggsim.config.document import NAME_RULE, Document
 from aggsim.config.values import to_number, to_text
-from aggsim.formula import RESERVED, names_in
+from aggsim.formula import RESERVED, names_in, why_reserved
 from aggsim.formula.tokens import NAME
 
 
@@ -21,7 +21,7 @@ def resolve_parameters(document: Document) -> dict[str, float]:
             if not re.fullmatch(NAME, name):
                 raise ValueError(NAME_RULE)
             if name in RESERVED or name.lower() in ("and", "or"):
-                raise ValueError("formulas already use this name; choose another")
+                raise ValueError(why_reserved(name))
             needs[name] = names_in(to_text(value)) & given.keys()
         for name in graphlib.TopologicalSorter(needs).static_order():
             numbers[name] = to_number(given[name], numbers)

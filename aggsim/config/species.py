@@ -12,7 +12,7 @@ from aggsim.engine.normal_form import Mobility, Nonlinearity, Reaction, Term
 from aggsim.engine.open_form import Boundary, Fields
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.boundary import BoundaryKey
-from aggsim.formula import RESERVED
+from aggsim.formula import RESERVED, why_reserved
 from aggsim.formula.tokens import NAME
 from aggsim.names import BOUNDARY, POTENTIAL, TOTAL, Key
 
@@ -133,7 +133,7 @@ def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
         return "this is the name of a coordinate; choose another"
     # `u` is a variable in `nonlinearity` alone, and the most common name for a species.
     if name in (RESERVED - {"u"}) or name.lower() in (TOTAL, "and", "or"):
-        return "formulas already use this name; choose another"
+        return why_reserved(name)
     if name.lower() in POTENTIAL_KINDS or name.endswith("energy"):
         return "aggsim uses this name itself; choose another"
     return None

@@ -10,6 +10,7 @@ from aggsim.formula.evaluation import AXES, Formula, Step
 from aggsim.formula.library import FUNCTIONS, YIELDING
 from aggsim.formula.operations import OPERATORS, Operation
 from aggsim.formula.tokens import MAX_LENGTH, FormulaError, Token, tokenize
+from aggsim.names import TOTAL
 
 # The deepest nesting, which keeps the parser within Python's limit on recursion.
 MAX_DEPTH = 100
@@ -40,6 +41,21 @@ def parse(text: str, parameters: Mapping[str, float], variables: Sequence[str] =
     Parameters are filled in, and whatever holds no variable is worked out at once.
     """
     return Parser(tokenize(text), parameters, variables).formula()
+
+
+def why_reserved(name: str) -> str:
+    """Return the refusal of a name that formulas use themselves, with what it means in them."""
+    meanings = {
+        **dict.fromkeys(AXES, "a coordinate"),
+        **dict.fromkeys(CONSTANTS, f"the number {CONSTANTS.get(name, 0):.5f}…"),
+        **dict.fromkeys(FUNCTIONS, "a function"),
+        "r": "the distance from the origin",
+        "t": "the time",
+        "u": "the variable of `nonlinearity`",
+        TOTAL: "the density",
+    }
+    meaning = meanings.get(name.lower(), "joining tests")
+    return f"formulas already use this name for {meaning}; choose another, such as {name}_1"
 
 
 def names_in(text: str) -> set[str]:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from aggsim.formula.evaluation import Formula
+from aggsim.formula.evaluation import AXES, Formula
+from aggsim.formula.library import FUNCTIONS
 from aggsim.formula.parser import Parser
 from aggsim.formula.tokens import FormulaError, tokenize
 
@@ -34,7 +35,7 @@ def parse_reduced(
     The variables in `fields` vary in space, and so may stand only inside those two. The variables
     in `numbers` may stand anywhere.
     """
-    parser = _ReducingParser(text, parameters, [*fields, *numbers])
+    parser = _ReducingParser(text, parameters, fields, numbers)
     formula = parser.formula()
     if loose := [name for name in fields if name in formula.variables]:
         raise FormulaError(f"{loose[0]} varies in space; put it in integral(...) or maximum(...)")
@@ -44,8 +45,16 @@ def parse_reduced(
 class _ReducingParser(Parser):
     """A parser that puts a new variable in the place of each integral or maximum."""
 
-    def __init__(self, text: str, parameters: Mapping[str, float], variables: list[str]) -> None:
-        super().__init__(tokenize(text), parameters, variables)
+    def __init__(
+        self,
+        text: str,
+        parameters: Mapping[str, float],
+        fields: Sequence[str],
+        numbers: Sequence[str],
+    ) -> None:
+        super().__init__(tokenize(text), parameters, [*fields, *numbers])
+        self._densities = set(fields) - {*AXES, "r", *FUNCTIONS}
+        self._within = 0  # how many integrals and maxima are open
         self.reductions: dict[str, Reduction] = {}
 
     def _name(self, name: str, depth: int) -> None:
@@ -59,6 +68,12 @@ class _ReducingParser(Parser):
             raise FormulaError("integral takes one argument, and covers the whole domain")
         elif is_call and kind in ("max", "min", "minimum") and self._has_one_argument():
             raise FormulaError("the extremes over the domain are maximum(f) and -maximum(-f)")
+        elif is_call and name in self._densities and not self._within:
+            raise FormulaError(
+                f"{name} is no function; for its value at a point such as x = 0.5, take the mean "
+                f"over a narrow window: integral({name}*(abs(x - 0.5) < 1e-4))/"
+                "integral(abs(x - 0.5) < 1e-4)"
+            )
         return super()._name(name, depth)
 
     def _has_one_argument(self) -> bool:
@@ -72,7 +87,9 @@ class _ReducingParser(Parser):
     def _reduce(self, kind: str, depth: int) -> None:
         start = len(self._program)
         self._expect("(")
+        self._within += 1
         self._expression(0, depth)
+        self._within -= 1
         self._expect(")")
         variable = f"#{len(self.reductions)}"
         self.reductions[variable] = Reduction(kind, Formula(tuple(self._program[start:])))

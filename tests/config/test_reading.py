@@ -79,6 +79,8 @@ def test_values_are_read_as_meant(line, key, value):
         ("\tmass: 1", "line 8: indent with spaces"),
         ("parameters: {M: 0,5}", "line 8: parameters.M: inside { } a comma ends"),
         ("parameters: {a: b, b: a}", "it is defined through itself"),
+        ("parameters: {r: 1}", "for the distance from the origin; choose another"),
+        ("parameters: {D: 1}\nD: 3", "unknown key; did you mean parameters.D?"),
         ("parameters: {x: 1}", "line 8: parameters.x: formulas already use this name"),
         ("potential: x^3", "line 2: potential: it must be even"),
         ("potential: y^2", "line 2: potential: there is no variable y"),
@@ -233,3 +235,10 @@ def test_examples_fit_the_schema_and_their_stored_form_reads_back(name):
 def test_the_schema_refuses_what_is_wrong(keys):
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(experiment(**keys), json.loads(cli("schema").stdout))
+
+
+def test_a_model_without_space_is_told_what_grid_to_give():
+    Path("c.yaml").write_text("{reaction: rho, initial: 1, final_time: 1}")
+    assert (
+        "`grid: {domain: [0, 1], cells: 4}` and `mass: g" in cli("run", "c.yaml", status=2).stderr
+    )

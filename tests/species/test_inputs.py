@@ -10,6 +10,7 @@ import yaml
 
 import aggsim
 from aggsim.config.loading import load_spec
+from tests.depth import long_case
 from tests.helpers import assert_identical, cli, experiment, run_quietly, write_config
 
 TWO = {"p": {}, "q": {}}
@@ -74,6 +75,8 @@ def test_bad_input(keys, message):
     ("keys", "message"),
     [
         ({"reaction": "rho^2"}, r"at t = (1|0\.9).* the reaction blows up"),
+        ({"reaction": "rho^2", "boundary": "absorbing"}, "time; the reaction blows up[^;]*;[^;]*$"),
+        long_case({"diffusion": 1, "boundary": {"flux": "1/(1 - t)^2"}}, "; a value or a flux on"),
         ({"reaction": "rho", "pressure": "rho*(3 - rho)"}, r"at t = 0\.[4-9].* ill-posed"),
     ],
 )

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from aggsim.config.document import NAME_RULE, Document
-from aggsim.formula import RESERVED, Formula, FormulaError, names_in
+from aggsim.formula import RESERVED, Formula, FormulaError, names_in, why_reserved
 from aggsim.formula.convolutions import ELLIPTIC, Nonlocal, parse_field
 from aggsim.formula.reductions import INTEGRAL
 from aggsim.formula.tokens import MAX_LENGTH, NAME
@@ -67,7 +67,7 @@ class FieldDefinitions:
             return "a species has this name; choose another"
         # `u` is a variable in `nonlinearity` alone, and a common name for a velocity.
         if name in (RESERVED - {"u"}) or name.lower() in (TOTAL, "and", "or"):
-            return "formulas already use this name; choose another"
+            return why_reserved(name)
         return None
 
     def _parse(self, key: Key, text: str) -> Formula:

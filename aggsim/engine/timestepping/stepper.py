@@ -160,17 +160,19 @@ class Stepper:
     def stalled(self, symptom: str) -> RunError:
         """Return the error for steps that have become too short, with the likely remedy.
 
-        The remedy is that of the term which bounds the step.
+        The remedy is that of each term which may bound the step.
         """
         t, distance = self.state.t, self._method.cfl * min(self.model.spacing)
-        remedy = "the potential is too singular or too steep for this grid"
+        remedies = []
         with engine_settings():
             # A bound within a factor of 100 of the last step counts as its cause.
             is_controlled = self._scheme.step_size.longest(self.now) > 100 * self.state.dt
             for term in self._boxed.terms:
                 is_ruled = term.longest_step(self.state.cells, t, distance) < 100 * self.state.dt
-                if is_ruled or (is_controlled and term.bounds_step):
-                    remedy = term.remedy or remedy
+                if term.remedy and (is_ruled or (is_controlled and term.bounds_step)):
+                    remedies.append(term.remedy)
+        remedy = "; or else ".join(dict.fromkeys(remedies))
+        remedy = remedy or "the potential is too singular or too steep for this grid"
         return RunError(f"at t = {t:.6g} {symptom}; {remedy}")
 
     def run(self, output_times: Iterable[float], last_output: float) -> Iterator[State]:

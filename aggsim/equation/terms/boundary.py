@@ -104,11 +104,13 @@ class FormulaBoundary(Boundary):
     """The sides that are not walls for every species."""
 
     sides: Sequence[FormulaSide]
-    remedy = "a value or a flux on a side changes too fast, or grows without bound"
 
     def __init__(self, owner: "BoundaryKey") -> None:
         self.sides = [FormulaSide(owner, name, rules) for name, rules in owner.rules.items()]
         self._moves, self._fields = owner.depends_on_time, owner.fields
+        # A side that never changes cannot be why the steps collapse.
+        if any(one.variables - {*"xyzr"} for formulas in owner.formulas for one in formulas):
+            self.remedy = "a value or a flux on a side changes too fast, or grows without bound"
 
     def require_sound(self, rho: Array, t: float) -> None:
         """Raise InputError if some side has no proper value or flux at this time."""

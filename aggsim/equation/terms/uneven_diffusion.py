@@ -74,7 +74,6 @@ class FormulaDiffusion(UnevenDiffusion):
     """The diffusion of one species, with a formula for D along each axis."""
 
     coefficients: Sequence[Coefficient]
-    remedy = "the diffusion changes too fast, or grows without bound"
 
     def __init__(
         self,
@@ -92,6 +91,8 @@ class FormulaDiffusion(UnevenDiffusion):
         self.is_rough = any(one.law.is_rough for one in coefficients)
         self.is_even = all(one.law.is_even for one in coefficients)
         self.takes_state = any(one.law.depends_on_state for one in coefficients)
+        if not all(one.is_fixed for one in coefficients):
+            self.remedy = "the diffusion changes too fast, or grows without bound"
 
     def require_sound(self, rho: Array, t: float) -> None:
         """Raise InputError, with the place and the time, if D is negative or not finite."""

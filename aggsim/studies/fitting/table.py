@@ -171,16 +171,34 @@ class TableReader:
         values = [name for name in self._values if name in columns]
         needed = ["t", *(self._axes if columns.keys() & self._densities else ())]
         if not values:
-            raise _lacking(table, " or ".join([*self._densities, *self._measures]), TOTAL)
+            what = " or ".join([*self._densities, *self._measures])
+            raise _lacking(table, what, TOTAL, self._without_place(columns, TOTAL))
         for name in needed:
             if name not in columns:
-                raise _lacking(table, name, name)
+                other = self._without_place(columns, values[0]) if name == "x" else ""
+                raise _lacking(table, name, name, other)
         if TOTAL in columns:
             _find(table, columns, SPECIES, [SPECIES])
         self._find_errors(table, columns, values)
         self._check_the_rest(table, columns, is_picked)
         idle = set(self._axes) - set(needed)
         return {name: indices for name, indices in columns.items() if name not in idle}
+
+    def _without_place(self, columns: dict[str, list[int]], density: str) -> str:
+        """Return advice for a table that has no positions, and so may hold amounts."""
+        if "x" in columns:
+            return ""
+        owner = self._densities[density]
+        mass = "mass" if owner == TOTAL else f"mass_{owner}"
+        time = self._picked.get("t", [])[:1] or ([] if "t" in columns else ["COLUMN"])
+        picks = [
+            *(f"t={title}" for title in time),
+            f"{mass}={self._picked.get(density, ['COLUMN'])[0]}",
+        ]
+        return (
+            ". A density needs a place; for amounts that have none, as in a model without space, "
+            f"write --columns {','.join(picks)}"
+        )
 
     def _find_values(self, table: Measurements, columns: dict[str, list[int]]) -> None:
         """Add the densities and the measures that the titles name."""
@@ -268,10 +286,10 @@ def _picked_column(table: Measurements, quantity: str, choice: str) -> int:
     raise InputError(f"{table.name}: --columns {quantity}={choice}: {cause}{_choice(table)}")
 
 
-def _lacking(table: Measurements, what: str, quantity: str) -> InputError:
+def _lacking(table: Measurements, what: str, quantity: str, other_way: str) -> InputError:
     """Return the refusal of a table in which a quantity has no column."""
     advice = f"pick one with --columns {quantity}=COLUMN{_choice(table)}"
-    return InputError(f"{table.name}: no column is {what}; {advice}")
+    return InputError(f"{table.name}: no column is {what}; {advice}{other_way}")
 
 
 def _choice(table: Measurements) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
-from aggsim.config.loading import with_settings
+from aggsim.config.loading import Source, load_document, with_changes, with_settings
 from aggsim.config.parameters import resolve_parameters
 from aggsim.config.schema import Experiment
 from aggsim.config.values import to_number
@@ -54,6 +55,16 @@ class Stability:
         """Return the state, the verdict and the modes as plain data, fit for JSON."""
         verdicts = {"stable": self.stable, "short_waves": self.ripples.short_waves}
         return {"state": self.state, **verdicts, "modes": self.modes()}
+
+
+def read_model(
+    source: Source, settings: Iterable[str] = (), changes: Mapping[str, Any] | None = None
+) -> Spec:
+    """Return the checked experiment, which needs no final time since no run is made."""
+    document = with_changes(with_settings(load_document(source), settings), changes or {})
+    if document.tree.get("final_time") is None:
+        document = document.changed({"final_time": 1, "output": None})
+    return Spec(document)
 
 
 def analyse(spec: Spec, may_circle: bool = False, sign_only: bool = False) -> Stability:

@@ -211,7 +211,7 @@ def run_sweep(
                 summary.write(reports)
     with listening(notes.append):
         warn_if_stuck(record, runs, reports)
-    warn_once_each(notes)
+    warn_once_each(notes, listed_in="summary.csv")
     return reports
 
 

@@ -121,3 +121,14 @@ def test_a_column_that_may_tell_experiments_apart_draws_a_warning():
 def test_refusals(text, columns, message):
     with pytest.raises(InputError, match=message):
         read(text, columns)
+
+
+@pytest.mark.parametrize(
+    ("columns", "advice"),
+    [("", "t=COLUMN,mass=COLUMN"), ("t=Hours,rho=Yeast", "t=Hours,mass=Yeast")],
+)
+def test_a_table_without_places_is_led_to_the_mass(columns, advice):
+    table = "Hours,Yeast\n0,9.6\n1,18.3\n"
+    with pytest.raises(InputError, match=f"without space, write --columns {advice}$"):
+        read(table, columns)
+    assert read(table, "t=Hours,mass=Yeast") == {"mass": [[0, 9.6], [1, 18.3]]}

@@ -266,3 +266,10 @@ def test_the_command():
 )
 def test_bad_searches(search, message):
     assert message in cli("stability", written(KURAMOTO), "--critical", search, status=2).stderr
+
+
+def test_no_final_time_is_needed():
+    spec = model(diffusion=1, reaction="rho*(1 - rho)", output={"times": [5]}, final_time=None)
+    assert rates(aggsim.stability(spec))[1,] == pytest.approx(-2)
+    Path("c.yaml").write_text(json.dumps(spec, default=float))
+    assert "Stable" in cli("stability", "c.yaml").stdout

@@ -10,6 +10,7 @@ import aggsim
 from aggsim import host
 from aggsim.storage.reader import open_result
 from aggsim.workers import Workers
+from tests.depth import long
 from tests.helpers import assert_identical, cli, start, wait_until, write_config
 from tests.sweeps import (
     KEYS,
@@ -201,3 +202,11 @@ def test_threads_are_shared_out(monkeypatch):
     monkeypatch.setattr("aggsim.workers.local.default_threads", lambda: 8)
     assert [Workers(jobs).threads for jobs in (1, 3, 16)] == [8, 2, 1]
     assert Workers(4, threads=5).threads == 5
+
+
+@long
+def test_like_warnings_are_counted(monkeypatch):
+    monkeypatch.setattr("aggsim.plotting.canvas.save", lambda *_: None)
+    config = write_config(potential="-r", final_time=1)
+    command = ["sweep", config, "-o", "runs", "--vary=mass=1,1.1", "--no-estimate"]
+    assert "(and 1 more like it; see summary.csv) [wall]" in cli(*command).stderr
