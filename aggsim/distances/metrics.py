@@ -125,7 +125,8 @@ def centre_and_deviation(rho: Array, grid: Grid) -> tuple[list[float], float]:
             x = x - length * np.round((x - middle) / length)
         centre.append(float(np.average(x, weights=masses)))
         variance += float(np.average((x - centre[-1]) ** 2, weights=masses))
-    return centre, math.sqrt(variance)
+    # The negative tails of a very coarse solution can outweigh its spread.
+    return centre, math.sqrt(max(variance, 0))
 
 
 def distance_d1(first: Array, second: Array, grid: Grid, rough: bool = False) -> Distance:
