@@ -16,8 +16,9 @@ from aggsim.problem.resources import require_memory
 from aggsim.studies.accuracy.three_grids import Estimate, Solution, estimate_error, scaled
 from aggsim.studies.accuracy.verdict import is_in_doubt
 from aggsim.studies.steady import flaws
+from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.eigenvalues import ACCURACY, Complex
-from aggsim.studies.steady.equation import LEVEL, Equation, sizes_of
+from aggsim.studies.steady.equation import LEVEL, Equation
 from aggsim.studies.steady.linear import Linearisation
 from aggsim.studies.steady.newton import NotFound, Progress, newton
 from aggsim.studies.steady.search import CHANGED, LISTED, Steady, carried_over, examined

@@ -16,6 +16,7 @@ from aggsim.errors import AggsimError
 from aggsim.grid import Array, Grid, along, by_species
 from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
+from aggsim.studies.steady.absence import needs_guards, sizes_of, telling_size, without_guards
 
 # Two rates that differ by less than this share are equal but for round-off, and for the error of
 # the quadratures that have put the formulas on the grid.
@@ -27,13 +28,6 @@ NO_LEAK = 1e-12
 LEVEL = 1e-6
 # The cells beside a wall in which a state must be level, if the wall is not to hold it.
 _RIM = 3
-# The powers of ten between which the size of an absent species is sought.
-_EXPONENTS = (-60.0, 60.0)
-
-
-def sizes_of(rho: Array) -> Array:
-    """Return each species' root mean square, in a shape that broadcasts against the densities."""
-    return np.asarray(np.sqrt((rho**2).mean(axis=tuple(range(1, rho.ndim)), keepdims=True)))
 
 
 def smooth_noise(shape: tuple[int, ...], count: int, seed: int = 0) -> Array:
@@ -67,8 +61,16 @@ class Equation:
         self.model, self.method, self.initial = problem or build_problem(spec, grid)
         self.fft = choose_transforms(None)
         kind = FourthOrder if self.method.order == 4 else SecondOrder
-        self._scheme: Scheme[Any] = kind(self.model, self.method, self.fft, 1)
         self.signed = self.model.floor < 0
+        # Without a reaction or a side no species comes or goes. Between walls, order 2 would be
+        # another scheme for signed species than the one that a run takes.
+        is_open = bool(self.model.sides or (self.model.reaction and self.method.order == 4))
+        model = without_guards(self.model) if is_open else self.model
+        self._scheme: Scheme[Any] = kind(model, self.method, self.fft, 1)
+        # Whether the rate keeps the scheme's guards of ρ ≥ 0, and so has a corner at 0.
+        self.is_guarded = not is_open or needs_guards(self.rate, self.initial, self.signed)
+        if is_open and self.is_guarded:
+            self._scheme = kind(self.model, self.method, self.fft, 1)
         self._homogeneous: dict[int, bool] = {}
 
     @functools.cached_property
@@ -78,33 +80,31 @@ class Equation:
         waves = 1 + smooth_noise(self.initial.shape, 1)[0] / 2
         # One absent species may feed another, whose size then shows in a second pass.
         for species in np.tile(np.flatnonzero(sizes == 0), 2):
-            sizes[species] = sizes[species] or self._telling_size(sizes, waves, species)
+            sizes[species] = sizes[species] or telling_size(self.rate, sizes, waves, species)
+        # What nothing feeds can only grow by itself, as far as its reaction lets it.
+        for species in np.flatnonzero(sizes_of(self.initial) == 0).tolist():
+            others = sizes.copy()
+            others[species] = 0
+            if not self.rate(others * waves / 2)[species].any():
+                sizes[species] = self._reacting_size(others, species, [species]) or sizes[species]
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
-    def _telling_size(self, sizes: Array, waves: Array, species: int) -> float:
-        """Return the size at which an absent species alters a rate by much, or 0 if it never does.
+    def _reacting_size(self, sizes: Array, species: int, rows: list[int] | slice) -> float:
+        """Return the size at which an absent species alters some species' reactions, or 0.
 
-        Its units may be any, so the exponent is sought by bisection.
+        The whole rate says less, since beside a side that absorbs it is ruled by the cells' width.
         """
+        if (law := self.model.reaction) is None:
+            return 0.0
+        waves = 1 + smooth_noise(self.initial.shape, 1)[0] / 2
+        return telling_size(lambda rho: law(rho, 0.0)[rows], sizes, waves, species)
 
-        def rate_at(size: float) -> Array:
-            rho = sizes * waves / 2
-            rho[species] = size * waves[species] / 2
-            return self.rate(rho)
-
-        without = rate_at(0)
-        scales, (low, high) = sizes_of(without), _EXPONENTS
-        while high - low > 0.5:
-            size = 10 ** (middle := (low + high) / 2)
-            once, twice = rate_at(size) - without, rate_at(2 * size) - without
-            # A rate that is 0 without it sets no scale, until it stops being linear.
-            is_small = np.where(
-                scales > 0,
-                sizes_of(once) <= scales,
-                sizes_of(twice - 2 * once) <= sizes_of(once) / 2,
-            )
-            low, high = (middle, high) if is_small.all() else (low, middle)
-        return 10**low if low > _EXPONENTS[0] and high < _EXPONENTS[1] else 0.0
+    def size_on_arrival(self, sizes: Array, species: int) -> float:
+        """Return the size that an absent species may reach, among others of these `sizes`."""
+        size = self._reacting_size(sizes, species, [species])
+        if not (size or self.initial[species].any()):  # a predator, say, which its prey limits
+            size = self._reacting_size(sizes, species, slice(None))
+        return size or float(self.first_sizes[species].item())
 
     def operator(self, rho: Array) -> Operator:
         """Return the scheme's operator near a state."""

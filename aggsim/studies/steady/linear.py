@@ -18,6 +18,7 @@ import numpy as np
 from aggsim.engine.operator import difference, total
 from aggsim.engine.schemes.base import Balance
 from aggsim.grid import Array
+from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.equation import Equation, derivative
 from aggsim.studies.steady.preconditioning import Approximation
 
@@ -28,6 +29,10 @@ MOST_DENSE = 1600
 # The share of its size by which a density is changed for a derivative: near the cube root of the
 # rounding for a central difference, and near its square root for a one-sided one.
 CENTRAL_NUDGE, ONE_SIDED_NUDGE = 1e-6, 1e-7
+# Where the rate has a corner at ρ = 0, the derivative in an absent species is taken so many nudges
+# above it, which no stencil's weights bridge. Its nudges are smaller by the second factor, since
+# ρ^1.5 nears its slope at 0 slowly, and a species that is 0 has no round-off of its own.
+_LIFT, _FINER = 100, 1e-5
 # An eigenvalue below this share of the fastest rate is 0, for all that a solve can tell.
 _SINGULAR = 1e-11
 # A state counts as sliding if that makes up this share of its rate.
@@ -48,6 +53,12 @@ class Linearisation:
         self.equation, self.rho, self.sizes = equation, rho, sizes
         self.unit = sizes * np.sqrt(rho.size)
         self._operator = equation.operator(rho)
+        is_absent = sizes_of(rho) == 0
+        if equation.method.order < 4 and is_absent.any():
+            # A limiter keeps the choices of the first state that it meets. On an empty one it
+            # would drop every slope, and so the order; on a faint ramp it keeps them all.
+            ramp = 1 + np.indices(rho.shape[1:]).sum(axis=0) / sum(rho.shape[1:])
+            self._operator.balance(rho + is_absent * _FINER * CENTRAL_NUDGE * sizes * ramp, 0.0)
         self._first = self._operator.own_balance()
         self.slides = equation.slide_directions(rho, sizes)
         self.held = np.concatenate([equation.mass_directions(sizes), self.slides])
@@ -59,6 +70,12 @@ class Linearisation:
             slopes = np.array([self.flat(self._slope(rho, axis)) for axis in axes])
             self.velocity[axes] = np.linalg.lstsq(slopes.T, -self.rate, rcond=1e-3)[0]
         self.is_dense = rho.ndim == 2 and rho.size <= MOST_DENSE
+        is_lifted = is_absent & equation.is_guarded
+        is_lifted[equation.signed] = False
+        # A product nudges all species at once, so there one that is present sets the scale.
+        self._fineness = np.where(is_lifted & (self.is_dense or is_lifted.all()), _FINER, 1.0)
+        self._is_lifted = bool(is_lifted.any())
+        self._centre = rho + is_lifted * _LIFT * CENTRAL_NUDGE * self._fineness * sizes
         if self.is_dense:
             self._jacobian = self._whole_jacobian()
             # The rate of the finest ripples, which sets the round-off of all the others.
@@ -108,28 +125,34 @@ class Linearisation:
             return np.asarray(self._jacobian @ vector)
         if not (length := float(np.linalg.norm(vector))):
             return np.zeros_like(vector)
-        share = ONE_SIDED_NUDGE / length
-        nudged = self._operator.balance(self.rho + (change := self.densities(share * vector)), 0.0)
+        share = ONE_SIDED_NUDGE * float(self._fineness.max()) / length
+        change = self.densities(share * vector)
+        nudged = self._operator.balance(self._centre + change, 0.0)
         return self.flat(total(difference(nudged, self._base)) + self._carried(change)) / share
 
     @functools.cached_property
     def _base(self) -> Balance:
         """The state's balance as a nudged state's is worked out, which also fixes any limiter."""
-        return self._first if self.equation.method.order == 4 else self._limited()
+        is_same = self.equation.method.order == 4 and not self._is_lifted
+        return self._first if is_same else self._limited()
 
     def _limited(self) -> Balance:
-        return self._operator.balance(self.rho, 0.0)
+        return self._operator.balance(self._centre, 0.0)
 
     def _whole_jacobian(self) -> Array:
         """Return J by central differences, from batches of nudged states."""
         size, columns = self.rho.size, []
         self._limited()
-        nudges = CENTRAL_NUDGE * self.sizes * np.eye(size).reshape(size, *self.rho.shape)
+        shares = CENTRAL_NUDGE * self._fineness
+        nudges = shares * self.sizes * np.eye(size).reshape(size, *self.rho.shape)
         for part in np.array_split(nudges, -(-size * size // _BATCH_VALUES)):
-            above, below = (self._operator.balance(self.rho + one, 0.0) for one in (part, -part))
+            above, below = (
+                self._operator.balance(self._centre + one, 0.0) for one in (part, -part)
+            )
             response = total(difference(above, below)) / 2 + self._carried(part)
-            columns.append(response / (CENTRAL_NUDGE * self.sizes))
-        return np.concatenate(columns).reshape(size, size).T
+            columns.append(response / self.sizes)
+        by_column = np.broadcast_to(shares, self.rho.shape).ravel()
+        return np.asarray(np.concatenate(columns).reshape(size, size).T / by_column)
 
     @functools.cached_property
     def matrix(self) -> Array:

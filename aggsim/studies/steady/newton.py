@@ -6,7 +6,8 @@ import numpy as np
 
 from aggsim.errors import AggsimError, RunError
 from aggsim.grid import Array
-from aggsim.studies.steady.equation import LEVEL, Equation, sizes_of
+from aggsim.studies.steady.absence import sizes_of
+from aggsim.studies.steady.equation import LEVEL, Equation
 from aggsim.studies.steady.linear import Linearisation
 
 # The iteration has converged once the state is this near its limit, relative to its size.

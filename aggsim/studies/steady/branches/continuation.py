@@ -20,7 +20,6 @@ from aggsim.studies.steady.branches.events import (
 from aggsim.studies.steady.branches.family import TYPICAL, Family, Point
 from aggsim.studies.steady.branches.stepping import STRETCH, step_along
 from aggsim.studies.steady.branches.symmetry import Symmetries
-from aggsim.studies.steady.equation import sizes_of
 from aggsim.studies.steady.newton import NotFound
 from aggsim.studies.steady.search import Steady
 
@@ -45,13 +44,9 @@ class Continuation:
     def begin(self, start: Steady) -> Diagram:
         """Return the diagram that holds just the steady state at START."""
         place = np.append(start.linear.rho, 0)
+        self.family.rescale(start.linear.rho)
         point, _ = self.family.corrected(place, self.family.along_parameter(), start.spectrum, 1)
         return Diagram((Branch((station_at(self.family, point),), FIRST_STEP),))
-
-    def rescale(self, diagram: Diagram) -> None:
-        """Take the sizes of the first steady state as the least, where it has any."""
-        sizes = sizes_of(self.family.rho(diagram.branches[0].stations[0].point.place))
-        self.family.least = np.where(sizes > 0, sizes, self.family.least)
 
     def advance(self, diagram: Diagram) -> Diagram:
         """Return the diagram after one more piece of work: a step, a review or a switch."""
@@ -91,10 +86,6 @@ class Continuation:
         waiting = tuple(
             Branch((origin, station_at(self.family, point)), FIRST_STEP) for point in points
         )
-        if not (points or causes):
-            causes = ["Newton's method finds no state on it"]
-        # Half of a branch that crosses the empty state is negative, and is no loss.
-        causes = [cause for cause in causes if cause != flaws.NEGATIVE]
         where = f"{self.family.key} = {self.family.value(event.point.share):.6g}"
         remarks = [f"a branch from {where} is not followed: {cause}" for cause in causes[:1]]
         return diagram._replace(waiting=waiting, remarks=(*diagram.remarks, *remarks))

@@ -20,8 +20,9 @@ from aggsim.errors import AggsimError, InputError
 from aggsim.grid import Array
 from aggsim.problem.rebinding import Rebinding
 from aggsim.studies.steady import newton
+from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.eigenvalues import Spectrum, leading
-from aggsim.studies.steady.equation import Equation, is_same_rate, sizes_of
+from aggsim.studies.steady.equation import Equation, is_same_rate
 from aggsim.studies.steady.linear import Linearisation
 from aggsim.studies.steady.newton import NotFound
 
@@ -75,6 +76,16 @@ class Family:
         if not (_differ(first, middle) or _differ(first, last)):
             cause = "it only shapes the initial data, or nothing, so no steady state depends on it"
             raise spec.error(self.rebinding.keys[0], cause)
+
+    def rescale(self, first: Array) -> None:
+        """Take the sizes of the first steady state as the least.
+
+        A species that it lacks is sized inside the range, since at START a term may vanish.
+        """
+        sizes = sizes_of(first)
+        for species in np.flatnonzero(sizes == 0):
+            sizes[species] = self.equation(TYPICAL).size_on_arrival(sizes, int(species))
+        self.least = sizes
 
     def value(self, share: float) -> float:
         """Return the parameter at a share of its range."""

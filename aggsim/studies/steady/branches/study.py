@@ -110,7 +110,7 @@ class _Work:
             if earlier["finished"]:
                 return earlier
         diagram = first or checkpoint.load(self._folder / files.CHECKPOINT)
-        self._continuation.rescale(diagram)
+        self.family.rescale(self.family.rho(diagram.branches[0].stations[0].point.place))
         saved = time.monotonic()
         try:
             while not diagram.is_whole:

@@ -13,11 +13,12 @@ import numpy as np
 
 from aggsim.grid import Array
 from aggsim.studies.steady import flaws
+from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.branches.events import Event
 from aggsim.studies.steady.branches.family import Family, Point
 from aggsim.studies.steady.branches.symmetry import Symmetries
 from aggsim.studies.steady.eigenvalues import DECAYING
-from aggsim.studies.steady.equation import sizes_of
+from aggsim.studies.steady.equation import LEVEL
 from aggsim.studies.steady.newton import NotFound
 
 # The first state of a new branch is sought this far from the branch point, and else nearer.
@@ -81,7 +82,10 @@ def first_states(family: Family, atlas: Atlas, event: Event) -> tuple[list[Point
     """
     origin, found, causes = event.point, list[Point](), list[str]()
     tried: list[Array] = []
-    for direction in _directions(family, event):
+    waves = _as_waves(family, _null_modes(family, event), origin.place)
+    if all(_needs_negative_densities(family, origin, wave) for wave in waves):
+        return [], []
+    for direction in _directions(family, event, waves):
         guess = origin.place + FIRST_STEPS[0] * direction
         if any(atlas.is_near(guess, one, SAME_BRANCH * FIRST_STEPS[0]) for one in tried):
             continue
@@ -95,21 +99,29 @@ def first_states(family: Family, atlas: Atlas, event: Event) -> tuple[list[Point
                     continue
                 flaw = flaws.flaw_of(linear.equation, linear.rho)
                 if flaw := flaw or flaws.motion_of(linear, point.spectrum):
-                    causes.append(flaw)
+                    # Half of a branch that crosses the empty state is negative, and is no loss.
+                    causes += [flaw] * (flaw != flaws.NEGATIVE)
                 elif not any(
                     atlas.is_near(point.place, p.place, SAME_BRANCH * away) for p in found
                 ):
                     sense = np.sign(family.cosine(guess, point.tangent, point.place - origin.place))
                     found.append(point._replace(tangent=sense * point.tangent))
                 break
-    return found, causes
+    return found, causes if found or causes else ["Newton's method finds no state on it"]
 
 
-def _directions(family: Family, event: Event) -> Iterator[Array]:
+def _needs_negative_densities(family: Family, origin: Point, wave: Array) -> bool:
+    """Whether a mode has both signs in a density that is absent, so that no branch can follow."""
+    sizes = family.sizes(origin.place)
+    is_absent = sizes_of(family.rho(origin.place)).ravel() < LEVEL * sizes.ravel()
+    own = (wave.reshape(family.shape) / sizes)[is_absent & ~family.equation(origin.share).signed]
+    return any(min(one.max(), -one.min()) > flaws.UNDERSHOOT for one in own)
+
+
+def _directions(family: Family, event: Event, waves: list[Array]) -> Iterator[Array]:
     """Yield directions of length 1 in which a branch may leave, normal to the one that is known."""
     place, tangent, _ = event.point
-    weights, waves = family.weights(place), _as_waves(family, _null_modes(family, event), place)
-    mixtures = list(waves)
+    weights, mixtures = family.weights(place), list(waves)
     if len(waves) <= _MOST_IN_PAIRS:
         pairs = itertools.combinations(waves, 2)
         mixtures += [first + sign * second for first, second in pairs for sign in (1, -1)]
