@@ -1,5 +1,6 @@
 """`aggsim bifurcation`: the steady states of an experiment as one of its numbers changes."""
 
+import itertools
 import json
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,16 @@ def command(
             click.echo(f"{label:<{width}}  {text}")
 
 
+def _course(key: str, points: list[dict[str, Any]]) -> str:
+    """Return where a branch begins, where it folds and where it ends."""
+    folds = [point["value"] for point in points[1:-1] if point["event"] == "fold"]
+    stops = [points[0]["value"], *folds, points[-1]["value"]]
+    if not folds:
+        return f"from {key} = {stops[0]:.6g} to {stops[-1]:.6g}"
+    legs = [f"{'up' if b > a else 'down'} to {b:.6g}" for a, b in itertools.pairwise(stops)]
+    return f"from {key} = {stops[0]:.6g} {', then '.join(legs)}"
+
+
 def _describe(report: dict[str, Any]) -> list[tuple[str, str]]:
     """Return a label and a line for each branch, and then for each event."""
     key, lines = report["key"].removeprefix("parameters."), []
@@ -73,8 +84,7 @@ def _describe(report: dict[str, Any]) -> list[tuple[str, str]]:
         points = branch["points"]
         kinds = {point["stable"] for point in points if not point["event"]}
         stability = "partly stable" if len(kinds) > 1 else "stable" if True in kinds else "unstable"
-        span = f"from {key} = {points[0]['value']:.6g} to {points[-1]['value']:.6g}"
-        lines.append((f"branch {index}", f"{stability}, {span}; {branch['end']}"))
+        lines.append((f"branch {index}", f"{stability}, {_course(key, points)}; {branch['end']}"))
     for event in report["events"]:
         parts = [
             f"{key} = {with_error(event['value'], event['error'])} on branch {event['branch']}"

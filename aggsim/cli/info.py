@@ -122,7 +122,9 @@ def with_error(value: float | None, error: float | None) -> str:
     place = math.floor(math.log10(error) + 1e-9)
     power = math.floor(math.log10(max(abs(value), error)))
     if -5 < power < 6 and place <= 0:
-        return f"{value:.{-place}f} ± {error:.{-place}f}"
+        return f"{value:z.{-place}f} ± {error:.{-place}f}"
+    if not round(value, -place):
+        return f"0 ± {error:.0e}"
     return f"{value:.{max(power - place, 0)}e} ± {error:.0e}"
 
 

@@ -14,7 +14,7 @@ from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, legend_beside, nth_color, nth_dashes, plain
 from aggsim.plotting.colours import swatches
 from aggsim.plotting.scale import Scale
-from aggsim.plotting.selection import Series, own_species
+from aggsim.plotting.selection import Series, moment, own_species
 from aggsim.storage.result import Result
 
 # Gives a curve's positions and densities, from a result, a snapshot's index and a species.
@@ -71,7 +71,7 @@ def _draw_totals(axes: Axes, series: Sequence[Series], scale: Scale, profile: Pr
     """Draw the total densities. Colour tells the files apart, or the times if there is one."""
     for number, (result, label, indices) in enumerate(series):
         for position, index in enumerate(indices):
-            name, before_last = f"t = {result.t[index]:.4g}", len(indices) - 1 - position
+            name, before_last = moment(result, index), len(indices) - 1 - position
             if len(series) == 1:
                 shade = 0.85 * position / max(1, len(indices) - 1)  # short of pale yellow
                 color: ColorType = matplotlib.colormaps[COLORMAP](shade)
@@ -96,7 +96,7 @@ def _draw_species(axes: Axes, series: Sequence[Series], scale: Scale, profile: P
     for number, (result, label, indices) in enumerate(series):
         for position, index in enumerate(indices):
             before_last = len(indices) - 1 - position
-            name, dashes = f"t = {result.t[index]:.4g}", before_last if len(indices) < 5 else 0
+            name, dashes = moment(result, index), before_last if len(indices) < 5 else 0
             if len(series) > 1:
                 name, dashes = f"{name}: {plain(label, 40)}", number
             style: dict[str, Any] = {

@@ -16,6 +16,7 @@ from aggsim.plotting.selection import (
     Series,
     common_dimension,
     common_title,
+    is_steady_state,
     own_species,
     select,
     shown_species,
@@ -89,6 +90,9 @@ def choose(
     if species and shown and kind in ("energy", "measures"):
         raise InputError(f"--species: a plot of the {kind} is of all species together")
     if kind in HISTORIES:
+        if all(map(is_steady_state, results)):
+            cause = f"a steady state has no {kind} over time; `aggsim info` prints its values"
+            raise InputError(f"{results[0].name}: {cause}")
         return select(results, (), 1)
     dimension = require_fit(kind, results)
     if is_over_time(kind, results):
@@ -202,12 +206,13 @@ def _density_scale(
 ) -> Scale:
     """Return a scale that starts at 0. In a map, a species that would be faint is magnified."""
     if profile:
-        envelopes = (
-            np.max([profile(result, i, name)[1] for name in own_species(result, palette)], axis=0)
+        drawn = [
+            np.array([profile(result, i, name)[1] for name in own_species(result, palette)])
             for result, _, indices in series
             for i in indices
-        )
-        return Scale.of(envelopes, log)._replace(palette=palette)
+        ]
+        scale = Scale.of((one.max(axis=0) for one in drawn), log)
+        return scale._replace(palette=palette, least=min(float(one.min()) for one in drawn))
     views = [view for view in maps.views(series) if not as_dots(kind, view.series)]
     panels = [(view, i) for view in views for i in view.series.indices]
     if len(palette) > 1 and kind != "surface":
@@ -238,7 +243,8 @@ def draw_snapshots(
     kind: str, series: Sequence[Series], scale: Scale, title: str, dpi: int = DPI
 ) -> Figure:
     """Return a figure of the snapshots as curves, surfaces or maps. An overview adds energy."""
-    columns, with_energy = len(series[0].indices), kind == "overview"
+    columns = len(series[0].indices)
+    with_energy = kind == "overview" and not all(is_steady_state(one.result) for one in series)
     if profile := profile_of(kind, series):
         width = (6.5 if len(series) == 1 else 8.5) + (3 if with_energy else 0)
         figure = new_figure(width, max(3.5, 0.3 * columns * len(series)), title, dpi)

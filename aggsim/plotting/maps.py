@@ -18,7 +18,7 @@ from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, plain
 from aggsim.plotting.colours import Palette, magnified, mix, swatches
 from aggsim.plotting.scale import Scale
-from aggsim.plotting.selection import Series, own_species
+from aggsim.plotting.selection import Series, moment, own_species
 from aggsim.storage.result import Result
 
 # No more cells than a panel has pixels, so that none is skipped.
@@ -163,7 +163,7 @@ def label_map(axes: Axes, view: View, index: int) -> None:
     extent = (*result.grid.domain[view.across], *result.grid.domain[view.up])
     axes.set_xlabel("xyz"[view.across])
     if (view.across, view.up) == (0, 1):
-        axes.set_title(f"t = {result.t[index]:.4g}")
+        axes.set_title(moment(result, index))
     _set_ticks(axes, extent)
 
 
@@ -237,7 +237,7 @@ def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
         axes.zaxis.set_major_formatter(FuncFormatter(lambda z, _: f"$10^{{{z:g}}}$"))
     faces_style = {"rstride": 1, "cstride": 1, "lw": 0, "antialiased": False, "rasterized": True}
     axes.plot_surface(*np.meshgrid(x, y), heights, **faces_style, **colors)
-    title = "\n".join(filter(None, [plain(label, 40), f"t = {result.t[index]:.4g}"]))
+    title = "\n".join(filter(None, [plain(label, 40), moment(result, index)]))
     name = f"ρ of {plain(next(iter(scale.palette)), 24)}" if len(scale.palette) == 1 else "ρ"
     axes.set(
         title=title, xlabel="x", ylabel="y", zlabel=plain(scale.label, 24) or name, zlim=limits

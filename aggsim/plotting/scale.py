@@ -41,14 +41,16 @@ class Scale(NamedTuple):
     # The least and the greatest value, if they may have either sign. The peaks are of their sizes.
     signed_range: tuple[float, float] | None = None
     label: str = ""  # of what is shown, unless that is a density
+    least: float = 0.0  # of all the densities that are shown
 
     @classmethod
     def of(cls, pictures: Iterable[Array], log: bool) -> "Scale":
         """Return the scale that fits all these arrays of densities. Empty ones do not count."""
         # A picture near the smallest floats is empty: a logarithmic scale needs room below it.
-        found = [(_bulk_peak(one), float(one.max())) for one in pictures if one.max() > 1e-280]
-        bulks, peaks = zip(*found or [(1.0, 1.0)], strict=True)
-        return cls(max(min(bulks), max(peaks) / _WIDEST_SPAN), max(peaks), log)
+        filled = (one for one in pictures if one.max() > 1e-280)
+        found = [(_bulk_peak(one), float(one.max()), float(one.min())) for one in filled]
+        bulks, peaks, lows = zip(*found or [(1.0, 1.0, 0.0)], strict=True)
+        return cls(max(min(bulks), max(peaks) / _WIDEST_SPAN), max(peaks), log, least=min(lows))
 
     @classmethod
     def of_signed(cls, pictures: Iterable[Array], log: bool) -> "Scale":
@@ -72,7 +74,7 @@ class Scale(NamedTuple):
         """The least density that a logarithmic scale shows. With `log`, it reaches the tails."""
         if self.signed_range:  # where each decade takes room on both sides of 0
             return 10 ** (math.ceil(math.log10(self.highest_peak)) - 3.0)
-        return self.lowest_peak * (1e-6 if self.log else 0.02)
+        return max(1e-6 * self.lowest_peak, self.least / 2) if self.log else 0.02 * self.lowest_peak
 
     def norm(self) -> Normalize:
         """Return the map from densities to [0, 1] for colouring, which is linear or logarithmic."""

@@ -19,12 +19,24 @@ class Series(NamedTuple):
     indices: list[int]
 
 
+def is_steady_state(result: Result) -> bool:
+    """Whether a result is one steady state, which has no time and no history."""
+    return result.stop_reason == "steady" and len(result.t) == 1 and result.t[0] == 0
+
+
+def moment(result: Result, index: int) -> str:
+    """Return what a snapshot is called in a title or a legend."""
+    return "steady state" if is_steady_state(result) else f"t = {result.t[index]:.4g}"
+
+
 def select(results: Sequence[Result], times: Sequence[float], count: int) -> list[Series]:
     """Pick the same times of every result: those asked for, or else `count` well-spread ones."""
     if times:
         picked = [[result.index_at(time) for time in times] for result in results]
     else:
-        times = _representative_times(min(results, key=lambda result: result.t[-1]), count)
+        # A steady state holds at every time, so the runs beside it choose.
+        runs = [result for result in results if not is_steady_state(result)] or results
+        times = _representative_times(min(runs, key=lambda result: result.t[-1]), count)
         picked = [[int(np.abs(result.t - t).argmin()) for t in times] for result in results]
         for result, indices in zip(results, picked, strict=True):
             if len(set(indices)) < len(indices) <= len(result.t):

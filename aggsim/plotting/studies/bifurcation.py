@@ -18,6 +18,7 @@ from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, new_figure, nth_color, plain
 from aggsim.plotting.colours import species_colors
 from aggsim.plotting.scale import SIGNED_COLORMAP
+from aggsim.plotting.studies.lettering import label_clear_of_lines
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.steady.branches.folder import PICTURE, branch_file, holds_diagram, read_report
@@ -86,15 +87,12 @@ def draw_diagram(folders: Sequence[Path], species: str | None = None, log: bool 
         _draw_branches(axes, report, name)
         if runs:
             axes.plot(*np.array([(x, found.get(name)) for x, found in runs], float).T, **_SWEEP)
+        axes.set(ylabel=plain(name, 40), xscale="log" if report["logarithmic"] else "linear")
+        _set_heights(axes, log)
         for letter, (_, _, point, color) in zip("ABCDEF", profiles, strict=False):
             if (height := point["measures"][name]) is not None:
                 axes.plot(point["value"], height, ".", color=color, ms=7)
-                offset: dict[str, Any] = {"xytext": (-3, 4), "textcoords": "offset points"}
-                axes.annotate(
-                    letter, (point["value"], height), ha="right", weight="bold", zorder=6, **offset
-                )
-        axes.set(ylabel=plain(name, 40), xscale="log" if report["logarithmic"] else "linear")
-        _set_heights(axes, log)
+                label_clear_of_lines(axes, letter, (point["value"], height))
     panels[-1].set_xlabel(label)
     _add_legend(figure, report, bool(runs))
     if profiles:
