@@ -126,7 +126,7 @@ def slow():
 
     curves = {
         "scheme: paper": curve(lambda n: make(n, "paper"), error, (64, 128, 256, 512)),
-        "scheme: auto": curve(make, error, (16, 24, 29, 40, 64, 96)),
+        "scheme: auto": curve(make, error, (16, 18, 20, 24, 32, 64)),
     }
     try:
         peer = in_passes(kuramoto_by_py_pde, (64, 108, 256, 512, 830, 1536))
