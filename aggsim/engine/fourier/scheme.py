@@ -76,6 +76,7 @@ class Spectral(Scheme[Spectra]):
         self.decay: Array = np.multiply.outer(model.linear_diffusivities, modes.squared)
         self._velocity_terms = model.in_role(Velocity)
         self._given: tuple[list[Sequence[Array]], Array] | None = None
+        self._latest: tuple[Array, Spectrum] | None = None
         self._symbols = {
             pair: modes.symbol(interaction, pair)
             for interaction in model.in_role(Interaction)
@@ -101,49 +102,69 @@ class Spectral(Scheme[Spectra]):
             self._given = faces, np.array(shifted)
         return self._given[1]
 
-    def _velocity(self, spectrum: Spectrum, rho: Array, t: float) -> Array | None:
-        """Return g at the centres by [axis, species, cell…], or None if nothing moves the mass."""
-        given = _for_each_axis(self._given_velocity(t), rho) if self._velocity_terms else None
-        if not (self._symbols or self.model.pressure):
-            return given
-        xi = self._convolved(spectrum)
-        if self.model.pressure:
-            xi += self.modes.of_values(self.model.pressure(rho, t))
-        velocity = self.modes.values(_for_each_axis(self.modes.gradient, xi) * xi)
-        return velocity if given is None else velocity + given
+    def _at_centres(self, spectrum: Spectrum, t: float) -> tuple[Array, Array | None]:
+        """Return ρ at the centres, and g there by [axis, species, cell…] if anything moves mass."""
+        modes, pressure, velocity = self.modes, self.model.pressure, None
+        if pressure:
+            rho = modes.values(spectrum)
+            xi = self._convolved(spectrum) + modes.of_values(pressure(rho, t))
+            velocity = modes.values(_for_each_axis(modes.gradient, xi) * xi)
+        elif self._symbols:
+            # On a small grid the call of a transform costs as much as its work, so they share one.
+            xi = self._convolved(spectrum)
+            slopes = _for_each_axis(modes.gradient, xi) * xi
+            both = modes.values(np.concatenate([spectrum[None], slopes]))
+            rho, velocity = both[0], both[1:]
+        else:
+            rho = modes.values(spectrum)
+        if self._velocity_terms:
+            given = _for_each_axis(self._given_velocity(t), rho)
+            velocity = given if velocity is None else velocity + given
+        return rho, velocity
 
-    def _carried(self, rho: Array, velocity: Array, t: float) -> Spectrum:
-        """Return the spectrum of ρψg by [axis, species, mode…], given ρ and g at the centres."""
-        mobility = self.model.mobility
-        return self.modes.of_values((rho * mobility(rho, t) if mobility else rho) * velocity)
+    def _products(
+        self, rho: Array, velocity: Array | None, t: float
+    ) -> tuple[Spectrum | None, Spectrum | None]:
+        """Return the spectra of ρψg, by [axis, species, mode…], and of R; None if absent."""
+        mobility, reaction = self.model.mobility, self.model.reaction
+        if velocity is None:
+            return None, self.modes.of_values(reaction(rho, t)) if reaction else None
+        axes = len(velocity)
+        products = np.empty((axes + bool(reaction), *rho.shape))
+        np.multiply(rho * mobility(rho, t) if mobility else rho, velocity, out=products[:axes])
+        if reaction:
+            products[axes] = reaction(rho, t)
+        spectra = self.modes.of_values(products)
+        return spectra[:axes], spectra[axes] if reaction else None
 
     def _rest(self, rho: Array, velocity: Array | None, t: float) -> Spectrum:
         """Return N, given the densities and g at the centres."""
-        if self.model.reaction:
-            rest = self.modes.of_values(self.model.reaction(rho, t))
-        else:
+        carried, rest = self._products(rho, velocity, t)
+        if rest is None:
             rest = np.zeros(self.decay.shape, complex)
-        if velocity is not None:
-            for slope, flux in zip(
-                self.modes.gradient, self._carried(rho, velocity, t), strict=True
-            ):
-                flux *= slope
-                rest += flux
+        if carried is not None:
+            carried *= self.modes.gradient[:, None]
+            for along_axis in carried:
+                rest += along_axis
         return rest
 
     def rest(self, spectrum: Spectrum, t: float) -> Spectrum:
         """Return N, the spectrum of the rate without diffusion."""
-        rho = self.modes.values(spectrum)
-        return self._rest(rho, self._velocity(spectrum, rho, t), t)
+        return self._rest(*self._at_centres(spectrum, t), t)
+
+    def _spectrum(self, cells: Array) -> Spectrum:
+        """Return the spectrum of cell means. A new state is asked about three times in a row."""
+        if self._latest is None or not np.array_equal(cells, self._latest[0]):
+            self._latest = cells.copy(), self.modes.of_means(cells)
+        return self._latest[1]
 
     def evaluate(
         self, rho: Array, t: float, spent: Spectra | None = None, with_energy: bool = False
     ) -> Spectra:
         """Return the spectra of a density and of its rate, and the speeds for a first step."""
         model, cells = self.model, self.layout.cells(rho)
-        spectrum = self.modes.of_means(cells)
-        points = self.modes.values(spectrum)
-        velocity = self._velocity(spectrum, points, t)
+        spectrum = self._spectrum(cells)
+        points, velocity = self._at_centres(spectrum, t)
         rest = self._rest(points, velocity, t)
         if velocity is None:
             velocity = np.zeros((len(model.shape), *cells.shape))
@@ -163,14 +184,12 @@ class Spectral(Scheme[Spectra]):
         """
         model, modes = self.model, self.modes
         spectrum = modes.of_means(self.layout.cells(rho))
-        points = modes.values(spectrum)
+        carried, source = self._products(*self._at_centres(spectrum, t), t)
         spread = model.linear_diffusivities.reshape(-1, *[1] * len(model.shape)) * spectrum
         flux = _for_each_axis(modes.slope_on_faces, spread) * spread
-        if (velocity := self._velocity(spectrum, points, t)) is not None:
-            flux += _for_each_axis(modes.on_faces, spread) * self._carried(points, velocity, t)
-        if not model.reaction:
-            return Balance(modes.values(flux), None)
-        return Balance(modes.values(flux), modes.means(modes.of_values(model.reaction(points, t))))
+        if carried is not None:
+            flux += _for_each_axis(modes.on_faces, spread) * carried
+        return Balance(modes.values(flux), None if source is None else modes.means(source))
 
     def euler(self, at: Spectra, dt: float) -> Array:
         """Return the field after a forward Euler step, which is positive if it is short."""
@@ -182,7 +201,7 @@ class Spectral(Scheme[Spectra]):
 
     def samples(self, rho: Array) -> tuple[Array, Array | None]:
         """Return the values at the cells' centres, which all have the same weight."""
-        points = self.modes.values(self.modes.of_means(self.layout.cells(rho)))
+        points = self.modes.values(self._spectrum(self.layout.cells(rho)))
         return points, np.ones(self.model.shape)
 
     def can_follow(self, rho: Array, at: Spectra) -> bool:
@@ -190,7 +209,7 @@ class Spectral(Scheme[Spectra]):
         model, cells = self.model, self.layout.cells(rho)
         rows = by_species(cells)
         least, most = rows.min(axis=1), rows.max(axis=1)
-        tail = self.modes.tail(self.modes.of_means(cells))
+        tail = self.modes.tail(self._spectrum(cells))
         is_damped = at.top_speed * max(model.spacing) < PECLET * model.linear_diffusivities
         return bool(
             # A uniform state stays so on finite volumes, where the FFT's round-off might upset it.
