@@ -181,3 +181,15 @@ def test_on_a_line_paths_run_through_time_and_break_at_a_periodic_side():
     aggsim.plot(aggsim.run(spec | {"final_time": 1}), "particles", ax=axes)
     drawn = axes.collections[0].get_paths()[0].vertices
     np.testing.assert_allclose(drawn, [[0.2, 0], [0.7, 0.5], [np.nan] * 2, [-0.8, 1]], atol=1e-12)
+
+
+@pytest.mark.parametrize(("cells", "end"), [(32, 1), (64, 2), (256, 1), (256, 2)])
+def test_the_ripple_of_the_lattice_raises_no_false_alarm(cells, end):
+    """Kuramoto's model keeps a Poisson kernel, whose R obeys R' = R(1 − R²) (Ott and Antonsen)."""
+    ring = {"domain": ["-pi", "pi"], "cells": cells, "boundary": "periodic"}
+    keys = {"potential": "-2*cos(x)", "initial": "1/(1.0025 - 0.1*cos(x - 3))", "final_time": end}
+    result = aggsim.run(PARTICLES | keys | {"grid": ring}, estimate=True)
+    order = (1 + 399 * np.exp(-2 * end)) ** -0.5
+    exact = (1 - order**2) / (1 - 2 * order * np.cos(result.grid.centers[0] - 3) + order**2)
+    assert 2 * np.pi * result.rho[-1] == pytest.approx(exact, rel=0.015)
+    assert not result.warnings

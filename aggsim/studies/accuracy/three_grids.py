@@ -27,6 +27,8 @@ DECAYED = 1e-3
 DIED_OUT = 1e-7
 # Differences below this share of their scale are round-off, and show no order of convergence.
 NOISE = 1e-13
+# The lattice of particles leaves ripples in a picture, on average below this share of its level.
+LATTICE_RIPPLE = 5e-3
 
 
 class Solution(NamedTuple):
@@ -136,7 +138,7 @@ def estimate_error(
     grids = GridTriple(widths, [run is own for run in runs].index(True), own.order)
     smoothly = own.order == 4 and not own.is_pointed
 
-    def pairs(side: int) -> list[tuple[Array, Array, Grid]]:
+    def pairs(runs: list[Solution], side: int) -> list[tuple[Array, Array, Grid]]:
         """Return each two neighbouring results, on their finer (0) or coarser (1) grid."""
         return [
             (finer.on(grid, smoothly), coarser.on(grid, smoothly), grid)
@@ -144,7 +146,10 @@ def estimate_error(
             for grid in [(finer, coarser)[side].grid]
         ]
 
-    averaged = pairs(1)
+    averaged = drawn = pairs(runs, 1)
+    if own.particles:
+        # A pattern is judged as it is drawn. The lattice shows in the means that d1 needs.
+        drawn = pairs([run._replace(particles=None) for run in runs], 1)
     # Averaging onto the coarser cells would hide how wide a point mass is.
     ends = np.abs(np.stack([initial, own.rho], axis=1))
     scales = [_mass_times_spread(first, last, own.grid) for first, last in ends]
@@ -158,7 +163,7 @@ def estimate_error(
 
     rows = [
         [distance(index, a, b, grid) for index, (a, b) in enumerate(zip(*both, strict=True))]
-        for *both, grid in (pairs(0) if own.is_pointed else averaged)
+        for *both, grid in (pairs(runs, 0) if own.is_pointed else averaged)
     ]
     distances = np.array(rows)  # [pair of grids, species]
     whole = grids.error(distances.sum(axis=1), noise=NOISE * sum(scales))
@@ -171,7 +176,8 @@ def estimate_error(
         doubts.append(SpeciesError(index, in_d1, False))
         # Point masses and free edges are right in d1 long before they are right cell by cell.
         if not may_collapse[index] or (wiggle(rho) <= POINTED and rho.min() > 0.1 * rho.mean()):
-            found = _of_pattern(grids, rho, [(a[index], b[index]) for a, b, _ in averaged])
+            both = [(a[index], b[index]) for a, b, _ in drawn]
+            found = _of_pattern(grids, rho, both, LATTICE_RIPPLE if own.particles else 0)
             found += _of_lost_ripple(grids, [run.flattened[index] for run in runs])
             doubts += [SpeciesError(index, error, True) for error in found]
     values = zip(*(run.measures for run in runs), strict=True)
@@ -182,19 +188,25 @@ def estimate_error(
     )
 
 
-def _of_pattern(grids: GridTriple, rho: Array, pairs: list[tuple[Array, Array]]) -> list[Error]:
+def _of_pattern(
+    grids: GridTriple, rho: Array, pairs: list[tuple[Array, Array]], ripple: float
+) -> list[Error]:
     """Return the errors of the mean density, and in L1 of the departure from it.
 
-    Users look at the pattern, however small it is beside the background.
+    Users look at the pattern, however small it is beside the background. A difference below the
+    share `ripple` of the level is the same on every grid, so it counts but is not extrapolated.
     """
     level = float(np.abs(rho).mean())
     changes = [finer - coarser for finer, coarser in pairs]
     of_level = (abs(float(change.mean())) for change in changes)
-    of_shape = (float(np.abs(change - change.mean()).mean()) for change in changes)
+    of_shape = [float(np.abs(change - change.mean()).mean()) for change in changes]
+    in_shape = grids.error(of_shape, noise=NOISE * level)
+    if of_shape[0] < ripple * level:
+        in_shape = in_shape._replace(size=sum(of_shape[: max(grids.own, 1)]), converges=True)
     departure = float(np.abs(rho - rho.mean()).mean()) + DECAYED * level
     return [
         grids.error(of_level, noise=NOISE * level).over(level + 1e-300),
-        grids.error(of_shape, noise=NOISE * level).over(departure + 1e-300),
+        in_shape.over(departure + 1e-300),
     ]
 
 
