@@ -45,9 +45,9 @@ def plot(
     if any(map(holds_diagram, paths)) and kind in (None, "overview"):
         from aggsim.plotting.studies.bifurcation import draw_diagram
 
-        if time is not None or ax is not None or len(paths) < len(given):
+        if time is not None or ax is not None or field is not None or len(paths) < len(given):
             raise InputError(
-                f"{paths[0]}: a diagram is drawn with folders alone, without time and ax"
+                f"{paths[0]}: a diagram is drawn with folders alone, without time, field and ax"
             )
         with canvas.styled():
             return draw_diagram(paths, species, log)
@@ -56,10 +56,8 @@ def plot(
 
         if time is not None or ax is not None:
             raise InputError(f"{folder}: a sweep's folder is drawn without time and ax")
-        if field is not None:
-            raise InputError(f"{folder}: a field is drawn from a result, not from a sweep's folder")
         with canvas.styled():
-            return draw_folder(folder, kind or "overview", species, log)
+            return draw_folder(folder, kind or "overview", species, log, field)
     results, times = (
         figures.of_field(kind or "density", _results(result), field, species),
         _times(time),

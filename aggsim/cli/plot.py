@@ -59,16 +59,14 @@ def command(
     from aggsim.studies.steady.branches.folder import holds_diagram
 
     if any(map(holds_diagram, files)) and kind == "overview":
-        if times:
-            raise InputError(f"{files[0]}: a diagram is drawn without --time")
+        if times or field is not None:
+            raise InputError(f"{files[0]}: a diagram is drawn without --time and --field")
         _draw_diagram(files, output, species, log, show)
         return
     if folder := next(filter(os.path.isdir, files), None):
         if len(files) > 1 or times:
             raise InputError(f"{folder}: a sweep's folder is drawn alone, and without --time")
-        if field is not None:
-            raise InputError(f"{folder}: a field is drawn from a result, not from a sweep's folder")
-        _draw_folder(folder, kind, output, species, log, show)
+        _draw_folder(folder, kind, output, species, field, log, show)
         return
     results = figures.of_field(kind, [open_result(file) for file in files], field, species)
     compared = "_compared" if len(files) > 1 else ""
@@ -104,13 +102,19 @@ def _draw_diagram(
 
 
 def _draw_folder(
-    folder: Path, kind: str, output: Path | None, species: str | None, log: bool, show: bool
+    folder: Path,
+    kind: str,
+    output: Path | None,
+    species: str | None,
+    field: str | None,
+    log: bool,
+    show: bool,
 ) -> None:
     """Save the picture of a sweep's folder, print its path, and open it in a window if asked."""
     from aggsim.plotting import canvas
     from aggsim.plotting.studies import sweep
 
-    click.echo(sweep.plot_folder(folder, kind, output, species, log))
+    click.echo(sweep.plot_folder(folder, kind, output, species, log, field))
     with canvas.styled():
-        if show and not canvas.show(sweep.draw_folder(folder, kind, species, log)):
+        if show and not canvas.show(sweep.draw_folder(folder, kind, species, log, field)):
             warn("no-display", _NO_DISPLAY)

@@ -162,6 +162,16 @@ def test_fields_are_stored_exported_and_drawn():
     assert "no field 'c'; it has C" in cli("plot", "out.h5", "--field", "c", status=2).stderr
 
 
+def test_a_field_is_drawn_for_each_run_of_a_sweep():
+    Path("heat.yaml").write_text(yaml.safe_dump(HEAT | CHEMICAL))
+    cli("sweep", "heat.yaml", "--vary", "fields.C.decay=1,4", "-o", "runs", "-j", 1)
+    assert cli("plot", "runs", "--field", "C").stdout == f"{Path('runs', 'field_C.png')}\n"
+    panels = [axes for axes in aggsim.plot("runs", field="C").axes if axes.lines]
+    # The mean of the chemical is that of its source over the decay.
+    means = [np.mean(axes.lines[0].get_ydata()) for axes in panels]
+    assert means == pytest.approx([1, 1 / 4], rel=0.02)
+
+
 def test_pictures_of_signed_values_are_centred_on_zero():
     signed = HEAT | {"signed": True, "initial": "cos(pi*x) - 0.5", "final_time": 0.01}
     result = aggsim.run(signed | PLANE)

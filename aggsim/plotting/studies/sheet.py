@@ -23,9 +23,13 @@ _PANEL_INCHES = 1.45  # the width of one panel
 
 
 def draw_sheet(
-    record: Record, results: Sequence[Result | None], species: str | None, log: bool
+    record: Record,
+    results: Sequence[Result | None],
+    species: str | None,
+    log: bool,
+    field: str | None = None,
 ) -> Figure:
-    """Return a figure with a panel for the final density of each run of a sweep.
+    """Return a figure with a panel for the final density, or a `field`, of each run of a sweep.
 
     As in the heat map, the first key runs across and the second upwards. `results` has None for a
     run that has not finished.
@@ -38,17 +42,17 @@ def draw_sheet(
     if len(names) > 2:
         raise InputError(f"{record.title}: a sheet of densities has room for two varied keys only")
     table = _arrange(names)
+    runs = {index: result for index in table[table >= 0].tolist() if (result := results[index])}
+    if not runs:
+        raise InputError(f"{record.title}: none of the runs that the sheet shows has finished")
+    shown = figures.of_field("density", list(runs.values()), field, species)
     series = {
         index: Series(result, "", [len(result.t) - 1])
-        for index in table[table >= 0].tolist()
-        if (result := results[index])
+        for index, result in zip(runs, shown, strict=True)
     }
-    if not series:
-        raise InputError(f"{record.title}: none of the runs that the sheet shows has finished")
-    shown = [one.result for one in series.values()]
     dimension = common_dimension(shown)
     scale = figures.scale_of("density", list(series.values()), log, species)
-    steady = {index: is_steady(one.result) for index, one in series.items()}
+    steady = {index: is_steady(result) for index, result in runs.items()}
 
     rows, columns = table.shape
     high = _PANEL_INCHES * (maps.panel_shape(shown[0]) if dimension > 1 else 0.75)
@@ -76,7 +80,7 @@ def draw_sheet(
     if dimension > 1:
         maps.add_colorbar(figure, panels, scale, dimension)
     else:
-        figure.supylabel("density ρ against x", fontsize=9)
+        figure.supylabel(f"{plain(scale.label, 24) or 'density ρ'} against x", fontsize=9)
     maps.add_legend(figure, scale)
     return figure
 

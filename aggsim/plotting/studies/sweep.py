@@ -35,26 +35,38 @@ _FALLING: dict[str, Any] = {"marker": "<", "linestyle": "--", "ms": 5}
 
 
 def plot_folder(
-    folder: Path, kind: str, output: Path | None, species: str | None, log: bool
+    folder: Path,
+    kind: str,
+    output: Path | None,
+    species: str | None,
+    log: bool,
+    field: str | None = None,
 ) -> Path:
     """Save a picture of the folder's latest sweep, and return the picture's path."""
-    path = output or folder / ("summary.png" if kind == "overview" else f"{kind}.png")
+    name = f"field_{field}" if field else "summary" if kind == "overview" else kind
+    path = output or folder / f"{name}.png"
     with canvas.styled():
-        canvas.save(draw_folder(folder, kind, species, log), path)
+        canvas.save(draw_folder(folder, kind, species, log, field), path)
     return path
 
 
 def draw_folder(
-    folder: Path, kind: str = "overview", species: str | None = None, log: bool = False
+    folder: Path,
+    kind: str = "overview",
+    species: str | None = None,
+    log: bool = False,
+    field: str | None = None,
 ) -> Figure:
-    """Return a figure of the folder's latest sweep: its summary, or its final densities."""
+    """Return a figure of the folder's latest sweep: its summary, final densities or fields."""
     if holds_diagram(folder) and not (folder / "summary.csv").exists():
         raise InputError(f"{folder}: a diagram has no kind {kind}; its files branch_N.h5 have")
     if kind not in KINDS:
         raise InputError(f"{folder}: a sweep is drawn as {', '.join(KINDS)}, and not as {kind}")
     record, results = read_folder(folder)
-    if kind == "density":
-        return draw_sheet(record, results, species, log)
+    if kind == "density" or (field is not None and kind == "overview"):
+        return draw_sheet(record, results, species, log, field)
+    if field is not None:
+        raise InputError(f"{folder}: a field can be chosen only for the kind density")
     if species:
         raise InputError(f"{folder}: a species can be chosen only for the kind density")
     reports = [Report.of(result, 0) if result else Report() for result in results]
