@@ -16,7 +16,7 @@ from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.equation.timetable import Timetable
 from aggsim.grid import Array, Grid
-from aggsim.names import SIDES
+from aggsim.names import SIDES, TOTAL
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.pitfalls import warn_of_pitfalls
 from aggsim.problem.scheme import choose_scheme
@@ -73,11 +73,19 @@ def build_model(
             signed=signed if any(signed) else (),
             reacting=_reacting(spec, keys),
         )
+        for key in moving:
+            key.warn_of_poles(_usual_sizes(spec, model))
         for key in keys:
             key.give_warnings()
             if isinstance(key, InteractionKey):
                 warn_of_pitfalls(spec, grid, list(key.potentials), model)
         return model, initial, keys
+
+
+def _usual_sizes(spec: Spec, model: Model) -> dict[str, float]:
+    """Return each species' first density by name. Their sum stands in for the nonlocal fields."""
+    own = dict(zip((one.name for one in spec.species), model.first_densities, strict=True))
+    return dict.fromkeys([TOTAL, *spec.fields.parts], float(model.first_densities.sum())) | own
 
 
 def _chosen_sides(spec: Spec) -> dict[tuple[int, int], Array]:

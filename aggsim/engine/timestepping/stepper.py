@@ -13,6 +13,8 @@ from aggsim.engine.clock import Clock, just_after, just_before
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.fourier.scheme import Spectral, takes_modes
 from aggsim.engine.model import Method, Model
+from aggsim.engine.normal_form import Interaction, Velocity
+from aggsim.engine.open_form import Flow
 from aggsim.engine.operator import Operator
 from aggsim.engine.schemes.base import (
     Evaluation,
@@ -171,8 +173,12 @@ class Stepper:
                 is_ruled = term.longest_step(self.state.cells, t, distance) < 100 * self.state.dt
                 if term.remedy and (is_ruled or (is_controlled and term.bounds_step)):
                     remedies.append(term.remedy)
-        remedy = "; or else ".join(dict.fromkeys(remedies))
-        remedy = remedy or "the potential is too singular or too steep for this grid"
+        if not remedies:  # The speeds bound the step, and a drift that changes may be the cause.
+            changing = [term for term in self.model.in_role(Velocity) if term.bounds_step]
+            remedies = [term.remedy for term in (*changing, *self.model.in_role(Flow))]
+            if self.model.in_role(Interaction) or not any(remedies):
+                remedies.append("the potential is too singular or too steep for this grid")
+        remedy = "; or else ".join(dict.fromkeys(filter(None, remedies)))
         return RunError(f"at t = {t:.6g} {symptom}; {remedy}")
 
     def run(self, output_times: Iterable[float], last_output: float) -> Iterator[State]:
@@ -189,9 +195,11 @@ class Stepper:
         """Return the state after one step towards `target`, shortened until it is accepted."""
         t, proposed = self.state.t, self.proposed_step(target)
         outflow, unmet = held_back.wall_outflow(self._scheme, self.now), self.now.unmet
+        refused = math.inf
         while True:
             dt, landing = self.clock.fit(proposed, t, target)
-            if not t + dt > t:
+            # Within rounding of an output time, the clock stretches a refused step back again.
+            if not t + dt > t or proposed < refused <= dt:
                 symptom = f"the step has shrunk to {dt:.3g}, too short to advance the time"
                 raise self.stalled(symptom)
             try:
@@ -201,7 +209,7 @@ class Stepper:
                 break
             except StepTooLong as retry:
                 self._now = self._scheme.evaluate(self.now.rho, self.now.t, spent=self.now)
-                proposed = min(dt * retry.factor, self.proposed_step(target))
+                proposed, refused = min(dt * retry.factor, self.proposed_step(target)), dt
             except HandOver:
                 # For good, and from the last state that it could follow.
                 self._start_order(4 if self._in_modes else 2, {})

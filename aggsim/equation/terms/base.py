@@ -1,7 +1,7 @@
 """What the file of a term provides: a key of the experiment, and the terms that it adds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -10,10 +10,11 @@ import numpy as np
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import Fields
 from aggsim.equation.laws import Law
+from aggsim.equation.poles import first_pole
 from aggsim.formula import Formula
 from aggsim.formula.parts import effective_variables
 from aggsim.grid import Array, Grid
-from aggsim.names import TOTAL
+from aggsim.names import TOTAL, Key
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
@@ -154,6 +155,23 @@ class TermKey(ABC):
     def give_warnings(self) -> None:
         """Warn of what the scheme will miss, once every term has been built without an error."""
         return
+
+    def keyed_formulas(self) -> list[tuple[Key, Formula]]:
+        """Return each formula as it acts, with the key at which it stands."""
+        return [pair for part in self.formulas for pair in zip(self.keys, part, strict=True)]
+
+    def warn_of_poles(self, sizes: Mapping[str, float]) -> None:
+        """Warn if a formula becomes infinite during the run, for densities and fields of a size."""
+        for key, formula in dict.fromkeys(self.keyed_formulas()):
+            if "t" not in formula.variables:
+                continue
+            if pole := first_pole(formula, self.grid, sizes, self.spec.keys.final_time):
+                self.spec.warn(
+                    "infinite",
+                    key,
+                    f"it becomes infinite at t = {pole:.6g}, which no step can follow, so the "
+                    "result may be wrong from then on; give it a limit, or lower final_time",
+                )
 
     def uniform_terms(self) -> list[Term]:
         """Return the terms that act on a uniform state, or raise InputError if none exists."""

@@ -12,6 +12,7 @@ from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Boundary, Side
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import TermKey
 from aggsim.formula import Formula
+from aggsim.formula.parts import POSITION
 from aggsim.grid import Array, along, describe_sample, mesh
 from aggsim.names import BOUNDARY, SIDES, Key
 
@@ -42,6 +43,7 @@ class FormulaSide(Side):
         radius = " + ".join(f"{axis}^2" for axis in "xyz"[: grid.dimension])
         spelled = {"r": spec.formula((), f"sqrt({radius})")}
         placed = [one.substituted(spelled).at(**{"xyz"[normal]: place}) for one in formulas]
+        self.keyed_formulas = list(zip(self.keys, placed, strict=True))
         species, nothing = [one.name for one in spec.species], spec.formula((), "0")
 
         def law(kind: str) -> Law:
@@ -109,8 +111,12 @@ class FormulaBoundary(Boundary):
         self.sides = [FormulaSide(owner, name, rules) for name, rules in owner.rules.items()]
         self._moves, self._fields = owner.depends_on_time, owner.fields
         # A side that never changes cannot be why the steps collapse.
-        if any(one.variables - {*"xyzr"} for formulas in owner.formulas for one in formulas):
-            self.remedy = "a value or a flux on a side changes too fast, or grows without bound"
+        keyed = (pair for side in self.sides for pair in side.keyed_formulas)
+        if changing := [".".join(map(str, key)) for key, one in keyed if one.variables - POSITION]:
+            self.remedy = (
+                "a value or a flux on a side changes too fast, or grows without bound; "
+                f"look at {', '.join(dict.fromkeys(changing))}"
+            )
 
     def require_sound(self, rho: Array, t: float) -> None:
         """Raise InputError if some side has no proper value or flux at this time."""
@@ -157,6 +163,10 @@ class BoundaryKey(TermKey):
     def formulas(self) -> list[list[Formula]]:
         """The values and fluxes, by [side, species]."""
         return [[formula for *_, formula in rules] for rules in self.rules.values()]
+
+    def keyed_formulas(self) -> list[tuple[Key, Formula]]:
+        """Return each value and flux at the place of its side, with the key at which it stands."""
+        return [pair for side in self._term.sides for pair in side.keyed_formulas]
 
     def check_data(self, rho: Array) -> None:
         """Raise InputError if some side has no proper value or flux at the start."""

@@ -22,7 +22,7 @@ from aggsim.formula.evaluation import Bounds
 from aggsim.formula.operations import OPERATORS, Range
 from aggsim.formula.parts import POSITION, effective_variables
 from aggsim.grid import Array, Box, Grid, describe_sample, mesh, of_species
-from aggsim.names import FIELDS, TOTAL
+from aggsim.names import FIELDS, TOTAL, Key
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
@@ -30,8 +30,6 @@ if TYPE_CHECKING:
 # Transforms leave round-off of this share of the peak where a field should be 0. It is removed,
 # since a reaction could make it grow and a root could not take it.
 ROUND_OFF = 1e-14
-# In interval arithmetic this stands for any size. Unlike infinity, it can be multiplied by 0.
-ANY_SIZE = np.float64(1e30)
 
 Operator = Callable[[Array], Array]
 
@@ -135,7 +133,7 @@ def _may_be_negative(part: Nonlocal, signed: Mapping[str, bool], grid: Grid) -> 
     if part.kind == ELLIPTIC and not part.decay:
         return True
     others = {
-        name: Bounds(Range(-ANY_SIZE * may_be, ANY_SIZE), 0, np.uint8(0))
+        name: Bounds(Range(*np.array([-np.inf if may_be else 0, np.inf])), 0, np.uint8(0))
         for name, may_be in {**signed, "t": False}.items()
     }
     low, high = np.transpose(grid.domain)
@@ -158,6 +156,11 @@ class FieldsKey(TermKey):
     def formulas(self) -> list[list[Formula]]:
         """The operands of the nonlocal parts that some term uses."""
         return [[part.operand for part in self.spec.acting_parts.values()]]
+
+    def keyed_formulas(self) -> list[tuple[Key, Formula]]:
+        """Return each of these operands, with the key of the field in which it stands."""
+        keys = self.spec.fields.keys
+        return [(keys[name], part.operand) for name, part in self.spec.acting_parts.items()]
 
     def is_gradient_flow(self) -> bool:
         """Whether no term uses a nonlocal part, for which the text would show no energy."""

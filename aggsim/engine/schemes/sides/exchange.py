@@ -12,6 +12,9 @@ NUDGE = 1e-6
 SETTLED, MOST_STEPS = 1e-9, 50
 # A step multiplies a density by at most this. On an empty side no slope tells how far to go.
 MOST_GROWTH = 1e3
+# The conductance counts as at least so many times the slope of the flux. For v = exp(v)/c to have
+# a solution c must exceed e, and so this leaves one for any power or exponential of the density.
+LEAST_MARGIN = 3
 
 
 def balanced(
@@ -43,7 +46,7 @@ def balanced(
         slopes = np.moveaxis(fluxes[1:] - fluxes[0], 0, -1) / nudges[..., None]
         if not done:
             # A flux that feeds itself faster than a cell conducts would have no solution.
-            least = 2 * np.einsum("...kk->...k", slopes)
+            least = LEAST_MARGIN * np.einsum("...kk->...k", slopes)
             tied = np.maximum(conductance, least)
             weights = np.divide(1, tied, out=np.zeros(near.shape), where=conductance > 0)
         residual = (found - near + (supply - fluxes[0]) * weights) / nudges
