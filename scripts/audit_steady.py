@@ -39,19 +39,6 @@ def run_from(spec, rho, duration, snapshots=2):
     return np.array([result.densities(index) for index in range(len(result.t))])
 
 
-def run_on_finer_cells(spec, rho, duration):
-    """The end of a run with four times the cells along each axis, as means over the given cells."""
-    finer = spec | {"grid": spec["grid"] | {"cells": [4 * n for n in rho.shape[:0:-1]]}}
-    end = run_from(finer, np.kron(rho, np.ones((1, *[4] * (rho.ndim - 1)))), duration)[-1]
-    blocks = end.reshape(len(rho), *(part for n in rho.shape[1:] for part in (n, 4)))
-    return blocks.mean(axis=tuple(range(2, blocks.ndim, 2)))
-
-
-def shift(end, rho, sizes):
-    """The largest mean distance of any species from a state, as a share of its peak."""
-    return max(own.mean() for own in abs(end - rho) / sizes)
-
-
 def disturbance(rho, sizes):
     """A rough change that keeps the masses, and the sign of each density."""
     noise = np.random.RandomState(0).uniform(-1, 1, rho.shape)
@@ -99,18 +86,14 @@ def judge(spec):
     sizes = peaks.reshape(-1, *[1] * (rho.ndim - 1))
     growth, frequency, _ = found["eigenvalues"][0].values()
     note = " ".join(found["warnings"])
-    failed = "warned" if "large-error" in found["warnings"] else "WRONG"
     if found["stable"]:
         duration = min(10 / max(-growth, 1e-300), 100 * spec["final_time"])
         start = rho + DISTURBANCE * disturbance(rho, sizes)
-        moved = shift(run_from(spec, start, duration, 11)[-1], rho, sizes)
-        if moved > STAYS:
-            # A run turns to a lower order at a sharp front, and needs finer cells to be as good.
-            moved = shift(run_on_finer_cells(spec, start, duration), rho, sizes)
-            note = f"on finer cells {note}"
-        return "stays" if moved < STAYS else failed, f"moved by {moved:.0e} {note}"
+        moved = (abs(run_from(spec, start, duration, 11) - rho) / sizes).max()
+        return "stays" if moved < STAYS else "WRONG", f"moved by {moved:.0e} {note}"
     ratio = measured_growth(spec, rho, sizes, growth, frequency) / growth
-    return "leaves" if abs(ratio - 1) < RATE_ERROR else failed, f"at {ratio:.4f} of the rate {note}"
+    verdict = "leaves" if abs(ratio - 1) < RATE_ERROR else "WRONG"
+    return verdict, f"at {ratio:.4f} of the rate {note}"
 
 
 def experiments(families, seed):
