@@ -119,7 +119,10 @@ def test_many_agents_warn_of_a_force_that_the_cells_cannot_hold():
 
 def test_a_drift_that_blows_up_ends_the_run():
     spec = experiment(grid=RING, potential=None, drift="1/(0.05 - t)", initial=[{"dirac": 0}])
-    with pytest.raises(aggsim.RunError, match=r"at t = 0\.05 "):
+    with (
+        pytest.warns(aggsim.AggsimWarning, match=r"infinite at t = 0\.05,"),
+        pytest.raises(aggsim.RunError, match=r"at t = 0\.05 "),
+    ):
         aggsim.run(spec | PARTICLES)
 
 
