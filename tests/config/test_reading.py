@@ -222,19 +222,28 @@ def test_bad_settings(setting, message):
     assert message in cli("run", "three_blobs", "--set", setting, status=2).stderr
 
 
+@pytest.fixture(scope="module")
+def validator():
+    """The schema, checked once: that takes far longer than checking a config against it."""
+    schema = json.loads(cli("schema").stdout)
+    dialect = jsonschema.validators.validator_for(schema)
+    dialect.check_schema(schema)
+    return dialect(schema)
+
+
 @pytest.mark.parametrize("name", examples())
-def test_examples_fit_the_schema_and_their_stored_form_reads_back(name):
-    schema, spec = json.loads(cli("schema").stdout), load_spec(name)
+def test_examples_fit_the_schema_and_their_stored_form_reads_back(name, validator):
+    spec = load_spec(name)
     for tree in (yaml.safe_load(examples()[name].read_text()), spec.as_dict()):
-        jsonschema.validate(tree, schema)
+        validator.validate(tree)
     Path("again.yaml").write_text(spec.as_yaml())
     assert load_spec("again.yaml").as_dict() == spec.as_dict()
 
 
 @pytest.mark.parametrize("keys", [{"flux": "roe"}, {"fluxx": "upwind"}, {"grid": {"cells": 4}}])
-def test_the_schema_refuses_what_is_wrong(keys):
+def test_the_schema_refuses_what_is_wrong(keys, validator):
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(experiment(**keys), json.loads(cli("schema").stdout))
+        validator.validate(experiment(**keys))
 
 
 def test_a_model_without_space_is_told_what_grid_to_give():

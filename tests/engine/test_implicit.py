@@ -9,6 +9,7 @@ import aggsim
 from aggsim.engine.timestepping import INTEGRATORS, krylov, preconditioner
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P
 from aggsim.engine.timestepping.stage_solver import StageSolver
+from tests.depth import long_case
 from tests.helpers import EXPLICIT, experiment, run_quietly, slope
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[wall\]")
@@ -129,8 +130,9 @@ def test_failing_iterations_only_shorten_the_steps(monkeypatch):
     np.testing.assert_allclose(lame.rho, sound.rho, rtol=2e-3)
 
 
-@pytest.mark.parametrize("cells", [[40], [12, 10]])
-@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize(
+    ("order", "cells"), [long_case(2, [40]), (4, [40]), (2, [12, 10]), long_case(4, [12, 10])]
+)
 def test_explicit_and_implicit_steps_settle_on_the_same_state(order, cells):
     keys = {"potential": "r^2/2", "confinement": "x^2 + x/3", "diffusion": 0.3, "order": order}
     spec = experiment(len(cells), cells, initial=1, final_time=12, **keys)
