@@ -1,7 +1,6 @@
 """`Spec`, an experiment whose keys have been checked and completed."""
 
 import contextlib
-import difflib
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,49 +8,27 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import pydantic
 import yaml
 
 from aggsim.config import schema, sections
 from aggsim.config.document import SCHEDULES, Document
 from aggsim.config.measures import read_measures
 from aggsim.config.nested.fields import FieldDefinitions
-from aggsim.config.nested.section import Section, UnknownKey
-from aggsim.config.parameters import resolve_parameters
 from aggsim.config.rules.across_keys import check_rules
 from aggsim.config.rules.particles import adopt_particles, check_particles
 from aggsim.config.schedule import output_times
 from aggsim.config.species import Species, read_species, stored_form
-from aggsim.config.stored import upgrade
-from aggsim.config.values import suggest
+from aggsim.config.validation import validate
 from aggsim.engine.normal_form import Diffusion, Term
 from aggsim.engine.timestepping import positivity_bound
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
-from aggsim.equation.terms.diffusion import DiffusionKey
 from aggsim.equation.terms.fields import NonlocalParts, uniform_formulas
 from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
 from aggsim.formula import Formula, FormulaError, parse
 from aggsim.formula.convolutions import Nonlocal
 from aggsim.grid import Grid
 from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
-
-# The sections whose keys are suggested for an unknown key elsewhere, as after a slip of
-# indentation.
-_SECTIONS: dict[str, type[Section]] = {
-    "grid": schema.Grid,
-    "output": schema.Output,
-    "agents": schema.Agents,
-    DiffusionKey.name: sections.Diffusion,
-}
-_NO_GRID = (
-    "this key is required, such as {domain: [-1, 1], cells: 128}; for a model without space write "
-    "`grid: {domain: [0, 1], cells: 4}` and `mass: given`, and the mass is then its amount"
-)
-# The dotted form of each key that may be suggested, by its last part.
-_ALL_KEYS = {name: name for name in schema.Experiment.model_fields} | {
-    name: f"{parent}.{name}" for parent, keys in _SECTIONS.items() for name in keys.model_fields
-}
 
 
 class Spec:
@@ -66,7 +43,7 @@ class Spec:
         self.document = document
         self._notes = notes
         self.warned: dict[str, None] = {}  # the names of the warnings so far, in order
-        self.keys = keys = _validate(document)
+        self.keys = keys = validate(document)
         self.dimension = len(keys.grid.domain)
         self.space = [*"xyz"[: self.dimension], "r"]
         _fill_cells(keys, document)
@@ -294,34 +271,3 @@ def _fill_cells(keys: schema.Experiment, document: Document) -> None:
     lengths = [high - low for low, high in keys.grid.domain]
     # Only the proportions count; the longest side gets 48 cells.
     keys.grid.cells = [max(2, round(48 * length / max(lengths))) for length in lengths]
-
-
-def _validate(document: Document) -> schema.Experiment:
-    """Read a document by the schema, and turn the first fault into a message for the user."""
-    try:
-        return schema.Experiment.model_validate(
-            upgrade(document.tree), context=resolve_parameters(document)
-        )
-    except pydantic.ValidationError as failure:
-        problem = failure.errors()[0]
-    key, error = problem["loc"], problem.get("ctx", {}).get("error")
-    if problem["type"] == "missing" and key == ("grid",):
-        raise document.error(key, _NO_GRID)
-    if problem["type"] == "missing":
-        raise document.error((*document.as_typed(key[:-1]), key[-1]), "this key is required")
-    key = document.as_typed(key)
-    if isinstance(error, UnknownKey):
-        advice = suggest(error.name, error.known)
-        # The cutoff is above difflib's 0.6, so that only a near match points to another section.
-        elsewhere = difflib.get_close_matches(error.name[:100], _ALL_KEYS, 1, cutoff=0.85)
-        if elsewhere and elsewhere[0] not in error.known:
-            advice = f"did you mean {_ALL_KEYS[elsewhere[0]]}? Check the indentation"
-        # Keys are read in lower case, whereas a parameter keeps its own.
-        meant = [name for name in resolve_parameters(document) if name.lower() == error.name]
-        if meant and not key:
-            advice = f"did you mean {' or '.join(f'parameters.{name}' for name in meant)}?"
-        raise document.error((*key, error.name), f"unknown key; {advice}")
-    if problem["type"] == "dict_type":
-        example = "{a: {}, b: {}}" if key == ("species",) else "{M: integral(rho)}"
-        raise document.error(key, f"a mapping by name is needed, such as {example}")
-    raise document.error(key, str(error or problem["msg"]))
