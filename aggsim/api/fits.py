@@ -10,9 +10,9 @@ from aggsim.config.loading import Source, load_document, with_changes
 from aggsim.errors import InputError, RunError
 from aggsim.storage.result import Result
 from aggsim.studies.fitting import study
+from aggsim.studies.fitting.columns import Picked, read_columns_option
 from aggsim.studies.fitting.folder import PICTURE
 from aggsim.studies.fitting.free import read_free
-from aggsim.studies.fitting.table import Picked, read_columns_option
 from aggsim.workers import Workers
 
 

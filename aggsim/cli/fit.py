@@ -70,9 +70,9 @@ def command(
     """
     from aggsim.config.loading import load_document, with_settings
     from aggsim.studies.fitting import folder as files
+    from aggsim.studies.fitting.columns import read_columns_option
     from aggsim.studies.fitting.free import read_free
     from aggsim.studies.fitting.study import fit
-    from aggsim.studies.fitting.table import read_columns_option
     from aggsim.workers import Workers
 
     document = with_settings(load_document(config), settings)

@@ -15,11 +15,12 @@ from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
+from aggsim.studies.fitting.columns import Picked
 from aggsim.studies.fitting.prediction import outside
 from aggsim.studies.fitting.profile import Joining, Profile
 from aggsim.studies.fitting.series import Series, series_of_result
 from aggsim.studies.fitting.start import density_of
-from aggsim.studies.fitting.table import Picked, TableReader
+from aggsim.studies.fitting.table import TableReader
 
 
 class Prepared(NamedTuple):

@@ -20,13 +20,13 @@ from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
 from aggsim.studies.fitting import folder as files
+from aggsim.studies.fitting.columns import Picked
 from aggsim.studies.fitting.free import Free, within_limits
 from aggsim.studies.fitting.prediction import Predictor, Trial
 from aggsim.studies.fitting.preparation import Prepared, prepare
 from aggsim.studies.fitting.search import Search
 from aggsim.studies.fitting.series import Series, rms, spans
 from aggsim.studies.fitting.start import covariance_from_start
-from aggsim.studies.fitting.table import Picked
 from aggsim.studies.fitting.uncertainty import Linearisation
 from aggsim.studies.fitting.verdict import Verdict
 from aggsim.workers import Workers

@@ -1,52 +1,23 @@
 """From the columns of a table to the series that a model can be held against."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aggsim.config.values import suggest
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES
 from aggsim.datafiles.measurements import ArrayMeasurements, Measurements, TextMeasurements
-from aggsim.datafiles.picks import UNIT, as_position, listed, matches, reading
+from aggsim.datafiles.picks import matches, reading
 from aggsim.errors import InputError, warn
 from aggsim.grid import Array
 from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
+from aggsim.studies.fitting.columns import ERROR, SPECIES, Picked, Quantities
 from aggsim.studies.fitting.series import Series
 
-# For each quantity, the titles or numbers of its columns. Several columns are replicates.
-Picked = Mapping[str, Sequence[str]]
-
-SPECIES, ERROR = "species", "error"
-# The words by which a title says that its column holds standard errors.
-_ERROR_WORDS = [ERROR, "se", "sem", "stderr", "std_err", "std_error", "standard_error", "err"]
-_ERROR_WORDS += ["uncertainty", "sigma", "sd", "std", "stdev"]
-# Other titles for a quantity, the likeliest first. Beside a column Time, T may be a temperature.
-_TITLES = {"t": ("time", "t"), "x": ("x", "position"), TOTAL: (TOTAL, "density", "ρ")}
-# The columns of the history that can be measured, for the total and for each species.
-_MOMENTS = ("mass", "max_density", "second_moment")
-# The titles of columns that only count rows or replicates, and are left out without a word.
-_COUNTER = re.compile(r"|rep(licate|eat)?|trial|run|well|sample|index|id|row|unnamed:_0")
 # The numbers that instruments write in place of a missing value.
 _FILLERS = (-999.0, -9999.0, -99999.0)
-
-
-def read_columns_option(options: Sequence[str]) -> Picked:
-    """Parse the texts of `--columns`, such as x=Position,rho=AvgDens."""
-    picked: dict[str, list[str]] = {}
-    for option in options:
-        # A title may hold commas, so only one before NAME= separates.
-        for part in re.split(r",(?=\s*\w+\s*=)", option):
-            quantity, _, title = (text.strip() for text in part.partition("="))
-            if not (quantity and title):
-                advice = "write NAME=COLUMN, such as x=Position,rho=AvgDens,t=Time"
-                raise InputError(f"--columns {option}: {advice}")
-            picked.setdefault(quantity, []).append(title)
-    return picked
 
 
 class TableReader:
@@ -55,22 +26,7 @@ class TableReader:
     def __init__(
         self, dimension: int, species: list[str], measures: list[str], picked: Picked
     ) -> None:
-        self._axes, self._species = list("xyz"[:dimension]), species
-        self._densities = {density_name(name): name for name in (TOTAL, *species)}
-        self._measures = [name for name in measures if name not in (*self._axes, *self._densities)]
-        self._moments = [*_MOMENTS, *(f"{one}_{name}" for one in _MOMENTS for name in species)]
-        self._values = [*self._densities, *self._measures, *self._moments]
-        known = ["t", *self._axes, *self._values, SPECIES, ERROR]
-        known += [f"{name}_{ERROR}" for name in self._values]
-        self._picked: dict[str, list[str]] = {}
-        for quantity, choices in picked.items():
-            if not (found := matches(quantity, known)):
-                advice = suggest(quantity, ["t", *self._axes, *self._densities, *measures, ERROR])
-                raise InputError(f"--columns: the model has no quantity {quantity}; {advice}")
-            self._picked.setdefault(known[found[0]], []).extend(choices)
-        for quantity in self._picked.keys() & {"t", *self._axes, SPECIES}:
-            if len(self._picked[quantity]) > 1:
-                raise InputError(f"--columns: {quantity} is picked twice")
+        self._quantities = Quantities(dimension, species, measures, picked)
 
     def read(self, source: Any) -> list[Series]:
         """Return the series in a text file, or in a mapping of titles to arrays."""
@@ -82,19 +38,17 @@ class TableReader:
         path = Path(source).expanduser()
         if path.suffix.lower() in (".xlsx", ".xls", ".ods", *ARRAY_SUFFIXES):
             raise InputError(f"{path}: a fit reads a table of text; save the data as CSV")
-        choices = [choice for choices in self._picked.values() for choice in choices]
-        expected = [choice for choice in choices if as_position(choice) is None]
         with reading(path):
-            table = TextMeasurements(path, [*expected, "t", *self._axes, *self._values])
+            table = TextMeasurements(path, self._quantities.expected_titles())
             return self._series(table)
 
     def _series(self, table: Measurements) -> list[Series]:
         """Return a series for each quantity of the table that has any values."""
-        columns = self._choose_columns(table)
-        labels = None if SPECIES in self._measures else columns.pop(SPECIES, None)
+        columns = self._quantities.choose(table)
+        labels = None if SPECIES in self._quantities.measures else columns.pop(SPECIES, None)
         numbers = table.numbers([index for indices in columns.values() for index in indices])
         data = []
-        for name in (name for name in self._values if name in columns):
+        for name in (name for name in self._quantities.values if name in columns):
             if name == TOTAL and labels:
                 whose = self._species_of_rows(table, labels[0])
                 parts = {density_name(one): whose == one for one in dict.fromkeys(whose.tolist())}
@@ -118,11 +72,11 @@ class TableReader:
         """Return the series `name`, from some rows of the columns of a quantity."""
         values = np.array([numbers[index] for index in columns[quantity]])
         is_filler = np.isin(values, _FILLERS) & (values == np.nanmin(values, initial=0))
-        if is_filler.any() and quantity in self._densities:
+        if is_filler.any() and quantity in self._quantities.densities:
             cause = f"{values[is_filler][0]:g} is no density; leave a gap empty, or write NA"
             raise table.error(int(is_filler.any(axis=0).argmax()), cause)
         replicate, row = np.nonzero(~np.isnan(values) & rows)
-        axes = self._axes if quantity in self._densities else []
+        axes = self._quantities.axes if quantity in self._quantities.densities else []
         where = np.column_stack([numbers[columns[axis][0]][row] for axis in ("t", *axes)])
         for axis, gaps in zip(("t", *axes), np.isnan(where).T, strict=True):
             if gaps.any():
@@ -134,13 +88,13 @@ class TableReader:
                 raise InputError(f"{table.name}: {name} has {counts}")
             every = np.broadcast_to([numbers[index] for index in indices], values.shape)
             errors = _usable_errors(table, name, every[replicate, row], row)
-        species = self._densities.get(name)
+        species = self._quantities.densities.get(name)
         series = Series(name, species, where[:, 0], where[:, 1:], values[replicate, row], errors)
         return series.in_order()
 
     def _species_of_rows(self, table: Measurements, column: int) -> Any:
         """Return the model's name for the species of each row."""
-        words, names = table.words(column), self._species
+        words, names = table.words(column), self._quantities.species
         if not names and len(set(words)) == 1:
             return np.full(len(words), TOTAL)
         for word in dict.fromkeys(words):
@@ -150,153 +104,6 @@ class TableReader:
                 raise table.error(words.index(word), cause)
         spelling = {word: names[matches(word, names)[0]] for word in set(words)}
         return np.array([spelling[word] for word in words])
-
-    def _choose_columns(self, table: Measurements) -> dict[str, list[int]]:
-        """Return the columns of each quantity: those that are picked, or that its titles name."""
-        columns = {
-            quantity: [_picked_column(table, quantity, choice) for choice in choices]
-            for quantity, choices in self._picked.items()
-        }
-        taken = [index for indices in columns.values() for index in indices]
-        if len(set(taken)) < len(taken):
-            raise InputError(f"{table.name}: --columns picks one column twice")
-        is_picked = any(name in columns for name in self._values)
-        # The user's own names come first, since they hide any other meaning of a title.
-        for name in [] if is_picked else self._measures:
-            _find(table, columns, name, [name], exactly=True)
-        for name in ("t", *self._axes):
-            _find(table, columns, name, _TITLES.get(name, [name]))
-        if not is_picked:
-            self._find_values(table, columns)
-        values = [name for name in self._values if name in columns]
-        needed = ["t", *(self._axes if columns.keys() & self._densities else ())]
-        if not values:
-            what = " or ".join([*self._densities, *self._measures])
-            raise _lacking(table, what, TOTAL, self._without_place(columns, TOTAL))
-        for name in needed:
-            if name not in columns:
-                other = self._without_place(columns, values[0]) if name == "x" else ""
-                raise _lacking(table, name, name, other)
-        if TOTAL in columns:
-            _find(table, columns, SPECIES, [SPECIES])
-        self._find_errors(table, columns, values)
-        self._check_the_rest(table, columns, is_picked)
-        idle = set(self._axes) - set(needed)
-        return {name: indices for name, indices in columns.items() if name not in idle}
-
-    def _without_place(self, columns: dict[str, list[int]], density: str) -> str:
-        """Return advice for a table that has no positions, and so may hold amounts."""
-        if "x" in columns:
-            return ""
-        owner = self._densities[density]
-        mass = "mass" if owner == TOTAL else f"mass_{owner}"
-        time = self._picked.get("t", [])[:1] or ([] if "t" in columns else ["COLUMN"])
-        picks = [
-            *(f"t={title}" for title in time),
-            f"{mass}={self._picked.get(density, ['COLUMN'])[0]}",
-        ]
-        return (
-            ". A density needs a place; for amounts that have none, as in a model without space, "
-            f"write --columns {','.join(picks)}"
-        )
-
-    def _find_values(self, table: Measurements, columns: dict[str, list[int]]) -> None:
-        """Add the densities and the measures that the titles name."""
-        for name in (*self._densities, *self._measures):
-            _find(table, columns, name, _TITLES.get(name, [name]))
-        # Beside positions, a column that is titled like a species holds its density.
-        for name in self._species if "x" in columns else ():
-            _find(table, columns, density_name(name), [name])
-        if not columns.keys() & set(self._values) and "x" not in columns:
-            for name in self._moments:
-                _find(table, columns, name, [name])
-        if self._species and columns.keys() >= self._densities.keys():
-            del columns[TOTAL]  # as in an export, it only repeats the sum of the others
-
-    def _find_errors(
-        self, table: Measurements, columns: dict[str, list[int]], values: list[str]
-    ) -> None:
-        """Add the columns of standard errors, as NAME_error for each quantity that has one."""
-        if ERROR in columns and ERROR not in values:
-            if len(values) > 1:
-                cause = f"say whose error it is, as in {values[0]}_{ERROR}=COLUMN"
-                raise InputError(f"--columns: {cause}")
-            columns.setdefault(f"{values[0]}_{ERROR}", columns.pop(ERROR))
-        for name in values:
-            stems = {name, self._densities.get(name, name), _plain(table.titles[columns[name][0]])}
-            titles = [
-                title
-                for word in _ERROR_WORDS
-                for stem in sorted(stems)
-                for title in (f"{stem}_{word}", f"{word}_{stem}")
-            ]
-            # A bare title is that of the one quantity, unless the user has picked among several.
-            is_alone = len(values) == 1 and len(columns[name]) == 1
-            _find(table, columns, f"{name}_{ERROR}", [*titles, *_ERROR_WORDS * is_alone])
-
-    def _check_the_rest(
-        self, table: Measurements, columns: dict[str, list[int]], is_picked: bool
-    ) -> None:
-        """Warn of columns that are not read, as they may tell experiments or places apart."""
-        taken = {index for indices in columns.values() for index in indices}
-        rest = [title for index, title in enumerate(table.titles) if index not in taken]
-        rest = [title for title in rest if not _COUNTER.fullmatch(_plain(title))]
-        if is_picked:
-            rest = [title for title in rest if _plain(title) in ("y", "z")]
-        if rest := [title for title in rest if _plain(title) != TOTAL]:
-            cause = f"not using {listed(list(map(repr, rest)))}, so rows that differ only there"
-            advice = "count as replicates; --columns says what is meant"
-            warn("unused-column", f"{table.name}: {cause} {advice}")
-
-
-def _plain(title: str) -> str:
-    """Return a title in lower case, without its unit and with _ between its words."""
-    return re.sub(r"[-.\s]+", "_", UNIT.sub("", title).strip().casefold()).strip("_")
-
-
-def _find(
-    table: Measurements,
-    columns: dict[str, list[int]],
-    quantity: str,
-    titles: Sequence[str],
-    exactly: bool = False,
-) -> None:
-    """Give a quantity that has no column yet the first free one with any of these titles."""
-    taken = {index for indices in columns.values() for index in indices}
-    free = {index: title for index, title in enumerate(table.titles) if index not in taken}
-    found = [index for index, title in free.items() if UNIT.sub("", title) == quantity]
-    for wanted in () if exactly else titles:
-        found = found or [index for index, title in free.items() if _plain(title) == _plain(wanted)]
-    if found and quantity not in columns:
-        if len(found) > 1:
-            numbers = " and ".join(str(index + 1) for index in found)
-            cause = f"columns {numbers} may each be {quantity}; pick by number with --columns"
-            raise InputError(f"{table.name}: {cause}")
-        columns[quantity] = found
-
-
-def _picked_column(table: Measurements, quantity: str, choice: str) -> int:
-    """Return the index of the column that is picked by its number from 1, or by its title."""
-    position, found = as_position(choice), matches(choice, table.titles)
-    if position is not None and position < len(table.titles):
-        return position
-    if len(found) == 1:
-        return found[0]
-    cause = "several columns have that title" if found else "there is no such column"
-    raise InputError(f"{table.name}: --columns {quantity}={choice}: {cause}{_choice(table)}")
-
-
-def _lacking(table: Measurements, what: str, quantity: str, other_way: str) -> InputError:
-    """Return the refusal of a table in which a quantity has no column."""
-    advice = f"pick one with --columns {quantity}=COLUMN{_choice(table)}"
-    return InputError(f"{table.name}: no column is {what}; {advice}{other_way}")
-
-
-def _choice(table: Measurements) -> str:
-    """Return the end of a message, which says what columns there are to pick from."""
-    if any(table.titles):
-        return f"; it has {listed([title for title in table.titles if title])}"
-    return f"; no line names its {len(table.titles)} column(s), so count them from 1"
 
 
 def _usable_errors(table: Measurements, name: str, errors: Array, rows: Any) -> Array | None:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from aggsim import AggsimWarning, InputError
-from aggsim.studies.fitting.table import TableReader, read_columns_option
+from aggsim.studies.fitting.columns import read_columns_option
+from aggsim.studies.fitting.table import TableReader
 
 
 def read(text, columns="", species=(), measures=(), dimension=1):
