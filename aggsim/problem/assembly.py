@@ -83,7 +83,7 @@ def build_model(
 
 
 def _usual_sizes(spec: Spec, model: Model) -> dict[str, float]:
-    """Return each species' first density by name. Their sum stands in for the nonlocal fields."""
+    """Return each species' initial mean density by name, and their sum for ρ and each field."""
     own = dict(zip((one.name for one in spec.species), model.first_densities, strict=True))
     return dict.fromkeys([TOTAL, *spec.fields.parts], float(model.first_densities.sum())) | own
 

@@ -153,7 +153,7 @@ class Spectral(Scheme[Spectra]):
         return self._rest(*self._at_centres(spectrum, t), t)
 
     def _spectrum(self, cells: Array) -> Spectrum:
-        """Return the spectrum of cell means. A new state is asked about three times in a row."""
+        """Return the spectrum of cell means. The latest is kept, as a step needs it three times."""
         if self._latest is None or not np.array_equal(cells, self._latest[0]):
             self._latest = cells.copy(), self.modes.of_means(cells)
         return self._latest[1]

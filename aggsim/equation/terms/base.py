@@ -161,7 +161,10 @@ class TermKey(ABC):
         return [pair for part in self.formulas for pair in zip(self.keys, part, strict=True)]
 
     def warn_of_poles(self, sizes: Mapping[str, float]) -> None:
-        """Warn if a formula becomes infinite during the run, for densities and fields of a size."""
+        """Warn if a formula becomes infinite at some time of the run.
+
+        `sizes` has a usual value for each density and field that a formula may name.
+        """
         for key, formula in dict.fromkeys(self.keyed_formulas()):
             if "t" not in formula.variables:
                 continue

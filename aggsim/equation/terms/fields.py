@@ -158,7 +158,7 @@ class FieldsKey(TermKey):
         return [[part.operand for part in self.spec.acting_parts.values()]]
 
     def keyed_formulas(self) -> list[tuple[Key, Formula]]:
-        """Return each of these operands, with the key of the field in which it stands."""
+        """Return the operand of each nonlocal part in use, with the key of its field."""
         keys = self.spec.fields.keys
         return [(keys[name], part.operand) for name, part in self.spec.acting_parts.items()]
 
