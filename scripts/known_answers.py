@@ -10,10 +10,10 @@ import warnings
 import numpy as np
 
 import aggsim
+from aggsim.arrays import open_grid, oscillation
 from aggsim.config.loading import load_spec
 from aggsim.distances.metrics import distance_d1
-from aggsim.grid import mesh, wiggle
-from aggsim.studies.accuracy.three_grids import POINTED, scaled
+from aggsim.studies.accuracy.three_grids import POINTED
 from aggsim.studies.convergence.references import choose_reference
 
 
@@ -87,8 +87,8 @@ KNOWN = {
 
 
 def true_error(keys, result):
-    reference = choose_reference(load_spec(keys), result.grid, result.grid.cells[0])
-    return float(distance_d1(result.rho[-1], reference.density(result.grid), result.grid))
+    reference = choose_reference(load_spec(keys), result.mesh, result.mesh.cells[0])
+    return float(distance_d1(result.rho[-1], reference.density(result.mesh), result.mesh))
 
 
 def estimates(names):
@@ -98,7 +98,7 @@ def estimates(names):
         result = aggsim.run(KNOWN[name], estimate=True)
         error, estimate = true_error(KNOWN[name], result), result.error_estimate
         print(
-            f"| {name} | {' × '.join(map(str, result.grid.cells))} | {error:.1e} | {estimate:.1e} "
+            f"| {name} | {' × '.join(map(str, result.mesh.cells))} | {error:.1e} | {estimate:.1e} "
             f"| {estimate / error:.2f} | {', '.join(result.warnings)} |",
             flush=True,
         )
@@ -110,14 +110,14 @@ MEASURES = {"spread": "integral(rho*r^2)", "wave": "integral(rho*cos(2*x))", "pe
 def measure_ratios(keys):
     """Each measure's stated error over its true one, and the warnings."""
     result = aggsim.run(keys | {"measures": MEASURES}, estimate=True)
-    fine = scaled(result.grid, [81 if result.grid.dimension == 1 else 9] * result.grid.dimension)
+    fine = result.mesh.refined([81 if result.mesh.dimension == 1 else 9] * result.mesh.dimension)
     rho = choose_reference(load_spec(keys), fine, fine.cells[0]).density(fine)
-    point = mesh(fine.centers)
+    point = open_grid(fine.centers)
     true = {
-        "spread": (rho * sum(x * x for x in point)).sum() * fine.volume,
-        "wave": (rho * np.cos(2 * point[0])).sum() * fine.volume,
+        "spread": (rho * sum(x * x for x in point)).sum() * fine.cell_volume,
+        "wave": (rho * np.cos(2 * point[0])).sum() * fine.cell_volume,
     }
-    if wiggle(rho) < POINTED:  # as point masses have no peak
+    if oscillation(rho) < POINTED:  # as point masses have no peak
         true["peak"] = rho.max()
     last, stated = result.history_row(-1), result.measure_errors
     return {name: stated[name] / abs(last[name] - true[name]) for name in true}, result.warnings
@@ -142,11 +142,11 @@ def tolerances(names):
             print(f"{name}: {error}", flush=True)
             continue
         searched = time.perf_counter()
-        aggsim.run(keys, overrides={"grid.cells": list(result.grid.cells)})
+        aggsim.run(keys, overrides={"grid.cells": list(result.mesh.cells)})
         cost = (searched - started) / (time.perf_counter() - searched)
         print(
             f"{name}: {true_error(keys, result) / wanted:.2f} of {wanted:.1e} on "
-            f"{result.grid.describe_cells()}, in {cost:.1f} times the time of that run alone",
+            f"{result.mesh.describe_cells()}, in {cost:.1f} times the time of that run alone",
             flush=True,
         )
 

@@ -11,7 +11,7 @@ import itertools
 import numpy as np
 
 import aggsim
-from aggsim.grid import mesh
+from aggsim.arrays import open_grid
 
 # The factor of the solution along an axis, with its two derivatives, for each kind of side.
 GENERAL = ("2 + sin(2*S + 0.3)", "2*cos(2*S + 0.3)", "-4*sin(2*S + 0.3)")
@@ -82,11 +82,13 @@ def experiment(side, form, dimension, cells, order):
 def error(*case):
     spec, text = experiment(*case)
     result, (nodes, weights) = aggsim.run(spec), np.polynomial.legendre.leggauss(4)
-    grid, true = result.grid, 0
+    grid, true = result.mesh, 0
     code = compile(text.replace("^", "**"), "solution", "eval")
     for picks in itertools.product(range(4), repeat=grid.dimension):
         shifts = nodes[list(picks)] * grid.spacing / 2
-        point = mesh([centres + shift for centres, shift in zip(grid.centers, shifts, strict=True)])
+        point = open_grid(
+            [centres + shift for centres, shift in zip(grid.centers, shifts, strict=True)]
+        )
         variables = dict(zip("xy", point, strict=False)) | {"t": FINAL_TIME}
         true = true + eval(code, dict(vars(np)), variables) * np.prod(weights[list(picks)] / 2)
     return abs(result.rho[-1] - true).mean()

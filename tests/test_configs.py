@@ -6,25 +6,22 @@ from scipy import optimize, special
 
 import aggsim
 from aggsim.config.examples import examples
-from aggsim.grid import mesh
 from scripts.published import PUBLISHED
 from tests.depth import long_case
 
 
 def radius(result, centre):
-    return np.sqrt(
-        sum((x - c) ** 2 for x, c in zip(mesh(result.grid.centers), centre, strict=True))
-    )
+    return np.sqrt(sum((x - c) ** 2 for x, c in zip(result.mesh.points, centre, strict=True)))
 
 
 def mean(result, values, index=-1):
-    return np.average(np.broadcast_to(values, result.grid.shape), weights=result.rho[index])
+    return np.average(np.broadcast_to(values, result.mesh.shape), weights=result.rho[index])
 
 
 def has_collapsed(result):
     assert (
         mean(result, radius(result, result.history["center_of_mass"][0]))
-        < 3 * result.grid.spacing[0]
+        < 3 * result.mesh.spacing[0]
     )
 
 
@@ -69,7 +66,7 @@ def ring(result):
     assert mean(result, radius(result, (1, 1))) == pytest.approx(3**-0.5, abs=0.015)
     assert mean(result, radius(result, (1, 1)) < 0.35) < 0.02
     # The empty corners, where the force is largest, must not have set the step.
-    h = result.grid.spacing[0]
+    h = result.mesh.spacing[0]
     diagonal = 2**0.5 * (2 - h)
     assert 20 * result.steps < result.t[-1] * (diagonal**3 - diagonal) / (0.2 * h)
 
@@ -93,14 +90,14 @@ def keller_segel_subcritical(result):
 
 
 def keller_segel_supercritical(result):
-    assert result.rho[-1, radius(result, (0, 0)) < 0.3].sum() * result.grid.volume > 8 * np.pi
+    assert result.rho[-1, radius(result, (0, 0)) < 0.3].sum() * result.mesh.cell_volume > 8 * np.pi
 
 
 def morse_swarm(result):
     # At rest, W ∗ ρ + 2Dρ is the same wherever there are animals.
-    points = np.stack(np.broadcast_arrays(*mesh(result.grid.centers)), -1).reshape(-1, 2)
+    points = np.stack(np.broadcast_arrays(*result.mesh.points), -1).reshape(-1, 2)
     r, rho = np.linalg.norm(points[:, None] - points, axis=-1), result.rho[-1].ravel()
-    level = (0.5 * np.exp(-r / 0.4) - np.exp(-r)) @ rho * result.grid.volume + 0.1 * rho
+    level = (0.5 * np.exp(-r / 0.4) - np.exp(-r)) @ rho * result.mesh.cell_volume + 0.1 * rho
     assert result.stop_reason == "steady"
     assert np.ptp(level[rho > 0.3 * rho.max()]) < 0.03 * 0.1 * rho.max()
 
@@ -115,9 +112,10 @@ def opinions(result):
 
 
 def chemotaxis(result):
-    assert mean(result, abs(result.x - mean(result, result.x))) < 2 * result.grid.volume
+    assert mean(result, abs(result.x - mean(result, result.x))) < 2 * result.mesh.cell_volume
     fastest = (
-        abs(np.diff(result.rho.cumsum(axis=1), axis=0)).sum(axis=1).max() * result.grid.volume**2
+        abs(np.diff(result.rho.cumsum(axis=1), axis=0)).sum(axis=1).max()
+        * result.mesh.cell_volume**2
     )
     assert fastest / 0.025 < 1
 

@@ -71,7 +71,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     from aggsim.storage.reader import open_result
 
     result = open_result(Path(path).expanduser())
-    if 8 * result.grid.size * len(result.t) * (1 + len(result.species_names)) <= _EAGER_BYTES:
+    if 8 * result.mesh.size * len(result.t) * (1 + len(result.species_names)) <= _EAGER_BYTES:
         _ = result.rho, result.species
     _ = result.history
     return result

@@ -31,10 +31,10 @@ def command(
     from aggsim.studies.convergence.comparison import compare
 
     results = open_result(a), open_result(b)
-    distance, times, grid, masses = compare(*results, time, metric, species)
+    distance, times, mesh, masses = compare(*results, time, metric, species)
     if as_json:
         report = {"metric": metric, "distance": float(distance), **distance.bounds()}
-        report |= {"times": times, "cells": grid.cells, "masses": masses}
+        report |= {"times": times, "cells": mesh.cells, "masses": masses}
         click.echo(json.dumps(report, indent=2))
     else:
         bounds = f" (between {distance.lower:.6g} and {distance.upper:.6g})"

@@ -40,7 +40,7 @@ def command(file: Path, as_json: bool, spec: bool) -> None:
             {
                 "title": result.title,
                 **_describe_model(result.spec),
-                "grid": result.grid.describe(),
+                "grid": result.mesh.describe(),
                 "snapshots": f"{len(result.t)}, from t = 0 to {result.t[-1]:g}",
                 "steps": str(summary["steps"]),
                 **describe_ending(summary, result.energy_may_rise),

@@ -82,7 +82,7 @@ def command(
         return
     earlier = f" ({summary['steps']} in all)" if outcome.steps != summary["steps"] else ""
     steps = f"{outcome.steps} in {outcome.seconds:.2f} seconds{earlier}"
-    chosen = {"grid": result.grid.describe()} if spec.keys.tolerance else {}
+    chosen = {"grid": result.mesh.describe()} if spec.keys.tolerance else {}
     ending = describe_ending(summary, result.energy_may_rise)
     print_fields({**chosen, "steps": steps, **ending, "file": str(path)})
 
@@ -97,20 +97,20 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     check_output(spec, path, may_exist=True)
     first = first_grid(spec) if spec.keys.tolerance else None
     simulation = Simulation(spec, 1, first)
-    grid, steps = simulation.grid, simulation.expected_steps
+    mesh, steps = simulation.mesh, simulation.expected_steps
     particles, stepper = simulation.particle_count, simulation.stepper
-    resources.require_room(spec, grid, path, particles)
-    memory = resources.memory_needed(spec, grid, particles)
-    disk = resources.output_size(spec, grid, steps, particles)
+    resources.require_room(spec, mesh, path, particles)
+    memory = resources.memory_needed(spec, mesh, particles)
+    disk = resources.output_size(spec, mesh, steps, particles)
     if isinstance(stepper, ParticleStepper):
         speed, varies = stepper.speed, True
     else:
         speed, varies = stepper.now.speed, not stepper.clock.has_equal_steps
     if as_json:
         plan = {
-            "cells": grid.cells,
-            "domain": grid.domain,
-            "spacing": grid.spacing,
+            "cells": mesh.cells,
+            "domain": mesh.domain,
+            "spacing": mesh.spacing,
             "scheme": scheme_of(spec.as_dict()),
             "particles": particles,
             "wave_speed": speed,
@@ -126,7 +126,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
         finer = ", and finer until the tolerance is met" if first else ""
         print_fields(
             {
-                "grid": grid.describe() + finer,
+                "grid": mesh.describe() + finer,
                 "scheme": describe_scheme(spec.as_dict(), particles),
                 "step size": f"{simulation.first_step:.4g}, with c = {speed:.4g}",
                 "steps": f"{steps}{' if the step stayed as it starts' if varies else ''}",

@@ -12,7 +12,7 @@ import click
 from aggsim.cli import options
 
 if TYPE_CHECKING:
-    from aggsim.grid import Grid
+    from aggsim.mesh import Mesh
     from aggsim.studies.stability.analysis import Stability
 
 # The table lists this many of the fastest modes.
@@ -57,7 +57,7 @@ def command(
 
         canvas.require_picture(plot)
     found = analyse(spec, may_circle=bool(search))
-    report, lines = found.as_dict(), _describe(found, spec.grid)
+    report, lines = found.as_dict(), _describe(found, spec.mesh)
     if limits:
         report["critical"] = critical(spec.document, *limits)
         lines.append(f"Stability changes at {limits[0]} = {report['critical']:.6g}.")
@@ -67,12 +67,12 @@ def command(
     click.echo(json.dumps(report) if as_json else "\n".join(lines))
 
 
-def _describe(found: Stability, grid: Grid) -> list[str]:
+def _describe(found: Stability, mesh: Mesh) -> list[str]:
     """Return the report's lines: the uniform state, the verdict, the fastest modes and notes."""
     ripples, modes = found.ripples, found.modes()[:_MODES_SHOWN]
     state = ", ".join(f"{name} = {density:.6g}" for name, density in found.state.items())
     oscillates = any(one["frequency"] for one in modes)
-    rows = [["waves in " + ", ".join("xyz"[: grid.dimension]), "wavelength", "growth", "frequency"]]
+    rows = [["waves in " + ", ".join("xyz"[: mesh.dimension]), "wavelength", "growth", "frequency"]]
     for one in modes:
         wavelength = f"{one['wavelength']:.4g}" if one["wavelength"] else "uniform"
         rates = f"{one['growth']:.5g}", f"{one['frequency']:.5g}"
@@ -85,7 +85,7 @@ def _describe(found: Stability, grid: Grid) -> list[str]:
     notes = []
     if note := _SHORT_WAVES.get(ripples.short_waves):
         notes.append(note.format(ripples.shortest))
-    elif found.stable is False and (abs(ripples.modes[0]) * 4 > grid.cells).any():
+    elif found.stable is False and (abs(ripples.modes[0]) * 4 > mesh.cells).any():
         # The fastest mode has fewer than four cells to a wavelength.
         notes.append("grid.cells is too small for a run to show the fastest ripple.")
     if ripples.frozen:

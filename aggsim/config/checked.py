@@ -27,7 +27,7 @@ from aggsim.equation.terms.fields import NonlocalParts, uniform_formulas
 from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
 from aggsim.formula import Formula, FormulaError, parse
 from aggsim.formula.convolutions import Nonlocal
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
 
 
@@ -50,9 +50,9 @@ class Spec:
         adopt_particles(keys)
         self.species = read_species(keys, document)
         check_rules(keys, self.species, document)
-        self.grid = Grid.from_keys(keys.grid.model_dump())
+        self.mesh = Mesh.from_keys(keys.grid.model_dump())
         self.fields = FieldDefinitions(keys, self.space, document)
-        self.terms = self.terms_on(self.grid)
+        self.terms = self.terms_on(self.mesh)
         for term in self.terms:
             term.check_keys()
         check_particles(self)
@@ -122,11 +122,11 @@ class Spec:
                 raise self.error(key, f"a formula is needed; a file is given as {form}") from None
             raise self.error(key, str(error)) from None
 
-    def terms_on(self, grid: Grid) -> list[TermKey]:
+    def terms_on(self, mesh: Mesh) -> list[TermKey]:
         """Return the keys that add a term to this experiment, ready to be built on a grid."""
         given = [pair for one in self.species for pair in one.given.items()]
         acting = {kind for kind, value in given if kind.acts(value)}
-        return [kind(self, grid) for kind in TERMS if kind in acting]
+        return [kind(self, mesh) for kind in TERMS if kind in acting]
 
     @cached_property
     def acting_parts(self) -> dict[str, Nonlocal]:
@@ -134,9 +134,9 @@ class Spec:
         users = [term for term in self.terms if term.name != FIELDS and self.fields.parts]
         return self.fields.parts_in(f for term in users for row in term.formulas for f in row)
 
-    def acting_fields(self, grid: Grid) -> NonlocalParts | None:
+    def acting_fields(self, mesh: Mesh) -> NonlocalParts | None:
         """Return the `acting_parts` on a grid, or None if there are none."""
-        return NonlocalParts(self, self.acting_parts, grid) if self.acting_parts else None
+        return NonlocalParts(self, self.acting_parts, mesh) if self.acting_parts else None
 
     @cached_property
     def uniform_parts(self) -> dict[str, Formula]:

@@ -4,13 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.datafiles.arrays import ArrayFile, as_columns, finite
 from aggsim.datafiles.columns import Columns
 from aggsim.datafiles.indexing import load_indexed, require_meshes_follow
 from aggsim.datafiles.picks import Picks
 from aggsim.datafiles.stored_arrays import Stored
 from aggsim.errors import InputError, warn
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 
 
 def open_arrays(path: Path, picks: Picks) -> ArrayFile:
@@ -18,12 +19,12 @@ def open_arrays(path: Path, picks: Picks) -> ArrayFile:
     return ArrayFile(path, picks, ["rho", "x"])
 
 
-def read_array_data(path: Path, file: ArrayFile, grid: Grid, picks: Picks) -> Columns | Array:
+def read_array_data(path: Path, file: ArrayFile, mesh: Mesh, picks: Picks) -> Columns | Array:
     """Read initial data from a binary file of arrays.
 
     It is `Columns` if the file has coordinates, and else an array of the grid's cell means.
     """
-    space = list("xyz"[: grid.dimension])
+    space = list("xyz"[: mesh.dimension])
     found = file.find(["rho", *"xyz"])
     # In a workspace, lone numbers with these names are parameters or the variables of a loop.
     if any(one.size > 1 for name, one in found.items() if name != "t"):
@@ -33,11 +34,11 @@ def read_array_data(path: Path, file: ArrayFile, grid: Grid, picks: Picks) -> Co
     if not given:
         arrays = [one for one in file.large if one not in times.values()] or file.variables
         if "rho" in found or len(arrays) == 1:
-            return load_indexed(path, found.get("rho") or arrays[0], times, grid, picks)
+            return load_indexed(path, found.get("rho") or arrays[0], times, mesh, picks)
     elif set(space) <= set(given):
         coordinates = {axis: found[axis] for axis in space} | times
         if "rho" in found:
-            return _density(path, found["rho"], coordinates, grid, picks)
+            return _density(path, found["rho"], coordinates, mesh, picks)
         if given == space or set(space) <= set(picks.columns):
             return _points(path, file, coordinates, picks)
     axes = ", ".join(space)
@@ -48,7 +49,7 @@ def read_array_data(path: Path, file: ArrayFile, grid: Grid, picks: Picks) -> Co
 
 
 def _density(
-    path: Path, rho: Stored, coordinates: dict[str, Stored], grid: Grid, picks: Picks
+    path: Path, rho: Stored, coordinates: dict[str, Stored], mesh: Mesh, picks: Picks
 ) -> Columns:
     """Return the columns of a density that comes with its coordinates, as lists or as meshes."""
     rho.require_numbers()
@@ -57,23 +58,25 @@ def _density(
         require_meshes_follow(picks.axes, coordinates)
         return as_columns(coordinates | {"rho": rho}, picks)
     lists = {axis: _as_list(axis, one) for axis, one in coordinates.items()}
-    values = load_indexed(path, rho, _with_directions(lists, rho), grid, picks)
+    values = load_indexed(path, rho, _with_directions(lists, rho), mesh, picks)
     nodes = [finite(axis, lists[axis].load()) for axis in space]
     meshes = np.meshgrid(*nodes[::-1], indexing="ij")[::-1]
-    columns = {axis: mesh.ravel() for axis, mesh in zip(space, meshes, strict=True)}
+    columns = {axis: coordinates.ravel() for axis, coordinates in zip(space, meshes, strict=True)}
     return columns | {"rho": finite("rho", values.ravel())}
 
 
-def _as_list(axis: str, mesh: Stored) -> Stored:
+def _as_list(axis: str, coordinates: Stored) -> Stored:
     """Reduce a mesh to its list of coordinates, which keeps the direction that the mesh has."""
-    if len(mesh.shape) == 1:
-        return mesh
-    values = finite(axis, mesh.load())
+    if len(coordinates.shape) == 1:
+        return coordinates
+    values = finite(axis, coordinates.load())
     varies = [bool(np.ptp(values, axis=k).any()) for k in range(values.ndim)]
     if sum(varies) != 1:
-        raise InputError(f"{mesh.name} has the shape {mesh.shape}, but is no mesh of the density")
+        raise InputError(
+            f"{coordinates.name} has the shape {coordinates.shape}, but is no mesh of the density"
+        )
     line = values[tuple(slice(None if along else 1) for along in varies)]
-    return Stored(mesh.name, line.shape, lambda: line)
+    return Stored(coordinates.name, line.shape, lambda: line)
 
 
 def _with_directions(lists: dict[str, Stored], rho: Stored) -> dict[str, Stored]:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.datafiles.arrays import finite
 from aggsim.datafiles.picks import Picks, at_time
 from aggsim.datafiles.stored_arrays import Stored
 from aggsim.errors import InputError, warn
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 
 # Two readings are the same if they differ by this share of the peak, as single precision does.
 SAME_READING = 1e-6
@@ -18,15 +19,15 @@ SAME_READING = 1e-6
 Lists = Mapping[str, Stored]  # a file's list of coordinates along each axis, by x, y, z or t
 
 
-def load_indexed(path: Path, array: Stored, lists: Lists, grid: Grid, picks: Picks) -> Array:
+def load_indexed(path: Path, array: Stored, lists: Lists, mesh: Mesh, picks: Picks) -> Array:
     """Return an array with x last, at the time that is picked.
 
     `lists` holds the coordinates that the file has, as a list for each axis and perhaps t. Without
     those of space, the array must fit the grid.
     """
     array.require_numbers()
-    space = "xyz"[: grid.dimension]
-    lengths = dict(zip(space, grid.cells, strict=True)) | {n: v.size for n, v in lists.items()}
+    space = "xyz"[: mesh.dimension]
+    lengths = dict(zip(space, mesh.cells, strict=True)) | {n: v.size for n, v in lists.items()}
     wanted = at_time(finite("t", lists["t"].load()), picks.time) if "t" in lists else None
     if wanted is not None and wanted.sum() > 1:
         raise InputError("t holds the time that is picked more than once")
@@ -109,8 +110,10 @@ def _misfit(
 
 def require_meshes_follow(axes: str | None, meshes: Mapping[str, Stored]) -> None:
     """Refuse a key `axes` that contradicts coordinates which are given for every value."""
-    for name, mesh in meshes.items():
-        if axes and name in axes and len(mesh.shape) == len(axes):
-            varies = np.ptp(mesh.load(), axis=axes.index(name)).any()
+    for name, coordinates in meshes.items():
+        if axes and name in axes and len(coordinates.shape) == len(axes):
+            varies = np.ptp(coordinates.load(), axis=axes.index(name)).any()
             if not varies:
-                raise InputError(f"`axes` is {axes}, but {mesh.name} varies along another axis")
+                raise InputError(
+                    f"`axes` is {axes}, but {coordinates.name} varies along another axis"
+                )

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.grid import Array, Grid, describe_point
+from aggsim.mesh import Mesh, describe_point
 
 # Coordinates are often printed with few digits. This is how far off they may be, in cells.
 ROUNDING = 0.05
@@ -43,13 +44,13 @@ def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
     return nodes, arranged.reshape(shape)
 
 
-def cells_around(nodes: list[Array], grid: Grid) -> Grid | None:
+def cells_around(nodes: list[Array], mesh: Mesh) -> Mesh | None:
     """Return the grid whose cell centres are these nodes, or None if there is none.
 
-    Along each axis it must fill the domain, or have cells of `grid` itself.
+    Along each axis it must fill the domain, or have cells of `mesh` itself.
     """
     sides = []
-    for axis, (low, high), h in zip(nodes, grid.domain, grid.spacing, strict=True):
+    for axis, (low, high), h in zip(nodes, mesh.domain, mesh.spacing, strict=True):
         first = low + h * round((axis[0] - low) / h - 0.5)
         for start, stop in ((low, high), (first, first + h * len(axis))):
             centres = (axis - start) / (stop - start) * len(axis) - 0.5
@@ -58,11 +59,11 @@ def cells_around(nodes: list[Array], grid: Grid) -> Grid | None:
                 break
         else:
             return None
-    return dataclasses.replace(grid, domain=tuple(sides), cells=tuple(map(len, nodes)))
+    return dataclasses.replace(mesh, domain=tuple(sides), cells=tuple(map(len, nodes)))
 
 
 def reach_sides(
-    nodes: list[Array], values: Array, grid: Grid
+    nodes: list[Array], values: Array, mesh: Mesh
 ) -> tuple[list[Array], Array, list[Array]]:
     """Extend sampled values over a last small gap to a wall, or around a period.
 
@@ -70,10 +71,10 @@ def reach_sides(
     is about half a step to a wall, or less than one and a half steps around a period.
     """
     longer, extent = [], []
-    for k, (axis, (low, high)) in enumerate(zip(nodes, grid.domain, strict=True)):
+    for k, (axis, (low, high)) in enumerate(zip(nodes, mesh.domain, strict=True)):
         rows, steps, period = np.arange(len(axis)), np.diff(axis), high - low
         inside = low - ROUNDING * steps[0] <= axis[0] and axis[-1] <= high
-        if grid.wraps[k] and inside and 0 < period - np.ptp(axis) < 1.5 * steps.max():
+        if mesh.wraps[k] and inside and 0 < period - np.ptp(axis) < 1.5 * steps.max():
             axis, rows = np.r_[axis[-1] - period, axis, axis[0] + period], np.r_[-1, rows, 0]
             extent.append(np.array([low, high]))
         else:
@@ -83,23 +84,23 @@ def reach_sides(
                 axis, rows = np.r_[axis, high], np.r_[rows, -1]
             extent.append(axis[[0, -1]])
         longer.append(axis)
-        values = values.take(rows, axis=grid.dimension - 1 - k)
+        values = values.take(rows, axis=mesh.dimension - 1 - k)
     return longer, values, extent
 
 
-def nodes_of(columns: Mapping[str, Array], grid: Grid) -> list[Array] | None:
+def nodes_of(columns: Mapping[str, Array], mesh: Mesh) -> list[Array] | None:
     """Return the nodes along each axis, if the rows could be the samples of a density.
 
     They must fill a grid. Any points in 1D do that, so there they must be even or in order too.
     """
-    points = np.column_stack([columns[name] for name in "xyz"[: grid.dimension]])
+    points = np.column_stack([columns[name] for name in "xyz"[: mesh.dimension]])
     try:
         nodes, _ = arrange(points, points[:, 0])
     except InputError:
         return None
     steps = np.diff(columns["x"])
     in_order = (steps > 0).all() or (steps < 0).all()
-    return nodes if grid.dimension > 1 or in_order or is_even(nodes) else None
+    return nodes if mesh.dimension > 1 or in_order or is_even(nodes) else None
 
 
 def is_even(nodes: list[Array]) -> bool:

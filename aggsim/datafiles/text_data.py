@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.datafiles import lattice
 from aggsim.datafiles.columns import Columns, TextTable
 from aggsim.datafiles.header import canonical
@@ -13,7 +14,7 @@ from aggsim.datafiles.picks import UNIT, Picks, listed
 from aggsim.datafiles.rows import Lines
 from aggsim.datafiles.stored_arrays import Stored
 from aggsim.errors import InputError, warn
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 
 # The endings of the files that are read as text.
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -35,36 +36,36 @@ def open_table(path: Path, dimension: int) -> TextTable:
     return TextTable(Lines(path), list("xyz"[:dimension]), ["weight"], {"weight": "rho"})
 
 
-def read_text_data(path: Path, table: TextTable, grid: Grid, picks: Picks) -> Columns | Array:
+def read_text_data(path: Path, table: TextTable, mesh: Mesh, picks: Picks) -> Columns | Array:
     """Return the columns of points or of a density, or else an array of the grid's cell means."""
     is_picked = bool(picks.columns) or picks.is_timed
     if not (is_picked or table.header) and (picks.axes or table.width > _MAX_POINT_COLUMNS):
         matrix = table.matrix()
-        return load_indexed(path, Stored("", matrix.shape, lambda: matrix), {}, grid, picks)
+        return load_indexed(path, Stored("", matrix.shape, lambda: matrix), {}, mesh, picks)
     if picks.axes:
         why = "`columns` and `time` pick from a table"
         if table.header and not is_picked:
             why = f"line {table.header[0]} holds {listed(list(map(repr, table.header[1])))}"
         raise InputError(f"`axes` is for a matrix of numbers alone, but {why}")
-    if not is_picked and (profile := _titled_profile(path, table, grid)):
+    if not is_picked and (profile := _titled_profile(path, table, mesh)):
         return profile
     columns = table.columns(picks)
     if "rho" not in columns:
-        _warn_if_density(path, table, columns, grid, picks)
+        _warn_if_density(path, table, columns, mesh, picks)
     return columns
 
 
-def _titled_profile(path: Path, table: TextTable, grid: Grid) -> Columns | None:
+def _titled_profile(path: Path, table: TextTable, mesh: Mesh) -> Columns | None:
     """Read a table of the coordinates and one more column, whose title makes it a density."""
-    titles, space = table.titles(), list("xyz"[: grid.dimension])
+    titles, space = table.titles(), list("xyz"[: mesh.dimension])
     names = [canonical(UNIT.sub("", title)) for title in titles]
     if len(names) != table.width or sorted(names[:-1]) != space:
         return None
     if names[-1] in ("rho", "weight") or not _DENSITY.search(titles[-1]):
         return None
     numbers = {name: str(index) for index, name in enumerate([*names[:-1], "rho"], start=1)}
-    columns = open_table(path, grid.dimension).columns(Picks(numbers))
-    if not lattice.nodes_of(columns, grid):
+    columns = open_table(path, mesh.dimension).columns(Picks(numbers))
+    if not lattice.nodes_of(columns, mesh):
         return None
     warn(
         "data-file",
@@ -75,27 +76,27 @@ def _titled_profile(path: Path, table: TextTable, grid: Grid) -> Columns | None:
 
 
 def _warn_if_density(
-    path: Path, table: TextTable, columns: Columns, grid: Grid, picks: Picks
+    path: Path, table: TextTable, columns: Columns, mesh: Mesh, picks: Picks
 ) -> None:
     """Warn of point masses that may be meant as a density, unless the file or a key says so."""
-    count, names = len(columns["x"]), ",".join("xyz"[: grid.dimension])
+    count, names = len(columns["x"]), ",".join("xyz"[: mesh.dimension])
     if "weight" in picks.columns or (table.header and "weight" in columns):
         return
     if picks.columns and "weight" not in columns:
         # Rows of several times repeat their positions, so only the distinct ones count.
-        nodes = [np.unique(columns[axis]) for axis in "xyz"[: grid.dimension]]
+        nodes = [np.unique(columns[axis]) for axis in "xyz"[: mesh.dimension]]
         is_grid = FEWEST_SAMPLES <= np.prod([len(axis) for axis in nodes], dtype=float) <= count
         has_others = table.width > len(columns) + picks.is_timed
         if has_others and is_grid and min(map(len, nodes)) > 1 and lattice.is_even(nodes):
             cause = "its rows lie on a grid, but are read as equal point masses"
             warn("data-file", f"{path}: {cause}; `columns` picks a density as rho")
-    elif list(columns) == ["x"] and count == grid.size and columns["x"].min() >= 0:
+    elif list(columns) == ["x"] and count == mesh.size and columns["x"].min() >= 0:
         advice = "give densities as .npy, or as the columns x and rho"
         warn("data-file", f"{path}: its numbers are read as positions; {advice}")
     elif "weight" in columns and count >= (3 if table.comments else FEWEST_SAMPLES):
-        found = lattice.nodes_of(columns, grid)
+        found = lattice.nodes_of(columns, mesh)
         # On the centres of the grid's own cells, both readings have the same shape.
-        if found and lattice.cells_around(found, grid) != grid:
+        if found and lattice.cells_around(found, mesh) != mesh:
             warn(
                 "data-file",
                 f"{path}: its rows could be samples of a density, but are read as point masses; "

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from aggsim.grid import Array, Grid, Particles, by_species
+from aggsim.arrays import Array, by_species
+from aggsim.mesh import Mesh
+from aggsim.particles import Particles
 
 # The share of a mass that may still move, if the run went on as long again at its last pace.
 SETTLED = 1e-3
@@ -40,11 +42,11 @@ def share_of_change(before: Array, after: Array, largest: Array) -> float:
     return float(max(shares.max(), growth.max(initial=0)))
 
 
-def share_moved(before: Particles, after: Particles, grid: Grid) -> float:
+def share_moved(before: Particles, after: Particles, mesh: Mesh) -> float:
     """Return how far the particles of any species have gone on average, as a share of the domain.
 
     The cell means do not show a point mass that moves within its cell.
     """
-    distances = np.linalg.norm(grid.shortest(after.positions - before.positions), axis=0)
+    distances = np.linalg.norm(mesh.shortest(after.positions - before.positions), axis=0)
     moved, masses = (np.bincount(after.species, after.masses * one) for one in (distances, 1))
-    return float((moved / (masses + _NO_MASS)).max()) / max(grid.lengths)
+    return float((moved / (masses + _NO_MASS)).max()) / max(mesh.lengths)

@@ -6,7 +6,9 @@ cross, the solution is the nearest increasing function.
 
 import numpy as np
 
-from aggsim.grid import Array, Grid, snap_to_faces
+from aggsim.arrays import Array
+from aggsim.mesh import Mesh
+from aggsim.mesh.remapping import snap_to_faces
 
 
 class KinkSolution:
@@ -41,10 +43,10 @@ class KinkSolution:
         self._positions = np.maximum.accumulate(np.column_stack([left, right]).ravel())
         self._below = np.column_stack([below[:-1], below[1:]]).ravel()
 
-    def density(self, grid: Grid) -> Array:
+    def density(self, mesh: Mesh) -> Array:
         """Return the cell averages on a 1D grid; mass that would leave it rests at its walls."""
         # In cell widths. Snapping puts a point mass that is on a face into the lower cell.
-        positions = snap_to_faces((self._positions - grid.domain[0][0]) / grid.spacing[0])
-        below = np.interp(np.arange(1, grid.cells[0]), positions, self._below)
+        positions = snap_to_faces((self._positions - mesh.domain[0][0]) / mesh.spacing[0])
+        below = np.interp(np.arange(1, mesh.cells[0]), positions, self._below)
         masses = np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0)
-        return np.asarray(masses / grid.volume)
+        return np.asarray(masses / mesh.cell_volume)

@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from aggsim.arrays import Array, along, marginals
 from aggsim.errors import InputError
-from aggsim.grid import Array, Grid, along, marginals
+from aggsim.mesh import Mesh
 
 # Up to this many pairs of a source and a sink, the transport problem is solved exactly.
 EXACT_PAIRS = 10_000
@@ -35,45 +36,45 @@ class Distance(float):
         return {} if self.lower == self.upper else {"lower": self.lower, "upper": self.upper}
 
 
-def require_metric(metric: str, grid: Grid) -> None:
+def require_metric(metric: str, mesh: Mesh) -> None:
     """Raise InputError unless the metric exists and applies to this grid."""
     if metric not in METRICS:
         raise InputError(f"{metric!r} is no metric; choose from {', '.join(METRICS)}")
-    if metric == "d2" and (grid.dimension > 1 or any(grid.wraps)):
+    if metric == "d2" and (mesh.dimension > 1 or any(mesh.wraps)):
         raise InputError("d2 is for 1D domains with walls; use d1")
 
 
-def measure(metric: str, first: Array, second: Array, grid: Grid) -> Distance:
+def measure(metric: str, first: Array, second: Array, mesh: Mesh) -> Distance:
     """Return the distance between two densities of the grid's shape, in the named metric."""
-    require_metric(metric, grid)
-    return METRICS[metric](first, second, grid)
+    require_metric(metric, mesh)
+    return METRICS[metric](first, second, mesh)
 
 
-def measure_species(metric: str, first: Array, second: Array, grid: Grid) -> Distance:
+def measure_species(metric: str, first: Array, second: Array, mesh: Mesh) -> Distance:
     """Return the distance between two states [species, *cells], in the named metric.
 
     The distances of the species add up, except that linf takes the greatest.
     """
-    require_metric(metric, grid)
+    require_metric(metric, mesh)
     if metric == "d1":
-        return d1_of_species(first, second, grid)
+        return d1_of_species(first, second, mesh)
     pairs = zip(first, second, strict=True)
-    parts = [measure(metric, *pair, grid) for pair in pairs if np.any(pair)]
+    parts = [measure(metric, *pair, mesh) for pair in pairs if np.any(pair)]
     return Distance(max(parts, default=0) if metric == "linf" else sum(parts))
 
 
-def distance_l1(first: Array, second: Array, grid: Grid) -> Distance:
+def distance_l1(first: Array, second: Array, mesh: Mesh) -> Distance:
     """Return the L¹ norm of the difference between two densities."""
-    return Distance(np.abs(first - second).sum() * grid.volume)
+    return Distance(np.abs(first - second).sum() * mesh.cell_volume)
 
 
-def distance_linf(first: Array, second: Array, grid: Grid) -> Distance:
+def distance_linf(first: Array, second: Array, mesh: Mesh) -> Distance:
     """Return the largest difference between two densities in any cell."""
     return Distance(np.abs(first - second).max())
 
 
-def _require_equal_masses(first: Array, second: Array, grid: Grid) -> None:
-    masses = first.sum() * grid.volume, second.sum() * grid.volume
+def _require_equal_masses(first: Array, second: Array, mesh: Mesh) -> None:
+    masses = first.sum() * mesh.cell_volume, second.sum() * mesh.cell_volume
     # The allowance is for the round-off that a long run gathers.
     if abs(masses[0] - masses[1]) > 1e-8 * max(masses):
         raise InputError(
@@ -82,18 +83,18 @@ def _require_equal_masses(first: Array, second: Array, grid: Grid) -> None:
         )
 
 
-def distance_d2(first: Array, second: Array, grid: Grid) -> Distance:
+def distance_d2(first: Array, second: Array, mesh: Mesh) -> Distance:
     """Return the 2-Wasserstein distance in 1D: the L² distance between the quantile functions."""
-    _require_equal_masses(first, second, grid)
+    _require_equal_masses(first, second, mesh)
     below = [np.cumsum(rho) for rho in (first, second)]
     below = [mass / mass[-1] for mass in below]
     levels = np.union1d(*below)
-    moves = grid.spacing[0] * np.subtract(*(np.searchsorted(mass, levels) for mass in below))
+    moves = mesh.spacing[0] * np.subtract(*(np.searchsorted(mass, levels) for mass in below))
     mean_square = (moves**2 * np.diff(levels, prepend=0)).sum()
-    return Distance(np.sqrt(mean_square * first.sum() * grid.volume))
+    return Distance(np.sqrt(mean_square * first.sum() * mesh.cell_volume))
 
 
-def d1_of_species(first: Array, second: Array, grid: Grid, rough: bool = False) -> Distance:
+def d1_of_species(first: Array, second: Array, mesh: Mesh, rough: bool = False) -> Distance:
     """Return the sum of d1 over the species of two states [species, *cells], of any masses.
 
     The heavier density is scaled down to the lighter. The mass taken off counts as moved by the
@@ -107,19 +108,21 @@ def d1_of_species(first: Array, second: Array, grid: Grid, rough: bool = False) 
             continue
         share = float(light.sum() / heavy.sum())
         # A share within round-off of 0 leaves nothing to move, and one of 1 nothing to take off.
-        moved = distance_d1(light, heavy * share, grid, rough) if share > 1e-15 else Distance(0)
-        length = max(centre_and_deviation(heavy, grid)[1], min(grid.spacing))
-        taken = (1 - share) * float(heavy.sum()) * grid.volume * length if share < 1 - 1e-12 else 0
+        moved = distance_d1(light, heavy * share, mesh, rough) if share > 1e-15 else Distance(0)
+        length = max(centre_and_deviation(heavy, mesh)[1], min(mesh.spacing))
+        taken = (
+            (1 - share) * float(heavy.sum()) * mesh.cell_volume * length if share < 1 - 1e-12 else 0
+        )
         lower, upper = lower + moved.lower + taken, upper + moved.upper + taken
     return Distance(lower, upper)
 
 
-def centre_and_deviation(rho: Array, grid: Grid) -> tuple[list[float], float]:
+def centre_and_deviation(rho: Array, mesh: Mesh) -> tuple[list[float], float]:
     """Return a density's centre of mass, x first, and its root mean square distance from it."""
     centre, variance = [], 0.0
     for axis, masses in enumerate(marginals(rho)[::-1]):
-        x, length = grid.centers[axis], grid.lengths[axis]
-        if grid.wraps[axis]:
+        x, length = mesh.centers[axis], mesh.lengths[axis]
+        if mesh.wraps[axis]:
             # Unroll the circle opposite the mass.
             middle = np.angle((masses * np.exp(2j * np.pi * x / length)).sum()) * length / math.tau
             x = x - length * np.round((x - middle) / length)
@@ -129,40 +132,40 @@ def centre_and_deviation(rho: Array, grid: Grid) -> tuple[list[float], float]:
     return centre, math.sqrt(max(variance, 0))
 
 
-def distance_d1(first: Array, second: Array, grid: Grid, rough: bool = False) -> Distance:
+def distance_d1(first: Array, second: Array, mesh: Mesh, rough: bool = False) -> Distance:
     """Return the 1-Wasserstein distance between two densities of equal mass.
 
     It is exact in 1D, and where few cells differ. Otherwise it is bounded by a minimum-cost flow,
     which stops sooner if `rough`.
     """
-    _require_equal_masses(first, second, grid)
-    excess = (first - second * (first.sum() / second.sum())) * grid.volume
-    spacing, slack = grid.spacing[::-1], 0.0
+    _require_equal_masses(first, second, mesh)
+    excess = (first - second * (first.sum() / second.sum())) * mesh.cell_volume
+    spacing, slack = mesh.spacing[::-1], 0.0
     if not (excess.min() < 0 < excess.max()):
         return Distance(0)
-    if grid.dimension > 1:
+    if mesh.dimension > 1:
         excess[excess > 0] *= excess[excess < 0].sum() / -excess[excess > 0].sum()
         sources, sinks = np.count_nonzero(excess > 0), np.count_nonzero(excess < 0)
         if min(sources, sinks) == 1 or (sources * sinks <= EXACT_PAIRS and not rough):
-            return Distance(_exact_transport(excess, grid))
-        if len(set(grid.wraps)) > 1:
+            return Distance(_exact_transport(excess, mesh))
+        if len(set(mesh.wraps)) > 1:
             # Mirrored at its walls, a box is a torus on which the same plan serves each image.
-            sides = zip(grid.cells, grid.wraps, strict=True)
+            sides = zip(mesh.cells, mesh.wraps, strict=True)
             walls = [(0, 0 if wraps else n) for n, wraps in sides]
-            excess = np.pad(excess, walls[::-1], "symmetric") / 2 ** grid.wraps.count(False)
-        elif not any(grid.wraps):
+            excess = np.pad(excess, walls[::-1], "symmetric") / 2 ** mesh.wraps.count(False)
+        elif not any(mesh.wraps):
             excess, slack = _crop(excess, spacing)
             spacing = tuple(h for h, n in zip(spacing, excess.shape, strict=True) if n > 1)
             excess = excess.squeeze()
     if excess.ndim == 1:
         crossing = np.cumsum(excess)
         # On a circle, any amount may go all the way round; the median is the best.
-        crossing -= np.median(crossing) if any(grid.wraps) else 0
+        crossing -= np.median(crossing) if any(mesh.wraps) else 0
         lower = upper = float(np.abs(crossing).sum()) * spacing[0]
     else:
         from aggsim.distances.min_cost_flow import flow_bounds
 
-        lower, upper = flow_bounds(excess, spacing, any(grid.wraps), rough)
+        lower, upper = flow_bounds(excess, spacing, any(mesh.wraps), rough)
     return Distance(lower - slack, upper + slack)
 
 
@@ -183,12 +186,12 @@ def _crop(excess: Array, spacing: Sequence[float]) -> tuple[Array, float]:
     return excess, spent
 
 
-def _exact_transport(excess: Array, grid: Grid) -> float:
+def _exact_transport(excess: Array, mesh: Mesh) -> float:
     """Return the least cost of moving the positive cell masses onto the negative ones."""
     sources, sinks = np.argwhere(excess > 0), np.argwhere(excess < 0)
     moves = np.abs(sources[:, None] - sinks[None, :])
-    moves = np.where(grid.wraps[::-1], np.minimum(moves, np.array(grid.shape) - moves), moves)
-    costs = np.linalg.norm(moves * np.array(grid.spacing[::-1]), axis=-1)
+    moves = np.where(mesh.periodic, np.minimum(moves, np.array(mesh.shape) - moves), moves)
+    costs = np.linalg.norm(moves * np.array(mesh.spacing[::-1]), axis=-1)
     total = float(excess[excess > 0].sum())
     supply, demand = excess[excess > 0] / total, -excess[excess < 0] / total
     if 1 in costs.shape:
@@ -199,7 +202,7 @@ def _exact_transport(excess: Array, grid: Grid) -> float:
     rows = sparse.kron(sparse.eye(len(supply)), np.ones((1, len(demand))))
     columns = sparse.kron(np.ones((1, len(supply))), sparse.eye(len(demand)))
     # The solver's tolerances are absolute. One constraint follows from the others, and is left out.
-    scale, unit = 1e4, min(grid.spacing)
+    scale, unit = 1e4, min(mesh.spacing)
     kept = np.arange(len(supply) + len(demand)) != supply.argmax()
     plan = optimize.linprog(
         costs.ravel() / unit,
@@ -211,7 +214,7 @@ def _exact_transport(excess: Array, grid: Grid) -> float:
 
 
 # The metrics, by the names that users give.
-METRICS: dict[str, Callable[[Array, Array, Grid], Distance]] = {
+METRICS: dict[str, Callable[[Array, Array, Mesh], Distance]] = {
     "d1": distance_d1,
     "d2": distance_d2,
     "l1": distance_l1,

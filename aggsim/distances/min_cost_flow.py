@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from aggsim.arrays import Array
 from aggsim.distances.stencil import choose_stencil, lipschitz_envelope
-from aggsim.grid import Array
 
 # Iteration stops once the graph's own bounds differ by this share, by dimension.
 GAP = {2: 0.01, 3: 0.02}

@@ -7,8 +7,10 @@ import itertools
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.grid import Array, Grid, Potential
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh
 
 # Each evaluation sums over all pairs, and each merger restarts the solver, so many are slow.
 MAX_PARTICLES = 200
@@ -19,7 +21,7 @@ _MAX_EVALUATIONS = 500_000
 
 
 def move_particles(
-    potential: Potential, points: Array, masses: Array, final_time: float, grid: Grid
+    potential: Potential, points: Array, masses: Array, final_time: float, mesh: Mesh
 ) -> tuple[Array, Array]:
     """Integrate (1.2), and return the final positions [particle, axis] and masses [particle].
 
@@ -29,12 +31,12 @@ def move_particles(
 
     if len(points) > MAX_PARTICLES:
         raise InputError(f"there are {len(points)} particles, and the limit is {MAX_PARTICLES}")
-    if _repels_sharply(potential, grid):
+    if _repels_sharply(potential, mesh):
         raise InputError("the potential repels so sharply at 0 that a point mass spreads")
-    touching, calls = _TOUCHING * max(grid.lengths), itertools.count()
+    touching, calls = _TOUCHING * max(mesh.lengths), itertools.count()
 
     def offsets(flat: Array) -> Array:
-        coordinates = flat.reshape(-1, grid.dimension).T
+        coordinates = flat.reshape(-1, mesh.dimension).T
         return coordinates[:, :, None] - coordinates[:, None, :]
 
     def velocities(_: float, flat: Array) -> Array:
@@ -57,7 +59,7 @@ def move_particles(
         path = solve_ivp(velocities, span, start, events=gap, rtol=1e-11, atol=1e-3 * touching)
         if not path.success:
             raise InputError("the particle system is too singular to integrate")
-        if len(grid.outside(path.y.T.reshape(-1, grid.dimension))):
+        if len(mesh.outside(path.y.T.reshape(-1, mesh.dimension))):
             raise InputError("a particle reaches a wall")
         t = float(path.t[-1])
         points, masses = _merge(path.y[:, -1].reshape(points.shape), masses, 2 * touching)
@@ -78,14 +80,14 @@ def _merge(points: Array, masses: Array, distance: float) -> tuple[Array, Array]
         points = (moments / masses).T
 
 
-def _repels_sharply(potential: Potential, grid: Grid) -> bool:
+def _repels_sharply(potential: Potential, mesh: Mesh) -> bool:
     """Whether, in some direction, the repulsion falls more slowly than the distance."""
     directions = np.array(
-        [d for d in itertools.product((-1, 0, 1), repeat=grid.dimension) if any(d)]
+        [d for d in itertools.product((-1, 0, 1), repeat=mesh.dimension) if any(d)]
     ).T
     near, nearer = (
         (np.array(potential.with_gradient(*(directions * step))[1]) * directions).sum(axis=0) / step
-        for step in (1e-3 * min(grid.spacing), 1e-5 * min(grid.spacing))
+        for step in (1e-3 * min(mesh.spacing), 1e-5 * min(mesh.spacing))
     )
     # For a smooth W, force over distance is the same at both; 1.2 leaves a margin.
     return bool((nearer < -1.2 * np.abs(near)).any())

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.model import Model
-from aggsim.grid import Array
 
 # Backward diffusion is sought in about so many cells at most, since each needs its eigenvalues.
 SAMPLED_CELLS = 20_000

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array, marginals
 from aggsim.engine.model import Model
-from aggsim.grid import Array, marginals
 from aggsim.names import SIZE
 
 

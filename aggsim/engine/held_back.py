@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, along, by_species, species_peaks
 from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import ClearSide, Model
 from aggsim.engine.schemes.base import Evaluated, Evaluation, Scheme
-from aggsim.grid import Array, along, by_species, species_peaks
 
 # A wall is clear of a species that has at most this share of its peak beside it.
 CLEAR = 0.01

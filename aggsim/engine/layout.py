@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 Item = TypeVar("Item", bound=np.generic)
 
@@ -94,8 +94,8 @@ class Layout:
     def wrap_periodic(self, field: Array) -> None:
         """Copy the far side's cells into the ghost cells along each periodic axis, in place."""
         for rows, ghosts, cells in self._copies:
-            grid = field.reshape(rows)
-            grid[:, ghosts] = grid[:, cells]
+            mesh = field.reshape(rows)
+            mesh[:, ghosts] = mesh[:, cells]
 
     def wall_faces(self, slab: Slab) -> list[NDArray[np.intp]]:
         """Return, for each axis, the indices of the faces of a slab that are walls.

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from aggsim.arrays import Array, Box
 from aggsim.engine.normal_form import (
     Diffusion,
     Interaction,
@@ -21,7 +22,6 @@ from aggsim.engine.normal_form import (
     joint_law,
 )
 from aggsim.engine.open_form import WALL, Boundary, Fields, Flow, Side, UnevenDiffusion
-from aggsim.grid import Array, Box
 
 Role = TypeVar("Role", bound=Term)
 

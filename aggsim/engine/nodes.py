@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 # The distance of the two-point Gauss rule's nodes from the centre, 1/(2√3), in cell widths.
 GAUSS_OFFSET = 12**-0.5

@@ -20,8 +20,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from aggsim.arrays import Array, Box
 from aggsim.engine.convolution.kernel import Kernels, Pair
-from aggsim.grid import Array, Box
 
 
 def weighted_sum(values: Array, weights: Array | None) -> float:

@@ -14,9 +14,9 @@ from typing import Protocol
 
 import numpy as np
 
+from aggsim.arrays import Array, of_species
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.normal_form import Pointwise, Term
-from aggsim.grid import Array, of_species
 
 # The function that turns the cell means of the densities at a time into those of a state.
 Completion = Callable[[Array, float], Array]

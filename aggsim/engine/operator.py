@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
-from aggsim.grid import Array
 
 
 class Operator:

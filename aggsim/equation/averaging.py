@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, along, open_grid
 from aggsim.equation.quadrature import CHUNK_POINTS, gauss_rule, tensor_rule
-from aggsim.grid import Array, along, mesh
 
 Function = Callable[..., Array]
 
@@ -69,7 +69,7 @@ def _two_point_means(function: Function, starts: Sequence[Array], widths: Sequen
         part = [*starts[:-1], starts[-1][first : first + rows]]
         for shifts in itertools.product(nodes, repeat=len(starts)):
             point = [at + h * shift for at, h, shift in zip(part, widths, shifts, strict=True)]
-            means[first : first + rows] += function(*mesh(point))
+            means[first : first + rows] += function(*open_grid(point))
     return np.asarray(means / 2 ** len(starts))
 
 
@@ -114,9 +114,11 @@ def _refined(function: Function, low: Array, width: Array, accuracy: Accuracy) -
     for depth in range(MAX_DEPTH + 1):
         share = 0.5 ** (dimension * depth)
         mean, _ = _apply_rule(function, low, width, gauss_rule(4))
-        other, variation = _apply_rule(function, low, width, (_LOBATTO_NODES, _LOBATTO_WEIGHTS))
+        other, curvatures = _apply_rule(function, low, width, (_LOBATTO_NODES, _LOBATTO_WEIGHTS))
         if allowed is None:
-            allowed = accuracy.tolerance * np.nan_to_num(variation, posinf=0) + 1e-14 * np.abs(mean)
+            allowed = accuracy.tolerance * np.nan_to_num(curvatures, posinf=0) + 1e-14 * np.abs(
+                mean
+            )
         split = np.isfinite(mean) & ~(np.abs(mean - other) * share <= allowed[owner])
         if depth == MAX_DEPTH or split.sum() * 10**dimension > most_points:
             split[:] = False

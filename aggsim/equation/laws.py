@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array, along, of_species
 from aggsim.engine.open_form import Fields
 from aggsim.equation.profiles import Profile, SampledProfile
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
 from aggsim.formula.parts import POSITION, breaking_variables, by_coordinates, is_affine, separate
-from aggsim.grid import Array, Grid, along, mesh, of_species
+from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 
 # A law is probed in every cell for up to so many times, and else in a sample of the cells.
@@ -31,12 +32,12 @@ class Law:
         self,
         formulas: Sequence[Formula],
         names: Sequence[str],
-        grid: Grid,
+        mesh: Mesh,
         final_time: float,
         averages: bool,
         fields: Fields | None = None,
     ) -> None:
-        self._names, self._grid, self._formulas = names, grid, list(dict.fromkeys(formulas))
+        self._names, self._mesh, self._formulas = names, mesh, list(dict.fromkeys(formulas))
         self.variables = set[str]().union(*(formula.variables for formula in formulas))
         self.depends_on_time = "t" in self.variables
         # The fields, if the law uses any, and the names of the rows that it reads.
@@ -60,7 +61,7 @@ class Law:
             renamed = {name: f"{number}{name}" for name in parts}
             kind = Profile if averages else SampledProfile
             for name, part in parts.items():
-                self._profiles[renamed[name]] = kind(part, grid, final_time)
+                self._profiles[renamed[name]] = kind(part, mesh, final_time)
             owners = [index for index, own in enumerate(formulas) if own == formula]
             self._outer.append((outer.renamed(renamed), owners))
             self._is_linear &= is_linear
@@ -126,21 +127,21 @@ class Law:
 
     def _with_fields(self, rho: Array, t: float) -> Array:
         """Return some cell means with those of the fields, if they are needed and lacking."""
-        if self.fields and rho.shape[-1 - self._grid.dimension] == len(self._names):
+        if self.fields and rho.shape[-1 - self._mesh.dimension] == len(self._names):
             return self.fields.complete(rho, t)
         return rho
 
     def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
         """Return the densities and the profiles, with an axis for the pieces of a cell."""
-        rho = rho[of_species(None, 1 + self._grid.dimension)]
+        rho = rho[of_species(None, 1 + self._mesh.dimension)]
         parts = self._parts(t, "in_pieces")
         shape = list(rho.shape)
-        shape[-2 - self._grid.dimension] = len(next(iter(parts.values())))
+        shape[-2 - self._mesh.dimension] = len(next(iter(parts.values())))
         return np.broadcast_to(rho, shape), parts
 
     def __call__(self, rho: Array, t: float) -> Array:
         """Return the law's value in each cell, to second order."""
-        dimension, rho = self._grid.dimension, self._with_fields(rho, t)
+        dimension, rho = self._mesh.dimension, self._with_fields(rho, t)
         if not self._is_taken_in_pieces:
             return self._evaluate(rho, t, self._parts(t, "in_cells"), dimension)
         pieces, parts = self._in_cells(rho, t)
@@ -148,7 +149,7 @@ class Law:
 
     def at_nodes(self, rho: Array, t: float) -> Array:
         """Return the law at Gauss's nodes, given the densities by [state…, node, species…]."""
-        dimension = self._grid.dimension
+        dimension = self._mesh.dimension
         if self._is_taken_in_pieces:
             means = self(rho.mean(axis=-2 - dimension, keepdims=True), t)
             return np.repeat(means, rho.shape[-2 - dimension], axis=-2 - dimension)
@@ -162,17 +163,17 @@ class Law:
         The densities have one flat axis of cells, into which `flatten` turns a grid's array.
         """
         faces = along(axis, slice(1, None) if side else slice(-1))
-        parts = self._parts(t, "on_faces", self._grid.dimension - 1 - axis)
+        parts = self._parts(t, "on_faces", self._mesh.dimension - 1 - axis)
         return self._evaluate(rho, t, {n: flatten(part[faces]) for n, part in parts.items()}, 1)
 
     def between_cells(self, rho: Array, t: float, axis: int) -> Array:
         """Return the law on the n + 1 faces across an array axis, given the densities on them."""
-        dimension = self._grid.dimension
+        dimension = self._mesh.dimension
         return self._evaluate(rho, t, self._parts(t, "on_faces", dimension - 1 - axis), dimension)
 
     def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
         """Return the law on the lower (0) or upper (1) side across an array axis of the domain."""
-        dimension, layer = self._grid.dimension, along(axis, slice(-1, None) if end else slice(1))
+        dimension, layer = self._mesh.dimension, along(axis, slice(-1, None) if end else slice(1))
         parts = self._parts(t, "on_faces", dimension - 1 - axis)
         return self._evaluate(
             rho, t, {name: part[layer] for name, part in parts.items()}, dimension
@@ -180,7 +181,7 @@ class Law:
 
     def across(self, t: float, axis: int) -> Array:
         """Return a law without densities on the n + 1 faces across an axis, counted x first."""
-        shape = np.add(self._grid.cells, np.arange(self._grid.dimension) == axis)[::-1]
+        shape = np.add(self._mesh.cells, np.arange(self._mesh.dimension) == axis)[::-1]
         nothing = np.broadcast_to(0.0, (len(self._names), *shape))
         return self._evaluate(nothing, t, self._parts(t, "on_faces", axis), len(shape))
 
@@ -195,10 +196,10 @@ class Law:
         )
         in_pieces = self._is_taken_in_pieces
         rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
-        variables = self._variables(rho, t, self._grid.dimension) | parts
+        variables = self._variables(rho, t, self._mesh.dimension) | parts
         for formula, owners in self._outer:
             for name, slope in formula.slopes_at(variables, {TOTAL, *self._names})[1].items():
-                if in_pieces and np.ndim(slope) > self._grid.dimension:
+                if in_pieces and np.ndim(slope) > self._mesh.dimension:
                     slope = slope.mean(axis=0)
                 changed = slice(None) if name == TOTAL else self._names.index(name)
                 for owner in owners:
@@ -208,7 +209,7 @@ class Law:
     def probe(self, rho: Array, times: Array) -> Array:
         """Return the law at the centres of the `probed_cells`, with a row for each time."""
         few, rho = probed_cells(rho.shape[1:], times), self._with_fields(rho, float(times[0]))
-        centers = mesh(self._grid.centers)
+        centers = self._mesh.points
         point = [np.broadcast_to(part, rho.shape[1:])[few].ravel() for part in centers]
         variables = self._variables(rho[:, *few].reshape(len(rho), -1), times[:, None], 1)
         return np.hstack([formula(*point, **variables) for formula in self._formulas])

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.formula import Formula
 from aggsim.formula.evaluation import AXES
 from aggsim.formula.parts import largest_parts
-from aggsim.grid import Array, Grid, mesh
+from aggsim.mesh import Mesh
 
 # Each round cuts the earliest suspect intervals into 64 parts. So many rounds reach round-off.
 _CUTS, ROUNDS, MOST_SUSPECTS = np.linspace(0, 1, 65), 10, 64
@@ -30,7 +31,7 @@ ODD_SHARE = (5**0.5 - 1) / 2
 
 
 def first_pole(
-    formula: Formula, grid: Grid, sizes: Mapping[str, float], final_time: float
+    formula: Formula, mesh: Mesh, sizes: Mapping[str, float], final_time: float
 ) -> float | None:
     """Return the first time of a run at which a formula grows without bound in some cell.
 
@@ -39,12 +40,12 @@ def first_pole(
     """
     state = {name: size * ODD_SHARE ** (1 + k / 7) for k, (name, size) in enumerate(sizes.items())}
     formula = formula.at(**state)
-    place = [low + ODD_SHARE * (high - low) for low, high in grid.domain]
+    place = [low + ODD_SHARE * (high - low) for low, high in mesh.domain]
     there = formula.at(r=float(np.linalg.norm(place)), **dict(zip(AXES, place, strict=False)))
     # The parts in t alone show a pole in a branch that is not taken at that place.
     signals = dict.fromkeys([there, *largest_parts(formula, ["t"])])
     suspects = np.unique(np.concatenate([_suspects(one, final_time) for one in signals]))
-    return next((t for t in suspects.tolist() if _is_pole(formula, grid, t, final_time)), None)
+    return next((t for t in suspects.tolist() if _is_pole(formula, mesh, t, final_time)), None)
 
 
 def _suspects(signal: Formula, final_time: float) -> Array:
@@ -65,9 +66,9 @@ def _suspects(signal: Formula, final_time: float) -> Array:
     return np.asarray(low[np.diff(low, prepend=-np.inf) > _APPROACH[-1] * low])
 
 
-def _is_pole(formula: Formula, grid: Grid, t: float, final_time: float) -> bool:
+def _is_pole(formula: Formula, mesh: Mesh, t: float, final_time: float) -> bool:
     """Whether the largest value of a formula in the cells rises without abating towards a time."""
-    centers = mesh(grid.centers)
+    centers = mesh.points
     for times in (t * (1 - _APPROACH), t * (1 + _APPROACH)):
         if times[-1] > final_time:
             continue

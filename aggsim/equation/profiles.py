@@ -3,12 +3,12 @@
 Point values would lose a narrow source and move the edge of a habitat, on every grid alike.
 """
 
-import dataclasses
 import functools
 import math
 
 import numpy as np
 
+from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.nodes import node_offsets
 from aggsim.equation.quadrature import BadDensity, cell_means
 from aggsim.equation.roughness import roughness_of_confinement
@@ -16,7 +16,7 @@ from aggsim.formula import Formula
 from aggsim.formula.library import FUNCTIONS
 from aggsim.formula.operations import OPERATORS, Operation, Values
 from aggsim.formula.parts import BLEND, POSITION, breaking_variables
-from aggsim.grid import Array, Grid, along, mesh
+from aggsim.mesh import Mesh
 
 # A profile is rough if Gauss's nodes miss its mean in some cell by this share of its range.
 MISSED_SHARE = 1e-3
@@ -31,63 +31,63 @@ EXAMINED_TIMES = (0, 0.37, 0.71, 1)
 class Profile:
     """A function of position, and perhaps of t, whose arrays broadcast to the grid's shape."""
 
-    def __init__(self, formula: Formula, grid: Grid, final_time: float) -> None:
-        self._formula, self._grid, self._final_time = formula, grid, final_time
+    def __init__(self, formula: Formula, mesh: Mesh, final_time: float) -> None:
+        self._formula, self._mesh, self._final_time = formula, mesh, final_time
         self.moves = "t" in formula.variables
 
     @functools.cached_property
     def is_rough(self) -> bool:
         """Whether the function jumps, or changes within a cell."""
-        formula, grid = self._formula, self._grid
+        formula, mesh = self._formula, self._mesh
         if len(formula.program) == 1:
             return False
         if self.moves and breaking_variables(formula) & POSITION:
             return True
         times = [share * self._final_time for share in EXAMINED_TIMES] if self.moves else [0.0]
-        return any(_is_rough(formula.at(t=t), grid) for t in times)
+        return any(_is_rough(formula.at(t=t), mesh) for t in times)
 
     def in_cells(self, t: float) -> Array:
         """Return the function's cell means if it is rough, else its values at the centres."""
-        return self._means(t, 1) if self.is_rough else self._sampled(self._grid.centers, t)
+        return self._means(t, 1) if self.is_rough else self._sampled(self._mesh.centers, t)
 
     def in_pieces(self, t: float) -> Array:
         """Return the function's mean over equal pieces of each cell, by [piece, cell…]."""
-        count = PIECES[self._grid.dimension]
+        count = PIECES[self._mesh.dimension]
         if self.is_rough:
             return _by_piece(self._means(t, count), count)
-        return _by_piece(self._sampled(_refined(self._grid, count).centers, t), count)
+        return _by_piece(self._sampled(_refined(self._mesh, count).centers, t), count)
 
     def at_nodes(self, t: float) -> Array:
         """Return the function's values at Gauss's nodes, by [node, cell…]."""
         if not self.is_rough:
-            return _at_nodes(self._formula.at(t=t), self._grid)
+            return _at_nodes(self._formula.at(t=t), self._mesh)
         # The linear function that has the same means over the halves of the cell.
         halves = _by_piece(self._means(t, 2), 2)
-        offsets = node_offsets(self._grid.dimension)
+        offsets = node_offsets(self._mesh.dimension)
         slopes = np.einsum("nk,n...->k...", np.sign(offsets), halves) * (4 / len(halves))
         return np.asarray(halves.mean(axis=0) + np.einsum("nk,k...->n...", offsets, slopes))
 
     def on_faces(self, t: float, axis: int) -> Array:
         """Return the function's values on the n + 1 faces across an axis, counted x first."""
-        grid = self._grid
+        mesh = self._mesh
         if not self.is_rough:
-            return np.asarray(self._formula(*grid.faces(axis), t=np.float64(t)))
+            return np.asarray(self._formula(*mesh.faces(axis), t=np.float64(t)))
         # The mean from the centre of one cell to that of the next.
-        own = grid.dimension - 1 - axis
-        rims = [(int(other == own),) * 2 for other in range(grid.dimension)]
-        halves = np.pad(self._means(t, 2), rims, "wrap" if grid.wraps[axis] else "edge")
+        own = mesh.dimension - 1 - axis
+        rims = [(int(other == own),) * 2 for other in range(mesh.dimension)]
+        halves = np.pad(self._means(t, 2), rims, "wrap" if mesh.wraps[axis] else "edge")
         return np.asarray(_by_piece(halves, 2).mean(axis=0))
 
     def _sampled(self, axes: list[Array], t: float) -> Array:
-        return np.asarray(self._formula(*mesh(axes), t=np.float64(t)))
+        return np.asarray(self._formula(*open_grid(axes), t=np.float64(t)))
 
     def _means(self, t: float, count: int) -> Array:
         """Return the means on a grid that is `count` times finer."""
         if not self.moves:
-            return _fixed_means(self._formula, _refined(self._grid, count))
+            return _fixed_means(self._formula, _refined(self._mesh, count))
         # Adaptive cubature would be too slow to repeat in every stage.
-        samples = max(count, MOVING_SAMPLES[self._grid.dimension])
-        values = _softened(self._formula.at(t=t), _refined(self._grid, samples))
+        samples = max(count, MOVING_SAMPLES[self._mesh.dimension])
+        values = _softened(self._formula.at(t=t), _refined(self._mesh, samples))
         return np.asarray(_by_piece(values, samples // count).mean(axis=0))
 
 
@@ -97,8 +97,8 @@ class SampledProfile(Profile):
     is_rough = False
 
 
-def _refined(grid: Grid, count: int) -> Grid:
-    return dataclasses.replace(grid, cells=tuple(count * n for n in grid.cells))
+def _refined(mesh: Mesh, count: int) -> Mesh:
+    return mesh.refined(count)
 
 
 def _by_piece(fine: Array, count: int) -> Array:
@@ -108,47 +108,47 @@ def _by_piece(fine: Array, count: int) -> Array:
     return pieces_first.reshape(count**fine.ndim, *split.shape[::2])
 
 
-def _at_nodes(formula: Formula, grid: Grid) -> Array:
+def _at_nodes(formula: Formula, mesh: Mesh) -> Array:
     """Return a formula's values at Gauss's nodes, by [node, cell…]."""
-    shifts = node_offsets(grid.dimension)[:, ::-1] * grid.spacing
-    axes = ([c + s for c, s in zip(grid.centers, shift, strict=True)] for shift in shifts)
-    return np.array([formula(*mesh(one)) for one in axes])
+    shifts = node_offsets(mesh.dimension)[:, ::-1] * mesh.spacing
+    axes = ([c + s for c, s in zip(mesh.centers, shift, strict=True)] for shift in shifts)
+    return np.array([formula(*open_grid(one)) for one in axes])
 
 
 @functools.lru_cache(maxsize=64)
-def _is_rough(formula: Formula, grid: Grid) -> bool:
+def _is_rough(formula: Formula, mesh: Mesh) -> bool:
     """Whether Gauss's nodes miss a formula's mean in some cell, or the formula jumps."""
     with np.errstate(all="ignore"):
         try:
-            means = cell_means(formula, grid)
+            means = cell_means(formula, mesh)
         except BadDensity:
             return False  # It has no means, like 1/x at a wall, so points are all there is.
-        missed = np.abs(means - _at_nodes(formula, grid).mean(axis=0)).max()
+        missed = np.abs(means - _at_nodes(formula, mesh).mean(axis=0)).max()
         if missed > MISSED_SHARE * np.ptp(means) + 1e-12 * np.abs(means).max():
             return True
         # A jump on a face leaves every mean right, but has no value there.
-        return roughness_of_confinement(formula, grid).jump is not None
+        return roughness_of_confinement(formula, mesh).jump is not None
 
 
 @functools.lru_cache(maxsize=16)
-def _fixed_means(formula: Formula, grid: Grid) -> Array:
+def _fixed_means(formula: Formula, mesh: Mesh) -> Array:
     """Return the cell means of a formula without t, or its values at the centres if it has none."""
     try:
-        return cell_means(formula, grid)
+        return cell_means(formula, mesh)
     except BadDensity:
-        return np.asarray(formula(*mesh(grid.centers)))
+        return np.asarray(formula(*mesh.points))
 
 
-def _softened(formula: Formula, grid: Grid) -> Array:
+def _softened(formula: Formula, mesh: Mesh) -> Array:
     """Evaluate a formula in the cells, with each test replaced by the share in which it holds.
 
     The result changes continuously as an edge moves, which error control in time needs.
     """
 
     def share_above_zero(excess: Values) -> Values:
-        excess = np.broadcast_to(excess, grid.shape)
-        change = np.zeros(grid.shape)
-        for axis in range(grid.dimension):
+        excess = np.broadcast_to(excess, mesh.shape)
+        change = np.zeros(mesh.shape)
+        for axis in range(mesh.dimension):
             steps = np.abs(np.diff(excess, axis=axis))
             # The smaller of the two steps beside a cell, in case the other is a jump.
             steps = np.concatenate([steps[along(axis, np.s_[:1])], steps], axis)
@@ -175,5 +175,5 @@ def _softened(formula: Formula, grid: Grid) -> Array:
             return 1 - math.prod(1 - test for test in tests)
         return operation.value(*arguments)
 
-    variables = formula.named(mesh(grid.centers), {})
-    return np.broadcast_to(formula.fold(lambda number: number, variables, apply), grid.shape)
+    variables = formula.named(mesh.points, {})
+    return np.broadcast_to(formula.fold(lambda number: number, variables, apply), mesh.shape)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, open_grid
 from aggsim.formula import Formula
 from aggsim.formula.operations import Range
 from aggsim.formula.smoothness import is_gentle
-from aggsim.grid import Array, Grid, describe_point, describe_sample, mesh
+from aggsim.mesh import Mesh, describe_point, describe_sample
 
 # The most halvings of a cell, which leave a box 1.5e-11 of its width.
 MAX_DEPTH = 36
@@ -81,7 +82,7 @@ class _Estimate(NamedTuple):
 
 
 def cell_masses(
-    formula: Formula, grid: Grid, expect_smooth: bool = False, is_paper: bool = True
+    formula: Formula, mesh: Mesh, expect_smooth: bool = False, is_paper: bool = True
 ) -> Array:
     """Return the integral of a density over each cell: Δx times ρ⁰ of the paper's (3.5).
 
@@ -90,25 +91,25 @@ def cell_masses(
     must be kept, no spikes are sought in a formula that cannot have any.
     """
     with np.errstate(all="ignore"):
-        starts, ends = (mesh([edges[part] for edges in grid.edges]) for part in np.s_[:-1, 1:])
+        starts, ends = (open_grid([edges[part] for edges in mesh.edges]) for part in np.s_[:-1, 1:])
         may_hide = is_paper or not is_gentle(formula, list(map(Range, starts, ends)))
-        cubature = _Cubature(formula, grid, expect_smooth, FOR_DENSITIES, may_hide)
+        cubature = _Cubature(formula, mesh, expect_smooth, FOR_DENSITIES, may_hide)
         masses = cubature.run()
     cubature.require_non_negative()
-    return np.maximum(masses, 0).reshape(grid.shape)
+    return np.maximum(masses, 0).reshape(mesh.shape)
 
 
-def signed_masses(formula: Formula, grid: Grid) -> Array:
+def signed_masses(formula: Formula, mesh: Mesh) -> Array:
     """Return the integrals over the cells of initial data of either sign, or raise BadDensity."""
     with np.errstate(all="ignore"):
-        return _Cubature(formula, grid, False, FOR_DENSITIES).run().reshape(grid.shape)
+        return _Cubature(formula, mesh, False, FOR_DENSITIES).run().reshape(mesh.shape)
 
 
-def cell_means(formula: Formula, grid: Grid) -> Array:
+def cell_means(formula: Formula, mesh: Mesh) -> Array:
     """Return the cell means of a formula of any sign. Raises BadDensity if it has none."""
     with np.errstate(all="ignore"):
-        masses = _Cubature(formula, grid, True, FOR_COEFFICIENTS).run()
-    return masses.reshape(grid.shape) / grid.volume
+        masses = _Cubature(formula, mesh, True, FOR_COEFFICIENTS).run()
+    return masses.reshape(mesh.shape) / mesh.cell_volume
 
 
 class _Cubature:
@@ -117,7 +118,7 @@ class _Cubature:
     def __init__(
         self,
         formula: Formula,
-        grid: Grid,
+        mesh: Mesh,
         expect_smooth: bool,
         effort: Effort,
         may_hide_spikes: bool = True,
@@ -125,16 +126,16 @@ class _Cubature:
         self._expect_smooth, self._effort = expect_smooth, effort
         self._may_hide_spikes = may_hide_spikes
         self._formula = formula
-        self._grid = grid
+        self._mesh = mesh
         self._highest = 0.0
         self._lowest: tuple[float, str] = (0.0, "")
 
     def run(self) -> Array:
         """Return the integral over each cell, as a flat array."""
-        grid = self._grid
-        masses, doubt = np.empty(grid.size), np.empty(grid.size)
-        for start in range(0, grid.size, CHUNK_POINTS):
-            cells = np.arange(start, min(start + CHUNK_POINTS, grid.size))
+        mesh = self._mesh
+        masses, doubt = np.empty(mesh.size), np.empty(mesh.size)
+        for start in range(0, mesh.size, CHUNK_POINTS):
+            cells = np.arange(start, min(start + CHUNK_POINTS, mesh.size))
             points = 4 if self._expect_smooth else 3
             masses[cells], _, doubt[cells], _ = self._estimate(self._whole(cells), points)
         finite = np.isfinite(masses)
@@ -150,17 +151,17 @@ class _Cubature:
 
     def _allowed(self, masses: Array, total: float) -> Array:
         """Return the error that is allowed in each box, given the total mass."""
-        return self._effort.tolerance * (np.abs(masses) + total / self._grid.size)
+        return self._effort.tolerance * (np.abs(masses) + total / self._mesh.size)
 
     def _whole(self, cells: NDArray[np.intp]) -> _Boxes:
         """Return the boxes that are the cells with these flat indices."""
-        index = np.unravel_index(cells, self._grid.shape)[::-1]
-        low = np.array([edges[at] for edges, at in zip(self._grid.edges, index, strict=True)])
-        return _Boxes(cells, low, np.broadcast_to(np.c_[list(self._grid.spacing)], low.shape))
+        index = np.unravel_index(cells, self._mesh.shape)[::-1]
+        low = np.array([edges[at] for edges, at in zip(self._mesh.edges, index, strict=True)])
+        return _Boxes(cells, low, np.broadcast_to(np.c_[list(self._mesh.spacing)], low.shape))
 
     def _refine(self, boxes: _Boxes, masses: Array) -> None:
         """Split the boxes until their integrals are accurate, and add those to `masses`."""
-        dimension, spent = self._grid.dimension, 0
+        dimension, spent = self._mesh.dimension, 0
         _, per_level, in_all = self._effort
         for depth in range(MAX_DEPTH + 1):
             if not len(boxes.cell):
@@ -193,7 +194,7 @@ class _Cubature:
 
     def _estimate(self, boxes: _Boxes, points: int) -> _Estimate:
         """Integrate over each box, comparing Gauss's rules of `points` and one node fewer."""
-        chunk = CHUNK_POINTS // points**self._grid.dimension
+        chunk = CHUNK_POINTS // points**self._mesh.dimension
         parts = [
             self._estimate_chunk(boxes.part(slice(start, start + chunk)), points)
             for start in range(0, len(boxes.cell), chunk)

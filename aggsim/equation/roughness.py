@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.grid import Array, Grid, Potential, mesh
+from aggsim.arrays import Array, open_grid
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh
 
 # The samples to a cell with which a line is first scanned.
 _SAMPLES_PER_CELL = 4
@@ -112,10 +114,10 @@ def _scan(lines: _Lines, first: Array, last: Array, cells: int) -> Roughness:
     return Roughness(found[0], found[1] is not None, bool(narrow.any()))
 
 
-def roughness_of_potential(potential: Potential, grid: Grid) -> Roughness:
+def roughness_of_potential(potential: Potential, mesh: Mesh) -> Roughness:
     """Return the roughness of W, from scans along rays that start at the origin."""
-    dimension, spacing = grid.dimension, np.array(grid.spacing)
-    corner = np.multiply(grid.largest_offsets, spacing)
+    dimension, spacing = mesh.dimension, np.array(mesh.spacing)
+    corner = np.multiply(mesh.largest_offsets, spacing)
     # Rays in no special direction, one near each axis and two between them.
     slants = np.vstack([[1, 0.83, 0.67], [1, -0.71, 0.91], np.eye(3) + 0.013])[: dimension + 2]
     ends = corner[None] if potential.variables <= {"r"} else slants[:, :dimension] * corner / 1.013
@@ -123,7 +125,7 @@ def roughness_of_potential(potential: Potential, grid: Grid) -> Roughness:
     rays = _Lines(potential, np.zeros((dimension, len(ends), 1)), (ends / last).T[..., None])
     h = float(spacing.min())
     with np.errstate(all="ignore"):
-        found = _scan(rays, np.minimum(h, last) / 2, last, max(*grid.largest_offsets, 8))
+        found = _scan(rays, np.minimum(h, last) / 2, last, max(*mesh.largest_offsets, 8))
         core = _scan(rays, 0 * last + h / 16, 0 * last + h * 0.6, 8)
         # The power of r is read from the slopes at two tiny distances, a factor of 10 apart.
         value, slope = rays.sample(h * np.array([1e-5, 1e-4, 1e-3, 1, 2]))
@@ -140,16 +142,16 @@ def roughness_of_potential(potential: Potential, grid: Grid) -> Roughness:
     return Roughness(found.jump or core.jump, found.kink or core.kink, narrow, power)
 
 
-def roughness_of_confinement(confinement: Potential, grid: Grid) -> Roughness:
+def roughness_of_confinement(confinement: Potential, mesh: Mesh) -> Roughness:
     """Return the roughness of V, from scans along rows of cells: at most 64 to each other axis."""
     scans = []
-    for axis, (low, high) in enumerate(grid.domain):
-        rows = [centers[:: -(-len(centers) // 64)] for centers in grid.centers]
+    for axis, (low, high) in enumerate(mesh.domain):
+        rows = [centers[:: -(-len(centers) // 64)] for centers in mesh.centers]
         rows[axis] = np.zeros(1)
-        start = np.reshape(np.broadcast_arrays(*mesh(rows)), (grid.dimension, -1, 1))
-        direction = np.broadcast_to(np.eye(grid.dimension)[axis, :, None, None], start.shape)
+        start = np.reshape(np.broadcast_arrays(*open_grid(rows)), (mesh.dimension, -1, 1))
+        direction = np.broadcast_to(np.eye(mesh.dimension)[axis, :, None, None], start.shape)
         first, last = (np.full(start.shape[1:], end) for end in (low, high))
         lines = _Lines(confinement, start, direction)
         with np.errstate(all="ignore"):
-            scans.append(_scan(lines, first, last, grid.cells[axis]))
+            scans.append(_scan(lines, first, last, mesh.cells[axis]))
     return roughest(scans)

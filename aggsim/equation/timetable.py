@@ -11,7 +11,7 @@ import numpy as np
 from aggsim.engine.clock import just_after, just_before
 from aggsim.formula import Formula
 from aggsim.formula.parts import breaking_variables, largest_parts
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 
 # Each round of a search cuts an interval into 64 equal parts, at these shares of it.
 _CUTS = np.linspace(0, 1, 65)
@@ -25,9 +25,9 @@ NOTABLE_TURN, TURN_ROUNDS, TURN_CANDIDATES = 1e-6, 6, 4
 class Timetable:
     """A search for the switches, peaks and dips in the parts of formulas that depend on t alone."""
 
-    def __init__(self, formulas: Iterable[Formula], grid: Grid) -> None:
+    def __init__(self, formulas: Iterable[Formula], mesh: Mesh) -> None:
         # Whatever travels through the domain shows at a fixed place in it as a pulse.
-        middle = [(low + high) / 2 for low, high in grid.domain]
+        middle = [(low + high) / 2 for low, high in mesh.domain]
         place = dict(zip("xyz", middle, strict=False)) | {"r": float(np.linalg.norm(middle))}
         parts = (
             part

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.patches import Patch
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.plotting.canvas import plain
 from aggsim.storage.result import Result
 

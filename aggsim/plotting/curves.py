@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
-from aggsim.grid import Array, mesh
+from aggsim.arrays import Array
 from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, legend_beside, nth_color, nth_dashes, plain
 from aggsim.plotting.colours import swatches
@@ -32,18 +32,18 @@ def radial_profile(result: Result, index: int, species: str = TOTAL) -> tuple[Ar
     Along a periodic axis the centre is at the peak. All species have the centre of their total. A
     shell is as thick as the longest side of a cell.
     """
-    grid, rho = result.grid, result.snapshot(index)
+    mesh, rho = result.mesh, result.snapshot(index)
     own = rho if species == TOTAL else result.snapshot(index, species)
     rho = np.abs(rho) if rho.any() else np.ones_like(rho)
     offsets = []
-    for coordinate, length, wraps in zip(mesh(grid.centers), grid.lengths, grid.wraps, strict=True):
+    for coordinate, length, wraps in zip(mesh.points, mesh.lengths, mesh.wraps, strict=True):
         if wraps:
             offset = coordinate - np.broadcast_to(coordinate, rho.shape).flat[rho.argmax()]
             offsets.append(offset - length * np.round(offset / length))
         else:
             offsets.append(coordinate - (coordinate * rho).sum() / rho.sum())
     radius = np.sqrt(sum(offset**2 for offset in offsets)).ravel()
-    shell = (radius / max(grid.spacing)).astype(np.intp)
+    shell = (radius / max(mesh.spacing)).astype(np.intp)
     cells = np.bincount(shell)
     radii, means = (
         np.bincount(shell, v)[cells > 0] / cells[cells > 0] for v in (radius, own.ravel())
@@ -59,7 +59,7 @@ def draw_curves(axes: Axes, series: Sequence[Series], scale: Scale, profile: Pro
     if profile is along_x:
         axes.set(xlabel="x", ylabel=plain(scale.label, 24) or "density ρ")
     else:
-        centre = "peak" if any(series[0].result.grid.wraps) else "centre of mass"
+        centre = "peak" if any(series[0].result.mesh.wraps) else "centre of mass"
         axes.set(
             xlabel=f"distance from the {centre}",
             ylabel=f"mean {plain(scale.label, 24) or 'density ρ'}",

@@ -61,7 +61,7 @@ def require_fit(kind: str, results: Sequence[Result]) -> int:
 
 def is_over_time(kind: str, results: Sequence[Result]) -> bool:
     """Whether a kind of plot has x across and time upwards. Particles on a line show as paths."""
-    return kind == "spacetime" or (kind == "particles" and results[0].grid.dimension == 1)
+    return kind == "spacetime" or (kind == "particles" and results[0].mesh.dimension == 1)
 
 
 def of_field(
@@ -155,7 +155,7 @@ def profile_of(kind: str, series: Sequence[Series]) -> curves.Profile | None:
     """Return the function that makes a curve of a snapshot, or None if it is drawn as a map."""
     if kind == "radial":
         return curves.radial_profile
-    return curves.along_x if series[0].result.grid.dimension == 1 else None
+    return curves.along_x if series[0].result.mesh.dimension == 1 else None
 
 
 def scale_of(kind: str, series: Sequence[Series], log: bool, species: str | None = None) -> Scale:
@@ -232,7 +232,7 @@ def _density_scale(
 def draw_density(axes: Axes, series: Series, scale: Scale) -> None:
     """Draw a series' last snapshot in one panel, without a colour bar. 3D is seen along z."""
     last = series._replace(indices=series.indices[-1:])
-    if series.result.grid.dimension == 1:
+    if series.result.mesh.dimension == 1:
         curves.draw_curves(axes, [last], scale, curves.along_x)
     else:
         maps.draw_map(axes, maps.View(last, 0, 1), last.indices[0], scale, tuple(axes.bbox.size))

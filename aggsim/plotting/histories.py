@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.grid import Array
 from aggsim.names import TOTAL
 from aggsim.plotting.canvas import LOG_AXIS_SPAN, legend_beside, nth_color, nth_dashes, plain
 from aggsim.plotting.colours import species_colors

@@ -51,7 +51,7 @@ def draw_into(
             particles.draw_dots(axes, maps.View(one, 0, 1), one.indices[0], scale)
             axes.set_ylabel("y")
         else:
-            maps.add_colorbar(axes.figure, [axes], scale, one.result.grid.dimension)
+            maps.add_colorbar(axes.figure, [axes], scale, one.result.mesh.dimension)
             (maps.draw_spacetime if kind == "spacetime" else figures.draw_density)(axes, one, scale)
         if len(scale.palette) > 1:
             axes.legend(handles=swatches(scale.palette), loc="upper right", frameon=True)

@@ -13,7 +13,7 @@ from matplotlib.figure import FigureBase
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, plain
 from aggsim.plotting.colours import Palette, magnified, mix, swatches
@@ -46,7 +46,7 @@ class View(NamedTuple):
         if rho.ndim < 3:
             return rho
         hidden = 3 - self.across - self.up
-        return np.asarray(rho.sum(axis=2 - hidden) * result.grid.spacing[hidden])
+        return np.asarray(rho.sum(axis=2 - hidden) * result.mesh.spacing[hidden])
 
     def layers(self, index: int, shown: Iterable[str]) -> dict[str, Array]:
         """Return the picture of each species `shown`, by name, or else that of the total."""
@@ -55,7 +55,7 @@ class View(NamedTuple):
 
 def views(series: Sequence[Series]) -> list[View]:
     """Return the rows of a figure: each file's x–y plane, or three planes of a lone 3D file."""
-    is_3d = series[0].result.grid.dimension == 3
+    is_3d = series[0].result.mesh.dimension == 3
     planes = [(0, 1), (0, 2), (1, 2)] if is_3d and len(series) == 1 else [(0, 1)]
     return [View(one, *plane) for one in series for plane in planes]
 
@@ -112,7 +112,7 @@ def add_legend(figure: Any, scale: Scale) -> None:
 
 def panel_shape(result: Result) -> float:
     """Return the domain's height over its width, kept within what a page can hold."""
-    return min(2.0, max(0.3, result.grid.lengths[1] / result.grid.lengths[0]))
+    return min(2.0, max(0.3, result.mesh.lengths[1] / result.mesh.lengths[0]))
 
 
 def draw_maps(
@@ -137,15 +137,15 @@ def draw_maps(
                 draw_map(axes, view, index, scale, (pixels, pixels * panel_shape(series[0].result)))
         row[0].set_ylabel("\n".join(filter(None, [plain(view.series.label, 26), "xyz"[view.up]])))
     if not (dots and all(one.result.has_particles for one in series)):
-        add_colorbar(figure, panels, scale, series[0].result.grid.dimension)
+        add_colorbar(figure, panels, scale, series[0].result.mesh.dimension)
     add_legend(figure, scale)
 
 
 def draw_map(axes: Axes, view: View, index: int, scale: Scale, room: Sequence[float]) -> None:
     """Draw one snapshot as a heat map. `room` is the panel's width and height in pixels."""
     result = view.series.result
-    extent = (*result.grid.domain[view.across], *result.grid.domain[view.up])
-    wide, high = result.grid.lengths[view.across], result.grid.lengths[view.up]
+    extent = (*result.mesh.domain[view.across], *result.mesh.domain[view.up])
+    wide, high = result.mesh.lengths[view.across], result.mesh.lengths[view.up]
     per_length = _CELLS_PER_PIXEL * min(room[0] / wide, room[1] / high)
     limits = [max(1, int(per_length * length)) for length in (high, wide)]
     layers = view.layers(index, scale.palette)
@@ -160,7 +160,7 @@ def draw_map(axes: Axes, view: View, index: int, scale: Scale, room: Sequence[fl
 def label_map(axes: Axes, view: View, index: int) -> None:
     """Give the panel of one snapshot its lower label, its time and its ticks."""
     result = view.series.result
-    extent = (*result.grid.domain[view.across], *result.grid.domain[view.up])
+    extent = (*result.mesh.domain[view.across], *result.mesh.domain[view.up])
     axes.set_xlabel("xyz"[view.across])
     if (view.across, view.up) == (0, 1):
         axes.set_title(moment(result, index))
@@ -214,7 +214,7 @@ def draw_surface(axes: Any, series: Series, index: int, scale: Scale) -> None:
     heights = summed(layers, scale.palette)
     x, y = (
         low + (high - low) * (np.arange(n) + 0.5) / n
-        for (low, high), n in zip(result.grid.domain, heights.shape[::-1], strict=True)
+        for (low, high), n in zip(result.mesh.domain, heights.shape[::-1], strict=True)
     )
     colors: dict[str, Any] = {"cmap": COLORMAP}
     if scale.signed_range:
@@ -256,7 +256,7 @@ def draw_spacetime(axes: Axes, series: Series, scale: Scale) -> None:
     }
     image, options = _painted(layers, scale)
     t = result.t[indices]
-    x_edges = np.linspace(*result.grid.domain[0], image.shape[1] + 1)
+    x_edges = np.linspace(*result.mesh.domain[0], image.shape[1] + 1)
     t_edges = np.concatenate([t[:1], (t[:-1] + t[1:]) / 2, t[-1:]])
     image = image if scale.signed_range else np.maximum(image, 1e-300)
     axes.pcolormesh(x_edges, t_edges, image, rasterized=True, **options)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.plotting import maps
 from aggsim.plotting.canvas import plain
 from aggsim.plotting.scale import Scale
@@ -42,7 +42,7 @@ def draw_dots(axes: Axes, view: maps.View, index: int, scale: Scale) -> None:
         if len(masses) > _MOST_DOTS:
             chosen = _sample(masses, np.random.RandomState(0).random_sample(_MOST_DOTS))
             positions, masses = positions[chosen], np.ones(_MOST_DOTS)
-        plane, spacing = positions[:, [view.across, view.up]], min(result.grid.spacing)
+        plane, spacing = positions[:, [view.across, view.up]], min(result.mesh.spacing)
         spots = np.round(plane / (_ONE_SPOT * spacing))
         _, first, spot = np.unique(spots @ [1, 1j], return_index=True, return_inverse=True)
         areas = np.bincount(spot, masses) * (_ALL_DOTS / masses.sum())
@@ -51,7 +51,7 @@ def draw_dots(axes: Axes, view: maps.View, index: int, scale: Scale) -> None:
         inks[:, 3] = 0.85 * np.minimum(areas / _SMALLEST_DOT, 1)
         x, y = plane[first].T
         axes.scatter(x, y, areas.clip(_SMALLEST_DOT, _LARGEST_DOT), inks, linewidths=0, snap=False)
-    domain = result.grid.domain
+    domain = result.mesh.domain
     axes.set(xlim=domain[view.across], ylim=domain[view.up], aspect="equal")
     maps.label_map(axes, view, index)
 
@@ -59,7 +59,7 @@ def draw_dots(axes: Axes, view: maps.View, index: int, scale: Scale) -> None:
 def draw_paths(axes: Axes, series: Series, scale: Scale) -> None:
     """Draw the paths of a 1D run's particles, with x across and time upwards."""
     result, label, indices = series
-    t, period = result.t[indices], result.grid.lengths[0] if result.grid.wraps[0] else np.inf
+    t, period = result.t[indices], result.mesh.lengths[0] if result.mesh.wraps[0] else np.inf
     for name, color in _colored(series, scale):
         start, masses = result.particles(0, name)
         if not len(masses):
@@ -69,7 +69,7 @@ def draw_paths(axes: Axes, series: Series, scale: Scale) -> None:
         paths = [_path(own, t, period) for own in x.T]
         width = 1.5 if len(chosen) <= 10 else 0.6
         axes.add_collection(LineCollection(paths, colors=color, linewidths=width, alpha=0.8))
-    axes.set(xlim=result.grid.domain[0], ylim=(t[0], t[-1]))
+    axes.set(xlim=result.mesh.domain[0], ylim=(t[0], t[-1]))
     axes.set(title=plain(label, 70), xlabel="x", ylabel="time t")
 
 

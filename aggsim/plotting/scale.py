@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.plotting.canvas import COLORMAP
 from aggsim.plotting.colours import SpeciesColor
 

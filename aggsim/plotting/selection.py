@@ -107,7 +107,7 @@ def labels(results: Sequence[Result]) -> list[str]:
 def _describe(found: dict[str, list[object]], index: int) -> str:
     """Return "key = value, …" for one result, given each key's values in all the results."""
     return ", ".join(
-        f"{key.removeprefix('parameters.').removeprefix('grid.')} = {_brief(row[index])}"
+        f"{key.removeprefix('parameters.').removeprefix('mesh.')} = {_brief(row[index])}"
         for key, row in found.items()
     )
 
@@ -128,9 +128,9 @@ def common_dimension(results: Sequence[Result]) -> int:
     """Return the dimension of the results, or raise an InputError if they differ in it."""
     first = results[0]
     for other in results:
-        if other.grid.dimension != first.grid.dimension:
+        if other.mesh.dimension != first.mesh.dimension:
             raise InputError(
-                f"{first.name} is {first.grid.dimension}D and {other.name} is "
-                f"{other.grid.dimension}D; only energy, diagnostics and measures can compare them"
+                f"{first.name} is {first.mesh.dimension}D and {other.name} is "
+                f"{other.mesh.dimension}D; only energy, diagnostics and measures can compare them"
             )
-    return first.grid.dimension
+    return first.mesh.dimension

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.stored import PARTICLES, data_files_of
 from aggsim.engine.held_back import clear_sides
@@ -15,7 +16,7 @@ from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.equation.timetable import Timetable
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.names import SIDES, TOTAL
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.pitfalls import warn_of_pitfalls
@@ -31,7 +32,7 @@ class Problem(NamedTuple):
 
 
 def build_problem(
-    spec: Spec, grid: Grid, known: tuple[Array, tuple[float, ...]] | None = None
+    spec: Spec, mesh: Mesh, known: tuple[Array, tuple[float, ...]] | None = None
 ) -> Problem:
     """Return the model, the method and the initial densities of an experiment on a grid.
 
@@ -41,19 +42,19 @@ def build_problem(
     if spec.keys.scheme == PARTICLES:
         key, value = ("agents", "off") if spec.keys.agents else ("scheme", "auto")
         raise spec.error((key,), f"this works on the grid alone; set `{key}: {value}`")
-    model, initial, _ = build_model(spec, grid, known)
+    model, initial, _ = build_model(spec, mesh, known)
     with np.errstate(all="ignore"):
         return Problem(model, _method(spec, model), initial)
 
 
 def build_model(
-    spec: Spec, grid: Grid, known: tuple[Array, tuple[float, ...]] | None = None
+    spec: Spec, mesh: Mesh, known: tuple[Array, tuple[float, ...]] | None = None
 ) -> tuple[Model, Array, list[TermKey]]:
     """Return what all schemes share of `build_problem`: the model, ρ⁰, and the terms' keys."""
     with np.errstate(all="ignore"), spec.listening():
-        keys = spec.terms_on(grid)
+        keys = spec.terms_on(mesh)
         choose_scheme(spec, keys)
-        initial, masses = known or initial_densities(spec, grid)
+        initial, masses = known or initial_densities(spec, mesh)
         for key in keys:
             key.check_data(initial)
         moving = [key for key in keys if key.depends_on_time]
@@ -61,15 +62,15 @@ def build_model(
         terms = tuple(term for key in keys for term in key.build(keys, masses))
         signed = tuple(one.is_signed for one in spec.species)
         model = Model(
-            centers=tuple(grid.centers[::-1]),
-            spacing=grid.spacing[::-1],
-            periodic=grid.wraps[::-1],
-            cells=grid.size,
+            centers=tuple(mesh.centers[::-1]),
+            spacing=mesh.spacing[::-1],
+            periodic=mesh.periodic,
+            cells=mesh.size,
             initial_masses=masses,
             names=tuple(spec.keys.species or ()),
             terms=terms,
-            timetable=Timetable(timed, grid) if timed else None,
-            clear_sides=clear_sides(initial, grid.wraps[::-1], _chosen_sides(spec)),
+            timetable=Timetable(timed, mesh) if timed else None,
+            clear_sides=clear_sides(initial, mesh.periodic, _chosen_sides(spec)),
             signed=signed if any(signed) else (),
             reacting=_reacting(spec, keys),
         )
@@ -78,7 +79,7 @@ def build_model(
         for key in keys:
             key.give_warnings()
             if isinstance(key, InteractionKey):
-                warn_of_pitfalls(spec, grid, list(key.potentials), model)
+                warn_of_pitfalls(spec, mesh, list(key.potentials), model)
         return model, initial, keys
 
 

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.formula import Formula
 from aggsim.formula.evaluation import Bounds
 from aggsim.formula.operations import Range, Values
 from aggsim.formula.parts import breaking_variables
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 from aggsim.problem.cell_polynomials import CellPolynomials
 
@@ -48,9 +49,9 @@ def _joined(parts: Sequence[_Boxes]) -> _Boxes:
     return _Boxes(*(np.concatenate(fields, axis=-1) for fields in zip(*parts, strict=True)))
 
 
-def has_breaks(formula: Formula, grid: Grid) -> bool:
+def has_breaks(formula: Formula, mesh: Mesh) -> bool:
     """Whether a formula may jump or have a kink, as r = |x| itself has in 1D."""
-    return bool(breaking_variables(formula)) or (grid.dimension == 1 and "r" in formula.variables)
+    return bool(breaking_variables(formula)) or (mesh.dimension == 1 and "r" in formula.variables)
 
 
 class BrokenIntegral:
@@ -59,7 +60,7 @@ class BrokenIntegral:
     def __init__(
         self,
         formula: Formula,
-        grid: Grid,
+        mesh: Mesh,
         species: Sequence[str],
         fields: Sequence[str],
         signed: Sequence[bool],
@@ -69,7 +70,7 @@ class BrokenIntegral:
 
         A `thorough` rule seeks moving breaks more closely than a run can afford at every step.
         """
-        self._formula, self._grid, self._species = formula, grid, species
+        self._formula, self._mesh, self._species = formula, mesh, species
         self._rows, self._signed = [*species, *fields], np.array(signed)
         self._moves = bool(breaking_variables(formula) - set("xyzr"))
         self._depth = MOVING_DEPTH if self._moves and not thorough else DEPTH
@@ -85,7 +86,7 @@ class BrokenIntegral:
         The weights are in cell volumes. A `shift` moves each row, in the cells that a break cuts,
         by that share of what its polynomials of this `degree` may miss.
         """
-        polynomials = CellPolynomials(rho, self._grid, self._signed, degree)
+        polynomials = CellPolynomials(rho, self._mesh, self._signed, degree)
         if self._boxes is None or self._moves:
             self._boxes = self._split(polynomials, numbers)
         if shift is not None:
@@ -101,14 +102,14 @@ class BrokenIntegral:
 
     def _point(self, cell: NDArray[np.intp], position: Array) -> list[Array]:
         """Return the coordinates, x first, of positions within cells."""
-        grid = self._grid
-        index = np.unravel_index(cell, grid.shape)[::-1]
-        axes = zip(grid.domain, grid.spacing, index, position, strict=True)
+        mesh = self._mesh
+        index = np.unravel_index(cell, mesh.shape)[::-1]
+        axes = zip(mesh.domain, mesh.spacing, index, position, strict=True)
         return [low + h * (i + 0.5 + within) for (low, _), h, i, within in axes]
 
     def _split(self, polynomials: CellPolynomials, numbers: Mapping[str, Values]) -> _Boxes:
         """Return boxes that tile the domain, halved again and again where the formula breaks."""
-        size, dimension = self._grid.size, self._grid.dimension
+        size, dimension = self._mesh.size, self._mesh.dimension
         boxes = _Boxes(np.arange(size), np.zeros((dimension, size)), np.ones((dimension, size)))
         settled, spare = [], size + self._spare
         for _ in range(self._depth):

@@ -8,8 +8,9 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.formula.operations import Range
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 
 # The most that a fit misses within a cell, per unit of a difference of the means that it leaves
 # out. By the order of that difference, from Taylor's series at the cell's face.
@@ -21,10 +22,10 @@ _MISS_AT_WALL = 1 / 4
 class CellPolynomials:
     """The densities as a quadratic or a cubic in each cell, which keeps its mean and their sign."""
 
-    def __init__(self, rho: Array, grid: Grid, signed: NDArray[np.bool_], degree: int) -> None:
-        self._rho, self._grid, self._degree = rho, grid, degree
+    def __init__(self, rho: Array, mesh: Mesh, signed: NDArray[np.bool_], degree: int) -> None:
+        self._rho, self._mesh, self._degree = rho, mesh, degree
         terms: dict[tuple[int, ...], Array] = {}  # by the axes whose positions they multiply
-        for axis in range(grid.dimension):
+        for axis in range(mesh.dimension):
             terms[axis,], second = self._differences(rho, axis)
             terms[axis, axis] = second / 2
             for other in range(axis):
@@ -48,7 +49,7 @@ class CellPolynomials:
             return 3 * (inward[:1] - inward[1:2]) + inward[2:3]
 
         values = np.moveaxis(values, -1 - axis, 0)
-        if self._grid.wraps[axis] or len(values) < 3:
+        if self._mesh.wraps[axis] or len(values) < 3:
             below, above = values[-1:], values[:1]
         else:
             below, above = beyond(values), beyond(values[::-1])
@@ -58,7 +59,7 @@ class CellPolynomials:
 
     def _add_cubic_terms(self, terms: dict[tuple[int, ...], Array]) -> None:
         """Add the terms of degree 3, and take out of the slopes what those put into them."""
-        axes = range(self._grid.dimension)
+        axes = range(self._mesh.dimension)
         for bent, sloped in itertools.product(axes, repeat=2):
             change = self._differences(terms[bent, bent], sloped)[0]
             # The means of x³ have a central difference of 5/4, and x²y has the mean slope 1/12.
@@ -88,7 +89,7 @@ class CellPolynomials:
     def shift(self, shares: Array, cells: NDArray[np.intp]) -> None:
         """Raise each species in some cells by a share of the most that its polynomial may miss."""
         self._means = self._means.copy()
-        miss = sum(self._miss_along(axis) for axis in range(self._grid.dimension))
+        miss = sum(self._miss_along(axis) for axis in range(self._mesh.dimension))
         miss = np.reshape(miss, self._means.shape)[:, cells]
         # An empty cell is known to be empty throughout.
         miss = np.minimum(miss, (self._means[:, cells] - self._floor) / 2)
@@ -96,7 +97,7 @@ class CellPolynomials:
 
     def _miss_along(self, axis: int) -> Array:
         """Return how far the polynomials may be off, by the next two differences along an axis."""
-        values, wraps = np.moveaxis(self._rho, -1 - axis, 0), self._grid.wraps[axis]
+        values, wraps = np.moveaxis(self._rho, -1 - axis, 0), self._mesh.wraps[axis]
         count, miss = len(values), np.zeros_like(values)
         for order in (self._degree + 1, self._degree + 2):
             if wraps or count > order:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.engine.timestepping.stepper import State
@@ -13,8 +14,9 @@ from aggsim.formula import Formula
 from aggsim.formula.operations import Values
 from aggsim.formula.parts import is_linear
 from aggsim.formula.reductions import INTEGRAL
-from aggsim.grid import Array, Grid, Particles, mesh
+from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
+from aggsim.particles import Particles
 from aggsim.problem.broken_integrals import BrokenIntegral, has_breaks
 
 _TRACE = 1e-150  # a density that is as good as none, and whose square is still a number
@@ -23,12 +25,12 @@ _TRACE = 1e-150  # a density that is as good as none, and whose square is still 
 class Measures:
     """The numbers that an experiment defines under `measures`, as functions of the state."""
 
-    def __init__(self, spec: Spec, grid: Grid, thorough: bool = False) -> None:
+    def __init__(self, spec: Spec, mesh: Mesh, thorough: bool = False) -> None:
         """Prepare the measures for a grid; `thorough` ones are for an estimate of their error."""
         self._is_paper = spec.keys.scheme == "paper"
-        self._measures, self._grid, self._centers = spec.measures, grid, mesh(grid.centers)
+        self._measures, self._mesh, self._centers = spec.measures, mesh, mesh.points
         self._names = [one.name for one in spec.species]
-        self._fields = functools.cache(functools.partial(field_values, spec, grid))  # by the order
+        self._fields = functools.cache(functools.partial(field_values, spec, mesh))  # by the order
         self._has_fields, self._uniform = bool(spec.fields.formulas), spec.fields.uniform
         used = set[str]().union(
             *(one.formula.variables for one in spec.measures.values()),
@@ -40,10 +42,10 @@ class Measures:
         signed = [*(one.is_signed for one in spec.species), *[True] * len(self._varying)]
         self._signed = np.array(signed)
         self._broken = {
-            field: BrokenIntegral(field, grid, self._names, self._varying, signed, thorough)
+            field: BrokenIntegral(field, mesh, self._names, self._varying, signed, thorough)
             for measure in spec.measures.values()
             for kind, field in measure.reductions.values()
-            if kind == INTEGRAL and has_breaks(field, grid)
+            if kind == INTEGRAL and has_breaks(field, mesh)
         }
 
     def added_to(self, state: State) -> State:
@@ -75,7 +77,7 @@ class Measures:
         state = self._state(rho, t, order, particles)
         with np.errstate(all="ignore"):
             return list(
-                self._values(state, lambda values: _top(values, self._grid, order)).values()
+                self._values(state, lambda values: _top(values, self._mesh, order)).values()
             )
 
     def doubts_within_cells(
@@ -97,9 +99,9 @@ class Measures:
 
     def _state(self, rho: Array, t: float, order: int, particles: Particles | None) -> State:
         """Return some cell means as the state of a scheme of this order."""
-        grid = self._grid
-        samples = GhostLayout(grid.shape, grid.wraps[::-1]).samples(rho) if order == 4 else None
-        state = State(t, 0.0, True, {}, grid.shape, tuple(map(slice, grid.shape)), rho, samples)
+        mesh = self._mesh
+        samples = GhostLayout(mesh.shape, mesh.periodic).samples(rho) if order == 4 else None
+        state = State(t, 0.0, True, {}, mesh.shape, tuple(map(slice, mesh.shape)), rho, samples)
         return state._replace(particles=particles)
 
     def _values(
@@ -118,7 +120,7 @@ class Measures:
             fields = self._fields_of(state)
             numbers |= {name: fields[name].flat[0] for name in self._uniform}
             if len(rows := np.array([fields[name] for name in self._varying])):
-                layout = GhostLayout(self._grid.shape, self._grid.wraps[::-1])
+                layout = GhostLayout(self._mesh.shape, self._mesh.periodic)
                 rho = np.concatenate([rho, layout.samples(rows)[0] if state.quadrature else rows])
                 means = np.concatenate([means, rows])
         for name, (formula, reductions) in self._measures.items():
@@ -132,7 +134,9 @@ class Measures:
                     parts = [(self._centers, rho, weights)]
                 values = [(self._field(field, at, own, numbers), w) for at, own, w in parts]
                 if kind == INTEGRAL:
-                    numbers[variable] = self._grid.volume * sum((f * w).sum() for f, w in values)
+                    numbers[variable] = self._mesh.cell_volume * sum(
+                        (f * w).sum() for f, w in values
+                    )
                 else:
                     numbers[variable] = top(values[0][0])
             found[name] = float(formula.value_at(numbers))
@@ -169,14 +173,14 @@ class Measures:
         return values
 
 
-def _top(values: Array, grid: Grid, order: int) -> Values:
+def _top(values: Array, mesh: Mesh, order: int) -> Values:
     """Return the top of the parabolas through the largest value and its neighbours.
 
     Below order 4 the values need not be smooth, so the top is put as high as it could lie.
     """
     place = np.unravel_index(values.argmax(), values.shape)
     top = highest = values[place]
-    for axis, wraps in enumerate(grid.wraps[::-1]):
+    for axis, wraps in enumerate(mesh.periodic):
         line, i = np.moveaxis(values, axis, -1)[place[:axis] + place[axis + 1 :]], place[axis]
         if wraps or 0 < i < len(line) - 1:
             below, above = line[i - 1], line[(i + 1) % len(line)]

@@ -1,17 +1,17 @@
 """The same problem for other values of some of its numbers, as a fit or a continuation needs it."""
 
 import copy
-import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document, dotted
 from aggsim.config.numbers import find_number, with_own_copy
 from aggsim.config.parameters import mentions
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.errors import AggsimWarning
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.names import Key
 from aggsim.problem.assembly import Problem, build_problem
 
@@ -73,27 +73,27 @@ class Rebinding:
         `cells` stand in for those of the experiment's grid, whose domain may be a variable.
         """
         spec = self.spec(values)
-        grid = dataclasses.replace(spec.grid, cells=tuple(cells or spec.grid.cells))
-        return self.problem_of(spec, grid)
+        mesh = spec.mesh.with_cells(cells or spec.mesh.cells)
+        return self.problem_of(spec, mesh)
 
-    def problem_of(self, spec: Spec, grid: Grid | None = None) -> Problem:
+    def problem_of(self, spec: Spec, mesh: Mesh | None = None) -> Problem:
         """Return the problem of an experiment that `spec` has returned, on its grid or another.
 
         The initial data, which may come from a large file, are only made anew if they change.
         """
-        grid = grid or spec.grid
-        inputs = (grid, _inputs_of_initial_data(spec))
-        before, known = self._initial.get(grid.cells, (None, None))
-        problem = build_problem(spec, grid, copy.deepcopy(known) if before == inputs else None)
+        mesh = mesh or spec.mesh
+        inputs = (mesh, _inputs_of_initial_data(spec))
+        before, known = self._initial.get(mesh.cells, (None, None))
+        problem = build_problem(spec, mesh, copy.deepcopy(known) if before == inputs else None)
         if before != inputs:
             made = (problem.initial.copy(), problem.model.initial_masses)
-            self._initial[grid.cells] = (inputs, made)
+            self._initial[mesh.cells] = (inputs, made)
         return problem
 
     def _given_mass(self, key: Key) -> float:
         """Return the mass of the initial data as written, for a key that says `mass: given`."""
         spec = Spec(self._document.changed({}), [])
-        masses = build_problem(spec, spec.grid).model.initial_masses
+        masses = build_problem(spec, spec.mesh).model.initial_masses
         found = {
             mass for one, mass in zip(spec.species, masses, strict=True) if one.key("mass") == key
         }
@@ -107,4 +107,4 @@ def _inputs_of_initial_data(spec: Spec) -> object:
     """Return all that the initial densities depend on, beside the grid and the scheme."""
     keys = [one.keys.model_dump(include={"initial", "mass", "noise"}) for one in spec.species]
     used = {name: value for name, value in spec.keys.parameters.items() if mentions(keys, name)}
-    return keys, used, spec.grid
+    return keys, used, spec.mesh

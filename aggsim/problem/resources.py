@@ -9,8 +9,8 @@ from aggsim.config.stored import PARTICLES
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
 from aggsim.engine.timestepping.preconditioner import MOST_UNKNOWNS
 from aggsim.errors import InputError
-from aggsim.grid import Grid
 from aggsim.host import free_disk, free_memory
+from aggsim.mesh import Mesh
 from aggsim.names import Key
 
 # A run that would take more steps than this is refused as a mistake.
@@ -38,28 +38,28 @@ def format_bytes(count: float) -> str:
     return f"{count / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
 
 
-def memory_needed(spec: Spec, grid: Grid, particles: int | None = None) -> float:
+def memory_needed(spec: Spec, mesh: Mesh, particles: int | None = None) -> float:
     """Return an estimate of a run's peak memory in bytes, without its snapshots.
 
     Until the number of `particles` is known, each species is taken to have one in each cell.
     """
-    species, dimension = len(spec.species), grid.dimension
+    species, dimension = len(spec.species), mesh.dimension
     # Each pair has spectra of its own, for the energy and for each axis, and may have kernels.
     pairs: int = (species**2 - 1) * 12 * 2**dimension * (dimension + 1)
     if _may_step_implicitly(spec):
-        is_sparse = species * grid.size <= MOST_UNKNOWNS[dimension]
+        is_sparse = species * mesh.size <= MOST_UNKNOWNS[dimension]
         beyond_1d = _SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES
         pairs += species**2 * (_LINE_BYTES if dimension == 1 else beyond_1d)
     # A nonlocal part has a spectrum on twice the cells along each axis, and buffers of that size.
     pairs += len(spec.fields.parts) * (40 << dimension)
-    cells = math.prod(n + 4 for n in grid.cells)
+    cells = math.prod(n + 4 for n in mesh.cells)
     on_grid = _INTERPRETER_BYTES + cells * (species * _BYTES_PER_CELL[dimension] + pairs)
-    return on_grid + _particles(spec, grid, particles) * _BYTES_PER_PARTICLE[dimension]
+    return on_grid + _particles(spec, mesh, particles) * _BYTES_PER_PARTICLE[dimension]
 
 
-def _particles(spec: Spec, grid: Grid, known: int | None) -> int:
+def _particles(spec: Spec, mesh: Mesh, known: int | None) -> int:
     """Return the number of a run's particles or agents, or a guess if it is not `known`."""
-    each = spec.keys.agents.count if spec.keys.agents else grid.size
+    each = spec.keys.agents.count if spec.keys.agents else mesh.size
     return known or (each * len(spec.species) if spec.keys.scheme == PARTICLES else 0)
 
 
@@ -70,35 +70,35 @@ def _may_step_implicitly(spec: Spec) -> bool:
     return keys.integrator == "implicit" or (chooses and spec.has(Diffusion, Pressure, Reaction))
 
 
-def output_size(spec: Spec, grid: Grid, steps: float, particles: int | None = None) -> float:
+def output_size(spec: Spec, mesh: Mesh, steps: float, particles: int | None = None) -> float:
     """Return an estimate of the bytes in the snapshots and history of a run of so many steps."""
     # A density takes 8 bytes a cell, and 60 kB is allowed for all that does not grow.
-    each = 8.0 * grid.size * len(spec.times) + _HISTORY_ROW_BYTES * steps + 60e3
+    each = 8.0 * mesh.size * len(spec.times) + _HISTORY_ROW_BYTES * steps + 60e3
     # A particle has its positions, and three numbers that stay.
-    own = 8.0 * _particles(spec, grid, particles) * (grid.dimension * len(spec.times) + 3)
+    own = 8.0 * _particles(spec, mesh, particles) * (mesh.dimension * len(spec.times) + 3)
     return each * (1 + len(spec.keys.species or ()) + len(spec.fields.formulas)) + own
 
 
 def require_memory(
-    spec: Spec, grid: Grid, key: Key = ("grid", "cells"), particles: int | None = None
+    spec: Spec, mesh: Mesh, key: Key = ("grid", "cells"), particles: int | None = None
 ) -> None:
     """Raise InputError, naming `key`, if a run on this grid needs more memory than is free."""
-    needed = memory_needed(spec, grid, particles)
+    needed = memory_needed(spec, mesh, particles)
     if needed > _INTERPRETER_BYTES + _TRIFLE_BYTES and needed > (free := free_memory()):
         remedy = "; `integrator: ssprk52` needs less" if _may_step_implicitly(spec) else ""
-        what = grid.describe_cells()
-        if (agents := spec.keys.agents) and agents.count > grid.size:
+        what = mesh.describe_cells()
+        if (agents := spec.keys.agents) and agents.count > mesh.size:
             key, what = ("agents", "count"), f"{agents.count} agents"
         cause = f"{what} need about {format_bytes(needed)} of memory"
         raise spec.error(key, f"{cause}, but {format_bytes(free)} is free{remedy}")
 
 
-def require_room(spec: Spec, grid: Grid, output: Path | None, particles: int | None = None) -> None:
+def require_room(spec: Spec, mesh: Mesh, output: Path | None, particles: int | None = None) -> None:
     """Raise InputError unless the snapshots fit on the output's disk, or without one in memory."""
-    needed = output_size(spec, grid, 0, particles)
+    needed = output_size(spec, mesh, 0, particles)
     if needed < _TRIFLE_BYTES and not output:
         return
-    free = free_disk(output) if output else free_memory() - memory_needed(spec, grid, particles)
+    free = free_disk(output) if output else free_memory() - memory_needed(spec, mesh, particles)
     if needed > free:
         raise spec.error(
             ("output", *spec.keys.output.given(*SCHEDULES)),

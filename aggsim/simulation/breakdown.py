@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.model import Model
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import RunError
-from aggsim.grid import Array
 from aggsim.problem import resources
 
 # Every WATCH_STEPS steps the mean step is compared with the longest such mean so far. It has

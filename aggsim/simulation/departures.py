@@ -1,11 +1,11 @@
 """Warning of the ways in which a run departs from the equation, such as a wall in its way."""
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Reaction
 from aggsim.engine.open_form import Boundary
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
-from aggsim.grid import Array
 
 # The shares of a species' mass that walls, and the bound ρ ≥ 0, may hold back without a warning.
 WALL_TRACE, CLIPPED_TRACE = 1e-4, 1e-3

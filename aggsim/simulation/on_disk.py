@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from aggsim.config.checked import Spec
 from aggsim.errors import InputError, Interrupted
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.problem import resources
 from aggsim.problem.assembly import input_digest, input_files
 from aggsim.problem.scheme import inherit_scheme
@@ -55,11 +55,11 @@ def run_to_file(
     resume: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
-    grid: Grid | None = None,
+    mesh: Mesh | None = None,
 ) -> Outcome:
     """Run an experiment into an HDF5 file, which `force` replaces and `resume` continues.
 
-    `grid` stands in for the spec's own, unless a file is resumed.
+    `mesh` stands in for the spec's own, unless a file is resumed.
     """
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on: choose one")
@@ -67,7 +67,7 @@ def run_to_file(
     target = real_target(path)
     check_output(spec, path, may_exist=True)
     # Bad input must leave nothing behind, not even a folder, so check before taking the lock.
-    simulation = None if os.path.exists(path) else Simulation(spec, threads, grid)
+    simulation = None if os.path.exists(path) else Simulation(spec, threads, mesh)
     with writing_lock(target), contextlib.ExitStack() as cleanup:
         check_output(spec, path, may_exist=force or resume)
         earlier = open_result(path) if resume and path.exists() else None
@@ -76,18 +76,18 @@ def run_to_file(
             done = restart.is_steady or restart.t == spec.keys.final_time
             if done and earlier.status == layout.FINISHED:
                 return Outcome(0, time.perf_counter() - started)
-            simulation = Simulation(spec, threads, earlier.grid, restart)
-        simulation = simulation or Simulation(spec, threads, grid)
-        resources.require_room(spec, simulation.grid, target, simulation.particle_count)
+            simulation = Simulation(spec, threads, earlier.mesh, restart)
+        simulation = simulation or Simulation(spec, threads, mesh)
+        resources.require_room(spec, simulation.mesh, target, simulation.particle_count)
         provenance = layout.Provenance(simulation.fft.name, input_digest(spec))
         # HDF5 calls back into Python, and must not meet an exception there.
         with deferred_signals() as signals:
             recorder = FileRecorder(
                 target,
-                simulation.grid,
+                simulation.mesh,
                 simulation.names,
                 simulation.stepper.state,
-                spec.as_yaml(simulation.grid.cells),
+                spec.as_yaml(simulation.mesh.cells),
                 provenance,
             )
             cleanup.callback(recorder.close)
@@ -107,7 +107,7 @@ def restart_point(spec: Spec, path: Path, earlier: Result) -> Restart:
     """Return the state from which a file resumes; raise InputError if the experiment differs."""
     inherit_scheme(spec, earlier.spec)
     # With a tolerance the file's grid was aggsim's choice, and a tighter one only leads further.
-    keys = spec.as_dict(earlier.grid.cells if spec.keys.tolerance else None)
+    keys = spec.as_dict(earlier.mesh.cells if spec.keys.tolerance else None)
     require_same_experiment(earlier, keys | {"tolerance": earlier.spec.get("tolerance")})
     restart = read_restart(path, earlier)
     if restart.provenance.input_digest != input_digest(spec):

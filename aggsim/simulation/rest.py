@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 
+from aggsim.arrays import Array, by_species
 from aggsim.distances.change import share_of_change
 from aggsim.engine.clock import just_before
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.equation.timetable import Timetable
-from aggsim.grid import Array, by_species
 
 # To tell whether formulas in t will yet disturb a state, they are followed to FORESIGHT times the
 # final time. Each look costs an evaluation of the rate, so there are at most MOST_TIMES.

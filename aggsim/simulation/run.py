@@ -16,8 +16,8 @@ from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
-from aggsim.grid import Grid
 from aggsim.host import default_threads
+from aggsim.mesh import Mesh
 from aggsim.names import POTENTIAL, SIZE
 from aggsim.problem import resources
 from aggsim.problem.assembly import Problem, build_problem
@@ -46,7 +46,7 @@ class Simulation:
         self,
         spec: Spec,
         threads: int | None = None,
-        grid: Grid | None = None,
+        mesh: Mesh | None = None,
         restart: Restart | None = None,
         hand_over_at: float | None = None,
         coarsening: float = 1.0,
@@ -55,18 +55,18 @@ class Simulation:
     ) -> None:
         """Build the model and the stepper, from the initial data or from a `restart`.
 
-        `grid` stands in for the spec's own. `hand_over_at` is the time at which order 4 gives way
+        `mesh` stands in for the spec's own. `hand_over_at` is the time at which order 4 gives way
         to order 2, in place of when the density turns sharp. `coarsening` is how much wider the
         cells are than those of a run whose error is sought. Without `allows_modes` the run takes
         finite volumes from the start. `problem` is that on this grid, if it has been built already.
         """
         self.spec = spec
-        self.grid = grid = grid or spec.grid
-        resources.require_memory(spec, grid)
+        self.mesh = mesh = mesh or spec.mesh
+        resources.require_memory(spec, mesh)
         self.fft = choose_transforms(restart and restart.provenance.fft_library)
         self.stepper: Stepper | ParticleStepper
         if spec.keys.scheme == PARTICLES:
-            self.stepper = start_particles(spec, grid, restart)
+            self.stepper = start_particles(spec, mesh, restart)
         else:
             self.stepper = self._start_on_grid(
                 threads, restart, hand_over_at, coarsening, allows_modes, problem
@@ -82,7 +82,7 @@ class Simulation:
         with np.errstate(all="ignore"):
             proposed = self.stepper.proposed_step(times_after(spec.times, t)[0])
             self.first_step = min(proposed, spec.keys.final_time)
-        self._measures = Measures(spec, grid)
+        self._measures = Measures(spec, mesh)
         self.stepper.state = self._measures.added_to(self.stepper.state)
         self.expected_steps = self._count_steps()
         self.steps = 0
@@ -102,7 +102,7 @@ class Simulation:
     ) -> Stepper:
         """Return the stepper of a scheme that moves cell means."""
         spec = self.spec
-        model, method, initial = problem or build_problem(spec, self.grid)
+        model, method, initial = problem or build_problem(spec, self.mesh)
         model = dataclasses.replace(model, coarsening=coarsening)
         method = dataclasses.replace(method, hand_over_at=hand_over_at, allows_modes=allows_modes)
         with np.errstate(all="ignore"):
@@ -157,9 +157,9 @@ class Simulation:
 
     def in_memory(self, progress: Progress | None = None) -> Result:
         """Run to the end without a file, and return the result."""
-        spec, grid = self.spec, self.grid
-        resources.require_room(spec, grid, None, self.particle_count)
-        recorder = MemoryRecorder(spec.as_yaml(grid.cells), self.names, grid.shape, len(spec.times))
+        spec, mesh = self.spec, self.mesh
+        resources.require_room(spec, mesh, None, self.particle_count)
+        recorder = MemoryRecorder(spec.as_yaml(mesh.cells), self.names, mesh.shape, len(spec.times))
         self.run(recorder, progress)
         return recorder.result()
 
@@ -212,16 +212,18 @@ class Simulation:
         """Whether a step has met `stop_when_steady`, and no formula in t will undo that."""
         if (threshold := self.spec.keys.stop_when_steady) is None:
             return False
-        is_slow = is_slower_than(threshold, before, state, self._largest_masses / self.grid.volume)
+        is_slow = is_slower_than(
+            threshold, before, state, self._largest_masses / self.mesh.cell_volume
+        )
         if is_slow and before.particles and state.particles:
             is_slow = (
-                share_moved(before.particles, state.particles, self.grid) < threshold * state.dt
+                share_moved(before.particles, state.particles, self.mesh) < threshold * state.dt
             )
         return is_slow and not self._will_be_driven(threshold)
 
     def _will_be_driven(self, threshold: float) -> bool:
         """Whether formulas in t will yet change the present state faster than a threshold."""
-        largest = self._largest_masses / self.grid.volume
+        largest = self._largest_masses / self.mesh.cell_volume
         return will_be_driven(self.stepper, threshold, largest, self.spec.keys.final_time)
 
     def _note_warnings(
@@ -239,11 +241,11 @@ class Simulation:
 def run_in_memory(
     spec: Spec,
     threads: int | None = None,
-    grid: Grid | None = None,
+    mesh: Mesh | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Run an experiment without a file, and return its result.
 
-    `grid` stands in for the spec's own, whose .npy data is then regridded.
+    `mesh` stands in for the spec's own, whose .npy data is then regridded.
     """
-    return Simulation(spec, threads, grid).in_memory(progress)
+    return Simulation(spec, threads, mesh).in_memory(progress)

@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from aggsim.grid import Array, mesh
+from aggsim.arrays import Array
 from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name, field_name
 from aggsim.storage.result import Result
@@ -28,7 +28,7 @@ def history_table(result: Result) -> dict[str, Array]:
 
 def snapshot_table(result: Result, index: int) -> dict[str, Array]:
     """Return the cell centres, densities and fields of one snapshot, in the grid's shape."""
-    coordinates = zip("xyz", np.broadcast_arrays(*mesh(result.grid.centers)), strict=False)
+    coordinates = zip("xyz", np.broadcast_arrays(*result.mesh.points), strict=False)
     names = (TOTAL, *result.species_names)
     densities = {density_name(name): result.snapshot(index, name) for name in names}
     fields = {field_name(name): result.field_snapshot(index, name) for name in result.field_names}

@@ -3,7 +3,7 @@
 import dataclasses
 from functools import cached_property
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.names import TOTAL
 from aggsim.storage.result import Result
 

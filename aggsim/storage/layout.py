@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Protocol
 import h5py
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.stored import field_names, read_stored, species_names
-from aggsim.grid import Array, Grid, Particles
+from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
+from aggsim.particles import Particles
 from aggsim.version import __version__
 
 # Any change to the layout raises this number. Files of a later version are refused.
@@ -172,7 +174,7 @@ def history_row(state: State) -> dict[str, Any]:
 
 def create(
     file: h5py.File,
-    grid: Grid,
+    mesh: Mesh,
     names: Sequence[str],
     first: State,
     spec_text: str,
@@ -189,23 +191,23 @@ def create(
     counts = (max(1, len(part)) for part in (names, keys.get("measures") or ()))
     file.attrs.update(provenance._asdict() | NO_VERDICT.attributes(*counts))
     space: list[h5py.Dataset] = []
-    for name, centers in zip("xyz", grid.centers, strict=False):
+    for name, centers in zip("xyz", mesh.centers, strict=False):
         space.insert(0, file.create_dataset(name, data=centers))
         file[name].make_scale(name)
 
-    rows = max(1, _SNAPSHOT_CHUNK_VALUES // math.prod(grid.shape[1:]))
-    rows = math.ceil(grid.shape[0] / math.ceil(grid.shape[0] / rows))  # in equal chunks
-    chunks = (1, rows, *grid.shape[1:])
+    rows = max(1, _SNAPSHOT_CHUNK_VALUES // math.prod(mesh.shape[1:]))
+    rows = math.ceil(mesh.shape[0] / math.ceil(mesh.shape[0] / rows))  # in equal chunks
+    chunks = (1, rows, *mesh.shape[1:])
     for group, slots in ((file, 0), (file.create_group(CHECKPOINT), 2)):
         times = _series(group, TIME, slots, (), (slots or _HISTORY_CHUNK_ROWS,))
         times.make_scale(TIME)
         times[:] = np.nan
         # A run resumes from the densities alone.
         for name in map(density_name, (TOTAL, *names)) if slots else snapshot_names(keys):
-            _attach(_series(group, name, slots, grid.shape, chunks), times, *space)
+            _attach(_series(group, name, slots, mesh.shape, chunks), times, *space)
 
-    axis = file.create_dataset("axis", (grid.dimension,), "f4")
-    axis.make_scale(f"{_BARE_DIMENSION}{grid.dimension:10d}")
+    axis = file.create_dataset("axis", (mesh.dimension,), "f4")
+    axis.make_scale(f"{_BARE_DIMENSION}{mesh.dimension:10d}")
     if first.particles:
         _create_particles(file, first.particles, axis)
     history = file.create_group(HISTORY)

@@ -4,7 +4,7 @@ import html
 import re
 from typing import Any
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 
 def dataset(variables: dict[str, Array], t: Array, centers: list[Array], **attributes: Any) -> Any:

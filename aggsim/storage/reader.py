@@ -12,10 +12,11 @@ import h5py
 import numpy as np
 import yaml
 
+from aggsim.arrays import Array
 from aggsim.config.stored import PARTICLES, read_stored
 from aggsim.errors import InputError
-from aggsim.grid import Array, Particles
 from aggsim.names import TOTAL
+from aggsim.particles import Particles
 from aggsim.storage import layout
 from aggsim.storage.additions import own_columns
 from aggsim.storage.layout import FORMAT_VERSION, Verdict
@@ -168,7 +169,7 @@ def _result(path: Path, file: h5py.File) -> Result:
         if has_particles
         else None,
     )
-    if file[layout.DENSITY].shape[1:] != result.grid.shape:
+    if file[layout.DENSITY].shape[1:] != result.mesh.shape:
         raise ValueError("its densities do not fit its grid")
     return result
 

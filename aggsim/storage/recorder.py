@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from aggsim.grid import Array, Particles
+from aggsim.arrays import Array
+from aggsim.particles import Particles
 from aggsim.storage import layout
 from aggsim.storage.layout import State
 from aggsim.storage.result import Result

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.stored import field_names, read_stored, species_names
 from aggsim.datafiles.picks import PRINTED_TIME
 from aggsim.errors import InputError, warn
-from aggsim.grid import Array, Grid, Particles
+from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
+from aggsim.particles import Particles
 from aggsim.storage import notebook
 from aggsim.storage.layout import NO_VERDICT, Verdict, density_name, field_name
 
@@ -47,7 +49,7 @@ class Result:
 
     def __repr__(self) -> str:
         snapshots = f"{len(self.t)} snapshots to t = {self.t[-1]:g}"
-        return f"<aggsim.Result {self.title!r}: {self.grid.describe()}, {snapshots}, {self.status}>"
+        return f"<aggsim.Result {self.title!r}: {self.mesh.describe()}, {snapshots}, {self.status}>"
 
     def _repr_html_(self) -> str:
         """Return the summary that a notebook shows."""
@@ -59,7 +61,7 @@ class Result:
         if "no-convergence" in self.warnings:
             error = "unknown, as the grids do not converge"
         fields = {
-            "grid": self.grid.describe(),
+            "grid": self.mesh.describe(),
             "snapshots": f"{len(self.t)}, from t = 0 to {self.t[-1]:g}",
             "status": f"{self.status} after {self.steps} steps",
             "error": error,
@@ -77,7 +79,7 @@ class Result:
             {density_name(name): rho for name, rho in densities.items()}
             | {field_name(name): values for name, values in self.fields.items()},
             self.t,
-            self.grid.centers,
+            self.mesh.centers,
             title=self.title,
             spec=self.spec_text,
             status=self.status,
@@ -250,9 +252,14 @@ class Result:
         return not self._checked.is_gradient_flow
 
     @cached_property
-    def grid(self) -> Grid:
-        """The grid on which the run was made."""
-        return Grid.from_keys(self.spec["grid"])
+    def mesh(self) -> Mesh:
+        """The mesh on which the run was made."""
+        return Mesh.from_keys(self.spec["grid"])
+
+    @property
+    def grid(self) -> Mesh:
+        """The mesh, by the name of its key."""
+        return self.mesh
 
     @property
     def title(self) -> str:
@@ -267,17 +274,17 @@ class Result:
     @property
     def x(self) -> Array:
         """The coordinates of the cell centres along x."""
-        return self.grid.centers[0]
+        return self.mesh.centers[0]
 
     @property
     def y(self) -> Array | None:
         """The coordinates of the cell centres along y, or None in 1D."""
-        return self.grid.centers[1] if self.grid.dimension > 1 else None
+        return self.mesh.centers[1] if self.mesh.dimension > 1 else None
 
     @property
     def z(self) -> Array | None:
         """The coordinates of the cell centres along z, or None in 1D and 2D."""
-        return self.grid.centers[2] if self.grid.dimension > 2 else None
+        return self.mesh.centers[2] if self.mesh.dimension > 2 else None
 
     def index_at(self, time: float | None) -> int:
         """Return the index of the snapshot nearest to a time, or of the last for None.

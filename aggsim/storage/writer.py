@@ -14,9 +14,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.stored import read_stored
 from aggsim.errors import Interrupted, RunError
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.signals import deferred_signals
 from aggsim.storage import layout
 from aggsim.storage.additions import copy_additions, mark_own_columns
@@ -48,7 +49,7 @@ class FileRecorder(Recorder):
     def __init__(
         self,
         path: Path,
-        grid: Grid,
+        mesh: Mesh,
         names: Sequence[str],
         first: State,
         spec_text: str,
@@ -62,7 +63,7 @@ class FileRecorder(Recorder):
             self._stream = OrderedFile(self._draft)
         self._file = h5py.File(self._stream, "w", rdcc_nbytes=0)
         _limit_cache(self._file)
-        layout.create(self._file, grid, names, first, spec_text, provenance)
+        layout.create(self._file, mesh, names, first, spec_text, provenance)
         mark_own_columns(self._file[layout.HISTORY])
         self._history = dict(self._file[layout.HISTORY])
         self._names = names
@@ -72,7 +73,7 @@ class FileRecorder(Recorder):
         datasets += [layout.POSITIONS] if positions else []
         self._snapshots = {name: self._file[name] for name in datasets}
         self._waiting: list[dict[str, Array]] = []
-        self._snapshot_bytes = 8 * (grid.size * len(arrays) + positions)
+        self._snapshot_bytes = 8 * (mesh.size * len(arrays) + positions)
         self._saved = 0  # snapshots
         self._next_slot = 0
         self._written = self._state_saved = time.monotonic()

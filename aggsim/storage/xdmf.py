@@ -54,7 +54,7 @@ def _write_links(result: Result, indices: Sequence[int], path: Path) -> None:
     """
     assert result.path
     source = os.path.relpath(os.path.realpath(result.path), path.parent)
-    shape = result.grid.shape
+    shape = result.mesh.shape
     cells = (1,) * (3 - len(shape)) + shape
     with h5py.File(path, "w") as file:
         for name in snapshot_names(result.spec):
@@ -83,12 +83,12 @@ def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
 
     A missing axis is one cell thick: VTK's reader gives a flat grid no cell values.
     """
-    grid = result.grid
-    missing, thickness = 3 - grid.dimension, min(grid.spacing)
+    mesh = result.mesh
+    missing, thickness = 3 - mesh.dimension, min(mesh.spacing)
     # All of these have z first.
-    cells = [1] * missing + list(grid.shape)
-    origin = [-thickness / 2] * missing + [low for low, _ in grid.domain[::-1]]
-    spacing = [thickness] * missing + list(grid.spacing[::-1])
+    cells = [1] * missing + list(mesh.shape)
+    origin = [-thickness / 2] * missing + [low for low, _ in mesh.domain[::-1]]
+    spacing = [thickness] * missing + list(mesh.spacing[::-1])
     root = Element("Xdmf", Version="2.0")
     in_time = {"Name": "aggsim", "GridType": "Collection", "CollectionType": "Temporal"}
     series = SubElement(SubElement(root, "Domain"), "Grid", in_time)

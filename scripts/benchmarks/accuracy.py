@@ -11,8 +11,7 @@ from aggsim.config.examples import examples
 from aggsim.config.loading import load_spec
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.distances.metrics import distance_d1
-from aggsim.distances.regrid import regrid_smoothly
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.plotting import canvas
 from aggsim.studies.convergence.references import choose_reference
 from benchmarks.timing import FOLDER, blob, burst, seconds
@@ -54,15 +53,17 @@ def smooth():
     truth = aggsim.run(make(384))
 
     def distance(rho, grid):
-        return float(distance_d1(rho, regrid_smoothly(truth.rho[-1], truth.grid, grid), grid))
+        return float(
+            distance_d1(rho, truth.mesh.transfer(truth.rho[-1], grid, smoothly=True), grid)
+        )
 
     def error(result):
-        return distance(result.rho[-1], result.grid)
+        return distance(result.rho[-1], result.mesh)
 
     def plain(n):
         start, found = aggsim.run(make(n, "paper", final_time=1e-9)), []
         took = seconds(lambda: found.append(Baseline(n, 2, 2 / n, "upwind").run(start.rho[0], 0.1)))
-        return took, distance(found[0], start.grid)
+        return took, distance(found[0], start.mesh)
 
     curves = {
         "plain SciPy script": in_passes(plain, (64, 128, 256)),
@@ -85,8 +86,8 @@ def collapsing():
         )
 
     def error(result):
-        exact = choose_reference(load_spec(result.spec), result.grid, result.grid.cells[0])
-        return float(distance_d1(result.rho[-1], exact.density(result.grid), result.grid))
+        exact = choose_reference(load_spec(result.spec), result.mesh, result.mesh.cells[0])
+        return float(distance_d1(result.rho[-1], exact.density(result.mesh), result.mesh))
 
     sizes = (128, 256, 512, 1024, 2048, 4096)
     return {
@@ -97,7 +98,7 @@ def collapsing():
 
 def order_parameter(rho, grid):
     """From cell means."""
-    return abs(rho @ np.exp(1j * grid.centers[0])) * grid.volume / np.sinc(1 / grid.cells[0])
+    return abs(rho @ np.exp(1j * grid.centers[0])) * grid.cell_volume / np.sinc(1 / grid.cells[0])
 
 
 def kuramoto_by_py_pde(cells):
@@ -116,13 +117,13 @@ def kuramoto_by_py_pde(cells):
 
 def slow():
     def make(n, scheme="auto"):
-        grid = Grid(((-np.pi, np.pi),), (n,))
+        grid = Mesh(((-np.pi, np.pi),), (n,))
         keys = {"potential": "-4*cos(x)", "diffusion": 1, "initial": "1 + 0.3*cos(x - 3)"}
         domain = {"domain": grid.domain, "cells": n, "boundary": "periodic"}
         return keys | {"grid": domain, "final_time": 10, "output": TWO, "scheme": scheme}
 
     def error(result):
-        return abs(order_parameter(result.rho[-1], result.grid) - KURAMOTO_R)
+        return abs(order_parameter(result.rho[-1], result.mesh) - KURAMOTO_R)
 
     curves = {
         "scheme: paper": curve(lambda n: make(n, "paper"), error, (64, 128, 256, 512)),
@@ -208,13 +209,13 @@ def schemes():
     )
     for name in examples():
         spec = load_spec(name)
-        reference = choose_reference(spec, spec.grid, 2)
+        reference = choose_reference(spec, spec.mesh, 2)
         if "reference" not in spec.document.tree.get("convergence", {}) and hasattr(
             reference, "grid"
         ):
             continue
         # The finer run of a large grid would take hours.
-        cells = min(spec.grid.cells[0], 128) if spec.dimension > 1 else spec.grid.cells[0]
+        cells = min(spec.mesh.cells[0], 128) if spec.dimension > 1 else spec.mesh.cells[0]
         finer = {"convergence.reference.cells": 4 * cells} if hasattr(reference, "grid") else {}
         rows = [
             aggsim.convergence(name, cells=[cells], schemes=[scheme], overrides=finer | keys)[0]

@@ -168,5 +168,5 @@ def distance():
             "collapsed": [run.rho[-1] for run in runs],
         }
         for name, pair in pairs.items():
-            took = seconds(functools.partial(distance_d1, *pair, runs[0].grid))
+            took = seconds(functools.partial(distance_d1, *pair, runs[0].mesh))
             print(f"{cells}^2, {name}: {took:.1f} s")

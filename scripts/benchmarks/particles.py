@@ -9,14 +9,13 @@ import numpy as np
 import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.distances.metrics import distance_d1
-from aggsim.distances.regrid import regrid
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.plotting import canvas
 from aggsim.simulation import Simulation
 from benchmarks.timing import FOLDER, blob
 
 # The cells on which the errors after the collapse are measured.
-FINE = Grid(((0, 1), (0, 1)), (256, 256))
+FINE = Mesh(((0, 1), (0, 1)), (256, 256))
 
 
 def cpu_time(work):
@@ -42,8 +41,8 @@ def three_blobs(scheme, cells):
 
 def on_fine_cells(result):
     if result.has_particles:
-        return FINE.deposit(*result.particles()) / FINE.volume
-    return regrid(result.rho[-1], result.grid, FINE)
+        return FINE.deposit(*result.particles()) / FINE.cell_volume
+    return result.mesh.transfer(result.rho[-1], FINE)
 
 
 def collapse():

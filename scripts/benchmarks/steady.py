@@ -75,7 +75,7 @@ def diagram():
 def residual(spec, rho):
     """∫|∂ρ/∂t| over the mass, which is what `stop_when_steady` bounds."""
     checked = read_experiment(spec)
-    rate = Equation(checked, checked.grid).rate(rho)
+    rate = Equation(checked, checked.mesh).rate(rho)
     return max(abs(own).sum() / density.sum() for own, density in zip(rate, rho, strict=True))
 
 

@@ -13,10 +13,10 @@ from scipy.io import savemat
 import aggsim
 from aggsim.datafiles import stored_arrays
 from aggsim.datafiles.picks import Picks
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import read_data_file
 
-SQUARE = Grid(((0, 5), (0, 5)), (5, 5))
+SQUARE = Mesh(((0, 5), (0, 5)), (5, 5))
 C = SQUARE.centers[0]
 X, Y = np.meshgrid(C, C)
 RHO = X + 10 * Y  # cells of volume 1, so these are the masses too
@@ -72,7 +72,7 @@ def test_coordinates_that_tell_the_order_are_followed(name, indexing, form):
 
 
 def test_the_lengths_of_three_axes_tell_their_order():
-    grid = Grid(((0, 2), (0, 3), (0, 4)), (2, 3, 4))
+    grid = Mesh(((0, 2), (0, 3), (0, 4)), (2, 3, 4))
     x, y, z = np.meshgrid(*grid.centers)  # indexed (y, x, z)
     write("d.npz", dict(zip("xyz", grid.centers, strict=True)) | {"rho": x + 10 * y + 100 * z})
     expected = (x + 10 * y + 100 * z).transpose(2, 0, 1)
@@ -118,7 +118,7 @@ def test_structs_and_picks(name, arrays, picks):
 
 
 def test_as_many_times_as_cells_need_axes_too():
-    line = Grid(((0, 5),), (5,))
+    line = Mesh(((0, 5),), (5,))
     write("d.npz", {"x": C, "t": C, "rho": RHO})
     with pytest.warns(aggsim.AggsimWarning, match="`axes: xt`"):
         np.testing.assert_array_equal(masses("d.npz", line, time=1.5), RHO[1])

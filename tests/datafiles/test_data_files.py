@@ -5,11 +5,11 @@ import pytest
 from scipy.io import savemat
 
 import aggsim
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import holds_points, read_data_file
 from tests.helpers import cli, experiment
 
-LINE, PLANE = Grid(((-1, 1),), (10,)), Grid(((-1, 1), (0, 1)), (6, 5))
+LINE, PLANE = Mesh(((-1, 1),), (10,)), Mesh(((-1, 1), (0, 1)), (6, 5))
 X, Y = np.meshgrid(*PLANE.centers)
 RHO = 3 + X + 2 * Y
 
@@ -48,16 +48,16 @@ def test_an_export_comes_back_exactly(dimension):
 )
 def test_forms_of_one_density(name, write):
     write(name)
-    np.testing.assert_allclose(masses(name, PLANE), RHO * PLANE.volume, rtol=1e-14)
-    finer = masses(name, Grid(PLANE.domain, (12, 15)), own=PLANE)
-    np.testing.assert_allclose(finer.reshape(5, 3, 6, 2).sum((1, 3)), RHO * PLANE.volume)
+    np.testing.assert_allclose(masses(name, PLANE), RHO * PLANE.cell_volume, rtol=1e-14)
+    finer = masses(name, Mesh(PLANE.domain, (12, 15)), own=PLANE)
+    np.testing.assert_allclose(finer.reshape(5, 3, 6, 2).sum((1, 3)), RHO * PLANE.cell_volume)
     assert not holds_points(name, PLANE)
 
 
 def test_samples_on_an_uneven_grid_are_integrated():
     x, y = np.meshgrid([-2, -0.3, 0.1, 1], [0, 0.9, 1])
     data = read_data_file(Path(save("x y rho", x, y, 3 + x + 2 * y)), PLANE)
-    np.testing.assert_allclose(data.masses(PLANE), RHO * PLANE.volume)
+    np.testing.assert_allclose(data.masses(PLANE), RHO * PLANE.cell_volume)
     assert data.mass == pytest.approx(10.5)
     assert data.shares(PLANE).sum() == pytest.approx(8 / 10.5)
 
@@ -66,7 +66,7 @@ def test_samples_end_with_the_file_or_wrap_around():
     found = masses(save("x rho", [0, 0.2, 0.4], [1, 1, 1]), LINE)
     np.testing.assert_allclose(found, [0] * 5 + [0.2] * 2 + [0] * 3, atol=1e-15)
     found = masses(
-        save("x rho", [-1, -0.5, 0, 0.5], [4, 0, 0, 0]), Grid(LINE.domain, (4,), (True,))
+        save("x rho", [-1, -0.5, 0, 0.5], [4, 0, 0, 0]), Mesh(LINE.domain, (4,), (True,))
     )
     np.testing.assert_allclose(found, [1, 0, 0, 1])
 

@@ -10,11 +10,11 @@ import aggsim
 from aggsim.datafiles import rows
 from aggsim.datafiles.columns import TextTable
 from aggsim.datafiles.picks import Picks
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import read_data_file
 from tests.helpers import experiment, run_quietly
 
-LINE = Grid(((0, 4),), (4,))
+LINE = Mesh(((0, 4),), (4,))
 BY_NAME = {"x": "Position", "rho": "Mean density", "t": "Hours"}
 BY_NUMBER = {"x": "2", "rho": "3", "t": "4"}
 HEADER = "Well,Position,Mean density,Hours\n"

@@ -8,7 +8,7 @@ from scipy.stats import wasserstein_distance
 import aggsim
 from aggsim.distances.metrics import measure
 from aggsim.distances.stencil import choose_stencil
-from aggsim.grid import Grid, mesh
+from aggsim.mesh import Mesh
 from tests.depth import long_case
 from tests.helpers import cli, experiment
 
@@ -21,7 +21,7 @@ def pair(kind, grid):
             return random.random(grid.shape)
         if kind == "smooth":
             centre = random.uniform(0.2, 0.8, grid.dimension)
-            parts = zip(mesh(grid.centers), grid.lengths, centre, strict=True)
+            parts = zip(grid.points, grid.lengths, centre, strict=True)
             return np.exp(-60 * sum((x / length - c) ** 2 for x, length, c in parts))
         count = {"diracs": 4, "many diracs": 150}[kind]
         return (
@@ -29,15 +29,15 @@ def pair(kind, grid):
             * 1.0
         )
 
-    return [rho / (rho.sum() * grid.volume) for rho in (one(), one())]
+    return [rho / (rho.sum() * grid.cell_volume) for rho in (one(), one())]
 
 
 def exact_transport(first, second, grid, power=1):
-    points = np.stack(np.broadcast_arrays(*mesh(grid.centers)), -1).reshape(-1, grid.dimension)
+    points = np.stack(np.broadcast_arrays(*grid.points), -1).reshape(-1, grid.dimension)
     moves = abs(points[:, None] - points[None, :])
     moves = np.where(grid.wraps, np.minimum(moves, np.array(grid.lengths) - moves), moves)
     costs = np.linalg.norm(moves, axis=-1) ** power
-    masses = (rho.ravel() * grid.volume for rho in (first, second))
+    masses = (rho.ravel() * grid.cell_volume for rho in (first, second))
     return ot.emd2(*masses, costs, numItermax=10**7) ** (1 / power)
 
 
@@ -57,7 +57,7 @@ def exact_transport(first, second, grid, power=1):
     ],
 )
 def test_d1_against_an_exact_solver(kind, lengths, cells, periodic):
-    grid = Grid(
+    grid = Mesh(
         tuple((0, length) for length in lengths),
         cells,
         tuple(np.broadcast_to(periodic, len(cells)).tolist()),
@@ -70,7 +70,7 @@ def test_d1_against_an_exact_solver(kind, lengths, cells, periodic):
 
 @pytest.mark.parametrize("kind", ["random", "smooth", "diracs"])
 def test_d2_l1_and_linf(kind):
-    grid = Grid(((0, 2),), (50,))
+    grid = Mesh(((0, 2),), (50,))
     first, second = pair(kind, grid)
     assert measure("d2", first, second, grid) == pytest.approx(
         exact_transport(first, second, grid, 2)

@@ -45,7 +45,7 @@ class Midpoint(Integrator):
 def gaussian(grid, t):
     """In the well x²/2 with D = 0.05."""
     deviation = np.sqrt(0.05 - 0.03 * np.exp(-2 * t))
-    return np.diff(ndtr((grid.edges[0] - 0.3 * np.exp(-t)) / deviation)) / grid.volume
+    return np.diff(ndtr((grid.edges[0] - 0.3 * np.exp(-t)) / deviation)) / grid.cell_volume
 
 
 @pytest.mark.parametrize("integrator", ["midpoint", "heun", "ssprk3", "ssprk43", "ssprk104"])
@@ -55,13 +55,13 @@ def test_a_toy_term_with_a_toy_integrator_and_with_the_others(integrator, monkey
     for cells in sizes:
         keys = {"potential": 0, "confinement": "x^2/2", "diffusion": 0.05, "integrator": "heun"}
         spec = load_spec(experiment(grid={"domain": [-1.5, 1.5], "cells": cells}, **keys))
-        grid, (model, method, *_) = spec.grid, build_problem(spec, spec.grid)
+        grid, (model, method, *_) = spec.mesh, build_problem(spec, spec.mesh)
         model = dataclasses.replace(model, terms=(*model.terms, Decay()))
         method = dataclasses.replace(method, integrator=integrator)
         stepper = Stepper(model, method, gaussian(grid, 0)[None], 0, choose_transforms())
         *_, last = stepper.run([0.5], 0)
         excess = last.densities()[0] - np.exp(-0.25) * gaussian(grid, 0.5)
-        errors.append(abs(excess.cumsum()).sum() * grid.volume**2)  # d1
+        errors.append(abs(excess.cumsum()).sum() * grid.cell_volume**2)  # d1
         assert last.diagnostics["mass"] == pytest.approx(np.exp(-0.25), rel=2e-5)
     assert errors[1] < 1e-4
     assert slope(sizes, errors) > 1.8

@@ -28,8 +28,8 @@ def in_modes(result):
 
 def wave(result, numbers, phase=0.0):
     """The cell means of cos(k·x + phase), with the wave numbers x first."""
-    points = np.meshgrid(*result.grid.centers[::-1], indexing="ij")[::-1]
-    blur = np.prod(np.sinc(np.multiply(numbers, result.grid.spacing) / (2 * np.pi)))
+    points = np.meshgrid(*result.mesh.centers[::-1], indexing="ij")[::-1]
+    blur = np.prod(np.sinc(np.multiply(numbers, result.mesh.spacing) / (2 * np.pi)))
     return blur * np.cos(sum(k * x for k, x in zip(numbers, points, strict=True)) + phase)
 
 
@@ -100,7 +100,7 @@ def test_every_term_agrees_with_finite_volumes_on_a_finer_grid():
     truth = finer.densities(-1).reshape(2, 14, 3, 16, 3).mean(axis=(2, 4))
     assert in_modes(modes).all() and "fourier-modes" not in finer.history
     assert abs(modes.densities(-1) - truth).max() < 2e-5
-    assert 1 / 3 < d1_of_species(modes.densities(-1), truth, modes.grid) / modes.error_estimate < 3
+    assert 1 / 3 < d1_of_species(modes.densities(-1), truth, modes.mesh) / modes.error_estimate < 3
 
 
 def test_the_fluxes_on_faces_give_the_rate_of_the_modes():

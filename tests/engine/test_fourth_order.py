@@ -8,7 +8,6 @@ from scipy import integrate
 
 import aggsim
 from aggsim.config.loading import load_spec
-from aggsim.distances.regrid import regrid_smoothly
 from aggsim.engine import layout, threads
 from aggsim.engine.convolution import passes as convolution
 from aggsim.engine.schemes import sharpness
@@ -41,7 +40,7 @@ def order_of(make, sizes):
     """From three grids that double, in the L1 norm of each species."""
     runs = [aggsim.run(make(n)) for n in sizes]
     assert all(run.history["order"][-1] == 4 for run in runs)
-    coarsest = [regrid_smoothly(run.densities(-1), run.grid, runs[0].grid) for run in runs]
+    coarsest = [run.mesh.transfer(run.densities(-1), runs[0].mesh, smoothly=True) for run in runs]
     return np.log2(np.divide(*(abs(part).sum() for part in np.diff(coarsest, axis=0))))
 
 

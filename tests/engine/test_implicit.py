@@ -167,7 +167,9 @@ def test_auto_takes_the_cheaper_kind(monkeypatch):
     monkeypatch.setattr("aggsim.engine.timestepping.stepper.takes_modes", lambda *_: False)
     spec = experiment(grid=CIRCLE, potential="-4*cos(x)", diffusion=1, initial="3 + cos(x)")
     slow, brisk = (aggsim.run(spec | keys) for keys in ({"final_time": 100}, {"diffusion": 1e-3}))
-    order_parameter = abs(slow.rho[-1] @ np.exp(1j * slow.x)) * slow.grid.volume / np.sinc(1 / 64)
+    order_parameter = (
+        abs(slow.rho[-1] @ np.exp(1j * slow.x)) * slow.mesh.cell_volume / np.sinc(1 / 64)
+    )
     assert order_parameter == pytest.approx(0.8314620, abs=2e-6)
     assert slow.steps < 80
     assert not brisk.history["next_step"].any()

@@ -61,7 +61,7 @@ def test_positivity_and_mass_at_the_very_bound(
     )
     assert result.history["min_density"].min() >= 0
     assert abs(result.history["mass"] - 1).max() < 1e-13
-    assert abs(result.rho[-1].sum() * result.grid.volume - 1) < 1e-13
+    assert abs(result.rho[-1].sum() * result.mesh.cell_volume - 1) < 1e-13
 
 
 @pytest.mark.parametrize(("flux", "order"), SCHEMES)

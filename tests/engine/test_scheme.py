@@ -76,11 +76,11 @@ def test_diagnostics_equal_direct_sums(shape, periodic):
     form = FORM[: len(shape), : len(shape)]
     form = np.diag(np.diag(form)) if periodic else form
     result, _, _ = one_euler_step(shape, form, periodic)
-    points = np.stack(np.meshgrid(*result.grid.centers, indexing="ij"), -1).reshape(-1, len(shape))
-    masses = result.rho[1].T.ravel() * result.grid.volume
+    points = np.stack(np.meshgrid(*result.mesh.centers, indexing="ij"), -1).reshape(-1, len(shape))
+    masses = result.rho[1].T.ravel() * result.mesh.cell_volume
     offsets = points[:, None] - points[None, :]
     if periodic:
-        offsets -= result.grid.lengths * np.round(offsets / result.grid.lengths)
+        offsets -= result.mesh.lengths * np.round(offsets / result.mesh.lengths)
     potential = np.sqrt(np.einsum("abi,ij,abj->ab", offsets, form, offsets))
     expected = {
         "energy": masses @ potential @ masses / 2,

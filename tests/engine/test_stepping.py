@@ -81,7 +81,7 @@ def test_lipschitz_is_mass_times_the_longest_gradient():
 def test_the_adaptive_step_is_stable_when_the_box_fills_the_domain(flux, integrator):
     keys = {"potential": "x^2/2 - abs(x)", "initial": "2 + cos(pi*x)", "final_time": 40}
     result = run_quietly(experiment(cells=64, flux=flux, integrator=integrator, **keys))
-    h = result.grid.volume
+    h = result.mesh.cell_volume
     assert abs(np.cumsum(result.rho[-1] - 0.5)).sum() * h**2 < h**2 / 2  # d1 to the box
     assert np.diff(result.history["energy"]).max() < 1e-7
 
@@ -99,7 +99,7 @@ def test_outrunning_a_fixed_speed_stops_with_a_remedy_and_a_readable_file():
         run_quietly(spec, "out.h5")
     result = aggsim.load("out.h5")
     assert result.status == "failed"
-    assert result.rho[0].sum() * result.grid.volume == pytest.approx(1)
+    assert result.rho[0].sum() * result.mesh.cell_volume == pytest.approx(1)
 
 
 @pytest.mark.parametrize("wave_speed", [1, "adaptive"])

@@ -8,7 +8,7 @@ from scipy import integrate
 
 import aggsim
 from aggsim.config.loading import load_spec
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.problem.assembly import build_problem
 from aggsim.problem.initial.shapes import ball_shares
 from tests.helpers import assert_identical, cli, experiment, run_quietly, write_config
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
 
 def kernel_of(potential, dimension, cells, **keys):
     spec = load_spec(experiment(dimension, cells, potential=potential, scheme="auto", **keys))
-    return build_problem(spec, spec.grid).model.terms[0].kernels[0, 0]
+    return build_problem(spec, spec.mesh).model.terms[0].kernels[0, 0]
 
 
 @pytest.mark.parametrize(("dimension", "tolerance"), [(1, 1e-8), (2, 1e-4), (3, 3e-3)])
@@ -26,7 +26,7 @@ def kernel_of(potential, dimension, cells, **keys):
 def test_a_jump_has_the_means_of_a_ball_wherever_it_lies(dimension, tolerance, radius):
     n, h = 8, 0.25
     kernel = kernel_of(f"r < {radius}", dimension, n)
-    between = Grid(((-n * h, n * h), *[(h / 2 - n * h, n * h - h / 2)] * (dimension - 1)),
+    between = Mesh(((-n * h, n * h), *[(h / 2 - n * h, n * h - h / 2)] * (dimension - 1)),
                    (2 * n, *[2 * n - 1] * (dimension - 1)))  # fmt: skip
     volume = [2, np.pi, 4 * np.pi / 3][dimension - 1] * radius**dimension
     masses = volume * ball_shares(between, [0] * dimension, radius)

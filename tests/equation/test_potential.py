@@ -64,7 +64,7 @@ def test_a_table_must_reach_across_the_domain():
 
 def potential_of(source, dimension=1, cells=200):
     spec = load_spec(experiment(dimension, cells, potential=source))
-    return load_potentials(spec, spec.grid)[0].potential
+    return load_potentials(spec, spec.mesh)[0].potential
 
 
 def table_of(r, values, header="r,W"):

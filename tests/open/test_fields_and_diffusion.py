@@ -19,7 +19,7 @@ def cell_means(function, grid):
 
 def first_fields(fields, **keys):
     result = run_quietly(line(**{"diffusion": 1, "final_time": 1e-6} | keys, fields=fields))
-    return result.grid, {name: values[0] for name, values in result.fields.items()}
+    return result.mesh, {name: values[0] for name, values in result.fields.items()}
 
 
 @pytest.mark.parametrize("cells", [40, 200])
@@ -160,7 +160,7 @@ def test_burgers_shock_stands_between_values_of_either_sign():
     spec = line(2, 64, signed=True, drift="rho/2", diffusion=0.05, initial="1 - x", final_time=15)
     result = aggsim.run(spec | {"boundary": {"value": "tanh(10*(1 - x))"}}, estimate=True)
     assert result.rho[-1] == pytest.approx(
-        cell_means(lambda x: np.tanh(10 * (1 - x)), result.grid), abs=2e-3
+        cell_means(lambda x: np.tanh(10 * (1 - x)), result.mesh), abs=2e-3
     )
 
 
@@ -168,7 +168,7 @@ def test_burgers_shock_stands_between_values_of_either_sign():
 def test_a_signed_wave_travels_and_its_error_is_judged_in_l1(keys):
     spec = line(sides="periodic", signed=True, drift=1, diffusion=0.01, initial="sin(2*pi*x)")
     result = aggsim.run(spec | keys | {"final_time": 0.5}, estimate=True)
-    true = cell_means(lambda x: -np.exp(-0.02 * np.pi**2) * np.sin(2 * np.pi * x), result.grid)
+    true = cell_means(lambda x: -np.exp(-0.02 * np.pi**2) * np.sin(2 * np.pi * x), result.mesh)
     share = abs(result.rho[-1] - true).sum() / abs(result.rho[0]).sum()
     assert share < 0.02
     assert share / 3 < result.error_share < 3 * share

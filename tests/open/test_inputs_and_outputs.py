@@ -129,7 +129,7 @@ def test_the_summary_measures_a_signed_mass_against_its_size():
 def test_the_model_says_what_its_species_can_do():
     species = {"a": {"boundary": "wall", "signed": True}, "b": {}}
     spec = load_spec(line(sides="absorbing", initial=1, species=species, pressure="C") | CHEMICAL)
-    model = build_problem(spec, spec.grid).model
+    model = build_problem(spec, spec.mesh).model
     assert (model.signed, model.exchanges, model.is_nonlocal) == (
         (True, False),
         (False, True),

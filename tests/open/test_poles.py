@@ -17,7 +17,7 @@ def warnings_of(keys):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AggsimWarning)
         spec = load_spec(HEAT | keys)
-        build_problem(spec, spec.grid)
+        build_problem(spec, spec.mesh)
     return [str(one.message) for one in caught]
 
 

@@ -9,7 +9,6 @@ from scipy.integrate import solve_ivp
 
 import aggsim
 from aggsim.engine.particles import slabs, stencil
-from aggsim.grid import mesh
 from tests.depth import long, long_case
 from tests.helpers import experiment, run_quietly, slope
 
@@ -43,7 +42,7 @@ def test_a_quadratic_potential_contracts_each_particle_exactly(dimension, monkey
     energy = (masses @ (end - centre) ** 2) @ rates / 2
     assert result.history["energy"][-1] == pytest.approx(energy, rel=1e-6)
     assert result.history["center_of_mass"][-1] == pytest.approx(centre, abs=1e-13)
-    assert result.rho[-1].sum() * result.grid.volume == pytest.approx(1, abs=1e-13)
+    assert result.rho[-1].sum() * result.mesh.cell_volume == pytest.approx(1, abs=1e-13)
     assert result.rho.min() >= 0
 
 
@@ -136,7 +135,7 @@ def test_no_step_passes_over_a_pulse_or_a_narrow_barrier():
 
 def test_a_kink_of_v_holds_particles_without_stalling_them():
     result = aggsim.run(particles(potential=None, confinement="abs(x - 0.2)", final_time=1.5))
-    assert abs(result.particles()[0] - 0.2).max() < 0.1 * result.grid.spacing[0]
+    assert abs(result.particles()[0] - 0.2).max() < 0.1 * result.mesh.spacing[0]
     assert result.steps < 1000
 
 
@@ -152,7 +151,7 @@ def test_a_smooth_density_converges_at_order_2_and_the_estimate_knows_it():
     for n in cells:
         spec = particles(cells=n, potential=None, confinement="-x^2/2", initial="exp(-200*x^2)")
         result = aggsim.run(spec | {"final_time": 1}, estimate=True)
-        below = (1 + special.erf(200**0.5 / np.e * result.grid.edges[0][1:])) / 2
+        below = (1 + special.erf(200**0.5 / np.e * result.mesh.edges[0][1:])) / 2
         errors.append(abs(result.rho[-1].cumsum() * 2 / n - below).sum() * 2 / n)
         assert 0.3 < result.error_estimate / errors[-1] < 4
     assert slope(cells, errors) > 1.8
@@ -173,7 +172,7 @@ def test_a_tolerance_is_met_after_blow_up():
 def test_a_repulsion_spreads_a_blob_into_an_even_disk():
     spec = square(1.5, 32, potential="r^2/2 - log(r)", initial="exp(-6*r^2)", final_time=6)
     result = aggsim.run(spec)
-    inside = np.hypot(*mesh(result.grid.centers)) < 0.75
+    inside = np.hypot(*result.mesh.points) < 0.75
     assert result.history["second_moment"][-1] == pytest.approx(0.5, rel=0.005)
     assert result.rho[-1, inside] == pytest.approx(1 / np.pi, rel=0.01)
     assert result.rho[-1].max() < 1.02 / np.pi
@@ -182,7 +181,7 @@ def test_a_repulsion_spreads_a_blob_into_an_even_disk():
 def test_a_flow_that_spreads_and_turns_leaves_no_speckle():
     spec = square(2, 64, potential=None, initial="exp(-10*r^2)", drift=["x - y", "x + y"])
     result = aggsim.run(spec | {"final_time": 1.5, "ignore": "wall"})
-    width, r = 10 * np.exp(-3), np.hypot(*mesh(result.grid.centers))
+    width, r = 10 * np.exp(-3), np.hypot(*result.mesh.points)
     share = result.rho[-1] / (width / np.pi * np.exp(-width * r**2))
     assert share[r < 0.7] == pytest.approx(1, abs=0.04)
     assert abs(np.diff(share, 2, axis=0)[r[1:-1] < 0.7]).max() < 0.01

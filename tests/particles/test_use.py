@@ -193,6 +193,6 @@ def test_the_ripple_of_the_lattice_raises_no_false_alarm(cells, end):
     keys = {"potential": "-2*cos(x)", "initial": "1/(1.0025 - 0.1*cos(x - 3))", "final_time": end}
     result = aggsim.run(PARTICLES | keys | {"grid": ring}, estimate=True)
     order = (1 + 399 * np.exp(-2 * end)) ** -0.5
-    exact = (1 - order**2) / (1 - 2 * order * np.cos(result.grid.centers[0] - 3) + order**2)
+    exact = (1 - order**2) / (1 - 2 * order * np.cos(result.mesh.centers[0] - 3) + order**2)
     assert 2 * np.pi * result.rho[-1] == pytest.approx(exact, rel=0.015)
     assert not result.warnings

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.plotting import canvas, curves, figures, selection
 from tests.plotting.looking import assert_curve, assert_upright, colours, legend, made_up
 
@@ -64,7 +64,7 @@ def test_a_radial_plot_of_one_time():
 
 def test_on_a_torus_distance_is_from_the_peak_and_wraps_round():
     result = made_up(2)
-    result.grid = Grid.from_keys(result.spec["grid"] | {"boundary": "periodic"})
+    result.mesh = Mesh.from_keys(result.spec["grid"] | {"boundary": "periodic"})
     result.rho[:] = 0
     result.rho[0, 0, 0], result.rho[0, 0, -1] = 9, 8
     (axes,) = figures.draw("radial", [result], [0]).axes

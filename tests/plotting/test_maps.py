@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from mpl_toolkits.mplot3d import Axes3D
 
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.plotting import figures, maps, selection
 from tests.plotting.looking import (
     assert_colour_bar,
@@ -56,7 +56,7 @@ def test_a_logarithmic_map_draws_zero_in_the_lowest_colour():
 
 def test_projections_integrate_along_the_hidden_axis():
     result = made_up(3)
-    result.grid = Grid.from_keys(result.spec["grid"] | {"domain": [[1, 5], [-2, 1], [0, 4]]})
+    result.mesh = Mesh.from_keys(result.spec["grid"] | {"domain": [[1, 5], [-2, 1], [0, 4]]})
     centres, steps = CENTRES | {"z": 2 * CENTRES["z"]}, {"xy": 1, "xz": 0.5, "yz": 0.5}
     sums = {p: np.einsum(f"zyx->{p[::-1]}", result.rho[1]) * step for p, step in steps.items()}
     peak = max(picture.max() for picture in sums.values())
@@ -81,7 +81,7 @@ def test_only_a_lone_spike_is_circled():
 @pytest.mark.parametrize(("height", "files", "dpi"), [(1, 1, 150), (4, 2, 110)])
 def test_every_drawn_cell_has_a_pixel_on_a_flat_domain_and_in_a_movie(height, files, dpi):
     result = made_up(2)
-    result.grid = Grid.from_keys(
+    result.mesh = Mesh.from_keys(
         result.spec["grid"] | {"domain": [[0, 4], [0, height]], "cells": [600, 300]}
     )
     result.rho = np.ones((1, 300, 600))

@@ -6,15 +6,14 @@ from scipy import integrate, special
 
 import aggsim
 from aggsim.config.loading import load_spec
-from aggsim.distances.regrid import regrid
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.problem.initial.densities import initial_densities
 from tests.helpers import array_term, experiment, slope, write_config
 
 
 def masses(initial, dimension=1, cells=8, **keys):
     spec = load_spec(experiment(dimension, cells, initial=initial, **keys))
-    return initial_densities(spec, spec.grid)[0][0] * spec.grid.volume
+    return initial_densities(spec, spec.mesh)[0][0] * spec.mesh.cell_volume
 
 
 def normal_masses(cells, centre, sigma):
@@ -124,7 +123,7 @@ def test_points_are_read_relative_to_the_config():
 def test_an_earlier_output_is_regridded_without_losing_mass():
     earlier = aggsim.run(experiment(2, 30), "first.h5")
     coarse = masses([{"file": "first.h5"}], 2, [10, 15])
-    blocks = earlier.rho[-1].reshape(15, 2, 10, 3).sum(axis=(1, 3)) * earlier.grid.volume
+    blocks = earlier.rho[-1].reshape(15, 2, 10, 3).sum(axis=(1, 3)) * earlier.mesh.cell_volume
     np.testing.assert_allclose(coarse, blocks, atol=1e-15)
 
 
@@ -157,8 +156,8 @@ def test_regridding_keeps_mass_and_sign_and_is_second_order():
 
     errors, sizes = [], [40, 80, 160]
     for n in sizes:
-        source, target = (Grid(((-1, 1),), (cells,)) for cells in (n, n * 7 // 4))
-        moved = regrid(averages(n), source, target)
+        source, target = (Mesh(((-1, 1),), (cells,)) for cells in (n, n * 7 // 4))
+        moved = source.transfer(averages(n), target)
         assert moved.min() >= 0
         assert moved.mean() == pytest.approx(0.5, rel=1e-14)
         errors.append(abs(moved - averages(n * 7 // 4)).mean())

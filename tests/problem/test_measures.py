@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 import aggsim
 from aggsim.errors import InputError
-from aggsim.grid import Grid, mesh
+from aggsim.mesh import Mesh
 from aggsim.problem.cell_polynomials import CellPolynomials
 from aggsim.studies.sweep.summary import COLUMNS
 from tests.depth import long
@@ -129,8 +129,8 @@ def test_a_cubic_is_found_within_every_cell(dimension):
     def density(x, y=0.3, z=0.7):
         return 20 + x**3 - 2 * x * x * y + x * y * z + y * y * z - y**3 + x * z * z
 
-    grid = Grid(((0.0, 1.0),) * dimension, (5,) * dimension)
-    centres = np.array([np.broadcast_to(x, grid.shape).ravel() for x in mesh(grid.centers)])
+    grid = Mesh(((0.0, 1.0),) * dimension, (5,) * dimension)
+    centres = np.array([np.broadcast_to(x, grid.shape).ravel() for x in grid.points])
     nodes = itertools.product(np.array([-0.2, 0.2]) / 12**0.5, repeat=dimension)
     means = np.mean([density(*(centres + np.c_[list(node)])) for node in nodes], axis=0)
     cubics = CellPolynomials(means.reshape(1, *grid.shape), grid, np.array([False]), 3)

@@ -55,7 +55,7 @@ def test_any_number_gives_the_problem_of_a_config_that_has_it(name, argument, st
     rebinding = Rebinding(spec, [name])
     assert rebinding.start == [start]
     written = load_spec(config(**{argument: 1.25 * start}))
-    wanted = final_state(build_problem(written, written.grid))
+    wanted = final_state(build_problem(written, written.mesh))
     assert np.array_equal(final_state(rebinding.problem([1.25 * start])), wanted)
     assert not np.array_equal(final_state(rebinding.problem([start])), wanted)
     assert (spec.as_yaml(), repr(spec.document)) == before

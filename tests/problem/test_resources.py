@@ -25,7 +25,7 @@ def test_the_forecast_of_memory_covers_what_a_run_allocates(dimension, cells, in
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    forecast = resources.memory_needed(spec, spec.grid) - resources._INTERPRETER_BYTES
+    forecast = resources.memory_needed(spec, spec.mesh) - resources._INTERPRETER_BYTES
     assert forecast / 3 < peak < forecast
 
 
@@ -35,4 +35,4 @@ def test_a_run_that_may_turn_implicit_is_refused_with_a_way_out(monkeypatch):
         aggsim.run(heat(2, 1024))
     for keys in ({"integrator": "ssprk52"}, {"scheme": "paper"}):
         spec = load_spec(heat(2, 1024, **keys))
-        assert resources.memory_needed(spec, spec.grid) < 600e6
+        assert resources.memory_needed(spec, spec.mesh) < 600e6

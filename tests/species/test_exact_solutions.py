@@ -5,7 +5,6 @@ import pytest
 from scipy import linalg, special
 
 import aggsim
-from aggsim.grid import mesh
 
 
 def run(domain, cells, final_time, boundary="wall", **keys):
@@ -15,14 +14,14 @@ def run(domain, cells, final_time, boundary="wall", **keys):
 
 
 def cell_means(result, density):
-    h = result.grid.spacing[0]
+    h = result.mesh.spacing[0]
     return density(result.x + h * (np.arange(64)[:, None] - 31.5) / 64).mean(axis=0)
 
 
 def centre_and_variance(result, rho):
     centre = np.average(result.x, weights=rho)
     about = np.average((result.x - centre) ** 2, weights=rho)
-    return centre, about - result.grid.spacing[0] ** 2 / 12
+    return centre, about - result.mesh.spacing[0] ** 2 / 12
 
 
 def gaussian(centre, sigma):
@@ -67,14 +66,14 @@ def test_the_steady_state_of_cross_diffusion_stays():
 def test_a_sharp_travelling_wave(cells, error):
     result = aggsim.run("travelling_wave", overrides={"grid.cells": cells})
     exact = cell_means(result, lambda x: np.maximum(0, 1 - np.exp(x / 2**0.5 - 2)))
-    assert abs(result.rho[-1] - exact).sum() * result.grid.volume < error
+    assert abs(result.rho[-1] - exact).sum() * result.mesh.cell_volume < error
 
 
 def test_fermi_dirac():
     keys = {"mobility": "1 - rho", "confinement": "x^2/2", "diffusion": 0.2}
     result = run([-3, 3], 100, 30, initial=[{"box": [-1.5, 1.5]}], mass=1.8, **keys)
     exact = cell_means(result, lambda x: special.expit((0.469234 - x**2 / 2) / 0.2))
-    error = abs((result.rho[-1] - exact).cumsum()).sum() * result.grid.volume**2
+    error = abs((result.rho[-1] - exact).cumsum()).sum() * result.mesh.cell_volume**2
     assert error < 5.85e-4
 
 
@@ -186,7 +185,7 @@ def test_attraction_reaches_round_the_periodic_axis_alone():
     start = gaussian([0.7, 0.6], 0.06) + gaussian([-0.7, -0.6], 0.06)
     result = run([[-1, 1]] * 2, 48, 0.2, ["periodic", "wall"], initial=start, potential="r^2/2")
     weights = result.rho[-1] * (result.y[:, None] > 0)
-    found = [(part % 2 * weights).sum() / weights.sum() for part in mesh(result.grid.centers)]
+    found = [(part % 2 * weights).sum() / weights.sum() for part in result.mesh.points]
     assert found == pytest.approx([1 - 0.3 * np.exp(-0.4), 0.6 * np.exp(-0.4)], abs=3e-3)
 
 
@@ -196,7 +195,7 @@ def test_a_pressure_spreads_barenblatts_profile():
 
     result = run([-6, 6], 96, 1, initial="max(0, 1 - x^2/12)", pressure="2*rho")
     assert abs(result.rho[-1] - cell_means(result, lambda x: profile(x, 2))).mean() < 1e-3
-    energy = (result.rho[-1] ** 2).sum() * result.grid.volume
+    energy = (result.rho[-1] ** 2).sum() * result.mesh.cell_volume
     assert result.history["pressure_energy"][-1] == pytest.approx(energy, rel=1e-3)
 
 

@@ -84,6 +84,6 @@ def test_the_estimate_sees_errors_that_cancel_in_the_total():
     grid = {"domain": [0, "2*pi"], "cells": 32, "boundary": "periodic"}
     spec = {"species": species, "mass": "given", "grid": grid, "final_time": "2*pi"}
     result = aggsim.run(spec, estimate=True)
-    lags = (result.densities(-1) - result.densities(0)).cumsum(axis=1) * result.grid.volume**2
+    lags = (result.densities(-1) - result.densities(0)).cumsum(axis=1) * result.mesh.cell_volume**2
     error = abs(lags - np.median(lags, axis=1, keepdims=True)).sum()
     assert 0.3 < result.error_estimate / error < 4

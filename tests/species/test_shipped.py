@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.grid import mesh
 
 
 @pytest.mark.parametrize(("cross", "outcome"), [(0, "apart"), (2, "engulfed"), (6, "mixed")])
@@ -30,7 +29,7 @@ def test_the_chase_keeps_its_distance_and_the_speed_of_two_gaussians():
 
 def test_the_disk_and_the_ring_have_their_radii_within_a_cell():
     result = aggsim.run("disk_in_ring", overrides={"grid.cells": 48, "final_time": 1})
-    squares = sum(part**2 for part in mesh(result.grid.centers))
+    squares = sum(part**2 for part in result.mesh.points)
     radii = []
     for rho in result.densities(-1):
         # On a uniform ring r² is uniform, so its quartiles give its ends.
@@ -38,7 +37,7 @@ def test_the_disk_and_the_ring_have_their_radii_within_a_cell():
         shares = rho.ravel()[order].cumsum() / rho.sum()
         lower, upper = np.interp([0.25, 0.75], shares, squares.ravel()[order])
         radii += [abs(1.5 * lower - 0.5 * upper) ** 0.5, (1.5 * upper - 0.5 * lower) ** 0.5]
-    assert radii[1:] == pytest.approx([0.35355, 0.73855, 0.95346], abs=result.grid.spacing[0])
+    assert radii[1:] == pytest.approx([0.35355, 0.73855, 0.95346], abs=result.mesh.spacing[0])
 
 
 def test_adhesion_grows_ripples_at_the_rate_of_linear_theory():

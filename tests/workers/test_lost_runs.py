@@ -34,7 +34,7 @@ def no_picture(monkeypatch):
 @pytest.mark.parametrize("fault", [WorkerDied("its worker died"), MemoryError()])
 def test_a_run_that_is_too_large_to_check_fails_alone(monkeypatch, fault):
     def build(spec, _):
-        if spec.grid.size > 100:
+        if spec.mesh.size > 100:
             raise fault
 
     monkeypatch.setattr(sweep, "Simulation", build)

@@ -109,4 +109,4 @@ def _jumps(confinement: Formula, spec: "Spec") -> bool:
         return False
     shares = EXAMINED_TIMES if "t" in confinement.variables else (0,)
     at_times = (confinement.at(t=share * spec.keys.final_time) for share in shares)
-    return any(roughness_of_confinement(one, spec.grid).jump is not None for one in at_times)
+    return any(roughness_of_confinement(one, spec.mesh).jump is not None for one in at_times)

@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.grid import Array
 
 Spectrum = NDArray[np.complex128]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.convolution.kernel import Kernel, Kernels, half_space_spectrum
-from aggsim.grid import Array
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Spectrum, Transforms
-from aggsim.grid import Array, along
 
 Pair = tuple[int, int]  # the species that feels, and the one that is felt
 Kernels = Mapping[Pair, "Kernel"]

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import Filters
 from aggsim.engine.convolution.passes import Convolution
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along
 
 # With up to so many cells on a line, one product with a matrix is quicker than the transforms.
 SHORT_LINE = 160

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.convolution.filters import Filters
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along
 
 # The complex values in a block of columns, few enough to stay in cache between its transforms.
 BLOCK_VALUES = 32768

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.convolution.kernel import Kernel, Pair, half_space_spectrum
 from aggsim.engine.normal_form import Interaction
-from aggsim.grid import Array
 
 # The tail of a spectrum is the modes beyond this share of the highest along some axis.
 TAIL_FROM = 0.75

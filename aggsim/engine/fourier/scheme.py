@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array, along, by_species, of_species
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.fourier.modes import Modes
 from aggsim.engine.layout import Layout
@@ -19,7 +20,6 @@ from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
 from aggsim.engine.schemes.sharpness import PECLET, suits
 from aggsim.engine.schemes.step_size import StepSize
-from aggsim.grid import Array, along, by_species, of_species
 
 # Modes have the same absolute error everywhere, which a reaction could grow into a false front. So
 # a density must stay above this share of its peak, and of its mean at the start.

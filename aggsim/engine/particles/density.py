@@ -5,15 +5,16 @@ lattice know their neighbours, and so how the flow has stretched and turned the 
 Each is spread as a hat that reaches to its neighbours, and these hats fit together without gaps.
 """
 
-import dataclasses
 import itertools
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.particles.space import confined, in_cell_widths, lengths
 from aggsim.engine.particles.stencil import Indices, Stencil
 from aggsim.engine.particles.zigzags import without_zigzags
-from aggsim.grid import Array, Grid, Particles
+from aggsim.mesh import Mesh
+from aggsim.particles import Particles
 
 # A hat that reaches further than this, in cells, is split into narrower ones. The margin spares
 # that work to a lattice which has hardly changed, and costs ripples of 0.2%.
@@ -42,7 +43,7 @@ class Density:
     def __init__(
         self,
         particles: Particles,
-        grid: Grid,
+        mesh: Mesh,
         species: int,
         repels: bool = False,
         blurs: bool = False,
@@ -53,9 +54,9 @@ class Density:
         taken no more sharply. With `blurs`, even a point mass is a cell wide. The means then show
         any move of it, however small, which is what a comparison of two runs needs.
         """
-        self._grid, self._masses, self._repels, self._blurs = grid, particles.masses, repels, blurs
-        lattice = dataclasses.replace(grid, cells=particles.lattice)
-        self._narrow = NARROW_HAT * grid.cells[0] / lattice.cells[0]  # in cells
+        self._mesh, self._masses, self._repels, self._blurs = mesh, particles.masses, repels, blurs
+        lattice = mesh.with_cells(particles.lattice)
+        self._narrow = NARROW_HAT * mesh.cells[0] / lattice.cells[0]  # in cells
         self._parts = []
         for members in particles.members(species):
             sites = particles.sites[members]
@@ -66,31 +67,31 @@ class Density:
         # The cell that stands for each of the cells −1 to n: its image, or the one beside the wall.
         self._tables = [
             np.arange(-1, n + 1) % n if wraps else np.arange(-1, n + 1).clip(0, n - 1)
-            for n, wraps in zip(grid.cells, grid.wraps, strict=True)
+            for n, wraps in zip(mesh.cells, mesh.wraps, strict=True)
         ]
 
     def __call__(self, positions: Array) -> Array:
         """Return the densities by [species, cell…]."""
-        grid = self._grid
-        masses = np.zeros((len(self._parts), *grid.shape))
+        mesh = self._mesh
+        masses = np.zeros((len(self._parts), *mesh.shape))
         for own, (hats, neighbours, points) in zip(masses, self._parts, strict=True):
             if hats.stop > hats.start:
                 own += self._of_hats(positions[:, hats], self._masses[hats], neighbours)
             if points.stop > points.start and self._blurs:
                 own += self._spread(positions[:, points], self._masses[points], None)
             elif points.stop > points.start:
-                own += grid.deposit(positions[:, points].T, self._masses[points])
-        return masses / grid.volume
+                own += mesh.deposit(positions[:, points].T, self._masses[points])
+        return masses / mesh.cell_volume
 
     def _of_hats(self, positions: Array, masses: Array, neighbours: Indices) -> Array:
         """Return the mass in each cell of one species' particles from the lattice."""
-        grid, spacing = self._grid, np.array(self._grid.spacing)[:, None]
-        edges = np.empty((grid.dimension, *positions.shape))
+        mesh, spacing = self._mesh, np.array(self._mesh.spacing)[:, None]
+        edges = np.empty((mesh.dimension, *positions.shape))
         for start in range(0, len(masses), _BLOCK):
             block = slice(start, start + _BLOCK)
             for edge, (below, above) in zip(edges, neighbours[..., block], strict=True):
-                edge[:, block] = _edge(positions, block, below, above, grid) / spacing
-        reaches, cells = np.array(list(map(lengths, edges))), np.zeros(grid.shape)
+                edge[:, block] = _edge(positions, block, below, above, mesh) / spacing
+        reaches, cells = np.array(list(map(lengths, edges))), np.zeros(mesh.shape)
         if not (self._blurs or self._repels):
             shares = np.clip(2 - reaches.max(axis=0) / self._narrow, 0, 1)
             if (own := np.flatnonzero(shares)).size:
@@ -102,17 +103,17 @@ class Density:
                 wide = (positions, masses * (1 - shares), edges, reaches)
                 positions, masses, edges, reaches = (one.take(own, axis=-1) for one in wide)
         if reaches.max() > WIDE_HAT:
-            smooth = self._spread(*_split(positions, masses, edges, reaches, grid))
+            smooth = self._spread(*_split(positions, masses, edges, reaches, mesh))
         else:
             smooth = self._spread(positions, masses, None)
-        return smooth if self._blurs else cells + without_zigzags(smooth, grid)
+        return smooth if self._blurs else cells + without_zigzags(smooth, mesh)
 
     def _spread(self, positions: Array, masses: Array, reaches: Array | None) -> Array:
-        places = in_cell_widths(positions, self._grid)
-        return Stencil(places, self._tables, self._grid.cells, reaches).spread(masses)
+        places = in_cell_widths(positions, self._mesh)
+        return Stencil(places, self._tables, self._mesh.cells, reaches).spread(masses)
 
 
-def _neighbours(sites: Indices, lattice: Grid) -> Indices:
+def _neighbours(sites: Indices, lattice: Mesh) -> Indices:
     """Return each particle's neighbours by [axis, below or above, particle]; −1 for none."""
     found = np.empty((lattice.dimension, 2, len(sites)), np.intp)
     if len(sites):
@@ -127,11 +128,11 @@ def _neighbours(sites: Indices, lattice: Grid) -> Indices:
     return found
 
 
-def _edge(positions: Array, block: slice, below: Indices, above: Indices, grid: Grid) -> Array:
+def _edge(positions: Array, block: slice, below: Indices, above: Indices, mesh: Mesh) -> Array:
     """Return what one step along an axis of the lattice has become, for a block of particles."""
     own = positions[:, block]
-    back = grid.shortest(own - positions.take(below, axis=1)) * (below >= 0)
-    ahead = grid.shortest(positions.take(above, axis=1) - own) * (above >= 0)
+    back = mesh.shortest(own - positions.take(below, axis=1)) * (below >= 0)
+    ahead = mesh.shortest(positions.take(above, axis=1) - own) * (above >= 0)
     back, ahead = np.where(below < 0, ahead, back), np.where(above < 0, back, ahead)
     edge = (back + ahead) / 2
     allowed, length = MOST_LOPSIDED * np.minimum(lengths(back), lengths(ahead)), lengths(edge)
@@ -140,7 +141,7 @@ def _edge(positions: Array, block: slice, below: Indices, above: Indices, grid: 
 
 
 def _split(
-    positions: Array, masses: Array, edges: Array, reaches: Array, grid: Grid
+    positions: Array, masses: Array, edges: Array, reaches: Array, mesh: Mesh
 ) -> tuple[Array, Array, Array]:
     """Write each hat as a sum of hats within a cell, and return their positions, masses and widths.
 
@@ -148,7 +149,7 @@ def _split(
     [edge, axis, particle] in cell widths, and `reaches` holds their lengths.
     """
     cuts = np.ceil(np.maximum(reaches / WIDE_HAT, 1))
-    while (2 * cuts - 1).prod(axis=0).sum() > MOST_PIECES * (len(masses) + grid.size):
+    while (2 * cuts - 1).prod(axis=0).sum() > MOST_PIECES * (len(masses) + mesh.size):
         np.minimum(cuts, cuts.max() // FEWER_CUTS, out=cuts)
     # A piece is as wide along every axis, and so too wide along some edges. There the pieces stand
     # closer, so that their sum keeps its variance, and no seam shows where n changes.
@@ -160,7 +161,7 @@ def _split(
         narrowing *= np.maximum(1 - cosine / LEANING, 0)
     widths = np.sqrt(1 - narrowing)
     closer = np.sqrt(np.clip((1 - (widths / whole) ** 2) / (1 - cuts**-2 + (cuts == 1)), 0, 1))
-    strides = edges * (closer / cuts)[:, None] * np.array(grid.spacing)[:, None]
+    strides = edges * (closer / cuts)[:, None] * np.array(mesh.spacing)[:, None]
     parents = np.arange(len(masses))
     for stride, own in zip(strides, cuts, strict=True):
         n = own[parents]
@@ -171,4 +172,4 @@ def _split(
         masses = np.repeat(masses, pieces) * (n - np.abs(steps)) / n**2
         positions = np.repeat(positions, pieces, axis=1)
         positions += steps * stride.take(parents, axis=1)
-    return confined(positions, grid), masses, widths[None, parents]
+    return confined(positions, mesh), masses, widths[None, parents]

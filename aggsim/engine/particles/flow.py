@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.particles.mesh import MeshForces
 from aggsim.engine.particles.pairs import PairForces
 from aggsim.formula import Formula
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 
 
 class Moment(NamedTuple):
@@ -24,7 +25,7 @@ class Moment(NamedTuple):
 class ParticleFlow:
     """The right-hand side of ẋ = −∇W ∗ ρ − ∇V + u, for the particles of all species."""
 
-    grid: Grid
+    mesh: Mesh
     members: Sequence[slice]  # the particles of each species
     forces: MeshForces | PairForces | None
     confinements: Sequence[Sequence[Formula]]  # by [term, species]

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import fast_length
 from aggsim.engine.convolution.kernel import Kernels
 from aggsim.engine.particles.slabs import SlabConvolution
 from aggsim.engine.particles.space import in_cell_widths
 from aggsim.engine.particles.stencil import Stencil
-from aggsim.grid import Array, Grid, along
+from aggsim.mesh import Mesh
 
 # The rows round a particle's cell that count: one for its shares, and two for the slope there.
 RIM = 3
@@ -25,24 +26,24 @@ KEPT_SHAPES = 3
 class MeshForces:
     """The velocity −∇W ∗ ρ of particles, on a mesh that covers only the cells around them."""
 
-    def __init__(self, kernels: Kernels, masses: Array, members: Sequence[slice], grid: Grid):
+    def __init__(self, kernels: Kernels, masses: Array, members: Sequence[slice], mesh: Mesh):
         """Take the kernels of order 4, and which of the particles each species has."""
-        self._masses, self._members, self._grid = masses, members, grid
+        self._masses, self._members, self._mesh = masses, members, mesh
         self._present = [s for s, own in enumerate(members) if own.stop > own.start]
         acting = {pair: one for pair, one in kernels.items() if set(pair) <= set(self._present)}
         # Pairs that share a potential share its values, and its spectra.
         kernel_of = {pair: id(one) for pair, one in acting.items()}
         distinct = {id(one): one for one in acting.values()}
-        values = {name: _sharpened(one.energy, grid) for name, one in distinct.items()}
+        values = {name: _sharpened(one.energy, mesh) for name, one in distinct.items()}
         self._convolution = functools.lru_cache(KEPT_SHAPES)(
             functools.partial(SlabConvolution, values, kernel_of)
         )
 
     def __call__(self, positions: Array) -> tuple[Array, float]:
         """Return the velocity of each particle, and the interaction energy (2.1)."""
-        grid, places = self._grid, in_cell_widths(positions, self._grid)
+        mesh, places = self._mesh, in_cell_widths(positions, self._mesh)
         tables, counts, sizes = [], [], []
-        for row, n, wraps in zip(places, grid.cells, grid.wraps, strict=True):
+        for row, n, wraps in zip(places, mesh.cells, mesh.wraps, strict=True):
             first, last = min(int(row.min()), n - 1), min(int(row.max()), n - 1)
             shift = RIM - first
             tables.append(
@@ -59,19 +60,19 @@ class MeshForces:
         velocity, energy = np.zeros(positions.shape), 0.0
         for species, potential in self._convolution(tuple(sizes[::-1]))(cell_masses).items():
             energy += float((potential * cell_masses[species]).sum()) / 2
-            falls = [_fall(potential, -1 - k, h) for k, h in enumerate(grid.spacing)]
+            falls = [_fall(potential, -1 - k, h) for k, h in enumerate(mesh.spacing)]
             velocity[:, self._members[species]] = stencils[species].gather(falls)
         return velocity, energy
 
 
-def _sharpened(half: Array, grid: Grid) -> Array:
+def _sharpened(half: Array, mesh: Mesh) -> Array:
     """Return W at all offsets that the mesh needs, with 0 in the middle, given those with x ≥ 0.
 
     Spreading and gathering each blur W by a variance of h²/4. The factor 1 − δ²/4 along each axis
     undoes both, so a smooth W keeps the fourth order.
     """
-    values = np.concatenate([np.flip(half[..., 1:]), half], axis=-1) / grid.volume
-    for axis, (n, wraps) in enumerate(zip(grid.shape, grid.wraps[::-1], strict=True)):
+    values = np.concatenate([np.flip(half[..., 1:]), half], axis=-1) / mesh.cell_volume
+    for axis, (n, wraps) in enumerate(zip(mesh.shape, mesh.periodic, strict=True)):
         rows = np.moveaxis(values, axis, 0)
         if wraps:
             rows = rows[np.arange(-1, len(rows) + 1) % n]

@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.convolution.kernel import Pair
 from aggsim.engine.particles.space import confined, lengths
-from aggsim.grid import Array, Grid, Particles, Potential
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh
+from aggsim.particles import Particles
 
 # Up to so many point masses or agents, forces are summed over all pairs: a few ms each time.
 MOST_FOR_PAIRS = 500
@@ -31,10 +34,10 @@ class PairForces:
     """The velocity −Σ m_j ∇W(x_i − x_j) of point masses. Those in one place feel no force."""
 
     def __init__(
-        self, potentials: Sequence[PairPotential], particles: Particles, count: int, grid: Grid
+        self, potentials: Sequence[PairPotential], particles: Particles, count: int, mesh: Mesh
     ) -> None:
         """List the pairs of particles that each potential joins, among `count` species."""
-        self._grid, self._masses, self._species = grid, particles.masses, particles.species
+        self._mesh, self._masses, self._species = mesh, particles.masses, particles.species
         masses, species = particles.masses, particles.species
         first, second = np.triu_indices(len(masses), 1)
         self._lists, self._own_energy = [], 0.0
@@ -50,23 +53,23 @@ class PairForces:
 
     def __call__(self, positions: Array) -> tuple[Array, float]:
         """Return the velocity of each particle, and the interaction energy (2.1)."""
-        grid, masses = self._grid, self._masses
+        mesh, masses = self._mesh, self._masses
         velocity, energy = np.zeros(positions.shape), self._own_energy
         for one, first, second, on_first, on_second in self._lists:
-            offsets = grid.shortest(positions.take(first, axis=1) - positions.take(second, axis=1))
+            offsets = mesh.shortest(positions.take(first, axis=1) - positions.take(second, axis=1))
             values, gradient = one.potential.with_gradient(*offsets)
             apart = offsets.any(axis=0)
             if one.is_sticky:
                 # If W(0) is −∞, no pair may lie below its stand-in, or merging would cost energy.
-                is_near = lengths(offsets) < min(grid.spacing)
+                is_near = lengths(offsets) < min(mesh.spacing)
                 values = np.where(is_near, np.maximum(values, one.at_origin), values)
             weights = on_first * masses[first] + on_second * masses[second]
             energy += float((np.where(apart, values, one.at_origin) * weights).sum())
             for axis, slope in enumerate(gradient):
                 acts = apart
-                if grid.wraps[axis]:
+                if mesh.wraps[axis]:
                     # Half a period away, a particle pulls as much one way as the other.
-                    acts = apart & (2 * np.abs(offsets[axis]) != grid.lengths[axis])
+                    acts = apart & (2 * np.abs(offsets[axis]) != mesh.lengths[axis])
                 slope = np.where(acts, slope, 0)
                 velocity[axis] += np.bincount(second, slope * on_second, len(masses))
                 velocity[axis] -= np.bincount(first, slope * on_first, len(masses))
@@ -91,7 +94,7 @@ class PairForces:
         Each group goes to its centre of mass, which their pull on each other would not have moved.
         The array that was given is returned if nothing merges.
         """
-        grid, leaders = self._grid, self._groups(positions)
+        mesh, leaders = self._mesh, self._groups(positions)
         masses = np.bincount(leaders, self._masses, len(leaders))
         moved = positions
         for one, first, second, _, _ in self._lists:
@@ -100,7 +103,7 @@ class PairForces:
             is_pair = (masses[first] > 0) & (masses[second] > 0)
             is_pair &= self._species[first] == self._species[second]
             first, second = first[is_pair], second[is_pair]
-            offsets = grid.shortest(positions[:, first] - positions[:, second])
+            offsets = mesh.shortest(positions[:, first] - positions[:, second])
             pull = (np.array(one.potential.with_gradient(*offsets)[1]) * offsets).sum(axis=0)
             meets = pull * (masses[first] + masses[second]) * time >= lengths(offsets) ** 2
             for i, j in zip(first[meets], second[meets], strict=True):
@@ -108,7 +111,7 @@ class PairForces:
                 if i != j:
                     moved = moved.copy()
                     masses[i] += masses[j]
-                    way = grid.shortest(moved[:, [j]] - moved[:, [i]]) * (masses[j] / masses[i])
+                    way = mesh.shortest(moved[:, [j]] - moved[:, [i]]) * (masses[j] / masses[i])
                     leaders[leaders == j] = i
-                    moved[:, leaders == i] = confined(moved[:, [i]] + way, grid)
+                    moved[:, leaders == i] = confined(moved[:, [i]] + way, mesh)
         return moved

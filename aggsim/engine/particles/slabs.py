@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Spectrum
 from aggsim.engine.convolution.kernel import Pair
-from aggsim.grid import Array, along
 
 # The modes that are transformed at once.
 SLAB_MODES = 2**15

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aggsim.grid import Array, Grid
+from aggsim.arrays import Array
+from aggsim.mesh import Mesh
 
 
 def lengths(vectors: Array) -> Array:
@@ -12,12 +13,12 @@ def lengths(vectors: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("kp,kp->p", vectors, vectors)))
 
 
-def confined(positions: Array, grid: Grid) -> Array:
+def confined(positions: Array, mesh: Mesh) -> Array:
     """Stop positions at the walls, and wrap them round periodic axes, in place.
 
     One that is in the domain keeps its bits.
     """
-    for row, (low, high), wraps in zip(positions, grid.domain, grid.wraps, strict=True):
+    for row, (low, high), wraps in zip(positions, mesh.domain, mesh.wraps, strict=True):
         if wraps:
             outside = (row < low) | (row > high)
             row[outside] = low + (row[outside] - low) % (high - low)
@@ -25,20 +26,20 @@ def confined(positions: Array, grid: Grid) -> Array:
     return positions
 
 
-def mirrored(positions: Array, grid: Grid) -> tuple[Array, Array]:
+def mirrored(positions: Array, mesh: Mesh) -> tuple[Array, Array]:
     """Return positions reflected into the domain, and −1 where that turns an axis round, else 1."""
     inside, signs = positions.copy(), np.ones(positions.shape)
-    for row, sign, (low, high), wraps in zip(inside, signs, grid.domain, grid.wraps, strict=True):
+    for row, sign, (low, high), wraps in zip(inside, signs, mesh.domain, mesh.wraps, strict=True):
         if not wraps:
             outside = np.flatnonzero((row < low) | (row > high))
             turns, rest = np.divmod(row[outside] - low, high - low)
             sign[outside] = 1 - 2 * (turns % 2)
             row[outside] = np.where(turns % 2, high - rest, low + rest)
-    return confined(inside, grid), signs
+    return confined(inside, mesh), signs
 
 
-def in_cell_widths(positions: Array, grid: Grid) -> Array:
+def in_cell_widths(positions: Array, mesh: Mesh) -> Array:
     """Return positions in cell widths from the domain's lower corner."""
-    places: Array = positions - np.array(grid.domain)[:, :1]
-    places /= np.array(grid.spacing)[:, None]
+    places: Array = positions - np.array(mesh.domain)[:, :1]
+    places /= np.array(mesh.spacing)[:, None]
     return places

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 Indices = NDArray[np.intp]
 

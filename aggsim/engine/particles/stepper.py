@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine import diagnostics
 from aggsim.engine.clock import STRETCH, just_after, just_before
 from aggsim.engine.model import Model
@@ -16,7 +17,8 @@ from aggsim.engine.particles.steps import Brownian, RungeKutta, Trial
 from aggsim.engine.timestepping.base import Memory
 from aggsim.engine.timestepping.stepper import State
 from aggsim.errors import RunError
-from aggsim.grid import Array, Particles, describe_point
+from aggsim.mesh import describe_point
+from aggsim.particles import Particles
 
 # The columns of the history that a resumed run needs.
 NEXT_STEP, TOP_SPEED = "next-step", "top-speed"
@@ -58,8 +60,8 @@ class ParticleStepper:
         that the particles were seeded from, if they have not moved yet.
         """
         self.model, self._flow, self._method, self._particles = model, flow, method, particles
-        grid, count = flow.grid, len(flow.members)
-        self._cell, self._extent = min(grid.spacing), max(grid.lengths)
+        mesh, count = flow.mesh, len(flow.members)
+        self._cell, self._extent = min(mesh.spacing), max(mesh.lengths)
         self._density = density
         self.held_by_walls, self.held_at_zero, self.held_at_sides = np.zeros((3, count))
         # Each of a few point masses is to be right, however light it is.
@@ -170,10 +172,10 @@ class ParticleStepper:
 
     def _count_held_back(self, free: Array) -> None:
         """Add the mass that a step has taken to a wall which its species was clear of."""
-        grid, particles = self._flow.grid, self._particles
+        mesh, particles = self._flow.mesh, self._particles
         for array_axis, side, is_clear in self.model.clear_sides:
-            axis = grid.dimension - 1 - array_axis
-            wall = grid.domain[axis][side]
+            axis = mesh.dimension - 1 - array_axis
+            wall = mesh.domain[axis][side]
             beyond = free[axis] > wall if side else free[axis] < wall
             if beyond.any():
                 hits = beyond & (self._now.positions[axis] != wall)

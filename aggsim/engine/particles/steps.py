@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.particles.flow import Moment, ParticleFlow
 from aggsim.engine.particles.space import confined, lengths, mirrored
-from aggsim.grid import Array
 
 # The error of a step with noise, as a share of how far it moves. A rate λ then gets steps of
 # 0.04/λ, and statistics are off by about (0.04)²/6, which only ten million agents would notice.
@@ -41,15 +41,15 @@ class RungeKutta:
 
     def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> Trial:
         """Try a step from the present, where the velocity is `first`. Walls stop each stage."""
-        flow, grid, start = self._flow, self._flow.grid, now.positions
-        second = flow.velocity(flow.at(confined(start + dt / 2 * first, grid)), time(1 / 2))
-        third = flow.velocity(flow.at(confined(start + 3 / 4 * dt * second, grid)), time(3 / 4))
+        flow, mesh, start = self._flow, self._flow.mesh, now.positions
+        second = flow.velocity(flow.at(confined(start + dt / 2 * first, mesh)), time(1 / 2))
+        third = flow.velocity(flow.at(confined(start + 3 / 4 * dt * second, mesh)), time(3 / 4))
         free = start + dt / 9 * (2 * first + 3 * second + 4 * third)
-        end = flow.at(confined(free.copy(), grid))
+        end = flow.at(confined(free.copy(), mesh))
         last = flow.velocity(end, time(1))
         rough = start + dt / 24 * (7 * first + 6 * second + 8 * third + 3 * last)
-        errors = lengths(grid.shortest(confined(rough, grid) - end.positions))
-        moves = lengths(grid.shortest(end.positions - start))
+        errors = lengths(mesh.shortest(confined(rough, mesh) - end.positions))
+        moves = lengths(mesh.shortest(end.positions - start))
         return Trial(errors, moves, _top_speed(second, last), lambda: (end, free))
 
 
@@ -66,7 +66,7 @@ class Brownian:
         self._flow, self._seed = flow, seed
         counts = [own.stop - own.start for own in flow.members]
         self._strengths = np.sqrt(2 * np.repeat(diffusivities, counts))
-        self.longest = (WIDEST_NOISE * max(flow.grid.lengths)) ** 2 / (2 * max(diffusivities))
+        self.longest = (WIDEST_NOISE * max(flow.mesh.lengths)) ** 2 / (2 * max(diffusivities))
 
     def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> Trial:
         """Try a step with noise of its own.
@@ -81,13 +81,13 @@ class Brownian:
         def euler_and_change() -> tuple[Array, Array]:
             euler = now.positions + dt * first + widths * random.standard_normal(first.shape)
             # Beyond a wall lies the mirror image of the flow.
-            inside, signs = mirrored(euler, flow.grid)
+            inside, signs = mirrored(euler, flow.mesh)
             return euler, signs * flow.velocity(flow.at(inside), time(1)) - first
 
         def finish() -> tuple[Moment, Array]:
             euler, change = euler_and_change()
             free = euler + dt / 2 * change
-            return flow.at(mirrored(free, flow.grid)[0]), free
+            return flow.at(mirrored(free, flow.mesh)[0]), free
 
         change = euler_and_change()[1]
         errors, moves = dt / 2 * lengths(change), dt * lengths(first) + widths

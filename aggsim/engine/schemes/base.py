@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from aggsim.arrays import Array, of_species
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import Completion
 from aggsim.errors import RunError
-from aggsim.grid import Array, of_species
 
 if TYPE_CHECKING:
     from aggsim.engine.schemes.sides import Sides

@@ -8,9 +8,9 @@ from types import EllipsisType
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.engine.layout import Layout
 from aggsim.engine.nodes import GAUSS_OFFSET
-from aggsim.grid import Array
 
 Index = tuple[EllipsisType | slice, ...]
 

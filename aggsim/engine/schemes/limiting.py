@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, along
 from aggsim.engine.cross_diffusion import own_diffusivities
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
-from aggsim.grid import Array, along
 
 # In an implicit step, a density below this share of its peak has no slope. The step's own error
 # sets the limiter's choices there, and holding a random choice would make ripples grow.

@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.schemes.limiting import Choices
-from aggsim.grid import Array
 
 Strides = tuple[int, ...]
 Speed = float | Array

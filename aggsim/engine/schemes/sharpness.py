@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from aggsim.arrays import Array, by_species, oscillation, species_peaks, variation
 from aggsim.engine.cross_diffusion import own_diffusivities
 from aggsim.engine.model import Method, Model
 from aggsim.engine.open_form import OPEN
 from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS
 from aggsim.engine.schemes.sides import Sides
-from aggsim.grid import Array, bends, by_species, species_peaks, wiggle
 
 # The wiggle Σ|δ⁴ρ|/(16Σρ) is near 0 for a resolved density, and 1 for a point mass.
 # Order 4 goes on while it is at most this times n^−1.5 on n cells,
@@ -34,7 +34,7 @@ def suits(model: Model, method: Method, rho: Array, t: float, speeds: Array | No
         if not mobility.min() > JAMMED * mobility.max():
             return False
     if method.hand_over_at is not None:
-        return t < method.hand_over_at and max(map(wiggle, rho)) < HOPELESS_WIGGLE
+        return t < method.hand_over_at and max(map(oscillation, rho)) < HOPELESS_WIGGLE
     speeds = np.zeros((rho.ndim - 1, *rho.shape)) if speeds is None else speeds
     return not _is_sharp(model, rho, t, speeds)
 
@@ -94,7 +94,7 @@ def _is_sharp(model: Model, rho: Array, t: float, speeds: Array) -> bool:
         has_shocks = model.mobility or (model.flow and model.flow.is_local)
         background = 16 * float(sizes.min()) * own.size if has_shocks else 0
         for axis, (n, h) in enumerate(zip(model.shape, model.spacing, strict=True)):
-            found = bends(own, 4, axis, model.periodic[axis])
+            found = variation(own, 4, axis, model.periodic[axis])
             # A trace of the background stays, so that rounding on a level density is not sharp.
             if found <= WIGGLE * n**-1.5 * (total - (1 - 1e-9) * background):
                 continue

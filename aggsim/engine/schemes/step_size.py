@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.clock import FLEETING, STRETCH
 from aggsim.engine.cross_diffusion import fastest_rate
 from aggsim.engine.layout import Layout
@@ -12,7 +13,6 @@ from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import Diffusion, Pointwise, Reaction
 from aggsim.engine.schemes.base import Evaluation, StepTooLong, not_finite
 from aggsim.errors import RunError
-from aggsim.grid import Array
 
 # The share of c by which a may change within a step at the positivity bound.
 VELOCITY_CHANGE = 0.25

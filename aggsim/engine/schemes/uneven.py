@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array, of_species
 from aggsim.engine.cross_diffusion import fastest_rate
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import Diffusivity, UnevenDiffusion
 from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, stencil
-from aggsim.grid import Array, of_species
 
 
 class Spreading(NamedTuple):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.layout import Layout, Slab
 from aggsim.engine.schemes.base import Evaluation
 from aggsim.engine.schemes.limiting import HeldChoices
-from aggsim.grid import Array
 
 # Cells below this share of the mean density do not count for the adaptive c. Together they
 # hold less than this share of the mass.

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
+from aggsim.arrays import Array
 from aggsim.engine.schemes.base import Evaluation, Scheme
-from aggsim.grid import Array
 
 # What an integrator carries from step to step, by the names of columns of the history.
 Memory = Mapping[str, float]

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aggsim.arrays import Array, by_species
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import WALL
 from aggsim.engine.operator import Operator
 from aggsim.engine.schemes.sides import Sides
 from aggsim.engine.timestepping.base import Memory
 from aggsim.engine.timestepping.rosenbrock import Tableau
-from aggsim.grid import Array, by_species
 
 # The beginnings of the history's columns. With their hyphen, no measure can have such a name.
 DIRECTIONS = ("inflow-", "outflow-")

@@ -9,11 +9,11 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, by_species, differences
 from aggsim.engine.clock import FLEETING
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Reaction
 from aggsim.engine.schemes.limiting import TRACE
-from aggsim.grid import Array, by_species, differences
 
 # A step's error may be this share of |δ^p ρ|, by the order p. The estimate is that of a
 # method of lower order, and so about ten times the true error.

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.clock import last_stage_time
 from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong
 from aggsim.engine.timestepping.base import Integrator, Memory
 from aggsim.engine.timestepping.budget import euler_weights
 from aggsim.engine.timestepping.error_control import MOST_SHRINKING, Allowance, step_factor
-from aggsim.grid import Array
 
 # An Euler step of Δt/C into a new array, from a state that is so many such steps into Δt.
 Euler = Callable[[Array, float], Array]

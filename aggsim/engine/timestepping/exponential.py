@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array, by_species
 from aggsim.engine.clock import last_stage_time
 from aggsim.engine.convolution.fft import Spectrum
 from aggsim.engine.fourier.scheme import Spectra, Spectral
@@ -18,7 +19,6 @@ from aggsim.engine.timestepping.base import Integrator, Memory
 from aggsim.engine.timestepping.error_control import Allowance, step_factor
 from aggsim.engine.timestepping.implicit import Implicit
 from aggsim.engine.timestepping.stage_solver import MOST_FULL_UNKNOWNS
-from aggsim.grid import Array, by_species
 
 # What an implicit step on finite volumes costs, in steps of this method, by dimension.
 IMPLICIT_COST = {1: 1, 2: 6, 3: 8}

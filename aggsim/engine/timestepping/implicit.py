@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array, by_species
 from aggsim.engine.clock import last_stage_time
 from aggsim.engine.held_back import sinks_at_zero
 from aggsim.engine.operator import Operator, difference, total
@@ -16,7 +17,6 @@ from aggsim.engine.timestepping.error_control import MOST_STRETCHING, Allowance,
 from aggsim.engine.timestepping.krylov import NoConvergence
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
 from aggsim.engine.timestepping.stage_solver import StageSolver
-from aggsim.grid import Array, by_species
 
 # A step lets a reaction multiply a density by at most e to this power. Error control would not
 # see that growth in a thin tail, which may yet set the speed of a front.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 # The directions that are kept before a restart, each of which takes two vectors of memory, and
 # the iterations after which a solve gives up.

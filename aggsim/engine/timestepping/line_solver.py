@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.engine.operator import Operator, difference, total
 from aggsim.engine.schemes.base import Balance
-from aggsim.grid import Array
 
 Solve = Callable[[Array], Array]
 Indices = NDArray[np.intp]

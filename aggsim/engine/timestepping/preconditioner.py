@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, along
 from aggsim.engine.operator import Operator, difference
 from aggsim.engine.schemes.base import Balance
 from aggsim.engine.timestepping.line_solver import NUDGE, Indices, Solve, factorise_band, ring_order
-from aggsim.grid import Array, along
 
 Shape = tuple[int, ...]
 Periodic = tuple[bool, ...]

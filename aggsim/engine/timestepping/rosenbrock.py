@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 Rows = tuple[tuple[float, ...], ...]
 

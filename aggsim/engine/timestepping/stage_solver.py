@@ -6,12 +6,12 @@ products with J from differences of the rate, and the part of J that joins neigh
 
 import numpy as np
 
+from aggsim.arrays import Array, species_peaks
 from aggsim.engine.operator import Operator, difference, total
 from aggsim.engine.timestepping import krylov
 from aggsim.engine.timestepping.error_control import EXTINCT, FLOOR, Allowance
 from aggsim.engine.timestepping.line_solver import NUDGE, LineSolver
 from aggsim.engine.timestepping.preconditioner import Preconditioner
-from aggsim.grid import Array, species_peaks
 
 # With W, a full matrix is quicker than an iteration up to so many unknowns.
 MOST_FULL_UNKNOWNS = 130

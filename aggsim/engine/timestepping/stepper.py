@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array, Box
 from aggsim.engine import diagnostics, held_back
 from aggsim.engine.clock import Clock, just_after, just_before
 from aggsim.engine.convolution.fft import Transforms
@@ -35,8 +36,8 @@ from aggsim.engine.timestepping.error_control import EXTINCT
 from aggsim.engine.timestepping.exponential import integrator_for_modes
 from aggsim.engine.timestepping.window import choose_window, whole_grid
 from aggsim.errors import InputError, RunError
-from aggsim.grid import Array, Box, Particles
 from aggsim.names import IN_MODES
+from aggsim.particles import Particles
 
 # Densities below this share of the mean underflow to zero. That keeps slow subnormal numbers
 # out of the tails and lets the window close in; it costs less than this share of the mass a step.

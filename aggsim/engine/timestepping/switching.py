@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from aggsim.arrays import Array
 from aggsim.engine.schemes.base import Evaluation, Scheme, StepTooLong
 from aggsim.engine.timestepping.base import Integrator, Memory
 from aggsim.engine.timestepping.implicit import Implicit
-from aggsim.grid import Array
 
 # What an implicit step usually costs, in evaluations of the rate, by dimension.
 USUAL_WORK = {1: 16, 2: 22, 3: 22}

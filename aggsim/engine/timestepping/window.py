@@ -5,8 +5,8 @@ result as the whole grid, and much sooner once the mass has gathered. The box de
 present density alone: a resumed run then rounds exactly like an unbroken one.
 """
 
+from aggsim.arrays import Array, Box
 from aggsim.engine.model import Model
-from aggsim.grid import Array, Box
 
 # The fewest cells for a window. On smaller grids the time goes into calls, not into cells.
 FEWEST_CELLS = 2048

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.polynomial import polynomial
 
+from aggsim.arrays import Array
 from aggsim.equation.quadrature import gauss_rule
 from aggsim.errors import InputError
 from aggsim.formula import Formula
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 
 # Gauss's nodes on each panel, through which the force's polynomial is laid.
 _NODES = 10
@@ -37,11 +38,11 @@ class ForcePotential:
     Otherwise W is 0 at the largest distance in the domain.
     """
 
-    def __init__(self, force: Formula, grid: Grid, farthest: float) -> None:
+    def __init__(self, force: Formula, mesh: Mesh, farthest: float) -> None:
         self.variables = {"r"}
         self._force = force
-        self._core = core = _CORE * min(grid.spacing)
-        self._end = farthest + 2 * math.hypot(*grid.spacing)
+        self._core = core = _CORE * min(mesh.spacing)
+        self._end = farthest + 2 * math.hypot(*mesh.spacing)
         with np.errstate(all="ignore"):
             self._low, self._width, samples = _panels(force, core, farthest, self._end)
             inner, outer = force(np.array([core / 2, core]))
@@ -62,7 +63,7 @@ class ForcePotential:
         else:
             self._at_core = float(drops.sum())
             self._pieces[0] += drops[::-1].cumsum()[::-1]
-            largest = math.hypot(*np.divide(grid.lengths, np.add(grid.wraps, 1)))
+            largest = math.hypot(*np.divide(mesh.lengths, np.add(mesh.wraps, 1)))
             offset = float(self(np.array(largest)))
             self._pieces[0] -= offset
             self._at_core -= offset

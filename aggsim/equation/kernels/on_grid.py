@@ -5,52 +5,54 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.convolution.kernel import Kernel
 from aggsim.equation.averaging import COARSE, FINE, Accuracy, half_cell_means
 from aggsim.equation.kernels.potential import Felt, mean_around_origin, value_at_origin
 from aggsim.equation.quadrature import CHUNK_POINTS, gauss_rule
 from aggsim.equation.roughness import Roughness
-from aggsim.grid import Array, Grid, Potential, along, describe_sample, mesh
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh, describe_sample
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
 
 
-def build_kernel(spec: "Spec", felt: Felt, grid: Grid, roughness: Roughness) -> Kernel:
+def build_kernel(spec: "Spec", felt: Felt, mesh: Mesh, roughness: Roughness) -> Kernel:
     """Return W and ∇W at the offsets between cells, times the volume of a cell.
 
     These are the weights Δx W′(x_i − x_j) of the paper's equation (3.9). With `kernel: averaged`,
     means of W over cells take the place of its values at points. `Kernel` describes the layout.
     """
-    reach, potential = grid.largest_offsets, felt.potential
+    reach, potential = mesh.largest_offsets, felt.potential
     offsets: list[Array] = [
         h * np.arange(-r if axis else 0, r + 1, dtype=np.float64)
-        for axis, (r, h) in enumerate(zip(reach, grid.spacing, strict=True))
+        for axis, (r, h) in enumerate(zip(reach, mesh.spacing, strict=True))
     ]
     with np.errstate(all="ignore"):
         energy, *force = _sample(spec, felt, offsets)
         origin = (*reach[:0:-1], 0)
-        energy[origin] = value_at_origin(potential, grid.spacing)
+        energy[origin] = value_at_origin(potential, mesh.spacing)
         if not math.isfinite(energy[origin]):
-            cause = f"it is too singular at 0 to be integrated in {grid.dimension}D"
+            cause = f"it is too singular at 0 to be integrated in {mesh.dimension}D"
             advice = "soften it, for instance with sqrt(r^2 + 0.01^2) for r"
             raise spec.error(felt.key, f"{cause}; {advice}")
         if spec.keys.kernel == "averaged":
             # In 1D the paper's scheme has a plain rule for the means, and keeps its numbers.
-            if spec.keys.scheme == "paper" and grid.dimension == 1 and roughness.jump is None:
-                force = [_plainly_averaged_slope(potential, grid)]
+            if spec.keys.scheme == "paper" and mesh.dimension == 1 and roughness.jump is None:
+                force = [_plainly_averaged_slope(potential, mesh)]
             else:
-                energy, *force = _averaged(potential, grid)
+                energy, *force = _averaged(potential, mesh)
             if not all(np.isfinite(part).all() for part in (energy, *force)):
                 cause = "its mean over some cell is not finite, so it cannot be averaged"
                 raise spec.error(felt.key, cause)
     for axis, component in enumerate(force):
-        if grid.wraps[axis] and grid.cells[axis] % 2 == 0:
+        if mesh.wraps[axis] and mesh.cells[axis] % 2 == 0:
             # Half a period away, a cell pulls as much one way as the other.
             for end in (0, -1) if axis else (-1,):
-                component[along(grid.dimension - 1 - axis, end)] = 0
-        component *= grid.volume
-    energy *= grid.volume
+                component[along(mesh.dimension - 1 - axis, end)] = 0
+        component *= mesh.cell_volume
+    energy *= mesh.cell_volume
     return Kernel(tuple(force[::-1]), energy)
 
 
@@ -63,7 +65,7 @@ def _sample(spec: "Spec", felt: Felt, offsets: list[Array]) -> Array:
     samples = np.empty((1 + len(offsets), *map(len, offsets[::-1])))
     rows = max(1, CHUNK_POINTS // samples[0, 0].size)
     for start in range(0, len(offsets[-1]), rows):
-        point = mesh([*offsets[:-1], offsets[-1][start : start + rows]])
+        point = open_grid([*offsets[:-1], offsets[-1][start : start + rows]])
         here = _finite_values(spec, felt, point)
         if felt.potential.variables - {"r"}:
             mirrored = _finite_values(spec, felt, [-part for part in point])
@@ -101,16 +103,16 @@ def _require_even(
         raise spec.error(felt.key, f"{cause} opposite; the distance is r")
 
 
-def smooth_kernel(potential: Potential, grid: Grid, roughness: Roughness) -> Kernel:
+def smooth_kernel(potential: Potential, mesh: Mesh, roughness: Roughness) -> Kernel:
     """Return the kernel for order 4: the cell means of W, times (1 − δ²/24) along each axis.
 
     δ² is the second difference. Along an axis with walls the kernel reaches one offset further, by
     quadratic extrapolation.
     """
     with np.errstate(all="ignore"):
-        half = _averaged(potential, grid, False, COARSE if roughness.is_tame else FINE)[0]
+        half = _averaged(potential, mesh, False, COARSE if roughness.is_tame else FINE)[0]
     means = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
-    for axis, (n, wraps) in enumerate(zip(grid.shape, grid.wraps[::-1], strict=True)):
+    for axis, (n, wraps) in enumerate(zip(mesh.shape, mesh.periodic, strict=True)):
         rows = np.moveaxis(means, axis, 0)
         if wraps:
             rows = rows[np.arange(-1, len(rows) + 1) % n]
@@ -118,21 +120,21 @@ def smooth_kernel(potential: Potential, grid: Grid, roughness: Roughness) -> Ker
             first, last = (3 * (end[0] - end[1]) + end[2] for end in (rows, rows[::-1]))
             rows = np.concatenate([first[None], rows, last[None]])
         means = np.moveaxis(rows[1:-1] - np.diff(rows, 2, axis=0) / 24, 0, axis)
-    return Kernel((), means[..., means.shape[-1] // 2 :] * grid.volume)
+    return Kernel((), means[..., means.shape[-1] // 2 :] * mesh.cell_volume)
 
 
 def _averaged(
-    potential: Potential, grid: Grid, slopes: bool = True, accuracy: Accuracy = FINE
+    potential: Potential, mesh: Mesh, slopes: bool = True, accuracy: Accuracy = FINE
 ) -> list[Array]:
     """Return the means of W over cells, then for each axis the difference quotient of its means."""
-    reach = grid.largest_offsets
-    counts = [n if wraps else 2 * n for n, wraps in zip(grid.cells, grid.wraps, strict=True)]
+    reach = mesh.largest_offsets
+    counts = [n if wraps else 2 * n for n, wraps in zip(mesh.cells, mesh.wraps, strict=True)]
     halves = half_cell_means(
-        potential, counts, grid.spacing, potential.variables <= {"r"}, accuracy
+        potential, counts, mesh.spacing, potential.variables <= {"r"}, accuracy
     )
     # W is even, which gives the half cells just below x = 0.
     halves = np.concatenate([np.flip(halves[..., :2]), halves], axis=-1)
-    if grid.wraps[0]:
+    if mesh.wraps[0]:
         halves = np.concatenate([halves, np.flip(halves[..., -2:])], axis=-1)
 
     def over_cells(shifted: int | None) -> Array:
@@ -145,16 +147,16 @@ def _averaged(
             means = (lower + upper) / 2
         return means
 
-    axes = enumerate(grid.spacing if slopes else ())
+    axes = enumerate(mesh.spacing if slopes else ())
     return [over_cells(None), *(np.diff(over_cells(k), axis=-1 - k) / h for k, h in axes)]
 
 
-def _plainly_averaged_slope(potential: Potential, grid: Grid) -> Array:
+def _plainly_averaged_slope(potential: Potential, mesh: Mesh) -> Array:
     """Return W′ in 1D, averaged with a hat of width 2h, from W's means between the offsets."""
-    (h,), (reach,) = grid.spacing, grid.largest_offsets
+    (h,), (reach,) = mesh.spacing, mesh.largest_offsets
     nodes, weights = gauss_rule(12)
     x = h * (np.arange(1, reach + 1) + nodes[:, None])
-    if grid.wraps[0]:
-        x = np.minimum(x, grid.lengths[0] - x)
+    if mesh.wraps[0]:
+        x = np.minimum(x, mesh.lengths[0] - x)
     means = np.append(mean_around_origin(potential, [h]), (potential(x) * weights[:, None]).sum(0))
     return np.asarray(np.append(0, np.diff(means)) / h)

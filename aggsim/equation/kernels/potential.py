@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.convolution.kernel import Pair
 from aggsim.equation.kernels.force import ForcePotential
 from aggsim.equation.kernels.table import TablePotential
@@ -15,7 +16,8 @@ from aggsim.equation.quadrature import gauss_rule, tensor_rule
 from aggsim.errors import InputError, listening
 from aggsim.formula import Formula
 from aggsim.formula.cancellation import on_ray, without_cancellation
-from aggsim.grid import Array, Grid, Potential
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh
 from aggsim.names import Key
 
 if TYPE_CHECKING:
@@ -31,34 +33,34 @@ class Felt(NamedTuple):
     pairs: tuple[Pair, ...]
 
 
-def load_potentials(spec: "Spec", grid: Grid) -> list[Felt]:
+def load_potentials(spec: "Spec", mesh: Mesh) -> list[Felt]:
     """Return each distinct potential of an experiment once, with the pairs that use it."""
     found: dict[str, Felt] = {}
     for feels, species in enumerate(spec.species):
         for felt, key, source in species.potentials():
-            known = found.get(repr(source)) or Felt(key, _load(spec, key, source, grid), ())
+            known = found.get(repr(source)) or Felt(key, _load(spec, key, source, mesh), ())
             found[repr(source)] = known._replace(pairs=(*known.pairs, (feels, felt)))
     return list(found.values())
 
 
-def reload_potentials(spec: "Spec", grid: Grid) -> list[Felt]:
+def reload_potentials(spec: "Spec", mesh: Mesh) -> list[Felt]:
     """Return the potentials of a run that is over, without its warnings about their files again."""
     with listening(lambda _: None):
-        return load_potentials(spec, grid)
+        return load_potentials(spec, mesh)
 
 
-def _load(spec: "Spec", key: Key, source: "sections.Potential", grid: Grid) -> Potential:
+def _load(spec: "Spec", key: Key, source: "sections.Potential", mesh: Mesh) -> Potential:
     """Return W from its formula, force or table. Formulas are made safe from cancellation at 0."""
-    nearest = min(grid.spacing)
+    nearest = min(mesh.spacing)
     if source.formula is not None:
-        return without_cancellation(spec.formula(key, source.formula), grid.dimension, nearest)
-    farthest = math.hypot(*np.multiply(grid.largest_offsets, grid.spacing))
+        return without_cancellation(spec.formula(key, source.formula), mesh.dimension, nearest)
+    farthest = math.hypot(*np.multiply(mesh.largest_offsets, mesh.spacing))
     if source.force is not None:
         key = (*key, "force")
         # In 1D a signed force of x and a radial force of r agree where x > 0, so x is r.
-        force = spec.formula(key, source.force, ["r", "x"] if grid.dimension == 1 else ["r"])
+        force = spec.formula(key, source.force, ["r", "x"] if mesh.dimension == 1 else ["r"])
         try:
-            return ForcePotential(without_cancellation(force, 1, nearest), grid, farthest)
+            return ForcePotential(without_cancellation(force, 1, nearest), mesh, farthest)
         except InputError as error:
             raise spec.error(key, str(error)) from None
     try:

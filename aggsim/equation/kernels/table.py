@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES, ArrayFile, as_columns, columns_of
 from aggsim.datafiles.columns import Columns, TextTable
 from aggsim.datafiles.lammps import read_lammps
@@ -12,7 +13,6 @@ from aggsim.datafiles.picks import NO_PICKS, Picks, reading
 from aggsim.datafiles.rows import Lines
 from aggsim.equation.kernels.force import distance, radial_gradient
 from aggsim.errors import InputError, warn
-from aggsim.grid import Array
 
 # A spline may stray from the table's shape by this share of the table's range.
 SLACK = 1e-5
@@ -170,12 +170,12 @@ def _room_for_extrema(x: Array, y: Array) -> Array:
     """Return how far a smooth curve may overshoot in each interval: 0 unless the table turns."""
     widths = np.diff(x)
     slopes = np.diff(y) / widths
-    bends = np.diff(slopes) / (widths[:-1] + widths[1:])
+    curvatures = np.diff(slopes) / (widths[:-1] + widths[1:])
     beyond = [0.0, 0.0]
-    for end, inner, side in ((0, 1, -1), (-1, -2, 1)) if len(bends) else ():
-        neighbour = bends[inner] if len(bends) > 1 else bends[end]
-        if abs(bends[end] - neighbour) < abs(bends[end] + neighbour) / 2:
-            beyond[end] = slopes[end] + side * 2 * widths[end] * bends[end]
+    for end, inner, side in ((0, 1, -1), (-1, -2, 1)) if len(curvatures) else ():
+        neighbour = curvatures[inner] if len(curvatures) > 1 else curvatures[end]
+        if abs(curvatures[end] - neighbour) < abs(curvatures[end] + neighbour) / 2:
+            beyond[end] = slopes[end] + side * 2 * widths[end] * curvatures[end]
     around = np.concatenate([beyond[:1], slopes, beyond[1:]])
     before, after = around[:-2], around[2:]
     turns = np.sign(before) * np.sign(after) < 0

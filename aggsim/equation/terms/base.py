@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import Fields
 from aggsim.equation.laws import Law
 from aggsim.equation.poles import first_pole
 from aggsim.formula import Formula
 from aggsim.formula.parts import effective_variables
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.names import TOTAL, Key
 
 if TYPE_CHECKING:
@@ -48,8 +49,8 @@ class TermKey(ABC):
     takes_densities: ClassVar[bool] = False  # whether its formula may use them, beside x and t
     absent: ClassVar[str] = "0"  # the formula of a species that does not have the key
 
-    def __init__(self, spec: "Spec", grid: Grid) -> None:
-        self.spec, self.grid = spec, grid
+    def __init__(self, spec: "Spec", mesh: Mesh) -> None:
+        self.spec, self.mesh = spec, mesh
         self.keys = [one.key(self.name) for one in spec.species]  # where each one's value stands
         self.values = [one.given.get(type(self)) for one in spec.species]
 
@@ -83,7 +84,7 @@ class TermKey(ABC):
     @cached_property
     def fields(self) -> Fields | None:
         """The nonlocal parts of the fields on the grid, if any term uses one."""
-        return self.spec.acting_fields(self.grid)
+        return self.spec.acting_fields(self.mesh)
 
     def formula(self, species: "Species", text: str) -> Formula:
         """Return what the text of one species' key stands for in the normal form."""
@@ -110,14 +111,14 @@ class TermKey(ABC):
         """Whether any of the key's formulas uses t."""
         return any("t" in one.variables for component in self.formulas for one in component)
 
-    def make_law(self, formulas: Sequence[Formula], grid: Grid, averages: bool) -> Law:
+    def make_law(self, formulas: Sequence[Formula], mesh: Mesh, averages: bool) -> Law:
         """Put one formula for each species on a grid."""
         names = [one.name for one in self.spec.species]
-        return Law(formulas, names, grid, self.spec.keys.final_time, averages, self.fields)
+        return Law(formulas, names, mesh, self.spec.keys.final_time, averages, self.fields)
 
     def uniform_law(self, formulas: Sequence[Formula]) -> Law:
         """Return a law without position, for uniform densities by [species, sample]."""
-        anywhere, line = dict.fromkeys(self.spec.space, 1.0), Grid(((0.0, 1.0),), (1,))
+        anywhere, line = dict.fromkeys(self.spec.space, 1.0), Mesh(((0.0, 1.0),), (1,))
         fixed = [one.substituted(self.spec.uniform_parts).at(**anywhere) for one in formulas]
         return self.make_law(fixed, line, averages=False)
 
@@ -168,7 +169,7 @@ class TermKey(ABC):
         for key, formula in dict.fromkeys(self.keyed_formulas()):
             if "t" not in formula.variables:
                 continue
-            if pole := first_pole(formula, self.grid, sizes, self.spec.keys.final_time):
+            if pole := first_pole(formula, self.mesh, sizes, self.spec.keys.final_time):
                 self.spec.warn(
                     "infinite",
                     key,
@@ -198,7 +199,7 @@ class LawKey(TermKey):
     def laws(self) -> list[Law]:
         """One law on the grid for each component. The paper's scheme takes them at points."""
         averages = self.spec.keys.scheme != "paper"
-        return [self.make_law(component, self.grid, averages) for component in self.formulas]
+        return [self.make_law(component, self.mesh, averages) for component in self.formulas]
 
     @abstractmethod
     def term(self, laws: list[Law]) -> Term:
@@ -218,7 +219,7 @@ class LawKey(TermKey):
             return
         for component in self.formulas:
             for key, formula in zip(self.keys, component, strict=True):
-                if self.make_law([formula], self.grid, averages=True).is_rough:
+                if self.make_law([formula], self.mesh, averages=True).is_rough:
                     cause = "it jumps, or changes within a cell, and its values at points miss that"
                     self.spec.warn("jump", key, f"{cause}; set `scheme: auto`")
 

@@ -1,19 +1,19 @@
 """Sides of the domain through which mass enters or leaves."""
 
-import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Boundary, Side
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import TermKey
 from aggsim.formula import Formula
 from aggsim.formula.parts import POSITION
-from aggsim.grid import Array, along, describe_sample, mesh
+from aggsim.mesh import describe_sample
 from aggsim.names import BOUNDARY, SIDES, Key
 
 # A value on a side may be negative by this share of its size in the run, which is round-off.
@@ -29,18 +29,18 @@ class FormulaSide(Side):
 
     def __init__(self, owner: "BoundaryKey", name: str, rules: Sequence[Rule]) -> None:
         """Take a rule for each species."""
-        spec, grid = owner.spec, owner.grid
+        spec, mesh = owner.spec, owner.mesh
         normal, self.end = divmod(SIDES.index(name), 2)
-        self.name, self.axis = name, grid.dimension - 1 - normal
+        self.name, self.axis = name, mesh.dimension - 1 - normal
         self._spec, (self.keys, self.kinds, formulas) = spec, zip(*rules, strict=True)
-        place = grid.domain[normal][self.end]
-        self._points = mesh(
-            [*grid.centers[:normal], np.array([place]), *grid.centers[normal + 1 :]]
+        place = mesh.domain[normal][self.end]
+        self._points = open_grid(
+            [*mesh.centers[:normal], np.array([place]), *mesh.centers[normal + 1 :]]
         )
         # The faces of the side are the cells of a grid that is one cell thick.
-        cells = tuple(1 if axis == normal else n for axis, n in enumerate(grid.cells))
-        faces = dataclasses.replace(grid, cells=cells)
-        radius = " + ".join(f"{axis}^2" for axis in "xyz"[: grid.dimension])
+        cells = tuple(1 if axis == normal else n for axis, n in enumerate(mesh.cells))
+        faces = mesh.with_cells(cells)
+        radius = " + ".join(f"{axis}^2" for axis in "xyz"[: mesh.dimension])
         spelled = {"r": spec.formula((), f"sqrt({radius})")}
         placed = [one.substituted(spelled).at(**{"xyz"[normal]: place}) for one in formulas]
         self.keyed_formulas = list(zip(self.keys, placed, strict=True))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array, Box
 from aggsim.engine.normal_form import Diffusion, Term, Velocity, weighted_sum
 from aggsim.engine.open_form import Boundary
 from aggsim.equation.averaging import lattice_means
@@ -15,7 +16,7 @@ from aggsim.equation.roughness import roughest, roughness_of_confinement
 from aggsim.equation.terms.base import Needs, TermKey
 from aggsim.equation.terms.given_velocity import GivenVelocity, Sampler, finite, joined
 from aggsim.formula import Formula
-from aggsim.grid import Array, Box, Grid, mesh
+from aggsim.mesh import Mesh
 from aggsim.names import Key
 
 # Drift and diffusion strike the right balance only across a slope of several cells, and of more
@@ -60,8 +61,8 @@ class MovingConfinement(GivenVelocity):
 
     energy_name = Confinement.energy_name
 
-    def __init__(self, at: Callable[[float], Confinement], sampler: Sampler, grid: Grid) -> None:
-        super().__init__(lambda t: at(t).slopes, sampler, grid)
+    def __init__(self, at: Callable[[float], Confinement], sampler: Sampler, mesh: Mesh) -> None:
+        super().__init__(lambda t: at(t).slopes, sampler, mesh)
         self._at = at
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
@@ -78,24 +79,24 @@ class ConfinementKey(TermKey):
 
     def is_gradient_flow(self) -> bool:
         """Whether V neither moves nor is tilted so as to drive mass round a periodic axis."""
-        grid = self.grid
+        mesh = self.mesh
         with np.errstate(all="ignore"):
             return not self.depends_on_time and all(
-                grid.ends_agree(axis, formula(*grid.faces(axis)))
+                mesh.ends_agree(axis, formula(*mesh.faces(axis)))
                 for formula in self.formulas[0]
-                for axis in np.flatnonzero(grid.wraps).tolist()
+                for axis in np.flatnonzero(mesh.wraps).tolist()
             )
 
     @functools.cached_property
     def _is_rough(self) -> bool:
         """Whether V jumps or changes within a cell. Raises InputError if it is not finite."""
-        point, end = mesh(self.grid.centers), self.spec.keys.final_time
+        point, end = self.mesh.points, self.spec.keys.final_time
         for key, formula in zip(self.keys, self.formulas[0], strict=True):
             if "t" in formula.variables:
                 for t in np.linspace(0, end, 5):
                     finite(self, key, f"at t = {t:.6g} it", formula.at(t=t)(*point), point)
         found = roughest(
-            roughness_of_confinement(formula.at(t=share * end), self.grid)
+            roughness_of_confinement(formula.at(t=share * end), self.mesh)
             for formula in {formula for formula in self.formulas[0] if formula.variables}
             for share in (EXAMINED_TIMES if "t" in formula.variables else (0,))
         )
@@ -107,12 +108,12 @@ class ConfinementKey(TermKey):
 
     @property
     def _ramp_cells(self) -> list[float]:
-        return [RAMP * n ** (1 / 3) for n in self.grid.cells]
+        return [RAMP * n ** (1 / 3) for n in self.mesh.cells]
 
     @property
     def ramp_width(self) -> float:
         """The least width over which diffusion needs V's jumps spread; ∞ if V is sampled."""
-        widths = np.multiply(self._ramp_cells, self.grid.spacing)
+        widths = np.multiply(self._ramp_cells, self.mesh.spacing)
         return float(widths.min()) if self._is_averaged else math.inf
 
     def needs(self) -> Needs:
@@ -134,7 +135,7 @@ class ConfinementKey(TermKey):
         def sampler(point: list[Array], times: Array) -> list[Array]:
             return [slope for one in formulas for slope in one.with_gradient(*point, t=times)[1]]
 
-        return [MovingConfinement(at, sampler, self.grid) if self.depends_on_time else at(0.0)]
+        return [MovingConfinement(at, sampler, self.mesh) if self.depends_on_time else at(0.0)]
 
     def give_warnings(self) -> None:
         """Warn if V is sampled although it jumps or changes within a cell."""
@@ -149,10 +150,10 @@ class ConfinementKey(TermKey):
 
     def _sampled(self, key: Key, formula: Formula) -> list[Array]:
         """Return V in the cells, then its slope on the faces across each axis."""
-        centres = mesh(self.grid.centers)
+        centres = self.mesh.points
         parts = [finite(self, key, "it", formula(*centres), centres)]
-        for axis in range(self.grid.dimension):
-            point = self.grid.faces(axis)
+        for axis in range(self.mesh.dimension):
+            point = self.mesh.faces(axis)
             on_faces, gradient = formula.with_gradient(*point)
             slope = finite(self, key, "its gradient", gradient[axis], point)
             parts.append(joined(self, key, axis, slope, "V, and its force too,", on_faces, slope))
@@ -160,19 +161,19 @@ class ConfinementKey(TermKey):
 
     def _averaged(self, key: Key, formula: Formula) -> list[Array]:
         """Return V's cell means, then their slopes, which feel a jump anywhere in a cell."""
-        grid = self.grid
-        means = lattice_means(formula, [edges[:-1] for edges in grid.edges], grid.spacing)
-        means = finite(self, key, "its mean", means, mesh(grid.centers))
+        mesh = self.mesh
+        means = lattice_means(formula, [edges[:-1] for edges in mesh.edges], mesh.spacing)
+        means = finite(self, key, "its mean", means, mesh.points)
         if self.spec.has(Boundary):
             return self._with_open_sides(means)
         if self.spec.has(Diffusion):
             from scipy.ndimage import gaussian_filter
 
-            modes = ["wrap" if wraps else "reflect" for wraps in grid.wraps]
+            modes = ["wrap" if wraps else "reflect" for wraps in mesh.wraps]
             means = gaussian_filter(means, self._ramp_cells[::-1], mode=modes[::-1])
         parts = [means]
-        for axis, (h, wraps) in enumerate(zip(grid.spacing, grid.wraps, strict=True)):
-            rim = [(int(other == axis),) * 2 for other in reversed(range(grid.dimension))]
+        for axis, (h, wraps) in enumerate(zip(mesh.spacing, mesh.wraps, strict=True)):
+            rim = [(int(other == axis),) * 2 for other in reversed(range(mesh.dimension))]
             padded = np.pad(means, rim, "wrap" if wraps else "edge")
             parts.append(np.diff(padded, axis=-1 - axis) / h)
         return parts
@@ -181,10 +182,10 @@ class ConfinementKey(TermKey):
         """Return the same as `_averaged`, for a V whose slope goes on through the sides."""
         from scipy.ndimage import gaussian_filter
 
-        grid = self.grid
+        mesh = self.mesh
         rim = math.ceil(4 * max(self._ramp_cells)) + 2  # beyond the reach of the filter
-        for axis, wraps in enumerate(grid.wraps[::-1]):
-            widths = [(rim * (other == axis),) * 2 for other in range(grid.dimension)]
+        for axis, wraps in enumerate(mesh.periodic):
+            widths = [(rim * (other == axis),) * 2 for other in range(mesh.dimension)]
             means = (
                 np.pad(means, widths, "wrap")
                 if wraps
@@ -192,9 +193,9 @@ class ConfinementKey(TermKey):
             )
         if self.spec.has(Diffusion):
             means = gaussian_filter(means, self._ramp_cells[::-1])
-        inside = [slice(rim, -rim)] * grid.dimension
+        inside = [slice(rim, -rim)] * mesh.dimension
         parts = [means[*inside]]
-        for axis, h in zip(reversed(range(grid.dimension)), grid.spacing, strict=True):
+        for axis, h in zip(reversed(range(mesh.dimension)), mesh.spacing, strict=True):
             wider = means[*inside[:axis], rim - 1 : 1 - rim, *inside[axis + 1 :]]
             parts.append(np.diff(wider, axis=axis) / h)
         return parts

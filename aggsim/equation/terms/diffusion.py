@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.normal_form import Diffusion, Reaction, Term, weighted_sum
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import NO_FIXED_RATES, Needs, TermKey
@@ -15,7 +16,7 @@ from aggsim.equation.terms.confinement import ConfinementKey
 from aggsim.equation.terms.uneven_diffusion import Coefficient, FormulaDiffusion
 from aggsim.formula import Formula
 from aggsim.formula.tokens import NAME
-from aggsim.grid import Array, Grid, along
+from aggsim.mesh import Mesh
 from aggsim.names import DIFFUSION
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class PowerDiffusion(Diffusion):
         species: int,
         coefficient: float,
         exponent: float,
-        grid: Grid,
+        mesh: Mesh,
         ramp: float = math.inf,
         by_transform: bool = True,
     ) -> None:
@@ -46,7 +47,7 @@ class PowerDiffusion(Diffusion):
         allows the heat equation to be solved by FFTs. They leave round-off in empty cells, which a
         reaction could make grow.
         """
-        shape, spacing, periodic = grid.shape, grid.spacing[::-1], grid.wraps[::-1]
+        shape, spacing, periodic = mesh.shape, mesh.spacing[::-1], mesh.periodic
         self.is_linear = self.is_smooth = exponent == 1
         self._by_transform = by_transform and self.is_linear
         self.species, self.coefficient, self.exponent = species, coefficient, exponent
@@ -196,15 +197,15 @@ class DiffusionKey(TermKey):
         terms = []
         for index, formulas in self.uneven.items():
             value: Any = self.values[index]
-            made = {f: Coefficient(f, lambda one: make_law([one]), self.grid) for f in formulas}
+            made = {f: Coefficient(f, lambda one: make_law([one]), self.mesh) for f in formulas}
             by_axis = [made[formula] for formula in reversed(formulas)]
             error, is_ito = partial(self.spec.error, self.keys[index]), value.form == "ito"
-            terms.append(FormulaDiffusion(index, by_axis, value.exponent, is_ito, self.grid, error))
+            terms.append(FormulaDiffusion(index, by_axis, value.exponent, is_ito, self.mesh, error))
         return terms
 
     @cached_property
     def _on_grid(self) -> list[FormulaDiffusion]:
-        return self._uneven_terms(lambda formulas: self.make_law(formulas, self.grid, True))
+        return self._uneven_terms(lambda formulas: self.make_law(formulas, self.mesh, True))
 
     def check_data(self, rho: Array) -> None:
         """Raise InputError if D is negative or not finite at the start."""
@@ -228,7 +229,7 @@ class DiffusionKey(TermKey):
         ramps = (other.ramp_width for other in others if isinstance(other, ConfinementKey))
         ramp, by_transform = min(ramps, default=math.inf), not self.spec.has(Reaction)
         return [
-            PowerDiffusion(index, value.coefficient, value.exponent, self.grid, ramp, by_transform)
+            PowerDiffusion(index, value.coefficient, value.exponent, self.mesh, ramp, by_transform)
             for index, value in enumerate(self.values)
             if value and self.acts(value) and index not in self.uneven
         ]

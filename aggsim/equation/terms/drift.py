@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.normal_form import Term, Velocity
 from aggsim.engine.open_form import Flow
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import NO_FIXED_RATES, LawKey
 from aggsim.equation.terms.given_velocity import GivenVelocity, finite, joined
 from aggsim.formula.tokens import NAME
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.names import Key
 
 
@@ -54,7 +55,7 @@ class DriftKey(LawKey):
         """Return the velocity, given a law for each axis, x first."""
         if self.takes_state:
             return FormulaFlow(laws[::-1])
-        points = [self.grid.faces(axis) for axis in range(self.grid.dimension)]
+        points = [self.mesh.faces(axis) for axis in range(self.mesh.dimension)]
 
         def checked(axis: int, key: Key, values: Array) -> Array:
             speed = finite(self, key, "it", values, points[axis])
@@ -71,16 +72,16 @@ class DriftKey(LawKey):
         def sampler(point: list[Array], times: Array) -> list[Array]:
             return [one(*point, t=times) for component in self.formulas for one in component]
 
-        return GivenVelocity(faces, sampler if self.depends_on_time else None, self.grid)
+        return GivenVelocity(faces, sampler if self.depends_on_time else None, self.mesh)
 
     def uniform_terms(self) -> list[Term]:
         """Return the velocity on a grid of one cell, if it is constant."""
         self.require_constant([*self.spec.space, "t"], NO_FIXED_RATES)
         if self.takes_state:
             return [FormulaFlow([self.uniform_law(one) for one in self.formulas[::-1]])]
-        dimension = self.grid.dimension
-        cell = type(self)(self.spec, Grid(((1.0, 2.0),) * dimension, (1,) * dimension))
-        return [cell.term([cell.make_law(one, cell.grid, False) for one in cell.formulas])]
+        dimension = self.mesh.dimension
+        cell = type(self)(self.spec, Mesh(((1.0, 2.0),) * dimension, (1,) * dimension))
+        return [cell.term([cell.make_law(one, cell.mesh, False) for one in cell.formulas])]
 
 
 KEY = DriftKey

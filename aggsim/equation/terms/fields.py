@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from aggsim.arrays import Array, Box, of_species
 from aggsim.engine.convolution.fft import NumpyTransforms, Transforms
 from aggsim.engine.convolution.operators import Convolver, EllipticSolver
 from aggsim.engine.normal_form import Term
@@ -21,7 +22,7 @@ from aggsim.formula.convolutions import ELLIPTIC, Nonlocal
 from aggsim.formula.evaluation import Bounds
 from aggsim.formula.operations import OPERATORS, Range
 from aggsim.formula.parts import POSITION, effective_variables
-from aggsim.grid import Array, Box, Grid, describe_sample, mesh, of_species
+from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import FIELDS, TOTAL, Key
 
 if TYPE_CHECKING:
@@ -37,12 +38,12 @@ Operator = Callable[[Array], Array]
 class NonlocalParts(Fields):
     """The nonlocal parts of an experiment's fields on a grid, each after those that it uses."""
 
-    def __init__(self, spec: "Spec", parts: Mapping[str, Nonlocal], grid: Grid) -> None:
-        self._parts, self._grid, self.names = parts, grid, tuple(parts)
+    def __init__(self, spec: "Spec", parts: Mapping[str, Nonlocal], mesh: Mesh) -> None:
+        self._parts, self._mesh, self.names = parts, mesh, tuple(parts)
         species = [one.name for one in spec.species]
         operands = dict.fromkeys(part.operand for part in parts.values())
         self._operands = {
-            operand: Law([operand], species, grid, spec.keys.final_time, True, self)
+            operand: Law([operand], species, mesh, spec.keys.final_time, True, self)
             for operand in operands
         }
         variables = set[str]().union(*(operand.variables for operand in operands))
@@ -54,12 +55,12 @@ class NonlocalParts(Fields):
         # A window round the mass will do if no operand lives outside it.
         is_elliptic = any(part.kind == ELLIPTIC for part in parts.values())
         self.keeps_support = self.is_linear and not is_elliptic and variables.isdisjoint(parts)
-        self._shape = grid.shape  # of that window
-        self.has_force = any(is_odd(part.kernel, grid) for part in parts.values() if part.kernel)
+        self._shape = mesh.shape  # of that window
+        self.has_force = any(is_odd(part.kernel, mesh) for part in parts.values() if part.kernel)
         signs = {one.name: one.is_signed for one in spec.species}
         signs[TOTAL] = any(signs.values())
         for name, part in parts.items():
-            signs[name] = _may_be_negative(part, signs, grid)
+            signs[name] = _may_be_negative(part, signs, mesh)
         self.signed = tuple(signs[name] for name in (*species, *parts))
 
     def within(self, box: Box) -> Self:
@@ -70,7 +71,7 @@ class NonlocalParts(Fields):
 
     def completion(self, layout: Nodes | None, fft: Transforms) -> Completion:
         """Return the function that adds the fields' cell means to those of the densities."""
-        dimension, species = self._grid.dimension, len(self.signed) - len(self.names)
+        dimension, species = self._mesh.dimension, len(self.signed) - len(self.names)
         stages = self._stages(fft)
         cell_axes = tuple(range(-dimension, 0))
 
@@ -94,9 +95,9 @@ class NonlocalParts(Fields):
 
     def _stages(self, fft: Transforms) -> list[tuple[Law, Operator, list[int]]]:
         """Return each transform's operand, its operator and the rows of the state that it fills."""
-        grid, first = self._grid, len(self.signed) - len(self.names)
-        periodic, cell_axes = grid.wraps[::-1], tuple(range(-grid.dimension, 0))
-        axes = zip(grid.shape, self._shape, periodic, strict=True)
+        mesh, first = self._mesh, len(self.signed) - len(self.names)
+        periodic, cell_axes = mesh.periodic, tuple(range(-mesh.dimension, 0))
+        axes = zip(mesh.shape, self._shape, periodic, strict=True)
         offsets = tuple(slice(None) if wraps else slice(n - m, n + m - 1) for n, m, wraps in axes)
         # Convolutions of one operand share its transform.
         groups: dict[Formula | int, dict[int, Nonlocal]] = {}
@@ -104,17 +105,17 @@ class NonlocalParts(Fields):
             groups.setdefault(part.operand if part.kernel else row, {})[row] = part
 
         def integral(values: Array) -> Array:
-            return np.asarray(values.sum(cell_axes, keepdims=True)[None] * grid.volume)
+            return np.asarray(values.sum(cell_axes, keepdims=True)[None] * mesh.cell_volume)
 
         stages = []
         for group in groups.values():
             part = next(iter(group.values()))
             operator: Operator = integral
-            if kernels := [cell_weights(one.kernel, grid) for one in group.values() if one.kernel]:
+            if kernels := [cell_weights(one.kernel, mesh) for one in group.values() if one.kernel]:
                 operator = Convolver([one[offsets] for one in kernels], self._shape, periodic, fft)
             elif part.kind == ELLIPTIC:
-                spacing = grid.spacing[::-1]
-                operator = EllipticSolver(part.diffusion, part.decay, grid.shape, spacing, periodic)
+                spacing = mesh.spacing[::-1]
+                operator = EllipticSolver(part.diffusion, part.decay, mesh.shape, spacing, periodic)
             stages.append((self._operands[part.operand], operator, list(group)))
         return stages
 
@@ -128,7 +129,7 @@ def cell_means(
     return layout.mean_over_nodes(law.at_nodes(layout.at_nodes(layout.field(state), signed), t))
 
 
-def _may_be_negative(part: Nonlocal, signed: Mapping[str, bool], grid: Grid) -> bool:
+def _may_be_negative(part: Nonlocal, signed: Mapping[str, bool], mesh: Mesh) -> bool:
     """Whether interval arithmetic leaves it open that a part has negative values."""
     if part.kind == ELLIPTIC and not part.decay:
         return True
@@ -136,7 +137,7 @@ def _may_be_negative(part: Nonlocal, signed: Mapping[str, bool], grid: Grid) -> 
         name: Bounds(Range(*np.array([-np.inf if may_be else 0, np.inf])), 0, np.uint8(0))
         for name, may_be in {**signed, "t": False}.items()
     }
-    low, high = np.transpose(grid.domain)
+    low, high = np.transpose(mesh.domain)
     least = [part.operand.bounds(low, high, others).range.low]
     if part.kernel:
         least.append(part.kernel.bounds(low - high, high - low).range.low)
@@ -174,13 +175,13 @@ class FieldsKey(TermKey):
         """Raise InputError if a kernel cannot be integrated, or a field is not finite at first."""
         spec, definitions = self.spec, self.spec.fields
         for name, part in definitions.parts.items():
-            if part.kernel and not np.isfinite(cell_weights(part.kernel, self.grid)).all():
+            if part.kernel and not np.isfinite(cell_weights(part.kernel, self.mesh)).all():
                 cause = "its kernel has no mean over some cell: it is undefined, or too singular"
                 advice = "it is taken at negative offsets too, and the distance is r"
                 raise spec.error(definitions.keys[name], f"{cause}; {advice}")
-        for name, values in field_values(spec, self.grid, 2)(rho, 0.0).items():
+        for name, values in field_values(spec, self.mesh, 2)(rho, 0.0).items():
             if not np.isfinite(values).all():
-                place = describe_sample(mesh(self.grid.centers), np.isfinite(values).argmin())
+                place = describe_sample(self.mesh.points, np.isfinite(values).argmin())
                 raise spec.error((FIELDS, name), f"it is not finite at {place}")
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
@@ -190,8 +191,8 @@ class FieldsKey(TermKey):
     def give_warnings(self) -> None:
         """Warn if a kernel reaches beyond half a period, where it is cut off."""
         for name, part in self.spec.fields.parts.items():
-            for axis in np.flatnonzero(self.grid.wraps).tolist():
-                if part.kernel and is_cut(part.kernel, self.grid, axis):
+            for axis in np.flatnonzero(self.mesh.wraps).tolist():
+                if part.kernel and is_cut(part.kernel, self.mesh, axis):
                     self.spec.warn(
                         "cut-kernel",
                         self.spec.fields.keys[name],
@@ -207,14 +208,14 @@ class FieldsKey(TermKey):
 
 
 def field_values(
-    spec: "Spec", grid: Grid, order: int
+    spec: "Spec", mesh: Mesh, order: int
 ) -> Callable[[Array, float], dict[str, Array]]:
     """Return the function that gives the cell means of every field by name, for ρ and t."""
     formulas = spec.fields.formulas
-    parts = NonlocalParts(spec, spec.fields.parts, grid)
+    parts = NonlocalParts(spec, spec.fields.parts, mesh)
     species = [one.name for one in spec.species]
-    law = Law(list(formulas.values()), species, grid, spec.keys.final_time, True, parts)
-    layout = GhostLayout(grid.shape, grid.wraps[::-1]) if order == 4 else None
+    law = Law(list(formulas.values()), species, mesh, spec.keys.final_time, True, parts)
+    layout = GhostLayout(mesh.shape, mesh.periodic) if order == 4 else None
     complete = parts.completion(layout, NumpyTransforms())
 
     def values(rho: Array, t: float) -> dict[str, Array]:
@@ -232,11 +233,11 @@ def uniform_formulas(spec: "Spec") -> dict[str, Formula]:
         key = spec.fields.keys[name]
         if varying := effective_variables(part.operand) & {*POSITION, "t"}:
             raise spec.error(key, f"it depends on {', '.join(sorted(varying))}, {NO_UNIFORM_STATE}")
-        factor = math.prod(spec.grid.lengths)
+        factor = math.prod(spec.mesh.lengths)
         if part.kind == ELLIPTIC:
             factor = part.decay and 1 / part.decay
-        elif part.kernel and all(spec.grid.wraps):
-            factor = kernel_integral(part.kernel, spec.grid)
+        elif part.kernel and all(spec.mesh.wraps):
+            factor = kernel_integral(part.kernel, spec.mesh)
         elif part.kernel:
             cause = f"beside a wall its kernel sees one side only, {NO_UNIFORM_STATE}"
             raise spec.error(key, f"{cause}; set `grid.boundary: periodic`")

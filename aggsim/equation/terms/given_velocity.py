@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.normal_form import Velocity
 from aggsim.equation.laws import probed_cells
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.look_ahead import longest_lag
-from aggsim.grid import Array, Grid, along, describe_sample, mesh
+from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import Key
 
 # The components of a velocity at some points, with a row for each of some times.
@@ -24,9 +25,9 @@ class GivenVelocity(Velocity):
     is_smooth = True  # where order 4 is chosen, since a rough velocity asks for order 2
 
     def __init__(
-        self, faces: Callable[[float], Sequence[Array]], sampler: Sampler | None, grid: Grid
+        self, faces: Callable[[float], Sequence[Array]], sampler: Sampler | None, mesh: Mesh
     ) -> None:
-        self._faces, self._sampler, self._grid = faces, sampler, grid
+        self._faces, self._sampler, self._mesh = faces, sampler, mesh
         self.bounds_step = sampler is not None
         self._first = faces(0.0)
         self._top_speed = max(float(np.abs(part).max()) for part in self._first)
@@ -45,13 +46,13 @@ class GivenVelocity(Velocity):
             return math.inf
 
         def probe(times: Array) -> Array:
-            cells = probed_cells(self._grid.cells, times)
-            few = mesh([axis[at] for axis, at in zip(self._grid.centers, cells, strict=True)])
+            cells = probed_cells(self._mesh.cells, times)
+            few = open_grid([axis[at] for axis, at in zip(self._mesh.centers, cells, strict=True)])
             point = [part.reshape(1, -1) for part in np.broadcast_arrays(*few)]
             return np.hstack(sampler(point, times[:, None]))
 
         # With this budget the step shrinks like h, even where the flow is at rest.
-        return longest_lag(probe, t, 2 * distance**2 / max(self._grid.lengths))
+        return longest_lag(probe, t, 2 * distance**2 / max(self._mesh.lengths))
 
 
 def finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array]) -> Array:
@@ -67,11 +68,11 @@ def joined(owner: TermKey, key: Key, axis: int, speed: Array, what: str, *matchi
 
     Raises InputError unless one of `matching` agrees at the two ends.
     """
-    grid = owner.grid
-    if grid.wraps[axis]:
-        if not any(grid.ends_agree(axis, one) for one in matching):
+    mesh = owner.mesh
+    if mesh.wraps[axis]:
+        if not any(mesh.ends_agree(axis, one) for one in matching):
             cause = f"the grid is periodic, but {what} differs at the two ends of {'xyz'[axis]}"
             raise owner.spec.error(key, cause)
-        first, last = (along(grid.dimension - 1 - axis, end) for end in (0, -1))
+        first, last = (along(mesh.dimension - 1 - axis, end) for end in (0, -1))
         speed[first] = speed[last] = (speed[first] + speed[last]) / 2
     return speed

@@ -1,11 +1,11 @@
 """The potential W, by which each species feels itself and the others."""
 
-import dataclasses
 from collections.abc import Sequence
 from functools import cache, cached_property
 
 import numpy as np
 
+from aggsim.arrays import Array, open_grid
 from aggsim.engine.convolution.kernel import Kernel, Pair
 from aggsim.engine.normal_form import Diffusion, Interaction, Term
 from aggsim.equation.kernels.on_grid import build_kernel, smooth_kernel
@@ -13,7 +13,8 @@ from aggsim.equation.kernels.potential import Felt, load_potentials
 from aggsim.equation.roughness import Roughness, roughest, roughness_of_potential
 from aggsim.equation.terms.base import NO_UNIFORM_STATE, Needs, TermKey
 from aggsim.formula import Formula
-from aggsim.grid import Array, Grid, Potential, mesh
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh
 from aggsim.names import POTENTIAL
 
 # A force at half a period matters if it is this share of the mean force on the way there.
@@ -33,14 +34,14 @@ class InteractionKey(TermKey):
     @cached_property
     def potentials(self) -> dict[Felt, Roughness]:
         """Each different potential, with how rough it is on the grid."""
-        found = load_potentials(self.spec, self.grid)
-        return {felt: roughness_of_potential(felt.potential, self.grid) for felt in found}
+        found = load_potentials(self.spec, self.mesh)
+        return {felt: roughness_of_potential(felt.potential, self.mesh) for felt in found}
 
     @cached_property
     def kernels(self) -> dict[Felt, Kernel]:
         """Each potential on the offsets between the cells, once the scheme is chosen."""
-        spec, grid = self.spec, self.grid
-        return {felt: build_kernel(spec, felt, grid, own) for felt, own in self.potentials.items()}
+        spec, mesh = self.spec, self.mesh
+        return {felt: build_kernel(spec, felt, mesh, own) for felt, own in self.potentials.items()}
 
     def check_keys(self) -> None:
         """Raise InputError if the formula of a potential or a force cannot be parsed."""
@@ -69,16 +70,16 @@ class InteractionKey(TermKey):
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
         """Return the interaction of the pairs whose W is not 0."""
-        kernels, potentials, grid = self.kernels, self.potentials, self.grid
+        kernels, potentials, mesh = self.kernels, self.potentials, self.mesh
         acting = {pair: one for felt, one in kernels.items() if one.acts() for pair in felt.pairs}
 
         @cache
         def smooth() -> dict[Pair, Kernel]:
-            made = {w: smooth_kernel(w.potential, grid, own) for w, own in potentials.items()}
+            made = {w: smooth_kernel(w.potential, mesh, own) for w, own in potentials.items()}
             return {pair: made[felt] for felt in made for pair in felt.pairs if pair in acting}
 
         is_sampled = self.spec.keys.kernel == "sampled"
-        return [Interaction(acting, smooth, grid.spacing[::-1], is_sampled)] if acting else []
+        return [Interaction(acting, smooth, mesh.spacing[::-1], is_sampled)] if acting else []
 
     def give_warnings(self) -> None:
         """Warn of what sampling misses, and of a W that may not mean what it seems to."""
@@ -97,15 +98,15 @@ class InteractionKey(TermKey):
         Raises InputError if one acts beside a wall, or if a run would refuse it.
         """
         spec, acting, is_rough = self.spec, [], False
-        grid = dataclasses.replace(self.grid, cells=(EXAMINED_CELLS,) * spec.dimension)
-        for felt in load_potentials(spec, self.grid):
-            roughness = roughness_of_potential(felt.potential, grid)
-            kernel = build_kernel(spec, felt, grid, roughness)
-            if all(grid.wraps):
+        mesh = self.mesh.with_cells((EXAMINED_CELLS,) * spec.dimension)
+        for felt in load_potentials(spec, self.mesh):
+            roughness = roughness_of_potential(felt.potential, mesh)
+            kernel = build_kernel(spec, felt, mesh, roughness)
+            if all(mesh.wraps):
                 acting.append(felt)
                 self._warn_of_other_equation(felt)
                 is_rough |= roughness.jump is not None or roughness.is_singular(spec.dimension)
-            elif kernel.acts() or _varies(felt, grid.lengths):
+            elif kernel.acts() or _varies(felt, mesh.lengths):
                 cause = f"beside a wall it pulls or pushes from one side only, {NO_UNIFORM_STATE}"
                 raise spec.error(felt.key, f"{cause}; set `grid.boundary: periodic`")
         return acting, is_rough
@@ -124,12 +125,12 @@ class InteractionKey(TermKey):
 
     def _warn_of_other_equation(self, felt: Felt) -> None:
         """Warn where a potential does not mean on this domain what it seems to."""
-        spec, grid, (key, potential, _) = self.spec, self.grid, felt
-        if grid.dimension > 1 and potential.variables == {"x"}:
+        spec, mesh, (key, potential, _) = self.spec, self.mesh, felt
+        if mesh.dimension > 1 and potential.variables == {"x"}:
             cause = "it depends on the coordinate x alone"
             spec.warn("x-only", key, f"{cause}; the distance is called r")
-        for axis in np.flatnonzero(grid.wraps).tolist():
-            if _is_cut(potential, grid, axis):
+        for axis in np.flatnonzero(mesh.wraps).tolist():
+            if _is_cut(potential, mesh, axis):
                 spec.warn(
                     "cut-kernel",
                     key,
@@ -141,12 +142,12 @@ class InteractionKey(TermKey):
                 return
 
 
-def _is_cut(potential: Potential, grid: Grid, axis: int) -> bool:
+def _is_cut(potential: Potential, mesh: Mesh, axis: int) -> bool:
     """Whether W still exerts a force at half the period of an axis, and is not itself periodic."""
-    half = grid.lengths[axis] / 2
+    half = mesh.lengths[axis] / 2
 
     def on_axis(distances: Array) -> Array:
-        return potential(*(distances * (other == axis) for other in range(grid.dimension)))
+        return potential(*(distances * (other == axis) for other in range(mesh.dimension)))
 
     # From a hundredth of the way on, since the force of a singular W has no mean.
     values = on_axis(half * np.linspace(0.01, 1 - 1e-9, 200))
@@ -162,7 +163,9 @@ def _is_cut(potential: Potential, grid: Grid, axis: int) -> bool:
 
 def _varies(felt: Felt, lengths: tuple[float, ...]) -> bool:
     """Whether W is not constant, even if it changes only at a jump or within a short range."""
-    return bool(np.ptp(felt.potential(*mesh([np.geomspace(1e-9, 0.9, 40) * n for n in lengths]))))
+    return bool(
+        np.ptp(felt.potential(*open_grid([np.geomspace(1e-9, 0.9, 40) * n for n in lengths])))
+    )
 
 
 KEY = InteractionKey

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.equation.laws import FEW_TIMES
-from aggsim.grid import Array
 
 # A term's values, a row for each of some times: in every cell for `FEW_TIMES`, else in a sample.
 Probe = Callable[[Array], Array]

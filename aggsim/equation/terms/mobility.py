@@ -1,10 +1,10 @@
 """A mobility ψ(ρ), which slows the flow into a crowded place."""
 
+from aggsim.arrays import Array
 from aggsim.engine.normal_form import Diffusion, Mobility, Term
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import LawKey
 from aggsim.equation.terms.diffusion import diffuses_linearly
-from aggsim.grid import Array
 
 # A mobility that is negative by more than this is so by more than round-off.
 CAP_SLACK = 1e-9

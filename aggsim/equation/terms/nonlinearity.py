@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.normal_form import Diffusion, Interaction, Nonlinearity, Term
 from aggsim.equation.kernels.potential import slope_at_origin
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
-from aggsim.grid import Array
 
 # The equal intervals of u in the table of the integral of a.
 INTERVALS = 2**15
@@ -102,7 +102,7 @@ class NonlinearityKey(TermKey):
 
     def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
         """Return a, tabulated over the range of u that it can meet."""
-        ((formula,),), (h,), key = self.formulas, self.grid.spacing, self.keys[0]
+        ((formula,),), (h,), key = self.formulas, self.mesh.spacing, self.keys[0]
         interaction = next(other for other in others if isinstance(other, InteractionKey))
         ((felt, kernel),) = interaction.kernels.items()
         kink = slope_at_origin(felt.potential, h)

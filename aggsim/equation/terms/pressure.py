@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.normal_form import Pressure, Term, weighted_sum
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import LawKey
-from aggsim.grid import Array
 
 # The pairs (θ, weight) for the energy's integral over 0 < θ < 1. It is Gauss's rule in the square
 # root of θ, which also suits fractional powers of ρ.

@@ -5,12 +5,13 @@ import math
 
 import numpy as np
 
+from aggsim.arrays import Array, species_peaks
 from aggsim.engine.normal_form import Reaction, Term
 from aggsim.engine.schemes.step_size import MOST_TAKEN, slopes_off_zero
 from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import LawKey, Needs
 from aggsim.equation.terms.look_ahead import longest_lag, time_scale
-from aggsim.grid import Array, Grid, species_peaks
+from aggsim.mesh import Mesh
 
 # In the paper's scheme, a step is this many times the reaction's own time, times the share of the
 # domain that mass may cross in it. The step then shrinks like h.
@@ -23,9 +24,9 @@ class ReactionTerm(Reaction):
     law: Law
     remedy = "the reaction blows up, or is too fast; give it a limit, or lower final_time"
 
-    def __init__(self, law: Law, grid: Grid) -> None:
+    def __init__(self, law: Law, mesh: Mesh) -> None:
         self.law = law
-        self._spacing, self._length = min(grid.spacing), max(grid.lengths)
+        self._spacing, self._length = min(mesh.spacing), max(mesh.lengths)
         self.may_jump = law.breaks_in_density
         self.is_even, self.is_smooth = law.is_even, law.is_smooth
 
@@ -78,7 +79,7 @@ class ReactionKey(LawKey):
 
     def term(self, laws: list[Law]) -> Term:
         """Return the term that adds the law R to ∂ρ/∂t."""
-        return ReactionTerm(laws[0], self.grid)
+        return ReactionTerm(laws[0], self.mesh)
 
 
 KEY = ReactionKey

@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.open_form import UnevenDiffusion
 from aggsim.equation.laws import Law
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.formula.parts import reciprocal
-from aggsim.grid import Array, Grid, along, describe_sample, mesh
+from aggsim.mesh import Mesh, describe_sample
 
 # A density that approaches a zero of D may pass it within the scheme's error, so such a D may be
 # negative by this share of its largest value. Any other D may be so by round-off alone.
@@ -22,8 +23,8 @@ class Coefficient:
     Across a jump the resistances 1/D add up, so the harmonic mean carries the right flux there.
     """
 
-    def __init__(self, formula: Formula, make_law: Callable[[Formula], Law], grid: Grid) -> None:
-        self.law, self._spacing = make_law(formula), grid.spacing[::-1]
+    def __init__(self, formula: Formula, make_law: Callable[[Formula], Law], mesh: Mesh) -> None:
+        self.law, self._spacing = make_law(formula), mesh.spacing[::-1]
         self.is_fixed = not (self.law.depends_on_state or self.law.depends_on_time)
         self._resistance = make_law(reciprocal(formula)) if self.law.is_rough else None
         # By axis: how squarely the flux through each face crosses a jump, from 0 to 1.
@@ -81,13 +82,13 @@ class FormulaDiffusion(UnevenDiffusion):
         coefficients: Sequence[Coefficient],
         exponent: float,
         is_ito: bool,
-        grid: Grid,
+        mesh: Mesh,
         error: Callable[[str], InputError],
     ) -> None:
         """Take a coefficient for each array axis. `error` makes a refusal that names the key."""
         self.species, self.coefficients = species, coefficients
         self.exponent, self.is_ito = exponent, is_ito
-        self._grid, self._error = grid, error
+        self._mesh, self._error = mesh, error
         self.is_rough = any(one.law.is_rough for one in coefficients)
         self.is_even = all(one.law.is_even for one in coefficients)
         self.takes_state = any(one.law.depends_on_state for one in coefficients)
@@ -105,7 +106,7 @@ class FormulaDiffusion(UnevenDiffusion):
             if is_finite.all() and values.min() >= -slack * values.max():
                 continue
             worst = values.argmin() if is_finite.all() else is_finite.argmin()
-            place = f"{describe_sample(mesh(self._grid.centers), worst)} and t = {t:.6g}"
+            place = f"{describe_sample(self._mesh.points, worst)} and t = {t:.6g}"
             if not is_finite.all():
                 raise self._error(f"it is not finite at {place}")
             cause = f"it is negative ({values.flat[worst]:.3g}) at {place}"

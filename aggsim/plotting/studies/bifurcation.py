@@ -11,8 +11,8 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.grid import Array
 from aggsim.names import TOTAL
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, new_figure, nth_color, plain
@@ -201,11 +201,11 @@ def _draw_profile(axes: Axes, profile: _Profile, species: str | None) -> None:
     """Draw one state: as a curve for each species, or as a map of the first."""
     result, index, point, color = profile
     names = [species] if species else result.species_names or [TOTAL]
-    domain = point.get("domain", result.grid.domain)
+    domain = point.get("domain", result.mesh.domain)
     axes.tick_params(labelsize=7)
-    if result.grid.dimension == 1:
+    if result.mesh.dimension == 1:
         colors = species_colors([result])
-        edges = np.linspace(domain[0][0], domain[0][1], result.grid.size + 1)
+        edges = np.linspace(domain[0][0], domain[0][1], result.mesh.size + 1)
         for name in names:
             style: dict[str, Any] = {
                 "color": colors.get(name, color),

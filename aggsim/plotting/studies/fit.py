@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, SubFigure
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.plotting.canvas import COLORMAP, legend_beside, new_figure, plain, save, styled
 from aggsim.studies.fitting.series import Series, spans
 from aggsim.studies.fitting.study import Fit
@@ -115,7 +115,7 @@ def _draw_against_model(top: Axes, bottom: Axes, fit: Fit, series: Series, span:
 def _draw_maps(part: SubFigure, series: Series, model: Array, used: Any) -> None:
     """Draw a density in the plane at a few times: the data, the model and the residuals."""
     times = _spread_over(series.t[used] if used.any() else series.t, MOST_MAPS)
-    grid = part.subplots(3, len(times), sharex=True, sharey=True, squeeze=False)
+    mesh = part.subplots(3, len(times), sharex=True, sharey=True, squeeze=False)
     shown, residuals = np.isin(series.t, times), series.values - model
     both = np.r_[series.values[shown], model[shown]]
     scale, reach = Normalize(both.min(), both.max()), np.abs(residuals[shown]).max()
@@ -124,13 +124,13 @@ def _draw_maps(part: SubFigure, series: Series, model: Array, used: Any) -> None
         ("model", model, COLORMAP, scale),
         (_RESIDUAL, residuals, "RdBu_r", Normalize(-reach, reach)),
     ]
-    for row, (label, values, colors, norm) in zip(grid, layers, strict=True):
+    for row, (label, values, colors, norm) in zip(mesh, layers, strict=True):
         for axes, time in zip(row, times, strict=True):
             rows = series.t == time
             drawn = _draw_map(axes, series.points[rows], values[rows], cmap=colors, norm=norm)
         part.colorbar(drawn, ax=list(row), label=label)
         row[0].set_ylabel("y")
-    for above, below, time in zip(grid[0], grid[-1], times, strict=True):
+    for above, below, time in zip(mesh[0], mesh[-1], times, strict=True):
         above.set_title(f"t = {time:.4g}")
         below.set_xlabel("x")
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 # The distance in points from the point to the middle of its letter, which is about 10 high.
 _DISTANCE = 11

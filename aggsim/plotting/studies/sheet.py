@@ -60,7 +60,7 @@ def draw_sheet(
     high += 0.25 if len(names) == 1 else 0  # for a title above every row
     figure = new_figure(width, rows * high + 1, record.title)
     panels = figure.subplots(rows, columns, squeeze=False)
-    same_domain = len({result.grid.domain for result in shown}) == 1
+    same_domain = len({result.mesh.domain for result in shown}) == 1
     for (row, column), index in np.ndenumerate(table):
         axes: Axes = panels[row][column]
         if index in series:

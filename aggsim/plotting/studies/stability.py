@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.plotting.canvas import new_figure
 from aggsim.studies.stability.analysis import Stability
 from aggsim.studies.stability.dispersion import Dispersion

@@ -11,8 +11,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.grid import Array
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, LOG_AXIS_SPAN, new_figure, nth_color, plain
 from aggsim.plotting.studies.sheet import draw_sheet

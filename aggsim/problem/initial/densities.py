@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.sections import GIVEN, Term
 from aggsim.config.species import Species
@@ -16,7 +17,7 @@ from aggsim.datafiles.header import NUMBER
 from aggsim.equation.quadrature import BadDensity, cell_masses, signed_masses
 from aggsim.errors import InputError
 from aggsim.formula import Formula
-from aggsim.grid import Array, Grid, describe_point
+from aggsim.mesh import Mesh, describe_point
 from aggsim.names import Key
 from aggsim.problem.initial import shapes
 from aggsim.problem.initial.files import DataFile, from_cell_means, holds_points, read_data_file
@@ -26,23 +27,25 @@ from aggsim.problem.initial.noise import with_noise
 NOTABLE_CUT = 0.01
 
 
-def initial_densities(spec: Spec, grid: Grid) -> tuple[Array, tuple[float, ...]]:
+def initial_densities(spec: Spec, mesh: Mesh) -> tuple[Array, tuple[float, ...]]:
     """Return the initial densities by [species, cell…], and the mass of each species.
 
     This is the paper's equation (3.5), ρ⁰_{i+½} = ρ⁰((x_i, x_{i+1}])/Δx: the mass in a cell over
     its volume, which point masses have too. The mass of a signed species is given as ∫|ρ|.
     """
-    rho, masses = np.zeros((len(spec.species), *grid.shape)), []
+    rho, masses = np.zeros((len(spec.species), *mesh.shape)), []
     for own, species in zip(rho, spec.species, strict=True):
         mass = species.keys.mass
         _warn_of_summed_list(spec, species)
         for index, share in enumerate(term_masses(spec, species)):
             if share > 0:
-                own += term_density(spec, species, index, grid, share)
+                own += term_density(spec, species, index, mesh, share)
         if species.keys.noise and own.any():
-            own[...] = with_noise(spec, species, own, grid)
-            own *= mass / (own.sum() * grid.volume) if isinstance(mass, float) else 1
-        masses.append(mass if isinstance(mass, float) else float(np.abs(own).sum()) * grid.volume)
+            own[...] = with_noise(spec, species, own, mesh)
+            own *= mass / (own.sum() * mesh.cell_volume) if isinstance(mass, float) else 1
+        masses.append(
+            mass if isinstance(mass, float) else float(np.abs(own).sum()) * mesh.cell_volume
+        )
     if spec.keeps_mass and not any(masses):
         raise spec.error(spec.species[0].key("initial"), "there is no mass, and no reaction")
     return rho, tuple(masses)
@@ -76,35 +79,35 @@ def term_masses(spec: Spec, species: Species) -> Array:
     return np.asarray(mass * weights / float(weights.sum()))
 
 
-def term_density(spec: Spec, species: Species, index: int, grid: Grid, share: float) -> Array:
+def term_density(spec: Spec, species: Species, index: int, mesh: Mesh, share: float) -> Array:
     """Return the density of one initial term without noise, given its entry in `term_masses`."""
     is_given = species.keys.mass == GIVEN
-    return (_as_written if is_given else _scaled)(spec, species, index, grid, share)
+    return (_as_written if is_given else _scaled)(spec, species, index, mesh, share)
 
 
-def _scaled(spec: Spec, species: Species, index: int, grid: Grid, mass: float) -> Array:
+def _scaled(spec: Spec, species: Species, index: int, mesh: Mesh, mass: float) -> Array:
     """Return the density of one initial term, scaled to have this mass in the domain."""
     data = _term_file(spec, species, index)
-    if data and data.listed_on == grid and abs(data.mass / mass - 1) < 1e-12:
+    if data and data.listed_on == mesh and abs(data.mass / mass - 1) < 1e-12:
         return data.values  # an export, which scaling would only change by round-off
-    return term_shares(spec, species, index, grid, data) * (mass / grid.volume)
+    return term_shares(spec, species, index, mesh, data) * (mass / mesh.cell_volume)
 
 
-def _as_written(spec: Spec, species: Species, index: int, grid: Grid, weight: float) -> Array:
+def _as_written(spec: Spec, species: Species, index: int, mesh: Mesh, weight: float) -> Array:
     """Return a term's unscaled density: a formula or file times `weight`, a shape of that mass."""
     term, key = species.initial_terms[index], spec.term_key(species, index)
     if term.formula is not None:
         formula = spec.formula(key, term.formula)
-        masses = _formula_masses(spec, key, formula, grid, species.is_signed)
+        masses = _formula_masses(spec, key, formula, mesh, species.is_signed)
     elif (data := _term_file(spec, species, index)) and not data.values.any():
-        masses = np.zeros(grid.shape)
-    elif data and term.values is not None and data.listed_on == grid:
+        masses = np.zeros(mesh.shape)
+    elif data and term.values is not None and data.listed_on == mesh:
         return data.values * weight  # without the round-off of going through masses
     elif data and species.is_signed:
-        masses = data.masses(grid)
+        masses = data.masses(mesh)
     else:
-        masses = _inside_shares(spec, key, term, grid, data, "") * (data.mass if data else 1)
-    return masses * (weight / grid.volume)
+        masses = _inside_shares(spec, key, term, mesh, data, "") * (data.mass if data else 1)
+    return masses * (weight / mesh.cell_volume)
 
 
 def _term_file(spec: Spec, species: Species, index: int) -> DataFile | None:
@@ -118,16 +121,16 @@ def _term_file(spec: Spec, species: Species, index: int) -> DataFile | None:
             if term.values is not None:
                 # Beside a tolerance the grid is aggsim's choice, so the user cannot fit it.
                 must_fit = spec.keys.tolerance is None
-                return from_cell_means(unpack(term.values), spec.grid, term.axes, must_fit, signed)
+                return from_cell_means(unpack(term.values), spec.mesh, term.axes, must_fit, signed)
             if term.file is None:
                 return None
-            return read_data_file(Path(term.file), spec.grid, species.name, term.picks, signed)
+            return read_data_file(Path(term.file), spec.mesh, species.name, term.picks, signed)
     except InputError as error:
         raise spec.error(spec.term_key(species, index), str(error)) from None
 
 
 def term_shares(
-    spec: Spec, species: Species, index: int, grid: Grid, data: DataFile | None = None
+    spec: Spec, species: Species, index: int, mesh: Mesh, data: DataFile | None = None
 ) -> Array:
     """Return the share of one initial term's mass in each cell. The shares sum to 1.
 
@@ -135,19 +138,19 @@ def term_shares(
     """
     term, key = species.initial_terms[index], spec.term_key(species, index)
     if term.formula is not None:
-        return formula_shares(spec, key, spec.formula(key, term.formula), grid)
+        return formula_shares(spec, key, spec.formula(key, term.formula), mesh)
     data = data or _term_file(spec, species, index)
-    shares = _inside_shares(spec, key, term, grid, data, "; the rest is scaled up")
+    shares = _inside_shares(spec, key, term, mesh, data, "; the rest is scaled up")
     return shares / float(shares.sum())
 
 
 def _inside_shares(
-    spec: Spec, key: Key, term: Term, grid: Grid, data: DataFile | None, if_cut: str
+    spec: Spec, key: Key, term: Term, mesh: Mesh, data: DataFile | None, if_cut: str
 ) -> Array:
     """Return the share of a file or a shape in each cell, and warn if the walls cut much off."""
     try:
         with np.errstate(all="ignore"):
-            shares = data.shares(grid) if data else _shares(term, grid)
+            shares = data.shares(mesh) if data else _shares(term, mesh)
     except InputError as error:
         raise spec.error(key, str(error)) from None
     inside = float(shares.sum())
@@ -162,7 +165,7 @@ def _inside_shares(
 def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array] | None:
     """Return an initial term's point masses as positions by [point, axis] and shares, or None."""
     term = species.initial_terms[index]
-    is_points = holds_points(term.file, spec.grid, species.name, term.picks)
+    is_points = holds_points(term.file, spec.mesh, species.name, term.picks)
     data = _term_file(spec, species, index) if is_points else None
     if data and data.points is not None:
         return data.points, data.fractions
@@ -170,15 +173,15 @@ def term_points(spec: Spec, species: Species, index: int) -> tuple[Array, Array]
 
 
 def _formula_masses(
-    spec: Spec, key: Key, formula: Formula, grid: Grid, signed: bool = False
+    spec: Spec, key: Key, formula: Formula, mesh: Mesh, signed: bool = False
 ) -> Array:
     """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
     expect_smooth = spec.keys.order == 4 or spec.keys.scheme == PARTICLES
     try:
         if signed:
-            masses = signed_masses(formula, grid)
+            masses = signed_masses(formula, mesh)
         else:
-            masses = cell_masses(formula, grid, expect_smooth, spec.keys.scheme == "paper")
+            masses = cell_masses(formula, mesh, expect_smooth, spec.keys.scheme == "paper")
     except BadDensity as error:
         advice = "; for values of either sign, set `signed: true` and `mass: given`"
         raise spec.error(key, str(error) + advice * ("is negative" in str(error))) from None
@@ -187,29 +190,29 @@ def _formula_masses(
     return masses
 
 
-def formula_shares(spec: Spec, key: Key, formula: Formula, grid: Grid) -> Array:
+def formula_shares(spec: Spec, key: Key, formula: Formula, mesh: Mesh) -> Array:
     """Return the share of a formula's integral that lies in each cell. The shares sum to 1."""
-    masses = _formula_masses(spec, key, formula, grid)
+    masses = _formula_masses(spec, key, formula, mesh)
     if not masses.any():
         raise spec.error(key, "it is 0 on the whole domain, so there is no mass")
     masses /= masses.max()
     return masses / float(masses.sum())
 
 
-def _shares(term: Term, grid: Grid) -> Array:
+def _shares(term: Term, mesh: Mesh) -> Array:
     """Return the share of a box, a Gaussian, a ball or a point mass in each cell."""
     if term.box is not None:
-        return shapes.box_shares(grid, term.box)
+        return shapes.box_shares(mesh, term.box)
     if term.gaussian is not None:
-        center = _inside(term.gaussian.center, grid)
-        return shapes.gaussian_shares(grid, center, term.gaussian.sigma)
+        center = _inside(term.gaussian.center, mesh)
+        return shapes.gaussian_shares(mesh, center, term.gaussian.sigma)
     if term.ball is not None:
-        return shapes.ball_shares(grid, _inside(term.ball.center, grid), term.ball.radius)
-    return grid.deposit(np.array([_inside(term.dirac or [], grid)]), np.ones(1))
+        return shapes.ball_shares(mesh, _inside(term.ball.center, mesh), term.ball.radius)
+    return mesh.deposit(np.array([_inside(term.dirac or [], mesh)]), np.ones(1))
 
 
-def _inside(point: list[float], grid: Grid) -> list[float]:
+def _inside(point: list[float], mesh: Mesh) -> list[float]:
     """Return a point, or raise InputError if it is outside the domain."""
-    if len(grid.outside(np.array([point]))):
+    if len(mesh.outside(np.array([point]))):
         raise InputError(f"{describe_point(point)} is outside the domain")
     return point

@@ -1,7 +1,6 @@
 """Initial data from files: point masses or a density, as written."""
 
 import contextlib
-import dataclasses
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.datafiles import lattice
 from aggsim.datafiles.array_data import open_arrays, read_array_data
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES
@@ -16,9 +16,9 @@ from aggsim.datafiles.columns import Columns
 from aggsim.datafiles.header import canonical
 from aggsim.datafiles.picks import NO_PICKS, UNIT, Picks, at_time, reading
 from aggsim.datafiles.text_data import TEXT_SUFFIXES, open_table, read_text_data
-from aggsim.distances.regrid import integrate_samples, regrid
 from aggsim.errors import InputError, listening
-from aggsim.grid import Array, Grid, describe_point
+from aggsim.mesh import Mesh, describe_point
+from aggsim.mesh.remapping import integrate_samples
 from aggsim.names import TOTAL
 
 # A value this far below 0, as a share of the largest, is a 0 with round-off.
@@ -30,9 +30,9 @@ class DataFile(NamedTuple):
 
     values: Array  # weights or densities
     unit: float  # the mass that a value of 1 stands for
-    spread: Callable[[Array, Grid], Array]  # values to cell masses, in that unit
+    spread: Callable[[Array, Mesh], Array]  # values to cell masses, in that unit
     points: Array | None = None  # one to a row
-    listed_on: Grid | None = None  # the grid whose cells the file lists by their coordinates
+    listed_on: Mesh | None = None  # the grid whose cells the file lists by their coordinates
 
     @property
     def mass(self) -> float:
@@ -45,89 +45,89 @@ class DataFile(NamedTuple):
         values = self.values / self.values.max()
         return np.asarray(values / float(values.sum()))
 
-    def masses(self, grid: Grid) -> Array:
+    def masses(self, mesh: Mesh) -> Array:
         """Return the mass that the file puts in each cell of a grid, without any scaling."""
-        return self.spread(self.values, grid) * self.unit
+        return self.spread(self.values, mesh) * self.unit
 
-    def shares(self, grid: Grid) -> Array:
+    def shares(self, mesh: Mesh) -> Array:
         """Return the share of the file's mass that lies in each cell of a grid."""
-        return self.spread(self.fractions, grid)
+        return self.spread(self.fractions, mesh)
 
 
 def holds_points(
-    file: str | Path | None, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS
+    file: str | Path | None, mesh: Mesh, species: str = TOTAL, picks: Picks = NO_PICKS
 ) -> bool:
     """Whether a file is read as point masses. A faulty one is not; its fault is reported later."""
     if file is None or Path(file).suffix.lower() not in TEXT_SUFFIXES + ARRAY_SUFFIXES:
         return False
     with contextlib.suppress(InputError), listening(lambda _: None), np.errstate(all="ignore"):
-        return read_data_file(Path(file), grid, species, picks).points is not None
+        return read_data_file(Path(file), mesh, species, picks).points is not None
     return False
 
 
 def read_data_file(
-    path: Path, grid: Grid, species: str = TOTAL, picks: Picks = NO_PICKS, signed: bool = False
+    path: Path, mesh: Mesh, species: str = TOTAL, picks: Picks = NO_PICKS, signed: bool = False
 ) -> DataFile:
     """Read a species' initial data, which may be negative if `signed`.
 
-    An array without coordinates must fit `grid`.
+    An array without coordinates must fit `mesh`.
     """
     suffix = path.suffix.lower()
     with reading(path):
         if suffix in (".h5", ".hdf5"):
-            return _from_result(path, grid, species, picks, signed)
+            return _from_result(path, mesh, species, picks, signed)
         if suffix in TEXT_SUFFIXES:
-            table = open_table(path, grid.dimension)
+            table = open_table(path, mesh.dimension)
             own = _own_density(path, table.titles() if table.header else [], species, picks)
-            data = read_text_data(path, table, grid, own or picks)
+            data = read_text_data(path, table, mesh, own or picks)
             del table  # its text is as large as the file
         elif suffix in ARRAY_SUFFIXES:
             file = open_arrays(path, picks)
             if own := _own_density(path, [one.last_name for one in file.large], species, picks):
                 file = open_arrays(path, own)
-            data = read_array_data(path, file, grid, own or picks)
+            data = read_array_data(path, file, mesh, own or picks)
         else:
             endings = ", ".join(TEXT_SUFFIXES + ARRAY_SUFFIXES)
             advice = "; a pickle is never loaded" if suffix in (".pkl", ".pickle") else ""
             raise InputError(f"the name must end in {endings} or .h5{advice}")
         if own and not (data["rho"] if isinstance(data, dict) else data).any():
-            return _nothing(grid)
+            return _nothing(mesh)
         if isinstance(data, dict):
-            return _from_columns(data, grid, signed)
-        return _cell_averages(_checked(data, signed), grid)
+            return _from_columns(data, mesh, signed)
+        return _cell_averages(_checked(data, signed), mesh)
 
 
 def from_cell_means(
-    values: Array, grid: Grid, axes: str | None, must_fit: bool, signed: bool = False
+    values: Array, mesh: Mesh, axes: str | None, must_fit: bool, signed: bool = False
 ) -> DataFile:
     """Return the initial data that the key `values` lists as cell means.
 
     `axes` names the array's axes, which by default have x last. Unless the values must fit the
     grid, they may be on any equal cells that fill the domain.
     """
-    axes = (axes or "xyz"[: grid.dimension][::-1]).replace("t", "")
-    if not must_fit and values.ndim == grid.dimension and values.size:
+    axes = (axes or "xyz"[: mesh.dimension][::-1]).replace("t", "")
+    if not must_fit and values.ndim == mesh.dimension and values.size:
         cells = tuple(values.shape[axes.index(axis)] for axis in sorted(axes))
-        grid = dataclasses.replace(grid, cells=cells)
-    shape = tuple(grid.cells["xyz".index(axis)] for axis in axes)
+        mesh = mesh.with_cells(cells)
+    shape = tuple(mesh.cells["xyz".index(axis)] for axis in axes)
     if values.shape != shape:
         cause = f"its shape is {values.shape}, but the grid's ({', '.join(axes)}) is {shape}"
         if values.shape == shape[::-1]:
             cause += f"; if it is indexed ({', '.join(axes[::-1])}), say `axes: {axes[::-1]}`"
         raise InputError(cause)
     rho = np.ascontiguousarray(values.transpose(np.argsort(list(axes))[::-1]))
-    return _cell_averages(_checked(rho, signed) if rho.any() else rho, grid)._replace(
-        listed_on=grid
+    return _cell_averages(_checked(rho, signed) if rho.any() else rho, mesh)._replace(
+        listed_on=mesh
     )
 
 
-def _from_result(path: Path, grid: Grid, species: str, picks: Picks, signed: bool) -> DataFile:
+def _from_result(path: Path, mesh: Mesh, species: str, picks: Picks, signed: bool) -> DataFile:
     """Return a snapshot of an earlier result as initial data: the last, unless a time is picked."""
     from aggsim.storage.reader import open_result
 
     result = open_result(path)
-    if result.grid.dimension != grid.dimension:
-        raise InputError(f"{path} is {result.grid.dimension}D, but the domain is {grid.dimension}D")
+    if result.mesh.dimension != mesh.dimension:
+        raise InputError(f"{path} is {result.mesh.dimension}D, but the domain is {mesh.dimension}D")
     if picks.axes or picks.columns.keys() - {"rho"}:
         raise InputError("a result names its own axes; only `time` and columns.rho apply to it")
     names = result.species_names
@@ -137,7 +137,7 @@ def _from_result(path: Path, grid: Grid, species: str, picks: Picks, signed: boo
         raise InputError(f"{path} has no species {species}, only {', '.join(names or [TOTAL])}")
     index = -1 if picks.time is None else int(at_time(result.t, picks.time).argmax())
     rho = result.snapshot(index, species if names else TOTAL)
-    return _cell_averages(_checked(rho, signed), result.grid) if rho.any() else _nothing(grid)
+    return _cell_averages(_checked(rho, signed), result.mesh) if rho.any() else _nothing(mesh)
 
 
 def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> Picks | None:
@@ -159,19 +159,19 @@ def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> P
     return picks._replace(columns={**picks.columns, "rho": title})
 
 
-def _nothing(grid: Grid) -> DataFile:
+def _nothing(mesh: Mesh) -> DataFile:
     """Return initial data without any mass, as for a species that has died out."""
-    return _cell_averages(np.zeros(grid.shape), grid)
+    return _cell_averages(np.zeros(mesh.shape), mesh)
 
 
-def _from_columns(columns: Columns, grid: Grid, signed: bool) -> DataFile:
+def _from_columns(columns: Columns, mesh: Mesh, signed: bool) -> DataFile:
     """Return the point masses, cell means or samples of a density that some columns list.
 
     The columns are taken out of the mapping, so that a large file is not held twice.
     """
-    points = np.column_stack([columns.pop(name) for name in "xyz"[: grid.dimension]])
+    points = np.column_stack([columns.pop(name) for name in "xyz"[: mesh.dimension]])
     if "rho" not in columns:
-        if len(outside := grid.outside(points)):
+        if len(outside := mesh.outside(points)):
             raise InputError(f"the point {describe_point(outside[0])} is outside the domain")
         given = columns.pop("weight") if "weight" in columns else np.ones(len(points))
         weights = _checked(given, signed, points, "weight")
@@ -180,21 +180,21 @@ def _from_columns(columns: Columns, grid: Grid, signed: bool) -> DataFile:
         cause = "it has both weight, for points, and rho, for a density; pick one with `columns`"
         raise InputError(cause)
     nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), signed, points, "density"))
-    if source := lattice.cells_around(nodes, grid):
+    if source := lattice.cells_around(nodes, mesh):
         return _cell_averages(rho, source)._replace(listed_on=source)
-    nodes, rho, extent = lattice.reach_sides(nodes, rho, grid)
+    nodes, rho, extent = lattice.reach_sides(nodes, rho, mesh)
     sizes = np.abs(rho) if signed else rho
     unit = float(integrate_samples(sizes, nodes, extent).sum() / sizes.sum())
     return DataFile(rho, unit, lambda values, on: integrate_samples(values, nodes, on.edges) / unit)
 
 
-def _cell_averages(rho: Array, source: Grid) -> DataFile:
+def _cell_averages(rho: Array, source: Mesh) -> DataFile:
     """Return initial data from cell means on a grid, to be regridded conservatively."""
 
-    def spread(values: Array, target: Grid) -> Array:
-        return regrid(values, source, target) * (target.volume / source.volume)
+    def spread(values: Array, target: Mesh) -> Array:
+        return source.transfer(values, target) * (target.cell_volume / source.cell_volume)
 
-    return DataFile(rho, source.volume, spread)
+    return DataFile(rho, source.cell_volume, spread)
 
 
 def _checked(

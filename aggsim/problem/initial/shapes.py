@@ -10,52 +10,53 @@ from functools import reduce
 
 import numpy as np
 
+from aggsim.arrays import Array, open_grid
 from aggsim.equation.quadrature import gauss_rule
-from aggsim.grid import Array, Grid, mesh
+from aggsim.mesh import Mesh
 
 _tail = np.vectorize(math.erfc, otypes=[float])
 
 
-def _images(grid: Grid, axis: int, reach: float) -> Array:
+def _images(mesh: Mesh, axis: int, reach: float) -> Array:
     """Return the cells' edges along an axis, with a row for each period that a shape may reach.
 
     There are at most 30 periods each way.
     """
-    length = grid.lengths[axis]
-    periods = math.ceil(min(reach / length, 30)) if grid.wraps[axis] else 0
-    return grid.edges[axis] + length * np.arange(-periods, periods + 1)[:, None]
+    length = mesh.lengths[axis]
+    periods = math.ceil(min(reach / length, 30)) if mesh.wraps[axis] else 0
+    return mesh.edges[axis] + length * np.arange(-periods, periods + 1)[:, None]
 
 
-def gaussian_shares(grid: Grid, center: Sequence[float], sigma: Sequence[float]) -> Array:
+def gaussian_shares(mesh: Mesh, center: Sequence[float], sigma: Sequence[float]) -> Array:
     """Return the share of a Gaussian's mass in each cell, given its centre and σ on each axis."""
     factors = []
     for axis, (mean, width) in enumerate(zip(center, sigma, strict=True)):
-        if grid.wraps[axis]:
-            width = min(width, 2 * grid.lengths[axis])  # already flat to round-off
+        if mesh.wraps[axis]:
+            width = min(width, 2 * mesh.lengths[axis])  # already flat to round-off
         # Beyond 9σ, the tail is below round-off.
-        z = (_images(grid, axis, 9 * width) - mean) / (width * math.sqrt(2))
+        z = (_images(mesh, axis, 9 * width) - mean) / (width * math.sqrt(2))
         # Each side comes from its own tail, where the digits are.
         sides = np.diff(_tail(-np.minimum(z, 0))) - np.diff(_tail(np.maximum(z, 0)))
         factors.append(sides.sum(axis=0) / 2)
-    return reduce(np.multiply, mesh(factors))
+    return reduce(np.multiply, open_grid(factors))
 
 
-def box_shares(grid: Grid, box: Sequence[Sequence[float]]) -> Array:
+def box_shares(mesh: Mesh, box: Sequence[Sequence[float]]) -> Array:
     """Return the share of a box's volume in each cell, given its two ends along each axis."""
     factors = []
     for axis, (low, high) in enumerate(box):
-        overlap = np.diff(_images(grid, axis, high - low).clip(low, high)).sum(axis=0)
+        overlap = np.diff(_images(mesh, axis, high - low).clip(low, high)).sum(axis=0)
         overlap[overlap < 1e-12 * overlap.max()] = 0  # a side that is a face, up to round-off
         factors.append(overlap / (high - low))
-    return reduce(np.multiply, mesh(factors))
+    return reduce(np.multiply, open_grid(factors))
 
 
-def ball_shares(grid: Grid, center: Sequence[float], radius: float) -> Array:
+def ball_shares(mesh: Mesh, center: Sequence[float], radius: float) -> Array:
     """Return the share of a ball's volume in each cell: exact in 1D and 2D, by quadrature in 3D."""
-    if grid.dimension == 1:
-        return box_shares(grid, [[center[0] - radius, center[0] + radius]])
-    shares = np.zeros(grid.shape)
-    images = [_images(grid, k, min(radius, 2 * length)) for k, length in enumerate(grid.lengths)]
+    if mesh.dimension == 1:
+        return box_shares(mesh, [[center[0] - radius, center[0] + radius]])
+    shares = np.zeros(mesh.shape)
+    images = [_images(mesh, k, min(radius, 2 * length)) for k, length in enumerate(mesh.lengths)]
     for edges in itertools.product(*images):
         scaled = [((e - c) / radius).clip(-1, 1) for e, c in zip(edges, center, strict=True)]
         met = [np.flatnonzero(np.diff(axis)) for axis in scaled]
@@ -71,7 +72,7 @@ def _unit_ball_shares(edges: list[Array]) -> Array:
         shares = _disk_areas(edges[0], edges[1], 1.0) / math.pi
     else:
         shares = np.array([_layer(edges, *ends) for ends in itertools.pairwise(edges[2])])
-    nearest = mesh([np.clip(0, axis[:-1], axis[1:]) for axis in edges])
+    nearest = open_grid([np.clip(0, axis[:-1], axis[1:]) for axis in edges])
     return np.where(sum(part**2 for part in nearest) < 1, np.maximum(shares, 0), 0)
 
 
@@ -92,7 +93,7 @@ def _disk_areas(x_edges: Array, y_edges: Array, radius: float) -> Array:
     def under_arc(x: Array) -> Array:
         return (x * np.sqrt(1 - x * x) + np.arcsin(x)) / 2
 
-    x, y = mesh([np.minimum(np.abs(edges) / radius, 1) for edges in (x_edges, y_edges)])
+    x, y = open_grid([np.minimum(np.abs(edges) / radius, 1) for edges in (x_edges, y_edges)])
     crossing = np.sqrt(1 - y * y)
     area = np.where(x <= crossing, x * y, crossing * y + under_arc(x) - under_arc(crossing))
     area *= radius**2 * np.outer(np.sign(y_edges), np.sign(x_edges))

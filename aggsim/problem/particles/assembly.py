@@ -17,7 +17,8 @@ from aggsim.equation.terms.confinement import ConfinementKey
 from aggsim.equation.terms.drift import DriftKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.errors import RunError
-from aggsim.grid import Grid, Particles
+from aggsim.mesh import Mesh
+from aggsim.particles import Particles
 from aggsim.problem.assembly import build_model
 from aggsim.problem.particles.seeding import draw_agents, seed_particles
 from aggsim.storage.reader import Restart
@@ -29,25 +30,25 @@ STEP_ERROR = 0.1
 EXACT_STEP_ERROR = 0.003
 
 
-def start_particles(spec: Spec, grid: Grid, restart: Restart | None) -> ParticleStepper:
+def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> ParticleStepper:
     """Return the stepper of an experiment with particles or agents, at its start or a `restart`."""
-    model, initial, keys = build_model(spec, grid)
+    model, initial, keys = build_model(spec, mesh)
     interactions = [key for key in keys if isinstance(key, InteractionKey)]
     potentials = {felt: own for key in interactions for felt, own in key.potentials.items()}
     agents, count = spec.keys.agents, len(spec.species)
     with np.errstate(all="ignore"):
-        repels = any(_repels(felt, grid) for felt in potentials)
+        repels = any(_repels(felt, mesh) for felt in potentials)
         if restart and restart.particles:
             particles = restart.particles
         elif agents:
-            particles = draw_agents(spec, grid, initial, agents.count, agents.seed)
+            particles = draw_agents(spec, mesh, initial, agents.count, agents.seed)
         else:
-            particles = seed_particles(spec, grid, initial, repels)
-        _warn_of_stuck_points(spec, grid, particles, list(potentials), model)
+            particles = seed_particles(spec, mesh, initial, repels)
+        _warn_of_stuck_points(spec, mesh, particles, list(potentials), model)
         flow = ParticleFlow(
-            grid,
+            mesh,
             particles.members(count),
-            _forces(model, grid, particles, potentials),
+            _forces(model, mesh, particles, potentials),
             [key.formulas[0] for key in keys if isinstance(key, ConfinementKey)],
             [key.formulas for key in keys if isinstance(key, DriftKey)],
         )
@@ -58,9 +59,9 @@ def start_particles(spec: Spec, grid: Grid, restart: Restart | None) -> Particle
         method = Brownian(flow, model.linear_diffusivities.tolist(), agents.seed)
     else:
         is_exact = (particles.sites < 0).all() and not isinstance(flow.forces, MeshForces)
-        method = RungeKutta(flow, (EXACT_STEP_ERROR if is_exact else STEP_ERROR) / max(grid.cells))
+        method = RungeKutta(flow, (EXACT_STEP_ERROR if is_exact else STEP_ERROR) / max(mesh.cells))
     t, memory = (restart.t, restart.diagnostics) if restart else (0.0, None)
-    density = Density(particles, grid, count, repels)
+    density = Density(particles, mesh, count, repels)
     exact = None if agents or t > 0 else initial
     try:
         return ParticleStepper(model, flow, method, density, particles, t, memory, exact)
@@ -68,33 +69,33 @@ def start_particles(spec: Spec, grid: Grid, restart: Restart | None) -> Particle
         raise spec.error((), str(error)) from None
 
 
-def _repels(felt: Felt, grid: Grid) -> bool:
+def _repels(felt: Felt, mesh: Mesh) -> bool:
     """Whether W repels in some direction along an axis, a cell away."""
-    offsets = np.diag(grid.spacing)
+    offsets = np.diag(mesh.spacing)
     return bool((np.diagonal(felt.potential.with_gradient(*offsets)[1]) < 0).any())
 
 
 def _forces(
-    model: Model, grid: Grid, particles: Particles, potentials: dict[Felt, Roughness]
+    model: Model, mesh: Mesh, particles: Particles, potentials: dict[Felt, Roughness]
 ) -> MeshForces | PairForces | None:
     """Return the sum over pairs where that is cheap and sound, and else the mesh."""
     if not (interactions := model.in_role(Interaction)):
         return None
-    count, h = len(model.initial_masses), min(grid.spacing)
+    count, h = len(model.initial_masses), min(mesh.spacing)
     if are_few_points(particles):
-        slopes = {felt: slope_at_origin(felt.potential, h, grid.dimension) for felt in potentials}
+        slopes = {felt: slope_at_origin(felt.potential, h, mesh.dimension) for felt in potentials}
         # A jump of W has no slope to sum. And noise brings two agents arbitrarily near, where an
         # unbounded force would throw them across the domain.
         jumps = any(own.jump is not None for own in potentials.values())
         if not (jumps or (model.diffusions and np.isinf(list(slopes.values())).any())):
             exact = [
-                PairPotential(w, pairs, value_at_origin(w, grid.spacing), slope > 0)
+                PairPotential(w, pairs, value_at_origin(w, mesh.spacing), slope > 0)
                 for (_, w, pairs), slope in slopes.items()
             ]
-            return PairForces(exact, particles, count, grid)
+            return PairForces(exact, particles, count, mesh)
     (interaction,) = interactions
     return MeshForces(
-        interaction.smooth_kernels(), particles.masses, particles.members(count), grid
+        interaction.smooth_kernels(), particles.masses, particles.members(count), mesh
     )
 
 
@@ -108,7 +109,7 @@ def _warn_of_narrow_forces(spec: Spec, potentials: dict[Felt, Roughness]) -> Non
 
 
 def _warn_of_stuck_points(
-    spec: Spec, grid: Grid, particles: Particles, potentials: list[Felt], model: Model
+    spec: Spec, mesh: Mesh, particles: Particles, potentials: list[Felt], model: Model
 ) -> None:
     """Warn if a point mass should spread under its own repulsion, which one particle cannot."""
     members, noisy = particles.members(len(spec.species)), {t.species for t in model.diffusions}
@@ -116,7 +117,7 @@ def _warn_of_stuck_points(
         for species in {feels for feels, felt in pairs if feels == felt} - noisy:
             own = members[species]
             points = particles.positions[:, own][:, particles.sites[own] < 0]
-            if not points.size or slope_at_origin(potential, grid.spacing[0], grid.dimension) >= 0:
+            if not points.size or slope_at_origin(potential, mesh.spacing[0], mesh.dimension) >= 0:
                 continue
             # An agent is meant to be one point, but those in one place would never part.
             if not spec.keys.agents or np.unique(points, axis=1).size < points.size:

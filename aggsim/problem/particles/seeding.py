@@ -1,17 +1,18 @@
 """The particles or agents that stand for the initial data."""
 
-import dataclasses
 import math
 import zlib
 from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.config.checked import Spec
 from aggsim.config.species import Species
 from aggsim.engine.normal_form import Velocity
 from aggsim.engine.particles.space import confined, in_cell_widths
-from aggsim.grid import Array, Grid, Particles, along
+from aggsim.mesh import Mesh
+from aggsim.particles import Particles
 from aggsim.problem import resources
 from aggsim.problem.initial.densities import term_density, term_masses, term_points
 from aggsim.problem.initial.noise import with_noise
@@ -37,17 +38,17 @@ class _Parts(NamedTuple):
     on_points: Array
 
 
-def seed_particles(spec: Spec, grid: Grid, initial: Array, repels: bool) -> Particles:
+def seed_particles(spec: Spec, mesh: Mesh, initial: Array, repels: bool) -> Particles:
     """Return a particle for each point mass, and one for each site of a lattice that holds mass.
 
     The lattice is the grid, or a refinement of it. `initial` is the densities on the grid, and
     `repels` says whether any W repels at short range.
     """
-    parts = _split_all(spec, grid, initial)
+    parts = _split_all(spec, mesh, initial)
     per_cell = PER_CELL_IF_CARRIED if spec.has(Velocity) else PER_CELL
     per_cell = PER_CELL_IF_REPELLED if repels else per_cell
-    lattice = _refined(grid, max(_refinement(one.on_sites, grid, per_cell) for one in parts))
-    if lattice != grid:
+    lattice = _refined(mesh, max(_refinement(one.on_sites, mesh, per_cell) for one in parts))
+    if lattice != mesh:
         parts = _split_all(spec, lattice, initial)
     positions, masses, sites = [], [], []
     for on_sites, points, on_points in parts:
@@ -56,13 +57,13 @@ def seed_particles(spec: Spec, grid: Grid, initial: Array, repels: bool) -> Part
         positions.append(np.hstack([_centres_of_mass(on_sites, held, lattice), points]))
         masses.append(np.append(own * (on_sites.sum() / (own.sum() or 1)), on_points))
         sites.append(np.append(held, np.full(len(on_points), -1)))
-    resources.require_memory(spec, grid, particles=sum(map(len, masses)))
+    resources.require_memory(spec, mesh, particles=sum(map(len, masses)))
     return _joined(positions, masses, np.concatenate(sites), lattice)
 
 
-def draw_agents(spec: Spec, grid: Grid, initial: Array, count: int, seed: int) -> Particles:
+def draw_agents(spec: Spec, mesh: Mesh, initial: Array, count: int, seed: int) -> Particles:
     """Return `count` equal agents of each species that has mass, drawn from its initial data."""
-    lattice = _refined(grid, math.ceil((SITES_FOR_AGENTS / grid.size) ** (1 / grid.dimension)))
+    lattice = _refined(mesh, math.ceil((SITES_FOR_AGENTS / mesh.size) ** (1 / mesh.dimension)))
     corner, widths = np.array(lattice.domain)[:, :1], np.array(lattice.spacing)[:, None]
     positions, masses = [], []
     for one, parts in zip(spec.species, _split_all(spec, lattice, initial), strict=True):
@@ -74,16 +75,16 @@ def draw_agents(spec: Spec, grid: Grid, initial: Array, count: int, seed: int) -
         drawn = np.searchsorted(weights.cumsum(), random.random_sample(n) * mass, side="right")
         drawn = drawn.clip(max=np.flatnonzero(weights).max(initial=0))  # against round-off
         cells = np.unravel_index(drawn.clip(max=lattice.size - 1), lattice.shape)[::-1]
-        own = corner + widths * (cells + random.random_sample((grid.dimension, n)))
+        own = corner + widths * (cells + random.random_sample((mesh.dimension, n)))
         is_point = drawn >= lattice.size
         own[:, is_point] = parts.points[:, drawn[is_point] - lattice.size]
         positions.append(own)
         masses.append(np.full(n, mass / count))
-    return _joined(positions, masses, np.full(sum(map(len, masses)), -1), grid)
+    return _joined(positions, masses, np.full(sum(map(len, masses)), -1), mesh)
 
 
 def _joined(
-    positions: list[Array], masses: list[Array], sites: np.ndarray, lattice: Grid
+    positions: list[Array], masses: list[Array], sites: np.ndarray, lattice: Mesh
 ) -> Particles:
     """Return the particles of all species in one list."""
     species = np.repeat(np.arange(len(masses)), list(map(len, masses)))
@@ -91,8 +92,8 @@ def _joined(
     return Particles(inside, np.concatenate(masses), species, sites, lattice.cells)
 
 
-def _refined(grid: Grid, times: int) -> Grid:
-    return dataclasses.replace(grid, cells=tuple(times * n for n in grid.cells))
+def _refined(mesh: Mesh, times: int) -> Mesh:
+    return mesh.refined(times)
 
 
 def _is_held(masses: Array) -> np.ndarray:
@@ -100,19 +101,19 @@ def _is_held(masses: Array) -> np.ndarray:
     return np.asarray(masses > LEFT_OUT * masses.mean())
 
 
-def _refinement(masses: Array, grid: Grid, per_cell: float) -> int:
+def _refinement(masses: Array, mesh: Mesh, per_cell: float) -> int:
     """Return the sites along a cell that give a species so many particles for each cell."""
     if not masses.any():
         return 1
     # As many equal particles would be as coarse as these unequal ones.
     carriers = 1 / float(((masses / masses.sum()) ** 2).sum())
-    root = 1 / grid.dimension
-    wanted = math.ceil((per_cell * grid.size / carriers) ** root)
-    room = min(MOST_SITES / grid.size, MOST_PER_CELL / float(_is_held(masses).mean()))
-    return max(1, min(wanted, int(room**root), FINEST_LATTICE[grid.dimension]))
+    root = 1 / mesh.dimension
+    wanted = math.ceil((per_cell * mesh.size / carriers) ** root)
+    room = min(MOST_SITES / mesh.size, MOST_PER_CELL / float(_is_held(masses).mean()))
+    return max(1, min(wanted, int(room**root), FINEST_LATTICE[mesh.dimension]))
 
 
-def _split_all(spec: Spec, lattice: Grid, initial: Array) -> list[_Parts]:
+def _split_all(spec: Spec, lattice: Mesh, initial: Array) -> list[_Parts]:
     """Return each species' initial data on a lattice. The densities `initial` give its mass."""
     volume = math.prod(lattice.lengths) / initial[0].size
     # The warnings about the data were given when `initial` was made.
@@ -121,7 +122,7 @@ def _split_all(spec: Spec, lattice: Grid, initial: Array) -> list[_Parts]:
         return [_split(spec, one, lattice, rho * volume) for one, rho in pairs]
 
 
-def _split(spec: Spec, species: Species, lattice: Grid, in_cells: Array) -> _Parts:
+def _split(spec: Spec, species: Species, lattice: Mesh, in_cells: Array) -> _Parts:
     """Return one species' initial data, given its masses in the cells of the grid."""
     shares = {index: share for index, share in enumerate(term_masses(spec, species)) if share > 0}
     listed = {index: term_points(spec, species, index) for index in shares}
@@ -130,7 +131,7 @@ def _split(spec: Spec, species: Species, lattice: Grid, in_cells: Array) -> _Par
         return _Parts(in_cells, points, on_points)
     on_sites = np.zeros(lattice.shape)
     for index, share in shares.items():
-        masses = term_density(spec, species, index, lattice, share) * lattice.volume
+        masses = term_density(spec, species, index, lattice, share) * lattice.cell_volume
         if found := listed[index]:
             points = np.hstack([points, found[0].T])
             on_points = np.append(on_points, found[1] * masses.sum())
@@ -145,7 +146,7 @@ def _split(spec: Spec, species: Species, lattice: Grid, in_cells: Array) -> _Par
     return _Parts(on_sites * scale, points[:, on_points > 0], on_points[on_points > 0] * scale)
 
 
-def _centres_of_mass(masses: Array, held: np.ndarray, lattice: Grid) -> Array:
+def _centres_of_mass(masses: Array, held: np.ndarray, lattice: Mesh) -> Array:
     """Return the centre of mass of some sites, in each of which the density is taken as linear."""
     index, centres = np.unravel_index(held, lattice.shape)[::-1], []
     for axis, (h, wraps) in enumerate(zip(lattice.spacing, lattice.wraps, strict=True)):

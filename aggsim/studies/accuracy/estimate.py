@@ -8,7 +8,7 @@ from pathlib import Path
 
 from aggsim.config.checked import Spec
 from aggsim.errors import Interrupted, RunError
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.simulation import Outcome, Progress, real_target, run_in_memory, run_to_file
 from aggsim.storage.layout import Verdict
 from aggsim.storage.lock import writing_lock
@@ -38,9 +38,9 @@ def run_and_estimate(
     """
     started, steps = time.perf_counter(), list[int]()
 
-    def run(grid: Grid) -> Result | None:
+    def run(mesh: Mesh) -> Result | None:
         flags = (True, False) if steps else (force, resume)
-        steps.append(run_to_file(spec, path, *flags, threads, progress, grid).steps)
+        steps.append(run_to_file(spec, path, *flags, threads, progress, mesh).steps)
         result = open_result(path)
         wanted = (estimate and not spec.keys.agents) or spec.keys.tolerance is not None
         is_judged = _is_judged(spec, result) or not wanted
@@ -83,8 +83,8 @@ def estimate_in_memory(
     def keep(result: Result, found: Verdict) -> None:
         kept["last"], result.verdict = result, found
 
-    def run(grid: Grid) -> Result:
-        return run_in_memory(spec, threads, grid, progress)
+    def run(mesh: Mesh) -> Result:
+        return run_in_memory(spec, threads, mesh, progress)
 
     _Refinement(spec, run, keep, threads, progress).finish(estimate, announce)
     return kept["last"]
@@ -96,7 +96,7 @@ class _Refinement:
     def __init__(
         self,
         spec: Spec,
-        run: Callable[[Grid], Result | None],
+        run: Callable[[Mesh], Result | None],
         keep: Callable[[Result, Verdict], None],
         threads: int | None,
         progress: Progress | None,
@@ -115,27 +115,27 @@ class _Refinement:
         spec = self._spec
         if spec.keys.tolerance is None:
             # Agents are one sample of a random system, and have no limit on finer grids.
-            self._attempt(spec.grid, estimate and not spec.keys.agents)
+            self._attempt(spec.mesh, estimate and not spec.keys.agents)
             return
-        grid, known = tolerance.first_grid(spec), dict(spec.warned)
+        mesh, known = tolerance.first_grid(spec), dict(spec.warned)
         try:
             while True:
                 # Only the warnings of the run that is kept concern the user.
                 spec.warned = dict(known)
                 with spec.holding_warnings() as notes:
-                    if self._attempt(grid, True):
+                    if self._attempt(mesh, True):
                         return
-                grid = tolerance.next_grid(spec, self._trials, announce)
+                mesh = tolerance.next_grid(spec, self._trials, announce)
         except tolerance.OutOfReach as limit:
             cause = f"{spec.keys.tolerance:g} is out of reach: {limit}"
             raise RunError(spec.document.describe(("tolerance",), cause)) from None
         finally:
             spec.release_warnings(notes)
 
-    def _attempt(self, grid: Grid, estimate: bool) -> bool:
+    def _attempt(self, mesh: Mesh, estimate: bool) -> bool:
         """Run on one grid, keep the verdict, and return whether no finer grid is needed."""
         spec, started = self._spec, time.perf_counter()
-        if (result := self._run(grid)) is None:
+        if (result := self._run(mesh)) is None:
             return True
         seconds, judged = time.perf_counter() - started, None
         try:
@@ -147,7 +147,7 @@ class _Refinement:
         found, self._solutions = judged or (None, [])
         unresolved = shortest_unresolved(spec, result, with_waves=estimate)
         is_met = spec.keys.tolerance is None or bool(
-            found and not unresolved and tolerance.is_met(spec, result.grid, found)
+            found and not unresolved and tolerance.is_met(spec, result.mesh, found)
         )
         said = verdict.verdict_on(spec, result, found, unresolved)
         self._keep(
@@ -175,7 +175,7 @@ class _Refinement:
         if not self._solutions or result.stop_reason != "final_time":
             return None
         before, own = self._solutions[:2], Solution.of(result)
-        ratio = max(own.grid.cells) / max(before[0].grid.cells)
+        ratio = max(own.mesh.cells) / max(before[0].mesh.cells)
         is_alike = all(
             one.order == result.spec["order"] and not one.is_pointed for one in (own, *before)
         )

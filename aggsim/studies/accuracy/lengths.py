@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, joint_law
 from aggsim.engine.open_form import UnevenDiffusion
 from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.errors import AggsimError
-from aggsim.grid import Array, Grid, Potential
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh
 from aggsim.storage.result import Result
 
 # A front is pinned to the grid once a cell is about three times √(D/growth) wide.
@@ -40,7 +42,7 @@ class Length(NamedTuple):
 def shortest_unresolved(spec: Spec, result: Result, with_waves: bool) -> Length | None:
     """Return the length that needs the finest cells, if the result's are too wide for any."""
     with np.errstate(all="ignore"):
-        found = [*_fronts(spec, result), *_attractions(spec, result.grid)]
+        found = [*_fronts(spec, result), *_attractions(spec, result.mesh)]
         if with_waves and not found:
             found = _growing_waves(spec, result)
     return min(found, key=lambda length: length.cell, default=None)
@@ -50,16 +52,16 @@ def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
     """Yield √(D/|∂R/∂ρ|), where a reaction makes a species grow within a steep front."""
     if not (spec.has(Diffusion) and spec.has(Reaction)):
         return
-    grid, rho = result.grid, result.densities(-1)
+    mesh, rho = result.mesh, result.densities(-1)
     peaks = np.abs(rho).max(axis=tuple(range(1, rho.ndim)), keepdims=True)
     steep = []  # each axis, with the width of a cell, the densities beyond it, and where they jump
-    for axis, (h, wraps) in enumerate(zip(grid.spacing[::-1], grid.wraps[::-1], strict=True), 1):
+    for axis, (h, wraps) in enumerate(zip(mesh.spacing[::-1], mesh.periodic, strict=True), 1):
         beyond = rho.take(np.arange(rho.shape[axis]) + 1, axis, mode="wrap" if wraps else "clip")
         if (is_steep := np.abs(beyond - rho) > STEEP * peaks).any():
             steep.append((axis - 1, h, beyond, is_steep))
     if not steep:
         return
-    keys = [key for key in spec.terms_on(grid) if issubclass(key.role, Diffusion | Reaction)]
+    keys = [key for key in spec.terms_on(mesh) if issubclass(key.role, Diffusion | Reaction)]
     terms = [term for key in keys for term in key.build((), ())]
     reaction = joint_law(terms, Reaction)
     assert reaction is not None
@@ -86,21 +88,21 @@ def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
                 yield Length(f"the width √(D/growth) of a front of {one.name}", width, width)
 
 
-def _attractions(spec: Spec, grid: Grid) -> Iterator[Length]:
+def _attractions(spec: Spec, mesh: Mesh) -> Iterator[Length]:
     """Yield the range of an attraction that acts within a cell."""
-    for felt in reload_potentials(spec, grid):
-        spacing = grid.spacing[:1] if felt.potential.variables == {"x"} else grid.spacing
+    for felt in reload_potentials(spec, mesh):
+        spacing = mesh.spacing[:1] if felt.potential.variables == {"x"} else mesh.spacing
         for axis, h in enumerate(spacing):
-            reach = _range_of_attraction(felt.potential, grid, axis)
-            if reach < min(h, SHORT_RANGE * grid.lengths[axis]):
+            reach = _range_of_attraction(felt.potential, mesh, axis)
+            if reach < min(h, SHORT_RANGE * mesh.lengths[axis]):
                 yield Length("the range of the attraction", reach, reach / 2)
 
 
-def _range_of_attraction(potential: Potential, grid: Grid, axis: int) -> float:
+def _range_of_attraction(potential: Potential, mesh: Mesh, axis: int) -> float:
     """Return the mean distance along an axis, weighted by the force times r^d, as in ∫W."""
-    distances: Array = np.geomspace(1e-3 * grid.spacing[axis], 0.49 * grid.lengths[axis], 200)
-    values = potential(*(distances * (other == axis) for other in range(grid.dimension)))
-    weights = np.nan_to_num(np.diff(values)) * (distances[1:] / distances[-1]) ** grid.dimension
+    distances: Array = np.geomspace(1e-3 * mesh.spacing[axis], 0.49 * mesh.lengths[axis], 200)
+    values = potential(*(distances * (other == axis) for other in range(mesh.dimension)))
+    weights = np.nan_to_num(np.diff(values)) * (distances[1:] / distances[-1]) ** mesh.dimension
     if not weights.sum() > 0:
         return math.inf
     return float(np.average(distances[1:], weights=np.abs(weights)))
@@ -119,7 +121,7 @@ def _growing_waves(spec: Spec, result: Result) -> list[Length]:
         ripples = analyse(Spec(spec.document, [])).ripples
     except AggsimError:
         return []  # It has no uniform state.
-    cells_per_wave = np.divide(result.grid.cells, np.abs(ripples.modes[0])).min()
+    cells_per_wave = np.divide(result.mesh.cells, np.abs(ripples.modes[0])).min()
     if ripples.growth[0] * result.t[-1] < NOTABLE_GROWTH or cells_per_wave >= CELLS_PER_WAVE:
         return []
     wavelength = 2 * math.pi / float(ripples.wave_numbers[0])

@@ -11,7 +11,7 @@ from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
 from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.errors import AggsimError, RunError
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.names import IN_MODES
 from aggsim.problem.measures import Measures
 from aggsim.simulation import Progress, Simulation
@@ -21,7 +21,6 @@ from aggsim.studies.accuracy.three_grids import (
     Solution,
     estimate_error,
     other_grids,
-    scaled,
 )
 from aggsim.studies.accuracy.verdict import is_in_doubt
 
@@ -48,15 +47,15 @@ def estimate(
     own, initial = _measured(spec, result), result.densities(0)
     rerun, may_collapse = _Rerun(spec, result, threads, progress), _may_collapse(spec, own)
     try:
-        others = others or [rerun.on(grid) for grid in other_grids(own.grid)]
+        others = others or [rerun.on(mesh) for mesh in other_grids(own.mesh)]
         found = estimate_error(own, others, initial, may_collapse)
-        is_open = spec.keys.tolerance is None and others[0].grid.size < own.grid.size
+        is_open = spec.keys.tolerance is None and others[0].mesh.size < own.mesh.size
         is_unsure = is_in_doubt(found) or _is_short_of_its_order(own, found)
         if is_open and is_unsure and (finer := _cheap_finer_grid(result)):
             others = [rerun.on(finer), others[0]]
             found = estimate_error(own, others, initial, may_collapse)
         reported = map(result.history_row(-1).get, spec.measures)
-        doubts = Measures(spec, own.grid, thorough=True).doubts_within_cells(
+        doubts = Measures(spec, own.mesh, thorough=True).doubts_within_cells(
             own.rho, result.t[-1], own.order, own.particles
         )
         errors = tuple(
@@ -84,7 +83,7 @@ def _is_short_of_its_order(own: Solution, found: Estimate) -> bool:
 def _measured(spec: Spec, result: Result) -> Solution:
     """Return the end of a run with the user's measures, their maxima sought between the centres."""
     found = Solution.of(result)
-    measures = Measures(spec, result.grid, thorough=True).between_centres(
+    measures = Measures(spec, result.mesh, thorough=True).between_centres(
         found.rho, result.t[-1], found.order, found.particles
     )
     return found._replace(measures=tuple(measures))
@@ -105,16 +104,16 @@ class _Rerun:
         self._quiet = Spec(spec.document.changed(changes), [])
         self._steps = itertools.count()
 
-    def on(self, grid: Grid) -> Solution:
+    def on(self, mesh: Mesh) -> Solution:
         """Return the solution on another grid.
 
         It changes its order when the run did, and takes Fourier modes only if the run ended in
         them, so that both have the same kind of error.
         """
-        coarsening = max(self._result.grid.cells) / max(grid.cells)
+        coarsening = max(self._result.mesh.cells) / max(mesh.cells)
         in_modes = bool(self._result.history_row(-1).get(IN_MODES))
         run = Simulation(
-            self._quiet, self._threads, grid, None, self._hand_over, coarsening, in_modes
+            self._quiet, self._threads, mesh, None, self._hand_over, coarsening, in_modes
         )
         return _measured(self._spec, run.in_memory(self._watch))
 
@@ -144,20 +143,20 @@ def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
     if not (any(spreads) and own.is_pointed):
         return found
     with np.errstate(all="ignore"):
-        for felt in reload_potentials(spec, own.grid):
+        for felt in reload_potentials(spec, own.mesh):
             # A power of about 0 or less: W is at least as singular as a logarithm.
-            if roughness_of_potential(felt.potential, own.grid).power <= 0.01:
+            if roughness_of_potential(felt.potential, own.mesh).power <= 0.01:
                 for feels, _ in felt.pairs:
                     found[feels] = True
     return found
 
 
-def _cheap_finer_grid(result: Result) -> Grid | None:
+def _cheap_finer_grid(result: Result) -> Mesh | None:
     """Return a grid twice as fine along each axis on which a density varies, if it is cheap."""
     ends = np.array([result.densities(0), result.densities(-1)])
     peaks = np.abs(ends).max(axis=tuple(range(2, ends.ndim)), keepdims=True)
     axes = range(-1, 1 - ends.ndim, -1)
     varies = [(np.ptp(ends, axis, keepdims=True) > 1e-6 * peaks).any() for axis in axes]
-    finer = scaled(result.grid, [2 if one or not any(varies) else 1 for one in varies])
+    finer = result.mesh.refined([2 if one or not any(varies) else 1 for one in varies])
     work = (ends.shape[1] * finer.size + STEP_WORK) * 2 * result.steps
     return finer if work <= CHEAP_WORK else None

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.distances.change import SETTLED, share_moved, share_of_change
-from aggsim.grid import Array
 from aggsim.names import SIZE
 from aggsim.storage.result import Result
 
@@ -44,11 +44,11 @@ def _paces_of_snapshots(result: Result) -> Array:
     states = [result.densities(index) for index in last]
     names = _size_columns(result)
     largest = np.max([[part[name].max() for name in names] for part in result.history_parts()], 0)
-    sums = largest / result.grid.volume
+    sums = largest / result.mesh.cell_volume
     moved = [share_of_change(*pair, sums) for pair in itertools.pairwise(states)]
     if result.has_particles:
         pairs = itertools.pairwise(map(result.particle_state, last))
-        moved = np.maximum(moved, [share_moved(*pair, result.grid) for pair in pairs]).tolist()
+        moved = np.maximum(moved, [share_moved(*pair, result.mesh) for pair in pairs]).tolist()
     return np.asarray(moved / np.diff(result.t[last]))
 
 
@@ -69,11 +69,11 @@ def _paces_of_history(result: Result) -> Array:
             for name in ("mass", "max_density", "second_moment")
         ]
         centres = np.nan_to_num(history[f"center_of_mass{suffix}"].T)
-        columns += list(centres / max(result.grid.lengths))
+        columns += list(centres / max(result.mesh.lengths))
         if size.startswith(SIZE):  # The moments of a signed species may all be 0.
             extremes = np.array([history[f"{end}_density{suffix}"] for end in ("min", "max")])
             peak = max(np.abs(extremes[:, -1]).max(), 1e-300)
-            reach = max(abs(end) for ends in result.grid.domain for end in ends)
+            reach = max(abs(end) for ends in result.mesh.domain for end in ends)
             moment = history[f"second_moment{suffix}"] / reach**2
             columns = [*(np.array([mass, moment]) / max(mass[-1], 1e-300)), *(extremes / peak)]
         ways += [np.abs(np.diff(column[rows[0] :])).cumsum() * weight for column in columns]

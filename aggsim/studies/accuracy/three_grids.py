@@ -1,6 +1,5 @@
 """How far off a result is, judged by the same experiment on two other grids."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -8,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array, oscillation
 from aggsim.distances.metrics import centre_and_deviation, d1_of_species
-from aggsim.distances.regrid import regrid, regrid_smoothly
 from aggsim.engine.particles.density import Density
 from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS as FEWEST_FOR_ORDER_4
-from aggsim.grid import Array, Grid, Particles, wiggle
+from aggsim.mesh import Mesh
+from aggsim.particles import Particles
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.richardson import Error, GridTriple
 from aggsim.studies.accuracy.steadiness import column_suffixes
@@ -34,7 +34,7 @@ LATTICE_RIPPLE = 5e-3
 class Solution(NamedTuple):
     """The end of a run, and what an estimate needs of its course."""
 
-    grid: Grid
+    mesh: Mesh
     rho: Array  # of each species, at the last time
     order: int  # of the scheme, by then
     highest: Array  # each species' greatest density at any time
@@ -49,7 +49,7 @@ class Solution(NamedTuple):
         last = result.history_row(-1)
         order = int(last.get("order", result.spec["order"]))
         course, signed = _peaks_and_decay_times(result), tuple(result.signed.values())
-        found = cls(result.grid, result.densities(-1), order, *course, signed=signed)
+        found = cls(result.mesh, result.densities(-1), order, *course, signed=signed)
         return (
             found._replace(particles=result.particle_state(-1)) if result.has_particles else found
         )
@@ -57,14 +57,14 @@ class Solution(NamedTuple):
     @property
     def is_pointed(self) -> bool:
         """Whether any species has point masses, or features as narrow as a cell."""
-        return max(map(wiggle, self.rho)) > POINTED
+        return max(map(oscillation, self.rho)) > POINTED
 
-    def on(self, grid: Grid, smoothly: bool) -> Array:
+    def on(self, mesh: Mesh, smoothly: bool) -> Array:
         """Return the final densities on another grid: to sixth order if `smoothly`, or limited."""
         if particles := self.particles:
             # Particles know where in a cell their mass is, so a point mass has no width to judge.
-            return Density(particles, grid, len(self.rho), blurs=True)(particles.positions)
-        return (regrid_smoothly if smoothly else regrid)(self.rho, self.grid, grid)
+            return Density(particles, mesh, len(self.rho), blurs=True)(particles.positions)
+        return self.mesh.transfer(self.rho, mesh, smoothly)
 
 
 def _peaks_and_decay_times(result: Result) -> tuple[Array, Array]:
@@ -108,21 +108,15 @@ class Estimate(NamedTuple):
         return self.error / self.scale if self.scale else 0.0
 
 
-def other_grids(grid: Grid) -> list[Grid]:
+def other_grids(mesh: Mesh) -> list[Mesh]:
     """Return two coarser grids. A short axis keeps the cells that the fourth order needs."""
-    if max(grid.cells) < FEWEST_CELLS:
-        return [scaled(grid, [factor] * grid.dimension) for factor in (4, 2)]
-    fewest = FEWEST_FOR_ORDER_4 if max(grid.cells) >= 4 * FEWEST_FOR_ORDER_4 else 2
+    if max(mesh.cells) < FEWEST_CELLS:
+        return [mesh.refined(factor) for factor in (4, 2)]
+    fewest = FEWEST_FOR_ORDER_4 if max(mesh.cells) >= 4 * FEWEST_FOR_ORDER_4 else 2
     return [
-        scaled(grid, [max(factor, min(1, fewest / n)) for n in grid.cells])
+        mesh.refined([max(factor, min(1, fewest / n)) for n in mesh.cells])
         for factor in (0.5, 0.25)
     ]
-
-
-def scaled(grid: Grid, factors: Sequence[float]) -> Grid:
-    """Return the grid with so many times the cells along each axis."""
-    cells = (max(2, round(n * factor)) for n, factor in zip(grid.cells, factors, strict=True))
-    return dataclasses.replace(grid, cells=tuple(cells))
 
 
 def estimate_error(
@@ -133,17 +127,17 @@ def estimate_error(
     `initial` is the densities at t = 0, as [species, *cells]. `may_collapse` says of each species
     whether the model can make point masses of it.
     """
-    runs = sorted([own, *others], key=lambda run: -run.grid.size)
-    widths = tuple(float(np.divide(runs[0].grid.cells, run.grid.cells).max()) for run in runs)
+    runs = sorted([own, *others], key=lambda run: -run.mesh.size)
+    widths = tuple(float(np.divide(runs[0].mesh.cells, run.mesh.cells).max()) for run in runs)
     grids = GridTriple(widths, [run is own for run in runs].index(True), own.order)
     smoothly = own.order == 4 and not own.is_pointed
 
-    def pairs(runs: list[Solution], side: int) -> list[tuple[Array, Array, Grid]]:
+    def pairs(runs: list[Solution], side: int) -> list[tuple[Array, Array, Mesh]]:
         """Return each two neighbouring results, on their finer (0) or coarser (1) grid."""
         return [
-            (finer.on(grid, smoothly), coarser.on(grid, smoothly), grid)
+            (finer.on(mesh, smoothly), coarser.on(mesh, smoothly), mesh)
             for finer, coarser in itertools.pairwise(runs)
-            for grid in [(finer, coarser)[side].grid]
+            for mesh in [(finer, coarser)[side].mesh]
         ]
 
     averaged = drawn = pairs(runs, 1)
@@ -152,18 +146,18 @@ def estimate_error(
         drawn = pairs([run._replace(particles=None) for run in runs], 1)
     # Averaging onto the coarser cells would hide how wide a point mass is.
     ends = np.abs(np.stack([initial, own.rho], axis=1))
-    scales = [_mass_times_spread(first, last, own.grid) for first, last in ends]
+    scales = [_mass_times_spread(first, last, own.mesh) for first, last in ends]
 
-    def distance(index: int, a: Array, b: Array, grid: Grid) -> float:
+    def distance(index: int, a: Array, b: Array, mesh: Mesh) -> float:
         """Return d1, or for a signed species the L1 distance times its spread."""
         if not (own.signed and own.signed[index]):
-            return d1_of_species(a[None], b[None], grid, rough=True)
-        size = max(float(end.sum()) for end in ends[index]) * own.grid.volume
-        return float(np.abs(a - b).sum()) * grid.volume * (size and scales[index] / size)
+            return d1_of_species(a[None], b[None], mesh, rough=True)
+        size = max(float(end.sum()) for end in ends[index]) * own.mesh.cell_volume
+        return float(np.abs(a - b).sum()) * mesh.cell_volume * (size and scales[index] / size)
 
     rows = [
-        [distance(index, a, b, grid) for index, (a, b) in enumerate(zip(*both, strict=True))]
-        for *both, grid in (pairs(runs, 0) if own.is_pointed else averaged)
+        [distance(index, a, b, mesh) for index, (a, b) in enumerate(zip(*both, strict=True))]
+        for *both, mesh in (pairs(runs, 0) if own.is_pointed else averaged)
     ]
     distances = np.array(rows)  # [pair of grids, species]
     whole = grids.error(distances.sum(axis=1), noise=NOISE * sum(scales))
@@ -175,7 +169,9 @@ def estimate_error(
             continue
         doubts.append(SpeciesError(index, in_d1, False))
         # Point masses and free edges are right in d1 long before they are right cell by cell.
-        if not may_collapse[index] or (wiggle(rho) <= POINTED and rho.min() > 0.1 * rho.mean()):
+        if not may_collapse[index] or (
+            oscillation(rho) <= POINTED and rho.min() > 0.1 * rho.mean()
+        ):
             both = [(a[index], b[index]) for a, b, _ in drawn]
             found = _of_pattern(grids, rho, both, LATTICE_RIPPLE if own.particles else 0)
             found += _of_lost_ripple(grids, [run.flattened[index] for run in runs])
@@ -223,18 +219,18 @@ def _of_lost_ripple(grids: GridTriple, flattened: list[float]) -> list[Error]:
     return [Error(1.0, wear.order, False)] if fine - wear.size < 1 else []
 
 
-def _mass_times_spread(initial: Array, final: Array, grid: Grid) -> float:
+def _mass_times_spread(initial: Array, final: Array, mesh: Mesh) -> float:
     """Return the scale of one species' error in d1: its mass times its spread.
 
     Each is the larger of those at the start and the end. The spread is the standard deviation. A
     lone point mass has none, and is judged by how far it went, or else by the domain.
     """
-    ends = [centre_and_deviation(rho, grid) for rho in (initial, final) if rho.any()]
+    ends = [centre_and_deviation(rho, mesh) for rho in (initial, final) if rho.any()]
     if not ends:
         return 0.0
     (start, first), (end, last) = ends[0], ends[-1]
     spread = max(first, last)
-    if first < min(grid.spacing):
+    if first < min(mesh.spacing):
         spread = max(last, math.dist(start, end))
-        spread = spread if spread > 2 * max(grid.spacing) else math.hypot(*grid.lengths) / 12**0.5
-    return float(max(initial.sum(), final.sum())) * grid.volume * spread
+        spread = spread if spread > 2 * max(mesh.spacing) else math.hypot(*mesh.lengths) / 12**0.5
+    return float(max(initial.sum(), final.sum())) * mesh.cell_volume * spread

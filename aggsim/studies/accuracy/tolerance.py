@@ -1,6 +1,5 @@
 """Choosing the grid: finer ones, until the estimate is within the tolerance with a margin."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -8,8 +7,8 @@ from typing import NamedTuple
 
 from aggsim.config.checked import Spec
 from aggsim.config.rules.particles import could_take_particles
-from aggsim.grid import Grid
 from aggsim.host import free_memory
+from aggsim.mesh import Mesh
 from aggsim.problem import resources
 from aggsim.studies.accuracy.lengths import Length
 from aggsim.studies.accuracy.three_grids import Estimate, Solution
@@ -43,13 +42,13 @@ class Trial(NamedTuple):
     unresolved: Length | None = None
 
 
-def is_met(spec: Spec, grid: Grid, found: Estimate) -> bool:
+def is_met(spec: Spec, mesh: Mesh, found: Estimate) -> bool:
     """Whether an estimate meets the tolerance, with a margin.
 
     The first grid never does: that and two coarser ones can agree on a wrong answer.
     """
     is_small = MARGIN * pessimistic_error(found) <= (spec.keys.tolerance or math.inf)
-    return is_small and grid != first_grid(spec) and not _pattern_excess(found) > 1
+    return is_small and mesh != first_grid(spec) and not _pattern_excess(found) > 1
 
 
 def pessimistic_error(found: Estimate) -> float:
@@ -67,17 +66,17 @@ def _pattern_excess(found: Estimate) -> float:
     return worst / LARGE_ERROR
 
 
-def first_grid(spec: Spec) -> Grid:
+def first_grid(spec: Spec) -> Mesh:
     """Return the grid on which the search for a tolerance starts."""
     return grid_with(spec, FIRST_CELLS[spec.dimension])
 
 
-def grid_with(spec: Spec, cells: float) -> Grid:
+def grid_with(spec: Spec, cells: float) -> Mesh:
     """Return a grid of about the spec's proportions, with at least `cells` on its longest axis.
 
     The proportions are small whole numbers, so that a stored spec leads to the same grids again.
     """
-    shares = [n / max(spec.grid.cells) for n in spec.grid.cells]
+    shares = [n / max(spec.mesh.cells) for n in spec.mesh.cells]
 
     def misfit(units: list[int]) -> float:
         errors = (abs(n / max(units) / s - 1) for n, s in zip(units, shares, strict=True))
@@ -88,21 +87,21 @@ def grid_with(spec: Spec, cells: float) -> Grid:
     least = cells / max(units)
     # A multiple of 4, where that adds little, lets the estimate's coarser grids nest.
     times = 4 * math.ceil(least / 4) if max(units) <= 4 else max(4, math.ceil(least))
-    return dataclasses.replace(spec.grid, cells=tuple(times * n for n in units))
+    return spec.mesh.with_cells(times * n for n in units)
 
 
 class OutOfReach(Exception):
     """The failure to find a grid that meets the tolerance. Its text says what can be reached."""
 
 
-def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Grid:
+def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Mesh:
     """Return the next grid to try, from the last trial's error and observed order.
 
     Raises OutOfReach if the error has stopped falling, or the grid needed would take too much
     memory or work.
     """
     solution, found, steps, seconds, unresolved = trials[-1]
-    cells, dimension = max(solution.grid.cells), spec.dimension
+    cells, dimension = max(solution.mesh.cells), spec.dimension
     error = pessimistic_error(found._replace(converges=True))
     excess = AIM * max(MARGIN * error / (spec.keys.tolerance or math.inf), _pattern_excess(found))
     # Until the model's lengths are resolved, the error need not fall.
@@ -117,7 +116,7 @@ def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Gri
     shortcut = f"; {schemes} often needs far less" if better else ""
 
     def work(factor: float) -> float:
-        return float(solution.grid.size * max(steps, 1) * factor ** (dimension + 1))
+        return float(solution.mesh.size * max(steps, 1) * factor ** (dimension + 1))
 
     def fits(factor: float) -> bool:
         memory = resources.memory_needed(spec, grid_with(spec, cells * factor))
@@ -125,7 +124,7 @@ def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Gri
 
     # The cap keeps the work finite, and is far beyond any grid.
     needed = min(excess ** (1 / found.order), 1e9)
-    resolving = max(solution.grid.spacing) / unresolved.cell if unresolved else 0
+    resolving = max(solution.mesh.spacing) / unresolved.cell if unresolved else 0
     needed = max(needed, resolving)
     factor = min(max(needed, LEAST_REFINEMENT), MOST_REFINEMENT)
     if MOST_REFINEMENT < needed < MOST_REFINEMENT**2:
@@ -147,7 +146,7 @@ def next_grid(spec: Spec, trials: list[Trial], announce: Announce | None) -> Gri
         memory = resources.format_bytes(resources.memory_needed(spec, final))
         duration = f"{expected:.0f} seconds" if expected < 100 else f"{expected / 60:.0f} minutes"
         announce(
-            f"the error is about {found.error:.1e} on {solution.grid.describe_cells()}; the "
+            f"the error is about {found.error:.1e} on {solution.mesh.describe_cells()}; the "
             f"tolerance may take {final.describe_cells()}, {memory} and {duration}{shortcut}"
         )
     return grid_with(spec, cells * factor)

@@ -6,7 +6,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.rules.particles import could_take_particles
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.names import IN_MODES
 from aggsim.storage.layout import Verdict
 from aggsim.storage.result import Result
@@ -35,9 +35,9 @@ def verdict_on(
         _warn_of_rising_energy(spec, result)
     if spec.keys.tolerance is None:
         if unresolved:
-            _warn_of_length(spec, result.grid, unresolved)
+            _warn_of_length(spec, result.mesh, unresolved)
         if found and (doubt := worst_doubt(found)):
-            _warn_of_error(spec, result.grid, doubt)
+            _warn_of_error(spec, result.mesh, doubt)
     earlier = [
         name for name in result.warnings if not (found and name in ("no-estimate", "tolerance"))
     ]
@@ -83,8 +83,8 @@ def _in_words(counts: list[float]) -> str:
     return " × ".join(f"{math.ceil(float(f'{n:.2g}'))}" for n in counts) + " cells"
 
 
-def _warn_of_length(spec: Spec, grid: Grid, length: Length) -> None:
-    counts = [max(n, side / length.cell) for n, side in zip(grid.cells, grid.lengths, strict=True)]
+def _warn_of_length(spec: Spec, mesh: Mesh, length: Length) -> None:
+    counts = [max(n, side / length.cell) for n, side in zip(mesh.cells, mesh.lengths, strict=True)]
     remedy = f"use about {_in_words(counts)}"
     # More than ten million cells is no practical advice.
     if math.prod(counts) > 1e7:
@@ -92,14 +92,14 @@ def _warn_of_length(spec: Spec, grid: Grid, length: Length) -> None:
     spec.warn(
         "unresolved",
         ("grid", "cells"),
-        f"{length.what} is {length.size:.2g}, but a cell is {max(grid.spacing):.2g} wide, so the "
+        f"{length.what} is {length.size:.2g}, but a cell is {max(mesh.spacing):.2g} wide, so the "
         f"grid shapes the result; {remedy}",
     )
 
 
-def _warn_of_error(spec: Spec, grid: Grid, doubt: SpeciesError) -> None:
+def _warn_of_error(spec: Spec, mesh: Mesh, doubt: SpeciesError) -> None:
     def cells(factor: float) -> str:
-        return _in_words([n * factor for n in grid.cells])
+        return _in_words([n * factor for n in mesh.cells])
 
     key, (share, order, converges, _) = ("grid", "cells"), doubt.error
     name = spec.species[doubt.species].name if spec.keys.species else ""

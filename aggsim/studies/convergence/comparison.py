@@ -7,9 +7,9 @@ import numpy as np
 
 from aggsim.config.sections import GIVEN
 from aggsim.distances.metrics import Distance, measure, measure_species
-from aggsim.distances.regrid import regrid
 from aggsim.errors import InputError, warn
-from aggsim.grid import ON_FACE, Grid
+from aggsim.mesh import Mesh
+from aggsim.mesh.remapping import ON_FACE
 from aggsim.names import TOTAL
 from aggsim.storage.result import Result
 
@@ -19,7 +19,7 @@ class Comparison(NamedTuple):
 
     distance: Distance
     times: tuple[float, float]
-    grid: Grid
+    mesh: Mesh
     masses: dict[str, tuple[float, float]]  # of each species that is compared
 
 
@@ -44,22 +44,22 @@ def compare(
             raise InputError(
                 f"{metric} moves mass, which a signed species does not have; use the metric l1"
             )
-        grid = common_grid(first.grid, second.grid)
-        one, other = regrid(stacks[0], first.grid, grid), regrid(stacks[1], second.grid, grid)
+        mesh = common_grid(first.mesh, second.mesh)
+        one, other = first.mesh.transfer(stacks[0], mesh), second.mesh.transfer(stacks[1], mesh)
         if _has_one_set_mass(first) and _has_one_set_mass(second):
-            distance = measure(metric, one[0], other[0], grid)
+            distance = measure(metric, one[0], other[0], mesh)
         else:
-            distance = measure_species(metric, one, other, grid)
+            distance = measure_species(metric, one, other, mesh)
     except InputError as error:
         raise InputError(f"{first.name} and {second.name}: {error}") from None
     if not math.isclose(early, late, rel_tol=1e-9):
         message = f"{first.name} is taken at t = {early:g}, but {second.name} at t = {late:g}"
         warn("different-times", message)
     masses = {
-        name: (float(a.sum()) * grid.volume, float(b.sum()) * grid.volume)
+        name: (float(a.sum()) * mesh.cell_volume, float(b.sum()) * mesh.cell_volume)
         for name, a, b in zip(names, one, other, strict=True)
     }
-    return Comparison(distance, (early, late), grid, masses)
+    return Comparison(distance, (early, late), mesh, masses)
 
 
 def _has_one_set_mass(result: Result) -> bool:
@@ -84,7 +84,7 @@ def _compared_species(first: Result, second: Result, species: str | None) -> lis
     return first.species_names
 
 
-def common_grid(first: Grid, second: Grid) -> Grid:
+def common_grid(first: Mesh, second: Mesh) -> Mesh:
     """Return a grid with the coarser cells along each axis, continued to cover both domains."""
     if first.dimension != second.dimension:
         raise InputError(f"one is {first.dimension}D and the other {second.dimension}D")
@@ -104,4 +104,4 @@ def common_grid(first: Grid, second: Grid) -> Grid:
     # The gap between distant domains would fill the memory with empty cells.
     if math.prod(cells) > max(10**7, 4 * (first.size + second.size)):
         raise InputError("their domains are too far apart to share a grid")
-    return Grid(tuple(domain), tuple(cells), first.wraps)
+    return Mesh(tuple(domain), tuple(cells), first.wraps)

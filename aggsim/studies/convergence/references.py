@@ -1,12 +1,12 @@
 """Choosing what a convergence study measures its errors against."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config import schema
 from aggsim.config.checked import Spec
 from aggsim.config.sections import GIVEN
@@ -16,7 +16,8 @@ from aggsim.engine.normal_form import Interaction
 from aggsim.equation.kernels.potential import along_x, load_potentials
 from aggsim.equation.quadrature import BadDensity, cell_masses, signed_masses
 from aggsim.errors import InputError
-from aggsim.grid import Array, Grid, Potential
+from aggsim.formula.potential import Potential
+from aggsim.mesh import Mesh
 from aggsim.problem.initial.densities import formula_shares, term_masses, term_points, term_shares
 
 # The key that errors about the reference point to.
@@ -31,23 +32,23 @@ class KnownSolution(NamedTuple):
     """A reference whose total density at the final time can be had on any grid."""
 
     description: str
-    density: Callable[[Grid], Array]  # the total
+    density: Callable[[Mesh], Array]  # the total
 
 
 class FinerGrid(NamedTuple):
     """A reference that is a run of the same scheme on a finer grid."""
 
     description: str
-    grid: Grid
+    mesh: Mesh
 
 
-def with_cells(grid: Grid, along_x: int) -> Grid:
+def with_cells(mesh: Mesh, along_x: int) -> Mesh:
     """Return the grid with so many cells along x, and the other axes in proportion."""
-    cells = tuple(max(2, round(n * along_x / grid.cells[0])) for n in grid.cells)
-    return dataclasses.replace(grid, cells=cells)
+    cells = tuple(max(2, round(n * along_x / mesh.cells[0])) for n in mesh.cells)
+    return mesh.with_cells(cells)
 
 
-def choose_reference(spec: Spec, grid: Grid, finest: int) -> KnownSolution | FinerGrid:
+def choose_reference(spec: Spec, mesh: Mesh, finest: int) -> KnownSolution | FinerGrid:
     """Return the reference that the spec asks for; `finest` is the study's most cells along x.
 
     `auto` takes the first that applies of the exact solution, the particle system and a finer grid.
@@ -58,20 +59,20 @@ def choose_reference(spec: Spec, grid: Grid, finest: int) -> KnownSolution | Fin
             return _from_formula(spec, choice.density)
         if (choice.cells or 0) <= finest:
             raise spec.error((*KEY, "cells"), f"it must be finer than the finest run, {finest}")
-        return _finer_grid(with_cells(grid, choice.cells or 0))
+        return _finer_grid(with_cells(mesh, choice.cells or 0))
     if choice == "auto":
         for solve in _SOLVERS.values():
             with contextlib.suppress(InputError):
-                return solve(spec, with_cells(grid, finest))
-        return _finer_grid(with_cells(grid, finest * REFINEMENT[grid.dimension]))
+                return solve(spec, with_cells(mesh, finest))
+        return _finer_grid(with_cells(mesh, finest * REFINEMENT[mesh.dimension]))
     try:
-        return _SOLVERS[choice](spec, with_cells(grid, finest))
+        return _SOLVERS[choice](spec, with_cells(mesh, finest))
     except InputError as error:
         raise spec.error(KEY, f"{choice} does not apply: {error}") from None
 
 
-def _finer_grid(grid: Grid) -> FinerGrid:
-    return FinerGrid(f"the same scheme on {grid.describe_cells()}", grid)
+def _finer_grid(mesh: Mesh) -> FinerGrid:
+    return FinerGrid(f"the same scheme on {mesh.describe_cells()}", mesh)
 
 
 def _from_formula(spec: Spec, text: str) -> KnownSolution:
@@ -84,10 +85,10 @@ def _from_formula(spec: Spec, text: str) -> KnownSolution:
     description = f"the {'total ' * bool(spec.keys.species)}density {' '.join(text.split())}"
     masses = [one.keys.mass for one in spec.species if isinstance(one.keys.mass, float)]
 
-    def as_written(grid: Grid) -> Array:
+    def as_written(mesh: Mesh) -> Array:
         try:
             is_signed = any(one.is_signed for one in spec.species)
-            rho = (signed_masses if is_signed else cell_masses)(formula, grid) / grid.volume
+            rho = (signed_masses if is_signed else cell_masses)(formula, mesh) / mesh.cell_volume
         except BadDensity as error:
             raise spec.error(key, str(error)) from None
         if not np.isfinite(rho).all():
@@ -98,11 +99,11 @@ def _from_formula(spec: Spec, text: str) -> KnownSolution:
         return KnownSolution(f"{description}, unscaled", as_written)
     return KnownSolution(
         description,
-        lambda grid: formula_shares(spec, key, formula, grid) * (sum(masses) / grid.volume),
+        lambda mesh: formula_shares(spec, key, formula, mesh) * (sum(masses) / mesh.cell_volume),
     )
 
 
-def _require_plain_model(spec: Spec, grid: Grid) -> None:
+def _require_plain_model(spec: Spec, mesh: Mesh) -> None:
     """Raise InputError unless the model is one species, moved by interaction alone, with walls."""
     extras = {
         **{term.name: True for term in spec.terms if term.role is not Interaction},
@@ -111,15 +112,15 @@ def _require_plain_model(spec: Spec, grid: Grid) -> None:
         "signed values": spec.keys.signed,
         "a mass as given": spec.keys.mass == GIVEN,
         "no potential": not spec.has(Interaction),
-        "a periodic domain": any(grid.wraps),
+        "a periodic domain": any(mesh.wraps),
     }
     if present := [name for name, value in extras.items() if value]:
         raise InputError(f"it does not solve a model with {' and '.join(present)}")
 
 
-def _split_terms(spec: Spec, grid: Grid) -> tuple[Array, Array, dict[int, float]]:
+def _split_terms(spec: Spec, mesh: Mesh) -> tuple[Array, Array, dict[int, float]]:
     """Return the initial points [point, axis], their masses, and other terms' masses by index."""
-    points, masses, spread = [np.empty((0, grid.dimension))], [np.empty(0)], {}
+    points, masses, spread = [np.empty((0, mesh.dimension))], [np.empty(0)], {}
     for index, mass in enumerate(term_masses(spec, spec.species[0])):
         if mass > 0 and (atoms := term_points(spec, spec.species[0], index)):
             points.append(atoms[0][atoms[1] > 0])
@@ -129,22 +130,22 @@ def _split_terms(spec: Spec, grid: Grid) -> tuple[Array, Array, dict[int, float]
     return np.concatenate(points), np.concatenate(masses), spread
 
 
-def _kink_strength(potential: Potential, grid: Grid) -> float | None:
+def _kink_strength(potential: Potential, mesh: Mesh) -> float | None:
     """Return k if the potential is k|x| plus a constant, and else None."""
     shares = np.append(np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973))
-    slopes = along_x(potential, (grid.lengths[0] - grid.spacing[0]) * shares, 1)[1]
+    slopes = along_x(potential, (mesh.lengths[0] - mesh.spacing[0]) * shares, 1)[1]
     return float(slopes[-1]) if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]) else None
 
 
-def _exact(spec: Spec, grid: Grid) -> KnownSolution:
-    _require_plain_model(spec, grid)
+def _exact(spec: Spec, mesh: Mesh) -> KnownSolution:
+    _require_plain_model(spec, mesh)
     strength = None
-    if grid.dimension == 1:
-        strength = _kink_strength(load_potentials(spec, grid)[0].potential, grid)
+    if mesh.dimension == 1:
+        strength = _kink_strength(load_potentials(spec, mesh)[0].potential, mesh)
     if strength is None:
         raise InputError("the solution is known only for W = k*abs(x) in 1D")
-    fine = with_cells(grid, max(_QUANTILE_CELLS, 32 * grid.cells[0]))
-    points, point_masses, spread = _split_terms(spec, grid)
+    fine = with_cells(mesh, max(_QUANTILE_CELLS, 32 * mesh.cells[0]))
+    points, point_masses, spread = _split_terms(spec, mesh)
     masses = np.zeros(fine.shape)
     for index, mass in spread.items():
         masses += mass * term_shares(spec, spec.species[0], index, fine)
@@ -153,15 +154,17 @@ def _exact(spec: Spec, grid: Grid) -> KnownSolution:
     return KnownSolution("the exact solution", solution.density)
 
 
-def _particles(spec: Spec, grid: Grid) -> KnownSolution:
-    _require_plain_model(spec, grid)
-    points, masses, spread = _split_terms(spec, grid)
+def _particles(spec: Spec, mesh: Mesh) -> KnownSolution:
+    _require_plain_model(spec, mesh)
+    points, masses, spread = _split_terms(spec, mesh)
     if spread:
         raise InputError("the initial data must be point masses only")
     with np.errstate(all="ignore"):
-        potential = load_potentials(spec, grid)[0].potential
-        moved = move_particles(potential, points, masses, spec.keys.final_time, grid)
-    return KnownSolution("the particle system", lambda grid: grid.deposit(*moved) / grid.volume)
+        potential = load_potentials(spec, mesh)[0].potential
+        moved = move_particles(potential, points, masses, spec.keys.final_time, mesh)
+    return KnownSolution(
+        "the particle system", lambda mesh: mesh.deposit(*moved) / mesh.cell_volume
+    )
 
 
 # The references that need no run, in the order in which `auto` tries them.

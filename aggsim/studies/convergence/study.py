@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.schema import SCHEMES
 from aggsim.distances.metrics import Distance, measure_species, require_metric
-from aggsim.distances.regrid import regrid
 from aggsim.engine.normal_form import Reaction
 from aggsim.errors import AggsimWarning, InputError, warn_once_each
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.problem import resources
 from aggsim.problem.assembly import input_files
 from aggsim.simulation import Simulation, run_in_memory
@@ -59,7 +59,7 @@ class Study(NamedTuple):
 class _Run(NamedTuple):
     document: Document
     scheme: str
-    grid: Grid
+    mesh: Mesh
     threads: int
 
 
@@ -73,11 +73,11 @@ def _solve(run: _Run) -> _Solution:
     changes = SCHEMES[run.scheme] | {"output.snapshots": 2, "stop_when_steady": None}
     notes: list[AggsimWarning] = []
     spec, started = Spec(run.document.changed(changes), notes), time.perf_counter()
-    rho = run_in_memory(spec, run.threads, grid=run.grid).densities(-1)
+    rho = run_in_memory(spec, run.threads, mesh=run.mesh).densities(-1)
     return _Solution(rho, time.perf_counter() - started, notes)
 
 
-def _measure(task: tuple[str, Array, Array, Grid]) -> Distance:
+def _measure(task: tuple[str, Array, Array, Mesh]) -> Distance:
     return measure_species(*task)
 
 
@@ -95,7 +95,7 @@ def run_study(
             "their chance does not fall with the cells; set `agents: off`, or sweep agents.count"
         )
         raise spec.error(("agents",), cause)
-    settings, base = spec.keys.convergence, spec.grid
+    settings, base = spec.keys.convergence, spec.mesh
     grids = [with_cells(base, n) for n in settings.cells or []]
     try:
         require_metric(settings.metric, base)
@@ -113,7 +113,7 @@ def run_study(
     Simulation(spec, 1, grids[0])
     schemes = settings.schemes or []
     reference = choose_reference(spec, base, grids[-1].cells[0])
-    finer = reference.grid if isinstance(reference, FinerGrid) else None
+    finer = reference.mesh if isinstance(reference, FinerGrid) else None
     if finer:
         resources.require_memory(spec, finer, KEY)
     known = {} if isinstance(reference, FinerGrid) else {g: reference.density(g) for g in grids}
@@ -121,34 +121,34 @@ def run_study(
     with workers:
         workers.require_shared(input_files(spec))
         # The longest first, so that no worker is left with one at the end.
-        order = [(scheme, grid) for grid in [finer, *grids[::-1]] if grid for scheme in schemes]
-        runs = [_Run(spec.document, scheme, grid, workers.threads) for scheme, grid in order]
-        costs = [grid.size * grid.cells[0] for _, grid in order]
+        order = [(scheme, mesh) for mesh in [finer, *grids[::-1]] if mesh for scheme in schemes]
+        runs = [_Run(spec.document, scheme, mesh, workers.threads) for scheme, mesh in order]
+        costs = [mesh.size * mesh.cells[0] for _, mesh in order]
         # Progress counts the runs as nine tenths of the work, and the distances as the rest.
         solved = _gather(workers, _solve, runs, costs, lambda share: progress(0.9 * share))
         solutions = dict(zip(order, solved, strict=True))
 
-        cases = [(scheme, grid) for scheme in schemes for grid in grids]
+        cases = [(scheme, mesh) for scheme in schemes for mesh in grids]
         pairs = []
-        for scheme, grid in cases:
-            rho = solutions[scheme, grid].rho
+        for scheme, mesh in cases:
+            rho = solutions[scheme, mesh].rho
             if finer:
-                truth = regrid(solutions[scheme, finer].rho, finer, grid)
+                truth = finer.transfer(solutions[scheme, finer].rho, mesh)
             else:
-                rho, truth = rho.sum(axis=0, keepdims=True), known[grid][np.newaxis]
-            pairs.append((settings.metric, rho, truth, grid))
-        costs = [grid.size for _, grid in cases]
+                rho, truth = rho.sum(axis=0, keepdims=True), known[mesh][np.newaxis]
+            pairs.append((settings.metric, rho, truth, mesh))
+        costs = [mesh.size for _, mesh in cases]
         errors = _gather(workers, _measure, pairs, costs, lambda share: progress(0.9 + share / 10))
 
     warn_once_each([*notes, *(note for solution in solved for note in solution.notes)])
     rows: list[Row] = []
-    mass = float(solutions[cases[-1]].rho.sum()) * grids[-1].volume
+    mass = float(solutions[cases[-1]].rho.sum()) * grids[-1].cell_volume
     round_off = 1e-13 * mass * max(base.lengths)  # errors below it have no order
-    for (scheme, grid), error in zip(cases, errors, strict=True):
-        cells, rate = grid.cells[0], None
+    for (scheme, mesh), error in zip(cases, errors, strict=True):
+        cells, rate = mesh.cells[0], None
         if rows and rows[-1].scheme == scheme and min(error, rows[-1].error) > round_off:
             rate = math.log(rows[-1].error / error) / math.log(cells / rows[-1].cells)
-        rows.append(Row(scheme, cells, error, rate, solutions[scheme, grid].seconds))
+        rows.append(Row(scheme, cells, error, rate, solutions[scheme, mesh].seconds))
     title = spec.keys.title or ""
     return Study(title, settings.metric, reference.description, spec.keys.final_time, rows)
 

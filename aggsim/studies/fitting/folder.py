@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import yaml
 
+from aggsim.arrays import Array
 from aggsim.config.document import Document
 from aggsim.errors import InputError
-from aggsim.grid import Array
 from aggsim.storage.replacing import (
     put_in_place,
     replacing,

@@ -1,6 +1,5 @@
 """What the model gives at the times and the places of the data."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,9 +8,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import sparse
 
-from aggsim.distances.regrid import regrid, regrid_smoothly
+from aggsim.arrays import Array
 from aggsim.errors import RunError
-from aggsim.grid import Array, Grid, describe_point
+from aggsim.mesh import Mesh, describe_point
 from aggsim.names import TOTAL
 from aggsim.problem.rebinding import Rebinding
 from aggsim.simulation import Simulation
@@ -49,20 +48,20 @@ class Predictor:
         times = np.array(rebinding.spec(rebinding.start).times)
         # Each value's snapshot, whose time may differ from its own by round-off.
         self._snapshots = [np.searchsorted((times[1:] + times[:-1]) / 2, one.t) for one in data]
-        self._grid: Grid | None = None
+        self._mesh: Mesh | None = None
         self._weights: list[sparse.csr_array | None] = []
 
     def __call__(self, trial: Trial) -> Prediction:
         """Run the model, or raise an AggsimError if it refuses the values or fails."""
         spec = self._rebinding.spec(trial.values)
-        cells = tuple(round(n * trial.refinement) for n in spec.grid.cells)
-        grid = dataclasses.replace(spec.grid, cells=cells)
-        problem = self._rebinding.problem_of(spec, grid)
+        cells = tuple(round(n * trial.refinement) for n in spec.mesh.cells)
+        mesh = spec.mesh.with_cells(cells)
+        problem = self._rebinding.problem_of(spec, mesh)
         if trial.nudge is not None:
             # A density that is not negative stays so.
             lowest = np.where(problem.initial < 0, -np.inf, 0)
             problem = problem._replace(initial=np.maximum(problem.initial + trial.nudge, lowest))
-        simulation = Simulation(spec, self._threads, grid, problem=problem)
+        simulation = Simulation(spec, self._threads, mesh, problem=problem)
         predicted = np.full(sum(map(len, self._data)), np.nan)
 
         def watch(_: float) -> None:
@@ -70,7 +69,7 @@ class Predictor:
                 raise RunError("it takes far more steps than the runs before it")
 
         names = [one.name for one in spec.species]
-        simulation.run(_Sampler(functools.partial(self._sample, grid, names, predicted)), watch)
+        simulation.run(_Sampler(functools.partial(self._sample, mesh, names, predicted)), watch)
         for series, span in zip(self._data, spans(self._data), strict=True):
             if (wrong := ~np.isfinite(predicted[span])).any():
                 cause = f"{series.name} is not a number at t = {series.t[wrong][0]:g}"
@@ -78,15 +77,15 @@ class Predictor:
         return Prediction(predicted, simulation.steps)
 
     def _sample(
-        self, grid: Grid, names: list[str], predicted: Array, snapshot: int, state: State
+        self, mesh: Mesh, names: list[str], predicted: Array, snapshot: int, state: State
     ) -> None:
         """Fill in the predicted values that belong to one snapshot."""
-        if grid != self._grid:
+        if mesh != self._mesh:
             self._weights = [
-                point_weights(grid, one.points) if one.species and not one.cells else None
+                point_weights(mesh, one.points) if one.species and not one.cells else None
                 for one in self._data
             ]
-            self._grid = grid
+            self._mesh = mesh
         densities = dict(zip(names, state.densities(), strict=True))
         densities[TOTAL] = state.densities().sum(axis=0)
         for series, span, snapshots, weights in zip(
@@ -100,8 +99,8 @@ class Predictor:
             elif weights is not None:
                 predicted[span][rows] = weights[rows] @ densities[series.species].ravel()
             elif series.cells:
-                move = regrid_smoothly if series.cells.domain == grid.domain else regrid
-                means = move(densities[series.species], grid, series.cells)
+                smoothly = series.cells.domain == mesh.domain
+                means = mesh.transfer(densities[series.species], series.cells, smoothly)
                 predicted[span][rows] = np.resize(means, rows.stop - rows.start)
 
 
@@ -124,26 +123,26 @@ class _Sampler(Recorder):
         """Pass over the end, since a run that fails also raises an error."""
 
 
-def outside(grid: Grid, points: Array) -> str | None:
+def outside(mesh: Mesh, points: Array) -> str | None:
     """Return the first of some points that lies beyond a side that is not periodic, as text."""
-    beyond = grid.outside(np.where(grid.wraps, np.mean(grid.domain, axis=1), points))
+    beyond = mesh.outside(np.where(mesh.wraps, np.mean(mesh.domain, axis=1), points))
     return describe_point(beyond[0]) if len(beyond) else None
 
 
-def point_weights(grid: Grid, points: Array) -> sparse.csr_array:
+def point_weights(mesh: Mesh, points: Array) -> sparse.csr_array:
     """Return the matrix that turns flat cell means into the values at points [point, axis].
 
     Along each axis it takes the polynomial that has the right mean in each of the nearest cells.
     """
-    if place := outside(grid, points):
+    if place := outside(mesh, points):
         raise RunError(f"the data at {place} lie outside the domain")
     count = len(points)
     columns, weights = np.zeros((count, 1), np.intp), np.ones((count, 1))
-    for axis in reversed(range(grid.dimension)):
-        n, width = grid.cells[axis], min(STENCIL, grid.cells[axis])
-        position = (points[:, axis] - grid.domain[axis][0]) / grid.spacing[axis]
+    for axis in reversed(range(mesh.dimension)):
+        n, width = mesh.cells[axis], min(STENCIL, mesh.cells[axis])
+        position = (points[:, axis] - mesh.domain[axis][0]) / mesh.spacing[axis]
         first = np.floor(position).astype(np.intp) - width // 2
-        first = first if grid.wraps[axis] else first.clip(0, n - width)
+        first = first if mesh.wraps[axis] else first.clip(0, n - width)
         # The mean of each power of x in each cell of the stencil, whose middle is at x = 0.
         primitives = polynomial.polyvander(np.arange(width + 1) - width / 2, width)[:, 1:]
         means = np.diff(primitives, axis=0) / np.arange(1, width + 1)
@@ -153,4 +152,4 @@ def point_weights(grid: Grid, points: Array) -> sparse.csr_array:
         columns = (columns[:, :, None] * n + cells[:, None, :]).reshape(count, -1)
         weights = (weights[:, :, None] * own[:, None, :]).reshape(count, -1)
     starts = np.arange(count + 1) * columns.shape[1]
-    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (count, grid.size))
+    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (count, mesh.size))

@@ -51,7 +51,7 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> P
     file = file if isinstance(file, Path) else None
     name, data = str(file or "data"), _read(spec, source, picked)
     for series in data:
-        if series.species and (place := outside(spec.grid, series.points)):
+        if series.species and (place := outside(spec.mesh, series.points)):
             cause = f"{name} has {series.name} at {place}, outside it; are both in the same units?"
             raise spec.error(("grid", "domain"), cause)
 
@@ -157,7 +157,7 @@ def _write_start(spec: Spec, data: list[Series], species: str, path: Path) -> No
             raise InputError("the data hold no density of it to start from")
         if series.cells:
             raise InputError("a result is no table; name it as `initial: [{file: NAME, time: 0}]`")
-        Profile(series, spec.grid).write(path, bool(own.keys.signed))
+        Profile(series, spec.mesh).write(path, bool(own.keys.signed))
     except InputError as error:
         cause = f"this key is required, since {error}"
         raise spec.error(own.missing_key("initial"), cause) from None

@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 from scipy import linalg
 
-from aggsim.distances.regrid import integrate_samples
+from aggsim.arrays import Array, open_grid
 from aggsim.errors import InputError
-from aggsim.grid import Array, Grid, mesh
+from aggsim.mesh import Mesh
+from aggsim.mesh.remapping import integrate_samples
 from aggsim.storage.export import write_table
 from aggsim.studies.fitting.series import Series, rms
 
@@ -30,13 +31,13 @@ PROBES = 32
 class Profile:
     """A series' values at t = 0 on a lattice, with the mean of the replicates at each node."""
 
-    def __init__(self, series: Series, grid: Grid) -> None:
+    def __init__(self, series: Series, mesh: Mesh) -> None:
         """Arrange the values and fill the gaps, or raise InputError if they form no lattice."""
-        self._grid, first = grid, series.rows(series.t == 0)
-        lows, lengths = np.array(grid.domain)[:, 0], np.array(grid.lengths)
+        self._mesh, first = mesh, series.rows(series.t == 0)
+        lows, lengths = np.array(mesh.domain)[:, 0], np.array(mesh.lengths)
         # In shares of the domain. Places that differ only by round-off are one.
         shares = np.round((first.points - lows) / lengths, 10)
-        shares = np.where(grid.wraps, np.round(shares % 1, 10), shares.clip(0, 1))
+        shares = np.where(mesh.wraps, np.round(shares % 1, 10), shares.clip(0, 1))
         self._nodes, index = zip(
             *(np.unique(x, return_inverse=True) for x in shares.T), strict=True
         )
@@ -59,21 +60,21 @@ class Profile:
     @property
     def roughness(self) -> float:
         """The noise that would explain all the profile's bends along x. It has no more."""
-        bends = np.diff(self.means, 2)
+        curvatures = np.diff(self.means, 2)
         # For noise alone, a second difference has 1 + 4 + 1 times the variance.
-        return rms(bends) / math.sqrt(6) if bends.size else math.inf
+        return rms(curvatures) / math.sqrt(6) if curvatures.size else math.inf
 
     def write(self, path: Path, is_signed: bool) -> None:
         """Write the spline through the profile as initial data. Noise below 0 is cut off."""
         places, rho = self._sampled(self.means, "spline")
-        columns = dict(zip("xyz", np.broadcast_arrays(*mesh(places)), strict=False))
+        columns = dict(zip("xyz", np.broadcast_arrays(*open_grid(places)), strict=False))
         with path.open("w", encoding="utf-8") as stream:
             write_table(columns | {"rho": rho if is_signed else np.maximum(rho, 0)}, stream)
 
     def cell_means(self, values: Array, joining: Joining) -> Array:
         """Return the means over the grid's cells of some values at the nodes."""
         places, rho = self._sampled(values, joining)
-        return integrate_samples(rho, places, self._grid.edges) / self._grid.volume
+        return integrate_samples(rho, places, self._mesh.edges) / self._mesh.cell_volume
 
     def probes(self, noise: Array, joining: Joining, seed: int) -> Iterator[Array]:
         """Yield changes of the cell means that vary as this noise at the nodes would make them."""
@@ -86,16 +87,16 @@ class Profile:
 
     def _sampled(self, values: Array, joining: Joining) -> tuple[list[Array], Array]:
         """Return places along each axis that fill the domain, and the values joined up there."""
-        grid, places = self._grid, []
+        mesh, places = self._mesh, []
         for axis, nodes in enumerate(self._nodes):
             ends = np.union1d(nodes, [0, 1])
-            wanted = SAMPLES_PER_CELL[grid.dimension] * grid.cells[axis] * np.diff(ends).max()
+            wanted = SAMPLES_PER_CELL[mesh.dimension] * mesh.cells[axis] * np.diff(ends).max()
             count = (len(ends) - 1) * min(math.ceil(wanted), MOST_SAMPLES) + 1
             shares = np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(ends)), ends)
             rows = np.moveaxis(values, -1 - axis, 0)
-            joined = _join(nodes, rows, shares, grid.wraps[axis], joining)
+            joined = _join(nodes, rows, shares, mesh.wraps[axis], joining)
             values = np.moveaxis(joined, 0, -1 - axis)
-            places.append(np.interp(shares, [0, 1], grid.domain[axis]))
+            places.append(np.interp(shares, [0, 1], mesh.domain[axis]))
         return places, values
 
     def _filled(self, values: Array, joining: Joining) -> Array:
@@ -106,7 +107,7 @@ class Profile:
                 lines, own, many = (np.moveaxis(a, -1 - axis, -1) for a in (values, sums, counts))
                 for at in map(tuple, np.argwhere(np.isnan(lines).any(axis=-1))):
                     if (known := ~np.isnan(lines[at])).any():
-                        wraps = self._grid.wraps[axis]
+                        wraps = self._mesh.wraps[axis]
                         own[at] += _join(nodes[known], lines[at][known], nodes, wraps, joining)
                         many[at] += 1
             values = np.where(np.isnan(values), sums / np.where(counts, counts, np.nan), values)

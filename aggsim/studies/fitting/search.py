@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import optimize
 
+from aggsim.arrays import Array
 from aggsim.errors import AggsimError
-from aggsim.grid import Array
 from aggsim.studies.fitting.free import Free
 from aggsim.studies.fitting.prediction import Prediction, Predictor, Trial
 from aggsim.studies.fitting.series import Series, rms, spans

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.grid import Array, Grid, mesh
+from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
 from aggsim.storage.result import Result
@@ -23,7 +24,7 @@ class Series:
     points: Array  # by [value, axis]; a measure has no axes
     values: Array
     errors: Array | None = None  # the standard errors, if they are known
-    cells: Grid | None = None  # if the values are means over all these cells, at each time
+    cells: Mesh | None = None  # if the values are means over all these cells, at each time
 
     def __len__(self) -> int:
         return len(self.values)
@@ -61,17 +62,17 @@ def series_of_result(result: Result, species: list[str], dimension: int) -> list
 
     If either has no named species, the total densities are compared.
     """
-    grid = result.grid
-    if grid.dimension != dimension:
-        raise InputError(f"{result.name} is {grid.dimension}D, but the domain is {dimension}D")
+    mesh = result.mesh
+    if mesh.dimension != dimension:
+        raise InputError(f"{result.name} is {mesh.dimension}D, but the domain is {dimension}D")
     names = [name for name in species if name in result.species_names]
     if species and result.species_names and not names:
         theirs, ours = ", ".join(result.species_names), ", ".join(species)
         raise InputError(f"{result.name} has the species {theirs}, but the model has {ours}")
-    centres = np.column_stack([axis.ravel() for axis in np.broadcast_arrays(*mesh(grid.centers))])
-    t, points = np.repeat(result.t, grid.size), np.tile(centres, (len(result.t), 1))
+    centres = np.column_stack([axis.ravel() for axis in np.broadcast_arrays(*mesh.points)])
+    t, points = np.repeat(result.t, mesh.size), np.tile(centres, (len(result.t), 1))
     densities = {name: result.species[name] for name in names} or {TOTAL: result.rho}
     return [
-        Series(density_name(name), name, t, points, rho.ravel(), cells=grid)
+        Series(density_name(name), name, t, points, rho.ravel(), cells=mesh)
         for name, rho in densities.items()
     ]

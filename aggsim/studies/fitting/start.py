@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.errors import InputError
-from aggsim.grid import Array
 from aggsim.names import TOTAL
 from aggsim.studies.fitting.prediction import Trial
 from aggsim.studies.fitting.profile import PROBES, Joining, Profile
@@ -38,7 +38,7 @@ def covariance_from_start(
     for index, one in enumerate(spec.species):
         if one.name in started and (series := density_of(search.data, one.name, spec)):
             try:
-                profile = Profile(series, spec.grid)
+                profile = Profile(series, spec.mesh)
             except InputError:
                 continue  # the file is read in some other way, such as for point masses
             joining, noise = started[one.name], _noise(search, linear, series, profile)
@@ -46,7 +46,7 @@ def covariance_from_start(
             changes[index] = [rival - own, *profile.probes(noise, joining, seed=index)]
     if not changes:
         return 0.0
-    nudges = np.zeros((1 + PROBES, len(spec.species), *spec.grid.shape))
+    nudges = np.zeros((1 + PROBES, len(spec.species), *spec.mesh.shape))
     for index, own_changes in changes.items():
         nudges[:, index] = own_changes
     runs = search.run([Trial(tuple(search.values), nudge=NUDGE * nudge) for nudge in nudges])

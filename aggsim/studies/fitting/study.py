@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.loading import load_document
 from aggsim.config.numbers import find_number
 from aggsim.errors import AggsimWarning, InputError, Interrupted, listening
-from aggsim.grid import Array
 from aggsim.problem.assembly import input_files
 from aggsim.problem.rebinding import Rebinding
 from aggsim.storage.reader import open_result
@@ -114,7 +114,7 @@ def _rebinding(spec: Spec, free: list[Free]) -> Rebinding:
     spec = Spec(spec.document.changed({}), [])
     if spec.keys.tolerance is not None:
         # The grid that meets the tolerance at the start serves for all trials.
-        spec = spec.changed({"grid.cells": estimate_in_memory(spec).grid.cells})
+        spec = spec.changed({"grid.cells": estimate_in_memory(spec).mesh.cells})
     names = [one.name for one in free]
     rebinding = Rebinding(spec, names)
     pairs = list(zip(free, rebinding.start, strict=True))

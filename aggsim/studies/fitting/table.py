@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES
 from aggsim.datafiles.measurements import ArrayMeasurements, Measurements, TextMeasurements
 from aggsim.datafiles.picks import matches, reading
 from aggsim.errors import InputError, warn
-from aggsim.grid import Array
 from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
 from aggsim.studies.fitting.columns import ERROR, SPECIES, Picked, Quantities

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.studies.fitting.search import Search
 from aggsim.studies.fitting.series import rms, spans
 

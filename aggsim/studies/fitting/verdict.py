@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.grid import Array
 from aggsim.studies.fitting.search import STEP, Search
 from aggsim.studies.fitting.series import rms, spans
 from aggsim.studies.fitting.uncertainty import Linearisation

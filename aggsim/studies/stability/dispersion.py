@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.studies.stability.linearisation import Linearisation
 from aggsim.studies.stability.spectrum import kernel_spectrum, spectrum
 from aggsim.studies.stability.uniform_state import span
@@ -71,15 +71,15 @@ class _Ripples:
     """
 
     def __init__(self, linear: Linearisation, count: int) -> None:
-        self._linear, grid = linear, linear.spec.grid
+        self._linear, mesh = linear, linear.spec.mesh
         # Between walls the ripples are cosines, of which half a wave fits.
-        periods = np.where(grid.wraps, 1, 2) * np.array(grid.lengths)
+        periods = np.where(mesh.wraps, 1, 2) * np.array(mesh.lengths)
         limits = _limits(periods, count)
         potentials: list[Any] = [felt.potential for felt in linear.potentials]
-        spectra = [spectrum(potential, grid.lengths, limits) for potential in potentials]
+        spectra = [spectrum(potential, mesh.lengths, limits) for potential in potentials]
         skew = linear.drift.any(axis=0) | (not all(one.mirrored for one in spectra))
         kernels = [
-            kernel_spectrum(one, grid.lengths, limits) for one in linear.fields.kernels.values()
+            kernel_spectrum(one, mesh.lengths, limits) for one in linear.fields.kernels.values()
         ]
         skew |= linear.steering.any(axis=(1, 2)) | linear.steered.any(axis=(1, 2))
         skew |= not all(one.mirrored for one in kernels)
@@ -89,7 +89,7 @@ class _Ripples:
         ends = np.array(linear.sides.ends)
         counts = counts[(counts[:, ends > 0] > 0).all(axis=1)]
         waves = counts - (ends == 1) / 2
-        self._modes, self._k = waves / np.where(grid.wraps, 1, 2), 2 * np.pi * waves / periods
+        self._modes, self._k = waves / np.where(mesh.wraps, 1, 2), 2 * np.pi * waves / periods
         self._kernels = np.reshape([one.values[*counts.T] for one in kernels], (-1, len(counts))).T
         self._shortest = float((periods / limits).max())
         self._reach = (np.abs(counts) / limits).max(axis=1)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import (
     Diffusion,
@@ -30,7 +31,6 @@ from aggsim.equation.terms.diffusion import DiffusionKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.equation.terms.mobility import CAP_SLACK
 from aggsim.equation.terms.nonlinearity import NonlinearityKey
-from aggsim.grid import Array
 from aggsim.studies.stability.nonlocal_ripples import NonlocalRipples
 from aggsim.studies.stability.sides import held_sides
 from aggsim.studies.stability.uniform_state import (
@@ -98,7 +98,7 @@ class Linearisation:
             if isinstance(key, NonlinearityKey):
                 at_rest, slope = key.at_rest()
                 self.drift, self.moving = self.drift - at_rest, self.moving * slope
-        for axis, (wraps, speeds) in enumerate(zip(spec.grid.wraps, self.drift.T, strict=True)):
+        for axis, (wraps, speeds) in enumerate(zip(spec.mesh.wraps, self.drift.T, strict=True)):
             if speeds.any() and not wraps:
                 place = spec.species[(speeds != 0).argmax()].key_of(Velocity, Nonlinearity)
                 cause = f"it piles mass up against a wall in {'xyz'[axis]}, {NO_UNIFORM_STATE}"

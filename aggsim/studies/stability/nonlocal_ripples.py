@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.formula import Formula
 from aggsim.formula.convolutions import ELLIPTIC
-from aggsim.grid import Array
 from aggsim.names import TOTAL
 
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.open_form import FLUX, VALUE
 from aggsim.equation.terms.base import NO_UNIFORM_STATE
 from aggsim.equation.terms.boundary import BoundaryKey
 from aggsim.formula.parts import effective_variables
-from aggsim.grid import Array
 from aggsim.names import SIDES, Key
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, along
 from aggsim.equation.averaging import half_cell_means
 from aggsim.formula import Formula
 from aggsim.formula.operations import OPERATORS
-from aggsim.grid import Array, along
 
 # The quadrature's cells, by dimension: for each of the shortest waves, and at least along an axis
 # of a cube. Higher dimensions can afford fewer.

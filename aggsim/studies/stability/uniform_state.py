@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Pointwise, Reaction
 from aggsim.errors import InputError
-from aggsim.grid import Array
 from aggsim.problem.initial.densities import initial_densities
 
 # The reaction is followed for so many steps, after which it is taken not to come to rest.
@@ -21,14 +21,14 @@ def mean_densities(spec: Spec) -> Array:
     """Return each species' initial mass divided by the volume of the domain."""
     masses = tuple(one.keys.mass for one in spec.species)
     if not all(isinstance(mass, float) for mass in masses):
-        rho, sizes = initial_densities(spec, spec.grid)
+        rho, sizes = initial_densities(spec, spec.mesh)
         # The mean of a signed species may be 0 but for round-off.
-        sums = [float(own.sum()) * spec.grid.volume for own in rho]
+        sums = [float(own.sum()) * spec.mesh.cell_volume for own in rho]
         masses = tuple(
             size if not one.is_signed else mass * (abs(mass) > _NEAR * size)
             for one, mass, size in zip(spec.species, sums, sizes, strict=True)
         )
-    return np.asarray(np.array(masses, float) / math.prod(spec.grid.lengths))
+    return np.asarray(np.array(masses, float) / math.prod(spec.mesh.lengths))
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import Fields
-from aggsim.grid import Array
 
 # The powers of ten between which the size of an absent species is sought.
 _EXPONENTS = (-60.0, 60.0)

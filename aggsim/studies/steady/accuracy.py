@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.distances.regrid import regrid_smoothly
 from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS
 from aggsim.errors import AggsimError
-from aggsim.grid import Array, Grid
+from aggsim.mesh import Mesh
 from aggsim.problem.measures import Measures
 from aggsim.problem.resources import require_memory
-from aggsim.studies.accuracy.three_grids import Estimate, Solution, estimate_error, scaled
+from aggsim.studies.accuracy.three_grids import Estimate, Solution, estimate_error
 from aggsim.studies.accuracy.verdict import is_in_doubt
 from aggsim.studies.steady import flaws
 from aggsim.studies.steady.absence import sizes_of
@@ -44,12 +44,12 @@ class Errors(NamedTuple):
     keeps_stability: bool  # whether the other grid agrees that it is stable, or unstable
 
 
-def other_grid(grid: Grid, factor: float) -> Grid:
+def other_grid(mesh: Mesh, factor: float) -> Mesh:
     """Return a grid with so many times the cells. A short axis keeps those that order 4 needs."""
-    return scaled(grid, [max(factor, min(1, FEWEST_CELLS / n)) for n in grid.cells])
+    return mesh.refined([max(factor, min(1, FEWEST_CELLS / n)) for n in mesh.cells])
 
 
-def error_from_two_grids(change: float, own: Grid, other: Grid, order: int) -> float:
+def error_from_two_grids(change: float, own: Mesh, other: Mesh, order: int) -> float:
     """Return the error of a number on one grid, from its change on another.
 
     Two grids show no order of convergence, so half that of the scheme is assumed.
@@ -64,18 +64,18 @@ def up_from_coarser_grids(equation: Equation) -> list[Steady]:
     The error estimate needs those two anyway. Found first, they leave a large grid only a last
     correction. That is only done where Newton's method goes straight to the state.
     """
-    if len(equation.initial) * equation.grid.size < LARGE:
+    if len(equation.initial) * equation.mesh.size < LARGE:
         return []
     quiet = Spec(equation.spec.document, [])
     with contextlib.suppress(AggsimError):
-        coarsest = Equation(quiet, other_grid(equation.grid, COARSER[1]))
+        coarsest = Equation(quiet, other_grid(equation.mesh, COARSER[1]))
         if flaws.flaw_of(coarsest, coarsest.initial):
             return []
         linear = newton(coarsest, coarsest.initial, progress := Progress(setbacks=0))
         moved = sizes_of(linear.rho - coarsest.initial) / coarsest.first_sizes
         if progress.is_direct or moved.max() < CHANGED:
             first = examined(linear)
-            second = carried_over(first, Equation(quiet, other_grid(equation.grid, COARSER[0])))
+            second = carried_over(first, Equation(quiet, other_grid(equation.mesh, COARSER[0])))
             own = carried_over(second, equation)
             if _is_same(own, first.linear) and _is_same(own, second.linear):
                 return [first, second, own]
@@ -85,7 +85,7 @@ def up_from_coarser_grids(equation: Equation) -> list[Steady]:
 def _is_same(found: Steady, other: Linearisation) -> bool:
     """Whether the state on another grid is the one that was found."""
     own = found.linear
-    moved = regrid_smoothly(own.rho, own.equation.grid, other.equation.grid)
+    moved = own.equation.mesh.transfer(own.rho, other.equation.mesh, smoothly=True)
     return bool((sizes_of(other.rho - moved) <= SAME_STATE * own.sizes).all())
 
 
@@ -96,28 +96,28 @@ def errors_of(found: Steady, known: Sequence[Steady] = ()) -> Errors:
     may be `known` on some of them already.
     """
     equation, rho = found.linear.equation, found.linear.rho
-    quiet, tried = Spec(equation.spec.document, []), {equation.grid}
+    quiet, tried = Spec(equation.spec.document, []), {equation.mesh}
     others: list[Solution] = []
     errors, second = Errors(None, None, True), None
     for factor in (*COARSER, *FINER):
-        grid = other_grid(equation.grid, factor)
-        is_dear = factor > 1 and len(rho) * grid.size > MOST_FINER_UNKNOWNS
+        mesh = other_grid(equation.mesh, factor)
+        is_dear = factor > 1 and len(rho) * mesh.size > MOST_FINER_UNKNOWNS
         is_settled = len(others) >= 2 and not (factor == FINER[0] and _is_unsure(found, errors))
-        if grid in tried or is_dear or is_settled:
+        if mesh in tried or is_dear or is_settled:
             continue
-        tried.add(grid)
+        tried.add(mesh)
         with contextlib.suppress(AggsimError):
-            again = next((one for one in known if one.linear.equation.grid == grid), None)
+            again = next((one for one in known if one.linear.equation.mesh == mesh), None)
             # The eigenvalues are compared on the finest of the other grids alone.
-            is_finest = all(one.grid.size < grid.size for one in others)
-            require_memory(quiet, grid)
-            other = again.linear.equation if again else Equation(quiet, grid)
+            is_finest = all(one.mesh.size < mesh.size for one in others)
+            require_memory(quiet, mesh)
+            other = again.linear.equation if again else Equation(quiet, mesh)
             again = again or (carried_over(found, other) if is_finest else None)
-            start = regrid_smoothly(rho, equation.grid, grid)
+            start = equation.mesh.transfer(rho, mesh, smoothly=True)
             there = again.linear if again else newton(other, start)
             if _is_same(found, there):
                 others.append(_solution(other, there.rho))
-                others.sort(key=lambda one: -one.grid.size)
+                others.sort(key=lambda one: -one.mesh.size)
                 second = again if is_finest else second
                 errors = _compared(found, second, others[:2]) if second else errors
     if second:
@@ -127,10 +127,10 @@ def errors_of(found: Steady, known: Sequence[Steady] = ()) -> Errors:
 
 def _solution(equation: Equation, rho: Array) -> Solution:
     """Return a steady state in the form in which the end of a run is judged."""
-    order, grid = equation.method.order, equation.grid
-    measures = Measures(equation.spec, grid).between_centres(rho, 0.0, order)
+    order, mesh = equation.method.order, equation.mesh
+    measures = Measures(equation.spec, mesh).between_centres(rho, 0.0, order)
     highest = np.abs(rho).reshape(len(rho), -1).max(axis=1)
-    found = Solution(grid, rho, order, highest, np.full(len(rho), np.nan), tuple(measures))
+    found = Solution(mesh, rho, order, highest, np.full(len(rho), np.nan), tuple(measures))
     return found._replace(signed=tuple(equation.signed.tolist()))
 
 
@@ -139,7 +139,7 @@ def _compared(found: Steady, second: Steady, others: list[Solution]) -> Errors:
     equation, rho, estimate = found.linear.equation, found.linear.rho, None
     if len(others) == 2:
         estimate = estimate_error(_solution(equation, rho), others, rho, [False] * len(rho))
-    grids = equation.grid, second.linear.equation.grid
+    grids = equation.mesh, second.linear.equation.mesh
     # Eigenvalues with nearly the same growth may swap places, so each takes the nearest.
     changes = np.abs(listed(found)[:, None] - second.spectrum.values).min(axis=1)
     changes[0] = max(changes[0], abs((found.spectrum.values[0] - second.spectrum.values[0]).real))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.grid import Array, bends, by_species
+from aggsim.arrays import Array, by_species, variation
 from aggsim.studies.steady.equation import smooth_noise
 from aggsim.studies.steady.linear import Linearisation
 from aggsim.studies.steady.newton import NotFound
@@ -112,7 +112,7 @@ def _true_ones(
         return not (
             (mode[is_empty] ** 2).sum() > 0.9 * (mode**2).sum()
             and abs(own.sum()) < _CANCELS * size
-            and max(bends(own, 4, axis) for axis in range(own.ndim)) > 16 * _ROUGH * size
+            and max(variation(own, 4, axis) for axis in range(own.ndim)) > 16 * _ROUGH * size
         )
 
     return list(itertools.islice(filter(is_true, range(len(mixtures))), count))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array, along, by_species
 from aggsim.config.checked import Spec
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.operator import Operator, total
@@ -13,7 +14,7 @@ from aggsim.engine.schemes.fourth_order import FourthOrder
 from aggsim.engine.schemes.second_order import SecondOrder
 from aggsim.engine.timestepping.stepper import State, Stepper
 from aggsim.errors import AggsimError
-from aggsim.grid import Array, Grid, along, by_species
+from aggsim.mesh import Mesh
 from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
 from aggsim.studies.steady.absence import needs_guards, sizes_of, telling_size, without_guards
@@ -56,9 +57,9 @@ class Equation:
     Densities are by [species, cell…], and axes are counted in that order, after the species.
     """
 
-    def __init__(self, spec: Spec, grid: Grid, problem: Problem | None = None) -> None:
-        self.spec, self.grid = spec, grid
-        self.model, self.method, self.initial = problem or build_problem(spec, grid)
+    def __init__(self, spec: Spec, mesh: Mesh, problem: Problem | None = None) -> None:
+        self.spec, self.mesh = spec, mesh
+        self.model, self.method, self.initial = problem or build_problem(spec, mesh)
         self.fft = choose_transforms(None)
         kind = FourthOrder if self.method.order == 4 else SecondOrder
         self.signed = self.model.floor < 0
@@ -131,7 +132,7 @@ class Equation:
 
     def measured(self, rho: Array) -> State:
         """Return a state with the diagnostics and the measures that a result holds of it."""
-        return Measures(self.spec, self.grid).added_to(self.stepper(rho).state)
+        return Measures(self.spec, self.mesh).added_to(self.stepper(rho).state)
 
     def probes(self, count: int) -> Array:
         """Return smooth states without any symmetry, and no higher than the initial data."""
@@ -182,7 +183,7 @@ class Equation:
     def mass_directions(self, sizes: Array) -> Array:
         """Return orthonormal flat vectors that measure the conserved masses of ρ/sizes."""
         weights = np.linalg.qr((self.conserved * sizes.ravel()).T)[0].T
-        return np.repeat(weights / self.grid.size**0.5, self.grid.size, axis=1)
+        return np.repeat(weights / self.mesh.size**0.5, self.mesh.size, axis=1)
 
     def slide_directions(self, rho: Array, sizes: Array) -> Array:
         """Return orthonormal flat vectors along which ρ/sizes can slide.

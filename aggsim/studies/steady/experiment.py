@@ -93,7 +93,7 @@ def _starting_from(document: Document, result: Result) -> Document:
     if list(spec.keys.species or ()) != result.species_names:
         held = ", ".join(result.species_names) or "one density without a name"
         raise spec.error(("species",), f"they are not those of {result.name}, which has {held}")
-    if result.path is None and result.grid != spec.grid:
+    if result.path is None and result.mesh != spec.mesh:
         raise spec.error(("grid",), "a result in memory can only start a search on its own grid")
     changes: dict[str, Any] = {}
     for one, rho in zip(spec.species, result.densities(-1), strict=True):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from aggsim.arrays import Array, variation
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
 from aggsim.engine.open_form import Flow, UnevenDiffusion
 from aggsim.engine.schemes.sharpness import VACUUM
-from aggsim.grid import Array, bends
 from aggsim.studies.steady.eigenvalues import Spectrum
 from aggsim.studies.steady.equation import LEVEL, Equation
 from aggsim.studies.steady.linear import Linearisation
@@ -58,7 +58,7 @@ def flaw_of(equation: Equation, rho: Array) -> str | None:
     for own in rho:
         pattern = float(np.abs(own - own.mean()).sum() + LEVEL * np.abs(own).sum())
         for axis, wraps in enumerate(equation.model.periodic):
-            if bends(own, 4, axis, wraps) > 16 * ROUGHEST * pattern:
+            if variation(own, 4, axis, wraps) > 16 * ROUGHEST * pattern:
                 return UNRESOLVED
     for own in rho[~equation.signed]:
         if own.min() < -UNDERSHOOT * own.max():

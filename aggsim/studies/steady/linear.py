@@ -15,9 +15,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.operator import difference, total
 from aggsim.engine.schemes.base import Balance
-from aggsim.grid import Array
 from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.equation import Equation, derivative
 from aggsim.studies.steady.preconditioning import Approximation

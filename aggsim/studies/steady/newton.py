@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.errors import AggsimError, RunError
-from aggsim.grid import Array
 from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.equation import LEVEL, Equation
 from aggsim.studies.steady.linear import Linearisation

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.operator import difference, total
 from aggsim.engine.timestepping.line_solver import NUDGE, LineSolver
 from aggsim.engine.timestepping.preconditioner import MOST_UNKNOWNS, Preconditioner
-from aggsim.grid import Array, along
 from aggsim.studies.steady.equation import Equation
 
 # A pattern is mild if no species falls below this share of its peak.

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.distances.regrid import regrid_smoothly
+from aggsim.arrays import Array, oscillation
 from aggsim.engine.schemes.sharpness import VACUUM
 from aggsim.errors import RunError
-from aggsim.grid import Array, wiggle
 from aggsim.studies.steady import flaws
 from aggsim.studies.steady.eigenvalues import Spectrum, leading
 from aggsim.studies.steady.equation import LEVEL, Equation
@@ -53,9 +52,11 @@ def examined(linear: Linearisation, guesses: Sequence[Array] | Array = ()) -> St
 
 def carried_over(found: Steady, equation: Equation) -> Steady:
     """Return the same steady state on the grid of another equation, or raise NotFound."""
-    grids = found.linear.equation.grid, equation.grid
-    modes = regrid_smoothly(found.spectrum.modes, *grids)
-    return examined(newton(equation, regrid_smoothly(found.linear.rho, *grids)), modes)
+    rho, modes = (
+        found.linear.equation.mesh.transfer(values, equation.mesh, smoothly=True)
+        for values in (found.linear.rho, found.spectrum.modes)
+    )
+    return examined(newton(equation, rho), modes)
 
 
 def search(equation: Equation, tell: Callable[[str], None] | None = None) -> Steady:
@@ -131,7 +132,7 @@ def _evolution(equation: Equation) -> Iterator[tuple[Array, float]]:
 
 def _has_collapsed(equation: Equation, rho: Array, before: Array) -> bool:
     """Whether a state is becoming a point mass, or has a free edge and has stopped spreading."""
-    roughness = [max(wiggle(np.abs(own)) for own in one) for one in (before, rho)]
+    roughness = [max(oscillation(np.abs(own)) for own in one) for one in (before, rho)]
     if roughness[1] > max(roughness[0], POINT_MASS):
         return True
     filled = [(one > VACUUM * equation.sizes(one)).sum() for one in (before, rho)]

@@ -54,8 +54,8 @@ def find_steady_state(
         except NotFound as cause:
             raise RunError(spec.document.describe((), f"no steady state: {cause}")) from None
         equation = found.linear.equation
-        state, grid = equation.measured(found.linear.rho), equation.grid
-        memory = MemoryRecorder(spec.as_yaml(grid.cells), equation.model.names, grid.shape, 1)
+        state, mesh = equation.measured(found.linear.rho), equation.mesh
+        memory = MemoryRecorder(spec.as_yaml(mesh.cells), equation.model.names, mesh.shape, 1)
         _record(memory, [state], layout.NO_VERDICT)
         result = memory.result()
         _warn_of_eigenvalues(found, errors)
@@ -89,10 +89,10 @@ def _require_free(spec: Spec, path: Path, force: bool) -> None:
 def _within_tolerance(spec: Spec, tell: Tell) -> tuple[Steady, Errors]:
     """Return the steady state and its errors, on the spec's grid or as its tolerance needs."""
     tolerance, found = spec.keys.tolerance, None
-    grid = first_grid(spec) if tolerance else spec.grid
+    mesh = first_grid(spec) if tolerance else spec.mesh
     for attempt in range(MOST_REFINEMENTS + 1):
-        require_memory(spec, grid)
-        equation, factor = Equation(spec, grid), 2.0
+        require_memory(spec, mesh)
+        equation, factor = Equation(spec, mesh), 2.0
         try:
             known = [] if found else accuracy.up_from_coarser_grids(equation)
             if found:
@@ -112,8 +112,8 @@ def _within_tolerance(spec: Spec, tell: Tell) -> tuple[Steady, Errors]:
                 factor = min(
                     (2 * estimate.error / tolerance) ** (1 / estimate.order), MOST_REFINEMENT
                 )
-        grid = accuracy.other_grid(grid, factor)
-    cause = f"{tolerance:g} is out of reach, even with {equation.grid.describe_cells()}"
+        mesh = accuracy.other_grid(mesh, factor)
+    cause = f"{tolerance:g} is out of reach, even with {equation.mesh.describe_cells()}"
     raise RunError(spec.document.describe(("tolerance",), cause))
 
 
@@ -157,13 +157,13 @@ def write_states(
     path: Path, equation: Equation, states: Sequence[State], verdict: layout.Verdict
 ) -> None:
     """Write steady states as an ordinary result. The caller holds the right to write the path."""
-    spec, grid, states = equation.spec, equation.grid, _numbered(states)
+    spec, mesh, states = equation.spec, equation.mesh, _numbered(states)
     provenance = layout.Provenance(equation.fft.name, input_digest(spec))
     # HDF5 calls back into Python, and must not meet an exception there.
     with deferred_signals() as signals:
-        text, names = spec.as_yaml(grid.cells), equation.model.names
+        text, names = spec.as_yaml(mesh.cells), equation.model.names
         with contextlib.closing(
-            FileRecorder(path, grid, names, states[0], text, provenance)
+            FileRecorder(path, mesh, names, states[0], text, provenance)
         ) as file:
             _record(file, states, verdict)
     if signals:

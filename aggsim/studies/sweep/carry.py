@@ -29,7 +29,7 @@ def starting_document(run: PlannedRun) -> Document:
     names = [one.name for one in spec.species]
     if list(spec.keys.species or ()) != before.species_names:
         raise spec.error(("species",), "--carry needs the same species in every run")
-    left = before.densities(-1).reshape(len(names), -1).sum(axis=1) * before.grid.volume
+    left = before.densities(-1).reshape(len(names), -1).sum(axis=1) * before.mesh.cell_volume
     changes: dict[str, Any] = {}
     signed = {one.name: one.is_signed for one in spec.species}
     for name, conserved, mass in zip(names, _conserved_masses(spec), left, strict=True):
@@ -48,7 +48,7 @@ def _conserved_masses(spec: Spec) -> list[float | None]:
     """Return each species' mass as it would be without --carry; None if it is not conserved."""
     masses: Sequence[Any] = [one.keys.mass for one in spec.species]
     if any(one.keys.mass == GIVEN and one.keeps_mass for one in spec.species):
-        masses = initial_densities(spec, spec.grid)[1]
+        masses = initial_densities(spec, spec.mesh)[1]
     return [m if one.keeps_mass else None for one, m in zip(spec.species, masses, strict=True)]
 
 
@@ -102,5 +102,5 @@ def still_holds(document: Document, result: Result) -> bool:
             new["initial"] = old.get("initial")
         require_same_experiment(result, tree)
         ends = tree["final_time"] == result.t[-1] or result.stop_reason == "steady"
-        return ends and np.array_equal(initial_densities(spec, result.grid)[0], result.densities(0))
+        return ends and np.array_equal(initial_densities(spec, result.mesh)[0], result.densities(0))
     return False

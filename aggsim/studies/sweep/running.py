@@ -81,7 +81,7 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 def _check(task: _Task) -> float:
     """Return the bytes of disk that a run still needs, and raise if it cannot start."""
     spec, path = Spec(task.run.document, []), task.run.path
-    size = resources.output_size(spec, spec.grid, 0)
+    size = resources.output_size(spec, spec.mesh, 0)
     if not (task.starts_afresh() or task.run.previous):
         with contextlib.suppress(Unreadable):  # that run will fail, and the others need not
             restart_point(spec, path, open_result(path))
@@ -265,7 +265,7 @@ def _report(task: _Task, seconds: float, outcome: _Done | Exception) -> Report:
         reason = str(outcome) if isinstance(outcome, AggsimError) else repr(outcome)
         if isinstance(outcome, WorkerDied | MemoryError):
             spec = Spec(run.document, [])
-            needed = resources.format_bytes(resources.memory_needed(spec, spec.grid))
+            needed = resources.format_bytes(resources.memory_needed(spec, spec.mesh))
             reason = "the memory ran out" if isinstance(outcome, MemoryError) else reason
             reason += f"; a worker needs about {needed} of memory for it"
         reason = reason.removeprefix(f"{run.document.name}: ")

@@ -55,7 +55,7 @@ def test_advice_names_no_absurd_number_of_cells():
     spec = load_spec(experiment())
     doubt = SpeciesError(0, Error(size=3, order=0.5, converges=True), False)
     with pytest.warns(aggsim.AggsimWarning, match="try 130 cells, and look again"):
-        verdict._warn_of_error(spec, spec.grid, doubt)
+        verdict._warn_of_error(spec, spec.mesh, doubt)
 
 
 @pytest.mark.parametrize("cells", [2, 3, 7, 8, 9, 33, 101])

@@ -61,8 +61,8 @@ def test_the_cells_are_optional_and_the_stored_spec_runs_again():
     with pytest.raises(aggsim.InputError, match=r"grid\.cells: .* unless a tolerance"):
         aggsim.run(experiment(**keys))
     result = aggsim.run(experiment(tolerance=1e-5, ignore="wall", **keys))
-    assert result.grid.cells[0] > 48
-    assert result.grid.spacing[0] == pytest.approx(result.grid.spacing[1], rel=0.02)
+    assert result.mesh.cells[0] > 48
+    assert result.mesh.spacing[0] == pytest.approx(result.mesh.spacing[1], rel=0.02)
     assert_identical(aggsim.run(result.spec), result)
 
 
@@ -71,11 +71,11 @@ def test_a_search_that_is_stopped_goes_on_and_a_finished_one_can_be_tightened():
     whole = aggsim.run(config)
 
     def stop_on_the_second_grid(_):
-        return path.exists() and aggsim.load(path).grid.cells[0] > 96
+        return path.exists() and aggsim.load(path).mesh.cells[0] > 96
 
     with pytest.raises(Interrupted):
         run_and_estimate(load_spec(config), path, progress=stop_on_the_second_grid)
-    assert f"{whole.grid.cells[0]} cells" in cli("run", config, "--resume").stdout
+    assert f"{whole.mesh.cells[0]} cells" in cli("run", config, "--resume").stdout
     assert_identical(aggsim.load(path), whole)
     assert "0 in" in cli("run", config, "--resume").stdout
     tighter = json.loads(cli("run", config, "--resume", "--tolerance", "2e-5", "--json").stdout)
@@ -89,7 +89,7 @@ def test_what_is_out_of_reach_is_said_early_and_the_file_says_so():
     assert "reach about" in error
     kept = aggsim.load("config.h5")
     assert "tolerance" in kept.warnings
-    assert max(kept.grid.cells) < 200
+    assert max(kept.mesh.cells) < 200
 
 
 def test_a_long_run_is_announced(monkeypatch):
@@ -102,7 +102,7 @@ def test_each_run_of_a_sweep_gets_its_own_grid():
     command = ["sweep", write_config(), "--vary", "tolerance=1e-2,1e-4", "-o", "runs"]
     cli(*command)
     coarse, fine = (aggsim.load(f"runs/{row['file']}") for row in summary())
-    assert coarse.grid.size < fine.grid.size
+    assert coarse.mesh.size < fine.mesh.size
     assert float(summary()[1]["error_estimate"]) == fine.error_estimate < 1e-4
     cli(*command)
     assert_identical(aggsim.load(fine.path), fine)

@@ -6,7 +6,7 @@ import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.distances.particles import move_particles
 from aggsim.formula import parse
-from aggsim.grid import Grid
+from aggsim.mesh import Mesh
 from aggsim.studies.convergence.references import choose_reference
 from tests.helpers import experiment
 
@@ -15,12 +15,12 @@ DIRACS = [{"dirac": -0.5, "weight": 1}, {"dirac": 0.5, "weight": 3}]
 
 def reference(choice="auto", **keys):
     spec = load_spec(experiment(convergence={"reference": choice}, **keys))
-    return choose_reference(spec, spec.grid, spec.keys.grid.cells[0]), spec.grid
+    return choose_reference(spec, spec.mesh, spec.keys.grid.cells[0]), spec.mesh
 
 
 def exact_masses(**keys):
     known, grid = reference("exact", **keys)
-    return known.density(grid) * grid.volume
+    return known.density(grid) * grid.cell_volume
 
 
 @pytest.mark.parametrize("k", [1.5, -1])
@@ -65,7 +65,7 @@ def test_blow_up_merging_and_spreading(potential, initial, time, expected):
 
 def moved(potential, points, masses, time):
     dimension = len(points[0])
-    formula, grid = parse(potential, {}, ["r"]), Grid(((-1, 1),) * dimension, (8,) * dimension)
+    formula, grid = parse(potential, {}, ["r"]), Mesh(((-1, 1),) * dimension, (8,) * dimension)
     with np.errstate(all="ignore"):
         return move_particles(formula, np.array(points, float), np.array(masses), time, grid)
 

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import aggsim
 from aggsim.config.examples import example_data
 from aggsim.errors import RunError
-from aggsim.grid import Grid, mesh
+from aggsim.mesh import Mesh
 from aggsim.storage.export import write_table
 from aggsim.studies.fitting import prediction, uncertainty
 from aggsim.studies.fitting.profile import Profile
@@ -104,8 +104,8 @@ def test_the_law_of_the_noise_is_found():
 @pytest.mark.parametrize("wraps", [False, True])
 def test_values_at_points_have_the_fifth_order(wraps):
     def error(n):
-        grid = Grid(((0, 2 * np.pi), (0, 1)), (n, 6), (wraps, False))
-        (x, y), (h, g) = mesh(grid.centers), grid.spacing
+        grid = Mesh(((0, 2 * np.pi), (0, 1)), (n, 6), (wraps, False))
+        (x, y), (h, g) = grid.points, grid.spacing
         means = np.sin(x) * np.sinc(h / 2 / np.pi) * (y * y + g * g / 12)
         points = np.random.default_rng(0).uniform((-9 * wraps, 0), (2 * np.pi, 1), (500, 2))
         found = prediction.point_weights(grid, points) @ means.ravel()
@@ -168,9 +168,9 @@ def test_a_coarse_start_with_gaps_is_joined_smoothly():
     t, y, x = np.meshgrid([0, 1], *(np.arange(n) * 2 * np.pi / n for n in (9, 12)), indexing="ij")
     rho = 2 + np.exp(-0.4 * t) * np.cos(x - 0.7 * t) * np.sin(y)
     rho[0, 2, 0] = rho[0, 6, 5:7] = np.nan
-    grid = Grid(((0, 2 * np.pi),) * 2, (16, 16), (True, True))
+    grid = Mesh(((0, 2 * np.pi),) * 2, (16, 16), (True, True))
     (series,) = TableReader(2, [], [], {}).read({"t": t, "x": x, "y": y, "rho": rho})
-    profile, (x, y) = Profile(series, grid), mesh(grid.centers)
+    profile, (x, y) = Profile(series, grid), grid.points
     exact = 2 + np.cos(x) * np.sin(y) * np.sinc(1 / 16) ** 2
     errors = np.abs(profile.cell_means(profile.means, "spline") - exact)
     # Straight lines would be off by 0.06 at each peak, and by 0.3 in the wider gap.
@@ -179,7 +179,7 @@ def test_a_coarse_start_with_gaps_is_joined_smoothly():
 
 def test_a_start_does_not_swing_beside_two_places_that_nearly_agree():
     data = {"t": 0, "x": [0, 0.25, 0.5, 0.501, 0.75, 1], "rho": [1, 1, 1, 1.1, 1, 1]}
-    profile = Profile(TableReader(1, [], [], {}).read(data)[0], Grid(((0, 1),), (20,)))
+    profile = Profile(TableReader(1, [], [], {}).read(data)[0], Mesh(((0, 1),), (20,)))
     assert np.ptp(profile.cell_means(profile.means, "spline")) < 0.1
 
 

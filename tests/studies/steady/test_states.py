@@ -177,8 +177,8 @@ def test_waves_too_short_for_the_grid_are_warned_of():
 def test_a_tolerance_picks_the_grid():
     found = aggsim.steady(well(1, 16, tolerance=1e-6), "out.h5")
     result = aggsim.load("out.h5")
-    exact = np.diff(special.erf(result.grid.edges[0] / math.sqrt(0.2))) / 2
-    width = result.grid.spacing[0]
+    exact = np.diff(special.erf(result.mesh.edges[0] / math.sqrt(0.2))) / 2
+    width = result.mesh.spacing[0]
     error = np.abs(np.cumsum(result.rho[-1] * width - exact)).sum() * width
     assert error < 2 * found["error_estimate"] < 2e-6
 

@@ -100,7 +100,7 @@ def test_the_rows_hold_numbers():
     vary = {"title": ["a, b: c"], "grid.cells": [[8]], "parameters.K": np.array([0.5, 99])}
     good, bad = aggsim.sweep(spec, vary, "runs", overrides={"mass": 2})
     result = aggsim.load(Path("runs", good["file"]))
-    assert (result.title, result.grid.cells, result.spec["mass"]) == ("a, b: c", (8,), 2)
+    assert (result.title, result.mesh.cells, result.spec["mass"]) == ("a, b: c", (8,), 2)
     assert (good["parameters.K"], good["R"]) == (0.5, result.history["R"][-1])
     assert (good["title"], good["time_reached"], good["steady"]) == ("a, b: c", 0.1, False)
     assert (bad["status"], bad["R"]) == ("failed", None)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Array, along, of_species
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.layout import Slab
 from aggsim.engine.model import Method, Model
@@ -26,7 +27,6 @@ from aggsim.engine.schemes.sides import Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along, of_species
 
 # The centred value on a face, and what upwinding adds to it.
 FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60

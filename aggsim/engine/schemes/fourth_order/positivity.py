@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.model import Model
 from aggsim.engine.schemes.ghost_cells import GhostLayout
-from aggsim.grid import Array
 
 # The share of its mass that a cell may give away. It keeps a trace, so that rounding cannot take it
 # below 0.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aggsim.arrays import Array, along, species_peaks
 from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate, wave_speeds
 from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
 from aggsim.engine.open_form import Boundary, Fields, Flow, UnevenDiffusion
@@ -11,7 +12,6 @@ from aggsim.engine.schemes.fourth_order.positivity import divergence, limit_outf
 from aggsim.engine.schemes.sharpness import is_swept_in, suits
 from aggsim.engine.schemes.sides import STIFFNESS
 from aggsim.engine.schemes.velocities import NEGLIGIBLE
-from aggsim.grid import Array, along, species_peaks
 
 # The top speed is seldom along all axes at once, so in 2D and 3D only this share of it counts.
 _SHARE_OF_AXES = 0.8

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import potential_filters
 from aggsim.engine.convolution.operators import SHORT_LINE
@@ -10,7 +11,6 @@ from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Interaction
 from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.engine.threads import Team
-from aggsim.grid import Array
 
 
 class SmoothPotential:

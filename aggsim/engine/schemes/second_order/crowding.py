@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate
 from aggsim.engine.layout import Layout, Slab
 from aggsim.engine.model import Method, Model
 from aggsim.engine.normal_form import PointwiseOnFaces
 from aggsim.engine.schemes.paper_scheme import Flows
 from aggsim.engine.schemes.velocities import Velocities
-from aggsim.grid import Array, along
 
 FaceDensities = Callable[[Velocities, int, int, int], list[Array]]
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aggsim.arrays import Array, along, of_species
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import force_filters
 from aggsim.engine.convolution.passes import Convolution
@@ -22,7 +23,6 @@ from aggsim.engine.schemes.limiting import Choices, EdgeSlopes, HeldChoices, mon
 from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
 from aggsim.engine.schemes.velocities import Velocities
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along, of_species
 
 # The choices of a limiter in an explicit step, which are made afresh each time.
 _FREE = Choices()

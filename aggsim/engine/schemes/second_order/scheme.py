@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.cross_diffusion import wave_speeds
 from aggsim.engine.layout import Slab
@@ -32,7 +33,6 @@ from aggsim.engine.schemes.step_size import StepSize
 from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
 from aggsim.engine.schemes.velocities import BULK, NEGLIGIBLE, Velocities, slab_speeds
 from aggsim.engine.threads import Team
-from aggsim.grid import Array, along
 
 # Short calls mostly wait for the interpreter lock, so threads share them from so many slabs on.
 _SHARED_SLABS = 16

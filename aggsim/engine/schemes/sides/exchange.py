@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 # A density is changed by this share for a derivative.
 NUDGE = 1e-6

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array, of_species
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Side
 from aggsim.engine.schemes.sides.exchange import NUDGE, balanced
-from aggsim.grid import Array, of_species
 
 # The weights of the cells beside a side in e, and in h times the slope on it, by the order.
 _VALUE = {2: np.array([3, -1]) / 2, 4: np.array([25, -23, 13, -3]) / 12}

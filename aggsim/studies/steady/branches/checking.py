@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aggsim.arrays import oscillation
 from aggsim.errors import AggsimError
-from aggsim.grid import Grid, wiggle
+from aggsim.mesh import Mesh
 from aggsim.problem.measures import Measures
 from aggsim.studies.steady.accuracy import error_from_two_grids, other_grid
 from aggsim.studies.steady.branches.diagram import Branch, Finding, Review, Station
@@ -38,24 +39,24 @@ class Checks:
         self._family, self._symmetries = family, symmetries
         self._typical = family.equation(TYPICAL)
 
-    def _others(self) -> Iterator[tuple[Grid, Family]]:
+    def _others(self) -> Iterator[tuple[Mesh, Family]]:
         """Yield each other grid, and the family on its cells."""
-        own = self._typical.grid
+        own = self._typical.mesh
         for factor in (FINER, COARSER) if own.dimension == 1 else (COARSER, FINER):
-            if max((grid := other_grid(own, factor)).cells) != max(own.cells):
-                yield grid, self._family.on(grid.cells)
+            if max((mesh := other_grid(own, factor)).cells) != max(own.cells):
+                yield mesh, self._family.on(mesh.cells)
 
-    def _error(self, change: float, grid: Grid) -> float:
-        return error_from_two_grids(change, self._typical.grid, grid, self._typical.method.order)
+    def _error(self, change: float, mesh: Mesh) -> float:
+        return error_from_two_grids(change, self._typical.mesh, mesh, self._typical.method.order)
 
     def finding(self, event: Event, branch: int, measures: dict[str, float]) -> Finding:
         """Return an event with its errors, from where it lies on a second grid."""
         value, share = self._family.value, event.point.share
-        for grid, other in self._others():
+        for mesh, other in self._others():
             if again := found_again(event, self._family, other):
                 there = station_at(other, again.point).measures
-                errors = {name: self._error(there[name] - measures[name], grid) for name in there}
-                error = self._error(value(again.point.share) - value(share), grid)
+                errors = {name: self._error(there[name] - measures[name], mesh) for name in there}
+                error = self._error(value(again.point.share) - value(share), mesh)
                 error += abs(value(share + event.blur) - value(share))
                 return Finding(event, branch, measures, error, errors)
         return Finding(event, branch, measures, None, {})
@@ -64,12 +65,12 @@ class Checks:
         """Return the error of a branch that has ended, and the measures of its mirror images."""
         family = self._family
         points = [station.point for station in branch.stations if station.event is None]
-        sharpest = max(points, key=lambda one: max(map(wiggle, np.abs(family.rho(one.place)))))
-        for grid, other in self._others():
+        sharpest = max(points, key=lambda one: max(map(oscillation, np.abs(family.rho(one.place)))))
+        for mesh, other in self._others():
             with contextlib.suppress(AggsimError):
                 moved = other.from_family(family, sharpest)
                 there = other.corrected(moved.place, moved.tangent, None, setbacks=2)[0]
-                error = self._error(other.distance(moved.place, there.place), grid)
+                error = self._error(other.distance(moved.place, there.place), mesh)
                 return Review(error, self._images(branch, sharpest))
         return Review(None, self._images(branch, sharpest))
 
@@ -86,7 +87,7 @@ class Checks:
         def measured(point: Point, picks: list[int] | None = None) -> list[list[float]]:
             spec = family.rebinding.spec([family.value(point.share)])
             measures, images = (
-                Measures(spec, spec.grid),
+                Measures(spec, spec.mesh),
                 self._symmetries.images(family.rho(point.place)),
             )
             chosen = images if picks is None else [images[pick] for pick in picks]

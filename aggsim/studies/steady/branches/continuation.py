@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.studies.steady import flaws
 from aggsim.studies.steady.branches import diagram as ends
 from aggsim.studies.steady.branches import switching

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.errors import AggsimError
-from aggsim.grid import Array
 from aggsim.studies.steady.branches.family import FOLLOWED, Family, Point
 from aggsim.studies.steady.newton import NotFound
 

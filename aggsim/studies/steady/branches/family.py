@@ -5,7 +5,6 @@ way from START to END. Lengths count each species relative to its size, so that 
 """
 
 import copy
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import dotted
-from aggsim.distances.regrid import regrid_smoothly
 from aggsim.errors import AggsimError, InputError
-from aggsim.grid import Array
 from aggsim.problem.rebinding import Rebinding
 from aggsim.studies.steady import newton
 from aggsim.studies.steady.absence import sizes_of
@@ -67,8 +65,8 @@ class Family:
         self._start, self._end = start, end
         self.is_logarithmic = start * end > 0 and abs(math.log(end / start)) > math.log(WIDE_RANGE)
         self.rebinding = Rebinding(spec, [name], [self.value(TYPICAL)])
-        self.key, self.cells = dotted(self.rebinding.keys[0]), spec.grid.cells
-        self.shape = (len(spec.species), *spec.grid.shape)
+        self.key, self.cells = dotted(self.rebinding.keys[0]), spec.mesh.cells
+        self.shape = (len(spec.species), *spec.mesh.shape)
         self.equation = self._with_memory()
         first, middle, last = map(self.equation, (0.0, TYPICAL, 1.0))
         # No species counts as smaller than this, so that one that dies out ends the branch soon.
@@ -103,8 +101,8 @@ class Family:
     def _equation(self, share: float) -> Equation:
         try:
             spec = self.rebinding.spec([self.value(share)])
-            grid = dataclasses.replace(spec.grid, cells=self.cells)
-            return Equation(spec, grid, self.rebinding.problem_of(spec, grid))
+            mesh = spec.mesh.with_cells(self.cells)
+            return Equation(spec, mesh, self.rebinding.problem_of(spec, mesh))
         except InputError as error:
             raise InputError(f"{error} (with {self.key} = {self.value(share):.6g})") from None
 
@@ -117,12 +115,10 @@ class Family:
 
     def from_family(self, other: "Family", point: Point) -> Point:
         """Return a point of a family on other cells, moved to these but not yet corrected."""
-        old = other.equation(point.share).grid
-        grids = old, dataclasses.replace(old, cells=self.cells)
-        place, tangent = (
-            np.append(regrid_smoothly(other.rho(part), *grids), part[-1]) for part in point[:2]
-        )
-        modes = regrid_smoothly(point.spectrum.modes, *grids)
+        old = other.equation(point.share).mesh
+        move = functools.partial(old.transfer, target=old.with_cells(self.cells), smoothly=True)
+        place, tangent = (np.append(move(other.rho(part)), part[-1]) for part in point[:2])
+        modes = move(point.spectrum.modes)
         return Point(place, tangent, point.spectrum._replace(modes=modes))
 
     def rho(self, place: Array) -> Array:

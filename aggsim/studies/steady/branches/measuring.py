@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 
 AMPLITUDE, MEAN = "amplitude", "mean"
 

@@ -24,7 +24,7 @@ VISIBLE_ERROR = 0.02
 def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
     """Return the branches and the events of a diagram, fit for JSON."""
     names = list(spec.measures) or [_standard_measure(diagram)]
-    moves_domain = family.equation(0.0).grid.domain != family.equation(1.0).grid.domain
+    moves_domain = family.equation(0.0).mesh.domain != family.equation(1.0).mesh.domain
 
     def picked(measures: dict[str, float]) -> dict[str, float | None]:
         return dict(without_nan({name: measures[name] for name in names if name in measures}))
@@ -40,7 +40,7 @@ def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
             "event": None if station.event is None else diagram.findings[station.event].event.kind,
             "measures": picked(station.measures),
         }
-        domain = family.rebinding.spec([value]).grid.domain if moves_domain else ()
+        domain = family.rebinding.spec([value]).mesh.domain if moves_domain else ()
         return found | ({"domain": [list(ends) for ends in domain]} if domain else {})
 
     branches = [

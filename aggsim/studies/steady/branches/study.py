@@ -65,7 +65,7 @@ def make_diagram(
         cause = "a diagram is made on one grid; set grid.cells, and tolerance to off"
         raise spec.error(("tolerance",), cause)
     require_writable(folder / files.REPORT)
-    require_memory(spec, spec.grid)
+    require_memory(spec, spec.mesh)
     with engine_settings():
         work = _Work(spec, Family(spec, key, start, end), folder, tell or (lambda _: None))
         spec.release_warnings(work.family.rebinding.notes)

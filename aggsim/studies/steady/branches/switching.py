@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.studies.steady import flaws
 from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.branches.events import Event

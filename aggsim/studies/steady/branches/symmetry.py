@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.grid import Array
+from aggsim.arrays import Array
 from aggsim.studies.steady.equation import Equation, is_same_rate
 
 # A ring with V or a habitat may repeat itself. Shifts by these shares of it are tried.
