@@ -5,6 +5,7 @@ from functools import cached_property
 
 from aggsim.arrays import Array
 from aggsim.names import TOTAL
+from aggsim.species import Mixture, Species
 from aggsim.storage.result import Result
 
 
@@ -22,15 +23,11 @@ class FieldView(Result):
         """An empty list, since a field belongs to no species."""
         return []
 
-    @property
-    def has_reaction(self) -> bool:
-        """Whether the mass of any species of the run may change."""
-        return self._result.has_reaction
-
     @cached_property
-    def signed(self) -> dict[str, bool]:
-        """Whether the field is negative anywhere, under the name of the total density."""
-        return {TOTAL: any(self.snapshot(index).min() < 0 for index in range(len(self.t)))}
+    def mixture(self) -> Mixture:
+        """The field as a lone species, which counts as a density if it is nowhere negative."""
+        is_negative = any(self.snapshot(index).min() < 0 for index in range(len(self.t)))
+        return Mixture([Species(TOTAL, not is_negative, reacts=self._result.has_reaction)])
 
     def snapshot(self, index: int, species: str = TOTAL) -> Array:
         """Return the field at one snapshot."""

@@ -15,6 +15,7 @@ from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 from aggsim.particles import Particles
+from aggsim.species import Mixture, Species
 from aggsim.storage import notebook
 from aggsim.storage.layout import NO_VERDICT, Verdict, density_name, field_name
 
@@ -151,13 +152,19 @@ class Result:
         return self._read(field_name(name), range(len(self.t))[index])
 
     @cached_property
+    def mixture(self) -> Mixture:
+        """The bounds and conservation properties of the species. A lone unnamed one is `rho`."""
+        members = []
+        for one in self._checked.species:
+            reacts = not one.keeps_mass and one.keys.reaction is not None
+            exchanges = not one.keeps_mass and (one.keys.boundary is not None or not reacts)
+            members.append(Species(one.name, not one.is_signed, reacts, exchanges))
+        return Mixture(members)
+
+    @property
     def signed(self) -> dict[str, bool]:
         """Whether the values of each species may be negative. A lone unnamed one is `rho`."""
-        species = self.spec.get("species") or {TOTAL: {}}
-        return {
-            name: own.get("signed", self.spec.get("signed")) is True
-            for name, own in species.items()
-        }
+        return {one.name: not one.is_density for one in self.mixture}
 
     @property
     def measure_names(self) -> list[str]:
@@ -176,12 +183,12 @@ class Result:
     @property
     def conserved(self) -> list[str]:
         """The names of the species that keep their mass, having no reaction and no open side."""
-        return [one.name for one in self._checked.species if one.keeps_mass]
+        return [one.name for one in self.mixture if one.conserves_mass]
 
     @property
     def has_reaction(self) -> bool:
         """Whether any species has a reaction or an open side, so that its mass may change."""
-        return len(self.conserved) < max(1, len(self.species_names))
+        return not all(one.conserves_mass for one in self.mixture)
 
     def require_species(self, species: str) -> None:
         """Raise `InputError` unless a name is that of a species, or `rho` for the total."""
