@@ -13,7 +13,7 @@ from aggsim.config.stored import field_names, read_stored, species_names
 from aggsim.datafiles.picks import PRINTED_TIME
 from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
-from aggsim.names import TOTAL
+from aggsim.names import BOUNDARY, TOTAL
 from aggsim.particles import Particles
 from aggsim.species import Mixture, Species
 from aggsim.storage import notebook
@@ -156,8 +156,8 @@ class Result:
         """The bounds and conservation properties of the species. A lone unnamed one is `rho`."""
         members = []
         for one in self._checked.species:
-            reacts = not one.keeps_mass and one.keys.reaction is not None
-            exchanges = not one.keeps_mass and (one.keys.boundary is not None or not reacts)
+            terms = {kind.name for kind, value in one.given.items() if kind.acts(value)}
+            reacts, exchanges = "reaction" in terms, BOUNDARY in terms
             members.append(Species(one.name, not one.is_signed, reacts, exchanges))
         return Mixture(members)
 
