@@ -74,3 +74,12 @@ def deferred_signals() -> Iterator[list[int]]:
     finally:
         if outermost:
             del _thread.received
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Run a block to its end, and only then raise `Interrupted` if a stop signal has come."""
+    with deferred_signals() as received:
+        yield
+    if received:
+        raise Interrupted("interrupted", received[0])

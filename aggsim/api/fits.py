@@ -11,7 +11,6 @@ from aggsim.errors import InputError, RunError
 from aggsim.storage.result import Result
 from aggsim.studies.fitting import study
 from aggsim.studies.fitting.columns import Picked, read_columns_option
-from aggsim.studies.fitting.folder import PICTURE
 from aggsim.studies.fitting.free import read_free
 from aggsim.workers import Workers
 
@@ -38,16 +37,18 @@ def fit(
     document = with_changes(load_document(spec), checked_overrides(overrides))
     folder = None if output is None else Path(output).expanduser()
     workers = Workers(jobs, threads=threads)
-    found = study.fit(
-        document, data, read_free(free), _picked(columns), workers, folder, force, max_runs
-    )
-    if folder:
-        from aggsim.plotting.studies.fit import save_fit
-
-        save_fit(found, folder / PICTURE)
+    numbers, picked = read_free(free), _picked(columns)
+    found = study.fit(document, data, numbers, picked, workers, folder, force, max_runs, draw=draw)
     if found.failure:
         raise RunError(found.failure)
     return found.report
+
+
+def draw(found: study.Fit, path: Path) -> None:
+    """Save the picture of a fit. Matplotlib is imported only if there is a folder for it."""
+    from aggsim.plotting.studies.fit import save_fit
+
+    save_fit(found, path)
 
 
 def _picked(columns: Any) -> Picked:

@@ -64,6 +64,6 @@ def bifurcation(
     require_variable(spec, checked, asked[0])
     folder = Path(output).expanduser()
     with status_line(progress) as tell:
-        report = make_diagram(checked, asked, folder, force, branches, tell)
-    plot_diagram([folder])
-    return report
+        return make_diagram(
+            checked, asked, folder, force, branches, tell, lambda path: plot_diagram([folder], path)
+        )

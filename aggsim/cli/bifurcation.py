@@ -46,6 +46,7 @@ def command(
     Example:
       aggsim bifurcation hysteresis --vary parameters.K=1.5,2.3 -o hysteresis
     """
+    from aggsim.plotting.studies.bifurcation import plot_diagram
     from aggsim.studies.steady.branches.study import make_diagram, read_range
     from aggsim.studies.steady.experiment import read_experiment, require_variable
 
@@ -53,11 +54,10 @@ def command(
     asked = read_range(spec, vary)
     require_variable(config, spec, asked[0])
     with status_line(quiet) as tell:
-        report = make_diagram(spec, asked, folder, force, branches, tell)
-
-    from aggsim.plotting.studies.bifurcation import plot_diagram
-
-    picture = plot_diagram([folder])
+        report = make_diagram(
+            spec, asked, folder, force, branches, tell, lambda path: plot_diagram([folder], path)
+        )
+    picture = folder / "diagram.png"
     if as_json:
         click.echo(json.dumps(report, indent=2))
     elif not quiet:

@@ -68,6 +68,7 @@ def command(
     Example:
       aggsim fit bacteria bacteria.csv --free D --free chi --free k=0,100 -o fitted
     """
+    from aggsim.api.fits import draw
     from aggsim.config.loading import load_document, with_settings
     from aggsim.studies.fitting import folder as files
     from aggsim.studies.fitting.columns import read_columns_option
@@ -79,12 +80,11 @@ def command(
     numbers, picked = read_free(free), read_columns_option(columns)
     workers = Workers(jobs, threads=threads)
     with status_line(quiet) as progress:
-        found = fit(document, data, numbers, picked, workers, folder, force, max_runs, progress)
+        found = fit(
+            document, data, numbers, picked, workers, folder, force, max_runs, progress, draw
+        )
     written = {}
     if folder:
-        from aggsim.plotting.studies.fit import save_fit
-
-        save_fit(found, folder / files.PICTURE)
         names = {"config": files.CONFIG, "run": files.RUN, "picture": files.PICTURE}
         written = {label: str(folder / name) for label, name in names.items()}
     if as_json:

@@ -54,15 +54,15 @@ def require_writable(path: Path) -> None:
 
 def put_in_place(draft: Path, path: Path) -> None:
     """Rename a draft, so that after a power cut the path has the old file or all of the new one."""
-    _sync(draft)
+    sync(draft)
     with contextlib.suppress(OSError):
         shutil.copymode(path, draft)
     draft.replace(path)
     with contextlib.suppress(OSError):  # not every file system syncs folders
-        _sync(path.parent)
+        sync(path.parent)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     """Wait until a file or a folder is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -75,13 +75,20 @@ def _sync(path: Path) -> None:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to, whose content takes the place of `path` if all goes well."""
     require_writable(path)
-    try:
+    with reporting_write_errors(path):
         if (descriptor := _descriptor(path)) is not None:
             yield from _adding_to(descriptor, path.suffix)
         elif os.path.exists(path) and not path.is_file():
             yield path
         else:
             yield from _drafting(Path(os.path.realpath(path)), path.suffix)
+
+
+@contextlib.contextmanager
+def reporting_write_errors(path: Path) -> Iterator[None]:
+    """Turn an OSError into a RunError that says that the path cannot be written."""
+    try:
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import h5py
@@ -16,9 +16,9 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.stored import read_stored
-from aggsim.errors import Interrupted, RunError
+from aggsim.errors import RunError
 from aggsim.mesh import Mesh
-from aggsim.signals import deferred_signals
+from aggsim.signals import uninterrupted
 from aggsim.storage import layout
 from aggsim.storage.additions import copy_additions, mark_own_columns
 from aggsim.storage.layout import State
@@ -26,7 +26,7 @@ from aggsim.storage.lock import beside
 from aggsim.storage.ordered_file import OrderedFile
 from aggsim.storage.reader import read_file, read_snapshots
 from aggsim.storage.recorder import MOST_ROWS, Recorder
-from aggsim.storage.replacing import put_in_place
+from aggsim.storage.replacing import put_in_place, reporting_write_errors
 from aggsim.storage.result import Result
 
 # New rows of the history are written this often, in seconds on the clock.
@@ -219,22 +219,32 @@ class FileRecorder(Recorder):
             self._draft.unlink(missing_ok=True)
 
 
+@contextlib.contextmanager
+def _editing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """Open a closed result to change it in place, and yield it with a function that commits."""
+    with (
+        uninterrupted(),  # HDF5 must not meet an exception in its calls to Python
+        reporting_write_errors(path),
+        contextlib.closing(OrderedFile(path, is_new=False)) as stream,
+        h5py.File(stream, "r+") as file,
+    ):
+        yield file, lambda: stream.commit(file.flush)
+
+
 def judge_file(path: Path, verdict: layout.Verdict) -> None:
     """Change the verdict of a closed file in place. The caller holds its writing lock."""
-    try:
-        with (
-            deferred_signals() as signals,  # HDF5 must not meet an exception in its calls to Python
-            contextlib.closing(OrderedFile(path, is_new=False)) as stream,
-            h5py.File(stream, "r+") as file,
-        ):
-            # The estimate comes last, so that a kill never leaves it without its warnings.
-            for stage in (verdict._replace(error_estimate=None), verdict):
-                stage.write(file)
-                stream.commit(file.flush)
-    except OSError as error:
-        raise RunError(f"{path}: cannot be written: {error.strerror or error}") from None
-    if signals:
-        raise Interrupted("interrupted", signals[0])
+    with _editing(path) as (file, commit):
+        # The estimate comes last, so that a kill never leaves it without its warnings.
+        for stage in (verdict._replace(error_estimate=None), verdict):
+            stage.write(file)
+            commit()
+
+
+def edit_spec_text(path: Path, edit: Callable[[str], str]) -> None:
+    """Apply a function to the experiment's text in a closed file that no one else is using."""
+    with _editing(path) as (file, commit):
+        file.attrs.modify(layout.SPEC, edit(file.attrs[layout.SPEC]))
+        commit()
 
 
 def _limit_cache(file: h5py.File) -> None:

@@ -1,10 +1,10 @@
 """The summary of a result as plain data, which the commands print and the functions return."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.names import IN_MODES, SIZE, TOTAL
+from aggsim.studies.formats import without_nan as without_nan
 
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
@@ -39,13 +39,6 @@ def _time_in_modes(result: "Result") -> float | None:
     parts = result.history_parts() if IN_MODES in result.history_row(0) else ()
     times = (float(part["t"].max(where=part[IN_MODES] == 1, initial=0)) for part in parts)
     return max(times, default=0.0) or None
-
-
-def without_nan(value: Any) -> Any:
-    """Replace NaN and infinities by None, also in nested dicts, since JSON has no such numbers."""
-    if isinstance(value, dict):
-        return {name: without_nan(part) for name, part in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def facts(result: "Result") -> dict[str, Any]:

@@ -2,11 +2,11 @@
 
 import csv
 import io
-import json
 from collections.abc import Callable
 
 from aggsim.studies.convergence.study import Study
 from aggsim.studies.escaping import latex_text, markdown_text
+from aggsim.studies.formats import json_text
 
 # The heading of each scheme's columns.
 SCHEME_LABELS = {
@@ -96,7 +96,7 @@ def format_csv(study: Study) -> str:
 
 def format_json(study: Study) -> str:
     """Return the study as a JSON object, with its settings and its rows."""
-    return json.dumps(study._asdict() | {"rows": study.records()}, indent=2) + "\n"
+    return json_text(study._asdict() | {"rows": study.records()})
 
 
 # The formats of a table, by the names that users give.

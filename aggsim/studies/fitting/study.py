@@ -1,5 +1,6 @@
 """A fit from start to finish: the search, its checks, and what it leaves behind."""
 
+import contextlib
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -11,13 +12,13 @@ from numpy.typing import NDArray
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
-from aggsim.config.loading import load_document
 from aggsim.config.numbers import find_number
 from aggsim.errors import AggsimWarning, InputError, Interrupted, listening
 from aggsim.problem.assembly import input_files
 from aggsim.problem.rebinding import Rebinding
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
+from aggsim.storage.writer import edit_spec_text
 from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
 from aggsim.studies.fitting import folder as files
 from aggsim.studies.fitting.columns import Picked
@@ -29,6 +30,7 @@ from aggsim.studies.fitting.series import Series, rms, spans
 from aggsim.studies.fitting.start import covariance_from_start
 from aggsim.studies.fitting.uncertainty import Linearisation
 from aggsim.studies.fitting.verdict import Verdict
+from aggsim.studies.folder import StudyFolder
 from aggsim.workers import Workers
 
 # The runs that a search may take by default, for each free number and one more.
@@ -60,20 +62,26 @@ def fit(
     force: bool = False,
     most_runs: int | None = None,
     progress: Callable[[str], None] = lambda _: None,
+    draw: Callable[[Fit, Path], object] | None = None,
 ) -> Fit:
-    """Fit some numbers of an experiment to data, and write all but the picture into any folder.
+    """Fit some numbers of an experiment to data, and write the outcome into any folder.
 
     `source` is a table, a result, or the path of one. `progress` is told how the search stands.
+    `draw` saves a picture of the fit at a path.
     """
-    with tempfile.TemporaryDirectory() as scratch, workers:
+    with contextlib.ExitStack() as stack:
+        opening = StudyFolder.open(folder, files.LAYOUT, force) if folder else None
+        output = stack.enter_context(opening) if opening else None
+        scratch = output.draft if output else stack.enter_context(tempfile.TemporaryDirectory())
+        stack.enter_context(workers)
         notes: list[AggsimWarning] = []
         with listening(notes.append):
             prepared = prepare(document, source, picked, Path(scratch))
         spec = Spec(prepared.document)
         spec.release_warnings(notes)
-        if folder:
+        if output:
             inputs = [Path(document.name), *input_files(spec), *filter(None, [prepared.data_file])]
-            files.check_folder(folder, force, inputs, [file.name for file in prepared.start_files])
+            output.start_afresh(inputs, [file.name for file in prepared.start_files])
         rebinding = _rebinding(spec, free)
 
         def tell(search: Search) -> None:
@@ -91,18 +99,28 @@ def fit(
             verdict = Verdict(search, linear, _grid_error(search, best), from_start)
             failure = None if verdict.has_converged else _failure(search, is_spent, last_failure)
             fitted = rebinding.document(search.values)
-            result = _final_run(spec, fitted, prepared, folder, bool(failure), workers.threads)
+            result = _final_run(spec, fitted, prepared, output, bool(failure), workers.threads)
         except Interrupted as stop:
             stop.message = f"interrupted; the best values so far are {search.describe()}"
             raise
         spec.fill({"scheme": best.keys.scheme})
         verdict.give_warnings(spec)
-    report = _report(search, verdict, list(spec.warned))
-    used = search.weights > 0
-    if folder:
-        files.write_report(report, folder)
-        files.write_residuals(search.data, search.best.values, used, spec.dimension, folder)
-    return Fit(report, failure, search.data, search.best.values, used, result)
+        report, used = _report(search, verdict, list(spec.warned)), search.weights > 0
+        found = Fit(report, failure, search.data, search.best.values, used, result)
+        return _save(found, output, draw) if output else found
+
+
+def _save(found: Fit, folder: StudyFolder, draw: Callable[[Fit, Path], object] | None) -> Fit:
+    """Commit a fit to its folder and then add its picture. Return it with the committed run."""
+    folder.write_json(files.REPORT, found.report)
+    rows = files.residual_rows(found.data, found.predicted, found.used, found.result.mesh.dimension)
+    folder.write_csv(files.RESIDUALS, rows)
+    folder.commit()
+    found = found._replace(result=open_result(folder.path / files.RUN))
+    if draw:
+        draw(found, folder.draft / files.PICTURE)
+        folder.commit()
+    return found
 
 
 def _rebinding(spec: Spec, free: list[Free]) -> Rebinding:
@@ -173,7 +191,7 @@ def _final_run(
     spec: Spec,
     fitted: Document,
     prepared: Prepared,
-    folder: Path | None,
+    folder: StudyFolder | None,
     has_failed: bool,
     threads: int,
 ) -> Result:
@@ -182,12 +200,11 @@ def _final_run(
     if folder:
         state = "NOT CONVERGED: the last values of a fit" if has_failed else "Fitted"
         remark = f"{state} to {prepared.data_file.name if prepared.data_file else 'data'}."
-        config = files.write_config(fitted, folder, prepared.start_files, remark)
-        written = load_document(config)
-        # Messages then point at the user's own config.
-        written.name, written.origins = fitted.name, fitted.origins
-        run_and_estimate(Spec(written, notes), folder / files.RUN, force=True, threads=threads)
-        result = open_result(folder / files.RUN)
+        files.write_config(fitted, folder, prepared.start_files, remark)
+        path = folder.draft / files.RUN
+        run_and_estimate(Spec(fitted.changed({"output.file": path}), notes), path, threads=threads)
+        edit_spec_text(path, folder.without_draft)
+        result = open_result(path)
     else:
         result = estimate_in_memory(Spec(fitted, notes), threads)
     spec.release_warnings(notes)

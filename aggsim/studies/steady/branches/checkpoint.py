@@ -1,5 +1,6 @@
-"""Saving an unfinished diagram exactly, so that its work can go on as if it had never stopped."""
+"""Saving an unfinished diagram exactly, so that it can be resumed as if it had never stopped."""
 
+import contextlib
 import json
 import zipfile
 from pathlib import Path
@@ -10,22 +11,34 @@ import numpy as np
 from aggsim.engine.timestepping.stepper import State
 from aggsim.errors import InputError
 from aggsim.storage.replacing import replacing
+from aggsim.studies.formats import json_text
 from aggsim.studies.steady.branches.diagram import Branch, Diagram, Finding, Review, Station
 from aggsim.studies.steady.branches.events import Event
 from aggsim.studies.steady.branches.family import Point
 from aggsim.studies.steady.eigenvalues import Spectrum
 
-_PARTS: dict[str, Any] = {
-    part.__name__: part
-    for part in (Diagram, Branch, Station, Review, Finding, Event, Point, Spectrum)
+# The named tuples of a diagram by their tags in the file. The tags and the order of the fields
+# are part of the file format, while the names of the classes and of the fields are not.
+_TYPES: dict[str, Any] = {
+    "Diagram": Diagram,
+    "Branch": Branch,
+    "Station": Station,
+    "Review": Review,
+    "Finding": Finding,
+    "Event": Event,
+    "Point": Point,
+    "Spectrum": Spectrum,
 }
+_TAGS = {kind: tag for tag, kind in _TYPES.items()}
+# What reading a damaged archive may raise.
+_DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, zipfile.BadZipFile)
 
 
 def save(diagram: Diagram, path: Path) -> None:
     """Write a diagram as NumPy's archive: its arrays, and a tree in JSON that names them."""
     arrays: dict[str, Any] = {}
 
-    def plain(part: Any) -> Any:
+    def encode(part: Any) -> Any:
         if isinstance(part, State):
             return None
         if isinstance(part, np.ndarray):
@@ -34,11 +47,11 @@ def save(diagram: Diagram, path: Path) -> None:
         if isinstance(part, dict):
             return {"numbers": part}
         if hasattr(part, "_asdict"):
-            fields = {name: plain(value) for name, value in part._asdict().items()}
-            return {"part": type(part).__name__, "fields": fields}
-        return [plain(item) for item in part] if isinstance(part, list | tuple) else part
+            fields = {name: encode(value) for name, value in part._asdict().items()}
+            return {"part": _TAGS[type(part)], "fields": fields}
+        return [encode(item) for item in part] if isinstance(part, list | tuple) else part
 
-    tree = json.dumps(plain(diagram))
+    tree = json_text(encode(diagram), indent=None)
     with replacing(path) as draft:
         np.savez(draft, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
 
@@ -46,28 +59,17 @@ def save(diagram: Diagram, path: Path) -> None:
 def load(path: Path) -> Diagram:
     """Return the diagram that `save` has written, or raise InputError if the file is damaged."""
 
-    def whole(part: Any) -> Any:
+    def decode(part: Any) -> Any:
         match part:
             case {"array": name}:
                 return archive[name]
             case {"numbers": numbers}:
                 return numbers
             case {"part": kind, "fields": fields}:
-                return _PARTS[kind](**{name: whole(value) for name, value in fields.items()})
-        return tuple(map(whole, part)) if isinstance(part, list) else part
+                return _TYPES[kind](*map(decode, fields.values()))
+        return tuple(map(decode, part)) if isinstance(part, list) else part
 
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            if isinstance(diagram := whole(json.loads(archive["tree"].tobytes())), Diagram):
-                return diagram
-    except (
-        OSError,
-        ValueError,
-        TypeError,
-        LookupError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-    ):
-        pass
+    with contextlib.suppress(*_DAMAGE), path.open("rb") as file, np.load(file) as archive:
+        if isinstance(diagram := decode(json.loads(archive["tree"].tobytes())), Diagram):
+            return diagram
     raise InputError(f"{path}: the file is damaged; --force starts afresh")

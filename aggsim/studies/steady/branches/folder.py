@@ -1,8 +1,6 @@
 """The files of a diagram's folder, and the tables among them."""
 
 import contextlib
-import csv
-import io
 import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,11 +8,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from aggsim.errors import WARNINGS, InputError
-from aggsim.storage.replacing import write_text
 from aggsim.studies.escaping import spreadsheet_text
+from aggsim.studies.folder import FolderLayout, StudyFolder
+from aggsim.studies.formats import error_columns
 
 REPORT, PICTURE, CHECKPOINT = "diagram.json", "diagram.png", "checkpoint.npz"
 BRANCHES, EVENTS = "branches.csv", "events.csv"
+LAYOUT = FolderLayout(REPORT, rf"{PICTURE}|{CHECKPOINT}|{BRANCHES}|{EVENTS}|branch_[0-9]+\.h5")
 
 _Measures = dict[str, float | None]
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
@@ -85,8 +85,8 @@ def read_report(folder: Path) -> dict[str, Any]:
     raise InputError(f"{folder / REPORT}: the file is damaged; --force makes the diagram afresh")
 
 
-def write_report(folder: Path, report: dict[str, Any]) -> None:
-    """Write a diagram as two tables, and then as JSON."""
+def write_report(folder: StudyFolder, report: dict[str, Any]) -> None:
+    """Write a diagram into the folder's draft, as two tables and as JSON."""
     names = report["measures"]
     points = [
         [
@@ -98,25 +98,19 @@ def write_report(folder: Path, report: dict[str, Any]) -> None:
         for number, point in enumerate(branch["points"])
     ]
     columns = ["branch", "point", "value", "stable", "growth", "frequency", "growing", "event"]
-    _write_table(folder / BRANCHES, columns, names, points)
+    folder.write_csv(BRANCHES, [_header(columns, names), *points])
     columns = ["kind", "value", "error", "branch", "frequency", "modes"]
     events = [
         [event[column] for column in columns]
         + [event[part].get(name) for part in ("measures", "measure_errors") for name in names]
         for event in report["events"]
     ]
-    errors = [
-        f"{name}_error" if f"{name}_error" not in names else f"{name} error" for name in names
-    ]
-    _write_table(folder / EVENTS, columns, [*names, *errors], events)
-    write_text(folder / REPORT, json.dumps(report, indent=1) + "\n")
+    header = _header(columns, [*names, *error_columns(names).values()])
+    folder.write_csv(EVENTS, [header, *events])
+    folder.write_json(REPORT, report)
 
 
-def _write_table(
-    path: Path, columns: list[str], measures: list[str], rows: list[list[Any]]
-) -> None:
-    """Write a CSV file. A column of ours gives way to a measure of the same name."""
-    header = [f"{name} (aggsim)" if name in measures else name for name in columns]
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([[*header, *map(spreadsheet_text, measures)], *rows])
-    write_text(path, text.getvalue())
+def _header(columns: list[str], measures: list[str]) -> list[str]:
+    """Return a table's header, in which a standard column is renamed if a measure has its name."""
+    standard = [f"{name} (aggsim)" if name in measures else name for name in columns]
+    return [*standard, *map(spreadsheet_text, measures)]

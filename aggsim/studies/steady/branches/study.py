@@ -1,22 +1,20 @@
 """A bifurcation diagram from start to finish, in a folder from which it can go on."""
 
-import hashlib
 import math
-import re
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from aggsim.config.checked import Spec
 from aggsim.config.values import to_number
 from aggsim.engine.threads import engine_settings
-from aggsim.errors import InputError, Interrupted, RunError
+from aggsim.errors import InputError, RunError
 from aggsim.problem.assembly import input_digest, input_files
 from aggsim.problem.resources import require_memory
-from aggsim.signals import deferred_signals
+from aggsim.signals import uninterrupted
 from aggsim.storage.layout import NO_VERDICT
-from aggsim.storage.lock import writing_lock
-from aggsim.storage.replacing import require_writable
+from aggsim.studies.folder import StudyFolder, fingerprint
 from aggsim.studies.steady.branches import checkpoint
 from aggsim.studies.steady.branches import folder as files
 from aggsim.studies.steady.branches.checking import station_at
@@ -53,10 +51,12 @@ def make_diagram(
     force: bool = False,
     branches: int | None = None,
     tell: Tell | None = None,
+    draw: Callable[[Path], object] | None = None,
 ) -> dict[str, Any]:
     """Follow at most so many `branches` into a folder, or go on there, and return the report.
 
     `tell` hears how far the work has come. An interruption leaves the folder ready to go on.
+    `draw` saves a picture of the folder's diagram at the path that it is given.
     """
     key, start, end = vary
     if not (math.isfinite(end - start) and start != end):
@@ -64,15 +64,15 @@ def make_diagram(
     if spec.keys.tolerance is not None:
         cause = "a diagram is made on one grid; set grid.cells, and tolerance to off"
         raise spec.error(("tolerance",), cause)
-    require_writable(folder / files.REPORT)
     require_memory(spec, spec.mesh)
-    with engine_settings():
-        work = _Work(spec, Family(spec, key, start, end), folder, tell or (lambda _: None))
-        spec.release_warnings(work.family.rebinding.notes)
-        # Bad input must leave nothing behind, not even a folder, so this comes before the lock.
-        first = work.first() if force or not files.holds_diagram(folder) else None
-        with writing_lock(folder / files.REPORT):
-            report = work.finish(first, force, branches or BRANCHES)
+    with StudyFolder.open(folder, files.LAYOUT, force) as output:
+        with engine_settings():
+            work = _Work(spec, Family(spec, key, start, end), output, tell or (lambda _: None))
+            spec.release_warnings(work.family.rebinding.notes)
+            report = work.finish(branches or BRANCHES)
+        if draw:
+            draw(output.draft / files.PICTURE)
+            output.commit()
     for name, text in report["doubts"]:
         spec.warn(name, (), text)
     return report
@@ -81,12 +81,12 @@ def make_diagram(
 class _Work:
     """A diagram and its folder."""
 
-    def __init__(self, spec: Spec, family: Family, folder: Path, tell: Tell) -> None:
+    def __init__(self, spec: Spec, family: Family, folder: StudyFolder, tell: Tell) -> None:
         self._spec, self.family, self._folder, self._tell = spec, family, folder, tell
         self._continuation = Continuation(family)
         ends = [family.equation(share).spec for share in (0.0, 1.0)]
         parts = [family.key, *(one.as_yaml() for one in ends), input_digest(spec)]
-        self._experiment = hashlib.sha256("\n".join(parts).encode()).hexdigest()
+        self._experiment = fingerprint(parts)
         self._written = 0  # the number of branches whose files are final
 
     def first(self) -> Diagram:
@@ -98,18 +98,20 @@ class _Work:
             message = f"no steady state to start from at {where}: {cause}"
             raise RunError(self._spec.document.describe((), message)) from None
 
-    def finish(self, first: Diagram | None, force: bool, most: int) -> dict[str, Any]:
-        """Work from a `first` diagram, or from the folder's own, and return the report."""
-        if first:
-            self._clear(force)
-        else:
-            earlier = files.read_report(self._folder)
+    def finish(self, most: int) -> dict[str, Any]:
+        """Resume the folder's diagram or start a new one, and return the report."""
+        folder = self._folder
+        if folder.can_resume:
+            earlier = files.read_report(folder.path)
             if earlier["experiment"] != self._experiment:
                 cause = "it holds the diagram of another experiment or range; --force replaces it"
-                raise InputError(f"{self._folder}: {cause}")
+                raise InputError(f"{folder.path}: {cause}")
             if earlier["finished"]:
                 return earlier
-        diagram = first or checkpoint.load(self._folder / files.CHECKPOINT)
+            diagram = checkpoint.load(folder.path / files.CHECKPOINT)
+        else:
+            folder.start_afresh(input_files(self._spec))
+            diagram = self.first()
         self.family.rescale(self.family.rho(diagram.branches[0].stations[0].point.place))
         saved = time.monotonic()
         try:
@@ -122,30 +124,11 @@ class _Work:
                 if time.monotonic() - saved > SAVE_SECONDS:
                     self._save(diagram)
                     saved = time.monotonic()
-        except KeyboardInterrupt as stop:
-            self._save(diagram)
-            if isinstance(stop, Interrupted):
-                again = "without --force" if force else "again"
-                stop.message = f"interrupted; the same command {again} goes on"
-            raise
+        except KeyboardInterrupt:
+            with folder.resumable():
+                self._save(diagram)
+                raise
         return self._save(diagram, is_last=True)
-
-    def _clear(self, force: bool) -> None:
-        """Remove the files of an earlier diagram, or refuse if they may not go."""
-        names = (files.REPORT, files.CHECKPOINT, files.BRANCHES, files.EVENTS, files.PICTURE)
-        taken = [
-            path
-            for path in sorted(self._folder.iterdir())
-            if path.name in names or re.fullmatch(r"branch_[0-9]+\.h5", path.name)
-        ]
-        inputs = [path for path in input_files(self._spec) if path.exists()]
-        for path in taken:
-            if path.exists() and any(map(path.samefile, inputs)):
-                raise InputError(f"{path}: this is an input of the diagram; choose another folder")
-            if not force:
-                raise InputError(f"{path}: the file exists; --force replaces it")
-        for path in taken:
-            path.unlink()
 
     def _progress(self, diagram: Diagram) -> str:
         value = self.family.value(diagram.branches[-1].stations[-1].point.share)
@@ -161,23 +144,19 @@ class _Work:
         doubts = [[name, text] for name, text in found if name not in self._spec.keys.ignore]
         names = dict.fromkeys([*self._spec.warned, *(name for name, _ in doubts)])
         report |= {"experiment": self._experiment, "warnings": list(names), "doubts": doubts}
-        with deferred_signals() as signals:
-            if not diagram.is_whole:
-                checkpoint.save(diagram, folder / files.CHECKPOINT)
-                files.write_report(folder, report)
+        with uninterrupted():
+            files.write_report(folder, report)
+            if diagram.is_whole:
+                folder.remove(files.CHECKPOINT)
+            else:
+                checkpoint.save(diagram, folder.draft / files.CHECKPOINT)
             for index, branch in list(enumerate(diagram.branches))[self._written :]:
                 states = [
                     one.state or station_at(family, one.point).state for one in branch.stations
                 ]
                 equation = family.equation(branch.stations[0].point.share)
-                write_states(
-                    folder / files.branch_file(index), equation, [*filter(None, states)], NO_VERDICT
-                )
+                path = folder.draft / files.branch_file(index)
+                write_states(path, equation, [*filter(None, states)], NO_VERDICT)
                 self._written = index + bool(branch.end)
-            # A diagram only counts as finished once all its states are on disk.
-            if diagram.is_whole:
-                files.write_report(folder, report)
-                (folder / files.CHECKPOINT).unlink(missing_ok=True)
-        if signals:
-            raise Interrupted("interrupted", signals[0])
+            folder.commit()
         return report
