@@ -71,6 +71,16 @@ def test_bad_input(keys, message):
     assert not Path("config.h5").exists()
 
 
+@pytest.mark.parametrize("k", [1.05, 1.2, long_case(1.1), long_case(1.3), long_case(1.5)])
+def test_a_blow_up_does_not_pass_for_extinction(k):
+    # ρ = 1/(1 − kt). An implicit step across the pole gives negative values, which are clipped.
+    keys = {"reaction": f"{k}*rho^2", "diffusion": 0.2, "initial": 1, "mass": "given"}
+    keys |= {"grid": {"domain": [0, "pi"], "cells": 16}, "final_time": 1}
+    with pytest.raises(aggsim.RunError, match="the reaction blows up") as caught:
+        aggsim.run(keys | {"output": {"snapshots": 11}})
+    assert float(str(caught.value).split("at t = ")[1].split()[0]) == pytest.approx(1 / k, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

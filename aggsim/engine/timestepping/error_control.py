@@ -89,7 +89,7 @@ class Allowance:
     def __init__(
         self, model: Model, order: int, start: Array, t: float, dt: float, horizon: float
     ) -> None:
-        self._model, self._order = model, order
+        self._model, self._order, self._t, self._dt = model, order, t, dt
         self._start = start.reshape(len(start), -1)
         self._least = EXTINCT / LEAST_ERROR * model.first_densities
         sizes = model.sizes(self._start)
@@ -177,5 +177,17 @@ class Allowance:
         if self._is_first_moment:
             excess[self.peaks == 0] = 0
         if self._is_fleeting:  # as when a species ends in finite time
-            excess[self._model.sizes(end).max(axis=1) < self.peaks] = 0
+            has_fallen = self._model.sizes(end).max(axis=1) < self.peaks
+            excess[has_fallen & ~self._blows_up()] = 0
         return float(excess.max())
+
+    def _blows_up(self) -> NDArray[np.bool_]:
+        """Whether each species' reaction would add more than its peak to a cell in this step.
+
+        An implicit step across a blow-up changes the sign, which must not pass for extinction.
+        """
+        if not (reaction := self._model.reaction):
+            return np.zeros(len(self.peaks), bool)
+        rates = reaction(self._start.reshape(-1, *self._model.shape), self._t)
+        growth = (np.sign(self._start) * by_species(rates)).max(axis=1)
+        return np.asarray(growth * self._dt > self.peaks)
