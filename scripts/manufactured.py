@@ -3,7 +3,8 @@
     python -m scripts.manufactured
 
 A density is chosen first, and the source and the sides are then written so that it solves the
-equation. The order is fitted to the L1 errors on three grids.
+equation. The order is fitted to the L1 errors on three grids. In 2D the cells are not square, so
+that a width taken from the wrong axis shows.
 """
 
 import itertools
@@ -38,7 +39,10 @@ FINAL_TIME = 0.2
 
 
 def experiment(side, form, dimension, cells, order):
-    """The config, and its solution as a formula. A drift carries mass towards every side."""
+    """The config, and its solution as a formula. A drift carries mass towards every side.
+
+    `cells` counts those along x. There are three quarters as many along y.
+    """
     axes, (a, b, is_ito) = "xy"[:dimension], FORMS[form]
 
     def solution(axis=None, derivative=0):
@@ -70,7 +74,7 @@ def experiment(side, form, dimension, cells, order):
         "diffusion": diffusion,
         "reaction": source,
         "boundary": boundary,
-        "grid": {"domain": [[0, 1]] * dimension, "cells": cells},
+        "grid": {"domain": [[0, 1]] * dimension, "cells": [cells, cells * 3 // 4][:dimension]},
         "final_time": FINAL_TIME,
         "output": {"snapshots": 2},
         "order": order,
@@ -102,7 +106,7 @@ def fitted_order(side, form, dimension, order, cells):
 if __name__ == "__main__":
     lowest = np.inf
     for dimension, order in itertools.product((1, 2), (2, 4)):
-        cells = (32, 64, 128) if dimension == 1 else {2: (24, 36, 54), 4: (8, 16, 32)}[order]
+        cells = (32, 64, 128) if dimension == 1 else {2: (28, 40, 56), 4: (12, 20, 32)}[order]
         print(f"\n{dimension}D, order {order}", *(f"{form:>12}" for form in FORMS))
         for side in SHAPES:
             orders = [fitted_order(side, form, dimension, order, cells) for form in FORMS]

@@ -22,6 +22,38 @@ def test_two_absorbing_ends_leave_the_mass_of_the_sine_series(keys):
     assert result.energy_may_rise
 
 
+# The cells have another width along each axis.
+BOXES = [([1, 1], [16, 8]), ([1, 1.5, 0.8], [12, 10, 14])]
+
+
+def box(lengths, cells, **keys):
+    grid = {"domain": [[0, length] for length in lengths], "cells": cells}
+    return line(**keys) | {"grid": grid}
+
+
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize(("lengths", "cells"), BOXES)
+def test_a_given_flux_brings_in_its_integral_over_each_side(lengths, cells, order):
+    names = ["left", "right", "bottom", "top", "back", "front"][: 2 * len(cells)]
+    fluxes = np.arange(1.0, len(names) + 1)
+    sides = {name: {"flux": flux} for name, flux in zip(names, fluxes.tolist(), strict=True)}
+    result = aggsim.run(box(lengths, cells, diffusion=0.3, initial=1, boundary=sides, order=order))
+    inflows = result.t[-1] * fluxes * np.repeat(np.prod(lengths) / np.array(lengths), 2)
+    assert [last(result, f"inflow-{name}") for name in names] == pytest.approx(inflows, rel=1e-9)
+    assert last(result, "mass") == pytest.approx(np.prod(lengths) + inflows.sum(), rel=1e-9)
+
+
+@pytest.mark.parametrize(("order", "tolerance"), [(2, 1e-2), (4, 1e-3)])
+@pytest.mark.parametrize(("lengths", "cells"), BOXES)
+def test_the_lowest_mode_decays_between_absorbing_sides(lengths, cells, order, tolerance):
+    waves = np.pi / np.array(lengths)
+    mode = "*".join(f"sin({wave}*{axis})" for wave, axis in zip(waves, "xyz", strict=False))
+    keys = {"diffusion": 0.3, "initial": mode, "boundary": "absorbing", "order": order}
+    result = aggsim.run(box(lengths, cells, **keys))
+    exact = np.prod(2 / waves) * np.exp(-0.3 * np.sum(waves**2) * result.t[-1])
+    assert last(result, "mass") == pytest.approx(exact, rel=tolerance)
+
+
 def test_an_empty_domain_fills_from_a_side():
     sides = {"left": {"value": 1}, "right": "absorbing"}
     result = aggsim.run(line(diffusion="1 + x", initial=0, boundary=sides, final_time=3))
@@ -43,6 +75,10 @@ def test_every_side_and_diffusion_keeps_the_order(side, form, order):
 @pytest.mark.parametrize(("side", "form"), QUICK)
 def test_the_order_holds_in_the_plane(side, form):
     assert manufactured.fitted_order(side, form, 2, 2, (24, 48)) > 1.9
+
+
+def test_the_order_holds_on_a_coarse_grid_in_the_plane():
+    assert manufactured.fitted_order("value", "fick", 2, 2, (8, 16)) > 1.7
 
 
 @pytest.mark.parametrize("integrator", ["implicit", "ssprk104", "euler"])

@@ -75,6 +75,16 @@ def test_values_and_intervals_are_those_of_a_fit_of_the_exact_solution(has_error
     assert found["rms"] == pytest.approx(np.std(wave(where, *best) - data["rho"]), rel=0.02)
 
 
+def test_each_fitted_number_takes_a_degree_of_freedom():
+    # With five values Student's quantile is 3.18 for two fitted numbers, and 2.57 for none.
+    where = np.array([0.5, 0.5, 1, 2, 2]), np.array([0, 3, 1.5, 0.2, 2.9])
+    rho, errors = np.random.default_rng(0).normal(wave(where), 1e-3), np.full(5, 0.02)
+    found = aggsim.fit(WAVE, {"t": where[0], "x": where[1], "rho": rho, "se": errors}, ["D", "k"])
+    _, covariance = optimize.curve_fit(wave, where, rho, sigma=errors, absolute_sigma=True)
+    expected = stats.t.ppf(0.975, 5 - 2) * np.sqrt(np.diag(covariance))
+    assert reaches(found) == pytest.approx(expected, rel=5e-3)
+
+
 @long
 def test_units_and_the_order_of_rows_do_not_matter():
     data, order = table(), np.random.default_rng(0).permutation(45)

@@ -159,6 +159,15 @@ def test_where_there_is_none_it_says_why_and_writes_nothing(name, changes, cause
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize("drift", [1, -3])
+def test_a_fast_travelling_wave_is_found_with_the_speed_of_its_drift(drift):
+    # A uniform drift carries the steady pattern along unchanged. At these speeds Newton's method
+    # converges to it only in the frame that moves with it.
+    changes = {"initial": "exp(3*cos(x))", "noise": "off", "grid.cells": 32, "drift": drift}
+    with pytest.raises(aggsim.RunError, match=f"travels at the speed {abs(drift)}$"):
+        aggsim.steady("kuramoto", overrides=changes)
+
+
 @long
 def test_an_undershoot_at_a_front_is_put_down_to_the_grid():
     keys = {"initial": 0.08, "mobility": "(1 - rho)^3", "drift": -1, "diffusion": 0.0023}
