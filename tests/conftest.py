@@ -3,7 +3,7 @@ import gc
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.depth import DEPTH
+from tests.depth import DEPTH, IS_LONG
 
 settings.register_profile(
     "seeded",
@@ -14,6 +14,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if not (config.option.markexpr or IS_LONG):
+        config.option.markexpr = "not long"
 
 
 def pytest_collection_finish():

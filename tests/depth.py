@@ -1,4 +1,4 @@
-"""What `scripts/test-long` adds to the tests that CI has time for."""
+"""The marker of the long tests, and the depth that `scripts/test-long` adds."""
 
 import os
 
@@ -6,7 +6,7 @@ import pytest
 
 IS_LONG = bool(os.environ.get("LONG_TESTS"))
 DEPTH = 3 if IS_LONG else 1  # multiplies the number of random examples
-long = pytest.mark.skipif(not IS_LONG, reason="scripts/test-long runs it")
+long = pytest.mark.long
 
 
 def long_case(*values):

@@ -12,7 +12,7 @@ from aggsim.config.loading import load_spec
 from aggsim.engine.operator import Operator
 from aggsim.errors import Interrupted
 from aggsim.simulation import Simulation, run_to_file
-from tests.depth import DEPTH, IS_LONG
+from tests.depth import DEPTH, long_case
 from tests.helpers import assert_identical, run_quietly
 from tests.open.models import unexplained
 
@@ -142,9 +142,11 @@ def test_a_mirror_changes_nothing(spec):
     assert mirrored[..., ::-1] == pytest.approx(run_quietly(spec).densities(-1), abs=1e-8)
 
 
+@pytest.mark.parametrize("rough", [False, long_case(True)])
 @settings(max_examples=3 * DEPTH)
-@given(models((1, 2), ("0", "p*(1 - near)"), rough=IS_LONG), st.floats(0.01, 0.08))
-def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, spec, when):
+@given(data=st.data(), when=st.floats(0.01, 0.08))
+def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, rough, data, when):
+    spec = data.draw(models((1, 2), ("0", "p*(1 - near)"), rough=rough))
     path, spec = tmp_path / "run.h5", spec | {"ignore": ["wall", "clipped"]}
     try:
         run_to_file(load_spec(spec), path, force=True, progress=lambda t: t > when)

@@ -13,7 +13,7 @@ from aggsim.engine.schemes.paper_scheme import LIMITERS
 from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
 from aggsim.storage import layout, writer
-from tests.depth import IS_LONG
+from tests.depth import long_case
 from tests.helpers import (
     EXPLICIT,
     ROOT,
@@ -29,11 +29,13 @@ from tests.helpers import (
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
 
-PAIRS = (
-    itertools.product(EXPLICIT, LIMITERS) if IS_LONG else zip(EXPLICIT, itertools.cycle(LIMITERS))
-)
+PAIRS = [{"integrator": name, "limiter": limiter} for name in EXPLICIT for limiter in LIMITERS]
+QUICK_LIMITER = dict(zip(EXPLICIT, itertools.cycle(LIMITERS)))
 CASES = [
-    *({"integrator": name, "limiter": limiter} for name, limiter in PAIRS),
+    *(
+        one if one["limiter"] == QUICK_LIMITER[one["integrator"]] else long_case(one)
+        for one in PAIRS
+    ),
     {"wave_speed": 1.3},
     {"scheme": "auto"},  # hands over to order 2
     {"scheme": "auto", "integrator": "implicit"},
