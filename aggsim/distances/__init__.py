@@ -1,1 +1,1 @@
-"""Distances, regridding and exact solutions."""
+"""Distances between densities, and the reference solutions that errors are measured against."""

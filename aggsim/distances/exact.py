@@ -1,14 +1,14 @@
 """The exact solution for W = k|x| in 1D.
 
 The position below which lies mass m moves as X₀(m) − k(2m − M)t. Once attraction makes paths
-cross, the solution is the nearest increasing function.
+cross, the solution is the nearest increasing function, by isotonic regression.
 """
 
 import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.mesh import Mesh
-from aggsim.mesh.remapping import snap_to_faces
+from aggsim.mesh.remapping import ON_FACE
 
 
 class KinkSolution:
@@ -41,12 +41,14 @@ class KinkSolution:
         left = np.maximum(middles - widths / 2, np.append(-np.inf, middles[:-1]))
         right = np.minimum(middles + widths / 2, np.append(middles[1:], np.inf))
         self._positions = np.maximum.accumulate(np.column_stack([left, right]).ravel())
-        self._below = np.column_stack([below[:-1], below[1:]]).ravel()
+        self._cumulative = np.column_stack([below[:-1], below[1:]]).ravel()
 
     def density(self, mesh: Mesh) -> Array:
-        """Return the cell averages on a 1D grid; mass that would leave it rests at its walls."""
-        # In cell widths. Snapping puts a point mass that is on a face into the lower cell.
-        positions = snap_to_faces((self._positions - mesh.domain[0][0]) / mesh.spacing[0])
-        below = np.interp(np.arange(1, mesh.cells[0]), positions, self._below)
-        masses = np.maximum(np.diff(below, prepend=0, append=self._below[-1]), 0)
-        return np.asarray(masses / mesh.cell_volume)
+        """Return the cell means on a 1D mesh; mass that would leave it rests at its walls."""
+        (edges,), x = mesh.edges, self._positions
+        # A point mass within round-off of a face is moved onto it, and so into the lower cell.
+        nearest = edges[np.searchsorted(mesh.centers[0], x)]
+        x = np.where(np.abs(x - nearest) < ON_FACE * mesh.resolution, nearest, x)
+        cumulative = np.interp(edges[1:-1], x, self._cumulative)
+        masses = np.maximum(np.diff(cumulative, prepend=0, append=self._cumulative[-1]), 0)
+        return np.asarray(masses / mesh.volumes)

@@ -1,4 +1,4 @@
-"""Bounds on d1 in 2D and 3D: the cheapest flow on a grid graph, by Douglas–Rachford.
+"""Bounds on d1 in 2D and 3D: the cheapest flow on a lattice graph, by Douglas–Rachford splitting.
 
 Each iteration projects the flow onto those with the right divergence (one Poisson solve), then
 shrinks it. The projected flow's cost is an upper bound. The Poisson solution, made Lipschitz,
@@ -16,19 +16,19 @@ from scipy import fft
 from aggsim.arrays import Array
 from aggsim.distances.stencil import choose_stencil, lipschitz_envelope
 
-# Iteration stops once the graph's own bounds differ by this share, by dimension.
-GAP = {2: 0.01, 3: 0.02}
-# The same for a rough answer, whose midpoint is then within a fifth.
-ROUGH_GAP = 0.4
+# Iteration stops once the relative gap between the graph's own bounds is this, by dimension.
+DUALITY_GAP = {2: 0.01, 3: 0.02}
+# The relative gap at which a rough answer stops. Its midpoint is then within 20%.
+ROUGH_DUALITY_GAP = 0.4
 # After so many iterations the bounds are returned as they are. They still hold, but are wider.
 MAX_ITERATIONS = 3000
 # Douglas–Rachford converges for a relaxation between 0 and 2; above 1 it is over-relaxed.
 RELAXATION = 1.8
-# The threshold of the shrinking, as a share of a typical flow.
-STEP = 0.5
+# The threshold of the soft thresholding, as a fraction of a typical flow.
+SHRINKAGE_THRESHOLD = 0.5
 # The bounds cost more than an iteration does, so they are found only this often.
-_CHECK_EVERY = 25
-# The bounds are widened by this share, since the iteration is in single precision.
+_ITERATIONS_PER_CHECK = 25
+# The bounds are widened by this fraction, since the iteration is in single precision.
 _SINGLE_PRECISION_MARGIN = 2e-4
 
 Field = NDArray[np.float32]
@@ -37,14 +37,16 @@ Field = NDArray[np.float32]
 def flow_bounds(
     excess: Array, spacing: Sequence[float], periodic: bool, rough: bool = False
 ) -> tuple[float, float]:
-    """Return a lower and an upper bound on the transport cost of levelling `excess`.
+    """Return a lower and an upper bound on the transport cost of cancelling `excess`.
 
-    That is a difference of cell masses which sums to 0. `spacing` is in the order of its axes.
+    That is a difference of masses on a regular lattice, which sums to 0. `spacing` is the lattice's
+    step along each of its axes.
     """
     unit_mass, unit_length = float(np.abs(excess).mean()), min(spacing)
-    solver = _Solver(excess / unit_mass, [h / unit_length for h in spacing], periodic)
+    solver = _FlowSolver(excess / unit_mass, [h / unit_length for h in spacing], periodic)
     lower, upper = 0.0, math.inf
-    gap, check_every = (ROUGH_GAP, 8) if rough else (GAP[excess.ndim], _CHECK_EVERY)
+    gap = ROUGH_DUALITY_GAP if rough else DUALITY_GAP[excess.ndim]
+    check_every = 8 if rough else _ITERATIONS_PER_CHECK
     for iteration in range(1, MAX_ITERATIONS + 1):
         potential = solver.project()
         if iteration % check_every == 0:
@@ -54,13 +56,13 @@ def flow_bounds(
                 break
         solver.shrink(potential)
     scale, margin = unit_mass * unit_length, 1 + _SINGLE_PRECISION_MARGIN
-    return scale * lower / (1 + solver.stencil.bias) / margin, scale * upper * margin
+    return scale * lower / (1 + solver.stencil.max_stretch) / margin, scale * upper * margin
 
 
-class _Solver:
-    """The Douglas–Rachford iteration for the flow along the edges of the grid graph.
+class _FlowSolver:
+    """The Douglas–Rachford iteration for the flow along the edges of the lattice graph.
 
-    Fields are flat and have a rim of ghost cells, so that every edge is a fixed stride.
+    Fields are flat and have a halo of ghost cells, so that every edge is a fixed stride.
     """
 
     def __init__(self, excess: Array, spacing: Sequence[float], periodic: bool) -> None:
@@ -70,13 +72,13 @@ class _Solver:
         self._periodic = periodic
         self._weights = [length**-2 for length in self.stencil.lengths]
 
-        rim = np.abs(self.stencil.offsets).max(axis=0).tolist()
-        self._rim = [(width, width) for width in rim]
-        self._padded = tuple(n + 2 * width for n, width in zip(shape, rim, strict=True))
-        self._inside = tuple(slice(width, width + n) for n, width in zip(shape, rim, strict=True))
+        halo = np.abs(self.stencil.offsets).max(axis=0).tolist()
+        self._halo = [(width, width) for width in halo]
+        self._padded = tuple(n + 2 * width for n, width in zip(shape, halo, strict=True))
+        self._inside = tuple(slice(width, width + n) for n, width in zip(shape, halo, strict=True))
         strides = [math.prod(self._padded[axis + 1 :]) for axis in range(len(shape))]
         self._strides = [int(np.dot(offset, strides)) for offset in self.stencil.offsets]
-        self._start = int(np.dot(rim, strides))
+        self._start = int(np.dot(halo, strides))
         self._stop = math.prod(self._padded) - self._start
 
         self._inverse = self._inverse_laplacian(shape)
@@ -84,24 +86,25 @@ class _Solver:
         count = self._stop - self._start
         # In units of the edge's weight; each covers the edges into and out of the real cells.
         self._flows = [np.zeros(count + stride, np.float32) for stride in self._strides]
-        self._step = STEP * self._typical_slope(self.project())
+        self._threshold = SHRINKAGE_THRESHOLD * self._typical_slope(self.project())
 
     def _inverse_laplacian(self, shape: tuple[int, ...]) -> Field:
         """Return the inverse symbol of the graph's Laplacian, with 0 for the constant mode."""
         counts = [*shape[:-1], shape[-1] // 2 + 1 if self._periodic else shape[-1]]
         turn = 2 * np.pi if self._periodic else np.pi
-        waves = np.ix_(*[turn * np.arange(m) / n for m, n in zip(counts, shape, strict=True)])
+        angles = np.ix_(*[turn * np.arange(m) / n for m, n in zip(counts, shape, strict=True)])
         symbol = np.zeros(counts)
         for offset, weight in zip(self.stencil.offsets, self._weights, strict=True):
-            cosines = (np.cos(k * wave) for k, wave in zip(offset, waves, strict=True))
+            cosines = (np.cos(k * angle) for k, angle in zip(offset, angles, strict=True))
             symbol += 2 * weight * (1 - math.prod(cosines))
         symbol.flat[0] = np.inf
         return (1 / symbol).astype(np.float32)
 
-    def _cells(self, field: NDArray[Any]) -> NDArray[Any]:
+    def _interior(self, field: NDArray[Any]) -> NDArray[Any]:
+        """Return a view of a flat field without its halo, in the lattice's shape."""
         return field.reshape(self._padded)[self._inside]
 
-    def _rise(self, potential: Field, stride: int) -> Field:
+    def _edge_differences(self, potential: Field, stride: int) -> Field:
         """Return the difference of the potential along each edge of one direction."""
         start, stop = self._start, self._stop
         return potential[start : stop + stride] - potential[start - stride : stop]
@@ -111,19 +114,19 @@ class _Solver:
         field = np.zeros_like(potential)
         steepest = field[self._start : self._stop]
         for stride, length in zip(self._strides, self.stencil.lengths, strict=True):
-            slope = np.abs(self._rise(potential, stride)[stride:]) / length
+            slope = np.abs(self._edge_differences(potential, stride)[stride:]) / length
             np.maximum(steepest, slope, out=steepest)
-        inside = self._cells(field).astype(float)
+        inside = self._interior(field).astype(float)
         return float((inside**2).sum() / inside.sum())
 
     def project(self) -> Field:
         """Return the potential whose gradient, added to the flow, gives the right divergence."""
-        missing = self._excess + self._cells(self._divergence)
+        missing = self._excess + self._interior(self._divergence)
         if self._periodic:
             potential = fft.irfftn(fft.rfftn(missing) * self._inverse, missing.shape)
-            return np.pad(potential, self._rim, "wrap").ravel()
+            return np.pad(potential, self._halo, "wrap").ravel()
         potential = fft.idctn(fft.dctn(missing, overwrite_x=True) * self._inverse, overwrite_x=True)
-        return np.pad(potential, self._rim, "symmetric").ravel()
+        return np.pad(potential, self._halo, "symmetric").ravel()
 
     def shrink(self, potential: Field) -> None:
         """Update the flow by a relaxed soft-thresholding step, and find its new divergence."""
@@ -131,10 +134,11 @@ class _Solver:
         divergence[:] = 0
         edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
         for flow, stride, length, weight in edges:
-            rise = self._rise(potential, stride)
+            rise = self._edge_differences(potential, stride)
             reflected = flow + rise
             reflected += rise
-            rise -= reflected.clip(-self._step * length, self._step * length, out=reflected)
+            limit = self._threshold * length
+            rise -= reflected.clip(-limit, limit, out=reflected)
             rise *= RELAXATION
             flow += rise
             np.multiply(flow, weight, out=rise)
@@ -146,13 +150,13 @@ class _Solver:
         total = np.zeros_like(potential)
         edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
         for flow, stride, length, weight in edges:
-            half = np.abs(flow + self._rise(potential, stride)) * (weight * length / 2)
+            half = np.abs(flow + self._edge_differences(potential, stride)) * (weight * length / 2)
             total[self._start : self._stop] += half[stride:] + half[:-stride]
-        return float(self._cells(total).sum(dtype=float))
+        return float(self._interior(total).sum(dtype=float))
 
     def dual_value(self, potential: Field) -> float:
         """Return the dual value Σ φ·excess, a lower bound, with φ the potential made Lipschitz."""
-        raw = self._cells(potential) / self._step
+        raw = self._interior(potential) / self._threshold
         below, above = (
             sign * lipschitz_envelope(sign * raw, self.stencil, self._periodic) for sign in (1, -1)
         )

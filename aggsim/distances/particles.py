@@ -14,8 +14,8 @@ from aggsim.mesh import Mesh
 
 # Each evaluation sums over all pairs, and each merger restarts the solver, so many are slow.
 MAX_PARTICLES = 200
-# Particles have met when they are this share of the domain apart.
-_TOUCHING = 1e-8
+# Particles have met when they are this fraction of the domain's length apart.
+_COLLISION_DISTANCE = 1e-8
 # A system that needs more evaluations than this is too stiff for the explicit solver.
 _MAX_EVALUATIONS = 500_000
 
@@ -33,7 +33,7 @@ def move_particles(
         raise InputError(f"there are {len(points)} particles, and the limit is {MAX_PARTICLES}")
     if _repels_sharply(potential, mesh):
         raise InputError("the potential repels so sharply at 0 that a point mass spreads")
-    touching, calls = _TOUCHING * max(mesh.lengths), itertools.count()
+    contact, calls = _COLLISION_DISTANCE * max(mesh.lengths), itertools.count()
 
     def offsets(flat: Array) -> Array:
         coordinates = flat.reshape(-1, mesh.dimension).T
@@ -48,21 +48,21 @@ def move_particles(
 
     def gap(_: float, flat: Array) -> float:
         distances = np.linalg.norm(offsets(flat), axis=0)
-        return float(distances[np.triu_indices(len(masses), 1)].min()) - touching
+        return float(distances[np.triu_indices(len(masses), 1)].min()) - contact
 
     gap.terminal = True  # type: ignore[attr-defined]
     t = 0.0
-    points, masses = _merge(points, masses, 2 * touching)
+    points, masses = _merge(points, masses, 2 * contact)
     while t < final_time and len(masses) > 1:
         span, start = (t, final_time), points.ravel()
         # Both tolerances are far below the distance at which particles touch.
-        path = solve_ivp(velocities, span, start, events=gap, rtol=1e-11, atol=1e-3 * touching)
+        path = solve_ivp(velocities, span, start, events=gap, rtol=1e-11, atol=1e-3 * contact)
         if not path.success:
             raise InputError("the particle system is too singular to integrate")
         if len(mesh.outside(path.y.T.reshape(-1, mesh.dimension))):
             raise InputError("a particle reaches a wall")
         t = float(path.t[-1])
-        points, masses = _merge(path.y[:, -1].reshape(points.shape), masses, 2 * touching)
+        points, masses = _merge(path.y[:, -1].reshape(points.shape), masses, 2 * contact)
     return points, masses
 
 
@@ -81,13 +81,13 @@ def _merge(points: Array, masses: Array, distance: float) -> tuple[Array, Array]
 
 
 def _repels_sharply(potential: Potential, mesh: Mesh) -> bool:
-    """Whether, in some direction, the repulsion falls more slowly than the distance."""
+    """Whether, in some direction, the repulsion vanishes at 0 more slowly than linearly."""
     directions = np.array(
         [d for d in itertools.product((-1, 0, 1), repeat=mesh.dimension) if any(d)]
     ).T
     near, nearer = (
         (np.array(potential.with_gradient(*(directions * step))[1]) * directions).sum(axis=0) / step
-        for step in (1e-3 * min(mesh.spacing), 1e-5 * min(mesh.spacing))
+        for step in (1e-3 * mesh.resolution, 1e-5 * mesh.resolution)
     )
     # For a smooth W, force over distance is the same at both; 1.2 leaves a margin.
     return bool((nearer < -1.2 * np.abs(near)).any())

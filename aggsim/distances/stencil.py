@@ -1,4 +1,4 @@
-"""The grid graph whose path lengths stand in for straight lines."""
+"""The graph on a regular lattice whose shortest paths approximate Euclidean distances."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,22 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aggsim.arrays import Box
+
 Offset = tuple[int, ...]
 
-# How much longer than a straight line a path may be, by dimension.
-MAX_BIAS = {2: 0.014, 3: 0.05}
+# The largest relative excess of a shortest path over the straight line, by dimension.
+MAX_STRETCH = {2: 0.014, 3: 0.05}
 
 
-class Stencil(NamedTuple):
-    """The edges that join each cell to its neighbours in the grid graph, and their lengths."""
+class GraphStencil(NamedTuple):
+    """The edges that join each point to its neighbours in the lattice graph, and their lengths."""
 
     offsets: list[Offset]  # one of each opposite pair
     lengths: list[float]
-    bias: float  # the largest excess of a shortest path over the straight line
+    max_stretch: float  # the largest relative excess of a shortest path over the straight line
 
 
-def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> Stencil:
-    """Return a stencil whose shortest paths are within MAX_BIAS of straight lines.
+def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> GraphStencil:
+    """Return a stencil whose shortest paths are within MAX_STRETCH of straight lines.
 
     It adds the shortest offset that paths serve badly, until none is left within `reach` cells.
     """
@@ -30,17 +32,17 @@ def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> Stencil:
     straight = np.sqrt(sum(np.ix_(*squares)))
     paths = np.where(straight == 0, 0, np.inf)
     offsets, lengths = [], []
-    while (bad := paths > straight * (1 + MAX_BIAS[len(reach)] + 1e-12)).any():
+    while (bad := paths > straight * (1 + MAX_STRETCH[len(reach)] + 1e-12)).any():
         shortest = np.unravel_index(np.where(bad, straight, np.inf).argmin(), straight.shape)
         offset, length = tuple(map(int, shortest)), float(straight[shortest])
-        relax(paths, offset, length, periodic=False)
+        _relax_edges(paths, offset, length, periodic=False)
         mirrored = set(itertools.product(*[(-k, k) for k in offset]))
         offsets += sorted(image for image in mirrored if image > (0,) * len(offset))
         lengths += [length] * (len(mirrored) // 2)
-    return Stencil(offsets, lengths, float((paths.flat[1:] / straight.flat[1:]).max()) - 1)
+    return GraphStencil(offsets, lengths, float((paths.flat[1:] / straight.flat[1:]).max()) - 1)
 
 
-def ends(offset: Offset, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+def _shifted_slices(offset: Offset, shape: tuple[int, ...]) -> tuple[Box, Box]:
     """Return the slices of the cells that an offset leads from and to, within a box."""
     start, stop = (
         tuple(slice(max(0, s * k), n + min(0, s * k)) for k, n in zip(offset, shape, strict=True))
@@ -49,7 +51,7 @@ def ends(offset: Offset, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tup
     return start, stop
 
 
-def relax(values: NDArray[Any], offset: Offset, length: float, periodic: bool) -> None:
+def _relax_edges(values: NDArray[Any], offset: Offset, length: float, periodic: bool) -> None:
     """Lower `values` in place until they rise by at most `length` along the offset.
 
     The offset doubles with each pass, so that a few passes cross the grid.
@@ -58,19 +60,19 @@ def relax(values: NDArray[Any], offset: Offset, length: float, periodic: bool) -
         if periodic:
             np.minimum(values, np.roll(values, offset, range(len(offset))) + length, out=values)
         else:
-            start, stop = ends(offset, values.shape)
+            start, stop = _shifted_slices(offset, values.shape)
             np.minimum(values[stop], values[start] + length, out=values[stop])
         offset, length = tuple(2 * k for k in offset), 2 * length
 
 
-def lipschitz_envelope(values: NDArray[Any], stencil: Stencil, periodic: bool) -> NDArray[Any]:
+def lipschitz_envelope(values: NDArray[Any], stencil: GraphStencil, periodic: bool) -> NDArray[Any]:
     """Return a function near `values` that changes along no edge by more than its length."""
     values, edges = values.copy(), list(zip(stencil.offsets, stencil.lengths, strict=True))
     # A few sweeps come close enough, since the steepness that is left is divided out.
     for _ in range(3):
         for offset, length in edges:
-            relax(values, offset, length, periodic)
-            relax(values, tuple(-k for k in offset), length, periodic)
+            _relax_edges(values, offset, length, periodic)
+            _relax_edges(values, tuple(-k for k in offset), length, periodic)
         steepness = max(
             _largest_change(values, offset, periodic) / length for offset, length in edges
         )
@@ -80,7 +82,8 @@ def lipschitz_envelope(values: NDArray[Any], stencil: Stencil, periodic: bool) -
 
 
 def _largest_change(values: NDArray[Any], offset: Offset, periodic: bool) -> float:
+    """Return the largest absolute difference between two values that lie an offset apart."""
     if periodic:
         return float(np.abs(np.roll(values, offset, range(len(offset))) - values).max())
-    start, stop = ends(offset, values.shape)
+    start, stop = _shifted_slices(offset, values.shape)
     return float(np.abs(values[stop] - values[start]).max())

@@ -1,13 +1,14 @@
-"""Formulas for fields, in which variables stand for what joins distant cells."""
+"""Formulas for fields, in which variables stand for convolutions and integrals."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from aggsim.formula.evaluation import Formula
 from aggsim.formula.parser import Parser
 from aggsim.formula.parts import POSITION
 from aggsim.formula.reductions import INTEGRAL
-from aggsim.formula.tokens import FormulaError, tokenize
+from aggsim.formula.tokens import FormulaError
 
 # The kinds of nonlocal part beside the integral: a convolution, and the solution of an equation.
 CONVOLVE, ELLIPTIC = "convolve", "elliptic"
@@ -19,8 +20,8 @@ class Nonlocal(NamedTuple):
     kind: str
     operand: Formula
     kernel: Formula | None = None  # of a convolution
-    diffusion: float = 0.0  # of an elliptic equation, like `decay`
-    decay: float = 0.0
+    diffusion: float = 0.0  # the coefficient of the Laplacian in an elliptic equation
+    decay: float = 0.0  # the coefficient of the field itself in an elliptic equation
 
 
 def parse_field(
@@ -36,24 +37,17 @@ def parse_field(
     return _FieldParser(text, parameters, variables, name_of).formula()
 
 
+@dataclass
 class _FieldParser(Parser):
     """A parser that puts a variable in the place of each convolution or integral."""
 
-    def __init__(
-        self,
-        text: str,
-        parameters: Mapping[str, float],
-        variables: Sequence[str],
-        name_of: Callable[[Nonlocal], str],
-    ) -> None:
-        super().__init__(tokenize(text), parameters, variables)
-        self._name_of = name_of
+    name_of: Callable[[Nonlocal], str]
 
     def _name(self, name: str, depth: int) -> None:
         kind = name.lower()
         if kind not in (CONVOLVE, INTEGRAL) or self._peek().text != "(":
             return super()._name(name, depth)
-        if name in self._parameters:
+        if name in self.parameters:
             raise FormulaError(f"the parameter {name} hides the function; rename it")
         self._expect("(")
         arguments = [self._argument(depth)]
@@ -69,13 +63,5 @@ class _FieldParser(Parser):
             raise FormulaError(
                 "the kernel K comes first in convolve(K, f), and may depend on position alone"
             )
-        self._program.append(self._name_of(Nonlocal(kind, arguments[-1], kernel)))
+        self._program.append(self.name_of(Nonlocal(kind, arguments[-1], kernel)))
         return None
-
-    def _argument(self, depth: int) -> Formula:
-        """Parse one argument, and take it out of the program."""
-        start = len(self._program)
-        self._expression(0, depth)
-        argument = Formula(tuple(self._program[start:]))
-        del self._program[start:]
-        return argument

@@ -11,23 +11,24 @@ from aggsim.formula.operations import FUNCTIONS, Operation, Range, Values
 
 # The names of the coordinates, in the order in which points give them.
 AXES = "xyz"
-Step = np.float64 | str | Operation  # a constant, a variable, or what to do with the last results
+Step = np.float64 | str | Operation  # a constant, a variable, or an operation on the last results
 Item = TypeVar("Item")
 
 
 class Bounds(NamedTuple):
-    """What interval arithmetic knows of a formula on some boxes."""
+    """The range of a formula on some boxes by interval arithmetic, and where it is not smooth."""
 
     range: Range
     axes: int  # a bit for each axis that the value depends on
     broken: Values  # a bit for each axis along which a jump or a kink may cross the box
 
 
-def _length(point: Sequence[Values]) -> Values:
+def _radius(point: Sequence[Values]) -> Values:
+    """Return the Euclidean distance of points from the origin."""
     return np.abs(point[0]) if len(point) == 1 else np.sqrt(sum(part * part for part in point))
 
 
-def _chain(partial: Values, slope: Values) -> Values:
+def _chain_rule_product(partial: Values, slope: Values) -> Values:
     """Return the chain rule's product of two derivatives, in which 0 times anything is 0."""
     if isinstance(slope, float) and slope == 1:
         return partial
@@ -97,7 +98,7 @@ class Formula:
     def named(self, point: Sequence[Values], others: dict[str, Values]) -> dict[str, Values]:
         """Return the variables at a point by name: the coordinates, r and the others."""
         variables = dict(zip(AXES, point, strict=False)) | others
-        return variables | {"r": _length(point)} if "r" in self.variables else variables
+        return variables | {"r": _radius(point)} if "r" in self.variables else variables
 
     def __call__(self, *point: Values, **others: Values) -> Values:
         """Return the values at some points, in the shape to which all the arguments broadcast."""
@@ -120,7 +121,7 @@ class Formula:
             return self.unguarded_value(variables)
 
     def unguarded_value(self, variables: Mapping[str, Values]) -> Values:
-        """Return `value_at`, for a caller who has turned the floating-point warnings off.
+        """Return the formula's value, for a caller who has turned floating-point warnings off.
 
         This is `fold` for numbers, written out because every stage of a run comes through here.
         """
@@ -153,7 +154,7 @@ class Formula:
             for partial, (_, inner) in zip(step.partials, arguments, strict=True):
                 factor = partial(result, *values) if inner else 0.0
                 for name, slope in inner.items():
-                    term = _chain(factor, slope)
+                    term = _chain_rule_product(factor, slope)
                     slopes[name] = slopes[name] + term if name in slopes else term
             return result, slopes
 
@@ -202,6 +203,6 @@ class Formula:
         variables |= {AXES[k]: Bounds(side, 1 << k, smooth) for k, side in enumerate(sides)}
         if "r" in self.variables:
             nearest, farthest = zip(*map(FUNCTIONS["abs"].range, sides), strict=True)
-            radius, axes = Range(_length(nearest), _length(farthest)), 2 ** len(sides) - 1
+            radius, axes = Range(_radius(nearest), _radius(farthest)), 2 ** len(sides) - 1
             variables["r"] = Bounds(radius, axes, np.uint8(axes) * (radius.low == 0))
         return self.fold(lambda number: Bounds(Range(number, number), 0, smooth), variables, apply)

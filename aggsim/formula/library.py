@@ -5,30 +5,30 @@ import math
 import numpy as np
 
 from aggsim.formula import operations as ops
-from aggsim.formula.operations import Operation, Range, Values, hull, magnitude, monotone, wave
+from aggsim.formula.operations import Operation, Range, Values, hull, magnitude, monotone
 
-_gamma, _digamma = ops.special("gamma"), ops.special("digamma")
-_j0, _j1, _i0, _i1, _k0, _k1 = map(ops.special, ("j0", "j1", "i0", "i1", "k0", "k1"))
+_gamma, _digamma = ops.scipy_special("gamma"), ops.scipy_special("digamma")
+_j0, _j1, _i0, _i1, _k0, _k1 = map(ops.scipy_special, ("j0", "j1", "i0", "i1", "k0", "k1"))
 _MIN, _MAX = ops.FUNCTIONS["min"], ops.FUNCTIONS["max"]
 
 
-def _floor(a: Range) -> Range:
+def _floor_range(a: Range) -> Range:
     """Return the range of floor(a) inside an interval: a step on its very end does not count."""
     return Range(np.floor(a.low), np.maximum(np.ceil(a.high) - 1, np.floor(a.low)))
 
 
-def _ceiling(a: Range) -> Range:
+def _ceiling_range(a: Range) -> Range:
     """Return the range of ceil(a) inside an interval: a step on its very end does not count."""
     return Range(np.minimum(np.floor(a.low) + 1, np.ceil(a.high)), np.ceil(a.high))
 
 
-def _holds_integer(a: Range) -> Values:
-    return np.not_equal(*_floor(a))
+def _contains_integer(a: Range) -> Values:
+    return np.not_equal(*_floor_range(a))
 
 
-def _remainder(a: Range, b: Range) -> Range:
+def _mod_range(a: Range, b: Range) -> Range:
     """Return the range of mod(a, b)."""
-    times = _floor(ops.quotient(a, b))
+    times = _floor_range(ops.quotient(a, b))
     within, whole = ops.difference(a, ops.product(times, b)), hull(0.0, *b)
     return Range(*(np.where(np.equal(*times), *ends) for ends in zip(within, whole, strict=True)))
 
@@ -41,7 +41,7 @@ def _gamma_range(a: Range) -> Range:
 
 
 def _sinc_slope(_: Values, a: Values) -> Values:
-    return -math.pi * np.sign(a) * ops.special("spherical_jn", 1)(math.pi * np.abs(a))
+    return -math.pi * np.sign(a) * ops.scipy_special("spherical_jn", 1)(math.pi * np.abs(a))
 
 
 def _exceeds(a: Values, b: Values) -> Values:
@@ -49,7 +49,7 @@ def _exceeds(a: Values, b: Values) -> Values:
     return np.heaviside(a - b, 0.5)
 
 
-def _step_range(a: Range, at_zero: Range) -> Range:
+def _heaviside_range(a: Range, at_zero: Range) -> Range:
     """Return the range of heaviside(a, at_zero)."""
     ends = hull(np.heaviside(a.low, 1), np.heaviside(a.high, 0))
     flat_at_zero = (a.low == 0) & (a.high == 0)
@@ -57,8 +57,8 @@ def _step_range(a: Range, at_zero: Range) -> Range:
     return hull(*ends, *(np.where(flat_at_zero | reached, end, np.nan) for end in at_zero))
 
 
-# These names are not reserved: each yields to a parameter of the same name.
-YIELDING = {
+# These names are not reserved: a parameter of the same name shadows the function.
+UNRESERVED = {
     "pow": ops.OPERATORS["^"],
     "power": ops.OPERATORS["^"],
     "expm1": monotone(np.expm1, lambda f, a: np.exp(a)),
@@ -71,17 +71,17 @@ YIELDING = {
     ),
     "heaviside": Operation(
         np.heaviside,
-        (ops.flat, lambda f, a, b: 1.0 * (a == 0)),
-        _step_range,
-        lambda a, b: ops.holds_zero(a),
+        (ops.zero_derivative, lambda f, a, b: 1.0 * (a == 0)),
+        _heaviside_range,
+        lambda a, b: ops.contains_zero(a),
     ),
-    "floor": Operation(np.floor, (ops.flat,), _floor, _holds_integer),
-    "ceil": Operation(np.ceil, (ops.flat,), _ceiling, _holds_integer),
+    "floor": Operation(np.floor, (ops.zero_derivative,), _floor_range, _contains_integer),
+    "ceil": Operation(np.ceil, (ops.zero_derivative,), _ceiling_range, _contains_integer),
     "mod": Operation(
         np.mod,
         (lambda *_: 1.0, lambda f, a, b: -np.floor_divide(a, b)),
-        _remainder,
-        lambda a, b: _holds_integer(ops.quotient(a, b)),
+        _mod_range,
+        lambda a, b: _contains_integer(ops.quotient(a, b)),
     ),
     "clip": Operation(
         np.clip,
@@ -93,15 +93,17 @@ YIELDING = {
         lambda a, low, high: _MIN.range(_MAX.range(a, low), high),
         lambda a, *ends: np.logical_or(*((a.low < e.high) & (e.low < a.high) for e in ends)),
     ),
-    "sinc": wave(np.sinc, _sinc_slope, bend=math.pi**2 / 3),
-    "erfc": monotone(ops.special("erfc"), lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)),
+    "sinc": ops.bounded_oscillation(np.sinc, _sinc_slope, curvature=math.pi**2 / 3),
+    "erfc": monotone(
+        ops.scipy_special("erfc"), lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)
+    ),
     "gamma": Operation(_gamma, (lambda f, a: f * _digamma(a),), _gamma_range),
-    "j0": wave(_j0, lambda f, a: -_j1(a)),
-    "j1": wave(_j1, lambda f, a: np.where(a == 0, 0.5, _j0(a) - f / a)),
-    "i0": Operation(_i0, (lambda f, a: _i1(a),), lambda a: Range(*map(_i0, magnitude(a)))),
+    "j0": ops.bounded_oscillation(_j0, lambda f, a: -_j1(a)),
+    "j1": ops.bounded_oscillation(_j1, lambda f, a: np.where(a == 0, 0.5, _j0(a) - f / a)),
+    "i0": ops.even(_i0, lambda f, a: _i1(a)),
     "i1": monotone(_i1, lambda f, a: np.where(a == 0, 0.5, _i0(a) - f / a)),
     "k0": monotone(_k0, lambda f, a: -_k1(a), (0, math.inf)),
     "k1": monotone(_k1, lambda f, a: -_k0(a) - f / a, (0, math.inf)),
 }
 # Every function that a formula may call, by name.
-FUNCTIONS = ops.FUNCTIONS | YIELDING
+FUNCTIONS = ops.FUNCTIONS | UNRESERVED

@@ -33,12 +33,13 @@ def hull(*values: Values) -> Range:
     return Range(reduce(np.fmin, values), reduce(np.fmax, values))
 
 
-def holds_zero(a: Range) -> Values:
+def contains_zero(a: Range) -> Values:
     """Whether 0 lies strictly inside an interval."""
     return (a.low < 0) & (a.high > 0)
 
 
 def _overlap(a: Range, b: Range) -> Values:
+    """Whether the interiors of two intervals meet."""
     return (a.low < b.high) & (b.low < a.high)
 
 
@@ -53,6 +54,7 @@ def magnitude(a: Range) -> Range:
 
 
 def _sum(a: Range, b: Range) -> Range:
+    """Return the range of a + b, for a and b in two intervals."""
     return Range(a.low + b.low, a.high + b.high)
 
 
@@ -69,16 +71,17 @@ def product(a: Range, b: Range) -> Range:
 def quotient(a: Range, b: Range) -> Range:
     """Return the range of a / b, which is unbounded where b's interval has 0 inside."""
     corners = hull(a.low / b.low, a.low / b.high, a.high / b.low, a.high / b.high)
-    return unbounded_where(holds_zero(b), corners)
+    return unbounded_where(contains_zero(b), corners)
 
 
-def _power(a: Range, b: Range) -> Range:
+def _power_range(a: Range, b: Range) -> Range:
+    """Return the range of a^b, for a and b in two intervals."""
     nearest_zero = np.clip(0.0, a.low, a.high)
     exponents = [b.low] if b.low is b.high else b
     return hull(*(base**exponent for base in (*a, nearest_zero) for exponent in exponents))
 
 
-def special(name: str, *order: int) -> Callable[..., Values]:
+def scipy_special(name: str, *order: int) -> Callable[..., Values]:
     """Return a function of scipy.special, which is imported only when it is first called."""
     return lambda a: getattr(importlib.import_module("scipy.special"), name)(*order, a)
 
@@ -92,28 +95,36 @@ def monotone(
     return Operation(value, (slope,), lambda a: hull(*(value(np.clip(e, *domain)) for e in a)))
 
 
-def wave(value: Callable[..., Values], slope: Callable[..., Values], bend: float = 1) -> Operation:
-    """Return the operation for a function within ±1 whose second derivative is within ±`bend`."""
+def even(value: Callable[..., Values], slope: Callable[..., Values]) -> Operation:
+    """Return the operation for an even function that is monotone for positive arguments."""
+    return Operation(value, (slope,), lambda a: hull(*map(value, magnitude(a))))
+
+
+def bounded_oscillation(
+    value: Callable[..., Values], slope: Callable[..., Values], curvature: float = 1
+) -> Operation:
+    """Return the operation for a function f with |f| ≤ 1 and |f″| ≤ `curvature`."""
 
     def span(a: Range) -> Range:
-        ends, sag = hull(value(a.low), value(a.high)), bend * (a.high - a.low) ** 2 / 8
-        return Range(np.fmax(ends.low - sag, -1), np.fmin(ends.high + sag, 1))
+        ends, margin = hull(value(a.low), value(a.high)), curvature * (a.high - a.low) ** 2 / 8
+        return Range(np.fmax(ends.low - margin, -1), np.fmin(ends.high + margin, 1))
 
     return Operation(value, (slope,), span)
 
 
-def _tangent(a: Range) -> Range:
+def _tan_range(a: Range) -> Range:
+    """Return the range of tan(a), which is unbounded if the interval has a pole."""
     ends = Range(np.tan(a.low), np.tan(a.high))
     return unbounded_where((a.high - a.low >= np.pi) | (ends.low > ends.high), ends)
 
 
-def flat(*_: Values) -> float:
+def zero_derivative(*_: Values) -> float:
     """Return 0, the derivative of a function that is piecewise constant."""
     return 0.0
 
 
-def _truth(test: np.ufunc) -> Callable[..., Values]:
-    # An undefined operand makes the answer undefined, not false.
+def _numeric_test(test: np.ufunc) -> Callable[..., Values]:
+    """Return a test as a function that gives 1 or 0, and NaN if an operand is NaN."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
@@ -121,55 +132,58 @@ def _comparison(test: np.ufunc) -> Operation:
     """Return the operation for a comparison, which is 1 where it holds and 0 elsewhere."""
 
     def span(a: Range, b: Range) -> Range:
-        inside = _truth(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
+        inside = _numeric_test(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
         return Range(np.where(_overlap(a, b), 0, inside), np.where(_overlap(a, b), 1, inside))
 
-    return Operation(_truth(test), (flat, flat), span, _overlap)
+    return Operation(_numeric_test(test), (zero_derivative, zero_derivative), span, _overlap)
 
 
-def _surely(a: Range) -> Values:
+def _all_true(a: Range) -> Values:
     """Whether every value in an interval counts as true, that is, is not 0."""
     return (a.low > 0) | (a.high < 0)
 
 
-def _possibly(a: Range) -> Values:
+def _any_true(a: Range) -> Values:
     """Whether some value in an interval counts as true, that is, is not 0."""
     return (a.low != 0) | (a.high != 0)
 
 
-def _connective(test: np.ufunc, settling: bool) -> Operation:
+def _logical_connective(test: np.ufunc, decisive: bool) -> Operation:
     """Return the operation for `and` or `or`.
 
-    One operand with the truth value `settling` decides, even if the other is undefined.
+    One operand with the truth value `decisive` decides, even if the other is undefined.
     """
 
     def value(a: Values, b: Values) -> Values:
-        settled = [(np.abs(side) > 0) if settling else (side == 0) for side in (a, b)]
-        return np.where(settled[0] | settled[1], float(settling), _truth(test)(a, b))
+        decided = [(np.abs(side) > 0) if decisive else (side == 0) for side in (a, b)]
+        return np.where(decided[0] | decided[1], float(decisive), _numeric_test(test)(a, b))
 
     def span(a: Range, b: Range) -> Range:
-        return Range(1.0 * test(_surely(a), _surely(b)), 1.0 * test(_possibly(a), _possibly(b)))
+        return Range(
+            1.0 * test(_all_true(a), _all_true(b)),
+            1.0 * test(_any_true(a), _any_true(b)),
+        )
 
-    return Operation(value, (flat, flat), span)
+    return Operation(value, (zero_derivative, zero_derivative), span)
 
 
-def _extreme(pick: np.ufunc) -> Operation:
+def _min_or_max(pick: np.ufunc) -> Operation:
     """Return the operation for min or max. At a tie each argument has half the derivative."""
 
-    def share(result: Values, a: Values, b: Values) -> Values:
+    def weight(result: Values, a: Values, b: Values) -> Values:
         return np.where(a == b, 0.5, result == a)
 
     return Operation(
         pick,
-        (share, lambda result, a, b: share(result, b, a)),
+        (weight, lambda result, a, b: weight(result, b, a)),
         lambda a, b: Range(pick(a.low, b.low), pick(a.high, b.high)),
         _overlap,
     )
 
 
-def _choice(test: Range, a: Range, b: Range) -> Range:
+def _where_range(test: Range, a: Range, b: Range) -> Range:
     """Return the range of where(test, a, b)."""
-    yes, maybe = _surely(test), _possibly(test)
+    yes, maybe = _all_true(test), _any_true(test)
     return hull(*(np.where(pick, x, y) for pick in (yes, maybe) for x, y in zip(a, b, strict=True)))
 
 
@@ -185,7 +199,7 @@ OPERATORS = {
             lambda f, a, b: np.where(b == 0, 0, b * a ** (b - 1)),
             lambda f, a, b: np.where(f == 0, 0, f * np.log(a)),
         ),
-        _power,
+        _power_range,
     ),
     "negative": Operation(np.negative, (lambda *_: -1.0,), lambda a: Range(-a.high, -a.low)),
     "<": _comparison(np.less),
@@ -194,29 +208,33 @@ OPERATORS = {
     ">=": _comparison(np.greater_equal),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
-    "and": _connective(np.logical_and, settling=False),
-    "or": _connective(np.logical_or, settling=True),
+    "and": _logical_connective(np.logical_and, decisive=False),
+    "or": _logical_connective(np.logical_or, decisive=True),
 }
 
 # The elementary functions, whose names are reserved. `library.py` has the others.
 FUNCTIONS = {
     "where": Operation(
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test, a, b)),
-        (flat, lambda f, test, a, b: 1.0 * (test != 0), lambda f, test, a, b: 1.0 * (test == 0)),
-        _choice,
+        (
+            zero_derivative,
+            lambda f, test, a, b: 1.0 * (test != 0),
+            lambda f, test, a, b: 1.0 * (test == 0),
+        ),
+        _where_range,
     ),
-    "min": _extreme(np.minimum),
-    "max": _extreme(np.maximum),
-    "abs": Operation(np.abs, (lambda f, a: np.sign(a),), magnitude, holds_zero),
-    "sign": monotone(np.sign, flat)._replace(breaks=holds_zero),
+    "min": _min_or_max(np.minimum),
+    "max": _min_or_max(np.maximum),
+    "abs": Operation(np.abs, (lambda f, a: np.sign(a),), magnitude, contains_zero),
+    "sign": monotone(np.sign, zero_derivative)._replace(breaks=contains_zero),
     "sqrt": monotone(np.sqrt, lambda f, a: 0.5 / f, (0, math.inf)),
     "exp": monotone(np.exp, lambda f, a: f),
     "log": monotone(np.log, lambda f, a: 1 / a, (0, math.inf)),
     "log10": monotone(np.log10, lambda f, a: 1 / (a * math.log(10)), (0, math.inf)),
-    "erf": monotone(special("erf"), lambda f, a: 2 / math.sqrt(math.pi) * np.exp(-a * a)),
-    "sin": wave(np.sin, lambda f, a: np.cos(a)),
-    "cos": wave(np.cos, lambda f, a: -np.sin(a)),
-    "tan": Operation(np.tan, (lambda f, a: 1 + f * f,), _tangent),
+    "erf": monotone(scipy_special("erf"), lambda f, a: 2 / math.sqrt(math.pi) * np.exp(-a * a)),
+    "sin": bounded_oscillation(np.sin, lambda f, a: np.cos(a)),
+    "cos": bounded_oscillation(np.cos, lambda f, a: -np.sin(a)),
+    "tan": Operation(np.tan, (lambda f, a: 1 + f * f,), _tan_range),
     "asin": monotone(np.arcsin, lambda f, a: 1 / np.sqrt(1 - a * a), (-1, 1)),
     "acos": monotone(np.arccos, lambda f, a: -1 / np.sqrt(1 - a * a), (-1, 1)),
     "atan": monotone(np.arctan, lambda f, a: 1 / (1 + a * a)),
@@ -225,18 +243,12 @@ FUNCTIONS = {
         (lambda f, y, x: x / (x * x + y * y), lambda f, y, x: -y / (x * x + y * y)),
         lambda y, x: hull(
             *(np.arctan2(a, b) for a in y for b in x),
-            *(np.where(holds_zero(y) & (x.low < 0), end, np.nan) for end in (-np.pi, np.pi)),
+            *(np.where(contains_zero(y) & (x.low < 0), end, np.nan) for end in (-np.pi, np.pi)),
         ),
     ),
     "sinh": monotone(np.sinh, lambda f, a: np.cosh(a)),
-    "cosh": Operation(
-        np.cosh, (lambda f, a: np.sinh(a),), lambda a: Range(*map(np.cosh, magnitude(a)))
-    ),
-    "sech": Operation(
-        lambda a: 1 / np.cosh(a),
-        (lambda f, a: -f * np.tanh(a),),
-        lambda a: hull(*(1 / np.cosh(end) for end in magnitude(a))),
-    ),
+    "cosh": even(np.cosh, lambda f, a: np.sinh(a)),
+    "sech": even(lambda a: 1 / np.cosh(a), lambda f, a: -f * np.tanh(a)),
     "tanh": monotone(np.tanh, lambda f, a: np.cosh(a) ** -2.0),
     "asinh": monotone(np.arcsinh, lambda f, a: 1 / np.sqrt(a * a + 1)),
     "acosh": monotone(np.arccosh, lambda f, a: 1 / np.sqrt(a * a - 1), (1, math.inf)),
@@ -246,5 +258,6 @@ FUNCTIONS = {
 # Other spellings, so that formulas can be pasted from papers and from NumPy.
 _SYNONYMS = {"ln": "log", "sgn": "sign", "minimum": "min", "maximum": "max", "fabs": "abs"}
 FUNCTIONS |= {other: FUNCTIONS[name] for other, name in _SYNONYMS.items()}
+# The functions whose inverses may be spelled with arc as well as with a.
 _INVERTED = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 FUNCTIONS |= {f"arc{name}": FUNCTIONS[f"a{name}"] for name in _INVERTED}

@@ -1,30 +1,34 @@
-"""From tokens to a postfix program, by precedence climbing."""
+"""The parser, which turns a formula's text into a postfix program by precedence climbing."""
 
 import difflib
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from aggsim.formula.evaluation import AXES, Formula, Step
-from aggsim.formula.library import FUNCTIONS, YIELDING
+from aggsim.formula.library import FUNCTIONS, UNRESERVED
 from aggsim.formula.operations import OPERATORS, Operation
 from aggsim.formula.tokens import MAX_LENGTH, FormulaError, Token, tokenize
 from aggsim.names import TOTAL
 
 # The deepest nesting, which keeps the parser within Python's limit on recursion.
-MAX_DEPTH = 100
+MAX_NESTING_DEPTH = 100
 
 # The numbers that have a name in every formula.
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
+# The variables that a formula may have under some key.
 _VARIABLES = (*AXES, "r", "t", "u")
 # The names that a user may not give to anything else.
-RESERVED = {*_VARIABLES, *CONSTANTS, *FUNCTIONS, "and", "or"} - YIELDING.keys()
-# Their nearest names are other functions, which must not be suggested.
+RESERVED = {*_VARIABLES, *CONSTANTS, *FUNCTIONS, "and", "or"} - UNRESERVED.keys()
+# Missing functions and their reciprocals. A suggestion by spelling would name a wrong function.
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin", "coth": "tanh", "csch": "sinh"}
 
-# How tightly each operator binds. A sign binds less than a power, so -x^2 is -(x^2).
+# Levels of precedence that the parser treats specially. A sign binds less tightly than a power, so
+# -x^2 is -(x^2).
 _COMPARISON, _SIGN, _POWER = 3, 6, 7
+# How tightly each binary operator binds.
 _PRECEDENCE = {
     "or": 1,
     "and": 2,
@@ -38,13 +42,13 @@ _PRECEDENCE = {
 def parse(text: str, parameters: Mapping[str, float], variables: Sequence[str] = ()) -> Formula:
     """Return the formula that a text stands for, or raise FormulaError.
 
-    Parameters are filled in, and whatever holds no variable is worked out at once.
+    Parameters are filled in, and whatever holds no variable is evaluated at once.
     """
-    return Parser(tokenize(text), parameters, variables).formula()
+    return Parser(text, parameters, variables).formula()
 
 
 def why_reserved(name: str) -> str:
-    """Return the refusal of a name that formulas use themselves, with what it means in them."""
+    """Return the error message for a reserved name, which says what the name means in formulas."""
     meanings = {
         **dict.fromkeys(AXES, "a coordinate"),
         **dict.fromkeys(CONSTANTS, f"the number {CONSTANTS.get(name, 0):.5f}…"),
@@ -63,19 +67,19 @@ def names_in(text: str) -> set[str]:
     return {token.text for token in tokenize(text) if token.kind == "name"}
 
 
+@dataclass
 class Parser:
-    """A parser that turns the tokens of one formula into a program in postfix order."""
+    """A parser that turns the text of one formula into a program in postfix order."""
 
-    def __init__(
-        self, tokens: list[Token], parameters: Mapping[str, float], variables: Sequence[str]
-    ) -> None:
-        self._tokens = tokens
-        self._at = 0
-        self._parameters = parameters
-        self._variables = variables
+    text: str
+    parameters: Mapping[str, float]
+    variables: Sequence[str]
+
+    def __post_init__(self) -> None:
+        self._tokens, self._index = tokenize(self.text), 0
         self._program: list[Step] = []
         # Beside r, an R is a parameter that was forgotten; on its own it is r in capitals.
-        self._fold_case = not any(token.text in variables for token in tokens)
+        self._fold_case = not any(token.text in self.variables for token in self._tokens)
 
     def formula(self) -> Formula:
         """Parse all the tokens and return the formula, or raise FormulaError."""
@@ -84,25 +88,25 @@ class Parser:
         return Formula(tuple(self._program))
 
     def _peek(self) -> Token:
-        return self._tokens[self._at]
+        return self._tokens[self._index]
 
     def _take(self, text: str) -> bool:
-        """Pass the next token if it has this text, and return whether it had."""
+        """Consume the next token if it has this text, and return whether it had."""
         found = self._peek().text == text
         if found:
-            self._at += 1
+            self._index += 1
         return found
 
     def _expect(self, text: str) -> None:
-        """Pass a token with this text, or raise FormulaError with the likeliest mistake."""
-        before, token = self._tokens[self._at - 1], self._peek()
+        """Consume a token with this text, or raise FormulaError with the likeliest mistake."""
+        before, token = self._tokens[self._index - 1], self._peek()
         if self._take(text):
             return
         if token.kind == "end":
             raise FormulaError(f"a closing {text!r} is missing")
         if token.kind == "number" and before.kind == "number":
             raise FormulaError(f"an operator is missing between {before.text} and {token.text}")
-        if before.text in self._parameters and before.text in YIELDING and token.text == "(":
+        if before.text in self.parameters and before.text in UNRESERVED and token.text == "(":
             raise FormulaError(
                 f"the parameter {before.text} hides the function; "
                 f"rename it, or for a product write {before.text}*("
@@ -113,7 +117,7 @@ class Parser:
                 f"for a product write {before.text}*{token.text}"
                 + (", and between tests 'or'" if token.text == "|" else "")
             )
-        after = self._tokens[self._at + 1]
+        after = self._tokens[self._index + 1]
         if token.text == "," and before.kind == after.kind == "number":
             raise FormulaError(
                 f"'{before.text},{after.text}' has a comma; "
@@ -122,7 +126,7 @@ class Parser:
         raise FormulaError(f"unexpected {token.text!r}")
 
     def _emit(self, operation: Operation) -> None:
-        """Append an operation to the program, or work it out if its arguments are numbers."""
+        """Append an operation to the program, or evaluate it if its arguments are numbers."""
         count = len(operation.partials)
         arguments = self._program[-count:]
         if all(isinstance(argument, np.float64) for argument in arguments):
@@ -131,14 +135,14 @@ class Parser:
         else:
             self._program.append(operation)
 
-    def _expression(self, weakest: int, depth: int) -> None:
-        """Parse operands joined by operators whose precedence is above `weakest`."""
-        if depth > MAX_DEPTH:
-            raise FormulaError(f"the formula is nested more than {MAX_DEPTH} deep")
+    def _expression(self, min_precedence: int, depth: int) -> None:
+        """Parse operands joined by operators whose precedence is above `min_precedence`."""
+        if depth > MAX_NESTING_DEPTH:
+            raise FormulaError(f"the formula is nested more than {MAX_NESTING_DEPTH} deep")
         self._operand(depth + 1)
         middle: list[Step] = []
-        while (level := _PRECEDENCE.get(name := self._peek().text.lower(), 0)) > weakest:
-            self._at += 1
+        while (level := _PRECEDENCE.get(name := self._peek().text.lower(), 0)) > min_precedence:
+            self._index += 1
             chained = level == _COMPARISON and middle
             if chained:
                 self._program += middle  # a < b < c is a < b and b < c
@@ -154,7 +158,7 @@ class Parser:
     def _operand(self, depth: int) -> None:
         """Parse a number, a name, a sign, a root or a bracket, with any superscript after it."""
         token = self._peek()
-        self._at += 1
+        self._index += 1
         if token.kind == "number":
             self._program.append(np.float64(token.value))
         elif token.kind == "name":
@@ -172,33 +176,42 @@ class Parser:
             if token.text == "|":
                 self._emit(FUNCTIONS["abs"])
         elif token.kind == "end":
-            raise FormulaError("the formula ends too early" if self._at > 1 else "it is empty")
+            raise FormulaError("the formula ends too early" if self._index > 1 else "it is empty")
         else:
             raise FormulaError(f"a value is missing before {token.text!r}")
-        if self._peek().kind == "raised":
+        if self._peek().kind == "superscript":
             self._program.append(np.float64(self._peek().value))
-            self._at += 1
+            self._index += 1
             self._emit(OPERATORS["^"])
 
+    def _argument(self, depth: int) -> Formula:
+        """Parse one argument of a call, and return it as a formula apart from the program."""
+        start = len(self._program)
+        self._expression(0, depth)
+        argument = Formula(tuple(self._program[start:]))
+        del self._program[start:]
+        return argument
+
     def _name(self, name: str, depth: int) -> None:
+        """Parse a name as a parameter, a variable, a function's call or a constant."""
         lower = name.lower()
-        if name in self._parameters:
-            self._program.append(np.float64(self._parameters[name]))
-        elif name in self._variables and not (name in YIELDING and self._peek().text == "("):
+        if name in self.parameters:
+            self._program.append(np.float64(self.parameters[name]))
+        elif name in self.variables and not (name in UNRESERVED and self._peek().text == "("):
             self._program.append(name)
         elif lower in FUNCTIONS:
             self._call(lower, depth)
         elif name in CONSTANTS or lower == "pi":
             self._program.append(np.float64(CONSTANTS[lower]))
-        elif self._fold_case and lower in self._variables:
+        elif self._fold_case and lower in self.variables:
             self._program.append(lower)
         else:
-            raise FormulaError(self._unknown(name))
+            raise FormulaError(self._unknown_name_message(name))
 
     def _call(self, name: str, depth: int) -> None:
         """Parse a function's arguments in brackets, and check their number."""
         if not self._take("("):
-            other = ", or add it to parameters" if name in YIELDING else ""
+            other = ", or add it to parameters" if name in UNRESERVED else ""
             raise FormulaError(f"{name} is a function; write {name}(...){other}")
         operation, count = FUNCTIONS[name], 0
         any_number = operation in (FUNCTIONS["min"], FUNCTIONS["max"], FUNCTIONS["hypot"])
@@ -218,15 +231,15 @@ class Parser:
         if not any_number:
             self._emit(operation)
 
-    def _unknown(self, name: str) -> str:
+    def _unknown_name_message(self, name: str) -> str:
         """Return the message for an unknown name, with a guess at what was meant."""
         if name in _VARIABLES:
-            if not self._variables:
+            if not self.variables:
                 return f"a number is needed here, so the variable {name} cannot be used"
-            return f"there is no variable {name} here, only {', '.join(self._variables)}"
+            return f"there is no variable {name} here, only {', '.join(self.variables)}"
         if name.lower() in ("convolve", "integral") and self._peek().text == "(":
             return f"{name} cannot stand here; give it a name under `fields`, and use that name"
-        known = [*self._parameters, *self._variables, *CONSTANTS]
+        known = [*self.parameters, *self.variables, *CONSTANTS]
         for cut in range(1, len(name)):
             if name[:cut] in known and name[cut:] in known:
                 return f"unknown name {name!r}; for a product write {name[:cut]}*{name[cut:]}"

@@ -1,4 +1,4 @@
-"""Taking a formula apart: what depends on position alone, and what depends on time alone."""
+"""The structure of a formula: linearity, and its subexpressions in position or in time alone."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aggsim.formula.evaluation import AXES, Formula, Step
-from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Values, flat
+from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Values, zero_derivative
 
 # The variables that stand for position: the coordinates, and the distance from the origin.
 POSITION = frozenset((*AXES, "r"))
@@ -17,7 +17,7 @@ Program = tuple[Step, ...]
 
 
 def is_linear(formula: Formula, names: Collection[str]) -> bool:
-    """Whether the text shows a formula to be a sum of some variables, each times a coefficient."""
+    """Whether a formula is, by its form, a sum of some variables, each times a coefficient."""
     # The degree in those variables. 0 itself has every degree, and NaN stands for none.
     any_degree = -1.0
 
@@ -35,24 +35,24 @@ def is_linear(formula: Formula, names: Collection[str]) -> bool:
     return formula.fold(lambda number: 0.0 if number else any_degree, leaves, apply) == 1
 
 
-def _blend(share: Values, inside: Values, outside: Values) -> Values:
-    """Return the mean of two branches, the first of which holds in a share of a cell."""
+def _blend(fraction: Values, inside: Values, outside: Values) -> Values:
+    """Return the mean of two branches, the first of which holds in a fraction of a cell."""
     # A branch may be undefined where it is not taken.
-    inside = np.where(np.isfinite(inside) | (share == 1), inside, outside)
-    outside = np.where(np.isfinite(outside) | (share == 0), outside, inside)
-    return share * inside + (1 - share) * outside
+    inside = np.where(np.isfinite(inside) | (fraction == 1), inside, outside)
+    outside = np.where(np.isfinite(outside) | (fraction == 0), outside, inside)
+    return fraction * inside + (1 - fraction) * outside
 
 
-# `where` for a test that holds in a share of a cell.
+# The cell mean of `where`, whose first argument is the fraction of the cell where the test holds.
 BLEND = Operation(
     _blend,
-    (flat, lambda f, share, a, b: share, lambda f, share, a, b: 1 - share),
+    (zero_derivative, lambda f, fraction, a, b: fraction, lambda f, fraction, a, b: 1 - fraction),
     FUNCTIONS["where"].range,
 )
 
 
 class Separated(NamedTuple):
-    """A formula in which variables stand for the parts that depend on position.
+    """A formula in which variables stand for the subexpressions, or parts, that depend on position.
 
     If it is linear in those parts, their means over a cell give its own mean exactly.
     """
@@ -72,12 +72,12 @@ class _Node(NamedTuple):
 
 
 def by_coordinates(formula: Formula) -> Separated:
-    """Separate a formula as little as possible: its parts are the coordinates themselves."""
+    """Return the trivial separation of a formula, whose parts are the coordinates themselves."""
     return Separated(formula, {n: Formula((n,)) for n in formula.variables & POSITION}, False)
 
 
 def separate(formula: Formula) -> Separated:
-    """Find the largest parts of a formula that hold a coordinate and no density.
+    """Replace with variables the largest subexpressions that hold a coordinate and no density.
 
     A part holds t only where t cannot be taken out of it, as in `abs(x - t) < 1`.
     """
@@ -90,23 +90,23 @@ def separate(formula: Formula) -> Separated:
         whole = (*(step for node in nodes for step in node.whole), operation)
         outer = (*(step for node in nodes for step in node.outer), operation)
         variables = frozenset[str]().union(*(node.variables for node in nodes))
-        placed = [bool(node.variables & POSITION) for node in nodes]
-        if any(placed) and variables <= POSITION:
+        spatial = [bool(node.variables & POSITION) for node in nodes]
+        if any(spatial) and variables <= POSITION:
             return part(whole, variables)
-        if all(node.is_linear for node in nodes) and _keeps_linearity(operation, placed):
+        if all(node.is_linear for node in nodes) and _preserves_linearity(operation, spatial):
             return _Node(whole, outer, variables)
         if variables <= _POSITION_AND_TIME:
             return part(whole, variables)
         first, last = nodes[0], nodes[-1]
-        if operation is OPERATORS["/"] and placed[1] and last.variables <= _POSITION_AND_TIME:
+        if operation is OPERATORS["/"] and spatial[1] and last.variables <= _POSITION_AND_TIME:
             reciprocal = part((np.float64(1), *last.whole, operation), last.variables)
             outer = (*first.outer, *reciprocal.outer, OPERATORS["*"])
-            return _Node(whole, outer, variables, not placed[0])
-        if operation is FUNCTIONS["where"] and placed[0] and first.variables <= _POSITION_AND_TIME:
+            return _Node(whole, outer, variables, not spatial[0])
+        if operation is FUNCTIONS["where"] and spatial[0] and first.variables <= _POSITION_AND_TIME:
             is_test = any(first.whole[-1] is OPERATORS[name] for name in ("<", "<=", ">", ">="))
             test = first.whole if is_test else (*first.whole, np.float64(0), OPERATORS["!="])
             outer = (*part(test, first.variables).outer, *nodes[1].outer, *last.outer, BLEND)
-            return _Node(whole, outer, variables, not any(placed[1:]))
+            return _Node(whole, outer, variables, not any(spatial[1:]))
         return _Node(whole, outer, variables, False)
 
     leaves = {}
@@ -119,19 +119,19 @@ def separate(formula: Formula) -> Separated:
     return Separated(outer, parts, root.is_linear)
 
 
-def _keeps_linearity(operation: Operation, placed: list[bool]) -> bool:
-    """Tell whether an operation is linear in those of its arguments that depend on position."""
-    if not any(placed) or operation in _ADDITIVE:
+def _preserves_linearity(operation: Operation, spatial: list[bool]) -> bool:
+    """Whether an operation is linear in those of its arguments that depend on position."""
+    if not any(spatial) or operation in _ADDITIVE:
         return True
     if operation is OPERATORS["*"]:
-        return not all(placed)
+        return not all(spatial)
     if operation is OPERATORS["/"]:
-        return not placed[1]
-    return operation is FUNCTIONS["where"] and not placed[0]
+        return not spatial[1]
+    return operation is FUNCTIONS["where"] and not spatial[0]
 
 
 def largest_parts(formula: Formula, variables: Collection[str]) -> list[Formula]:
-    """Return the largest parts of a formula that hold some of these variables and no other."""
+    """Return the largest subexpressions that hold some of these variables and no other."""
     found: list[Formula] = []
 
     def is_part(node: _Node) -> bool:
@@ -163,7 +163,7 @@ def breaking_variables(formula: Formula) -> set[str]:
 
 
 def effective_variables(formula: Formula) -> set[str]:
-    """Return the variables of a formula, but for those that a factor of 0 switches off."""
+    """Return the variables of a formula, except those that occur only multiplied by 0."""
 
     def apply(step: Operation, arguments: list[Any]) -> Any:
         names = [one for one in arguments if isinstance(one, set)]
@@ -186,7 +186,7 @@ def is_affine(formula: Formula) -> bool:
     """
 
     def apply(step: Operation, degrees: list[int]) -> int:
-        is_linear = max(degrees) < 2 and _keeps_linearity(step, [bool(one) for one in degrees])
+        is_linear = max(degrees) < 2 and _preserves_linearity(step, [bool(one) for one in degrees])
         return max(degrees) if is_linear else 2
 
     leaves = {name: 2 if name in POSITION else int(name != "t") for name in formula.variables}

@@ -1,4 +1,4 @@
-"""Whether a formula is too gentle to hide a spike between the points at which it is sampled."""
+"""Whether a formula varies too slowly to hide a spike between the points at which it is sampled."""
 
 from collections.abc import Sequence
 
@@ -7,24 +7,26 @@ import numpy as np
 from aggsim.formula.evaluation import AXES, Formula
 from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Range
 
+# The operations under which polynomials stay polynomials.
 _POLYNOMIAL = [OPERATORS[name] for name in ("+", "-", "*", "negative")]
+# The functions that are analytic in the whole complex plane.
 _ENTIRE = [FUNCTIONS[name] for name in ("exp", "sin", "cos", "sinh", "cosh")]
-# Seven Gauss nodes cannot miss a feature of such a function whose argument changes by this much.
-WIDEST_ARGUMENT = 8
-# Nor can they miss one of a whole power up to this.
-HIGHEST_POWER = 4
+# Seven Gauss nodes resolve an entire function whose argument changes by up to this in a box.
+MAX_ARGUMENT_CHANGE = 8
+# Seven Gauss nodes resolve an integer power up to this.
+MAX_POWER = 4
 
 
 def is_gentle(formula: Formula, sides: Sequence[Range]) -> bool:
-    """Whether a formula is made of polynomials, waves and exponentials that vary little in a box.
+    """Whether a formula is built of polynomials, sines and exponentials that vary little in a box.
 
     `sides` are the boxes' extents along each axis, x first. Bounds by interval arithmetic overshoot
-    wherever the terms of a sum pull against each other, and would suggest a spike at each crest.
+    wherever the terms of a sum cancel, and would suggest a spike at each maximum.
     """
 
     def apply(step: Operation, arguments: list[Range | None]) -> Range | None:
         ranges = [argument for argument in arguments if argument is not None]
-        if len(ranges) < len(arguments) or not _keeps_gentle(step, ranges):
+        if len(ranges) < len(arguments) or not _preserves_slow_variation(step, ranges):
             return None
         return step.range(*ranges)
 
@@ -33,13 +35,15 @@ def is_gentle(formula: Formula, sides: Sequence[Range]) -> bool:
     return formula.fold(lambda number: Range(number, number), variables, apply) is not None
 
 
-def _keeps_gentle(step: Operation, arguments: list[Range]) -> bool:
-    """Whether an operation on gentle arguments with these ranges is gentle too."""
+def _preserves_slow_variation(step: Operation, arguments: list[Range]) -> bool:
+    """Whether an operation on slowly varying arguments with these ranges varies slowly too."""
     is_fixed = [np.ndim(argument.low) == 0 for argument in arguments]
     if all(is_fixed) or step in _POLYNOMIAL:
         return True
     if step is OPERATORS["/"]:
         return is_fixed[1]
     if step is OPERATORS["^"]:
-        return is_fixed[1] and arguments[1].low in range(HIGHEST_POWER + 1)
-    return step in _ENTIRE and bool(np.max(arguments[0].high - arguments[0].low) <= WIDEST_ARGUMENT)
+        return is_fixed[1] and arguments[1].low in range(MAX_POWER + 1)
+    return step in _ENTIRE and bool(
+        np.max(arguments[0].high - arguments[0].low) <= MAX_ARGUMENT_CHANGE
+    )

@@ -1,4 +1,4 @@
-"""Cutting a formula into tokens, as typed or as pasted from a paper or a script."""
+"""The tokenizer for formulas, as typed or as pasted from a paper or a script."""
 
 import re
 import unicodedata
@@ -7,14 +7,15 @@ from typing import NamedTuple
 # The most characters in a formula, which bounds the work of parsing and evaluating it.
 MAX_LENGTH = 20_000
 
-_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+# The ranges of Unicode's vulgar fractions, for a character class.
 _FRACTIONS = "¼-¾⅐-⅞"
 # The pattern of a name: letters, digits and _, but no superscripts, fractions or leading digit.
-NAME = rf"[^\W\d{_RAISED}{_FRACTIONS}][^\W{_RAISED}{_FRACTIONS}]*"
+NAME = rf"[^\W\d{_SUPERSCRIPTS}{_FRACTIONS}][^\W{_SUPERSCRIPTS}{_FRACTIONS}]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[{_FRACTIONS}])
-      | (?P<raised>[⁻⁺]?[{_RAISED}]+)
+      | (?P<superscript>[⁻⁺]?[{_SUPERSCRIPTS}]+)
       | (?:(?:np|numpy|math|(?:scipy\.)?special)\.)?(?P<name>{NAME})
       | (?P<symbol>\*\*|&&?|[<>=!]=|[-+*/^<>(),|√≤≥≠])
       | (?P<stray>\S)
@@ -22,9 +23,10 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 # Typeset dashes, products, quotients and bars, and invisible spaces, with their plain forms.
-_LOOK_ALIKES = str.maketrans("−–—‐‑×·⋅∗÷⁄∣‖\u200b\ufeff", "-----****//||  ")
+_PLAIN_CHARACTERS = str.maketrans("−–—‐‑×·⋅∗÷⁄∣‖\u200b\ufeff", "-----****//||  ")
+# Other spellings of operators, with the ones that the parser knows.
 _SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "&": "and", "&&": "and"}
-# What to tell a user who writes one of these characters.
+# The advice in the error message for each of these characters.
 _ADVICE = {
     "=": "give only the right-hand side, or compare with ==",
     "\\": "LaTeX is not read; write e.g. sqrt(x) and 1/2",
@@ -40,7 +42,7 @@ class FormulaError(ValueError):
 class Token(NamedTuple):
     """One number, superscript, name or symbol of a formula, or the mark of its end."""
 
-    kind: str  # number, raised, name, symbol or end
+    kind: str  # number, superscript, name, symbol or end
     text: str
 
     @property
@@ -55,7 +57,7 @@ def tokenize(text: str) -> list[Token]:
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
     tokens = []
-    for match in _TOKEN.finditer(text.translate(_LOOK_ALIKES).strip()):
+    for match in _TOKEN.finditer(text.translate(_PLAIN_CHARACTERS).strip()):
         kind = str(match.lastgroup)
         found = match[kind]
         if kind == "stray":

@@ -6,11 +6,14 @@ import pytest
 from scipy.stats import wasserstein_distance
 
 import aggsim
+from aggsim.distances.change import relative_change
+from aggsim.distances.exact import KinkSolution
 from aggsim.distances.metrics import measure
 from aggsim.distances.stencil import choose_stencil
 from aggsim.mesh import Mesh
 from tests.depth import long_case
 from tests.helpers import cli, experiment
+from tests.unequal_cells import UnequalMesh
 
 
 def pair(kind, grid):
@@ -29,7 +32,7 @@ def pair(kind, grid):
             * 1.0
         )
 
-    return [rho / (rho.sum() * grid.cell_volume) for rho in (one(), one())]
+    return [rho / grid.integrate(rho) for rho in (one(), one())]
 
 
 def exact_transport(first, second, grid, power=1):
@@ -37,7 +40,7 @@ def exact_transport(first, second, grid, power=1):
     moves = abs(points[:, None] - points[None, :])
     moves = np.where(grid.wraps, np.minimum(moves, np.array(grid.lengths) - moves), moves)
     costs = np.linalg.norm(moves, axis=-1) ** power
-    masses = (rho.ravel() * grid.cell_volume for rho in (first, second))
+    masses = ((rho * grid.volumes).ravel() for rho in (first, second))
     return ot.emd2(*masses, costs, numItermax=10**7) ** (1 / power)
 
 
@@ -79,10 +82,42 @@ def test_d2_l1_and_linf(kind):
     assert measure("linf", first, second, grid) == abs(first - second).max()
 
 
+@pytest.mark.parametrize("kind", ["random", "smooth", "diracs"])
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("cells", [(50,), (18, 15)])
+def test_distances_on_unequal_cells(kind, periodic, cells):
+    grid = UnequalMesh(((0, 2), (0, 1))[: len(cells)], cells, (periodic,) * len(cells))
+    first, second = pair(kind, grid)
+    found, exact = measure("d1", first, second, grid), exact_transport(first, second, grid)
+    assert found.lower * (1 - 1e-7) <= exact <= found.upper * (1 + 1e-7)
+    if len(cells) == 1 or kind == "diracs":
+        assert found.lower == found.upper
+    if len(cells) == 1 and not periodic:
+        exact = exact_transport(first, second, grid, 2)
+        assert measure("d2", first, second, grid) == pytest.approx(exact)
+
+
+def test_the_exact_solution_on_unequal_cells():
+    # A unit point mass at 0.1 that repels itself spreads uniformly over 0.1 ± 0.5.
+    grid = UnequalMesh(((-1, 1),), (30,))
+    (edges,), point = grid.edges, (np.array([0.1]), np.ones(1))
+    found = KinkSolution(edges, np.zeros(30), *point, -0.5).density(grid)
+    np.testing.assert_allclose(found, np.diff(edges.clip(-0.4, 0.6)) / np.diff(edges), atol=1e-12)
+
+
+def test_a_change_counts_by_the_volume_of_its_cell():
+    grid = UnequalMesh(((0, 1),), (10,))
+    before, after = np.ones((2, 1, 10))
+    after[0, -1] = 3
+    gain = 2 * np.diff(grid.edges[0])[-1]
+    assert relative_change(before, after, np.ones(1), grid) == pytest.approx(gain / (1 + gain))
+    assert relative_change(after, before, np.array([5.0]), grid) == pytest.approx(gain / 5)
+
+
 def test_square_cells_get_the_known_stencil():
     stencil = choose_stencil([99, 99], [1, 1])
     assert len(stencil.offsets) == 12
-    assert stencil.bias == pytest.approx(1 / np.cos(np.arctan(1 / 3) / 2) - 1, abs=1e-4)
+    assert stencil.max_stretch == pytest.approx(1 / np.cos(np.arctan(1 / 3) / 2) - 1, abs=1e-4)
 
 
 def test_distance_between_results():
