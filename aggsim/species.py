@@ -17,6 +17,8 @@ class Species:
     is_density: bool = True  # whether ρ ≥ 0; if not, the user has declared it `signed`
     reacts: bool = False  # whether a reaction can change its mass
     exchanges: bool = False  # whether its mass can cross the boundary
+    initial_mass: float = 1.0  # ∫|ρ| at t = 0
+    scale: float = 1.0  # the mean of |ρ| at t = 0; for an absent species, the largest such mean
 
     @property
     def conserves_mass(self) -> bool:
@@ -60,6 +62,16 @@ class Mixture(tuple[Species, ...]):
     def lower_bounds(self) -> Array:
         """The least value of each species: 0 or −∞."""
         return np.array([one.lower_bound for one in self])
+
+    @cached_property
+    def initial_masses(self) -> tuple[float, ...]:
+        """Each species' ∫|ρ| at t = 0."""
+        return tuple(one.initial_mass for one in self)
+
+    @cached_property
+    def scales(self) -> Array:
+        """A typical |ρ| of each species, which is never 0."""
+        return np.array([one.scale for one in self])
 
     def clip(self, rho: Array, cell_axes: int, out: Array | None = None) -> Array:
         """Return values by [..., species, cell…], with each raised to its species' lower bound."""

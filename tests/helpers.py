@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 import time
@@ -10,6 +11,8 @@ from click.testing import CliRunner
 
 import aggsim
 from aggsim.engine.timestepping import INTEGRATORS
+from aggsim.problem.assembly import build_problem
+from aggsim.simulation import Simulation
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "aggsim"]
@@ -44,6 +47,13 @@ def run_quietly(spec, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", aggsim.AggsimWarning)
         return aggsim.run(spec, *arguments, **options)
+
+
+def without_fallback(spec):
+    """A simulation that stays at order 4, however sharp the density."""
+    problem = build_problem(spec, spec.mesh)
+    plan = dataclasses.replace(problem.plan, fallback_time=np.inf)
+    return Simulation(spec, 1, problem=problem._replace(plan=plan))
 
 
 def cli(*arguments, status=0):

@@ -97,7 +97,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     check_output(spec, path, may_exist=True)
     first = first_grid(spec) if spec.keys.tolerance else None
     simulation = Simulation(spec, 1, first)
-    mesh, steps = simulation.mesh, simulation.expected_steps
+    spec, mesh, steps = simulation.spec, simulation.mesh, simulation.expected_steps
     particles, stepper = simulation.particle_count, simulation.stepper
     resources.require_room(spec, mesh, path, particles)
     memory = resources.memory_needed(spec, mesh, particles)

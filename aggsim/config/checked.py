@@ -1,6 +1,7 @@
 """`Spec`, an experiment whose keys have been checked and completed."""
 
 import contextlib
+import copy
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -168,25 +169,30 @@ class Spec:
         pairs = zip(self.species, densities, strict=True)
         return ", ".join(f"{one.name} = {density:.4g}" for one, density in pairs)
 
-    def fill(self, defaults: Mapping[str, Any]) -> None:
-        """Give default values to those keys that the user has left open."""
-        for name, value in defaults.items():
-            if getattr(self.keys, name) is None:
-                setattr(self.keys, name, value)
+    def with_defaults(self, defaults: Mapping[str, Any]) -> "Spec":
+        """Return a copy in which the open keys of the scheme have values, as has all that follows.
 
-    def complete_scheme(self) -> None:
-        """Work out what follows from the other keys of the scheme, once they are all chosen."""
-        keys = self.keys
-        self._check_cfl()
+        `kernel: auto` counts as open. The copy's warnings count as this experiment's.
+        """
+        other = copy.copy(self)
+        other.keys = keys = self.keys.model_copy()
+        other._hear = self._hear  # type: ignore[method-assign]
+        for name, value in defaults.items():
+            if getattr(keys, name) is None or (name, keys.kernel) == ("kernel", "auto"):
+                setattr(keys, name, value)
+        adopt_particles(keys)
+        other._check_cfl()
         if keys.integrator:  # which particles do not have
             bound = positivity_bound(keys.integrator, self.dimension)
             # The default is 80% of the bound, rounded so that it is stored as a short decimal.
             keys.cfl = keys.cfl or float(f"{0.8 * bound:.15g}")
-        keys.convergence.schemes = keys.convergence.schemes or [
+        schemes = keys.convergence.schemes or [
             name
             for name, meaning in schema.SCHEMES.items()
             if all(getattr(keys, key) == value for key, value in meaning.items())
         ]
+        keys.convergence = keys.convergence.model_copy(update={"schemes": schemes or None})
+        return other
 
     def term_key(self, species: Species, index: int) -> Key:
         """Return where one term of a species' initial density stands, as the user typed it."""

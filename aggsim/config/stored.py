@@ -27,6 +27,9 @@ def upgrade(keys: Mapping[str, Any]) -> dict[str, Any]:
     upgraded = dict(keys)
     if "scheme" not in keys and all(keys.get(name) is not None for name in SCHEME_KEYS):
         upgraded |= {"scheme": "paper", "ignore": keys.get("ignore", [])}
+    if (keys.get("convergence") or {}).get("schemes") == []:
+        # Up to 1.2 a scheme without a name was stored so, which the schema refuses.
+        upgraded["convergence"] = keys["convergence"] | {"schemes": None}
     return upgraded
 
 

@@ -2,7 +2,8 @@
 
 import math
 
-from aggsim.engine.model import Method, Model
+from aggsim.engine.model import Model
+from aggsim.engine.plan import Plan
 
 # A step may be stretched by this share to land on an output time.
 STRETCH = 1e-9
@@ -28,7 +29,7 @@ def last_stage_time(model: Model, start: float, dt: float) -> float:
 
     `start` lies just after the step's beginning, so the margin counts twice.
     """
-    if model.timetable and model.timetable.has_switches:
+    if model.breakpoints and model.breakpoints.has_discontinuities:
         return max(start, just_before(just_before(start + dt)))
     return math.inf
 
@@ -36,12 +37,12 @@ def last_stage_time(model: Model, start: float, dt: float) -> float:
 class Clock:
     """The keeper of a run's time, which fits steps to output times and to switches in t."""
 
-    def __init__(self, model: Model, method: Method, remembers: bool) -> None:
+    def __init__(self, model: Model, plan: Plan, remembers: bool) -> None:
         """Set the rules. `remembers` says that the integrator carries its step from the last."""
-        self._is_fixed = method.wave_speed is not None and method.order < 4 and not remembers
-        self._is_bounded = any(term.bounds_step for term in model.terms)
+        self._is_fixed = plan.wave_speed is not None and plan.order < 4 and not remembers
+        self._is_bounded = any(term.limits_step for term in model.terms)
         self._is_crowded = bool(model.pressure or model.mobility)
-        self._timetable = None if method.is_paper else model.timetable
+        self._breakpoints = model.breakpoints if plan.lands_on_breakpoints else None
 
     @property
     def has_equal_steps(self) -> bool:
@@ -51,7 +52,7 @@ class Clock:
     def fit(self, dt: float, t: float, target: float) -> tuple[float, float | None]:
         """Return the step to take towards an output time, and the time that it lands on, if any."""
         dt, lands = self._fit(dt, t, target)
-        if self._timetable and (landmark := self._timetable.next_landmark(t, t + dt)):
+        if self._breakpoints and (landmark := self._breakpoints.next_breakpoint(t, t + dt)):
             return landmark - t, landmark
         return dt, target if lands else None
 

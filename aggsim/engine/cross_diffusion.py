@@ -16,10 +16,10 @@ def cross_diffusivities(model: Model, state: Array, t: float, with_mobility: boo
 
     `state` holds the densities, and may hold the fields too.
     """
-    rho = state[: len(model.initial_masses)]
+    rho = state[: len(model.species)]
     if not model.pressure:
         return np.zeros((len(rho), *rho.shape))
-    matrix = rho[:, None] * model.pressure.slopes(state, t)
+    matrix = rho[:, None] * model.pressure.derivatives(state, t)
     if model.mobility and with_mobility:
         matrix *= np.maximum(model.mobility(state, t), 0)[:, None]
     # A root of ρ is infinitely steep at 0, where there is nothing to move.
@@ -32,7 +32,7 @@ def own_diffusivities(model: Model, rho: Array, t: float, axis: int) -> Array:
     own = np.nan_to_num(own)
     for term in model.diffusions:
         own[term.species] += term.diffusivity(rho[term.species])
-    for uneven in model.uneven:
+    for uneven in model.variable_diffusions:
         own[uneven.species] += uneven.diffusivities(rho, t, axis)[uneven.species]
     return np.asarray(own)
 
@@ -59,10 +59,10 @@ def wave_speeds(model: Model, state: Array, t: float) -> Array | None:
     """Return by how much waves may outrun a flow that depends on the densities, by [species, 1]."""
     if not (model.flow and model.flow.is_local):
         return None
-    rho = state[: len(model.initial_masses), None]
+    rho = state[: len(model.species), None]
     speeds = np.zeros((len(rho), 1))
-    for law in model.flow.laws:
-        matrix = np.nan_to_num(rho * law.slopes(state, t), posinf=0, neginf=0)
+    for law in model.flow.components:
+        matrix = np.nan_to_num(rho * law.derivatives(state, t), posinf=0, neginf=0)
         is_steered = matrix.reshape(len(rho), -1).any(axis=1, keepdims=True)
         speeds = np.maximum(speeds, fastest_rate(matrix) * is_steered)
     return speeds
@@ -74,18 +74,23 @@ def backward_diffusion(model: Model, rho: Array, t: float) -> Array | None:
     The diffusion matrix has a negative eigenvalue there, so the finest ripples grow the fastest and
     the equation has no solution.
     """
-    if not (model.pressure or any(term.is_ito and term.takes_state for term in model.uneven)):
+    if not (
+        model.pressure
+        or any(term.is_ito and term.depends_on_state for term in model.variable_diffusions)
+    ):
         return None
     matrix = np.nan_to_num(cross_diffusivities(model, rho, t))
     for term in model.diffusions:
         matrix[term.species, term.species] += term.diffusivity(rho[term.species])
-    if model.uneven:
+    if model.variable_diffusions:
         # Each axis has a matrix of its own, and counts as so many more cells.
-        by_axis = np.repeat(matrix[:, :, None], len(model.shape), axis=2)
-        for uneven, axis in itertools.product(model.uneven, range(len(model.shape))):
+        by_axis = np.repeat(matrix[:, :, None], model.mesh.dimension, axis=2)
+        for uneven, axis in itertools.product(
+            model.variable_diffusions, range(model.mesh.dimension)
+        ):
             by_axis[uneven.species, :, axis] += uneven.diffusivities(rho, t, axis)
-        matrix, rho = by_axis, np.repeat(rho[:, None], len(model.shape), axis=1)
-    some = np.s_[..., :: 1 + model.cells // SAMPLED_CELLS]
+        matrix, rho = by_axis, np.repeat(rho[:, None], model.mesh.dimension, axis=1)
+    some = np.s_[..., :: 1 + model.mesh.size // SAMPLED_CELLS]
     matrix, rho = matrix.reshape(len(rho), len(rho), -1)[some], rho.reshape(len(rho), -1)[some]
     least = np.linalg.eigvals(np.moveaxis(matrix, -1, 0)).real.min(axis=1)
     # An eigenvalue that is negative by less than 1e-4 of the fastest rate counts as 0.

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from aggsim.arrays import Array, along, by_species, species_peaks
 from aggsim.engine.cross_diffusion import cross_diffusivities
-from aggsim.engine.model import ClearSide, Model
+from aggsim.engine.model import Model, UntouchedWall
 from aggsim.engine.schemes.base import Evaluated, Evaluation, Scheme
 
 # A wall is clear of a species that has at most this share of its peak beside it.
@@ -17,9 +17,9 @@ CLEAR = 0.01
 EMPTY = 1e-3
 
 
-def clear_sides(
+def untouched_walls(
     rho: Array, periodic: tuple[bool, ...], is_meant: Mapping[tuple[int, int], Array]
-) -> tuple[ClearSide, ...]:
+) -> tuple[UntouchedWall, ...]:
     """Return the walls that are clear of some species. One that is absent is clear of none.
 
     `is_meant` says by axis and side whether each species has a rule there that the user has chosen.
@@ -31,7 +31,7 @@ def clear_sides(
         for side in (0, 1):
             beside = species_peaks(rho[along(axis + 1, -side)])
             if (is_clear := (beside < CLEAR * peaks) & (is_meant[axis, side] == 0)).any():
-                found.append(ClearSide(axis, side, is_clear.astype(float)))
+                found.append(UntouchedWall(axis, side, is_clear.astype(float)))
     return tuple(found)
 
 
@@ -40,9 +40,9 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
     model, rho = scheme.model, scheme.layout.cells(at.rho)
     outflow: Array | float = 0.0
     own = None  # each species' diffusivity through its own pressure
-    for axis, side, is_clear in model.clear_sides:
+    for axis, side, is_clear in model.untouched_walls:
         beside = along(axis + 1, -side)
-        edge = model.sizes(rho[beside])
+        edge = model.species.magnitude(rho[beside])
         if not np.count_nonzero(edge):
             continue
         if own is None and model.pressure:
@@ -50,7 +50,7 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
         diffusivity = np.zeros(edge.shape) if own is None else np.nan_to_num(own[beside])
         for term in model.diffusions:
             diffusivity[term.species] += term.diffusivity(edge[term.species])
-        for uneven in model.uneven:
+        for uneven in model.variable_diffusions:
             on_side = uneven.coefficients[axis].on_side(
                 _beside(at, rho, axis, side), at.t, axis, side
             )
@@ -62,7 +62,9 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
             # The wall itself has flattened the gradient, so a front's usual speed stands in.
             speed += np.sqrt(diffusivity / at.t)
         leaving = by_species(edge * np.maximum(speed, 0)).sum(axis=1)
-        outflow = outflow + leaving * is_clear * (model.volume / model.spacing[axis])
+        outflow = outflow + leaving * is_clear * (
+            scheme.layout.cell_volume / scheme.layout.spacing[axis]
+        )
     return outflow
 
 
@@ -75,7 +77,7 @@ def _beside(at: Evaluation, rho: Array, axis: int, side: int) -> Array:
 def sinks_at_zero(model: Model, rho: Array, t: float, empty: NDArray[np.bool_]) -> Array:
     """Return the rate at which reactions take from the `empty` cells, with nothing there."""
     assert model.reaction
-    sinks, state = np.zeros(rho.shape), model.fields.complete(rho, t) if model.fields else rho
+    sinks, state = np.zeros(rho.shape), model.fields.evaluate(rho, t) if model.fields else rho
     for species in np.flatnonzero(empty.reshape(len(rho), -1).any(axis=1)):
         without = state.copy()
         without[species] = 0
@@ -86,14 +88,14 @@ def sinks_at_zero(model: Model, rho: Array, t: float, empty: NDArray[np.bool_]) 
 
 def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float:
     """Return each species' mass that a reaction could not take in the step that led to `rho`."""
-    if not model.reaction or (model.signed and all(model.signed)):
+    if not model.reaction or not model.species.is_density.any():
         return 0.0
-    if (by_species(rho).min(axis=1) > EMPTY * model.first_densities).all():
+    if (by_species(rho).min(axis=1) > EMPTY * model.species.scales).all():
         return 0.0
     empty = rho < -EMPTY * dt * model.reaction(rho, t)
-    if model.signed:
-        empty[model.floor < 0] = False
+    if not model.species.all_densities:
+        empty[model.species.lower_bounds < 0] = False
     if not empty.any():
         return 0.0
     sinks = sinks_at_zero(model, rho, t, empty)
-    return np.asarray(by_species(sinks).sum(axis=1) * (dt * model.volume))
+    return np.asarray(by_species(sinks).sum(axis=1) * (dt * model.mesh.cell_volume))

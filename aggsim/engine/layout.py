@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.arrays import Array
+from aggsim.mesh import Mesh
 
 Item = TypeVar("Item", bound=np.generic)
 
@@ -37,10 +38,13 @@ class Layout:
     cell along axis k lies `strides[k]` further on.
     """
 
-    def __init__(self, shape: tuple[int, ...], periodic: tuple[bool, ...], ghosts: int) -> None:
+    def __init__(self, mesh: Mesh, ghosts: int) -> None:
         self.ghosts = ghosts
-        self.shape = shape
-        self.periodic = periodic
+        self.shape = shape = mesh.shape
+        self.periodic = periodic = mesh.periodic
+        self.spacing = mesh.spacing[::-1]
+        # In 3D this order of the factors rounds differently from the mesh's, and is released.
+        self.cell_volume = math.prod(self.spacing)
         self.padded = tuple(n + 2 * ghosts for n in shape)
         self.size = math.prod(self.padded)
         self.strides = tuple(math.prod(self.padded[axis + 1 :]) for axis in range(len(shape)))

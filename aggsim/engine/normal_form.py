@@ -8,8 +8,8 @@ For each species s,
     a  Nonlinearity     Φ  Diffusion     R  Reaction
 
 Mass moves against the field in the brackets, as in the paper's equation (1.1). A scheme knows these
-roles and no particular term. Densities are by [species, cell…]; where a rate is worked out, axes
-for a batch of states may come first. `open_form.py` has the further roles.
+roles and no particular term. Densities are by [species, cell…]; where a rate is evaluated, axes for
+a batch of states may come first. Axes of space are in array order. `open_form.py` adds roles.
 """
 
 import math
@@ -23,30 +23,39 @@ import numpy as np
 from aggsim.arrays import Array, Box
 from aggsim.engine.convolution.kernel import Kernels, Pair
 
+# A velocity is constant along an axis if it varies by less than this fraction of its maximum, which
+# is the error of the quadratures that put formulas on the mesh.
+CONSTANT_VELOCITY_RTOL = 1e-9
+
 
 def weighted_sum(values: Array, weights: Array | None) -> float:
-    """Return the sum of the values, each times its weight if there are any."""
+    """Return the sum of the values, each times its quadrature weight if there are any."""
     return float((values if weights is None else values * weights).sum())
 
 
-class Pointwise(Protocol):
-    """A function of the densities, the position and t, with a value for each species."""
+class Coefficient(Protocol):
+    """A pointwise function of the state, the position and t, with a value for each species."""
+
+    depends_on_time: bool
 
     def __call__(self, rho: Array, t: float) -> Array:
         """Return its value in each cell."""
 
     def at_nodes(self, rho: Array, t: float) -> Array:
-        """Return its values at Gauss's nodes, given the densities by [node, species, cell…]."""
+        """Return its values at the Gauss nodes, given the densities by [node, species, cell…]."""
 
-    def slopes(self, rho: Array, t: float) -> Array:
-        """Return its derivatives, by [species, the density that changes, cell…]."""
+    def derivatives(self, rho: Array, t: float) -> Array:
+        """Return its partial derivatives ∂f_s/∂ρ_t, by [s, t, cell…]."""
 
     def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
         """Return its values on the lower (0) or upper (1) side, given the densities there."""
 
+    def varies_along(self, axis: int) -> bool:
+        """Whether it depends explicitly on the coordinate of an axis."""
 
-class PointwiseOnFaces(Pointwise, Protocol):
-    """A pointwise function that can also be taken on the faces of the cells."""
+
+class FaceCoefficient(Coefficient, Protocol):
+    """A coefficient that can also be evaluated on the faces of the cells."""
 
     def on_faces(
         self, rho: Array, t: float, axis: int, side: int, flatten: Callable[[Array], Array]
@@ -55,57 +64,72 @@ class PointwiseOnFaces(Pointwise, Protocol):
 
 
 class Term:
-    """What every term has. The defaults are those of a term that does nothing."""
+    """One term of the equation on a mesh. The defaults promise nothing, and add nothing."""
 
-    remedy = ""  # what to tell the user if the term makes the step collapse
+    remedy = ""  # what to tell the user if the term makes the step size collapse
     energy_name = ""  # the history's column for its part of the free energy, if it has one
-    keeps_support = False  # whether mass gets no further than one cell in a stage
-    bounds_step = False  # whether it does so by more than the speed that it adds
-    is_even = False  # whether it is the same for a density that is mirrored at a wall
-    is_smooth = False  # whether Fourier modes may take it at points, as it has no jump or kink
+    is_smooth = False  # whether it has no jump or kink, as the spectral scheme requires
+    is_mirror_symmetric = False  # whether it commutes with a reflection at any wall
+    allows_window = False  # whether it spreads the support by at most one cell in a stage
+    limits_step = False  # whether it restricts the step size by more than the speed that it adds
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether the term commutes with shifts along an axis, for a state clear of the sides."""
+        return False
 
     def within(self, box: Box) -> Self:
-        """Return the term on a part of the grid. Only one that `keeps_support` is asked."""
+        """Return the term on a box of the mesh's cells. Only one that `allows_window` is asked."""
         return self
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
-        """Return its free energy, as a weighted sum that still lacks the volume of a cell."""
+        """Return its free energy, as the sum over the cells with these quadrature weights."""
         return 0.0
 
-    def require_sound(self, rho: Array, t: float) -> None:
-        """Raise InputError if the term has no meaning at a state that a run has reached."""
+    def check_state(self, rho: Array, t: float) -> None:
+        """Raise InputError if the term is undefined at a state that a run has reached."""
 
-    def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
-        """Return a speed that no density can exceed, given that of the terms before this one."""
-        return so_far
+    def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
+        """Return a bound on |a| for any densities, given the bound for the `previous` terms."""
+        return previous
 
-    def stiffness(self, so_far: Array) -> Array:
-        """Return how fast ripples of a few cells relax or grow, per unit of each density."""
-        return so_far
+    def stiffness(self, previous: Array) -> Array:
+        """Return the rate of the highest modes per unit of each density, given that so far."""
+        return previous
 
-    def longest_step(self, rho: Array, t: float, distance: float) -> float:
-        """Return the step of the paper's scheme, which is meant to move mass by `distance`."""
+    def max_step(self, rho: Array, t: float, distance: float) -> float:
+        """Return its bound on a step of the paper's scheme, which moves mass by `distance`."""
         return math.inf
 
 
 class Velocity(Term, ABC):
     """Adds a given field v to the velocity, whatever the density."""
 
-    is_flow = False  # whether it may carry a density along, and not just gather it in wells
+    is_advective = False  # whether it may transport a profile, and not just gather it in wells
 
     @abstractmethod
     def on_faces(self, t: float) -> Sequence[Array]:
-        """Return v_k on the n_k + 1 faces across each array axis k, by [species, face…]."""
+        """Return v_k on the n_k + 1 faces across each axis k, by [species, face…]."""
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether v is constant along an axis at t = 0."""
+        return all(
+            np.ptp(v, axis + 1).max() <= CONSTANT_VELOCITY_RTOL * np.abs(v).max()
+            for v in self.on_faces(0.0)
+        )
 
 
 class Nonlinearity(Term, ABC):
-    """Turns the velocity that the other terms make into another."""
+    """Replaces the velocity u of the other terms by a function a(u)."""
 
-    keeps_support = True
+    allows_window = True
 
     @abstractmethod
     def velocity(self, u: Array, rho: Array) -> Array:
         """Return a(u), in cells whose densities are `rho`."""
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Return True, as a does not depend on position."""
+        return True
 
 
 class Diffusion(Term, ABC):
@@ -114,7 +138,7 @@ class Diffusion(Term, ABC):
     species: int
     is_linear = False
     can_split = False  # whether it has `advance`; if not, the paper's scheme keeps it in the flux
-    bounds_step = is_even = True
+    limits_step = is_mirror_symmetric = True
 
     @abstractmethod
     def potential(self, rho: Array) -> Array:
@@ -129,103 +153,116 @@ class Diffusion(Term, ABC):
         return float(self.diffusivity(np.linspace(0, rho.max(), 17)).max())
 
     def advance(self, rho: Array, dt: float) -> Array:
-        """Return the density after diffusion alone, for the splitting of the paper's scheme."""
+        """Return the density after diffusion alone, for the operator splitting of the paper."""
         raise NotImplementedError
 
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Return True, as Φ does not depend on position."""
+        return True
 
-class Pressure(Term):
+
+class PointwiseTerm(Term):
+    """A term that one coefficient defines."""
+
+    coefficient: Coefficient
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether the coefficient does not depend on the coordinate of an axis."""
+        return not self.coefficient.varies_along(axis)
+
+
+class Pressure(PointwiseTerm):
     """Adds ∇P(ρ) to the velocity. The pressures of several terms add up."""
 
-    law: Pointwise
 
-
-class Mobility(Term):
+class Mobility(PointwiseTerm):
     """Multiplies the flux by ψ(ρ). A model has at most one."""
 
-    law: PointwiseOnFaces
+    coefficient: FaceCoefficient
 
 
-class Reaction(Term):
+class Reaction(PointwiseTerm):
     """Adds R(ρ) to the rate. The reactions of several terms add up."""
 
-    law: Pointwise
-    may_jump = False  # as a density passes some value
-    bounds_step = True
+    is_discontinuous = False  # whether R may jump as a density passes some value
+    limits_step = True
 
 
-class Sum:
-    """The sum of several pointwise functions."""
+class CoefficientSum:
+    """The sum of several coefficients, which is a `Coefficient` too."""
 
-    def __init__(self, laws: Sequence[Pointwise]) -> None:
-        self._laws = laws
+    def __init__(self, parts: Sequence[Coefficient]) -> None:
+        self._parts, self.depends_on_time = parts, any(one.depends_on_time for one in parts)
 
     def __call__(self, rho: Array, t: float) -> Array:
         """Return the sum in each cell."""
-        return np.asarray(np.add.reduce([law(rho, t) for law in self._laws]))
+        return np.asarray(np.add.reduce([one(rho, t) for one in self._parts]))
 
     def at_nodes(self, rho: Array, t: float) -> Array:
-        """Return the sum at Gauss's nodes."""
-        return np.asarray(np.add.reduce([law.at_nodes(rho, t) for law in self._laws]))
+        """Return the sum at the Gauss nodes."""
+        return np.asarray(np.add.reduce([one.at_nodes(rho, t) for one in self._parts]))
 
-    def slopes(self, rho: Array, t: float) -> Array:
-        """Return the sum of the derivatives."""
-        return np.asarray(np.add.reduce([law.slopes(rho, t) for law in self._laws]))
+    def derivatives(self, rho: Array, t: float) -> Array:
+        """Return the sum of the partial derivatives."""
+        return np.asarray(np.add.reduce([one.derivatives(rho, t) for one in self._parts]))
 
     def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
         """Return the sum on a side of the domain."""
-        return np.asarray(np.add.reduce([law.on_side(rho, t, axis, end) for law in self._laws]))
+        return np.asarray(np.add.reduce([one.on_side(rho, t, axis, end) for one in self._parts]))
+
+    def varies_along(self, axis: int) -> bool:
+        """Whether any part depends on the coordinate of an axis."""
+        return any(one.varies_along(axis) for one in self._parts)
 
 
-def joint_law(terms: Sequence[Term], role: type[Pressure | Reaction]) -> Pointwise | None:
-    """Return the sum of the laws of the terms that have a role, or None if none has."""
-    laws = [term.law for term in terms if isinstance(term, role)]
-    return Sum(laws) if len(laws) > 1 else next(iter(laws), None)
+def total_coefficient(terms: Sequence[Term], role: type[PointwiseTerm]) -> Coefficient | None:
+    """Return the sum of the coefficients of the terms that have a role, or None if none has."""
+    parts = [term.coefficient for term in terms if isinstance(term, role)]
+    return CoefficientSum(parts) if len(parts) > 1 else next(iter(parts), None)
 
 
 class Interaction(Term):
-    """Adds Σ_t ∇W_st ∗ ρ_t. It joins all cells, so each scheme convolves in its own way."""
+    """Adds Σ_t ∇W_st ∗ ρ_t. It couples all cells, so each scheme convolves in its own way."""
 
-    keeps_support = is_smooth = True
+    allows_window = is_smooth = True
 
     def __init__(
-        self,
-        kernels: Kernels,
-        smooth_kernels: Callable[[], Kernels],
-        spacing: tuple[float, ...],
-        is_sampled: bool = False,
+        self, kernels: Kernels, smooth_kernels: Callable[[], Kernels], is_sampled: bool = False
     ) -> None:
         """Take the kernel of each pair of species.
 
-        `smooth_kernels` makes those of the fourth order, which are too dear to make unasked.
-        `is_sampled` says that the kernels hold W at points, and not its means over cells.
+        `smooth_kernels` makes those of order 4 on demand, as they are expensive. `is_sampled` says
+        that the kernels hold point values of W, and not its cell means.
         """
-        self.kernels, self.smooth_kernels = kernels, smooth_kernels
-        self._spacing, self.is_sampled = spacing, is_sampled
+        self.kernels, self.smooth_kernels, self.is_sampled = kernels, smooth_kernels, is_sampled
         self._last: tuple[tuple[int, ...], Interaction] | None = None
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Return True, as a convolution commutes with shifts."""
+        return True
 
     def within(self, box: Box) -> "Interaction":
         """Return the interaction with its kernels cut to the offsets that occur within a box."""
         reach = tuple(side.stop - side.start - 1 for side in box)
         if self._last is None or self._last[0] != reach:
             kernels = {pair: kernel.within(reach) for pair, kernel in self.kernels.items()}
-            self._last = reach, Interaction(kernels, self.smooth_kernels, self._spacing)
+            self._last = reach, Interaction(kernels, self.smooth_kernels)
         return self._last[1]
 
     @cached_property
-    def _longest_gradients(self) -> dict[Pair, float]:
-        volume = float(np.prod(self._spacing))
-        return {pair: kernel.longest_force() / volume for pair, kernel in self.kernels.items()}
+    def _lipschitz_constants(self) -> dict[Pair, float]:
+        return {pair: kernel.lipschitz_constant() for pair, kernel in self.kernels.items()}
 
-    def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
-        """Add to a speed limit the largest Σ_t mass_t × max|∇W_st| of any species s."""
+    def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
+        """Add to a bound on the speed the largest Σ_t mass_t × max|∇W_st| of any species s."""
         speeds = [0.0] * len(masses)
-        for (feels, felt), gradient in self._longest_gradients.items():
-            speeds[feels] += masses[felt] * gradient
-        return so_far + max(speeds)
+        for (target, source), gradient in self._lipschitz_constants.items():
+            speeds[target] += masses[source] * gradient
+        return previous + max(speeds)
 
-    def stiffness(self, so_far: Array) -> Array:
-        """Add to each species' stiffness the largest of the kernels through which it is felt."""
-        own = np.zeros_like(so_far)
-        for (_, felt), kernel in self.kernels.items():
-            own[felt] = max(own[felt], kernel.stiffness(self._spacing))
-        return so_far + own
+    def stiffness(self, previous: Array) -> Array:
+        """Add to each species' stiffness the largest of the kernels by which it acts on any."""
+        own = np.zeros_like(previous)
+        for (_, source), kernel in self.kernels.items():
+            own[source] = max(own[source], kernel.stiffness())
+        return previous + own

@@ -1,11 +1,11 @@
-"""The roles that extend the normal form: fields, a flow, uneven diffusion and open sides.
+"""The roles that extend the normal form: fields, a flow, variable diffusion and open sides.
 
     ∂ρ/∂t = div(ρ ψ (∇(W ∗ ρ) + ∇P + v − u)) + ΔΦ(ρ) + div(D∇ρ^m) + R
 
-    u  Flow      D  UnevenDiffusion      c  Fields, on which u, D, P, ψ and R may depend
+    u  Flow      D  VariableDiffusion      c  Fields, on which u, D, P, ψ and R may depend
 
-A state is an array like the densities, with a further row for each field after the species. Every
-law takes one. Given the densities alone, it works out the fields itself.
+A *state* is an array like the densities, with a further row for each field after the species. Every
+coefficient takes one. Given the densities alone, it computes the fields itself.
 """
 
 from abc import ABC, abstractmethod
@@ -16,52 +16,57 @@ import numpy as np
 
 from aggsim.arrays import Array, of_species
 from aggsim.engine.convolution.fft import Transforms
-from aggsim.engine.normal_form import Pointwise, Term
+from aggsim.engine.normal_form import Coefficient, Term
+from aggsim.species import Mixture
 
-# The function that turns the cell means of the densities at a time into those of a state.
-Completion = Callable[[Array, float], Array]
+# A function of the densities and t that returns the state: their cell means, and the fields'.
+FieldEvaluator = Callable[[Array, float], Array]
 
-# The kinds of rule that a side can have for a species.
+# The kinds of boundary condition that a side can have for a species.
 WALL, OPEN, VALUE, FLUX = "wall", "open", "value", "flux"
 
 
-class Nodes(Protocol):
-    """A layout that can take a function of the state at Gauss's nodes, for its cell means."""
+class GaussQuadrature(Protocol):
+    """The two-point Gauss rule in each cell, which gives a function's means to fourth order."""
 
     def field(self, cells: Array) -> Array:
-        """Return a flat field with the given cell values."""
+        """Return a flat array with the given cell values, and with ghost cells."""
 
-    def at_nodes(self, rho: Array, signed: Sequence[bool] = ()) -> Array:
-        """Return the values of a field at the nodes."""
+    def at_nodes(self, rho: Array, rows: Mixture) -> Array:
+        """Return the values of such an array at the nodes, within the bounds of its `rows`."""
 
     def mean_over_nodes(self, values: Array) -> Array:
         """Return the cell means of values at the nodes."""
 
 
 class Fields(Term, ABC):
-    """Nonlocal functions of the densities, which the laws of other terms use."""
+    """Nonlocal functions of the densities, which the coefficients of other terms use."""
 
     names: tuple[str, ...]  # by which formulas know them
-    signed: tuple[bool, ...]  # whether each row of a state may be negative
+    rows: Mixture  # the bounds of each row of a state: the species, and then the fields
     is_linear: bool  # in the densities
-    has_force: bool  # whether some kernel is odd, as the force between two particles is
+    has_odd_kernel: bool  # as the force between two particles has
 
     @abstractmethod
-    def completion(self, layout: Nodes | None, fft: Transforms) -> Completion:
-        """Return the completion of a scheme: to fourth order with its layout, else to second."""
+    def evaluator(self, quadrature: GaussQuadrature | None, fft: Transforms) -> FieldEvaluator:
+        """Return the function that adds the fields: of order 4 with a quadrature, else of 2."""
 
     @property
     @abstractmethod
-    def complete(self) -> Completion:
-        """The completion to second order, for a law that is given the densities alone."""
+    def evaluate(self) -> FieldEvaluator:
+        """The evaluator of order 2, for a coefficient that is given the densities alone."""
 
 
 class Flow(Term):
-    """Carries the mass with a velocity u that depends on the state. A model has one at most."""
+    """Advects the mass with a velocity u that depends on the state. A model has at most one."""
 
-    laws: Sequence[Pointwise]  # for each array axis
+    components: Sequence[Coefficient]  # for each axis
     is_affine: bool  # whether the cell means of the state give those of u
-    is_local: bool  # whether u depends on the densities on the spot, so that waves outrun it
+    is_local: bool  # whether u depends on the local densities, so that waves are faster than u
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether no component of u depends on the coordinate of an axis."""
+        return not any(one.varies_along(axis) for one in self.components)
 
 
 class Diffusivity(Protocol):
@@ -73,27 +78,34 @@ class Diffusivity(Protocol):
         """Return D in each cell."""
 
     def at_nodes(self, state: Array, t: float) -> Array:
-        """Return D at Gauss's nodes."""
+        """Return D at the Gauss nodes."""
 
     def on_side(self, state: Array, t: float, axis: int, end: int) -> Array:
         """Return D on a side of the domain, given the state there."""
 
     def between_cells(self, state: Array, t: float, axis: int) -> Array:
-        """Return D on the n + 1 faces across an array axis, given the state on them."""
+        """Return D on the n + 1 faces across an axis, given the state on them."""
 
-    def slopes(self, state: Array, t: float) -> Array:
-        """Return the derivatives of D, by [the density that changes, cell…]."""
+    def derivatives(self, state: Array, t: float) -> Array:
+        """Return the partial derivatives ∂D/∂ρ_t, by [t, cell…]."""
+
+    def varies_along(self, axis: int) -> bool:
+        """Whether D depends explicitly on the coordinate of an axis."""
 
 
-class UnevenDiffusion(Term):
+class VariableDiffusion(Term):
     """Adds Fick's Σ ∂(D ∂ρ^m), or Itô's Σ ∂²(Dρ^m), to one species. The sum is over the axes."""
 
     species: int
-    coefficients: Sequence[Diffusivity]  # for each array axis
+    coefficients: Sequence[Diffusivity]  # for each axis
     exponent: float
     is_ito: bool
-    takes_state: bool  # whether D depends on the densities or the fields
-    bounds_step = True
+    depends_on_state: bool  # whether D depends on the densities or the fields
+    limits_step = True
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether no D depends on the coordinate of an axis."""
+        return not any(one.varies_along(axis) for one in self.coefficients)
 
     def power(self, state: Array, cell_axes: int) -> Array:
         """Return the species' ρ^m in one row, extended to negative ρ as an odd function."""
@@ -101,12 +113,9 @@ class UnevenDiffusion(Term):
         return rho if self.exponent == 1 else np.abs(rho) ** (self.exponent - 1) * rho
 
     def diffusivities(self, state: Array, t: float, axis: int) -> Array:
-        """Return how the slope of each density drives the species along an axis.
-
-        The result is by [the density that has the slope, cell…].
-        """
+        """Return this species' row of the diffusion matrix along an axis, by [species, cell…]."""
         coefficient, rho = self.coefficients[axis], state[self.species]
-        row: Array = coefficient.slopes(state, t) * (self.power(state, rho.ndim) * self.is_ito)
+        row: Array = coefficient.derivatives(state, t) * (self.power(state, rho.ndim) * self.is_ito)
         steepness = self.exponent * np.abs(rho) ** (self.exponent - 1)
         row[self.species] += coefficient.in_cells(state, t)[0] * steepness
         return row
@@ -118,20 +127,20 @@ class Side(ABC):
     name: str
     axis: int  # in array order
     end: int  # 0 for the lower, and 1 for the upper
-    kinds: Sequence[str]  # of each species' rule
-    flux_takes_state: bool
+    kinds: Sequence[str]  # of each species' boundary condition
+    flux_depends_on_state: bool
 
     @abstractmethod
     def values(self, t: float) -> Array:
-        """Return the given densities by [species, face…]; 0 for a species with another rule."""
+        """Return the Dirichlet data by [species, face…]; 0 for a species of another kind."""
 
     @abstractmethod
     def fluxes(self, state: Array, t: float) -> Array:
-        """Return the given inflows by [species, face…]; 0 for a species with another rule."""
+        """Return the given inflows by [species, face…]; 0 for a species of another kind."""
 
 
 class Boundary(Term):
     """Lets mass through the sides. The sides that it does not list are walls or periodic."""
 
     sides: Sequence[Side]
-    bounds_step = True
+    limits_step = True

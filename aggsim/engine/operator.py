@@ -13,8 +13,7 @@ class Operator:
 
     Densities are plain arrays by [species, cell…]. On a line a batch of states may come first.
     The rate holds every term, the fields and the sides; what enters through those counts as a
-    source. `model.signed` and `model.exchanges` say which species may be negative, and which can
-    gain or lose mass through a side.
+    source.
     """
 
     def __init__(self, scheme: Scheme[Any], at: Evaluation) -> None:
@@ -29,7 +28,7 @@ class Operator:
             model.mobility,
             model.reaction,
             model.flow,
-            model.uneven,
+            model.variable_diffusions,
             model.sides,
         )
         self._has_laws = any(laws)
@@ -38,7 +37,7 @@ class Operator:
         self._drained: Array | None = None
         if self.model.reaction and not self.rho.all():
             drained = (self.rho == 0) & (self.reaction_rate() < 0)
-            drained[self.model.floor < 0] = False
+            drained[self.model.species.lower_bounds < 0] = False
             self._drained = drained if drained.any() else None
 
     def reaction_rate(self) -> Array:
@@ -53,7 +52,7 @@ class Operator:
         # A trial state may be negative. Clipping it always would put a corner into the rate.
         may_fail = self._has_laws and rho.min() < 0
         if may_fail and not all(part is None or np.isfinite(part).all() for part in found):
-            clipped = self.model.clipped(rho)
+            clipped = self.model.clip(rho)
             if (clipped > rho).any():
                 return self.balance(clipped, t, frozen)
         return self._within_supply(found)

@@ -8,27 +8,31 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.config.stored import PARTICLES, data_files_of
-from aggsim.engine.held_back import clear_sides
-from aggsim.engine.model import Method, Model
-from aggsim.engine.normal_form import Mobility, Pressure, Reaction
+from aggsim.config.stored import PARTICLES, SCHEME_KEYS, data_files_of
+from aggsim.engine.held_back import untouched_walls
+from aggsim.engine.model import Model
+from aggsim.engine.normal_form import Reaction
+from aggsim.engine.open_form import Boundary
+from aggsim.engine.plan import Plan, make_plan
 from aggsim.engine.timestepping import INTEGRATORS
+from aggsim.equation.breakpoints import BreakpointSearch
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.interaction import InteractionKey
-from aggsim.equation.timetable import Timetable
 from aggsim.mesh import Mesh
 from aggsim.names import SIDES, TOTAL
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.pitfalls import warn_of_pitfalls
-from aggsim.problem.scheme import choose_scheme
+from aggsim.problem.scheme import with_scheme
+from aggsim.species import Mixture, Species
 
 
 class Problem(NamedTuple):
     """All that the engine needs for a run: the model, the method, and ρ⁰ by [species, cell…]."""
 
     model: Model
-    method: Method
+    plan: Plan
     initial: Array
+    spec: Spec  # with no key of the scheme left open
 
 
 def build_problem(
@@ -36,43 +40,41 @@ def build_problem(
 ) -> Problem:
     """Return the model, the method and the initial densities of an experiment on a grid.
 
-    It also fills in those keys of the scheme that are still open in `spec`, and gives the warnings.
-    `known` holds the initial densities and their masses, if they have been made before.
+    It gives the warnings too. `known` holds the initial densities and their masses, if known.
     """
     if spec.keys.scheme == PARTICLES:
         key, value = ("agents", "off") if spec.keys.agents else ("scheme", "auto")
         raise spec.error((key,), f"this works on the grid alone; set `{key}: {value}`")
-    model, initial, _ = build_model(spec, mesh, known)
+    model, initial, spec, _ = build_model(spec, mesh, known)
+    choices = spec.keys.model_dump(include={"scheme", *SCHEME_KEYS} - {"kernel"})
+    ssp_coefficient = INTEGRATORS[choices["integrator"]].ssp_coefficient
     with np.errstate(all="ignore"):
-        return Problem(model, _method(spec, model), initial)
+        plan = make_plan(model, **choices, ssp_coefficient=ssp_coefficient)
+    return Problem(model, plan, initial, spec)
 
 
 def build_model(
     spec: Spec, mesh: Mesh, known: tuple[Array, tuple[float, ...]] | None = None
-) -> tuple[Model, Array, list[TermKey]]:
+) -> tuple[Model, Array, Spec, list[TermKey]]:
     """Return what all schemes share of `build_problem`: the model, ρ⁰, and the terms' keys."""
     with np.errstate(all="ignore"), spec.listening():
         keys = spec.terms_on(mesh)
-        choose_scheme(spec, keys)
+        spec = with_scheme(spec, keys)
+        for key in keys:
+            key.spec = spec
         initial, masses = known or initial_densities(spec, mesh)
         for key in keys:
             key.check_data(initial)
         moving = [key for key in keys if key.depends_on_time]
         timed = [one for key in moving for part in key.formulas for one in part]
         terms = tuple(term for key in keys for term in key.build(keys, masses))
-        signed = tuple(one.is_signed for one in spec.species)
         model = Model(
-            centers=tuple(mesh.centers[::-1]),
-            spacing=mesh.spacing[::-1],
-            periodic=mesh.periodic,
-            cells=mesh.size,
-            initial_masses=masses,
-            names=tuple(spec.keys.species or ()),
+            mesh=mesh,
+            species=_mixture(spec, mesh, keys, masses),
             terms=terms,
-            timetable=Timetable(timed, mesh) if timed else None,
-            clear_sides=clear_sides(initial, mesh.periodic, _chosen_sides(spec)),
-            signed=signed if any(signed) else (),
-            reacting=_reacting(spec, keys),
+            domain_cells=mesh.size,
+            breakpoints=BreakpointSearch(timed, mesh) if timed else None,
+            untouched_walls=untouched_walls(initial, mesh.periodic, _chosen_sides(spec)),
         )
         for key in moving:
             key.warn_of_poles(_usual_sizes(spec, model))
@@ -80,13 +82,13 @@ def build_model(
             key.give_warnings()
             if isinstance(key, InteractionKey):
                 warn_of_pitfalls(spec, mesh, list(key.potentials), model)
-        return model, initial, keys
+        return model, initial, spec, keys
 
 
 def _usual_sizes(spec: Spec, model: Model) -> dict[str, float]:
     """Return each species' initial mean density by name, and their sum for ρ and each field."""
-    own = dict(zip((one.name for one in spec.species), model.first_densities, strict=True))
-    return dict.fromkeys([TOTAL, *spec.fields.parts], float(model.first_densities.sum())) | own
+    own = dict(zip((one.name for one in spec.species), model.species.scales, strict=True))
+    return dict.fromkeys([TOTAL, *spec.fields.parts], float(model.species.scales.sum())) | own
 
 
 def _chosen_sides(spec: Spec) -> dict[tuple[int, int], Array]:
@@ -99,32 +101,19 @@ def _chosen_sides(spec: Spec) -> dict[tuple[int, int], Array]:
     }
 
 
-def _reacting(spec: Spec, keys: list[TermKey]) -> tuple[bool, ...]:
-    """Return whether each species has a reaction that is not simply 0."""
+def _mixture(spec: Spec, mesh: Mesh, keys: list[TermKey], masses: tuple[float, ...]) -> Mixture:
+    """Return the species with their bounds, their scales, and what can change their masses."""
     rates = [key.formulas[0] for key in keys if issubclass(key.role, Reaction)]
-    species = range(len(spec.species))
-    return tuple(any(own[index].program != (np.float64(0),) for own in rates) for index in species)
-
-
-def _method(spec: Spec, model: Model) -> Method:
-    """Return the engine's settings for the scheme that has been chosen."""
-    keys = spec.keys
-    # The paper's rules for the step know no implicit steps, no pressure or mobility in t, and
-    # nothing beyond the normal form.
-    has_rules = keys.integrator not in ("auto", "implicit") and not any(
-        term.depends_on_time for term in spec.terms if issubclass(term.role, Pressure | Mobility)
-    )
-    has_rules &= not (model.sides or model.uneven or model.fields or model.flow or model.signed)
-    speed = keys.wave_speed if isinstance(keys.wave_speed, float) else 0.0
-    if keys.wave_speed == "lipschitz":
-        speed = model.lipschitz_speed(model.initial_masses)
-    return Method(
-        **keys.model_dump(include={"order", "flux", "limiter", "integrator", "cfl"}),
-        # Without any force there is no c to fix, and the adaptive step is the same thing.
-        wave_speed=speed or None,
-        ssp_coefficient=INTEGRATORS[str(keys.integrator)].ssp_coefficient,
-        is_paper=keys.scheme == "paper" and has_rules,
-        keeps_bits=keys.scheme == "paper",
+    return Mixture(
+        Species(
+            one.name,
+            is_density=not one.is_signed,
+            reacts=any(own[index].program != (np.float64(0),) for own in rates),
+            exchanges=one.has(Boundary),
+            initial_mass=masses[index],
+            scale=(masses[index] or max(masses)) / mesh.total_volume or 1.0,
+        )
+        for index, one in enumerate(spec.species)
     )
 
 

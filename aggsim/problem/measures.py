@@ -7,8 +7,8 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.engine.schemes.ghost_cells import GhostLayout
-from aggsim.engine.timestepping.stepper import State
+from aggsim.engine.schemes.quadrature import Quadrature
+from aggsim.engine.state import State
 from aggsim.equation.terms.fields import field_values
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
@@ -100,8 +100,8 @@ class Measures:
     def _state(self, rho: Array, t: float, order: int, particles: Particles | None) -> State:
         """Return some cell means as the state of a scheme of this order."""
         mesh = self._mesh
-        samples = GhostLayout(mesh.shape, mesh.periodic).samples(rho) if order == 4 else None
-        state = State(t, 0.0, True, {}, mesh.shape, tuple(map(slice, mesh.shape)), rho, samples)
+        samples = Quadrature.of(mesh, rho, order) if order == 4 else None
+        state = State(t, 0.0, True, {}, mesh, tuple(map(slice, mesh.shape)), rho, samples)
         return state._replace(particles=particles)
 
     def _values(
@@ -113,15 +113,16 @@ class Measures:
         """
         # Only a cubic places a level to fourth order. The paper's scheme keeps its bits.
         degree = 3 if state.quadrature and not self._is_paper else 2
-        rho, weights = state.samples()
+        rho, weights, unit = state.samples()
+        weights = np.ones(self._mesh.shape) if weights is None else weights
         numbers: dict[str, Values] = {"t": np.float64(state.t)}
         found, means = {}, state.densities() if self._broken else rho
         if self._takes_fields:
             fields = self._fields_of(state)
             numbers |= {name: fields[name].flat[0] for name in self._uniform}
             if len(rows := np.array([fields[name] for name in self._varying])):
-                layout = GhostLayout(self._mesh.shape, self._mesh.periodic)
-                rho = np.concatenate([rho, layout.samples(rows)[0] if state.quadrature else rows])
+                points = Quadrature.of(self._mesh, rows, 4 if state.quadrature else 2).values
+                rho = np.concatenate([rho, points])
                 means = np.concatenate([means, rows])
         for name, (formula, reductions) in self._measures.items():
             for variable, (kind, field) in reductions.items():
@@ -134,9 +135,7 @@ class Measures:
                     parts = [(self._centers, rho, weights)]
                 values = [(self._field(field, at, own, numbers), w) for at, own, w in parts]
                 if kind == INTEGRAL:
-                    numbers[variable] = self._mesh.cell_volume * sum(
-                        (f * w).sum() for f, w in values
-                    )
+                    numbers[variable] = unit * sum((f * w).sum() for f, w in values)
                 else:
                     numbers[variable] = top(values[0][0])
             found[name] = float(formula.value_at(numbers))

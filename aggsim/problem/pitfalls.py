@@ -17,7 +17,7 @@ def warn_of_pitfalls(spec: Spec, mesh: Mesh, potentials: list[Felt], model: Mode
 
     Round-off counts if it could add up to a hundredth of a cell by the final time.
     """
-    top_speed = model.lipschitz_speed(model.initial_masses)
+    top_speed = model.lipschitz_speed(model.species.initial_masses)
     if potentials and ROUND_OFF * top_speed * spec.keys.final_time > 0.01 * min(mesh.spacing):
         cause = f"its force reaches {top_speed:.1e} across the domain, so the round-off of the FFTs"
         advice = "use a smaller domain, or flatten W where no mass goes"

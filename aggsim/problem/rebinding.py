@@ -49,7 +49,7 @@ class Rebinding:
         # The warnings of the problem at the typical values, for the caller to pass on or to drop.
         self.notes: list[AggsimWarning] = []
         first = self.spec(self.start if typical is None else typical, self.notes)
-        self.problem_of(first)
+        first = self.problem_of(first).spec
         self._scheme = {name: getattr(first.keys, name) for name in ("scheme", *SCHEME_KEYS)}
 
     def document(self, values: Iterable[float]) -> Document:
@@ -63,9 +63,7 @@ class Rebinding:
         Its warnings go into `notes`, or nowhere. Raises InputError for a value that a key refuses.
         """
         spec = Spec(self.document(values), [] if notes is None else notes)
-        for name, choice in self._scheme.items():
-            setattr(spec.keys, name, choice)
-        return spec
+        return spec.with_defaults(self._scheme) if self._scheme else spec
 
     def problem(self, values: Iterable[float], cells: Sequence[int] | None = None) -> Problem:
         """Return the model, the method and the initial data for these values.
@@ -86,14 +84,14 @@ class Rebinding:
         before, known = self._initial.get(mesh.cells, (None, None))
         problem = build_problem(spec, mesh, copy.deepcopy(known) if before == inputs else None)
         if before != inputs:
-            made = (problem.initial.copy(), problem.model.initial_masses)
+            made = (problem.initial.copy(), problem.model.species.initial_masses)
             self._initial[mesh.cells] = (inputs, made)
         return problem
 
     def _given_mass(self, key: Key) -> float:
         """Return the mass of the initial data as written, for a key that says `mass: given`."""
         spec = Spec(self._document.changed({}), [])
-        masses = build_problem(spec, spec.mesh).model.initial_masses
+        masses = build_problem(spec, spec.mesh).model.species.initial_masses
         found = {
             mass for one, mass in zip(spec.species, masses, strict=True) if one.key("mass") == key
         }

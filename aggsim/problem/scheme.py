@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from aggsim.config.checked import Spec
-from aggsim.config.rules.particles import adopt_particles
 from aggsim.config.stored import PARTICLES, SCHEME_KEYS
 from aggsim.engine.normal_form import Diffusion, Mobility
 from aggsim.engine.schemes.fourth_order import FourthOrder
@@ -23,20 +22,19 @@ PAPER = {
 }
 
 
-def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
-    """Fill in the open keys of the scheme, or raise InputError for a term that it cannot do.
+def with_scheme(spec: Spec, terms: list[TermKey]) -> Spec:
+    """Return the experiment with no key of the scheme left open.
 
-    A second call changes nothing.
+    Raises InputError for a term that the scheme cannot do. A second call changes nothing.
     """
     keys = spec.keys
     if keys.scheme == PARTICLES:
-        spec.complete_scheme()
-        return
+        return spec.with_defaults({})
     needs = Needs(*map(any, zip(Needs(False), *(term.needs() for term in terms), strict=True)))
     is_beyond = needs.auto_scheme or keys.species or keys.signed
-    keys.scheme = keys.scheme or ("auto" if is_beyond else "paper")
+    scheme = keys.scheme or ("auto" if is_beyond else "paper")
     is_unfit = needs.second_order or not all(issubclass(t.role, FourthOrder.roles) for t in terms)
-    spec.fill(_paper(spec) if keys.scheme == "paper" else _best(spec, is_unfit))
+    defaults = _paper(spec) if scheme == "paper" else _best(spec, is_unfit)
     for term in terms:
         if not issubclass(term.role, SecondOrder.roles):
             raise spec.error((term.name,), "no scheme can solve for this term")
@@ -45,9 +43,9 @@ def choose_scheme(spec: Spec, terms: list[TermKey]) -> None:
             raise spec.error(("order",), f"{cause}; use order 2")
     if len(mobilities := [term.name for term in terms if issubclass(term.role, Mobility)]) > 1:
         raise spec.error((mobilities[1],), f"it cannot be combined with {mobilities[0]}")
-    if keys.kernel == "auto":
-        keys.kernel = "averaged" if needs.averaged_kernel else "sampled"
-    spec.complete_scheme()
+    if (keys.kernel or defaults["kernel"]) == "auto":
+        defaults = defaults | {"kernel": "averaged" if needs.averaged_kernel else "sampled"}
+    return spec.with_defaults(defaults | {"scheme": scheme})
 
 
 def _paper(spec: Spec) -> dict[str, Any]:
@@ -68,14 +66,10 @@ def _best(spec: Spec, is_unfit: bool) -> dict[str, Any]:
     return PAPER | best | {"integrator": integrator}
 
 
-def inherit_scheme(spec: Spec, stored: Mapping[str, Any]) -> None:
-    """Fill in the open keys of a resumed run's scheme with what was chosen when it began."""
-    keys = spec.keys
-    keys.scheme = keys.scheme or stored["scheme"]
-    adopt_particles(keys)
-    if keys.kernel == "auto":
-        keys.kernel = stored["kernel"]
-    if keys.scheme != PARTICLES:
-        chosen = {name: stored[name] for name in SCHEME_KEYS}
-        spec.fill(_paper(spec) if keys.scheme == "paper" else chosen)
-    spec.complete_scheme()
+def inherit_scheme(spec: Spec, stored: Mapping[str, Any]) -> Spec:
+    """Return the experiment with the open keys of its scheme set as in an earlier run."""
+    scheme = spec.keys.scheme or stored["scheme"]
+    defaults = {name: stored[name] for name in SCHEME_KEYS}
+    if scheme == "paper":
+        defaults = _paper(spec) | ({"kernel": stored["kernel"]} if spec.keys.kernel else {})
+    return spec.with_defaults(defaults | {"scheme": scheme})

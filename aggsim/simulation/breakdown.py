@@ -7,7 +7,8 @@ from aggsim.config.checked import Spec
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.model import Model
 from aggsim.engine.particles.stepper import ParticleStepper
-from aggsim.engine.timestepping.stepper import State, Stepper
+from aggsim.engine.state import State
+from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.errors import RunError
 from aggsim.problem import resources
 
@@ -52,7 +53,7 @@ class Watch:
         `steps` counts those that have led to `state`.
         """
         for term in self._model.terms:
-            term.require_sound(state.cells, state.t)
+            term.check_state(state.cells, state.t)
         is_due = steps % WATCH_STEPS == 0
         if (is_due or state.is_output) and (
             cause := why_ill_posed(self._spec, self._model, state.cells, state.t)

@@ -5,7 +5,8 @@ from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Reaction
 from aggsim.engine.open_form import Boundary
 from aggsim.engine.particles.stepper import ParticleStepper
-from aggsim.engine.timestepping.stepper import State, Stepper
+from aggsim.engine.state import State
+from aggsim.engine.timestepping.stepper import Stepper
 
 # The shares of a species' mass that walls, and the bound ρ ≥ 0, may hold back without a warning.
 WALL_TRACE, CLIPPED_TRACE = 1e-4, 1e-3
@@ -17,7 +18,7 @@ class Departures:
     """The warnings about what a stepper has held back or passed over."""
 
     def __init__(self, spec: Spec, stepper: Stepper | ParticleStepper) -> None:
-        self._spec, self._stepper, self._names = spec, stepper, stepper.model.names
+        self._spec, self._stepper, self._names = spec, stepper, stepper.model.species.names
         self._given = set[str]()
 
     def warn(self, state: State, largest_masses: Array) -> bool:
@@ -28,14 +29,14 @@ class Departures:
         spec, stepper, given = self._spec, self._stepper, len(self._given)
         for index, one in enumerate(spec.species):
             mass, what = largest_masses[index], one.name if self._names else "mass"
-            if stepper.held_by_walls[index] > WALL_TRACE * mass and self._is_first("wall"):
+            if stepper.blocked_by_walls[index] > WALL_TRACE * mass and self._is_first("wall"):
                 spec.warn(
                     "wall",
                     ("grid", "domain"),
                     f"by t = {state.t:.3g} a wall holds back {what}, so the result differs from "
                     "the solution in the whole space; unless that is meant, enlarge the domain",
                 )
-            if stepper.held_at_zero[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
+            if stepper.clipped_mass[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
                 spec.warn(
                     "clipped",
                     one.key_of(Reaction),
@@ -43,7 +44,7 @@ class Departures:
                     f"at 0, so another equation is solved; if {one.name} may be negative, set "
                     "`signed: true`, and else let the loss vanish with it",
                 )
-            if stepper.held_at_sides[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
+            if stepper.unmet_outflow[index] > CLIPPED_TRACE * mass and self._is_first("clipped"):
                 spec.warn(
                     "clipped",
                     one.key_of(Boundary),
@@ -51,7 +52,7 @@ class Departures:
                     f"less has left; if {one.name} may be negative, set `signed: true`, and else "
                     "let the flux vanish with it",
                 )
-        if stepper.has_passed_a_pulse and self._is_first("narrow"):
+        if stepper.skipped_a_pulse and self._is_first("narrow"):
             cause = f"by t = {state.t:.3g} a step has passed over a pulse of a formula in t"
             spec.warn("narrow", ("scheme",), f"{cause}; set `scheme: auto`")
         return len(self._given) > given

@@ -72,6 +72,7 @@ def run_to_file(
         check_output(spec, path, may_exist=force or resume)
         earlier = open_result(path) if resume and path.exists() else None
         if earlier:
+            spec = inherit_scheme(spec, earlier.spec)
             restart = restart_point(spec, path, earlier)
             done = restart.is_steady or restart.t == spec.keys.final_time
             if done and earlier.status == layout.FINISHED:
@@ -87,7 +88,7 @@ def run_to_file(
                 simulation.mesh,
                 simulation.names,
                 simulation.stepper.state,
-                spec.as_yaml(simulation.mesh.cells),
+                simulation.spec.as_yaml(simulation.mesh.cells),
                 provenance,
             )
             cleanup.callback(recorder.close)
@@ -105,7 +106,7 @@ def run_to_file(
 
 def restart_point(spec: Spec, path: Path, earlier: Result) -> Restart:
     """Return the state from which a file resumes; raise InputError if the experiment differs."""
-    inherit_scheme(spec, earlier.spec)
+    spec = inherit_scheme(spec, earlier.spec)
     # With a tolerance the file's grid was aggsim's choice, and a tighter one only leads further.
     keys = spec.as_dict(earlier.mesh.cells if spec.keys.tolerance else None)
     require_same_experiment(earlier, keys | {"tolerance": earlier.spec.get("tolerance")})

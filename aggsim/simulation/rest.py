@@ -8,8 +8,9 @@ from aggsim.arrays import Array, by_species
 from aggsim.distances.change import share_of_change
 from aggsim.engine.clock import just_before
 from aggsim.engine.particles.stepper import ParticleStepper
-from aggsim.engine.timestepping.stepper import State, Stepper
-from aggsim.equation.timetable import Timetable
+from aggsim.engine.state import State
+from aggsim.engine.timestepping.stepper import Stepper
+from aggsim.equation.breakpoints import BreakpointSearch
 
 # To tell whether formulas in t will yet disturb a state, they are followed to FORESIGHT times the
 # final time. Each look costs an evaluation of the rate, so there are at most MOST_TIMES.
@@ -21,7 +22,7 @@ def is_slower_than(threshold: float, before: State, after: State, largest: Array
 
     `largest` is each species' greatest Σρ so far.
     """
-    is_whole = all(state.cells.shape[1:] == state.shape for state in (before, after))
+    is_whole = all(state.cells.shape[1:] == state.mesh.shape for state in (before, after))
     first, last = (state.cells if is_whole else state.densities() for state in (before, after))
     with np.errstate(all="ignore"):
         return share_of_change(first, last, largest) < threshold * after.dt
@@ -34,13 +35,13 @@ def will_be_driven(
 
     `largest` is each species' greatest Σρ so far, the present one included.
     """
-    timetable, t = stepper.model.timetable, stepper.state.t
-    if not isinstance(timetable, Timetable):
+    breakpoints, t = stepper.model.breakpoints, stepper.state.t
+    if not isinstance(breakpoints, BreakpointSearch):
         return False
     rate_at = stepper.rate_in_time()
     present = rate_at(just_before(t))  # since a switch may lie on t itself
     with np.errstate(all="ignore"):
-        later = timetable.landmarks(t, FORESIGHT * final_time)
+        later = breakpoints.sample_times(t, FORESIGHT * final_time)
         changes = (rate_at(time) - present for time in itertools.islice(later, MOST_TIMES))
         return any(
             (by_species(np.abs(change)).sum(axis=1) > threshold * largest).any()

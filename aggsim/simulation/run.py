@@ -1,7 +1,6 @@
 """Stepping an experiment into a recorder."""
 
 import contextlib
-import dataclasses
 import signal
 from collections.abc import Callable
 
@@ -14,11 +13,12 @@ from aggsim.distances.change import SETTLED, share_moved
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
 from aggsim.engine.particles.stepper import ParticleStepper
-from aggsim.engine.timestepping.stepper import State, Stepper
+from aggsim.engine.state import State
+from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
 from aggsim.host import default_threads
 from aggsim.mesh import Mesh
-from aggsim.names import POTENTIAL, SIZE
+from aggsim.names import POTENTIAL
 from aggsim.problem import resources
 from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
@@ -48,17 +48,11 @@ class Simulation:
         threads: int | None = None,
         mesh: Mesh | None = None,
         restart: Restart | None = None,
-        hand_over_at: float | None = None,
-        coarsening: float = 1.0,
-        allows_modes: bool = True,
         problem: Problem | None = None,
     ) -> None:
         """Build the model and the stepper, from the initial data or from a `restart`.
 
-        `mesh` stands in for the spec's own. `hand_over_at` is the time at which order 4 gives way
-        to order 2, in place of when the density turns sharp. `coarsening` is how much wider the
-        cells are than those of a run whose error is sought. Without `allows_modes` the run takes
-        finite volumes from the start. `problem` is that on this grid, if it has been built already.
+        `mesh` stands in for the spec's own. `problem` is that on this mesh, if it is built already.
         """
         self.spec = spec
         self.mesh = mesh = mesh or spec.mesh
@@ -66,19 +60,17 @@ class Simulation:
         self.fft = choose_transforms(restart and restart.provenance.fft_library)
         self.stepper: Stepper | ParticleStepper
         if spec.keys.scheme == PARTICLES:
+            self.spec = spec = spec.with_defaults({})
             self.stepper = start_particles(spec, mesh, restart)
         else:
-            self.stepper = self._start_on_grid(
-                threads, restart, hand_over_at, coarsening, allows_modes, problem
-            )
+            problem = problem or build_problem(spec, mesh)
+            self.spec = spec = problem.spec
+            self.stepper = self._start_on_mesh(problem, threads, restart)
         model = self.stepper.model
         t, particles = self.stepper.state.t, self.stepper.state.particles
         self.particle_count = len(particles.masses) if particles else None
-        self.names = model.names
-        self._masses = [  # in the history
-            (SIZE if one.is_signed else "mass") + (f"_{one.name}" if self.names else "")
-            for one in spec.species
-        ]
+        self.names = model.species.names
+        self._masses = [one.norm_column for one in model.species]
         with np.errstate(all="ignore"):
             proposed = self.stepper.proposed_step(times_after(spec.times, t)[0])
             self.first_step = min(proposed, spec.keys.final_time)
@@ -89,29 +81,20 @@ class Simulation:
         self._watch = Watch(spec, self.stepper, self.first_step)
         self._departures = Departures(spec, self.stepper)
         self._noted = layout.NO_VERDICT
-        self._largest_masses = np.array(model.initial_masses)
+        self._largest_masses = np.array(model.species.initial_masses)
 
-    def _start_on_grid(
-        self,
-        threads: int | None,
-        restart: Restart | None,
-        hand_over_at: float | None,
-        coarsening: float,
-        allows_modes: bool,
-        problem: Problem | None,
+    def _start_on_mesh(
+        self, problem: Problem, threads: int | None, restart: Restart | None
     ) -> Stepper:
         """Return the stepper of a scheme that moves cell means."""
-        spec = self.spec
-        model, method, initial = problem or build_problem(spec, self.mesh)
-        model = dataclasses.replace(model, coarsening=coarsening)
-        method = dataclasses.replace(method, hand_over_at=hand_over_at, allows_modes=allows_modes)
+        model, plan, initial, spec = problem
         with np.errstate(all="ignore"):
             t, rho = (restart.t, restart.rho) if restart else (0.0, initial)
             if cause := why_ill_posed(spec, model, initial, 0.0):
                 raise spec.error(spec.key_of(Pressure) or spec.key_of(Diffusion), cause)
             threads, last_row = threads or default_threads(), restart and restart.diagnostics
             try:
-                return Stepper(model, method, rho, t, self.fft, threads, last_row)
+                return Stepper(model, plan, rho, t, self.fft, threads, last_row)
             except RunError:
                 cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
                 raise spec.error((POTENTIAL,), cause) from None

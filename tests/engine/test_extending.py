@@ -20,21 +20,21 @@ from tests.helpers import experiment, slope
 class Decay(Reaction):
     """−2tρ, which multiplies the mass by exp(−t²)."""
 
-    class Law:
+    class Rate:
         def __call__(self, rho, t):
             return -2 * t * rho
 
-        def slopes(self, rho, t):
+        def derivatives(self, rho, t):
             return np.full((1, *rho.shape), -2 * t)
 
-    law = Law()
+    coefficient = Rate()
 
 
 class Midpoint(Integrator):
     order = stages = 2
 
     def propose(self, space, now, remaining):
-        return min(space.step_size.longest(now), 4 * space.model.spacing[0] ** 2)
+        return min(space.step_size.longest(now), 4 * space.model.mesh.resolution**2)
 
     def step(self, space, now, dt):
         equation = Operator(space, now)
@@ -55,10 +55,10 @@ def test_a_toy_term_with_a_toy_integrator_and_with_the_others(integrator, monkey
     for cells in sizes:
         keys = {"potential": 0, "confinement": "x^2/2", "diffusion": 0.05, "integrator": "heun"}
         spec = load_spec(experiment(grid={"domain": [-1.5, 1.5], "cells": cells}, **keys))
-        grid, (model, method, *_) = spec.mesh, build_problem(spec, spec.mesh)
+        grid, (model, plan, *_) = spec.mesh, build_problem(spec, spec.mesh)
         model = dataclasses.replace(model, terms=(*model.terms, Decay()))
-        method = dataclasses.replace(method, integrator=integrator)
-        stepper = Stepper(model, method, gaussian(grid, 0)[None], 0, choose_transforms())
+        plan = dataclasses.replace(plan, integrator=integrator)
+        stepper = Stepper(model, plan, gaussian(grid, 0)[None], 0, choose_transforms())
         *_, last = stepper.run([0.5], 0)
         excess = last.densities()[0] - np.exp(-0.25) * gaussian(grid, 0.5)
         errors.append(abs(excess.cumsum()).sum() * grid.cell_volume**2)  # d1

@@ -11,9 +11,15 @@ from aggsim.config.loading import load_spec
 from aggsim.engine import layout, threads
 from aggsim.engine.convolution import passes as convolution
 from aggsim.engine.schemes import sharpness
-from aggsim.simulation import Simulation
 from tests.engine.test_invariants import potentials, rough_data
-from tests.helpers import array_term, assert_identical, experiment, run_quietly, slope
+from tests.helpers import (
+    array_term,
+    assert_identical,
+    experiment,
+    run_quietly,
+    slope,
+    without_fallback,
+)
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[(wall|cut-kernel)\]")
 
@@ -61,7 +67,7 @@ TWO = {"a": {"potential": {"b": "cos(pi*x)"}}, "b": {"potential": "-cos(pi*x)", 
     ids=["porous", "pressure", "reaction", "mobility", "species", "mass at the walls"],
 )
 def test_every_term_keeps_the_order(keys, monkeypatch):
-    monkeypatch.setattr("aggsim.engine.timestepping.stepper.takes_modes", lambda *_: False)
+    monkeypatch.setattr("aggsim.engine.plan._suits_fourier_modes", lambda *_: False)
     assert order_of(lambda n: smooth(1, n, **keys), [24, 48, 96]) > 3.7
 
 
@@ -108,7 +114,7 @@ def test_positivity_mass_and_symmetry_even_on_rough_data(
     def final(rho):
         keys = {"potential": potential, "initial": array_term(rho), "integrator": integrator}
         spec = load_spec(smooth(len(shape), shape[::-1], boundary, order=4, ignore="wall", **keys))
-        result = Simulation(spec, 1, None, None, np.inf).in_memory()
+        result = without_fallback(spec).in_memory()
         assert result.history["min_density"].min() >= 0
         assert abs(result.history["mass"] - 1).max() < 1e-13
         return result.rho[-1]

@@ -164,7 +164,7 @@ def test_auto_keeps_the_cap_of_a_mobility_through_implicit_steps():
 
 
 def test_auto_takes_the_cheaper_kind(monkeypatch):
-    monkeypatch.setattr("aggsim.engine.timestepping.stepper.takes_modes", lambda *_: False)
+    monkeypatch.setattr("aggsim.engine.plan._suits_fourier_modes", lambda *_: False)
     spec = experiment(grid=CIRCLE, potential="-4*cos(x)", diffusion=1, initial="3 + cos(x)")
     slow, brisk = (aggsim.run(spec | keys) for keys in ({"final_time": 100}, {"diffusion": 1e-3}))
     order_parameter = (

@@ -7,7 +7,7 @@ import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.engine.operator import Operator
 from aggsim.engine.timestepping.line_solver import LineSolver
-from aggsim.simulation import Simulation
+from tests.helpers import without_fallback
 
 pytestmark = pytest.mark.filterwarnings("ignore::aggsim.AggsimWarning")
 LOCAL = {
@@ -20,7 +20,7 @@ NONLOCAL = LOCAL | {"b": LOCAL["b"] | {"potential": {"a": "cos(pi*x)", "b": "sin
 def operator_of(cells, boundary, **keys):
     grid = {"domain": [-1, 1], "cells": cells, "boundary": boundary}
     keys = {"initial": "2 + sin(pi*x + 1)", "mass": "given", "final_time": 1} | keys
-    stepper = Simulation(load_spec({"grid": grid, **keys}), hand_over_at=np.inf).stepper
+    stepper = without_fallback(load_spec({"grid": grid, **keys})).stepper
     equation = Operator(stepper._scheme, stepper.now)
     equation.rate(equation.rho, 0)
     return equation

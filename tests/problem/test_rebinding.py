@@ -30,8 +30,8 @@ def config(K=2.0, width=0.5, D=0.1, own=0.1, m=2.0, mass=1.5, end=3.0, speed=0.2
 
 
 def final_state(problem):
-    model, method, initial = problem
-    stepper = Stepper(model, method, initial, 0.0, choose_transforms(None), 1, None)
+    model, plan, initial, _ = problem
+    stepper = Stepper(model, plan, initial, 0.0, choose_transforms(None), 1, None)
     return list(stepper.run([0.01], 0.0))[-1].densities()
 
 
@@ -71,8 +71,8 @@ def test_a_mass_as_given_starts_from_that_of_the_data():
 def test_the_scheme_is_chosen_once():
     keys = {"potential": "r^2", "diffusion": 0, "initial": 1, "final_time": 1}
     spec = load_spec(keys | {"grid": {"domain": [0, 1], "cells": 8}})
-    assert Rebinding(spec, ["diffusion"]).problem([1]).method.order == 2
-    assert Rebinding(spec, ["diffusion"], typical=[1]).problem([0]).method.order == 4
+    assert Rebinding(spec, ["diffusion"]).problem([1]).plan.order == 2
+    assert Rebinding(spec, ["diffusion"], typical=[1]).problem([0]).plan.order == 4
 
 
 def test_a_file_of_initial_data_is_read_once(tmp_path):

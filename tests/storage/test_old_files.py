@@ -8,7 +8,8 @@ import pytest
 import yaml
 
 import aggsim
-from tests.helpers import ROOT, cli, write_config
+from aggsim.config.stored import read_stored
+from tests.helpers import ROOT, cli, experiment, run_quietly, write_config
 
 UNFINISHED = ROOT / "tests/fixtures/format_1_unfinished.h5"
 # What version 1.0 made of it when it resumed.
@@ -132,3 +133,10 @@ def test_a_version_4_file_of_particles_resumes():
         positions, masses = result.particles(index)
         np.testing.assert_allclose(positions[:, 0], np.exp(-t) * np.array([-0.5, 0.5]), rtol=1e-3)
         assert masses.tolist() == [0.5, 0.5]
+
+
+def test_a_stored_spec_without_a_named_scheme_can_be_run_again():
+    stored = run_quietly(experiment(order=4, scheme="paper")).spec
+    stored["convergence"]["schemes"] = []  # as 1.2 wrote it
+    again = run_quietly(read_stored(yaml.safe_dump(stored)))
+    assert again.spec["order"] == 4 and again.conserved == ["rho"]

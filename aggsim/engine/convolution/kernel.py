@@ -22,6 +22,7 @@ class Kernel:
 
     force: tuple[Array, ...]
     energy: Array
+    spacing: tuple[float, ...]  # of the cells, in array order
 
     @property
     def reach(self) -> tuple[int, ...]:
@@ -34,39 +35,41 @@ class Kernel:
         kept = [min(pair) for pair in zip(reach, self.reach, strict=True)]
         leading = [slice(r - k, r + k + 1) for r, k in zip(self.reach[:-1], kept, strict=False)]
         part = (*leading, slice(kept[-1] + 1))
-        return Kernel(tuple(component[part] for component in self.force), self.energy[part])
+        force = tuple(component[part] for component in self.force)
+        return Kernel(force, self.energy[part], self.spacing)
 
     def acts(self) -> bool:
         """Whether W or its gradient is anywhere other than zero."""
         return bool(self.energy.any()) or any(component.any() for component in self.force)
 
-    def longest_force(self) -> float:
-        """Return the largest |∇W| at any offset, times the cell volume."""
-        return float(np.sqrt(np.max(sum(np.square(component) for component in self.force))))
+    def lipschitz_constant(self) -> float:
+        """Return the largest |∇W| at any offset."""
+        largest = float(np.sqrt(np.max(sum(np.square(component) for component in self.force))))
+        return largest / float(np.prod(self.spacing))
 
-    def stiffness(self, spacing: tuple[float, ...]) -> float:
+    def stiffness(self) -> float:
         """Return how fast ripples of a few cells relax or grow, per unit of density.
 
         This is the variation of the force near the origin, which bounds the symbol of ΔW at high
         wave numbers.
         """
         total = 0.0
-        for axis, half in enumerate(self.within((2,) * len(spacing)).force):
+        for axis, half in enumerate(self.within((2,) * len(self.spacing)).force):
             whole = np.concatenate([-np.flip(half[..., 1:]), half], axis=-1)
-            total += float(np.abs(np.diff(whole, axis=axis)).sum()) / spacing[axis]
+            total += float(np.abs(np.diff(whole, axis=axis)).sum()) / self.spacing[axis]
         return total
 
-    def curvature(self, spacing: tuple[float, ...]) -> float:
+    def curvature(self) -> float:
         """Return Σ|ΔW| over the offsets near the origin, the stiffness of the fourth order.
 
         Unlike `stiffness`, it takes differences of W itself and needs no gradient.
         """
-        half = self.within((3,) * len(spacing)).energy
+        half = self.within((3,) * len(self.spacing)).energy
         whole = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
         inner = (slice(1, -1),) * whole.ndim
         laplacian = sum(
             np.diff(whole, 2, axis)[(*inner[:axis], slice(None), *inner[axis + 1 :])] / h**2
-            for axis, h in enumerate(spacing)
+            for axis, h in enumerate(self.spacing)
         )
         return float(np.abs(laplacian).sum())
 

@@ -15,8 +15,9 @@ from aggsim.arrays import Array, along, by_species, of_species
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.fourier.modes import Modes
 from aggsim.engine.layout import Layout
-from aggsim.engine.model import Method, Model
+from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
+from aggsim.engine.plan import Plan
 from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
 from aggsim.engine.schemes.sharpness import PECLET, suits
 from aggsim.engine.schemes.step_size import StepSize
@@ -32,20 +33,6 @@ TAIL_OF_LEAST = 0.2
 TAIL_OF_RANGE = 5e-3
 # Waves below this share of its peak are the round-off of the transforms, and no ringing.
 ROUND_OFF = 1e-13
-
-
-def takes_modes(model: Model, method: Method) -> bool:
-    """Whether a model is one for Fourier modes: smooth, on a torus, and diffusing every species."""
-    diffusing = {term.species for term in model.diffusions}
-    return (
-        (method.order, method.integrator) == (4, "auto")
-        and method.allows_modes
-        and not (method.keeps_bits or method.wave_speed)
-        and all(model.periodic)
-        and not model.signed
-        and len(diffusing) == len(model.initial_masses)
-        and all(term.is_smooth and isinstance(term, Spectral.roles) for term in model.terms)
-    )
 
 
 @dataclass(slots=True, kw_only=True)
@@ -67,11 +54,11 @@ class Spectral(Scheme[Spectra]):
     order = 4  # as far as error control and the estimate rely on it
     roles = (Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction)
 
-    def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
-        self.model, self._method, self.reach = model, method, max(model.shape)
-        self.layout = Layout(model.shape, model.periodic, 1)
-        self.step_size = StepSize(model, method, self.layout)
-        self.modes = modes = Modes(model.shape, model.spacing, fft)
+    def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
+        self.model, self._plan, self.reach = model, plan, max(model.mesh.shape)
+        self.layout = Layout(model.mesh, 1)
+        self.step_size = StepSize(model, plan, self.layout)
+        self.modes = modes = Modes(model.mesh.shape, self.layout.spacing, fft)
         # D|k|² by [species, mode…]
         self.decay: Array = np.multiply.outer(model.linear_diffusivities, modes.squared)
         self._velocity_terms = model.in_role(Velocity)
@@ -85,7 +72,7 @@ class Spectral(Scheme[Spectra]):
 
     def _convolved(self, spectrum: Spectrum) -> Spectrum:
         """Return the spectrum of W ∗ ρ."""
-        result, axes = np.zeros(spectrum.shape, complex), len(self.model.shape)
+        result, axes = np.zeros(spectrum.shape, complex), self.model.mesh.dimension
         for (feels, felt), symbol in self._symbols.items():
             result[of_species(feels, axes)] += symbol * spectrum[of_species(felt, axes)]
         return result
@@ -167,14 +154,14 @@ class Spectral(Scheme[Spectra]):
         points, velocity = self._at_centres(spectrum, t)
         rest = self._rest(points, velocity, t)
         if velocity is None:
-            velocity = np.zeros((len(model.shape), *cells.shape))
+            velocity = np.zeros((model.mesh.dimension, *cells.shape))
         nothing = np.zeros((len(cells), 1))
-        at = Spectra(rho, t, model.masses(cells), nothing, velocity, spectrum=spectrum, rest=rest)
+        at = Spectra(rho, t, self.masses(cells), nothing, velocity, spectrum=spectrum, rest=rest)
         at.speed = at.top_speed = float(np.abs(velocity).max())
-        at.diffusive_speed = float(model.linear_diffusivities.max()) / min(model.spacing)
+        at.diffusive_speed = float(model.linear_diffusivities.max()) / model.mesh.resolution
         if with_energy and self._symbols:
             products = points * self.modes.values(self._convolved(spectrum))
-            at.energy = float(products.sum()) * model.volume / 2
+            at.energy = float(products.sum()) * self.layout.cell_volume / 2
         return at
 
     def balance(self, rho: Array, t: float, held: Spectra, frozen: bool = False) -> Balance:
@@ -185,7 +172,7 @@ class Spectral(Scheme[Spectra]):
         model, modes = self.model, self.modes
         spectrum = modes.of_means(self.layout.cells(rho))
         carried, source = self._products(*self._at_centres(spectrum, t), t)
-        spread = model.linear_diffusivities.reshape(-1, *[1] * len(model.shape)) * spectrum
+        spread = model.linear_diffusivities.reshape(-1, *[1] * model.mesh.dimension) * spectrum
         flux = _for_each_axis(modes.slope_on_faces, spread) * spread
         if carried is not None:
             flux += _for_each_axis(modes.on_faces, spread) * carried
@@ -202,7 +189,7 @@ class Spectral(Scheme[Spectra]):
     def samples(self, rho: Array) -> tuple[Array, Array | None]:
         """Return the values at the cells' centres, which all have the same weight."""
         points = self.modes.values(self._spectrum(self.layout.cells(rho)))
-        return points, np.ones(self.model.shape)
+        return points, np.ones(self.model.mesh.shape)
 
     def can_follow(self, rho: Array, at: Spectra) -> bool:
         """Whether the modes resolve a density, and it stays well above 0."""
@@ -210,12 +197,12 @@ class Spectral(Scheme[Spectra]):
         rows = by_species(cells)
         least, most = rows.min(axis=1), rows.max(axis=1)
         tail = self.modes.tail(self._spectrum(cells))
-        is_damped = at.top_speed * max(model.spacing) < PECLET * model.linear_diffusivities
+        is_damped = at.top_speed * max(self.layout.spacing) < PECLET * model.linear_diffusivities
         return bool(
             # A uniform state stays so on finite volumes, where the FFT's round-off might upset it.
             (least < most).any()
-            and (least > NEAR_ZERO * np.maximum(most, model.first_densities)).all()
+            and (least > NEAR_ZERO * np.maximum(most, model.species.scales)).all()
             and (tail < TAIL_OF_LEAST * least).all()
             and (is_damped | (tail < TAIL_OF_RANGE * (most - least) + ROUND_OFF * most)).all()
-            and suits(model, self._method, cells, at.t, np.abs(at.velocity))
+            and suits(model, self._plan, cells, at.t, np.abs(at.velocity))
         )

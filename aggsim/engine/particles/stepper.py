@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine import diagnostics
 from aggsim.engine.clock import STRETCH, just_after, just_before
 from aggsim.engine.model import Model
 from aggsim.engine.particles.density import Density
 from aggsim.engine.particles.flow import Moment, ParticleFlow
 from aggsim.engine.particles.pairs import PairForces, are_few_points
 from aggsim.engine.particles.steps import Brownian, RungeKutta, Trial
+from aggsim.engine.schemes import diagnostics
+from aggsim.engine.state import State
 from aggsim.engine.timestepping.base import Memory
-from aggsim.engine.timestepping.stepper import State
 from aggsim.errors import RunError
 from aggsim.mesh import describe_point
 from aggsim.particles import Particles
@@ -41,7 +41,7 @@ COUNTLESS = 1e15
 class ParticleStepper:
     """The time loop of a run of particles. It offers what `Stepper` does for a density."""
 
-    has_passed_a_pulse = False
+    skipped_a_pulse = False
 
     def __init__(
         self,
@@ -63,14 +63,14 @@ class ParticleStepper:
         mesh, count = flow.mesh, len(flow.members)
         self._cell, self._extent = min(mesh.spacing), max(mesh.lengths)
         self._density = density
-        self.held_by_walls, self.held_at_zero, self.held_at_sides = np.zeros((3, count))
+        self.blocked_by_walls, self.clipped_mass, self.unmet_outflow = np.zeros((3, count))
         # Each of a few point masses is to be right, however light it is.
         is_few = are_few_points(particles)
         self._weights = np.ones(len(particles.masses)) if is_few else particles.masses
         self._longest_move = max(
             LONGEST_MOVE * self._cell, LONGEST_SHARE * self._extent * (not is_few)
         )
-        self._switches = bool(model.timetable and model.timetable.has_switches)
+        self._switches = bool(model.breakpoints and model.breakpoints.has_discontinuities)
         self._next, self._top_speed = math.inf, 0.0
         with np.errstate(all="ignore"):
             self._settle(flow.at(particles.positions), t)
@@ -92,7 +92,7 @@ class ParticleStepper:
         """
         species = np.arange(len(self._flow.members))[:, None, None]
         weights = (self._particles.species == species) * self._particles.masses
-        weights /= self._extent * self.model.volume
+        weights /= self._extent * self.model.mesh.cell_volume
         return lambda t: weights * self._flow.velocity(self._now, t)
 
     def stalled(self, symptom: str) -> RunError:
@@ -143,11 +143,11 @@ class ParticleStepper:
 
     def _end_of_step(self, dt: float, target: float) -> float:
         """Return the time at which a step ends: no later than an output, a switch or a turn."""
-        t, timetable = self.state.t, self.model.timetable
+        t, breakpoints = self.state.t, self.model.breakpoints
         # Equal steps to the output time leave no sliver at the end.
         steps = math.ceil(min((target - t) / dt * (1 - STRETCH), COUNTLESS)) if dt else COUNTLESS
         end = target if steps <= 1 else t + min(dt, (target - t) / steps)
-        return (timetable and timetable.next_landmark(t, end)) or end
+        return (breakpoints and breakpoints.next_breakpoint(t, end)) or end
 
     def _stage_time(self, start: float, end: float) -> Callable[[float], float]:
         """Return the times within a step, which keep clear of a switch at either of its ends."""
@@ -173,14 +173,14 @@ class ParticleStepper:
     def _count_held_back(self, free: Array) -> None:
         """Add the mass that a step has taken to a wall which its species was clear of."""
         mesh, particles = self._flow.mesh, self._particles
-        for array_axis, side, is_clear in self.model.clear_sides:
+        for array_axis, side, is_clear in self.model.untouched_walls:
             axis = mesh.dimension - 1 - array_axis
             wall = mesh.domain[axis][side]
             beyond = free[axis] > wall if side else free[axis] < wall
             if beyond.any():
                 hits = beyond & (self._now.positions[axis] != wall)
                 held = np.bincount(particles.species[hits], particles.masses[hits], len(is_clear))
-                self.held_by_walls += held * is_clear
+                self.blocked_by_walls += held * is_clear
 
     def _settle(self, now: Moment, t: float) -> None:
         """Make a moment the present one, or raise RunError if its velocity has no value."""
@@ -197,14 +197,14 @@ class ParticleStepper:
         model, positions, masses = self.model, self._now.positions, self._particles.masses
         rho = self._density(positions) if rho is None else rho
         found = _moments(positions, masses, diagnostics.total(rho))
-        for name, own, cells in zip(model.names, self._flow.members, rho, strict=False):
+        for name, own, cells in zip(model.species.names, self._flow.members, rho, strict=False):
             moments = _moments(positions[:, own], masses[own], cells)
             found |= {f"{column}_{name}": value for column, value in moments.items()}
         parts = {}
         if self._flow.confinements:
             parts["confinement_energy"] = self._flow.confinement_energy(positions, masses, t)
         for term in model.diffusions:
-            entropy = term.energy(rho, t, None) * model.volume
+            entropy = term.energy(rho, t, None) * model.mesh.cell_volume
             parts[term.energy_name] = parts.get(term.energy_name, 0) + entropy
         found["energy"] = self._now.energy + sum(parts.values())
         if not math.isfinite(found["energy"]):
@@ -212,9 +212,9 @@ class ParticleStepper:
         if parts:
             found |= {"interaction_energy": self._now.energy} | parts
         found |= {NEXT_STEP: self._next, TOP_SPEED: self._top_speed}
-        box = tuple(map(slice, model.shape))
+        box = tuple(map(slice, model.mesh.shape))
         particles = self._particles._replace(positions=positions)
-        return State(t, dt, is_output, found, model.shape, box, rho, particles=particles)
+        return State(t, dt, is_output, found, model.mesh, box, rho, particles=particles)
 
 
 def _moments(positions: Array, masses: Array, rho: Array) -> dict[str, Any]:

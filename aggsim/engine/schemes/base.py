@@ -11,7 +11,8 @@ from aggsim.arrays import Array, of_species
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Term
-from aggsim.engine.open_form import Completion
+from aggsim.engine.open_form import FieldEvaluator
+from aggsim.engine.plan import Plan
 from aggsim.errors import RunError
 
 if TYPE_CHECKING:
@@ -86,12 +87,13 @@ class Scheme(ABC, Generic[Evaluated]):
 
     order: int
     model: Model
+    _plan: Plan
     layout: Layout
     step_size: "StepSize"
     roles: tuple[type[Term], ...]  # those that it can solve for; a term in another is refused
     reach: int  # the rate in a cell depends on so many cells to either side, but for W
     sides: "Sides | None" = None  # if any is more than a wall
-    _completion: Completion | None = None  # if there are fields
+    _field_evaluator: FieldEvaluator | None = None  # if there are fields
 
     @abstractmethod
     def evaluate(
@@ -127,17 +129,34 @@ class Scheme(ABC, Generic[Evaluated]):
         is left in their `crossed`.
         """
 
+    def masses(self, cells: Array) -> Sequence[float]:
+        """Return each species' ∫|ρ|, for densities by [species, cell…].
+
+        If all are conserved, those at the start are returned, which are free of round-off.
+        """
+        model = self.model
+        if model.species.all_densities and not (model.reaction or model.sides):
+            return model.species.initial_masses
+        return [
+            float(rho.sum()) * self.layout.cell_volume for rho in model.species.magnitude(cells)
+        ]
+
+    def mean_densities(self, masses: Sequence[float]) -> Array:
+        """Return each species' mass over the volume of the whole domain, by [species, 1]."""
+        volume = self.layout.cell_volume * self.model.domain_cells
+        return np.array([[mass / volume] for mass in masses])
+
     def _state(self, at: Evaluation) -> Array:
         """Return the cell means that the laws take: the densities, and any fields."""
         return self.layout.cells(at.rho) if at.state is None else at.state
 
     def _completed(self, cells: Array, t: float, held: Evaluation | None = None) -> Array | None:
         """Return the cell means with those of the fields, which are `held`'s if that is given."""
-        if not self._completion:
+        if not self._field_evaluator:
             return None
         if not held or held.state is None:
-            return self._completion(cells, t)
-        dimension = len(self.model.shape)
+            return self._field_evaluator(cells, t)
+        dimension = self.model.mesh.dimension
         state = np.broadcast_to(
             held.state, (*cells.shape[: -1 - dimension], *held.state.shape)
         ).copy()

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
 from types import EllipsisType
 
 import numpy as np
@@ -11,6 +10,8 @@ from numpy.typing import NDArray
 from aggsim.arrays import Array
 from aggsim.engine.layout import Layout
 from aggsim.engine.nodes import GAUSS_OFFSET
+from aggsim.mesh import Mesh
+from aggsim.species import Mixture
 
 Index = tuple[EllipsisType | slice, ...]
 
@@ -59,10 +60,9 @@ class GhostLayout(Layout):
     equation has no sense of direction, and keeps a cosine from seeding other waves.
     """
 
-    def __init__(
-        self, shape: tuple[int, ...], periodic: tuple[bool, ...], mirrors: bool = False
-    ) -> None:
-        super().__init__(shape, periodic, GHOSTS)
+    def __init__(self, mesh: Mesh, mirrors: bool = False) -> None:
+        super().__init__(mesh, GHOSTS)
+        shape, periodic = self.shape, self.periodic
         self.mirrors = mirrors
         self.walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
         self.start, self.stop = self.slabs[0].start, self.slabs[-1].stop
@@ -111,11 +111,7 @@ class GhostLayout(Layout):
         """Return the values at the cells' centres to fourth order, given a field of cell means."""
         return self.plus_laplacian(rho, -1 / 24)
 
-    def samples(self, cells: Array) -> tuple[Array, Array]:
-        """Return the densities at the cells' centres, and their weights in an integral."""
-        return self.point_values(self.field(cells)), self.weights
-
-    def at_nodes(self, rho: Array, signed: Sequence[bool] = ()) -> Array:
+    def at_nodes(self, rho: Array, rows: Mixture) -> Array:
         """Return the densities at Gauss's nodes, by [state…, node, species, cell…].
 
         They lie on the plane with the cell's mean and its centred slopes. The mean of a function
@@ -127,8 +123,8 @@ class GhostLayout(Layout):
         flat = rho.ravel()
         # Just under the density, so that rounding cannot make a node negative.
         most = np.abs(flat) * ((1 - 1e-15) / len(self.shape))
-        if any(signed):
-            most.reshape(rho.shape)[..., np.array(signed), :] = np.inf
+        if not rows.all_densities:
+            most.reshape(rho.shape)[..., ~rows.is_density, :] = np.inf
         least, rise = -most, np.zeros(flat.shape)
         nodes = np.empty((2 ** len(self.shape), len(flat)))
         found = [flat]
@@ -136,8 +132,8 @@ class GhostLayout(Layout):
             np.subtract(flat[2 * stride :], flat[: -2 * stride], out=rise[stride:-stride])
             rise *= GAUSS_OFFSET / 2
             np.minimum(np.maximum(rise, least, out=rise), most, out=rise)
-            rows = iter(nodes) if stride == 1 else itertools.repeat(None)
-            found = [side(node, rise, next(rows)) for node in found for side in _SIDES]
+            targets = iter(nodes) if stride == 1 else itertools.repeat(None)
+            found = [side(node, rise, next(targets)) for node in found for side in _SIDES]
         nodes = nodes.reshape(-1, *rho.shape)
         return self.cells(np.moveaxis(nodes, 0, -3) if rho.ndim > 2 else nodes)
 

@@ -111,7 +111,7 @@ class EdgeSlopes:
         It falls from 1 to 0 as the cell's Péclet number rises from 1 to 2.
         """
         found = []
-        for axis, h in enumerate(self._model.spacing):
+        for axis, h in enumerate(self._layout.spacing):
             own = own_diffusivities(self._model, rho, t, axis)
             peclet = np.divide(speed * h, own, out=np.full(own.shape, np.inf), where=own > 0)
             found.append(self._layout.field((2 - peclet).clip(0, 1)))
@@ -144,5 +144,7 @@ class EdgeSlopes:
         # A density must not be negative on either face.
         bounded = pick.least(pick.most(own, -rho), rho)
         return np.asarray(
-            delta + np.where(self._model.floor[:, None] < 0, own, bounded) * (lower + upper)
+            delta
+            + np.where(self._model.species.lower_bounds[:, None] < 0, own, bounded)
+            * (lower + upper)
         )

@@ -1,7 +1,7 @@
 """How long a step may be, and when one has to be taken again."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from aggsim.arrays import Array
 from aggsim.engine.clock import FLEETING, STRETCH
 from aggsim.engine.cross_diffusion import fastest_rate
 from aggsim.engine.layout import Layout
-from aggsim.engine.model import Method, Model
-from aggsim.engine.normal_form import Diffusion, Pointwise, Reaction
+from aggsim.engine.model import Model
+from aggsim.engine.normal_form import Coefficient, Diffusion, Reaction
+from aggsim.engine.plan import Plan
 from aggsim.engine.schemes.base import Evaluation, StepTooLong, not_finite
 from aggsim.errors import RunError
+from aggsim.species import Mixture
 
 # The share of c by which a may change within a step at the positivity bound.
 VELOCITY_CHANGE = 0.25
@@ -32,13 +34,13 @@ def time_to_cross(distance: float, speed: float) -> float:
 
 
 def slopes_off_zero(
-    reaction: Pointwise, rho: Array, t: float, signed: Sequence[bool] = ()
+    reaction: Coefficient, rho: Array, t: float, species: Mixture | None = None
 ) -> Array:
     """Return ∂R/∂ρ, but not at 0, where a root of ρ is infinitely steep and yet takes nothing."""
     floors = SLOPE_FLOOR * rho.max(axis=tuple(range(1, rho.ndim)), keepdims=True)
-    if signed:
-        floors[np.array(signed)] = -np.inf
-    slopes = reaction.slopes(np.maximum(rho, floors), t)
+    if species:
+        floors[~species.is_density] = -np.inf
+    slopes = reaction.derivatives(np.maximum(rho, floors), t)
     return np.where(np.isfinite(slopes), slopes, 0)
 
 
@@ -48,17 +50,17 @@ class StepSize:
     They depend on the present state alone, so that a run needs no memory to resume.
     """
 
-    def __init__(self, model: Model, method: Method, layout: Layout) -> None:
-        self._model, self._method, self._layout = model, method, layout
-        self.keeps_bits = method.keeps_bits  # so that the steps must stay as they were released
+    def __init__(self, model: Model, plan: Plan, layout: Layout) -> None:
+        self._model, self._plan, self._layout = model, plan, layout
+        self.shortcuts = plan.step_shortcuts
         # The terms that bound the step of the paper's scheme by rules of their own.
-        self._bounding = [term for term in model.terms if method.is_paper and term.bounds_step]
-        self._reactions = model.in_role(Reaction) if method.is_paper else []
-        self._distance = method.cfl * min(model.spacing)
+        self._bounding = [term for term in model.terms if plan.a_priori_steps and term.limits_step]
+        self._reactions = model.in_role(Reaction) if plan.a_priori_steps else []
+        self._distance = plan.cfl * model.mesh.resolution
         # The CFL number as a share of the largest that keeps ρ ≥ 0.
-        self._share = method.cfl / (method.ssp_coefficient / (2 * len(model.shape)))
-        self._stiffness = np.zeros(len(model.initial_masses))
-        if method.order == 4:  # which has the stiffness of all terms in its CFL speed
+        self._share = plan.cfl / (plan.ssp_coefficient / (2 * model.mesh.dimension))
+        self._stiffness = np.zeros(len(model.species))
+        if plan.order == 4:  # which has the stiffness of all terms in its CFL speed
             self._bounding = [term for term in self._bounding if not isinstance(term, Diffusion)]
         else:
             for term in model.terms:
@@ -66,35 +68,37 @@ class StepSize:
 
     def at_most(self, at: Evaluation) -> float:
         """Return a bound on `longest` that is quick to find: that of the CFL condition alone."""
-        return math.inf if self.keeps_bits else time_to_cross(self._distance, at.cfl_speed)
+        return math.inf if not self.shortcuts else time_to_cross(self._distance, at.cfl_speed)
 
     def longest(self, at: Evaluation) -> float:
         """Return the longest explicit step that a state allows."""
         dt = time_to_cross(self._distance, at.cfl_speed)
-        if self._method.wave_speed is None and self._method.order < 4:
+        if self._plan.wave_speed is None and self._plan.order < 4:
             # c goes to 0 at a steady state, while ripples stay as stiff as ever.
-            stiffness = float((self._stiffness * self._model.sizes(at.rho).max(axis=1)).sum())
+            stiffness = float(
+                (self._stiffness * self._model.species.magnitude(at.rho).max(axis=1)).sum()
+            )
             # An Euler step is stable up to 2/stiffness, and 1.5 leaves a margin.
-            stable = time_to_cross(1.5 * self._share * self._method.ssp_coefficient, stiffness)
+            stable = time_to_cross(1.5 * self._share * self._plan.ssp_coefficient, stiffness)
             safe = time_to_cross(self._distance, self._model.lipschitz_speed(at.masses))
             dt = min(dt, max(stable, safe) / at.gain)
         cells = self._layout.cells(at.rho)
         for term in self._bounding:
-            dt = min(dt, term.longest_step(cells, at.t, self._distance))
-        if self._model.reaction and not self._method.is_paper:
+            dt = min(dt, term.max_step(cells, at.t, self._distance))
+        if self._model.reaction and not self._plan.a_priori_steps:
             rate = fastest_rate(
-                slopes_off_zero(self._model.reaction, cells, at.t, self._model.signed)
+                slopes_off_zero(self._model.reaction, cells, at.t, self._model.species)
             )
-            stable = time_to_cross(MOST_TAKEN * self._method.ssp_coefficient, rate)
+            stable = time_to_cross(MOST_TAKEN * self._plan.ssp_coefficient, rate)
             # The slope of −√ρ grows without bound as a species ends, which must not stop the time.
             dt = min(dt, max(stable, FLEETING * at.t))
         return dt
 
-    def require_sound(self, at: Evaluation, t: float) -> None:
+    def check_state(self, at: Evaluation, t: float) -> None:
         """Raise RunError if a state of the step from `t` is not finite, or outruns a fixed c."""
         if not math.isfinite(at.top_speed):
             raise not_finite(t)
-        if self._method.wave_speed is not None:
+        if self._plan.wave_speed is not None:
             self._require_fast_enough(at, t)
 
     def guard(self, start: Evaluation, dt: float) -> tuple[Callable[[Evaluation], None], bool]:
@@ -102,7 +106,7 @@ class StepSize:
 
         Also says whether dt is so long that some later state has to be checked.
         """
-        t, is_fixed = start.t, self._method.wave_speed is not None
+        t, is_fixed = start.t, self._plan.wave_speed is not None
         # Across a moving point mass a changes by all of c in any step; that is no reason to crawl.
         limit = self._model.lipschitz_speed(start.masses)
         trusted_step = 4 * time_to_cross(self._distance, limit)
@@ -110,10 +114,10 @@ class StepSize:
         allowed = VELOCITY_CHANGE * self._share * max(start.speed, VELOCITY_NOISE * limit)
 
         def check(stage: Evaluation) -> None:
-            self.require_sound(stage, t)
+            self.check_state(stage, t)
             for source in self._reactions:
                 cells = self._layout.cells(stage.rho)
-                longest = source.longest_step(cells, stage.t, self._distance)
+                longest = source.max_step(cells, stage.t, self._distance)
                 # A stage may halve the bound. A retry shortens the step at most tenfold.
                 if dt > 2 * longest:
                     raise StepTooLong(max(0.1, longest / dt))
@@ -124,7 +128,7 @@ class StepSize:
                 raise StepTooLong(min(0.95, self._distance / travel))
             if first is not None:
                 changes = np.abs(stage.velocity[:, 0] - first)
-                is_held = self._model.sizes(stage.rho) > stage.negligible
+                is_held = self._model.species.magnitude(stage.rho) > stage.negligible
                 change = float(changes.max(where=is_held, initial=0))
                 if change > allowed:
                     # Aim below what is allowed, but go no further than just under the trusted step.
@@ -137,8 +141,8 @@ class StepSize:
         c = at.speed
         if at.top_speed <= c * (1 + OUTRUN):
             return
-        speeds, sizes = np.abs(at.velocity).max(axis=(0, 1)), self._model.sizes(at.rho)
-        clipped = float((np.maximum(speeds - c, 0) * sizes).sum()) * self._model.volume
+        speeds, sizes = np.abs(at.velocity).max(axis=(0, 1)), self._model.species.magnitude(at.rho)
+        clipped = float((np.maximum(speeds - c, 0) * sizes).sum()) * self._layout.cell_volume
         if clipped > OUTRUN * c * sum(at.masses):
             # The advice is raised a little, so that it still holds when rounded to six digits.
             needed = speeds[sizes > at.negligible].max()

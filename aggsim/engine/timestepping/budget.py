@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aggsim.arrays import Array, by_species
+from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import WALL
 from aggsim.engine.operator import Operator
@@ -25,14 +26,14 @@ class Budget:
     """The totals since t = 0, which go on from the last row of the history."""
 
     def __init__(self, model: Model, memory: Memory) -> None:
-        self._volume = model.volume
-        self._totals = np.zeros((2, len(model.sides), len(model.initial_masses)))
+        self._volume = Layout(model.mesh, 1).cell_volume
+        self._totals = np.zeros((2, len(model.sides), len(model.species)))
         self._places: dict[str, tuple[int, int, int | slice]] = {}
         for number, side in enumerate(model.sides):
             for way, direction in enumerate(DIRECTIONS):
                 whole = f"{direction}{side.name}"
                 self._places[whole] = way, number, slice(None)
-                columns = [f"{whole}_{name}" for name in model.names] or [whole]
+                columns = [f"{whole}_{name}" for name in model.species.names] or [whole]
                 for species, (column, kind) in enumerate(zip(columns, side.kinds, strict=True)):
                     if kind != WALL:
                         self._places[column] = way, number, species
@@ -81,7 +82,9 @@ def implicit_crossing(
     response = (nudged - operator.sides.latest) / share
     crossed: Array = direct + response
     lacking = by_species(rho - operator.rho).sum(axis=1) - crossed.sum(axis=1)
-    for species in np.flatnonzero((operator.model.reacts == 0) & (lacking != 0)):
+    for species in np.flatnonzero(
+        ~np.array([one.reacts for one in operator.model.species]) & (lacking != 0)
+    ):
         _reconcile(rho[species], crossed[species], response[species], lacking[species])
     return crossed
 

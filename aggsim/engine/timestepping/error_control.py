@@ -5,14 +5,15 @@ error in time then shrinks with h like that in space, and the three grids of an 
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.arrays import Array, by_species, differences
 from aggsim.engine.clock import FLEETING
-from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Reaction
+from aggsim.engine.schemes.base import Scheme
 from aggsim.engine.schemes.limiting import TRACE
 
 # A step's error may be this share of |δ^p ρ|, by the order p. The estimate is that of a
@@ -87,22 +88,25 @@ class Allowance:
     """
 
     def __init__(
-        self, model: Model, order: int, start: Array, t: float, dt: float, horizon: float
+        self, scheme: Scheme[Any], order: int, start: Array, t: float, dt: float, horizon: float
     ) -> None:
+        model, coarsening = scheme.model, scheme._plan.coarsening
         self._model, self._order, self._t, self._dt = model, order, t, dt
         self._start = start.reshape(len(start), -1)
-        self._least = EXTINCT / LEAST_ERROR * model.first_densities
-        sizes = model.sizes(self._start)
+        self._least = EXTINCT / LEAST_ERROR * model.species.scales
+        sizes = model.species.magnitude(self._start)
         self.peaks = sizes.max(axis=1)
-        self._rough = _roughness(start, order, model.periodic)
+        self._rough = _roughness(start, order, model.mesh.periodic)
         # An upper bound that all three grids shared would hide the error in time from an estimate.
-        slack = model.coarsening**2
-        self._of_change = min(SHARE_OF_CHANGE * max(model.shape) ** -3.0, MOST_OF_CHANGE * slack)
+        slack = coarsening**2
+        self._of_change = min(
+            SHARE_OF_CHANGE * max(model.mesh.shape) ** -3.0, MOST_OF_CHANGE * slack
+        )
         self._most = MOST_ERROR * slack
         self._is_first_moment, self._is_fleeting = dt <= FIRST_MOMENT * horizon, dt <= FLEETING * t
         # Of each species, as shares of its mass.
         self._space_error = self._rough.sum(axis=1) / (sizes.sum(axis=1) + self._least)
-        self._faded = FADED_ERROR * (self.peaks < FADED * model.first_densities) * (self.peaks > 0)
+        self._faded = FADED_ERROR * (self.peaks < FADED * model.species.scales) * (self.peaks > 0)
 
     def shares(self, changes: Array) -> Array:
         """Return each species' allowance as a share of its mass, given that of its change."""
@@ -115,12 +119,12 @@ class Allowance:
 
     def is_rougher(self, end: Array) -> bool:
         """Whether Σ|δ^p ρ| of any species has grown during the step."""
-        rough = _roughness(end, self._order, self._model.periodic)
+        rough = _roughness(end, self._order, self._model.mesh.periodic)
         return bool((rough.sum(axis=1) > self._rough.sum(axis=1)).any())
 
     def excess_in_cells(self, end: Array, error: Array) -> float:
         """Return the error over what is allowed, in the worst cell of the worst species."""
-        rough = np.maximum(self._rough, _roughness(end, self._order, self._model.periodic))
+        rough = np.maximum(self._rough, _roughness(end, self._order, self._model.mesh.periodic))
         end, error = end.reshape(rough.shape), error.reshape(rough.shape)
         change, wrong = end - self._start, np.abs(error)
         masses, peaks = self._sizes(end)
@@ -135,10 +139,14 @@ class Allowance:
         # A Jacobian from differences passes this much of one species' change on to another.
         noise = (NOISE[self._order] + 1e-9 * (largest / peaks).max()) * peaks
         # Where the grid makes densities negative, clipping stirs them by as much in every step.
-        noise -= np.minimum(end.min(axis=1) - self._model.floor, 0)
+        noise -= np.minimum(end.min(axis=1) - self._model.species.lower_bounds, 0)
         noise += OF_UNIFORM_CHANGE * largest
         if self._order == 2:  # where a cell's slope may come and go
-            noise += TRACE * peaks * (self._model.sizes(self._start).min(axis=1) < TRACE * peaks)
+            noise += (
+                TRACE
+                * peaks
+                * (self._model.species.magnitude(self._start).min(axis=1) < TRACE * peaks)
+            )
         share = MOST_OF_RIPPLE[self._order]
         in_ripple = np.maximum(
             wrong.max(axis=1) / (share * largest + noise),
@@ -156,9 +164,9 @@ class Allowance:
         masses = self._sizes(end)[0]
         changes = np.abs(end - self._start).sum(axis=1)
         shares = self.shares(changes / masses + LEAST_CHANGE) ** power
-        if any(term.may_jump for term in self._model.in_role(Reaction)):
+        if any(term.is_discontinuous for term in self._model.in_role(Reaction)):
             slides = np.abs(error).sum(axis=1) > SLIDING * changes
-            shares[slides] += SLIDING_ERROR / max(self._model.shape)
+            shares[slides] += SLIDING_ERROR / max(self._model.mesh.shape)
         in_shape = np.abs(error).sum(axis=1) / (shares + self._space_error / 4)
         return self._worst(np.maximum(in_shape, np.abs(error.sum(axis=1)) / shares) / masses, end)
 
@@ -177,7 +185,7 @@ class Allowance:
         if self._is_first_moment:
             excess[self.peaks == 0] = 0
         if self._is_fleeting:  # as when a species ends in finite time
-            has_fallen = self._model.sizes(end).max(axis=1) < self.peaks
+            has_fallen = self._model.species.magnitude(end).max(axis=1) < self.peaks
             excess[has_fallen & ~self._blows_up()] = 0
         return float(excess.max())
 
@@ -188,6 +196,6 @@ class Allowance:
         """
         if not (reaction := self._model.reaction):
             return np.zeros(len(self.peaks), bool)
-        rates = reaction(self._start.reshape(-1, *self._model.shape), self._t)
+        rates = reaction(self._start.reshape(-1, *self._model.mesh.shape), self._t)
         growth = (np.sign(self._start) * by_species(rates)).max(axis=1)
         return np.asarray(growth * self._dt > self.peaks)

@@ -108,7 +108,7 @@ class Explicit(Integrator):
     ) -> None:
         """Plan the next step from this one's error, and raise StepTooLong if that is too large."""
         start, end, wrong = map(scheme.layout.cells, (now.rho, rho, error))
-        allowance = Allowance(scheme.model, max(scheme.order, 2), start, now.t, dt, self.horizon)
+        allowance = Allowance(scheme, max(scheme.order, 2), start, now.t, dt, self.horizon)
         order = max(self.order, 2)  # of the estimate, in Δt
         excess = allowance.excess_in_all(end, wrong, min(1, order / 3))
         factor = step_factor(excess, order)

@@ -34,7 +34,7 @@ def integrator_for_modes(model: Model, memory: Memory) -> Integrator:
     On a short line an implicit step with the full Jacobian costs no more, and no term bounds it.
     """
     is_short = (
-        len(model.shape) == 1 and model.cells * len(model.initial_masses) <= MOST_FULL_UNKNOWNS
+        model.mesh.dimension == 1 and model.mesh.size * len(model.species) <= MOST_FULL_UNKNOWNS
     )
     return Implicit(memory, keeps_cap=True) if is_short else Exponential(memory)
 
@@ -79,7 +79,7 @@ class Exponential(Integrator):
         stiff that implicit steps would be cheaper.
         """
         assert isinstance(scheme, Spectral) and isinstance(now, Spectra)
-        scheme.step_size.require_sound(now, now.t)
+        scheme.step_size.check_state(now, now.t)
         latest = last_stage_time(scheme.model, now.t, dt)
         phis = np.array(phi_functions(np.multiply.outer([-dt / 4, -dt / 2, -dt], scheme.decay)))
         short, long = _Krogstad(scheme, dt / 2, phis[:, :2], latest), phis[:, 1:]
@@ -92,7 +92,7 @@ class Exponential(Integrator):
         # Transforming the change alone keeps the rounding of the transforms out of the mass.
         change, error = scheme.modes.means(np.array([halves, halves - whole]))
         start = scheme.layout.cells(now.rho)
-        allowance = Allowance(scheme.model, 4, start, now.t, dt, self._horizon)
+        allowance = Allowance(scheme, 4, start, now.t, dt, self._horizon)
         excess = allowance.excess_in_cells(start + change, error)
         factor, planned = step_factor(excess, self.order + 1), self._next_step
         # A step that was cut short to land says nothing against the one that was planned.

@@ -72,9 +72,9 @@ class Implicit(Integrator):
         It raises StepTooLong if the error is too large or a solve fails, and TooSharp if the fourth
         order undershoots.
         """
-        scheme.step_size.require_sound(now, now.t)
+        scheme.step_size.check_state(now, now.t)
         operator, order = Operator(scheme, now), max(scheme.order, 2)
-        allowance = Allowance(scheme.model, order, operator.rho, now.t, dt, self._horizon)
+        allowance = Allowance(scheme, order, operator.rho, now.t, dt, self._horizon)
         # On a line, and in a step so stiff that it takes a sparse factorisation, the fixed costs
         # outweigh two more stages.
         is_dear = operator.rho.ndim == 2 or dt > VERY_STIFF * scheme.step_size.longest(now)
@@ -86,7 +86,7 @@ class Implicit(Integrator):
         except NoConvergence:
             excess = math.inf
         if excess <= 1:
-            densities = rho[scheme.model.floor == 0] if scheme.model.signed else rho
+            densities = rho[scheme.model.species.is_density]
             is_negative = order == 4 and rho.min() < 0
             if is_negative and any(
                 own.min() < -MOST_UNDERSHOOT * own.max() < 0 for own in densities
@@ -98,7 +98,7 @@ class Implicit(Integrator):
                 excess = max(excess, _lag_excess(operator, allowance, solver, rho, dt))
         self.work = solver.work + operator.evaluations
         factor = min(step_factor(excess, tableau.order), 1 if solver.has_struggled else math.inf)
-        if excess <= 1 and not scheme.step_size.keeps_bits and allowance.is_rounding(k[-1]):
+        if excess <= 1 and scheme.step_size.shortcuts and allowance.is_rounding(k[-1]):
             factor = factor if solver.has_struggled else MOST_STRETCHING
         # A step that was cut short to land says nothing against the one that was planned.
         self.next_step = max(dt * factor, self.next_step if factor > 1 else 0)
@@ -155,7 +155,7 @@ def _stages(
     inflows: list[Array] = []
     inflow_trend: Array | float = 0.0
     latest, trend = last_stage_time(operator.model, t, dt), None
-    if operator.model.timetable:
+    if operator.model.breakpoints:
         # ∂rate/∂t by a difference, over a time far below the step but above the rounding of t.
         moment = max(1e-6 * dt, 16 * math.ulp(t))
         later = operator.balance(start, t + moment)
@@ -179,17 +179,19 @@ def _stages(
 
 def _without_negatives(operator: Operator, rho: Array, t: float) -> Array:
     """Clip the densities at 0. The rest of a species pays for that, unless a sink was the cause."""
-    model, clipped = operator.model, operator.model.clipped(rho)
+    model, clipped = operator.model, operator.model.clip(rho)
     if not model.reaction:
         owed = [
             after if exchanges else before
-            for before, after, exchanges in zip(operator.rho, rho, model.exchanges, strict=True)
+            for before, after, exchanges in zip(
+                operator.rho, rho, (one.exchanges for one in model.species), strict=True
+            )
         ]
     elif (negative := rho < clipped).any():
         owed = list(np.where(sinks_at_zero(model, clipped, t, negative) > 0, 0, rho))
     else:
         return rho
-    for own, due, floor in zip(clipped, owed, model.floor, strict=True):
+    for own, due, floor in zip(clipped, owed, model.species.lower_bounds, strict=True):
         if floor < 0:
             # A signed species may have no mass to scale, so each cell pays by its size.
             own += (due.sum() - own.sum()) * np.abs(own) / (np.abs(own).sum() or 1)
@@ -205,9 +207,12 @@ def _fastest_growth(operator: Operator, rho: Array, t: float, dt: float, planned
     """
     if not (reaction := operator.model.reaction):
         return 0.0
-    before, after = operator.model.sizes(operator.rho), operator.model.sizes(rho)
+    before, after = (
+        operator.model.species.magnitude(operator.rho),
+        operator.model.species.magnitude(rho),
+    )
     grown, held = np.log(after / before) / dt, before > 0
     if grown.max(where=held, initial=0) * planned <= MOST_GROWTH:
         return 0.0
-    own = np.einsum("ss...->s...", slopes_off_zero(reaction, rho, t, operator.model.signed))
+    own = np.einsum("ss...->s...", slopes_off_zero(reaction, rho, t, operator.model.species))
     return float(np.minimum(own, grown).max(where=held, initial=0))

@@ -104,7 +104,7 @@ class LineSolver:
     def __init__(self, operator: Operator, sizes: Array, dt: float, frozen: bool) -> None:
         species, n = operator.rho.shape
         reach = operator.reach if frozen or operator.is_local else n
-        pattern = _pattern(species, n, operator.model.periodic[0], reach)
+        pattern = _pattern(species, n, operator.model.mesh.periodic[0], reach)
         nudges = NUDGE * sizes
         flux, source = operator.balance(operator.rho + pattern.nudged * nudges, operator.t, frozen)
         self.first = Balance(flux[:, 0], None if source is None else source[0])

@@ -39,7 +39,7 @@ class Preconditioner:
     """
 
     def __init__(self, operator: Operator, first: Balance, peaks: Array, dt: float) -> None:
-        self._layout = operator.rho.shape, operator.model.periodic
+        self._layout = operator.rho.shape, operator.model.mesh.periodic
         parts = [part.ravel() * -dt for part in _entries(operator, first, peaks)]
         size = operator.rho.size
         own = np.diag_indices(len(peaks))
@@ -89,8 +89,8 @@ def _entries(operator: Operator, first: Balance, peaks: Array) -> list[Array]:
     The four kinds are the pairs of a row and a column among the cells below and above a face.
     """
     rho, model = operator.rho, operator.model
-    wave, steps = _wave(model.shape)
-    parts = [np.empty((4, len(rho), *rho.shape)) for _ in model.shape]
+    wave, steps = _wave(model.mesh.shape)
+    parts = [np.empty((4, len(rho), *rho.shape)) for _ in model.mesh.shape]
     reaction = np.zeros((len(rho), *rho.shape))
 
     def response(species: int, change: Array) -> Balance:

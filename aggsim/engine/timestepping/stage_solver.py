@@ -32,12 +32,12 @@ class StageSolver:
 
     def __init__(self, operator: Operator, allowance: Allowance, dt: float) -> None:
         self._operator, self._allowance, self._dt = operator, allowance, dt
-        rho, peaks = operator.model.sizes(operator.rho), allowance.peaks
+        rho, peaks = operator.model.species.magnitude(operator.rho), allowance.peaks
         if not peaks.all():
             # An absent species is as large as its supply will make it.
             supply = total(operator.own_balance()) if operator.sides else operator.reaction_rate()
             supplied = dt * species_peaks(np.abs(supply))
-            peaks = np.where(peaks > 0, peaks, supplied + EXTINCT * operator.model.first_densities)
+            peaks = np.where(peaks > 0, peaks, supplied + EXTINCT * operator.model.species.scales)
         self._peaks = peaks.reshape(-1, *[1] * (rho.ndim - 1))
         self._sizes = rho + ITERATION_FLOOR * self._peaks
         self._krylov: krylov.Krylov | None = None

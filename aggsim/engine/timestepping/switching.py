@@ -57,7 +57,7 @@ class Switching(Integrator):
         # The other bounds only shorten an explicit step, so they need not be found if it has lost.
         if not min(self._implicit.next_step, remaining) > FAR_AHEAD * dt:
             dt = self._explicit.propose(scheme, now, remaining)
-        is_stiff = model.diffusions or model.uneven or model.pressure or model.reaction
+        is_stiff = model.diffusions or model.variable_diffusions or model.pressure or model.reaction
         self._goes_implicit = False
         if not is_stiff or (now.t < self._explicit_until and self._credit < 0):
             return dt
@@ -65,7 +65,7 @@ class Switching(Integrator):
         if remaining < 100 * dt < math.inf:  # with few steps left, landing shortens each of them
             reach = remaining / math.ceil(remaining / dt)
         self._pace = reach / (self.stages * STAGE_WORK)
-        break_even = USUAL_WORK[len(model.shape)] * self._pace
+        break_even = USUAL_WORK[model.mesh.dimension] * self._pace
         if remaining < break_even:
             return dt
         self._goes_implicit = True

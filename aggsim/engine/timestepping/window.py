@@ -14,7 +14,7 @@ FEWEST_CELLS = 2048
 
 def whole_grid(model: Model) -> Box:
     """Return the box that holds all cells of a model."""
-    return tuple(slice(0, n) for n in model.shape)
+    return tuple(slice(0, n) for n in model.mesh.shape)
 
 
 def _round_up(cells: int) -> int:
@@ -31,11 +31,16 @@ def choose_window(model: Model, current: Box, marginals: list[Array], margin: in
 
     `marginals` are those of the density within the current box.
     """
-    spreads = not all(term.keeps_support for term in model.terms)
-    if spreads or model.signed or any(model.periodic) or model.cells < FEWEST_CELLS:
+    spreads = not all(term.allows_window for term in model.terms)
+    if (
+        spreads
+        or not model.species.all_densities
+        or any(model.mesh.periodic)
+        or model.mesh.size < FEWEST_CELLS
+    ):
         return current
     sides = []
-    for n, side, marginal in zip(model.shape, current, marginals, strict=True):
+    for n, side, marginal in zip(model.mesh.shape, current, marginals, strict=True):
         held = marginal != 0
         first = max(0, side.start + int(held.argmax()) - margin)
         last = min(n, side.stop - int(held[::-1].argmax()) + margin)

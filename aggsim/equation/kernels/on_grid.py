@@ -53,7 +53,7 @@ def build_kernel(spec: "Spec", felt: Felt, mesh: Mesh, roughness: Roughness) -> 
                 component[along(mesh.dimension - 1 - axis, end)] = 0
         component *= mesh.cell_volume
     energy *= mesh.cell_volume
-    return Kernel(tuple(force[::-1]), energy)
+    return Kernel(tuple(force[::-1]), energy, mesh.spacing[::-1])
 
 
 def _sample(spec: "Spec", felt: Felt, offsets: list[Array]) -> Array:
@@ -120,7 +120,7 @@ def smooth_kernel(potential: Potential, mesh: Mesh, roughness: Roughness) -> Ker
             first, last = (3 * (end[0] - end[1]) + end[2] for end in (rows, rows[::-1]))
             rows = np.concatenate([first[None], rows, last[None]])
         means = np.moveaxis(rows[1:-1] - np.diff(rows, 2, axis=0) / 24, 0, axis)
-    return Kernel((), means[..., means.shape[-1] // 2 :] * mesh.cell_volume)
+    return Kernel((), means[..., means.shape[-1] // 2 :] * mesh.cell_volume, mesh.spacing[::-1])
 
 
 def _averaged(

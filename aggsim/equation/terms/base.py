@@ -10,7 +10,7 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import Fields
-from aggsim.equation.laws import Law
+from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.poles import first_pole
 from aggsim.formula import Formula
 from aggsim.formula.parts import effective_variables
@@ -76,7 +76,7 @@ class TermKey(ABC):
         return [*dict.fromkeys(names), *self.spec.space, "t"]
 
     @property
-    def takes_state(self) -> bool:
+    def depends_on_state(self) -> bool:
         """Whether any of the key's formulas does use a density or a nonlocal field."""
         given = {*self.spec.space, "t"}
         return any(one.variables - given for component in self.formulas for one in component)
@@ -111,12 +111,16 @@ class TermKey(ABC):
         """Whether any of the key's formulas uses t."""
         return any("t" in one.variables for component in self.formulas for one in component)
 
-    def make_law(self, formulas: Sequence[Formula], mesh: Mesh, averages: bool) -> Law:
+    def make_law(
+        self, formulas: Sequence[Formula], mesh: Mesh, averages: bool
+    ) -> FormulaCoefficient:
         """Put one formula for each species on a grid."""
         names = [one.name for one in self.spec.species]
-        return Law(formulas, names, mesh, self.spec.keys.final_time, averages, self.fields)
+        return FormulaCoefficient(
+            formulas, names, mesh, self.spec.keys.final_time, averages, self.fields
+        )
 
-    def uniform_law(self, formulas: Sequence[Formula]) -> Law:
+    def uniform_law(self, formulas: Sequence[Formula]) -> FormulaCoefficient:
         """Return a law without position, for uniform densities by [species, sample]."""
         anywhere, line = dict.fromkeys(self.spec.space, 1.0), Mesh(((0.0, 1.0),), (1,))
         fixed = [one.substituted(self.spec.uniform_parts).at(**anywhere) for one in formulas]
@@ -192,17 +196,17 @@ class TermKey(ABC):
                     raise self.spec.error(key, f"{cause}, {so}")
 
 
-class LawKey(TermKey):
+class CoefficientKey(TermKey):
     """A key whose formulas are pointwise functions, averaged over cells or faces where rough."""
 
     @cached_property
-    def laws(self) -> list[Law]:
+    def laws(self) -> list[FormulaCoefficient]:
         """One law on the grid for each component. The paper's scheme takes them at points."""
         averages = self.spec.keys.scheme != "paper"
         return [self.make_law(component, self.mesh, averages) for component in self.formulas]
 
     @abstractmethod
-    def term(self, laws: list[Law]) -> Term:
+    def term(self, laws: list[FormulaCoefficient]) -> Term:
         """Return the term of the normal form that these laws, one for each component, make."""
 
     def needs(self) -> Needs:
@@ -230,7 +234,7 @@ class LawKey(TermKey):
 
     def with_and_without(self, rho: Array) -> list[Array]:
         """Return the state of some densities, and that of empty cells amid the same fields."""
-        state = self.fields.complete(rho, 0.0) if self.fields else rho
+        state = self.fields.evaluate(rho, 0.0) if self.fields else rho
         return [state, np.concatenate([0 * rho, state[len(rho) :]])]
 
     def require_finite(self, rho: Array, hint_at_zero: str = "") -> None:

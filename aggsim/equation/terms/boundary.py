@@ -9,7 +9,7 @@ import numpy as np
 from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Boundary, Side
-from aggsim.equation.laws import Law
+from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import TermKey
 from aggsim.formula import Formula
 from aggsim.formula.parts import POSITION
@@ -46,19 +46,19 @@ class FormulaSide(Side):
         self.keyed_formulas = list(zip(self.keys, placed, strict=True))
         species, nothing = [one.name for one in spec.species], spec.formula((), "0")
 
-        def law(kind: str) -> Law:
+        def law(kind: str) -> FormulaCoefficient:
             own = [f if k == kind else nothing for f, k in zip(placed, self.kinds, strict=True)]
-            return Law(own, species, faces, spec.keys.final_time, True, owner.fields)
+            return FormulaCoefficient(own, species, faces, spec.keys.final_time, True, owner.fields)
 
         self._values, self._fluxes = law(VALUE), law(FLUX)
-        self.flux_takes_state = self._fluxes.depends_on_state
+        self.flux_depends_on_state = self._fluxes.depends_on_state
         self._empty = np.zeros((len(species), *faces.shape))
         self._is_signed = np.reshape(
             [one.is_signed for one in spec.species], (-1, *[1] * len(cells))
         )
         self._last: tuple[float, Array] | None = None
 
-    def _face_means(self, law: Law, state: Array, t: float) -> Array:
+    def _face_means(self, law: FormulaCoefficient, state: Array, t: float) -> Array:
         """Return the mean of a law over each face, for a state that is constant on it."""
         if not law.depends_on_position:
             return law(state, t)
@@ -77,6 +77,14 @@ class FormulaSide(Side):
         """Return the given inflows by [species, face…]; 0 for a species with another rule."""
         return self._face_means(self._fluxes, state, t)
 
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether the side is uniform along an axis, and supplies nothing if it lies across it."""
+        if axis == self.axis:
+            rows = len(self._fluxes.fields.rows if self._fluxes.fields else self._empty)
+            nothing = np.zeros((rows, *self._empty.shape[1:]))
+            return not (self.values(0.0).any() or self.fluxes(nothing, 0.0).any())
+        return not (self._values.varies_along(axis) or self._fluxes.varies_along(axis))
+
     @cached_property
     def _slack(self) -> Array:
         """How far below 0 each species' value may lie by round-off."""
@@ -87,7 +95,7 @@ class FormulaSide(Side):
             ROUND_OFF * np.nan_to_num(sizes, posinf=0).max(0).max(axes, keepdims=True)
         )
 
-    def require_sound(self, state: Array, t: float) -> None:
+    def check_state(self, state: Array, t: float) -> None:
         """Raise InputError if a value is negative, or a value or a flux is not finite."""
         beside = state[along(self.axis + 1, slice(-1, None) if self.end else slice(1))]
         values = self._face_means(self._values, self._empty, t)
@@ -118,12 +126,16 @@ class FormulaBoundary(Boundary):
                 f"look at {', '.join(dict.fromkeys(changing))}"
             )
 
-    def require_sound(self, rho: Array, t: float) -> None:
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether every side is, for a state that is clear of the sides across that axis."""
+        return all(side.is_translation_invariant(axis) for side in self.sides)
+
+    def check_state(self, rho: Array, t: float) -> None:
         """Raise InputError if some side has no proper value or flux at this time."""
         if self._moves or t == 0:
-            state = self._fields.complete(rho, t) if self._fields else rho
+            state = self._fields.evaluate(rho, t) if self._fields else rho
             for side in self.sides:
-                side.require_sound(state, t)
+                side.check_state(state, t)
 
 
 class BoundaryKey(TermKey):
@@ -170,7 +182,7 @@ class BoundaryKey(TermKey):
 
     def check_data(self, rho: Array) -> None:
         """Raise InputError if some side has no proper value or flux at the start."""
-        self._term.require_sound(rho, 0.0)
+        self._term.check_state(rho, 0.0)
 
     @cached_property
     def _term(self) -> FormulaBoundary:

@@ -32,7 +32,7 @@ class Confinement(Velocity):
     slopes: tuple[Array, ...]  # on the faces across each array axis
     top_speed: float  # on the whole grid, so that a window has no say in the step
 
-    energy_name, keeps_support = "confinement_energy", True
+    energy_name, allows_window = "confinement_energy", True
     is_smooth = True  # where order 4 is chosen, since a rough V asks for order 2
 
     def within(self, box: Box) -> "Confinement":
@@ -47,9 +47,9 @@ class Confinement(Velocity):
         """Return the slope of V on the faces across each array axis, by [species, face…]."""
         return self.slopes
 
-    def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+    def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
         """Return the bound on the speed so far, plus the steepest slope of V."""
-        return so_far + self.top_speed
+        return previous + self.top_speed
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
         """Return the potential energy Σ Vρ, without the volume of a cell."""

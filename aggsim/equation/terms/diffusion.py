@@ -10,10 +10,10 @@ import numpy as np
 
 from aggsim.arrays import Array, along
 from aggsim.engine.normal_form import Diffusion, Reaction, Term, weighted_sum
-from aggsim.equation.laws import Law
+from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import NO_FIXED_RATES, Needs, TermKey
 from aggsim.equation.terms.confinement import ConfinementKey
-from aggsim.equation.terms.uneven_diffusion import Coefficient, FormulaDiffusion
+from aggsim.equation.terms.variable_diffusion import FormulaDiffusion, FormulaDiffusivity
 from aggsim.formula import Formula
 from aggsim.formula.tokens import NAME
 from aggsim.mesh import Mesh
@@ -119,7 +119,7 @@ class PowerDiffusion(Diffusion):
         rate = 4 * self.largest_diffusivity(rho) * sum(h**-2 for h in self._spacing)
         return 1 / rate if rate > 0 else math.inf
 
-    def longest_step(self, rho: Array, t: float, distance: float) -> float:
+    def max_step(self, rho: Array, t: float, distance: float) -> float:
         """Return the time in which diffusion moves the mass by `distance` on average.
 
         Splitting steps of this length shrink like h, and stay accurate however slow the
@@ -192,12 +192,16 @@ class DiffusionKey(TermKey):
         by_species = [self.uneven.get(index, absent) for index in range(len(self.values))]
         return [list(component) for component in zip(*by_species, strict=True)]
 
-    def _uneven_terms(self, make_law: Callable[[list[Formula]], Law]) -> list[FormulaDiffusion]:
+    def _uneven_terms(
+        self, make_law: Callable[[list[Formula]], FormulaCoefficient]
+    ) -> list[FormulaDiffusion]:
         """Return a term for each species with an uneven D. Axes that share D share the work."""
         terms = []
         for index, formulas in self.uneven.items():
             value: Any = self.values[index]
-            made = {f: Coefficient(f, lambda one: make_law([one]), self.mesh) for f in formulas}
+            made = {
+                f: FormulaDiffusivity(f, lambda one: make_law([one]), self.mesh) for f in formulas
+            }
             by_axis = [made[formula] for formula in reversed(formulas)]
             error, is_ito = partial(self.spec.error, self.keys[index]), value.form == "ito"
             terms.append(FormulaDiffusion(index, by_axis, value.exponent, is_ito, self.mesh, error))
@@ -210,7 +214,7 @@ class DiffusionKey(TermKey):
     def check_data(self, rho: Array) -> None:
         """Raise InputError if D is negative or not finite at the start."""
         for term in self._on_grid:
-            term.require_sound(rho, 0.0)
+            term.check_state(rho, 0.0)
 
     def needs(self) -> Needs:
         """Ask for order 2 if D is rough in space, since the density then has a kink or a jump."""

@@ -9,8 +9,8 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.engine.normal_form import Term, Velocity
 from aggsim.engine.open_form import Flow
-from aggsim.equation.laws import Law
-from aggsim.equation.terms.base import NO_FIXED_RATES, LawKey
+from aggsim.equation.coefficients import FormulaCoefficient
+from aggsim.equation.terms.base import NO_FIXED_RATES, CoefficientKey
 from aggsim.equation.terms.given_velocity import GivenVelocity, finite, joined
 from aggsim.formula.tokens import NAME
 from aggsim.mesh import Mesh
@@ -22,14 +22,14 @@ class FormulaFlow(Flow):
 
     remedy = "the drift grows without bound"
 
-    def __init__(self, laws: list[Law]) -> None:
-        self.laws = laws
+    def __init__(self, laws: list[FormulaCoefficient]) -> None:
+        self.components = laws
         self.is_affine = all(law.is_affine for law in laws)
-        self.keeps_support = not any(law.depends_on_position for law in laws)
+        self.allows_window = not any(law.depends_on_position for law in laws)
         self.is_local = any(law.depends_on_densities for law in laws)
 
 
-class DriftKey(LawKey):
+class DriftKey(CoefficientKey):
     """The key `drift`, which gives a flow u by one formula for each axis."""
 
     name = "drift"
@@ -48,12 +48,12 @@ class DriftKey(LawKey):
 
     def check_data(self, rho: Array) -> None:
         """Raise InputError unless a flow that depends on the densities is finite at the start."""
-        for law in self.laws if self.takes_state else ():
+        for law in self.laws if self.depends_on_state else ():
             self.refuse_where(~np.isfinite(law(rho, 0.0)), rho, "it is not finite")
 
-    def term(self, laws: list[Law]) -> Term:
+    def term(self, laws: list[FormulaCoefficient]) -> Term:
         """Return the velocity, given a law for each axis, x first."""
-        if self.takes_state:
+        if self.depends_on_state:
             return FormulaFlow(laws[::-1])
         points = [self.mesh.faces(axis) for axis in range(self.mesh.dimension)]
 
@@ -77,7 +77,7 @@ class DriftKey(LawKey):
     def uniform_terms(self) -> list[Term]:
         """Return the velocity on a grid of one cell, if it is constant."""
         self.require_constant([*self.spec.space, "t"], NO_FIXED_RATES)
-        if self.takes_state:
+        if self.depends_on_state:
             return [FormulaFlow([self.uniform_law(one) for one in self.formulas[::-1]])]
         dimension = self.mesh.dimension
         cell = type(self)(self.spec, Mesh(((1.0, 2.0),) * dimension, (1,) * dimension))

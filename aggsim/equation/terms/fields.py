@@ -12,10 +12,10 @@ from aggsim.arrays import Array, Box, of_species
 from aggsim.engine.convolution.fft import NumpyTransforms, Transforms
 from aggsim.engine.convolution.operators import Convolver, EllipticSolver
 from aggsim.engine.normal_form import Term
-from aggsim.engine.open_form import Completion, Fields, Nodes
+from aggsim.engine.open_form import FieldEvaluator, Fields, GaussQuadrature
 from aggsim.engine.schemes.ghost_cells import GhostLayout
+from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.kernels.of_fields import cell_weights, is_cut, is_odd, kernel_integral
-from aggsim.equation.laws import Law
 from aggsim.equation.terms.base import NO_UNIFORM_STATE, Needs, TermKey
 from aggsim.formula import Formula
 from aggsim.formula.convolutions import ELLIPTIC, Nonlocal
@@ -24,6 +24,7 @@ from aggsim.formula.operations import OPERATORS, Range
 from aggsim.formula.parts import POSITION, effective_variables
 from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import FIELDS, TOTAL, Key
+from aggsim.species import Mixture, Species
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
@@ -43,25 +44,35 @@ class NonlocalParts(Fields):
         species = [one.name for one in spec.species]
         operands = dict.fromkeys(part.operand for part in parts.values())
         self._operands = {
-            operand: Law([operand], species, mesh, spec.keys.final_time, True, self)
+            operand: FormulaCoefficient([operand], species, mesh, spec.keys.final_time, True, self)
             for operand in operands
         }
         variables = set[str]().union(*(operand.variables for operand in operands))
-        self.is_even = not variables & POSITION and not any(p.kernel for p in parts.values())
+        self.is_mirror_symmetric = not variables & POSITION and not any(
+            p.kernel for p in parts.values()
+        )
         self.is_linear = not variables & {*POSITION, "t"} and all(
             law.is_affine and operand(**dict.fromkeys(operand.variables, 0.0)) == 0
             for operand, law in self._operands.items()
         )
         # A window round the mass will do if no operand lives outside it.
         is_elliptic = any(part.kind == ELLIPTIC for part in parts.values())
-        self.keeps_support = self.is_linear and not is_elliptic and variables.isdisjoint(parts)
+        self.allows_window = self.is_linear and not is_elliptic and variables.isdisjoint(parts)
         self._shape = mesh.shape  # of that window
-        self.has_force = any(is_odd(part.kernel, mesh) for part in parts.values() if part.kernel)
+        self.has_odd_kernel = any(
+            is_odd(part.kernel, mesh) for part in parts.values() if part.kernel
+        )
         signs = {one.name: one.is_signed for one in spec.species}
         signs[TOTAL] = any(signs.values())
         for name, part in parts.items():
             signs[name] = _may_be_negative(part, signs, mesh)
-        self.signed = tuple(signs[name] for name in (*species, *parts))
+        self.rows = Mixture(Species(name, not signs[name]) for name in (*species, *parts))
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether no operand depends on an axis, and no elliptic equation has walls across it."""
+        is_elliptic = any(part.kind == ELLIPTIC for part in self._parts.values())
+        varies = any(operand.varies_along(axis) for operand in self._operands.values())
+        return not varies and (self._mesh.periodic[axis] or not is_elliptic)
 
     def within(self, box: Box) -> Self:
         """Return the parts on a box of the grid's cells, outside which there is no mass."""
@@ -69,19 +80,19 @@ class NonlocalParts(Fields):
         other._shape = tuple(side.stop - side.start for side in box)
         return other
 
-    def completion(self, layout: Nodes | None, fft: Transforms) -> Completion:
+    def evaluator(self, layout: GaussQuadrature | None, fft: Transforms) -> FieldEvaluator:
         """Return the function that adds the fields' cell means to those of the densities."""
-        dimension, species = self._mesh.dimension, len(self.signed) - len(self.names)
+        dimension, species = self._mesh.dimension, len(self.rows) - len(self.names)
         stages = self._stages(fft)
         cell_axes = tuple(range(-dimension, 0))
 
         def complete(rho: Array, t: float) -> Array:
-            state = np.zeros((*rho.shape[: -1 - dimension], len(self.signed), *self._shape))
+            state = np.zeros((*rho.shape[: -1 - dimension], len(self.rows), *self._shape))
             state[of_species(slice(species), dimension)] = rho
             for law, operator, rows in stages:
-                operand = cell_means(law, state, t, layout, self.signed)[of_species(0, dimension)]
+                operand = cell_means(law, state, t, layout, self.rows)[of_species(0, dimension)]
                 for row, values in zip(rows, operator(operand), strict=True):
-                    if not self.signed[row]:
+                    if self.rows[row].is_density:
                         values[values < ROUND_OFF * values.max(cell_axes, keepdims=True)] = 0
                     state[of_species(row, dimension)] = values
             return state
@@ -89,13 +100,13 @@ class NonlocalParts(Fields):
         return complete
 
     @functools.cached_property
-    def complete(self) -> Completion:
+    def evaluate(self) -> FieldEvaluator:
         """The completion to second order, for a law that is given the densities alone."""
-        return self.completion(None, NumpyTransforms())
+        return self.evaluator(None, NumpyTransforms())
 
-    def _stages(self, fft: Transforms) -> list[tuple[Law, Operator, list[int]]]:
+    def _stages(self, fft: Transforms) -> list[tuple[FormulaCoefficient, Operator, list[int]]]:
         """Return each transform's operand, its operator and the rows of the state that it fills."""
-        mesh, first = self._mesh, len(self.signed) - len(self.names)
+        mesh, first = self._mesh, len(self.rows) - len(self.names)
         periodic, cell_axes = mesh.periodic, tuple(range(-mesh.dimension, 0))
         axes = zip(mesh.shape, self._shape, periodic, strict=True)
         offsets = tuple(slice(None) if wraps else slice(n - m, n + m - 1) for n, m, wraps in axes)
@@ -121,12 +132,12 @@ class NonlocalParts(Fields):
 
 
 def cell_means(
-    law: Law, state: Array, t: float, layout: Nodes | None, signed: tuple[bool, ...]
+    law: FormulaCoefficient, state: Array, t: float, layout: GaussQuadrature | None, rows: Mixture
 ) -> Array:
     """Return the cell means of a law: to fourth order with a layout, and else to second."""
     if layout is None or law.is_affine:
         return law(state, t)
-    return layout.mean_over_nodes(law.at_nodes(layout.at_nodes(layout.field(state), signed), t))
+    return layout.mean_over_nodes(law.at_nodes(layout.at_nodes(layout.field(state), rows), t))
 
 
 def _may_be_negative(part: Nonlocal, signed: Mapping[str, bool], mesh: Mesh) -> bool:
@@ -214,13 +225,15 @@ def field_values(
     formulas = spec.fields.formulas
     parts = NonlocalParts(spec, spec.fields.parts, mesh)
     species = [one.name for one in spec.species]
-    law = Law(list(formulas.values()), species, mesh, spec.keys.final_time, True, parts)
-    layout = GhostLayout(mesh.shape, mesh.periodic) if order == 4 else None
-    complete = parts.completion(layout, NumpyTransforms())
+    law = FormulaCoefficient(
+        list(formulas.values()), species, mesh, spec.keys.final_time, True, parts
+    )
+    layout = GhostLayout(mesh) if order == 4 else None
+    complete = parts.evaluator(layout, NumpyTransforms())
 
     def values(rho: Array, t: float) -> dict[str, Array]:
         with np.errstate(all="ignore"):
-            means = cell_means(law, complete(rho, t), t, layout, parts.signed)
+            means = cell_means(law, complete(rho, t), t, layout, parts.rows)
         return dict(zip(formulas, means, strict=True))
 
     return values

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.normal_form import Velocity
-from aggsim.equation.laws import probed_cells
+from aggsim.equation.coefficients import probed_cells
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.look_ahead import longest_lag
 from aggsim.mesh import Mesh, describe_sample
@@ -21,14 +21,14 @@ class GivenVelocity(Velocity):
     """A velocity that a function of t puts on the faces. Without a `sampler` it is constant."""
 
     remedy = "the drift or the confinement changes too fast in time, or grows without bound"
-    is_flow = True
+    is_advective = True
     is_smooth = True  # where order 4 is chosen, since a rough velocity asks for order 2
 
     def __init__(
         self, faces: Callable[[float], Sequence[Array]], sampler: Sampler | None, mesh: Mesh
     ) -> None:
         self._faces, self._sampler, self._mesh = faces, sampler, mesh
-        self.bounds_step = sampler is not None
+        self.limits_step = sampler is not None
         self._first = faces(0.0)
         self._top_speed = max(float(np.abs(part).max()) for part in self._first)
 
@@ -36,11 +36,11 @@ class GivenVelocity(Velocity):
         """Return the velocity on the faces across each array axis, by [species, face…]."""
         return self._faces(t) if self._sampler else self._first
 
-    def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+    def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
         """Return the bound on the speed so far, plus this velocity's largest component at t = 0."""
-        return so_far + self._top_speed
+        return previous + self._top_speed
 
-    def longest_step(self, rho: Array, t: float, distance: float) -> float:
+    def max_step(self, rho: Array, t: float, distance: float) -> float:
         """Return the longest step of the paper's scheme over which the velocity changes little."""
         if not (sampler := self._sampler):
             return math.inf

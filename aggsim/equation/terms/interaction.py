@@ -79,7 +79,7 @@ class InteractionKey(TermKey):
             return {pair: made[felt] for felt in made for pair in felt.pairs if pair in acting}
 
         is_sampled = self.spec.keys.kernel == "sampled"
-        return [Interaction(acting, smooth, mesh.spacing[::-1], is_sampled)] if acting else []
+        return [Interaction(acting, smooth, is_sampled)] if acting else []
 
     def give_warnings(self) -> None:
         """Warn of what sampling misses, and of a W that may not mean what it seems to."""

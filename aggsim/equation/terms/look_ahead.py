@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.equation.laws import FEW_TIMES
+from aggsim.equation.coefficients import FEW_TIMES
 
 # A term's values, a row for each of some times: in every cell for `FEW_TIMES`, else in a sample.
 Probe = Callable[[Array], Array]

@@ -2,8 +2,8 @@
 
 from aggsim.arrays import Array
 from aggsim.engine.normal_form import Diffusion, Mobility, Term
-from aggsim.equation.laws import Law
-from aggsim.equation.terms.base import LawKey
+from aggsim.equation.coefficients import FormulaCoefficient
+from aggsim.equation.terms.base import CoefficientKey
 from aggsim.equation.terms.diffusion import diffuses_linearly
 
 # A mobility that is negative by more than this is so by more than round-off.
@@ -15,13 +15,16 @@ EMPTY = 0.01
 class MobilityTerm(Mobility):
     """A mobility ψ(ρ, x, t) that is given by formulas."""
 
-    def __init__(self, law: Law) -> None:
-        self.law, self.is_smooth = law, law.is_smooth
+    def __init__(self, coefficient: FormulaCoefficient) -> None:
+        self.coefficient, self.is_smooth = coefficient, coefficient.is_smooth
         # A law in position is laid out on the whole grid, and cannot follow a window.
-        self.is_even, self.keeps_support = law.is_even, not law.depends_on_position
+        self.is_mirror_symmetric, self.allows_window = (
+            coefficient.is_mirror_symmetric,
+            not coefficient.depends_on_position,
+        )
 
 
-class MobilityKey(LawKey):
+class MobilityKey(CoefficientKey):
     """The key `mobility`, which gives the factor ψ(ρ, x, t) of the flux."""
 
     name = "mobility"
@@ -60,7 +63,7 @@ class MobilityKey(LawKey):
         """Whether no species has both a mobility and diffusion, which needs another entropy."""
         return not any(one.has(Mobility) and one.has(Diffusion) for one in self.spec.species)
 
-    def term(self, laws: list[Law]) -> Term:
+    def term(self, laws: list[FormulaCoefficient]) -> Term:
         """Return the term that multiplies the flux by the law ψ."""
         return MobilityTerm(laws[0])
 

@@ -40,13 +40,13 @@ class TabulatedNonlinearity(Nonlinearity):
         self.top_speed = float(np.abs(np.concatenate([self._values, self._means])).max())
         self.steepness = float(np.abs(np.diff(self._values)).max()) / self._width
 
-    def speed_limit(self, so_far: float, masses: Sequence[float]) -> float:
+    def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
         """Return the largest |a(u)| in the table, which replaces the bound on u."""
         return self.top_speed
 
-    def stiffness(self, so_far: Array) -> Array:
+    def stiffness(self, previous: Array) -> Array:
         """Return the other terms' rate for short ripples, times the largest |a′(u)|."""
-        return so_far * self.steepness
+        return previous * self.steepness
 
     def _gauss_mean(self, middle: Array, width: Array) -> Array:
         offset = _GAUSS_POINT * width
@@ -109,7 +109,7 @@ class NonlinearityKey(TermKey):
         if not math.isfinite(kink):
             cause = "it cannot be combined with a potential whose slope is unbounded at 0"
             raise self.spec.error(key, cause)
-        reach = masses[0] * max(kernel.longest_force() / h, abs(kink)) or 1e-30
+        reach = masses[0] * max(kernel.lipschitz_constant(), abs(kink)) or 1e-30
         jump = 2 * kink * h
         term = TabulatedNonlinearity(lambda u: formula(u=u.clip(-reach, reach)), reach, jump)
         if not math.isfinite(term.top_speed):

@@ -4,8 +4,8 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.engine.normal_form import Pressure, Term, weighted_sum
-from aggsim.equation.laws import Law
-from aggsim.equation.terms.base import LawKey
+from aggsim.equation.coefficients import FormulaCoefficient
+from aggsim.equation.terms.base import CoefficientKey
 
 # The pairs (θ, weight) for the energy's integral over 0 < θ < 1. It is Gauss's rule in the square
 # root of θ, which also suits fractional powers of ρ.
@@ -19,24 +19,28 @@ _RULE = [
 class PressureTerm(Pressure):
     """A pressure P(ρ, x, t) that is given by formulas."""
 
-    law: Law
+    coefficient: FormulaCoefficient
     energy_name = "pressure_energy"
 
-    def __init__(self, law: Law) -> None:
-        self.law, self.is_even, self.is_smooth = law, law.is_even, law.is_smooth
+    def __init__(self, coefficient: FormulaCoefficient) -> None:
+        self.coefficient, self.is_mirror_symmetric, self.is_smooth = (
+            coefficient,
+            coefficient.is_mirror_symmetric,
+            coefficient.is_smooth,
+        )
 
     def energy(self, rho: Array, t: float, weights: Array | None) -> float:
         """Return ∫₀¹ Σ_s ρ_s P_s(θρ) dθ: the energy whose derivative is P, if there is one."""
-        fields = self.law.fields
+        fields = self.coefficient.fields
         # Linear fields shrink with the densities, and need not be worked out again.
-        state = fields.complete(rho, t) if fields and fields.is_linear else rho
+        state = fields.evaluate(rho, t) if fields and fields.is_linear else rho
         return sum(
-            float(weight) * weighted_sum(rho * self.law(share * state, t), weights)
+            float(weight) * weighted_sum(rho * self.coefficient(share * state, t), weights)
             for share, weight in _RULE
         )
 
 
-class PressureKey(LawKey):
+class PressureKey(CoefficientKey):
     """The key `pressure`, which gives P(ρ, x, t), whose gradient is added to the velocity."""
 
     name = "pressure"
@@ -50,11 +54,11 @@ class PressureKey(LawKey):
 
     def is_gradient_flow(self) -> bool:
         """Whether P derives from an energy: it has no t, and species share one P of their sum."""
-        (law,), names = self.laws, {one.name for one in self.spec.species}
-        is_shared = len(set(self.formulas[0])) == 1 and not law.variables & names
+        (coefficient,), names = self.laws, {one.name for one in self.spec.species}
+        is_shared = len(set(self.formulas[0])) == 1 and not coefficient.variables & names
         return (len(names) == 1 or is_shared) and not self.depends_on_time
 
-    def term(self, laws: list[Law]) -> Term:
+    def term(self, laws: list[FormulaCoefficient]) -> Term:
         """Return the term that adds the gradient of the law P to the velocity."""
         return PressureTerm(laws[0])
 

@@ -8,8 +8,8 @@ import numpy as np
 from aggsim.arrays import Array, species_peaks
 from aggsim.engine.normal_form import Reaction, Term
 from aggsim.engine.schemes.step_size import MOST_TAKEN, slopes_off_zero
-from aggsim.equation.laws import Law
-from aggsim.equation.terms.base import LawKey, Needs
+from aggsim.equation.coefficients import FormulaCoefficient
+from aggsim.equation.terms.base import CoefficientKey, Needs
 from aggsim.equation.terms.look_ahead import longest_lag, time_scale
 from aggsim.mesh import Mesh
 
@@ -21,24 +21,27 @@ PACE = 4
 class ReactionTerm(Reaction):
     """A reaction R(ρ, x, t) that is given by formulas."""
 
-    law: Law
+    coefficient: FormulaCoefficient
     remedy = "the reaction blows up, or is too fast; give it a limit, or lower final_time"
 
-    def __init__(self, law: Law, mesh: Mesh) -> None:
-        self.law = law
+    def __init__(self, coefficient: FormulaCoefficient, mesh: Mesh) -> None:
+        self.coefficient = coefficient
         self._spacing, self._length = min(mesh.spacing), max(mesh.lengths)
-        self.may_jump = law.breaks_in_density
-        self.is_even, self.is_smooth = law.is_even, law.is_smooth
+        self.is_discontinuous = coefficient.breaks_in_density
+        self.is_mirror_symmetric, self.is_smooth = (
+            coefficient.is_mirror_symmetric,
+            coefficient.is_smooth,
+        )
 
-    def longest_step(self, rho: Array, t: float, distance: float) -> float:
+    def max_step(self, rho: Array, t: float, distance: float) -> float:
         """Return the step of the paper's scheme: a share of the reaction's shortest time scale.
 
         The share is proportional to `distance`, and at most ½. A reaction that depends on t must
         also change little during the step.
         """
-        rates, peaks, age = self.law(rho, t), species_peaks(rho), time_scale(t)
+        rates, peaks, age = self.coefficient(rho, t), species_peaks(rho), time_scale(t)
         share = (rho.ndim - 1) * distance * min(PACE / self._length, 2 * MOST_TAKEN / self._spacing)
-        paces = species_peaks(np.abs(slopes_off_zero(self.law, rho, t)).sum(axis=1))
+        paces = species_peaks(np.abs(slopes_off_zero(self.coefficient, rho, t)).sum(axis=1))
         # These species would die out within a hundredth of the time gone by.
         for species in np.flatnonzero(peaks < 1e-2 * age * species_peaks(-rates)):
             if self._ends_in_finite_time(rho, t, rates, int(species)):
@@ -47,8 +50,8 @@ class ReactionTerm(Reaction):
         supply = species_peaks(np.abs(rates))
         fastest = float(np.maximum(paces, supply / (peaks + 0.1 * age * supply + 1e-300)).max())
         step = min(share, 0.5) / fastest if fastest > 0 else math.inf
-        if self.law.depends_on_time:
-            probe = functools.partial(self.law.probe, rho)
+        if self.coefficient.depends_on_time:
+            probe = functools.partial(self.coefficient.probe, rho)
             calm = longest_lag(probe, t, share**2 / 2 * float(peaks.max()))
             # Beside no density at all, any change is infinitely large.
             step = min(step, max(calm, (1e-6 if peaks.any() else 1e-3) * share * age))
@@ -59,10 +62,10 @@ class ReactionTerm(Reaction):
         halved = rho.copy()
         halved[species] /= 2
         # Halving ρ halves a linear loss; 0.51 leaves a margin above that.
-        return bool(self.law(halved, t)[species].min() < 0.51 * rates[species].min())
+        return bool(self.coefficient(halved, t)[species].min() < 0.51 * rates[species].min())
 
 
-class ReactionKey(LawKey):
+class ReactionKey(CoefficientKey):
     """The key `reaction`, which gives the rate R(ρ, x, t) of growth or death."""
 
     name = "reaction"
@@ -77,7 +80,7 @@ class ReactionKey(LawKey):
         """Ask for no lower order: a rough reaction leaves the density and its slope continuous."""
         return Needs()
 
-    def term(self, laws: list[Law]) -> Term:
+    def term(self, laws: list[FormulaCoefficient]) -> Term:
         """Return the term that adds the law R to ∂ρ/∂t."""
         return ReactionTerm(laws[0], self.mesh)
 

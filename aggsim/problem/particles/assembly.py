@@ -32,7 +32,7 @@ EXACT_STEP_ERROR = 0.003
 
 def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> ParticleStepper:
     """Return the stepper of an experiment with particles or agents, at its start or a `restart`."""
-    model, initial, keys = build_model(spec, mesh)
+    model, initial, spec, keys = build_model(spec, mesh)
     interactions = [key for key in keys if isinstance(key, InteractionKey)]
     potentials = {felt: own for key in interactions for felt, own in key.potentials.items()}
     agents, count = spec.keys.agents, len(spec.species)
@@ -81,7 +81,7 @@ def _forces(
     """Return the sum over pairs where that is cheap and sound, and else the mesh."""
     if not (interactions := model.in_role(Interaction)):
         return None
-    count, h = len(model.initial_masses), min(mesh.spacing)
+    count, h = len(model.species), min(mesh.spacing)
     if are_few_points(particles):
         slopes = {felt: slope_at_origin(felt.potential, h, mesh.dimension) for felt in potentials}
         # A jump of W has no slope to sum. And noise brings two agents arbitrarily near, where an

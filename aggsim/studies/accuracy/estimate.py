@@ -9,6 +9,7 @@ from pathlib import Path
 from aggsim.config.checked import Spec
 from aggsim.errors import Interrupted, RunError
 from aggsim.mesh import Mesh
+from aggsim.problem.scheme import inherit_scheme
 from aggsim.simulation import Outcome, Progress, real_target, run_in_memory, run_to_file
 from aggsim.storage.layout import Verdict
 from aggsim.storage.lock import writing_lock
@@ -38,7 +39,7 @@ def run_and_estimate(
     """
     started, steps = time.perf_counter(), list[int]()
 
-    def run(mesh: Mesh) -> Result | None:
+    def run(spec: Spec, mesh: Mesh) -> Result | None:
         flags = (True, False) if steps else (force, resume)
         steps.append(run_to_file(spec, path, *flags, threads, progress, mesh).steps)
         result = open_result(path)
@@ -83,7 +84,7 @@ def estimate_in_memory(
     def keep(result: Result, found: Verdict) -> None:
         kept["last"], result.verdict = result, found
 
-    def run(mesh: Mesh) -> Result:
+    def run(spec: Spec, mesh: Mesh) -> Result:
         return run_in_memory(spec, threads, mesh, progress)
 
     _Refinement(spec, run, keep, threads, progress).finish(estimate, announce)
@@ -96,7 +97,7 @@ class _Refinement:
     def __init__(
         self,
         spec: Spec,
-        run: Callable[[Mesh], Result | None],
+        run: Callable[[Spec, Mesh], Result | None],
         keep: Callable[[Result, Verdict], None],
         threads: int | None,
         progress: Progress | None,
@@ -121,11 +122,12 @@ class _Refinement:
         try:
             while True:
                 # Only the warnings of the run that is kept concern the user.
-                spec.warned = dict(known)
+                spec.warned.clear()
+                spec.warned.update(known)
                 with spec.holding_warnings() as notes:
                     if self._attempt(mesh, True):
                         return
-                mesh = tolerance.next_grid(spec, self._trials, announce)
+                mesh = tolerance.next_grid(self._spec, self._trials, announce)
         except tolerance.OutOfReach as limit:
             cause = f"{spec.keys.tolerance:g} is out of reach: {limit}"
             raise RunError(spec.document.describe(("tolerance",), cause)) from None
@@ -135,8 +137,10 @@ class _Refinement:
     def _attempt(self, mesh: Mesh, estimate: bool) -> bool:
         """Run on one grid, keep the verdict, and return whether no finer grid is needed."""
         spec, started = self._spec, time.perf_counter()
-        if (result := self._run(mesh)) is None:
+        if (result := self._run(spec, mesh)) is None:
             return True
+        # The scheme is chosen on the first grid, and stays for the finer ones.
+        self._spec = spec = inherit_scheme(spec, result.spec)
         seconds, judged = time.perf_counter() - started, None
         try:
             if estimate:

@@ -11,8 +11,8 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, joint_law
-from aggsim.engine.open_form import UnevenDiffusion
+from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, total_coefficient
+from aggsim.engine.open_form import VariableDiffusion
 from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.errors import AggsimError
 from aggsim.formula.potential import Potential
@@ -63,10 +63,10 @@ def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
         return
     keys = [key for key in spec.terms_on(mesh) if issubclass(key.role, Diffusion | Reaction)]
     terms = [term for key in keys for term in key.build((), ())]
-    reaction = joint_law(terms, Reaction)
+    reaction = total_coefficient(terms, Reaction)
     assert reaction is not None
     for axis, h, beyond, is_steep in steep:
-        for term in (term for term in terms if isinstance(term, Diffusion | UnevenDiffusion)):
+        for term in (term for term in terms if isinstance(term, Diffusion | VariableDiffusion)):
             index, one = term.species, spec.species[term.species]
             if isinstance(term, Diffusion):
                 diffusivity = float(term.diffusivity(peaks[index].max()))
@@ -80,7 +80,8 @@ def _fronts(spec: Spec, result: Result) -> Iterator[Length]:
             # The densities that grow may lie between those of two cells.
             between = (rho + share * (beyond - rho) for share in (0, 0.25, 0.5, 0.75))
             slopes = [
-                reaction.slopes(own, result.t[-1])[index, index][is_steep[index]] for own in between
+                reaction.derivatives(own, result.t[-1])[index, index][is_steep[index]]
+                for own in between
             ]
             growth = float(np.nan_to_num(slopes, posinf=0).max(initial=0))
             if growth * h**2 > WIDEST_FOR_A_FRONT**2 * diffusivity:

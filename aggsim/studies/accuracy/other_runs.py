@@ -1,5 +1,6 @@
 """Running an experiment again on other grids, for the estimate of its error."""
 
+import dataclasses
 import itertools
 import math
 
@@ -13,6 +14,7 @@ from aggsim.equation.roughness import roughness_of_potential
 from aggsim.errors import AggsimError, RunError
 from aggsim.mesh import Mesh
 from aggsim.names import IN_MODES
+from aggsim.problem.assembly import build_problem
 from aggsim.problem.measures import Measures
 from aggsim.simulation import Progress, Simulation
 from aggsim.storage.result import Result
@@ -112,9 +114,17 @@ class _Rerun:
         """
         coarsening = max(self._result.mesh.cells) / max(mesh.cells)
         in_modes = bool(self._result.history_row(-1).get(IN_MODES))
-        run = Simulation(
-            self._quiet, self._threads, mesh, None, self._hand_over, coarsening, in_modes
-        )
+        problem = None
+        if not self._result.has_particles:
+            problem = build_problem(self._quiet, mesh)
+            plan = dataclasses.replace(
+                problem.plan,
+                fallback_time=self._hand_over,
+                coarsening=coarsening,
+                spectral=problem.plan.spectral and in_modes,
+            )
+            problem = problem._replace(plan=plan)
+        run = Simulation(self._quiet, self._threads, mesh, problem=problem)
         return _measured(self._spec, run.in_memory(self._watch))
 
     def _watch(self, _: float) -> bool | None:

@@ -110,8 +110,8 @@ def run_study(
         raise spec.error(("convergence", "metric"), cause)
     resources.require_memory(spec, grids[-1], ("convergence", "cells"))
     # A fault in the experiment should not be reported as one of its reference.
-    Simulation(spec, 1, grids[0])
-    schemes = settings.schemes or []
+    spec = Simulation(spec, 1, grids[0]).spec
+    schemes = spec.keys.convergence.schemes or []
     reference = choose_reference(spec, base, grids[-1].cells[0])
     finer = reference.mesh if isinstance(reference, FinerGrid) else None
     if finer:

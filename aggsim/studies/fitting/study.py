@@ -103,7 +103,7 @@ def fit(
         except Interrupted as stop:
             stop.message = f"interrupted; the best values so far are {search.describe()}"
             raise
-        spec.fill({"scheme": best.keys.scheme})
+        spec = spec.with_defaults({"scheme": best.keys.scheme})
         verdict.give_warnings(spec)
         report, used = _report(search, verdict, list(spec.warned)), search.weights > 0
         found = Fit(report, failure, search.data, search.best.values, used, result)

@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import (
+    Coefficient,
     Diffusion,
     Mobility,
     Nonlinearity,
-    Pointwise,
     Pressure,
     Reaction,
     Term,
     Velocity,
-    joint_law,
+    total_coefficient,
 )
-from aggsim.engine.open_form import Flow, UnevenDiffusion
+from aggsim.engine.open_form import Flow, VariableDiffusion
 from aggsim.equation.kernels.potential import Felt
 from aggsim.equation.terms.base import NO_UNIFORM_STATE
 from aggsim.equation.terms.diffusion import DiffusionKey
@@ -62,20 +62,20 @@ class Linearisation:
         self.sides = held_sides(spec)
         self.state = mean_densities(spec) if self.sides.state is None else self.sides.state
         self.reaction, self.reaction_directions = np.zeros((count, count)), np.zeros((count, 0))
-        self._settle(joint_law(terms, Reaction), may_circle)
+        self._settle(total_coefficient(terms, Reaction), may_circle)
         self.drift = np.zeros((count, spec.dimension))
         self.spreading = np.zeros((count, count))  # Φ′ and ρψ ∂P/∂ρ
         # By [axis, s, t]: the matrices of uneven diffusion, and ρψ ∂u/∂ρ.
         self.spreading_along, self.steering = np.zeros((2, spec.dimension, count, count))
         for term in terms:
-            if isinstance(term, UnevenDiffusion):
+            if isinstance(term, VariableDiffusion):
                 for axis, along in enumerate(self.spreading_along[::-1]):
                     row = term.diffusivities(self.state[:, None], 0.0, axis)[:, 0]
                     along[term.species] += row * self.units / self.units[term.species]
-                term.require_sound(self.state[:, None], 0.0)
+                term.check_state(self.state[:, None], 0.0)
             if isinstance(term, Flow):
                 self.drift += np.transpose(
-                    [u(self.state[:, None], 0.0)[:, 0] for u in term.laws[::-1]]
+                    [u(self.state[:, None], 0.0)[:, 0] for u in term.components[::-1]]
                 )
             if isinstance(term, Velocity):
                 faces = term.on_faces(0.0)[::-1]
@@ -86,11 +86,11 @@ class Linearisation:
         self.moving, self.carried = self.state / self.units, np.eye(count)  # ρψ, and its slopes
         for term in terms:
             if isinstance(term, Mobility):
-                self._slow_down(InUnits(term.law, self.units))
-        if pressure := joint_law(terms, Pressure):
+                self._slow_down(InUnits(term.coefficient, self.units))
+        if pressure := total_coefficient(terms, Pressure):
             self.spreading += self._slopes(Pressure, InUnits(pressure, self.units), self.moving)
         for flow in (term for term in terms if isinstance(term, Flow)):
-            for axis, law in enumerate(flow.laws[::-1]):
+            for axis, law in enumerate(flow.components[::-1]):
                 self.steering[axis] = self._slopes(Velocity, InUnits(law, self.units), self.moving)
         self.fields = NonlocalRipples(spec, self.state, self.units)
         self._through_fields()
@@ -134,7 +134,7 @@ class Linearisation:
                         power = rho[index] * abs(self.state[index]) ** (value.exponent - 1)
                         self.spread[:, index] += slopes[:, index] * power
 
-    def _settle(self, reaction: Pointwise | None, may_circle: bool) -> None:
+    def _settle(self, reaction: Coefficient | None, may_circle: bool) -> None:
         """Let the reaction take the mean densities to their steady state, and choose the units."""
         self.units = natural_units(self.state, reaction)
         if reaction:
@@ -153,7 +153,7 @@ class Linearisation:
         """Raise InputError unless the reaction rests at the densities that the sides prescribe."""
         rho = (self.state / self.units)[:, None]
         # Each rate must be round-off beside the terms that it is the balance of.
-        terms = np.abs(np.nan_to_num(law.slopes(rho, 0.0)[..., 0])) @ np.abs(rho)
+        terms = np.abs(np.nan_to_num(law.derivatives(rho, 0.0)[..., 0])) @ np.abs(rho)
         if not (np.abs(law(rho, 0.0)) <= 1e-12 * terms).all():
             cause = f"the reaction is not at rest at its value ({self.describe()})"
             raise self.spec.error(self.sides.key, f"{cause}, {NO_UNIFORM_STATE}")
@@ -207,7 +207,7 @@ class Linearisation:
         """
 
         def at(rho: Array) -> Array:
-            slopes = weights[:, None] * law.slopes(rho[:, None], 0.0)[..., 0]
+            slopes = weights[:, None] * law.derivatives(rho[:, None], 0.0)[..., 0]
             return np.where(weights[:, None] == 0, 0, slopes)
 
         # An absent species can only increase, so its slopes are those just above 0.

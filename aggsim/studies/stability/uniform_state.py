@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.engine.normal_form import Pointwise, Reaction
+from aggsim.engine.normal_form import Coefficient, Reaction
 from aggsim.errors import InputError
 from aggsim.problem.initial.densities import initial_densities
 
@@ -39,7 +39,7 @@ class InUnits:
     they are.
     """
 
-    law: Pointwise
+    law: Coefficient
     units: Array
     is_rate: bool = False
 
@@ -48,9 +48,9 @@ class InUnits:
         values = self.law(rho * self.units[:, None], t)
         return values / self.units[:, None] if self.is_rate else values
 
-    def slopes(self, rho: Array, t: float) -> Array:
+    def derivatives(self, rho: Array, t: float) -> Array:
         """Return its derivatives, by [species, density that changes, sample]."""
-        slopes = self.law.slopes(rho * self.units[:, None], t) * self.units[:, None]
+        slopes = self.law.derivatives(rho * self.units[:, None], t) * self.units[:, None]
         return np.asarray(slopes / self.units[:, None, None] if self.is_rate else slopes)
 
 
@@ -59,7 +59,7 @@ def _sizes(rho: Array) -> Array:
     return np.where(rho != 0, np.abs(rho), np.abs(rho).max() or 1.0)
 
 
-def natural_units(rho: Array, reaction: Pointwise | None) -> Array:
+def natural_units(rho: Array, reaction: Coefficient | None) -> Array:
     """Return each density, or for an absent species one at which it begins to change the rates."""
     units = _sizes(rho)
     if not reaction:
@@ -161,7 +161,7 @@ def steady_state(spec: Spec, reaction: InUnits, start: Array, may_circle: bool) 
 
 
 def _slopes(reaction: InUnits, rho: Array) -> Array:
-    return np.nan_to_num(reaction.slopes(rho[:, None], 0.0)[..., 0], posinf=0, neginf=0)
+    return np.nan_to_num(reaction.derivatives(rho[:, None], 0.0)[..., 0], posinf=0, neginf=0)
 
 
 def _growth(reaction: InUnits, root: Array, rho: Array) -> float:

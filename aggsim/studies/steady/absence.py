@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from aggsim.arrays import Array
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import Fields
+from aggsim.species import Mixture
 
 # The powers of ten between which the size of an absent species is sought.
 _EXPONENTS = (-60.0, 60.0)
@@ -35,9 +36,12 @@ def without_guards(model: Model) -> Model:
     terms = [copy.copy(term) if isinstance(term, Fields) else term for term in model.terms]
     for term in terms:
         if isinstance(term, Fields):
-            term.signed = (True,) * len(term.signed)
-    signed = (True,) * len(model.initial_masses)
-    return dataclasses.replace(model, terms=tuple(terms), signed=signed)
+            term.rows = _unbounded(term.rows)
+    return dataclasses.replace(model, terms=tuple(terms), species=_unbounded(model.species))
+
+
+def _unbounded(species: Mixture) -> Mixture:
+    return Mixture(dataclasses.replace(one, is_density=False) for one in species)
 
 
 def needs_guards(rate: Callable[[Array], Array], initial: Array, signed: NDArray[np.bool_]) -> bool:

@@ -127,7 +127,7 @@ def errors_of(found: Steady, known: Sequence[Steady] = ()) -> Errors:
 
 def _solution(equation: Equation, rho: Array) -> Solution:
     """Return a steady state in the form in which the end of a run is judged."""
-    order, mesh = equation.method.order, equation.mesh
+    order, mesh = equation.plan.order, equation.mesh
     measures = Measures(equation.spec, mesh).between_centres(rho, 0.0, order)
     highest = np.abs(rho).reshape(len(rho), -1).max(axis=1)
     found = Solution(mesh, rho, order, highest, np.full(len(rho), np.nan), tuple(measures))
@@ -143,7 +143,7 @@ def _compared(found: Steady, second: Steady, others: list[Solution]) -> Errors:
     # Eigenvalues with nearly the same growth may swap places, so each takes the nearest.
     changes = np.abs(listed(found)[:, None] - second.spectrum.values).min(axis=1)
     changes[0] = max(changes[0], abs((found.spectrum.values[0] - second.spectrum.values[0]).real))
-    errors = [error_from_two_grids(change, *grids, equation.method.order) for change in changes]
+    errors = [error_from_two_grids(change, *grids, equation.plan.order) for change in changes]
     agree = bool(found.spectrum.unstable) == bool(second.spectrum.unstable)
     blurs = found.spectrum.noise + 3 * ACCURACY * np.abs(listed(found)) * (
         not found.linear.is_dense

@@ -12,7 +12,8 @@ from aggsim.engine.operator import Operator, total
 from aggsim.engine.schemes.base import Scheme
 from aggsim.engine.schemes.fourth_order import FourthOrder
 from aggsim.engine.schemes.second_order import SecondOrder
-from aggsim.engine.timestepping.stepper import State, Stepper
+from aggsim.engine.state import State
+from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.errors import AggsimError
 from aggsim.mesh import Mesh
 from aggsim.problem.assembly import Problem, build_problem
@@ -58,20 +59,20 @@ class Equation:
     """
 
     def __init__(self, spec: Spec, mesh: Mesh, problem: Problem | None = None) -> None:
-        self.spec, self.mesh = spec, mesh
-        self.model, self.method, self.initial = problem or build_problem(spec, mesh)
+        self.mesh = mesh
+        self.model, self.plan, self.initial, self.spec = problem or build_problem(spec, mesh)
         self.fft = choose_transforms(None)
-        kind = FourthOrder if self.method.order == 4 else SecondOrder
-        self.signed = self.model.floor < 0
+        kind = FourthOrder if self.plan.order == 4 else SecondOrder
+        self.signed = self.model.species.lower_bounds < 0
         # Without a reaction or a side no species comes or goes. Between walls, order 2 would be
         # another scheme for signed species than the one that a run takes.
-        is_open = bool(self.model.sides or (self.model.reaction and self.method.order == 4))
+        is_open = bool(self.model.sides or (self.model.reaction and self.plan.order == 4))
         model = without_guards(self.model) if is_open else self.model
-        self._scheme: Scheme[Any] = kind(model, self.method, self.fft, 1)
+        self._scheme: Scheme[Any] = kind(model, self.plan, self.fft, 1)
         # Whether the rate keeps the scheme's guards of ρ ≥ 0, and so has a corner at 0.
         self.is_guarded = not is_open or needs_guards(self.rate, self.initial, self.signed)
         if is_open and self.is_guarded:
-            self._scheme = kind(self.model, self.method, self.fft, 1)
+            self._scheme = kind(self.model, self.plan, self.fft, 1)
         self._homogeneous: dict[int, bool] = {}
 
     @functools.cached_property
@@ -127,8 +128,8 @@ class Equation:
                 np.maximum(own, 0, out=own)
                 own *= mass / own.sum() if mass > 0 else 0
         # With a memory the order stays, however sharp the state may look to a run.
-        memory = None if may_hand_over else {"order": self.method.order}
-        return Stepper(self.model, self.method, kept, 0.0, self.fft, 1, memory)
+        memory = None if may_hand_over else {"order": self.plan.order}
+        return Stepper(self.model, self.plan, kept, 0.0, self.fft, 1, memory)
 
     def measured(self, rho: Array) -> State:
         """Return a state with the diagnostics and the measures that a result holds of it."""
@@ -152,8 +153,8 @@ class Equation:
 
     def is_homogeneous(self, axis: int) -> bool:
         """Whether a state that is shifted along an axis, clear of any walls, keeps its rate."""
-        rho, n = self.probes(1)[0], self.model.shape[axis]
-        if not self.model.periodic[axis]:
+        rho, n = self.probes(1)[0], self.model.mesh.shape[axis]
+        if not self.model.mesh.periodic[axis]:
             bump = np.cos(np.linspace(-2, 2, n).clip(-np.pi / 2, np.pi / 2)) ** 4
             bump[: 2 * _RIM] = bump[-2 * _RIM :] = 0
             rho = rho * bump.reshape(-1, *[1] * (rho.ndim - 2 - axis))
@@ -163,7 +164,7 @@ class Equation:
     def sliding_axes(self, rho: Array) -> list[int]:
         """Return the axes along which a state can be shifted and stay as steady as it is."""
         found = []
-        for axis, wraps in enumerate(self.model.periodic):
+        for axis, wraps in enumerate(self.model.mesh.periodic):
             steps = np.abs(np.diff(rho / self.sizes(rho), axis=axis + 1))
             rims = (steps[along(axis + 1, side)] for side in (np.s_[:_RIM], np.s_[-_RIM:]))
             is_free = wraps or max(rim.max() for rim in rims) <= LEVEL * steps.max()
@@ -190,9 +191,9 @@ class Equation:
 
         Stripes have one, though they can be shifted along two axes.
         """
-        scaled, periodic = rho / sizes, self.model.periodic
+        scaled, periodic = rho / sizes, self.model.mesh.periodic
         slopes = [
-            derivative(scaled, axis + 1, periodic[axis]).ravel() * self.model.shape[axis]
+            derivative(scaled, axis + 1, periodic[axis]).ravel() * self.model.mesh.shape[axis]
             for axis in self.sliding_axes(rho)
         ]
         if not slopes:

@@ -5,7 +5,7 @@ import numpy as np
 from aggsim.arrays import Array, variation
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
-from aggsim.engine.open_form import Flow, UnevenDiffusion
+from aggsim.engine.open_form import Flow, VariableDiffusion
 from aggsim.engine.schemes.sharpness import VACUUM
 from aggsim.studies.steady.eigenvalues import Spectrum
 from aggsim.studies.steady.equation import LEVEL, Equation
@@ -28,7 +28,7 @@ def edge_of(equation: Equation, rho: Array) -> str | None:
     """Return the cause if a species has empty regions and no diffusion that would fill them."""
     for index, (one, own) in enumerate(zip(equation.spec.species, rho, strict=True)):
         is_empty = own.min() < VACUUM * own.max() and own.max() > 0
-        moves = one.has(Diffusion, UnevenDiffusion, Interaction, Pressure, Velocity, Flow)
+        moves = one.has(Diffusion, VariableDiffusion, Interaction, Pressure, Velocity, Flow)
         if is_empty and moves and not (equation.signed[index] or _spreads(equation, rho, index)):
             return (
                 f"{one.name} has empty regions and no linear diffusion, so its steady state has "
@@ -45,7 +45,9 @@ def _spreads(equation: Equation, rho: Array, species: int) -> bool:
     even = (term for term in model.diffusions if term.species == species)
     if any(term.diffusivity(without[species]).any() for term in even):
         return True
-    linear = (term for term in model.uneven if term.species == species and term.exponent == 1)
+    linear = (
+        term for term in model.variable_diffusions if term.species == species and term.exponent == 1
+    )
     return any(one.in_cells(without, 0.0).any() for term in linear for one in term.coefficients)
 
 
@@ -57,7 +59,7 @@ def flaw_of(equation: Equation, rho: Array) -> str | None:
         return "the pressure gathers mass where it should spread it, so the problem is ill-posed"
     for own in rho:
         pattern = float(np.abs(own - own.mean()).sum() + LEVEL * np.abs(own).sum())
-        for axis, wraps in enumerate(equation.model.periodic):
+        for axis, wraps in enumerate(equation.model.mesh.periodic):
             if variation(own, 4, axis, wraps) > 16 * ROUGHEST * pattern:
                 return UNRESOLVED
     for own in rho[~equation.signed]:

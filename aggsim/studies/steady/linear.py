@@ -54,7 +54,7 @@ class Linearisation:
         self.unit = sizes * np.sqrt(rho.size)
         self._operator = equation.operator(rho)
         is_absent = sizes_of(rho) == 0
-        if equation.method.order < 4 and is_absent.any():
+        if equation.plan.order < 4 and is_absent.any():
             # A limiter keeps the choices of the first state that it meets. On an empty one it
             # would drop every slope, and so the order; on a faint ramp it keeps them all.
             ramp = 1 + np.indices(rho.shape[1:]).sum(axis=0) / sum(rho.shape[1:])
@@ -89,8 +89,8 @@ class Linearisation:
     def _slope(self, values: Array, axis: int) -> Array:
         """Return the derivative along an axis of space, also of a batch of states."""
         model = self.equation.model
-        place = values.ndim - len(model.shape) + axis
-        return derivative(values, place, model.periodic[axis]) / model.spacing[axis]
+        place = values.ndim - model.mesh.dimension + axis
+        return derivative(values, place, model.mesh.periodic[axis]) / model.mesh.spacing[-1 - axis]
 
     def _carried(self, change: Array) -> Array | float:
         """Return what a change's rate gains in the frame that moves with the state.
@@ -133,7 +133,7 @@ class Linearisation:
     @functools.cached_property
     def _base(self) -> Balance:
         """The state's balance as a nudged state's is worked out, which also fixes any limiter."""
-        is_same = self.equation.method.order == 4 and not self._is_lifted
+        is_same = self.equation.plan.order == 4 and not self._is_lifted
         return self._first if is_same else self._limited()
 
     def _limited(self) -> Balance:

@@ -30,7 +30,7 @@ class Approximation:
         from scipy import fft
 
         self._fft, self._equation, self._rho, self._sizes = fft, equation, rho, sizes
-        periodic, dimension = equation.model.periodic, rho.ndim - 1
+        periodic, dimension = equation.model.mesh.periodic, rho.ndim - 1
         self._rings = [axis - dimension for axis, wraps in enumerate(periodic) if wraps]
         self._walls = [axis - dimension for axis, wraps in enumerate(periodic) if not wraps]
         self._symbol = self._rates_of_waves()

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from aggsim.config.checked import Spec
+from aggsim.engine.state import State
 from aggsim.engine.threads import engine_settings
-from aggsim.engine.timestepping.stepper import State
 from aggsim.errors import InputError, Interrupted, RunError
 from aggsim.problem.assembly import input_digest
 from aggsim.problem.resources import require_memory
@@ -55,7 +55,9 @@ def find_steady_state(
             raise RunError(spec.document.describe((), f"no steady state: {cause}")) from None
         equation = found.linear.equation
         state, mesh = equation.measured(found.linear.rho), equation.mesh
-        memory = MemoryRecorder(spec.as_yaml(mesh.cells), equation.model.names, mesh.shape, 1)
+        memory = MemoryRecorder(
+            equation.spec.as_yaml(mesh.cells), equation.model.species.names, mesh.shape, 1
+        )
         _record(memory, [state], layout.NO_VERDICT)
         result = memory.result()
         _warn_of_eigenvalues(found, errors)
@@ -161,7 +163,7 @@ def write_states(
     provenance = layout.Provenance(equation.fft.name, input_digest(spec))
     # HDF5 calls back into Python, and must not meet an exception there.
     with deferred_signals() as signals:
-        text, names = spec.as_yaml(mesh.cells), equation.model.names
+        text, names = spec.as_yaml(mesh.cells), equation.model.species.names
         with contextlib.closing(
             FileRecorder(path, mesh, names, states[0], text, provenance)
         ) as file:

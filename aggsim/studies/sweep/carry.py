@@ -95,7 +95,7 @@ def still_holds(document: Document, result: Result) -> bool:
     """
     spec = Spec(document, [])
     with contextlib.suppress(InputError):
-        inherit_scheme(spec, result.spec)
+        spec = inherit_scheme(spec, result.spec)
         tree = spec.as_dict()
         stored, wanted = ((t["species"] or {"": t}).values() for t in (result.spec, tree))
         for old, new in zip(stored, wanted, strict=False):

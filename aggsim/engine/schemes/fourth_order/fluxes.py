@@ -17,15 +17,16 @@ from numpy.typing import NDArray
 from aggsim.arrays import Array, along, of_species
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.layout import Slab
-from aggsim.engine.model import Method, Model
+from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Interaction, Velocity
 from aggsim.engine.open_form import Side
+from aggsim.engine.plan import Plan
 from aggsim.engine.schemes.base import Evaluation, Scheme
 from aggsim.engine.schemes.fourth_order.smooth_potential import SmoothPotential
 from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, quick_stencil, stencil
 from aggsim.engine.schemes.sides import Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
-from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
+from aggsim.engine.schemes.variable_diffusion import Spreading, VariableDiffusionFlux
 from aggsim.engine.threads import Team
 
 # The centred value on a face, and what upwinding adds to it.
@@ -48,36 +49,33 @@ class Fluxes(Evaluation):
     wave_gain: float = 1.0  # the largest slope of ρψ, by which waves outrun g
 
 
-def _mirrors(model: Model, method: Method) -> bool:
-    """Whether diffusion levels every density at a wall, and no term has a sense of direction."""
-    diffusing = {term.species for term in model.diffusions} | {one.species for one in model.uneven}
-    is_even = all(term.is_even for term in model.terms) and not method.is_paper
-    return is_even and len(diffusing) == len(model.initial_masses) and not all(model.periodic)
-
-
 class FluxStencils(Scheme[Fluxes]):
     """The half of `FourthOrder` that leads from the cell means to the fluxes and the source."""
 
     layout: GhostLayout
 
-    def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
-        species = len(model.initial_masses)
-        self.model, self._method = model, method
-        self.layout = layout = GhostLayout(model.shape, model.periodic, _mirrors(model, method))
-        self._continued = GhostLayout(model.shape, model.periodic) if layout.mirrors else None
-        self._team = Team(threads if len(model.shape) > 1 else 1, species * model.cells // 2)
-        self.step_size = StepSize(model, method, layout)
+    def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
+        species = len(model.species)
+        self.model, self._plan = model, plan
+        self.layout = layout = GhostLayout(model.mesh, plan.mirrors_at_walls)
+        self._continued = GhostLayout(model.mesh) if layout.mirrors else None
+        self._team = Team(
+            threads if model.mesh.dimension > 1 else 1, species * model.mesh.size // 2
+        )
+        self.step_size = StepSize(model, plan, layout)
         self._velocity_terms = model.in_role(Velocity)
         self._linear = model.linear_diffusivities[:, None]
-        if len(model.shape) == 1:  # where broadcasting would cost more than the product
+        if model.mesh.dimension == 1:  # where broadcasting would cost more than the product
             self._linear = self._linear.repeat(layout.size, axis=1)
         self._curved = [term for term in model.diffusions if not term.is_linear]
         flux_takes_nodes = bool(model.pressure or model.mobility or self._curved)
-        flux_takes_nodes |= bool(model.uneven or (model.flow and not model.flow.is_affine))
-        self._completion = model.fields.completion(layout, fft) if model.fields else None
-        self._signed = model.fields.signed if model.fields else model.signed
-        self._uneven = UnevenFlux(model, layout) if model.uneven else None
-        self.sides = Sides(model, 4) if model.sides else None
+        flux_takes_nodes |= bool(
+            model.variable_diffusions or (model.flow and not model.flow.is_affine)
+        )
+        self._field_evaluator = model.fields.evaluator(layout, fft) if model.fields else None
+        self._rows = model.fields.rows if model.fields else model.species
+        self._uneven = VariableDiffusionFlux(model, layout) if model.variable_diffusions else None
+        self.sides = Sides(model, layout, 4) if model.sides else None
         self._takes_nodes = flux_takes_nodes or bool(model.reaction)
         # Ghosts continue four cells, and the nodes of the fourth take their slope from a fifth.
         continues_nodes = flux_takes_nodes and layout.walled and not layout.mirrors
@@ -87,13 +85,10 @@ class FluxStencils(Scheme[Fluxes]):
         )
         self._walls: dict[int, Sequence[NDArray[np.intp] | slice]]
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
-        if len(model.shape) == 1:  # a slice is quicker than a list of the two walls
-            self._walls[layout.start] = [np.s_[:: model.cells] if layout.walled else np.s_[:0]]
-        # Beside a flow, diffusion takes the flow's stencil, so that their errors cancel where the
-        # two balance. Alone it takes a wider one, which the ghosts are good for if they are copies.
-        is_alone = not (self._is_moved or flux_takes_nodes or model.sides or method.keeps_bits)
-        is_wide = is_alone and (layout.mirrors or not layout.walled)
-        self._slopes = [(WIDE_SLOPE if is_wide else SLOPE) / h for h in model.spacing]
+        if model.mesh.dimension == 1:  # a slice is quicker than a list of the two walls
+            self._walls[layout.start] = [np.s_[:: model.mesh.size] if layout.walled else np.s_[:0]]
+        is_wide = plan.wide_diffusion_stencil
+        self._slopes = [(WIDE_SLOPE if is_wide else SLOPE) / h for h in self.layout.spacing]
         self._diffusive_speed = _WIDE_DIFFUSIVE_SPEED if is_wide else _DIFFUSIVE_SPEED
         self._given: tuple[list[Sequence[Array]], Array] | None = None
         self._convolution: SmoothPotential | None = None
@@ -132,7 +127,7 @@ class FluxStencils(Scheme[Fluxes]):
         layout, rho, t, xi, carried = self.layout, at.rho, at.t, at.xi, at.rho
         state, nodes = self._state(at), rho
         if self._takes_nodes:
-            nodes = layout.at_nodes(rho if at.state is None else layout.field(state), self._signed)
+            nodes = layout.at_nodes(rho if at.state is None else layout.field(state), self._rows)
         pressure, mobility, reaction = self.model.pressure, self.model.mobility, self.model.reaction
         pressures = layout.mean_over_nodes(pressure.at_nodes(nodes, t)) if pressure else None
         if pressures is not None:
@@ -151,7 +146,7 @@ class FluxStencils(Scheme[Fluxes]):
             cells = None if phi is None else layout.cells(phi)
             at.inflows = self.sides.inflows(Interior(state, t, pull, pressures, cells, means))
             at.unmet = self.sides.unmet
-        apply = stencil if self._method.keeps_bits else quick_stencil
+        apply = quick_stencil if self._plan.fast_stencils else stencil
 
         def transport(axis: int, first: int, count: int) -> tuple[Array, Array]:
             """Return g and the advective part of J on `count` upper faces, from cell `first` on."""
@@ -201,7 +196,7 @@ class FluxStencils(Scheme[Fluxes]):
                     velocity[..., walls] = 0
                 if spreading:
                     j = j + spreading.flux[axis, ..., first : slab.stop]
-                np.divide(j, self.model.spacing[axis], out=flux)
+                np.divide(j, self.layout.spacing[axis], out=flux)
                 flux[..., walls] = 0
 
         self._team.map(through_faces, layout.slabs)
@@ -212,8 +207,10 @@ class FluxStencils(Scheme[Fluxes]):
         if not flow:
             return []
         if flow.is_affine:
-            return [layout.field(law(state, t)) for law in flow.laws]
-        return [layout.field(layout.mean_over_nodes(law.at_nodes(nodes, t))) for law in flow.laws]
+            return [layout.field(law(state, t)) for law in flow.components]
+        return [
+            layout.field(layout.mean_over_nodes(law.at_nodes(nodes, t))) for law in flow.components
+        ]
 
     def _pull(self, at: Fluxes, side: Side) -> Array | float:
         """Return the velocity that W and v make on a side."""

@@ -36,8 +36,8 @@ def limit_outflow(model: Model, layout: GhostLayout, rho: Array, flux: Array, dt
         leaving[:, start:stop] += down[axis, :, start - stride : stop - stride]
         leaving[:, start:stop] -= up[axis, :, start:stop]
     share = np.divide(rho * (_MOST_GIVEN / dt), leaving, out=leaving)
-    if model.signed:
-        share[model.floor < 0] = 1
+    if not model.species.all_densities:
+        share[model.species.lower_bounds < 0] = 1
     if layout.cells(share).min() >= 1:
         return flux
     share.clip(0, 1, out=share)

@@ -19,22 +19,22 @@ class SmoothPotential:
     def __init__(
         self, term: Interaction, model: Model, layout: GhostLayout, fft: Transforms, team: Team
     ) -> None:
-        species = len(model.initial_masses)
+        species = len(model.species)
         self._layout, self._team, self.stiffness = layout, team, np.zeros(species)
         self._matrix: Array | None = None
         shape = layout.rimmed_shape
         kernels = term.smooth_kernels()
-        axes = zip(model.shape, model.periodic, strict=True)
+        axes = zip(model.mesh.shape, model.mesh.periodic, strict=True)
         lengths = tuple(n if wraps else fast_length(2 * n + 1) for n, wraps in axes)
         filters = potential_filters(kernels, species, lengths, fft)
         rows = -(-shape[0] // len(layout.slabs))
         self._rows = [slice(at, min(at + rows, shape[0])) for at in range(0, shape[0], rows)]
         self._convolution = Convolution(shape, rows, filters, fft, self._team)
         for (_, felt), kernel in kernels.items():
-            self.stiffness[felt] = max(self.stiffness[felt], kernel.curvature(model.spacing))
-        if len(shape) == 1 and (unknowns := species * model.cells) <= SHORT_LINE:
+            self.stiffness[felt] = max(self.stiffness[felt], kernel.curvature())
+        if len(shape) == 1 and (unknowns := species * model.mesh.size) <= SHORT_LINE:
             units = layout.field(np.eye(unknowns).reshape(unknowns, species, -1))
-            self._matrix = self(units).reshape(species, model.cells, *units.shape[1:])
+            self._matrix = self(units).reshape(species, model.mesh.size, *units.shape[1:])
 
     def __call__(self, rho: Array) -> Array:
         """Return the cell means of W ∗ ρ as a field."""

@@ -7,8 +7,9 @@ import numpy as np
 from aggsim.arrays import Array, along
 from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate
 from aggsim.engine.layout import Layout, Slab
-from aggsim.engine.model import Method, Model
-from aggsim.engine.normal_form import PointwiseOnFaces
+from aggsim.engine.model import Model
+from aggsim.engine.normal_form import FaceCoefficient
+from aggsim.engine.plan import Plan
 from aggsim.engine.schemes.paper_scheme import Flows
 from aggsim.engine.schemes.velocities import Velocities
 
@@ -26,8 +27,8 @@ def _capped(on_face: Array, cap: Array) -> Array:
 class Crowding:
     """The share of the pressure and the mobility in the flux and the step, at orders 1 and 2."""
 
-    def __init__(self, model: Model, layout: Layout, method: Method) -> None:
-        self._model, self._layout, self._is_paper = model, layout, method.is_paper
+    def __init__(self, model: Model, layout: Layout, plan: Plan) -> None:
+        self._model, self._layout, self._is_paper = model, layout, plan.a_priori_steps
 
     def _state(self, at: Velocities) -> Array:
         """Return the cell means that the laws take: the densities, and any fields."""
@@ -58,14 +59,14 @@ class Crowding:
                 beyond = pressure[along(axis, slice(1) if wraps else slice(-1, None))]
                 rise = np.abs(np.diff(pressure, axis=axis, append=beyond)).max()
                 spread = np.maximum(spread, rise)
-            at.stiff_speed = float(spread) / min(self._model.spacing)
+            at.stiff_speed = float(spread) / self._model.mesh.resolution
             at.top_speed += 0 * at.stiff_speed  # carries a NaN to the guard
         if (mobility := self._model.mobility) and at.cap is not None:
             at.gain = self._gain(at, at.cap, mobility, face_densities)
 
     def _on_faces(
         self,
-        mobility: PointwiseOnFaces,
+        mobility: FaceCoefficient,
         rho: Array,
         at: Velocities,
         axis: int,
@@ -85,7 +86,7 @@ class Crowding:
         return mobility.on_faces(rho, at.t, axis, side, flatten)
 
     def _gain(
-        self, at: Velocities, cap: Array, mobility: PointwiseOnFaces, face_densities: FaceDensities
+        self, at: Velocities, cap: Array, mobility: FaceCoefficient, face_densities: FaceDensities
     ) -> float:
         """Return the factor by which the step must shrink to keep ρ ≥ 0 and ψ ≥ 0.
 
@@ -93,7 +94,7 @@ class Crowding:
         most the speed × the fullest face × its two factors, whose sum is 2ψ if ψ is linear.
         """
         rho, slabs = self._layout.cells(at.rho), self._layout.slabs
-        slopes = np.abs(mobility.slopes(self._state(at), at.t)).reshape(len(rho), len(rho), -1)
+        slopes = np.abs(mobility.derivatives(self._state(at), at.t)).reshape(len(rho), len(rho), -1)
         steepest = slopes.max(axis=(0, 2), where=np.isfinite(slopes), initial=0)
         start, stop = slabs[0].start, slabs[-1].stop
         cap, gain = cap[:, start:stop], 1e-9  # never 0, since speeds are divided by it
@@ -121,7 +122,7 @@ class Crowding:
         upper = np.s_[..., slab.start : slab.stop + stride]
         if at.pressure is not None:
             gradient = at.pressure[upper] - at.pressure[lower]
-            gradient *= divisor / self._model.spacing[axis]
+            gradient *= divisor / self._layout.spacing[axis]
             down += gradient.clip(0, np.inf)
             up += gradient.clip(-np.inf, 0)
         if (mobility := self._model.mobility) and at.cap is not None:

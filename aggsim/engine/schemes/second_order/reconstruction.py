@@ -10,13 +10,14 @@ from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import force_filters
 from aggsim.engine.convolution.passes import Convolution
 from aggsim.engine.layout import Layout, Slab
-from aggsim.engine.model import Method, Model
+from aggsim.engine.model import Model
 from aggsim.engine.normal_form import (
     Interaction,
     Nonlinearity,
     Velocity,
 )
 from aggsim.engine.open_form import Flow
+from aggsim.engine.plan import Plan
 from aggsim.engine.schemes import paper_scheme
 from aggsim.engine.schemes.base import Scheme
 from aggsim.engine.schemes.limiting import Choices, EdgeSlopes, HeldChoices, monotone_half_slope
@@ -41,32 +42,27 @@ class Reconstruction(Scheme[Velocities]):
     _velocity_terms: Sequence[Velocity]
     _nonlinearities: Sequence[Nonlinearity]
 
-    def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
+    def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
         """Choose the slopes, and set up the convolution. A subclass sets the model."""
-        species = len(model.initial_masses)
-        self.layout = layout = Layout(model.shape, model.periodic, ghosts=2)
-        self._method, self.order = method, method.order
-        self._flux = FLUXES[method.flux][method.order]
-        self._limiter = LIMITERS[method.limiter] if method.order == 2 else None
-        is_carried = any(term.is_flow for term in model.in_role(Velocity))
-        is_carried &= not model.in_role(Interaction)
-        # A force needs the paper's σ to keep the centre of mass, but that overshoots at a shock,
-        # vanishes on a side, and needs ρ ≥ 0.
-        has_force = bool(model.fields and model.fields.has_force)
-        is_carried |= bool(model.flow and (model.flow.is_local or not has_force))
-        is_carried |= bool(model.sides or model.signed)
-        self._is_monotone = not method.is_paper and (is_carried or bool(model.mobility))
-        self._edges = EdgeSlopes(model, layout) if model.sides or model.signed else None
+        species = len(model.species)
+        self.layout = layout = Layout(model.mesh, ghosts=2)
+        self._plan, self.order = plan, plan.order
+        self._flux = FLUXES[plan.flux][plan.order]
+        self._limiter = LIMITERS[plan.limiter] if plan.order == 2 else None
+        self._is_monotone = plan.monotone_slopes
+        self._edges = (
+            EdgeSlopes(model, layout) if model.sides or not model.species.all_densities else None
+        )
         threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
         self._team = Team(threads, species * math.prod(layout.shape))
         self._corner = sum(layout.strides)
         self._convolution: Convolution | None = None
         for term in model.in_role(Interaction):
-            axes = zip(model.shape, model.periodic, strict=True)
+            axes = zip(model.mesh.shape, model.mesh.periodic, strict=True)
             lengths = tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes)
-            filters = force_filters(term.kernels, species, lengths, method.order, fft)
+            filters = force_filters(term.kernels, species, lengths, plan.order, fft)
             rows = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)
-            self._convolution = Convolution(model.shape, rows, filters, fft, self._team)
+            self._convolution = Convolution(model.mesh.shape, rows, filters, fft, self._team)
 
     def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
         """Find σ and, if it `loads`, start the convolution. Return ½ Σ ρ (W ∗ ρ) if asked for."""
@@ -116,7 +112,7 @@ class Reconstruction(Scheme[Velocities]):
                 velocity[axis, 0] += faces[along(axis + 1, slice(None, -1))]
                 velocity[axis, 1] += faces[along(axis + 1, slice(1, None))]
         if flow := self.model.flow:
-            at.flow = np.array([self._flow(at, flow, axis) for axis in range(len(flow.laws))])
+            at.flow = np.array([self._flow(at, flow, axis) for axis in range(len(flow.components))])
             velocity -= at.flow
         self.layout.wrap(at.velocity)
         for nonlinearity in self._nonlinearities:
@@ -127,7 +123,7 @@ class Reconstruction(Scheme[Velocities]):
 
         Both take the cell's own fields, so that a point mass does not hold itself back.
         """
-        layout, law, state = self.layout, flow.laws[axis], self._state(at)
+        layout, law, state = self.layout, flow.components[axis], self._state(at)
         if not flow.is_local:
             return [law(state, at.t)] * 2
         start, stop, found = layout.slabs[0].start, layout.slabs[-1].stop, []
@@ -168,7 +164,7 @@ class Reconstruction(Scheme[Velocities]):
         if self._is_monotone:
             around = at.rho[..., start - strides[axis] : stop + strides[axis]]
             pick = _choices(at, start, axis)
-            delta = monotone_half_slope(around, strides[axis], self._method.limiter, pick)
+            delta = monotone_half_slope(around, strides[axis], self._plan.limiter, pick)
             if self._edges:
                 shares = None if is_level else at.edge_shares
                 delta = self._edges.mended(delta, around, start, axis, shares, pick)

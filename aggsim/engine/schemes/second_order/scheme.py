@@ -13,7 +13,7 @@ from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.cross_diffusion import wave_speeds
 from aggsim.engine.layout import Slab
-from aggsim.engine.model import Method, Model
+from aggsim.engine.model import Model
 from aggsim.engine.normal_form import (
     Diffusion,
     Interaction,
@@ -23,14 +23,15 @@ from aggsim.engine.normal_form import (
     Reaction,
     Velocity,
 )
-from aggsim.engine.open_form import Boundary, Fields, Flow, Side, UnevenDiffusion
+from aggsim.engine.open_form import Boundary, Fields, Flow, Side, VariableDiffusion
+from aggsim.engine.plan import Plan
 from aggsim.engine.schemes import paper_scheme
 from aggsim.engine.schemes.base import Balance
 from aggsim.engine.schemes.second_order.crowding import Crowding
 from aggsim.engine.schemes.second_order.reconstruction import Reconstruction
 from aggsim.engine.schemes.sides import STIFFNESS, Interior, Sides
 from aggsim.engine.schemes.step_size import StepSize
-from aggsim.engine.schemes.uneven import Spreading, UnevenFlux
+from aggsim.engine.schemes.variable_diffusion import Spreading, VariableDiffusionFlux
 from aggsim.engine.schemes.velocities import BULK, NEGLIGIBLE, Velocities, slab_speeds
 from aggsim.engine.threads import Team
 
@@ -47,15 +48,15 @@ class SecondOrder(Reconstruction):
     reach = 2
     roles = (
         *(Interaction, Velocity, Nonlinearity, Diffusion, Pressure, Mobility, Reaction),
-        *(Fields, Flow, UnevenDiffusion, Boundary),
+        *(Fields, Flow, VariableDiffusion, Boundary),
     )
 
-    def __init__(self, model: Model, method: Method, fft: Transforms, threads: int) -> None:
-        super().__init__(model, method, fft, threads)
+    def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
+        super().__init__(model, plan, fft, threads)
         layout = self.layout
-        self._completion = model.fields.completion(None, fft) if model.fields else None
-        self._uneven = UnevenFlux(model, layout) if model.uneven else None
-        self.sides = Sides(model, 2) if model.sides else None
+        self._field_evaluator = model.fields.evaluator(None, fft) if model.fields else None
+        self._uneven = VariableDiffusionFlux(model, layout) if model.variable_diffusions else None
+        self.sides = Sides(model, layout, 2) if model.sides else None
         self._stencil_team = self._team if len(layout.slabs) >= _SHARED_SLABS else Team(1, 0)
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
         self._set_model(model)
@@ -63,13 +64,11 @@ class SecondOrder(Reconstruction):
     def _set_model(self, model: Model) -> None:
         """Set up all that depends on where the box lies, and not just on its shape."""
         self.model = model
-        self.step_size = StepSize(model, self._method, self.layout)
+        self.step_size = StepSize(model, self._plan, self.layout)
         is_crowded = model.pressure or model.mobility
-        self._crowding = Crowding(model, self.layout, self._method) if is_crowded else None
+        self._crowding = Crowding(model, self.layout, self._plan) if is_crowded else None
         self._velocity_terms = model.in_role(Velocity)
         self._nonlinearities = model.in_role(Nonlinearity)
-        can_split = bool(model.diffusions) and all(one.can_split for one in model.diffusions)
-        self._splits = self._method.is_paper and can_split
 
     def moved(self, model: Model) -> Self:
         """Return the scheme on another box of the same shape, sharing its spectra and buffers."""
@@ -82,16 +81,16 @@ class SecondOrder(Reconstruction):
     ) -> Velocities:
         """Return σ (3.6), the velocities a^± (3.9), and the speeds that bound the step."""
         layout, team, model = self.layout, self._team, self.model
-        masses = model.masses(layout.cells(rho))
-        mean = model.mean_densities(masses)
+        masses = self.masses(layout.cells(rho))
+        mean = self.mean_densities(masses)
         sigma = spent.sigma if spent else np.zeros_like(rho)
         velocity = spent.velocity if spent else np.zeros((len(layout.shape), 2, *rho.shape))
         at = Velocities(rho, t, masses, NEGLIGIBLE * mean, velocity, sigma=sigma, bulk_speed=mean)
         at.state, bulk = self._completed(layout.cells(rho), t), None
         if self._flux.takes_bulk_speed:
-            bulk = np.minimum(BULK * model.sizes(rho).max(axis=1, keepdims=True), mean)
+            bulk = np.minimum(BULK * model.species.magnitude(rho).max(axis=1, keepdims=True), mean)
 
-        at.energy = self._convolve(at, with_energy) * model.volume
+        at.energy = self._convolve(at, with_energy) * self.layout.cell_volume
         if self._velocity_terms or self._nonlinearities or model.flow or any(layout.periodic):
             self._complete_velocities(at)
             speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs]
@@ -102,7 +101,7 @@ class SecondOrder(Reconstruction):
                 layout.slabs,
             )
         top, beside_mass, *of_bulk = speeds[0] if len(speeds) == 1 else np.max(speeds, 0)
-        at.top_speed, at.speed = float(top), self._method.wave_speed or float(beside_mass)
+        at.top_speed, at.speed = float(top), self._plan.wave_speed or float(beside_mass)
         if of_bulk:
             at.bulk_speed = np.array(of_bulk)[:, None]
         if self._edges:
@@ -110,14 +109,14 @@ class SecondOrder(Reconstruction):
         if self._crowding:
             self._crowding.apply_laws(at)
             self._crowding.bound_step(at, self._face_densities)
-        if self.model.diffusions and not self._splits:
-            at.diffusive_speed = model.largest_diffusivity(rho) / min(model.spacing)
+        if self.model.diffusions and not self._plan.splits_diffusion:
+            at.diffusive_speed = model.largest_diffusivity(rho) / model.mesh.resolution
         at.waves = wave_speeds(model, self._state(at), t) if model.flow else None
         if at.waves is not None:
             at.stiff_speed += float(at.waves.max())
         if (found := self._spread_and_let_in(at)) and self._uneven:
             most = self._uneven.largest_diffusivity(found, self._state(at), t)
-            at.diffusive_speed = max(at.diffusive_speed, most / min(model.spacing))
+            at.diffusive_speed = max(at.diffusive_speed, most / model.mesh.resolution)
         if self.sides:
             at.diffusive_speed *= STIFFNESS
         return at
@@ -178,8 +177,12 @@ class SecondOrder(Reconstruction):
 
     def _speeds(self, at: Velocities, slab: Slab, bulk_density: Array | None) -> list[float]:
         """Return the speeds of `slab_speeds`, or the top speed twice if c is fixed anyway."""
-        if self._method.wave_speed is None or bulk_density is not None:
-            sized = dataclasses.replace(at, rho=np.abs(at.rho)) if self.model.signed else at
+        if self._plan.wave_speed is None or bulk_density is not None:
+            sized = (
+                dataclasses.replace(at, rho=np.abs(at.rho))
+                if not self.model.species.all_densities
+                else at
+            )
             return slab_speeds(self.layout, slab, sized, bulk_density)
         # An array in one piece is searched sooner, and its ghosts hold no new speeds.
         is_whole = len(self.layout.slabs) == 1
@@ -188,10 +191,10 @@ class SecondOrder(Reconstruction):
 
     def euler(self, at: Velocities, dt: float) -> Array:
         """Return the field after the update (3.10a), with any reaction added and clipped at 0."""
-        fastest = _WITHIN_BOUND * min(self.model.spacing) / (2 * len(self.layout.shape) * dt)
+        fastest = _WITHIN_BOUND * self.model.mesh.resolution / (2 * len(self.layout.shape) * dt)
         c = min(at.speed, (fastest - at.diffusive_speed) / at.gain - at.stiff_speed)
         layout, result = self.layout, self.layout.blank(len(at.rho))
-        phi = None if self._splits else self._phi(at.rho)
+        phi = None if self._plan.splits_diffusion else self._phi(at.rho)
 
         def move(slab: Slab, member: int) -> None:
             before, after = at.rho[:, slab.start : slab.stop], result[:, slab.start : slab.stop]
@@ -205,7 +208,7 @@ class SecondOrder(Reconstruction):
             self.sides.crossed = self.sides.let_in(layout.cells(result), dt * at.inflows)
         if reaction := self.model.reaction:
             cells = layout.cells(result)
-            self.model.clipped(cells + dt * reaction(self._state(at), at.t), out=cells)
+            self.model.clip(cells + dt * reaction(self._state(at), at.t), out=cells)
         layout.wrap(result)
         return result
 
@@ -225,7 +228,7 @@ class SecondOrder(Reconstruction):
 
         Velocities are clipped to |a| ≤ c, and the flux through a wall is 0.
         """
-        (_, start, stop), stride, h = slab, self.layout.strides[axis], self.model.spacing[axis]
+        (_, start, stop), stride, h = slab, self.layout.strides[axis], self.layout.spacing[axis]
         viscosity = np.minimum(at.bulk_speed, c) if self._flux.takes_bulk_speed else c
         plus, minus = self._face_densities(at, start - stride, stop + stride, axis)
         a = at.velocity[axis, ..., start - stride : stop + stride]
@@ -255,7 +258,7 @@ class SecondOrder(Reconstruction):
 
     def advance_apart(self, rho: Array, dt: float) -> Array:
         """Return the field after diffusion alone if that is split off, and else unchanged."""
-        if not self._splits:
+        if not self._plan.splits_diffusion:
             return rho
         rho = rho.copy()
         for term in self.model.diffusions:

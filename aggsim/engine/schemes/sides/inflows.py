@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.arrays import Array, of_species
+from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Side
 from aggsim.engine.schemes.sides.exchange import NUDGE, balanced
@@ -50,14 +51,19 @@ class Sides:
     [state…, species, face], with the faces of one side after another's.
     """
 
-    def __init__(self, model: Model, order: int) -> None:
+    def __init__(self, model: Model, layout: Layout, order: int) -> None:
+        self.layout = layout
         self._model, self._order = model, max(order, 2)
-        self._dimension, self._species = len(model.shape), len(model.initial_masses)
-        ends = np.cumsum([0, *(model.cells // model.shape[side.axis] for side in model.sides)])
+        self._dimension, self._species = model.mesh.dimension, len(model.species)
+        ends = np.cumsum(
+            [0, *(model.mesh.size // model.mesh.shape[side.axis] for side in model.sides)]
+        )
         self.faces = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self._floor = np.reshape(model.floor, (-1, *[1] * self._dimension))
+        self._floor = np.reshape(model.species.lower_bounds, (-1, *[1] * self._dimension))
         self._is_curved = bool(model.pressure) or not all(t.is_linear for t in model.diffusions)
-        self._is_curved |= any(term.takes_state or term.exponent > 1 for term in model.uneven)
+        self._is_curved |= any(
+            term.depends_on_state or term.exponent > 1 for term in model.variable_diffusions
+        )
         # The inflows that were worked out last, and the part of them that an empty cell lacked.
         self.latest: Array = np.zeros((self._species, ends[-1]))
         self.unmet: Array = self.latest
@@ -87,7 +93,7 @@ class Sides:
 
     def fall(self, on_side: Array, cells: Array, side: Side) -> Array:
         """Return the slope with which a quantity falls from its values on a side into the cells."""
-        steepness = _SLOPE[self._order].sum() / self._model.spacing[side.axis]
+        steepness = _SLOPE[self._order].sum() / self.layout.spacing[side.axis]
         return np.asarray((on_side - self.level(cells, side)) * steepness)
 
     def inflows(self, inside: Interior) -> Array:
@@ -99,7 +105,7 @@ class Sides:
                 (self.latest, self.unmet), self._through(side, inside), strict=True
             ):
                 whole[..., faces] = part.reshape(*batch, self._species, -1)
-                whole[..., faces] /= self._model.spacing[side.axis]
+                whole[..., faces] /= self.layout.spacing[side.axis]
         return np.asarray(self.latest)
 
     def _through(self, side: Side, inside: Interior) -> tuple[Array, Array]:
@@ -118,7 +124,10 @@ class Sides:
         if FLUX in side.kinds:
             inflow[...] = self._given_fluxes(side, inside, face)
         for species, kind in enumerate(side.kinds):
-            own, is_bounded = of_species(species, self._dimension), self._model.floor[species] == 0
+            own, is_bounded = (
+                of_species(species, self._dimension),
+                self._model.species.lower_bounds[species] == 0,
+            )
             if kind == WALL or (kind == FLUX and not (is_bounded and inflow[own].min() < 0)):
                 continue
             extreme = self._godunov(side, inside, face, species, near[own], values[species])
@@ -128,7 +137,7 @@ class Sides:
                 inflow[own] = extreme
                 continue
             # No side can take more than an absorbing one would.
-            is_empty = face[own] == 0 if side.flux_takes_state else True
+            is_empty = face[own] == 0 if side.flux_depends_on_state else True
             unmet[own] = np.maximum(extreme - inflow[own], 0) * is_empty
             inflow[own] = np.maximum(inflow[own], extreme)
         return inflow, unmet
@@ -155,7 +164,7 @@ class Sides:
         pull = inside.pull(side)
         speed = -inward * (pull if isinstance(pull, float) else pull[own])
         if model.flow:
-            speed = speed + inward * model.flow.laws[side.axis].on_side(state, t, *place)[own]
+            speed = speed + inward * model.flow.components[side.axis].on_side(state, t, *place)[own]
         if model.pressure and inside.pressure is not None:
             # On an open side the density is level, and so does not push itself out.
             pressure = model.pressure.on_side(
@@ -168,7 +177,7 @@ class Sides:
         if phis := [term.potential(trials) for term in model.diffusions if term.species == species]:
             assert inside.phi is not None
             spread += self.fall(np.add.reduce(phis), inside.phi[own], side)
-        for term, by_axis in zip(model.uneven, inside.spread, strict=True):
+        for term, by_axis in zip(model.variable_diffusions, inside.spread, strict=True):
             if term.species != species:
                 continue
             power, means = term.power(state, self._dimension), by_axis[side.axis]
@@ -190,7 +199,7 @@ class Sides:
         Those solve I(v) = F(v), with I as a straight line through e. So however fast an exchange
         is, it is no stiffer than a given value, and what one species loses another can gain.
         """
-        if not side.flux_takes_state:
+        if not side.flux_depends_on_state:
             return side.fluxes(face, inside.t)
         unknown = [species for species, kind in enumerate(side.kinds) if kind == FLUX]
         rows = [of_species(species, self._dimension) for species in unknown]
@@ -198,7 +207,7 @@ class Sides:
         near = np.stack([face[own] for own in rows], axis=-1)
         beside = self._combined(np.ones(self._order), np.abs(inside.state), side)
         sizes = np.stack([beside[own] for own in rows], axis=-1)
-        sizes += LEAST_SIZE * self._model.first_densities[unknown]
+        sizes += LEAST_SIZE * self._model.species.scales[unknown]
 
         def given(densities: Array) -> Array:
             state = np.broadcast_to(face, (len(densities), *face.shape)).copy()
@@ -218,7 +227,7 @@ class Sides:
                 supply[..., k] = carried[0] + spread[0]
                 slopes = np.maximum(np.diff([carried, spread], axis=1)[:, 0] / steps[..., k], 0)
                 conductance[..., k] = slopes.sum(axis=0) * (slopes[1] > 0)
-            floor = self._model.floor[unknown]
+            floor = self._model.species.lower_bounds[unknown]
             found, fluxes = balanced(given, near, sizes, supply, conductance, floor)
         inflow = np.zeros(face[of_species(slice(self._species), self._dimension)].shape)
         for k, own in enumerate(rows):
@@ -227,7 +236,7 @@ class Sides:
 
     def as_source(self, inflows: Array, source: Array | None) -> Array:
         """Return a source in the cells, with the inflows added to those beside the sides."""
-        shape = (*inflows.shape[:-1], *self._model.shape)
+        shape = (*inflows.shape[:-1], *self._model.mesh.shape)
         total = np.zeros(shape) if source is None else source.copy()
         for side, faces in zip(self._model.sides, self.faces, strict=True):
             beside = self.layers(total, side)

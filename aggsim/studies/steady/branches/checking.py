@@ -29,7 +29,9 @@ def station_at(family: Family, point: Point, event: int | None = None) -> Statio
     equation, rho = family.equation(point.share), family.rho(point.place)
     state = equation.measured(rho)
     measures = {name: float(state.diagnostics[name]) for name in equation.spec.measures}
-    return Station(point, measures or standard_measures(rho, equation.model.names), event, state)
+    return Station(
+        point, measures or standard_measures(rho, equation.model.species.names), event, state
+    )
 
 
 class Checks:
@@ -47,7 +49,7 @@ class Checks:
                 yield mesh, self._family.on(mesh.cells)
 
     def _error(self, change: float, mesh: Mesh) -> float:
-        return error_from_two_grids(change, self._typical.mesh, mesh, self._typical.method.order)
+        return error_from_two_grids(change, self._typical.mesh, mesh, self._typical.plan.order)
 
     def finding(self, event: Event, branch: int, measures: dict[str, float]) -> Finding:
         """Return an event with its errors, from where it lies on a second grid."""
@@ -91,7 +93,7 @@ class Checks:
                 self._symmetries.images(family.rho(point.place)),
             )
             chosen = images if picks is None else [images[pick] for pick in picks]
-            return [measures.between_centres(one, 0.0, equation.method.order) for one in chosen]
+            return [measures.between_centres(one, 0.0, equation.plan.order) for one in chosen]
 
         images, values, picks = self._symmetries.images(rho), np.array(measured(sample)), [0]
         for index, (image, own) in enumerate(zip(images, values, strict=True)):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aggsim.engine.timestepping.stepper import State
+from aggsim.engine.state import State
 from aggsim.errors import InputError
 from aggsim.storage.replacing import replacing
 from aggsim.studies.formats import json_text

@@ -5,7 +5,7 @@ Each step of the work returns a new diagram, so an interruption always finds a w
 
 from typing import NamedTuple
 
-from aggsim.engine.timestepping.stepper import State
+from aggsim.engine.state import State
 from aggsim.studies.steady.branches.events import Event
 from aggsim.studies.steady.branches.family import Point
 

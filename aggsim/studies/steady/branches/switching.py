@@ -161,7 +161,7 @@ def _as_waves(family: Family, modes: Array, place: Array) -> list[Array]:
     """Return other modes with the same span, each as nearly one wave as can be, and of length 1."""
     from scipy import fft, linalg
 
-    sizes, periodic = family.sizes(place), family.equation(float(place[-1])).model.periodic
+    sizes, periodic = family.sizes(place), family.equation(float(place[-1])).model.mesh.periodic
     waves = modes / sizes
     for axis, wraps in enumerate(periodic, start=2):
         if wraps:

@@ -50,12 +50,12 @@ class Symmetries:
     def _candidates(self) -> Iterator[Symmetry]:
         """Yield the symmetries of the grid, with and without a swap of two species."""
         equation, model = self._equation, self._equation.model
-        space, count = range(1, len(model.shape) + 1), len(equation.initial)
+        space, count = range(1, model.mesh.dimension + 1), len(equation.initial)
         orders = [tuple(range(count))]
         for pair in itertools.combinations(range(count), 2):
             swap = dict(zip(pair, pair[::-1], strict=True))
             orders.append(tuple(swap.get(index, index) for index in range(count)))
-        kinds = list(zip(model.shape, model.periodic, strict=True))
+        kinds = list(zip(model.mesh.shape, model.mesh.periodic, strict=True))
         axes = [p for p in itertools.permutations(space) if [kinds[i - 1] for i in p] == kinds]
         flips = [part for size in (0, *space) for part in itertools.combinations(space, size)]
         shifts = [

@@ -1,28 +1,28 @@
 """The numbers that are recorded for every step."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
 from aggsim.arrays import Array, marginals
 from aggsim.engine.model import Model
-from aggsim.names import SIZE
 
 
-def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str, Any], list[Array]]:
+def moments(
+    model: Model, volume: float, rho: Array, weighted: Array | None
+) -> tuple[dict[str, Any], list[Array]]:
     """Return the moments of the total density and of each named species, by column name.
 
     The total's marginals, one for each axis, come second. `rho` is by [species, cell…]. `weighted`
     are point values times their weights, if those integrate better than cell means.
     """
-    found, sums = _moments(model, total(rho), None if weighted is None else total(weighted))
-    for index, species in enumerate(model.names):
-        own, _ = _moments(model, rho[index], None if weighted is None else weighted[index])
+    found, sums = _moments(model, volume, total(rho), None if weighted is None else total(weighted))
+    for index, species in enumerate(model.species.names):
+        own, _ = _moments(model, volume, rho[index], None if weighted is None else weighted[index])
         found |= {f"{name}_{species}": value for name, value in own.items()}
-    for index in itertools.compress(itertools.count(), model.signed):
-        suffix = f"_{model.names[index]}" if model.names else ""
-        found[f"{SIZE}{suffix}"] = float(np.abs(rho[index]).sum()) * model.volume
+    for own, one in zip(rho, model.species, strict=True):
+        if not one.is_density:
+            found[one.norm_column] = float(np.abs(own).sum()) * volume
     return found, sums
 
 
@@ -31,7 +31,9 @@ def total(rho: Array) -> Array:
     return np.asarray(rho[0] if len(rho) == 1 else rho.sum(axis=0))
 
 
-def _moments(model: Model, rho: Array, points: Array | None) -> tuple[dict[str, Any], list[Array]]:
+def _moments(
+    model: Model, volume: float, rho: Array, points: Array | None
+) -> tuple[dict[str, Any], list[Array]]:
     """Return the mass, extremes, centre and second moment of one density, and its marginals.
 
     The centre has x first, and ∫|x|²ρ is about the origin.
@@ -39,22 +41,22 @@ def _moments(model: Model, rho: Array, points: Array | None) -> tuple[dict[str, 
     sums = marginals(rho if points is None else points)
     mass = sums[0].sum()
     center, second = [], 0.0
-    for centers, marginal in zip(model.centers, sums, strict=True):
+    for centers, marginal in zip(model.mesh.centers[::-1], sums, strict=True):
         weighted = centers * marginal
         center.append(float(weighted.sum() / mass))
         weighted *= centers
         second += float(weighted.sum())
     return {
-        "mass": float(mass if points is None else rho.sum()) * model.volume,
+        "mass": float(mass if points is None else rho.sum()) * volume,
         "min_density": float(rho.min()),
         "max_density": float(rho.max()),
-        "second_moment": second * model.volume,
+        "second_moment": second * volume,
         "center_of_mass": tuple(reversed(center)),
     }, sums
 
 
 def energies(
-    model: Model, rho: Array, weights: Array | None, t: float, interaction: float
+    model: Model, volume: float, rho: Array, weights: Array | None, t: float, interaction: float
 ) -> dict[str, float]:
     """Return the free energy by column name, with its parts if W is not the only one.
 
@@ -63,6 +65,6 @@ def energies(
     parts: dict[str, float] = {}
     for term in model.terms:
         if name := term.energy_name:
-            parts[name] = parts.get(name, 0) + term.energy(rho, t, weights) * model.volume
+            parts[name] = parts.get(name, 0) + term.energy(rho, t, weights) * volume
     whole = {"energy": interaction + sum(parts.values())}
     return whole | {"interaction_energy": interaction} | parts if parts else whole

@@ -10,7 +10,14 @@ from aggsim.engine.open_form import Fields
 from aggsim.equation.profiles import Profile, SampledProfile
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
-from aggsim.formula.parts import POSITION, breaking_variables, by_coordinates, is_affine, separate
+from aggsim.formula.parts import (
+    POSITION,
+    breaking_variables,
+    by_coordinates,
+    effective_variables,
+    is_affine,
+    separate,
+)
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 
@@ -19,7 +26,7 @@ FEW_TIMES = 3
 Place = tuple[str | int, ...]  # the name of a profile's method, and its arguments beside t
 
 
-class Law:
+class FormulaCoefficient:
     """A pointwise function of the densities, position and t, with one formula for each species.
 
     Densities are by [state…, species, cell…], where the first axes count a batch and may be
@@ -76,9 +83,14 @@ class Law:
         return any(profile.is_rough for profile in self._profiles.values())
 
     @property
-    def is_even(self) -> bool:
+    def is_mirror_symmetric(self) -> bool:
         """Whether the law is the same for densities that are mirrored at a wall."""
-        return not self.depends_on_position and (not self.fields or self.fields.is_even)
+        return not self.depends_on_position and (not self.fields or self.fields.is_mirror_symmetric)
+
+    def varies_along(self, axis: int) -> bool:
+        """Whether a formula depends explicitly on the coordinate of an array axis."""
+        coordinate = "xyz"[self._mesh.dimension - 1 - axis]
+        return any(effective_variables(one) & {coordinate, "r"} for one in self._formulas)
 
     @functools.cached_property
     def is_smooth(self) -> bool:
@@ -128,7 +140,7 @@ class Law:
     def _with_fields(self, rho: Array, t: float) -> Array:
         """Return some cell means with those of the fields, if they are needed and lacking."""
         if self.fields and rho.shape[-1 - self._mesh.dimension] == len(self._names):
-            return self.fields.complete(rho, t)
+            return self.fields.evaluate(rho, t)
         return rho
 
     def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
@@ -185,7 +197,7 @@ class Law:
         nothing = np.broadcast_to(0.0, (len(self._names), *shape))
         return self._evaluate(nothing, t, self._parts(t, "on_faces", axis), len(shape))
 
-    def slopes(self, rho: Array, t: float) -> Array:
+    def derivatives(self, rho: Array, t: float) -> Array:
         """Return the law's exact derivatives, by [species, density that changes, cell…].
 
         The fields count as fixed, since a change in one cell hardly moves them.

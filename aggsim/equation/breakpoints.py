@@ -22,7 +22,7 @@ RESOLUTION = 1e-14
 NOTABLE_TURN, TURN_ROUNDS, TURN_CANDIDATES = 1e-6, 6, 4
 
 
-class Timetable:
+class BreakpointSearch:
     """A search for the switches, peaks and dips in the parts of formulas that depend on t alone."""
 
     def __init__(self, formulas: Iterable[Formula], mesh: Mesh) -> None:
@@ -39,27 +39,27 @@ class Timetable:
         distinct = dict.fromkeys(parts)
         self._signals = [part.renamed({"t": "x"}) for part in distinct if len(part.program) > 1]
         self._switching = [signal for signal in self._signals if breaking_variables(signal)]
-        self.has_switches = bool(self._switching)
+        self.has_discontinuities = bool(self._switching)
 
-    def next_switch(self, start: float, end: float) -> float | None:
+    def next_discontinuity(self, start: float, end: float) -> float | None:
         """Return the first time between two others at which a formula jumps or has a kink."""
         found = None
         for signal in self._switching:
             found = _first_break(signal, just_after(start), found or just_before(end)) or found
         return found
 
-    def next_landmark(self, start: float, end: float) -> float | None:
+    def next_breakpoint(self, start: float, end: float) -> float | None:
         """Return the first switch between two times, or a peak or a dip that comes before it."""
-        found = self.next_switch(start, end)
+        found = self.next_discontinuity(start, end)
         for signal in self._signals:
             found = _turn(signal, just_after(start), just_before(found or end)) or found
         return found
 
-    def landmarks(self, start: float, end: float) -> Iterator[float]:
+    def sample_times(self, start: float, end: float) -> Iterator[float]:
         """Yield times that show what the formulas do: landmarks, and times between them."""
         for low, high in itertools.pairwise(np.geomspace(start, end, 32).tolist()):
             while low < high:
-                reached = self.next_landmark(low, high) or high
+                reached = self.next_breakpoint(low, high) or high
                 yield from ((low + reached) / 2, just_before(reached))
                 low = reached
 

@@ -8,7 +8,7 @@ from aggsim.arrays import Array, of_species
 from aggsim.engine.cross_diffusion import fastest_rate
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
-from aggsim.engine.open_form import Diffusivity, UnevenDiffusion
+from aggsim.engine.open_form import Diffusivity, VariableDiffusion
 from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, stencil
 
 
@@ -20,7 +20,7 @@ class Spreading(NamedTuple):
     largest: list[list[float]]  # the largest D on a face, by [term, axis]; 0 in Itô's form
 
 
-class UnevenFlux:
+class VariableDiffusionFlux:
     """The uneven diffusion of a model, at order 4 on a `GhostLayout` and else at order 2."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
@@ -29,11 +29,11 @@ class UnevenFlux:
 
     def __call__(self, state: Array, t: float, nodes: Array | None = None) -> Spreading:
         """Return the fluxes for the cell means of a state. Order 4 needs it at the `nodes` too."""
-        model, layout, dimension = self._model, self._layout, len(self._model.shape)
+        model, layout, dimension = self._model, self._layout, self._model.mesh.dimension
         batch = state.shape[: -1 - dimension]
-        flux = np.zeros((dimension, *batch, len(model.initial_masses), layout.size))
+        flux = np.zeros((dimension, *batch, len(model.species), layout.size))
         found = Spreading(flux, [], [])
-        for term in model.uneven:
+        for term in model.variable_diffusions:
             means = {one: self._means(term, one, state, nodes, t) for one in {*term.coefficients}}
             found.means.append([means[one] for one in term.coefficients])
             found.largest.append([])
@@ -49,10 +49,10 @@ class UnevenFlux:
         return found
 
     def _means(
-        self, term: UnevenDiffusion, one: Diffusivity, state: Array, nodes: Array | None, t: float
+        self, term: VariableDiffusion, one: Diffusivity, state: Array, nodes: Array | None, t: float
     ) -> Array:
         """Return the cell means of the quantity whose slope drives the flux."""
-        layout, dimension = self._layout, len(self._model.shape)
+        layout, dimension = self._layout, self._model.mesh.dimension
         if nodes is None or not isinstance(layout, GhostLayout):
             return term.power(state, dimension) * (one.in_cells(state, t) if term.is_ito else 1)
         if term.exponent == 1 and not term.is_ito:
@@ -64,7 +64,7 @@ class UnevenFlux:
         self, one: Diffusivity, state: Array, nodes: Array | None, t: float, axis: int
     ) -> Array:
         """Return D on the upper faces as a field. One that never changes is kept."""
-        layout, dimension = self._layout, len(self._model.shape)
+        layout, dimension = self._layout, self._model.mesh.dimension
         if nodes is not None and isinstance(layout, GhostLayout):
             means = layout.field(layout.mean_over_nodes(one.at_nodes(nodes, t)))
             on_faces, stride = np.zeros(means.shape), layout.strides[axis]
@@ -83,7 +83,7 @@ class UnevenFlux:
 
     def _add(self, flux: Array, means: Array, coefficient: Array | None, axis: int) -> None:
         """Add the slope of some means on the upper faces to a flux, times D unless that is None."""
-        layout, h = self._layout, self._model.spacing[axis]
+        layout, h = self._layout, self._layout.spacing[axis]
         slope, stride = np.zeros(means.shape), layout.strides[axis]
         is_fourth = isinstance(layout, GhostLayout)
         if is_fourth:
@@ -104,10 +104,10 @@ class UnevenFlux:
 
     def largest_diffusivity(self, found: Spreading, state: Array, t: float) -> float:
         """Return the D that would bound a step as much along the axis of the finest cells."""
-        model, species, most = self._model, len(self._model.initial_masses), 0.0
-        for axis, h in enumerate(model.spacing):
-            matrix = np.zeros((species, species, *model.shape))
-            for term, on_faces in zip(model.uneven, found.largest, strict=True):
+        model, species, most = self._model, len(self._model.species), 0.0
+        for axis, h in enumerate(self._layout.spacing):
+            matrix = np.zeros((species, species, *model.mesh.shape))
+            for term, on_faces in zip(model.variable_diffusions, found.largest, strict=True):
                 own = term.species
                 if term.is_ito:
                     matrix[own] += term.diffusivities(state, t, axis)
@@ -116,5 +116,5 @@ class UnevenFlux:
                     least = on_faces[axis]
                 least *= term.exponent * np.abs(state[own]).max() ** (term.exponent - 1)
                 matrix[own, own] = np.maximum(matrix[own, own], least)
-            most = max(most, fastest_rate(matrix) * (min(model.spacing) / h) ** 2)
+            most = max(most, fastest_rate(matrix) * (model.mesh.resolution / h) ** 2)
         return most
