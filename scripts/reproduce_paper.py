@@ -18,7 +18,8 @@ from aggsim.config.loading import load_spec
 from aggsim.config.schema import SCHEMES
 from aggsim.host import usable_cores
 from aggsim.plotting import canvas, figures, histories
-from aggsim.plotting.selection import Series
+from aggsim.plotting.scale import choose_scale
+from aggsim.plotting.selection import PlotSeries
 from aggsim.plotting.studies.convergence import draw_convergence
 from aggsim.simulation import run_to_file
 from aggsim.studies.convergence.study import run_study
@@ -76,12 +77,12 @@ def compute(workers, config, times, runs, **changes):
         if isinstance(seconds[index], Exception):
             raise seconds[index]
         result = aggsim.load(path)
-        series.append(Series(result, SCHEME_LABELS[scheme], list(map(result.index_at, times))))
+        series.append(PlotSeries(result, SCHEME_LABELS[scheme], list(map(result.index_at, times))))
     return series, [seconds[index] for index in range(len(runs))]
 
 
 def picture(name, series, kind="density", title=None):
-    scale, title = figures.scale_of(kind, series, log=False), title or series[0].result.title
+    scale, title = choose_scale(kind, series, log=False), title or series[0].result.title
     save(name, lambda: figures.draw_snapshots(kind, series, scale, title))
 
 

@@ -37,7 +37,7 @@ def test_the_manual_draws_what_it_says(capsys, monkeypatch):
     red, blue = (line.get_xdata()[line.get_ydata().argmax()] for line in names["middle"].lines)
     assert red < 0.2 < 0.4 < blue
     assert_curve(*names["right"].lines, result.history["t"], result.history["overlap"])
-    assert names["share"] > 0.9
+    assert names["fraction"] > 0.9
     assert saved == ["sorting.png", "figure.pdf"]
     assert "100% |" in capsys.readouterr().err
 

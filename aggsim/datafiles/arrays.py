@@ -1,57 +1,58 @@
-"""Which arrays of a binary file hold the quantities that are wanted. Only those are loaded."""
+"""Finding the arrays of a binary file that hold given quantities. Only those are loaded."""
 
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.datafiles.header import canonical
 from aggsim.datafiles.picks import Picks, as_position, at_time, listed, matches
-from aggsim.datafiles.stored_arrays import Stored, list_arrays
+from aggsim.datafiles.stored_arrays import FileArray, list_arrays
 from aggsim.errors import InputError
 
-# The endings of the files that are read as binary arrays.
+# The extensions of the files that are read as binary arrays.
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 
 
 class ArrayFile:
     """The variables of a .npy, .npz or .mat file. A whole workspace may stand among them."""
 
-    def __init__(self, path: Path, picks: Picks, telling: Sequence[str]) -> None:
+    def __init__(self, path: Path, picks: Picks, usual_names: Sequence[str]) -> None:
         """List the variables, and the fields of structs unless a wanted array is outside them.
 
-        The wanted arrays are those that are picked by name, or else any with a `telling` name.
+        The wanted arrays are those that are picked by name, or else those with `usual_names`.
         """
         self._picks, self.variables = picks, list_arrays(path)
         names = [choice for choice in picks.columns.values() if as_position(choice) is None]
-        is_at_hand = all(map(self._called, names)) if names else self._has_any(telling)
-        if not is_at_hand and any(one.fields for one in self.variables):
+        is_found = all(map(self._matching, names)) if names else self._has_any(usual_names)
+        if not is_found and any(one.fields for one in self.variables):
             plain, is_alone = self.variables, len(self.large) == 1 and not names
             self.variables = [v for one in plain for v in (one.fields() if one.fields else [one])]
-            if is_alone and not self._has_any(telling[:1]):
+            if is_alone and not self._has_any(usual_names[:1]):
                 self.variables = plain  # the only array, beside a struct of parameters
 
     @property
-    def large(self) -> list[Stored]:
+    def large(self) -> list[FileArray]:
         """The arrays of numbers that have more than one value."""
         return [one for one in self.variables if one.size > 1 and not one.fault]
 
     def describe(self) -> str:
-        """Say what the file holds, and what is wrong with it if nothing is an array."""
+        """Return as text what the file holds, and what is wrong with it if nothing is an array."""
         faulty = [f"{one.name or 'it'} {one.fault}" for one in self.variables if one.fault]
         if faulty and not self.large:
             return "; ".join(faulty[:3])
         names = [one.name or f"one array of shape {one.shape}" for one in self.variables]
         return "; ".join([f"it holds {listed(names) or 'no arrays'}", *faulty[:1]])
 
-    def find(self, quantities: Sequence[str]) -> dict[str, Stored]:
+    def find(self, quantities: Sequence[str]) -> dict[str, FileArray]:
         """Return the arrays that are picked, and those named after the other quantities."""
         found = {name: self._picked(name) for name in self._picks.columns}
         for name in self._picks.left_open([*quantities, *["t"] * self._picks.is_timed]):
             taken = [one.name for one in found.values()]
-            if one := _best(name, [one for one in self._named(name) if one.name not in taken]):
+            candidates = [one for one in self._named(name) if one.name not in taken]
+            if one := _choose_candidate(name, candidates):
                 found[name] = one
         if self._picks.is_timed and "t" not in found:
             raise InputError(f"`time` needs an array t, or `columns` to name it: {self.describe()}")
@@ -61,25 +62,25 @@ class ArrayFile:
         """Whether an array of several values is named after one of some quantities."""
         return any(one.size > 1 for name in quantities for one in self._named(name))
 
-    def _named(self, quantity: str) -> list[Stored]:
+    def _named(self, quantity: str) -> list[FileArray]:
         """Return the variables that have a quantity's name or another word for it, but no text."""
         labels = ("t", "time") if quantity == "t" else (quantity.lower(),)
         return [v for v in self.variables if canonical(v.last_name) in labels and not _is_text(v)]
 
-    def _called(self, choice: str) -> list[Stored]:
+    def _matching(self, choice: str) -> list[FileArray]:
         """Return the variables that a picked name matches, in full or without their struct's."""
         found = matches(choice, [one.name for one in self.variables])
         found = found or matches(choice, [one.last_name for one in self.variables])
         return [self.variables[index] for index in found]
 
-    def _picked(self, quantity: str) -> Stored:
+    def _picked(self, quantity: str) -> FileArray:
         """Return the variable, or the column of a lone matrix, that is picked for a quantity."""
-        choice, large = self._picks.columns[quantity], self.large
-        found, position = self._called(choice), as_position(choice)
+        choice, arrays = self._picks.columns[quantity], self.large
+        found, position = self._matching(choice), as_position(choice)
         if position is not None and not found:
-            is_table = len(large) == 1 and len(large[0].shape) == 2
+            is_table = len(arrays) == 1 and len(arrays[0].shape) == 2
             if is_table and list(self._picks.columns) != ["rho"]:
-                found = columns_of(large[0])[position : position + 1]
+                found = columns_of(arrays[0])[position : position + 1]
             else:
                 found = self.variables[position : position + 1]
         if len(found) > 1:
@@ -91,43 +92,43 @@ class ArrayFile:
         return found[0]
 
 
-def _is_text(one: Stored) -> bool:
+def _is_text(one: FileArray) -> bool:
     """Whether a variable holds text."""
     return " text," in one.fault
 
 
-def _is_same(one: Stored, other: Stored) -> bool:
+def _hold_equal_arrays(one: FileArray, other: FileArray) -> bool:
     """Whether two variables hold the same array. They are loaded only if their shapes agree."""
     return one.shape == other.shape and np.array_equal(one.load(), other.load())
 
 
-def _best(quantity: str, named: list[Stored]) -> Stored | None:
-    """Choose among arrays such as x and X, or r and R."""
+def _choose_candidate(quantity: str, named: list[FileArray]) -> FileArray | None:
+    """Return the array to use among those with one quantity's name, such as x and X."""
     named = [one for one in named if not one.fault] or named
     named = [one for one in named if one.size > 1] or named
     if quantity in ("x", "y", "z") and named:
-        # Of an axis x and its mesh X, the mesh also tells the order of the axes.
-        most = max(len(one.shape) for one in named)
-        named = [one for one in named if len(one.shape) == most]
+        # Of a vector x and X from meshgrid, the latter also shows the order of the axes.
+        rank = max(len(one.shape) for one in named)
+        named = [one for one in named if len(one.shape) == rank]
     if quantity == "t" or all(one.size == 1 for one in named):
         named = [one for one in named if one.name == quantity] or named
-    if not all(_is_same(one, named[0]) for one in named[1:]):
+    if not all(_hold_equal_arrays(one, named[0]) for one in named[1:]):
         names = " or ".join(one.name for one in named)
         raise InputError(f"{quantity} may be {names}; pick one with `columns`")
     return named[0] if named else None
 
 
-def columns_of(table: Stored) -> list[Stored]:
-    """Return a `Stored` for each column of a matrix. They load it once, when first asked."""
+def columns_of(table: FileArray) -> list[FileArray]:
+    """Return a `FileArray` for each column of a matrix. They load it once, when first asked."""
     load, (rows, count) = functools.cache(table.load), table.shape
 
-    def column(index: int) -> NDArray[np.float64]:
-        return load()[:, index]
+    def column(index: int) -> FileArray:
+        return FileArray(f"column {index + 1}", (rows,), lambda: load()[:, index])
 
-    return [Stored(f"column {k + 1}", (rows,), functools.partial(column, k)) for k in range(count)]
+    return [column(index) for index in range(count)]
 
 
-def as_columns(arrays: Mapping[str, Stored], picks: Picks) -> dict[str, NDArray[np.float64]]:
+def as_columns(arrays: Mapping[str, FileArray], picks: Picks) -> dict[str, Array]:
     """Load arrays of one shape as flat columns, with only the rows at the time that is picked."""
     others = {name: one for name, one in arrays.items() if name != "t"}
     times = arrays["t"] if picks.is_timed else None
@@ -138,13 +139,13 @@ def as_columns(arrays: Mapping[str, Stored], picks: Picks) -> dict[str, NDArray[
         raise InputError(f"the shapes do not fit together: {shapes}")
     columns = {name: one.load().ravel() for name, one in others.items()}
     if times:
-        wanted = at_time(finite("t", times.load().ravel()), picks.time)
+        wanted = at_time(require_finite("t", times.load().ravel()), picks.time)
         columns = {name: c[np.broadcast_to(wanted, c.shape)] for name, c in columns.items()}
-    return {name: finite(name, column) for name, column in columns.items()}
+    return {name: require_finite(name, column) for name, column in columns.items()}
 
 
-def finite(name: str, array: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return an array, or refuse it if it is empty or has a gap."""
+def require_finite(name: str, array: Array) -> Array:
+    """Return an array, or raise InputError if it is empty or holds a value that is not finite."""
     if not array.size or not np.isfinite(array).all():
         raise InputError(f"{name} is empty, or holds a value that is not finite")
     return array

@@ -1,13 +1,12 @@
 """Named columns of numbers from a text file, as spreadsheets and scripts write them."""
 
-import csv
 import itertools
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aggsim.arrays import Array, Mask
 from aggsim.datafiles.header import (
     NUMBER,
     Row,
@@ -18,17 +17,17 @@ from aggsim.datafiles.header import (
     split_header,
     titles_of,
 )
-from aggsim.datafiles.picked_columns import Layout
+from aggsim.datafiles.picked_columns import TableLayout
 from aggsim.datafiles.picks import NO_PICKS, Picks, at_time, listed
 from aggsim.datafiles.rows import HEAD_LINES, Lines, Rows
 from aggsim.errors import InputError, warn
 
-Columns = dict[str, NDArray[np.float64]]
+Columns = dict[str, Array]
 
 # A whole number, as in the index that pandas writes.
 _INTEGER = re.compile(r"-?[0-9]+")
 # Advice that several messages end with.
-_PICK = "or pick them with `columns`"
+_PICK_HINT = "or pick them with `columns`"
 
 
 class TextTable:
@@ -50,16 +49,12 @@ class TextTable:
         self._in_order = [*required, *optional]
         self._names = [*self._in_order, *self._instead.values()]
         self._head, tail = lines.head(), lines.tail()
-        try:
-            delimiter = find_delimiter(tail)
-            top = split_header(self._head, tail, delimiter, self._names)
-            self.header, self.comments, first = top
-        except csv.Error as error:
-            raise InputError(f"{self._path}: this is not a CSV file ({error})") from None
+        delimiter = find_delimiter(tail)
+        self.header, self.comments, first = split_header(self._head, tail, delimiter, self._names)
         self._rows = Rows(lines, first, delimiter)
         self._has_index = False
         cells = next(iter(self._rows), (0, []))[1]
-        self.width = sum(map(bool, cells)) - self._count_flags()
+        self.width = sum(map(bool, cells)) - self._count_word_columns()
 
     def titles(self) -> list[str]:
         """Return the header as it is written, or else the last comment above the rows."""
@@ -72,44 +67,44 @@ class TextTable:
     def columns(self, picks: Picks = NO_PICKS) -> Columns:
         """Return the wanted columns that the table has, at the time that is picked."""
         if picks.columns or picks.is_timed:
-            return self._picked(picks)
-        self._settle_rows()
-        names = self._named(self.header) if self.header else self._unnamed()
-        if flags := self._count_flags():
-            names = self._with_flags(names, flags)
+            return self._read_picked(picks)
+        self._locate_data()
+        names = self._names_from_header(self.header) if self.header else self._names_by_position()
+        if flags := self._count_word_columns():
+            names = self._with_word_columns(names, flags)
         table = self._rows.numbers([""] * self._has_index + names)
         return dict(zip(filter(None, names), table, strict=True))
 
-    def matrix(self) -> NDArray[np.float64]:
+    def matrix(self) -> Array:
         """Return all the numbers as [row, column], for a file without a header."""
-        self._settle_rows()
+        self._locate_data()
         names = [f"column {index + 1}" for index in range(len(self._first_row()[1]))]
         return np.ascontiguousarray(self._rows.numbers([""] * self._has_index + names).T)
 
-    def _picked(self, picks: Picks) -> Columns:
+    def _read_picked(self, picks: Picks) -> Columns:
         """Return the columns that the keys `columns` and `time` pick."""
         time = ["t"] if picks.is_timed else []
-        layout = Layout(self._lines, self._rows.delimiter, picks, [*self._names, *time])
+        layout = TableLayout(self._lines, self._rows.delimiter, picks, [*self._names, *time])
         self.header, self._rows.first = layout.header, layout.first
         self.width = max(layout.width, len(layout.header[1]) if layout.header else 0)
         if not self.header:
-            self._settle_rows(may_be_one_column=False)
+            self._locate_data(may_be_one_column=False)
         # Where another column may stand in for a required one, either will do.
         required = [name for name in self._required if name not in self._instead]
-        places = layout.places([*required, *time])
+        indices = layout.column_indices([*required, *time])
         for name in set(self._required) - set(required):
-            if not {name, self._instead[name]} & places.keys():
-                places = layout.places([*self._required, *time])
+            if not {name, self._instead[name]} & indices.keys():
+                indices = layout.column_indices([*self._required, *time])
 
-        def read(quantities: list[str], wanted: NDArray[np.bool_] | None = None) -> Columns:
-            at = {places[name]: name for name in quantities}
+        def read(quantities: list[str], wanted: Mask | None = None) -> Columns:
+            at = {indices[name]: name for name in quantities}
             names = [at.get(index, "") for index in range(self.width)]
             return dict(zip(filter(None, names), self._rows.numbers(names, wanted), strict=True))
 
         wanted = at_time(read(["t"])["t"], picks.time) if picks.is_timed else None
-        return read([name for name in places if name != "t"], wanted)
+        return read([name for name in indices if name != "t"], wanted)
 
-    def _wanted(self) -> str:
+    def _expected(self) -> str:
         """Return the names of the wanted columns as a clause for a message."""
         names = [f"{n} or {self._instead[n]}" if n in self._instead else n for n in self._in_order]
         required, optional = names[: len(self._required)], names[len(self._required) :]
@@ -122,14 +117,14 @@ class TextTable:
         advice = "; `columns` picks those beside text" if self._head and not self.header else ""
         raise InputError(f"{self._path}: there are no rows of numbers{advice}")
 
-    def _count_flags(self) -> int:
+    def _count_word_columns(self) -> int:
         """Count the columns at the end that hold words in every row, such as flags."""
         rows = itertools.islice(self._rows, HEAD_LINES)
         words = (len(list(itertools.takewhile(is_word, cells[:0:-1]))) for _, cells in rows)
         return min(words, default=0)
 
-    def _with_flags(self, names: list[str], flags: int) -> list[str]:
-        """Add the columns of words that have no name. If they never change, they say nothing."""
+    def _with_word_columns(self, names: list[str], flags: int) -> list[str]:
+        """Add empty names for the trailing columns of words, and warn unless they are constant."""
         if len(self._first_row()[1]) - flags != len(names):
             return names
         kinds = dict[str, None]()
@@ -145,22 +140,22 @@ class TextTable:
             warn("unused-column", f"{self._path}: {cause}")
         return names + [""] * flags
 
-    def _settle_rows(self, may_be_one_column: bool = True) -> None:
-        """Pass over the header that pandas gives unnamed columns, and settle what a comma is."""
+    def _locate_data(self, may_be_one_column: bool = True) -> None:
+        """Skip the header that pandas gives unnamed columns, and decide if commas are decimal."""
         number, first = self._first_row()
         indexed = first == ["", *map(str, range(len(first) - 1))] and not self.header
-        if may_be_one_column and not indexed and self._is_one_column():
+        if may_be_one_column and not indexed and self._has_decimal_commas():
             self._rows.delimiter = ";"
         others = Rows(self._lines, number + 1, self._rows.delimiter)
         if indexed and any(others):
             if not all(_INTEGER.fullmatch(cells[0]) for _, cells in others if cells):
                 cause = "the columns have no names, and the first does not just count the rows"
-                raise self._lines.error(number, f"{cause}; {self._wanted()}")
+                raise self._lines.error(number, f"{cause}; {self._expected()}")
             self._rows, self._has_index = others, True
         elif not self.header and self._starts_with_column_numbers(others):
             self._rows = others
 
-    def _is_one_column(self) -> bool:
+    def _has_decimal_commas(self) -> bool:
         """Whether rows like `0,5` are single numbers with a decimal comma."""
         if self._rows.delimiter != "," or len(self._required) > 1:
             return False
@@ -190,22 +185,22 @@ class TextTable:
         line = next(self._rows.texts())[1].strip()
         cause = f"{line!r} may be data, or the column numbers that pandas writes"
         advice = "put a header in its place, or above it if it is data"
-        raise self._lines.error(number, f"{cause}; {advice}: {self._wanted()}")
+        raise self._lines.error(number, f"{cause}; {advice}: {self._expected()}")
 
-    def _unnamed(self) -> list[str]:
+    def _names_by_position(self) -> list[str]:
         """Return a name for each column of a table without a header, and warn if in doubt."""
         number, first = self._first_row()
-        count = len(first) - self._count_flags()
+        count = len(first) - self._count_word_columns()
         if not len(self._required) <= count <= len(self._in_order):
-            advice = f"; name them in a header, {_PICK}" if count > len(self._required) else ""
-            raise self._lines.error(number, f"{count} column(s), but {self._wanted()}{advice}")
+            advice = f"; name them in a header, {_PICK_HINT}" if count > len(self._required) else ""
+            raise self._lines.error(number, f"{count} column(s), but {self._expected()}{advice}")
         names, delimiter = self._in_order[:count], self._rows.delimiter
         reading = f"the columns are read as {', '.join(names)}; a header that names them settles it"
         for line, comment in self.comments[::-1]:
             labels, own = labels_of(comment, delimiter)
             like_header = len(labels) == len(first) > 1 and all(map(str.isidentifier, labels))
             if like_header and own != " ":
-                return self._named((line, labels))
+                return self._names_from_header((line, labels))
             words = set(map(canonical, re.findall(r"[^\W\d_]+", comment)))
             if (like_header and delimiter in " \t") or words & {*self._instead.values()}:
                 warn("data-file", f"{self._path}, line {line}: whatever this says, {reading}")
@@ -216,7 +211,7 @@ class TextTable:
             warn("data-file", f"{self._path}: its first column may be an index, but {reading}")
         return names
 
-    def _named(self, header: Row) -> list[str]:
+    def _names_from_header(self, header: Row) -> list[str]:
         """Return a name for each column; an empty one for a column that is not used."""
         line, labels = header
         spelling = {name.lower(): name for name in self._names}
@@ -225,13 +220,13 @@ class TextTable:
                 cause = f"the column {name} appears twice; pick one with `columns`"
                 raise self._lines.error(line, cause)
             if name in self._required and not {label, self._instead.get(name)} & {*labels}:
-                cause = f"the header has no column {name}; {self._wanted()}"
-                raise self._lines.error(line, f"{cause}. Rename them, {_PICK}")
+                cause = f"the header has no column {name}; {self._expected()}"
+                raise self._lines.error(line, f"{cause}. Rename them, {_PICK_HINT}")
         unused = [label for label in labels if label and label not in spelling]
         if "rho" in labels:  # an export, in which each species follows their sum
             unused = [label for label in unused if not label.startswith("rho_")]
         if unused:
-            cause = f"not using {listed(list(map(repr, unused)))}; {self._wanted()}"
+            cause = f"not using {listed(list(map(repr, unused)))}; {self._expected()}"
             if {"t", "time"} & {*unused}:
                 cause += "; `time` picks the rows of one time"
             warn("unused-column", f"{self._path}, line {line}: {cause}; `columns` picks others")

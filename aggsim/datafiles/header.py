@@ -1,4 +1,4 @@
-"""The cells of a line of text, and which line above the numbers names the columns."""
+"""Splitting the lines of a text table into cells, and finding its delimiter and its header."""
 
 import csv
 import re
@@ -8,13 +8,13 @@ from aggsim.datafiles.picks import UNIT
 
 # A number as programs write it, also with a decimal comma, a typeset minus or Fortran's D.
 NUMBER = re.compile(r"[-+−]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+−]?[0-9]+)?")
-# Other titles for the quantities that aggsim knows, in lower case.
+# Other column titles for the quantities that aggsim knows, in lower case.
 _SYNONYMS = {"weights": "weight", "mass": "weight", "density": "rho", "ρ": "rho"}
 _SYNONYMS |= {"forces": "force", "potential": "w", "distance": "r"}
 # The start of a comment, with any label such as "Columns: " after it.
 _COMMENT_MARK = re.compile(r"^\s*[#%]+\s*(\w+:\s)?")
 # What programs write for a number that is missing, and a number whose first digit is mistyped.
-_NO_WORD = re.compile(r"nan|n/?a|n\.a\.|inf(inity)?|null|none|missing|.[.,][0-9]+", re.IGNORECASE)
+_BAD_NUMBER = re.compile(r"nan|n/?a|n\.a\.|inf(inity)?|null|none|missing|.[.,][0-9]+", re.I)
 
 Line = tuple[int, str]  # its number, and its text
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -31,7 +31,7 @@ def is_comment(line: str) -> bool:
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
-    """Cut a line into its cells, leaving out the empty ones at its end."""
+    """Split a line into its cells, leaving out the empty ones at its end."""
     if delimiter == " ":
         line = " ".join(line.split())
     if '"' in line:
@@ -51,33 +51,33 @@ def all_numbers(cells: list[str]) -> bool:
 
 def is_word(cell: str) -> bool:
     """Whether a cell is text, and not a number that is missing or mistyped."""
-    return cell[:1].isalpha() and not _NO_WORD.fullmatch(cell)
+    return cell[:1].isalpha() and not _BAD_NUMBER.fullmatch(cell)
 
 
 def find_delimiter(sample: list[str]) -> str:
-    """Return the separator that cuts the most of some rows into numbers."""
+    """Return the delimiter that splits the most rows of a sample into numbers."""
 
     def score(delimiter: str) -> tuple[int, int, int]:
         cut = [split_cells(line, delimiter) for line in sample if delimiter in line]
         # Beside a column of words no row is all numbers, but no number is left joined to another.
-        tidy = 0
-        if cut and delimiter in sample[-1] and (delimiter != " " or _is_spaced(cut)):
-            tidy = sum(map(_is_tidy, cut))
-        return sum(map(all_numbers, cut)), tidy, sum(len(cells) > 1 for cells in cut)
+        mixed = 0
+        if cut and delimiter in sample[-1] and (delimiter != " " or _is_space_separated(cut)):
+            mixed = sum(map(_is_numbers_and_words, cut))
+        return sum(map(all_numbers, cut)), mixed, sum(len(cells) > 1 for cells in cut)
 
     best = max(";\t,| ", key=score)
     single = any(all_numbers(split_cells(line, ";")) for line in sample)
     return ";" if single and not score(best)[0] else best
 
 
-def _is_tidy(cells: list[str]) -> bool:
+def _is_numbers_and_words(cells: list[str]) -> bool:
     """Whether a row has several cells, of which some are numbers and the others words."""
     numbers = [bool(NUMBER.fullmatch(cell)) for cell in cells]
     return len(cells) > 1 and any(numbers) and all(map(max, numbers, map(is_word, cells)))
 
 
-def _is_spaced(cut: list[list[str]]) -> bool:
-    """Whether no other separator hides in the words of rows that were cut at spaces."""
+def _is_space_separated(cut: list[list[str]]) -> bool:
+    """Whether the words of rows that were split at spaces hold no other delimiter."""
     words = (cell for cells in cut[1:] for cell in cells if is_word(cell))
     return not any(re.search("[;,|]", word) for word in words)
 
@@ -130,7 +130,7 @@ def split_header(
     last = (split_cells(line, delimiter) for line in tail[::-1])
     widths = [len(cells) for cells in last if any(map(NUMBER.fullmatch, cells))]
     width = max(widths, key=widths.count, default=0)
-    header, unnamed, start, comments, firm = None, None, 1, [], False
+    header, unnamed, start, comments, certain = None, None, 1, [], False
     for number, line in lines:
         cells, comment = split_cells(line, delimiter), is_comment(line)
         if comment:
@@ -146,20 +146,21 @@ def split_header(
             break
         labels, own = labels_of(line, delimiter)
         hits = [label in known for label in labels if label]
-        if firm and number == start and not (comment or any(hits)) and _are_units(cells):
+        is_below_header = certain and number == start
+        if is_below_header and not (comment or any(hits)) and _is_row_of_units(cells):
             start = number + 1
             continue
         may_be_prose = comment or own == " "
         fits = not may_be_prose or all(hits) or len(labels) == width or hits[:2] == [True, True]
         if any(hits) and fits and not any(map(NUMBER.fullmatch, labels)):
             # A remark that happens to hold a name does not displace a real header.
-            if not (comment and firm and not all(hits)):
-                header, start, firm = (number, labels), number + 1, not comment or all(hits)
+            if not (comment and certain and not all(hits)):
+                header, start, certain = (number, labels), number + 1, not comment or all(hits)
         elif header is None and not comment and not _looks_like_data(cells):
             unnamed = (number, [canonical(cell) for cell in cells])
             start = number + 1
     else:
-        # No row is numbers alone, as beside a column of names, so rows have passed for titles.
+        # No row is numbers alone, as beside a column of names, so rows were mistaken for titles.
         rows = [(n, split_cells(line, delimiter)) for n, line in lines if not is_comment(line)]
         words = (row for row in rows if len(row[1]) == width and all(map(is_word, row[1])))
         if header is None and width > 1 and (found := next(words, None)):
@@ -167,13 +168,13 @@ def split_header(
     return header, comments, start
 
 
-def _are_units(cells: list[str]) -> bool:
+def _is_row_of_units(cells: list[str]) -> bool:
     """Whether a row below the header holds units, such as `µm, -, 1/µm²`, and not faulty data."""
     is_unit = [is_word(cell) or bool(re.fullmatch(r"-*|[(\[%°].*|1/\D.*", cell)) for cell in cells]
-    # Under a single column, one word is as likely a slip.
+    # Under a single column, one word is as likely a typo.
     return all(is_unit) and (len(cells) > 1 or "".join(cells).startswith(("(", "[")))
 
 
 def _looks_like_data(cells: list[str]) -> bool:
-    """Whether a row starts like data, so that a slip in it is reported and not taken as a title."""
+    """Whether a row starts like data, so that a typo in it is reported and not taken as a title."""
     return bool(re.match(r"[-+−.,]*[0-9]|(nan|-?inf)$|#|$", cells[0], re.I)) if cells else False

@@ -7,24 +7,23 @@ force.
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aggsim.arrays import Array
+from aggsim.datafiles.lattice import COORDINATE_TOLERANCE
 from aggsim.datafiles.picks import Picks, as_position
 from aggsim.datafiles.rows import Lines, Rows
 from aggsim.errors import InputError
 
-# Distances are printed with few digits. This is how far off they may be, in steps of the table.
-ROUNDING = 0.05
 # The line below the keyword: the number of rows, and perhaps a setting with its values.
 _SETTINGS = re.compile(
     r"^[ \t]*N[ \t]+([0-9]{1,9})(?:[ \t]+(R|RSQ|BITMAP|FPRIME|FP|EQ)\b([^#\n]*))?[ \t]*(?:#.*)?$",
     re.MULTILINE,
 )
 # The columns that are read unless others are picked, counted from 1.
-_NUMBERS = {"r": "2", "W": "3"}
+_DEFAULT_COLUMNS = {"r": "2", "W": "3"}
 
 
-def read_lammps(lines: Lines, picks: Picks) -> dict[str, NDArray[np.float64]] | None:
+def read_lammps(lines: Lines, picks: Picks) -> dict[str, Array] | None:
     """Return the columns r and W, or those that are picked; None if the layout is another."""
     head = [line for line in lines.head() if not line[1].lstrip().startswith("#")]
     if len(head) < 3 or not (settings := _SETTINGS.fullmatch(head[1][1])):
@@ -37,7 +36,7 @@ def read_lammps(lines: Lines, picks: Picks) -> dict[str, NDArray[np.float64]] | 
     if picks.is_timed:
         raise lines.error(number, "this is a table for LAMMPS, which has no times")
     names = [""] * 4
-    defaults = {name: _NUMBERS[name] for name in picks.left_open([*_NUMBERS])}
+    defaults = {name: _DEFAULT_COLUMNS[name] for name in picks.left_open([*_DEFAULT_COLUMNS])}
     for name, choice in {**defaults, **picks.columns}.items():
         position = as_position(choice)
         if position is None or position >= len(names) or names[position]:
@@ -53,9 +52,7 @@ def read_lammps(lines: Lines, picks: Picks) -> dict[str, NDArray[np.float64]] | 
     return columns
 
 
-def _distances(
-    lines: Lines, number: int, settings: re.Match[str], listed: NDArray[np.float64]
-) -> NDArray[np.float64]:
+def _distances(lines: Lines, number: int, settings: re.Match[str], listed: Array) -> Array:
     """Return the distances of the rows from the table's range, evenly spaced in r or in r².
 
     LAMMPS does the same, and does not use the rounded column. That must agree with the range.
@@ -67,7 +64,7 @@ def _distances(
         raise lines.error(number, f"{settings[2]} needs the first and the last distance") from None
     with np.errstate(all="ignore"):
         r = np.linspace(np.power(low, power), np.power(high, power), len(listed)) ** (1 / power)
-        if not (np.abs(r - listed) <= ROUNDING * np.abs(np.gradient(r))).all():
+        if not (np.abs(r - listed) <= COORDINATE_TOLERANCE * np.abs(np.gradient(r))).all():
             cause = f"the distances in the rows are not those of {settings[2]} {low:g} {high:g}"
             raise lines.error(number, f"{cause}; correct the range, or take it out")
     return np.asarray(r)

@@ -1,4 +1,4 @@
-"""The grid on which a file lists a density, worked out from its coordinates."""
+"""The rectangular lattice on which a file samples a density, inferred from its coordinates."""
 
 import dataclasses
 import math
@@ -10,8 +10,8 @@ from aggsim.arrays import Array
 from aggsim.errors import InputError
 from aggsim.mesh import Mesh, describe_point
 
-# Coordinates are often printed with few digits. This is how far off they may be, in cells.
-ROUNDING = 0.05
+# The error allowed in a coordinate, as a fraction of a step, since few digits may be printed.
+COORDINATE_TOLERANCE = 0.05
 
 
 def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
@@ -45,16 +45,22 @@ def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
 
 
 def cells_around(nodes: list[Array], mesh: Mesh) -> Mesh | None:
-    """Return the grid whose cell centres are these nodes, or None if there is none.
+    """Return the mesh whose cell centres are these nodes, or None if there is none.
 
-    Along each axis it must fill the domain, or have cells of `mesh` itself.
+    It is `mesh` itself, or has equal cells. Along each axis those must fill the domain, or line up
+    with the cell of `mesh` that is nearest to the first node.
     """
+    axes = list(zip(nodes, mesh.centers, mesh.widths, strict=True))
+    if all(len(x) == len(c) and (abs(x - c) < COORDINATE_TOLERANCE * h).all() for x, c, h in axes):
+        return mesh
     sides = []
-    for axis, (low, high), h in zip(nodes, mesh.domain, mesh.spacing, strict=True):
-        first = low + h * round((axis[0] - low) / h - 0.5)
-        for start, stop in ((low, high), (first, first + h * len(axis))):
-            centres = (axis - start) / (stop - start) * len(axis) - 0.5
-            if np.abs(centres - np.arange(len(axis))).max() < ROUNDING:
+    for k, (axis, centres, widths) in enumerate(axes):
+        cell = np.abs(centres - axis[0]).argmin()
+        h = float(widths[cell])
+        first = float(mesh.edges[k][cell]) + h * round((axis[0] - centres[cell]) / h)
+        for start, stop in (mesh.domain[k], (first, first + h * len(axis))):
+            indices = (axis - start) / (stop - start) * len(axis) - 0.5
+            if np.abs(indices - np.arange(len(axis))).max() < COORDINATE_TOLERANCE:
                 sides.append((start, stop))
                 break
         else:
@@ -73,14 +79,14 @@ def reach_sides(
     longer, extent = [], []
     for k, (axis, (low, high)) in enumerate(zip(nodes, mesh.domain, strict=True)):
         rows, steps, period = np.arange(len(axis)), np.diff(axis), high - low
-        inside = low - ROUNDING * steps[0] <= axis[0] and axis[-1] <= high
+        inside = low - COORDINATE_TOLERANCE * steps[0] <= axis[0] and axis[-1] <= high
         if mesh.wraps[k] and inside and 0 < period - np.ptp(axis) < 1.5 * steps.max():
             axis, rows = np.r_[axis[-1] - period, axis, axis[0] + period], np.r_[-1, rows, 0]
             extent.append(np.array([low, high]))
         else:
-            if 0 < axis[0] - low < (0.5 + ROUNDING) * steps[0]:
+            if 0 < axis[0] - low < (0.5 + COORDINATE_TOLERANCE) * steps[0]:
                 axis, rows = np.r_[low, axis], np.r_[0, rows]
-            if 0 < high - axis[-1] < (0.5 + ROUNDING) * steps[-1]:
+            if 0 < high - axis[-1] < (0.5 + COORDINATE_TOLERANCE) * steps[-1]:
                 axis, rows = np.r_[axis, high], np.r_[rows, -1]
             extent.append(axis[[0, -1]])
         longer.append(axis)
@@ -88,10 +94,10 @@ def reach_sides(
     return longer, values, extent
 
 
-def nodes_of(columns: Mapping[str, Array], mesh: Mesh) -> list[Array] | None:
+def lattice_nodes(columns: Mapping[str, Array], mesh: Mesh) -> list[Array] | None:
     """Return the nodes along each axis, if the rows could be the samples of a density.
 
-    They must fill a grid. Any points in 1D do that, so there they must be even or in order too.
+    They must fill a grid. Any points in 1D do that, so there they must be equispaced or sorted too.
     """
     points = np.column_stack([columns[name] for name in "xyz"[: mesh.dimension]])
     try:
@@ -100,9 +106,9 @@ def nodes_of(columns: Mapping[str, Array], mesh: Mesh) -> list[Array] | None:
         return None
     steps = np.diff(columns["x"])
     in_order = (steps > 0).all() or (steps < 0).all()
-    return nodes if mesh.dimension > 1 or in_order or is_even(nodes) else None
+    return nodes if mesh.dimension > 1 or in_order or is_equispaced(nodes) else None
 
 
-def is_even(nodes: list[Array]) -> bool:
+def is_equispaced(nodes: list[Array]) -> bool:
     """Whether the nodes along each axis are evenly spaced, up to the rounding of printing."""
-    return all(np.ptp(np.diff(axis)) < 2 * ROUNDING * np.diff(axis).min() for axis in nodes)
+    return all(np.ptp(h) < 2 * COORDINATE_TOLERANCE * h.min() for h in map(np.diff, nodes))

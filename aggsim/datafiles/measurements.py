@@ -1,41 +1,24 @@
-"""A table of measurements, whose columns go by their titles and may have gaps."""
+"""A table of measurements, whose columns are found by their titles and may have missing values."""
 
-import csv
 import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.datafiles.header import Line, Row, find_delimiter
-from aggsim.datafiles.picked_columns import Layout
+from aggsim.datafiles.picked_columns import TableLayout
 from aggsim.datafiles.picks import Picks
-from aggsim.datafiles.rows import THOUSANDS, Lines, Rows
+from aggsim.datafiles.rows import AMBIGUOUS_THOUSANDS, Lines, Rows
 from aggsim.errors import InputError, warn
 
 # What people, spreadsheets, R and pandas write for a value that was not measured.
-_GAP = re.compile(
+_MISSING_VALUE = re.compile(
     r"|[-–—.?]|--+|nan|<?n/?a>?|n\.[ad]\.?|nd|null|none|missing|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE
 )
-
-
-class Measurements(Protocol):
-    """Columns of equal length with titles, in a file or in memory."""
-
-    name: str  # for messages
-    titles: list[str]  # one for each column; empty where it has none
-
-    def numbers(self, columns: Sequence[int]) -> dict[int, NDArray[np.float64]]:
-        """Return some columns by their index, with NaN in the gaps."""
-
-    def words(self, column: int) -> list[str]:
-        """Return a column as text."""
-
-    def error(self, row: int, cause: str) -> InputError:
-        """Return a refusal that points at a row, counted from 0."""
 
 
 class TextMeasurements:
@@ -43,17 +26,14 @@ class TextMeasurements:
 
     def __init__(self, path: Path, expected: Sequence[str]) -> None:
         self.name, lines = str(path), Lines(path)
-        try:
-            delimiter = find_delimiter(lines.tail())
-            layout = Layout(lines, delimiter, Picks(), expected)
-        except csv.Error as error:
-            raise InputError(f"{path}: this is not a CSV file ({error})") from None
+        delimiter = find_delimiter(lines.tail())
+        layout = TableLayout(lines, delimiter, Picks(), expected)
         titles = layout.header[1] if layout.header else []
         self.titles = titles + [""] * (layout.width - len(titles))
         self._rows = _RowsWithGaps(lines, layout.first, delimiter, len(self.titles))
 
-    def numbers(self, columns: Sequence[int]) -> dict[int, NDArray[np.float64]]:
-        """Return some columns by their index, with NaN in the gaps."""
+    def numbers(self, columns: Sequence[int]) -> dict[int, Array]:
+        """Return some columns by their index, with NaN for missing values."""
         names = [
             (title or f"column {index + 1}") if index in columns else ""
             for index, title in enumerate(self.titles)
@@ -69,7 +49,7 @@ class TextMeasurements:
         cells = self.words(column)
         marked = [cell for cell in cells if "." in cell]
         has_hundreds = any(re.fullmatch("[1-9][0-9]{2}", cell) for cell in cells)
-        if marked and has_hundreds and all(map(THOUSANDS.fullmatch, marked)):
+        if marked and has_hundreds and all(map(AMBIGUOUS_THOUSANDS.fullmatch, marked)):
             cause = f"{marked[0]} is read as a decimal; take out any thousands separators"
             warn("data-file", str(self.error(cells.index(marked[0]), cause)))
 
@@ -78,7 +58,7 @@ class TextMeasurements:
         return ["".join(cells[column : column + 1]) for _, cells in self._rows]
 
     def error(self, row: int, cause: str) -> InputError:
-        """Return a refusal that names the file and the line of a row."""
+        """Return an error that names the file and the line of a row."""
         return self._rows.lines.error([line for line, _ in self._rows.texts()][row], cause)
 
 
@@ -89,28 +69,28 @@ class _RowsWithGaps(Rows):
         super().__init__(lines, first, delimiter)
         self._width = width
 
-    def _cut(self, line: Line) -> Row:
+    def _split(self, line: Line) -> Row:
         """Return a line's number and its cells, with the empty ones that it ends with.
 
         A row that lacks separators stays short, as nothing says which of its cells is missing.
         """
-        number, cells = super()._cut(line)
+        number, cells = super()._split(line)
         if self.delimiter == " ":
             return number, cells
         written = re.sub('"[^"]*"', "", line[1]).count(self.delimiter) + 1
         return number, cells + [""] * (min(written, self._width) - len(cells))
 
-    def _one_by_one(self, row: Row, names: Sequence[str]) -> list[float]:
-        """Return the numbers in the named columns of one row, with NaN for a gap."""
+    def _parse_row(self, row: Row, names: Sequence[str]) -> list[float]:
+        """Return the numbers in the named columns of one row, with NaN for a missing value."""
         line, cells = row
         if len(cells) < len(names) and any(names[len(cells) :]):
             cause = (
                 f"{len(cells)} value(s) for {len(names)} columns; write NA for one that is missing"
             )
             raise self.lines.error(line, cause)
-        gaps = [bool(_GAP.fullmatch(cell)) for cell in cells]
+        gaps = [bool(_MISSING_VALUE.fullmatch(cell)) for cell in cells]
         filled = ["0" if gap else cell for gap, cell in zip(gaps, cells, strict=True)]
-        values = super()._one_by_one((line, filled), names)
+        values = super()._parse_row((line, filled), names)
         wanted = (gap for gap, name in zip(gaps, names, strict=False) if name)
         return [math.nan if gap else value for gap, value in zip(wanted, values, strict=True)]
 
@@ -129,8 +109,8 @@ class ArrayMeasurements:
         self._masks = [np.ma.getmaskarray(columns[title]) for title in columns]
         self._arrays = arrays
 
-    def numbers(self, columns: Sequence[int]) -> dict[int, NDArray[np.float64]]:
-        """Return some columns by their index, with NaN in the gaps."""
+    def numbers(self, columns: Sequence[int]) -> dict[int, Array]:
+        """Return some columns by their index, with NaN for missing values."""
         found = {}
         for index in columns:
             array, title = self._arrays[index], self.titles[index]
@@ -141,8 +121,8 @@ class ArrayMeasurements:
                 found[index] = np.where(self._masks[index], np.nan, array.astype(float)).ravel()
             except (TypeError, ValueError):
                 raise InputError(f"data: {title} holds something other than numbers") from None
-            if (endless := np.isinf(found[index])).any():
-                raise self.error(int(endless.argmax()), f"{title} is not a finite number")
+            if (infinite := np.isinf(found[index])).any():
+                raise self.error(int(infinite.argmax()), f"{title} is not a finite number")
         return found
 
     def words(self, column: int) -> list[str]:
@@ -150,5 +130,9 @@ class ArrayMeasurements:
         return [str(word) for word in self._arrays[column].flat]
 
     def error(self, row: int, cause: str) -> InputError:
-        """Return a refusal that names a row, counted from 0."""
+        """Return an error that names a row, counted from 0."""
         return InputError(f"data, row {row}: {cause}")
+
+
+# Columns of equal length with `titles`, in a file or in memory. Messages call the table `name`.
+Measurements = TextMeasurements | ArrayMeasurements

@@ -1,6 +1,6 @@
 """The columns of a text table that the keys `columns` and `time` pick.
 
-Such a table is laid out for other purposes, so its header is told by the names that were picked
+Such a table is laid out for other purposes, so its header is recognised by the picked names
 and by the shape of its last rows, and not by the names that aggsim knows.
 """
 
@@ -22,14 +22,14 @@ from aggsim.datafiles.rows import Lines
 from aggsim.errors import InputError, warn
 
 
-class Layout:
+class TableLayout:
     """Where the data of a table starts, and the titles of its columns if it has any."""
 
     def __init__(self, lines: Lines, delimiter: str, picks: Picks, known: Sequence[str]) -> None:
         """Find the header and the first row. A title may name any of `known` without a pick."""
         self._lines, self._delimiter, self._picks, self._known = lines, delimiter, picks, known
         last = [split_cells(line, delimiter) for line in lines.tail()]
-        # Titles have no say in the shape of the rows, and in a short table they are many.
+        # Lines of titles must not decide the shape of the rows, though a short table has many.
         last = [cells for cells in last if _count_numbers(cells)][::-1]
         if not last:
             raise InputError(f"{lines.path}: there are no rows of numbers")
@@ -51,7 +51,7 @@ class Layout:
         return [] if is_comment(line[1]) else split_cells(line[1], self._delimiter)
 
     def _is_data(self, line: Line, numbers: int) -> bool:
-        """Whether a line is as full as the last rows, which hold so many `numbers`."""
+        """Whether a line is as full as the last rows, which hold this count of `numbers`."""
         cells = self._cells(line)
         is_whole = _count_numbers(cells) >= numbers and len(cells) >= self._narrowest
         return is_whole and not self._has_words(cells)
@@ -61,7 +61,7 @@ class Layout:
         return any(is_word(cells[index]) for index in self._numeric if index < len(cells))
 
     def _is_faulty_data(self, line: Line) -> bool:
-        """Whether a line is a row with a slip in it, to be read or reported and not skipped."""
+        """Whether a line is a row with a typo in it, to be read or reported and not skipped."""
         cells = self._cells(line)
         if self.header:
             return bool(_count_numbers(cells))
@@ -69,17 +69,17 @@ class Layout:
 
     def _best_header(self, above: list[Line]) -> Row | None:
         """Return the line above the data that names the most wanted columns, with its titles."""
-        best, most = None, (0, False)
+        best, top_score = None, (0, False)
         for line in above:
             titles = titles_of(line[1], self._delimiter, self.width)
             hits = sum(bool(matches(name, titles)) for name in self._names_picked())
-            hits += sum(bool(_named(name, titles)) for name in self._known)
+            hits += sum(bool(_columns_titled(name, titles)) for name in self._known)
             is_full = len(titles) >= self._narrowest
             is_plain = is_full and self._has_words(self._cells(line))
             # Of equal lines the first is the header, and the second holds the units.
-            if (hits * is_full, is_plain) > most:
-                best, most = (line[0], titles), (hits * is_full, is_plain)
-        if best and not most[0] and _count_numbers(best[1]):
+            if (hits * is_full, is_plain) > top_score:
+                best, top_score = (line[0], titles), (hits * is_full, is_plain)
+        if best and not top_score[0] and _count_numbers(best[1]):
             cause = "it has words and numbers, and is read as the header"
             warn("data-file", f"{self._lines.path}, line {best[0]}: {cause}")
         return best
@@ -88,26 +88,26 @@ class Layout:
         """Return the picks that are names and not column numbers."""
         return [choice for choice in self._picks.columns.values() if as_position(choice) is None]
 
-    def places(self, required: Sequence[str]) -> dict[str, int]:
+    def column_indices(self, required: Sequence[str]) -> dict[str, int]:
         """Return the index of the column of each quantity that is picked or that a title names."""
         titles = self.header[1] if self.header else []
-        places = {name: self._place(name, titles) for name in self._picks.columns}
+        indices = {name: self._picked_index(name, titles) for name in self._picks.columns}
         for name in self._picks.left_open(self._known):
-            found = [index for index in _named(name, titles) if index not in places.values()]
+            found = [k for k in _columns_titled(name, titles) if k not in indices.values()]
             if len(found) > 1:
                 raise self._error(f"two columns may be {name}; pick one with `columns`")
             if found:
-                places[name] = found[0]
+                indices[name] = found[0]
         for index, name in enumerate(required):
-            if name not in places and not titles and name != "t" and index not in places.values():
-                places[name] = index
-            if name not in places:
-                raise self._error(f"no column is {name}; pick it with `columns`{self._choice()}")
-        if len(set(places.values())) < len(places):
+            if name not in indices and not titles and name != "t" and index not in indices.values():
+                indices[name] = index
+            if name not in indices:
+                raise self._error(f"no column is {name}; pick it with `columns`{self._available()}")
+        if len(set(indices.values())) < len(indices):
             raise self._error("`columns` picks one column twice")
-        return places
+        return indices
 
-    def _place(self, quantity: str, titles: list[str]) -> int:
+    def _picked_index(self, quantity: str, titles: list[str]) -> int:
         """Return the index of the column that is picked for a quantity, by number or by title."""
         choice = self._picks.columns[quantity]
         found, position = matches(choice, titles), as_position(choice)
@@ -123,17 +123,19 @@ class Layout:
             numbers = " and ".join(str(index + 1) for index in found)
             raise self._error(f"columns.{quantity}: {choice!r} heads columns {numbers}; give one")
         if not found:
-            raise self._error(f"columns.{quantity}: there is no column {choice!r}{self._choice()}")
+            raise self._error(
+                f"columns.{quantity}: there is no column {choice!r}{self._available()}"
+            )
         return found[0]
 
-    def _choice(self) -> str:
+    def _available(self) -> str:
         """Return the end of a message, which says what columns there are to pick from."""
         if self.header:
             return f"; it has {listed([title for title in self.header[1] if title])}"
         return f"; no line names its {self.width} column(s), so count them from 1"
 
     def _error(self, cause: str) -> InputError:
-        """Return a refusal that points at the header, or else at the first row."""
+        """Return an error that points at the header, or else at the first row."""
         return self._lines.error(self.header[0] if self.header else self.first, cause)
 
 
@@ -142,7 +144,7 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
 
 
-def _named(quantity: str, titles: list[str]) -> list[int]:
+def _columns_titled(quantity: str, titles: list[str]) -> list[int]:
     """Return the columns whose title is a quantity's own name, or else another word for it."""
     if quantity in titles:
         return matches(quantity, titles)

@@ -1,33 +1,34 @@
 """The keys `columns`, `time` and `axes`, which say what to take from a data file."""
 
 import contextlib
+import csv
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aggsim.arrays import Array, Mask
 from aggsim.errors import InputError
 
-# The quantities of which a file is asked for one at most.
+# Sets of quantities that exclude each other in one file.
 ALTERNATIVES = ({"rho", "weight"}, {"W", "force"})
-# Times that differ by this share of the largest are one time, written with round-off.
-SAME_TIME = 1e-12
-# A time in single precision, or printed with six digits, is off by up to this share of itself.
+# Times that differ by this fraction of the largest are one time, written with round-off.
+TIME_ROUND_OFF = 1e-12
+# A time in single precision, or printed with six digits, has at most this relative error.
 PRINTED_TIME = 1e-5
-# Even so, it must be this much nearer to the time asked for than to any other in the file.
-NEARER_THAN_OTHERS = 1e-2
-# A message shows a list of up to so many items in full.
-_MOST_LISTED = 20
+# A time in a file may be off by at most this fraction of the gap to the file's next time.
+MAX_TIME_GAP_FRACTION = 1e-2
+# A message shows a list of up to this many items in full.
+_MAX_LISTED_ITEMS = 20
 # A unit in brackets after a title, as in "x (mm)" or "x [mm]".
 UNIT = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\]|（[^（）]*）)")
 
 
 class Picks(NamedTuple):
-    """What the user has said about a data file. By default it is read as it describes itself."""
+    """The columns, the time and the order of axes that the user has chosen for a data file."""
 
     columns: Mapping[str, str] = MappingProxyType({})  # by quantity, a name or a number from 1
     time: float | None = None
@@ -39,31 +40,29 @@ class Picks(NamedTuple):
         return self.time is not None or "t" in self.columns
 
     def left_open(self, quantities: Sequence[str]) -> list[str]:
-        """Return those of some quantities that the file's own names may still supply."""
-        settled = set(self.columns).union(*(two for two in ALTERNATIVES if two & {*self.columns}))
-        return [name for name in quantities if name not in settled]
+        """Return those of some quantities that are not picked, nor excluded by one that is."""
+        decided = set(self.columns).union(*(two for two in ALTERNATIVES if two & {*self.columns}))
+        return [name for name in quantities if name not in decided]
 
 
-# The picks for a file of which the user has said nothing.
+# The picks for a file that is read by its own column titles and shape.
 NO_PICKS = Picks()
 
 
 def as_position(choice: str) -> int | None:
-    """Return the index from 0 that a pick stands for, or None if it is a name."""
+    """Return the zero-based index for a column number such as "3", or None for a name."""
     return int(choice) - 1 if re.fullmatch("[1-9][0-9]{0,8}", choice) else None
 
 
 def matches(choice: str, names: Sequence[str]) -> list[int]:
-    """Return where a name stands: as typed, or else in any letter case, or else without units."""
-    forms: list[Callable[[str], str]] = [
-        lambda name: " ".join(name.split()),
-        lambda name: " ".join(name.casefold().split()),
-        lambda name: " ".join(UNIT.split(name)[0].casefold().split()),
-    ]
+    """Return the indices of the names that equal a choice: exactly, or but for case or units."""
     # A unit that the user has typed must be the file's, so the choice never loses its own.
-    wanted = [forms[0](choice), forms[1](choice), forms[1](choice)]
-    for form, typed in zip(forms, wanted, strict=True):
-        if found := [index for index, name in enumerate(names) if form(name) == typed]:
+    for typed, forms in (
+        (choice, names),
+        (choice.casefold(), (name.casefold() for name in names)),
+        (choice.casefold(), (UNIT.split(name)[0].casefold() for name in names)),
+    ):
+        if found := [index for index, form in enumerate(forms) if form.split() == typed.split()]:
             return found
     return []
 
@@ -71,35 +70,37 @@ def matches(choice: str, names: Sequence[str]) -> list[int]:
 def listed(items: Sequence[object]) -> str:
     """Join items for a message, leaving out the middle of a long list."""
     texts = [str(item)[:60] for item in items]
-    return ", ".join(texts if len(texts) <= _MOST_LISTED else [*texts[:15], "…", texts[-1]])
+    return ", ".join(texts if len(texts) <= _MAX_LISTED_ITEMS else [*texts[:15], "…", texts[-1]])
 
 
-def at_time(times: NDArray[np.float64], time: float | None) -> NDArray[np.bool_]:
-    """Return which of a file's times are the one asked for. None asks for the only one."""
+def at_time(times: Array, time: float | None) -> Mask:
+    """Return a mask of a file's times that equal the one asked for. None asks for the only one."""
     distinct = np.unique(times)
-    round_off = SAME_TIME * np.abs(distinct).max()
+    round_off = TIME_ROUND_OFF * np.abs(distinct).max()
     nearest = distinct[0 if time is None else np.abs(distinct - time).argmin()]
     gaps = np.abs(distinct - nearest)
     gap = gaps[gaps > round_off].min(initial=np.inf)
     # The message leaves out the middle anyway, so few of the times need be formatted.
     shown = distinct if len(distinct) <= 100 else np.r_[distinct[:99], distinct[-1]]
     known = listed(list(dict.fromkeys(f"{t:.12g}" for t in shown)))
-    if time is None:
-        if gap < np.inf:
-            raise InputError(f"it holds the times {known}; pick one with `time`")
-    elif abs(nearest - time) > round_off + min(PRINTED_TIME * abs(time), NEARER_THAN_OTHERS * gap):
+    tolerance = round_off + min(PRINTED_TIME * abs(time or 0), MAX_TIME_GAP_FRACTION * gap)
+    if time is None and gap < np.inf:
+        raise InputError(f"it holds the times {known}; pick one with `time`")
+    if time is not None and abs(nearest - time) > tolerance:
         raise InputError(f"it has nothing at time {time:.12g}; its times are {known}")
     return np.asarray(np.abs(times - nearest) <= round_off)
 
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Make every refusal inside name the file, also when the memory runs out."""
+    """Put the file's name before every error in reading it, and raise each as an InputError."""
     try:
         yield
     except InputError as error:
         if str(error).startswith((f"{path}:", f"{path},", f"{path} ")):
             raise
         raise InputError(f"{path}: {error}") from None
+    except csv.Error as error:
+        raise InputError(f"{path}: this is not a CSV file ({error})") from None
     except MemoryError:
         raise InputError(f"{path}: the memory ran out while this file was read") from None

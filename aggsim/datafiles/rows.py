@@ -8,29 +8,29 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aggsim.arrays import Array, Mask
 from aggsim.datafiles.header import NUMBER, Line, Row, is_comment, split_cells
 from aggsim.datafiles.text import read_text
 from aggsim.errors import InputError, warn
 
 # The largest text file of data that is read. Its whole text is held in memory.
 MAX_MEGABYTES = 100
-# As Python strings, a block's lines and cells take up to 50 times its characters.
+# The characters that are parsed at once. As Python strings, their cells take 50 times as much.
 BLOCK_CHARACTERS = 2**18
-# So many rows at the end show the separator and the width; at the top there may be titles.
+# The delimiter and the width are inferred from this many last rows, as the top may have titles.
 SAMPLE_ROWS = 50
-# The header is looked for among so many lines that are not comments.
+# The header is looked for among this many lines that are not comments.
 HEAD_LINES = 1000
 
 # Turns a decimal comma, a typeset minus and Fortran's exponent into what Python reads.
-_PLAIN = str.maketrans(",−dD", ".-ee")
+_TO_PYTHON_NUMBER = str.maketrans(",−dD", ".-ee")
 # A number such as 1,250, whose mark may be decimal or may separate thousands.
-THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+AMBIGUOUS_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # The start of a number whose digits are grouped in threes, such as 1'250'000.
-_GROUPED = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])")
+_GROUPED_DIGITS = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])")
 # A line of these characters alone is empty, as a spreadsheet writes an empty row.
-_BLANK = ' \t\xa0,;"'
+_BLANK_CHARACTERS = ' \t\xa0,;"'
 
 
 class Lines:
@@ -40,7 +40,7 @@ class Lines:
         self.path, self.text = path, read_text(path, MAX_MEGABYTES)
 
     def error(self, number: int, cause: str) -> InputError:
-        """Return a refusal that names the file and a line."""
+        """Return an error that names the file and a line."""
         return InputError(f"{self.path}, line {number}: {cause}")
 
     def blocks(self, first: int = 1) -> Iterator[tuple[int, list[str]]]:
@@ -59,7 +59,7 @@ class Lines:
         found, others = [], 0
         for number, lines in self.blocks():
             for line in enumerate(lines, number):
-                if line[1].strip(_BLANK):
+                if line[1].strip(_BLANK_CHARACTERS):
                     found.append(line)
                     if (others := others + (not is_comment(line[1]))) == HEAD_LINES:
                         return found
@@ -77,42 +77,40 @@ class Lines:
 
 
 class Rows:
-    """The lines of data from the line `first` on, with what separates their cells."""
+    """The lines of data from the line `first` on, with the delimiter of their cells."""
 
     def __init__(self, lines: Lines, first: int, delimiter: str) -> None:
         self.lines, self.first, self.delimiter = lines, first, delimiter
 
     def texts(self) -> Iterator[Line]:
         """Yield each row as it is written."""
-        return itertools.chain.from_iterable(_kept(*one) for one in self.lines.blocks(self.first))
+        return (row for block in self.lines.blocks(self.first) for row in _numbered_rows(*block))
 
     def __iter__(self) -> Iterator[Row]:
-        return map(self._cut, self.texts())
+        return map(self._split, self.texts())
 
-    def numbers(
-        self, names: Sequence[str], wanted: NDArray[np.bool_] | None = None
-    ) -> NDArray[np.float64]:
+    def numbers(self, names: Sequence[str], wanted: Mask | None = None) -> Array:
         """Return the columns that have a name, as [column, row]. The others may hold anything.
 
-        `wanted` says for each row whether to read it, so that a gap in another does no harm.
+        `wanted` says for each row whether to read it, so that the others may lack values.
         """
-        most = self.lines.text.count("\n") + 1 if wanted is None else int(wanted.sum())
+        max_rows = self.lines.text.count("\n") + 1 if wanted is None else int(wanted.sum())
         # Every value takes two characters, which bounds the rows of a file of empty lines.
         width = sum(map(bool, names))
-        table = np.empty((width, min(most, len(self.lines.text) // (2 * width) + 1)))
+        table = np.empty((width, min(max_rows, len(self.lines.text) // (2 * width) + 1)))
         marks: dict[str, tuple[int, str]] = {}
         seen = filled = 0
         for number, block in self.lines.blocks(self.first):
             self._find_decimal_marks(number, block, marks)
-            texts: Iterable[Line] = _kept(number, block)
+            texts: Iterable[Line] = _numbered_rows(number, block)
             if wanted is not None:
                 texts = list(texts)
                 mask, seen = wanted[seen : seen + len(texts)], seen + len(texts)
                 texts = list(itertools.compress(texts, mask))
                 block = [text for _, text in texts]
-            part = self._all_at_once(block, names)
+            part = self._parse_block(block, names)
             if part is None:
-                rows = [self._one_by_one(self._cut(line), names) for line in texts]
+                rows = [self._parse_row(self._split(line), names) for line in texts]
                 part = np.array(rows).reshape(-1, width).T
             table[:, filled : filled + part.shape[1]] = part
             filled += part.shape[1]
@@ -121,15 +119,15 @@ class Rows:
         self._check_decimal_marks(marks, names)
         return table[:, :filled]
 
-    def _cut(self, line: Line) -> Row:
+    def _split(self, line: Line) -> Row:
         """Return a line's number and its cells."""
         try:
             return line[0], split_cells(line[1], self.delimiter)
         except csv.Error as error:
             raise self.lines.error(line[0], f"this is not a CSV file ({error})") from None
 
-    def _all_at_once(self, block: list[str], names: Sequence[str]) -> NDArray[np.float64] | None:
-        """Read a regular block with NumPy, as [column, row]; None leaves it to `_one_by_one`."""
+    def _parse_block(self, block: list[str], names: Sequence[str]) -> Array | None:
+        """Read a regular block with NumPy, as [column, row]; None leaves it to `_parse_row`."""
         text = "\n".join(block)
         if "#" in text or "%" in text:
             text = "\n".join(filter(_is_row, block))
@@ -158,8 +156,8 @@ class Rows:
         surplus = any((cells[str(index)] != "").any() for index in range(len(names), len(kinds)))
         return None if surplus or len(cells) != len(lines) or not np.isfinite(part).all() else part
 
-    def _one_by_one(self, row: Row, names: Sequence[str]) -> list[float]:
-        """Return the numbers in the named columns of one row, or refuse it and say why."""
+    def _parse_row(self, row: Row, names: Sequence[str]) -> list[float]:
+        """Return the numbers in the named columns of one row, or raise InputError."""
         line, cells = row
         if len(cells) > len(names) or any(names[len(cells) :]):
             cause = f"{len(cells)} value(s) for {len(names)} column(s)"
@@ -170,9 +168,9 @@ class Rows:
         for name, cell in zip(names, cells, strict=False):
             if not name:
                 continue
-            plain = cell.translate(_PLAIN)
+            plain = cell.translate(_TO_PYTHON_NUMBER)
             if not NUMBER.fullmatch(cell) or not math.isfinite(float(plain)):
-                advice = "; take out the thousands separator" if _GROUPED.match(cell) else ""
+                advice = "; take out the thousands separator" if _GROUPED_DIGITS.match(cell) else ""
                 cause = f"{name} is {cell[:60]!r}, not a finite number{advice}"
                 raise self.lines.error(line, cause)
             values.append(float(plain))
@@ -187,7 +185,7 @@ class Rows:
             sign = '"' if mark == self.delimiter else mark
             if sign not in "".join(block):
                 continue
-            rows = (self._cut(line) for line in _kept(number, block) if sign in line[1])
+            rows = (self._split(line) for line in _numbered_rows(number, block) if sign in line[1])
             marked = ((line, cell) for line, cells in rows for cell in cells if mark in cell)
             if example := next((one for one in marked if NUMBER.fullmatch(one[1])), None):
                 marks[mark] = example
@@ -197,14 +195,14 @@ class Rows:
 
         A number such as 1,250 has been read as 1.25.
         """
-        if len(marks) < 2 and not ("," in marks and THOUSANDS.fullmatch(marks[","][1])):
+        if len(marks) < 2 and not ("," in marks and AMBIGUOUS_THOUSANDS.fullmatch(marks[","][1])):
             return
         used: dict[str, tuple[int, str]] = {}
         decimal = set[str]()  # the marks that some number shows to be decimal
         for line, cells in self:
             for name, cell in zip(names, cells, strict=False):
                 for mark in (m for m in marks if m in cell and NUMBER.fullmatch(cell)):
-                    if not THOUSANDS.fullmatch(cell):
+                    if not AMBIGUOUS_THOUSANDS.fullmatch(cell):
                         decimal.add(mark)
                     if name:
                         used.setdefault(mark, (line, cell))
@@ -225,9 +223,9 @@ class Rows:
 
 def _is_row(line: str) -> bool:
     """Whether a line is neither empty nor a comment."""
-    return bool(line.strip(_BLANK)) and not is_comment(line)
+    return bool(line.strip(_BLANK_CHARACTERS)) and not is_comment(line)
 
 
-def _kept(number: int, block: list[str]) -> Iterator[Line]:
+def _numbered_rows(number: int, block: list[str]) -> Iterator[Line]:
     """Yield the rows of a block with their line numbers, given that of its first line."""
     return (line for line in enumerate(block, number) if _is_row(line[1]))

@@ -1,4 +1,4 @@
-"""What a binary file of NumPy or MATLAB holds, listed without loading any of it."""
+"""The variables of a binary file of NumPy or MATLAB, listed without loading their values."""
 
 import contextlib
 import functools
@@ -12,24 +12,25 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aggsim.arrays import Array
 from aggsim.errors import InputError
 from aggsim.host import free_memory
 
-# Reading, checking and regridding hold about so many copies of an array at once.
-COPIES = 6
+# Reading, checking and regridding hold about this many copies of an array at once.
+WORKING_COPIES = 6
 # The classes of MATLAB that hold numbers.
 _MATLAB_NUMBERS = re.compile("double|single|logical|sparse|u?int[0-9]+")
-# From the MAT-file format: the length of the header, and the type of a compressed variable.
-_MATLAB_HEADER_BYTES, _MATLAB_COMPRESSED = 128, 15
-# Parts of messages that several refusals share.
+_MATLAB_HEADER_BYTES = 128  # the length of a MAT-file's header
+_MATLAB_COMPRESSED = 15  # the MAT-file format's code for a compressed variable
+# The end of the error message for pickled objects.
 _PICKLED = (
     "holds pickled Python objects, such as a dict, and not plain numbers. They are never loaded, "
     "as that can run code; save each array by name, with numpy.savez(file, **arrays)"
 )
+# The end of the error message for a format of MATLAB or Octave that is not read.
 _SAVE_V7 = "is not read; save with -v7"
-# How files begin that are often given these endings, and what to tell their owners.
+# Error messages by the first bytes of other formats, which often have the same extensions.
 _OTHER_FORMATS = {
     rb"\x80[\x02-\x05]": f"it {_PICKLED}",
     rb"# (Created by Octave|name: )": f"Octave's text format {_SAVE_V7}",
@@ -40,14 +41,14 @@ _OTHER_FORMATS = {
 }
 
 
-class Stored(NamedTuple):
+class FileArray(NamedTuple):
     """One variable of a file, with the shape that the file declares for it."""
 
     name: str
     declared: tuple[int, ...]
     fetch: Callable[[], Any]
     fault: str = ""  # why it is not an array of real numbers, as in "holds text"
-    fields: Callable[[], list["Stored"]] | None = None  # of a MATLAB struct
+    fields: Callable[[], list["FileArray"]] | None = None  # of a MATLAB struct
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,20 +70,20 @@ class Stored(NamedTuple):
         if self.fault:
             raise InputError(f"{self.name or 'it'} {self.fault}")
 
-    def load(self) -> NDArray[np.float64]:
+    def load(self) -> Array:
         """Return the variable's values in `shape`, unless they would exhaust the memory."""
         self.require_numbers()
-        if fault := _too_large(8 * self.size):
+        if fault := _memory_shortage(8 * self.size):
             raise InputError(f"{self.name or 'it'} has the shape {self.shape}, and {fault}")
         item = self.fetch()
         array = item.toarray() if hasattr(item, "toarray") else np.asarray(item)
-        self._replace(fault=_fault_of(array.dtype)).require_numbers()
+        self._replace(fault=_dtype_fault(array.dtype)).require_numbers()
         return np.asarray(array, float).reshape(self.shape)
 
 
-def list_arrays(path: Path) -> list[Stored]:
+def list_arrays(path: Path) -> list[FileArray]:
     """Return the variables of a .npy, .npz or .mat file, in the file's order."""
-    with _parsing(path), path.open("rb") as file:
+    with _as_input_errors(path), path.open("rb") as file:
         start = file.read(64)
         for pattern, cause in _OTHER_FORMATS.items():
             if re.match(pattern, start):
@@ -92,22 +93,24 @@ def list_arrays(path: Path) -> list[Stored]:
                 names = [name for name in archive.namelist() if name.endswith(".npy")]
                 # macOS adds a file of its own for each one that it zips.
                 names = [name for name in names if not name.startswith("__MACOSX/")]
-                return [one for name in names for one in _numpy(path, name, archive.open(name))]
+                return [one for n in names for one in _list_numpy(path, n, archive.open(n))]
         file.seek(0)
         if start.startswith(b"\x93NUMPY"):
-            return _numpy(path, None, file)
+            return _list_numpy(path, None, file)
         if re.fullmatch(rb"[\t\n\r -~]+", start) and not start.startswith(b"MATLAB"):
-            raise InputError(f"{_not_whole(path)}; it starts as text, which is read from a .txt")
-        return _matlab(path, file)
+            raise InputError(
+                f"{_damage_message(path)}; it starts as text, which is read from a .txt"
+            )
+        return _list_matlab(path, file)
 
 
-def _not_whole(path: Path) -> str:
+def _damage_message(path: Path) -> str:
     """Return the cause that is given for a file that cannot be parsed."""
     return f"this is not a whole {path.suffix.lower()} file of plain numbers"
 
 
 @contextlib.contextmanager
-def _parsing(path: Path) -> Iterator[None]:
+def _as_input_errors(path: Path) -> Iterator[None]:
     """Turn whatever a library raises for a faulty file into an `InputError`."""
     try:
         yield
@@ -115,23 +118,23 @@ def _parsing(path: Path) -> Iterator[None]:
         raise
     except NotImplementedError:
         if path.suffix.lower() != ".mat":
-            raise InputError(_not_whole(path)) from None
+            raise InputError(_damage_message(path)) from None
         raise InputError(f"MATLAB's format 7.3 {_SAVE_V7}") from None
     except Exception as error:  # the libraries' parsers raise many kinds
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"cannot be read: {error.strerror}") from None
-        raise InputError(_not_whole(path)) from None
+        raise InputError(_damage_message(path)) from None
 
 
-def _too_large(size: int) -> str:
-    """Return why so many bytes cannot be read, or nothing if they can."""
+def _memory_shortage(size: int) -> str:
+    """Return why this number of bytes cannot be read, or nothing if they can."""
     # Asking the system takes longer than reading a small array.
-    if size < 10**6 or COPIES * size <= (free := free_memory()):
+    if size < 10**6 or (needed := WORKING_COPIES * size) <= (free := free_memory()):
         return ""
-    return f"needs about {COPIES * size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB is free"
+    return f"needs about {needed / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB is free"
 
 
-def _fault_of(dtype: np.dtype[Any]) -> str:
+def _dtype_fault(dtype: np.dtype[Any]) -> str:
     """Return why values of a type cannot be read as real numbers, or nothing if they can."""
     if dtype.hasobject:
         return _PICKLED
@@ -139,7 +142,7 @@ def _fault_of(dtype: np.dtype[Any]) -> str:
     return "" if dtype.kind in "biuf" else f"holds {kind}, not real numbers"
 
 
-def _numpy(path: Path, member: str | None, file: IO[bytes]) -> list[Stored]:
+def _list_numpy(path: Path, member: str | None, file: IO[bytes]) -> list[FileArray]:
     """List an array in NumPy's format, or its columns if they have names."""
     form = np.lib.format
     with file:
@@ -148,7 +151,7 @@ def _numpy(path: Path, member: str | None, file: IO[bytes]) -> list[Stored]:
         shape, _, dtype = read_header(file)
 
     def fetch(field: str | None = None) -> Any:
-        with _parsing(path):
+        with _as_input_errors(path):
             if member is None:
                 mapped = form.open_memmap(path, mode="r")
                 return np.array(mapped[field] if field else mapped)
@@ -156,30 +159,31 @@ def _numpy(path: Path, member: str | None, file: IO[bytes]) -> list[Stored]:
                 array = form.read_array(stream, allow_pickle=False)
             return array[field] if field else array
 
+    def column(name: str) -> FileArray:
+        own = dtype[name]
+        return FileArray(name, shape + own.shape, lambda: fetch(name), _dtype_fault(own.base))
+
     if dtype.names and not dtype.hasobject:
-        return [
-            Stored(n, shape + dtype[n].shape, functools.partial(fetch, n), _fault_of(dtype[n].base))
-            for n in dtype.names
-        ]
-    return [Stored((member or "").removesuffix(".npy"), shape, fetch, _fault_of(dtype))]
+        return [column(name) for name in dtype.names]
+    return [FileArray((member or "").removesuffix(".npy"), shape, fetch, _dtype_fault(dtype))]
 
 
-def _matlab(path: Path, file: IO[bytes]) -> list[Stored]:
+def _list_matlab(path: Path, file: IO[bytes]) -> list[FileArray]:
     """List the variables of a MAT-file. A struct's fields are loaded only when asked for."""
     from scipy.io import loadmat, whosmat
 
     def fetch(name: str) -> Any:
-        with _parsing(path), path.open("rb") as again:
+        with _as_input_errors(path), path.open("rb") as again:
             return loadmat(again, variable_names=[name])[name]
 
-    def fields(name: str, index: int) -> list[Stored]:
-        with _parsing(path), path.open("rb") as again:
-            fault = _too_large(_unpacked_bytes(again, index))
-        return [Stored(name, (1,), list, fault)] if fault else _fields(name, fetch(name))
+    def fields(name: str, index: int) -> list[FileArray]:
+        with _as_input_errors(path), path.open("rb") as again:
+            fault = _memory_shortage(_unpacked_bytes(again, index))
+        return [FileArray(name, (1,), list, fault)] if fault else _list_struct(name, fetch(name))
 
     found = []
     for index, (name, shape, kind) in enumerate(whosmat(file)):
-        one = Stored(name, shape, functools.partial(fetch, name))
+        one = FileArray(name, shape, functools.partial(fetch, name))
         if kind == "struct" and one.size == 1:
             one = one._replace(fields=functools.partial(fields, name, index))
         if not _MATLAB_NUMBERS.fullmatch(kind):
@@ -195,14 +199,14 @@ def _matlab_fault(kind: str, size: int) -> str:
     return f"is {what.get(kind, 'a MATLAB object')}, not an array of numbers"
 
 
-def _fields(name: str, item: Any) -> list[Stored]:
+def _list_struct(name: str, item: Any) -> list[FileArray]:
     """List a variable that has been loaded; a struct's fields get names such as s.rho."""
     dtype, shape = item.dtype, item.shape
     if dtype.names and item.size == 1 and type(item) is np.ndarray:
-        return [one for f in dtype.names for one in _fields(f"{name}.{f}", item.flat[0][f])]
+        return [one for f in dtype.names for one in _list_struct(f"{name}.{f}", item.flat[0][f])]
     kind = "struct" if dtype.names else "cell"
-    fault = _matlab_fault(kind, item.size) if dtype.hasobject else _fault_of(dtype)
-    return [Stored(name, shape, lambda: item, fault)]
+    fault = _matlab_fault(kind, item.size) if dtype.hasobject else _dtype_fault(dtype)
+    return [FileArray(name, shape, lambda: item, fault)]
 
 
 def _unpacked_bytes(file: IO[bytes], index: int) -> int:

@@ -10,7 +10,7 @@ from aggsim.errors import InputError, warn
 # The path that stands for standard input.
 STANDARD_INPUT = Path("-")
 # Encodings by their byte order marks. UTF-32 is first, as one of its marks starts like UTF-16's.
-_MARKS = {
+_BOM_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -20,17 +20,17 @@ _MARKS = {
 
 def read_text(path: Path, max_megabytes: int) -> str:
     """Return the text of a file or of standard input, with every line ending in a plain newline."""
-    most = max_megabytes * 10**6
+    max_bytes = max_megabytes * 10**6
     piped = path == STANDARD_INPUT
     if piped and sys.stdin is None:
         raise InputError("standard input is closed")
     try:
         size = 0 if piped else path.stat().st_size
         with contextlib.nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file:
-            data = b"" if size > most else file.read(most + 1)
+            data = b"" if size > max_bytes else file.read(max_bytes + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
-    if max(size, len(data)) > most:  # a pipe has no size
+    if max(size, len(data)) > max_bytes:  # a pipe has no size
         raise InputError(f"{path}: the file is larger than the limit of {max_megabytes} MB")
     text = _decode(data, path)
     del data
@@ -45,7 +45,7 @@ def read_text(path: Path, max_megabytes: int) -> str:
 
 def _decode(data: bytes, path: Path) -> str:
     """Return bytes as text, in the Unicode encoding that they show or else as Windows-1252."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    encoding = next((name for bom, name in _BOM_ENCODINGS.items() if data.startswith(bom)), "utf-8")
     even, odd = data[::2].count(0), data[1::2].count(0)
     # In UTF-16 without a mark, every other byte of Latin text is zero.
     if encoding == "utf-8" and abs(even - odd) > len(data) / 4:

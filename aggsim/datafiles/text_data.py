@@ -9,24 +9,25 @@ from aggsim.arrays import Array
 from aggsim.datafiles import lattice
 from aggsim.datafiles.columns import Columns, TextTable
 from aggsim.datafiles.header import canonical
-from aggsim.datafiles.indexing import load_indexed
+from aggsim.datafiles.indexing import load_oriented
 from aggsim.datafiles.picks import UNIT, Picks, listed
 from aggsim.datafiles.rows import Lines
-from aggsim.datafiles.stored_arrays import Stored
+from aggsim.datafiles.stored_arrays import FileArray
 from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
 
-# The endings of the files that are read as text.
+# The extensions of the files that are read as text.
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 # Points have at most x, y, z and a weight, so a wider table without a header is a matrix.
 _MAX_POINT_COLUMNS = 4
-# Fewer rows than this lie in order or on a grid by chance too often for that to be a sign.
-FEWEST_SAMPLES = 8
-# A title that speaks of a density: by a word, or by an amount per length, area or volume.
-_LENGTH = "[kcmµμun]?m"
-_DENSITY = re.compile(
-    rf"densit|concentration|/\s*({_LENGTH}(\^?[23]|[²³])?|m?l)\s*[)\]]"
-    rf"|\b{_LENGTH}(\^?-[123]|⁻[¹²³])\s*[)\]]",
+# Fewer rows than this lie on a lattice by chance too often for that to suggest a density.
+MIN_LATTICE_ROWS = 8
+# A unit of length, such as mm.
+_LENGTH_UNIT = "[kcmµμun]?m"
+# A title that implies a density: by a word, or by an amount per length, area or volume.
+_DENSITY_TITLE = re.compile(
+    rf"densit|concentration|/\s*({_LENGTH_UNIT}(\^?[23]|[²³])?|m?l)\s*[)\]]"
+    rf"|\b{_LENGTH_UNIT}(\^?-[123]|⁻[¹²³])\s*[)\]]",
     re.IGNORECASE,
 )
 
@@ -41,13 +42,13 @@ def read_text_data(path: Path, table: TextTable, mesh: Mesh, picks: Picks) -> Co
     is_picked = bool(picks.columns) or picks.is_timed
     if not (is_picked or table.header) and (picks.axes or table.width > _MAX_POINT_COLUMNS):
         matrix = table.matrix()
-        return load_indexed(path, Stored("", matrix.shape, lambda: matrix), {}, mesh, picks)
+        return load_oriented(path, FileArray("", matrix.shape, lambda: matrix), {}, mesh, picks)
     if picks.axes:
         why = "`columns` and `time` pick from a table"
         if table.header and not is_picked:
             why = f"line {table.header[0]} holds {listed(list(map(repr, table.header[1])))}"
         raise InputError(f"`axes` is for a matrix of numbers alone, but {why}")
-    if not is_picked and (profile := _titled_profile(path, table, mesh)):
+    if not is_picked and (profile := _density_by_title(path, table, mesh)):
         return profile
     columns = table.columns(picks)
     if "rho" not in columns:
@@ -55,17 +56,17 @@ def read_text_data(path: Path, table: TextTable, mesh: Mesh, picks: Picks) -> Co
     return columns
 
 
-def _titled_profile(path: Path, table: TextTable, mesh: Mesh) -> Columns | None:
+def _density_by_title(path: Path, table: TextTable, mesh: Mesh) -> Columns | None:
     """Read a table of the coordinates and one more column, whose title makes it a density."""
     titles, space = table.titles(), list("xyz"[: mesh.dimension])
     names = [canonical(UNIT.sub("", title)) for title in titles]
     if len(names) != table.width or sorted(names[:-1]) != space:
         return None
-    if names[-1] in ("rho", "weight") or not _DENSITY.search(titles[-1]):
+    if names[-1] in ("rho", "weight") or not _DENSITY_TITLE.search(titles[-1]):
         return None
     numbers = {name: str(index) for index, name in enumerate([*names[:-1], "rho"], start=1)}
     columns = open_table(path, mesh.dimension).columns(Picks(numbers))
-    if not lattice.nodes_of(columns, mesh):
+    if not lattice.lattice_nodes(columns, mesh):
         return None
     warn(
         "data-file",
@@ -85,16 +86,16 @@ def _warn_if_density(
     if picks.columns and "weight" not in columns:
         # Rows of several times repeat their positions, so only the distinct ones count.
         nodes = [np.unique(columns[axis]) for axis in "xyz"[: mesh.dimension]]
-        is_grid = FEWEST_SAMPLES <= np.prod([len(axis) for axis in nodes], dtype=float) <= count
+        is_grid = MIN_LATTICE_ROWS <= np.prod([len(axis) for axis in nodes], dtype=float) <= count
         has_others = table.width > len(columns) + picks.is_timed
-        if has_others and is_grid and min(map(len, nodes)) > 1 and lattice.is_even(nodes):
+        if has_others and is_grid and min(map(len, nodes)) > 1 and lattice.is_equispaced(nodes):
             cause = "its rows lie on a grid, but are read as equal point masses"
             warn("data-file", f"{path}: {cause}; `columns` picks a density as rho")
     elif list(columns) == ["x"] and count == mesh.size and columns["x"].min() >= 0:
         advice = "give densities as .npy, or as the columns x and rho"
         warn("data-file", f"{path}: its numbers are read as positions; {advice}")
-    elif "weight" in columns and count >= (3 if table.comments else FEWEST_SAMPLES):
-        found = lattice.nodes_of(columns, mesh)
+    elif "weight" in columns and count >= (3 if table.comments else MIN_LATTICE_ROWS):
+        found = lattice.lattice_nodes(columns, mesh)
         # On the centres of the grid's own cells, both readings have the same shape.
         if found and lattice.cells_around(found, mesh) != mesh:
             warn(

@@ -7,7 +7,7 @@ import numpy as np
 from aggsim.formula import operations as ops
 from aggsim.formula.operations import Operation, Range, Values, hull, magnitude, monotone
 
-_gamma, _digamma = ops.scipy_special("gamma"), ops.scipy_special("digamma")
+_gamma, _digamma, _erfc = map(ops.scipy_special, ("gamma", "digamma", "erfc"))
 _j0, _j1, _i0, _i1, _k0, _k1 = map(ops.scipy_special, ("j0", "j1", "i0", "i1", "k0", "k1"))
 _MIN, _MAX = ops.FUNCTIONS["min"], ops.FUNCTIONS["max"]
 
@@ -94,9 +94,7 @@ UNRESERVED = {
         lambda a, *ends: np.logical_or(*((a.low < e.high) & (e.low < a.high) for e in ends)),
     ),
     "sinc": ops.bounded_oscillation(np.sinc, _sinc_slope, curvature=math.pi**2 / 3),
-    "erfc": monotone(
-        ops.scipy_special("erfc"), lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)
-    ),
+    "erfc": monotone(_erfc, lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)),
     "gamma": Operation(_gamma, (lambda f, a: f * _digamma(a),), _gamma_range),
     "j0": ops.bounded_oscillation(_j0, lambda f, a: -_j1(a)),
     "j1": ops.bounded_oscillation(_j1, lambda f, a: np.where(a == 0, 0.5, _j0(a) - f / a)),

@@ -159,10 +159,7 @@ def _logical_connective(test: np.ufunc, decisive: bool) -> Operation:
         return np.where(decided[0] | decided[1], float(decisive), _numeric_test(test)(a, b))
 
     def span(a: Range, b: Range) -> Range:
-        return Range(
-            1.0 * test(_all_true(a), _all_true(b)),
-            1.0 * test(_any_true(a), _any_true(b)),
-        )
+        return Range(1.0 * test(_all_true(a), _all_true(b)), 1.0 * test(_any_true(a), _any_true(b)))
 
     return Operation(value, (zero_derivative, zero_derivative), span)
 
@@ -216,11 +213,7 @@ OPERATORS = {
 FUNCTIONS = {
     "where": Operation(
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test, a, b)),
-        (
-            zero_derivative,
-            lambda f, test, a, b: 1.0 * (test != 0),
-            lambda f, test, a, b: 1.0 * (test == 0),
-        ),
+        (zero_derivative, lambda f, c, a, b: 1.0 * (c != 0), lambda f, c, a, b: 1.0 * (c == 0)),
         _where_range,
     ),
     "min": _min_or_max(np.minimum),

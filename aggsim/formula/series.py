@@ -55,9 +55,8 @@ def _collect_terms(terms: Iterable[tuple[float, float]], order: float) -> PowerS
         if power < order - 1e-9:
             groups.setdefault(round(power, 12), []).append(coefficient)
     kept = sorted((p, sum(c)) for p, c in groups.items() if abs(sum(c)) > 1e-13 * max(map(abs, c)))
-    return PowerSeries(
-        dict(kept[:MAX_TERMS]), kept[MAX_TERMS][0] if len(kept) > MAX_TERMS else order
-    )
+    order = kept[MAX_TERMS][0] if len(kept) > MAX_TERMS else order
+    return PowerSeries(dict(kept[:MAX_TERMS]), order)
 
 
 def _add(a: PowerSeries, b: PowerSeries) -> PowerSeries:

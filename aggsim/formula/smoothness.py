@@ -44,6 +44,5 @@ def _preserves_slow_variation(step: Operation, arguments: list[Range]) -> bool:
         return is_fixed[1]
     if step is OPERATORS["^"]:
         return is_fixed[1] and arguments[1].low in range(MAX_POWER + 1)
-    return step in _ENTIRE and bool(
-        np.max(arguments[0].high - arguments[0].low) <= MAX_ARGUMENT_CHANGE
-    )
+    low, high = arguments[0]
+    return step in _ENTIRE and bool(np.max(high - low) <= MAX_ARGUMENT_CHANGE)

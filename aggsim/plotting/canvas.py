@@ -22,6 +22,7 @@ from aggsim.storage.replacing import replacing, require_writable
 PICTURES = (".png", ".pdf", ".svg")
 DPI = 150  # pixels per inch of a saved picture
 COLORMAP = "viridis"  # perceptually uniform, and still readable in grey
+DIVERGING_COLORMAP = "RdBu_r"  # blue below 0, white at 0 and red above
 # Positive values that span more than this factor get a logarithmic axis.
 LOG_AXIS_SPAN = 30
 # Matplotlib's named line styles, in the order of use.
@@ -44,7 +45,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextlib.contextmanager
 def styled(users_style: bool = False) -> Iterator[None]:
-    """Apply the package's style, and hold back Matplotlib's warnings. Wrap all drawing in this.
+    """Apply the package's style, and suppress Matplotlib's warnings. Wrap all drawing in this.
 
     With `users_style`, only the settings for text are applied. Our own warnings are passed on once
     each at the end, with one more if the font lacks a character.
@@ -60,7 +61,7 @@ def styled(users_style: bool = False) -> Iterator[None]:
         warn("font", "the font lacks some characters; set font.family in your matplotlibrc")
 
 
-def plain(text: str, width: int, lines: int = 3) -> str:
+def safe_text(text: str, width: int, lines: int = 3) -> str:
     """Return a user's text wrapped to `width` characters, with its $ signs escaped."""
     printable = "".join(char if char.isprintable() else " " for char in text)
     wrapped = textwrap.wrap(
@@ -69,7 +70,12 @@ def plain(text: str, width: int, lines: int = 3) -> str:
     return "\n".join(wrapped).replace("$", r"\$")
 
 
-class _Picture(Figure):
+def legend_label(text: str, width: int = 40, lines: int = 3) -> str:
+    """Return a user's text as a legend's entry. Matplotlib would drop one that starts with _."""
+    return " " + safe_text(text, width, lines)
+
+
+class _NotebookFigure(Figure):
     """A figure that shows itself in a notebook, as a plain one does only after using pyplot."""
 
     def _repr_png_(self) -> bytes:
@@ -81,8 +87,8 @@ class _Picture(Figure):
 
 def new_figure(width: float, height: float, title: str, dpi: int = DPI) -> Figure:
     """Return an empty figure of this size in inches, plus room for the title above."""
-    figure = _Picture(figsize=(width, height + 0.3), dpi=dpi, layout="constrained")
-    figure.suptitle(plain(title, int(10 * width)), fontsize=12)
+    figure = _NotebookFigure(figsize=(width, height + 0.3), dpi=dpi, layout="constrained")
+    figure.suptitle(safe_text(title, int(10 * width)), fontsize=12)
     return figure
 
 
@@ -115,7 +121,7 @@ def require_picture(path: Path, suffixes: tuple[str, ...] = PICTURES) -> None:
 
 
 def save(figure: Figure, path: Path, dpi: int = DPI) -> None:
-    """Write a figure in the format of the path's extension, replacing any file in one step."""
+    """Write a figure in the format of the path's extension, replacing any file atomically."""
     require_picture(path)
     with replacing(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=dpi)

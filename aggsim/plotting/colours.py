@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.patches import Patch
 
 from aggsim.arrays import Array
-from aggsim.plotting.canvas import plain
+from aggsim.plotting.canvas import legend_label
 from aggsim.storage.result import Result
 
 # In the order of use. The first eight are Okabe and Ito's for the colour-blind, with a truer red.
@@ -56,10 +56,10 @@ def species_colors(results: Sequence[Result]) -> dict[str, str]:
 
 def magnified(layers: Mapping[str, Array], palette: Palette) -> Array:
     """Return the densities times their gains, stacked along a new first axis of species."""
-    return np.array([layer * palette[name].gain for name, layer in layers.items()])
+    return np.array([one * palette[n].gain if palette else one for n, one in layers.items()])
 
 
-def mix(layers: Mapping[str, Array], palette: Palette, depth: Array) -> Array:
+def mix_colors(layers: Mapping[str, Array], palette: Palette, depth: Array) -> Array:
     """Return an RGB image that mixes the species' colours in the proportion of their densities.
 
     Each layer is one species' density. `depth` has their shape, and takes a pixel from white at 0
@@ -67,16 +67,14 @@ def mix(layers: Mapping[str, Array], palette: Palette, depth: Array) -> Array:
     """
     amounts = magnified(layers, palette)
     total = amounts.sum(axis=0)
-    shares = amounts / np.where(total > 0, total, 1)
+    fractions = amounts / np.where(total > 0, total, 1)
     absorbed = 1 - np.array([to_rgb(palette[name].color) for name in layers])
-    return np.asarray(1 - np.tensordot(shares * depth, absorbed, (0, 0))).clip(0, 1)
+    return np.asarray(1 - np.tensordot(fractions * depth, absorbed, (0, 0))).clip(0, 1)
 
 
-def swatches(palette: Palette) -> list[Patch]:
+def legend_patches(palette: Palette) -> list[Patch]:
     """Return a legend's entries: each species' colour and name, and any gain above 1."""
-    patches = []
-    for name, (color, gain) in palette.items():
-        factor = f" × {gain:g}" if gain > 1 else ""
-        # The space keeps a name that starts with _ in the legend.
-        patches.append(Patch(color=color, label=f" {plain(name, 24)}{factor}"))
-    return patches
+    return [
+        Patch(color=color, label=legend_label(name, 24) + (f" × {gain:g}" if gain > 1 else ""))
+        for name, (color, gain) in palette.items()
+    ]

@@ -14,7 +14,8 @@ from PIL import Image
 
 from aggsim.errors import InputError, RunError
 from aggsim.plotting import figures
-from aggsim.plotting.selection import common_title, select
+from aggsim.plotting.scale import choose_scale
+from aggsim.plotting.selection import common_title, is_over_time, select_snapshots
 from aggsim.storage.replacing import replacing
 from aggsim.storage.result import Result
 
@@ -37,7 +38,7 @@ def write_movie(
     results: Sequence[Result],
     times: Sequence[float],
     log: bool,
-    progress: Callable[[float], Any] = lambda share: None,
+    progress: Callable[[float], Any] = lambda fraction: None,
     species: str | None = None,
 ) -> None:
     """Write the snapshots as a GIF or an MP4, by the path's extension, all on one scale.
@@ -47,14 +48,14 @@ def write_movie(
     kind = "density" if kind == "overview" else kind
     if kind not in ("density", "surface", "radial", "particles"):
         raise InputError(f"{path}: a movie shows density, surface, radial or particles, not {kind}")
-    if figures.is_over_time(kind, results):
+    if is_over_time(kind, results[0]):
         raise InputError(f"{path}: particles on a line are drawn as paths, in one still picture")
     is_gif = path.suffix.lower() == ".gif"
     if not is_gif and not FFMpegWriter.isAvailable():
         raise InputError(f"{path}: MP4 needs ffmpeg on the PATH; install it, or write a .gif")
-    figures.require_fit(kind, results)
-    series = select(results, times, MAX_FRAMES)
-    scale, count = figures.scale_of(kind, series, log, species), len(series[0].indices)
+    figures.require_suitable_kind(kind, results)
+    series = select_snapshots(results, times, MAX_FRAMES)
+    scale, count = choose_scale(kind, series, log, species), len(series[0].indices)
 
     def frames() -> Iterator[Figure]:
         positions: list[Any] = []
@@ -65,7 +66,7 @@ def write_movie(
                 figure.draw_without_rendering()
                 positions += [axes.get_position(original=True) for axes in figure.axes]
                 positions += [text.get_position() for text in figure.texts]
-            # Laying each frame out afresh would make the axes tremble.
+            # Laying each frame out afresh would make the axes jitter.
             figure.set_layout_engine(None)
             parts: list[Any] = [*figure.axes, *figure.texts]
             for part, position in zip(parts, positions, strict=True):

@@ -9,83 +9,85 @@ from matplotlib.colors import to_rgba_array
 
 from aggsim.arrays import Array
 from aggsim.plotting import maps
-from aggsim.plotting.canvas import plain
+from aggsim.plotting.canvas import safe_text
+from aggsim.plotting.projections import PlaneView
 from aggsim.plotting.scale import Scale
-from aggsim.plotting.selection import Series, own_species
+from aggsim.plotting.selection import PlotSeries, species_to_draw
 
 # The colour of a species that has none of its own.
-_INK = "#1b2a55"
-# The area in points² that the dots of one species share, and the limits for a single dot.
-_ALL_DOTS, _LARGEST_DOT, _SMALLEST_DOT = 5000.0, 60.0, 1.0
-# The most dots of a species. More would be too pale to see, and their lattice would beat against
-# the pixels.
-_MOST_DOTS = 5000
+_DEFAULT_COLOR = "#1b2a55"
+_TOTAL_DOT_AREA = 5000.0  # of all the dots of one species, in points²
+_MAX_DOT_AREA = 60.0  # of one dot, in points²
+_MIN_DOT_AREA = 1.0  # of one dot, in points²
+# The most dots of a species. More would be too pale to see, and their lattice would make moiré
+# patterns with the pixels.
+_MAX_DOTS = 5000
 # The most paths of a species. More would merge into one patch.
-_MOST_PATHS = 120
-# Gathered particles would hide each other, so those in this share of a cell are one dot.
-_ONE_SPOT = 0.01
+_MAX_PATHS = 120
+# Gathered particles would hide each other, so those closer than this fraction of a cell merge.
+_MERGING_DISTANCE = 0.01
 
 
-def _colored(series: Series, scale: Scale) -> Iterator[tuple[str, str]]:
+def _species_with_colors(series: PlotSeries, scale: Scale) -> Iterator[tuple[str, str]]:
     """Yield the name and the colour of each species that is drawn, or those of the total."""
-    for name in own_species(series.result, scale.palette):
-        yield name, scale.palette[name].color if name in scale.palette else _INK
+    for name in species_to_draw(series.result, scale.palette):
+        yield name, scale.palette[name].color if name in scale.palette else _DEFAULT_COLOR
 
 
-def draw_dots(axes: Axes, view: maps.View, index: int, scale: Scale) -> None:
-    """Draw one snapshot's particles. The ink of each goes with its share of its species' mass."""
+def draw_dots(axes: Axes, view: PlaneView, index: int, scale: Scale) -> None:
+    """Draw one snapshot's particles. A dot's area is proportional to its mass."""
     result = view.series.result
-    for name, color in _colored(view.series, scale):
+    for name, color in _species_with_colors(view.series, scale):
         positions, masses = result.particles(index, name)
         if not len(masses):
             continue
-        if len(masses) > _MOST_DOTS:
-            chosen = _sample(masses, np.random.RandomState(0).random_sample(_MOST_DOTS))
-            positions, masses = positions[chosen], np.ones(_MOST_DOTS)
-        plane, spacing = positions[:, [view.across, view.up]], min(result.mesh.spacing)
-        spots = np.round(plane / (_ONE_SPOT * spacing))
+        if len(masses) > _MAX_DOTS:
+            chosen = _stratified_sample(masses, np.random.RandomState(0).random_sample(_MAX_DOTS))
+            positions, masses = positions[chosen], np.ones(_MAX_DOTS)
+        plane = positions[:, [view.across, view.up]]
+        spots = np.round(plane / (_MERGING_DISTANCE * result.mesh.resolution))
         _, first, spot = np.unique(spots @ [1, 1j], return_index=True, return_inverse=True)
-        areas = np.bincount(spot, masses) * (_ALL_DOTS / masses.sum())
+        areas = np.bincount(spot, masses) * (_TOTAL_DOT_AREA / masses.sum())
         # What is too light for the smallest dot is paler instead.
-        inks = np.repeat(to_rgba_array(color), len(areas), axis=0)
-        inks[:, 3] = 0.85 * np.minimum(areas / _SMALLEST_DOT, 1)
-        x, y = plane[first].T
-        axes.scatter(x, y, areas.clip(_SMALLEST_DOT, _LARGEST_DOT), inks, linewidths=0, snap=False)
+        colors = np.repeat(to_rgba_array(color), len(areas), axis=0)
+        colors[:, 3] = 0.85 * np.minimum(areas / _MIN_DOT_AREA, 1)
+        (x, y), areas = plane[first].T, areas.clip(_MIN_DOT_AREA, _MAX_DOT_AREA)
+        axes.scatter(x, y, areas, colors, linewidths=0, snap=False)
     domain = result.mesh.domain
     axes.set(xlim=domain[view.across], ylim=domain[view.up], aspect="equal")
     maps.label_map(axes, view, index)
 
 
-def draw_paths(axes: Axes, series: Series, scale: Scale) -> None:
+def draw_paths(axes: Axes, series: PlotSeries, scale: Scale) -> None:
     """Draw the paths of a 1D run's particles, with x across and time upwards."""
     result, label, indices = series
     t, period = result.t[indices], result.mesh.lengths[0] if result.mesh.wraps[0] else np.inf
-    for name, color in _colored(series, scale):
+    for name, color in _species_with_colors(series, scale):
         start, masses = result.particles(0, name)
         if not len(masses):
             continue
-        chosen = _evenly_by_mass(start[:, 0], masses)
+        chosen = _mass_quantiles(start[:, 0], masses)
         x = np.array([result.particles(index, name)[0][chosen, 0] for index in indices])
         paths = [_path(own, t, period) for own in x.T]
         width = 1.5 if len(chosen) <= 10 else 0.6
         axes.add_collection(LineCollection(paths, colors=color, linewidths=width, alpha=0.8))
     axes.set(xlim=result.mesh.domain[0], ylim=(t[0], t[-1]))
-    axes.set(title=plain(label, 70), xlabel="x", ylabel="time t")
+    axes.set(title=safe_text(label, 70), xlabel="x", ylabel="time t")
 
 
-def _evenly_by_mass(x: Array, masses: Array) -> np.ndarray:
-    """Return all of a few particles, or of many some that have equal masses between them."""
-    if len(x) <= _MOST_PATHS:
+def _mass_quantiles(x: Array, masses: Array) -> np.ndarray:
+    """Return the indices of the particles at evenly spaced quantiles of mass, or all if few."""
+    if len(x) <= _MAX_PATHS:
         return np.arange(len(x))
     order = x.argsort()
-    return np.unique(order[_sample(masses[order], np.full(_MOST_PATHS, 0.5))])
+    return np.unique(order[_stratified_sample(masses[order], np.full(_MAX_PATHS, 0.5))])
 
 
-def _sample(masses: Array, within: Array) -> np.ndarray:
-    """Return one particle from each of some equal shares of the mass, so far `within` its share."""
-    below = masses.cumsum()
-    levels = (np.arange(len(within)) + within) / len(within) * below[-1]
-    return np.asarray(np.searchsorted(below, levels))
+def _stratified_sample(masses: Array, within: Array) -> np.ndarray:
+    """Return a particle from each of some strata of equal mass, at the fractions `within` them."""
+    cumulative = masses.cumsum()
+    levels = (np.arange(len(within)) + within) / len(within) * cumulative[-1]
+    return np.asarray(np.searchsorted(cumulative, levels))
 
 
 def _path(x: Array, t: Array, period: float) -> Array:

@@ -1,102 +1,83 @@
-"""One scale of density for a whole figure or movie."""
+"""The colour scale and the vertical axis that all panels of a figure or a movie have in common."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize, SymLogNorm
-from matplotlib.ticker import FixedLocator, NullLocator
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, SymLogNorm
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from aggsim.arrays import Array
-from aggsim.plotting.canvas import COLORMAP
-from aggsim.plotting.colours import SpeciesColor
+from aggsim.names import TOTAL
+from aggsim.plotting.canvas import COLORMAP, DIVERGING_COLORMAP, safe_text
+from aggsim.plotting.colours import Palette, SpeciesColor, magnified, mix_colors, species_colors
+from aggsim.plotting.projections import Layers, plane_views, profile_function
+from aggsim.plotting.selection import PlotSeries, as_dots, shown_species, species_to_draw
+from aggsim.storage.field_view import FieldView
+from aggsim.storage.result import Result
 
-# Blue below 0, white at 0 and red above.
-SIGNED_COLORMAP = "RdBu_r"
-# Peaks further apart than this cannot all be seen on a linear scale.
-_LINEAR_SPAN = 12
-# A density that dies out would stretch the scale without end.
-_WIDEST_SPAN = 1e8
-
-
-def _bulk_peak(picture: Array) -> float:
-    """Return the peak density, capped so that a spike does not hide the rest of the mass.
-
-    The cap is four times the density below which a quarter of the mass lies.
-    """
-    values = np.sort(picture, axis=None)
-    below = values.cumsum()
-    return float(min(values[-1], 4 * values[np.searchsorted(below, below[-1] / 4)]))
+# Peaks whose ratio exceeds this cannot all be seen on a linear scale.
+_MAX_LINEAR_RATIO = 12
+# The largest ratio of peaks that is shown, since a density that dies out has no lowest peak.
+_MAX_PEAK_RATIO = 1e8
+# A species whose peak, relative to the greatest, lies in this interval is magnified in a map.
+_FAINT_RANGE = (1e-6, 0.1)
 
 
-class Scale(NamedTuple):
-    """The range of densities that a figure shows, and the colours of its species."""
+@dataclass(frozen=True)
+class Scale:
+    """The range of non-negative densities that a figure shows, and the colours of its species."""
 
-    lowest_peak: float  # of any picture, not counting spikes
+    lowest_peak: float  # of any panel, not counting spikes
     highest_peak: float
+    minimum: float  # of all the values that are shown
     log: bool  # whether the user asked for a logarithmic scale
-    palette: Mapping[str, SpeciesColor] = {}  # empty for the total density
-    # The least and the greatest value, if they may have either sign. The peaks are of their sizes.
-    signed_range: tuple[float, float] | None = None
-    label: str = ""  # of what is shown, unless that is a density
-    least: float = 0.0  # of all the densities that are shown
-
-    @classmethod
-    def of(cls, pictures: Iterable[Array], log: bool) -> "Scale":
-        """Return the scale that fits all these arrays of densities. Empty ones do not count."""
-        # A picture near the smallest floats is empty: a logarithmic scale needs room below it.
-        filled = (one for one in pictures if one.max() > 1e-280)
-        found = [(_bulk_peak(one), float(one.max()), float(one.min())) for one in filled]
-        bulks, peaks, lows = zip(*found or [(1.0, 1.0, 0.0)], strict=True)
-        return cls(max(min(bulks), max(peaks) / _WIDEST_SPAN), max(peaks), log, least=min(lows))
-
-    @classmethod
-    def of_signed(cls, pictures: Iterable[Array], log: bool) -> "Scale":
-        """Return the scale, centred on 0, that fits all these arrays of values of either sign."""
-        ends = np.array([(0.0, 0.0), *((one.min(), one.max()) for one in pictures)])
-        peak = float(np.abs(ends).max()) or 1.0
-        return cls(peak, peak, log, signed_range=(float(ends.min()), float(ends.max())))
+    palette: Palette
+    label: str  # of what is shown, unless that is a density
 
     @property
-    def colormap(self) -> str:
-        """The name of the colour map for one quantity: a diverging one if that is signed."""
-        return SIGNED_COLORMAP if self.signed_range else COLORMAP
+    def axis_label(self) -> str:
+        """The label of an axis that has this scale."""
+        return self.label or "density ρ"
 
     @property
     def is_wide(self) -> bool:
         """Whether the peaks are too far apart to be seen on one linear scale."""
-        return self.highest_peak > _LINEAR_SPAN * self.lowest_peak
+        return self.highest_peak > _MAX_LINEAR_RATIO * self.lowest_peak
 
     @property
     def floor(self) -> float:
         """The least density that a logarithmic scale shows. With `log`, it reaches the tails."""
-        if self.signed_range:  # where each decade takes room on both sides of 0
-            return 10 ** (math.ceil(math.log10(self.highest_peak)) - 3.0)
-        return max(1e-6 * self.lowest_peak, self.least / 2) if self.log else 0.02 * self.lowest_peak
+        if self.log:
+            return max(1e-6 * self.lowest_peak, self.minimum / 2)
+        return 0.02 * self.lowest_peak
 
-    def norm(self) -> Normalize:
-        """Return the map from densities to [0, 1] for colouring, which is linear or logarithmic."""
-        if self.signed_range:
-            top = self.highest_peak
-            return SymLogNorm(self.floor, vmin=-top, vmax=top) if self.log else Normalize(-top, top)
-        if self.log or self.is_wide:
-            return LogNorm(self.floor, self.highest_peak, clip=True)
-        return Normalize(0, self.highest_peak)
+    def colors(self) -> ScalarMappable:
+        """Return the map from values to colours, as a colour bar shows it."""
+        top, colormap = self.highest_peak, None
+        norm = LogNorm(self.floor, top, True) if self.log or self.is_wide else Normalize(0, top)
+        if self.palette:
+            first, *others = self.palette.values()
+            darkest = "0.25" if others else first.color
+            colormap = LinearSegmentedColormap.from_list("", ["white", darkest])
+        return ScalarMappable(norm, colormap or COLORMAP)
+
+    def paint(self, layers: Layers) -> tuple[Array, dict[str, Any]]:
+        """Return an image of the layers, and the options with which Matplotlib is to draw it."""
+        total, colors = magnified(layers, self.palette).sum(axis=0), self.colors()
+        if isinstance(colors.norm, LogNorm):
+            total = np.maximum(total, 1e-300)  # or else empty cells would be masked
+        if self.palette:
+            return mix_colors(layers, self.palette, np.asarray(colors.norm(total)).clip(0, 1)), {}
+        return total, {"cmap": colors.cmap, "norm": colors.norm}
 
     def apply_to_y(self, axes: Axes) -> None:
-        """Set the limits and the scale of a vertical axis of density."""
-        if self.signed_range:
-            if self.log:
-                axes.set_yscale("symlog", linthresh=self.floor)
-            low, high = self.signed_range
-            margin = 0.04 * ((high - low) or 1.0)
-            axes.set_ylim(
-                (2 * low, 2 * high + self.floor) if self.log else (low - margin, high + margin)
-            )
-            axes.axhline(0, color="0.8", lw=0.6, zorder=0)
-        elif self.log:
+        """Set the limits and the scale of a vertical axis."""
+        if self.log:
             # The limits come first, since an empty density gives a logarithmic scale none.
             axes.set_ylim(self.floor, 2 * self.highest_peak)
             axes.set_yscale("log")
@@ -109,3 +90,121 @@ class Scale(NamedTuple):
             axes.set_ylim(-0.05 * knee, 1.5 * self.highest_peak)
         else:
             axes.set_ylim(-0.02 * self.highest_peak, 1.05 * self.highest_peak)
+
+    def apply_to_z(self, axes: Any, values: Array) -> Array:
+        """Set the limits of a surface's vertical axis, and return the heights of these values."""
+        if self.log:
+            axes.set_zlim(math.log10(self.floor), math.log10(self.highest_peak))
+            axes.zaxis.set_major_formatter(FuncFormatter(lambda z, _: f"$10^{{{z:g}}}$"))
+            return np.asarray(np.log10(np.maximum(values, self.floor)))
+        # Where the peaks lie far apart, each panel has its own height.
+        axes.set_zlim(0, max(values.max(), self.floor) if self.is_wide else self.highest_peak)
+        return values
+
+
+@dataclass(frozen=True)
+class DivergingScale(Scale):
+    """A scale for values of either sign, centred on 0. Its peaks are those of the magnitude."""
+
+    maximum: float
+
+    @property
+    def floor(self) -> float:
+        """The magnitude below which a symmetric logarithmic scale is linear."""
+        return 10 ** (math.ceil(math.log10(self.highest_peak)) - 3.0)
+
+    def colors(self) -> ScalarMappable:
+        """Return the map from values to colours, which is white at 0."""
+        top = self.highest_peak
+        norm = SymLogNorm(self.floor, vmin=-top, vmax=top) if self.log else Normalize(-top, top)
+        return ScalarMappable(norm, DIVERGING_COLORMAP)
+
+    def paint(self, layers: Layers) -> tuple[Array, dict[str, Any]]:
+        """Return the only layer, and the options with which Matplotlib is to draw it."""
+        return next(iter(layers.values())), {"cmap": DIVERGING_COLORMAP, "norm": self.colors().norm}
+
+    def apply_to_y(self, axes: Axes) -> None:
+        """Set the limits and the scale of a vertical axis, and draw a line at 0."""
+        if self.log:
+            axes.set_yscale("symlog", linthresh=self.floor)
+            axes.set_ylim(2 * self.minimum, 2 * self.maximum + self.floor)
+        else:
+            margin = 0.04 * ((self.maximum - self.minimum) or 1.0)
+            axes.set_ylim(self.minimum - margin, self.maximum + margin)
+        axes.axhline(0, color="0.8", lw=0.6, zorder=0)
+
+    def apply_to_z(self, axes: Any, values: Array) -> Array:
+        """Centre a surface's vertical axis on 0, and return the values as its heights."""
+        axes.set_zlim(-self.highest_peak, self.highest_peak)
+        return values
+
+
+def may_be_negative(result: Result, species: str) -> bool:
+    """Whether a result's species, or any part of its total, may take negative values."""
+    return any(not one.is_density for one in result.mixture if species in (one.name, TOTAL))
+
+
+def choose_scale(
+    kind: str, series: Sequence[PlotSeries], log: bool, species: str | None = None
+) -> Scale:
+    """Return the scale that fits all these snapshots, with the colours of the species."""
+    results = [one.result for one in series]
+    colors, is_map = species_colors(results), not profile_function(kind, results[0])
+    palette = {name: SpeciesColor(colors[name]) for name in shown_species(results, species)}
+    label = safe_text(results[0].field, 24) if isinstance(results[0], FieldView) else ""
+    if signed := [n for n in palette or [TOTAL] if any(may_be_negative(r, n) for r in results)]:
+        if is_map and palette:
+            # Colours that show the sign cannot show the species too, so a map has only the first.
+            palette, label = {signed[0]: palette[signed[0]]}, safe_text(signed[0], 24)
+        drawn = (one for layers in _panels(kind, series, palette) for one in layers.values())
+        ends = np.array([(0.0, 0.0), *((one.min(), one.max()) for one in drawn)])
+        peak, label = float(np.abs(ends).max()) or 1.0, label or ("ρ" if is_map else "value")
+        return DivergingScale(peak, peak, ends.min(), log, palette, label, ends.max())
+    if is_map and len(palette) > 1 and kind != "surface":
+        palette = _magnify_faint_species(palette, _panels(kind, series, palette))
+    found, minima = [], []
+    for layers in _panels(kind, series, palette):
+        # A map shows the sum of the species, and curves reach as high as the highest of them.
+        stack = magnified(layers, palette)
+        values = stack.sum(axis=0) if is_map else stack.max(axis=0)
+        # A panel near the smallest floats counts as empty: a logarithmic scale needs room below.
+        if is_filled := values.max() > 1e-280:
+            found.append((_bulk_peak(values), float(values.max())))
+        if is_filled or not is_map:
+            minima.append(float((values if is_map else stack).min()))
+    bulks, peaks = zip(*found or [(1.0, 1.0)], strict=True)
+    lowest = max(min(bulks), max(peaks) / _MAX_PEAK_RATIO)
+    return Scale(lowest, max(peaks), min(minima, default=0.0), log, palette, label)
+
+
+def _panels(kind: str, series: Sequence[PlotSeries], palette: Palette) -> Iterator[Layers]:
+    """Yield the values of each curve or map in a figure. Particles drawn as dots have none."""
+    if profile := profile_function(kind, series[0].result):
+        for result, _, indices in series:
+            for index in indices:
+                yield {n: profile(result, index, n)[1] for n in species_to_draw(result, palette)}
+        return
+    for view in plane_views(series):
+        if not as_dots(kind, view.series.result):
+            yield from (view.layers(index, palette) for index in view.series.indices)
+
+
+def _magnify_faint_species(palette: Palette, panels: Iterable[Layers]) -> dict[str, SpeciesColor]:
+    """Return the palette with a gain, a power of ten, for each species too faint to be seen."""
+    peaks, palette = dict.fromkeys(palette, 0.0), dict(palette)
+    for layers in panels:
+        peaks |= {name: max(peaks[name], float(layer.max())) for name, layer in layers.items()}
+    for name, peak in peaks.items():
+        if peak and _FAINT_RANGE[0] < (ratio := peak / max(peaks.values())) < _FAINT_RANGE[1]:
+            palette[name] = palette[name]._replace(gain=10 ** math.floor(-math.log10(ratio)))
+    return palette
+
+
+def _bulk_peak(values: Array) -> float:
+    """Return the largest of a panel's values, capped so that a spike does not hide the others.
+
+    The cap is four times the value up to which the sorted values add up to a quarter of their sum.
+    """
+    values = np.sort(values, axis=None)
+    cumulative = values.cumsum()
+    return float(min(values[-1], 4 * values[np.searchsorted(cumulative, cumulative[-1] / 4)]))

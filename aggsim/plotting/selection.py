@@ -1,4 +1,4 @@
-"""Which snapshots of which files are drawn, and what each file is called."""
+"""The choice of the snapshots and species that are drawn, and the label of each result."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from aggsim.storage.result import Result
 from aggsim.storage.resuming import differences
 
 
-class Series(NamedTuple):
+class PlotSeries(NamedTuple):
     """One result, its label in a legend, and the indices of its snapshots that are drawn."""
 
     result: Result
@@ -24,12 +24,24 @@ def is_steady_state(result: Result) -> bool:
     return result.stop_reason == "steady" and len(result.t) == 1 and result.t[0] == 0
 
 
-def moment(result: Result, index: int) -> str:
-    """Return what a snapshot is called in a title or a legend."""
+def is_over_time(kind: str, result: Result) -> bool:
+    """Whether a kind of plot has x across and time upwards. Particles on a line show as paths."""
+    return kind == "spacetime" or (kind == "particles" and result.mesh.dimension == 1)
+
+
+def as_dots(kind: str, result: Result) -> bool:
+    """Whether a result is drawn by its particles. One without any shows its density beside them."""
+    return kind == "particles" and result.has_particles
+
+
+def time_label(result: Result, index: int) -> str:
+    """Return a snapshot's time as text for a title or a legend."""
     return "steady state" if is_steady_state(result) else f"t = {result.t[index]:.4g}"
 
 
-def select(results: Sequence[Result], times: Sequence[float], count: int) -> list[Series]:
+def select_snapshots(
+    results: Sequence[Result], times: Sequence[float], count: int
+) -> list[PlotSeries]:
     """Pick the same times of every result: those asked for, or else `count` well-spread ones."""
     if times:
         picked = [[result.index_at(time) for time in times] for result in results]
@@ -42,7 +54,7 @@ def select(results: Sequence[Result], times: Sequence[float], count: int) -> lis
             if len(set(indices)) < len(indices) <= len(result.t):
                 # It has no snapshots near those times, so it shows its own.
                 indices[:] = map(result.index_at, _representative_times(result, len(indices)))
-    return list(map(Series, results, labels(results), picked))
+    return list(map(PlotSeries, results, result_labels(results), picked))
 
 
 def shown_species(results: Sequence[Result], species: str | None) -> list[str]:
@@ -59,7 +71,7 @@ def shown_species(results: Sequence[Result], species: str | None) -> list[str]:
     return [name for name in names if species in (None, name)]
 
 
-def own_species(result: Result, shown: Iterable[str]) -> list[str]:
+def species_to_draw(result: Result, shown: Iterable[str]) -> list[str]:
     """Return those of the species `shown` that this result has, or else the total's name."""
     return [name for name in shown if name in result.species_names] or [TOTAL]
 
@@ -82,7 +94,7 @@ def _representative_times(result: Result, count: int) -> list[float]:
     return list(result.t[chosen])
 
 
-def labels(results: Sequence[Result]) -> list[str]:
+def result_labels(results: Sequence[Result]) -> list[str]:
     """Return a label for each result: the keys that differ, or else its title or file name."""
     if len(results) == 1:
         return [""]
@@ -96,23 +108,23 @@ def labels(results: Sequence[Result]) -> list[str]:
     # A scheme stands for all the keys that it sets.
     subsets = [found.keys() & {"scheme"}, found.keys() - evident, found.keys()]
     tables = [{key: found[key] for key in found if key in keys} for keys in subsets]
-    choices = [[_describe(table, index) for index in range(len(results))] for table in tables]
+    choices = [[_describe_keys(table, index) for index in range(len(results))] for table in tables]
     choices.append([result.title for result in results])
     choices.append([result.path.name if result.path else "" for result in results])
-    # The first choice that tells all the results apart, and is short enough for a legend.
+    # The first choice that distinguishes all the results, and is short enough for a legend.
     usable = (row for row in choices if len(set(row)) == len(row) and max(map(len, row)) <= 70)
     return next(usable, [result.name for result in results])
 
 
-def _describe(found: dict[str, list[object]], index: int) -> str:
+def _describe_keys(found: dict[str, list[object]], index: int) -> str:
     """Return "key = value, …" for one result, given each key's values in all the results."""
     return ", ".join(
-        f"{key.removeprefix('parameters.').removeprefix('mesh.')} = {_brief(row[index])}"
+        f"{key.removeprefix('parameters.').removeprefix('grid.')} = {_short_text(row[index])}"
         for key, row in found.items()
     )
 
 
-def _brief(value: object) -> str:
+def _short_text(value: object) -> str:
     """Return a key's value as short text."""
     if value is None:
         return "none"

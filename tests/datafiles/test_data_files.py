@@ -5,9 +5,11 @@ import pytest
 from scipy.io import savemat
 
 import aggsim
+from aggsim.datafiles.lattice import cells_around
 from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import holds_points, read_data_file
 from tests.helpers import cli, experiment
+from tests.unequal_cells import UnequalMesh
 
 LINE, PLANE = Mesh(((-1, 1),), (10,)), Mesh(((-1, 1), (0, 1)), (6, 5))
 X, Y = np.meshgrid(*PLANE.centers)
@@ -111,3 +113,17 @@ def test_unclear_archives_are_refused():
     Path("d.mat").write_text("1 2 3")
     with pytest.raises(aggsim.InputError, match=r"not a whole \.mat file"):
         masses("d.mat", PLANE)
+
+
+def test_nodes_are_recognised_as_the_centres_of_cells():
+    mesh, graded = Mesh(((0, 1),), (4,)), UnequalMesh(((0, 1),), (4,))
+    assert cells_around([np.array([-0.375, -0.125, 0.125])], mesh) == Mesh(((-0.5, 0.25),), (3,))
+    assert cells_around([np.array([0.625, 0.875])], mesh) == Mesh(((0.5, 1),), (2,))
+    assert cells_around([np.array([0.5, 0.75])], mesh) is None
+    assert cells_around(graded.centers, graded) is graded
+
+
+def test_a_cell_too_long_for_csv_is_refused():
+    Path("long.csv").write_text('"' + "x" * 200_000 + '",1\n0,1\n')
+    with pytest.raises(aggsim.InputError, match="this is not a CSV file"):
+        aggsim.run(experiment(initial=[{"file": "long.csv"}]))

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from aggsim.mesh import Mesh
-from aggsim.plotting import canvas, curves, figures, selection
+from aggsim.plotting import canvas, figures, selection
+from aggsim.plotting.projections import radial_profile
 from tests.plotting.looking import assert_curve, assert_upright, colours, legend, made_up
 
 X = np.arange(1.25, 5, 0.5)
@@ -57,7 +58,7 @@ def test_the_last_density_is_in_sight_on_every_scale(log, growth, scale):
 def test_a_radial_plot_of_one_time():
     result = made_up(2)
     (axes,) = figures.draw("radial", [result], [1]).axes
-    assert_curve(*axes.lines, *curves.radial_profile(result, 1))
+    assert_curve(*axes.lines, *radial_profile(result, 1))
     assert_upright(axes, "distance from the centre of mass", "mean density ρ")
     assert (axes.get_title(), axes.get_xlim()[0]) == ("t = 1", 0)
 
@@ -120,17 +121,19 @@ def test_chosen_times_crowd_where_the_energy_changes():
     result = made_up()
     result.t = np.arange(101.0)
     result.history = {"t": result.t, "energy": -np.minimum(result.t, 10)}
-    assert selection.select([result], (), 3)[0].indices == [0, 9, 100]
-    assert selection.select([result], (), 1)[0].indices == [100]
+    assert selection.select_snapshots([result], (), 3)[0].indices == [0, 9, 100]
+    assert selection.select_snapshots([result], (), 1)[0].indices == [100]
 
 
 def test_a_scheme_stands_for_the_keys_that_it_sets():
     paper = made_up(scheme="paper", order=2, cfl=0.4)
     auto = made_up(scheme="auto", order=4, cfl=0.9, ignore=["font"])
-    assert selection.labels([paper, auto]) == ["scheme = paper", "scheme = auto"]
+    coarse, fine = (made_up(grid={"cells": n}) for n in (8, 16))
+    assert selection.result_labels([coarse, fine]) == ["cells = 8", "cells = 16"]
+    assert selection.result_labels([paper, auto]) == ["scheme = paper", "scheme = auto"]
     other = made_up(scheme="auto", order=2, cfl=0.9)
-    assert selection.labels([auto, other]) == ["order = 4", "order = 2"]
-    assert set(selection.labels([paper, auto, other])[2].split(", ")) == {
+    assert selection.result_labels([auto, other]) == ["order = 4", "order = 2"]
+    assert set(selection.result_labels([paper, auto, other])[2].split(", ")) == {
         "scheme = auto",
         "order = 2",
         "cfl = 0.9",

@@ -3,7 +3,9 @@ import pytest
 from mpl_toolkits.mplot3d import Axes3D
 
 from aggsim.mesh import Mesh
-from aggsim.plotting import figures, maps, selection
+from aggsim.plotting import figures, selection
+from aggsim.plotting.projections import PlaneView, radial_profile, to_pixels
+from aggsim.plotting.scale import choose_scale
 from tests.plotting.looking import (
     assert_colour_bar,
     assert_colours,
@@ -12,6 +14,7 @@ from tests.plotting.looking import (
     made_up,
     render,
 )
+from tests.unequal_cells import UnequalMesh
 
 CENTRES = {
     "x": np.arange(1.25, 5, 0.5),
@@ -85,8 +88,8 @@ def test_every_drawn_cell_has_a_pixel_on_a_flat_domain_and_in_a_movie(height, fi
         result.spec["grid"] | {"domain": [[0, 4], [0, height]], "cells": [600, 300]}
     )
     result.rho = np.ones((1, 300, 600))
-    series = [selection.Series(result, "", [0])] * files
-    scale = figures.scale_of("density", series, log=False)
+    series = [selection.PlotSeries(result, "", [0])] * files
+    scale = choose_scale("density", series, log=False)
     figure = figures.draw_snapshots("density", series, scale, "", dpi)
     figure.get_layout_engine().execute(figure)
     axes = figure.axes[0]
@@ -97,7 +100,26 @@ def test_every_drawn_cell_has_a_pixel_on_a_flat_domain_and_in_a_movie(height, fi
 
 def test_shrinking_keeps_each_peak_in_its_place():
     values = np.arange(24).reshape(4, 6)
-    assert maps.keep_peaks(values, 2, 3).tolist() == [[7, 9, 11], [19, 21, 23]]
+    mesh = Mesh(((0, 0.7), (-1, 0.1)), (6, 4))
+    assert to_pixels(values, mesh, {1: 2, 0: 3}).tolist() == [[7, 9, 11], [19, 21, 23]]
+
+
+def test_unequal_cells_are_drawn_where_they_lie():
+    result = made_up()
+    result.mesh = UnequalMesh(result.mesh.domain, result.mesh.cells)
+    figure = figures.draw("spacetime", [result])
+    expected = result.rho[[0, 1, 2]] / result.rho.max()
+    assert_colours(look(figure), figure.axes[0], result.mesh.centers[0], [0.4, 1, 3], expected)
+
+
+def test_projections_weigh_cells_by_their_volume():
+    result = made_up(3)
+    mesh = result.mesh = UnequalMesh(result.mesh.domain, result.mesh.cells)
+    (image,) = PlaneView(selection.PlotSeries(result, "", [0]), 0, 2).layers(0, []).values()
+    assert mesh.widths[2] @ image @ mesh.widths[0] == pytest.approx(mesh.integrate(result.rho[0]))
+    # One of these two cells is more than twice as wide as the other, so they lie in one shell.
+    result.mesh, result.rho = UnequalMesh(((0, 1),), (2,)), np.array([[1.0, 3.0]])
+    assert radial_profile(result, 0)[1] == pytest.approx([3 - 2 * 0.5**1.7])
 
 
 def test_time_runs_upwards_in_a_spacetime_diagram():
@@ -111,7 +133,7 @@ def test_time_runs_upwards_in_a_spacetime_diagram():
         assert_upright(axes, "x", "time t")
         assert (axes.get_title(), axes.get_ylim()) == (f"mass = {number + 1}", (0, 4))
     assert_colour_bar(pixels, bar, "density ρ", 0, peak)
-    assert figures.evenly(9, 3) == [0, 4, 8]
+    assert figures.spread_indices(9, 3) == [0, 4, 8]
 
 
 @pytest.mark.parametrize("log", [False, True])

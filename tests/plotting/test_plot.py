@@ -9,7 +9,8 @@ import pytest
 from PIL import Image
 
 import aggsim
-from aggsim.plotting import canvas, curves, figures, selection
+from aggsim.plotting import canvas, figures, selection
+from aggsim.plotting.projections import radial_profile
 from aggsim.storage import reader
 from tests.helpers import cli, experiment, start
 from tests.plotting.looking import made_up, render
@@ -111,22 +112,22 @@ def test_a_point_mass_does_not_hide_the_rest():
 def test_a_much_longer_run_shows_its_own_times():
     results = [made_up(), made_up(seed=1)]
     results[1].t = 50 * results[0].t
-    assert [one.indices for one in selection.select(results, (), 4)] == [[0, 1, 2]] * 2
+    assert [one.indices for one in selection.select_snapshots(results, (), 4)] == [[0, 1, 2]] * 2
 
 
 def test_the_radial_profile_of_a_gaussian():
     result = aggsim.run(experiment(2, 64, potential=0, initial="exp(-30*((x - 0.2)^2 + y^2))"))
-    r, rho = curves.radial_profile(result, 0)
+    r, rho = radial_profile(result, 0)
     np.testing.assert_allclose(rho, 30 / np.pi * np.exp(-30 * r**2), atol=0.1)
 
 
 def test_files_are_labelled_by_what_differs():
     results = [stored("a.h5"), stored("b.h5", flux="upwind", integrator="ssprk52"), stored("c.h5")]
-    assert selection.labels(results[:2]) == [
+    assert selection.result_labels(results[:2]) == [
         "flux = lax-friedrichs, integrator = heun",
         "flux = upwind, integrator = ssprk52",
     ]
-    assert selection.labels(results[::2]) == ["a.h5", "c.h5"]
+    assert selection.result_labels(results[::2]) == ["a.h5", "c.h5"]
 
 
 @pytest.mark.parametrize("title", [r"$5 or $6, 50% \alpha \$", r"$\frac{$", "_x^2 & <b>"])

@@ -6,6 +6,7 @@ import pytest
 from aggsim.plotting.studies.convergence import draw_convergence
 from aggsim.plotting.studies.sweep import draw_sweep
 from aggsim.studies.convergence.study import Row, Study
+from aggsim.studies.sweep.record import Record
 from aggsim.studies.sweep.summary import Report
 from tests.helpers import slope
 from tests.plotting.looking import assert_curve, assert_upright, colours, legend, texts
@@ -20,7 +21,7 @@ def sweep(variations, values):
         Report(final_energy=-v, peak_density=2 * v, second_moment=3 * v) if v else Report()
         for v in values
     ]
-    figure = draw_sweep("A title", variations, reports)
+    figure = draw_sweep(Record("A title", variations, []), reports)
     assert figure.get_suptitle() == "A title"
     return [(axes, *panel) for axes, panel in zip(figure.axes[:3], PANELS.items(), strict=True)]
 

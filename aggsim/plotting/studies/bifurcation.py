@@ -1,5 +1,6 @@
 """A bifurcation diagram: stable states solid, unstable ones dashed, and some of them beside it."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,13 +12,12 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from aggsim.arrays import Array
 from aggsim.errors import InputError
 from aggsim.names import TOTAL
 from aggsim.plotting import canvas
-from aggsim.plotting.canvas import COLORMAP, new_figure, nth_color, plain
+from aggsim.plotting.canvas import legend_label, new_figure, nth_color, safe_text
 from aggsim.plotting.colours import species_colors
-from aggsim.plotting.scale import SIGNED_COLORMAP
+from aggsim.plotting.scale import may_be_negative
 from aggsim.plotting.studies.lettering import label_clear_of_lines
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
@@ -28,25 +28,36 @@ from aggsim.studies.sweep.values import as_numbers
 
 Report = dict[str, Any]
 
-# The most states that stand beside the diagram, and the most measures that get a panel.
-MOST_PROFILES, MOST_PANELS = 6, 4
-# A state that varies by less than this share is uniform, and not worth a panel.
-_UNIFORM = 1e-6
-# A logarithmic axis ends at this share of its top, so that round-off does not fill it.
-_LOG_DEPTH = 1e-6
-_MARKS: dict[str, dict[str, Any]] = {
+# The most states that are drawn beside the diagram.
+MAX_STATE_PANELS = 6
+# The most measures that get a panel.
+MAX_MEASURE_PANELS = 4
+# Values with a smaller relative variation than this count as constant.
+_UNIFORM_TOLERANCE = 1e-6
+# A logarithmic axis ends at this fraction of its top, so that round-off does not fill it.
+_LOG_AXIS_FLOOR = 1e-6
+# The marker of each kind of bifurcation.
+_EVENT_STYLES: dict[str, dict[str, Any]] = {
     "fold": {"marker": "o", "mfc": "black", "label": "fold"},
     "branch": {"marker": "s", "mfc": "white", "label": "branch point"},
     "hopf": {"marker": "D", "mfc": "#f0e442", "label": "Hopf point"},
 }
-_STABLE: dict[bool, dict[str, Any]] = {
+# The line of a branch, by whether it is stable.
+_LINE_STYLES: dict[bool, dict[str, Any]] = {
     True: {"linestyle": "-", "linewidth": 2.0},
     False: {"linestyle": "--", "linewidth": 1.1},
 }
-_SWEEP: dict[str, Any] = {"linestyle": "", "marker": "x", "color": "black", "ms": 5, "zorder": 4}
+# The marker of the final state of a sweep's run.
+_SWEEP_STYLE: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "x",
+    "color": "black",
+    "ms": 5,
+    "zorder": 4,
+}
 
 
-class _Profile(NamedTuple):
+class _ShownState(NamedTuple):
     """A state that is shown beside the diagram."""
 
     result: Result
@@ -74,40 +85,39 @@ def draw_diagram(folders: Sequence[Path], species: str | None = None, log: bool 
     if more:
         raise InputError(f"{more[0]}: one diagram is drawn at a time, with any sweeps over it")
     report = read_report(folder)
-    names, profiles = report["measures"][:MOST_PANELS], _choose_profiles(folder, report, species)
+    names, states = report["measures"][:MAX_MEASURE_PANELS], _choose_states(folder, report, species)
     runs = [run for one in folders if one != folder for run in _sweep_points(one, report)]
-    columns = -(-len(profiles) // 3)
-    figure = new_figure(6.2 + 2.2 * columns, max(4.6, 2.6 * len(names)), report["title"])
-    halves = figure.add_gridspec(
-        1, 1 + bool(columns), width_ratios=[6.2, 2.2 * columns][: 1 + bool(columns)]
-    )
+    columns = -(-len(states) // 3)
+    widths = [6.2, 2.2 * columns] if states else [6.2]
+    figure = new_figure(sum(widths), max(4.6, 2.6 * len(names)), report["title"])
+    halves = figure.add_gridspec(1, len(widths), width_ratios=widths)
     panels = halves[0].subgridspec(len(names), 1).subplots(sharex=True, squeeze=False)[:, 0]
-    label = plain(report["key"].removeprefix("parameters."), 40)
+    label = safe_text(report["key"].removeprefix("parameters."), 40)
     for axes, name in zip(panels, names, strict=True):
         _draw_branches(axes, report, name)
         if runs:
-            axes.plot(*np.array([(x, found.get(name)) for x, found in runs], float).T, **_SWEEP)
-        axes.set(ylabel=plain(name, 40), xscale="log" if report["logarithmic"] else "linear")
-        _set_heights(axes, log)
-        for letter, (_, _, point, color) in zip("ABCDEF", profiles, strict=False):
+            points = np.array([(x, found.get(name)) for x, found in runs], float)
+            axes.plot(*points.T, **_SWEEP_STYLE)
+        axes.set(ylabel=safe_text(name, 40), xscale="log" if report["logarithmic"] else "linear")
+        _set_y_scale(axes, log)
+        for letter, (_, _, point, color) in zip("ABCDEF", states, strict=False):
             if (height := point["measures"][name]) is not None:
                 axes.plot(point["value"], height, ".", color=color, ms=7)
                 label_clear_of_lines(axes, letter, (point["value"], height))
     panels[-1].set_xlabel(label)
     _add_legend(figure, report, bool(runs))
-    if profiles:
-        places = halves[1].subgridspec(max(2, -(-len(profiles) // columns)), columns)
-        for number, (letter, profile) in enumerate(zip("ABCDEF", profiles, strict=False)):
-            _draw_profile(axes := figure.add_subplot(places[number]), profile, species)
-            kind = "stable" if profile.point["stable"] else "unstable"
-            value = (
-                f"{plain(report['key'].rpartition('.')[2], 12, 1)} = {profile.point['value']:.4g}"
-            )
-            axes.set_title(f"{letter}: {value}, {kind}", fontsize=8, color=profile.color)
+    if states:
+        short_key = safe_text(report["key"].rpartition(".")[2], 12, 1)
+        places = halves[1].subgridspec(max(2, -(-len(states) // columns)), columns)
+        for number, (letter, state) in enumerate(zip("ABCDEF", states, strict=False)):
+            _draw_state(axes := figure.add_subplot(places[number]), state, species)
+            kind = "stable" if state.point["stable"] else "unstable"
+            value = f"{short_key} = {state.point['value']:.4g}"
+            axes.set_title(f"{letter}: {value}, {kind}", fontsize=8, color=state.color)
     return figure
 
 
-def _stretches(points: list[dict[str, Any]]) -> list[tuple[range, bool]]:
+def _stability_segments(points: list[dict[str, Any]]) -> list[tuple[range, bool]]:
     """Return the indices of each part of a branch that is stable, or unstable, and which it is.
 
     An event lies on the border, so the point next to it decides.
@@ -132,47 +142,43 @@ def _draw_branches(axes: Axes, report: Report, name: str) -> None:
         images = [image for image in branch["images"] if len(image) == len(points)]
         for count, rows in enumerate([[point["measures"] for point in points], *images]):
             heights = np.array([row.get(name) for row in rows], float)
-            for part, is_stable in _stretches(points):
-                style: dict[str, Any] = _STABLE[is_stable] | {
-                    "color": color,
-                    "alpha": 0.45 if count else 1,
-                }
-                axes.plot(
-                    values[part], heights[part], zorder=2 + is_stable / 2 - count / 100, **style
-                )
+            for part, is_stable in _stability_segments(points):
+                zorder, alpha = 2 + is_stable / 2 - count / 100, 0.45 if count else 1
+                style = _LINE_STYLES[is_stable]
+                axes.plot(values[part], heights[part], c=color, alpha=alpha, zorder=zorder, **style)
     for event in report["events"]:
-        mark = _MARKS[event["kind"]]
+        mark = _EVENT_STYLES[event["kind"]]
         height = np.array(event["measures"][name], float)
         axes.plot(event["value"], height, linestyle="", mec="black", ms=6, zorder=5, **mark)
 
 
-def _set_heights(axes: Axes, log: bool) -> None:
+def _set_y_scale(axes: Axes, log: bool) -> None:
     """Set the vertical scale. A measure that is constant is not magnified to its round-off."""
     low, high = axes.dataLim.intervaly
     if log and high > 0:
         axes.set_yscale("log")
-        axes.set_ylim(bottom=max(low, _LOG_DEPTH * high) / 1.5, top=1.5 * high)
-    elif np.isfinite(high) and high - low < _UNIFORM * abs(high):
+        axes.set_ylim(bottom=max(low, _LOG_AXIS_FLOOR * high) / 1.5, top=1.5 * high)
+    elif np.isfinite(high) and high - low < _UNIFORM_TOLERANCE * abs(high):
         axes.set_ylim(*sorted((0.5 * high, 1.5 * high)))
 
 
 def _add_legend(figure: Figure, report: Report, has_sweep: bool) -> None:
     """Explain the lines and the marks that occur, below the figure."""
     handles = [
-        Line2D([], [], color="0.2", label=label, **_STABLE[is_stable])
+        Line2D([], [], color="0.2", label=label, **_LINE_STYLES[is_stable])
         for is_stable, label in ((True, "stable"), (False, "unstable"))
     ]
     if any(branch["images"] for branch in report["branches"]):
         handles.append(Line2D([], [], color="0.2", alpha=0.45, linewidth=2, label="mirror image"))
     kinds = {event["kind"] for event in report["events"]}
-    marks = (mark for kind, mark in _MARKS.items() if kind in kinds)
+    marks = (mark for kind, mark in _EVENT_STYLES.items() if kind in kinds)
     handles += [Line2D([], [], linestyle="", mec="black", ms=6, **mark) for mark in marks]
-    handles += [Line2D([], [], label="end of a run", **_SWEEP)] * has_sweep
+    handles += [Line2D([], [], label="end of a run", **_SWEEP_STYLE)] * has_sweep
     title = None if report["finished"] else "not all branches are here yet"
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), title=title)
 
 
-def _choose_profiles(folder: Path, report: Report, species: str | None) -> list[_Profile]:
+def _choose_states(folder: Path, report: Report, species: str | None) -> list[_ShownState]:
     """Return a state from each stable or unstable part of a branch, the earliest branches first."""
     found = []
     for number, branch in enumerate(report["branches"]):
@@ -180,55 +186,51 @@ def _choose_profiles(folder: Path, report: Report, species: str | None) -> list[
         if not path.exists() or len((result := open_result(path)).t) != len(points):
             continue
         result.require_species(species or TOTAL)
-        color, parts = nth_color(number, len(report["branches"])), _stretches(points)
+        color, parts = nth_color(number, len(report["branches"])), _stability_segments(points)
         for rank, (part, is_stable) in enumerate(sorted(parts, key=lambda one: -len(one[0]))):
             inner = [index for index in part if not points[index]["event"]]
             # Branches crowd together where they begin, so the state is taken well along.
             index = inner[(2 + number % 2) * len(inner) // 4] if inner else None
             if index is None or all(
-                np.ptp(own) <= _UNIFORM * abs(own).max() for own in result.densities(index)
+                np.ptp(own) <= _UNIFORM_TOLERANCE * abs(own).max()
+                for own in result.densities(index)
             ):
                 continue
             # If there are too many, a branch's shorter unstable parts are the first to go.
             is_minor = rank > 0 and not is_stable
-            found.append((is_minor, number, _Profile(result, index, points[index], color)))
-    kept = sorted(found, key=lambda one: one[:2])[:MOST_PROFILES]
+            found.append((is_minor, number, _ShownState(result, index, points[index], color)))
+    kept = sorted(found, key=lambda one: one[:2])[:MAX_STATE_PANELS]
     kept.sort(key=lambda one: (one[1], one[2].snapshot))
-    return [profile for _, _, profile in kept]
+    return [state for _, _, state in kept]
 
 
-def _draw_profile(axes: Axes, profile: _Profile, species: str | None) -> None:
+def _draw_state(axes: Axes, state: _ShownState, species: str | None) -> None:
     """Draw one state: as a curve for each species, or as a map of the first."""
-    result, index, point, color = profile
+    result, index, point, color = state
     names = [species] if species else result.species_names or [TOTAL]
-    domain = point.get("domain", result.mesh.domain)
+    # The varied key may be the domain, which each point then records.
+    mesh = dataclasses.replace(result.mesh, domain=point.get("domain", result.mesh.domain))
     axes.tick_params(labelsize=7)
-    if result.mesh.dimension == 1:
+    if mesh.dimension == 1:
         colors = species_colors([result])
-        edges = np.linspace(domain[0][0], domain[0][1], result.mesh.size + 1)
         for name in names:
-            style: dict[str, Any] = {
-                "color": colors.get(name, color),
-                "label": f" {plain(name, 12, 1)}",
-            }
-            axes.plot((edges[1:] + edges[:-1]) / 2, result.snapshot(index, name), lw=1.2, **style)
-        axes.set(xlim=domain[0])
+            rho, label = result.snapshot(index, name), legend_label(name, 12, 1)
+            axes.plot(mesh.centers[0], rho, lw=1.2, color=colors.get(name, color), label=label)
+        axes.set(xlim=mesh.domain[0])
         axes.set_ylim(bottom=min(0, axes.dataLim.y0))
         if len(names) > 1:
             axes.legend(fontsize=6, handlelength=1, ncols=2, loc="best")
         return
-    rho: Array = result.snapshot(index, names[0])
-    is_signed = result.signed.get(names[0], False)
-    image = axes.imshow(
-        rho.mean(axis=0) if rho.ndim == 3 else rho,
-        cmap=SIGNED_COLORMAP if is_signed else COLORMAP,
-        norm=CenteredNorm() if is_signed else None,
-        origin="lower",
-        extent=(*domain[0], *domain[1]),
+    rho = result.snapshot(index, names[0])
+    label = "ρ" if names[0] == TOTAL else safe_text(names[0], 12, 1)
+    if mesh.dimension == 3:
+        rho, label = np.average(rho, 0, mesh.widths[2]), f"{label}, mean over z"
+    is_diverging = may_be_negative(result, names[0])
+    cmap, norm = (
+        (canvas.DIVERGING_COLORMAP, CenteredNorm()) if is_diverging else (canvas.COLORMAP, None)
     )
-    label = ("ρ" if names[0] == TOTAL else plain(names[0], 12, 1)) + (
-        ", mean over z" * (rho.ndim == 3)
-    )
+    image = axes.pcolorfast(*mesh.edges[:2], rho, cmap=cmap, norm=norm)
+    axes.set_aspect("equal")
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
     bar.set_label(label, fontsize=7)
     bar.ax.tick_params(labelsize=7)

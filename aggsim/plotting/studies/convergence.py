@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from aggsim.plotting.canvas import legend_beside, new_figure, nth_color, nth_dashes, plain
+from aggsim.plotting.canvas import legend_beside, new_figure, nth_color, nth_dashes, safe_text
 from aggsim.studies.convergence.study import Study
 from aggsim.studies.convergence.tables import SCHEME_LABELS
 
@@ -25,7 +25,7 @@ def draw_convergence(study: Study, slopes: tuple[float, ...] = (1, 2)) -> Figure
             color=nth_color(number, len(schemes)),
             marker=_MARKERS[number % len(_MARKERS)],
             ms=4,
-            label=plain(SCHEME_LABELS.get(scheme, scheme), 30),
+            label=safe_text(SCHEME_LABELS.get(scheme, scheme), 30),
         )
     cells = np.unique([row.cells for row in study.rows])
     on_finest = (row.error for row in study.rows if row.cells == cells[-1])

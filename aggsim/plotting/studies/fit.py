@@ -10,21 +10,24 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, SubFigure
 
 from aggsim.arrays import Array
-from aggsim.plotting.canvas import COLORMAP, legend_beside, new_figure, plain, save, styled
+from aggsim.plotting import canvas
+from aggsim.plotting.canvas import COLORMAP, legend_beside, new_figure, safe_text
 from aggsim.studies.fitting.series import Series, spans
 from aggsim.studies.fitting.study import Fit
 
-# The most curves that one panel can keep apart, and the most maps that fit side by side.
-MOST_CURVES, MOST_MAPS = 8, 4
-# More points than this are drawn small, and as pixels.
-MANY_POINTS = 1500
-_RESIDUAL = "data − model"
+# The most curves that can be told apart in one panel.
+MAX_CURVES = 8
+# The most maps that fit side by side.
+MAX_MAPS = 4
+# More points than this are rasterized, which keeps a PDF small.
+MAX_VECTOR_POINTS = 1500
+_RESIDUAL_LABEL = "data − model"
 
 
 def save_fit(fit: Fit, path: Path) -> None:
     """Draw a fit into a file."""
-    with styled():
-        save(draw_fit(fit), path)
+    with canvas.styled():
+        canvas.save(draw_fit(fit), path)
 
 
 def draw_fit(fit: Fit) -> Figure:
@@ -36,7 +39,7 @@ def draw_fit(fit: Fit) -> Figure:
         f"{name.removeprefix('parameters.')} = {one['value']:.4g}" for name, one in found
     )
     state = "not converged: " if fit.failure else ""
-    figure.suptitle(f"{figure.get_suptitle()}\n{plain(state + values, 80)}", fontsize=11)
+    figure.suptitle(f"{figure.get_suptitle()}\n{safe_text(state + values, 80)}", fontsize=11)
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     for part, series, span in zip(parts, fit.data, spans(fit.data), strict=True):
         if series.points.shape[1] == 2:
@@ -46,24 +49,24 @@ def draw_fit(fit: Fit) -> Figure:
         draw = {0: _draw_measure, 1: _draw_profiles, 3: _draw_against_model}
         draw[series.points.shape[1]](top, bottom, fit, series, span)
         bottom.axhline(0, color="0.5", lw=0.8, zorder=0)
-        bottom.set_ylabel(_RESIDUAL)
-        top.set_ylabel(plain(series.name, 30))
+        bottom.set_ylabel(_RESIDUAL_LABEL)
+        top.set_ylabel(safe_text(series.name, 30))
     return figure
 
 
-def _spread_over(values: Array, most: int) -> Array:
-    """Return at most so many of the distinct values, evenly spread, with the first and the last."""
+def _spread_values(values: Array, limit: int) -> Array:
+    """Return at most `limit` of the distinct values, evenly spread, with the first and the last."""
     distinct = np.unique(values)
-    return np.unique(distinct[np.linspace(0, len(distinct) - 1, most).round().astype(int)])
+    return np.unique(distinct[np.linspace(0, len(distinct) - 1, limit).round().astype(int)])
 
 
 def _draw_points(
     top: Axes, bottom: Axes, along: Array, series: Series, model: Array, used: Any, color: Any
 ) -> None:
     """Draw measured values with any error bars, and below them the residuals of those fitted."""
-    is_many = len(series) > MANY_POINTS / MOST_CURVES
+    is_many = len(series) > MAX_VECTOR_POINTS / MAX_CURVES
     style: dict[str, Any] = {"color": color, "ms": 1.5 if is_many else 3, "alpha": 0.7}
-    style["rasterized"] = len(series) > MANY_POINTS
+    style["rasterized"] = len(series) > MAX_VECTOR_POINTS
     top.plot(along, series.values, "o", **style)
     if series.errors is not None:
         ends = series.values - series.errors, series.values + series.errors
@@ -81,24 +84,24 @@ def _draw_measure(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slice
 
 
 def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slice) -> None:
-    """Draw a density on a line: a curve for each time, or for each place if those are fewer."""
+    """Draw a density on a line: a curve for each time, or for each position if those are fewer."""
     x, model = series.points[:, 0], fit.predicted[span]
-    by_place = len(np.unique(x)) < len(np.unique(series.t)) and len(np.unique(x)) <= MOST_CURVES
-    along, group = (series.t, x) if by_place else (x, series.t)
-    shown = _spread_over(group, MOST_CURVES)
+    by_position = len(np.unique(x)) < len(np.unique(series.t)) and len(np.unique(x)) <= MAX_CURVES
+    along, group = (series.t, x) if by_position else (x, series.t)
+    shown = _spread_values(group, MAX_CURVES)
     # The last yellow of the map is too faint on white.
     colors = matplotlib.colormaps[COLORMAP](np.linspace(0, 0.88, len(shown)))
     for value, color in zip(shown, colors, strict=True):
         rows = group == value
         used = fit.used[span][rows]
         _draw_points(top, bottom, along[rows], series.rows(rows), model[rows], used, color)
-        if by_place:
+        if by_position:
             curve = along[rows], model[rows]
         else:
             index = int(np.abs(fit.result.t - value).argmin())
             curve = fit.result.x, fit.result.snapshot(index, str(series.species))
-        top.plot(*curve, color=color, lw=1.3, label=f"{'x' if by_place else 't'} = {value:.4g}")
-    bottom.set_xlabel("t" if by_place else "x")
+        top.plot(*curve, color=color, lw=1.3, label=f"{'x' if by_position else 't'} = {value:.4g}")
+    bottom.set_xlabel("t" if by_position else "x")
     count = len(np.unique(group))
     part = f"\n{len(shown)} of {count} times" if count > len(shown) else ""
     legend_beside(top, title=f"dots: data\nlines: model{part}")
@@ -114,29 +117,29 @@ def _draw_against_model(top: Axes, bottom: Axes, fit: Fit, series: Series, span:
 
 def _draw_maps(part: SubFigure, series: Series, model: Array, used: Any) -> None:
     """Draw a density in the plane at a few times: the data, the model and the residuals."""
-    times = _spread_over(series.t[used] if used.any() else series.t, MOST_MAPS)
-    mesh = part.subplots(3, len(times), sharex=True, sharey=True, squeeze=False)
+    times = _spread_values(series.t[used] if used.any() else series.t, MAX_MAPS)
+    panels = part.subplots(3, len(times), sharex=True, sharey=True, squeeze=False)
     shown, residuals = np.isin(series.t, times), series.values - model
     both = np.r_[series.values[shown], model[shown]]
-    scale, reach = Normalize(both.min(), both.max()), np.abs(residuals[shown]).max()
+    scale, limit = Normalize(both.min(), both.max()), np.abs(residuals[shown]).max()
     layers = [
-        (f"{plain(series.name, 20)}, data", series.values, COLORMAP, scale),
+        (f"{safe_text(series.name, 20)}, data", series.values, COLORMAP, scale),
         ("model", model, COLORMAP, scale),
-        (_RESIDUAL, residuals, "RdBu_r", Normalize(-reach, reach)),
+        (_RESIDUAL_LABEL, residuals, canvas.DIVERGING_COLORMAP, Normalize(-limit, limit)),
     ]
-    for row, (label, values, colors, norm) in zip(mesh, layers, strict=True):
+    for row, (label, values, colors, norm) in zip(panels, layers, strict=True):
         for axes, time in zip(row, times, strict=True):
             rows = series.t == time
             drawn = _draw_map(axes, series.points[rows], values[rows], cmap=colors, norm=norm)
         part.colorbar(drawn, ax=list(row), label=label)
         row[0].set_ylabel("y")
-    for above, below, time in zip(mesh[0], mesh[-1], times, strict=True):
+    for above, below, time in zip(panels[0], panels[-1], times, strict=True):
         above.set_title(f"t = {time:.4g}")
         below.set_xlabel("x")
 
 
 def _draw_map(axes: Axes, points: Array, values: Array, **colors: Any) -> Any:
-    """Draw the mean of the replicates at each place: as tiles on a lattice, and else as dots."""
+    """Draw the mean of the replicates at each position: as tiles on a lattice, and else as dots."""
     places, which, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     means = np.bincount(which.ravel(), values) / counts
     (x, column), (y, row) = (np.unique(axis, return_inverse=True) for axis in places.T)

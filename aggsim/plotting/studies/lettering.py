@@ -7,11 +7,11 @@ from matplotlib.text import Annotation
 from aggsim.arrays import Array
 
 # The distance in points from the point to the middle of its letter, which is about 10 high.
-_DISTANCE = 11
+_LABEL_DISTANCE = 11
 # The directions that are tried, beginning at the upper left.
 _ANGLES = np.radians(135 + 22.5 * np.arange(16))
-# Each straight piece of a line counts as so many dots.
-_DOTS = 12
+# Distances to a line are measured to this many points on each of its segments.
+_SEGMENT_SAMPLES = 12
 
 
 def label_clear_of_lines(axes: Axes, letter: str, place: tuple[float, float]) -> None:
@@ -33,13 +33,13 @@ def label_clear_of_lines(axes: Axes, letter: str, place: tuple[float, float]) ->
     for line in axes.lines:
         taken.append(corners := in_points(line.get_xydata()))
         if line.get_linestyle() != "None":
-            taken.append(np.linspace(corners[:-1], corners[1:], _DOTS).reshape(-1, 2))
-    offsets = _DISTANCE * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+            taken.append(np.linspace(corners[:-1], corners[1:], _SEGMENT_SAMPLES).reshape(-1, 2))
+    offsets = _LABEL_DISTANCE * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
     middles, frame = in_points(place) + offsets, axes.bbox.get_points() * 72 / axes.figure.dpi
     distances = np.linalg.norm(middles[:, None] - np.concatenate(taken), axis=2)
     to_frame = np.minimum(middles - frame[0], frame[1] - middles).min(axis=1)
     room = np.fmin(np.fmin.reduce(distances, axis=1), to_frame)
-    # Rounded, so that of two sides that are as good the first is taken.
+    # Rounded, so that of two equally good sides the first is taken.
     offset = tuple(offsets[room.round().argmax()])
     axes.annotate(
         letter,

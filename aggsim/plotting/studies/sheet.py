@@ -9,16 +9,18 @@ from matplotlib.figure import Figure
 
 from aggsim.errors import InputError
 from aggsim.plotting import figures, maps
-from aggsim.plotting.canvas import new_figure, plain
-from aggsim.plotting.scale import Scale
-from aggsim.plotting.selection import Series, common_dimension
+from aggsim.plotting.canvas import new_figure, safe_text
+from aggsim.plotting.scale import Scale, choose_scale
+from aggsim.plotting.selection import PlotSeries, common_dimension
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.steadiness import is_steady
 from aggsim.studies.sweep.record import Record
 from aggsim.studies.sweep.values import abridged
 
-# The most values of each of two keys, and of a lone key. Longer lists are thinned evenly.
-MOST_ON_A_SIDE, MOST_OF_ONE_KEY = 12, 48
+# The most values that are shown of each of two keys. Longer lists are thinned evenly.
+MAX_PANELS_PER_SIDE = 12
+# The most values that are shown if only one key varies.
+MAX_PANELS_OF_ONE_KEY = 48
 _PANEL_INCHES = 1.45  # the width of one panel
 
 
@@ -47,15 +49,15 @@ def draw_sheet(
         raise InputError(f"{record.title}: none of the runs that the sheet shows has finished")
     shown = figures.of_field("density", list(runs.values()), field, species)
     series = {
-        index: Series(result, "", [len(result.t) - 1])
+        index: PlotSeries(result, "", [len(result.t) - 1])
         for index, result in zip(runs, shown, strict=True)
     }
     dimension = common_dimension(shown)
-    scale = figures.scale_of("density", list(series.values()), log, species)
+    scale = choose_scale("density", list(series.values()), log, species)
     steady = {index: is_steady(result) for index, result in runs.items()}
 
     rows, columns = table.shape
-    high = _PANEL_INCHES * (maps.panel_shape(shown[0]) if dimension > 1 else 0.75)
+    high = _PANEL_INCHES * (maps.aspect_ratio(shown[0]) if dimension > 1 else 0.75)
     width = max(5, columns * _PANEL_INCHES + 0.9 + (0.9 if dimension > 1 else 0))
     high += 0.25 if len(names) == 1 else 0  # for a title above every row
     figure = new_figure(width, rows * high + 1, record.title)
@@ -74,13 +76,13 @@ def draw_sheet(
             axes.text(0.5, 0.5, "no result", ha="center", color="0.4", transform=axes.transAxes)
         across, up = divmod(index, len(names[1])) if len(names) == 2 else (index, None)
         if up is None or row == 0:
-            axes.set_title(plain(names[0][across], 20, lines=2), fontsize=9)
+            axes.set_title(safe_text(names[0][across], 20, lines=2), fontsize=9)
         if up is not None and column == 0:
-            axes.set_ylabel(plain(names[1][up], 18, lines=2))
+            axes.set_ylabel(safe_text(names[1][up], 18, lines=2))
     if dimension > 1:
         maps.add_colorbar(figure, panels, scale, dimension)
     else:
-        figure.supylabel(f"{plain(scale.label, 24) or 'density ρ'} against x", fontsize=9)
+        figure.supylabel(f"{scale.axis_label} against x", fontsize=9)
     maps.add_legend(figure, scale)
     return figure
 
@@ -88,22 +90,22 @@ def draw_sheet(
 def _arrange(names: list[list[str]]) -> np.ndarray:
     """Return the index of the run in each panel, by [row, column], or -1 for an empty place."""
     if len(names) == 2:
-        across, up = (figures.evenly(len(values), MOST_ON_A_SIDE) for values in names)
+        across, up = (figures.spread_indices(len(values), MAX_PANELS_PER_SIDE) for values in names)
         return np.add.outer(up[::-1], np.multiply(across, len(names[1])))
-    chosen = figures.evenly(len(names[0]), MOST_OF_ONE_KEY)
+    chosen = figures.spread_indices(len(names[0]), MAX_PANELS_OF_ONE_KEY)
     rows = math.ceil(len(chosen) / (6 if len(chosen) <= 30 else 8))
     columns = math.ceil(len(chosen) / rows)
     return np.reshape(chosen + [-1] * (-len(chosen) % columns), (-1, columns))
 
 
-def _draw_panel(axes: Axes, series: Series, scale: Scale, is_moving: bool) -> None:
+def _draw_panel(axes: Axes, series: PlotSeries, scale: Scale, is_unsteady: bool) -> None:
     """Draw one run's final density without labels, and mark it if it is not yet steady."""
     figures.draw_density(axes, series, scale)
     if legend := axes.get_legend():
         legend.remove()
     axes.set(title="", xlabel="", ylabel="")
     axes.tick_params(labelsize=7)
-    if is_moving:
+    if is_unsteady:
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         axes.text(
             0.04, 0.96, "not yet steady", va="top", size=7, bbox=box, transform=axes.transAxes
