@@ -58,7 +58,8 @@ def draw_energy(axes: Axes, series: Sequence[PlotSeries], log: bool, details: bo
     """
     for number, one in enumerate(series):
         t, energy = one.result.history["t"], one.result.history["energy"]
-        color, label = nth_color(number, len(series)), legend_label(one.label or "total")
+        color = nth_color(number, len(series))
+        label = legend_label(one.label) if one.label else "total"
         axes.plot(t, energy - energy.min() if log else energy, color=color, label=label)
     if details and len(series) == 1 and not log:
         result = series[0].result
