@@ -74,7 +74,9 @@ def follow(page, config):
 
 
 def test_the_first_experiment_works_as_written(monkeypatch):
-    monkeypatch.setattr(tolerance, "LONG_SECONDS", math.inf)  # the forecast goes by the clock
+    monkeypatch.setattr(
+        tolerance, "MIN_ANNOUNCED_SECONDS", math.inf
+    )  # the forecast goes by the clock
     printed = follow("first-experiment.md", "groups.yaml")
     assert check_manual.is_printed(*blocks("first-experiment.md", "text"), printed)
     assert aggsim.load("fine.h5").error_estimate < aggsim.load("groups.h5").error_estimate

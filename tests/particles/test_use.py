@@ -139,7 +139,7 @@ def test_a_large_error_and_a_long_forecast_name_particles_where_they_apply(
     with pytest.warns(aggsim.AggsimWarning, match="large-error") as caught:
         aggsim.run(spec, estimate=True)
     assert ("scheme: particles" in str(caught[-1].message)) == helps
-    monkeypatch.setattr(tolerance, "LONG_SECONDS", 0)
+    monkeypatch.setattr(tolerance, "MIN_ANNOUNCED_SECONDS", 0)
     said = []
     estimate_in_memory(
         load_spec(spec | {"tolerance": 0.05, "final_time": 0.1}), announce=said.append

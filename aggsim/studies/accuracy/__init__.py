@@ -1,1 +1,1 @@
-"""How far a result can be trusted, and the grid that a tolerance needs."""
+"""The discretisation error of a result, and the mesh that a tolerance needs."""

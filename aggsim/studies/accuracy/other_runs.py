@@ -1,4 +1,4 @@
-"""Running an experiment again on other grids, for the estimate of its error."""
+"""Running an experiment again on other meshes, for the estimate of its error."""
 
 import dataclasses
 import itertools
@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
@@ -18,55 +19,60 @@ from aggsim.problem.assembly import build_problem
 from aggsim.problem.measures import Measures
 from aggsim.simulation import Progress, Simulation
 from aggsim.storage.result import Result
-from aggsim.studies.accuracy.three_grids import (
-    Estimate,
-    Solution,
-    estimate_error,
-    other_grids,
-)
-from aggsim.studies.accuracy.verdict import is_in_doubt
+from aggsim.studies.accuracy.checks import needs_finer_mesh
+from aggsim.studies.accuracy.refinement import solve_on_other_meshes
+from aggsim.studies.accuracy.solution_error import ErrorEstimate, FinalState, estimate_error
 
-# A finer grid settles a doubt if it takes at most so many unknowns times steps: a few seconds.
-CHEAP_WORK = 2e6
-# What a step costs beside its cells, in unknowns.
-STEP_WORK = 500
-# An estimate below this share of mass × spread is not worth a finer grid, even if it is too large.
-NEGLIGIBLE = 1e-4
+# A run on a finer mesh is cheap if it takes at most so many unknowns times steps: a few seconds.
+MAX_FINER_RUN_WORK = 2e6
+# The fixed cost of a time step, as the number of unknowns that cost as much.
+STEP_OVERHEAD = 500
+# An estimate below this fraction of mass × spread is not worth a finer mesh, even if overstated.
+NEGLIGIBLE_ERROR = 1e-4
 
 
-def estimate(
+def estimate_run_error(
     spec: Spec,
     result: Result,
     threads: int | None,
     progress: Progress | None,
-    others: list[Solution] | None = None,
-) -> tuple[Estimate, list[Solution]] | None:
-    """Return the estimate, with this solution and two others. `others` are two at hand already.
+    earlier: list[FinalState] | None = None,
+) -> tuple[ErrorEstimate, list[FinalState]] | None:
+    """Return a run's error, with its final state and the two on other meshes that show the error.
 
-    Coarser grids may be too coarse to say anything of this one. A finer one then does, if it is
-    cheap. Under a tolerance the search goes on to finer grids anyway.
+    Those two are run here, unless `earlier` has them. If one fails, it warns and returns None.
     """
-    own, initial = _measured(spec, result), result.densities(0)
-    rerun, may_collapse = _Rerun(spec, result, threads, progress), _may_collapse(spec, own)
+    own, initial = _with_measures(spec, result), result.densities(0)
+    may_collapse = _may_collapse(spec, own)
+    estimates: dict[Mesh, ErrorEstimate] = {}  # by the finer of the other meshes
+
+    def estimate_from(others: list[FinalState]) -> ErrorEstimate:
+        if others[0].mesh not in estimates:
+            estimates[others[0].mesh] = estimate_error(own, others, initial, may_collapse)
+        return estimates[others[0].mesh]
+
+    def is_conclusive(others: list[FinalState]) -> bool:
+        # Under a tolerance the refinement goes on to finer meshes anyway.
+        return spec.keys.tolerance is not None or not _may_be_overstated(own, estimate_from(others))
+
+    def is_cheap(mesh: Mesh) -> bool:
+        return (len(initial) * mesh.size + STEP_OVERHEAD) * 2 * result.steps <= MAX_FINER_RUN_WORK
+
     try:
-        others = others or [rerun.on(mesh) for mesh in other_grids(own.mesh)]
-        found = estimate_error(own, others, initial, may_collapse)
-        is_open = spec.keys.tolerance is None and others[0].mesh.size < own.mesh.size
-        is_unsure = is_in_doubt(found) or _is_short_of_its_order(own, found)
-        if is_open and is_unsure and (finer := _cheap_finer_grid(result)):
-            others = [rerun.on(finer), others[0]]
-            found = estimate_error(own, others, initial, may_collapse)
+        rerun, axes = _Rerun(spec, result, threads, progress), _varying_axes(initial, own.rho)
+        others = earlier or solve_on_other_meshes(own.mesh, rerun.on, is_conclusive, is_cheap, axes)
+        estimate = estimate_from(others)
         reported = map(result.history_row(-1).get, spec.measures)
-        doubts = Measures(spec, own.mesh, thorough=True).doubts_within_cells(
+        within_cells = Measures(spec, own.mesh, thorough=True).doubts_within_cells(
             own.rho, result.t[-1], own.order, own.particles
         )
         errors = tuple(
-            None if error is None else error + abs(float(value or 0) - better) + doubt
-            for error, value, better, doubt in zip(
-                found.measure_errors, reported, own.measures, doubts, strict=True
+            None if error is None else error + abs(float(value or 0) - better) + within
+            for error, value, better, within in zip(
+                estimate.measure_errors, reported, own.measures, within_cells, strict=True
             )
         )
-        return found._replace(measure_errors=errors), [own, *others]
+        return estimate._replace(measure_errors=errors), [own, *others]
     except (AggsimError, MemoryError) as error:
         cause = str(error).removeprefix(spec.document.name).lstrip(",: ") or "the memory ran out"
         message = f"there is no error estimate, as a run on another grid failed: {cause}"
@@ -74,43 +80,46 @@ def estimate(
         return None
 
 
-def _is_short_of_its_order(own: Solution, found: Estimate) -> bool:
-    """Whether a smooth solution shows less than half of order 4.
+def _may_be_overstated(own: FinalState, estimate: ErrorEstimate) -> bool:
+    """Whether a finer mesh might show an error to be far smaller than coarser meshes say.
 
-    The coarsest grid then cannot hold it, and the estimate may be a hundred times too large.
+    If a smooth solution shows less than half of order 4, the coarsest mesh does not resolve it, and
+    the estimate may be a hundred times too large.
     """
-    return own.order == 4 and not own.is_pointed and found.order < 2 and found.share > NEGLIGIBLE
+    is_slow = own.order == 4 and not own.has_point_masses and estimate.order < 2
+    is_significant = estimate.error > NEGLIGIBLE_ERROR * estimate.scale > 0
+    return (is_slow and is_significant) or needs_finer_mesh(estimate)
 
 
-def _measured(spec: Spec, result: Result) -> Solution:
+def _with_measures(spec: Spec, result: Result) -> FinalState:
     """Return the end of a run with the user's measures, their maxima sought between the centres."""
-    found = Solution.of(result)
+    state = FinalState.of(result)
     measures = Measures(spec, result.mesh, thorough=True).between_centres(
-        found.rho, result.t[-1], found.order, found.particles
+        state.rho, result.t[-1], state.order, state.particles
     )
-    return found._replace(measures=tuple(measures))
+    return state._replace(measures=tuple(measures))
 
 
 class _Rerun:
-    """The experiment as it was run, to be repeated on other grids with no output but its end."""
+    """The experiment as it was run, to be repeated on other meshes with no output but its end."""
 
     def __init__(
         self, spec: Spec, result: Result, threads: int | None, progress: Progress | None
     ) -> None:
         self._spec, self._result, self._threads, self._progress = spec, result, threads, progress
-        self._end, self._hand_over = float(result.t[-1]), _time_of_hand_over(result)
+        self._end, self._fallback = float(result.t[-1]), _fallback_time(result)
         changes = {name: result.spec[name] for name in ("scheme", *SCHEME_KEYS)}
         changes |= {"final_time": self._end, "stop_when_steady": None, "measures": None}
-        is_early = self._hand_over < self._end * (1 - 1e-9)
-        changes["output.times"] = [self._hand_over if is_early else 0]
+        is_early = self._fallback < self._end * (1 - 1e-9)
+        changes["output.times"] = [self._fallback if is_early else 0]
         self._quiet = Spec(spec.document.changed(changes), [])
         self._steps = itertools.count()
 
-    def on(self, mesh: Mesh) -> Solution:
-        """Return the solution on another grid.
+    def on(self, mesh: Mesh) -> FinalState:
+        """Return the final state on another mesh.
 
-        It changes its order when the run did, and takes Fourier modes only if the run ended in
-        them, so that both have the same kind of error.
+        It falls back from order 4 when the run did, and takes Fourier modes only if the run ended
+        in them, so that both have the same kind of error.
         """
         coarsening = max(self._result.mesh.cells) / max(mesh.cells)
         in_modes = bool(self._result.history_row(-1).get(IN_MODES))
@@ -119,22 +128,22 @@ class _Rerun:
             problem = build_problem(self._quiet, mesh)
             plan = dataclasses.replace(
                 problem.plan,
-                fallback_time=self._hand_over,
+                fallback_time=self._fallback,
                 coarsening=coarsening,
                 spectral=problem.plan.spectral and in_modes,
             )
             problem = problem._replace(plan=plan)
         run = Simulation(self._quiet, self._threads, mesh, problem=problem)
-        return _measured(self._spec, run.in_memory(self._watch))
+        return _with_measures(self._spec, run.in_memory(self._limit_steps))
 
-    def _watch(self, _: float) -> bool | None:
+    def _limit_steps(self, _: float) -> bool | None:
         # The estimate must not cost many times the run; short runs get a fixed allowance.
         if next(self._steps) > 20 * self._result.steps + 20_000:
             raise RunError("it takes far more steps than the run itself")
         return self._progress(self._end) if self._progress else None
 
 
-def _time_of_hand_over(result: Result) -> float:
+def _fallback_time(result: Result) -> float:
     """Return the last time at order 4: 0 if the run had no such step, and ∞ if it ended so."""
     last = 0.0
     for part in result.history_parts() if result.spec["order"] == 4 else ():
@@ -142,15 +151,15 @@ def _time_of_hand_over(result: Result) -> float:
     return last if last < result.t[-1] else math.inf
 
 
-def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
+def _may_collapse(spec: Spec, own: FinalState) -> list[bool]:
     """Whether each species can form point masses or jumps.
 
     One can if it moves and does not diffuse, or if W is singular enough to beat diffusion.
     """
-    spreads = [one.has(Diffusion) for one in spec.species]
+    diffuses = [one.has(Diffusion) for one in spec.species]
     moves = [one.has(Interaction, Velocity, Pressure) for one in spec.species]
-    found = [moving and not spreading for moving, spreading in zip(moves, spreads, strict=True)]
-    if not (any(spreads) and own.is_pointed):
+    found = [moving and not diffusing for moving, diffusing in zip(moves, diffuses, strict=True)]
+    if not (any(diffuses) and own.has_point_masses):
         return found
     with np.errstate(all="ignore"):
         for felt in reload_potentials(spec, own.mesh):
@@ -161,12 +170,9 @@ def _may_collapse(spec: Spec, own: Solution) -> list[bool]:
     return found
 
 
-def _cheap_finer_grid(result: Result) -> Mesh | None:
-    """Return a grid twice as fine along each axis on which a density varies, if it is cheap."""
-    ends = np.array([result.densities(0), result.densities(-1)])
+def _varying_axes(initial: Array, final: Array) -> list[bool]:
+    """Whether any density varies along each axis, x first, at the start or at the end."""
+    ends = np.array([initial, final])
     peaks = np.abs(ends).max(axis=tuple(range(2, ends.ndim)), keepdims=True)
     axes = range(-1, 1 - ends.ndim, -1)
-    varies = [(np.ptp(ends, axis, keepdims=True) > 1e-6 * peaks).any() for axis in axes]
-    finer = result.mesh.refined([2 if one or not any(varies) else 1 for one in varies])
-    work = (ends.shape[1] * finer.size + STEP_WORK) * 2 * result.steps
-    return finer if work <= CHEAP_WORK else None
+    return [bool((np.ptp(ends, axis, keepdims=True) > 1e-6 * peaks).any()) for axis in axes]

@@ -9,9 +9,9 @@ import aggsim
 from aggsim.cli.info import with_error
 from aggsim.config.loading import load_spec
 from aggsim.errors import WARNINGS, Interrupted
-from aggsim.studies.accuracy import estimate, other_runs, verdict
-from aggsim.studies.accuracy.richardson import Error
-from aggsim.studies.accuracy.three_grids import SpeciesError
+from aggsim.studies.accuracy import checks, estimate, other_runs
+from aggsim.studies.accuracy.richardson import ExtrapolatedError
+from aggsim.studies.accuracy.solution_error import SpeciesError
 from scripts.known_answers import KNOWN, measure_ratios, true_error
 from tests.helpers import ROOT, array_term, cli, experiment, run_quietly, write_config
 
@@ -53,9 +53,9 @@ def test_the_errors_of_measures_are_printed_and_stored():
 
 def test_advice_names_no_absurd_number_of_cells():
     spec = load_spec(experiment())
-    doubt = SpeciesError(0, Error(size=3, order=0.5, converges=True), False)
+    worst = SpeciesError(0, ExtrapolatedError(value=3, order=0.5, converges=True), False)
     with pytest.warns(aggsim.AggsimWarning, match="try 130 cells, and look again"):
-        verdict._warn_of_error(spec, spec.mesh, doubt)
+        checks._warn_of_error(spec, spec.mesh, worst)
 
 
 @pytest.mark.parametrize("cells", [2, 3, 7, 8, 9, 33, 101])
@@ -93,7 +93,7 @@ def test_it_is_printed_stored_and_added_later():
 
 
 def test_a_failed_or_interrupted_estimate_costs_nothing_else(monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         assert aggsim.load("config.h5").status == "finished"
         raise aggsim.RunError("no luck")
 
@@ -121,7 +121,7 @@ def test_a_large_error_names_enough_cells():
 
 
 def test_grids_that_do_not_converge_say_so(monkeypatch):
-    monkeypatch.setattr(other_runs, "CHEAP_WORK", 0)
+    monkeypatch.setattr(other_runs, "MAX_FINER_RUN_WORK", 0)
     # Only the finest grid sees the ripple.
     keys = {"potential": "-cos(4*pi*x)/20", "initial": "1 + 0.9*cos(4*pi*x)", "final_time": 1}
     grid = {"domain": [-1, 1], "cells": 16, "boundary": "periodic"}

@@ -9,7 +9,7 @@ from aggsim.config.loading import load_spec
 from aggsim.errors import Interrupted
 from aggsim.studies.accuracy import tolerance
 from aggsim.studies.accuracy.estimate import run_and_estimate
-from aggsim.studies.accuracy.three_grids import Estimate
+from aggsim.studies.accuracy.solution_error import ErrorEstimate
 from scripts import known_answers
 from scripts.known_answers import KNOWN, true_error
 from tests.depth import long
@@ -44,8 +44,8 @@ def test_erratic_orders_end_the_search_neither_in_success_nor_in_despair(monkeyp
     )
     seen, next_grid = [], tolerance.next_grid
 
-    def stop_before_the_long_run(spec, trials, announce):
-        seen.append(next_grid(spec, trials, announce))
+    def stop_before_the_long_run(*arguments):
+        seen.append(next_grid(*arguments))
         if len(seen) == 2:
             raise TimeoutError
         return seen[-1]
@@ -93,7 +93,7 @@ def test_what_is_out_of_reach_is_said_early_and_the_file_says_so():
 
 
 def test_a_long_run_is_announced(monkeypatch):
-    monkeypatch.setattr(tolerance, "LONG_SECONDS", 0)
+    monkeypatch.setattr(tolerance, "MIN_ANNOUNCED_SECONDS", 0)
     said = cli("run", write_config(tolerance=1e-4)).stderr
     assert re.search("the tolerance may take .* `scheme: auto`", said)
 
@@ -110,9 +110,13 @@ def test_each_run_of_a_sweep_gets_its_own_grid():
 
 def test_neither_the_first_grid_nor_grids_that_do_not_converge_are_taken_at_their_word():
     spec = load_spec(experiment(tolerance=1e-3))
-    first, finer = tolerance.first_grid(spec), tolerance.grid_with(spec, 200)
-    found = Estimate(error=3e-4, scale=1, order=2, converges=True)
-    assert tolerance.is_met(spec, finer, found)
-    assert not tolerance.is_met(spec, first, found)
-    assert not tolerance.is_met(spec, finer, found._replace(converges=False))
-    assert tolerance.is_met(spec, finer, found._replace(converges=False, error=9e-5))
+    first, finer = tolerance.first_grid(spec), tolerance.proportional_mesh(spec, 200)
+    found = ErrorEstimate(error=3e-4, scale=1, order=2, converges=True)
+
+    def is_met(mesh, estimate):
+        return tolerance.RefinementLevel(spec, mesh, estimate, steps=1).meets_tolerance
+
+    assert is_met(finer, found)
+    assert not is_met(first, found)
+    assert not is_met(finer, found._replace(converges=False))
+    assert is_met(finer, found._replace(converges=False, error=9e-5))

@@ -1,0 +1,152 @@
+"""The checks of a finished result, with the warnings that they give."""
+
+import math
+
+import numpy as np
+
+from aggsim.config.checked import Spec
+from aggsim.config.rules.particles import could_take_particles
+from aggsim.mesh import Mesh
+from aggsim.names import IN_MODES
+from aggsim.storage.layout import Verdict
+from aggsim.storage.result import Result
+from aggsim.studies.accuracy.lengths import UnresolvedLength, max_cell_width
+from aggsim.studies.accuracy.solution_error import ErrorEstimate, SpeciesError
+
+# An error above this, relative to a species' own scale, draws a warning.
+LARGE_ERROR = 0.05
+# The relative error at which the advice in that warning aims.
+TARGET_ERROR = 0.02
+# A relative error above this draws a warning if its meshes do not converge.
+MAX_ERROR_WITHOUT_CONVERGENCE = 0.02
+# A pattern with a larger error is so different on coarser meshes that they may feign a high order.
+MAX_CONCLUSIVE_PATTERN_ERROR = 0.01
+# Where the patterns on the two coarser meshes differ by more, the finer two may agree by chance.
+MAX_CONCLUSIVE_COARSE_DIFFERENCE = 0.1
+# An order that three meshes show says nothing of one that is finer by more than this factor.
+MAX_ADVISED_REFINEMENT = 16
+# The fraction of its range by which the energy of a gradient flow may rise without a warning.
+MAX_ENERGY_RISE = 0.1
+
+
+def check_result(
+    spec: Spec, result: Result, estimate: ErrorEstimate | None, unresolved: UnresolvedLength | None
+) -> Verdict:
+    """Give the warnings that a finished result deserves, and return them with its errors."""
+    if spec.is_gradient_flow:
+        _warn_of_rising_energy(spec, result)
+    if spec.keys.tolerance is None:
+        if unresolved:
+            _warn_of_length(spec, result.mesh, unresolved)
+        if estimate and (worst := _worst_large_error(estimate)):
+            _warn_of_error(spec, result.mesh, worst)
+    obsolete = ("no-estimate", "tolerance") if estimate else ()
+    earlier = [name for name in result.warnings if name not in obsolete]
+    names = tuple(dict.fromkeys([*earlier, *spec.warned]))
+    verdict = Verdict(warnings=names, still_driven=result.verdict.still_driven)
+    if not estimate:
+        return verdict
+    return verdict._replace(
+        error_estimate=estimate.error,
+        error_scale=estimate.scale,
+        error_shares=estimate.relative_errors,
+        measure_errors=estimate.measure_errors,
+    )
+
+
+def _worst_large_error(estimate: ErrorEstimate) -> SpeciesError | None:
+    """Return the error that most deserves a warning, if any does. One in d1 goes first."""
+    large = [
+        one
+        for one in estimate.parts
+        if one.error.value > (LARGE_ERROR if one.error.converges else MAX_ERROR_WITHOUT_CONVERGENCE)
+    ]
+    return max(large, key=lambda one: (not one.is_of_pattern, one.error.value), default=None)
+
+
+def needs_finer_mesh(estimate: ErrorEstimate) -> bool:
+    """Whether an estimate from coarser meshes is so large that a finer one might overturn it."""
+    return _worst_large_error(estimate) is not None or any(
+        error.value > MAX_CONCLUSIVE_PATTERN_ERROR
+        or error.coarse_difference > MAX_CONCLUSIVE_COARSE_DIFFERENCE
+        for _, error, is_of_pattern in estimate.parts
+        if is_of_pattern
+    )
+
+
+def _remedy(spec: Spec, more_cells: str) -> str:
+    remedy = f"set `scheme: auto`, or {more_cells}" if spec.keys.scheme == "paper" else more_cells
+    # Without diffusion the error of the grid is mostly its viscosity, and particles have none.
+    if could_take_particles(spec):
+        remedy += "; `scheme: particles` often needs far fewer"
+    return remedy
+
+
+def _describe_cells(counts: list[float]) -> str:
+    """Return counts of cells as text, such as "130 × 64 cells", rounded to two digits."""
+    return " × ".join(f"{math.ceil(float(f'{n:.2g}'))}" for n in counts) + " cells"
+
+
+def _warn_of_length(spec: Spec, mesh: Mesh, length: UnresolvedLength) -> None:
+    counts = np.maximum(mesh.cells, np.divide(mesh.lengths, length.cell_width)).tolist()
+    remedy = f"use about {_describe_cells(counts)}"
+    # More than ten million cells is no practical advice.
+    if math.prod(counts) > 1e7:
+        remedy = "no grid can resolve it on this domain, so choose a smaller one"
+    spec.warn(
+        "unresolved",
+        ("grid", "cells"),
+        f"{length.name} is {length.value:.2g}, but a cell is {max_cell_width(mesh):.2g} wide, so "
+        f"the grid shapes the result; {remedy}",
+    )
+
+
+def _warn_of_error(spec: Spec, mesh: Mesh, worst: SpeciesError) -> None:
+    def cells(factor: float) -> str:
+        return _describe_cells([n * factor for n in mesh.cells])
+
+    key, (error, order, converges, _) = ("grid", "cells"), worst.error
+    name = spec.species[worst.species].name if spec.keys.species else ""
+    if not converges:
+        spec.warn(
+            "no-convergence",
+            key,
+            f"this grid and two others do not converge{f' on {name}' if name else ''}, so neither "
+            "the result nor its error estimate can be trusted; either the solution is unstable, "
+            "or the grid is too coarse: " + _remedy(spec, f"try {cells(4)}"),
+        )
+        return
+    factor = max(1.5, (error / TARGET_ERROR) ** (1 / order))
+    advice = f"try {cells(4)}, and look again"
+    if factor <= MAX_ADVISED_REFINEMENT:
+        advice = f"use about {cells(factor)} for {TARGET_ERROR:.0%}"
+    how_much = f"{error:.0%}" if error < 1 else "all"
+    scale = "its level or its pattern" if worst.is_of_pattern else "mass × spread"
+    cause = f"{name or 'the result'} may be off by {how_much} of {scale}"
+    spec.warn("large-error", key, f"{cause}; {_remedy(spec, advice)}")
+
+
+def _warn_of_rising_energy(spec: Spec, result: Result) -> None:
+    """Warn if the energy of a gradient flow rises by much of its range."""
+    lowest, highest, rise, lows = math.inf, -math.inf, 0.0, dict[float, float]()
+    for part in result.history_parts():
+        orders = part.get("order", np.zeros_like(part["t"])) + part.get(IN_MODES, 0)
+        # Each order measures the energy in its own way, and so do Fourier modes.
+        for order in np.unique(orders):
+            energy = part["energy"][orders == order]
+            so_far = np.minimum(np.minimum.accumulate(energy), lows.get(order, math.inf))
+            rise, lows[order] = max(rise, float((energy - so_far).max())), so_far[-1]
+        lowest, highest = min(lows.values()), max(highest, float(part["energy"].max()))
+    if rise <= MAX_ENERGY_RISE * (highest - lowest) + 1e-10 * abs(lowest):
+        return
+    # A run that starts at rest has no fall to compare with, and may settle upwards. So the
+    # density must also have changed by a fifth of its mass.
+    first, last = result.snapshot(0), result.snapshot(-1)
+    if result.mesh.integrate(np.abs(last - first) - 0.2 * first) > 0:
+        spec.warn(
+            "energy-rise",
+            (),
+            f"the energy should only fall, but rises by {rise / (highest - lowest):.0%} of its "
+            "range, so the scheme's own error shapes the result; "
+            + _remedy(spec, "use more cells"),
+        )
