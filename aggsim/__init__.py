@@ -35,7 +35,7 @@ __all__ = [
 
 
 # The modules of the names that are imported on first use, to keep `import aggsim` quick.
-_HOMES = {
+_LAZY_MODULES = {
     "Result": "aggsim.storage.result",
     "fit": "aggsim.api.fits",
     "bifurcation": "aggsim.api.steady_states",
@@ -48,6 +48,6 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Import a public name from its module when it is asked for."""
-    if name not in _HOMES:
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module 'aggsim' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_LAZY_MODULES[name]), name)

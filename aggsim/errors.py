@@ -71,7 +71,7 @@ def warn(name: str, message: str) -> None:
 
 
 def pass_on(note: AggsimWarning) -> None:
-    """Hand a warning to the innermost listener, or if there is none to Python's `warnings`."""
+    """Send a warning to the innermost listener, or if there is none to Python's `warnings`."""
     if listener := _listener.get():
         listener(note)
     else:

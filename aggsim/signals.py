@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from aggsim.errors import Interrupted
 
 # A closed terminal, and the notice that SLURM, Grid Engine, LSF or `ulimit` give before a kill.
-NOTICES = (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+ADVANCE_NOTICE_SIGNALS = (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 
 _thread = threading.local()
 
 
 @dataclass
 class _Handler:
-    """A signal handler that can be told from a caller's own by its class."""
+    """A signal handler of aggsim's, which its class distinguishes from a calling program's."""
 
     handle: Callable[[int], None]
 
@@ -25,19 +25,19 @@ class _Handler:
 
 
 def stop_signals() -> list[signal.Signals]:
-    """Return the signals that stop a run: SIGINT, SIGTERM, and those of `NOTICES`.
+    """Return the signals that stop a run: SIGINT, SIGTERM, and those of `ADVANCE_NOTICE_SIGNALS`.
 
     The last, such as SIGHUP and SIGUSR1, come from terminals and batch systems. One is left alone
     if it is ignored, as under `nohup`, or if the calling program has a handler for it.
     """
-    handlers = {number: signal.getsignal(number) for number in NOTICES}
+    handlers = {number: signal.getsignal(number) for number in ADVANCE_NOTICE_SIGNALS}
     free = (n for n, now in handlers.items() if now == signal.SIG_DFL or isinstance(now, _Handler))
     return [signal.SIGINT, signal.SIGTERM, *free]
 
 
 @contextlib.contextmanager
 def _handled_by(handle: Callable[[int], None]) -> Iterator[None]:
-    """Hand the number of each stop signal to a function. Only the main thread can do so."""
+    """Call a function with the number of each stop signal. Only the main thread can do so."""
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in stop_signals():
@@ -55,7 +55,7 @@ def raising_signals() -> contextlib.AbstractContextManager[None]:
 
     def interrupt(number: int) -> None:
         # Notices come repeatedly, and a second must not cut short the saving that the first began.
-        if not (seen and number in NOTICES):
+        if not (seen and number in ADVANCE_NOTICE_SIGNALS):
             seen.add(number)
             raise Interrupted("interrupted", number)
 

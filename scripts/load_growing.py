@@ -31,7 +31,7 @@ def is_start_of(part, whole):
 def load_growing(loads, path):
     """Returns how many loads of an unfinished file were wrong."""
     whole, wrong = aggsim.run(EXPERIMENT), 0
-    writer.PATIENCE = 0  # the worst case: the file changes with every snapshot
+    writer.SNAPSHOT_DELAY_FACTOR = 0  # the worst case: the file changes with every snapshot
     while loads:
         path.unlink(missing_ok=True)
         run = multiprocessing.get_context("fork").Process(

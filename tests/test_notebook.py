@@ -15,6 +15,7 @@ import xarray
 from matplotlib.figure import Figure
 
 import aggsim
+from aggsim.storage import xdmf
 from tests.ecosystem import ecosystem, grown
 from tests.helpers import ROOT, cli, experiment, run_quietly
 from tests.plotting.looking import assert_curve, legend, made_up, texts
@@ -157,3 +158,11 @@ def test_a_folder_is_drawn_as_a_sweep(monkeypatch):
 
 def texts_of(element):
     return [child.text for child in element]
+
+
+def test_xdmf_lists_the_edges_of_unequal_cells():
+    edges = [np.array([0, 1, 3.0]), np.array([-1, 0, 1, 2.0]), np.array([0, 0.5])]
+    xdmf._add_mesh(grid := ElementTree.Element("Grid"), edges)
+    assert grid.find("Topology").attrib == {"TopologyType": "3DRectMesh", "Dimensions": "2 4 3"}
+    listed = [list(map(float, item.text.split())) for item in grid.find("Geometry")]
+    assert listed == [axis.tolist() for axis in edges]

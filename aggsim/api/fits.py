@@ -1,12 +1,12 @@
 """The function `aggsim.fit`: the numbers of a model that explain measurements best."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from aggsim.api.runs import checked_overrides
-from aggsim.config.loading import Source, load_document, with_changes
+from aggsim.api.arguments import Config, Overrides, PathName, as_path, split_overrides
+from aggsim.api.progress import status_line
+from aggsim.config.loading import load_document, with_changes, with_settings
 from aggsim.errors import InputError, RunError
 from aggsim.storage.result import Result
 from aggsim.studies.fitting import study
@@ -15,18 +15,25 @@ from aggsim.studies.fitting.free import read_free
 from aggsim.workers import Workers
 
 
+class FitNotConverged(RunError):
+    """The error for a fit that has not converged. Its `report` describes the last values."""
+
+    report: dict[str, Any]
+
+
 def fit(
-    spec: Source,
-    data: str | os.PathLike[str] | Result | Mapping[str, Any],
+    spec: Config,
+    data: PathName | Result | Mapping[str, Any],
     free: str | Iterable[Any] | Mapping[str, Sequence[float | None] | None],
-    output: str | os.PathLike[str] | None = None,
+    output: PathName | None = None,
     *,
     columns: Mapping[str, str | int | Sequence[str | int]] | str | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     force: bool = False,
     max_runs: int | None = None,
     jobs: int = 1,
     threads: int | None = None,
+    progress: bool = False,
 ) -> dict[str, Any]:
     """Fit some numbers of an experiment to data, and return what `aggsim fit --json` prints.
 
@@ -34,24 +41,30 @@ def fit(
     takes them, or maps them to their bounds. `output` is a folder for the fitted config, its run
     and a picture. Raises RunError if the fit does not converge.
     """
-    document = with_changes(load_document(spec), checked_overrides(overrides))
-    folder = None if output is None else Path(output).expanduser()
+    settings, changes = split_overrides(overrides)
+    document = with_changes(with_settings(load_document(spec), settings), changes)
+    folder = None if output is None else as_path(output)
     workers = Workers(jobs, threads=threads)
-    numbers, picked = read_free(free), _picked(columns)
-    found = study.fit(document, data, numbers, picked, workers, folder, force, max_runs, draw=draw)
+    numbers, picked = read_free(free), _as_columns(columns)
+    with status_line(progress) as show:
+        found = study.fit(
+            document, data, numbers, picked, workers, folder, force, max_runs, show, _save_picture
+        )
     if found.failure:
-        raise RunError(found.failure)
+        error = FitNotConverged(found.failure)
+        error.report = found.report
+        raise error
     return found.report
 
 
-def draw(found: study.Fit, path: Path) -> None:
+def _save_picture(found: study.Fit, path: Path) -> None:
     """Save the picture of a fit. Matplotlib is imported only if there is a folder for it."""
     from aggsim.plotting.studies.fit import save_fit
 
     save_fit(found, path)
 
 
-def _picked(columns: Any) -> Picked:
+def _as_columns(columns: Any) -> Picked:
     """Return the argument `columns` as a list of titles for each quantity."""
     if isinstance(columns, str):
         return read_columns_option([columns])

@@ -1,44 +1,30 @@
 """The function `aggsim.stability`: linear stability of the uniform state."""
 
-import numbers
-import os
-from collections.abc import Mapping
 from typing import Any
 
-from aggsim.api.runs import checked_overrides
-from aggsim.errors import InputError
+from aggsim.api.arguments import Config, KeyRange, Overrides, as_key_range, split_overrides
+from aggsim.config.checked import Spec
+from aggsim.studies.stability import analysis
 
 
 def stability(
-    spec: str | os.PathLike[str] | Mapping[str, Any],
-    *,
-    overrides: Mapping[str, Any] | None = None,
-    critical: str | tuple[str, float, float] | Mapping[str, Any] | None = None,
+    spec: Config, *, overrides: Overrides = None, critical: KeyRange | None = None
 ) -> dict[str, Any]:
     """Return the uniform state and the growth rates of its small perturbations.
 
     The keys are those that `aggsim stability --json` prints. `critical` is a key with a range, such
     as ("parameters.D", 0.1, 2), in which to find the value at which stability is lost.
     """
-    from aggsim.studies.stability import analysis as study
-
-    checked = study.read_model(spec, changes=checked_overrides(overrides))
-    if critical is None:
-        return study.analyse(checked).as_dict()
-    search = (
-        study.read_range(checked, critical)
-        if isinstance(critical, str)
-        else checked_range(critical, "critical")
-    )
-    report = study.analyse(checked, may_circle=True).as_dict()
-    return report | {"critical": study.critical(checked.document, *search)}
+    return analyse_stability(analysis.read_model(spec, *split_overrides(overrides)), critical)[1]
 
 
-def checked_range(given: object, argument: str) -> tuple[str, float, float]:
-    """Return (key, low, high), given that, or (key, (low, high)), or {key: (low, high)}."""
-    match list(given.items()) if isinstance(given, Mapping) else given:
-        case (str(key), low, high) | (str(key), (low, high)) | [(str(key), (low, high))] if (
-            isinstance(low, numbers.Real) and isinstance(high, numbers.Real)
-        ):
-            return key, float(low), float(high)
-    raise InputError(f"{argument}: a key and a range are needed, such as ('parameters.D', 0.1, 2)")
+def analyse_stability(
+    spec: Spec, critical: KeyRange | None
+) -> tuple[analysis.Stability, dict[str, Any]]:
+    """Return the stability analysis of an experiment, and its report with any critical value."""
+    if isinstance(critical, str):
+        critical = analysis.read_range(spec, critical)
+    search = None if critical is None else as_key_range(critical, "critical")
+    found = analysis.analyse(spec, may_circle=bool(search))
+    threshold = {"critical": analysis.critical(spec.document, *search)} if search else {}
+    return found, found.as_dict() | threshold

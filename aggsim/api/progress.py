@@ -1,39 +1,47 @@
-"""A progress bar for scripts and notebooks."""
+"""Progress displays. They are text on standard error, which a notebook shows without widgets."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
+from typing import Any
+
+
+def _display(form: str, **options: Any) -> Any:
+    """Return a tqdm display in some format. On a terminal it is erased when it closes."""
+    from tqdm import tqdm
+
+    leave = not sys.stderr.isatty()
+    return tqdm(bar_format=form, leave=leave, miniters=0, dynamic_ncols=True, **options)
 
 
 @contextlib.contextmanager
-def time_bar(is_wanted: bool, final_time: float) -> Iterator[Callable[[float], None] | None]:
-    """Yield a function that moves a progress bar to the time t, or None if no bar is wanted.
+def progress_bar(shown: bool, final_time: float | None = None) -> Iterator[Callable[[float], None]]:
+    """Yield a function that moves a bar to the time t, or without `final_time` to a fraction."""
+    total, bars = final_time or 1.0, list[Any]()
+    counter = "t = {n:.4g} of {total:.4g}, " if final_time else ""
+    form = "{percentage:3.0f}% |{bar}| " + counter + "{elapsed} taken, {remaining} left"
 
-    The bar is text on standard error, which a notebook shows without any widgets.
-    """
-    if not is_wanted:
-        yield None
-        return
-    from tqdm import tqdm
+    def advance(done: float) -> None:
+        if not bars:
+            # It is made only here, so that a resumed run's time left is estimated from its start.
+            bars.append(stack.enter_context(_display(form, total=total, initial=done)))
+        # It stops just short of the end, so that rounding cannot take the bar past its total.
+        bars[0].update(min(done, total * (1 - 1e-12)) - bars[0].n)
 
-    form = (
-        "{percentage:3.0f}% |{bar}| t = {n:.4g} of {total:.4g}, {elapsed} taken, {remaining} left"
-    )
-    with tqdm(total=final_time, bar_format=form, miniters=0) as bar:
-
-        def advance(t: float) -> None:
-            # Just short of the end, so that rounding cannot take the bar past its total.
-            bar.update(min(t, final_time * (1 - 1e-12)) - bar.n)
-
-        yield advance
+    with contextlib.ExitStack() as stack:
+        yield advance if shown else lambda _: None
 
 
 @contextlib.contextmanager
-def status_line(is_wanted: bool) -> Iterator[Callable[[str], None] | None]:
-    """Yield a function that shows how far work of unknown length has come, if that is wanted."""
-    if not is_wanted:
-        yield None
+def status_line(shown: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows a line of text on the state of work of unknown length."""
+    if not shown:
+        yield lambda _: None
         return
-    from tqdm import tqdm
+    with _display("{elapsed} {desc}") as line:
 
-    with tqdm(bar_format="{elapsed} taken{postfix}") as line:
-        yield line.set_postfix_str
+        def show(text: str) -> None:
+            line.set_description_str(text, refresh=False)
+            line.update()
+
+        yield show

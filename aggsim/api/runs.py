@@ -2,47 +2,25 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from aggsim.api.progress import time_bar
-from aggsim.errors import InputError
+from aggsim.api.arguments import Config, Overrides, PathName, as_path, as_results, split_overrides
+from aggsim.api.progress import progress_bar
 
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
 
 # `load` reads densities of up to this many bytes at once. Larger ones are read when `rho` is
 # first used, or a snapshot at a time.
-_EAGER_BYTES = 256e6
-
-
-def checked_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return the argument `overrides` as a dict, and refuse anything but a mapping or None."""
-    if not isinstance(overrides, Mapping | None):
-        raise InputError("overrides: a mapping is needed, such as {'grid.cells': 512}")
-    return dict(overrides or {})
-
-
-def as_results(items: Sequence[Any], caller: str) -> list[Result]:
-    """Return the items as results, opening those that are paths. An error names `caller`."""
-    from aggsim.storage.reader import open_result
-    from aggsim.storage.result import Result
-
-    for item in items:
-        if not isinstance(item, Result | str | os.PathLike):
-            raise InputError(f"{caller}: results or paths are needed, not a {type(item).__name__}")
-    return [
-        one if isinstance(one, Result) else open_result(Path(one).expanduser()) for one in items
-    ]
+_MAX_EAGER_BYTES = 256e6
 
 
 def run(
-    spec: str | os.PathLike[str] | Mapping[str, Any],
-    output: str | os.PathLike[str] | None = None,
+    spec: Config,
+    output: PathName | None = None,
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     force: bool = False,
     resume: bool = False,
     threads: int | None = None,
@@ -57,33 +35,35 @@ def run(
     from aggsim.config.loading import load_spec
     from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
 
-    changes = checked_overrides(overrides)
-    checked = load_spec(spec, changes=changes | ({} if output is None else {"output.file": output}))
-    with time_bar(progress, checked.keys.final_time) as bar:
+    settings, changes = split_overrides(overrides)
+    checked = load_spec(
+        spec, settings, changes | ({} if output is None else {"output.file": output})
+    )
+    with progress_bar(progress, checked.keys.final_time) as bar:
         if output is None:
             return estimate_in_memory(checked, threads, bar, estimate)
-        run_and_estimate(checked, Path(output).expanduser(), force, resume, threads, bar, estimate)
+        run_and_estimate(checked, as_path(output), force, resume, threads, bar, estimate)
     return load(output)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: PathName) -> Result:
     """Open an output file, even one that is still being written."""
     from aggsim.storage.reader import open_result
 
-    result = open_result(Path(path).expanduser())
-    if 8 * result.mesh.size * len(result.t) * (1 + len(result.species_names)) <= _EAGER_BYTES:
+    result = open_result(as_path(path))
+    if 8 * result.mesh.size * len(result.t) * (1 + len(result.species_names)) <= _MAX_EAGER_BYTES:
         _ = result.rho, result.species
     _ = result.history
     return result
 
 
 def convergence(
-    spec: str | os.PathLike[str] | Mapping[str, Any] = "table1",
+    spec: Config = "table1",
     *,
     cells: Sequence[int] | None = None,
     schemes: Sequence[str] | None = None,
     metric: str | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> list[dict[str, Any]]:
@@ -98,13 +78,14 @@ def convergence(
 
     asked = {"cells": cells, "schemes": schemes, "metric": metric}
     changes = {f"convergence.{key}": value for key, value in asked.items() if value is not None}
-    checked = load_spec(spec, changes=checked_overrides(overrides) | changes)
+    settings, values = split_overrides(overrides)
+    checked = load_spec(spec, settings, values | changes)
     return run_study(checked, Workers(jobs, scheduler)).records()
 
 
 def distance(
-    a: Result | str | os.PathLike[str],
-    b: Result | str | os.PathLike[str],
+    a: Result | PathName,
+    b: Result | PathName,
     *,
     time: float | None = None,
     metric: str = "d1",

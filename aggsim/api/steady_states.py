@@ -1,28 +1,31 @@
 """The functions `aggsim.steady` and `aggsim.bifurcation`."""
 
-from __future__ import annotations
-
 import numbers
-import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from aggsim.api.linear import checked_range
+from aggsim.api.arguments import (
+    Config,
+    KeyRange,
+    Overrides,
+    PathName,
+    as_key_range,
+    as_path,
+    split_overrides,
+)
 from aggsim.api.progress import status_line
-from aggsim.api.runs import checked_overrides
 from aggsim.errors import InputError
-
-if TYPE_CHECKING:
-    from aggsim.storage.result import Result
+from aggsim.storage.result import Result
+from aggsim.studies.steady.experiment import read_experiment, require_variable
+from aggsim.studies.steady.study import find_steady_state
 
 
 def steady(
-    spec: str | os.PathLike[str] | Mapping[str, Any] | Result,
-    output: str | os.PathLike[str] | None = None,
+    spec: Config | Result,
+    output: PathName | None = None,
     *,
-    overrides: Mapping[str, Any] | None = None,
-    start: str | os.PathLike[str] | Result | None = None,
+    overrides: Overrides = None,
+    start: PathName | Result | None = None,
     force: bool = False,
 ) -> dict[str, Any]:
     """Find the steady state near the initial data, and return what `aggsim steady --json` prints.
@@ -30,20 +33,17 @@ def steady(
     `output` gets the state as an ordinary result. The last snapshot of the result `start` stands in
     for the initial data. Raises RunError if there is no steady state near.
     """
-    from aggsim.studies.steady.experiment import read_experiment
-    from aggsim.studies.steady.study import find_steady_state
-
-    checked = read_experiment(spec, changes=checked_overrides(overrides), start=start)
-    return find_steady_state(checked, None if output is None else Path(output).expanduser(), force)
+    checked = read_experiment(spec, *split_overrides(overrides), start=start)
+    return find_steady_state(checked, None if output is None else as_path(output), force)
 
 
 def bifurcation(
-    spec: str | os.PathLike[str] | Mapping[str, Any] | Result,
-    vary: str | tuple[str, float, float] | Mapping[str, Any],
-    output: str | os.PathLike[str],
+    spec: Config | Result,
+    vary: KeyRange,
+    output: PathName,
     *,
-    overrides: Mapping[str, Any] | None = None,
-    start: str | os.PathLike[str] | Result | None = None,
+    overrides: Overrides = None,
+    start: PathName | Result | None = None,
     branches: int | None = None,
     force: bool = False,
     progress: bool = False,
@@ -51,19 +51,20 @@ def bifurcation(
     """Follow steady states into a folder, and return what `aggsim bifurcation --json` prints.
 
     `vary` is a key with its range, such as ("parameters.K", 1, 5). At most so many `branches` are
-    followed. The same call again goes on after an interruption.
+    followed. The same call again resumes after an interruption.
     """
-    from aggsim.plotting.studies.bifurcation import plot_diagram
     from aggsim.studies.steady.branches.study import make_diagram, read_range
-    from aggsim.studies.steady.experiment import read_experiment, require_variable
+
+    def draw(path: Path) -> None:
+        from aggsim.plotting.studies.bifurcation import plot_diagram
+
+        plot_diagram([folder], path)
 
     if not (branches is None or (isinstance(branches, numbers.Integral) and branches > 0)):
         raise InputError(f"branches: a whole number of 1 or more is needed, not {branches!r}")
-    checked = read_experiment(spec, changes=checked_overrides(overrides), start=start)
-    asked = read_range(checked, vary) if isinstance(vary, str) else checked_range(vary, "vary")
+    checked = read_experiment(spec, *split_overrides(overrides), start=start)
+    asked = read_range(checked, vary) if isinstance(vary, str) else as_key_range(vary, "vary")
     require_variable(spec, checked, asked[0])
-    folder = Path(output).expanduser()
-    with status_line(progress) as tell:
-        return make_diagram(
-            checked, asked, folder, force, branches, tell, lambda path: plot_diagram([folder], path)
-        )
+    folder = as_path(output)
+    with status_line(progress) as show:
+        return make_diagram(checked, asked, folder, force, branches, show, draw)

@@ -1,59 +1,69 @@
 """The function `aggsim.sweep`: one experiment for many values of its keys."""
 
-import json
-import os
+import contextlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from aggsim.api.runs import checked_overrides
+from aggsim.api.arguments import Assignments, Config, Overrides, PathName, as_path, split_overrides
+from aggsim.api.progress import progress_bar
 from aggsim.config.document import Document, split_key
-from aggsim.config.loading import Source, load_document, with_settings
+from aggsim.config.loading import load_document, with_settings
 from aggsim.config.yaml_reader import read_value
 from aggsim.errors import InputError
-from aggsim.studies.sweep.diagram import describe_sweep
+from aggsim.studies.formats import json_text
+from aggsim.studies.sweep.diagram import make_record
 from aggsim.studies.sweep.plan import plan_sweep
 from aggsim.studies.sweep.running import run_sweep
-from aggsim.studies.sweep.summary import row_of
-from aggsim.studies.sweep.values import as_numbers, checked_variations, read_list
+from aggsim.studies.sweep.summary import Report, summary_row
+from aggsim.studies.sweep.values import as_numbers, checked_variations, read_list, read_variations
 from aggsim.workers import Workers
 
 
 def sweep(
-    spec: Source,
-    vary: Mapping[str, Iterable[Any] | str],
-    output: str | os.PathLike[str],
+    spec: Config,
+    vary: Mapping[str, Iterable[Any] | str] | Assignments,
+    output: PathName,
     *,
     carry: bool = False,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     force: bool = False,
     estimate: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
     threads: int | None = None,
+    progress: bool = False,
 ) -> list[dict[str, Any]]:
     """Run every combination of some values into a folder, as `aggsim sweep` does.
 
     `vary` maps dotted keys to lists, or to text as `--vary` takes it. The result is this sweep's
     rows of summary.csv. A run that fails has the `status` "failed", and None for its numbers.
     """
-    from aggsim.plotting.studies.sweep import save_summary
 
-    if not (isinstance(vary, Mapping) and vary):
+    def draw(folder: Path, reports: list[Report]) -> None:
+        from aggsim.plotting.studies.sweep import save_summary
+
+        save_summary(folder, record, reports)
+
+    if not (isinstance(vary, Mapping | Assignments) and vary):
         raise InputError("vary: a mapping is needed, such as {'parameters.D': [0.1, 0.2]}")
-    document, folder = load_document(spec), Path(output).expanduser()
-    changes = checked_overrides(overrides)
+    document, folder = load_document(spec), as_path(output)
+    settings, changes = split_overrides(overrides)
+    document = with_settings(document, settings)
     settings = [f"{key}={_as_typed(document, key, value)}" for key, value in changes.items()]
     document = with_settings(document, settings, "as overridden")
-    lists = [(key, _as_list(document, key, values)) for key, values in vary.items()]
-    variations = checked_variations(lists, carry)
+    if isinstance(vary, Assignments):
+        variations = read_variations(vary, carry)
+    else:
+        lists = [(key, _as_list(document, key, values)) for key, values in vary.items()]
+        variations = checked_variations(lists, carry)
     runs = plan_sweep(document, variations, folder, carry)
-    record = describe_sweep(document, variations, runs, carry)
+    record = make_record(document, variations, runs, carry)
     workers = Workers(jobs, scheduler, threads)
-    reports = run_sweep(runs, folder, workers, record, force=force, estimate=estimate)
-    save_summary(folder, record, reports)
+    with progress_bar(progress) as advance:
+        reports = run_sweep(runs, folder, workers, record, advance, force, estimate, draw)
     return [
-        row_of(run, report) | {key: _as_value(text) for key, text in run.values.items()}
+        summary_row(run, report) | {key: _as_value(text) for key, text in run.values.items()}
         for run, report in zip(runs, reports, strict=True)
     ]
 
@@ -73,13 +83,10 @@ def _as_typed(document: Document, name: str, value: Any) -> str:
     """Return the shortest text that the command line would read as this value of a key."""
     key = split_key(name)
     tree = document.from_python(value, key)
-    if isinstance(tree, str) and tree:
-        try:
-            if read_value(tree, key, document) == tree:
-                return tree
-        except InputError:
-            pass
-    return json.dumps(tree, ensure_ascii=False)
+    with contextlib.suppress(InputError):
+        if isinstance(tree, str) and tree and read_value(tree, key, document) == tree:
+            return tree
+    return json_text(tree, indent=None, ensure_ascii=False).rstrip()
 
 
 def _as_value(text: str) -> int | float | str:

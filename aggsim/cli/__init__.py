@@ -1,6 +1,7 @@
 """The `aggsim` command. Each subcommand imports what it needs only when it runs."""
 
 import contextlib
+import importlib
 import io
 import os
 import sys
@@ -9,28 +10,19 @@ from typing import Any
 
 import click
 
-from aggsim.cli import (
-    bifurcation,
-    compare,
-    convergence,
-    examples,
-    export,
-    fit,
-    info,
-    plot,
-    run,
-    schema,
-    stability,
-    steady,
-    sweep,
-)
 from aggsim.cli.terminal import warning_printer
 from aggsim.errors import AggsimError, AggsimWarning, Interrupted
 from aggsim.signals import raising_signals
 from aggsim.version import __version__
 
+# The subcommands, each of which is the function `command` in the module of its name.
+_COMMAND_NAMES = (
+    *("run", "convergence", "plot", "info", "compare", "export", "sweep"),
+    *("stability", "steady", "bifurcation", "fit", "examples", "schema"),
+)
 
-class _Commands(click.Group):
+
+class _CommandGroup(click.Group):
     """The group of subcommands, with the handling of errors, warnings and signals they share."""
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -59,7 +51,7 @@ class _Commands(click.Group):
         ctx.exit(status)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="aggsim")
 def main() -> None:
     """Simulate the aggregation equation, through blow-up and beyond.
@@ -72,7 +64,5 @@ def main() -> None:
     """
 
 
-for _module in (run, convergence, plot, info, compare, export, sweep, stability, examples, schema):
-    main.add_command(_module.command)
-for _module in (steady, bifurcation, fit):
-    main.add_command(_module.command)
+for _name in _COMMAND_NAMES:
+    main.add_command(importlib.import_module(f"{__name__}.{_name}").command)

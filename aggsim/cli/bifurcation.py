@@ -1,42 +1,33 @@
 """`aggsim bifurcation`: the steady states of an experiment as one of its numbers changes."""
 
 import itertools
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 
+import aggsim
 from aggsim.cli import options
 from aggsim.cli.info import with_error
-from aggsim.cli.terminal import status_line
+from aggsim.cli.terminal import print_fields, print_json, shows_progress
 
-_NAMES = {"fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
+# What the summary calls each kind of event.
+_EVENT_LABELS = {"fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
 
 
 @click.command("bifurcation")
-@click.argument("config", type=options.PATH)
+@options.config
 @click.option("--vary", required=True, metavar="KEY=START,END", help="A number and its range.")
-@click.option("-o", "--output", "folder", type=options.PATH, required=True, help="The folder.")
-@options.settings
+@options.output("The folder.", required=True)
+@options.overrides
 @options.start
 @click.option(
-    "--branches", type=click.IntRange(min=1), metavar="N", help="The most to follow; 20 by default."
+    "--branches", type=click.IntRange(min=1), metavar="N", help="Follow at most N; 20 by default."
 )
-@click.option("--force", is_flag=True, help="Start afresh, and replace the folder's diagram.")
+@options.force("Start afresh, and replace the folder's diagram.")
 @options.quiet
 @options.as_json
-def command(
-    config: Path,
-    vary: str,
-    folder: Path,
-    settings: tuple[str, ...],
-    start: Path | None,
-    branches: int | None,
-    force: bool,
-    quiet: bool,
-    as_json: bool,
-) -> None:
+def command(output: Path, quiet: bool, as_json: bool, **arguments: Any) -> None:
     """Follow the steady states through a range, and draw their diagram.
 
     It finds unstable states too, and folds, branch points and Hopf points. The same command again
@@ -46,28 +37,14 @@ def command(
     Example:
       aggsim bifurcation hysteresis --vary parameters.K=1.5,2.3 -o hysteresis
     """
-    from aggsim.plotting.studies.bifurcation import plot_diagram
-    from aggsim.studies.steady.branches.study import make_diagram, read_range
-    from aggsim.studies.steady.experiment import read_experiment, require_variable
-
-    spec = read_experiment(config, settings, start=start)
-    asked = read_range(spec, vary)
-    require_variable(config, spec, asked[0])
-    with status_line(quiet) as tell:
-        report = make_diagram(
-            spec, asked, folder, force, branches, tell, lambda path: plot_diagram([folder], path)
-        )
-    picture = folder / "diagram.png"
+    report = aggsim.bifurcation(output=output, progress=shows_progress(quiet), **arguments)
     if as_json:
-        click.echo(json.dumps(report, indent=2))
+        print_json(report)
     elif not quiet:
-        lines = [*_describe(report), ("picture", str(picture))]
-        width = max(len(label) for label, _ in lines)
-        for label, text in lines:
-            click.echo(f"{label:<{width}}  {text}")
+        print_fields([*_describe(report), ("picture", str(output / "diagram.png"))])
 
 
-def _course(key: str, points: list[dict[str, Any]]) -> str:
+def _describe_path(key: str, points: list[dict[str, Any]]) -> str:
     """Return where a branch begins, where it folds and where it ends."""
     folds = [point["value"] for point in points[1:-1] if point["event"] == "fold"]
     stops = [points[0]["value"], *folds, points[-1]["value"]]
@@ -84,7 +61,9 @@ def _describe(report: dict[str, Any]) -> list[tuple[str, str]]:
         points = branch["points"]
         kinds = {point["stable"] for point in points if not point["event"]}
         stability = "partly stable" if len(kinds) > 1 else "stable" if True in kinds else "unstable"
-        lines.append((f"branch {index}", f"{stability}, {_course(key, points)}; {branch['end']}"))
+        lines.append(
+            (f"branch {index}", f"{stability}, {_describe_path(key, points)}; {branch['end']}")
+        )
     for event in report["events"]:
         parts = [
             f"{key} = {with_error(event['value'], event['error'])} on branch {event['branch']}"
@@ -101,5 +80,5 @@ def _describe(report: dict[str, Any]) -> list[tuple[str, str]]:
             error = event["measure_errors"].get(name)
             error = None if error is None else max(error, 1e-6 * largest)
             parts.append(f"{name} = {with_error(value, error)}")
-        lines.append((_NAMES[event["kind"]], ", ".join(parts)))
+        lines.append((_EVENT_LABELS[event["kind"]], ", ".join(parts)))
     return lines

@@ -1,12 +1,12 @@
 """`aggsim compare`: the distance between two results."""
 
-import json
 import math
 from pathlib import Path
 
 import click
 
 from aggsim.cli import options
+from aggsim.cli.terminal import print_json
 
 
 @click.command("compare")
@@ -35,7 +35,7 @@ def command(
     if as_json:
         report = {"metric": metric, "distance": float(distance), **distance.bounds()}
         report |= {"times": times, "cells": mesh.cells, "masses": masses}
-        click.echo(json.dumps(report, indent=2))
+        print_json(report)
     else:
         bounds = f" (between {distance.lower:.6g} and {distance.upper:.6g})"
         click.echo(f"{metric} = {distance:.6g}{bounds if distance.bounds() else ''}")

@@ -4,11 +4,18 @@ from pathlib import Path
 
 import click
 
+from aggsim.api.progress import progress_bar
 from aggsim.cli import options
-from aggsim.cli.terminal import progress_bar
+from aggsim.cli.terminal import shows_progress
 
 # The format of the table that each extension of the output stands for.
-_SUFFIXES = {".txt": "text", ".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
+_FORMAT_BY_SUFFIX = {
+    ".txt": "text",
+    ".csv": "csv",
+    ".json": "json",
+    ".md": "markdown",
+    ".tex": "latex",
+}
 
 
 @click.command("convergence")
@@ -20,14 +27,14 @@ _SUFFIXES = {".txt": "text", ".csv": "csv", ".json": "json", ".md": "markdown", 
     help="Any of lxf1, upwind1, bulk1, lxf2, upwind2, bulk2, auto.",
 )
 @click.option("--metric", type=options.METRIC, help="How errors are measured; d1 by default.")
-@options.settings
+@options.overrides
 @click.option(
     "--format",
     "form",
-    type=click.Choice(list(_SUFFIXES.values()), case_sensitive=False),
+    type=click.Choice(list(_FORMAT_BY_SUFFIX.values()), case_sensitive=False),
     help="By default text, or what the output's extension says.",
 )
-@click.option("-o", "--output", type=options.PATH, help="A file for the table, or -.")
+@options.output("A file for the table, or -.")
 @click.option("--plot", type=options.PATH, help="Also draw the errors, as PNG, PDF or SVG.")
 @options.jobs
 @options.threads
@@ -37,7 +44,7 @@ def command(
     cells: str | None,
     schemes: str | None,
     metric: str | None,
-    settings: tuple[str, ...],
+    overrides: tuple[str, ...],
     form: str | None,
     output: Path | None,
     plot: Path | None,
@@ -67,7 +74,7 @@ def command(
     from aggsim.studies.convergence.tables import FORMATS
     from aggsim.workers import Workers
 
-    document = with_settings(load_document(config or examples()["table1"]), settings)
+    document = with_settings(load_document(config or examples()["table1"]), overrides)
     for name, text in {"cells": cells, "schemes": schemes, "metric": metric}.items():
         if text is not None:
             value = text if name == "metric" else text.split(",")
@@ -82,10 +89,10 @@ def command(
         from aggsim.plotting.studies.convergence import draw_convergence
 
         canvas.require_picture(plot)
-    with progress_bar() as progress:
+    with progress_bar(shows_progress()) as progress:
         study = run_study(spec, Workers(jobs, scheduler, threads), progress)
     suffix = output.suffix.lower() if output else ""
-    table = FORMATS[form or _SUFFIXES.get(suffix, "text")](study)
+    table = FORMATS[form or _FORMAT_BY_SUFFIX.get(suffix, "text")](study)
     if output:
         write_text(output, table)
     click.echo(f"{output}\n" if output else table, nl=False)

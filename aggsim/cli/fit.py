@@ -1,20 +1,21 @@
 """`aggsim fit`: the numbers of a model that explain measurements best."""
 
 import itertools
-import json
 import math
 from pathlib import Path
 from typing import Any
 
 import click
 
+import aggsim
 from aggsim.cli import options
-from aggsim.cli.terminal import print_fields, status_line
-from aggsim.errors import RunError
+from aggsim.cli.terminal import print_fields, print_json, shows_progress
 
 
 @click.command("fit")
-@click.argument("config", type=options.PATH, shell_complete=options.complete_example)
+@click.argument(
+    "spec", metavar="CONFIG", type=options.PATH, shell_complete=options.complete_example
+)
 @click.argument("data", type=options.PATH)
 @click.option(
     "--free",
@@ -29,15 +30,9 @@ from aggsim.errors import RunError
     metavar="NAME=COLUMN,...",
     help="The table's columns, such as x=Position,rho=AvgDens,t=Time,error=SE.",
 )
-@click.option(
-    "-o",
-    "--output",
-    "folder",
-    type=options.PATH,
-    help="A folder for the fitted config, its run and a picture.",
-)
-@options.settings
-@click.option("--force", is_flag=True, help="Replace an earlier fit in the folder.")
+@options.output("A folder for the fitted config, its run and a picture.")
+@options.overrides
+@options.force("Replace an earlier fit in the folder.")
 @click.option(
     "--max-runs", type=click.IntRange(min=1), metavar="N", help="End the search after about N runs."
 )
@@ -46,18 +41,7 @@ from aggsim.errors import RunError
 @options.quiet
 @options.as_json
 def command(
-    config: Path,
-    data: Path,
-    free: tuple[str, ...],
-    columns: tuple[str, ...],
-    folder: Path | None,
-    settings: tuple[str, ...],
-    force: bool,
-    max_runs: int | None,
-    jobs: int,
-    threads: int | None,
-    quiet: bool,
-    as_json: bool,
+    columns: tuple[str, ...], output: Path | None, quiet: bool, as_json: bool, **arguments: Any
 ) -> None:
     """Fit numbers of an experiment to measurements.
 
@@ -68,33 +52,26 @@ def command(
     Example:
       aggsim fit bacteria bacteria.csv --free D --free chi --free k=0,100 -o fitted
     """
-    from aggsim.api.fits import draw
-    from aggsim.config.loading import load_document, with_settings
-    from aggsim.studies.fitting import folder as files
+    from aggsim.api.fits import FitNotConverged
     from aggsim.studies.fitting.columns import read_columns_option
-    from aggsim.studies.fitting.free import read_free
-    from aggsim.studies.fitting.study import fit
-    from aggsim.workers import Workers
+    from aggsim.studies.fitting.folder import CONFIG, PICTURE, RUN
 
-    document = with_settings(load_document(config), settings)
-    numbers, picked = read_free(free), read_columns_option(columns)
-    workers = Workers(jobs, threads=threads)
-    with status_line(quiet) as progress:
-        found = fit(
-            document, data, numbers, picked, workers, folder, force, max_runs, progress, draw
-        )
-    written = {}
-    if folder:
-        names = {"config": files.CONFIG, "run": files.RUN, "picture": files.PICTURE}
-        written = {label: str(folder / name) for label, name in names.items()}
-    if as_json:
-        click.echo(json.dumps(found.report, indent=2))
-    elif not quiet:
-        print_fields({name: _describe(**one) for name, one in found.report["parameters"].items()})
-        click.echo()
-        print_fields(_summary(found.report) | written)
-    if found.failure:
-        raise RunError(found.failure)
+    def show(report: dict[str, Any]) -> None:
+        if as_json:
+            print_json(report)
+        elif not quiet:
+            print_fields({name: _describe(**one) for name, one in report["parameters"].items()})
+            click.echo()
+            names = {"config": CONFIG, "run": RUN, "picture": PICTURE}
+            files = {label: str(output / name) for label, name in names.items()} if output else {}
+            print_fields(_summary(report) | files)
+
+    arguments |= {"columns": read_columns_option(columns), "progress": shows_progress(quiet)}
+    try:
+        show(aggsim.fit(output=output, **arguments))
+    except FitNotConverged as error:
+        show(error.report)
+        raise
 
 
 def _describe(value: float, low: float | None, high: float | None) -> str:

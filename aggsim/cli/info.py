@@ -1,6 +1,5 @@
 """`aggsim info`: a summary of a result, which `aggsim run` also prints when it ends."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 import click
 
 from aggsim.cli import options
-from aggsim.cli.terminal import print_fields
+from aggsim.cli.terminal import print_fields, print_json
 from aggsim.studies.facts import facts
 
 # The usual reasons for a run to stop, in words. Any other is printed as it is stored.
-_REASONS = {"final_time": "reached the final time", "steady": "became steady"}
+_STOP_REASONS = {"final_time": "reached the final time", "steady": "became steady"}
 
 
 @click.command("info")
@@ -31,7 +30,7 @@ def command(file: Path, as_json: bool, spec: bool) -> None:
 
     result = open_result(file)
     if as_json:
-        click.echo(json.dumps(result.spec if spec else facts(result), indent=2))
+        print_json(result.spec if spec else facts(result))
     elif spec:
         click.echo(result.spec_text, nl=False)
     else:
@@ -57,16 +56,16 @@ def _describe_model(keys: dict[str, Any]) -> dict[str, str]:
     for species, own in [("", keys), *(keys.get("species") or {}).items()]:
         for name in (*(kind.name for kind in TERMS), "signed"):
             if own.get(name) is not None:
-                fields[f"{name} of {species}" if species else name] = _in_words(own[name])
+                fields[f"{name} of {species}" if species else name] = _on_one_line(own[name])
     return fields
 
 
-def _in_words(value: Any) -> str:
+def _on_one_line(value: Any) -> str:
     """Return the value of a key on one line, with commas between the parts of a list or mapping."""
     if isinstance(value, dict):
-        value = [f"{name}: {_in_words(part)}" for name, part in value.items()]
+        value = [f"{name}: {_on_one_line(part)}" for name, part in value.items()]
     if isinstance(value, list):
-        return ", ".join(map(_in_words, value))
+        return ", ".join(map(_on_one_line, value))
     return " ".join(str(value).split())
 
 
@@ -89,7 +88,7 @@ def describe_scheme(keys: dict[str, Any], particles: int | None = None) -> str:
 
 def _describe_error(summary: dict[str, Any]) -> str:
     """Return the error estimate of a summary in words."""
-    error, share = summary["error_estimate"], summary["error_share"]
+    error, relative = summary["error_estimate"], summary["error_share"]
     if "agents" in summary["scheme"]:
         return "not estimated, as this is one random sample; other seeds show the scatter"
     if error is None:
@@ -97,18 +96,19 @@ def _describe_error(summary: dict[str, Any]) -> str:
     if "no-convergence" in summary["warnings"]:
         return f"unknown, as the grids do not converge (d1 may be {error:.2g})"
     size = f"about {error:.2g} in d1"
-    if share is None:
+    if relative is None:
         return size
-    return f"{size}: mass is misplaced by {_percent(share)}% of its spread, on average"
+    return f"{size}: mass is misplaced by {_percent(relative)}% of its spread, on average"
 
 
 def _number(value: float | None) -> str:
+    """Return a number to six digits, or "undefined" for None."""
     return "undefined" if value is None else f"{value:.6g}"
 
 
-def _percent(share: float) -> str:
+def _percent(fraction: float) -> str:
     """Return a fraction as a percentage of two digits, without the sign %."""
-    return f"{100 * share:.2g}" if share < 0.995 else "over 99"
+    return f"{100 * fraction:.2g}" if fraction < 0.995 else "over 99"
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -128,17 +128,17 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"{value:.{max(power - place, 0)}e} ± {error:.0e}"
 
 
-def _first_to_last(summary: dict[str, Any], name: str) -> str:
+def _describe_change(summary: dict[str, Any], name: str) -> str:
     """Return "from … to …" with the initial and final values of the mass or the energy."""
     return f"from {_number(summary[f'initial_{name}'])} to {_number(summary[f'final_{name}'])}"
 
 
 def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> dict[str, str]:
-    """Return the lines, by label, that tell how a run ended, given its `facts`."""
+    """Return the labelled lines on how a run ended, given its `facts`."""
     reason = summary["stop_reason"] or "still going, or killed"
     fields = {
         "scheme": describe_scheme(summary["scheme"], summary["particles"]),
-        "status": f"{summary['status']} at t = {summary['time']:g}: {_REASONS.get(reason, reason)}",
+        "status": f"{summary['status']} at t = {summary['time']:g}: {_STOP_REASONS.get(reason, reason)}",
     }
     if reason == "final_time":
         fields["status"] += ", and is steady" if summary["steady"] else ", and is still changing"
@@ -146,14 +146,14 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
         how_long = "throughout" if until == summary["time"] else f"until t = {until:.4g}"
         fields["scheme"] += f"; Fourier modes {how_long}"
     if summary["handover_time"] is not None:
-        fields["scheme"] += f"; handed over to order 2 at t = {summary['handover_time']:.4g}"
+        fields["scheme"] += f"; fell back to order 2 at t = {summary['handover_time']:.4g}"
     for name, own in summary["species"].items():
-        fields[f"mass of {name}"] = _first_to_last(own, "mass")
+        fields[f"mass of {name}"] = _describe_change(own, "mass")
     if summary["mass_error"] is not None:
         fields["mass error"] = f"{summary['mass_error']:.1e}"
     elif not summary["species"]:
-        fields["mass"] = _first_to_last(summary, "mass")
-    fields["energy"] = _first_to_last(summary, "energy")
+        fields["mass"] = _describe_change(summary, "mass")
+    fields["energy"] = _describe_change(summary, "energy")
     if energy_may_rise:
         fields["energy"] += "; in this model it may rise"
     for name, value in summary["measures"].items():

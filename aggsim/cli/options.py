@@ -1,10 +1,18 @@
-"""Arguments and options that several commands share."""
+"""Arguments and options that several commands share.
 
+An option has the name of the Python function's argument, so that a command can pass it on.
+"""
+
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import click
 
+from aggsim.api.arguments import Assignments
 from aggsim.config.examples import examples
+
+Function = TypeVar("Function", bound=Callable[..., None])
 
 # Readers and writers check paths themselves, and give their own messages.
 PATH = click.Path(path_type=Path, readable=False)
@@ -17,9 +25,26 @@ def complete_example(_context: click.Context, _parameter: click.Parameter, typed
     return [name for name in examples() if name.startswith(typed)]
 
 
-settings = click.option(
+def output(text: str, required: bool = False) -> Callable[[Function], Function]:
+    """Return the option `-o`, with a command's own help text."""
+    return click.option("-o", "--output", type=PATH, required=required, help=text)
+
+
+def force(text: str = "Replace the output if it exists.") -> Callable[[Function], Function]:
+    """Return the option `--force`, with a command's own help text."""
+    return click.option("--force", is_flag=True, help=text)
+
+
+def as_assignments(_context: object, _option: object, texts: tuple[str, ...]) -> Assignments:
+    """Mark the values of a repeated option as KEY=VALUE texts."""
+    return Assignments(texts)
+
+
+config = click.argument("spec", metavar="CONFIG", type=PATH)
+overrides = click.option(
     "--set",
-    "settings",
+    "overrides",
+    callback=as_assignments,
     multiple=True,
     metavar="KEY=VALUE",
     help="Override a key, such as grid.cells=512. May be repeated.",
@@ -42,6 +67,9 @@ jobs = click.option(
 )
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
+)
+no_estimate = click.option(
+    "--no-estimate", is_flag=True, help="Skip the two coarser runs that estimate an error."
 )
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

@@ -1,14 +1,14 @@
 """`aggsim run`: one experiment, into an HDF5 file."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from aggsim.api.progress import progress_bar
 from aggsim.cli import options
 from aggsim.cli.info import describe_ending, describe_scheme
-from aggsim.cli.terminal import announce, print_fields, progress_bar
+from aggsim.cli.terminal import announce, print_fields, print_json, shows_progress
 from aggsim.errors import Interrupted
 from aggsim.studies.facts import facts, scheme_of
 
@@ -18,14 +18,12 @@ if TYPE_CHECKING:
 
 @click.command("run")
 @click.argument("config", type=options.PATH)
-@click.option("-o", "--output", type=options.PATH, help="The HDF5 file, in place of output.file.")
-@options.settings
-@click.option("--force", is_flag=True, help="Replace the output if it exists.")
+@options.output("The HDF5 file, in place of output.file.")
+@options.overrides
+@options.force()
 @click.option("--resume", is_flag=True, help="Go on from the output if it exists.")
 @click.option("--check", is_flag=True, help="Only validate, and print what the run needs.")
-@click.option(
-    "--no-estimate", is_flag=True, help="Skip the two coarser runs that estimate the error."
-)
+@options.no_estimate
 @click.option("--tolerance", metavar="E", help="The error in d1 to reach; aggsim picks the grid.")
 @options.threads
 @options.quiet
@@ -33,7 +31,7 @@ if TYPE_CHECKING:
 def command(
     config: Path,
     output: Path | None,
-    settings: tuple[str, ...],
+    overrides: tuple[str, ...],
     force: bool,
     resume: bool,
     check: bool,
@@ -59,16 +57,16 @@ def command(
         raise click.UsageError("--force starts afresh and --resume goes on: choose one")
     asked = {"output.file": output, "tolerance": tolerance}
     changes = {key: value for key, value in asked.items() if value is not None}
-    spec = load_spec(config, settings, changes)
+    spec = load_spec(config, overrides, changes)
     path = output or spec.output_path
     if check:
         _check(spec, path, quiet, as_json)
         return
-    tell = None if quiet else announce
-    with progress_bar(quiet, spec.keys.final_time, "t = {n:.4g} of {total:.4g}, ") as progress:
+    notify = None if quiet else announce
+    with progress_bar(shows_progress(quiet), spec.keys.final_time) as progress:
         try:
             outcome = run_and_estimate(
-                spec, path, force, resume, threads, progress, not no_estimate, tell
+                spec, path, force, resume, threads, progress, not no_estimate, notify
             )
         except Interrupted as stop:
             stop.message += "; run it again with --resume to go on"
@@ -78,7 +76,7 @@ def command(
     result = open_result(path)
     summary = facts(result) | {"seconds": outcome.seconds}
     if as_json:
-        click.echo(json.dumps(summary, indent=2))
+        print_json(summary)
         return
     earlier = f" ({summary['steps']} in all)" if outcome.steps != summary["steps"] else ""
     steps = f"{outcome.steps} in {outcome.seconds:.2f} seconds{earlier}"
@@ -110,7 +108,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
         plan = {
             "cells": mesh.cells,
             "domain": mesh.domain,
-            "spacing": mesh.spacing,
+            "spacing": [float(widths.min()) for widths in mesh.widths],
             "scheme": scheme_of(spec.as_dict()),
             "particles": particles,
             "wave_speed": speed,
@@ -121,7 +119,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
             "disk_bytes": round(disk),
             "file": str(path),
         }
-        click.echo(json.dumps(plan, indent=2))
+        print_json(plan)
     elif not quiet:
         finer = ", and finer until the tolerance is met" if first else ""
         print_fields(

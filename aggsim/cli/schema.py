@@ -1,8 +1,8 @@
 """`aggsim schema`: the JSON Schema of experiment files."""
 
-import json
-
 import click
+
+from aggsim.cli.terminal import print_json
 
 
 @click.command("schema")
@@ -15,4 +15,4 @@ def command() -> None:
     """
     from aggsim.config.schema import json_schema
 
-    click.echo(json.dumps(json_schema(), indent=2))
+    print_json(json_schema())

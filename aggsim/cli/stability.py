@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,36 +9,36 @@ from typing import TYPE_CHECKING
 import click
 
 from aggsim.cli import options
+from aggsim.cli.terminal import print_json
 
 if TYPE_CHECKING:
     from aggsim.mesh import Mesh
     from aggsim.studies.stability.analysis import Stability
 
 # The table lists this many of the fastest modes.
-_MODES_SHOWN = 5
-# A note for each finding on the waves shorter than those examined, unless they are just slower.
-_SHORT_WAVES = {
-    "level": "Ever shorter ripples are about as fast as these, so no wavelength stands out.",
-    "unbounded": "The shorter a ripple, the faster it grows, without bound. No mode is the "
+_MAX_MODES_SHOWN = 5
+# A note on the modes shorter than those examined, for each value of `short_waves` but `slower`.
+_SHORT_MODE_NOTES = {
+    "level": "Ever shorter modes are about as fast as these, so no wavelength stands out.",
+    "unbounded": "The shorter a mode, the faster it grows, without bound. No mode is the "
     "fastest, and a run's pattern depends on its grid.",
-    "unknown": "Ripples shorter than {:.3g} were not examined, and may be faster. "
+    "unknown": "Modes shorter than {:.3g} were not examined, and may be faster. "
     "A smaller domain reaches them.",
 }
 
 
 @click.command("stability")
 @click.argument("config", type=options.PATH, shell_complete=options.complete_example)
-@options.settings
+@options.overrides
 @click.option(
     "--critical",
-    "search",
     metavar="KEY=LOW,HIGH",
     help="Also find the value of a key at which stability is lost.",
 )
 @options.as_json
 @click.option("--plot", type=options.PATH, help="Draw the dispersion relation, as PNG, PDF or SVG.")
 def command(
-    config: Path, settings: tuple[str, ...], search: str | None, as_json: bool, plot: Path | None
+    config: Path, overrides: tuple[str, ...], critical: str | None, as_json: bool, plot: Path | None
 ) -> None:
     """Tell whether a pattern grows out of the uniform state.
 
@@ -47,29 +46,32 @@ def command(
     Example:
       aggsim stability opinions --critical diffusion=1e-5,1e-2 --plot growth.png
     """
-    from aggsim.studies.stability.analysis import analyse, critical, read_model, read_range
+    from aggsim.api.linear import analyse_stability
+    from aggsim.studies.stability.analysis import read_model
 
-    spec = read_model(config, settings)
-    limits = None if search is None else read_range(spec, search)
+    spec = read_model(config, overrides)
     if plot:
         from aggsim.plotting import canvas
         from aggsim.plotting.studies.stability import draw_dispersion
 
         canvas.require_picture(plot)
-    found = analyse(spec, may_circle=bool(search))
-    report, lines = found.as_dict(), _describe(found, spec.mesh)
-    if limits:
-        report["critical"] = critical(spec.document, *limits)
-        lines.append(f"Stability changes at {limits[0]} = {report['critical']:.6g}.")
+    found, report = analyse_stability(spec, critical)
+    lines = _describe(found, spec.mesh)
+    if critical:
+        key = critical.partition("=")[0].strip()
+        lines.append(f"Stability changes at {key} = {report['critical']:.6g}.")
     if plot:
         with canvas.styled():
             canvas.save(draw_dispersion(found), plot)
-    click.echo(json.dumps(report) if as_json else "\n".join(lines))
+    if as_json:
+        print_json(report, indent=None)
+    else:
+        click.echo("\n".join(lines))
 
 
 def _describe(found: Stability, mesh: Mesh) -> list[str]:
-    """Return the report's lines: the uniform state, the verdict, the fastest modes and notes."""
-    ripples, modes = found.ripples, found.modes()[:_MODES_SHOWN]
+    """Return the report's lines: the uniform state, its stability, the fastest modes and notes."""
+    dispersion, modes = found.ripples, found.modes()[:_MAX_MODES_SHOWN]
     state = ", ".join(f"{name} = {density:.6g}" for name, density in found.state.items())
     oscillates = any(one["frequency"] for one in modes)
     rows = [["waves in " + ", ".join("xyz"[: mesh.dimension]), "wavelength", "growth", "frequency"]]
@@ -80,30 +82,30 @@ def _describe(found: Stability, mesh: Mesh) -> list[str]:
     columns = slice(1, 4 if oscillates else 3)
     table = ["".join(f"{cell:>12}" for cell in row[columns]) for row in rows]
     width = max(len(row[0]) for row in rows)
-    lines = [f"Uniform state: {state}", _verdict(found), ""]
+    lines = [f"Uniform state: {state}", _describe_stability(found), ""]
     lines += [f"{row[0]:<{width}}{cells}" for row, cells in zip(rows, table, strict=True)]
     notes = []
-    if note := _SHORT_WAVES.get(ripples.short_waves):
-        notes.append(note.format(ripples.shortest))
-    elif found.stable is False and (abs(ripples.modes[0]) * 4 > mesh.cells).any():
+    if note := _SHORT_MODE_NOTES.get(dispersion.short_waves):
+        notes.append(note.format(dispersion.shortest))
+    elif found.stable is False and (abs(dispersion.modes[0]) * 4 > mesh.cells).any():
         # The fastest mode has fewer than four cells to a wavelength.
-        notes.append("grid.cells is too small for a run to show the fastest ripple.")
-    if ripples.frozen:
-        notes.append("Left out: a mixture of the species that no term changes, whose ripples stay.")
+        notes.append("grid.cells is too small for a run to show the fastest mode.")
+    if dispersion.frozen:
+        notes.append("Left out: a combination of the species that no term changes.")
     return [*lines, "", *notes] if notes else lines
 
 
-def _verdict(found: Stability) -> str:
-    """Return a sentence that says whether the state is stable, and if not, how fast it is left."""
+def _describe_stability(found: Stability) -> str:
+    """Return a sentence that says whether the state is stable, and if not, how fast a mode grows."""
     growth, frequency = found.ripples.growth[0], abs(found.ripples.frequency[0])
     if found.stable is None:
-        return "Undecided: none of the ripples examined grows."
+        return "Undecided: none of the modes examined grows."
     if found.stable and growth:
-        return "Stable: small ripples fade."
+        return "Stable: small perturbations decay."
     if found.stable:
-        return "Neutral: no small ripple grows, but some do not fade."
+        return "Neutral: no small perturbation grows, but some do not decay."
     if found.ripples.short_waves != "slower":
-        return "Unstable: small ripples grow."
-    what = "ripple" if found.ripples.wave_numbers[0] else "change is uniform, and"
+        return "Unstable: small perturbations grow."
+    what = "mode" if found.ripples.wave_numbers[0] else "change is uniform, and"
     period = f", and oscillates with period {math.tau / frequency:.3g}" if frequency else ""
     return f"Unstable: the fastest {what} doubles in a time of {math.log(2) / growth:.3g}{period}."

@@ -1,33 +1,31 @@
 """`aggsim steady`: the steady state near the initial data, with its eigenvalues."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 
+from aggsim.api.progress import status_line
 from aggsim.cli import options
 from aggsim.cli.info import describe_ending, with_error
-from aggsim.cli.terminal import print_fields, status_line
+from aggsim.cli.terminal import print_fields, print_json, shows_progress
 
-# The summary prints so many eigenvalues; --json has all that were found.
-_PRINTED = 6
+# The summary prints this many eigenvalues; --json has all that were found.
+_MAX_EIGENVALUES_SHOWN = 6
 
 
 @click.command("steady")
 @click.argument("config", type=options.PATH)
-@click.option(
-    "-o", "--output", type=options.PATH, help="The HDF5 file; CONFIG_steady.h5 by default."
-)
-@options.settings
+@options.output("The HDF5 file; CONFIG_steady.h5 by default.")
+@options.overrides
 @options.start
-@click.option("--force", is_flag=True, help="Replace the output if it exists.")
+@options.force()
 @options.quiet
 @options.as_json
 def command(
     config: Path,
     output: Path | None,
-    settings: tuple[str, ...],
+    overrides: tuple[str, ...],
     start: Path | None,
     force: bool,
     quiet: bool,
@@ -44,12 +42,12 @@ def command(
     from aggsim.studies.steady.experiment import read_experiment
     from aggsim.studies.steady.study import find_steady_state
 
-    spec = read_experiment(config, settings, start=start)
+    spec = read_experiment(config, overrides, start=start)
     path = output or spec.output_path.with_name(f"{spec.output_path.stem}_steady.h5")
-    with status_line(quiet) as tell:
-        summary = find_steady_state(spec, path, force, tell)
+    with status_line(shows_progress(quiet)) as show:
+        summary = find_steady_state(spec, path, force, show)
     if as_json:
-        click.echo(json.dumps(summary, indent=2))
+        print_json(summary)
     elif not quiet:
         print_fields(_describe(summary))
 
@@ -63,9 +61,11 @@ def _describe(summary: dict[str, Any]) -> dict[str, str]:
     }
     if summary["stable"] and -eigenvalues[0]["growth"] <= (eigenvalues[0]["error"] or 0):
         fields["state"] = "neutral: within the error, a disturbance neither grows nor fades"
-    for number, one in enumerate(eigenvalues[:_PRINTED], 1):
-        swing = f", frequency {one['frequency']:.6g}" if one["frequency"] else ""
-        fields[f"eigenvalue {number}"] = f"growth {with_error(one['growth'], one['error'])}{swing}"
+    for number, one in enumerate(eigenvalues[:_MAX_EIGENVALUES_SHOWN], 1):
+        oscillation = f", frequency {one['frequency']:.6g}" if one["frequency"] else ""
+        fields[f"eigenvalue {number}"] = (
+            f"growth {with_error(one['growth'], one['error'])}{oscillation}"
+        )
     for name, own in (summary["species"] or {"": summary}).items():
         label = f" of {name}" if name else ""
         fields[f"mass{label}"] = f"{own['final_mass']:.6g}, with the peak {own['peak_density']:.6g}"

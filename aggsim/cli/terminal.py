@@ -1,15 +1,17 @@
-"""Printing for the commands: labelled fields, and on standard error, warnings and progress."""
+"""Printing for the commands: labelled fields and JSON, and warnings on standard error."""
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import click
 
+from aggsim.studies.formats import json_text
+
 
 def warning_printer() -> Callable[..., None]:
-    """Return a stand-in for `warnings.showwarning` that prints each message once, and bare."""
+    """Return a replacement for `warnings.showwarning` that prints each bare message once."""
     shown = set[str]()
 
     def show(message: Warning | str, *_: Any) -> None:
@@ -27,60 +29,19 @@ def announce(message: str) -> None:
         click.echo(f"{clear_line}{message}", err=True)
 
 
-@contextlib.contextmanager
-def progress_bar(
-    quiet: bool = False, total: float = 1.0, counter: str = ""
-) -> Iterator[Callable[[float], None]]:
-    """Yield a function that moves a progress bar to the amount done, out of `total`.
-
-    The bar is shown on a terminal only. `counter` is text in tqdm's format to stand after it.
-    """
-    if quiet or not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from tqdm import tqdm
-
-    with contextlib.ExitStack() as stack:
-        bars: list[Any] = []
-
-        def advance(done: float) -> None:
-            if not bars:
-                # Made only now, so that a resumed run's time left starts from where it is.
-                form = "{percentage:3.0f}% |{bar}| " + counter + "{remaining} left"
-                bar = tqdm(
-                    total=total,
-                    initial=done,
-                    bar_format=form,
-                    leave=False,
-                    miniters=0,
-                    dynamic_ncols=True,
-                )
-                bars.append(stack.enter_context(bar))
-            # Just short of the end, so that rounding cannot take the bar past its total.
-            bars[0].update(min(done, total * (1 - 1e-12)) - bars[0].n)
-
-        yield advance
+def shows_progress(quiet: bool = False) -> bool:
+    """Whether a command displays its progress, which it does only on a terminal."""
+    return not quiet and sys.stderr.isatty()
 
 
-@contextlib.contextmanager
-def status_line(quiet: bool = False) -> Iterator[Callable[[str], None]]:
-    """Yield a function that shows how work of unknown length stands, on a terminal only."""
-    if quiet or not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(bar_format="{elapsed} {desc}", leave=False, miniters=0, dynamic_ncols=True) as line:
-
-        def show(text: str) -> None:
-            line.set_description_str(text, refresh=False)
-            line.update()
-
-        yield show
+def print_json(data: Any, indent: int | None = 2) -> None:
+    """Print data as JSON."""
+    click.echo(json_text(data, indent), nl=False)
 
 
-def print_fields(fields: dict[str, str]) -> None:
+def print_fields(fields: dict[str, str] | list[tuple[str, str]]) -> None:
     """Print labels and their texts in two aligned columns."""
-    width = max(map(len, fields))
-    for name, text in fields.items():
-        click.echo(f"{name:<{width}}  {text}")
+    lines = list(fields.items()) if isinstance(fields, dict) else fields
+    width = max(len(label) for label, _ in lines)
+    for label, text in lines:
+        click.echo(f"{label:<{width}}  {text}")

@@ -10,7 +10,7 @@ from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name, field_name
 from aggsim.storage.result import Result
 
-# So many rows at a time become Python numbers, which bounds the memory of an export.
+# This many rows at a time become Python numbers, which bounds the memory of an export.
 _CHUNK_ROWS = 65_536
 
 

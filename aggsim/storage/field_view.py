@@ -1,4 +1,4 @@
-"""A result seen through one of its fields, so that whatever draws a density can draw a field."""
+"""A view of a result with a field in place of its density, so that any plot can draw it."""
 
 import dataclasses
 from functools import cached_property

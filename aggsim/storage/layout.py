@@ -17,7 +17,7 @@ from aggsim.version import __version__
 # Any change to the layout raises this number. Files of a later version are refused.
 FORMAT_VERSION = 4
 
-# The attribute of the history that lists aggsim's columns, to tell them from those a user adds.
+# The attribute of the history that lists aggsim's columns, as opposed to those a user adds.
 OWN_COLUMNS = "aggsim_columns"
 # The columns that are taken as aggsim's in a file without that attribute.
 COLUMNS_OF_VERSION_1 = (
@@ -28,8 +28,9 @@ COLUMNS_OF_VERSION_1 = (
 RUNNING, FINISHED, INTERRUPTED, FAILED = "running", "finished", "interrupted", "failed"
 # The names of datasets and groups.
 TIME, DENSITY, HISTORY, CHECKPOINT = "t", "rho", "history", "checkpoint"
-# The datasets of particles: where they are at each time, and the fields of `Particles` that stay.
+# The dataset of the particles' positions at each time.
 POSITIONS = "particle_positions"
+# The datasets for the fields of `Particles` that are constant in time.
 PARTICLE_DATA = {name: f"particle_{name}" for name in ("masses", "species", "sites")}
 # The attribute of the sites that holds how many the lattice has along each axis.
 LATTICE = "lattice"
@@ -47,25 +48,25 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
 class Provenance(NamedTuple):
-    """What a run needs to go on exactly as it began."""
+    """The FFT library and the hash of the data files, which a resumed run must have again."""
 
     fft_library: str
     input_digest: str
 
 
 class Verdict(NamedTuple):
-    """How far a result can be trusted. Its attributes keep their size, so they change in place."""
+    """A result's error estimates and warnings, stored as attributes of a fixed size."""
 
     error_estimate: float | None = None
     error_scale: float | None = None  # mass × spread
     warnings: tuple[str, ...] = ()
     # In the order of the experiment, or empty where there is no estimate.
-    error_shares: tuple[float | None, ...] = ()  # of each species' own mass × spread
+    error_shares: tuple[float | None, ...] = ()  # relative to each species' mass × spread
     measure_errors: tuple[float | None, ...] = ()
     still_driven: bool = False  # whether formulas in t would change the last state again
 
     def attributes(self, species: int = 1, measures: int = 1) -> dict[str, Any]:
-        """Return the verdict as HDF5 attributes, with NaN where there is no estimate.
+        """Return the values as HDF5 attributes, with NaN where there is no estimate.
 
         `species` and `measures` are the lengths of the arrays that have no estimates yet.
         """
@@ -80,7 +81,7 @@ class Verdict(NamedTuple):
 
     @classmethod
     def read(cls, attributes: Mapping[str, Any]) -> "Verdict":
-        """Return the verdict in a file's attributes, as far as its format version has one."""
+        """Read the estimates and warnings from a file's attributes, as far as it has them."""
         known = {name: attributes[name] for name in VERDICT_ATTRIBUTES[int(attributes[FORMAT])]}
 
         def numbers(name: str) -> tuple[float | None, ...]:
@@ -94,21 +95,21 @@ class Verdict(NamedTuple):
         return cls(estimate, scale, warnings, *errors, bool(known.get("still_driven")))
 
     def write(self, file: h5py.File) -> None:
-        """Store the verdict in place. A file of an earlier version takes what it has room for."""
+        """Store the values in place. A file of an earlier version takes what it has room for."""
         values = self.attributes()
         for name in VERDICT_ATTRIBUTES[int(file.attrs[FORMAT])]:
             file.attrs.modify(name, np.broadcast_to(values[name], file.attrs.get_id(name).shape))
 
 
-# The attributes of a verdict, by format version.
+# The attributes that hold error estimates and warnings, by format version.
 VERDICT_ATTRIBUTES = {1: (), 2: Verdict._fields[:3], 3: Verdict._fields, 4: Verdict._fields}
 
-# The verdict of a run that has no error estimate and no warnings.
+# The values for a run that has no error estimate and no warnings.
 NO_VERDICT = Verdict()
 
 
-class State(Protocol):
-    """What is stored of the solution at one time."""
+class RecordedState(Protocol):
+    """The interface of the solution at one time, as a recorder needs it."""
 
     @property
     def t(self) -> float:
@@ -153,12 +154,12 @@ def snapshot_names(keys: Mapping[str, Any]) -> list[str]:
     return [*map(density_name, (TOTAL, *species_names(keys))), *map(field_name, field_names(keys))]
 
 
-def snapshot_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
+def snapshot_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]:
     """Return the densities and the fields of a state, by dataset."""
     return density_rows(state, names) | {field_name(name): c for name, c in state.fields().items()}
 
 
-def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
+def density_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]:
     """Return the total density of a state, that of each named species, and any positions."""
     rho = state.densities()
     total = {DENSITY: rho[0] if len(rho) == 1 else rho.sum(axis=0)}
@@ -167,7 +168,7 @@ def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
     return total | dict(zip(map(density_name, names), rho, strict=False))
 
 
-def history_row(state: State) -> dict[str, Any]:
+def history_row(state: RecordedState) -> dict[str, Any]:
     """Return a state's row of the history by dataset: a number each, or one for each axis."""
     return {TIME: state.t, "dt": state.dt, **state.diagnostics}
 
@@ -176,13 +177,13 @@ def create(
     file: h5py.File,
     mesh: Mesh,
     names: Sequence[str],
-    first: State,
+    first: RecordedState,
     spec_text: str,
     provenance: Provenance,
 ) -> None:
     """Lay out a new file, with all its attributes, coordinates and empty datasets.
 
-    Everything is made now: later, datasets only grow, which a kill cannot tear. `names` are those
+    Everything is made here, so datasets need only grow, which is safe from kills. `names` are those
     of the species, and the state `first` shows which columns the history has.
     """
     file.attrs.update({FORMAT: FORMAT_VERSION, RELEASE: __version__, SPEC: spec_text})
@@ -199,12 +200,14 @@ def create(
     rows = math.ceil(mesh.shape[0] / math.ceil(mesh.shape[0] / rows))  # in equal chunks
     chunks = (1, rows, *mesh.shape[1:])
     for group, slots in ((file, 0), (file.create_group(CHECKPOINT), 2)):
-        times = _series(group, TIME, slots, (), (slots or _HISTORY_CHUNK_ROWS,))
+        times = _create_time_series(group, TIME, slots, (), (slots or _HISTORY_CHUNK_ROWS,))
         times.make_scale(TIME)
         times[:] = np.nan
         # A run resumes from the densities alone.
         for name in map(density_name, (TOTAL, *names)) if slots else snapshot_names(keys):
-            _attach(_series(group, name, slots, mesh.shape, chunks), times, *space)
+            _attach_scales(
+                _create_time_series(group, name, slots, mesh.shape, chunks), times, *space
+            )
 
     axis = file.create_dataset("axis", (mesh.dimension,), "f4")
     axis.make_scale(f"{_BARE_DIMENSION}{mesh.dimension:10d}")
@@ -213,28 +216,30 @@ def create(
     history = file.create_group(HISTORY)
     for name, value in history_row(first).items():
         row = np.shape(value)
-        dataset = _series(history, name, 0, row, (_HISTORY_CHUNK_ROWS, *row))
+        dataset = _create_time_series(history, name, 0, row, (_HISTORY_CHUNK_ROWS, *row))
         if name == TIME:
             dataset.make_scale(TIME)
         else:
-            _attach(dataset, history[TIME], axis)
+            _attach_scales(dataset, history[TIME], axis)
 
 
 def _create_particles(file: h5py.File, particles: Particles, axis: h5py.Dataset) -> None:
-    """Write what stays of some particles, and make the datasets for their positions."""
+    """Write the constant data of some particles, and make the datasets for their positions."""
     dimension, count = particles.positions.shape
     each = file.create_dataset("particle", (count,), "f4")
     each.make_scale(f"{_BARE_DIMENSION}{count:10d}")
     for field, name in PARTICLE_DATA.items():
-        _attach(file.create_dataset(name, data=getattr(particles, field)), each)
+        _attach_scales(file.create_dataset(name, data=getattr(particles, field)), each)
     file[PARTICLE_DATA["sites"]].attrs[LATTICE] = particles.lattice
     rows = math.ceil(count / math.ceil(count * dimension / _SNAPSHOT_CHUNK_VALUES))
     for group, slots in ((file, 0), (file[CHECKPOINT], 2)):
-        positions = _series(group, POSITIONS, slots, (count, dimension), (1, rows, dimension))
-        _attach(positions, group[TIME], each, axis)
+        positions = _create_time_series(
+            group, POSITIONS, slots, (count, dimension), (1, rows, dimension)
+        )
+        _attach_scales(positions, group[TIME], each, axis)
 
 
-def _series(
+def _create_time_series(
     group: h5py.Group, name: str, length: int, row: tuple[int, ...], chunks: tuple[int, ...]
 ) -> h5py.Dataset:
     """Create a dataset of `length` rows of the shape `row`. One of length 0 can grow."""
@@ -242,7 +247,7 @@ def _series(
     return group.create_dataset(name, (length, *row), "f8", maxshape=largest, chunks=chunks)
 
 
-def _attach(dataset: h5py.Dataset, *scales: h5py.Dataset) -> None:
+def _attach_scales(dataset: h5py.Dataset, *scales: h5py.Dataset) -> None:
     """Attach coordinates to the axes of a dataset, in order, for netCDF's readers."""
     for dimension, scale in zip(dataset.dims, scales, strict=False):
         dimension.attach_scale(scale)

@@ -1,4 +1,4 @@
-"""The lock that allows one writer to a path. It is a hidden file, so no reader is in the way.
+"""The lock that allows one writer to a path. It is a hidden file, so it blocks no reader.
 
 Some file systems have no `flock`, and some grant it on each machine separately. So the file also
 names its holder, who keeps touching it.
@@ -15,36 +15,36 @@ from pathlib import Path
 
 from aggsim.errors import InputError
 
-# How often a writer touches its lock to show that it lives; well within `SILENT_SECONDS`.
+# How often a writer touches its lock as a heartbeat; well within `STALE_LOCK_SECONDS`.
 TOUCH_SECONDS = 10.0
 # A writer on another machine counts as dead once its lock is this old. NFS caches times for 60 s.
-SILENT_SECONDS = 120
-# aggsim 1.0 does not touch its lock, and only its output shows that it lives.
-_UNTOUCHED_SECONDS = 900
+STALE_LOCK_SECONDS = 120
+# aggsim 1.0 does not touch its lock, and only its output shows that it is alive.
+_STALE_OUTPUT_SECONDS = 900
 # The word in a lock file by which its holder promises to keep touching it.
-_TOUCHES = "touches"
+_HEARTBEAT_MARK = "touches"
 # An empty lock file younger than this is about to be signed by the writer that made it.
 _SIGNING_SECONDS = 1
 
 
-class Busy(InputError):
+class FileLocked(InputError):
     """The error for a file that another run is writing."""
 
 
-def beside(path: Path, suffix: str) -> Path:
+def hidden_sibling(path: Path, suffix: str) -> Path:
     """Return the hidden file `.NAME.suffix` in the folder of a path."""
     return path.with_name(f".{path.name}.{suffix}")
 
 
 def _signature() -> bytes:
     """Return what this process writes into a lock file to name itself."""
-    return f"{os.getpid()} {socket.gethostname()} {_TOUCHES}".encode()
+    return f"{os.getpid()} {socket.gethostname()} {_HEARTBEAT_MARK}".encode()
 
 
 @contextlib.contextmanager
 def writing_lock(path: Path) -> Iterator[None]:
-    """Hold the sole right to write a path, or raise `Busy` if another run has it."""
-    lock = beside(path, "lock")
+    """Hold the sole right to write a path, or raise `FileLocked` if another run has it."""
+    lock = hidden_sibling(path, "lock")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         while (descriptor := _acquire(lock, path)) is None:
@@ -93,7 +93,7 @@ def _acquire(lock: Path, path: Path) -> int | None:
             message = f"{path}: another run is writing this file; wait for it, or choose another"
             if (host := _holder(lock)[1]) not in ("", socket.gethostname()):
                 message += f" (on {host}; if it has died, delete {lock})"
-            raise Busy(message)
+            raise FileLocked(message)
         if os.fstat(descriptor).st_nlink == 0:
             return None
         os.write(descriptor, _signature())
@@ -104,7 +104,7 @@ def _acquire(lock: Path, path: Path) -> int | None:
 
 
 def _holder(lock: Path) -> list[str]:
-    """Return the process, the host and the `_TOUCHES` of a lock file; empty where it has none."""
+    """Return a lock file's process, host and heartbeat mark; each is empty if it is missing."""
     words = []
     with contextlib.suppress(OSError):
         words = lock.read_text(errors="replace").split()
@@ -113,7 +113,7 @@ def _holder(lock: Path) -> list[str]:
 
 def is_held(path: Path, elsewhere_only: bool = False) -> bool:
     """Whether the lock of a path names a living writer; if `elsewhere_only`, on another machine."""
-    lock = beside(path, "lock")
+    lock = hidden_sibling(path, "lock")
     process, host, mark = _holder(lock)
     if not process.isdecimal():
         return False
@@ -122,7 +122,7 @@ def is_held(path: Path, elsewhere_only: bool = False) -> bool:
         for file in (lock, path):
             with contextlib.suppress(OSError):
                 touched = max(touched, file.stat().st_mtime)
-        return time.time() - touched < (SILENT_SECONDS if mark else _UNTOUCHED_SECONDS)
+        return time.time() - touched < (STALE_LOCK_SECONDS if mark else _STALE_OUTPUT_SECONDS)
     if elsewhere_only:
         return False
     try:

@@ -26,7 +26,7 @@ class OrderedFile:
         self._descriptor = os.open(path, os.O_RDWR | creation, 0o666)
         self._position = 0
         self._size = self._committed_size = os.fstat(self._descriptor).st_size
-        self._waiting: dict[tuple[int, int], bytes] = {}  # by offset and length, oldest first
+        self._pending: dict[tuple[int, int], bytes] = {}  # by offset and length, oldest first
         self._headers: set[int] = set()
         self._is_flushing = self._is_dirty = False
         self._failure: OSError | None = None
@@ -48,7 +48,7 @@ class OrderedFile:
     def _current(self, start: int, size: int) -> bytes:
         """Return a range of bytes from the disk, overlaid with the changes that wait."""
         data = bytearray(os.pread(self._descriptor, size, start).ljust(size, b"\0"))
-        for (offset, length), change in self._waiting.items():
+        for (offset, length), change in self._pending.items():
             low, high = max(start, offset), min(start + size, offset + length)
             if low < high:
                 data[low - start : high - start] = change[low - offset : high - offset]
@@ -63,10 +63,10 @@ class OrderedFile:
             try:
                 self._put(self._position, data)
             except OSError as error:
-                self._failure = error  # `commit` raises it; HDF5 is never told
+                self._failure = error  # `commit` raises it; HDF5 never sees it
         if self._position < self._committed_size or self._failure:
-            self._waiting.pop((self._position, len(data)), None)
-            self._waiting[self._position, len(data)] = bytes(data)
+            self._pending.pop((self._position, len(data)), None)
+            self._pending[self._position, len(data)] = bytes(data)
         self._position += len(data)
         self._size = max(self._size, self._position)
         return len(data)
@@ -106,7 +106,7 @@ class OrderedFile:
 
     def _in_safe_order(self) -> list[Change]:
         """Return the changes that wait, in an order that keeps the file valid after each."""
-        changes = [(offset, data) for (offset, _), data in self._waiting.items()]
+        changes = [(offset, data) for (offset, _), data in self._pending.items()]
         if not any(data[:4] == b"GCOL" for _, data in changes):
             return sorted(changes, key=self._stage)
         # A new text attribute takes the old one out of the heap, so neither the heap nor the
@@ -138,7 +138,7 @@ class OrderedFile:
         except OSError as error:
             self._failure = error
             raise
-        self._waiting.clear()
+        self._pending.clear()
         self._committed_size = self._size
 
     def close(self) -> None:

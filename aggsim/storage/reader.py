@@ -26,20 +26,20 @@ Content = TypeVar("Content")
 
 # The bytes with which an HDF5 file starts.
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# The most tries at reading a file that a writer keeps changing.
-_ATTEMPTS = 50
-# So many failures on an unchanged file show damage. Its time is too coarse to show every change.
-_QUIET_ATTEMPTS = 3
+# The largest number of attempts at reading a file that a writer keeps changing.
+_MAX_READ_ATTEMPTS = 50
+# This many failures on an unchanged file show damage. Its time is too coarse to show every change.
+_MAX_UNCHANGED_FAILURES = 3
 # A read of up to this size may be one of HDF5's own structures, which change in place.
 _STRUCTURE_BYTES = 2**13
 # What reading may raise if a file is damaged, or if a writer is changing it.
-_SIGNS_OF_DAMAGE = (
+_READ_ERRORS = (
     *(OSError, LookupError, RuntimeError, ValueError),
     *(TypeError, AttributeError, OverflowError, yaml.YAMLError),
 )
 
 
-class Unreadable(InputError):
+class UnreadableFile(InputError):
     """The error for a file that is missing, damaged, or no output of this aggsim."""
 
 
@@ -60,7 +60,7 @@ class _LiveFile(io.FileIO):
 
 
 class Restart(NamedTuple):
-    """The latest state in a file, and what is needed to go on from it exactly."""
+    """The latest state in a file, with all that is needed to resume the run from it exactly."""
 
     t: float
     rho: Array  # [species, ..., x]
@@ -76,31 +76,31 @@ def read_file(path: Path, read: Callable[[h5py.File], Content]) -> Content:
     It takes no lock, and tries again if a writer changed the file in the meantime.
     """
     quiet = 0
-    for _ in range(_ATTEMPTS):
+    for _ in range(_MAX_READ_ATTEMPTS):
         try:
             stream = _LiveFile(path)
         except OSError as error:
-            raise Unreadable(f"{path}: cannot be read: {error.strerror}") from None
+            raise UnreadableFile(f"{path}: cannot be read: {error.strerror}") from None
         with stream:
             before = os.fstat(stream.fileno())
             if (start := stream.read(len(_SIGNATURE))) != _SIGNATURE:
                 cause = "this is not an HDF5 file" if start else "the file is empty"
                 hint = "; run it first" if path.suffix in (".yaml", ".yml") else ""
-                raise Unreadable(f"{path}: {cause}{hint}")
+                raise UnreadableFile(f"{path}: {cause}{hint}")
             try:
                 with h5py.File(stream, "r") as file:
                     _check_version(path, file)
                     return read(file)
             except InputError:
                 raise
-            except _SIGNS_OF_DAMAGE as error:
+            except _READ_ERRORS as error:
                 cause = "is cut short" if "truncated" in str(error) else f"is damaged ({error})"
                 time.sleep(0.02)  # a writer may be in the middle of a commit
                 after = os.fstat(stream.fileno())
                 quiet += (before.st_mtime_ns, before.st_size) == (after.st_mtime_ns, after.st_size)
-                if quiet == _QUIET_ATTEMPTS:
+                if quiet == _MAX_UNCHANGED_FAILURES:
                     break
-    raise Unreadable(f"{path}: the file {cause}")
+    raise UnreadableFile(f"{path}: the file {cause}")
 
 
 def read_rows(dataset: h5py.Dataset, index: int | slice) -> Array:
@@ -127,9 +127,9 @@ def read_rows(dataset: h5py.Dataset, index: int | slice) -> Array:
 def _check_version(path: Path, file: h5py.File) -> None:
     """Refuse a file that aggsim did not write, or whose format is later than this release's."""
     if not {layout.FORMAT, layout.RELEASE} <= set(file.attrs):
-        raise Unreadable(f"{path}: this HDF5 file was not written by aggsim")
+        raise UnreadableFile(f"{path}: this HDF5 file was not written by aggsim")
     if (version := int(file.attrs[layout.FORMAT])) > FORMAT_VERSION:
-        raise Unreadable(
+        raise UnreadableFile(
             f"{path}: it has format version {version}, from aggsim {file.attrs['aggsim_version']}; "
             f"this aggsim reads up to version {FORMAT_VERSION}, so upgrade it"
         )
@@ -153,7 +153,7 @@ def _result(path: Path, file: h5py.File) -> Result:
     snapshots = min(len(file[name]) for name in datasets)
     rows = min(map(len, own_columns(file[layout.HISTORY]).values()))
     if not snapshots or not rows:
-        raise Unreadable(f"{path}: the file holds no snapshot")
+        raise UnreadableFile(f"{path}: the file holds no snapshot")
     result = Result(
         t=read_rows(file[layout.TIME], slice(snapshots)),
         steps=rows - 1,
@@ -174,7 +174,7 @@ def _result(path: Path, file: h5py.File) -> Result:
     return result
 
 
-def _same_run(file: h5py.File, path: Path, spec_text: str) -> h5py.File:
+def _require_same_run(file: h5py.File, path: Path, spec_text: str) -> h5py.File:
     """Return an open file, or refuse it if it no longer holds the same experiment."""
     if file.attrs[layout.SPEC] != spec_text:
         raise InputError(f"{path}: another run has replaced the file; load it again")
@@ -183,12 +183,14 @@ def _same_run(file: h5py.File, path: Path, spec_text: str) -> h5py.File:
 
 def read_snapshots(path: Path, spec_text: str, name: str, index: int | slice) -> Array:
     """Return snapshots from the dataset `name` of a file that must still hold `spec_text`."""
-    return read_file(path, lambda file: read_rows(_same_run(file, path, spec_text)[name], index))
+    return read_file(
+        path, lambda file: read_rows(_require_same_run(file, path, spec_text)[name], index)
+    )
 
 
 def _particles_at(path: Path, spec_text: str, index: int) -> Particles:
     """Return the particles of one snapshot, from a file that must still hold `spec_text`."""
-    return read_file(path, lambda file: _particles(_same_run(file, path, spec_text), index))
+    return read_file(path, lambda file: _particles(_require_same_run(file, path, spec_text), index))
 
 
 def _particles(group: h5py.Group, index: int) -> Particles:
@@ -205,7 +207,7 @@ def _history(path: Path, spec_text: str, rows: slice) -> dict[str, Array]:
     """Return some rows of each column of the history, from a file that must hold `spec_text`."""
 
     def read(file: h5py.File) -> dict[str, Array]:
-        group = _same_run(file, path, spec_text)[layout.HISTORY]
+        group = _require_same_run(file, path, spec_text)[layout.HISTORY]
         return {name: read_rows(column, rows) for name, column in own_columns(group).items()}
 
     return read_file(path, read)

@@ -1,4 +1,4 @@
-"""What a run hands its states to, and the recorder that keeps them in memory."""
+"""The base class of recorders, which store a run's states, and the one that uses memory."""
 
 import collections
 import functools
@@ -11,12 +11,12 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.particles import Particles
 from aggsim.storage import layout
-from aggsim.storage.layout import State
+from aggsim.storage.layout import RecordedState
 from aggsim.storage.result import Result
 from aggsim.version import __version__
 
-# The most rows of the history that wait as Python objects, ten times as large as in an array.
-MOST_ROWS = 1024
+# The limit on rows of the history kept as Python objects, which take ten times an array's memory.
+MAX_PENDING_ROWS = 1024
 
 
 class Recorder(ABC):
@@ -26,7 +26,7 @@ class Recorder(ABC):
         self._rows: list[dict[str, Any]] = []
         self._verdict = layout.NO_VERDICT
 
-    def add_step(self, state: State) -> None:
+    def add_step(self, state: RecordedState) -> None:
         """Add a state's row of diagnostics to the history."""
         self._rows.append(layout.history_row(state))
 
@@ -35,16 +35,16 @@ class Recorder(ABC):
         self._verdict = verdict
 
     def _take_history(self) -> dict[str, Array]:
-        """Return the rows that wait as columns by name, and forget them."""
+        """Return the pending rows as columns by name, and forget them."""
         rows, self._rows = self._rows, []
         return {name: np.array([row[name] for row in rows], float) for name in rows[0]}
 
     @abstractmethod
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Keep the densities of a state; `is_steady` says that the run stops there as steady."""
 
     @abstractmethod
-    def end(self, status: str, reason: str, state: State) -> None:
+    def end(self, status: str, reason: str, state: RecordedState) -> None:
         """Record the status with which the run ended at a state, and the reason."""
 
 
@@ -63,13 +63,13 @@ class MemoryRecorder(Recorder):
         self._particles: list[Particles] = []
         self._ending = (layout.RUNNING, "")
 
-    def add_step(self, state: State) -> None:
+    def add_step(self, state: RecordedState) -> None:
         """Add a state's row to the history, packing earlier rows into arrays if they are many."""
-        if len(self._rows) >= MOST_ROWS:
+        if len(self._rows) >= MAX_PENDING_ROWS:
             self._parts.append(self._take_history())
         super().add_step(state)
 
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Copy the densities and the fields of a state into the next free snapshot."""
         for name, rho in layout.snapshot_rows(state, self._names).items():
             if name != layout.POSITIONS:
@@ -77,7 +77,7 @@ class MemoryRecorder(Recorder):
         self._particles += [state.particles] if state.particles else []
         self._times.append(state.t)
 
-    def end(self, status: str, reason: str, state: State) -> None:
+    def end(self, status: str, reason: str, state: RecordedState) -> None:
         """Keep the status with which the run ended, and the reason."""
         self._ending = (status, reason)
 

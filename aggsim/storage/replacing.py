@@ -1,4 +1,4 @@
-"""Writing a table or a picture whole, or not at all."""
+"""Atomic replacement of files such as tables and pictures, and checks of output paths."""
 
 import contextlib
 import os
@@ -77,7 +77,7 @@ def replacing(path: Path) -> Iterator[Path]:
     require_writable(path)
     with reporting_write_errors(path):
         if (descriptor := _descriptor(path)) is not None:
-            yield from _adding_to(descriptor, path.suffix)
+            yield from _copying_to_descriptor(descriptor, path.suffix)
         elif os.path.exists(path) and not path.is_file():
             yield path
         else:
@@ -85,17 +85,17 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def reporting_write_errors(path: Path) -> Iterator[None]:
+def reporting_write_errors(path: Path, advice: str = "") -> Iterator[None]:
     """Turn an OSError into a RunError that says that the path cannot be written."""
     try:
         yield
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise RunError(f"{path}: cannot be written: {error.strerror or error}") from None
+        raise RunError(f"{path}: cannot be written: {error.strerror or error}{advice}") from None
 
 
-def _adding_to(descriptor: int, suffix: str) -> Iterator[Path]:
+def _copying_to_descriptor(descriptor: int, suffix: str) -> Iterator[Path]:
     """Yield a temporary path, and then copy its content to an open descriptor.
 
     Opening the descriptor again by name would empty the file that the shell has put behind it.
@@ -120,6 +120,6 @@ def _drafting(target: Path, suffix: str) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write text to a file in UTF-8, whole or not at all."""
+    """Write text to a file in UTF-8, atomically."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="replace")

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from aggsim.config.checked import Spec
 
 # The rows in one piece of `history_parts`, which bound its memory.
-_PART_ROWS = 4096
+_HISTORY_PART_ROWS = 4096
 
 
 @dataclass(eq=False, repr=False)
@@ -97,13 +97,13 @@ class Result:
 
     @property
     def error_share(self) -> float | None:
-        """The estimated error as a share of mass × spread, or None if there is no estimate."""
+        """The estimated error as a fraction of mass × spread, or None if there is no estimate."""
         estimate, scale = self.verdict.error_estimate, self.verdict.error_scale
         return estimate / scale if estimate is not None and scale else None
 
     @property
     def error_shares(self) -> dict[str, float | None]:
-        """The estimated error of each species by name, as a share of its own mass × spread."""
+        """The estimated error of each species by name, as a fraction of its own mass × spread."""
         names = self.species_names or [TOTAL]
         return dict(zip(names, self.verdict.error_shares or [None] * len(names), strict=True))
 
@@ -173,7 +173,7 @@ class Result:
 
     @cached_property
     def _checked(self) -> "Spec":
-        """The stored experiment, checked again so that its terms can be asked."""
+        """The stored experiment, checked again which gives access to its terms."""
         # The checks of an experiment are slow to import, and most uses of a result need none.
         from aggsim.config.checked import Spec
         from aggsim.config.loading import load_document
@@ -240,8 +240,8 @@ class Result:
 
     def history_parts(self) -> Iterator[dict[str, Array]]:
         """Yield the history a piece at a time, in memory that does not grow with its length."""
-        for start in range(0, self.steps + 1, _PART_ROWS):
-            yield self._read_history(slice(start, min(start + _PART_ROWS, self.steps + 1)))
+        for start in range(0, self.steps + 1, _HISTORY_PART_ROWS):
+            yield self._read_history(slice(start, min(start + _HISTORY_PART_ROWS, self.steps + 1)))
 
     def history_row(self, index: int) -> dict[str, Any]:
         """Return the diagnostics after one step, by name. Row 0 is the start, and −1 the end."""
@@ -265,7 +265,7 @@ class Result:
 
     @property
     def grid(self) -> Mesh:
-        """The mesh, by the name of its key."""
+        """The same as `mesh`, under the name of the config's key `grid`."""
         return self.mesh
 
     @property

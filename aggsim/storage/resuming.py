@@ -1,4 +1,4 @@
-"""Whether an experiment is the one that a file began, perhaps with a later end."""
+"""Comparing experiments, to check that a file may be resumed with one."""
 
 import re
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from aggsim.formula.tokens import NAME
 from aggsim.storage.result import Result
 
 # The keys that change no number in the file, and so may differ when a run is resumed.
-_LABELS = ("title", "output.file", "convergence", "ignore")
+_COSMETIC_KEYS = ("title", "output.file", "convergence", "ignore")
 
 
 def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
@@ -26,7 +26,7 @@ def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
 def differences(specs: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
     """Return the dotted keys on which some experiments disagree, with the value in each."""
     flat = [flatten(spec) for spec in specs]
-    keys = dict.fromkeys(key for spec in flat for key in spec if not key.startswith(_LABELS))
+    keys = dict.fromkeys(key for spec in flat for key in spec if not key.startswith(_COSMETIC_KEYS))
     values = {key: [spec.get(key) for spec in flat] for key in keys}
     return {key: row for key, row in values.items() if any(item != row[0] for item in row)}
 
@@ -34,11 +34,12 @@ def differences(specs: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
 def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
     """Refuse to resume a result with an experiment that differs by more than a later end."""
     end = earlier.spec["final_time"]
-    # Numbers are stored worked out, so only formulas still depend on parameters.
+    # Numbers are stored evaluated, so only formulas still depend on parameters.
     in_formulas = {
         f"parameters.{name}"
         for key, text in flatten(spec).items()
-        if not key.startswith((*_LABELS, *SCHEME_KEYS)) and not key.endswith((".file", ".table"))
+        if not key.startswith((*_COSMETIC_KEYS, *SCHEME_KEYS))
+        and not key.endswith((".file", ".table"))
         for name in re.findall(NAME, str(text or ""))
     }
     found = []

@@ -16,28 +16,27 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.stored import read_stored
-from aggsim.errors import RunError
 from aggsim.mesh import Mesh
 from aggsim.signals import uninterrupted
 from aggsim.storage import layout
 from aggsim.storage.additions import copy_additions, mark_own_columns
-from aggsim.storage.layout import State
-from aggsim.storage.lock import beside
+from aggsim.storage.layout import RecordedState
+from aggsim.storage.lock import hidden_sibling
 from aggsim.storage.ordered_file import OrderedFile
 from aggsim.storage.reader import read_file, read_snapshots
-from aggsim.storage.recorder import MOST_ROWS, Recorder
+from aggsim.storage.recorder import MAX_PENDING_ROWS, Recorder
 from aggsim.storage.replacing import put_in_place, reporting_write_errors
 from aggsim.storage.result import Result
 
 # New rows of the history are written this often, in seconds on the clock.
 HISTORY_SECONDS = 2.0
-# After so long without a snapshot the state is saved anyway, which bounds the work a kill loses.
+# After this long without a snapshot the state is saved anyway, which bounds the work a kill loses.
 CHECKPOINT_SECONDS = 180.0
 # Syncing is slow, so snapshots that come quickly are saved together. They wait at most this many
 # times as long as the last saving took, and no longer than the history.
-PATIENCE = 20
+SNAPSHOT_DELAY_FACTOR = 20
 # Snapshots that wait are written once they take more memory than this.
-_WAITING_BYTES = 2**22
+_MAX_PENDING_BYTES = 2**22
 
 
 class FileRecorder(Recorder):
@@ -51,13 +50,13 @@ class FileRecorder(Recorder):
         path: Path,
         mesh: Mesh,
         names: Sequence[str],
-        first: State,
+        first: RecordedState,
         spec_text: str,
         provenance: layout.Provenance,
     ) -> None:
         super().__init__()
         self._path = path
-        self._draft: Path | None = beside(path, "partial")
+        self._draft: Path | None = hidden_sibling(path, "partial")
         with self._reporting():
             self._draft.unlink(missing_ok=True)
             self._stream = OrderedFile(self._draft)
@@ -72,29 +71,25 @@ class FileRecorder(Recorder):
         positions = first.particles.positions.size if first.particles else 0
         datasets += [layout.POSITIONS] if positions else []
         self._snapshots = {name: self._file[name] for name in datasets}
-        self._waiting: list[dict[str, Array]] = []
+        self._pending: list[dict[str, Array]] = []
         self._snapshot_bytes = 8 * (mesh.size * len(arrays) + positions)
         self._saved = 0  # snapshots
         self._next_slot = 0
         self._written = self._state_saved = time.monotonic()
         self._wait_seconds = 0.0
 
-    @contextlib.contextmanager
-    def _reporting(self) -> Iterator[None]:
-        """Turn a failure to write into a `RunError` that says what is kept."""
-        try:
-            yield
-        except OSError as error:
-            kept = "" if self._draft else "; earlier snapshots are kept, and --resume goes on"
-            raise RunError(f"{self._path}: cannot be written: {error.strerror}{kept}") from None
+    def _reporting(self) -> contextlib.AbstractContextManager[None]:
+        """Return a context that turns a failure to write into a `RunError` on what is kept."""
+        kept = "" if self._draft else "; earlier snapshots are kept, and --resume goes on"
+        return reporting_write_errors(self._path, kept)
 
     def _commit(self) -> None:
         """Bring all changes to the file. A draft is not synced, as nobody reads it yet."""
         with self._reporting():
             self._stream.commit(self._file.flush, sync=not self._draft)
 
-    def take_over(self, earlier: Result, state: State) -> None:
-        """Start with an earlier run's record up to `state`.
+    def take_over(self, earlier: Result, state: RecordedState) -> None:
+        """Copy an earlier run's history and snapshots up to `state`.
 
         Copying, unlike appending, leaves behind whatever a kill had half written.
         """
@@ -104,7 +99,7 @@ class FileRecorder(Recorder):
                 # An earlier release may not have kept all that an integrator remembers today.
                 column = part[name] if name in part else np.zeros_like(part[layout.TIME])
                 _append(dataset, column[part[layout.TIME] <= state.t])
-        together = max(1, _WAITING_BYTES // self._snapshot_bytes)
+        together = max(1, _MAX_PENDING_BYTES // self._snapshot_bytes)
         for start in range(0, len(earlier.t), together):
             rows = slice(start, min(start + together, len(earlier.t)))
             read = functools.partial(read_snapshots, self._path, earlier.spec_text)
@@ -117,7 +112,7 @@ class FileRecorder(Recorder):
         self._file.attrs.modify(layout.STEADY_TIME, earlier.attrs[layout.STEADY_TIME])
         copy_additions(earlier, self._file)
 
-    def add_step(self, state: State) -> None:
+    def add_step(self, state: RecordedState) -> None:
         """Add a state's row to the history, and write rows or a checkpoint if they are due."""
         super().add_step(state)
         if self._draft and state.dt > 0:
@@ -131,11 +126,15 @@ class FileRecorder(Recorder):
 
     def _write_if_due(self) -> None:
         """Write the rows and snapshots that wait, if they are many or have waited long enough."""
-        limit = self._wait_seconds if self._waiting else HISTORY_SECONDS
-        waiting_bytes = len(self._waiting) * self._snapshot_bytes
+        limit = self._wait_seconds if self._pending else HISTORY_SECONDS
+        waiting_bytes = len(self._pending) * self._snapshot_bytes
         # No more snapshots wait than are saved, so that a full disk still gets half of what fits.
-        is_full = len(self._waiting) >= max(1, self._saved) or waiting_bytes > _WAITING_BYTES
-        if is_full or len(self._rows) > MOST_ROWS or time.monotonic() - self._written >= limit:
+        is_full = len(self._pending) >= max(1, self._saved) or waiting_bytes > _MAX_PENDING_BYTES
+        if (
+            is_full
+            or len(self._rows) > MAX_PENDING_ROWS
+            or time.monotonic() - self._written >= limit
+        ):
             self._write()
 
     def judge(self, verdict: layout.Verdict) -> None:
@@ -159,19 +158,19 @@ class FileRecorder(Recorder):
             for name, column in self._take_history().items():
                 _append(self._history[name], column)
             self._commit()
-        if self._waiting:
-            waiting, self._waiting = self._waiting, []
+        if self._pending:
+            waiting, self._pending = self._pending, []
             self._store_snapshots({name: _stack(waiting, name) for name in self._snapshots})
         self._written = time.monotonic()
-        self._wait_seconds = min(PATIENCE * (self._written - started), HISTORY_SECONDS)
+        self._wait_seconds = min(SNAPSHOT_DELAY_FACTOR * (self._written - started), HISTORY_SECONDS)
 
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Queue the densities of a state for writing, and note its time if it is steady."""
         if is_steady:
             self._file.attrs.modify(layout.STEADY_TIME, state.t)
             self._commit()
         arrays = layout.snapshot_rows(state, self._names)
-        self._waiting.append(arrays | {layout.TIME: np.array(state.t)})
+        self._pending.append(arrays | {layout.TIME: np.array(state.t)})
         self._write_if_due()
         self._state_saved = time.monotonic()
 
@@ -182,7 +181,7 @@ class FileRecorder(Recorder):
         self._commit()
         self._saved += len(rows[layout.TIME])
 
-    def _checkpoint(self, state: State) -> None:
+    def _checkpoint(self, state: RecordedState) -> None:
         """Save a state between snapshots, from which the run can be resumed.
 
         Two slots take turns, and a slot's time is set only while its density is whole.
@@ -196,7 +195,7 @@ class FileRecorder(Recorder):
         self._next_slot = 1 - slot
         self._state_saved = time.monotonic()
 
-    def end(self, status: str, reason: str, state: State) -> None:
+    def end(self, status: str, reason: str, state: RecordedState) -> None:
         """Write all that waits, a checkpoint if the run was interrupted, and how it ended.
 
         A run that stops unfinished before its first step leaves an earlier file as it is.
@@ -232,7 +231,7 @@ def _editing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
 
 
 def judge_file(path: Path, verdict: layout.Verdict) -> None:
-    """Change the verdict of a closed file in place. The caller holds its writing lock."""
+    """Replace the error estimates and warnings of a closed file. The caller holds its lock."""
     with _editing(path) as (file, commit):
         # The estimate comes last, so that a kill never leaves it without its warnings.
         for stage in (verdict._replace(error_estimate=None), verdict):

@@ -13,7 +13,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import h5py
+import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.storage.layout import snapshot_names
 from aggsim.storage.replacing import replacing, require_not_input, require_writable, write_text
 from aggsim.storage.result import Result
@@ -67,15 +69,37 @@ def _write_links(result: Result, indices: Sequence[int], path: Path) -> None:
                 file.create_virtual_dataset(f"{name}/{index}", snapshot, fillvalue=float("nan"))
 
 
-def _words(numbers: Sequence[float]) -> str:
+def _space_separated(numbers: Sequence[float]) -> str:
     """Join numbers by spaces, as XDMF lists them."""
     return " ".join(map(str, numbers))
 
 
-def _data(parent: Element, shape: Sequence[int], form: str, text: str) -> None:
+def _add_data_item(parent: Element, shape: Sequence[int], form: str, text: str) -> None:
     """Add an array of doubles to an element: its numbers for "XML", or their place for "HDF"."""
-    keys = {"Dimensions": _words(shape), "NumberType": "Float", "Precision": "8", "Format": form}
+    keys = {
+        "Dimensions": _space_separated(shape),
+        "NumberType": "Float",
+        "Precision": "8",
+        "Format": form,
+    }
     SubElement(parent, "DataItem", keys).text = text
+
+
+def _add_mesh(grid: Element, edges: list[Array]) -> None:
+    """Add the topology and the geometry of a 3D mesh to a grid, given its edges with x first.
+
+    Equal cells are given by an origin and a spacing, since ParaView renders such a grid fastest.
+    """
+    uniform = [np.linspace(axis[0], axis[-1], len(axis), retstep=True) for axis in edges]
+    topology, geometry, vectors = "3DRectMesh", "VXVYVZ", [axis.tolist() for axis in edges]
+    if all(np.array_equal(axis, nodes) for axis, (nodes, _) in zip(edges, uniform, strict=True)):
+        topology, geometry = "3DCoRectMesh", "ORIGIN_DXDYDZ"
+        vectors = [[axis[0] for axis in edges[::-1]], [step for _, step in uniform[::-1]]]
+    nodes = _space_separated([len(axis) for axis in edges[::-1]])
+    SubElement(grid, "Topology", TopologyType=topology, Dimensions=nodes)
+    element = SubElement(grid, "Geometry", GeometryType=geometry)
+    for vector in vectors:
+        _add_data_item(element, [len(vector)], "XML", _space_separated(vector))
 
 
 def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
@@ -84,24 +108,19 @@ def _xdmf_text(result: Result, indices: Sequence[int], side: str) -> str:
     A missing axis is one cell thick: VTK's reader gives a flat grid no cell values.
     """
     mesh = result.mesh
-    missing, thickness = 3 - mesh.dimension, min(mesh.spacing)
-    # All of these have z first.
-    cells = [1] * missing + list(mesh.shape)
-    origin = [-thickness / 2] * missing + [low for low, _ in mesh.domain[::-1]]
-    spacing = [thickness] * missing + list(mesh.spacing[::-1])
+    edges = mesh.edges + [np.array([-0.5, 0.5]) * mesh.resolution] * (3 - mesh.dimension)
+    cells = [len(axis) - 1 for axis in edges[::-1]]
     root = Element("Xdmf", Version="2.0")
     in_time = {"Name": "aggsim", "GridType": "Collection", "CollectionType": "Temporal"}
     series = SubElement(SubElement(root, "Domain"), "Grid", in_time)
     for index in indices:
         snapshot = SubElement(series, "Grid", Name="cells", GridType="Uniform")
         SubElement(snapshot, "Time", Value=str(float(result.t[index])))
-        nodes = _words([n + 1 for n in cells])
-        SubElement(snapshot, "Topology", TopologyType="3DCoRectMesh", Dimensions=nodes)
-        geometry = SubElement(snapshot, "Geometry", GeometryType="ORIGIN_DXDYDZ")
-        for vector in (origin, spacing):
-            _data(geometry, [3], "XML", _words(vector))
+        _add_mesh(snapshot, edges)
         for name in snapshot_names(result.spec):
             keys = {"Name": name, "AttributeType": "Scalar", "Center": "Cell"}
-            _data(SubElement(snapshot, "Attribute", keys), cells, "HDF", f"{side}:/{name}/{index}")
+            _add_data_item(
+                SubElement(snapshot, "Attribute", keys), cells, "HDF", f"{side}:/{name}/{index}"
+            )
     ElementTree.indent(root)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(root, "unicode")}\n'

@@ -1,10 +1,11 @@
-"""Keeping a user's text as text in LaTeX, Markdown and spreadsheets."""
+"""Escaping a user's text for LaTeX, Markdown and spreadsheets."""
 
 import re
 import unicodedata
 
-# The LaTeX commands for the mathematical signs and the letters at the end of _LATEX.
+# The LaTeX commands for the mathematical signs in _LATEX.
 _SIGNS = "times cdot pm le ge approx infty nabla partial surd ast to".split()  # noqa: SIM905
+# The LaTeX commands for the non-ASCII letters in _LATEX.
 _LETTERS = ["ss", "o", "O", "ae", "AE", "l", "L"]
 # How plain LaTeX spells each character that it would misread or refuse.
 _LATEX = {
@@ -45,6 +46,7 @@ def latex_text(text: str) -> str:
 
 
 def _latex_character(char: str) -> str:
+    """Return the LaTeX for one character."""
     if char in _LATEX:
         return _LATEX[char]
     if char.isascii() and char.isprintable():

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from aggsim.config.stored import SCHEME_KEYS
-from aggsim.names import IN_MODES, SIZE, TOTAL
+from aggsim.names import IN_MODES
 from aggsim.studies.formats import without_nan as without_nan
 
 if TYPE_CHECKING:
@@ -13,19 +13,19 @@ if TYPE_CHECKING:
 def _mass_error(result: "Result") -> float | None:
     """Return the greatest relative change of a conserved mass, or None if none is conserved."""
     first = result.history_row(0)
-    suffixes = ["" if name == TOTAL else f"_{name}" for name in result.conserved]
     # The mass of a signed species may be 0, so it is measured against ∫|ρ|.
-    sizes = {f"mass{end}": first.get(SIZE + end, first[f"mass{end}"]) for end in suffixes}
+    conserved = [one for one in result.mixture if one.conserves_mass]
+    norms = {one.column("mass"): first[one.norm_column] for one in conserved}
     changes = (
-        float(abs(part[column] - first[column]).max() / (size or 1))
+        float(abs(part[column] - first[column]).max() / (norm or 1))
         for part in result.history_parts()
-        for column, size in sizes.items()
+        for column, norm in norms.items()
     )
     return max(changes, default=None)
 
 
-def _handover_time(result: "Result") -> float | None:
-    """Return the time at which order 4 handed over to order 2, or None if it did not."""
+def _fallback_time(result: "Result") -> float | None:
+    """Return the time at which order 4 fell back to order 2, or None if it did not."""
     if "order" not in result.history_row(0) or "order" in result.measure_names:
         return None
     time = None
@@ -34,7 +34,7 @@ def _handover_time(result: "Result") -> float | None:
     return time if result.history_row(-1)["order"] == 2 else None
 
 
-def _time_in_modes(result: "Result") -> float | None:
+def _last_spectral_time(result: "Result") -> float | None:
     """Return the last time that a step in Fourier modes reached, or None if there was none."""
     parts = result.history_parts() if IN_MODES in result.history_row(0) else ()
     times = (float(part["t"].max(where=part[IN_MODES] == 1, initial=0)) for part in parts)
@@ -78,8 +78,8 @@ def facts(result: "Result") -> dict[str, Any]:
         "peak_density": last["max_density"],
         "scheme": scheme_of(result.spec),
         "particles": len(result.particles(0)[1]) if result.has_particles else None,
-        "fourier_until": _time_in_modes(result),
-        "handover_time": _handover_time(result),
+        "fourier_until": _last_spectral_time(result),
+        "handover_time": _fallback_time(result),
         "error_estimate": result.error_estimate,
         "error_share": result.error_share,
         "warnings": result.warnings,

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 from aggsim.errors import AggsimError, InputError, Interrupted
 from aggsim.signals import uninterrupted
-from aggsim.storage.lock import beside, writing_lock
+from aggsim.storage.lock import hidden_sibling, writing_lock
 from aggsim.storage.replacing import (
     put_in_place,
     reporting_write_errors,
@@ -48,8 +48,8 @@ class StudyFolder:
     def __init__(self, path: Path, layout: FolderLayout, force: bool) -> None:
         self.path, self.force, self._layout = path, force, layout
         # Files that are written here take their places in the folder at the next commit.
-        self.draft = beside(path.absolute() / layout.report, "draft")
-        self._manifest = beside(path / layout.report, "files")
+        self.draft = hidden_sibling(path.absolute() / layout.report, "draft")
+        self._manifest = hidden_sibling(path / layout.report, "files")
         self._obsolete = set[str]()
 
     @classmethod
@@ -150,8 +150,8 @@ class StudyFolder:
             csv.writer(stream, lineterminator="\n").writerows(rows)
 
     def remove(self, name: str) -> None:
-        """Let the next commit delete a file, if the study has written it."""
-        self._obsolete |= {name} & self.own_files()
+        """Let the next commit delete one of the study's files, if it exists."""
+        self._obsolete.add(name)
 
     def commit(self) -> None:
         """Move all files of the draft into the folder, and delete the obsolete ones, atomically."""

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 
-def json_text(data: Any, indent: int | None = 2) -> str:
+def json_text(data: Any, indent: int | None = 2, ensure_ascii: bool = True) -> str:
     """Return data as JSON with a final newline. With `indent=None` it is a single line."""
-    return json.dumps(data, indent=indent) + "\n"
+    return json.dumps(data, indent=indent, ensure_ascii=ensure_ascii) + "\n"
 
 
 def without_nan(value: Any) -> Any:

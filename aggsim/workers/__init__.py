@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
-from aggsim.workers.backend import Backend, Outcomes, Task, Value
 from aggsim.workers.cluster import Cluster
 from aggsim.workers.local import Processes
-from aggsim.workers.ordering import Followers
+from aggsim.workers.tasks import Outcomes, Successors, Task, Value
 
 
 class Workers:
@@ -18,11 +17,11 @@ class Workers:
 
     def __init__(self, jobs: int = 1, scheduler: str | None = None, threads: int | None = None):
         self._scheduler, self._asked_threads = scheduler, threads
-        self._backend: Backend = Processes(max(1, jobs))
+        self._backend: Processes | Cluster = Processes(max(1, jobs))
 
     @property
     def threads(self) -> int:
-        """The number of threads for each task: as asked for, or else its share of the cores."""
+        """The number of threads for each task: as asked for, or else the cores per task."""
         return self._asked_threads or self._backend.threads_per_task
 
     def __enter__(self) -> Self:
@@ -35,17 +34,18 @@ class Workers:
 
     def require_shared(self, paths: Iterable[Path]) -> None:
         """Raise an InputError unless every worker can see all these files."""
-        self._backend.require_shared(list(paths))
+        if isinstance(self._backend, Cluster):
+            self._backend.require_shared(list(paths))
 
     def map(
         self,
         work: Callable[[Task], Value],
         tasks: Sequence[Task],
-        followers: Followers | None = None,
+        successors: Successors | None = None,
     ) -> Outcomes[Value]:
         """Call `work` on each task, and yield the task's index and outcome as it finishes.
 
-        An outcome is the value, or the exception that was raised. `followers` maps the index of a
+        An outcome is the value, or the exception that was raised. `successors` maps the index of a
         task to that of a task which may start only once the first has succeeded.
         """
-        return self._backend.map(work, tasks, followers or {})
+        return self._backend.map(work, tasks, successors or {})

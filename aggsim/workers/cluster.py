@@ -16,20 +16,30 @@ from typing import Any
 from aggsim.errors import InputError, RunError
 from aggsim.host import usable_cores
 from aggsim.version import __version__
-from aggsim.workers.backend import Outcomes, Task, Value, WorkerDied, attempt
 from aggsim.workers.on_cluster import run_task
-from aggsim.workers.ordering import Followers, leaders, released
+from aggsim.workers.tasks import (
+    Outcomes,
+    Successors,
+    Task,
+    Value,
+    WorkerDied,
+    independent_tasks,
+    unblocked_tasks,
+    value_or_exception,
+)
 
 # How long the scheduler may take to answer when the connection is opened or closed.
 CONNECT_SECONDS = 10
 # How long to wait for the first worker to join the cluster.
-WORKER_SECONDS = 300
+JOIN_SECONDS = 300
 # A scheduler that is silent for this long counts as gone: if its machine dies, it closes no
 # connection, but just stops answering.
-SILENT_SECONDS = 60
+SCHEDULER_TIMEOUT_SECONDS = 60
 
 
-def _checked(function: Callable[..., Any], *arguments: Any) -> Callable[[], tuple[str, Any]]:
+def _with_version_check(
+    function: Callable[..., Any], *arguments: Any
+) -> Callable[[], tuple[str, Any]]:
     """Wrap a call so that it first checks the version of aggsim on the worker that makes it.
 
     The wrapper returns what is wrong with the worker and None, or else "" and the function's value.
@@ -55,6 +65,7 @@ def _checked(function: Callable[..., Any], *arguments: Any) -> Callable[[], tupl
 
 
 def _missing(paths: list[Path]) -> list[Path]:
+    """Return those of the paths that do not exist on this machine."""
     return [path for path in paths if not os.path.exists(path)]
 
 
@@ -92,20 +103,22 @@ class Cluster:
         self._heard = time.monotonic()
         threading.Thread(target=self._ping, daemon=True).start()
         try:
-            self.threads_per_task = self._share_cores()
+            self.threads_per_task = self._cores_per_task()
         except BaseException:
             self.close()
             raise
 
     def _on_every_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Call a function once on each worker, and return the values by the workers' addresses."""
-        answers = self._watching(lambda: self._client.run(_checked(function, *arguments)))
+        answers = self._call_with_watchdog(
+            lambda: self._client.run(_with_version_check(function, *arguments))
+        )
         for fault, _ in answers.values():
             if fault:
-                raise InputError(self._mismatch(fault))
+                raise InputError(self._version_message(fault))
         return {worker: value for worker, (_, value) in answers.items()}
 
-    def _mismatch(self, fault: str) -> str:
+    def _version_message(self, fault: str) -> str:
         """Return the message for a worker that does not have this version of aggsim."""
         return f"--scheduler {self._address}: {fault}; install the same version on every worker"
 
@@ -115,21 +128,24 @@ class Cluster:
             with contextlib.suppress(Exception):  # silence is what counts
                 self._client.sync(self._client.scheduler.echo, data=0)
                 self._heard = time.monotonic()
-            time.sleep(SILENT_SECONDS / 30)
+            time.sleep(SCHEDULER_TIMEOUT_SECONDS / 30)
 
     def _require_scheduler(self) -> None:
         """Raise a RunError if the scheduler has closed, or has been silent for too long."""
-        if self._client.status != "running" or time.monotonic() - self._heard > SILENT_SECONDS:
+        if (
+            self._client.status != "running"
+            or time.monotonic() - self._heard > SCHEDULER_TIMEOUT_SECONDS
+        ):
             raise RunError(f"--scheduler {self._address}: the Dask scheduler is gone")
 
-    def _watching(self, call: Callable[[], Value]) -> Value:
+    def _call_with_watchdog(self, call: Callable[[], Value]) -> Value:
         """Return the value of a call to Dask, or raise a RunError if it or the scheduler fails.
 
         Any call to Dask may wait for ever once the scheduler is gone, so it gets a thread.
         """
         answer = queue.SimpleQueue[Any]()
         threading.Thread(
-            target=lambda: answer.put(attempt(lambda _: call(), None)), daemon=True
+            target=lambda: answer.put(value_or_exception(lambda _: call(), None)), daemon=True
         ).start()
         while True:
             with contextlib.suppress(queue.Empty):
@@ -143,13 +159,13 @@ class Cluster:
             raise RunError(f"--scheduler {self._address}: {type(value).__name__}: {value}")
         return value
 
-    def _share_cores(self) -> int:
+    def _cores_per_task(self) -> int:
         """Wait for a worker, and return the cores per task on the machine that has the fewest."""
-        deadline = time.monotonic() + WORKER_SECONDS
-        while not (threads := self._watching(self._client.nthreads)):
+        deadline = time.monotonic() + JOIN_SECONDS
+        while not (threads := self._call_with_watchdog(self._client.nthreads)):
             if time.monotonic() > deadline:
                 raise InputError(
-                    f"--scheduler {self._address}: no worker has joined in {WORKER_SECONDS} s; "
+                    f"--scheduler {self._address}: no worker has joined in {JOIN_SECONDS} s; "
                     f"start some with `dask worker {self._address}`"
                 )
             time.sleep(0.1)
@@ -170,25 +186,27 @@ class Cluster:
                 )
 
     def map(
-        self, work: Callable[[Task], Value], tasks: Sequence[Task], followers: Followers
+        self, work: Callable[[Task], Value], tasks: Sequence[Task], successors: Successors
     ) -> Outcomes[Value]:
         """Call `work` on each task, and yield the task's index and outcome as it finishes."""
         submitted, finished = dict[Any, int](), queue.SimpleQueue[Any]()
 
         def submit(indices: list[int]) -> None:
             for index in indices:
-                future = self._client.submit(_checked(run_task, work, tasks[index]), pure=False)
+                future = self._client.submit(
+                    _with_version_check(run_task, work, tasks[index]), pure=False
+                )
                 submitted[future] = index
                 future.add_done_callback(finished.put)
 
-        self._watching(functools.partial(submit, leaders(tasks, followers)))
+        self._call_with_watchdog(functools.partial(submit, independent_tasks(tasks, successors)))
         # Dask blames a death on every task that was queued at the worker. So a task that it gives
         # up is tried once more, with the cluster to itself.
         suspects, tried_alone = list[int](), set[int]()
         while submitted or suspects:
             if not submitted:
                 tried_alone.add(suspects[0])
-                self._watching(functools.partial(submit, [suspects.pop(0)]))
+                self._call_with_watchdog(functools.partial(submit, [suspects.pop(0)]))
             try:
                 future = finished.get(timeout=0.1)
             except queue.Empty:
@@ -196,7 +214,7 @@ class Cluster:
                 continue
             index, fault = submitted.pop(future), ""
             try:
-                fault, value = self._watching(future.result)
+                fault, value = self._call_with_watchdog(future.result)
             except WorkerDied as death:
                 if index not in tried_alone:
                     suspects.append(index)
@@ -206,16 +224,16 @@ class Cluster:
                 self._require_scheduler()
                 value = RunError(f"the cluster lost it ({error})")
             if fault:
-                raise RunError(self._mismatch(fault))
+                raise RunError(self._version_message(fault))
             yield index, value
-            if following := released(followers, index, value):
-                self._watching(functools.partial(submit, following))
+            if following := unblocked_tasks(successors, index, value):
+                self._call_with_watchdog(functools.partial(submit, following))
 
     def close(self) -> None:
         """Disconnect from the scheduler, waiting for two seconds at most."""
-        # With the scheduler gone this may wait, and there is nobody left to tell.
+        # With the scheduler gone this may wait, and there is nobody left to notify.
         closing = threading.Thread(
-            target=attempt, args=(self._client.close, CONNECT_SECONDS), daemon=True
+            target=value_or_exception, args=(self._client.close, CONNECT_SECONDS), daemon=True
         )
         closing.start()
         closing.join(0 if self._client.status == "connecting" else 2)

@@ -9,15 +9,22 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
-from pathlib import Path
 
 from aggsim.errors import Interrupted
 from aggsim.host import default_threads
-from aggsim.workers.backend import Outcomes, Task, Value, WorkerDied, attempt
-from aggsim.workers.ordering import Followers, leaders, released
+from aggsim.workers.tasks import (
+    Outcomes,
+    Successors,
+    Task,
+    Value,
+    WorkerDied,
+    independent_tasks,
+    unblocked_tasks,
+    value_or_exception,
+)
 
 # How often a task is started before the death of its worker counts as its own fault.
-ATTEMPTS = 3
+MAX_ATTEMPTS = 3
 # A terminal or a batch system sends these to all processes, and the parent alone handles them.
 _PARENTS_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 
@@ -27,62 +34,62 @@ class Processes:
 
     def __init__(self, jobs: int) -> None:
         self._jobs = jobs
-        self._idle: list[_Process] = []
+        self._idle: list[_WorkerProcess] = []
         self.threads_per_task = max(1, default_threads() // jobs)
 
     def close(self) -> None:
         """End the idle worker processes."""
         _stop(self._idle)
 
-    def require_shared(self, paths: list[Path]) -> None:
-        """Do nothing, since the processes of one machine see the same files."""
-
     def map(
-        self, work: Callable[[Task], Value], tasks: Sequence[Task], followers: Followers
+        self, work: Callable[[Task], Value], tasks: Sequence[Task], successors: Successors
     ) -> Outcomes[Value]:
         """Call `work` on each task, and yield the task's index and outcome as it finishes.
 
         If no two tasks can run at the same time, they all run in this process.
         """
-        waiting = collections.deque(leaders(tasks, followers))
+        waiting = collections.deque(independent_tasks(tasks, successors))
         if self._jobs > 1 and len(waiting) > 1:
-            yield from self._map_on_processes(work, tasks, followers)
+            yield from self._map_on_processes(work, tasks, successors)
             return
         while waiting:
             index = waiting.popleft()
-            yield index, (outcome := attempt(work, tasks[index]))
-            waiting.extendleft(released(followers, index, outcome))
+            yield index, (outcome := value_or_exception(work, tasks[index]))
+            waiting.extendleft(unblocked_tasks(successors, index, outcome))
 
     def _map_on_processes(
-        self, work: Callable[[Task], Value], tasks: Sequence[Task], followers: Followers
+        self, work: Callable[[Task], Value], tasks: Sequence[Task], successors: Successors
     ) -> Outcomes[Value]:
         """Run the tasks on worker processes, and start a task again if its process dies."""
-        waiting, deaths = collections.deque(leaders(tasks, followers)), collections.Counter[int]()
-        running: dict[futures.Future[Value | Exception], tuple[int, _Process]] = {}
+        waiting, deaths = (
+            collections.deque(independent_tasks(tasks, successors)),
+            collections.Counter[int](),
+        )
+        running: dict[futures.Future[Value | Exception], tuple[int, _WorkerProcess]] = {}
         try:
             while waiting or running:
                 while waiting and len(running) < self._jobs:
                     index = waiting.popleft()
-                    process = self._idle.pop() if self._idle else _Process()
+                    process = self._idle.pop() if self._idle else _WorkerProcess()
                     running[process.submit(work, tasks[index])] = (index, process)
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     index, process = running.pop(future)
                     if future.exception() is None:
                         self._idle.append(process)
                         yield index, future.result()
-                        waiting.extend(released(followers, index, future.result()))
+                        waiting.extend(unblocked_tasks(successors, index, future.result()))
                         continue
                     _stop([process])
                     deaths[index] += 1
-                    if deaths[index] < ATTEMPTS:
+                    if deaths[index] < MAX_ATTEMPTS:
                         waiting.appendleft(index)
                     else:
-                        yield index, WorkerDied(f"its worker process died {ATTEMPTS} times")
+                        yield index, WorkerDied(f"its worker process died {MAX_ATTEMPTS} times")
         finally:
             _stop([process for _, process in running.values()], busy=True)
 
 
-class _Process:
+class _WorkerProcess:
     """One worker process, in a pool of its own so that its death takes no other task with it."""
 
     def __init__(self) -> None:
@@ -90,7 +97,7 @@ class _Process:
         # The pool starts a tracker of resources and then its process. Both inherit the mask.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _PARENTS_SIGNALS)
         try:
-            self.pool = futures.ProcessPoolExecutor(1, context, initializer=_follow_parent)
+            self.pool = futures.ProcessPoolExecutor(1, context, initializer=_exit_with_parent)
             signal.pthread_sigmask(signal.SIG_BLOCK, _PARENTS_SIGNALS)  # the tracker lifts it
             self.id = self.pool.submit(os.getpid)
         finally:
@@ -101,14 +108,14 @@ class _Process:
     ) -> futures.Future[Value | Exception]:
         """Start a task, and return its future, which has failed already if the process is dead."""
         try:
-            return self.pool.submit(attempt, work, task)
+            return self.pool.submit(value_or_exception, work, task)
         except BrokenProcessPool as error:
             failed = futures.Future[Value | Exception]()
             failed.set_exception(error)
             return failed
 
 
-def _stop(processes: list[_Process], busy: bool = False) -> None:
+def _stop(processes: list[_WorkerProcess], busy: bool = False) -> None:
     """End the processes and empty the list. Busy ones get SIGTERM, to save their state."""
     if busy:
         for process in processes:
@@ -118,7 +125,7 @@ def _stop(processes: list[_Process], busy: bool = False) -> None:
         processes.pop().pool.shutdown(cancel_futures=True)
 
 
-def _follow_parent() -> None:
+def _exit_with_parent() -> None:
     """Make this worker process send itself SIGTERM once its parent has ended."""
 
     def watch() -> None:

@@ -41,7 +41,7 @@ def images_after_every_write(spec, monkeypatch):
             images.append(Path("out.h5").read_bytes())
 
     with monkeypatch.context() as patch:
-        patch.setattr(writer, "PATIENCE", 0)
+        patch.setattr(writer, "SNAPSHOT_DELAY_FACTOR", 0)
         patch.setattr(ordered_file.OrderedFile, "_put", watched)
         return aggsim.run(spec, "out.h5"), images
 

@@ -70,7 +70,7 @@ def power_cuts(calls, path):
 @pytest.mark.parametrize("stop", [0.26, 1])
 def test_a_power_cut_leaves_a_true_file_and_the_end_is_on_disk(stop, calls, monkeypatch):
     monkeypatch.setattr(layout, "_SNAPSHOT_CHUNK_VALUES", 2)  # the index splits
-    monkeypatch.setattr(writer, "PATIENCE", 1e9)  # snapshots are saved together
+    monkeypatch.setattr(writer, "SNAPSHOT_DELAY_FACTOR", 1e9)  # snapshots are saved together
     spec, path = experiment(cells=40, final_time=0.3, output={"snapshots": 5}), Path("out.h5")
     whole = aggsim.run(spec)
     try:
@@ -96,7 +96,7 @@ def test_a_file_is_synced_before_its_rename_and_its_folder_after(name, calls):
 
 
 def test_quick_snapshots_share_their_syncs(calls, monkeypatch):
-    monkeypatch.setattr(writer, "PATIENCE", 1e9)
+    monkeypatch.setattr(writer, "SNAPSHOT_DELAY_FACTOR", 1e9)
     assert len(aggsim.run(experiment(output={"snapshots": 200}), "out.h5").t) == 200
     assert sum(call[0] == "sync" for call in calls) < 100
 
@@ -111,7 +111,7 @@ def test_a_slow_run_saves_each_snapshot_at_once(monkeypatch):
 
 def test_a_read_that_a_write_overtakes_is_right(monkeypatch):
     monkeypatch.setattr(layout, "_SNAPSHOT_CHUNK_VALUES", 1)  # each snapshot splits the index
-    monkeypatch.setattr(writer, "PATIENCE", 0)
+    monkeypatch.setattr(writer, "SNAPSHOT_DELAY_FACTOR", 0)
     monkeypatch.setattr(reader.time, "sleep", lambda _: None)
     spec, path, images = load_spec(experiment(cells=60)), Path("out.h5"), {}
 

@@ -121,7 +121,7 @@ def test_info_tells_of_measures_and_of_a_handover(steps_of_order_4):
     assert summary["handover_time"] == (steps_of_order_4 and history["t"][1])
     fields = describe_ending(summary)
     assert (fields["measure R"], fields["measure Q"]) == ("1", "undefined")
-    assert ("handed over to order 2 at t = " in fields["scheme"]) == bool(steps_of_order_4)
+    assert ("fell back to order 2 at t = " in fields["scheme"]) == bool(steps_of_order_4)
 
 
 def test_an_export_has_every_species_and_starts_a_run():

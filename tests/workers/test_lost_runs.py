@@ -19,7 +19,7 @@ import aggsim
 from aggsim.errors import Interrupted, RunError
 from aggsim.studies.sweep import running as sweep
 from aggsim.workers import cluster
-from aggsim.workers.backend import WorkerDied
+from aggsim.workers.tasks import WorkerDied
 from tests.dask_cluster import Dask
 from tests.depth import long
 from tests.helpers import ROOT, cli, experiment, start, wait_until, write_config
@@ -58,9 +58,9 @@ def test_a_task_queued_behind_a_deadly_one_gets_another_try(monkeypatch):
 
     client = types.SimpleNamespace(submit=submit, status="running")
     monkeypatch.setattr(distributed, "Client", lambda *_, **__: client)
-    monkeypatch.setattr(cluster, "_checked", lambda _run, _work, task: task)
+    monkeypatch.setattr(cluster, "_with_version_check", lambda _run, _work, task: task)
     monkeypatch.setattr(cluster.Cluster, "_ping", lambda _: None)
-    monkeypatch.setattr(cluster.Cluster, "_share_cores", lambda _: 1)
+    monkeypatch.setattr(cluster.Cluster, "_cores_per_task", lambda _: 1)
     logging.getLogger("distributed.client").setLevel(logging.WARNING)  # as Dask sets it
     outcomes = dict(cluster.Cluster("unused").map(str, ["deadly", "next", "last"], {1: 2}))
     assert isinstance(outcomes.pop(0), WorkerDied)

@@ -15,7 +15,7 @@ from aggsim.errors import InputError
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.scheme import inherit_scheme
 from aggsim.simulation import restart_point
-from aggsim.storage.reader import Unreadable, open_result
+from aggsim.storage.reader import UnreadableFile, open_result
 from aggsim.storage.result import Result
 from aggsim.storage.resuming import require_same_experiment
 from aggsim.studies.sweep.plan import PlannedRun
@@ -26,20 +26,19 @@ def starting_document(run: PlannedRun) -> Document:
     if run.previous is None:
         return run.document
     spec, before = Spec(run.document, []), open_result(run.previous)
-    names = [one.name for one in spec.species]
     if list(spec.keys.species or ()) != before.species_names:
         raise spec.error(("species",), "--carry needs the same species in every run")
-    left = before.densities(-1).reshape(len(names), -1).sum(axis=1) * before.mesh.cell_volume
+    final_masses = before.mesh.integrate(before.densities(-1))
     changes: dict[str, Any] = {}
-    signed = {one.name: one.is_signed for one in spec.species}
-    for name, conserved, mass in zip(names, _conserved_masses(spec), left, strict=True):
-        prefix = f"species.{name}." if spec.keys.species else ""
-        if signed[name]:  # whose values have no mass to scale
-            changes |= {f"{prefix}mass": GIVEN, f"{prefix}initial": [{"file": run.previous}]}
-            continue
-        # A number, and not `given`, so that noise moves mass about but adds none.
-        changes[f"{prefix}mass"] = mass if conserved is None else conserved
-        if mass > 0:
+    for one, conserved, mass in zip(
+        spec.species, _conserved_masses(spec), final_masses, strict=True
+    ):
+        prefix = f"species.{one.name}." if spec.keys.species else ""
+        # A density gets a number, so that noise moves its mass about but adds none. A signed
+        # species has no mass to scale.
+        density_mass = mass if conserved is None else conserved
+        changes[f"{prefix}mass"] = GIVEN if one.is_signed else density_mass
+        if one.is_signed or mass > 0:
             changes[f"{prefix}initial"] = [{"file": run.previous}]
     return run.document.changed(changes, "--carry")
 
@@ -52,19 +51,19 @@ def _conserved_masses(spec: Spec) -> list[float | None]:
     return [m if one.keeps_mass else None for one, m in zip(spec.species, masses, strict=True)]
 
 
-def require_effect(chain: Sequence[PlannedRun]) -> None:
+def require_carried_key_matters(chain: Sequence[PlannedRun]) -> None:
     """Raise InputError if the carried key only shapes the initial data, and so changes nothing."""
     first = chain[0]
     others = [run for run in chain if run.values != first.values]
-    start = _beyond_the_start(first)
-    if others and all(_beyond_the_start(run) == start for run in others):
+    start = _keys_and_masses(first)
+    if others and all(_keys_and_masses(run) == start for run in others):
         raise InputError(
             f"--vary {list(first.values)[-1]}: with --carry its values would change nothing, as "
             "each run starts from the one before; the last --vary is the one that is carried along"
         )
 
 
-def _beyond_the_start(run: PlannedRun) -> tuple[dict[str, Any], list[str]]:
+def _keys_and_masses(run: PlannedRun) -> tuple[dict[str, Any], list[str]]:
     """Return what defines a run apart from its initial shape: its other keys, and its masses."""
     spec = Spec(run.document, [])
     tree = spec.as_dict()
@@ -80,18 +79,18 @@ def is_stale(document: Document, path: Path) -> bool:
     """Whether a carried run's file cannot be resumed, since the run before it has changed."""
     try:
         restart_point(Spec(document, []), path, open_result(path))
-    except Unreadable:
+    except UnreadableFile:
         return False  # missing, or damaged, which its run will report
     except InputError:
         return True
     return False
 
 
-def still_holds(document: Document, result: Result) -> bool:
+def has_same_start(document: Document, result: Result) -> bool:
     """Whether a finished, carried run began with the same numbers as it would now.
 
     The file before it need not be the same to the byte: the folder may have moved, say, or that
-    file may have gained a note.
+    file may have gained an attribute of the user's.
     """
     spec = Spec(document, [])
     with contextlib.suppress(InputError):

@@ -1,4 +1,4 @@
-"""How long a run has worked, if it never came back to say so."""
+"""Timing a sweep's run in a way that survives the death of its worker."""
 
 import contextlib
 import hashlib
@@ -15,24 +15,24 @@ class Stopwatch:
 
     def __init__(self, token: Path, output: Path) -> None:
         digest = hashlib.sha256(os.fsencode(output.name)).hexdigest()[:16]
-        self._note, self._output = token.with_name(f"{token.name}-{digest}"), output
+        self._start_file, self._output = token.with_name(f"{token.name}-{digest}"), output
 
     def start(self) -> float:
         """Begin an attempt, and return the seconds that earlier ones of this sweep have taken."""
         earlier = self.seconds()
         with contextlib.suppress(OSError):  # the run will report a full disk itself
-            self._note.write_text(repr(earlier))
+            self._start_file.write_text(repr(earlier))
         return earlier
 
     def seconds(self) -> float:
         """Return the time so far, which is 0 for a run that has not started."""
         seconds = 0.0
         with contextlib.suppress(OSError, ValueError):
-            seconds = float(self._note.read_text())
-            seconds += max(0.0, self._output.stat().st_mtime - self._note.stat().st_mtime)
+            seconds = float(self._start_file.read_text())
+            seconds += max(0.0, self._output.stat().st_mtime - self._start_file.stat().st_mtime)
         return seconds
 
     def discard(self) -> None:
-        """Remove the note, once the run has its row in the summary."""
+        """Remove the file of the start, once the run has its row in the summary."""
         with contextlib.suppress(OSError):
-            self._note.unlink()
+            self._start_file.unlink()

@@ -1,4 +1,4 @@
-"""What turns a sweep into a bifurcation diagram: where the uniform state turns unstable."""
+"""The thresholds at which a sweep's uniform state loses stability, which its picture marks."""
 
 from collections.abc import Sequence
 
@@ -15,12 +15,12 @@ from aggsim.studies.sweep.summary import Report
 from aggsim.studies.sweep.values import Variations, as_numbers
 
 # Each curve's threshold takes a search for a root, so a sweep with more curves gets none.
-MOST_CURVES = 12
-# A density is uniform if it varies by less than this share of its peak.
-_UNIFORM = 1e-6
+MAX_THRESHOLD_CURVES = 12
+# A density is uniform if it varies by less than this fraction of its peak.
+_UNIFORM_TOLERANCE = 1e-6
 
 
-def describe_sweep(
+def make_record(
     document: Document, variations: Variations, runs: Sequence[PlannedRun], carry: bool
 ) -> Record:
     """Return a sweep's record, with each curve's threshold of instability if it is a diagram."""
@@ -28,7 +28,7 @@ def describe_sweep(
     key, members = curves(variations, carry)
     values, thresholds = as_numbers(variations[key]), []
     is_diagram = carry or (runs[0].measures and len(variations) != 2)
-    if is_diagram and values and len(members) <= MOST_CURVES:
+    if is_diagram and values and len(members) <= MAX_THRESHOLD_CURVES:
         thresholds = [_threshold(runs[curve[0]].document, key, values) for curve in members]
     return Record(title, variations, [run.path.name for run in runs], carry, thresholds)
 
@@ -44,7 +44,9 @@ def _threshold(document: Document, key: str, values: list[float]) -> float | Non
         return None
 
 
-def warn_if_stuck(record: Record, runs: Sequence[PlannedRun], reports: Sequence[Report]) -> None:
+def warn_if_unstable_state_persists(
+    record: Record, runs: Sequence[PlannedRun], reports: Sequence[Report]
+) -> None:
     """Warn of a chain of carried runs that stays uniform even where that state is unstable."""
     key, members = curves(record.variations, record.carry)
     for chain, threshold in zip(members, record.thresholds, strict=False):
@@ -70,4 +72,7 @@ def warn_if_stuck(record: Record, runs: Sequence[PlannedRun], reports: Sequence[
 
 
 def _is_uniform(run: PlannedRun) -> bool:
-    return all(np.ptp(rho) <= _UNIFORM * rho.max() for rho in open_result(run.path).densities(-1))
+    """Whether every species is uniform at the end of a run."""
+    return all(
+        np.ptp(rho) <= _UNIFORM_TOLERANCE * rho.max() for rho in open_result(run.path).densities(-1)
+    )

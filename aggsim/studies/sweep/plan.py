@@ -13,8 +13,8 @@ from aggsim.config.loading import with_settings
 from aggsim.problem.assembly import input_files
 from aggsim.studies.sweep.values import Variations
 
-# The characters of a file's name that spell out its values. File systems allow about 255 in all.
-_MAX_NAME = 120
+# The longest part of a file name that spells out the values. File systems allow about 255 bytes.
+_MAX_NAME_LENGTH = 120
 
 
 class PlannedRun(NamedTuple):
@@ -55,6 +55,7 @@ def plan_sweep(
 
 
 def _digest(texts: list[str]) -> str:
+    """Return a short hash of some texts, for use in a file name."""
     return hashlib.sha256(repr(texts).encode(errors="replace")).hexdigest()[:8]
 
 
@@ -64,7 +65,7 @@ def _file_name(settings: list[str], lineage: str, taken: set[str]) -> str:
     Files are named by value and not by position, so that a longer list finds the runs already done.
     """
     typed = "_".join(setting.removeprefix("parameters.") for setting in settings)
-    name = re.sub(r"[^A-Za-z0-9=._+-]+|\.\.+", "_", typed)[:_MAX_NAME]
+    name = re.sub(r"[^A-Za-z0-9=._+-]+|\.\.+", "_", typed)[:_MAX_NAME_LENGTH]
     # Some file systems ignore letter case.
     if name != typed or (name + lineage).lower() in taken:
         name += "_" + _digest(settings)

@@ -1,4 +1,4 @@
-"""What a picture of a sweep needs, and how it is found again in the folder."""
+"""The record of a sweep's layout, which its pictures need, and the reading of its folder."""
 
 import contextlib
 import itertools
@@ -10,13 +10,15 @@ from typing import NamedTuple
 from aggsim.errors import InputError
 from aggsim.storage import layout
 from aggsim.storage.reader import open_result
-from aggsim.storage.replacing import write_text
 from aggsim.storage.result import Result
-from aggsim.studies.sweep.summary import COLUMNS, read_summary
+from aggsim.studies.folder import FolderLayout
+from aggsim.studies.sweep.summary import COLUMNS, SUMMARY, read_summary
 from aggsim.studies.sweep.values import Variations
 
 # The file in a sweep's folder that holds its Record.
 RECORD = "sweep.json"
+# The runs' own files are left out, since each is locked and resumed by itself.
+LAYOUT = FolderLayout(SUMMARY, f"{RECORD}|summary.png", lambda path: bool(read_summary(path)))
 
 
 class Record(NamedTuple):
@@ -27,10 +29,6 @@ class Record(NamedTuple):
     files: list[str]  # in the order of the lists' product
     carry: bool = False
     thresholds: Sequence[float | None] = ()  # for each curve
-
-    def write(self, folder: Path) -> None:
-        """Save the record as JSON in the sweep's folder."""
-        write_text(folder / RECORD, json.dumps(self._asdict(), indent=1) + "\n")
 
 
 def curves(variations: Variations, carry: bool) -> tuple[str, list[list[int]]]:
@@ -45,10 +43,12 @@ def curves(variations: Variations, carry: bool) -> tuple[str, list[list[int]]]:
 
 def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
     """Return a folder's latest sweep: its record, and its results with None where unfinished."""
-    rows = read_summary(folder / "summary.csv")
+    rows = read_summary(folder / SUMMARY)
     if not rows:
         raise InputError(f"{folder}: this is no sweep's folder, as it has no summary.csv with runs")
-    record = _stored(folder / RECORD) if (folder / RECORD).exists() else _implied(rows)
+    record = (
+        _read_record(folder / RECORD) if (folder / RECORD).exists() else _record_from_summary(rows)
+    )
     finished = {row["file"] for row in rows if row.get("status") == layout.FINISHED}
     results: list[Result | None] = [None] * len(record.files)
     for index, name in enumerate(record.files):
@@ -61,7 +61,7 @@ def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
     return record._replace(title=title), results
 
 
-def _stored(path: Path) -> Record:
+def _read_record(path: Path) -> Record:
     """Read a record from its JSON file, and raise InputError if that is damaged."""
     with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError):
         record = Record(**json.loads(path.read_text(encoding="utf-8")))
@@ -70,20 +70,20 @@ def _stored(path: Path) -> Record:
     raise InputError(f"{path}: the file is damaged; the sweep's command writes it again")
 
 
-def _implied(rows: list[dict[str, str]]) -> Record:
+def _record_from_summary(rows: list[dict[str, str]]) -> Record:
     """Reconstruct the record of a sweep from the rows of summary.csv alone."""
     columns = list(itertools.takewhile(lambda name: name not in COLUMNS, rows[0]))
     keys = [key for key in columns if rows[0][key]] or ["file"]
     files = {
-        tuple(_as_typed(row[key]) for key in keys): row["file"]
+        tuple(_unescaped(row[key]) for key in keys): row["file"]
         for row in rows
         if all(bool(row[key]) == (key in keys) for key in columns)
     }
     lists = [list(dict.fromkeys(values)) for values in zip(*files, strict=True)]
-    variations = dict(zip(map(_as_typed, keys), lists, strict=True))
+    variations = dict(zip(map(_unescaped, keys), lists, strict=True))
     return Record("", variations, [files.get(values, "") for values in itertools.product(*lists)])
 
 
-def _as_typed(cell: str) -> str:
+def _unescaped(cell: str) -> str:
     """Return a cell without the apostrophe that guards it from spreadsheets."""
     return cell[1:] if cell.startswith(("'-", "'+", "'=", "'@")) else cell

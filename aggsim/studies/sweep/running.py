@@ -3,9 +3,9 @@
 import contextlib
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aggsim import host
 from aggsim.config.checked import Spec
@@ -22,33 +22,39 @@ from aggsim.problem import resources
 from aggsim.signals import deferred_signals
 from aggsim.simulation import Simulation, restart_point
 from aggsim.storage import layout
-from aggsim.storage.lock import SILENT_SECONDS, Busy, is_held, writing_lock
-from aggsim.storage.reader import Unreadable, open_result
+from aggsim.storage.lock import STALE_LOCK_SECONDS, FileLocked, is_held
+from aggsim.storage.reader import UnreadableFile, open_result
 from aggsim.studies.accuracy.estimate import run_and_estimate
-from aggsim.studies.sweep.carry import is_stale, require_effect, starting_document, still_holds
+from aggsim.studies.folder import StudyFolder
+from aggsim.studies.sweep.carry import (
+    has_same_start,
+    is_stale,
+    require_carried_key_matters,
+    starting_document,
+)
 from aggsim.studies.sweep.clock import Stopwatch
-from aggsim.studies.sweep.diagram import warn_if_stuck
+from aggsim.studies.sweep.diagram import warn_if_unstable_state_persists
 from aggsim.studies.sweep.plan import PlannedRun
-from aggsim.studies.sweep.record import RECORD, Record, curves
-from aggsim.studies.sweep.summary import PENDING, Report, Summary
+from aggsim.studies.sweep.record import LAYOUT, RECORD, Record, curves
+from aggsim.studies.sweep.summary import PENDING, SUMMARY, Report, Summary
 from aggsim.workers import Workers
-from aggsim.workers.backend import WorkerDied
+from aggsim.workers.tasks import WorkerDied
 
 # How long a run waits for the worker that had it before to let go of its file.
-BUSY_SECONDS = SILENT_SECONDS + 30
+LOCK_WAIT_SECONDS = STALE_LOCK_SECONDS + 30
 # How long a sweep that is cut short waits for its runs to save their state.
-SAVE_SECONDS = 10
+SAVE_WAIT_SECONDS = 10
 
 
-class _Task(NamedTuple):
+class _SweepTask(NamedTuple):
     """One run of a sweep, as it is sent to a worker."""
 
     run: PlannedRun
     threads: int
     estimate: bool
-    token: Path  # exists while the sweep goes on
-    unwanted: tuple[int, int] | None  # the stamp of a file that is to be replaced
-    too_large: Exception | None = None  # what came of merely building it
+    token: Path  # a file whose existence shows a worker that it shares the folder and may go on
+    to_replace: tuple[int, int] | None  # the stamp of a file that is to be replaced
+    too_large: Exception | None = None  # the memory error or crash that its set-up caused
 
     @property
     def stopwatch(self) -> Stopwatch:
@@ -60,40 +66,40 @@ class _Task(NamedTuple):
 
         Once it has been replaced, a later worker resumes it.
         """
-        return _stamp(self.run.path) in (None, self.unwanted)
+        return _size_and_mtime(self.run.path) in (None, self.to_replace)
 
 
-class _Done(NamedTuple):
+class _RunOutcome(NamedTuple):
     """What a worker sends back: its working time, its warnings, and whether it replaced a file."""
 
-    seconds: float = 0.0  # of work
+    seconds: float = 0.0
     notes: Sequence[AggsimWarning] = ()
     replaced: bool = False
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def _size_and_mtime(path: Path) -> tuple[int, int] | None:
     """Return a file's size and time of last change, or None if there is no file."""
     with contextlib.suppress(OSError):
         return (found := path.stat()).st_size, found.st_mtime_ns
     return None
 
 
-def _check(task: _Task) -> float:
+def _disk_needed(task: _SweepTask) -> float:
     """Return the bytes of disk that a run still needs, and raise if it cannot start."""
     spec, path = Spec(task.run.document, []), task.run.path
     size = resources.output_size(spec, spec.mesh, 0)
     if not (task.starts_afresh() or task.run.previous):
-        with contextlib.suppress(Unreadable):  # that run will fail, and the others need not
+        with contextlib.suppress(UnreadableFile):  # that run will fail, and the others need not
             restart_point(spec, path, open_result(path))
             return max(0, size - path.stat().st_size)
     Simulation(spec, 1)
-    return max(0, size - (_stamp(path) or (0, 0))[0])
+    return max(0, size - (_size_and_mtime(path) or (0, 0))[0])
 
 
-def _run(task: _Task) -> _Done:
+def _run(task: _SweepTask) -> _RunOutcome:
     """Start, resume or skip one run of a sweep, on a worker."""
     if not task.token.exists():
-        raise RunError(f"its worker does not share the folder {task.token.parent}")
+        raise RunError(f"its worker does not share the folder {task.run.path.parent}")
     if task.too_large:
         raise task.too_large
     notes: list[AggsimWarning] = []
@@ -101,13 +107,13 @@ def _run(task: _Task) -> _Done:
     if task.run.previous and not task.starts_afresh() and is_stale(document, task.run.path):
         found = open_result(task.run.path)
         is_whole = found.error_estimate is not None or not task.estimate
-        if found.status == layout.FINISHED and is_whole and still_holds(document, found):
-            return _Done()
-        task = task._replace(unwanted=_stamp(task.run.path))
+        if found.status == layout.FINISHED and is_whole and has_same_start(document, found):
+            return _RunOutcome()
+        task = task._replace(to_replace=_size_and_mtime(task.run.path))
     spec, started = Spec(document, notes), time.monotonic()
     looked, earlier = started, task.stopwatch.start()
 
-    def called_off(_: float) -> bool:
+    def is_cancelled(_: float) -> bool:
         # A signal to the sweep does not reach a cluster's workers. They look for its token instead,
         # but only four times a second, to spare the file system.
         nonlocal looked
@@ -118,43 +124,23 @@ def _run(task: _Task) -> _Done:
 
     while True:
         try:
-            force = task.unwanted is not None and task.starts_afresh()
+            force = task.to_replace is not None and task.starts_afresh()
             outcome = run_and_estimate(
-                spec, task.run.path, force, not force, task.threads, called_off, task.estimate
+                spec, task.run.path, force, not force, task.threads, is_cancelled, task.estimate
             )
-            return _Done(earlier + outcome.seconds if outcome.steps else earlier, notes, force)
-        except Busy:
-            if time.monotonic() - started > BUSY_SECONDS or not task.token.exists():
+            return _RunOutcome(
+                earlier + outcome.seconds if outcome.steps else earlier, notes, force
+            )
+        except FileLocked:
+            if time.monotonic() - started > LOCK_WAIT_SECONDS or not task.token.exists():
                 raise
             time.sleep(0.2)
-        except Unreadable as damage:
+        except UnreadableFile as damage:
             raise RunError(f"{damage}; delete it to run it again") from None
         except Interrupted:
             if task.token.exists():
                 raise
-            raise RunError("the sweep was called off") from None
-
-
-@contextlib.contextmanager
-def _claimed(folder: Path) -> Iterator[Path]:
-    """Lock a sweep's folder, and yield a token file that exists while the sweep goes on.
-
-    By it, workers know that they share the folder and may continue.
-    """
-    is_new, token = not folder.exists(), folder.absolute() / f".sweep-{uuid.uuid4().hex}"
-    try:
-        with writing_lock(folder / "summary.csv"):
-            for stale in folder.glob(".sweep-*"):
-                stale.unlink()
-            token.touch()
-            yield token
-    finally:
-        with contextlib.suppress(OSError):
-            token.unlink(missing_ok=True)
-            for note in folder.glob(f"{token.name}-*"):
-                note.unlink()
-            if is_new:
-                folder.rmdir()  # only if it is still empty
+            raise RunError("the sweep was cancelled") from None
 
 
 def run_sweep(
@@ -162,68 +148,96 @@ def run_sweep(
     folder: Path,
     workers: Workers,
     record: Record,
-    progress: Callable[[float], Any] = lambda share: None,
-    force: bool = False,
-    estimate: bool = True,
+    progress: Callable[[float], object],
+    force: bool,
+    estimate: bool,
+    draw: Callable[[Path, list[Report]], object],
 ) -> list[Report]:
     """Carry out the planned runs on the workers, write summary.csv, and return their reports.
 
     Finished runs are skipped and the others resumed, unless `force` starts all afresh.
+    `draw` saves the picture of the reports in the folder that it is given.
     """
     chains = curves(record.variations, True)[1] if record.carry else []
     for chain in chains:
-        require_effect([runs[index] for index in chain])
-    followers = {index: index + 1 for chain in chains for index in chain[:-1]}
-    with _claimed(folder) as token, workers:
-        inputs = {file for run in runs for file in run.inputs}
-        workers.require_shared([token, *filter(Path.exists, sorted(inputs))])
-        tasks = [
-            _Task(run, workers.threads, estimate, token, _stamp(run.path) if force else None)
-            for run in runs
-        ]
-        tasks = _validated(tasks, folder, workers)
-
-        summary, notes = Summary(folder / "summary.csv", runs), list[AggsimWarning]()
-        if record.carry or runs[0].measures or summary.holds_other_sweeps:
-            record.write(folder)
-        else:  # the summary tells it all
-            (folder / RECORD).unlink(missing_ok=True)
-        reports = [Report(seconds=0 if force else summary.earlier_seconds(run)) for run in runs]
-        written = 0.0
-        try:
-            with contextlib.closing(workers.map(_run, tasks, followers)) as outcomes:
-                for done, (index, outcome) in enumerate(outcomes, start=1):
-                    reports[index] = _report(tasks[index], reports[index].seconds, outcome)
-                    tasks[index].stopwatch.discard()
-                    notes += [] if isinstance(outcome, Exception) else outcome.notes
-                    while isinstance(outcome, Exception) and index in followers:
-                        index = followers[index]
-                        reports[index] = Report(layout.FAILED, reason="a run before it failed")
-                    progress(done / len(runs))
-                    # The whole summary is rewritten, so at most once a second.
-                    if time.monotonic() - written > 1:
-                        summary.write(reports)
-                        written = time.monotonic()
-        finally:
-            with deferred_signals() as signals:
-                token.unlink(missing_ok=True)
-                _report_the_rest(tasks, reports, signals)
-                summary.write(reports)
+        require_carried_key_matters([runs[index] for index in chain])
+    successors = {index: index + 1 for chain in chains for index in chain[:-1]}
+    with StudyFolder.open(folder, LAYOUT, force) as output, output.resumable():
+        inputs = sorted({file for run in runs for file in run.inputs})
+        if (folder / SUMMARY).exists() and SUMMARY not in output.own_files():
+            output.start_afresh(inputs)
+        token = output.draft / f".sweep-{uuid.uuid4().hex}"
+        output.write_text(token.name, "")
+        with workers:
+            workers.require_shared([token, *filter(Path.exists, inputs)])
+            tasks = [
+                _SweepTask(
+                    run,
+                    workers.threads,
+                    estimate,
+                    token,
+                    _size_and_mtime(run.path) if force else None,
+                )
+                for run in runs
+            ]
+            tasks, summary = _validated(tasks, folder, workers), Summary(output, runs)
+            if record.carry or runs[0].measures or summary.holds_other_sweeps:
+                output.write_json(RECORD, record._asdict())
+            else:  # the summary has all that a picture needs
+                output.remove(RECORD)
+            reports = [Report(seconds=0 if force else summary.earlier_seconds(run)) for run in runs]
+            notes = _run_all(tasks, successors, workers, reports, summary, progress)
+        draw(output.draft, reports)
+        output.commit()
     with listening(notes.append):
-        warn_if_stuck(record, runs, reports)
-    warn_once_each(notes, listed_in="summary.csv")
+        warn_if_unstable_state_persists(record, runs, reports)
+    warn_once_each(notes, listed_in=SUMMARY)
     return reports
 
 
-def _report_the_rest(tasks: Sequence[_Task], reports: list[Report], signals: list[int]) -> None:
+def _run_all(
+    tasks: Sequence[_SweepTask],
+    successors: dict[int, int],
+    workers: Workers,
+    reports: list[Report],
+    summary: Summary,
+    progress: Callable[[float], object],
+) -> list[AggsimWarning]:
+    """Run the tasks, keep the reports and the summary up to date, and return the runs' warnings."""
+    notes, written = list[AggsimWarning](), 0.0
+    try:
+        with contextlib.closing(workers.map(_run, tasks, successors)) as outcomes:
+            for done, (index, outcome) in enumerate(outcomes, start=1):
+                reports[index] = _report(tasks[index], reports[index].seconds, outcome)
+                tasks[index].stopwatch.discard()
+                notes += [] if isinstance(outcome, Exception) else outcome.notes
+                while isinstance(outcome, Exception) and index in successors:
+                    index = successors[index]
+                    reports[index] = Report(layout.FAILED, reason="a run before it failed")
+                progress(done / len(tasks))
+                # The whole summary is rewritten, so at most once a second.
+                if time.monotonic() - written > 1:
+                    summary.write(reports)
+                    written = time.monotonic()
+    finally:
+        with deferred_signals() as signals:
+            tasks[0].token.unlink(missing_ok=True)
+            _report_unfinished(tasks, reports, signals)
+            summary.write(reports)
+    return notes
+
+
+def _report_unfinished(
+    tasks: Sequence[_SweepTask], reports: list[Report], signals: list[int]
+) -> None:
     """Fill in the reports that are pending when a sweep is cut short, from the runs' files."""
-    deadline = time.monotonic() + SAVE_SECONDS
+    deadline = time.monotonic() + SAVE_WAIT_SECONDS
     for index, task in enumerate(tasks):
         if reports[index].status == PENDING:
             while is_held(task.run.path) and time.monotonic() < deadline and not signals:
                 time.sleep(0.05)
             if not task.starts_afresh() and _is_current(task.run, reports[index - 1]):
-                so_far = _Done(task.stopwatch.seconds())
+                so_far = _RunOutcome(task.stopwatch.seconds())
                 reports[index] = _report(task, reports[index].seconds, so_far)
 
 
@@ -236,20 +250,20 @@ def _is_current(run: PlannedRun, before: Report) -> bool:
     return False
 
 
-def _validated(tasks: Sequence[_Task], folder: Path, workers: Workers) -> list[_Task]:
+def _validated(tasks: Sequence[_SweepTask], folder: Path, workers: Workers) -> list[_SweepTask]:
     """Check every task, and return them with those too large marked to fail alone.
 
     Bad input, or too little disk, ends the sweep at once.
     """
     needed, marked = 0.0, list(tasks)
-    for index, size in workers.map(_check, tasks):
+    for index, size in workers.map(_disk_needed, tasks):
         if isinstance(size, WorkerDied | MemoryError):
             marked[index] = tasks[index]._replace(too_large=size)
         elif isinstance(size, Exception):
             raise size
         else:
             needed += size
-    if needed > (free := host.free_disk(folder / "summary.csv")):
+    if needed > (free := host.free_disk(folder / SUMMARY)):
         raise InputError(
             f"{folder}: the sweep needs {resources.format_bytes(needed)} of disk, but "
             f"{resources.format_bytes(free)} is free; lower output.snapshots"
@@ -257,7 +271,7 @@ def _validated(tasks: Sequence[_Task], folder: Path, workers: Workers) -> list[_
     return marked
 
 
-def _report(task: _Task, seconds: float, outcome: _Done | Exception) -> Report:
+def _report(task: _SweepTask, seconds: float, outcome: _RunOutcome | Exception) -> Report:
     """Return the report of a run that has ended; `seconds` is its time in earlier sweeps."""
     run = task.run
     if isinstance(outcome, Exception):

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import io
 import itertools
 import os
 from collections.abc import Sequence
@@ -12,12 +11,15 @@ from typing import Any, NamedTuple, Self
 from aggsim.errors import InputError
 from aggsim.storage.layout import FINISHED
 from aggsim.storage.reader import open_result
-from aggsim.storage.replacing import write_text
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.steadiness import is_steady
 from aggsim.studies.escaping import spreadsheet_text
+from aggsim.studies.folder import StudyFolder
+from aggsim.studies.formats import error_columns
 from aggsim.studies.sweep.plan import PlannedRun
 
+# The name of the table in a sweep's folder.
+SUMMARY = "summary.csv"
 # The status of a run that has not reported yet.
 PENDING = "pending"
 
@@ -40,7 +42,7 @@ class Report(NamedTuple):
 
     @classmethod
     def of(cls, result: Result, seconds: float) -> Self:
-        """Return the report of a result, from the last row of its history and its verdict."""
+        """Return the report of a result, from its last diagnostics and its error estimates."""
         last = result.history_row(-1)
         energy, peak, moment, t = (
             float(last[name]) for name in ("energy", "max_density", "second_moment", "t")
@@ -48,32 +50,24 @@ class Report(NamedTuple):
         ending = (result.stop_reason, result.error_estimate, " ".join(result.warnings))
         steady = is_steady(result) if result.status == FINISHED else None
         measures = {name: float(last[name]) for name in result.spec.get("measures") or ()}
-        judged = (steady, measures, result.measure_errors)
-        return cls(result.status, seconds, energy, peak, moment, t, *ending, *judged)
+        assessment = (steady, measures, result.measure_errors)
+        return cls(result.status, seconds, energy, peak, moment, t, *ending, *assessment)
 
 
 # The columns that every summary has. Scripts may count columns, so `file` keeps its place.
 COLUMNS = [*Report._fields[:7], "file", *Report._fields[7:-2], "carried_from"]
 
 
-def row_of(run: PlannedRun, report: Report) -> dict[str, Any]:
+def summary_row(run: PlannedRun, report: Report) -> dict[str, Any]:
     """Return a run's row of the summary, by column: varied keys, usual columns, then measures."""
     cells = report._replace(seconds=round(report.seconds, 3))._asdict()
     cells |= {"file": run.path.name, "carried_from": run.previous and run.previous.name}
     measures = {name: (report.measures or {}).get(name) for name in run.measures}
     errors = {
         column: (report.measure_errors or {}).get(name)
-        for name, column in error_columns([*run.measures, *run.values], run.measures).items()
+        for name, column in error_columns(run.measures, [*run.values]).items()
     }
     return run.values | {name: cells[name] for name in COLUMNS} | measures | errors
-
-
-def error_columns(taken: Sequence[str], measures: Sequence[str]) -> dict[str, str]:
-    """Return the column of each measure's error. It gives way to a name of the user's own."""
-    return {
-        name: f"{name}_error" if f"{name}_error" not in taken else f"{name} error"
-        for name in measures
-    }
 
 
 class Summary:
@@ -82,23 +76,24 @@ class Summary:
     It keeps what earlier sweeps wrote about files that are still in the folder.
     """
 
-    def __init__(self, path: Path, runs: Sequence[PlannedRun]) -> None:
-        self._path, self._runs = path, runs
-        rows = [row for row in read_summary(path) if os.path.exists(path.parent / row["file"])]
+    def __init__(self, folder: StudyFolder, runs: Sequence[PlannedRun]) -> None:
+        self._folder, self._runs = folder, runs
+        rows = read_summary(folder.path / SUMMARY)
+        rows = [row for row in rows if os.path.exists(folder.path / row["file"])]
         self._earlier = {row["file"]: row for row in rows}
         header = list(rows[0]) if rows else []
         # Varied keys stand before the usual columns, and measures after them.
         self._trailing = set(itertools.dropwhile(lambda name: name not in COLUMNS, header))
         self._trailing |= {name for run in runs for name in run.measures}
-        self._trailing |= row_of(runs[0], Report()).keys()
+        self._trailing |= summary_row(runs[0], Report()).keys()
         self._trailing -= {*COLUMNS, *runs[0].values}
         for run in runs:
             row = self._earlier.get(run.path.name)
-            if row and self._trailing - row_of(run, Report()).keys():
+            if row and self._trailing - summary_row(run, Report()).keys():
                 # The file may be replaced by one with other measures. The user's own columns stay.
                 with contextlib.suppress(InputError):
                     names = open_result(run.path).measure_names
-                    for name in (*names, *error_columns(names, names).values()):
+                    for name in (*names, *error_columns(names).values()):
                         row.pop(name, None)
 
     @property
@@ -116,23 +111,22 @@ class Summary:
         return 0.0
 
     def write(self, reports: Sequence[Report]) -> None:
-        """Rewrite the file with a row for each run, followed by the rows of earlier sweeps."""
+        """Commit the file with a row for each run, followed by the rows of earlier sweeps."""
         earlier, rows = dict(self._earlier), list[dict[str, Any]]()
         for run, report in zip(self._runs, reports, strict=True):
-            row = {spreadsheet_text(name): cell for name, cell in row_of(run, report).items()}
+            row = {spreadsheet_text(name): cell for name, cell in summary_row(run, report).items()}
             row["steady"] = {True: "yes", False: "no", None: ""}[report.steady]
             rows.append(row | earlier.pop(run.path.name, {}) | row)
         rows += earlier.values()
         others = dict.fromkeys(name for row in rows for name in row if name not in COLUMNS)
         keys = [name for name in others if name not in self._trailing]
         header = [*keys, *COLUMNS, *(name for name in others if name in self._trailing)]
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(header)
-        for row in rows:
-            cells = map(row.get, header)
-            writer.writerow(spreadsheet_text(c) if isinstance(c, str) else c for c in cells)
-        write_text(self._path, text.getvalue())
+        cells = (
+            [spreadsheet_text(c) if isinstance(c, str) else c for c in map(row.get, header)]
+            for row in rows
+        )
+        self._folder.write_csv(SUMMARY, [header, *cells])
+        self._folder.commit()
 
 
 def read_summary(path: Path) -> list[dict[str, str]]:

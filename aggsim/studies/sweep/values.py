@@ -1,4 +1,4 @@
-"""The lists of `--vary`."""
+"""Parsing the lists of values that `--vary` takes."""
 
 import collections
 import math
@@ -11,7 +11,7 @@ from aggsim.config.document import dotted, split_key
 from aggsim.config.values import to_number
 from aggsim.errors import InputError
 
-# The most runs in a sweep. All are planned and checked before the first one starts.
+# The largest number of runs in a sweep. All are planned and checked before the first one starts.
 MAX_RUNS = 100_000
 # A number with five or more decimals, which labels shorten.
 _LONG_DECIMAL = r"-?[0-9]+\.[0-9]{5,}(e[-+]?[0-9]+)?"
@@ -57,13 +57,14 @@ def read_list(name: str, text: str) -> list[str]:
     for item in _split_values(text):
         call = re.fullmatch(r"(?:np\.|numpy\.)?(linspace|geomspace)\s*\((.*)\)", item, re.I | re.S)
         try:
-            values += _spaced(call[1].lower(), _split_values(call[2])) if call else [item]
+            values += _spaced_values(call[1].lower(), _split_values(call[2])) if call else [item]
         except ValueError as error:
             raise InputError(f"--vary {name}: {item}: {error}") from None
     return values
 
 
-def _spaced(kind: str, arguments: list[str]) -> list[str]:
+def _spaced_values(kind: str, arguments: list[str]) -> list[str]:
+    """Return the values of a call of `linspace` or `geomspace`, as texts."""
     if len(arguments) != 3:
         raise ValueError(f"write {kind}(first, last, how many)")
     first, last, count = (to_number(text, {}) for text in arguments)

@@ -242,7 +242,7 @@ def test_a_factor_of_zero_switches_a_term_off():
 def test_the_command():
     arguments = "stability", written(KURAMOTO), "--critical", "parameters.K=0,pi"
     text = cli(*arguments).stdout
-    assert "rho = 0.159155\nUnstable: the fastest ripple doubles in a time of 3.47" in text
+    assert "rho = 0.159155\nUnstable: the fastest mode doubles in a time of 3.47" in text
     assert text.splitlines()[4].split() == ["1", "6.283", "0.2"]
     assert text.endswith("parameters.K = 0.6.\n")
     assert json.loads(cli(*arguments, "--json").stdout) == aggsim.stability(

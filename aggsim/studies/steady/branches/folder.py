@@ -12,6 +12,7 @@ from aggsim.studies.escaping import spreadsheet_text
 from aggsim.studies.folder import FolderLayout, StudyFolder
 from aggsim.studies.formats import error_columns
 
+# The names of the files in the folder, apart from those of `branch_file`.
 REPORT, PICTURE, CHECKPOINT = "diagram.json", "diagram.png", "checkpoint.npz"
 BRANCHES, EVENTS = "branches.csv", "events.csv"
 LAYOUT = FolderLayout(REPORT, rf"{PICTURE}|{CHECKPOINT}|{BRANCHES}|{EVENTS}|branch_[0-9]+\.h5")
@@ -20,13 +21,13 @@ _Measures = dict[str, float | None]
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
-class _Part(BaseModel):
-    """What is read of a part of a report, to tell a damaged file."""
+class _StoredModel(BaseModel):
+    """The base of the models against which diagram.json is validated, to detect damage."""
 
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
 
-class _Point(_Part):
+class _StoredPoint(_StoredModel):
     value: float
     stable: bool
     event: str | None
@@ -34,13 +35,13 @@ class _Point(_Part):
     domain: list[_Pair] = Field([[0, 1]], min_length=1)
 
 
-class _Branch(_Part):
-    points: list[_Point] = Field(min_length=1)
+class _StoredBranch(_StoredModel):
+    points: list[_StoredPoint] = Field(min_length=1)
     end: str | None
     images: list[list[_Measures]]
 
 
-class _Event(_Part):
+class _StoredEvent(_StoredModel):
     kind: Literal["fold", "branch", "hopf"]
     value: float
     error: float | None
@@ -50,15 +51,15 @@ class _Event(_Part):
     measure_errors: _Measures
 
 
-class _Report(_Part):
+class _StoredDiagram(_StoredModel):
     title: str
     key: str
     experiment: str
     finished: bool
     logarithmic: bool
     measures: list[str] = Field(min_length=1)
-    branches: list[_Branch] = Field(min_length=1)
-    events: list[_Event]
+    branches: list[_StoredBranch] = Field(min_length=1)
+    events: list[_StoredEvent]
     doubts: list[Annotated[list[str], Field(min_length=2, max_length=2)]]
 
 
@@ -76,11 +77,11 @@ def read_report(folder: Path) -> dict[str, Any]:
     """Return what `--json` prints of the diagram in a folder, or raise InputError."""
     with contextlib.suppress(OSError, ValueError, LookupError, RecursionError):
         report: dict[str, Any] = json.loads((folder / REPORT).read_text(encoding="utf-8-sig"))
-        _Report.model_validate(report)
+        _StoredDiagram.model_validate(report)
         points = [point for branch in report["branches"] for point in branch["points"]]
         names = {*report["measures"]}
-        is_whole = all(one["measures"].keys() == names for one in (*points, *report["events"]))
-        if is_whole and all(name in WARNINGS for name, _ in report["doubts"]):
+        is_consistent = all(one["measures"].keys() == names for one in (*points, *report["events"]))
+        if is_consistent and all(name in WARNINGS for name, _ in report["doubts"]):
             return report
     raise InputError(f"{folder / REPORT}: the file is damaged; --force makes the diagram afresh")
 
