@@ -39,7 +39,7 @@ class Dask:
         def disturb():
             try:
                 meanwhile()
-                wait_until(lambda: not list(Path("runs").glob(".sweep-*")))
+                wait_until(lambda: not list(Path("runs").glob(".*/.sweep-*")))
             except BaseException:
                 self.scheduler.kill()  # or the sweep would never end
                 raise

@@ -98,14 +98,14 @@ class PlotRequest(NamedTuple):
                 from aggsim.plotting.studies.bifurcation import draw_diagram
 
                 if times or field is not None or not all(isinstance(one, Path) for one in sources):
-                    cause = "a diagram is drawn with folders alone, and without a time or a field"
+                    cause = "a diagram is drawn with folders alone, without --time and --field"
                     raise InputError(f"{self.diagram}: {cause}")
                 return draw_diagram(sources, species, log)
             if self.folders:
                 from aggsim.plotting.studies.sweep import draw_folder
 
                 if times or sources[1:]:
-                    cause = "a sweep's folder is drawn alone, and without a time"
+                    cause = "a sweep's folder is drawn alone, and without --time"
                     raise InputError(f"{self.folders[0]}: {cause}")
                 return draw_folder(sources[0], kind, species, log, field)
             return figures.draw(kind, self.results(), times, log, species)

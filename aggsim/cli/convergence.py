@@ -41,9 +41,6 @@ _FORMAT_BY_SUFFIX = {
 @options.scheduler
 def command(
     config: Path | None,
-    cells: str | None,
-    schemes: str | None,
-    metric: str | None,
     overrides: tuple[str, ...],
     form: str | None,
     output: Path | None,
@@ -51,6 +48,7 @@ def command(
     jobs: int,
     threads: int | None,
     scheduler: str | None,
+    **study_keys: str | None,
 ) -> None:
     """Measure errors and orders of convergence.
 
@@ -64,26 +62,21 @@ def command(
     from aggsim.config.examples import examples
     from aggsim.config.loading import load_document, with_settings
     from aggsim.problem.assembly import input_files
-    from aggsim.storage.replacing import (
-        is_standard_output,
-        require_not_input,
-        require_writable,
-        write_text,
-    )
+    from aggsim.storage import replacing
     from aggsim.studies.convergence.study import run_study
     from aggsim.studies.convergence.tables import FORMATS
     from aggsim.workers import Workers
 
     document = with_settings(load_document(config or examples()["table1"]), overrides)
-    for name, text in {"cells": cells, "schemes": schemes, "metric": metric}.items():
+    for name, text in study_keys.items():
         if text is not None:
             value = text if name == "metric" else text.split(",")
             document = document.changed({f"convergence.{name}": value}, f"--{name}")
     spec = Spec(document)
     if output:
-        require_not_input(output, [Path(document.name), *input_files(spec)])
-        require_writable(output)
-        output = None if is_standard_output(output) else output
+        replacing.require_not_input(output, [Path(document.name), *input_files(spec)])
+        replacing.require_writable(output)
+        output = None if replacing.is_standard_output(output) else output
     if plot:
         from aggsim.plotting import canvas
         from aggsim.plotting.studies.convergence import draw_convergence
@@ -94,7 +87,7 @@ def command(
     suffix = output.suffix.lower() if output else ""
     table = FORMATS[form or _FORMAT_BY_SUFFIX.get(suffix, "text")](study)
     if output:
-        write_text(output, table)
+        replacing.write_text(output, table)
     click.echo(f"{output}\n" if output else table, nl=False)
     if plot:
         with canvas.styled():

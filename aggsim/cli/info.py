@@ -11,7 +11,7 @@ from aggsim.cli.terminal import print_fields, print_json
 from aggsim.studies.facts import facts
 
 # The usual reasons for a run to stop, in words. Any other is printed as it is stored.
-_STOP_REASONS = {"final_time": "reached the final time", "steady": "became steady"}
+_REASONS = {"final_time": "reached the final time", "steady": "became steady"}
 
 
 @click.command("info")
@@ -138,7 +138,7 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
     reason = summary["stop_reason"] or "still going, or killed"
     fields = {
         "scheme": describe_scheme(summary["scheme"], summary["particles"]),
-        "status": f"{summary['status']} at t = {summary['time']:g}: {_STOP_REASONS.get(reason, reason)}",
+        "status": f"{summary['status']} at t = {summary['time']:g}: {_REASONS.get(reason, reason)}",
     }
     if reason == "final_time":
         fields["status"] += ", and is steady" if summary["steady"] else ", and is still changing"

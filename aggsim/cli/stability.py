@@ -96,7 +96,7 @@ def _describe(found: Stability, mesh: Mesh) -> list[str]:
 
 
 def _describe_stability(found: Stability) -> str:
-    """Return a sentence that says whether the state is stable, and if not, how fast a mode grows."""
+    """Return a sentence on whether the state is stable, and if not, how fast a mode grows."""
     growth, frequency = found.ripples.growth[0], abs(found.ripples.frequency[0])
     if found.stable is None:
         return "Undecided: none of the modes examined grows."

@@ -108,7 +108,7 @@ VERDICT_ATTRIBUTES = {1: (), 2: Verdict._fields[:3], 3: Verdict._fields, 4: Verd
 NO_VERDICT = Verdict()
 
 
-class RecordedState(Protocol):
+class State(Protocol):
     """The interface of the solution at one time, as a recorder needs it."""
 
     @property
@@ -154,12 +154,12 @@ def snapshot_names(keys: Mapping[str, Any]) -> list[str]:
     return [*map(density_name, (TOTAL, *species_names(keys))), *map(field_name, field_names(keys))]
 
 
-def snapshot_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]:
+def snapshot_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
     """Return the densities and the fields of a state, by dataset."""
     return density_rows(state, names) | {field_name(name): c for name, c in state.fields().items()}
 
 
-def density_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]:
+def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
     """Return the total density of a state, that of each named species, and any positions."""
     rho = state.densities()
     total = {DENSITY: rho[0] if len(rho) == 1 else rho.sum(axis=0)}
@@ -168,7 +168,7 @@ def density_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]
     return total | dict(zip(map(density_name, names), rho, strict=False))
 
 
-def history_row(state: RecordedState) -> dict[str, Any]:
+def history_row(state: State) -> dict[str, Any]:
     """Return a state's row of the history by dataset: a number each, or one for each axis."""
     return {TIME: state.t, "dt": state.dt, **state.diagnostics}
 
@@ -177,7 +177,7 @@ def create(
     file: h5py.File,
     mesh: Mesh,
     names: Sequence[str],
-    first: RecordedState,
+    first: State,
     spec_text: str,
     provenance: Provenance,
 ) -> None:

@@ -154,6 +154,10 @@ def _result(path: Path, file: h5py.File) -> Result:
     rows = min(map(len, own_columns(file[layout.HISTORY]).values()))
     if not snapshots or not rows:
         raise UnreadableFile(f"{path}: the file holds no snapshot")
+
+    def on_demand(read: Callable[..., Content]) -> Callable[..., Content]:
+        return functools.partial(_read_same_run, path.absolute(), spec_text, read)
+
     result = Result(
         t=read_rows(file[layout.TIME], slice(snapshots)),
         steps=rows - 1,
@@ -162,35 +166,30 @@ def _result(path: Path, file: h5py.File) -> Result:
         stop_reason=str(file.attrs.get(layout.STOP_REASON, "")),
         aggsim_version=str(file.attrs[layout.RELEASE]),
         path=path,
-        _read=functools.partial(read_snapshots, path.absolute(), spec_text),
-        _read_history=functools.partial(_history, path.absolute(), spec_text),
+        read_dataset=on_demand(_snapshots),
+        _read_history=on_demand(_history),
         verdict=Verdict.read(file.attrs),
-        _read_particles=functools.partial(_particles_at, path.absolute(), spec_text)
-        if has_particles
-        else None,
+        _read_particles=on_demand(_particles) if has_particles else None,
     )
     if file[layout.DENSITY].shape[1:] != result.mesh.shape:
         raise ValueError("its densities do not fit its grid")
     return result
 
 
-def _require_same_run(file: h5py.File, path: Path, spec_text: str) -> h5py.File:
-    """Return an open file, or refuse it if it no longer holds the same experiment."""
-    if file.attrs[layout.SPEC] != spec_text:
-        raise InputError(f"{path}: another run has replaced the file; load it again")
-    return file
+def _read_same_run(path: Path, spec_text: str, read: Callable[..., Content], *args: Any) -> Content:
+    """Return `read(file, *args)`, unless the file no longer holds the experiment `spec_text`."""
+
+    def checked(file: h5py.File) -> Content:
+        if file.attrs[layout.SPEC] != spec_text:
+            raise InputError(f"{path}: another run has replaced the file; load it again")
+        return read(file, *args)
+
+    return read_file(path, checked)
 
 
-def read_snapshots(path: Path, spec_text: str, name: str, index: int | slice) -> Array:
-    """Return snapshots from the dataset `name` of a file that must still hold `spec_text`."""
-    return read_file(
-        path, lambda file: read_rows(_require_same_run(file, path, spec_text)[name], index)
-    )
-
-
-def _particles_at(path: Path, spec_text: str, index: int) -> Particles:
-    """Return the particles of one snapshot, from a file that must still hold `spec_text`."""
-    return read_file(path, lambda file: _particles(_require_same_run(file, path, spec_text), index))
+def _snapshots(file: h5py.File, name: str, index: int | slice) -> Array:
+    """Return one snapshot or a range of them from the dataset `name` of an open file."""
+    return read_rows(file[name], index)
 
 
 def _particles(group: h5py.Group, index: int) -> Particles:
@@ -203,14 +202,10 @@ def _particles(group: h5py.Group, index: int) -> Particles:
     )
 
 
-def _history(path: Path, spec_text: str, rows: slice) -> dict[str, Array]:
-    """Return some rows of each column of the history, from a file that must hold `spec_text`."""
-
-    def read(file: h5py.File) -> dict[str, Array]:
-        group = _require_same_run(file, path, spec_text)[layout.HISTORY]
-        return {name: read_rows(column, rows) for name, column in own_columns(group).items()}
-
-    return read_file(path, read)
+def _history(file: h5py.File, rows: slice) -> dict[str, Array]:
+    """Return some rows of each column of the history of an open file."""
+    columns = own_columns(file[layout.HISTORY])
+    return {name: read_rows(column, rows) for name, column in columns.items()}
 
 
 def read_restart(path: Path, result: Result) -> Restart:

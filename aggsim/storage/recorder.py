@@ -11,7 +11,7 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.particles import Particles
 from aggsim.storage import layout
-from aggsim.storage.layout import RecordedState
+from aggsim.storage.layout import State
 from aggsim.storage.result import Result
 from aggsim.version import __version__
 
@@ -26,7 +26,7 @@ class Recorder(ABC):
         self._rows: list[dict[str, Any]] = []
         self._verdict = layout.NO_VERDICT
 
-    def add_step(self, state: RecordedState) -> None:
+    def add_step(self, state: State) -> None:
         """Add a state's row of diagnostics to the history."""
         self._rows.append(layout.history_row(state))
 
@@ -40,11 +40,11 @@ class Recorder(ABC):
         return {name: np.array([row[name] for row in rows], float) for name in rows[0]}
 
     @abstractmethod
-    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
         """Keep the densities of a state; `is_steady` says that the run stops there as steady."""
 
     @abstractmethod
-    def end(self, status: str, reason: str, state: RecordedState) -> None:
+    def end(self, status: str, reason: str, state: State) -> None:
         """Record the status with which the run ended at a state, and the reason."""
 
 
@@ -63,13 +63,13 @@ class MemoryRecorder(Recorder):
         self._particles: list[Particles] = []
         self._ending = (layout.RUNNING, "")
 
-    def add_step(self, state: RecordedState) -> None:
+    def add_step(self, state: State) -> None:
         """Add a state's row to the history, packing earlier rows into arrays if they are many."""
         if len(self._rows) >= MAX_PENDING_ROWS:
             self._parts.append(self._take_history())
         super().add_step(state)
 
-    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
         """Copy the densities and the fields of a state into the next free snapshot."""
         for name, rho in layout.snapshot_rows(state, self._names).items():
             if name != layout.POSITIONS:
@@ -77,7 +77,7 @@ class MemoryRecorder(Recorder):
         self._particles += [state.particles] if state.particles else []
         self._times.append(state.t)
 
-    def end(self, status: str, reason: str, state: RecordedState) -> None:
+    def end(self, status: str, reason: str, state: State) -> None:
         """Keep the status with which the run ended, and the reason."""
         self._ending = (status, reason)
 
@@ -92,7 +92,7 @@ class MemoryRecorder(Recorder):
             *self._ending,
             aggsim_version=__version__,
             path=None,
-            _read=functools.partial(_snapshots_of, dict(self._rho)),
+            read_dataset=functools.partial(_snapshots_of, dict(self._rho)),
             _read_history=functools.partial(_rows_of, history),
             verdict=self._verdict,
             _read_particles=self._particles.__getitem__ if self._particles else None,
@@ -100,7 +100,7 @@ class MemoryRecorder(Recorder):
 
 
 def _snapshots_of(densities: dict[str, Array], name: str, index: int | slice) -> Array:
-    """Return snapshots of one density from memory, as `read_snapshots` does from a file."""
+    """Return snapshots of one density from the arrays in memory."""
     return np.asarray(densities[name][index])
 
 

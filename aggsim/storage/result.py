@@ -43,7 +43,7 @@ class Result:
     stop_reason: str
     aggsim_version: str
     path: Path | None
-    _read: Callable[[str, int | slice], Array]
+    read_dataset: Callable[[str, int | slice], Array]  # snapshots, by their name in the file
     _read_history: Callable[[slice], dict[str, Array]]
     verdict: Verdict = NO_VERDICT
     _read_particles: Callable[[int], Particles] | None = None
@@ -121,7 +121,7 @@ class Result:
     @cached_property
     def rho(self) -> Array:
         """The total density at every snapshot, as cell means [t, ..., x]."""
-        return self._read(density_name(TOTAL), slice(len(self.t)))
+        return self.read_dataset(density_name(TOTAL), slice(len(self.t)))
 
     @property
     def species_names(self) -> list[str]:
@@ -132,7 +132,9 @@ class Result:
     def species(self) -> dict[str, Array]:
         """The snapshots [t, ..., x] of each species by name. A lone unnamed one is `rho`."""
         rows, names = slice(len(self.t)), self.species_names
-        return {name: self._read(density_name(name), rows) for name in names} or {TOTAL: self.rho}
+        return {name: self.read_dataset(density_name(name), rows) for name in names} or {
+            TOTAL: self.rho
+        }
 
     @property
     def field_names(self) -> list[str]:
@@ -142,14 +144,17 @@ class Result:
     @cached_property
     def fields(self) -> dict[str, Array]:
         """The snapshots [t, ..., x] of each field by name, as cell means."""
-        return {name: self._read(field_name(name), slice(len(self.t))) for name in self.field_names}
+        return {
+            name: self.read_dataset(field_name(name), slice(len(self.t)))
+            for name in self.field_names
+        }
 
     def field_snapshot(self, index: int, name: str) -> Array:
         """Return a field at one snapshot, without reading the others."""
         if name not in self.field_names:
             known = ", ".join(self.field_names) or "none"
             raise InputError(f"{self.name}: there is no field {name!r}; it has {known}")
-        return self._read(field_name(name), range(len(self.t))[index])
+        return self.read_dataset(field_name(name), range(len(self.t))[index])
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -204,7 +209,7 @@ class Result:
         self.require_species(species)
         if "species" in vars(self) and species in self.species:
             return np.asarray(self.species[species][index])
-        return self._read(density_name(species), index)
+        return self.read_dataset(density_name(species), index)
 
     def densities(self, index: int) -> Array:
         """Return the density of every species at one snapshot, as [species, ..., x]."""

@@ -5,7 +5,6 @@ there before stays until then, and no reader or kill ever meets a half-made file
 """
 
 import contextlib
-import functools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -20,10 +19,10 @@ from aggsim.mesh import Mesh
 from aggsim.signals import uninterrupted
 from aggsim.storage import layout
 from aggsim.storage.additions import copy_additions, mark_own_columns
-from aggsim.storage.layout import RecordedState
+from aggsim.storage.layout import State
 from aggsim.storage.lock import hidden_sibling
 from aggsim.storage.ordered_file import OrderedFile
-from aggsim.storage.reader import read_file, read_snapshots
+from aggsim.storage.reader import read_file
 from aggsim.storage.recorder import MAX_PENDING_ROWS, Recorder
 from aggsim.storage.replacing import put_in_place, reporting_write_errors
 from aggsim.storage.result import Result
@@ -50,7 +49,7 @@ class FileRecorder(Recorder):
         path: Path,
         mesh: Mesh,
         names: Sequence[str],
-        first: RecordedState,
+        first: State,
         spec_text: str,
         provenance: layout.Provenance,
     ) -> None:
@@ -88,7 +87,7 @@ class FileRecorder(Recorder):
         with self._reporting():
             self._stream.commit(self._file.flush, sync=not self._draft)
 
-    def take_over(self, earlier: Result, state: RecordedState) -> None:
+    def take_over(self, earlier: Result, state: State) -> None:
         """Copy an earlier run's history and snapshots up to `state`.
 
         Copying, unlike appending, leaves behind whatever a kill had half written.
@@ -102,8 +101,7 @@ class FileRecorder(Recorder):
         together = max(1, _MAX_PENDING_BYTES // self._snapshot_bytes)
         for start in range(0, len(earlier.t), together):
             rows = slice(start, min(start + together, len(earlier.t)))
-            read = functools.partial(read_snapshots, self._path, earlier.spec_text)
-            self._store_snapshots({name: read(name, rows) for name in self._snapshots})
+            self._store_snapshots({key: earlier.read_dataset(key, rows) for key in self._snapshots})
         if state.t > earlier.t[-1]:
             self._checkpoint(state)
 
@@ -112,7 +110,7 @@ class FileRecorder(Recorder):
         self._file.attrs.modify(layout.STEADY_TIME, earlier.attrs[layout.STEADY_TIME])
         copy_additions(earlier, self._file)
 
-    def add_step(self, state: RecordedState) -> None:
+    def add_step(self, state: State) -> None:
         """Add a state's row to the history, and write rows or a checkpoint if they are due."""
         super().add_step(state)
         if self._draft and state.dt > 0:
@@ -164,7 +162,7 @@ class FileRecorder(Recorder):
         self._written = time.monotonic()
         self._wait_seconds = min(SNAPSHOT_DELAY_FACTOR * (self._written - started), HISTORY_SECONDS)
 
-    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
         """Queue the densities of a state for writing, and note its time if it is steady."""
         if is_steady:
             self._file.attrs.modify(layout.STEADY_TIME, state.t)
@@ -181,7 +179,7 @@ class FileRecorder(Recorder):
         self._commit()
         self._saved += len(rows[layout.TIME])
 
-    def _checkpoint(self, state: RecordedState) -> None:
+    def _checkpoint(self, state: State) -> None:
         """Save a state between snapshots, from which the run can be resumed.
 
         Two slots take turns, and a slot's time is set only while its density is whole.
@@ -195,7 +193,7 @@ class FileRecorder(Recorder):
         self._next_slot = 1 - slot
         self._state_saved = time.monotonic()
 
-    def end(self, status: str, reason: str, state: RecordedState) -> None:
+    def end(self, status: str, reason: str, state: State) -> None:
         """Write all that waits, a checkpoint if the run was interrupted, and how it ended.
 
         A run that stops unfinished before its first step leaves an earlier file as it is.

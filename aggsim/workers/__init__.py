@@ -1,12 +1,12 @@
 """Running independent tasks here, on local processes, or on a Dask cluster."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
 from aggsim.workers.cluster import Cluster
 from aggsim.workers.local import Processes
-from aggsim.workers.tasks import Outcomes, Successors, Task, Value
+from aggsim.workers.tasks import Batch, Outcomes, Task, Value
 
 
 class Workers:
@@ -41,11 +41,11 @@ class Workers:
         self,
         work: Callable[[Task], Value],
         tasks: Sequence[Task],
-        successors: Successors | None = None,
+        successors: Mapping[int, int] | None = None,
     ) -> Outcomes[Value]:
         """Call `work` on each task, and yield the task's index and outcome as it finishes.
 
         An outcome is the value, or the exception that was raised. `successors` maps the index of a
         task to that of a task which may start only once the first has succeeded.
         """
-        return self._backend.map(work, tasks, successors or {})
+        return self._backend.map(Batch(work, tasks, successors or {}))

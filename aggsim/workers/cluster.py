@@ -9,7 +9,7 @@ import pickle
 import queue
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +17,7 @@ from aggsim.errors import InputError, RunError
 from aggsim.host import usable_cores
 from aggsim.version import __version__
 from aggsim.workers.on_cluster import run_task
-from aggsim.workers.tasks import (
-    Outcomes,
-    Successors,
-    Task,
-    Value,
-    WorkerDied,
-    independent_tasks,
-    unblocked_tasks,
-    value_or_exception,
-)
+from aggsim.workers.tasks import Batch, Outcomes, Value, WorkerDied, try_task
 
 # How long the scheduler may take to answer when the connection is opened or closed.
 CONNECT_SECONDS = 10
@@ -34,12 +25,10 @@ CONNECT_SECONDS = 10
 JOIN_SECONDS = 300
 # A scheduler that is silent for this long counts as gone: if its machine dies, it closes no
 # connection, but just stops answering.
-SCHEDULER_TIMEOUT_SECONDS = 60
+TIMEOUT_SECONDS = 60
 
 
-def _with_version_check(
-    function: Callable[..., Any], *arguments: Any
-) -> Callable[[], tuple[str, Any]]:
+def _version_checked(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     """Wrap a call so that it first checks the version of aggsim on the worker that makes it.
 
     The wrapper returns what is wrong with the worker and None, or else "" and the function's value.
@@ -110,9 +99,7 @@ class Cluster:
 
     def _on_every_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Call a function once on each worker, and return the values by the workers' addresses."""
-        answers = self._call_with_watchdog(
-            lambda: self._client.run(_with_version_check(function, *arguments))
-        )
+        answers = self._watched(lambda: self._client.run(_version_checked(function, *arguments)))
         for fault, _ in answers.values():
             if fault:
                 raise InputError(self._version_message(fault))
@@ -128,24 +115,21 @@ class Cluster:
             with contextlib.suppress(Exception):  # silence is what counts
                 self._client.sync(self._client.scheduler.echo, data=0)
                 self._heard = time.monotonic()
-            time.sleep(SCHEDULER_TIMEOUT_SECONDS / 30)
+            time.sleep(TIMEOUT_SECONDS / 30)
 
     def _require_scheduler(self) -> None:
         """Raise a RunError if the scheduler has closed, or has been silent for too long."""
-        if (
-            self._client.status != "running"
-            or time.monotonic() - self._heard > SCHEDULER_TIMEOUT_SECONDS
-        ):
+        if self._client.status != "running" or time.monotonic() - self._heard > TIMEOUT_SECONDS:
             raise RunError(f"--scheduler {self._address}: the Dask scheduler is gone")
 
-    def _call_with_watchdog(self, call: Callable[[], Value]) -> Value:
+    def _watched(self, call: Callable[[], Value]) -> Value:
         """Return the value of a call to Dask, or raise a RunError if it or the scheduler fails.
 
         Any call to Dask may wait for ever once the scheduler is gone, so it gets a thread.
         """
         answer = queue.SimpleQueue[Any]()
         threading.Thread(
-            target=lambda: answer.put(value_or_exception(lambda _: call(), None)), daemon=True
+            target=lambda: answer.put(try_task(lambda _: call(), None)), daemon=True
         ).start()
         while True:
             with contextlib.suppress(queue.Empty):
@@ -162,7 +146,7 @@ class Cluster:
     def _cores_per_task(self) -> int:
         """Wait for a worker, and return the cores per task on the machine that has the fewest."""
         deadline = time.monotonic() + JOIN_SECONDS
-        while not (threads := self._call_with_watchdog(self._client.nthreads)):
+        while not (threads := self._watched(self._client.nthreads)):
             if time.monotonic() > deadline:
                 raise InputError(
                     f"--scheduler {self._address}: no worker has joined in {JOIN_SECONDS} s; "
@@ -185,28 +169,25 @@ class Cluster:
                     "they share with this machine, under the same path"
                 )
 
-    def map(
-        self, work: Callable[[Task], Value], tasks: Sequence[Task], successors: Successors
-    ) -> Outcomes[Value]:
-        """Call `work` on each task, and yield the task's index and outcome as it finishes."""
+    def map(self, batch: Batch[Value]) -> Outcomes[Value]:
+        """Run a batch, and yield each task's index and outcome as it finishes."""
         submitted, finished = dict[Any, int](), queue.SimpleQueue[Any]()
 
         def submit(indices: list[int]) -> None:
             for index in indices:
-                future = self._client.submit(
-                    _with_version_check(run_task, work, tasks[index]), pure=False
-                )
+                call = _version_checked(run_task, batch.work, batch.tasks[index])
+                future = self._client.submit(call, pure=False)
                 submitted[future] = index
                 future.add_done_callback(finished.put)
 
-        self._call_with_watchdog(functools.partial(submit, independent_tasks(tasks, successors)))
+        self._watched(functools.partial(submit, batch.independent()))
         # Dask blames a death on every task that was queued at the worker. So a task that it gives
         # up is tried once more, with the cluster to itself.
         suspects, tried_alone = list[int](), set[int]()
         while submitted or suspects:
             if not submitted:
                 tried_alone.add(suspects[0])
-                self._call_with_watchdog(functools.partial(submit, [suspects.pop(0)]))
+                self._watched(functools.partial(submit, [suspects.pop(0)]))
             try:
                 future = finished.get(timeout=0.1)
             except queue.Empty:
@@ -214,7 +195,7 @@ class Cluster:
                 continue
             index, fault = submitted.pop(future), ""
             try:
-                fault, value = self._call_with_watchdog(future.result)
+                fault, value = self._watched(future.result)
             except WorkerDied as death:
                 if index not in tried_alone:
                     suspects.append(index)
@@ -226,14 +207,14 @@ class Cluster:
             if fault:
                 raise RunError(self._version_message(fault))
             yield index, value
-            if following := unblocked_tasks(successors, index, value):
-                self._call_with_watchdog(functools.partial(submit, following))
+            if following := batch.unblocked(index, value):
+                self._watched(functools.partial(submit, following))
 
     def close(self) -> None:
         """Disconnect from the scheduler, waiting for two seconds at most."""
         # With the scheduler gone this may wait, and there is nobody left to notify.
         closing = threading.Thread(
-            target=value_or_exception, args=(self._client.close, CONNECT_SECONDS), daemon=True
+            target=try_task, args=(self._client.close, CONNECT_SECONDS), daemon=True
         )
         closing.start()
         closing.join(0 if self._client.status == "connecting" else 2)

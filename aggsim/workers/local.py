@@ -6,22 +6,13 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 
 from aggsim.errors import Interrupted
 from aggsim.host import default_threads
-from aggsim.workers.tasks import (
-    Outcomes,
-    Successors,
-    Task,
-    Value,
-    WorkerDied,
-    independent_tasks,
-    unblocked_tasks,
-    value_or_exception,
-)
+from aggsim.workers.tasks import Batch, Outcomes, Task, Value, WorkerDied, try_task
 
 # How often a task is started before the death of its worker counts as its own fault.
 MAX_ATTEMPTS = 3
@@ -41,43 +32,36 @@ class Processes:
         """End the idle worker processes."""
         _stop(self._idle)
 
-    def map(
-        self, work: Callable[[Task], Value], tasks: Sequence[Task], successors: Successors
-    ) -> Outcomes[Value]:
-        """Call `work` on each task, and yield the task's index and outcome as it finishes.
+    def map(self, batch: Batch[Value]) -> Outcomes[Value]:
+        """Run a batch, and yield each task's index and outcome as it finishes.
 
         If no two tasks can run at the same time, they all run in this process.
         """
-        waiting = collections.deque(independent_tasks(tasks, successors))
+        waiting = collections.deque(batch.independent())
         if self._jobs > 1 and len(waiting) > 1:
-            yield from self._map_on_processes(work, tasks, successors)
+            yield from self._map_on_processes(batch)
             return
         while waiting:
             index = waiting.popleft()
-            yield index, (outcome := value_or_exception(work, tasks[index]))
-            waiting.extendleft(unblocked_tasks(successors, index, outcome))
+            yield index, (outcome := try_task(batch.work, batch.tasks[index]))
+            waiting.extendleft(batch.unblocked(index, outcome))
 
-    def _map_on_processes(
-        self, work: Callable[[Task], Value], tasks: Sequence[Task], successors: Successors
-    ) -> Outcomes[Value]:
+    def _map_on_processes(self, batch: Batch[Value]) -> Outcomes[Value]:
         """Run the tasks on worker processes, and start a task again if its process dies."""
-        waiting, deaths = (
-            collections.deque(independent_tasks(tasks, successors)),
-            collections.Counter[int](),
-        )
+        waiting, deaths = collections.deque(batch.independent()), collections.Counter[int]()
         running: dict[futures.Future[Value | Exception], tuple[int, _WorkerProcess]] = {}
         try:
             while waiting or running:
                 while waiting and len(running) < self._jobs:
                     index = waiting.popleft()
                     process = self._idle.pop() if self._idle else _WorkerProcess()
-                    running[process.submit(work, tasks[index])] = (index, process)
+                    running[process.submit(batch.work, batch.tasks[index])] = (index, process)
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     index, process = running.pop(future)
                     if future.exception() is None:
                         self._idle.append(process)
                         yield index, future.result()
-                        waiting.extend(unblocked_tasks(successors, index, future.result()))
+                        waiting.extend(batch.unblocked(index, future.result()))
                         continue
                     _stop([process])
                     deaths[index] += 1
@@ -108,7 +92,7 @@ class _WorkerProcess:
     ) -> futures.Future[Value | Exception]:
         """Start a task, and return its future, which has failed already if the process is dead."""
         try:
-            return self.pool.submit(value_or_exception, work, task)
+            return self.pool.submit(try_task, work, task)
         except BrokenProcessPool as error:
             failed = futures.Future[Value | Exception]()
             failed.set_exception(error)

@@ -9,7 +9,7 @@ from typing import Any
 
 from aggsim.errors import Interrupted
 from aggsim.signals import deferred_signals, stop_signals
-from aggsim.workers.tasks import Task, Value, value_or_exception
+from aggsim.workers.tasks import Task, Value, try_task
 
 # How long runs get to save their state after a signal. SLURM kills 30 s after SIGTERM.
 GRACE_SECONDS = 25
@@ -60,7 +60,7 @@ def run_task(work: Callable[[Task], Value], task: Task) -> Value | Exception:
         threading.Thread(target=watch, daemon=True).start()
         try:
             if not _caught:
-                return value_or_exception(work, task)
+                return try_task(work, task)
         finally:
             done.set()
             del _running[threading.get_ident()]

@@ -146,8 +146,8 @@ def test_a_title_is_drawn_as_typed(title, monkeypatch):
 
 def test_only_the_drawn_snapshots_are_read(monkeypatch):
     stored(dimension=2, output={"snapshots": 30})
-    asked, read = [], reader.read_snapshots
-    monkeypatch.setattr(reader, "read_snapshots", lambda *a: asked.append(a[-1]) or read(*a))
+    asked, read = [], reader._snapshots
+    monkeypatch.setattr(reader, "_snapshots", lambda *a: asked.append(a[-1]) or read(*a))
     monkeypatch.setattr(canvas, "save", lambda figure, path: None)
     cli("plot", "out.h5", "--time", 0, "--time", 0.1)
     assert set(asked) == {0, 29}

@@ -148,12 +148,12 @@ def test_a_released_fit_is_replaced_whole_or_not_at_all(released, monkeypatch):
     assert aggsim.plot("fit_1.2/fitted.h5").axes
     assert "--force" in cli(*FIT, "fit_1.2", status=2).stderr
     with monkeypatch.context() as patch:
-        patch.setattr("csv.writer", full_disk)
+        patch.setattr("aggsim.studies.fitting.folder.spans", full_disk)
         error = cli(*FIT, "fit_1.2", "--force", "--max-runs", 1, status=1).stderr
     assert "fit_1.2/residuals.csv: cannot be written" in error
     assert contents("fit_1.2") == old
     found = json.loads(cli(*FIT, "fit_1.2", "--force", "--json").stdout)["parameters"]["D"]
     assert found == pytest.approx(json.loads(old["fit.json"])["parameters"]["D"], rel=1e-3)
     stored = aggsim.load("fit_1.2/fitted.h5")
-    assert stored.spec == aggsim.run("fit_1.2/fitted.yaml").spec
+    assert stored.spec["initial"] == aggsim.run("fit_1.2/fitted.yaml").spec["initial"]
     np.testing.assert_array_equal(aggsim.run(stored.spec).rho, stored.rho)

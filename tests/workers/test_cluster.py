@@ -32,7 +32,7 @@ def test_a_cluster_through_one_fault_after_another(tmp_path, monkeypatch):
         gives_the_results_of_single_runs_even_if_a_worker_is_killed(dask)
         ending_workers_save_their_runs_and_a_late_one_is_checked(dask)
         with monkeypatch.context() as patch:
-            patch.setattr(cluster, "SCHEDULER_TIMEOUT_SECONDS", 3)
+            patch.setattr(cluster, "TIMEOUT_SECONDS", 3)
             ends_the_sweep_when_the_scheduler_gets(signal.SIGSTOP, dask)
         dask.scheduler.send_signal(signal.SIGCONT)
         ends_the_sweep_when_the_scheduler_gets(signal.SIGKILL, dask)

@@ -19,7 +19,7 @@ import aggsim
 from aggsim.errors import Interrupted, RunError
 from aggsim.studies.sweep import running as sweep
 from aggsim.workers import cluster
-from aggsim.workers.tasks import WorkerDied
+from aggsim.workers.tasks import Batch, WorkerDied
 from tests.dask_cluster import Dask
 from tests.depth import long
 from tests.helpers import ROOT, cli, experiment, start, wait_until, write_config
@@ -58,11 +58,11 @@ def test_a_task_queued_behind_a_deadly_one_gets_another_try(monkeypatch):
 
     client = types.SimpleNamespace(submit=submit, status="running")
     monkeypatch.setattr(distributed, "Client", lambda *_, **__: client)
-    monkeypatch.setattr(cluster, "_with_version_check", lambda _run, _work, task: task)
+    monkeypatch.setattr(cluster, "_version_checked", lambda _run, _work, task: task)
     monkeypatch.setattr(cluster.Cluster, "_ping", lambda _: None)
     monkeypatch.setattr(cluster.Cluster, "_cores_per_task", lambda _: 1)
     logging.getLogger("distributed.client").setLevel(logging.WARNING)  # as Dask sets it
-    outcomes = dict(cluster.Cluster("unused").map(str, ["deadly", "next", "last"], {1: 2}))
+    outcomes = dict(cluster.Cluster("unused").map(Batch(str, ["deadly", "next", "last"], {1: 2})))
     assert isinstance(outcomes.pop(0), WorkerDied)
     assert outcomes == {1: "next", 2: "last"}
     assert submitted == ["deadly", "next", "deadly", "next", "last"]
@@ -81,7 +81,7 @@ def test_a_run_that_is_cut_short_has_its_seconds(monkeypatch, stop):
     with contextlib.suppress(Interrupted):
         aggsim.sweep(experiment(), {"mass": [1]}, "runs")
     assert 60 <= float(summary()[0]["seconds"]) < 120
-    assert not list(Path("runs").glob(".sweep-*"))
+    assert not list(Path("runs").glob(".*/.sweep-*"))
 
 
 def test_an_interruption_prints_as_its_message():

@@ -14,7 +14,7 @@ from aggsim.mesh import Mesh, describe_point
 from aggsim.names import TOTAL
 from aggsim.problem.rebinding import Rebinding
 from aggsim.simulation import Simulation
-from aggsim.storage.layout import RecordedState as State
+from aggsim.storage.layout import State
 from aggsim.storage.recorder import Recorder
 from aggsim.studies.fitting.series import Series, spans
 

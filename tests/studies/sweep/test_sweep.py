@@ -53,7 +53,12 @@ def test_a_sweep_is_the_product_of_its_lists(jobs):
     assert all(
         float(rows[2][column]) == single.history[name][-1] for column, name in columns.items()
     )
-    assert set(os.listdir("runs")) == {"summary.csv", "summary.png", *(row["file"] for row in rows)}
+    assert set(os.listdir("runs")) == {
+        ".summary.csv.files",
+        "summary.csv",
+        "summary.png",
+        *(row["file"] for row in rows),
+    }
 
 
 def test_a_failure_stops_nothing_and_a_repeat_skips_what_is_done():
@@ -182,7 +187,7 @@ def test_an_interrupted_sweep_saves_its_runs_and_goes_on():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGUSR1])
 def test_a_signal_to_all_while_workers_start_prints_one_line(number):
     process = start(*long_sweep(), "-j", 2, start_new_session=True)
-    wait_until(lambda: list(Path("runs").glob(".sweep-*")))
+    wait_until(lambda: list(Path("runs").glob(".*/.sweep-*")))
     time.sleep(0.2)
     os.killpg(process.pid, number)
     assert process.communicate()[1] == "interrupted; the same command again goes on\n"

@@ -1,4 +1,4 @@
-"""A diagram as plain data, which is what users get, and the warnings that it deserves."""
+"""A bifurcation diagram as plain data for its users, and the warnings about it."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,16 +17,16 @@ from aggsim.studies.steady.branches.switching import TOGETHER
 from aggsim.studies.steady.equation import LEVEL
 from aggsim.studies.steady.study import HIDDEN_WAVES
 
-# An error of this share of the range, or of a state's size, shows in the picture.
+# An error of this fraction of the range, or of a state's norm, shows in the picture.
 VISIBLE_ERROR = 0.02
 
 
 def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
-    """Return the branches and the events of a diagram, fit for JSON."""
-    names = list(spec.measures) or [_standard_measure(diagram)]
+    """Return the branches and the events of a diagram, as data for JSON."""
+    names = list(spec.measures) or [_default_measure(diagram)]
     moves_domain = family.equation(0.0).mesh.domain != family.equation(1.0).mesh.domain
 
-    def picked(measures: dict[str, float]) -> dict[str, float | None]:
+    def selected(measures: dict[str, float]) -> dict[str, float | None]:
         return dict(without_nan({name: measures[name] for name in names if name in measures}))
 
     def point(station: Station) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
             "frequency": float(abs(values[0].imag)),
             "growing": station.point.spectrum.unstable,
             "event": None if station.event is None else diagram.findings[station.event].event.kind,
-            "measures": picked(station.measures),
+            "measures": selected(station.measures),
         }
         domain = family.rebinding.spec([value]).mesh.domain if moves_domain else ()
         return found | ({"domain": [list(ends) for ends in domain]} if domain else {})
@@ -48,7 +48,7 @@ def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
             "points": [point(station) for station in branch.stations],
             "end": branch.end,
             "error": review.error if (review := branch.review) else None,
-            "images": [list(map(picked, image)) for image in (review.images if review else ())],
+            "images": [list(map(selected, image)) for image in (review.images if review else ())],
             "file": branch_file(index),
         }
         for index, branch in enumerate(diagram.branches)
@@ -58,15 +58,17 @@ def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
             "kind": event.kind,
             "value": family.value(event.point.share),
             "error": error,
-            "measures": picked(measures),
-            "measure_errors": picked(measure_errors),
+            "measures": selected(measures),
+            "measure_errors": selected(measure_errors),
             "branch": branch,
             "frequency": float(abs(event.point.spectrum.values[: (event.rank or 0) + 1][-1].imag))
             if event.kind == HOPF
             else 0.0,
             "modes": max(event.crossing, 1),
         }
-        for event, branch, measures, error, measure_errors in _merged(family, diagram.findings)
+        for event, branch, measures, error, measure_errors in _merge_split_events(
+            family, diagram.findings
+        )
     ]
     return {
         "title": str(spec.keys.title),
@@ -81,7 +83,7 @@ def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
     }
 
 
-def _standard_measure(diagram: Diagram) -> str:
+def _default_measure(diagram: Diagram) -> str:
     """Return the name of the amplitude, or of the mean if every state is uniform."""
     rows = [one.measures for branch in diagram.branches for one in branch.stations]
     amplitude, mean = rows[0]
@@ -89,8 +91,8 @@ def _standard_measure(diagram: Diagram) -> str:
     return amplitude if has_pattern else mean
 
 
-def _merged(family: Family, findings: tuple[Finding, ...]) -> list[Finding]:
-    """Return the events, as one where the grid has split one by no more than their errors."""
+def _merge_split_events(family: Family, findings: tuple[Finding, ...]) -> list[Finding]:
+    """Return the events, merging neighbours of one kind that agree within their errors."""
     kept: list[Finding] = []
     for new in findings:
         old = kept[-1] if kept else None
