@@ -22,11 +22,12 @@ def progress_bar(shown: bool, final_time: float | None = None) -> Iterator[Calla
     form = "{percentage:3.0f}% |{bar}| " + counter + "{elapsed} taken, {remaining} left"
 
     def advance(done: float) -> None:
+        # It stops just short of the end, so that rounding cannot take the bar past its total.
+        done = min(done, total * (1 - 1e-12))
         if not bars:
             # It is made only here, so that a resumed run's time left is estimated from its start.
             bars.append(stack.enter_context(_display(form, total=total, initial=done)))
-        # It stops just short of the end, so that rounding cannot take the bar past its total.
-        bars[0].update(min(done, total * (1 - 1e-12)) - bars[0].n)
+        bars[0].update(done - bars[0].n)
 
     with contextlib.ExitStack() as stack:
         yield advance if shown else lambda _: None

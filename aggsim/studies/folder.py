@@ -124,7 +124,7 @@ class StudyFolder:
 
     @contextlib.contextmanager
     def resumable(self) -> Iterator[None]:
-        """Return a context in which an interruption tells the user how to resume."""
+        """Return a context in which an interruption's message says how to resume."""
         try:
             yield
         except Interrupted as stop:

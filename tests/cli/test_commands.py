@@ -149,3 +149,10 @@ def test_an_energy_that_may_rise_is_called_so(keys, may_rise):
     printed = cli("run", write_config(mass=1, **keys)).stdout, cli("info", "config.h5").stdout
     label = aggsim.plot(aggsim.load("config.h5"), kind="energy").axes[0].get_ylabel()
     assert ["may rise" in text for text in (*printed, label)] == [may_rise] * 3
+
+
+def test_the_python_bar_of_a_single_step_has_no_negative_time_left(capsys):
+    aggsim.run(write_config(final_time=1e-6, output={"snapshots": 2}), progress=True)
+    shown = capsys.readouterr().err
+    assert "100%" in shown
+    assert "-00:" not in shown
