@@ -1,1 +1,1 @@
-"""Errors against a reference on a ladder of grids, and the distance between two results."""
+"""Errors against a reference on a sequence of meshes, and the distance between two results."""

@@ -1,4 +1,4 @@
-"""The distance between two results, which may be on different grids."""
+"""The distance between two results, which may be on different meshes."""
 
 import math
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from aggsim.storage.result import Result
 
 
 class Comparison(NamedTuple):
-    """The distance between two results, with the times and the grid at which it was taken."""
+    """The distance between two results, with the times and the mesh at which it was taken."""
 
     distance: Distance
     times: tuple[float, float]
@@ -26,7 +26,7 @@ class Comparison(NamedTuple):
 def compare(
     first: Result, second: Result, time: float | None, metric: str, species: str | None = None
 ) -> Comparison:
-    """Return the distance between two results at one time, on a grid that covers both.
+    """Return the distance between two results at one time, on a mesh that covers both.
 
     Only the one `species` is compared if it is given. It warns if the snapshots' times differ.
     """
@@ -35,18 +35,13 @@ def compare(
     early, late = (float(result.t[index]) for result, index in sides)
     stacks = [np.array([result.snapshot(i, name) for name in names]) for result, i in sides]
     try:
-        signed = (
-            result.signed.get(name, any(result.signed.values()))
-            for result, _ in sides
-            for name in names
-        )
-        if metric in ("d1", "d2") and any(signed):
+        if metric in ("d1", "d2") and not all(_are_densities(one, names) for one, _ in sides):
             raise InputError(
                 f"{metric} moves mass, which a signed species does not have; use the metric l1"
             )
-        mesh = common_grid(first.mesh, second.mesh)
+        mesh = _common_mesh(first.mesh, second.mesh)
         one, other = first.mesh.transfer(stacks[0], mesh), second.mesh.transfer(stacks[1], mesh)
-        if _has_one_set_mass(first) and _has_one_set_mass(second):
+        if _has_one_fixed_mass(first) and _has_one_fixed_mass(second):
             distance = measure(metric, one[0], other[0], mesh)
         else:
             distance = measure_species(metric, one, other, mesh)
@@ -55,17 +50,20 @@ def compare(
     if not math.isclose(early, late, rel_tol=1e-9):
         message = f"{first.name} is taken at t = {early:g}, but {second.name} at t = {late:g}"
         warn("different-times", message)
-    masses = {
-        name: (float(a.sum()) * mesh.cell_volume, float(b.sum()) * mesh.cell_volume)
-        for name, a, b in zip(names, one, other, strict=True)
-    }
+    pairs = zip(mesh.integrate(one).tolist(), mesh.integrate(other).tolist(), strict=True)
+    masses = dict(zip(names, pairs, strict=True))
     return Comparison(distance, (early, late), mesh, masses)
 
 
-def _has_one_set_mass(result: Result) -> bool:
+def _are_densities(result: Result, names: list[str]) -> bool:
+    """Whether the named species, or all if the total is named, are non-negative."""
+    return all(one.is_density for one in result.mixture if one.name in names or TOTAL in names)
+
+
+def _has_one_fixed_mass(result: Result) -> bool:
     """Whether a result is of one species whose mass is set and conserved.
 
-    Between two such results, a difference of mass is a slip and not an outcome.
+    Between two such results, a difference of mass is the user's mistake and not an outcome.
     """
     return not (result.species_names or result.has_reaction or result.spec["mass"] == GIVEN)
 
@@ -84,8 +82,8 @@ def _compared_species(first: Result, second: Result, species: str | None) -> lis
     return first.species_names
 
 
-def common_grid(first: Mesh, second: Mesh) -> Mesh:
-    """Return a grid with the coarser cells along each axis, continued to cover both domains."""
+def _common_mesh(first: Mesh, second: Mesh) -> Mesh:
+    """Return a mesh with the coarser cells along each axis, extended to cover both domains."""
     if first.dimension != second.dimension:
         raise InputError(f"one is {first.dimension}D and the other {second.dimension}D")
     if first.wraps != second.wraps or any(
@@ -95,11 +93,12 @@ def common_grid(first: Mesh, second: Mesh) -> Mesh:
         raise InputError("a periodic result can only be compared with one on the same torus")
     domain, cells = [], []
     for axis in range(first.dimension):
-        fine, coarse = sorted((first, second), key=lambda g: (g.spacing[axis], g.domain[axis]))
-        h, (low, high) = coarse.spacing[axis], coarse.domain[axis]
-        before = max(0, math.ceil((low - fine.domain[axis][0]) / h - ON_FACE))
-        after = max(0, math.ceil((fine.domain[axis][1] - high) / h - ON_FACE))
-        domain.append((low - before * h, high + after * h))
+        fine, coarse = sorted([first, second], key=lambda m: (m.widths[axis].max(), m.domain[axis]))
+        widths, (low, high) = coarse.widths[axis].tolist(), coarse.domain[axis]
+        # The cell at each end is repeated outwards.
+        before = max(0, math.ceil((low - fine.domain[axis][0]) / widths[0] - ON_FACE))
+        after = max(0, math.ceil((fine.domain[axis][1] - high) / widths[-1] - ON_FACE))
+        domain.append((low - before * widths[0], high + after * widths[-1]))
         cells.append(before + coarse.cells[axis] + after)
     # The gap between distant domains would fill the memory with empty cells.
     if math.prod(cells) > max(10**7, 4 * (first.size + second.size)):

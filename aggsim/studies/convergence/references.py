@@ -21,66 +21,62 @@ from aggsim.mesh import Mesh
 from aggsim.problem.initial.densities import formula_shares, term_masses, term_points, term_shares
 
 # The key that errors about the reference point to.
-KEY = ("convergence", "reference")
-# How much finer than the finest run an automatic reference grid is, by dimension.
-REFINEMENT = {1: 8, 2: 4, 3: 2}
+REFERENCE_KEY = ("convergence", "reference")
+# How much finer than the finest run an automatic reference mesh is, by dimension.
+REFERENCE_REFINEMENT = {1: 8, 2: 4, 3: 2}
 # The exact solution takes its initial data as uniform within each of at least so many cells.
 _QUANTILE_CELLS = 2**17
 
 
-class KnownSolution(NamedTuple):
-    """A reference whose total density at the final time can be had on any grid."""
+class ReferenceSolution(NamedTuple):
+    """What errors are measured against: a known total density, or a run on a finer mesh."""
 
     description: str
-    density: Callable[[Mesh], Array]  # the total
+    density: Callable[[Mesh], Array] | None = None  # the total at the final time, on any mesh
+    finer_mesh: Mesh | None = None  # for a run of the same scheme, where no density is known
 
 
-class FinerGrid(NamedTuple):
-    """A reference that is a run of the same scheme on a finer grid."""
-
-    description: str
-    mesh: Mesh
+def with_cells_along_x(mesh: Mesh, count: int) -> Mesh:
+    """Return the mesh with so many cells along x, and the other axes in proportion."""
+    return mesh.with_cells(max(2, round(n * count / mesh.cells[0])) for n in mesh.cells)
 
 
-def with_cells(mesh: Mesh, along_x: int) -> Mesh:
-    """Return the grid with so many cells along x, and the other axes in proportion."""
-    cells = tuple(max(2, round(n * along_x / mesh.cells[0])) for n in mesh.cells)
-    return mesh.with_cells(cells)
-
-
-def choose_reference(spec: Spec, mesh: Mesh, finest: int) -> KnownSolution | FinerGrid:
+def choose_reference(spec: Spec, mesh: Mesh, finest: int) -> ReferenceSolution:
     """Return the reference that the spec asks for; `finest` is the study's most cells along x.
 
-    `auto` takes the first that applies of the exact solution, the particle system and a finer grid.
+    `auto` takes the first that applies of the exact solution, the particle system and a finer mesh.
     """
     choice = spec.keys.convergence.reference
     if isinstance(choice, schema.Reference):
         if choice.density is not None:
             return _from_formula(spec, choice.density)
         if (choice.cells or 0) <= finest:
-            raise spec.error((*KEY, "cells"), f"it must be finer than the finest run, {finest}")
-        return _finer_grid(with_cells(mesh, choice.cells or 0))
+            raise spec.error(
+                (*REFERENCE_KEY, "cells"), f"it must be finer than the finest run, {finest}"
+            )
+        return _finer_run(mesh, choice.cells or 0)
     if choice == "auto":
         for solve in _SOLVERS.values():
             with contextlib.suppress(InputError):
-                return solve(spec, with_cells(mesh, finest))
-        return _finer_grid(with_cells(mesh, finest * REFINEMENT[mesh.dimension]))
+                return solve(spec, with_cells_along_x(mesh, finest))
+        return _finer_run(mesh, finest * REFERENCE_REFINEMENT[mesh.dimension])
     try:
-        return _SOLVERS[choice](spec, with_cells(mesh, finest))
+        return _SOLVERS[choice](spec, with_cells_along_x(mesh, finest))
     except InputError as error:
-        raise spec.error(KEY, f"{choice} does not apply: {error}") from None
+        raise spec.error(REFERENCE_KEY, f"{choice} does not apply: {error}") from None
 
 
-def _finer_grid(mesh: Mesh) -> FinerGrid:
-    return FinerGrid(f"the same scheme on {mesh.describe_cells()}", mesh)
+def _finer_run(mesh: Mesh, cells: int) -> ReferenceSolution:
+    finer = with_cells_along_x(mesh, cells)
+    return ReferenceSolution(f"the same scheme on {finer.describe_cells()}", finer_mesh=finer)
 
 
-def _from_formula(spec: Spec, text: str) -> KnownSolution:
+def _from_formula(spec: Spec, text: str) -> ReferenceSolution:
     """Return the reference that a formula for the total density gives.
 
     It is scaled to the mass only where the config fixes that for all time.
     """
-    key = (*KEY, "density")
+    key = (*REFERENCE_KEY, "density")
     formula = spec.formula(key, text, t=spec.keys.final_time)
     description = f"the {'total ' * bool(spec.keys.species)}density {' '.join(text.split())}"
     masses = [one.keys.mass for one in spec.species if isinstance(one.keys.mass, float)]
@@ -88,7 +84,7 @@ def _from_formula(spec: Spec, text: str) -> KnownSolution:
     def as_written(mesh: Mesh) -> Array:
         try:
             is_signed = any(one.is_signed for one in spec.species)
-            rho = (signed_masses if is_signed else cell_masses)(formula, mesh) / mesh.cell_volume
+            rho = (signed_masses if is_signed else cell_masses)(formula, mesh) / mesh.volumes
         except BadDensity as error:
             raise spec.error(key, str(error)) from None
         if not np.isfinite(rho).all():
@@ -96,14 +92,14 @@ def _from_formula(spec: Spec, text: str) -> KnownSolution:
         return rho
 
     if len(masses) < len(spec.species) or not spec.keeps_mass:
-        return KnownSolution(f"{description}, unscaled", as_written)
-    return KnownSolution(
+        return ReferenceSolution(f"{description}, unscaled", as_written)
+    return ReferenceSolution(
         description,
-        lambda mesh: formula_shares(spec, key, formula, mesh) * (sum(masses) / mesh.cell_volume),
+        lambda mesh: formula_shares(spec, key, formula, mesh) * (sum(masses) / mesh.volumes),
     )
 
 
-def _require_plain_model(spec: Spec, mesh: Mesh) -> None:
+def _require_pure_aggregation(spec: Spec, mesh: Mesh) -> None:
     """Raise InputError unless the model is one species, moved by interaction alone, with walls."""
     extras = {
         **{term.name: True for term in spec.terms if term.role is not Interaction},
@@ -120,52 +116,52 @@ def _require_plain_model(spec: Spec, mesh: Mesh) -> None:
 
 def _split_terms(spec: Spec, mesh: Mesh) -> tuple[Array, Array, dict[int, float]]:
     """Return the initial points [point, axis], their masses, and other terms' masses by index."""
-    points, masses, spread = [np.empty((0, mesh.dimension))], [np.empty(0)], {}
+    points, masses, continuous = [np.empty((0, mesh.dimension))], [np.empty(0)], {}
     for index, mass in enumerate(term_masses(spec, spec.species[0])):
         if mass > 0 and (atoms := term_points(spec, spec.species[0], index)):
             points.append(atoms[0][atoms[1] > 0])
             masses.append(mass * atoms[1][atoms[1] > 0])
         elif mass > 0:
-            spread[index] = float(mass)
-    return np.concatenate(points), np.concatenate(masses), spread
+            continuous[index] = float(mass)
+    return np.concatenate(points), np.concatenate(masses), continuous
 
 
 def _kink_strength(potential: Potential, mesh: Mesh) -> float | None:
     """Return k if the potential is k|x| plus a constant, and else None."""
-    shares = np.append(np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973))
-    slopes = along_x(potential, (mesh.lengths[0] - mesh.spacing[0]) * shares, 1)[1]
+    fractions = np.append(np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973))
+    slopes = along_x(potential, np.ptp(mesh.centers[0]) * fractions, 1)[1]
     return float(slopes[-1]) if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]) else None
 
 
-def _exact(spec: Spec, mesh: Mesh) -> KnownSolution:
-    _require_plain_model(spec, mesh)
+def _exact_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
+    _require_pure_aggregation(spec, mesh)
     strength = None
     if mesh.dimension == 1:
         strength = _kink_strength(load_potentials(spec, mesh)[0].potential, mesh)
     if strength is None:
         raise InputError("the solution is known only for W = k*abs(x) in 1D")
-    fine = with_cells(mesh, max(_QUANTILE_CELLS, 32 * mesh.cells[0]))
-    points, point_masses, spread = _split_terms(spec, mesh)
+    fine = with_cells_along_x(mesh, max(_QUANTILE_CELLS, 32 * mesh.cells[0]))
+    points, point_masses, continuous = _split_terms(spec, mesh)
     masses = np.zeros(fine.shape)
-    for index, mass in spread.items():
+    for index, mass in continuous.items():
         masses += mass * term_shares(spec, spec.species[0], index, fine)
     travel = strength * spec.keys.final_time
     solution = KinkSolution(fine.edges[0], masses, points[:, 0], point_masses, travel)
-    return KnownSolution("the exact solution", solution.density)
+    return ReferenceSolution("the exact solution", solution.density)
 
 
-def _particles(spec: Spec, mesh: Mesh) -> KnownSolution:
-    _require_plain_model(spec, mesh)
-    points, masses, spread = _split_terms(spec, mesh)
-    if spread:
+def _particle_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
+    _require_pure_aggregation(spec, mesh)
+    points, masses, continuous = _split_terms(spec, mesh)
+    if continuous:
         raise InputError("the initial data must be point masses only")
     with np.errstate(all="ignore"):
         potential = load_potentials(spec, mesh)[0].potential
         moved = move_particles(potential, points, masses, spec.keys.final_time, mesh)
-    return KnownSolution(
-        "the particle system", lambda mesh: mesh.deposit(*moved) / mesh.cell_volume
+    return ReferenceSolution(
+        "the particle system", lambda mesh: mesh.deposit(*moved) / mesh.volumes
     )
 
 
 # The references that need no run, in the order in which `auto` tries them.
-_SOLVERS = {"exact": _exact, "particles": _particles}
+_SOLVERS = {"exact": _exact_solution, "particles": _particle_solution}

@@ -1,5 +1,6 @@
-"""A convergence study: each scheme on each grid, against a reference."""
+"""A convergence study: each scheme on each mesh, against a reference."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -18,7 +19,11 @@ from aggsim.mesh import Mesh
 from aggsim.problem import resources
 from aggsim.problem.assembly import input_files
 from aggsim.simulation import Simulation, run_in_memory
-from aggsim.studies.convergence.references import KEY, FinerGrid, choose_reference, with_cells
+from aggsim.studies.convergence.references import (
+    REFERENCE_KEY,
+    choose_reference,
+    with_cells_along_x,
+)
 from aggsim.workers import Workers
 
 Task = TypeVar("Task")
@@ -26,7 +31,7 @@ Value = TypeVar("Value")
 
 
 class Row(NamedTuple):
-    """The error of one scheme on one grid, with its observed order and its running time."""
+    """The error of one scheme on one mesh, with its observed order and its running time."""
 
     scheme: str
     cells: int
@@ -36,7 +41,7 @@ class Row(NamedTuple):
 
 
 class Study(NamedTuple):
-    """The outcome of a convergence study: a row for each scheme on each grid."""
+    """The outcome of a convergence study: a row for each scheme on each mesh."""
 
     title: str
     metric: str
@@ -56,79 +61,77 @@ class Study(NamedTuple):
         return {name: [row for row in self.rows if row.scheme == name] for name in schemes}
 
 
-class _Run(NamedTuple):
-    document: Document
-    scheme: str
-    mesh: Mesh
-    threads: int
+class _TimedRun(NamedTuple):
+    """The final densities of one run, with its running time and its warnings."""
 
-
-class _Solution(NamedTuple):
-    rho: Array  # of each species
+    rho: Array
     seconds: float
     notes: list[AggsimWarning]
 
 
-def _solve(run: _Run) -> _Solution:
-    changes = SCHEMES[run.scheme] | {"output.snapshots": 2, "stop_when_steady": None}
+def _solve(document: Document, threads: int, case: tuple[str, Mesh]) -> _TimedRun:
+    """Run an experiment with one named scheme on one mesh."""
+    scheme, mesh = case
+    changes = SCHEMES[scheme] | {"output.snapshots": 2, "stop_when_steady": None}
     notes: list[AggsimWarning] = []
-    spec, started = Spec(run.document.changed(changes), notes), time.perf_counter()
-    rho = run_in_memory(spec, run.threads, mesh=run.mesh).densities(-1)
-    return _Solution(rho, time.perf_counter() - started, notes)
+    spec, started = Spec(document.changed(changes), notes), time.perf_counter()
+    rho = run_in_memory(spec, threads, mesh=mesh).densities(-1)
+    return _TimedRun(rho, time.perf_counter() - started, notes)
 
 
 def _measure(task: tuple[str, Array, Array, Mesh]) -> Distance:
     return measure_species(*task)
 
 
-def run_study(
-    spec: Spec, workers: Workers, progress: Callable[[float], Any] = lambda share: None
-) -> Study:
-    """Run each scheme on each grid, and return the errors and orders against the reference.
+def _require_usable_metric(spec: Spec) -> None:
+    """Raise InputError if the study's metric does not apply to the model."""
+    metric, key = spec.keys.convergence.metric, ("convergence", "metric")
+    try:
+        require_metric(metric, spec.mesh)
+    except InputError as misfit:
+        raise spec.error(key, str(misfit)) from None
+    if metric == "d2" and not spec.keeps_mass:
+        why = "a reaction does" if spec.has(Reaction) else "open sides do"
+        raise spec.error(key, f"d2 needs equal masses, which {why} not leave; use d1 or l1")
+    if metric in ("d1", "d2") and any(one.is_signed for one in spec.species):
+        raise spec.error(key, f"{metric} moves mass, which a signed species does not have; use l1")
 
-    `progress` hears what share of the work is done.
+
+def run_study(
+    spec: Spec, workers: Workers, progress: Callable[[float], Any] = lambda _: None
+) -> Study:
+    """Run each scheme on each mesh, and return the errors and orders against the reference.
+
+    `progress` is called with the fraction of the work that is done.
     """
     notes: list[AggsimWarning] = []
     spec = Spec(spec.document, notes)
     if spec.keys.agents:
-        cause = (
-            "their chance does not fall with the cells; set `agents: off`, or sweep agents.count"
-        )
-        raise spec.error(("agents",), cause)
+        advice = "set `agents: off`, or sweep agents.count"
+        raise spec.error(("agents",), f"their chance does not fall with the cells; {advice}")
     settings, base = spec.keys.convergence, spec.mesh
-    grids = [with_cells(base, n) for n in settings.cells or []]
-    try:
-        require_metric(settings.metric, base)
-    except InputError as misfit:
-        raise spec.error(("convergence", "metric"), str(misfit)) from None
-    if settings.metric == "d2" and not spec.keeps_mass:
-        why = "a reaction does" if spec.has(Reaction) else "open sides do"
-        cause = f"d2 needs equal masses, which {why} not leave; use d1 or l1"
-        raise spec.error(("convergence", "metric"), cause)
-    if settings.metric in ("d1", "d2") and any(one.is_signed for one in spec.species):
-        cause = f"{settings.metric} moves mass, which a signed species does not have; use l1"
-        raise spec.error(("convergence", "metric"), cause)
-    resources.require_memory(spec, grids[-1], ("convergence", "cells"))
+    meshes = [with_cells_along_x(base, n) for n in settings.cells or []]
+    _require_usable_metric(spec)
+    resources.require_memory(spec, meshes[-1], ("convergence", "cells"))
     # A fault in the experiment should not be reported as one of its reference.
-    spec = Simulation(spec, 1, grids[0]).spec
+    spec = Simulation(spec, 1, meshes[0]).spec
     schemes = spec.keys.convergence.schemes or []
-    reference = choose_reference(spec, base, grids[-1].cells[0])
-    finer = reference.mesh if isinstance(reference, FinerGrid) else None
-    if finer:
-        resources.require_memory(spec, finer, KEY)
-    known = {} if isinstance(reference, FinerGrid) else {g: reference.density(g) for g in grids}
+    reference = choose_reference(spec, base, meshes[-1].cells[0])
+    if finer := reference.finer_mesh:
+        resources.require_memory(spec, finer, REFERENCE_KEY)
+    known = {mesh: reference.density(mesh) for mesh in meshes if reference.density}
 
     with workers:
         workers.require_shared(input_files(spec))
         # The longest first, so that no worker is left with one at the end.
-        order = [(scheme, mesh) for mesh in [finer, *grids[::-1]] if mesh for scheme in schemes]
-        runs = [_Run(spec.document, scheme, mesh, workers.threads) for scheme, mesh in order]
+        order = [(scheme, mesh) for mesh in [finer, *meshes[::-1]] if mesh for scheme in schemes]
+        solve = functools.partial(_solve, spec.document, workers.threads)
         costs = [mesh.size * mesh.cells[0] for _, mesh in order]
         # Progress counts the runs as nine tenths of the work, and the distances as the rest.
-        solved = _gather(workers, _solve, runs, costs, lambda share: progress(0.9 * share))
+        solved = _gather(workers, solve, order, costs, lambda done: progress(0.9 * done))
         solutions = dict(zip(order, solved, strict=True))
 
-        cases = [(scheme, mesh) for scheme in schemes for mesh in grids]
+        cases = [(scheme, mesh) for scheme in schemes for mesh in meshes]
         pairs = []
         for scheme, mesh in cases:
             rho = solutions[scheme, mesh].rho
@@ -138,11 +141,11 @@ def run_study(
                 rho, truth = rho.sum(axis=0, keepdims=True), known[mesh][np.newaxis]
             pairs.append((settings.metric, rho, truth, mesh))
         costs = [mesh.size for _, mesh in cases]
-        errors = _gather(workers, _measure, pairs, costs, lambda share: progress(0.9 + share / 10))
+        errors = _gather(workers, _measure, pairs, costs, lambda done: progress(0.9 + done / 10))
 
     warn_once_each([*notes, *(note for solution in solved for note in solution.notes)])
     rows: list[Row] = []
-    mass = float(solutions[cases[-1]].rho.sum()) * grids[-1].cell_volume
+    mass = sum(meshes[-1].integrate(solutions[cases[-1]].rho))
     round_off = 1e-13 * mass * max(base.lengths)  # errors below it have no order
     for (scheme, mesh), error in zip(cases, errors, strict=True):
         cells, rate = mesh.cells[0], None

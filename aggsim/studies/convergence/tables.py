@@ -23,7 +23,7 @@ _LATEX_METRICS = {"d1": "$d_1$", "d2": "$d_2$", "l1": "$L^1$", "linf": r"$L^\inf
 
 
 def _body(study: Study) -> list[list[str]]:
-    """Return a line for each grid: n, then the error and the order of each scheme."""
+    """Return a line for each mesh: n, then the error and the order of each scheme."""
     lines = []
     for rows in zip(*study.by_scheme().values(), strict=True):
         lines.append([str(rows[0].cells)])
@@ -38,8 +38,8 @@ def _labels(study: Study) -> list[str]:
 
 def _footnote(study: Study) -> str:
     note = f"Errors at t = {study.final_time:g}. Reference: {study.reference}."
-    doubt = max((row.error.upper / row.error - 1 for row in study.rows if row.error), default=0)
-    return f"{note} Each {study.metric} is within {doubt:.1%} of its bounds." if doubt else note
+    gap = max((row.error.upper / row.error - 1 for row in study.rows if row.error), default=0)
+    return f"{note} Each {study.metric} is within {gap:.1%} of its bounds." if gap else note
 
 
 def format_text(study: Study) -> str:
@@ -86,7 +86,7 @@ def format_latex(study: Study) -> str:
 
 
 def format_csv(study: Study) -> str:
-    """Return the study as CSV, with a line for each scheme on each grid."""
+    """Return the study as CSV, with a line for each scheme on each mesh."""
     records, text = study.records(), io.StringIO()
     writer = csv.DictWriter(text, max(map(list, records), key=len), lineterminator="\n")
     writer.writeheader()

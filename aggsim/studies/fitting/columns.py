@@ -13,16 +13,19 @@ from aggsim.storage.layout import density_name
 # For each quantity, the titles or numbers of its columns. Several columns are replicates.
 Picked = Mapping[str, Sequence[str]]
 
-SPECIES, ERROR = "species", "error"
+# The quantity whose column names the species of each row.
+SPECIES = "species"
+# The quantity whose column holds standard errors, and the suffix of those of one quantity.
+ERROR = "error"
 # The words by which a title says that its column holds standard errors.
 _ERROR_WORDS = [ERROR, "se", "sem", "stderr", "std_err", "std_error", "standard_error", "err"]
 _ERROR_WORDS += ["uncertainty", "sigma", "sd", "std", "stdev"]
 # Other titles for a quantity, the likeliest first. Beside a column Time, T may be a temperature.
-_TITLES = {"t": ("time", "t"), "x": ("x", "position"), TOTAL: (TOTAL, "density", "ρ")}
+_TITLE_SYNONYMS = {"t": ("time", "t"), "x": ("x", "position"), TOTAL: (TOTAL, "density", "ρ")}
 # The columns of the history that can be measured, for the total and for each species.
 _MOMENTS = ("mass", "max_density", "second_moment")
-# The titles of columns that only count rows or replicates, and are left out without a word.
-_COUNTER = re.compile(r"|rep(licate|eat)?|trial|run|well|sample|index|id|row|unnamed:_0")
+# The titles of columns that only count rows or replicates, and are left out without a warning.
+_COUNTER_TITLE = re.compile(r"|rep(licate|eat)?|trial|run|well|sample|index|id|row|unnamed:_0")
 
 
 def read_columns_option(options: Sequence[str]) -> Picked:
@@ -39,8 +42,8 @@ def read_columns_option(options: Sequence[str]) -> Picked:
     return picked
 
 
-class Quantities:
-    """What a table may hold for a model, with the columns that the user has picked for some."""
+class ColumnMatcher:
+    """The matcher of a table's columns to a model's quantities, by title or by the user's pick."""
 
     def __init__(
         self, dimension: int, species: list[str], measures: list[str], picked: Picked
@@ -80,28 +83,30 @@ class Quantities:
         is_picked = any(name in columns for name in self.values)
         # The user's own names come first, since they hide any other meaning of a title.
         for name in [] if is_picked else self.measures:
-            _find(table, columns, name, [name], exactly=True)
+            _assign_column(table, columns, name, [name], exactly=True)
         for name in ("t", *self.axes):
-            _find(table, columns, name, _TITLES.get(name, [name]))
+            _assign_column(table, columns, name, _TITLE_SYNONYMS.get(name, [name]))
         if not is_picked:
             self._find_values(table, columns)
         values = [name for name in self.values if name in columns]
         needed = ["t", *(self.axes if columns.keys() & self.densities else ())]
         if not values:
             what = " or ".join([*self.densities, *self.measures])
-            raise _lacking(table, what, TOTAL, self._without_place(columns, TOTAL))
+            raise _missing_column_error(
+                table, what, TOTAL, self._advice_without_positions(columns, TOTAL)
+            )
         for name in needed:
             if name not in columns:
-                other = self._without_place(columns, values[0]) if name == "x" else ""
-                raise _lacking(table, name, name, other)
+                other = self._advice_without_positions(columns, values[0]) if name == "x" else ""
+                raise _missing_column_error(table, name, name, other)
         if TOTAL in columns:
-            _find(table, columns, SPECIES, [SPECIES])
+            _assign_column(table, columns, SPECIES, [SPECIES])
         self._find_errors(table, columns, values)
-        self._check_the_rest(table, columns, is_picked)
+        self._warn_of_unused(table, columns, is_picked)
         idle = set(self.axes) - set(needed)
         return {name: indices for name, indices in columns.items() if name not in idle}
 
-    def _without_place(self, columns: dict[str, list[int]], density: str) -> str:
+    def _advice_without_positions(self, columns: dict[str, list[int]], density: str) -> str:
         """Return advice for a table that has no positions, and so may hold amounts."""
         if "x" in columns:
             return ""
@@ -120,13 +125,13 @@ class Quantities:
     def _find_values(self, table: Measurements, columns: dict[str, list[int]]) -> None:
         """Add the densities and the measures that the titles name."""
         for name in (*self.densities, *self.measures):
-            _find(table, columns, name, _TITLES.get(name, [name]))
+            _assign_column(table, columns, name, _TITLE_SYNONYMS.get(name, [name]))
         # Beside positions, a column that is titled like a species holds its density.
         for name in self.species if "x" in columns else ():
-            _find(table, columns, density_name(name), [name])
+            _assign_column(table, columns, density_name(name), [name])
         if not columns.keys() & set(self.values) and "x" not in columns:
             for name in self._moments:
-                _find(table, columns, name, [name])
+                _assign_column(table, columns, name, [name])
         if self.species and columns.keys() >= self.densities.keys():
             del columns[TOTAL]  # as in an export, it only repeats the sum of the others
 
@@ -140,7 +145,11 @@ class Quantities:
                 raise InputError(f"--columns: {cause}")
             columns.setdefault(f"{values[0]}_{ERROR}", columns.pop(ERROR))
         for name in values:
-            stems = {name, self.densities.get(name, name), _plain(table.titles[columns[name][0]])}
+            stems = {
+                name,
+                self.densities.get(name, name),
+                _normalised(table.titles[columns[name][0]]),
+            }
             titles = [
                 title
                 for word in _ERROR_WORDS
@@ -149,29 +158,29 @@ class Quantities:
             ]
             # A bare title is that of the one quantity, unless the user has picked among several.
             is_alone = len(values) == 1 and len(columns[name]) == 1
-            _find(table, columns, f"{name}_{ERROR}", [*titles, *_ERROR_WORDS * is_alone])
+            _assign_column(table, columns, f"{name}_{ERROR}", [*titles, *_ERROR_WORDS * is_alone])
 
-    def _check_the_rest(
+    def _warn_of_unused(
         self, table: Measurements, columns: dict[str, list[int]], is_picked: bool
     ) -> None:
         """Warn of columns that are not read, as they may tell experiments or places apart."""
         taken = {index for indices in columns.values() for index in indices}
         rest = [title for index, title in enumerate(table.titles) if index not in taken]
-        rest = [title for title in rest if not _COUNTER.fullmatch(_plain(title))]
+        rest = [title for title in rest if not _COUNTER_TITLE.fullmatch(_normalised(title))]
         if is_picked:
-            rest = [title for title in rest if _plain(title) in ("y", "z")]
-        if rest := [title for title in rest if _plain(title) != TOTAL]:
+            rest = [title for title in rest if _normalised(title) in ("y", "z")]
+        if rest := [title for title in rest if _normalised(title) != TOTAL]:
             cause = f"not using {listed(list(map(repr, rest)))}, so rows that differ only there"
             advice = "count as replicates; --columns says what is meant"
             warn("unused-column", f"{table.name}: {cause} {advice}")
 
 
-def _plain(title: str) -> str:
+def _normalised(title: str) -> str:
     """Return a title in lower case, without its unit and with _ between its words."""
     return re.sub(r"[-.\s]+", "_", UNIT.sub("", title).strip().casefold()).strip("_")
 
 
-def _find(
+def _assign_column(
     table: Measurements,
     columns: dict[str, list[int]],
     quantity: str,
@@ -183,7 +192,9 @@ def _find(
     free = {index: title for index, title in enumerate(table.titles) if index not in taken}
     found = [index for index, title in free.items() if UNIT.sub("", title) == quantity]
     for wanted in () if exactly else titles:
-        found = found or [index for index, title in free.items() if _plain(title) == _plain(wanted)]
+        found = found or [
+            index for index, title in free.items() if _normalised(title) == _normalised(wanted)
+        ]
     if found and quantity not in columns:
         if len(found) > 1:
             numbers = " and ".join(str(index + 1) for index in found)
@@ -200,16 +211,20 @@ def _picked_column(table: Measurements, quantity: str, choice: str) -> int:
     if len(found) == 1:
         return found[0]
     cause = "several columns have that title" if found else "there is no such column"
-    raise InputError(f"{table.name}: --columns {quantity}={choice}: {cause}{_choice(table)}")
+    raise InputError(
+        f"{table.name}: --columns {quantity}={choice}: {cause}{_describe_columns(table)}"
+    )
 
 
-def _lacking(table: Measurements, what: str, quantity: str, other_way: str) -> InputError:
-    """Return the refusal of a table in which a quantity has no column."""
-    advice = f"pick one with --columns {quantity}=COLUMN{_choice(table)}"
+def _missing_column_error(
+    table: Measurements, what: str, quantity: str, other_way: str
+) -> InputError:
+    """Return the error for a table in which a quantity has no column."""
+    advice = f"pick one with --columns {quantity}=COLUMN{_describe_columns(table)}"
     return InputError(f"{table.name}: no column is {what}; {advice}{other_way}")
 
 
-def _choice(table: Measurements) -> str:
+def _describe_columns(table: Measurements) -> str:
     """Return the end of a message, which says what columns there are to pick from."""
     if any(table.titles):
         return f"; it has {listed([title for title in table.titles if title])}"

@@ -1,4 +1,4 @@
-"""The numbers that a fit may change, with their bounds."""
+"""The free parameters of a fit, which are the numbers that it may change, with their bounds."""
 
 import math
 import re
@@ -7,33 +7,33 @@ from typing import Any, NamedTuple
 
 from aggsim.config.values import to_number
 from aggsim.errors import InputError
-from aggsim.problem.rebinding import Rebinding
+from aggsim.problem.parametric import ParametricProblem
 
 # The values at which the range of a key may end: D ≥ 0, m ≥ 1, an amplitude ≤ 1.
-_LIMITS_OF_KEYS = (0.0, 1.0)
-# A value this far past such a limit, as a share of the number's size, is clearly past it.
-_JUST_PAST = 1e-9
+_KEY_LIMITS = (0.0, 1.0)
+# A value this far past such a limit, relative to the parameter's scale, is clearly past it.
+_LIMIT_MARGIN = 1e-9
 
 
-class Free(NamedTuple):
-    """A number to be fitted: its name as the user gave it, and the range that it may take."""
+class FreeParameter(NamedTuple):
+    """A number to be fitted: its name as the user gave it, and its bounds."""
 
     name: str
     low: float = -math.inf
     high: float = math.inf
 
-    def size(self, value: float) -> float:
-        """Return the size of a value of this number. That of 0 can only be guessed."""
+    def scale(self, value: float) -> float:
+        """Return a typical magnitude: |value|, or for the value 0 a guess from the bounds."""
         width = self.high - self.low
         return abs(value) or (width / 10 if width < math.inf else 1.0)
 
 
-def read_free(given: Any) -> list[Free]:
-    """Read the free numbers: texts like KEY or KEY=LOW,HIGH, or a mapping of keys to bounds."""
+def read_free(given: Any) -> list[FreeParameter]:
+    """Read the free parameters: texts like KEY or KEY=LOW,HIGH, or a mapping of keys to bounds."""
     if isinstance(given, str):
         given = [given]
     if isinstance(given, Mapping):
-        free = [_with_bounds(name, bounds) for name, bounds in given.items()]
+        free = [_parse_bounds(name, bounds) for name, bounds in given.items()]
     else:
         free = [_from_item(item) for item in given] if isinstance(given, Iterable) else []
     if not free:
@@ -41,18 +41,18 @@ def read_free(given: Any) -> list[Free]:
     return free
 
 
-def _from_item(item: Any) -> Free:
+def _from_item(item: Any) -> FreeParameter:
     """Read one text as `--free` takes it, or a tuple of a key and its two bounds."""
     if isinstance(item, tuple | list) and item:
-        return _with_bounds(item[0], item[1:] or None)
+        return _parse_bounds(item[0], item[1:] or None)
     name, equals, bounds = str(item).partition("=")
     if "," in name:
         raise InputError(f"--free {item}: name one number at a time, and repeat --free")
-    return _with_bounds(name, bounds.strip(" []()").split(",") if equals else None)
+    return _parse_bounds(name, bounds.strip(" []()").split(",") if equals else None)
 
 
-def _with_bounds(name: Any, bounds: Any) -> Free:
-    """Return a free number, given None or its two bounds, of which either may be left open."""
+def _parse_bounds(name: Any, bounds: Any) -> FreeParameter:
+    """Return a free parameter, given None or its two bounds, of which either may be left open."""
     name = str(name).strip()
     ends = [None, None] if bounds is None else list(bounds) if isinstance(bounds, Iterable) else []
     if not name or len(ends) != 2 or isinstance(bounds, str):
@@ -64,7 +64,7 @@ def _with_bounds(name: Any, bounds: Any) -> Free:
         raise InputError(f"--free {name}: {error}") from None
     if not low < high:
         raise InputError(f"--free {name}: the lower bound, {low:g}, must be below {high:g}")
-    return Free(name, low, high)
+    return FreeParameter(name, low, high)
 
 
 def _bound(value: Any, if_open: float) -> float:
@@ -75,29 +75,30 @@ def _bound(value: Any, if_open: float) -> float:
     return to_number(text, {}) if text else if_open
 
 
-def within_limits(free: list[Free], rebinding: Rebinding) -> list[Free]:
-    """Return the free numbers with their bounds drawn in to what their keys allow, such as D ≥ 0.
+def within_limits(free: list[FreeParameter], parametric: ParametricProblem) -> list[FreeParameter]:
+    """Return the free parameters with their bounds narrowed to what their keys allow, as D ≥ 0.
 
-    The limits are found by asking, since a parameter may stand in any key.
+    The limits are found by trial, since a parameter may stand in any key.
     """
 
     def is_refused(index: int, value: float) -> bool:
+        values = [*parametric.start[:index], value, *parametric.start[index + 1 :]]
         try:
-            rebinding.problem([*rebinding.start[:index], value, *rebinding.start[index + 1 :]])
+            parametric.with_parameters(values)
         except InputError:
             return True
         return False
 
     narrowed = []
-    for index, (one, start) in enumerate(zip(free, rebinding.start, strict=True)):
-        low, high, size = one.low, one.high, one.size(start)
-        for limit in _LIMITS_OF_KEYS:
-            steps = [share * (limit or size) for share in (_JUST_PAST, 0.5)]
+    for index, (one, start) in enumerate(zip(free, parametric.start, strict=True)):
+        low, high, scale = one.low, one.high, one.scale(start)
+        for limit in _KEY_LIMITS:
+            steps = [fraction * (limit or scale) for fraction in (_LIMIT_MARGIN, 0.5)]
             if low < limit <= start and all(is_refused(index, limit - step) for step in steps):
                 low = limit
             if start <= limit < high and all(is_refused(index, limit + step) for step in steps):
                 high = limit
         if not low < high:
             raise InputError(f"--free {one.name}: the model allows no other value in these bounds")
-        narrowed.append(Free(one.name, low, high))
+        narrowed.append(FreeParameter(one.name, low, high))
     return narrowed

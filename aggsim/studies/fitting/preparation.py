@@ -1,4 +1,4 @@
-"""Bringing a config and its data together: an experiment with a snapshot at each measured time."""
+"""Completing a config from its data, into an experiment with a snapshot at each measured time."""
 
 import dataclasses
 import os
@@ -16,34 +16,34 @@ from aggsim.names import TOTAL
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.fitting.columns import Picked
-from aggsim.studies.fitting.prediction import outside
-from aggsim.studies.fitting.profile import Joining, Profile
+from aggsim.studies.fitting.prediction import first_point_outside
+from aggsim.studies.fitting.profile import InitialProfile, Interpolation
 from aggsim.studies.fitting.series import Series, series_of_result
 from aggsim.studies.fitting.start import density_of
 from aggsim.studies.fitting.table import TableReader
 
 
-class Prepared(NamedTuple):
+class FitInput(NamedTuple):
     """An experiment and the data that it is to be fitted to."""
 
     document: Document
     data: list[Series]
     data_file: Path | None
-    started_from_data: dict[str, Joining]  # the species that start from measured densities
+    started_from_data: dict[str, Interpolation]  # the species that start from measured densities
     start_files: list[Path]  # the files of initial data that were made for those
 
 
-def outline(document: Document) -> Spec:
-    """Return the checked experiment, with stand-ins for the keys that the data will supply."""
+def provisional_spec(document: Document) -> Spec:
+    """Return the checked experiment, with placeholders for the keys that the data will supply."""
     changes: dict[str, Any] = {"final_time": 1, "output": None, "stop_when_steady": None}
-    for place in _lacking_initial(document).values():
+    for place in _species_without_initial(document).values():
         changes |= {f"{place}initial": 1, f"{place}mass": "given"}
     return Spec(document.changed(changes), [])
 
 
-def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> Prepared:
+def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> FitInput:
     """Read the data, and complete the experiment from them. `scratch` is a folder for files."""
-    spec = outline(document)
+    spec = provisional_spec(document)
     if isinstance(source, str | os.PathLike):
         source = Path(source).expanduser()
         source = source if source.is_file() else example_data().get(str(source), source)
@@ -51,17 +51,17 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> P
     file = file if isinstance(file, Path) else None
     name, data = str(file or "data"), _read(spec, source, picked)
     for series in data:
-        if series.species and (place := outside(spec.mesh, series.points)):
+        if series.species and (place := first_point_outside(spec.mesh, series.points)):
             cause = f"{name} has {series.name} at {place}, outside it; are both in the same units?"
             raise spec.error(("grid", "domain"), cause)
 
-    lacking, picked_times = _lacking_initial(document), _times_picked_from(spec, file)
+    lacking, picked_times = _species_without_initial(document), _times_picked_from(spec, file)
     origins = set(picked_times.values())
     if lacking:
         origins.add(min((float(one.t[0]) for one in data if one.species), default=0.0))
     if len(origins) > 1:
         raise spec.error(("initial",), f"the species start from different times of {name}")
-    data = _counted_from(data, max(origins, default=0.0), name)
+    data = _with_time_origin(data, max(origins, default=0.0), name)
 
     times = _distinct_times(data, name)
     changes: dict[str, Any] = {"final_time": times[-1], "output": {"times": times}}
@@ -70,13 +70,13 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> P
         files.append(scratch / f"start_{species}.csv")
         _write_start(spec, data, species, files[-1])
         changes[f"{place}initial"] = [{"file": files[-1]}]
-        if _typed(document, species, "mass") is None:
+        if _written_value(document, species, "mass") is None:
             changes[f"{place}mass"] = "given"
     ready = document.changed(changes | {"stop_when_steady": None})
-    started: dict[str, Joining] = dict.fromkeys(picked_times, "linear")
+    started: dict[str, Interpolation] = dict.fromkeys(picked_times, "linear")
     started |= dict.fromkeys(lacking, "spline")
     # A result has no noise, and no gaps between its cells.
-    return Prepared(ready, data, file, {} if data[0].cells else started, files)
+    return FitInput(ready, data, file, {} if data[0].cells else started, files)
 
 
 def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
@@ -91,14 +91,14 @@ def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
     return series_of_result(source, species, spec.dimension)
 
 
-def _typed(document: Document, species: str, key: str) -> Any:
+def _written_value(document: Document, species: str, key: str) -> Any:
     """Return what the config gives a species for a key, under its name or else at the top."""
     named = document.tree.get("species")
     own = named.get(species) if isinstance(named, dict) else None
     return (own.get(key) if isinstance(own, dict) else None) or document.tree.get(key)
 
 
-def _lacking_initial(document: Document) -> dict[str, str]:
+def _species_without_initial(document: Document) -> dict[str, str]:
     """Return the species that have no initial data, each with the prefix of its dotted keys."""
     named = document.tree.get("species")
     places = (
@@ -108,7 +108,8 @@ def _lacking_initial(document: Document) -> dict[str, str]:
         name: place
         for name, place in places.items()
         # A species with the mass 0 starts empty.
-        if _typed(document, name, "initial") is None and _typed(document, name, "mass") != "0"
+        if _written_value(document, name, "initial") is None
+        and _written_value(document, name, "mass") != "0"
     }
 
 
@@ -124,8 +125,8 @@ def _times_picked_from(spec: Spec, file: Path | None) -> dict[str, float]:
     }
 
 
-def _counted_from(data: list[Series], origin: float, name: str) -> list[Series]:
-    """Return the data with their times counted from the time at which the run starts."""
+def _with_time_origin(data: list[Series], origin: float, name: str) -> list[Series]:
+    """Return the data with their times measured from the `origin`, at which the run starts."""
     earliest = min(float(series.t[0]) for series in data)
     if not origin:
         if earliest < 0:
@@ -157,7 +158,7 @@ def _write_start(spec: Spec, data: list[Series], species: str, path: Path) -> No
             raise InputError("the data hold no density of it to start from")
         if series.cells:
             raise InputError("a result is no table; name it as `initial: [{file: NAME, time: 0}]`")
-        Profile(series, spec.mesh).write(path, bool(own.keys.signed))
+        InitialProfile(series, spec.mesh).write(path, -np.inf if own.is_signed else 0)
     except InputError as error:
         cause = f"this key is required, since {error}"
         raise spec.error(own.missing_key("initial"), cause) from None

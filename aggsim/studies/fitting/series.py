@@ -41,7 +41,7 @@ class Series:
         return self.rows(np.lexsort([*ties, *self.points.T, self.t]))
 
     @property
-    def size(self) -> float:
+    def scale(self) -> float:
         """The root mean square of the values, or 1 if they are all 0."""
         return rms(self.values) or 1.0
 
@@ -52,7 +52,7 @@ def rms(values: Array) -> float:
 
 
 def spans(data: list[Series]) -> list[slice]:
-    """Return where each series stands among the values of all, joined end to end."""
+    """Return the slice that each series takes in the concatenated values of all."""
     ends = np.cumsum([len(series) for series in data]).tolist()
     return [slice(end - len(series), end) for series, end in zip(data, ends, strict=True)]
 

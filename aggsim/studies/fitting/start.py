@@ -1,4 +1,4 @@
-"""How uncertain the fitted numbers are because the run starts from measured densities."""
+"""The uncertainty of the fitted parameters that comes from measured initial data."""
 
 from collections.abc import Mapping
 
@@ -8,16 +8,19 @@ from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.errors import InputError
 from aggsim.names import TOTAL
-from aggsim.studies.fitting.prediction import Trial
-from aggsim.studies.fitting.profile import PROBES, Joining, Profile
-from aggsim.studies.fitting.search import Search
-from aggsim.studies.fitting.series import Series, spans
-from aggsim.studies.fitting.uncertainty import Linearisation
+from aggsim.studies.fitting.prediction import RunRequest
+from aggsim.studies.fitting.profile import NOISE_SAMPLES, InitialProfile, Interpolation
+from aggsim.studies.fitting.search import LeastSquaresSearch
+from aggsim.studies.fitting.series import Series
+from aggsim.studies.fitting.uncertainty import LinearisedFit
 
-# A run adds this share of a change to the start, so that the model answers linearly.
-NUDGE = 0.01
-# For the way in which a start joins its values, another that is as plausible or more.
-_RIVAL: dict[Joining, Joining] = {"linear": "spline", "spline": "monotone"}
+# A run adds this fraction of a perturbation to the initial data, so that the response is linear.
+PERTURBATION_SCALE = 0.01
+# For each interpolant of the initial data, another that is at least as plausible.
+_ALTERNATIVE_INTERPOLATION: dict[Interpolation, Interpolation] = {
+    "linear": "spline",
+    "spline": "monotone",
+}
 
 
 def density_of(data: list[Series], species: str, spec: Spec) -> Series | None:
@@ -27,48 +30,63 @@ def density_of(data: list[Series], species: str, spec: Spec) -> Series | None:
 
 
 def covariance_from_start(
-    search: Search, linear: Linearisation, spec: Spec, started: Mapping[str, Joining]
+    search: LeastSquaresSearch,
+    linear: LinearisedFit,
+    spec: Spec,
+    started: Mapping[str, Interpolation],
 ) -> Array | float:
     """Return the covariance of the best values that comes from measured initial data.
 
-    `started` names the species that have such data, and says how their values are joined. One
-    cause is their noise, and the other that nobody knows the density between the measured places.
+    `started` names the species that have such data, and their interpolants. One cause is the
+    noise of the data, and the other is the error of interpolation between the measured places.
     """
     changes = {}
     for index, one in enumerate(spec.species):
         if one.name in started and (series := density_of(search.data, one.name, spec)):
             try:
-                profile = Profile(series, spec.mesh)
+                profile = InitialProfile(series, spec.mesh)
             except InputError:
                 continue  # the file is read in some other way, such as for point masses
-            joining, noise = started[one.name], _noise(search, linear, series, profile)
-            own, rival = (profile.cell_means(profile.means, j) for j in (joining, _RIVAL[joining]))
-            changes[index] = [rival - own, *profile.probes(noise, joining, seed=index)]
+            interpolation, noise = started[one.name], _noise(search, linear, series, profile)
+            own, alternative = (
+                profile.cell_means(profile.means, j)
+                for j in (interpolation, _ALTERNATIVE_INTERPOLATION[interpolation])
+            )
+            changes[index] = [
+                alternative - own,
+                *profile.noise_samples(noise, interpolation, seed=index),
+            ]
     if not changes:
         return 0.0
-    nudges = np.zeros((1 + PROBES, len(spec.species), *spec.mesh.shape))
+    perturbations = np.zeros((1 + NOISE_SAMPLES, len(spec.species), *spec.mesh.shape))
     for index, own_changes in changes.items():
-        nudges[:, index] = own_changes
-    runs = search.run([Trial(tuple(search.values), nudge=NUDGE * nudge) for nudge in nudges])
+        perturbations[:, index] = own_changes
+    runs = search.run(
+        [
+            RunRequest(tuple(search.values), perturbation=PERTURBATION_SCALE * perturbation)
+            for perturbation in perturbations
+        ]
+    )
 
-    def squared_move(predicted: Array) -> Array:
-        miss = search.weights * (predicted - search.best.values) / NUDGE
-        move = np.sum(linear.response * miss, axis=1)
-        return np.outer(move, move)
+    def squared_shift(predicted: Array) -> Array:
+        change = search.weights * (predicted - search.best.values) / PERTURBATION_SCALE
+        shift = np.sum(linear.sensitivity * change, axis=1)
+        return np.outer(shift, shift)
 
-    between = squared_move((runs[0] or search.best).values)
-    noisy = [squared_move(run.values) for run in runs[1:] if run]
+    between = squared_shift((runs[0] or search.best).values)
+    noisy = [squared_shift(run.values) for run in runs[1:] if run]
     return np.asarray(between + sum(noisy) / max(1, len(noisy)))
 
 
-def _noise(search: Search, linear: Linearisation, series: Series, profile: Profile) -> Array:
+def _noise(
+    search: LeastSquaresSearch, linear: LinearisedFit, series: Series, profile: InitialProfile
+) -> Array:
     """Return the noise at each node of a series' profile.
 
     It is that of the standard errors, or else the scatter round the fit, as far as the profile is
     rough enough to have that.
     """
-    pairs = zip(search.data, spans(search.data), strict=True)
-    span = next(span for own, span in pairs if own is series)
+    span = next(span for own, span in search.parts if own is series)
     noise: Array = profile.errors * np.sqrt(linear.variances[span][0])
     if series.errors is not None:
         return noise

@@ -1,4 +1,4 @@
-"""From the columns of a table to the series that a model can be held against."""
+"""From the columns of a table to the series that a model is fitted to."""
 
 import os
 from pathlib import Path
@@ -13,11 +13,11 @@ from aggsim.datafiles.picks import matches, reading
 from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
-from aggsim.studies.fitting.columns import ERROR, SPECIES, Picked, Quantities
+from aggsim.studies.fitting.columns import ERROR, SPECIES, ColumnMatcher, Picked
 from aggsim.studies.fitting.series import Series
 
 # The numbers that instruments write in place of a missing value.
-_FILLERS = (-999.0, -9999.0, -99999.0)
+_MISSING_VALUE_CODES = (-999.0, -9999.0, -99999.0)
 
 
 class TableReader:
@@ -26,7 +26,7 @@ class TableReader:
     def __init__(
         self, dimension: int, species: list[str], measures: list[str], picked: Picked
     ) -> None:
-        self._quantities = Quantities(dimension, species, measures, picked)
+        self._quantities = ColumnMatcher(dimension, species, measures, picked)
 
     def read(self, source: Any) -> list[Series]:
         """Return the series in a text file, or in a mapping of titles to arrays."""
@@ -55,12 +55,12 @@ class TableReader:
             else:
                 parts = {name: np.True_}
             for own_name, rows in sorted(parts.items()):
-                data.append(self._one(table, columns, numbers, name, own_name, rows))
+                data.append(self._read_series(table, columns, numbers, name, own_name, rows))
         if not (data := [series for series in data if len(series)]):
             raise InputError(f"{table.name}: it holds no measured values, only gaps")
         return data
 
-    def _one(
+    def _read_series(
         self,
         table: Measurements,
         columns: dict[str, list[int]],
@@ -71,10 +71,10 @@ class TableReader:
     ) -> Series:
         """Return the series `name`, from some rows of the columns of a quantity."""
         values = np.array([numbers[index] for index in columns[quantity]])
-        is_filler = np.isin(values, _FILLERS) & (values == np.nanmin(values, initial=0))
-        if is_filler.any() and quantity in self._quantities.densities:
-            cause = f"{values[is_filler][0]:g} is no density; leave a gap empty, or write NA"
-            raise table.error(int(is_filler.any(axis=0).argmax()), cause)
+        is_code = np.isin(values, _MISSING_VALUE_CODES) & (values == np.nanmin(values, initial=0))
+        if is_code.any() and quantity in self._quantities.densities:
+            cause = f"{values[is_code][0]:g} is no density; leave a gap empty, or write NA"
+            raise table.error(int(is_code.any(axis=0).argmax()), cause)
         replicate, row = np.nonzero(~np.isnan(values) & rows)
         axes = self._quantities.axes if quantity in self._quantities.densities else []
         where = np.column_stack([numbers[columns[axis][0]][row] for axis in ("t", *axes)])

@@ -17,7 +17,7 @@ from aggsim.errors import RunError
 from aggsim.mesh import Mesh
 from aggsim.storage.export import write_table
 from aggsim.studies.fitting import prediction, uncertainty
-from aggsim.studies.fitting.profile import Profile
+from aggsim.studies.fitting.profile import InitialProfile
 from aggsim.studies.fitting.table import TableReader
 from scripts import check_fits, made_up_data
 from tests.depth import long, long_case
@@ -108,7 +108,7 @@ def test_the_law_of_the_noise_is_found():
     levels = np.geomspace(0.01, 1, 2000)
     true = 1e-3 + levels**2
     squares = np.random.default_rng(0).normal(0, np.sqrt(true)) ** 2
-    assert uncertainty._variances_by_level(squares, levels) == pytest.approx(true, rel=0.2)
+    assert uncertainty._modelled_variances(squares, levels) == pytest.approx(true, rel=0.2)
 
 
 @pytest.mark.parametrize("wraps", [False, True])
@@ -180,7 +180,7 @@ def test_a_coarse_start_with_gaps_is_joined_smoothly():
     rho[0, 2, 0] = rho[0, 6, 5:7] = np.nan
     grid = Mesh(((0, 2 * np.pi),) * 2, (16, 16), (True, True))
     (series,) = TableReader(2, [], [], {}).read({"t": t, "x": x, "y": y, "rho": rho})
-    profile, (x, y) = Profile(series, grid), grid.points
+    profile, (x, y) = InitialProfile(series, grid), grid.points
     exact = 2 + np.cos(x) * np.sin(y) * np.sinc(1 / 16) ** 2
     errors = np.abs(profile.cell_means(profile.means, "spline") - exact)
     # Straight lines would be off by 0.06 at each peak, and by 0.3 in the wider gap.
@@ -189,7 +189,7 @@ def test_a_coarse_start_with_gaps_is_joined_smoothly():
 
 def test_a_start_does_not_swing_beside_two_places_that_nearly_agree():
     data = {"t": 0, "x": [0, 0.25, 0.5, 0.501, 0.75, 1], "rho": [1, 1, 1, 1.1, 1, 1]}
-    profile = Profile(TableReader(1, [], [], {}).read(data)[0], Mesh(((0, 1),), (20,)))
+    profile = InitialProfile(TableReader(1, [], [], {}).read(data)[0], Mesh(((0, 1),), (20,)))
     assert np.ptp(profile.cell_means(profile.means, "spline")) < 0.1
 
 
