@@ -1,4 +1,4 @@
-"""Gauss's nodes in a cell, by which a nonlinear function of ρ gets its mean to fourth order."""
+"""The two-point Gauss rule in a cell, which gives the mean of a function to fourth order."""
 
 import functools
 import itertools

@@ -18,13 +18,14 @@ from aggsim.formula.operations import OPERATORS, Operation, Values
 from aggsim.formula.parts import BLEND, POSITION, breaking_variables
 from aggsim.mesh import Mesh
 
-# A profile is rough if Gauss's nodes miss its mean in some cell by this share of its range.
-MISSED_SHARE = 1e-3
-# The pieces along each axis of a cell, by dimension, where one mean for the cell will not do.
-PIECES = {1: 8, 2: 4, 3: 2}
-# The samples along each axis of a cell, by dimension, for a rough profile that moves.
-MOVING_SAMPLES = {1: 32, 2: 4, 3: 2}
-# The shares of a run at which a moving profile is examined. They are uneven, to meet no period.
+# A profile is rough if the Gauss nodes miss its mean in some cell by this fraction of its range.
+ROUGHNESS_RTOL = 1e-3
+# The subcells along each axis of a cell, by dimension, where one mean for the cell will not do.
+SUBCELLS = {1: 8, 2: 4, 3: 2}
+# The samples along each axis of a cell, by dimension, for a rough profile that depends on t.
+TIME_DEPENDENT_SAMPLES = {1: 32, 2: 4, 3: 2}
+# The fractions of the final time at which a formula in t is tested for roughness. They are
+# irregular, so that they do not all meet the same phase of a periodic formula.
 EXAMINED_TIMES = (0, 0.37, 0.71, 1)
 
 
@@ -43,26 +44,26 @@ class Profile:
             return False
         if self.moves and breaking_variables(formula) & POSITION:
             return True
-        times = [share * self._final_time for share in EXAMINED_TIMES] if self.moves else [0.0]
+        times = [part * self._final_time for part in EXAMINED_TIMES] if self.moves else [0.0]
         return any(_is_rough(formula.at(t=t), mesh) for t in times)
 
     def in_cells(self, t: float) -> Array:
         """Return the function's cell means if it is rough, else its values at the centres."""
-        return self._means(t, 1) if self.is_rough else self._sampled(self._mesh.centers, t)
+        return self._means(t, 1) if self.is_rough else self._sampled(self._mesh.points, t)
 
     def in_pieces(self, t: float) -> Array:
-        """Return the function's mean over equal pieces of each cell, by [piece, cell…]."""
-        count = PIECES[self._mesh.dimension]
+        """Return the function's mean over the subcells of each cell, by [subcell, cell…]."""
+        count = SUBCELLS[self._mesh.dimension]
         if self.is_rough:
-            return _by_piece(self._means(t, count), count)
-        return _by_piece(self._sampled(_refined(self._mesh, count).centers, t), count)
+            return _by_subcell(self._means(t, count), count)
+        return _by_subcell(self._sampled(self._mesh.refined(count).points, t), count)
 
     def at_nodes(self, t: float) -> Array:
-        """Return the function's values at Gauss's nodes, by [node, cell…]."""
+        """Return the function's values at the Gauss nodes, by [node, cell…]."""
         if not self.is_rough:
             return _at_nodes(self._formula.at(t=t), self._mesh)
         # The linear function that has the same means over the halves of the cell.
-        halves = _by_piece(self._means(t, 2), 2)
+        halves = _by_subcell(self._means(t, 2), 2)
         offsets = node_offsets(self._mesh.dimension)
         slopes = np.einsum("nk,n...->k...", np.sign(offsets), halves) * (4 / len(halves))
         return np.asarray(halves.mean(axis=0) + np.einsum("nk,k...->n...", offsets, slopes))
@@ -71,67 +72,67 @@ class Profile:
         """Return the function's values on the n + 1 faces across an axis, counted x first."""
         mesh = self._mesh
         if not self.is_rough:
-            return np.asarray(self._formula(*mesh.faces(axis), t=np.float64(t)))
+            return self._sampled(mesh.faces(axis), t)
         # The mean from the centre of one cell to that of the next.
         own = mesh.dimension - 1 - axis
-        rims = [(int(other == own),) * 2 for other in range(mesh.dimension)]
-        halves = np.pad(self._means(t, 2), rims, "wrap" if mesh.wraps[axis] else "edge")
-        return np.asarray(_by_piece(halves, 2).mean(axis=0))
+        padding = [(int(other == own),) * 2 for other in range(mesh.dimension)]
+        volumes, mode = mesh.refined(2).volumes, "wrap" if mesh.wraps[axis] else "edge"
+        halves, weights = (
+            _by_subcell(np.pad(one, padding, mode), 2)  # type: ignore[call-overload]
+            for one in (self._means(t, 2), volumes / volumes.max())
+        )
+        return np.asarray((halves * weights).sum(axis=0) / weights.sum(axis=0))
 
-    def _sampled(self, axes: list[Array], t: float) -> Array:
-        return np.asarray(self._formula(*open_grid(axes), t=np.float64(t)))
+    def _sampled(self, point: list[Array], t: float) -> Array:
+        return np.asarray(self._formula(*point, t=np.float64(t)))
 
     def _means(self, t: float, count: int) -> Array:
         """Return the means on a grid that is `count` times finer."""
         if not self.moves:
-            return _fixed_means(self._formula, _refined(self._mesh, count))
+            return _static_means(self._formula, self._mesh.refined(count))
         # Adaptive cubature would be too slow to repeat in every stage.
-        samples = max(count, MOVING_SAMPLES[self._mesh.dimension])
-        values = _softened(self._formula.at(t=t), _refined(self._mesh, samples))
-        return np.asarray(_by_piece(values, samples // count).mean(axis=0))
+        samples = max(count, TIME_DEPENDENT_SAMPLES[self._mesh.dimension])
+        values = _with_volume_fractions(self._formula.at(t=t), self._mesh.refined(samples))
+        return np.asarray(_by_subcell(values, samples // count).mean(axis=0))
 
 
 class SampledProfile(Profile):
-    """A profile that is taken at points however rough it is, as the paper's scheme does."""
+    """A profile that is sampled at points however rough it is, as the paper's scheme does."""
 
     is_rough = False
 
 
-def _refined(mesh: Mesh, count: int) -> Mesh:
-    return mesh.refined(count)
-
-
-def _by_piece(fine: Array, count: int) -> Array:
-    """Rearrange values on a grid that is `count` times finer, by [piece, cell…]."""
+def _by_subcell(fine: Array, count: int) -> Array:
+    """Rearrange values on a grid that is `count` times finer, by [subcell, cell…]."""
     split = fine.reshape([size for n in fine.shape for size in (n // count, count)])
-    pieces_first = split.transpose([*range(1, split.ndim, 2), *range(0, split.ndim, 2)])
-    return pieces_first.reshape(count**fine.ndim, *split.shape[::2])
+    subcells_first = split.transpose([*range(1, split.ndim, 2), *range(0, split.ndim, 2)])
+    return subcells_first.reshape(count**fine.ndim, *split.shape[::2])
 
 
 def _at_nodes(formula: Formula, mesh: Mesh) -> Array:
-    """Return a formula's values at Gauss's nodes, by [node, cell…]."""
-    shifts = node_offsets(mesh.dimension)[:, ::-1] * mesh.spacing
-    axes = ([c + s for c, s in zip(mesh.centers, shift, strict=True)] for shift in shifts)
-    return np.array([formula(*open_grid(one)) for one in axes])
+    """Return a formula's values at the Gauss nodes, by [node, cell…]."""
+    centres, widths = mesh.points, open_grid(mesh.widths)
+    nodes = (zip(centres, widths, node[::-1], strict=True) for node in node_offsets(mesh.dimension))
+    return np.array([formula(*(x + h * offset for x, h, offset in node)) for node in nodes])
 
 
 @functools.lru_cache(maxsize=64)
 def _is_rough(formula: Formula, mesh: Mesh) -> bool:
-    """Whether Gauss's nodes miss a formula's mean in some cell, or the formula jumps."""
+    """Whether the Gauss nodes miss a formula's mean in some cell, or the formula jumps."""
     with np.errstate(all="ignore"):
         try:
             means = cell_means(formula, mesh)
         except BadDensity:
-            return False  # It has no means, like 1/x at a wall, so points are all there is.
-        missed = np.abs(means - _at_nodes(formula, mesh).mean(axis=0)).max()
-        if missed > MISSED_SHARE * np.ptp(means) + 1e-12 * np.abs(means).max():
+            return False  # It has no means, like 1/x at a wall, so it can only be sampled.
+        error = np.abs(means - _at_nodes(formula, mesh).mean(axis=0)).max()
+        if error > ROUGHNESS_RTOL * np.ptp(means) + 1e-12 * np.abs(means).max():
             return True
         # A jump on a face leaves every mean right, but has no value there.
         return roughness_of_confinement(formula, mesh).jump is not None
 
 
 @functools.lru_cache(maxsize=16)
-def _fixed_means(formula: Formula, mesh: Mesh) -> Array:
+def _static_means(formula: Formula, mesh: Mesh) -> Array:
     """Return the cell means of a formula without t, or its values at the centres if it has none."""
     try:
         return cell_means(formula, mesh)
@@ -139,33 +140,33 @@ def _fixed_means(formula: Formula, mesh: Mesh) -> Array:
         return np.asarray(formula(*mesh.points))
 
 
-def _softened(formula: Formula, mesh: Mesh) -> Array:
-    """Evaluate a formula in the cells, with each test replaced by the share in which it holds.
+def _with_volume_fractions(formula: Formula, mesh: Mesh) -> Array:
+    """Evaluate a formula in the cells, with each comparison replaced by its volume fraction.
 
-    The result changes continuously as an edge moves, which error control in time needs.
+    The result changes continuously as a discontinuity moves, which error control in time needs.
     """
 
-    def share_above_zero(excess: Values) -> Values:
-        excess = np.broadcast_to(excess, mesh.shape)
+    def positive_fraction(level_set: Values) -> Values:
+        level_set = np.broadcast_to(level_set, mesh.shape)
         change = np.zeros(mesh.shape)
         for axis in range(mesh.dimension):
-            steps = np.abs(np.diff(excess, axis=axis))
-            # The smaller of the two steps beside a cell, in case the other is a jump.
-            steps = np.concatenate([steps[along(axis, np.s_[:1])], steps], axis)
-            change += np.minimum(steps, np.roll(steps, -1, axis))
-        return np.where(change > 0, np.clip(0.5 + excess / change, 0, 1), excess > 0)
+            rises = np.abs(np.diff(level_set, axis=axis))
+            # The smaller of the two differences beside a cell, in case the other is a jump.
+            rises = np.concatenate([rises[along(axis, np.s_[:1])], rises], axis)
+            change += np.minimum(rises, np.roll(rises, -1, axis))
+        return np.where(change > 0, np.clip(0.5 + level_set / change, 0, 1), level_set > 0)
 
     def apply(operation: Operation, arguments: list[Values]) -> Values:
         if not any(map(np.ndim, arguments)):
             return operation.value(*arguments)
         if operation in (OPERATORS[">"], OPERATORS[">="]):
-            return share_above_zero(arguments[0] - arguments[1])
+            return positive_fraction(arguments[0] - arguments[1])
         if operation in (OPERATORS["<"], OPERATORS["<="]):
-            return share_above_zero(arguments[1] - arguments[0])
+            return positive_fraction(arguments[1] - arguments[0])
         if operation is FUNCTIONS["heaviside"]:
-            return share_above_zero(arguments[0])
+            return positive_fraction(arguments[0])
         if operation is FUNCTIONS["sign"]:
-            return 2 * share_above_zero(arguments[0]) - 1
+            return 2 * positive_fraction(arguments[0]) - 1
         tests = [np.minimum(np.abs(argument), 1) for argument in arguments[:2]]
         if operation is FUNCTIONS["where"]:
             return BLEND.value(tests[0], *arguments[1:])

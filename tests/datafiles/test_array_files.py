@@ -15,6 +15,7 @@ from aggsim.datafiles import stored_arrays
 from aggsim.datafiles.picks import Picks
 from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import read_data_file
+from aggsim.species import Species
 
 SQUARE = Mesh(((0, 5), (0, 5)), (5, 5))
 C = SQUARE.centers[0]
@@ -34,7 +35,9 @@ def write(name, arrays):
 
 
 def masses(name, grid=SQUARE, columns=(), time=None, axes=None):
-    return read_data_file(Path(name), grid, picks=Picks(dict(columns), time, axes)).masses(grid)
+    return read_data_file(
+        Path(name), grid, Species("rho"), Picks(dict(columns), time, axes)
+    ).masses(grid)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +89,7 @@ def test_the_rest_of_a_workspace_is_left_alone(name):
     np.testing.assert_array_equal(masses(name), RHO)
     for own, expected in (({"rho_max": 1}, RHO), ({"rho_a": X, "rho_A": Y}, X)):
         write(name, MESHES | rest | own)
-        found = read_data_file(Path(name), SQUARE, "a").masses(SQUARE)
+        found = read_data_file(Path(name), SQUARE, Species("a")).masses(SQUARE)
         np.testing.assert_array_equal(found, expected)
 
 

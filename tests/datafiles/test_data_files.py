@@ -8,6 +8,7 @@ import aggsim
 from aggsim.datafiles.lattice import cells_around
 from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import holds_points, read_data_file
+from aggsim.species import Species
 from tests.helpers import cli, experiment
 from tests.unequal_cells import UnequalMesh
 
@@ -17,7 +18,7 @@ RHO = 3 + X + 2 * Y
 
 
 def masses(name, grid, own=None):
-    return read_data_file(Path(name), own or grid).masses(grid)
+    return read_data_file(Path(name), own or grid, Species("rho")).masses(grid)
 
 
 def save(header, *columns, name="d.dat", **options):
@@ -58,10 +59,10 @@ def test_forms_of_one_density(name, write):
 
 def test_samples_on_an_uneven_grid_are_integrated():
     x, y = np.meshgrid([-2, -0.3, 0.1, 1], [0, 0.9, 1])
-    data = read_data_file(Path(save("x y rho", x, y, 3 + x + 2 * y)), PLANE)
+    data = read_data_file(Path(save("x y rho", x, y, 3 + x + 2 * y)), PLANE, Species("rho"))
     np.testing.assert_allclose(data.masses(PLANE), RHO * PLANE.cell_volume)
     assert data.mass == pytest.approx(10.5)
-    assert data.shares(PLANE).sum() == pytest.approx(8 / 10.5)
+    assert data.fractions(PLANE).sum() == pytest.approx(8 / 10.5)
 
 
 def test_samples_end_with_the_file_or_wrap_around():

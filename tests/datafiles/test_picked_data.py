@@ -12,6 +12,7 @@ from aggsim.datafiles.columns import TextTable
 from aggsim.datafiles.picks import Picks
 from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import read_data_file
+from aggsim.species import Species
 from tests.helpers import experiment, run_quietly
 
 LINE = Mesh(((0, 4),), (4,))
@@ -26,7 +27,9 @@ LATE = [12.5, 13.5, 14.5, 15.5]
 
 def masses(text, columns=(), time=None, grid=LINE):
     Path("d.csv").write_text(text, encoding="utf-8")
-    return read_data_file(Path("d.csv"), grid, picks=Picks(dict(columns), time)).masses(grid)
+    return read_data_file(Path("d.csv"), grid, Species("rho"), Picks(dict(columns), time)).masses(
+        grid
+    )
 
 
 @pytest.mark.parametrize("columns", [BY_NAME, BY_NUMBER])
@@ -141,7 +144,7 @@ def test_the_keys_reach_the_file_and_pick_a_snapshot_too():
 
 def test_a_species_takes_its_own_column_of_a_time():
     Path("d.csv").write_text("x,rho,rho a,t\n" + "".join(f"{x - 12},99,{x},1\n" for x in LATE))
-    found = read_data_file(Path("d.csv"), LINE, "a", Picks({}, 1)).masses(LINE)
+    found = read_data_file(Path("d.csv"), LINE, Species("a"), Picks({}, 1)).masses(LINE)
     np.testing.assert_array_equal(found, LATE)
 
 
@@ -175,7 +178,7 @@ def test_the_file_is_blamed_for_its_size(monkeypatch):
     with open("d.csv", "wb") as file:
         file.truncate(10**8 + 1)
     with pytest.raises(aggsim.InputError, match="larger than the limit of 100 MB"):
-        read_data_file(Path("d.csv"), LINE)
+        read_data_file(Path("d.csv"), LINE, Species("rho"))
 
     def exhausted(*_, **__):
         raise MemoryError

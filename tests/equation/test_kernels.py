@@ -10,7 +10,7 @@ import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.mesh import Mesh
 from aggsim.problem.assembly import build_problem
-from aggsim.problem.initial.shapes import ball_shares
+from aggsim.problem.initial.shapes import ball_fractions
 from tests.helpers import assert_identical, cli, experiment, run_quietly, write_config
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
@@ -29,7 +29,7 @@ def test_a_jump_has_the_means_of_a_ball_wherever_it_lies(dimension, tolerance, r
     between = Mesh(((-n * h, n * h), *[(h / 2 - n * h, n * h - h / 2)] * (dimension - 1)),
                    (2 * n, *[2 * n - 1] * (dimension - 1)))  # fmt: skip
     volume = [2, np.pi, 4 * np.pi / 3][dimension - 1] * radius**dimension
-    masses = volume * ball_shares(between, [0] * dimension, radius)
+    masses = volume * ball_fractions(between, [0] * dimension, radius)
     expected = np.diff(masses)[..., n - 1 :] / h
     np.testing.assert_allclose(kernel.force[-1], expected, atol=tolerance * abs(expected).max())
 

@@ -8,7 +8,8 @@ from scipy import special
 from scipy.integrate import solve_ivp
 
 import aggsim
-from aggsim.engine.particles import slabs, stencil
+from aggsim.engine.convolution import passes
+from aggsim.engine.particles import assignment, particle_mesh
 from tests.depth import long, long_case
 from tests.helpers import experiment, run_quietly, slope
 
@@ -28,9 +29,12 @@ def square(half, cells, **keys):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_a_quadratic_potential_contracts_each_particle_exactly(dimension, monkeypatch):
     # Small blocks, so that the work is cut up as that of a million particles is.
-    monkeypatch.setattr(stencil, "BLOCK_SHARES", 3**dimension * 10 ** min(dimension + 1, 3) // 3)
-    for name, value in {"SLAB_MODES": 20, "LONGEST_LINE": 1, "MOST_ROWS": 4}.items():
-        monkeypatch.setattr(slabs, name, value)
+    monkeypatch.setattr(
+        assignment, "BLOCK_WEIGHTS", 3**dimension * 10 ** min(dimension + 1, 3) // 3
+    )
+    monkeypatch.setattr(passes, "BLOCK_VALUES", 20)
+    monkeypatch.setattr(particle_mesh, "MAX_LINE_LENGTH", 1)
+    monkeypatch.setattr(particle_mesh, "MAX_ROW_LENGTH", 4)
     # Unequal cells and an unequal W, so that no two axes can be mistaken for each other.
     rates = np.array([1, 2, 0.5])[:dimension]
     potential = " + ".join(f"{k}*{axis}^2/2" for k, axis in zip(rates, "xyz", strict=False))

@@ -9,6 +9,7 @@ import aggsim
 from aggsim.errors import InputError
 from aggsim.mesh import Mesh
 from aggsim.problem.cell_polynomials import CellPolynomials
+from aggsim.species import Mixture, Species
 from aggsim.studies.sweep.summary import COLUMNS
 from tests.depth import long
 from tests.helpers import assert_identical, experiment, run_quietly, slope
@@ -133,7 +134,7 @@ def test_a_cubic_is_found_within_every_cell(dimension):
     centres = np.array([np.broadcast_to(x, grid.shape).ravel() for x in grid.points])
     nodes = itertools.product(np.array([-0.2, 0.2]) / 12**0.5, repeat=dimension)
     means = np.mean([density(*(centres + np.c_[list(node)])) for node in nodes], axis=0)
-    cubics = CellPolynomials(means.reshape(1, *grid.shape), grid, np.array([False]), 3)
+    cubics = CellPolynomials(means.reshape(1, *grid.shape), grid, Mixture([Species("rho")]), 3)
     within = np.random.default_rng(0).uniform(-0.5, 0.5, centres.shape)
     found = cubics.at(np.arange(grid.size), within)[0]
     np.testing.assert_allclose(found, density(*(centres + 0.2 * within)), rtol=1e-13)

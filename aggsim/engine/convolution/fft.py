@@ -5,7 +5,6 @@ NumPy runs the same pocketfft code as SciPy, but takes `out` and adds nothing to
 
 import importlib.util
 import os
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,26 +15,8 @@ from aggsim.errors import InputError
 Spectrum = NDArray[np.complex128]
 
 
-class Transforms(Protocol):
-    """The FFTs that a convolution needs. None divides by the length, and each writes to `out`."""
-
-    name: str
-
-    def real_forward(self, values: Array, out: Spectrum) -> None:
-        """Transform real values along the last axis."""
-
-    def real_backward(self, spectrum: Spectrum, out: Array) -> None:
-        """Transform a half spectrum back to real values along the last axis."""
-
-    def forward(self, values: Spectrum, axis: int, out: Spectrum) -> None:
-        """Transform complex values along an axis."""
-
-    def backward(self, spectrum: Spectrum, axis: int, out: Spectrum) -> None:
-        """Transform a complex spectrum back along an axis."""
-
-
-class NumpyTransforms:
-    """The FFTs of NumPy, which are always there."""
+class Transforms:
+    """The FFTs of a convolution, by NumPy. None divides by the length, and each writes to `out`."""
 
     name = "numpy"
 
@@ -56,7 +37,10 @@ class NumpyTransforms:
         np.fft.ifft(spectrum, axis=axis, norm="forward", out=out)
 
 
-class DuccTransforms:
+NumpyTransforms = Transforms
+
+
+class DuccTransforms(Transforms):
     """The FFTs of the optional package ducc0, which are faster than NumPy's."""
 
     name = "ducc0"
@@ -84,8 +68,8 @@ class DuccTransforms:
         self._fft.c2c(spectrum, axes=(axis,), forward=False, out=out)
 
 
-# By the names that AGGSIM_FFT takes, slowest first.
-LIBRARIES: dict[str, type[Transforms]] = {"numpy": NumpyTransforms, "ducc0": DuccTransforms}
+# The FFT libraries by the names that AGGSIM_FFT takes, slowest first.
+LIBRARIES = {"numpy": Transforms, "ducc0": DuccTransforms}
 
 
 def installed() -> list[str]:
@@ -102,11 +86,11 @@ def choose_transforms(preferred: str | None = None) -> Transforms:
     return LIBRARIES[name]()
 
 
-def fast_length(least: int) -> int:
-    """Return a length of at least `least` that is quick to transform.
+def fast_length(minimum: int) -> int:
+    """Return a length of at least `minimum` that is quick to transform.
 
     It is the smallest 2^i 3^j 5^k with i ≥ 2 and j, k ≤ 3. SciPy's `next_fast_len` differs for one
     grid in six, which would change released results.
     """
     odd_parts = (3**threes * 5**fives for threes in range(4) for fives in range(4))
-    return min(int(odd) << max(2, int(-(-least // odd) - 1).bit_length()) for odd in odd_parts)
+    return min(int(odd) << max(2, int(-(-minimum // odd) - 1).bit_length()) for odd in odd_parts)

@@ -1,4 +1,4 @@
-"""What a convolution multiplies by in Fourier space. Spectra have their last axis first."""
+"""The Fourier multipliers of convolutions. Spectra have their last axis first."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ class Filters:
 
     Output o of input i and species s is factors[o, i] × Σ_t mixing[o, s, t] × that input of t.
 
-    A kernel is odd or even, so the mixing is real. Each of its numbers stands twice, for a real and
-    an imaginary part. Where all kernels are multiples of one, that one is folded into the factors,
-    and the mixing is just the multiples, by [s, t].
+    A kernel is odd or even, so the mixing is real. Each number is stored twice, for a real and an
+    imaginary part. Where all kernels are multiples of one, that one is folded into the factors, and
+    the mixing is just the multiples, by [s, t].
     """
 
     lengths: tuple[int, ...]
@@ -32,7 +32,7 @@ class Filters:
     def apply(self, spectrum: Spectrum, block: slice, out: Spectrum) -> None:
         """Multiply one block of columns of the spectra by the filters, into `out`.
 
-        `spectrum` is by [input × species, wave…], and `out` has an axis of outputs before those.
+        `spectrum` is by [input × species, mode…], and `out` has an axis of outputs before those.
         """
         factors, species = self.factors[:, :, block], self.species
         if species == 1:
@@ -54,7 +54,7 @@ class Filters:
     def apply_to_batch(self, spectra: Spectrum) -> Spectrum:
         """Return the filtered spectra of a batch of states on a line.
 
-        `spectra` are by [input, state, species, wave]. The result has an axis of outputs first.
+        `spectra` are by [input, state, species, mode]. The result has an axis of outputs first.
         """
         if self.mixing.ndim == 2:
             mixed = np.einsum("st,ibtf->ibsf", self.mixing, spectra)
@@ -63,11 +63,11 @@ class Filters:
         return np.asarray(mixed * self.factors[:, :, None, None])
 
     def energy(self, spectrum: Spectrum, block: slice) -> float:
-        """Return one block's share of the interaction energy (2.1), by Parseval's identity.
+        """Return one block's contribution to the interaction energy (2.1), by Parseval's identity.
 
         That is ½ Σ_k Σ_st Ŵ_st(k) Re(ρ̂_s ρ̂_t*). `energy_weights` holds the ½Ŵ, doubled for the
-        waves that a real FFT leaves out; if all pairs share one shape, `mixing` holds their
-        multiples. The volume of a cell is still lacking. A BLAS dot product would round
+        modes that a real FFT leaves out; if all pairs share one shape, `mixing` holds their
+        multiples. The factor of a cell's volume is left out. A BLAS dot product would round
         differently with BLAS's own thread count.
         """
         assert self.energy_weights is not None
@@ -98,7 +98,9 @@ def _as_multiples(kernels: Kernels, species: int) -> tuple[Kernel, Array] | None
     return first, multiples
 
 
-def _by_pair(kernels: Kernels, species: int, spectra: Callable[[Kernel], Sequence[Array]]) -> Array:
+def _spectra_by_pair(
+    kernels: Kernels, species: int, spectra: Callable[[Kernel], Sequence[Array]]
+) -> Array:
     """Return the kernels' real spectra in the layout of `Filters.mixing`.
 
     Pairs that share a kernel share the work.
@@ -137,15 +139,17 @@ def force_filters(
     *leading, last = lengths
     factors = np.zeros((len(lengths), inputs, last // 2 + 1, *leading), complex)
     if shared := _as_multiples(kernels, species):
-        mixing, weights = shared[1], _by_pair({(0, 0): shared[0]}, 1, parseval_weights)
+        mixing, weights = shared[1], _spectra_by_pair({(0, 0): shared[0]}, 1, parseval_weights)
         for factor, force in zip(factors, shared[0].force, strict=True):
             factor.imag = half_space_spectrum(force, lengths, fft).imag
     else:
-        mixing, weights = (_by_pair(kernels, species, part) for part in (forces, parseval_weights))
+        mixing, weights = (
+            _spectra_by_pair(kernels, species, part) for part in (forces, parseval_weights)
+        )
         factors.imag = 1
-    waves = np.ix_(np.fft.rfftfreq(last), *map(np.fft.fftfreq, leading))
-    for other, wave in enumerate((*waves[1:], waves[0])):
-        shift = np.exp(-2j * np.pi * wave)
+    frequencies = np.ix_(np.fft.rfftfreq(last), *map(np.fft.fftfreq, leading))
+    for other, frequency in enumerate((*frequencies[1:], frequencies[0])):
+        shift = np.exp(-2j * np.pi * frequency)
         for axis, factor in enumerate(factors):
             factor[1:] *= (1 - shift if other == axis else 1 + shift) / 2
     return Filters(lengths, len(lengths), inputs, species, factors, mixing, weights[0])
@@ -162,4 +166,4 @@ def potential_filters(
     if shared := _as_multiples(kernels, species):
         return Filters(lengths, 1, 1, species, np.array([spectra(shared[0])], complex), shared[1])
     factors = np.ones((1, 1, lengths[-1] // 2 + 1, *[1] * (len(lengths) - 1)), complex)
-    return Filters(lengths, 1, 1, species, factors, _by_pair(kernels, species, spectra))
+    return Filters(lengths, 1, 1, species, factors, _spectra_by_pair(kernels, species, spectra))

@@ -8,7 +8,7 @@ import numpy as np
 from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 
-Pair = tuple[int, int]  # the species that feels, and the one that is felt
+Pair = tuple[int, int]  # the target species, and the source species that acts on it
 Kernels = Mapping[Pair, "Kernel"]
 
 
@@ -48,10 +48,10 @@ class Kernel:
         return largest / float(np.prod(self.spacing))
 
     def stiffness(self) -> float:
-        """Return how fast ripples of a few cells relax or grow, per unit of density.
+        """Return the rate at which grid-scale modes decay or grow, per unit of density.
 
         This is the variation of the force near the origin, which bounds the symbol of ΔW at high
-        wave numbers.
+        wavenumbers.
         """
         total = 0.0
         for axis, half in enumerate(self.within((2,) * len(self.spacing)).force):
@@ -60,7 +60,7 @@ class Kernel:
         return total
 
     def curvature(self) -> float:
-        """Return Σ|ΔW| over the offsets near the origin, the stiffness of the fourth order.
+        """Return Σ|ΔW| over the offsets near the origin, the stiffness of the scheme of order 4.
 
         Unlike `stiffness`, it takes differences of W itself and needs no gradient.
         """
@@ -92,12 +92,12 @@ def half_space_spectrum(half: Array, lengths: tuple[int, ...], fft: Transforms) 
     spectrum = np.moveaxis(spectrum, -1, 0)
     for axis, length in enumerate(lengths[:-1], start=1):
         reach = spectrum.shape[axis] // 2
-        circle = np.zeros((*spectrum.shape[:axis], length, *spectrum.shape[axis + 1 :]), complex)
-        circle[along(axis, slice(reach + 1))] = spectrum[along(axis, slice(reach, None))]
-        circle[along(axis, slice(length - reach, None))] += spectrum[along(axis, slice(reach))]
+        periodic = np.zeros((*spectrum.shape[:axis], length, *spectrum.shape[axis + 1 :]), complex)
+        periodic[along(axis, slice(reach + 1))] = spectrum[along(axis, slice(reach, None))]
+        periodic[along(axis, slice(length - reach, None))] += spectrum[along(axis, slice(reach))]
         if 2 * reach == length:
             # Half a period is as near one way as the other: take the mean of the two images.
-            circle[along(axis, reach)] /= 2
-        spectrum = circle
+            periodic[along(axis, reach)] /= 2
+        spectrum = periodic
         fft.forward(spectrum, axis, spectrum)
     return spectrum

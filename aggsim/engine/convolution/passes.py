@@ -1,6 +1,6 @@
 """Convolutions by pruned real FFTs, whose number grows with the species and not with their pairs.
 
-The work goes in three passes, each in pieces that stay in cache:
+The work goes in three passes, each in blocks that stay in cache:
 
     load     real FFTs along the last axis, of the rows that hold cells
     multiply a block of columns at a time: forward, times the filters, back
@@ -18,7 +18,7 @@ from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.convolution.filters import Filters
 from aggsim.engine.threads import Team
 
-# The complex values in a block of columns, few enough to stay in cache between its transforms.
+# The number of complex values in a block of columns, which stays in cache between its transforms.
 BLOCK_VALUES = 32768
 
 
@@ -41,11 +41,11 @@ class Convolution:
     """A convolution on one grid, with its buffers: call `load`, `multiply`, then `unload`.
 
     It takes each input of each species, and gives every output of each. One call of `load` or
-    `unload` handles at most `most_rows` rows of the first axis.
+    `unload` handles at most `max_rows` rows of the first axis.
     """
 
     def __init__(
-        self, shape: tuple[int, ...], most_rows: int, filters: Filters, fft: Transforms, team: Team
+        self, shape: tuple[int, ...], max_rows: int, filters: Filters, fft: Transforms, team: Team
     ) -> None:
         self._shape, self._filters, self._fft, self._team = shape, filters, fft, team
         lengths, channels = filters.lengths, filters.inputs * filters.species
@@ -59,7 +59,7 @@ class Convolution:
         values = filters.species * columns * math.prod(lengths[:-1])
         width = math.ceil(columns / max(1, round(values / BLOCK_VALUES)))
         self._blocks = [slice(at, min(at + width, columns)) for at in range(0, columns, width)]
-        rows = (most_rows, *shape[1:])[:-1]
+        rows = (max_rows, *shape[1:])[:-1]
         self._scratch = [_Scratch(rows, width, shape, filters) for _ in range(team.size)]
 
     def of_batch(self, inputs: Sequence[Array]) -> Array:

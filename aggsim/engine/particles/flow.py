@@ -1,4 +1,4 @@
-"""The velocity of particles: what they cause themselves, and what is given."""
+"""The velocity of particles, from their interaction, the confinement and the drift."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine.particles.mesh import MeshForces
 from aggsim.engine.particles.pairs import PairForces
+from aggsim.engine.particles.particle_mesh import ParticleMeshForces
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
 
 
 class Moment(NamedTuple):
-    """Some positions, with the velocity and the energy of the interaction there."""
+    """The particles' positions, with the velocity and the energy that their interaction gives."""
 
     positions: Array
     velocity: Array
@@ -27,25 +27,25 @@ class ParticleFlow:
 
     mesh: Mesh
     members: Sequence[slice]  # the particles of each species
-    forces: MeshForces | PairForces | None
+    forces: ParticleMeshForces | PairForces | None
     confinements: Sequence[Sequence[Formula]]  # by [term, species]
     drifts: Sequence[Sequence[Sequence[Formula]]]  # by [term, axis, species]
 
     def at(self, positions: Array) -> Moment:
-        """Return the interaction at some positions in the domain. This is the costly part."""
+        """Return the interaction at some positions in the domain. This is the expensive part."""
         if not np.isfinite(positions.sum()):
             return Moment(positions, np.full(positions.shape, np.nan), np.nan)
         if self.forces is None:
             return Moment(positions, np.zeros(positions.shape), 0.0)
         return Moment(positions, *self.forces(positions))
 
-    def velocity(self, moment: Moment, t: float) -> Array:
-        """Return the whole velocity of each particle at a time."""
+    def velocity(self, configuration: Moment, t: float) -> Array:
+        """Return the total velocity of each particle at a time."""
         if not (self.confinements or self.drifts):
-            return moment.velocity
-        velocity, time = moment.velocity.copy(), np.float64(t)
+            return configuration.velocity
+        velocity, time = configuration.velocity.copy(), np.float64(t)
         for species, own in enumerate(self.members):
-            point = moment.positions[:, own]
+            point = configuration.positions[:, own]
             for formulas in self.confinements:
                 velocity[:, own] -= formulas[species].with_gradient(*point, t=time)[1]
             for components in self.drifts:

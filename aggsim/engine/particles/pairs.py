@@ -1,33 +1,33 @@
-"""The forces between few particles, summed over all pairs as in the paper's equation (1.2)."""
+"""The forces between few particles, by direct summation as in the paper's equation (1.2)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array
+from aggsim.arrays import Array, Indices
 from aggsim.engine.convolution.kernel import Pair
 from aggsim.engine.particles.space import confined, lengths
 from aggsim.formula.potential import Potential
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 
-# Up to so many point masses or agents, forces are summed over all pairs: a few ms each time.
-MOST_FOR_PAIRS = 500
+# Up to this many point masses or agents, forces are summed over all pairs: a few ms each time.
+MAX_DIRECT_PARTICLES = 500
 
 
 def are_few_points(particles: Particles) -> bool:
     """Whether the particles are all point masses or agents, and few enough to sum over pairs."""
-    return len(particles.masses) <= MOST_FOR_PAIRS and bool((particles.sites < 0).all())
+    return len(particles.masses) <= MAX_DIRECT_PARTICLES and bool((particles.sites < 0).all())
 
 
 class PairPotential(NamedTuple):
-    """A potential W, with the pairs (species that feels, species felt) that use it."""
+    """A potential W, with the pairs (target species, source species) that use it."""
 
     potential: Potential
     pairs: Sequence[Pair]
-    at_origin: float  # W(0), or what stands in for it if that is infinite
-    is_sticky: bool  # whether its pull does not vanish at 0, so that particles meet and stay
+    at_origin: float  # W(0), or its mean over a cell if that is infinite
+    is_sticky: bool  # whether its attraction does not vanish at 0, so that particles merge
 
 
 class PairForces:
@@ -40,28 +40,32 @@ class PairForces:
         self._mesh, self._masses, self._species = mesh, particles.masses, particles.species
         masses, species = particles.masses, particles.species
         first, second = np.triu_indices(len(masses), 1)
-        self._lists, self._own_energy = [], 0.0
+        self._pair_lists, self._self_energy = [], 0.0
         for one in potentials:
-            feels = np.zeros((count, count))
-            feels[*zip(*one.pairs, strict=True)] = 1
+            couples = np.zeros((count, count))
+            couples[*zip(*one.pairs, strict=True)] = 1
             # The mass by which the first of two particles is moved, and that for the second.
-            on_first = feels[species[first], species[second]] * masses[second]
-            on_second = feels[species[second], species[first]] * masses[first]
+            on_first = couples[species[first], species[second]] * masses[second]
+            on_second = couples[species[second], species[first]] * masses[first]
             acts = on_first + on_second > 0
-            self._lists.append((one, first[acts], second[acts], on_first[acts], on_second[acts]))
-            self._own_energy += one.at_origin * float((feels[species, species] * masses**2).sum())
+            self._pair_lists.append(
+                (one, first[acts], second[acts], on_first[acts], on_second[acts])
+            )
+            self._self_energy += one.at_origin * float(
+                (couples[species, species] * masses**2).sum()
+            )
 
     def __call__(self, positions: Array) -> tuple[Array, float]:
         """Return the velocity of each particle, and the interaction energy (2.1)."""
         mesh, masses = self._mesh, self._masses
-        velocity, energy = np.zeros(positions.shape), self._own_energy
-        for one, first, second, on_first, on_second in self._lists:
+        velocity, energy = np.zeros(positions.shape), self._self_energy
+        for one, first, second, on_first, on_second in self._pair_lists:
             offsets = mesh.shortest(positions.take(first, axis=1) - positions.take(second, axis=1))
             values, gradient = one.potential.with_gradient(*offsets)
             apart = offsets.any(axis=0)
             if one.is_sticky:
-                # If W(0) is −∞, no pair may lie below its stand-in, or merging would cost energy.
-                is_near = lengths(offsets) < min(mesh.spacing)
+                # If W(0) is −∞, no pair may lie below its cell mean, or merging would cost energy.
+                is_near = lengths(offsets) < mesh.resolution
                 values = np.where(is_near, np.maximum(values, one.at_origin), values)
             weights = on_first * masses[first] + on_second * masses[second]
             energy += float((np.where(apart, values, one.at_origin) * weights).sum())
@@ -73,31 +77,28 @@ class PairForces:
                 slope = np.where(acts, slope, 0)
                 velocity[axis] += np.bincount(second, slope * on_second, len(masses))
                 velocity[axis] -= np.bincount(first, slope * on_first, len(masses))
-        return self._as_one(positions, velocity), energy / 2
+        # Merged particles get one velocity, which round-off in their sums would not give them.
+        return velocity.take(self._cluster_labels(positions), axis=1), energy / 2
 
-    def _groups(self, positions: Array) -> np.ndarray:
+    def _cluster_labels(self, positions: Array) -> Indices:
         """Return for each particle the first one of its species that is in the same place."""
-        marks = np.vstack([positions, self._species])
-        order = np.lexsort(marks)
-        is_new = np.append(True, np.diff(marks[:, order]).any(axis=0))
-        leaders = np.empty_like(order)
-        leaders[order] = order[is_new][is_new.cumsum() - 1]
-        return leaders
-
-    def _as_one(self, positions: Array, velocity: Array) -> Array:
-        """Give merged particles one velocity, which round-off in their sums would not."""
-        return velocity.take(self._groups(positions), axis=1)
+        keys = np.vstack([positions, self._species])
+        order = np.lexsort(keys)
+        is_new = np.append(True, np.diff(keys[:, order]).any(axis=0))
+        labels = np.empty_like(order)
+        labels[order] = order[is_new][is_new.cumsum() - 1]
+        return labels
 
     def merged(self, positions: Array, time: float) -> Array:
-        """Return the positions with all that would stick together within a time made one.
+        """Return the positions after merging the particles that would collide within a time.
 
-        Each group goes to its centre of mass, which their pull on each other would not have moved.
+        Each group goes to its centre of mass, which their mutual attraction conserves.
         The array that was given is returned if nothing merges.
         """
-        mesh, leaders = self._mesh, self._groups(positions)
-        masses = np.bincount(leaders, self._masses, len(leaders))
+        mesh, labels = self._mesh, self._cluster_labels(positions)
+        masses = np.bincount(labels, self._masses, len(labels))
         moved = positions
-        for one, first, second, _, _ in self._lists:
+        for one, first, second, _, _ in self._pair_lists:
             if not one.is_sticky:
                 continue
             is_pair = (masses[first] > 0) & (masses[second] > 0)
@@ -105,13 +106,13 @@ class PairForces:
             first, second = first[is_pair], second[is_pair]
             offsets = mesh.shortest(positions[:, first] - positions[:, second])
             pull = (np.array(one.potential.with_gradient(*offsets)[1]) * offsets).sum(axis=0)
-            meets = pull * (masses[first] + masses[second]) * time >= lengths(offsets) ** 2
-            for i, j in zip(first[meets], second[meets], strict=True):
-                i, j = leaders[i], leaders[j]
+            collides = pull * (masses[first] + masses[second]) * time >= lengths(offsets) ** 2
+            for i, j in zip(first[collides], second[collides], strict=True):
+                i, j = labels[i], labels[j]
                 if i != j:
                     moved = moved.copy()
                     masses[i] += masses[j]
-                    way = mesh.shortest(moved[:, [j]] - moved[:, [i]]) * (masses[j] / masses[i])
-                    leaders[leaders == j] = i
-                    moved[:, leaders == i] = confined(moved[:, [i]] + way, mesh)
+                    shift = mesh.shortest(moved[:, [j]] - moved[:, [i]]) * (masses[j] / masses[i])
+                    labels[labels == j] = i
+                    moved[:, labels == i] = confined(moved[:, [i]] + shift, mesh)
         return moved

@@ -7,14 +7,14 @@ from aggsim.mesh import Mesh
 
 
 def lengths(vectors: Array) -> Array:
-    """Return the length of each of some vectors, which are by [axis, vector]."""
+    """Return the Euclidean norms of vectors by [axis, vector]."""
     if len(vectors) == 1:
         return np.asarray(np.abs(vectors[0]))
     return np.asarray(np.sqrt(np.einsum("kp,kp->p", vectors, vectors)))
 
 
 def confined(positions: Array, mesh: Mesh) -> Array:
-    """Stop positions at the walls, and wrap them round periodic axes, in place.
+    """Clip positions at the walls, and wrap them around periodic axes, in place.
 
     One that is in the domain keeps its bits.
     """
@@ -27,19 +27,12 @@ def confined(positions: Array, mesh: Mesh) -> Array:
 
 
 def mirrored(positions: Array, mesh: Mesh) -> tuple[Array, Array]:
-    """Return positions reflected into the domain, and −1 where that turns an axis round, else 1."""
+    """Return positions reflected into the domain, and −1 where that reverses an axis, else 1."""
     inside, signs = positions.copy(), np.ones(positions.shape)
     for row, sign, (low, high), wraps in zip(inside, signs, mesh.domain, mesh.wraps, strict=True):
         if not wraps:
             outside = np.flatnonzero((row < low) | (row > high))
-            turns, rest = np.divmod(row[outside] - low, high - low)
-            sign[outside] = 1 - 2 * (turns % 2)
-            row[outside] = np.where(turns % 2, high - rest, low + rest)
+            bounces, rest = np.divmod(row[outside] - low, high - low)
+            sign[outside] = 1 - 2 * (bounces % 2)
+            row[outside] = np.where(bounces % 2, high - rest, low + rest)
     return confined(inside, mesh), signs
-
-
-def in_cell_widths(positions: Array, mesh: Mesh) -> Array:
-    """Return positions in cell widths from the domain's lower corner."""
-    places: Array = positions - np.array(mesh.domain)[:, :1]
-    places /= np.array(mesh.spacing)[:, None]
-    return places

@@ -10,18 +10,18 @@ from aggsim.equation.roughness import roughness_of_potential
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
 
-# The pieces along each axis of a cell over which K is averaged, by dimension. A jump of K is
-# placed to within one of them, which leaves an error of second order in their width.
-PIECES = {1: 16, 2: 2, 3: 2}
+# The subcells along each axis of a cell over which K is averaged, by dimension. A jump of K is
+# located to within one of them, which leaves an error of second order in their width.
+SUBCELLS = {1: 16, 2: 2, 3: 2}
 # The cells on which the integral of K is taken, by dimension.
-FINE_CELLS = {1: (512,), 2: (128, 128), 3: (32, 32, 32)}
-# A kernel matters at half a period if it has this share of its mean size there.
-CUT_SHARE = 0.1
-# Values of K that cancel to this share of their size count as opposite. Its means are no better.
-CANCELLED = 1e-9
-# K counts as periodic if a shift by the period changes it by less than this share of its peak,
-# which lets pass a period that was typed with seven digits.
-PERIODIC = 1e-6
+INTEGRATION_CELLS = {1: (512,), 2: (128, 128), 3: (32, 32, 32)}
+# Cutting K off at half a period matters if it has this fraction of its mean magnitude there.
+TRUNCATION_THRESHOLD = 0.1
+# Values of K whose sum is below this fraction of them cancel. Its means are no more accurate.
+CANCELLATION_RTOL = 1e-9
+# K counts as periodic if a shift by the period changes it by less than this fraction of its peak,
+# which accepts a period that was typed with seven digits.
+PERIODICITY_RTOL = 1e-6
 
 
 @functools.lru_cache(maxsize=8)
@@ -31,49 +31,48 @@ def cell_weights(kernel: Formula, mesh: Mesh) -> Array:
     Offsets run from 1 − n to n − 1, or along a periodic axis from 0 to n − 1; there the nearest
     image counts. The weights are not finite if K cannot be integrated.
     """
-    pieces = PIECES[mesh.dimension]
+    subcells = SUBCELLS[mesh.dimension]
     axes = zip(mesh.cells, mesh.wraps, strict=True)
-    counts = [n * pieces // (2 if wraps else 1) for n, wraps in axes]
-    widths = [2 * h / pieces for h in mesh.spacing]  # of a pair of pieces
+    counts = [n * subcells // (2 if wraps else 1) for n, wraps in axes]
+    widths = [2 * h / subcells for h in mesh.spacing]  # of a pair of subcells
     is_radial = kernel.variables <= {"r"}
     with np.errstate(all="ignore"):
-        is_tame = roughness_of_potential(kernel, mesh).is_tame
-        accuracy = COARSE if is_tame and mesh.dimension > 1 else FINE
-        ahead = behind = half_cell_means(kernel, counts, widths, is_radial, accuracy)
+        is_resolved = roughness_of_potential(kernel, mesh).is_tame
+        accuracy = COARSE if is_resolved and mesh.dimension > 1 else FINE
+        positive = negative = half_cell_means(kernel, counts, widths, is_radial, accuracy)
         if not is_radial:
-            behind = half_cell_means(
+            negative = half_cell_means(
                 lambda *at: kernel(*(-x for x in at)), counts, widths, False, accuracy
             )
-        means = np.concatenate([np.flip(behind), ahead], axis=-1)
+        means = np.concatenate([np.flip(negative), positive], axis=-1)
         for axis, wraps in enumerate(mesh.periodic):
-            means = np.moveaxis(
-                _over_two_cells(np.moveaxis(means, axis, 0), pieces, wraps), 0, axis
-            )
+            rows = _triangular_means(np.moveaxis(means, axis, 0), subcells, wraps)
+            means = np.moveaxis(rows, 0, axis)
     return np.asarray(means * mesh.cell_volume)
 
 
-def _over_two_cells(means: Array, pieces: int, wraps: bool) -> Array:
-    """Weigh the means over pieces with a hat that is two cells wide, along the first axis."""
+def _triangular_means(means: Array, subcells: int, wraps: bool) -> Array:
+    """Average the means over subcells with a triangular weight two cells wide, along axis 0."""
     if wraps:
         means = np.roll(means, -(len(means) // 2), axis=0)
-    cells = means.reshape(-1, pieces, *means.shape[1:])
-    rising = (np.arange(pieces) + 0.5) / pieces**2
+    cells = means.reshape(-1, subcells, *means.shape[1:])
+    rising = (np.arange(subcells) + 0.5) / subcells**2
     below, above = (np.einsum("p,cp...->c...", ramp, cells) for ramp in (rising, rising[::-1]))
-    # The steps of the hat make it a little wider, which a second difference takes back.
-    excess = 1 / (12 * pieces**2)
+    # The weight is a staircase, whose excess variance a second difference removes.
+    excess = 1 / (12 * subcells**2)
     if wraps:
-        hats = np.roll(below, 1, axis=0) + above
-        return np.asarray(hats - excess * (np.roll(hats, 1, 0) - 2 * hats + np.roll(hats, -1, 0)))
-    hats = below[:-1] + above[1:]
-    hats[1:-1] -= excess * np.diff(hats, 2, axis=0)
-    return np.asarray(hats)
+        sums = np.roll(below, 1, axis=0) + above
+        return np.asarray(sums - excess * (np.roll(sums, 1, 0) - 2 * sums + np.roll(sums, -1, 0)))
+    sums = below[:-1] + above[1:]
+    sums[1:-1] -= excess * np.diff(sums, 2, axis=0)
+    return np.asarray(sums)
 
 
 def kernel_integral(kernel: Formula, mesh: Mesh) -> float:
     """Return the integral of K over a periodic domain, whatever its cells; 0 if K is odd."""
-    weights = cell_weights(kernel, mesh.with_cells(FINE_CELLS[mesh.dimension]))
+    weights = cell_weights(kernel, mesh.with_cells(INTEGRATION_CELLS[mesh.dimension]))
     total = float(weights.sum())
-    return 0.0 if abs(total) < CANCELLED * np.abs(weights).sum() else total
+    return 0.0 if abs(total) < CANCELLATION_RTOL * np.abs(weights).sum() else total
 
 
 def is_odd(kernel: Formula, mesh: Mesh) -> bool:
@@ -82,20 +81,20 @@ def is_odd(kernel: Formula, mesh: Mesh) -> bool:
     axes = zip(mesh.spacing, mesh.cells, strict=True)
     point = open_grid([np.geomspace(0.37 * h, 0.49 * n * h, 12) for h, n in axes])
     here, opposite = kernel(*point), kernel(*(-part for part in point))
-    return bool(np.abs(here + opposite).max() < CANCELLED * np.abs(here).max())
+    return bool(np.abs(here + opposite).max() < CANCELLATION_RTOL * np.abs(here).max())
 
 
 def is_cut(kernel: Formula, mesh: Mesh, axis: int) -> bool:
-    """Whether K still acts at half the period of an axis, and is not itself periodic."""
+    """Whether a periodic axis truncates K: it is not small at half the period, nor periodic."""
     half = mesh.lengths[axis] / 2
 
-    def on_axis(shares: Array) -> Array:
-        return np.asarray(kernel(*(half * shares * (k == axis) for k in range(mesh.dimension))))
+    def on_axis(positions: Array) -> Array:
+        return np.asarray(kernel(*(half * positions * (k == axis) for k in range(mesh.dimension))))
 
-    # Places are in half periods. The way starts at a hundredth, since a singular K has no mean, and
-    # ends just past 1, where a K that stops exactly there is 0.
-    way, beyond = np.linspace(0.01, 1 + 1e-9, 200), np.array([0.05, 0.3, 0.7])
-    sizes = np.abs([on_axis(way), on_axis(-way)])
+    # Positions are in half periods. They start at a hundredth, since a singular K has no mean, and
+    # end just past 1, where a K that stops exactly there is 0.
+    samples, beyond = np.linspace(0.01, 1 + 1e-9, 200), np.array([0.05, 0.3, 0.7])
+    magnitudes = np.abs([on_axis(samples), on_axis(-samples)])
     mismatch = np.abs([on_axis(1 + d) - on_axis(d - 1) for d in (beyond, -beyond)]).max()
-    still_acts = sizes[:, -1].max() > CUT_SHARE * sizes.mean()
-    return bool(still_acts and mismatch > PERIODIC * sizes.max())
+    still_acts = magnitudes[:, -1].max() > TRUNCATION_THRESHOLD * magnitudes.mean()
+    return bool(still_acts and mismatch > PERIODICITY_RTOL * magnitudes.max())

@@ -16,42 +16,49 @@ from aggsim.datafiles.columns import Columns
 from aggsim.datafiles.header import canonical
 from aggsim.datafiles.picks import NO_PICKS, UNIT, Picks, at_time, reading
 from aggsim.datafiles.text_data import TEXT_SUFFIXES, open_table, read_text_data
+from aggsim.engine.normal_form import weighted_sum
+from aggsim.engine.schemes.quadrature import Quadrature
 from aggsim.errors import InputError, listening
 from aggsim.mesh import Mesh, describe_point
 from aggsim.mesh.remapping import integrate_samples
 from aggsim.names import TOTAL
+from aggsim.species import Species
 
-# A value this far below 0, as a share of the largest, is a 0 with round-off.
-ROUND_OFF = 1e-12
+# A value of a density that is negative by less than this fraction of the largest is taken as 0.
+NEGATIVE_RTOL = 1e-12
 
 
 class DataFile(NamedTuple):
-    """Point masses or a density as a file has them, and how to put them on any grid."""
+    """Point masses or a density as a file has them, and how to put them on any mesh."""
 
-    values: Array  # weights or densities
-    unit: float  # the mass that a value of 1 stands for
-    spread: Callable[[Array, Mesh], Array]  # values to cell masses, in that unit
+    samples: Quadrature  # the weights or densities, with the rule that gives their mass
+    to_cells: Callable[[Array, Mesh], Array]  # from such values to cell masses, in the rule's unit
     points: Array | None = None  # one to a row
-    listed_on: Mesh | None = None  # the grid whose cells the file lists by their coordinates
+    listed_on: Mesh | None = None  # the mesh whose cells the file lists by their coordinates
+
+    @property
+    def values(self) -> Array:
+        """The file's weights or densities."""
+        return self.samples.values
 
     @property
     def mass(self) -> float:
         """The mass of the whole file, including any that lies outside the domain."""
-        return float(self.values.sum()) * self.unit
+        return self.samples.integrate(self.values)
 
     @property
-    def fractions(self) -> Array:
-        """The file's weights or densities, scaled so that they sum to 1."""
+    def normalised(self) -> Array:
+        """The file's weights or densities, scaled so that their mass is the rule's unit."""
         values = self.values / self.values.max()
-        return np.asarray(values / float(values.sum()))
+        return np.asarray(values / weighted_sum(values, self.samples.weights))
 
     def masses(self, mesh: Mesh) -> Array:
-        """Return the mass that the file puts in each cell of a grid, without any scaling."""
-        return self.spread(self.values, mesh) * self.unit
+        """Return the mass that the file puts in each cell of a mesh, without any scaling."""
+        return self.to_cells(self.values, mesh) * self.samples.unit
 
-    def shares(self, mesh: Mesh) -> Array:
-        """Return the share of the file's mass that lies in each cell of a grid."""
-        return self.spread(self.fractions, mesh)
+    def fractions(self, mesh: Mesh) -> Array:
+        """Return the fraction of the file's mass that lies in each cell of a mesh."""
+        return self.to_cells(self.normalised, mesh)
 
 
 def holds_points(
@@ -61,29 +68,25 @@ def holds_points(
     if file is None or Path(file).suffix.lower() not in TEXT_SUFFIXES + ARRAY_SUFFIXES:
         return False
     with contextlib.suppress(InputError), listening(lambda _: None), np.errstate(all="ignore"):
-        return read_data_file(Path(file), mesh, species, picks).points is not None
+        return read_data_file(Path(file), mesh, Species(species), picks).points is not None
     return False
 
 
-def read_data_file(
-    path: Path, mesh: Mesh, species: str = TOTAL, picks: Picks = NO_PICKS, signed: bool = False
-) -> DataFile:
-    """Read a species' initial data, which may be negative if `signed`.
-
-    An array without coordinates must fit `mesh`.
-    """
+def read_data_file(path: Path, mesh: Mesh, species: Species, picks: Picks = NO_PICKS) -> DataFile:
+    """Read a species' initial data. An array without coordinates must fit `mesh`."""
     suffix = path.suffix.lower()
     with reading(path):
         if suffix in (".h5", ".hdf5"):
-            return _from_result(path, mesh, species, picks, signed)
+            return _from_result(path, mesh, species, picks)
         if suffix in TEXT_SUFFIXES:
             table = open_table(path, mesh.dimension)
-            own = _own_density(path, table.titles() if table.header else [], species, picks)
+            own = _species_column(path, table.titles() if table.header else [], species.name, picks)
             data = read_text_data(path, table, mesh, own or picks)
             del table  # its text is as large as the file
         elif suffix in ARRAY_SUFFIXES:
             file = open_arrays(path, picks)
-            if own := _own_density(path, [one.last_name for one in file.large], species, picks):
+            titles = [one.last_name for one in file.large]
+            if own := _species_column(path, titles, species.name, picks):
                 file = open_arrays(path, own)
             data = read_array_data(path, file, mesh, own or picks)
         else:
@@ -91,14 +94,14 @@ def read_data_file(
             advice = "; a pickle is never loaded" if suffix in (".pkl", ".pickle") else ""
             raise InputError(f"the name must end in {endings} or .h5{advice}")
         if own and not (data["rho"] if isinstance(data, dict) else data).any():
-            return _nothing(mesh)
+            return _empty(mesh)
         if isinstance(data, dict):
-            return _from_columns(data, mesh, signed)
-        return _cell_averages(_checked(data, signed), mesh)
+            return _from_columns(data, mesh, species)
+        return _cell_averages(_checked(data, species), mesh)
 
 
 def from_cell_means(
-    values: Array, mesh: Mesh, axes: str | None, must_fit: bool, signed: bool = False
+    values: Array, mesh: Mesh, axes: str | None, must_fit: bool, species: Species
 ) -> DataFile:
     """Return the initial data that the key `values` lists as cell means.
 
@@ -116,12 +119,10 @@ def from_cell_means(
             cause += f"; if it is indexed ({', '.join(axes[::-1])}), say `axes: {axes[::-1]}`"
         raise InputError(cause)
     rho = np.ascontiguousarray(values.transpose(np.argsort(list(axes))[::-1]))
-    return _cell_averages(_checked(rho, signed) if rho.any() else rho, mesh)._replace(
-        listed_on=mesh
-    )
+    return _cell_averages(_checked(rho, species) if rho.any() else rho, mesh, listed_on=mesh)
 
 
-def _from_result(path: Path, mesh: Mesh, species: str, picks: Picks, signed: bool) -> DataFile:
+def _from_result(path: Path, mesh: Mesh, species: Species, picks: Picks) -> DataFile:
     """Return a snapshot of an earlier result as initial data: the last, unless a time is picked."""
     from aggsim.storage.reader import open_result
 
@@ -130,17 +131,17 @@ def _from_result(path: Path, mesh: Mesh, species: str, picks: Picks, signed: boo
         raise InputError(f"{path} is {result.mesh.dimension}D, but the domain is {mesh.dimension}D")
     if picks.axes or picks.columns.keys() - {"rho"}:
         raise InputError("a result names its own axes; only `time` and columns.rho apply to it")
-    names = result.species_names
+    names, name = result.species_names, species.name
     if choice := picks.columns.get("rho"):
-        species = choice if choice in names else choice.removeprefix("rho_")
-    if (names or choice) and species not in (*names, TOTAL):
-        raise InputError(f"{path} has no species {species}, only {', '.join(names or [TOTAL])}")
+        name = choice if choice in names else choice.removeprefix("rho_")
+    if (names or choice) and name not in (*names, TOTAL):
+        raise InputError(f"{path} has no species {name}, only {', '.join(names or [TOTAL])}")
     index = -1 if picks.time is None else int(at_time(result.t, picks.time).argmax())
-    rho = result.snapshot(index, species if names else TOTAL)
-    return _cell_averages(_checked(rho, signed), result.mesh) if rho.any() else _nothing(mesh)
+    rho = result.snapshot(index, name if names else TOTAL)
+    return _cell_averages(_checked(rho, species), result.mesh) if rho.any() else _empty(mesh)
 
 
-def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> Picks | None:
+def _species_column(path: Path, titles: list[str], species: str, picks: Picks) -> Picks | None:
     """Return picks for a species' own density, if the file has some named rho_NAME."""
     names = [UNIT.sub("", title) for title in titles]
     names = [re.sub(f"(?i)^(rho)[ -](?={re.escape(species)}$)", r"\1_", name) for name in names]
@@ -159,12 +160,12 @@ def _own_density(path: Path, titles: list[str], species: str, picks: Picks) -> P
     return picks._replace(columns={**picks.columns, "rho": title})
 
 
-def _nothing(mesh: Mesh) -> DataFile:
+def _empty(mesh: Mesh) -> DataFile:
     """Return initial data without any mass, as for a species that has died out."""
     return _cell_averages(np.zeros(mesh.shape), mesh)
 
 
-def _from_columns(columns: Columns, mesh: Mesh, signed: bool) -> DataFile:
+def _from_columns(columns: Columns, mesh: Mesh, species: Species) -> DataFile:
     """Return the point masses, cell means or samples of a density that some columns list.
 
     The columns are taken out of the mapping, so that a large file is not held twice.
@@ -174,34 +175,36 @@ def _from_columns(columns: Columns, mesh: Mesh, signed: bool) -> DataFile:
         if len(outside := mesh.outside(points)):
             raise InputError(f"the point {describe_point(outside[0])} is outside the domain")
         given = columns.pop("weight") if "weight" in columns else np.ones(len(points))
-        weights = _checked(given, signed, points, "weight")
-        return DataFile(weights, 1.0, lambda values, on: on.deposit(points, values), points)
+        weights = _checked(given, species, points, "weight")
+        return DataFile(Quadrature(weights, None, 1.0), lambda m, on: on.deposit(points, m), points)
     if "weight" in columns:
         cause = "it has both weight, for points, and rho, for a density; pick one with `columns`"
         raise InputError(cause)
-    nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), signed, points, "density"))
+    nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), species, points, "density"))
     if source := lattice.cells_around(nodes, mesh):
-        return _cell_averages(rho, source)._replace(listed_on=source)
+        return _cell_averages(rho, source, listed_on=source)
     nodes, rho, extent = lattice.reach_sides(nodes, rho, mesh)
-    sizes = np.abs(rho) if signed else rho
-    unit = float(integrate_samples(sizes, nodes, extent).sum() / sizes.sum())
-    return DataFile(rho, unit, lambda values, on: integrate_samples(values, nodes, on.edges) / unit)
+    magnitudes = rho if species.is_density else np.abs(rho)
+    unit = float(integrate_samples(magnitudes, nodes, extent).sum() / magnitudes.sum())
+    samples = Quadrature(rho, None, unit)
+    return DataFile(samples, lambda values, on: integrate_samples(values, nodes, on.edges) / unit)
 
 
-def _cell_averages(rho: Array, source: Mesh) -> DataFile:
-    """Return initial data from cell means on a grid, to be regridded conservatively."""
+def _cell_averages(rho: Array, source: Mesh, listed_on: Mesh | None = None) -> DataFile:
+    """Return initial data from cell means on a mesh, to be remapped conservatively."""
+    samples = Quadrature.of(source, rho)
 
-    def spread(values: Array, target: Mesh) -> Array:
-        return source.transfer(values, target) * (target.cell_volume / source.cell_volume)
+    def to_cells(values: Array, target: Mesh) -> Array:
+        return source.transfer(values, target) * (target.volumes / samples.unit)
 
-    return DataFile(rho, source.cell_volume, spread)
+    return DataFile(samples, to_cells, listed_on=listed_on)
 
 
 def _checked(
-    values: Array, signed: bool, points: Array | None = None, what: str = "value"
+    values: Array, species: Species, points: Array | None = None, what: str = "value"
 ) -> Array:
-    """Return values with negative round-off set to 0. Raises InputError if they are no density."""
-    negative = (values < -ROUND_OFF * max(values.max(), 0)) & (not signed)
+    """Return values clipped of round-off below a species' bound. Raises InputError for worse."""
+    negative = values < species.lower_bound - NEGATIVE_RTOL * max(values.max(), 0)
     for fault, wrong in (("not finite", ~np.isfinite(values)), ("negative", negative)):
         if wrong.any():
             index = np.argwhere(wrong)[0].tolist()
@@ -209,4 +212,4 @@ def _checked(
             raise InputError(f"the {what} at {place} is {fault}")
     if not values.any():
         raise InputError("it holds no mass")
-    return values if signed else np.maximum(values, 0)
+    return np.maximum(values, species.lower_bound)

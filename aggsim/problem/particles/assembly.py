@@ -7,8 +7,8 @@ from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Interaction
 from aggsim.engine.particles.density import Density
 from aggsim.engine.particles.flow import ParticleFlow
-from aggsim.engine.particles.mesh import MeshForces
 from aggsim.engine.particles.pairs import PairForces, PairPotential, are_few_points
+from aggsim.engine.particles.particle_mesh import ParticleMeshForces
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.particles.steps import Brownian, RungeKutta
 from aggsim.equation.kernels.potential import Felt, slope_at_origin, value_at_origin
@@ -23,11 +23,11 @@ from aggsim.problem.assembly import build_model
 from aggsim.problem.particles.seeding import draw_agents, seed_particles
 from aggsim.storage.reader import Restart
 
-# A step's error over the distance that it moves, for each cell's share of the domain. The error in
-# time then falls like h^(3/2), and stays below that of the mesh.
-STEP_ERROR = 0.1
-# The same where no mesh and no lattice adds an error of its own.
-EXACT_STEP_ERROR = 0.003
+# The error allowed in a step, relative to the distance moved, times the cells along an axis. The
+# error in time then falls like h^(3/2), and stays below that of the particle-mesh forces.
+STEP_TOLERANCE = 0.1
+# The same for point masses with directly summed forces, where the steps cause the only error.
+DIRECT_STEP_TOLERANCE = 0.003
 
 
 def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> ParticleStepper:
@@ -44,22 +44,23 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
             particles = draw_agents(spec, mesh, initial, agents.count, agents.seed)
         else:
             particles = seed_particles(spec, mesh, initial, repels)
-        _warn_of_stuck_points(spec, mesh, particles, list(potentials), model)
+        _warn_of_stuck_points(spec, particles, list(potentials), model)
         flow = ParticleFlow(
             mesh,
             particles.members(count),
-            _forces(model, mesh, particles, potentials),
+            _forces(model, particles, potentials),
             [key.formulas[0] for key in keys if isinstance(key, ConfinementKey)],
             [key.formulas for key in keys if isinstance(key, DriftKey)],
         )
-    if agents and isinstance(flow.forces, MeshForces):
+    if agents and isinstance(flow.forces, ParticleMeshForces):
         _warn_of_narrow_forces(spec, potentials)
     method: Brownian | RungeKutta
     if agents and model.diffusions:
         method = Brownian(flow, model.linear_diffusivities.tolist(), agents.seed)
     else:
-        is_exact = (particles.sites < 0).all() and not isinstance(flow.forces, MeshForces)
-        method = RungeKutta(flow, (EXACT_STEP_ERROR if is_exact else STEP_ERROR) / max(mesh.cells))
+        is_exact = (particles.sites < 0).all() and not isinstance(flow.forces, ParticleMeshForces)
+        tolerance = DIRECT_STEP_TOLERANCE if is_exact else STEP_TOLERANCE
+        method = RungeKutta(flow, tolerance / max(mesh.cells))
     t, memory = (restart.t, restart.diagnostics) if restart else (0.0, None)
     density = Density(particles, mesh, count, repels)
     exact = None if agents or t > 0 else initial
@@ -71,32 +72,30 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
 
 def _repels(felt: Felt, mesh: Mesh) -> bool:
     """Whether W repels in some direction along an axis, a cell away."""
-    offsets = np.diag(mesh.spacing)
+    offsets = np.diag([widths.min() for widths in mesh.widths])
     return bool((np.diagonal(felt.potential.with_gradient(*offsets)[1]) < 0).any())
 
 
 def _forces(
-    model: Model, mesh: Mesh, particles: Particles, potentials: dict[Felt, Roughness]
-) -> MeshForces | PairForces | None:
-    """Return the sum over pairs where that is cheap and sound, and else the mesh."""
+    model: Model, particles: Particles, potentials: dict[Felt, Roughness]
+) -> ParticleMeshForces | PairForces | None:
+    """Return direct summation where that is cheap and valid, and else the particle-mesh method."""
     if not (interactions := model.in_role(Interaction)):
         return None
-    count, h = len(model.species), min(mesh.spacing)
+    count, mesh, h = len(model.species), model.mesh, model.mesh.resolution
     if are_few_points(particles):
         slopes = {felt: slope_at_origin(felt.potential, h, mesh.dimension) for felt in potentials}
         # A jump of W has no slope to sum. And noise brings two agents arbitrarily near, where an
         # unbounded force would throw them across the domain.
         jumps = any(own.jump is not None for own in potentials.values())
         if not (jumps or (model.diffusions and np.isinf(list(slopes.values())).any())):
+            smallest_cell = [float(widths.min()) for widths in mesh.widths]
             exact = [
-                PairPotential(w, pairs, value_at_origin(w, mesh.spacing), slope > 0)
+                PairPotential(w, pairs, value_at_origin(w, smallest_cell), slope > 0)
                 for (_, w, pairs), slope in slopes.items()
             ]
             return PairForces(exact, particles, count, mesh)
-    (interaction,) = interactions
-    return MeshForces(
-        interaction.smooth_kernels(), particles.masses, particles.members(count), mesh
-    )
+    return ParticleMeshForces(interactions[0].smooth_kernels(), particles, count, mesh)
 
 
 def _warn_of_narrow_forces(spec: Spec, potentials: dict[Felt, Roughness]) -> None:
@@ -109,17 +108,18 @@ def _warn_of_narrow_forces(spec: Spec, potentials: dict[Felt, Roughness]) -> Non
 
 
 def _warn_of_stuck_points(
-    spec: Spec, mesh: Mesh, particles: Particles, potentials: list[Felt], model: Model
+    spec: Spec, particles: Particles, potentials: list[Felt], model: Model
 ) -> None:
     """Warn if a point mass should spread under its own repulsion, which one particle cannot."""
     members, noisy = particles.members(len(spec.species)), {t.species for t in model.diffusions}
+    h, dimension = model.mesh.resolution, model.mesh.dimension
     for key, potential, pairs in potentials:
         for species in {feels for feels, felt in pairs if feels == felt} - noisy:
             own = members[species]
             points = particles.positions[:, own][:, particles.sites[own] < 0]
-            if not points.size or slope_at_origin(potential, mesh.spacing[0], mesh.dimension) >= 0:
+            if not points.size or slope_at_origin(potential, h, dimension) >= 0:
                 continue
-            # An agent is meant to be one point, but those in one place would never part.
+            # An agent is meant to be one point, but those in one place would never separate.
             if not spec.keys.agents or np.unique(points, axis=1).size < points.size:
                 cause = "a point mass should spread under this repulsion, but stays whole"
                 spec.warn("stuck-dirac", key, f"{cause}; start from a small `ball` in its place")

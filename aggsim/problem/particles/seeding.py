@@ -6,32 +6,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array, along
+from aggsim.arrays import Array, Indices, Mask, along
 from aggsim.config.checked import Spec
-from aggsim.config.species import Species
+from aggsim.config.species import Species as SpeciesKeys
 from aggsim.engine.normal_form import Velocity
-from aggsim.engine.particles.space import confined, in_cell_widths
+from aggsim.engine.particles.space import confined
+from aggsim.equation.subdivision import Boxes
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 from aggsim.problem import resources
-from aggsim.problem.initial.densities import term_density, term_masses, term_points
+from aggsim.problem.initial.densities import InitialTerm, term_masses
 from aggsim.problem.initial.noise import with_noise
 
-# The sites that get no particle hold at most this share of a species' mass.
-LEFT_OUT = 1e-6
-# The fewest particles that carry a species' mass, divided by the cells of the grid. With fewer,
-# narrow data would rest on a handful. A drift or a confinement needs more: it may spread them over
-# the domain, where their hats would show if they were over two cells apart. A repulsion needs the
-# most: unless it finds several in a cell, it feels each by itself and speckles the density.
-PER_CELL, PER_CELL_IF_CARRIED, PER_CELL_IF_REPELLED = 1 / 16, 1 / 4, 1.0
-# The limits on that: sites along a cell by dimension, sites in all, and particles for each cell.
-FINEST_LATTICE, MOST_SITES, MOST_PER_CELL = {1: 16, 2: 8, 3: 3}, 2**22, 16
-# Agents are drawn from a density that is uniform on each of at least so many sites.
-SITES_FOR_AGENTS = 2**14
+# The lattice sites that get no particle hold at most this fraction of a species' mass.
+NEGLECTED_MASS = 1e-6
+# The minimum effective number of a species' particles, per cell of the grid. With fewer, narrow
+# data would rest on a handful.
+MIN_PER_CELL = 1 / 16
+# The same with a drift or a confinement. That may spread the particles over the domain, where their
+# shape functions would show if they were over two cells apart.
+MIN_PER_CELL_IF_ADVECTED = 1 / 4
+# The same with a repulsion, which makes the density noisy unless each cell holds several.
+MIN_PER_CELL_IF_REPELLED = 1.0
+# The maximum number of lattice sites along an axis of a cell, by dimension.
+MAX_REFINEMENT = {1: 16, 2: 8, 3: 3}
+# The lattice is not refined beyond this number of sites.
+MAX_SITES = 2**22
+# Nor is it refined beyond this number of particles per cell of the grid.
+MAX_PER_CELL = 16
+# Agents are drawn from a density that is constant on each of at least this many sites.
+MIN_SITES_FOR_AGENTS = 2**14
 
 
-class _Parts(NamedTuple):
-    """One species' initial data: the masses on a lattice, and the point masses."""
+class _LatticeData(NamedTuple):
+    """One species' initial data, as masses on the sites of a lattice and as point masses."""
 
     on_sites: Array
     points: Array  # [axis, point]
@@ -44,29 +52,29 @@ def seed_particles(spec: Spec, mesh: Mesh, initial: Array, repels: bool) -> Part
     The lattice is the grid, or a refinement of it. `initial` is the densities on the grid, and
     `repels` says whether any W repels at short range.
     """
-    parts = _split_all(spec, mesh, initial)
-    per_cell = PER_CELL_IF_CARRIED if spec.has(Velocity) else PER_CELL
-    per_cell = PER_CELL_IF_REPELLED if repels else per_cell
-    lattice = _refined(mesh, max(_refinement(one.on_sites, mesh, per_cell) for one in parts))
+    parts = _on_lattice(spec, mesh, initial, mesh)
+    per_cell = MIN_PER_CELL_IF_ADVECTED if spec.has(Velocity) else MIN_PER_CELL
+    per_cell = MIN_PER_CELL_IF_REPELLED if repels else per_cell
+    lattice = mesh.refined(max(_refinement_factor(one.on_sites, mesh, per_cell) for one in parts))
     if lattice != mesh:
-        parts = _split_all(spec, lattice, initial)
+        parts = _on_lattice(spec, mesh, initial, lattice)
     positions, masses, sites = [], [], []
     for on_sites, points, on_points in parts:
-        held = np.flatnonzero(_is_held(on_sites))
-        own = on_sites.take(held)
-        positions.append(np.hstack([_centres_of_mass(on_sites, held, lattice), points]))
+        occupied = np.flatnonzero(_is_occupied(on_sites))
+        own = on_sites.take(occupied)
+        centres = _centres_of_mass(on_sites / lattice.volumes, occupied, lattice)
+        positions.append(np.hstack([centres, points]))
         masses.append(np.append(own * (on_sites.sum() / (own.sum() or 1)), on_points))
-        sites.append(np.append(held, np.full(len(on_points), -1)))
+        sites.append(np.append(occupied, np.full(len(on_points), -1)))
     resources.require_memory(spec, mesh, particles=sum(map(len, masses)))
-    return _joined(positions, masses, np.concatenate(sites), lattice)
+    return _as_particles(positions, masses, np.concatenate(sites), lattice)
 
 
 def draw_agents(spec: Spec, mesh: Mesh, initial: Array, count: int, seed: int) -> Particles:
     """Return `count` equal agents of each species that has mass, drawn from its initial data."""
-    lattice = _refined(mesh, math.ceil((SITES_FOR_AGENTS / mesh.size) ** (1 / mesh.dimension)))
-    corner, widths = np.array(lattice.domain)[:, :1], np.array(lattice.spacing)[:, None]
+    lattice = mesh.refined(math.ceil((MIN_SITES_FOR_AGENTS / mesh.size) ** (1 / mesh.dimension)))
     positions, masses = [], []
-    for one, parts in zip(spec.species, _split_all(spec, lattice, initial), strict=True):
+    for one, parts in zip(spec.species, _on_lattice(spec, mesh, initial, lattice), strict=True):
         weights = np.append(parts.on_sites, parts.on_points)
         n, mass = count if weights.any() else 0, float(weights.sum())
         # The legacy generator's stream is frozen, so a seed means the same in every NumPy. The
@@ -74,17 +82,19 @@ def draw_agents(spec: Spec, mesh: Mesh, initial: Array, count: int, seed: int) -
         random = np.random.RandomState([seed, zlib.crc32(one.name.encode()), 0, 0])
         drawn = np.searchsorted(weights.cumsum(), random.random_sample(n) * mass, side="right")
         drawn = drawn.clip(max=np.flatnonzero(weights).max(initial=0))  # against round-off
-        cells = np.unravel_index(drawn.clip(max=lattice.size - 1), lattice.shape)[::-1]
-        own = corner + widths * (cells + random.random_sample((mesh.dimension, n)))
+        _, low, width = Boxes.of_cells(
+            lattice.edges, lattice.widths, drawn.clip(max=lattice.size - 1)
+        )
+        own = low + width * random.random_sample((mesh.dimension, n))
         is_point = drawn >= lattice.size
         own[:, is_point] = parts.points[:, drawn[is_point] - lattice.size]
         positions.append(own)
         masses.append(np.full(n, mass / count))
-    return _joined(positions, masses, np.full(sum(map(len, masses)), -1), mesh)
+    return _as_particles(positions, masses, np.full(sum(map(len, masses)), -1), mesh)
 
 
-def _joined(
-    positions: list[Array], masses: list[Array], sites: np.ndarray, lattice: Mesh
+def _as_particles(
+    positions: list[Array], masses: list[Array], sites: Indices, lattice: Mesh
 ) -> Particles:
     """Return the particles of all species in one list."""
     species = np.repeat(np.arange(len(masses)), list(map(len, masses)))
@@ -92,70 +102,69 @@ def _joined(
     return Particles(inside, np.concatenate(masses), species, sites, lattice.cells)
 
 
-def _refined(mesh: Mesh, times: int) -> Mesh:
-    return mesh.refined(times)
-
-
-def _is_held(masses: Array) -> np.ndarray:
+def _is_occupied(masses: Array) -> Mask:
     """Mark the sites that hold enough mass to get a particle."""
-    return np.asarray(masses > LEFT_OUT * masses.mean())
+    return np.asarray(masses > NEGLECTED_MASS * masses.sum() / masses.size)
 
 
-def _refinement(masses: Array, mesh: Mesh, per_cell: float) -> int:
-    """Return the sites along a cell that give a species so many particles for each cell."""
+def _refinement_factor(masses: Array, mesh: Mesh, per_cell: float) -> int:
+    """Return the lattice's refinement factor that gives a species `per_cell` particles a cell."""
     if not masses.any():
         return 1
-    # As many equal particles would be as coarse as these unequal ones.
-    carriers = 1 / float(((masses / masses.sum()) ** 2).sum())
+    # The effective sample size: as many equal particles would be as coarse as these unequal ones.
+    effective_count = 1 / float(((masses / masses.sum()) ** 2).sum())
     root = 1 / mesh.dimension
-    wanted = math.ceil((per_cell * mesh.size / carriers) ** root)
-    room = min(MOST_SITES / mesh.size, MOST_PER_CELL / float(_is_held(masses).mean()))
-    return max(1, min(wanted, int(room**root), FINEST_LATTICE[mesh.dimension]))
+    wanted = math.ceil((per_cell * mesh.size / effective_count) ** root)
+    max_factor = min(MAX_SITES / mesh.size, MAX_PER_CELL / float(_is_occupied(masses).mean()))
+    return max(1, min(wanted, int(max_factor**root), MAX_REFINEMENT[mesh.dimension]))
 
 
-def _split_all(spec: Spec, lattice: Mesh, initial: Array) -> list[_Parts]:
-    """Return each species' initial data on a lattice. The densities `initial` give its mass."""
-    volume = math.prod(lattice.lengths) / initial[0].size
+def _on_lattice(spec: Spec, mesh: Mesh, initial: Array, lattice: Mesh) -> list[_LatticeData]:
+    """Return each species' initial data on a lattice, given the densities on the mesh."""
     # The warnings about the data were given when `initial` was made.
     with spec.holding_warnings():
-        pairs = zip(spec.species, initial, strict=True)
-        return [_split(spec, one, lattice, rho * volume) for one, rho in pairs]
+        pairs = zip(spec.species, initial * mesh.volumes, strict=True)
+        return [_species_on_lattice(spec, one, lattice, masses) for one, masses in pairs]
 
 
-def _split(spec: Spec, species: Species, lattice: Mesh, in_cells: Array) -> _Parts:
-    """Return one species' initial data, given its masses in the cells of the grid."""
-    shares = {index: share for index, share in enumerate(term_masses(spec, species)) if share > 0}
-    listed = {index: term_points(spec, species, index) for index in shares}
+def _species_on_lattice(
+    spec: Spec, species: SpeciesKeys, lattice: Mesh, in_cells: Array
+) -> _LatticeData:
+    """Return one species' initial data on a lattice, given its masses in the cells of the grid."""
+    weights = enumerate(term_masses(spec, species))
+    terms = {InitialTerm(spec, species, index): mass for index, mass in weights if mass > 0}
+    listed = {term: term.points() for term in terms}
     points, on_points = np.zeros((lattice.dimension, 0)), np.zeros(0)
     if in_cells.shape == lattice.shape and not any(listed.values()):
-        return _Parts(in_cells, points, on_points)
-    on_sites = np.zeros(lattice.shape)
-    for index, share in shares.items():
-        masses = term_density(spec, species, index, lattice, share) * lattice.cell_volume
-        if found := listed[index]:
+        return _LatticeData(in_cells, points, on_points)
+    smooth = np.zeros(lattice.shape)
+    for term, mass in terms.items():
+        rho = term.density(lattice, mass)
+        if found := listed[term]:
             points = np.hstack([points, found[0].T])
-            on_points = np.append(on_points, found[1] * masses.sum())
+            on_points = np.append(on_points, found[1] * lattice.integrate(rho))
         else:
-            on_sites += masses
-    on_sites = with_noise(spec, species, on_sites, lattice)
+            smooth += rho
+    on_sites = with_noise(spec, species, smooth, lattice).clip(0) * lattice.volumes
     if species.keys.noise and len(on_points):
-        factors = with_noise(spec, species, np.ones(lattice.shape), lattice)
-        cells = in_cell_widths(points, lattice).astype(np.intp)[::-1]
-        on_points *= factors.take(np.ravel_multi_index(tuple(cells), lattice.shape, mode="clip"))
-    scale = in_cells.sum() / (on_sites.sum() + on_points.sum() or 1)
-    return _Parts(on_sites * scale, points[:, on_points > 0], on_points[on_points > 0] * scale)
+        factors = with_noise(spec, species, np.ones(lattice.shape), lattice).clip(0)
+        axes = zip(lattice.edges[::-1], points[::-1], strict=True)
+        on_points *= factors[*(np.searchsorted(edges[1:-1], x, "right") for edges, x in axes)]
+    scale, has_mass = in_cells.sum() / (on_sites.sum() + on_points.sum() or 1), on_points > 0
+    return _LatticeData(on_sites * scale, points[:, has_mass], on_points[has_mass] * scale)
 
 
-def _centres_of_mass(masses: Array, held: np.ndarray, lattice: Mesh) -> Array:
+def _centres_of_mass(rho: Array, sites: Indices, lattice: Mesh) -> Array:
     """Return the centre of mass of some sites, in each of which the density is taken as linear."""
-    index, centres = np.unravel_index(held, lattice.shape)[::-1], []
-    for axis, (h, wraps) in enumerate(zip(lattice.spacing, lattice.wraps, strict=True)):
-        own = lattice.dimension - 1 - axis
-        rows = np.arange(-1, lattice.cells[axis] + 1)
-        steps = np.diff(masses.take(rows, own, mode="wrap" if wraps else "clip"), axis=own)
-        below, above = (steps[along(own, side)].take(held) for side in np.s_[:-1, 1:])
-        # The monotonised central slope, which is 0 beside a jump.
-        steepest = 2 * np.minimum(np.abs(below), np.abs(above)) * (np.sign(below) == np.sign(above))
-        slope = np.clip((below + above) / 2, -steepest, steepest)
-        centres.append(lattice.centers[axis][index[axis]] + h / 12 * slope / masses.take(held))
+    index, centres = np.unravel_index(sites, lattice.shape)[::-1], []
+    for axis, (i, h, wraps) in enumerate(zip(index, lattice.widths, lattice.wraps, strict=True)):
+        own, rows = lattice.dimension - 1 - axis, np.arange(-1, len(h) + 1)
+        rows = rows % len(h) if wraps else rows.clip(0, len(h) - 1)
+        jumps = np.diff(rho.take(rows, own), axis=own)
+        below, above = (jumps[along(own, side)].take(sites) for side in np.s_[:-1, 1:])
+        central = (below + above) * (h / (h + (h[rows[:-2]] + h[rows[2:]]) / 2))[i]
+        # The monotonised central limiter on the rise across the site, which is 0 beside a jump.
+        limit = 2 * np.minimum(np.abs(below), np.abs(above)) * (np.sign(below) == np.sign(above))
+        rise = np.clip(central, -limit, limit)
+        centres.append(lattice.centers[axis][i] + h[i] / 12 * rise / rho.take(sites))
     return np.array(centres)
