@@ -4,51 +4,60 @@ import contextlib
 import copy
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from aggsim.config import schema, sections
 from aggsim.config.document import SCHEDULES, Document
+from aggsim.config.fields import FieldDefinitions
 from aggsim.config.measures import read_measures
-from aggsim.config.nested.fields import FieldDefinitions
 from aggsim.config.rules.across_keys import check_rules
-from aggsim.config.rules.particles import adopt_particles, check_particles
+from aggsim.config.rules.particles import check_particles, clear_keys_for_particles
 from aggsim.config.schedule import output_times
-from aggsim.config.species import Species, read_species, stored_form
+from aggsim.config.species import SpeciesSpec, read_species, stored_form
 from aggsim.config.validation import validate
-from aggsim.engine.normal_form import Diffusion, Term
+from aggsim.config.warning_log import WarningLog
+from aggsim.engine.normal_form import Diffusion, Reaction, Term
+from aggsim.engine.open_form import Boundary
 from aggsim.engine.timestepping import positivity_bound
+from aggsim.equation.cache import NO_CACHE, BuildCache
+from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
-from aggsim.equation.terms.fields import NonlocalParts, uniform_formulas
-from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
+from aggsim.equation.terms.fields import uniform_formulas
+from aggsim.errors import AggsimWarning, InputError, listening, warn
 from aggsim.formula import Formula, FormulaError, parse
 from aggsim.formula.convolutions import Nonlocal
 from aggsim.mesh import Mesh
 from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
+from aggsim.species import Mixture, Species
 
 
 class Spec:
     """A checked experiment, from which a run is built.
 
-    `keys` holds every value, with defaults filled in and numbers worked out. The keys of the scheme
-    depend on W, and stay open until the problem is built.
+    `keys` holds every value, with defaults filled in and numbers evaluated. The keys of the scheme
+    depend on W, and stay open until `with_defaults` returns a copy that has them. A spec does not
+    change once it is made; only its log of warnings grows.
     """
 
     def __init__(self, document: Document, notes: list[AggsimWarning] | None = None) -> None:
         """Check a document. Warnings go into `notes` if given, as a worker cannot show them."""
         self.document = document
-        self._notes = notes
-        self.warned: dict[str, None] = {}  # the names of the warnings so far, in order
         self.keys = keys = validate(document)
+        self._log = WarningLog(keys.ignore, notes)
+        self.warned = self._log.names
+        self.final_time = keys.final_time
         self.dimension = len(keys.grid.domain)
         self.space = [*"xyz"[: self.dimension], "r"]
         _fill_cells(keys, document)
-        adopt_particles(keys)
+        clear_keys_for_particles(keys)
+        self.scheme = _scheme_of(keys)
         self.species = read_species(keys, document)
         check_rules(keys, self.species, document)
         self.mesh = Mesh.from_keys(keys.grid.model_dump())
@@ -67,9 +76,13 @@ class Spec:
         except ValueError as error:
             raise self.error(("output", *keys.output.given(*SCHEDULES)), str(error)) from None
         self._fill_convergence()
-        self._check_cfl()
-        while document.notes:
-            self._hear(document.notes.pop(0))
+        self._check_cfl(keys)
+        self._log.add(*document.notes)
+        document.notes.clear()
+
+    def as_typed(self, key: Key) -> Key:
+        """Return a key without the levels that the user left out by writing a short form."""
+        return self.document.as_typed(key)
 
     def error(self, key: Key, cause: str) -> InputError:
         """Return the error to raise for a faulty key, which says where that key was given."""
@@ -82,37 +95,25 @@ class Spec:
 
     def listening(self) -> contextlib.AbstractContextManager[None]:
         """Return a context in which all warnings count as this experiment's, and obey `ignore`."""
-        return listening(self._hear)
+        return listening(self._log.add)
 
-    def _hear(self, note: AggsimWarning) -> None:
-        """Record a warning and deliver it, unless the experiment ignores it."""
-        if note.name not in self.keys.ignore:
-            self.warned[note.name] = None
-            (pass_on if self._notes is None else self._notes.append)(note)
-
-    @contextlib.contextmanager
-    def holding_warnings(self) -> Iterator[list[AggsimWarning]]:
+    def holding_warnings(self) -> contextlib.AbstractContextManager[list[AggsimWarning]]:
         """Hold warnings back in the list that is yielded, for `release_warnings` or to drop."""
-        before, self._notes = self._notes, []
-        try:
-            yield self._notes
-        finally:
-            self._notes = before
+        return self._log.collecting()
 
     def release_warnings(self, notes: list[AggsimWarning]) -> None:
         """Deliver the warnings that `holding_warnings` has held back."""
-        for note in notes:
-            self._hear(note)
+        self._log.add(*notes)
 
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
         """Return a new checked experiment in which some dotted keys have other values."""
-        return Spec(self.document.changed(changes), self._notes)
+        return Spec(self.document.changed(changes), self._log.collected)
 
     def formula(self, key: Key, text: str, variables: Sequence[str] = (), **more: float) -> Formula:
         """Parse the formula of a key, in the variables of space unless others are given.
 
-        `more` holds named numbers beside the parameters. Fields among the variables are spelled
-        out. An error names the key.
+        `more` holds named numbers beside the parameters. The formulas of fields are substituted
+        for their names. An error names the key.
         """
         try:
             formula = parse(text, self.keys.parameters | more, variables or self.space)
@@ -123,11 +124,11 @@ class Spec:
                 raise self.error(key, f"a formula is needed; a file is given as {form}") from None
             raise self.error(key, str(error)) from None
 
-    def terms_on(self, mesh: Mesh) -> list[TermKey]:
+    def terms_on(self, mesh: Mesh, cache: BuildCache = NO_CACHE) -> list[TermKey]:
         """Return the keys that add a term to this experiment, ready to be built on a grid."""
         given = [pair for one in self.species for pair in one.given.items()]
         acting = {kind for kind, value in given if kind.acts(value)}
-        return [kind(self, mesh) for kind in TERMS if kind in acting]
+        return [kind(self, mesh, cache) for kind in TERMS if kind in acting]
 
     @cached_property
     def acting_parts(self) -> dict[str, Nonlocal]:
@@ -135,14 +136,30 @@ class Spec:
         users = [term for term in self.terms if term.name != FIELDS and self.fields.parts]
         return self.fields.parts_in(f for term in users for row in term.formulas for f in row)
 
-    def acting_fields(self, mesh: Mesh) -> NonlocalParts | None:
-        """Return the `acting_parts` on a grid, or None if there are none."""
-        return NonlocalParts(self, self.acting_parts, mesh) if self.acting_parts else None
-
     @cached_property
     def uniform_parts(self) -> dict[str, Formula]:
         """What each of the `acting_parts` is on a uniform state, as a formula in the densities."""
         return uniform_formulas(self)
+
+    def mixture(self, masses: Sequence[float] = (), mesh: Mesh | None = None) -> Mixture:
+        """Return the species with their bounds, and with what can change their masses.
+
+        Their scales follow from their initial `masses` on a `mesh`, and are 1 without those.
+        """
+        rates = [key.formulas[0] for key in self.terms if issubclass(key.role, Reaction)]
+        volume = (mesh or self.mesh).total_volume if masses else 1.0
+        masses = masses or [1.0] * len(self.species)
+        return Mixture(
+            Species(
+                one.name,
+                is_density=not one.is_signed,
+                reacts=any(own[index].program != (np.float64(0),) for own in rates),
+                exchanges=one.has(Boundary),
+                initial_mass=masses[index],
+                scale=(masses[index] or max(masses)) / volume or 1.0,
+            )
+            for index, one in enumerate(self.species)
+        )
 
     @property
     def keeps_mass(self) -> bool:
@@ -170,18 +187,16 @@ class Spec:
         return ", ".join(f"{one.name} = {density:.4g}" for one, density in pairs)
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> "Spec":
-        """Return a copy in which the open keys of the scheme have values, as has all that follows.
+        """Return a copy in which the open keys of the scheme take the values in `defaults`.
 
-        `kernel: auto` counts as open. The copy's warnings count as this experiment's.
+        `kernel: auto` counts as open. The copy shares this spec's log of warnings.
         """
-        other = copy.copy(self)
-        other.keys = keys = self.keys.model_copy()
-        other._hear = self._hear  # type: ignore[method-assign]
-        for name, value in defaults.items():
-            if getattr(keys, name) is None or (name, keys.kernel) == ("kernel", "auto"):
-                setattr(keys, name, value)
-        adopt_particles(keys)
-        other._check_cfl()
+        chosen = {name: value for name, value in self.scheme._asdict().items() if value is not None}
+        if self.scheme.kernel == "auto" and "kernel" in defaults:
+            del chosen["kernel"]
+        keys = self.keys.model_copy(update={**defaults, **chosen})
+        clear_keys_for_particles(keys)
+        self._check_cfl(keys)
         if keys.integrator:  # which particles do not have
             bound = positivity_bound(keys.integrator, self.dimension)
             # The default is 80% of the bound, rounded so that it is stored as a short decimal.
@@ -192,9 +207,11 @@ class Spec:
             if all(getattr(keys, key) == value for key, value in meaning.items())
         ]
         keys.convergence = keys.convergence.model_copy(update={"schemes": schemes or None})
+        other = copy.copy(self)
+        other.keys, other.scheme = keys, _scheme_of(keys)
         return other
 
-    def term_key(self, species: Species, index: int) -> Key:
+    def term_key(self, species: SpeciesSpec, index: int) -> Key:
         """Return where one term of a species' initial density stands, as the user typed it."""
         kind = species.initial_terms[index].kind
         return self.document.as_typed((*species.key("initial"), index, kind))
@@ -204,7 +221,7 @@ class Spec:
 
         `cells`, if given, replace those of its grid.
         """
-        own = set(sections.Species.model_fields)
+        own = set(sections.SpeciesSection.model_fields)
         tree = self.keys.model_dump(exclude_none=True, exclude={*own, "species"})
         tree |= stored_form(self.keys)
         tree["species"] = self.keys.species and {
@@ -240,9 +257,9 @@ class Spec:
                 if term.formula is not None:
                     self.formula(self.term_key(one, index), term.formula)
 
-    def _check_cfl(self) -> None:
+    def _check_cfl(self, keys: schema.Experiment) -> None:
         """Refuse a CFL number above the bound under which the integrator keeps ρ ≥ 0."""
-        cfl, integrator = self.keys.cfl, self.keys.integrator
+        cfl, integrator = keys.cfl, keys.integrator
         if cfl is None or integrator is None:
             return
         bound = positivity_bound(integrator, self.dimension)
@@ -258,14 +275,19 @@ class Spec:
         study, finest = self.keys.convergence, self.keys.grid.cells[0]
         if study.cells is None:
             # Up to four grids, each twice as fine as the last, of 8 cells or more if possible.
-            ladder = [round(finest / 2**k) for k in (3, 2, 1, 0)]
-            study.cells = [n for n in ladder if n >= min(8, max(2, finest // 2))]
+            levels = [round(finest / 2**k) for k in (3, 2, 1, 0)]
+            study.cells = [n for n in levels if n >= min(8, max(2, finest // 2))]
         if "metric" not in study.model_fields_set and any(one.is_signed for one in self.species):
             study.metric = "l1"
         study.cells = sorted(set(study.cells))
         study.schemes = study.schemes and list(dict.fromkeys(study.schemes))
         if isinstance(study.reference, schema.Reference) and study.reference.density is not None:
             self.formula(("convergence", "reference", "density"), study.reference.density, t=1.0)
+
+
+def _scheme_of(keys: schema.Experiment) -> SchemeChoice:
+    """Return the values of the keys that choose the numerical method."""
+    return SchemeChoice(*(getattr(keys, name) for name in SchemeChoice._fields))
 
 
 def _fill_cells(keys: schema.Experiment, document: Document) -> None:

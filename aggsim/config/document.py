@@ -9,7 +9,7 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,9 @@ from aggsim.datafiles.cell_values import pack
 from aggsim.errors import AggsimWarning, InputError
 from aggsim.names import BOUNDARY, DIFFUSION, FIELDS, POTENTIAL, Key
 
-# Limits on the depth and size of a tree, which YAML's aliases could otherwise make endless.
+# The greatest depth of a tree, which YAML's aliases could otherwise make endless.
 MAX_NESTING = 12
+# The largest number of values in a tree, after its aliases are expanded.
 MAX_VALUES = 200_000
 # The keys under `output` that set the times of the snapshots. Only one may be given.
 SCHEDULES = ("snapshots", "every", "times")
@@ -29,7 +30,7 @@ POTENTIAL_KINDS = ("formula", "force", "table")
 # The key that a lone value stands for, in sections that have others beside it.
 SHORT_FORMS = {"output": "file", DIFFUSION: "coefficient", "noise": "amplitude"}
 SHORT_FORMS |= {"agents": "count", BOUNDARY: "all"}
-# What the user is told of a faulty name for a parameter, a species or a measure.
+# The message for an invalid name of a parameter, a species or a measure.
 NAME_RULE = "a name starts with a letter, and holds letters, digits and _"
 
 
@@ -110,7 +111,8 @@ class Document:
 
     def changed(self, changes: Mapping[str, Any], origin: str = "") -> "Document":
         """Return a copy in which dotted keys have new values; messages name `origin` for them."""
-        new = copy.deepcopy(self)
+        new = replace(self, tree=copy.deepcopy(self.tree), notes=list(self.notes))
+        new.origins = dict(self.origins)
         for text, value in changes.items():
             key = split_key(text)
             if origin:

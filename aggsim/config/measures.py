@@ -4,7 +4,7 @@ import re
 
 from aggsim.config import schema
 from aggsim.config.document import NAME_RULE, Document
-from aggsim.config.nested.fields import FieldDefinitions
+from aggsim.config.fields import FieldDefinitions
 from aggsim.equation.terms import TERMS
 from aggsim.formula import RESERVED, FormulaError
 from aggsim.formula.reductions import Reduced, parse_reduced

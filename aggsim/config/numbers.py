@@ -12,7 +12,7 @@ from aggsim.config.values import suggest, to_number
 from aggsim.names import Key
 
 # The keys that say how the equation is solved and stored. Their numbers are no part of the model.
-_OF_THE_METHOD = ("cfl", "wave_speed", "tolerance", "stop_when_steady", "output", "convergence")
+_RUN_SETTINGS = ("cfl", "wave_speed", "tolerance", "stop_when_steady", "output", "convergence")
 
 
 class NamedNumber(NamedTuple):
@@ -31,7 +31,7 @@ def find_number(spec: Spec, name: str) -> NamedNumber:
     parameters, key = spec.keys.parameters, split_key(name)
     if name.strip() in parameters and name.strip() not in schema.Experiment.model_fields:
         key = ("parameters", name.strip())
-    if key[0] in _OF_THE_METHOD:
+    if key[0] in _RUN_SETTINGS:
         raise spec.error(key, "this is a setting of the run, and no number of the model")
     checked = spec.keys.model_dump()
     checked["species"] = {one.name: one.keys.model_dump() for one in spec.species}

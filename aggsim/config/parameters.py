@@ -1,4 +1,4 @@
-"""Working out the parameters, which may refer to each other in any order."""
+"""Evaluating the parameters, which may refer to each other in any order."""
 
 import graphlib
 import re
@@ -11,7 +11,7 @@ from aggsim.formula.tokens import NAME
 
 
 def resolve_parameters(document: Document) -> dict[str, float]:
-    """Return the value of each parameter, working out first those on which others depend."""
+    """Return the value of each parameter, evaluating first those on which others depend."""
     given = document.tree.get("parameters") or {}
     if not isinstance(given, dict):
         raise document.error(("parameters",), "a mapping is needed, such as {C: 100}")
@@ -26,9 +26,9 @@ def resolve_parameters(document: Document) -> dict[str, float]:
         for name in graphlib.TopologicalSorter(needs).static_order():
             numbers[name] = to_number(given[name], numbers)
     except graphlib.CycleError as error:
-        circle = error.args[1]
-        cause = f"it is defined through itself: {' → '.join(circle)}"
-        raise document.error(("parameters", circle[0]), cause) from None
+        cycle = error.args[1]
+        cause = f"it is defined through itself: {' → '.join(cycle)}"
+        raise document.error(("parameters", cycle[0]), cause) from None
     except ValueError as error:
         raise document.error(("parameters", name), str(error)) from None
     return {name: numbers[name] for name in given}

@@ -5,9 +5,9 @@ from fractions import Fraction
 
 from aggsim.config.schema import Output
 
-# The most snapshots that an experiment may ask for.
+# The largest number of snapshots that an experiment may ask for.
 MAX_SNAPSHOTS = 100_000
-# Times that differ by this share are one time, give or take round-off.
+# Times that differ by this fraction are equal up to round-off.
 SAME_TIME = 1e-12
 
 

@@ -1,5 +1,7 @@
 """The keys of an experiment file, with their defaults and what editors say about them."""
 
+import json
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import (
@@ -15,7 +17,7 @@ from pydantic import (
 from aggsim.config import values
 from aggsim.config.document import SCHEDULES, SHORT_FORMS
 from aggsim.config.nested.section import Section, key
-from aggsim.config.sections import Elliptic, Seed, Species, term_fields
+from aggsim.config.sections import Elliptic, Seed, SpeciesSection, term_fields
 from aggsim.config.stored import PARTICLES
 from aggsim.config.values import (
     Choice,
@@ -43,12 +45,15 @@ SCHEMES: dict[str, dict[str, Any]] = {
     for name, flux in [("lxf", "lax-friedrichs"), ("upwind", "upwind"), ("bulk", "bulk")]
 } | {name: {"scheme": name} for name in ("auto", PARTICLES)}
 # The keys that take `off`.
-_SWITCHES = {"stop_when_steady", "noise", "tolerance", "measures", "agents"}
-_SWITCHES |= {kind.name for kind in TERMS} - {POTENTIAL}
-# The words that grid.boundary, convergence.metric, convergence.reference and wave_speed take.
+_MAY_BE_OFF = {"stop_when_steady", "noise", "tolerance", "measures", "agents"}
+_MAY_BE_OFF |= {kind.name for kind in TERMS} - {POTENTIAL}
+# The values of `grid.boundary`.
 BOUNDARIES = ("wall", "periodic", "absorbing", "open")
+# The values of `convergence.metric`.
 METRICS = ("d1", "d2", "l1", "linf")
+# The values of `convergence.reference` that are words.
 REFERENCES = ("auto", "exact", "particles")
+# The values of `wave_speed` that are words.
 WAVE_SPEEDS = ("adaptive", "lipschitz")
 
 
@@ -81,7 +86,7 @@ class Output(Section):
         return self.require_one(*SCHEDULES)
 
 
-def _headcount(value: Any, info: ValidationInfo) -> int:
+def _agent_count(value: Any, info: ValidationInfo) -> int:
     """Read a number of agents, of whom there may be just one."""
     return values.count(value, info, least=1)
 
@@ -89,8 +94,8 @@ def _headcount(value: Any, info: ValidationInfo) -> int:
 class Agents(Section):
     """Equal individuals, drawn at random from the initial data, in place of the density."""
 
-    count: Annotated[int, BeforeValidator(_headcount), WithJsonSchema(values.NUMBER_SCHEMA)] = key(
-        "How many of each species."
+    count: Annotated[int, BeforeValidator(_agent_count), WithJsonSchema(values.NUMBER_SCHEMA)] = (
+        key("How many of each species.")
     )
     seed: Seed = key("Picks the individuals, and their Brownian motion.", 0)
 
@@ -158,10 +163,10 @@ WaveSpeed = Annotated[str | float, BeforeValidator(_wave_speed), WithJsonSchema(
 
 if TYPE_CHECKING:
 
-    class _Model(Species):
+    class _Model(SpeciesSection):
         fields: dict[str, str | Elliptic] | None
 else:
-    _Model = create_model("_Model", __base__=Species, **term_fields(per_species=False))
+    _Model = create_model("_Model", __base__=SpeciesSection, **term_fields(per_species=False))
 
 
 class Experiment(_Model):
@@ -171,7 +176,7 @@ class Experiment(_Model):
         "Text for plots; the file's name by default.", None
     )
     parameters: dict[str, Number] = key("Names for numbers, usable everywhere.", {})
-    species: dict[str, Species] | None = key("By name, each with keys of its own.", None)
+    species: dict[str, SpeciesSection] | None = key("By name, each with keys of its own.", None)
     grid: Grid = key("The domain and its cells.")
     scheme: Annotated[str, Choice(["paper", "auto", PARTICLES])] | None = key(
         "Chooses the keys below; paper for the paper's equation alone, and else auto.", None
@@ -217,13 +222,15 @@ def json_schema() -> dict[str, Any]:
     sections, keys = schema["$defs"], schema["properties"]
     for name in (section.__name__ for section in Section.__subclasses__() if section.short_form):
         sections[name] = {"anyOf": [sections[name], values.NUMBER_SCHEMA]}
-    for own in (keys, sections["Species"]["properties"]):
+    for own in (keys, sections["SpeciesSection"]["properties"]):
         terms = own["initial"]["anyOf"]
         terms[:1] = [terms[0]["items"], terms[0] | {"minItems": 1}]
         own[DIFFUSION]["anyOf"].append({"type": "array", "items": values.NUMBER_SCHEMA})
-        for name in own.keys() & _SWITCHES:
+        for name in own.keys() & _MAY_BE_OFF:
             own[name]["anyOf"].append({"const": False})  # how editors read `off`
     # The cells may be left out only beside a tolerance.
     has_cells = {"properties": {"grid": {"required": ["cells"]}}}
     schema["anyOf"] = [{"required": ["tolerance"]}, has_cells]
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+    # The definitions have their released names, without the suffix that sets the classes apart.
+    text = re.sub(r'(?:Initial)?([A-Z][a-z]+)Section"', r'\1"', json.dumps(schema))
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **json.loads(text)}

@@ -16,7 +16,7 @@ from pydantic import (
 from aggsim.config import values
 from aggsim.config.document import POTENTIAL_KINDS, SHORT_FORMS
 from aggsim.config.nested.section import Section, key
-from aggsim.config.nested.sides import AnyBoundary, Boundary
+from aggsim.config.nested.sides import AnyBoundary, BoundarySection
 from aggsim.config.values import (
     Choice,
     FormulaText,
@@ -99,7 +99,7 @@ CellValues = Annotated[
 ]
 
 
-class Potential(Section):
+class PotentialSection(Section):
     """An interaction potential W, given by a formula, by its force or by a table."""
 
     formula: FormulaText | None = key("W as a formula.", None)
@@ -139,7 +139,7 @@ class Ball(Section):
     radius: Positive = key("The radius.")
 
 
-class Term(Section):
+class InitialTermSection(Section):
     """One term of the initial density: a formula, a point mass, a shape or data."""
 
     formula: FormulaText | None = key("A density, up to a factor.", None)
@@ -177,11 +177,13 @@ class Term(Section):
 
 
 # The keys of which a term of the initial density has exactly one.
-TERM_KINDS = [name for name in Term.model_fields if name not in ("weight", *Picks._fields)]
+TERM_KINDS = [
+    name for name in InitialTermSection.model_fields if name not in ("weight", *Picks._fields)
+]
 
 
 def _coefficient(value: Any, info: ValidationInfo) -> float | str | list[float | str]:
-    """Read D, or a list with one for each axis. A number is worked out, and a formula is kept."""
+    """Read D, or a list with one for each axis. A number is evaluated, and a formula is kept."""
 
     def one(item: Any) -> float | str:
         try:
@@ -196,7 +198,7 @@ def _coefficient(value: Any, info: ValidationInfo) -> float | str | list[float |
     return [first, *others] if others else first
 
 
-class Diffusion(Section):
+class DiffusionSection(Section):
     """The diffusion div(D∇ρ^m) or Δ(Dρ^m), which is linear for m = 1."""
 
     coefficient: Annotated[
@@ -214,7 +216,7 @@ class Diffusion(Section):
 
 def _by_axis(value: Any) -> Any:
     """Expand a list, which is a short form of `diffusion` too."""
-    return {Diffusion.short_form: value} if isinstance(value, list) else value
+    return {DiffusionSection.short_form: value} if isinstance(value, list) else value
 
 
 class Elliptic(Section):
@@ -243,16 +245,16 @@ class Noise(Section):
 
 
 def _potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
-    """Read the key `potential`: one W, or one for each species that is felt. Off is W = 0."""
+    """Read the key `potential`: one W, or one for each source species. Off is W = 0."""
     if values.is_off(value) and value not in (info.context or {}):
         value = "0"
     if isinstance(value, dict) and not value.keys() & set(POTENTIAL_KINDS):
-        felt = {name: one for name, one in value.items() if one is not None}
-        return _BY_SPECIES.validate_python(felt, context=info.context)
+        by_source = {name: one for name, one in value.items() if one is not None}
+        return _BY_SPECIES.validate_python(by_source, context=info.context)
     if isinstance(value, dict):
         # These kept their letter case until now, as they might have been the names of species.
         value = {k.lower() if k.lower() in Picks._fields else k: v for k, v in value.items()}
-    return Potential.model_validate(value, context=info.context)
+    return PotentialSection.model_validate(value, context=info.context)
 
 
 def _mass(value: Any, info: ValidationInfo) -> float | str:
@@ -267,10 +269,10 @@ def _mass(value: Any, info: ValidationInfo) -> float | str:
 
 # The value of `mass` that leaves the initial data unscaled.
 GIVEN = "given"
-_BY_SPECIES = TypeAdapter(dict[str, Potential], config=ConfigDict(defer_build=True))
-Potentials = Annotated[Potential | dict[str, Potential], WrapValidator(_potentials)]
+_BY_SPECIES = TypeAdapter(dict[str, PotentialSection], config=ConfigDict(defer_build=True))
+Potentials = Annotated[PotentialSection | dict[str, PotentialSection], WrapValidator(_potentials)]
 Mass = Annotated[float | str, BeforeValidator(_mass), WithJsonSchema(values.NUMBER_SCHEMA)]
-Terms = Annotated[list[Term], BeforeValidator(values.as_list)]
+Terms = Annotated[list[InitialTermSection], BeforeValidator(values.as_list)]
 AnyField = Annotated[FormulaText | Elliptic, WrapValidator(_field)]
 OptionalFormula = Annotated[FormulaText | None, MayBeOff]
 Formulas = Annotated[
@@ -282,7 +284,7 @@ def term_fields(per_species: bool) -> dict[str, Any]:
     """Return the registry's keys as fields. One that has no section of its own takes formulas."""
     own_forms: dict[type, Any] = {
         InteractionKey: Potentials | None,
-        DiffusionKey: Annotated[Diffusion | None, MayBeOff, BeforeValidator(_by_axis)],
+        DiffusionKey: Annotated[DiffusionSection | None, MayBeOff, BeforeValidator(_by_axis)],
         BoundaryKey: Annotated[AnyBoundary | None, MayBeOff],
         FieldsKey: Annotated[dict[str, AnyField] | None, MayBeOff],
     }
@@ -301,12 +303,12 @@ if TYPE_CHECKING:
 
     class _TermKeys(Section):
         potential: Potentials | None
-        boundary: Boundary | None
+        boundary: BoundarySection | None
 else:
     _TermKeys = create_model("_TermKeys", __base__=Section, **term_fields(per_species=True))
 
 
-class Species(_TermKeys):
+class SpeciesSection(_TermKeys):
     """The keys of one species: those of the terms, and those of its initial density."""
 
     initial: Terms | None = key("The initial density: a formula, or a list of terms.", None)
@@ -315,3 +317,6 @@ class Species(_TermKeys):
     signed: Annotated[bool, BeforeValidator(values.truth)] | None = key(
         "Whether the values may be negative, like a voltage.", None
     )
+
+
+Term = InitialTermSection

@@ -16,20 +16,22 @@ from aggsim.formula import RESERVED, why_reserved
 from aggsim.formula.tokens import NAME
 from aggsim.names import BOUNDARY, POTENTIAL, TOTAL, Key
 
-# The most species that an experiment may have.
+# The largest number of species that an experiment may have.
 MAX_SPECIES = 8
 # The keys that a species may set for itself.
-_OWN_KEYS = list(sections.Species.model_fields)
+_OWN_KEYS = list(sections.SpeciesSection.model_fields)
 
 
-class Species:
-    """One species of an experiment. Where it sets no key of its own, that at the top holds."""
+class SpeciesSpec:
+    """One species' part of a checked experiment. A key that it does not set comes from the top."""
 
-    def __init__(self, name: str, own: sections.Species | None, top: schema.Experiment) -> None:
+    def __init__(
+        self, name: str, own: sections.SpeciesSection | None, top: schema.Experiment
+    ) -> None:
         self.name = name
         self._own = own.model_fields_set if own else set()
         values = {key: getattr(own if key in self._own else top, key) for key in _OWN_KEYS}
-        self.keys = sections.Species.model_construct(**values)
+        self.keys = sections.SpeciesSection.model_construct(**values)
         self._is_named, self._names = own is not None, list(top.species or [TOTAL])
         found = {kind: getattr(self.keys if kind.per_species else top, kind.name) for kind in TERMS}
         # The value of each term's key that it has.
@@ -70,21 +72,24 @@ class Species:
         return bool(self.keys.signed)
 
     @property
-    def initial_terms(self) -> list[sections.Term]:
+    def initial_terms(self) -> list[sections.InitialTermSection]:
         """The terms whose sum is the initial density of the species."""
         return self.keys.initial or []
 
-    def potentials(self) -> Iterator[tuple[int, Key, sections.Potential]]:
-        """Yield each W that the species feels: the index of its source species, its key, and W."""
+    def potentials(self) -> Iterator[tuple[int, Key, sections.PotentialSection]]:
+        """Yield each W that acts on the species: the index of its source, its key, its section."""
         given, key = self.keys.potential, self.key(POTENTIAL)
         for index, name in enumerate(self._names):
-            if isinstance(given, sections.Potential):
+            if isinstance(given, sections.PotentialSection):
                 yield index, key, given
             elif given and name in given:
                 yield index, (*key, name), given[name]
 
 
-def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
+Species = SpeciesSpec
+
+
+def read_species(keys: schema.Experiment, document: Document) -> list[SpeciesSpec]:
     """Check the species of an experiment and return them. Without names there is one, rho."""
     named = keys.species or {}
     if keys.species is not None and not 0 < len(named) <= MAX_SPECIES:
@@ -92,12 +97,12 @@ def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
     for name in named:
         if fault := _fault_of_name(name, keys):
             raise document.error(("species", name), fault)
-    species = [Species(name, own, keys) for name, own in named.items()]
-    species = species or [Species(TOTAL, None, keys)]
+    species = [SpeciesSpec(name, own, keys) for name, own in named.items()]
+    species = species or [SpeciesSpec(TOTAL, None, keys)]
     for one in species:
         by_species = one.keys.potential if isinstance(one.keys.potential, dict) else {}
         for name in by_species:
-            if name not in named and name in sections.Potential.model_fields:
+            if name not in named and name in sections.PotentialSection.model_fields:
                 raise document.error((*one.key(POTENTIAL), name), "this key goes with a table")
             if name not in named:
                 what = "there is no such species" if named else "unknown key"
@@ -105,14 +110,14 @@ def read_species(keys: schema.Experiment, document: Document) -> list[Species]:
                 raise document.error((*one.key(POTENTIAL), name), f"{what}; {advice}")
         _resolve_sides(one, keys, document)
         _require_keys(one, keys, document)
-        _require_density_in_sight(one, keys, document)
+        _refuse_shadowed_density(one, keys, document)
     roles = [kind.role for one in species for kind in one.given]
     if all(issubclass(role, Mobility | Nonlinearity | Fields) for role in roles):
         raise document.error((POTENTIAL,), "this key is required, as nothing else moves the mass")
     return species
 
 
-def _resolve_sides(one: Species, keys: schema.Experiment, document: Document) -> None:
+def _resolve_sides(one: SpeciesSpec, keys: schema.Experiment, document: Document) -> None:
     """Give a species the rule of each side that is no wall, from its own key or the grid's."""
     of_axes, dimension = keys.grid.boundary, len(keys.grid.domain)
     of_axes = of_axes * dimension if len(of_axes) == 1 else of_axes
@@ -139,7 +144,7 @@ def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
     return None
 
 
-def _require_keys(one: Species, keys: schema.Experiment, document: Document) -> None:
+def _require_keys(one: SpeciesSpec, keys: schema.Experiment, document: Document) -> None:
     """Refuse a species that lacks a mass or initial data that it needs. The default mass is 1."""
     if one.is_signed and one.has(Mobility):
         cause = "a signed species has no crowding; let its `drift` depend on the densities instead"
@@ -166,21 +171,16 @@ def _require_keys(one: Species, keys: schema.Experiment, document: Document) -> 
         raise document.error(one.missing_key("initial"), "this key is required")
 
 
-def _require_density_in_sight(one: Species, keys: schema.Experiment, document: Document) -> None:
-    """Refuse a law in rho if a parameter named rho hides the density and makes it constant."""
-    for law in _laws_in_density(one):
-        used = set(re.findall(NAME, getattr(one.keys, law)))
+def _refuse_shadowed_density(one: SpeciesSpec, keys: schema.Experiment, document: Document) -> None:
+    """Refuse a formula in rho if a parameter named rho hides the density and makes it constant."""
+    for name in (kind.name for kind in one.given if kind.takes_densities):
+        used = set(re.findall(NAME, getattr(one.keys, name)))
         if TOTAL in used and TOTAL in keys.parameters and not used & set(keys.species or ()):
             cause = "rho is a parameter here, which hides the density; rename the parameter"
-            raise document.error(one.key(law), cause)
+            raise document.error(one.key(name), cause)
 
 
-def _laws_in_density(one: Species) -> list[str]:
-    """Return the names of a species' keys whose formulas take the densities."""
-    return [kind.name for kind in one.given if kind.takes_densities]
-
-
-def stored_form(keys: sections.Species) -> dict[str, Any]:
+def stored_form(keys: sections.SpeciesSection) -> dict[str, Any]:
     """Return a species' keys, or the defaults for all species, as a file stores them.
 
     Each takes its shortest form: `potential: r`, not `potential: {formula: r}`.
@@ -195,6 +195,6 @@ def stored_form(keys: sections.Species) -> dict[str, Any]:
     return tree
 
 
-def _short(potential: sections.Potential) -> Any:
+def _short(potential: sections.PotentialSection) -> Any:
     """Return a potential as its formula if it has one, and else as a mapping."""
     return potential.formula or potential.model_dump(exclude_none=True)

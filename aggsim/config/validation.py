@@ -18,8 +18,9 @@ _SECTIONS: dict[str, type[Section]] = {
     "grid": schema.Grid,
     "output": schema.Output,
     "agents": schema.Agents,
-    DiffusionKey.name: sections.Diffusion,
+    DiffusionKey.name: sections.DiffusionSection,
 }
+# The message for an experiment without a `grid`.
 _NO_GRID = (
     "this key is required, such as {domain: [-1, 1], cells: 128}; for a model without space write "
     "`grid: {domain: [0, 1], cells: 4}` and `mass: given`, and the mass is then its amount"

@@ -12,8 +12,10 @@ from aggsim.formula import parse
 
 # To editors a number may also be text, since it may be a formula such as 2*pi.
 NUMBER_SCHEMA: dict[str, Any] = {"type": ["number", "string"]}
-# The words that switch a key off, and on.
-_OFF, _ON = ("off", "none", "no", "false"), ("on", "yes", "true")
+# The words that switch a key off.
+_OFF = ("off", "none", "no", "false")
+# The words that switch a key on.
+_ON = ("on", "yes", "true")
 
 
 def to_text(value: Any) -> str:

@@ -42,7 +42,7 @@ def read_document(path: Path) -> Document:
         raise InputError(f"{name}: the file is empty; `aggsim examples` lists some to start from")
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{name}: an experiment is made of lines like `potential: r`")
-    document.tree = _Builder(document).build(root, ())
+    document.tree = _TreeBuilder(document).build(root, ())
     return document
 
 
@@ -58,7 +58,7 @@ def read_value(text: str, key: Key, document: Document) -> Any:
         root = yaml.compose(text, yaml.BaseLoader)
     except _YAML_ERRORS:
         raise document.error(key, f"{text[:60]!r} is not valid YAML") from None
-    return root and _Builder(document, with_lines=False).build(root, key)
+    return root and _TreeBuilder(document, with_lines=False).build(root, key)
 
 
 def _explain(error: Exception, text: str) -> str:
@@ -81,7 +81,7 @@ def _explain(error: Exception, text: str) -> str:
     return f", line {mark.line + 1}{named}: not valid YAML ({problem}); {advice}"
 
 
-class _Builder:
+class _TreeBuilder:
     """A converter of YAML's nodes into a document's tree, which counts the values as it goes."""
 
     def __init__(self, document: Document, with_lines: bool = True) -> None:
@@ -120,7 +120,7 @@ class _Builder:
         return node.value
 
     def _mapping(self, node: yaml.MappingNode, key: Key) -> dict[str, Any]:
-        """Return the tree for a mapping, and explain the usual slips inside { }."""
+        """Return the tree for a mapping, and explain the usual mistakes inside { }."""
         mapping: dict[str, Any] = {}
         previous = None
         for name, value in node.value:

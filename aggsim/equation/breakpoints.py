@@ -1,4 +1,4 @@
-"""The times at which a model's formulas switch or turn, which no step may pass over.
+"""The breakpoints of formulas in t: the jumps, kinks and extrema that no step may pass over.
 
 Error control sees only the times that a step samples. Interval arithmetic sees those between.
 """
@@ -13,17 +13,21 @@ from aggsim.formula import Formula
 from aggsim.formula.parts import breaking_variables, largest_parts
 from aggsim.mesh import Mesh
 
-# Each round of a search cuts an interval into 64 equal parts, at these shares of it.
+# Each round of a search cuts an interval into 64 equal parts, at these fractions of it.
 _CUTS = np.linspace(0, 1, 65)
-# A switch is located to this share of its time, which is well within `just_before` and after.
-RESOLUTION = 1e-14
-# A turn counts if it passes the values at both ends by this share of their size. That is above
-# the blur of interval arithmetic after so many rounds, each of which follows so many intervals.
-NOTABLE_TURN, TURN_ROUNDS, TURN_CANDIDATES = 1e-6, 6, 4
+# The relative accuracy of a discontinuity's time, which is well within `just_before` and after.
+TIME_RTOL = 1e-14
+# An extremum counts if it exceeds the values at both ends by this fraction of their magnitude,
+# which is more than interval arithmetic overestimates in the last round of the search.
+MIN_PROMINENCE = 1e-6
+# The number of rounds in the search for an extremum.
+EXTREMUM_ROUNDS = 6
+# The number of intervals that each such round hands to the next.
+EXTREMUM_CANDIDATES = 4
 
 
 class BreakpointSearch:
-    """A search for the switches, peaks and dips in the parts of formulas that depend on t alone."""
+    """A search for the jumps, kinks and extrema in the parts of formulas that depend on t alone."""
 
     def __init__(self, formulas: Iterable[Formula], mesh: Mesh) -> None:
         # Whatever travels through the domain shows at a fixed place in it as a pulse.
@@ -38,25 +42,27 @@ class BreakpointSearch:
         # Bounds are taken on boxes in space, so t takes the place of x.
         distinct = dict.fromkeys(parts)
         self._signals = [part.renamed({"t": "x"}) for part in distinct if len(part.program) > 1]
-        self._switching = [signal for signal in self._signals if breaking_variables(signal)]
-        self.has_discontinuities = bool(self._switching)
+        self._nonsmooth = [signal for signal in self._signals if breaking_variables(signal)]
+        self.has_discontinuities = bool(self._nonsmooth)
 
     def next_discontinuity(self, start: float, end: float) -> float | None:
         """Return the first time between two others at which a formula jumps or has a kink."""
         found = None
-        for signal in self._switching:
-            found = _first_break(signal, just_after(start), found or just_before(end)) or found
+        for signal in self._nonsmooth:
+            found = (
+                _first_discontinuity(signal, just_after(start), found or just_before(end)) or found
+            )
         return found
 
     def next_breakpoint(self, start: float, end: float) -> float | None:
-        """Return the first switch between two times, or a peak or a dip that comes before it."""
+        """Return the first discontinuity between two times, or an extremum that comes before it."""
         found = self.next_discontinuity(start, end)
         for signal in self._signals:
-            found = _turn(signal, just_after(start), just_before(found or end)) or found
+            found = _extremum(signal, just_after(start), just_before(found or end)) or found
         return found
 
     def sample_times(self, start: float, end: float) -> Iterator[float]:
-        """Yield times that show what the formulas do: landmarks, and times between them."""
+        """Yield the breakpoints of the time-dependent formulas, and one time between each pair."""
         for low, high in itertools.pairwise(np.geomspace(start, end, 32).tolist()):
             while low < high:
                 reached = self.next_breakpoint(low, high) or high
@@ -64,40 +70,40 @@ class BreakpointSearch:
                 low = reached
 
 
-def _first_break(signal: Formula, start: float, end: float) -> float | None:
+def _first_discontinuity(signal: Formula, start: float, end: float) -> float | None:
     """Return the first time in an interval at which a signal jumps or has a kink, if any."""
-    if end - start <= RESOLUTION * end:
+    if end - start <= TIME_RTOL * end:
         return end if start < end else None
     cuts = start + (end - start) * _CUTS
     # The intervals overlap, since a break on the very end of one does not count as within it.
-    low, high = cuts[:-1] * (1 - RESOLUTION / 10), cuts[1:] * (1 + RESOLUTION / 10)
+    low, high = cuts[:-1] * (1 - TIME_RTOL / 10), cuts[1:] * (1 + TIME_RTOL / 10)
     for index in np.flatnonzero(signal.bounds([low], [high]).broken):
         if cuts[index] == cuts[index + 1]:
             return float(cuts[index])
-        if found := _first_break(signal, float(cuts[index]), float(cuts[index + 1])):
+        if found := _first_discontinuity(signal, float(cuts[index]), float(cuts[index + 1])):
             return found
     return None
 
 
-def _turn(signal: Formula, start: float, end: float) -> float | None:
+def _extremum(signal: Formula, start: float, end: float) -> float | None:
     """Return a time at which a signal lies farthest beyond its values at both ends, if it does."""
     if not start < end:
         return None
     ends = signal(np.array([start, end]))
-    least, most = ends.min(), ends.max()
-    best, found = NOTABLE_TURN * np.abs(ends).max(), None
+    lowest, highest = ends.min(), ends.max()
+    best, found = MIN_PROMINENCE * np.abs(ends).max(), None
     low, high = np.array([start]), np.array([end])
-    for _ in range(TURN_ROUNDS):
+    for _ in range(EXTREMUM_ROUNDS):
         cuts = low[:, None] + (high - low)[:, None] * _CUTS
         low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
         floor, ceiling = signal.bounds([low], [high]).range
-        possible = np.maximum(ceiling - most, least - floor)
-        if not (possible > best * (1 + NOTABLE_TURN)).any():
+        possible = np.maximum(ceiling - highest, lowest - floor)
+        if not (possible > best * (1 + MIN_PROMINENCE)).any():
             break
         values = signal(low)
-        actual = np.nan_to_num(np.maximum(values - most, least - values), posinf=0)
+        actual = np.nan_to_num(np.maximum(values - highest, lowest - values), posinf=0)
         if actual.max() > best:
             best, found = actual.max(), float(low[actual.argmax()])
-        followed = np.argsort(-possible, kind="stable")[:TURN_CANDIDATES]
+        followed = np.argsort(-possible, kind="stable")[:EXTREMUM_CANDIDATES]
         low, high = low[followed], high[followed]
     return found

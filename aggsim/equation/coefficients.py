@@ -21,9 +21,9 @@ from aggsim.formula.parts import (
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 
-# A law is probed in every cell for up to so many times, and else in a sample of the cells.
-FEW_TIMES = 3
-Place = tuple[str | int, ...]  # the name of a profile's method, and its arguments beside t
+# A coefficient is probed in every cell at up to this many times, and else in a sample of the cells.
+MAX_FULL_PROBES = 3
+_Location = tuple[str | int, ...]  # the name of a profile's method, and its arguments beside t
 
 
 class FormulaCoefficient:
@@ -47,12 +47,10 @@ class FormulaCoefficient:
         self._names, self._mesh, self._formulas = names, mesh, list(dict.fromkeys(formulas))
         self.variables = set[str]().union(*(formula.variables for formula in formulas))
         self.depends_on_time = "t" in self.variables
-        # The fields, if the law uses any, and the names of the rows that it reads.
+        # The fields, if any is used, and the names of the rows that it reads.
         self.fields = fields if fields and self.variables & {*fields.names} else None
-        self._rows, self._count = (
-            [*names, *(self.fields.names if self.fields else ())],
-            len(formulas),
-        )
+        self._rows = [*names, *(self.fields.names if self.fields else ())]
+        self._count = len(formulas)
         self.depends_on_densities = bool(self.variables & {TOTAL, *names})
         self.depends_on_state = self.depends_on_densities or bool(self.fields)
         self.is_affine = all(map(is_affine, self._formulas))
@@ -72,19 +70,19 @@ class FormulaCoefficient:
             owners = [index for index, own in enumerate(formulas) if own == formula]
             self._outer.append((outer.renamed(renamed), owners))
             self._is_linear &= is_linear
-        # What picks each species from an array, by the number of its axes of cells.
+        # The index of each row of an array, by the number of its axes of cells.
         rows = range(max(len(self._rows), self._count))
         self._indices = [[of_species(row, axes) for row in rows] for axes in range(4)]
-        self._placed: dict[Place, tuple[float, dict[str, Array]]] = {}
+        self._profile_values: dict[_Location, tuple[float, dict[str, Array]]] = {}
 
     @functools.cached_property
     def is_rough(self) -> bool:
-        """Whether the law jumps in space, or changes within a cell."""
+        """Whether it jumps in space, or changes within a cell."""
         return any(profile.is_rough for profile in self._profiles.values())
 
     @property
     def is_mirror_symmetric(self) -> bool:
-        """Whether the law is the same for densities that are mirrored at a wall."""
+        """Whether it commutes with a reflection of the densities at a wall."""
         return not self.depends_on_position and (not self.fields or self.fields.is_mirror_symmetric)
 
     def varies_along(self, axis: int) -> bool:
@@ -94,23 +92,23 @@ class FormulaCoefficient:
 
     @functools.cached_property
     def is_smooth(self) -> bool:
-        """Whether the law has no jump or kink, in the densities or in space."""
+        """Whether it has no jump or kink, in the densities or in space."""
         return not (self.breaks_in_density or self._breaks_in_space or self.is_rough)
 
     @functools.cached_property
-    def _is_taken_in_pieces(self) -> bool:
-        """Whether cells must be subdivided: the law is not linear in its rough profiles."""
+    def _needs_subcells(self) -> bool:
+        """Whether cells must be subdivided: it is not linear in its rough profiles."""
         return not self._is_linear and self.is_rough
 
     def _parts(self, t: float, *place: str | int) -> dict[str, Array]:
-        """Return the profiles at one kind of place. Only those that move are worked out again."""
+        """Return the profiles at one kind of place. Only those with t are computed again."""
         if not self._profiles:
             return {}
-        time, parts = self._placed.get(place, (t, {}))
+        time, parts = self._profile_values.get(place, (t, {}))
         for name, profile in self._profiles.items():
             if name not in parts or (profile.moves and time != t):
                 parts[name] = getattr(profile, str(place[0]))(t, *place[1:])
-        self._placed[place] = t, parts
+        self._profile_values[place] = t, parts
         return parts
 
     def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
@@ -127,7 +125,7 @@ class FormulaCoefficient:
 
     @np.errstate(all="ignore")
     def _evaluate(self, rho: Array, t: float, parts: dict[str, Array], cell_axes: int) -> Array:
-        """Return the law for each species, given the values of its profiles at the same places."""
+        """Return the value for each species, given those of the profiles at the same places."""
         result = np.empty((*rho.shape[: -1 - cell_axes], self._count, *rho.shape[-cell_axes:]))
         indices = self._indices[cell_axes]
         variables = self._variables(rho, t, cell_axes) | parts
@@ -152,17 +150,17 @@ class FormulaCoefficient:
         return np.broadcast_to(rho, shape), parts
 
     def __call__(self, rho: Array, t: float) -> Array:
-        """Return the law's value in each cell, to second order."""
+        """Return the value in each cell, to second order."""
         dimension, rho = self._mesh.dimension, self._with_fields(rho, t)
-        if not self._is_taken_in_pieces:
+        if not self._needs_subcells:
             return self._evaluate(rho, t, self._parts(t, "in_cells"), dimension)
         pieces, parts = self._in_cells(rho, t)
         return np.asarray(self._evaluate(pieces, t, parts, dimension).mean(axis=-2 - dimension))
 
     def at_nodes(self, rho: Array, t: float) -> Array:
-        """Return the law at Gauss's nodes, given the densities by [state…, node, species…]."""
+        """Return the values at the Gauss nodes, given the densities by [state…, node, species…]."""
         dimension = self._mesh.dimension
-        if self._is_taken_in_pieces:
+        if self._needs_subcells:
             means = self(rho.mean(axis=-2 - dimension, keepdims=True), t)
             return np.repeat(means, rho.shape[-2 - dimension], axis=-2 - dimension)
         return self._evaluate(rho, t, self._parts(t, "at_nodes"), dimension)
@@ -170,7 +168,7 @@ class FormulaCoefficient:
     def on_faces(
         self, rho: Array, t: float, axis: int, side: int, flatten: Callable[[Array], Array]
     ) -> Array:
-        """Return the law on the cells' lower (0) or upper (1) faces across an array axis.
+        """Return the values on the cells' lower (0) or upper (1) faces across an array axis.
 
         The densities have one flat axis of cells, into which `flatten` turns a grid's array.
         """
@@ -179,34 +177,35 @@ class FormulaCoefficient:
         return self._evaluate(rho, t, {n: flatten(part[faces]) for n, part in parts.items()}, 1)
 
     def between_cells(self, rho: Array, t: float, axis: int) -> Array:
-        """Return the law on the n + 1 faces across an array axis, given the densities on them."""
+        """Return the values on the n + 1 faces across an array axis, given the densities there."""
         dimension = self._mesh.dimension
         return self._evaluate(rho, t, self._parts(t, "on_faces", dimension - 1 - axis), dimension)
 
     def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
-        """Return the law on the lower (0) or upper (1) side across an array axis of the domain."""
-        dimension, layer = self._mesh.dimension, along(axis, slice(-1, None) if end else slice(1))
+        """Return the values on the lower (0) or upper (1) side across an array axis.
+
+        If the densities are several layers thick, so many layers of faces are taken.
+        """
+        dimension = self._mesh.dimension
+        depth = rho.shape[axis - dimension]
+        layers = along(axis, slice(-depth, None) if end else slice(depth))
         parts = self._parts(t, "on_faces", dimension - 1 - axis)
-        return self._evaluate(
-            rho, t, {name: part[layer] for name, part in parts.items()}, dimension
-        )
+        return self._evaluate(rho, t, {n: part[layers] for n, part in parts.items()}, dimension)
 
     def across(self, t: float, axis: int) -> Array:
-        """Return a law without densities on the n + 1 faces across an axis, counted x first."""
+        """Return the values on the faces across an axis (x first), if no density is used."""
         shape = np.add(self._mesh.cells, np.arange(self._mesh.dimension) == axis)[::-1]
-        nothing = np.broadcast_to(0.0, (len(self._names), *shape))
-        return self._evaluate(nothing, t, self._parts(t, "on_faces", axis), len(shape))
+        zeros = np.broadcast_to(0.0, (len(self._names), *shape))
+        return self._evaluate(zeros, t, self._parts(t, "on_faces", axis), len(shape))
 
     def derivatives(self, rho: Array, t: float) -> Array:
-        """Return the law's exact derivatives, by [species, density that changes, cell…].
+        """Return the exact derivatives, by [species, density that changes, cell…].
 
         The fields count as fixed, since a change in one cell hardly moves them.
         """
-        result, rho = (
-            np.zeros((self._count, len(self._names), *rho.shape[1:])),
-            self._with_fields(rho, t),
-        )
-        in_pieces = self._is_taken_in_pieces
+        result = np.zeros((self._count, len(self._names), *rho.shape[1:]))
+        rho = self._with_fields(rho, t)
+        in_pieces = self._needs_subcells
         rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
         variables = self._variables(rho, t, self._mesh.dimension) | parts
         for formula, owners in self._outer:
@@ -219,17 +218,17 @@ class FormulaCoefficient:
         return result
 
     def probe(self, rho: Array, times: Array) -> Array:
-        """Return the law at the centres of the `probed_cells`, with a row for each time."""
-        few, rho = probed_cells(rho.shape[1:], times), self._with_fields(rho, float(times[0]))
+        """Return the values at the centres of the `probed_cells`, with a row for each time."""
+        sampled, rho = probed_cells(rho.shape[1:], times), self._with_fields(rho, float(times[0]))
         centers = self._mesh.points
-        point = [np.broadcast_to(part, rho.shape[1:])[few].ravel() for part in centers]
-        variables = self._variables(rho[:, *few].reshape(len(rho), -1), times[:, None], 1)
+        point = [np.broadcast_to(part, rho.shape[1:])[sampled].ravel() for part in centers]
+        variables = self._variables(rho[:, *sampled].reshape(len(rho), -1), times[:, None], 1)
         return np.hstack([formula(*point, **variables) for formula in self._formulas])
 
 
 def probed_cells(shape: tuple[int, ...], times: Array) -> tuple[slice, ...]:
-    """Return the index of the cells to sample: all for a few times, else about 64 spread evenly."""
-    if len(times) <= FEW_TIMES:
+    """Return the index of the cells to sample: all for a few times, else about 64 in a lattice."""
+    if len(times) <= MAX_FULL_PROBES:
         return (slice(None),) * len(shape)
     steps = (max(1, n // round(64 ** (1 / len(shape)))) for n in shape)
     return tuple(slice(step // 2, None, step) for step in steps)

@@ -14,68 +14,76 @@ from aggsim.formula.evaluation import AXES
 from aggsim.formula.parts import largest_parts
 from aggsim.mesh import Mesh
 
-# Each round cuts the earliest suspect intervals into 64 parts. So many rounds reach round-off.
-_CUTS, ROUNDS, MOST_SUSPECTS = np.linspace(0, 1, 65), 10, 64
-# Intervals overlap by this share of the time, so that a pole on a cut lies within one.
-OVERLAP = 1e-15
-# The search starts at this share of the run. What is infinite at t = 0 is refused at the start.
-FIRST_SHARE = 1e-9
-# A formula is taken at these shares of a suspect time before it, and after it.
-_APPROACH = np.array([1e-6, 1e-9, 1e-12])
-# At a pole its last rise is at least this share of the one before. A logarithm's are equal.
-UNABATED = 0.9
-# A rise below this share of the value is rounding.
-ROUNDING = 1e-3
-# A share of the domain or of a density at which no formula has reason to vanish.
-ODD_SHARE = (5**0.5 - 1) / 2
+# Each round of the search cuts an interval into 64 equal parts, at these fractions of it.
+_CUTS = np.linspace(0, 1, 65)
+# The number of rounds, after which the intervals are as short as round-off.
+SEARCH_ROUNDS = 10
+# The largest number of intervals, the earliest, that one round hands to the next.
+MAX_CANDIDATES = 64
+# Intervals overlap by this fraction of the time, so that a pole on a cut lies within one.
+RELATIVE_OVERLAP = 1e-15
+# The search starts at this fraction of the run. What is infinite at t = 0 is refused at the start.
+START_FRACTION = 1e-9
+# A formula is evaluated at these relative distances from a candidate time, before it and after it.
+_RELATIVE_OFFSETS = np.array([1e-6, 1e-9, 1e-12])
+# Towards a pole, the last increase of those values is at least this fraction of the one before.
+# For a logarithm the two are equal.
+MIN_GROWTH_RATIO = 0.9
+# An increase below this fraction of the value is attributed to round-off.
+GROWTH_RTOL = 1e-3
+# An irrational fraction of the domain or of a density, at which no formula has reason to vanish.
+GENERIC_FRACTION = (5**0.5 - 1) / 2
 
 
 def first_pole(
-    formula: Formula, mesh: Mesh, sizes: Mapping[str, float], final_time: float
+    formula: Formula, mesh: Mesh, scales: Mapping[str, float], final_time: float
 ) -> float | None:
     """Return the first time of a run at which a formula grows without bound in some cell.
 
-    `sizes` has a usual value for each density and field. A singularity that travels through the
+    `scales` has a typical value for each density and field. A singularity that travels through the
     domain is one in space, and does not count.
     """
-    state = {name: size * ODD_SHARE ** (1 + k / 7) for k, (name, size) in enumerate(sizes.items())}
+    state = {name: scales[name] * GENERIC_FRACTION ** (1 + k / 7) for k, name in enumerate(scales)}
     formula = formula.at(**state)
-    place = [low + ODD_SHARE * (high - low) for low, high in mesh.domain]
+    place = [low + GENERIC_FRACTION * (high - low) for low, high in mesh.domain]
     there = formula.at(r=float(np.linalg.norm(place)), **dict(zip(AXES, place, strict=False)))
     # The parts in t alone show a pole in a branch that is not taken at that place.
     signals = dict.fromkeys([there, *largest_parts(formula, ["t"])])
-    suspects = np.unique(np.concatenate([_suspects(one, final_time) for one in signals]))
-    return next((t for t in suspects.tolist() if _is_pole(formula, mesh, t, final_time)), None)
+    candidates = np.unique(np.concatenate([_candidate_times(one, final_time) for one in signals]))
+    return next((t for t in candidates.tolist() if _is_pole(formula, mesh, t, final_time)), None)
 
 
-def _suspects(signal: Formula, final_time: float) -> Array:
+def _candidate_times(signal: Formula, final_time: float) -> Array:
     """Return the earliest times at which interval arithmetic cannot bound a formula in t alone."""
     # Bounds are taken on boxes in space, so t takes the place of x.
     signal = signal.renamed({"t": "x"})
-    low, high = np.array([FIRST_SHARE * final_time]), np.array([final_time])
-    for _ in range(ROUNDS):
+    low, high = np.array([START_FRACTION * final_time]), np.array([final_time])
+    for _ in range(SEARCH_ROUNDS):
         cuts = low[:, None] + (high - low)[:, None] * _CUTS
         low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
-        floor, ceiling = signal.bounds([low * (1 - OVERLAP)], [high * (1 + OVERLAP)]).range
-        is_open = np.broadcast_to(~(np.isfinite(floor) & np.isfinite(ceiling)), low.shape)
+        floor, ceiling = signal.bounds(
+            [low * (1 - RELATIVE_OVERLAP)], [high * (1 + RELATIVE_OVERLAP)]
+        ).range
+        is_unbounded = np.broadcast_to(~(np.isfinite(floor) & np.isfinite(ceiling)), low.shape)
         # Intervals that rounding has made alike count once.
-        is_open = is_open & (high > low)
-        low, high = low[is_open][:MOST_SUSPECTS], high[is_open][:MOST_SUSPECTS]
+        is_unbounded = is_unbounded & (high > low)
+        low, high = low[is_unbounded][:MAX_CANDIDATES], high[is_unbounded][:MAX_CANDIDATES]
         if not len(low):
             break
-    return np.asarray(low[np.diff(low, prepend=-np.inf) > _APPROACH[-1] * low])
+    return np.asarray(low[np.diff(low, prepend=-np.inf) > _RELATIVE_OFFSETS[-1] * low])
 
 
 def _is_pole(formula: Formula, mesh: Mesh, t: float, final_time: float) -> bool:
-    """Whether the largest value of a formula in the cells rises without abating towards a time."""
+    """Whether the largest value of a formula in the cells grows without bound towards a time."""
     centers = mesh.points
-    for times in (t * (1 - _APPROACH), t * (1 + _APPROACH)):
+    for times in (t * (1 - _RELATIVE_OFFSETS), t * (1 + _RELATIVE_OFFSETS)):
         if times[-1] > final_time:
             continue
-        sizes = [np.abs(formula(*centers, t=time)) for time in times]
+        magnitudes = [np.abs(formula(*centers, t=time)) for time in times]
         # A cell in which the formula is undefined says nothing of its growth.
-        is_defined = ~np.isnan(sizes).any(axis=0)
-        far, near, nearest = (float(one.max(where=is_defined, initial=0)) for one in sizes)
-        if nearest == np.inf or nearest - near > max(UNABATED * (near - far), ROUNDING * nearest):
+        is_defined = ~np.isnan(magnitudes).any(axis=0)
+        far, near, nearest = (float(one.max(where=is_defined, initial=0)) for one in magnitudes)
+        min_growth = max(MIN_GROWTH_RATIO * (near - far), GROWTH_RTOL * nearest)
+        if nearest == np.inf or nearest - near > min_growth:
             return True
     return False

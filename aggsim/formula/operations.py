@@ -3,6 +3,7 @@
 import importlib
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -18,7 +19,9 @@ class Range(NamedTuple):
     high: Values
 
 
-class Operation(NamedTuple):
+# Not a tuple, which NumPy would treat as an array when a constant of a program is compared with it.
+@dataclass(frozen=True)
+class Operation:
     """An operator or function, with its partial derivatives and its interval arithmetic."""
 
     value: Callable[..., Values]
@@ -219,7 +222,7 @@ FUNCTIONS = {
     "min": _min_or_max(np.minimum),
     "max": _min_or_max(np.maximum),
     "abs": Operation(np.abs, (lambda f, a: np.sign(a),), magnitude, contains_zero),
-    "sign": monotone(np.sign, zero_derivative)._replace(breaks=contains_zero),
+    "sign": replace(monotone(np.sign, zero_derivative), breaks=contains_zero),
     "sqrt": monotone(np.sqrt, lambda f, a: 0.5 / f, (0, math.inf)),
     "exp": monotone(np.exp, lambda f, a: f),
     "log": monotone(np.log, lambda f, a: 1 / a, (0, math.inf)),

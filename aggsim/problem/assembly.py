@@ -1,33 +1,34 @@
-"""Putting the model, the method and the initial data together for the engine."""
+"""Putting the model, the plan and the initial data together for the engine."""
 
 import hashlib
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.config.stored import PARTICLES, SCHEME_KEYS, data_files_of
+from aggsim.config.parameters import mentions
+from aggsim.config.stored import PARTICLES, data_files_of
 from aggsim.engine.held_back import untouched_walls
 from aggsim.engine.model import Model
-from aggsim.engine.normal_form import Reaction
-from aggsim.engine.open_form import Boundary
+from aggsim.engine.normal_form import Term
 from aggsim.engine.plan import Plan, make_plan
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.breakpoints import BreakpointSearch
-from aggsim.equation.terms.base import TermKey
+from aggsim.equation.cache import NO_CACHE, BuildCache, Part
+from aggsim.equation.terms.base import BuildContext, KeyWarning, TermKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.mesh import Mesh
 from aggsim.names import SIDES, TOTAL
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.pitfalls import warn_of_pitfalls
-from aggsim.problem.scheme import with_scheme
-from aggsim.species import Mixture, Species
+from aggsim.problem.scheme import resolve_scheme
 
 
 class Problem(NamedTuple):
-    """All that the engine needs for a run: the model, the method, and ρ⁰ by [species, cell…]."""
+    """All that the engine needs for a run: the model, the plan, and ρ⁰ by [species, cell…]."""
 
     model: Model
     plan: Plan
@@ -35,18 +36,17 @@ class Problem(NamedTuple):
     spec: Spec  # with no key of the scheme left open
 
 
-def build_problem(
-    spec: Spec, mesh: Mesh, known: tuple[Array, tuple[float, ...]] | None = None
-) -> Problem:
-    """Return the model, the method and the initial densities of an experiment on a grid.
+def build_problem(spec: Spec, mesh: Mesh, cache: BuildCache = NO_CACHE) -> Problem:
+    """Return the model, the plan and the initial densities of an experiment on a mesh.
 
-    It gives the warnings too. `known` holds the initial densities and their masses, if known.
+    It gives the warnings too. Each part whose inputs are unchanged is taken from the `cache`.
     """
     if spec.keys.scheme == PARTICLES:
         key, value = ("agents", "off") if spec.keys.agents else ("scheme", "auto")
         raise spec.error((key,), f"this works on the grid alone; set `{key}: {value}`")
-    model, initial, spec, _ = build_model(spec, mesh, known)
-    choices = spec.keys.model_dump(include={"scheme", *SCHEME_KEYS} - {"kernel"})
+    model, initial, spec, _ = build_model(spec, mesh, cache)
+    choices = spec.scheme._asdict()
+    del choices["kernel"]  # which the terms have used
     ssp_coefficient = INTEGRATORS[choices["integrator"]].ssp_coefficient
     with np.errstate(all="ignore"):
         plan = make_plan(model, **choices, ssp_coefficient=ssp_coefficient)
@@ -54,41 +54,73 @@ def build_problem(
 
 
 def build_model(
-    spec: Spec, mesh: Mesh, known: tuple[Array, tuple[float, ...]] | None = None
+    spec: Spec, mesh: Mesh, cache: BuildCache = NO_CACHE
 ) -> tuple[Model, Array, Spec, list[TermKey]]:
-    """Return what all schemes share of `build_problem`: the model, ρ⁰, and the terms' keys."""
+    """Return what particles share with the other schemes: the model, ρ⁰, the spec, its keys."""
+
+    def reuse(name: Hashable, inputs: object, make: Callable[..., Part], *arguments: Any) -> Part:
+        return cache.reuse((name, mesh.cells), inputs, lambda: make(*arguments))
+
     with np.errstate(all="ignore"), spec.listening():
-        keys = spec.terms_on(mesh)
-        spec = with_scheme(spec, keys)
+        # A key is equal to itself alone, so it stands for its inputs in those of the later parts.
+        shared = _inputs_of_every_key(spec, mesh)
+        fresh = spec.terms_on(mesh, cache)
+        keys = [reuse(key.name, (shared, key.inputs), lambda one: one, key) for key in fresh]
+        spec = resolve_scheme(spec, keys)
+        data = cache.is_enabled and _inputs_of_initial_data(spec, mesh)
+        initial, masses = cache.reuse(
+            ("initial", mesh.cells), data, lambda: initial_densities(spec, mesh), is_data=True
+        )
         for key in keys:
-            key.spec = spec
-        initial, masses = known or initial_densities(spec, mesh)
+            reuse((key.name, "check"), (key, data), key.check_data, initial)
+        terms: list[Term] = []
         for key in keys:
-            key.check_data(initial)
-        moving = [key for key in keys if key.depends_on_time]
-        timed = [one for key in moving for part in key.formulas for one in part]
-        terms = tuple(term for key in keys for term in key.build(keys, masses))
+            others = tuple(other for other in keys if isinstance(other, key.uses_keys))
+            context = BuildContext(spec.scheme, others, masses if key.uses_masses else ())
+            terms += reuse((key.name, "terms"), (key, context), key.build, context)
+        timed = [key for key in keys if key.depends_on_time]
+        formulas = [one for key in timed for part in key.formulas for one in part]
         model = Model(
             mesh=mesh,
-            species=_mixture(spec, mesh, keys, masses),
-            terms=terms,
+            species=spec.mixture(masses, mesh),
+            terms=tuple(terms),
             domain_cells=mesh.size,
-            breakpoints=BreakpointSearch(timed, mesh) if timed else None,
+            breakpoints=reuse("times", timed, BreakpointSearch, formulas, mesh) if timed else None,
             untouched_walls=untouched_walls(initial, mesh.periodic, _chosen_sides(spec)),
         )
-        for key in moving:
-            key.warn_of_poles(_usual_sizes(spec, model))
+        # The generators of warnings run only if their lists are not in the cache.
+        for key in timed:
+            poles = key.pole_warnings(_typical_values(spec, model))
+            for warning in reuse((key.name, "poles"), (key, masses), list[KeyWarning], poles):
+                spec.warn(*warning)
         for key in keys:
-            key.give_warnings()
+            found = key.warnings(spec.scheme)
+            for warning in reuse(
+                (key.name, "warnings"), (key, spec.scheme), list[KeyWarning], found
+            ):
+                spec.warn(*warning)
             if isinstance(key, InteractionKey):
-                warn_of_pitfalls(spec, mesh, list(key.potentials), model)
+                warn_of_pitfalls(spec, list(key.potentials), model)
         return model, initial, spec, keys
 
 
-def _usual_sizes(spec: Spec, model: Model) -> dict[str, float]:
+def _inputs_of_every_key(spec: Spec, mesh: Mesh) -> object:
+    """Return what any term's key may read of the experiment, beside its own `inputs`."""
+    acting = [[one.has(key.role) and key.name for key in spec.terms] for one in spec.species]
+    return mesh, spec.final_time, spec.scheme, acting
+
+
+def _inputs_of_initial_data(spec: Spec, mesh: Mesh) -> object:
+    """Return all that the initial densities on a mesh depend on."""
+    keys = [one.keys.model_dump(include={"initial", "mass", "noise"}) for one in spec.species]
+    used = {name: value for name, value in spec.keys.parameters.items() if mentions(keys, name)}
+    return keys, used, spec.mesh, mesh, spec.scheme
+
+
+def _typical_values(spec: Spec, model: Model) -> dict[str, float]:
     """Return each species' initial mean density by name, and their sum for ρ and each field."""
-    own = dict(zip((one.name for one in spec.species), model.species.scales, strict=True))
-    return dict.fromkeys([TOTAL, *spec.fields.parts], float(model.species.scales.sum())) | own
+    own = {one.name: one.scale for one in model.species}
+    return dict.fromkeys([TOTAL, *spec.fields.parts], sum(own.values())) | own
 
 
 def _chosen_sides(spec: Spec) -> dict[tuple[int, int], Array]:
@@ -99,22 +131,6 @@ def _chosen_sides(spec: Spec) -> dict[tuple[int, int], Array]:
         )
         for index, side in enumerate(SIDES[: 2 * spec.dimension])
     }
-
-
-def _mixture(spec: Spec, mesh: Mesh, keys: list[TermKey], masses: tuple[float, ...]) -> Mixture:
-    """Return the species with their bounds, their scales, and what can change their masses."""
-    rates = [key.formulas[0] for key in keys if issubclass(key.role, Reaction)]
-    return Mixture(
-        Species(
-            one.name,
-            is_density=not one.is_signed,
-            reacts=any(own[index].program != (np.float64(0),) for own in rates),
-            exchanges=one.has(Boundary),
-            initial_mass=masses[index],
-            scale=(masses[index] or max(masses)) / mesh.total_volume or 1.0,
-        )
-        for index, one in enumerate(spec.species)
-    )
 
 
 def input_files(spec: Spec) -> list[Path]:

@@ -1,15 +1,12 @@
 """The same problem for other values of some of its numbers, as a fit or a continuation needs it."""
 
-import copy
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document, dotted
 from aggsim.config.numbers import find_number, with_own_copy
-from aggsim.config.parameters import mentions
-from aggsim.config.stored import SCHEME_KEYS
+from aggsim.equation.cache import BuildCache
 from aggsim.errors import AggsimWarning
 from aggsim.mesh import Mesh
 from aggsim.names import Key
@@ -17,11 +14,11 @@ from aggsim.problem.assembly import Problem, build_problem
 
 
 class ParametricProblem:
-    """An experiment of which some numbers are variables.
+    """An experiment as a function of some of its numbers, the parameters of a fit or a diagram.
 
-    The config is read once, and the scheme is chosen once, so that the problem changes smoothly
-    with the numbers. Each new set of values goes through the checks of the keys, which is how a
-    number reaches every key that uses it, and how a negative D is refused.
+    The scheme is chosen once, so that the problem changes smoothly with the parameters. Each new
+    set of values goes through the checks of the keys, which is how a negative D is refused. Only
+    the terms, kernels and initial data that depend on a changed value are then built again.
     """
 
     def __init__(
@@ -40,7 +37,7 @@ class ParametricProblem:
                 raise spec.error(key, "this number is named twice")
             self._document = with_own_copy(self._document, key)
         self._scheme: dict[str, Any] = {}
-        self._initial: dict[tuple[int, ...], tuple[object, tuple[Array, tuple[float, ...]]]] = {}
+        self._cache = BuildCache()
         # The experiment's own values.
         self.start = [
             self._given_mass(number.key) if number.value is None else number.value
@@ -49,8 +46,7 @@ class ParametricProblem:
         # The warnings of the problem at the typical values, for the caller to pass on or to drop.
         self.notes: list[AggsimWarning] = []
         first = self.spec(self.start if typical is None else typical, self.notes)
-        first = self.problem_of(first).spec
-        self._scheme = {name: getattr(first.keys, name) for name in ("scheme", *SCHEME_KEYS)}
+        self._scheme = self.problem_of(first).spec.scheme._asdict()
 
     def document(self, values: Iterable[float]) -> Document:
         """Return the config as the user wrote it, but with these values."""
@@ -79,18 +75,9 @@ class ParametricProblem:
     problem = with_parameters
 
     def problem_of(self, spec: Spec, mesh: Mesh | None = None) -> Problem:
-        """Return the problem of an experiment that `spec` has returned, on its grid or another.
-
-        The initial data, which may come from a large file, are only made anew if they change.
-        """
-        mesh = mesh or spec.mesh
-        inputs = (mesh, _inputs_of_initial_data(spec))
-        before, known = self._initial.get(mesh.cells, (None, None))
-        problem = build_problem(spec, mesh, copy.deepcopy(known) if before == inputs else None)
-        if before != inputs:
-            made = (problem.initial.copy(), problem.model.species.initial_masses)
-            self._initial[mesh.cells] = (inputs, made)
-        return problem
+        """Return the problem of an experiment that `spec` has returned, on its mesh or another."""
+        problem = build_problem(spec, mesh or spec.mesh, self._cache)
+        return problem._replace(initial=problem.initial.copy())
 
     def _given_mass(self, key: Key) -> float:
         """Return the mass of the initial data as written, for a key that says `mass: given`."""
@@ -103,10 +90,3 @@ class ParametricProblem:
             cause = "the species have no one mass; name that of one, as species.NAME.mass"
             raise spec.error(key, cause)
         return found.pop()
-
-
-def _inputs_of_initial_data(spec: Spec) -> object:
-    """Return all that the initial densities depend on, beside the grid and the scheme."""
-    keys = [one.keys.model_dump(include={"initial", "mass", "noise"}) for one in spec.species]
-    used = {name: value for name, value in spec.keys.parameters.items() if mentions(keys, name)}
-    return keys, used, spec.mesh

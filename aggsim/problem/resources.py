@@ -1,4 +1,4 @@
-"""What a run needs, and whether this machine has it."""
+"""The memory, disk space and steps that a run needs, and whether they are available."""
 
 import math
 from pathlib import Path
@@ -16,19 +16,21 @@ from aggsim.names import Key
 # A run that would take more steps than this is refused as a mistake.
 MAX_STEPS = 10**9
 
-# Peak bytes a cell, ghosts included, by dimension, of a second-order run with walls.
+# The peak bytes per cell, ghost cells included, by dimension, of a second-order run with walls.
 _BYTES_PER_CELL = {1: 500, 2: 400, 3: 830}
-# What implicit steps add for a cell and a pair of species, without and with a sparse factorisation.
-_IMPLICIT_BYTES, _SPARSE_BYTES = 450, 4000
-# What they add in 1D instead, for the batch of states that gives the Jacobian, and for its band.
+# The bytes that implicit steps add for each cell and pair of species, with an iterative solver.
+_IMPLICIT_BYTES = 450
+# The same with a sparse factorisation.
+_SPARSE_BYTES = 4000
+# The same in 1D, for the batch of states that gives the Jacobian, and for its band.
 _LINE_BYTES = 2200
-# Peak bytes a particle or agent, by dimension.
+# The peak bytes per particle or agent, by dimension.
 _BYTES_PER_PARTICLE = {1: 300, 2: 600, 3: 1000}
-# What Python and the libraries take before there is any grid.
+# The bytes that Python and the libraries take before there is any mesh.
 _INTERPRETER_BYTES = 90e6
 # A smaller need of memory is not checked: asking the system takes longer than a small run's step.
-_TRIFLE_BYTES = 1e7
-# What each step adds to the history.
+_NEGLIGIBLE_BYTES = 1e7
+# The bytes that each step adds to the history.
 _HISTORY_ROW_BYTES = 100
 
 
@@ -54,10 +56,10 @@ def memory_needed(spec: Spec, mesh: Mesh, particles: int | None = None) -> float
     pairs += len(spec.fields.parts) * (40 << dimension)
     cells = math.prod(n + 4 for n in mesh.cells)
     on_grid = _INTERPRETER_BYTES + cells * (species * _BYTES_PER_CELL[dimension] + pairs)
-    return on_grid + _particles(spec, mesh, particles) * _BYTES_PER_PARTICLE[dimension]
+    return on_grid + _particle_count(spec, mesh, particles) * _BYTES_PER_PARTICLE[dimension]
 
 
-def _particles(spec: Spec, mesh: Mesh, known: int | None) -> int:
+def _particle_count(spec: Spec, mesh: Mesh, known: int | None) -> int:
     """Return the number of a run's particles or agents, or a guess if it is not `known`."""
     each = spec.keys.agents.count if spec.keys.agents else mesh.size
     return known or (each * len(spec.species) if spec.keys.scheme == PARTICLES else 0)
@@ -75,7 +77,7 @@ def output_size(spec: Spec, mesh: Mesh, steps: float, particles: int | None = No
     # A density takes 8 bytes a cell, and 60 kB is allowed for all that does not grow.
     each = 8.0 * mesh.size * len(spec.times) + _HISTORY_ROW_BYTES * steps + 60e3
     # A particle has its positions, and three numbers that stay.
-    own = 8.0 * _particles(spec, mesh, particles) * (mesh.dimension * len(spec.times) + 3)
+    own = 8.0 * _particle_count(spec, mesh, particles) * (mesh.dimension * len(spec.times) + 3)
     return each * (1 + len(spec.keys.species or ()) + len(spec.fields.formulas)) + own
 
 
@@ -84,7 +86,7 @@ def require_memory(
 ) -> None:
     """Raise InputError, naming `key`, if a run on this grid needs more memory than is free."""
     needed = memory_needed(spec, mesh, particles)
-    if needed > _INTERPRETER_BYTES + _TRIFLE_BYTES and needed > (free := free_memory()):
+    if needed > _INTERPRETER_BYTES + _NEGLIGIBLE_BYTES and needed > (free := free_memory()):
         remedy = "; `integrator: ssprk52` needs less" if _may_step_implicitly(spec) else ""
         what = mesh.describe_cells()
         if (agents := spec.keys.agents) and agents.count > mesh.size:
@@ -96,7 +98,7 @@ def require_memory(
 def require_room(spec: Spec, mesh: Mesh, output: Path | None, particles: int | None = None) -> None:
     """Raise InputError unless the snapshots fit on the output's disk, or without one in memory."""
     needed = output_size(spec, mesh, 0, particles)
-    if needed < _TRIFLE_BYTES and not output:
+    if needed < _NEGLIGIBLE_BYTES and not output:
         return
     free = free_disk(output) if output else free_memory() - memory_needed(spec, mesh, particles)
     if needed > free:

@@ -9,10 +9,10 @@ from aggsim.engine.normal_form import Diffusion, Mobility
 from aggsim.engine.schemes.fourth_order import FourthOrder
 from aggsim.engine.schemes.second_order import SecondOrder
 from aggsim.engine.timestepping import positivity_bound
-from aggsim.equation.terms.base import Needs, TermKey
+from aggsim.equation.terms.base import SchemeRequirements, TermKey
 
 # The defaults of `scheme: paper`.
-PAPER = {
+PAPER_DEFAULTS = {
     "order": 2,
     "flux": "lax-friedrichs",
     "limiter": "minmod",
@@ -22,7 +22,7 @@ PAPER = {
 }
 
 
-def with_scheme(spec: Spec, terms: list[TermKey]) -> Spec:
+def resolve_scheme(spec: Spec, terms: list[TermKey]) -> Spec:
     """Return the experiment with no key of the scheme left open.
 
     Raises InputError for a term that the scheme cannot do. A second call changes nothing.
@@ -30,11 +30,13 @@ def with_scheme(spec: Spec, terms: list[TermKey]) -> Spec:
     keys = spec.keys
     if keys.scheme == PARTICLES:
         return spec.with_defaults({})
-    needs = Needs(*map(any, zip(Needs(False), *(term.needs() for term in terms), strict=True)))
-    is_beyond = needs.auto_scheme or keys.species or keys.signed
-    scheme = keys.scheme or ("auto" if is_beyond else "paper")
-    is_unfit = needs.second_order or not all(issubclass(t.role, FourthOrder.roles) for t in terms)
-    defaults = _paper(spec) if scheme == "paper" else _best(spec, is_unfit)
+    each = [SchemeRequirements(auto_scheme=False), *(term.requirements() for term in terms)]
+    needs = SchemeRequirements(*map(any, zip(*each, strict=True)))
+    is_beyond_paper = needs.auto_scheme or keys.species or keys.signed
+    scheme = keys.scheme or ("auto" if is_beyond_paper else "paper")
+    has_order_4 = all(issubclass(term.role, FourthOrder.roles) for term in terms)
+    needs_order_2 = needs.second_order or not has_order_4
+    defaults = _paper_defaults(spec) if scheme == "paper" else _auto_defaults(spec, needs_order_2)
     for term in terms:
         if not issubclass(term.role, SecondOrder.roles):
             raise spec.error((term.name,), "no scheme can solve for this term")
@@ -48,22 +50,22 @@ def with_scheme(spec: Spec, terms: list[TermKey]) -> Spec:
     return spec.with_defaults(defaults | {"scheme": scheme})
 
 
-def _paper(spec: Spec) -> dict[str, Any]:
+def _paper_defaults(spec: Spec) -> dict[str, Any]:
     """Return the defaults of `scheme: paper`, with an integrator to match if the order is 4."""
-    return PAPER | {"integrator": "ssprk104"} if spec.keys.order == 4 else PAPER
+    return PAPER_DEFAULTS | {"integrator": "ssprk104"} if spec.keys.order == 4 else PAPER_DEFAULTS
 
 
-def _best(spec: Spec, is_unfit: bool) -> dict[str, Any]:
+def _auto_defaults(spec: Spec, needs_order_2: bool) -> dict[str, Any]:
     """Return the defaults of `scheme: auto`: order 4, unless a term or a given key calls for 2."""
     keys = spec.keys
     # A cfl that suits Heun's method would waste the long steps of the others.
     short_steps = keys.cfl is not None and keys.cfl <= positivity_bound("heun", spec.dimension)
     suits_order_4 = keys.integrator in (None, "auto", "implicit", "ssprk104")
     is_tuned = keys.given("flux", "limiter", "wave_speed", "cfl") or not suits_order_4
-    order = keys.order or (2 if is_tuned or is_unfit else 4)
+    order = keys.order or (2 if is_tuned or needs_order_2 else 4)
     integrator = "heun" if short_steps and order < 4 and not spec.has(Diffusion) else "auto"
     best = {"order": order, "flux": "bulk", "limiter": "mc", "kernel": "auto"}
-    return PAPER | best | {"integrator": integrator}
+    return PAPER_DEFAULTS | best | {"integrator": integrator}
 
 
 def inherit_scheme(spec: Spec, stored: Mapping[str, Any]) -> Spec:
@@ -71,5 +73,7 @@ def inherit_scheme(spec: Spec, stored: Mapping[str, Any]) -> Spec:
     scheme = spec.keys.scheme or stored["scheme"]
     defaults = {name: stored[name] for name in SCHEME_KEYS}
     if scheme == "paper":
-        defaults = _paper(spec) | ({"kernel": stored["kernel"]} if spec.keys.kernel else {})
+        defaults = _paper_defaults(spec) | (
+            {"kernel": stored["kernel"]} if spec.keys.kernel else {}
+        )
     return spec.with_defaults(defaults | {"scheme": scheme})

@@ -12,12 +12,13 @@ from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.errors import RunError
 from aggsim.problem import resources
 
-# Every WATCH_STEPS steps the mean step is compared with the longest such mean so far. It has
-# collapsed if it is below the share COLLAPSE of that.
-WATCH_STEPS, COLLAPSE = 200, 1e-3
-# A collapsed step is borne with as long as the end is within reach: the steps that are left must be
-# so many times fewer than the most that a run may take.
-OUT_OF_REACH = 10
+# The number of steps between the checks that a run is still well-posed and making progress.
+CHECK_INTERVAL = 200
+# The step size has collapsed if its mean since the last check is below this fraction of the
+# largest such mean.
+COLLAPSE_RATIO = 1e-3
+# A run goes on with a collapsed step size as long as at most this fraction of `MAX_STEPS` remain.
+MAX_REMAINING_FRACTION = 0.1
 
 
 def why_ill_posed(spec: Spec, model: Model, rho: Array, t: float) -> str | None:
@@ -40,12 +41,12 @@ def why_ill_posed(spec: Spec, model: Model, rho: Array, t: float) -> str | None:
     )
 
 
-class Watch:
-    """The checks that follow each step of a run."""
+class BreakdownMonitor:
+    """The checks after each step that the problem is well-posed and the step size sound."""
 
     def __init__(self, spec: Spec, stepper: Stepper | ParticleStepper, first_step: float) -> None:
         self._spec, self._stepper, self._model = spec, stepper, stepper.model
-        self._watched_at, self._longest_step = stepper.state.t, first_step
+        self._checked_at, self._longest_step = stepper.state.t, first_step
 
     def check(self, state: State, steps: int) -> None:
         """Raise RunError if the problem has turned ill-posed, or the step has collapsed.
@@ -54,17 +55,18 @@ class Watch:
         """
         for term in self._model.terms:
             term.check_state(state.cells, state.t)
-        is_due = steps % WATCH_STEPS == 0
+        is_due = steps % CHECK_INTERVAL == 0
         if (is_due or state.is_output) and (
             cause := why_ill_posed(self._spec, self._model, state.cells, state.t)
         ):
             raise RunError(f"at t = {state.t:.6g} {cause}")
         if not is_due:
             return
-        step = (state.t - self._watched_at) / WATCH_STEPS
+        step = (state.t - self._checked_at) / CHECK_INTERVAL
         left = (self._spec.keys.final_time - state.t) / step
-        if left > resources.MAX_STEPS / OUT_OF_REACH and step < COLLAPSE * self._longest_step:
+        is_far = left > resources.MAX_STEPS * MAX_REMAINING_FRACTION
+        if is_far and step < COLLAPSE_RATIO * self._longest_step:
             raise self._stepper.stalled(
                 f"the step has collapsed to {step:.2g}, so {left:.1g} more would be needed"
             )
-        self._watched_at, self._longest_step = state.t, max(step, self._longest_step)
+        self._checked_at, self._longest_step = state.t, max(step, self._longest_step)

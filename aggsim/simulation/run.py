@@ -24,9 +24,9 @@ from aggsim.problem.assembly import Problem, build_problem
 from aggsim.problem.measures import Measures
 from aggsim.problem.particles.assembly import start_particles
 from aggsim.signals import deferred_signals
-from aggsim.simulation.breakdown import Watch, why_ill_posed
-from aggsim.simulation.departures import LASTING, Departures
-from aggsim.simulation.rest import is_slower_than, will_be_driven
+from aggsim.simulation.breakdown import BreakdownMonitor, why_ill_posed
+from aggsim.simulation.departures import PERSISTENT_WARNINGS, DepartureMonitor
+from aggsim.simulation.steadiness import is_slower_than, will_be_driven
 from aggsim.storage import layout
 from aggsim.storage.reader import Restart
 from aggsim.storage.recorder import MemoryRecorder, Recorder
@@ -70,7 +70,7 @@ class Simulation:
         t, particles = self.stepper.state.t, self.stepper.state.particles
         self.particle_count = len(particles.masses) if particles else None
         self.names = model.species.names
-        self._masses = [one.norm_column for one in model.species]
+        self._norm_columns = [one.norm_column for one in model.species]
         with np.errstate(all="ignore"):
             proposed = self.stepper.proposed_step(times_after(spec.times, t)[0])
             self.first_step = min(proposed, spec.keys.final_time)
@@ -78,10 +78,10 @@ class Simulation:
         self.stepper.state = self._measures.added_to(self.stepper.state)
         self.expected_steps = self._count_steps()
         self.steps = 0
-        self._watch = Watch(spec, self.stepper, self.first_step)
-        self._departures = Departures(spec, self.stepper)
-        self._noted = layout.NO_VERDICT
-        self._largest_masses = np.array(model.species.initial_masses)
+        self._breakdown = BreakdownMonitor(spec, self.stepper, self.first_step)
+        self._departures = DepartureMonitor(spec, self.stepper)
+        self._recorded = layout.NO_VERDICT
+        self._max_norms = np.array(model.species.initial_masses)
 
     def _start_on_mesh(
         self, problem: Problem, threads: int | None, restart: Restart | None
@@ -106,8 +106,8 @@ class Simulation:
             steps = float(np.nansum(np.ceil(gaps / self.first_step - 1e-9)))
         # Diffusion's first steps are its shortest by far; they say little about the rest.
         is_stiff = self.spec.has(Diffusion, Pressure, Reaction)
-        leeway = 1e4 if is_stiff or self.spec.keys.integrator == "implicit" else 1
-        if steps > leeway * resources.MAX_STEPS:
+        margin = 1e4 if is_stiff or self.spec.keys.integrator == "implicit" else 1
+        if steps > margin * resources.MAX_STEPS:
             raise resources.too_many_steps(self.spec, steps, self.first_step)
         return int(steps)
 
@@ -131,7 +131,7 @@ class Simulation:
                 raise RunError(f"{self.spec.document.name}: {cause}") from None
             state = self.stepper.state
             is_driven = reason == "final_time" and self._will_be_driven(SETTLED / state.t)
-            self._note_warnings(recorder, earlier, is_driven)
+            self._record_warnings(recorder, earlier, is_driven)
             if reason:
                 recorder.end(layout.FINISHED, reason, state)
                 return
@@ -158,23 +158,25 @@ class Simulation:
         if earlier is None:
             recorder.add_step(before)
             recorder.add_snapshot(before)
-        self._note_warnings(recorder, earlier)
+        self._record_warnings(recorder, earlier)
         for part in earlier.history_parts() if earlier else ():
-            masses = [part[name][part["t"] <= before.t].max(initial=0) for name in self._masses]
-            self._largest_masses = np.maximum(self._largest_masses, masses)
+            masses = [
+                part[name][part["t"] <= before.t].max(initial=0) for name in self._norm_columns
+            ]
+            self._max_norms = np.maximum(self._max_norms, masses)
         last_output = float(earlier.t[-1]) if earlier else 0.0
         for state in self.stepper.run(times_after(self.spec.times, last_output), last_output):
             state = self._measures.added_to(state)
             self.steps += 1
-            self._watch.check(state, self.steps)
-            masses = [state.diagnostics[name] for name in self._masses]
-            self._largest_masses = np.maximum(self._largest_masses, masses)
+            self._breakdown.check(state, self.steps)
+            masses = [state.diagnostics[name] for name in self._norm_columns]
+            self._max_norms = np.maximum(self._max_norms, masses)
             is_steady = self._is_steady(before, state)
             recorder.add_step(state._replace(is_output=True) if is_steady else state)
             if state.is_output or is_steady:
                 recorder.add_snapshot(state, is_steady)
-            if self._departures.warn(state, self._largest_masses):
-                self._note_warnings(recorder, earlier)
+            if self._departures.warn(state, self._max_norms):
+                self._record_warnings(recorder, earlier)
             if is_steady and before.t == 0:
                 self.spec.warn(
                     "steady-at-once",
@@ -195,29 +197,25 @@ class Simulation:
         """Whether a step has met `stop_when_steady`, and no formula in t will undo that."""
         if (threshold := self.spec.keys.stop_when_steady) is None:
             return False
-        is_slow = is_slower_than(
-            threshold, before, state, self._largest_masses / self.mesh.cell_volume
-        )
+        is_slow = is_slower_than(threshold, before, state, self._max_norms)
         if is_slow and before.particles and state.particles:
-            is_slow = (
-                share_moved(before.particles, state.particles, self.mesh) < threshold * state.dt
-            )
+            displacement = share_moved(before.particles, state.particles, self.mesh)
+            is_slow = displacement < threshold * state.dt
         return is_slow and not self._will_be_driven(threshold)
 
     def _will_be_driven(self, threshold: float) -> bool:
         """Whether formulas in t will yet change the present state faster than a threshold."""
-        largest = self._largest_masses / self.mesh.cell_volume
-        return will_be_driven(self.stepper, threshold, largest, self.spec.keys.final_time)
+        return will_be_driven(self.stepper, threshold, self._max_norms, self.spec.final_time)
 
-    def _note_warnings(
+    def _record_warnings(
         self, recorder: Recorder, earlier: Result | None, is_driven: bool = False
     ) -> None:
-        """Tell the recorder the names of the warnings so far, if they have changed."""
-        # What was said of an earlier end does not hold for this one.
-        lasting = [name for name in LASTING if earlier and name in earlier.warnings]
+        """Give the recorder the names of the warnings so far, if they have changed."""
+        # The other warnings concern the end of the earlier run, and do not hold for this one.
+        lasting = [name for name in PERSISTENT_WARNINGS if earlier and name in earlier.warnings]
         names = tuple(dict.fromkeys([*self.spec.warned, *lasting]))
-        if (verdict := layout.Verdict(warnings=names, still_driven=is_driven)) != self._noted:
-            self._noted = verdict
+        if (verdict := layout.Verdict(warnings=names, still_driven=is_driven)) != self._recorded:
+            self._recorded = verdict
             recorder.judge(verdict)
 
 

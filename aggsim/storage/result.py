@@ -13,9 +13,9 @@ from aggsim.config.stored import field_names, read_stored, species_names
 from aggsim.datafiles.picks import PRINTED_TIME
 from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
-from aggsim.names import BOUNDARY, TOTAL
+from aggsim.names import TOTAL
 from aggsim.particles import Particles
-from aggsim.species import Mixture, Species
+from aggsim.species import Mixture
 from aggsim.storage import notebook
 from aggsim.storage.layout import NO_VERDICT, Verdict, density_name, field_name
 
@@ -159,12 +159,7 @@ class Result:
     @cached_property
     def mixture(self) -> Mixture:
         """The bounds and conservation properties of the species. A lone unnamed one is `rho`."""
-        members = []
-        for one in self._checked.species:
-            terms = {kind.name for kind, value in one.given.items() if kind.acts(value)}
-            reacts, exchanges = "reaction" in terms, BOUNDARY in terms
-            members.append(Species(one.name, not one.is_signed, reacts, exchanges))
-        return Mixture(members)
+        return self._checked.mixture()
 
     @property
     def signed(self) -> dict[str, bool]:

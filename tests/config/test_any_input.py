@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aggsim.config.loading import load_spec
-from aggsim.config.sections import Species
+from aggsim.config.sections import SpeciesSection
 from tests.depth import DEPTH
 from tests.typed import CLEAN, edited
 
@@ -58,7 +58,7 @@ def test_any_values_give_a_plan_or_a_message(changes):
     check_or_refuse(edited("mass: 1"), *(f"--set={k}={json.dumps(v)}" for k, v in changes.items()))
 
 
-OWN_KEYS = [f"species.p.{name}" for name in Species.model_fields] + ["species.p.potential.q"]
+OWN_KEYS = [f"species.p.{name}" for name in SpeciesSection.model_fields] + ["species.p.potential.q"]
 
 
 @settings(max_examples=50 * DEPTH)

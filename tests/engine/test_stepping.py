@@ -134,12 +134,12 @@ def test_stop_when_steady_stores_the_last_state():
 
 
 def test_a_step_that_collapses_ends_the_run(monkeypatch):
-    monkeypatch.setattr("aggsim.simulation.breakdown.WATCH_STEPS", 20)
+    monkeypatch.setattr("aggsim.simulation.breakdown.CHECK_INTERVAL", 20)
     spec = experiment(
         cells=8, confinement="exp(40*t)*(x - 0.1)^2", integrator="heun", final_time=1, order=2
     )
     monkeypatch.setattr("aggsim.problem.resources.MAX_STEPS", 10_000)
-    monkeypatch.setattr("aggsim.simulation.breakdown.COLLAPSE", 0.01)
+    monkeypatch.setattr("aggsim.simulation.breakdown.COLLAPSE_RATIO", 0.01)
     with pytest.raises(aggsim.RunError, match=r"at t = 0\..* the step has collapsed"):
         run_quietly(spec, "out.h5")
     assert aggsim.load("out.h5").status == "failed"

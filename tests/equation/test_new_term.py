@@ -56,7 +56,7 @@ class LogDiffusion(Diffusion):
 class KEY(TermKey):
     name, description, role = "log_diffusion", "D in DΔlog(1 + ρ).", Diffusion
 
-    def build(self, others, masses):
+    def build(self, context):
         return [LogDiffusion(*pair) for pair in self.numbers().items()]
 """
 USE_LOG_DIFFUSION = """
@@ -94,9 +94,30 @@ def test_another_diffusion_needs_only_its_function_and_its_slope():
     assert "log_diffusion: a number above 0 is needed" in found["refusal"]
 
 
-def test_the_worked_example_adds_a_term():
-    page = (ROOT / "docs/how-to/extending.md").read_text()
-    source = re.search(r"```python\n(.*?)```", page, re.S)[1]
+PAGE = (ROOT / "docs/how-to/extending.md").read_text()
+EXAMPLE = re.search(r"```python\n(.*?)```", PAGE, re.S)[1]
+EXAMPLE_OF_1_2 = """
+from typing import TYPE_CHECKING
+
+from aggsim.equation.terms.reaction import ReactionKey
+from aggsim.formula import Formula
+
+if TYPE_CHECKING:
+    from aggsim.config.species import Species
+
+class UptakeKey(ReactionKey):
+    name = "uptake"
+    description = "V in the loss −Vρ/(1 + ρ)."
+
+    def formula(self, species: "Species", text: str) -> Formula:
+        return super().formula(species, f"-({text})*{species.name}/(1 + {species.name})")
+
+KEY = UptakeKey
+"""
+
+
+@pytest.mark.parametrize("source", [EXAMPLE, EXAMPLE_OF_1_2], ids=["manual", "1.2"])
+def test_the_worked_example_adds_a_term(source):
     grid = {"domain": [0, 1], "cells": 16, "boundary": "periodic"}
     write_config(potential=None, uptake=3, diffusion=1, initial=1, mass=2, grid=grid, final_time=1)
     found = with_new_term("uptake", source, USE)

@@ -1,1 +1,1 @@
-"""Keys that hold keys of their own: any section, the sides of the domain, and the fields."""
+"""Keys that hold keys of their own: any section, and the sides of the domain."""

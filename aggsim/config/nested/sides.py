@@ -10,8 +10,8 @@ from aggsim.config.nested.section import Section, key
 from aggsim.config.values import Choice, FormulaText
 from aggsim.names import BOUNDARY, SIDES, Key
 
-# The rules that are a single word.
-WORDS = ("wall", "absorbing", "open")
+# The boundary conditions that are given by a single word.
+NAMED_CONDITIONS = ("wall", "absorbing", "open")
 
 
 class Rule(Section):
@@ -26,21 +26,21 @@ class Rule(Section):
 
 
 def _rule(value: Any, _handler: Any, info: ValidationInfo) -> Any:
-    """Read the rule of one side: one of `WORDS`, or a mapping."""
+    """Read the rule of one side: one of `NAMED_CONDITIONS`, or a mapping."""
     if not isinstance(value, str):
         return Rule.model_validate(value, context=info.context)
     if value.strip().lower() == "periodic":
         raise ValueError("an axis is periodic for all species, so set `grid.boundary: periodic`")
     try:
-        return values.pick(value, WORDS)
+        return values.pick(value, NAMED_CONDITIONS)
     except ValueError as error:
         raise ValueError(f"{error}; a density on the side is written {{value: 1}}") from None
 
 
-AnyRule = Annotated[Rule | Annotated[str, Choice(WORDS)], WrapValidator(_rule)]
+AnyRule = Annotated[Rule | Annotated[str, Choice(NAMED_CONDITIONS)], WrapValidator(_rule)]
 
 
-class Boundary(Section):
+class BoundarySection(Section):
     """The rule of each side of the domain."""
 
     all: AnyRule | None = key("For the sides that are not named, unless they are periodic.", None)
@@ -54,22 +54,22 @@ class Boundary(Section):
     short_form = SHORT_FORMS[BOUNDARY]
 
 
-def _boundary(value: Any, _handler: Any, info: ValidationInfo) -> Boundary:
+def _boundary(value: Any, _handler: Any, info: ValidationInfo) -> BoundarySection:
     """Read the key `boundary`, in which a lone value or flux is the rule for all sides."""
     if isinstance(value, dict) and (lone := value.keys() & Rule.model_fields.keys()):
         if "all" in value:
             raise ValueError(f"{min(lone)} belongs to a side, as in left: {{{min(lone)}: 1}}")
         named = {name: rule for name, rule in value.items() if name not in lone}
         value = named | {"all": {name: value[name] for name in lone}}
-    return Boundary.model_validate(value, context=info.context)
+    return BoundarySection.model_validate(value, context=info.context)
 
 
-# The rule is an alternative for editors alone; reading always gives a `Boundary`.
-AnyBoundary = Annotated[Boundary | Rule, WrapValidator(_boundary)]
+# The rule is an alternative for editors alone; reading always gives a `BoundarySection`.
+AnyBoundary = Annotated[BoundarySection | Rule, WrapValidator(_boundary)]
 
 
 def rules_by_side(
-    given: Boundary | None, of_axes: list[str], where: Key, document: Document
+    given: BoundarySection | None, of_axes: list[str], where: Key, document: Document
 ) -> dict[str, tuple[Key, str | Rule]]:
     """Return the rule of each side that is no wall, with its key, or raise InputError.
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from aggsim.config import schema, sections
 from aggsim.config.document import Document
-from aggsim.config.species import Species
+from aggsim.config.species import SpeciesSpec
 from aggsim.names import BOUNDARY, Key
 
 
-def check_rules(keys: schema.Experiment, species: list[Species], document: Document) -> None:
+def check_rules(keys: schema.Experiment, species: list[SpeciesSpec], document: Document) -> None:
     """Check the grid and the initial data against the dimension, and complete them in place.
 
     Paths become absolute, and the noise gets its default scale, a tenth of the longest side.
@@ -61,7 +61,7 @@ class _Rules:
                 cause = f"cells {width:.3g} wide at {reach:.3g} are beyond floating-point numbers"
                 raise self.document.error(key, cause)
 
-    def check_term(self, term: sections.Term, key: Key) -> None:
+    def check_term(self, term: sections.InitialTermSection, key: Key) -> None:
         """Refuse a term of the initial density that does not fit the dimension of the domain."""
         term.file = self.input_path(term.file)
         space = "xyz"[: self.dimension]

@@ -1,4 +1,4 @@
-"""The linear operators that make fields. Each takes cell means to cell means, to fourth order.
+"""Nonlocal linear operators on a uniform mesh: convolutions, and functions of the Laplacian.
 
 Arrays are by [state…, cell…], where the first axes count a batch and may be missing.
 """
@@ -14,14 +14,15 @@ from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import Filters
 from aggsim.engine.convolution.passes import Convolution
 from aggsim.engine.threads import Team
+from aggsim.mesh import Mesh
 
-# With up to so many cells on a line, one product with a matrix is quicker than the transforms.
+# In 1D with at most this many cells, one matrix product is quicker than the FFTs.
 SHORT_LINE = 160
 
 
-def _second_differences(modes: NDArray[Any]) -> Array:
-    """Return −δ², the symbol of the second difference, for waves with so many periods to a cell."""
-    return np.asarray((2 * np.sin(np.pi * modes)) ** 2)
+def _second_differences(frequencies: NDArray[Any]) -> Array:
+    """Return −δ², the symbol of the second difference, at frequencies in cycles per cell."""
+    return np.asarray((2 * np.sin(np.pi * frequencies)) ** 2)
 
 
 class Convolver:
@@ -29,7 +30,7 @@ class Convolver:
 
     A kernel holds the mean over a cell of the convolution with another cell's indicator, by their
     offset: from 1 − n to n − 1 along an axis with sides, and from 0 to n − 1 along a periodic one.
-    Taking δ²/12 off the function accounts for its slope within each cell.
+    Subtracting δ²/12 of the function accounts for its slope in each cell, which gives order 4.
     """
 
     def __init__(
@@ -42,14 +43,14 @@ class Convolver:
         self._shape, self._walled = shape, [k for k, wraps in enumerate(periodic) if not wraps]
         axes = zip(shape, periodic, strict=True)
         lengths = tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes)
-        circles = np.zeros((len(kernels), *lengths))
-        circles[:, *map(slice, kernels[0].shape)] = kernels
+        circulants = np.zeros((len(kernels), *lengths))
+        circulants[:, *map(slice, kernels[0].shape)] = kernels
         for axis in self._walled:
-            circles = np.roll(circles, 1 - shape[axis], axis + 1)
-        spectra = np.fft.rfftn(circles, axes=range(1, circles.ndim), norm="forward")
-        waves = np.ix_(*map(np.fft.fftfreq, lengths[:-1]), np.fft.rfftfreq(lengths[-1]))
-        for wave, wraps in zip(waves, periodic, strict=True):
-            spectra *= 1 + wraps * _second_differences(wave) / 12
+            circulants = np.roll(circulants, 1 - shape[axis], axis + 1)
+        spectra = np.fft.rfftn(circulants, axes=range(1, circulants.ndim), norm="forward")
+        frequencies = np.ix_(*map(np.fft.fftfreq, lengths[:-1]), np.fft.rfftfreq(lengths[-1]))
+        for frequency, wraps in zip(frequencies, periodic, strict=True):
+            spectra *= 1 + wraps * _second_differences(frequency) / 12
         factors = np.ascontiguousarray(np.moveaxis(spectra, -1, 1)[:, None])
         filters = Filters(lengths, len(kernels), 1, 1, factors, np.ones((1, 1)))
         self._convolution = Convolution(shape, shape[0], filters, fft, Team(1, 0))
@@ -65,10 +66,10 @@ class Convolver:
         for axis in self._walled:
             axis += values.ndim - dimension
             lower, upper = along(axis, slice(-1)), along(axis, slice(1, None))
-            rise = (values[upper] - values[lower]) / 12
+            correction = (values[upper] - values[lower]) / 12
             values = values.copy()
-            values[lower] -= rise
-            values[upper] += rise
+            values[lower] -= correction
+            values[upper] += correction
         if values.ndim > dimension:
             return convolution.of_batch([values[:, None]])[:, 0, :, 0]
         rows = slice(0, self._shape[0])
@@ -77,44 +78,49 @@ class Convolver:
         return convolution.unload(rows, 0)[:, 0, 0]
 
 
+class LaplacianEigenbasis:
+    """The eigenvectors of the discrete Laplacian: Fourier modes, or cosines between walls."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        axes = list(enumerate(mesh.periodic, -mesh.dimension))
+        self._periodic = [axis for axis, wraps in axes if wraps]
+        self._walled = [axis for axis, wraps in axes if not wraps]
+        counts = list(mesh.shape)
+        if self._periodic:  # The transform of real values keeps half the modes of its last axis.
+            counts[self._periodic[-1]] = counts[self._periodic[-1]] // 2 + 1
+        periods = [mesh.shape[axis] * (1 if wraps else 2) for axis, wraps in axes]
+        # For each array axis: the mode numbers, the period of mode 1 in cells, and the cell width.
+        self.axes = list(
+            zip(np.ix_(*map(np.arange, counts)), periods, mesh.spacing[::-1], strict=True)
+        )
+
+    def multiply(self, values: Array, factors: Array | float) -> Array:
+        """Return cell values in which each mode has been multiplied by its factor."""
+        from scipy import fft
+
+        walled, periodic = self._walled, self._periodic
+        modes = fft.dctn(values, axes=walled) if walled else values
+        modes = fft.rfftn(modes, axes=periodic) if periodic else modes
+        modes *= factors
+        if periodic:
+            modes = fft.irfftn(modes, [values.shape[axis] for axis in periodic], periodic)
+        return np.asarray(fft.idctn(modes, axes=walled) if walled else modes)
+
+
 class EllipticSolver:
-    """The solution c of 0 = diffusion·Δc − decay·c + source, with no flux through the sides.
+    """The solver of 0 = diffusion·Δc − decay·c + source for c, with no flux through the sides.
 
     Without decay the source's mean is left out, and c has the mean 0.
     """
 
-    def __init__(
-        self,
-        diffusion: float,
-        decay: float,
-        shape: tuple[int, ...],
-        spacing: tuple[float, ...],
-        periodic: tuple[bool, ...],
-    ) -> None:
-        dimension = len(shape)
-        # The periodic axes take Fourier transforms, and those with sides take cosine transforms.
-        self._rings = [axis - dimension for axis, wraps in enumerate(periodic) if wraps]
-        self._lines = [axis - dimension for axis, wraps in enumerate(periodic) if not wraps]
-        # The transform of real values keeps half the modes of the last periodic axis.
-        counts = [
-            n // 2 + 1 if [k - dimension] == self._rings[-1:] else n for k, n in enumerate(shape)
-        ]
-        symbol = np.full(counts, decay)
-        for mode, n, h, wraps in zip(
-            np.ix_(*map(np.arange, counts)), shape, spacing, periodic, strict=True
-        ):
-            # The Laplacian of sixth order. The exact −k² would ring far from a point mass.
-            s = _second_differences(mode / (n if wraps else 2 * n))
-            symbol += diffusion * s * (1 + s / 12 + s * s / 90) / h**2
-        self._inverse = np.divide(1, symbol, out=np.zeros(counts), where=symbol > 0)
+    def __init__(self, diffusion: float, decay: float, mesh: Mesh) -> None:
+        self._basis, symbol = LaplacianEigenbasis(mesh), np.array(decay)
+        for mode, period, h in self._basis.axes:
+            # The Laplacian of sixth order. The exact −k² would oscillate far from a point mass.
+            s = _second_differences(mode / period)
+            symbol = symbol + diffusion * s * (1 + s / 12 + s * s / 90) / h**2
+        self._inverse = np.divide(1, symbol, out=np.zeros(symbol.shape), where=symbol > 0)
 
     def __call__(self, source: Array) -> Array:
         """Return c by [1, state…, cell…], as a `Convolver` with one kernel would."""
-        from scipy import fft
-
-        lines, rings = self._lines, self._rings
-        modes = fft.dctn(source, axes=lines) if lines else source
-        modes = fft.rfftn(modes, axes=rings) if rings else modes
-        modes *= self._inverse
-        modes = fft.irfftn(modes, [source.shape[axis] for axis in rings], rings) if rings else modes
-        return np.asarray(fft.idctn(modes, axes=lines) if lines else modes)[None]
+        return self._basis.multiply(source, self._inverse)[None]

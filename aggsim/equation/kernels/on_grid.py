@@ -1,51 +1,52 @@
 """W and its gradient at the offsets x_i − x_j between cells, for the paper's equation (3.9)."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.convolution.kernel import Kernel
-from aggsim.equation.averaging import COARSE, FINE, Accuracy, half_cell_means
-from aggsim.equation.kernels.potential import Felt, mean_around_origin, value_at_origin
+from aggsim.equation.averaging import COARSE, FINE, Accuracy, half_cell_means, lattice_means
+from aggsim.equation.interface import SchemeChoice
+from aggsim.equation.kernels.potential import mean_around_origin, value_at_origin
 from aggsim.equation.quadrature import CHUNK_POINTS, gauss_rule
 from aggsim.equation.roughness import Roughness
+from aggsim.errors import InputError
 from aggsim.formula.potential import Potential
 from aggsim.mesh import Mesh, describe_sample
 
-if TYPE_CHECKING:
-    from aggsim.config.checked import Spec
 
-
-def build_kernel(spec: "Spec", felt: Felt, mesh: Mesh, roughness: Roughness) -> Kernel:
+def build_kernel(
+    potential: Potential, mesh: Mesh, roughness: Roughness, scheme: SchemeChoice
+) -> Kernel:
     """Return W and ∇W at the offsets between cells, times the volume of a cell.
 
     These are the weights Δx W′(x_i − x_j) of the paper's equation (3.9). With `kernel: averaged`,
     means of W over cells take the place of its values at points. `Kernel` describes the layout.
+    Raises InputError if W is not even, or not finite.
     """
-    reach, potential = mesh.largest_offsets, felt.potential
+    reach = mesh.largest_offsets
     offsets: list[Array] = [
         h * np.arange(-r if axis else 0, r + 1, dtype=np.float64)
         for axis, (r, h) in enumerate(zip(reach, mesh.spacing, strict=True))
     ]
     with np.errstate(all="ignore"):
-        energy, *force = _sample(spec, felt, offsets)
+        energy, *force = _sample(potential, offsets)
         origin = (*reach[:0:-1], 0)
         energy[origin] = value_at_origin(potential, mesh.spacing)
         if not math.isfinite(energy[origin]):
             cause = f"it is too singular at 0 to be integrated in {mesh.dimension}D"
             advice = "soften it, for instance with sqrt(r^2 + 0.01^2) for r"
-            raise spec.error(felt.key, f"{cause}; {advice}")
-        if spec.keys.kernel == "averaged":
-            # In 1D the paper's scheme has a plain rule for the means, and keeps its numbers.
-            if spec.keys.scheme == "paper" and mesh.dimension == 1 and roughness.jump is None:
-                force = [_plainly_averaged_slope(potential, mesh)]
+            raise InputError(f"{cause}; {advice}")
+        if scheme.averaged_kernel:
+            # In 1D the paper's scheme has a fixed Gauss rule for the means, and keeps its bits.
+            if scheme.paper_quadrature and mesh.dimension == 1 and roughness.jump is None:
+                force = [_hat_averaged_slope(potential, mesh)]
             else:
                 energy, *force = _averaged(potential, mesh)
             if not all(np.isfinite(part).all() for part in (energy, *force)):
                 cause = "its mean over some cell is not finite, so it cannot be averaged"
-                raise spec.error(felt.key, cause)
+                raise InputError(cause)
     for axis, component in enumerate(force):
         if mesh.wraps[axis] and mesh.cells[axis] % 2 == 0:
             # Half a period away, a cell pulls as much one way as the other.
@@ -56,29 +57,28 @@ def build_kernel(spec: "Spec", felt: Felt, mesh: Mesh, roughness: Roughness) -> 
     return Kernel(tuple(force[::-1]), energy, mesh.spacing[::-1])
 
 
-def _sample(spec: "Spec", felt: Felt, offsets: list[Array]) -> Array:
+def _sample(potential: Potential, offsets: list[Array]) -> Array:
     """Return W and then the components of ∇W at the offsets, by [1 + axis, offset…].
 
-    This is where W′ of equation (3.9) is sampled. All are 0 at the origin, as that sum leaves out j
-    = i.
+    This samples W′ of equation (3.9). All are 0 at the origin, as that sum omits j = i.
     """
     samples = np.empty((1 + len(offsets), *map(len, offsets[::-1])))
     rows = max(1, CHUNK_POINTS // samples[0, 0].size)
     for start in range(0, len(offsets[-1]), rows):
         point = open_grid([*offsets[:-1], offsets[-1][start : start + rows]])
-        here = _finite_values(spec, felt, point)
-        if felt.potential.variables - {"r"}:
-            mirrored = _finite_values(spec, felt, [-part for part in point])
-            _require_even(spec, felt, point, here[0], mirrored[0])
+        here = _finite_values(potential, point)
+        if potential.variables - {"r"}:
+            mirrored = _finite_values(potential, [-part for part in point])
+            _require_even(point, here[0], mirrored[0])
             # Where `where` picks a side at a kink, this restores the mean of both.
             here[1:] = (here[1:] - mirrored[1:]) / 2
         samples[:, start : start + rows] = here
     return samples
 
 
-def _finite_values(spec: "Spec", felt: Felt, point: list[Array]) -> Array:
+def _finite_values(potential: Potential, point: list[Array]) -> Array:
     """Return W and ∇W at some points, with 0 at the origin. Raises InputError unless finite."""
-    value, gradient = felt.potential.with_gradient(*point)
+    value, gradient = potential.with_gradient(*point)
     values = np.array([value, *gradient], float)
     for component in values:
         component[np.ix_(*(np.flatnonzero(part == 0) for part in point[::-1]))] = 0
@@ -87,20 +87,18 @@ def _finite_values(spec: "Spec", felt: Felt, point: list[Array]) -> Array:
         what, wrong = ("its gradient", finite.all(axis=0)) if finite[0].all() else ("it", finite[0])
         advice = "it must be defined for every offset; the distance is r"
         place = describe_sample(point, wrong.argmin())
-        raise spec.error(felt.key, f"{what} is not finite at {place}; {advice}")
+        raise InputError(f"{what} is not finite at {place}; {advice}")
     return values
 
 
-def _require_even(
-    spec: "Spec", felt: Felt, point: list[Array], here: Array, mirrored: Array
-) -> None:
+def _require_even(point: list[Array], here: Array, mirrored: Array) -> None:
     """Raise InputError if W(x) and W(−x) differ by more than round-off."""
     excess = np.abs(here - mirrored) - 1e-9 * np.abs(here) - 1e-13 * np.abs(here).max()
     if excess.max() > 0:
         worst = excess.argmax()
         value = f"{here.flat[worst]:.6g} at {describe_sample(point, worst)}"
         cause = f"it must be even, W(-x) = W(x), but is {value} and {mirrored.flat[worst]:.6g}"
-        raise spec.error(felt.key, f"{cause} opposite; the distance is r")
+        raise InputError(f"{cause} opposite; the distance is r")
 
 
 def smooth_kernel(potential: Potential, mesh: Mesh, roughness: Roughness) -> Kernel:
@@ -121,6 +119,11 @@ def smooth_kernel(potential: Potential, mesh: Mesh, roughness: Roughness) -> Ker
             rows = np.concatenate([first[None], rows, last[None]])
         means = np.moveaxis(rows[1:-1] - np.diff(rows, 2, axis=0) / 24, 0, axis)
     return Kernel((), means[..., means.shape[-1] // 2 :] * mesh.cell_volume, mesh.spacing[::-1])
+
+
+def cell_means(potential: Potential, mesh: Mesh) -> Array:
+    """Return the mean of a function of position over each cell of the mesh."""
+    return lattice_means(potential, [edges[:-1] for edges in mesh.edges], mesh.spacing)
 
 
 def _averaged(
@@ -151,7 +154,7 @@ def _averaged(
     return [over_cells(None), *(np.diff(over_cells(k), axis=-1 - k) / h for k, h in axes)]
 
 
-def _plainly_averaged_slope(potential: Potential, mesh: Mesh) -> Array:
+def _hat_averaged_slope(potential: Potential, mesh: Mesh) -> Array:
     """Return W′ in 1D, averaged with a hat of width 2h, from W's means between the offsets."""
     (h,), (reach,) = mesh.spacing, mesh.largest_offsets
     nodes, weights = gauss_rule(12)

@@ -4,69 +4,109 @@ import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.engine.convolution.kernel import Pair
+from aggsim.equation.interface import SpecView
 from aggsim.equation.kernels.force import ForcePotential
 from aggsim.equation.kernels.table import TablePotential
 from aggsim.equation.quadrature import gauss_rule, tensor_rule
 from aggsim.errors import InputError, listening
 from aggsim.formula import Formula
 from aggsim.formula.cancellation import on_ray, without_cancellation
+from aggsim.formula.evaluation import Step
+from aggsim.formula.operations import OPERATORS, Operation
 from aggsim.formula.potential import Potential
 from aggsim.mesh import Mesh
 from aggsim.names import Key
 
-if TYPE_CHECKING:
-    from aggsim.config import sections
-    from aggsim.config.checked import Spec
+Function = TypeVar("Function", bound=Potential)
+
+# The range of amplitudes that are factored out of a potential. Others may overflow, or be 0.
+_AMPLITUDE_RANGE = 1e-100, 1e100
 
 
-class Felt(NamedTuple):
-    """A potential W, with its key and the pairs (species that feels, species felt) that use it."""
+class PotentialEntry(NamedTuple):
+    """A potential W, with its key and the pairs (target species, source species) that use it."""
 
     key: Key
     potential: Potential
     pairs: tuple[Pair, ...]
 
 
-def load_potentials(spec: "Spec", mesh: Mesh) -> list[Felt]:
+Felt = PotentialEntry
+
+
+def load_potentials(spec: SpecView, mesh: Mesh) -> list[PotentialEntry]:
     """Return each distinct potential of an experiment once, with the pairs that use it."""
-    found: dict[str, Felt] = {}
-    for feels, species in enumerate(spec.species):
-        for felt, key, source in species.potentials():
-            known = found.get(repr(source)) or Felt(key, _load(spec, key, source, mesh), ())
-            found[repr(source)] = known._replace(pairs=(*known.pairs, (feels, felt)))
+    found: dict[str, PotentialEntry] = {}
+    for target, species in enumerate(spec.species):
+        for source, key, section in species.potentials():
+            text = repr(section)
+            known = found.get(text) or PotentialEntry(key, _load(spec, key, section, mesh), ())
+            found[text] = known._replace(pairs=(*known.pairs, (target, source)))
     return list(found.values())
 
 
-def reload_potentials(spec: "Spec", mesh: Mesh) -> list[Felt]:
-    """Return the potentials of a run that is over, without its warnings about their files again."""
+def reload_potentials(spec: SpecView, mesh: Mesh) -> list[PotentialEntry]:
+    """Return the potentials of a finished run, without repeating the warnings about its files."""
     with listening(lambda _: None):
         return load_potentials(spec, mesh)
 
 
-def _load(spec: "Spec", key: Key, source: "sections.Potential", mesh: Mesh) -> Potential:
-    """Return W from its formula, force or table. Formulas are made safe from cancellation at 0."""
-    nearest = min(mesh.spacing)
-    if source.formula is not None:
-        return without_cancellation(spec.formula(key, source.formula), mesh.dimension, nearest)
-    farthest = math.hypot(*np.multiply(mesh.largest_offsets, mesh.spacing))
-    if source.force is not None:
-        key = (*key, "force")
+def parse_potential(spec: SpecView, key: Key, section: Any) -> Formula | None:
+    """Return the formula of W or of its force in a `potential` section; None for a table."""
+    if section.force is not None:
         # In 1D a signed force of x and a radial force of r agree where x > 0, so x is r.
-        force = spec.formula(key, source.force, ["r", "x"] if mesh.dimension == 1 else ["r"])
-        try:
-            return ForcePotential(without_cancellation(force, 1, nearest), mesh, farthest)
-        except InputError as error:
-            raise spec.error(key, str(error)) from None
+        variables = ["r", "x"] if spec.dimension == 1 else ["r"]
+        return spec.formula((*key, "force"), section.force, variables)
+    return None if section.formula is None else spec.formula(key, section.formula)
+
+
+def _load(spec: SpecView, key: Key, section: Any, mesh: Mesh) -> Potential:
+    """Return W from its formula, force or table. Formulas are made safe from cancellation at 0."""
+    nearest, formula = min(mesh.spacing), parse_potential(spec, key, section)
+    if formula and section.force is None:
+        # A constant factor causes no cancellation, and the search is memoised for the rest.
+        shape = split_amplitude(formula)[1]
+        is_safe = without_cancellation(shape, mesh.dimension, nearest) == shape
+        return formula if is_safe else without_cancellation(formula, mesh.dimension, nearest)
+    farthest = math.hypot(*np.multiply(mesh.largest_offsets, mesh.spacing))
     try:
-        return TablePotential(Path(source.table or ""), nearest, farthest, source.picks)
+        if formula:
+            return ForcePotential(without_cancellation(formula, 1, nearest), mesh, farthest)
+        return TablePotential(Path(section.table), nearest, farthest, section.picks)
     except InputError as error:
-        raise spec.error((*key, "table"), str(error)) from None
+        raise spec.error((*key, "force" if formula else "table"), str(error)) from None
+
+
+def split_amplitude(potential: Function) -> tuple[float, Function | Formula]:
+    """Return a and S with W = aS, where a holds the outermost constant factors of a formula."""
+    amplitude = 1.0
+    shape: Function | Formula = potential
+    while isinstance(shape, Formula) and shape.variables and len(shape.program) > 1:
+        *operands, last = shape.program
+        if last is OPERATORS["negative"]:
+            factor = -1.0
+        elif last in (OPERATORS["*"], OPERATORS["/"]) and isinstance(operands[-1], np.float64):
+            *operands, constant = operands
+            factor = float(Formula((np.float64(1), constant, last))())
+        elif last is OPERATORS["*"] and _starts_with_constant_operand(operands):
+            factor = float(Formula((operands.pop(0),))())
+        else:
+            break
+        amplitude, shape = amplitude * factor, Formula(tuple(operands))
+    is_usual = _AMPLITUDE_RANGE[0] < abs(amplitude) < _AMPLITUDE_RANGE[1]
+    return (amplitude, shape) if is_usual else (1.0, potential)
+
+
+def _starts_with_constant_operand(steps: Sequence[Step]) -> bool:
+    """Whether a postfix program starts with a constant that none of its operations consumes."""
+    pushed = (1 - len(step.partials) if isinstance(step, Operation) else 1 for step in steps[1:])
+    return isinstance(steps[0], np.float64) and min(itertools.accumulate(pushed)) > 0
 
 
 def along_x(potential: Potential, x: Array, dimension: int) -> tuple[Array, Array]:
@@ -94,18 +134,18 @@ def value_at_origin(potential: Potential, spacing: Sequence[float]) -> float:
         # What depends on the direction can be freed of cancellation only along one ray.
         length = math.hypot(*spacing)
         ray = on_ray(potential, [h / length for h in spacing])
-        if (mended := without_cancellation(ray, 1, length)) is not ray:
-            values = mended(length * scales)
+        if (corrected := without_cancellation(ray, 1, length)) is not ray:
+            values = corrected(length * scales)
     *approach, deep, deeper, origin = values
     noise = 1e-9 * max(abs(approach[0]), abs(approach[1]))
     if abs(origin - deeper) <= noise:
         return float(origin)
     # Very near 0, a formula that has no series may still cancel to nonsense; stop before that.
     changes = np.abs(np.diff(approach))
-    calmest = int(np.argmax(np.append(changes[1:] > 0.5 * changes[:-1], True)))
-    if changes[calmest] <= 1e-3 * changes[0] + noise:
-        settled = approach[calmest + 1]
-        return float(deeper if abs(deeper - settled) <= changes[calmest] else settled)
+    best = int(np.argmax(np.append(changes[1:] > 0.5 * changes[:-1], True)))
+    if changes[best] <= 1e-3 * changes[0] + noise:
+        settled = approach[best + 1]
+        return float(deeper if abs(deeper - settled) <= changes[best] else settled)
     if abs(deeper - deep) <= noise:
         return float(deeper)
     return mean_around_origin(potential, [h / 2 for h in spacing])

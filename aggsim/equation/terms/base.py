@@ -1,41 +1,57 @@
 """What the file of a term provides: a key of the experiment, and the terms that it adds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import Fields
+from aggsim.equation.cache import NO_CACHE, BuildCache
 from aggsim.equation.coefficients import FormulaCoefficient
+from aggsim.equation.interface import SchemeChoice, SpeciesView, SpecView
 from aggsim.equation.poles import first_pole
+from aggsim.equation.terms.nonlocal_parts import NonlocalParts
 from aggsim.formula import Formula
 from aggsim.formula.parts import effective_variables
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL, Key
 
-if TYPE_CHECKING:
-    from aggsim.config.checked import Spec
-    from aggsim.config.species import Species
-
-# The endings of the messages with which `stability` refuses a term.
+# The end of the message with which `stability` refuses a term that depends on position.
 NO_UNIFORM_STATE = "so there is no uniform steady state"
+# The same for a term that depends on time.
 NO_FIXED_RATES = "so no uniform state has ripples with fixed rates"
 
 
-class Needs(NamedTuple):
-    """What a term asks of the keys of the scheme that the user has left open."""
+class SchemeRequirements(NamedTuple):
+    """What a term requires of those keys of the scheme that the user has left open."""
 
     auto_scheme: bool = True  # as it lies beyond the paper's theory
     second_order: bool = False  # as it is too rough for the fourth
-    averaged_kernel: bool = False
+    averaged_kernel: bool = False  # as sampling would miss a part of its force
+
+
+class BuildContext(NamedTuple):
+    """What the terms of a key may depend on, beside the key's own `inputs`."""
+
+    scheme: SchemeChoice
+    others: tuple["TermKey", ...] = ()  # the experiment's keys that are in its `uses_keys`
+    masses: tuple[float, ...] = ()  # the initial mass of each species, if it `uses_masses`
+
+
+class KeyWarning(NamedTuple):
+    """A warning about a key of the config, before it is given."""
+
+    name: str
+    key: Key
+    cause: str
 
 
 class TermKey(ABC):
-    """A key that adds a term to the equation, for one experiment on one grid.
+    """A key of the config that adds a term to the equation, for one experiment on one mesh.
 
     The schema, the species, `info`, the choice of scheme and `stability` know keys by this class.
     """
@@ -48,9 +64,11 @@ class TermKey(ABC):
     is_vector: ClassVar[bool] = False  # whether it takes a formula for each axis
     takes_densities: ClassVar[bool] = False  # whether its formula may use them, beside x and t
     absent: ClassVar[str] = "0"  # the formula of a species that does not have the key
+    uses_keys: ClassVar[tuple[type["TermKey"], ...]] = ()  # the other keys that `build` reads
+    uses_masses: ClassVar[bool] = False  # whether `build` reads the initial masses
 
-    def __init__(self, spec: "Spec", mesh: Mesh) -> None:
-        self.spec, self.mesh = spec, mesh
+    def __init__(self, spec: SpecView, mesh: Mesh, cache: BuildCache = NO_CACHE) -> None:
+        self.spec, self.mesh, self.cache = spec, mesh, cache
         self.keys = [one.key(self.name) for one in spec.species]  # where each one's value stands
         self.values = [one.given.get(type(self)) for one in spec.species]
 
@@ -61,7 +79,7 @@ class TermKey(ABC):
 
     @classmethod
     def sets_scale(cls, value: Any, densities: set[str]) -> bool:
-        """Whether a value makes the size of ρ matter, which formulas know by these names."""
+        """Whether a value makes the scale of ρ matter. `densities` are its names in formulas."""
         return cls.takes_densities
 
     @property
@@ -81,12 +99,21 @@ class TermKey(ABC):
         given = {*self.spec.space, "t"}
         return any(one.variables - given for component in self.formulas for one in component)
 
+    @property
+    def inputs(self) -> object:
+        """Its own part of the experiment. While that stays equal, the key and its terms are reused.
+
+        Parameters enter through the parsed formulas, which hold their values.
+        """
+        return self.values, self.formulas, self.depends_on_state and self.spec.acting_parts
+
     @cached_property
     def fields(self) -> Fields | None:
-        """The nonlocal parts of the fields on the grid, if any term uses one."""
-        return self.spec.acting_fields(self.mesh)
+        """The nonlocal parts of the fields on the mesh, if any term uses one."""
+        parts = self.spec.acting_parts
+        return NonlocalParts(self.spec, parts, self.mesh) if parts else None
 
-    def formula(self, species: "Species", text: str) -> Formula:
+    def formula(self, species: SpeciesView, text: str) -> Formula:
         """Return what the text of one species' key stands for in the normal form."""
         return self.spec.formula(species.key(self.name), text, self.variables)
 
@@ -97,9 +124,7 @@ class TermKey(ABC):
         absent = [self.spec.formula((self.name,), self.absent)] * count
         found = []
         for one, value in zip(self.spec.species, self.values, strict=True):
-            texts: list[str] = []
-            if value is not None:
-                texts = value if self.is_vector else [value]
+            texts = [] if value is None else value if self.is_vector else [value]
             if texts and len(texts) != count:
                 cause = f"{len(texts)} given, but the domain is {count}D"
                 raise self.spec.error(one.key(self.name), cause)
@@ -111,20 +136,18 @@ class TermKey(ABC):
         """Whether any of the key's formulas uses t."""
         return any("t" in one.variables for component in self.formulas for one in component)
 
-    def make_law(
-        self, formulas: Sequence[Formula], mesh: Mesh, averages: bool
+    def make_coefficient(
+        self, formulas: Sequence[Formula], averages: bool = True, mesh: Mesh | None = None
     ) -> FormulaCoefficient:
-        """Put one formula for each species on a grid."""
-        names = [one.name for one in self.spec.species]
-        return FormulaCoefficient(
-            formulas, names, mesh, self.spec.keys.final_time, averages, self.fields
-        )
+        """Put one formula for each species on the key's mesh, or on another."""
+        names, end = [one.name for one in self.spec.species], self.spec.final_time
+        return FormulaCoefficient(formulas, names, mesh or self.mesh, end, averages, self.fields)
 
     def uniform_law(self, formulas: Sequence[Formula]) -> FormulaCoefficient:
-        """Return a law without position, for uniform densities by [species, sample]."""
+        """Return a coefficient without position, for uniform densities by [species, sample]."""
         anywhere, line = dict.fromkeys(self.spec.space, 1.0), Mesh(((0.0, 1.0),), (1,))
         fixed = [one.substituted(self.spec.uniform_parts).at(**anywhere) for one in formulas]
-        return self.make_law(fixed, line, averages=False)
+        return self.make_coefficient(fixed, False, line)
 
     def numbers(self) -> dict[int, float]:
         """Return the value for each species that has the key, if it takes a number above 0."""
@@ -146,35 +169,32 @@ class TermKey(ABC):
         """Whether the term lets the recorded energy only fall, as far as its text shows."""
         return False
 
-    def needs(self) -> Needs:
+    def requirements(self) -> SchemeRequirements:
         """Return what the term asks of the choice of scheme, order and kernel."""
-        return Needs()
+        return SchemeRequirements()
 
     @abstractmethod
-    def build(self, others: Sequence["TermKey"], masses: Sequence[float]) -> list[Term]:
-        """Return the terms that the key adds on the grid, once the scheme is chosen.
+    def build(self, context: BuildContext) -> list[Term]:
+        """Return the terms that the key adds on the mesh, once the scheme is chosen."""
 
-        `others` holds the experiment's keys, and `masses` the initial mass of each species.
-        """
-
-    def give_warnings(self) -> None:
-        """Warn of what the scheme will miss, once every term has been built without an error."""
-        return
+    def warnings(self, scheme: SchemeChoice) -> Iterator[KeyWarning]:
+        """Yield a warning for each feature of the term that the scheme will miss."""
+        return iter(())
 
     def keyed_formulas(self) -> list[tuple[Key, Formula]]:
         """Return each formula as it acts, with the key at which it stands."""
         return [pair for part in self.formulas for pair in zip(self.keys, part, strict=True)]
 
-    def warn_of_poles(self, sizes: Mapping[str, float]) -> None:
-        """Warn if a formula becomes infinite at some time of the run.
+    def pole_warnings(self, scales: Mapping[str, float]) -> Iterator[KeyWarning]:
+        """Yield a warning for each formula that becomes infinite at some time of the run.
 
-        `sizes` has a usual value for each density and field that a formula may name.
+        `scales` has a typical value for each density and field that a formula may name.
         """
         for key, formula in dict.fromkeys(self.keyed_formulas()):
             if "t" not in formula.variables:
                 continue
-            if pole := first_pole(formula, self.mesh, sizes, self.spec.keys.final_time):
-                self.spec.warn(
+            if pole := first_pole(formula, self.mesh, scales, self.spec.final_time):
+                yield KeyWarning(
                     "infinite",
                     key,
                     f"it becomes infinite at t = {pole:.6g}, which no step can follow, so the "
@@ -200,46 +220,43 @@ class CoefficientKey(TermKey):
     """A key whose formulas are pointwise functions, averaged over cells or faces where rough."""
 
     @cached_property
-    def laws(self) -> list[FormulaCoefficient]:
-        """One law on the grid for each component. The paper's scheme takes them at points."""
-        averages = self.spec.keys.scheme != "paper"
-        return [self.make_law(component, self.mesh, averages) for component in self.formulas]
+    def coefficients(self) -> list[FormulaCoefficient]:
+        """One coefficient on the mesh for each component."""
+        averages = self.spec.scheme.averages_coefficients
+        return [self.make_coefficient(component, averages) for component in self.formulas]
 
     @abstractmethod
-    def term(self, laws: list[FormulaCoefficient]) -> Term:
-        """Return the term of the normal form that these laws, one for each component, make."""
+    def term(self, coefficients: list[FormulaCoefficient]) -> Term:
+        """Return the term of the normal form, given a coefficient for each component."""
 
-    def needs(self) -> Needs:
-        """Ask for order 2 if a law is rough in space, since the density then jumps too."""
-        return Needs(second_order=any(law.is_rough for law in self.laws))
+    def requirements(self) -> SchemeRequirements:
+        """Ask for order 2 if a coefficient is rough in space, since the density then jumps too."""
+        return SchemeRequirements(second_order=any(one.is_rough for one in self.coefficients))
 
-    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
-        """Return the one term that the key's laws make on the grid."""
-        return [self.term(self.laws)]
+    def build(self, context: BuildContext) -> list[Term]:
+        """Return the one term that the key's coefficients make on the mesh."""
+        return [self.term(self.coefficients)]
 
-    def give_warnings(self) -> None:
-        """Warn if the paper's scheme, which takes a law at points, misses part of it."""
-        if self.spec.keys.scheme != "paper":
-            return
-        for component in self.formulas:
-            for key, formula in zip(self.keys, component, strict=True):
-                if self.make_law([formula], self.mesh, averages=True).is_rough:
-                    cause = "it jumps, or changes within a cell, and its values at points miss that"
-                    self.spec.warn("jump", key, f"{cause}; set `scheme: auto`")
+    def warnings(self, scheme: SchemeChoice) -> Iterator[KeyWarning]:
+        """Yield a warning if a rough coefficient is sampled at points."""
+        for key, formula in () if scheme.averages_coefficients else self.keyed_formulas():
+            if self.make_coefficient([formula]).is_rough:
+                cause = "it jumps, or changes within a cell, and its values at points miss that"
+                yield KeyWarning("jump", key, f"{cause}; set `scheme: auto`")
 
     def uniform_terms(self) -> list[Term]:
         """Return the term for densities by [species, sample]; it must not depend on x or t."""
         self.require_constant([*self.spec.space, "t"])
         return [self.term([self.uniform_law(self.formulas[0])])]
 
-    def with_and_without(self, rho: Array) -> list[Array]:
-        """Return the state of some densities, and that of empty cells amid the same fields."""
+    def state_and_vacuum(self, rho: Array) -> list[Array]:
+        """Return the state of some densities, and that of zero densities in the same fields."""
         state = self.fields.evaluate(rho, 0.0) if self.fields else rho
         return [state, np.concatenate([0 * rho, state[len(rho) :]])]
 
     def require_finite(self, rho: Array, hint_at_zero: str = "") -> None:
-        """Raise InputError if the law has no finite value somewhere at these densities."""
-        wrong = ~np.isfinite(self.laws[0](rho, 0.0))
+        """Raise InputError if the coefficient has no finite value somewhere at these densities."""
+        wrong = ~np.isfinite(self.coefficients[0](rho, 0.0))
         self.refuse_where(wrong, rho, "it is not finite", hint_at_zero)
 
     def refuse_where(self, wrong: Any, rho: Array, fault: str, hint_at_zero: str = "") -> None:

@@ -10,18 +10,19 @@ from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Boundary, Side
 from aggsim.equation.coefficients import FormulaCoefficient
-from aggsim.equation.terms.base import TermKey
+from aggsim.equation.terms.base import BuildContext, TermKey
 from aggsim.formula import Formula
 from aggsim.formula.parts import POSITION
 from aggsim.mesh import describe_sample
 from aggsim.names import BOUNDARY, SIDES, Key
 
-# A value on a side may be negative by this share of its size in the run, which is round-off.
-ROUND_OFF = 1e-12
-# The shares of a run at which that size is sampled. They are uneven, to meet no period.
+# A value on a side may be negative by this fraction of its maximum in the run, which is round-off.
+NEGATIVE_VALUE_RTOL = 1e-12
+# The fractions of the run at which that maximum is sampled; unequally spaced, to avoid aliasing.
 _SAMPLED_TIMES = np.sqrt(np.linspace(0, 1, 8))
 
-Rule = tuple[Key, str, Formula]  # where it stands, its kind, and its value or flux
+# The boundary condition of one species on one side: its key, its kind, and its value or flux.
+Rule = tuple[Key, str, Formula]
 
 
 class FormulaSide(Side):
@@ -44,33 +45,31 @@ class FormulaSide(Side):
         spelled = {"r": spec.formula((), f"sqrt({radius})")}
         placed = [one.substituted(spelled).at(**{"xyz"[normal]: place}) for one in formulas]
         self.keyed_formulas = list(zip(self.keys, placed, strict=True))
-        species, nothing = [one.name for one in spec.species], spec.formula((), "0")
+        zero = spec.formula((), "0")
 
-        def law(kind: str) -> FormulaCoefficient:
-            own = [f if k == kind else nothing for f, k in zip(placed, self.kinds, strict=True)]
-            return FormulaCoefficient(own, species, faces, spec.keys.final_time, True, owner.fields)
+        def of_kind(kind: str) -> FormulaCoefficient:
+            own = [f if k == kind else zero for f, k in zip(placed, self.kinds, strict=True)]
+            return owner.make_coefficient(own, mesh=faces)
 
-        self._values, self._fluxes = law(VALUE), law(FLUX)
+        self._values, self._fluxes = of_kind(VALUE), of_kind(FLUX)
         self.flux_depends_on_state = self._fluxes.depends_on_state
-        self._empty = np.zeros((len(species), *faces.shape))
-        self._is_signed = np.reshape(
-            [one.is_signed for one in spec.species], (-1, *[1] * len(cells))
-        )
+        self._empty = np.zeros((len(rules), *faces.shape))
+        self._lower_bounds = spec.mixture().lower_bounds.reshape(-1, *[1] * mesh.dimension)
         self._last: tuple[float, Array] | None = None
 
-    def _face_means(self, law: FormulaCoefficient, state: Array, t: float) -> Array:
-        """Return the mean of a law over each face, for a state that is constant on it."""
-        if not law.depends_on_position:
-            return law(state, t)
+    def _face_means(self, coefficient: FormulaCoefficient, state: Array, t: float) -> Array:
+        """Return the mean of a coefficient over each face, for a state that is constant on it."""
+        if not coefficient.depends_on_position:
+            return coefficient(state, t)
         dimension = len(self._points)
         nodes = np.repeat(np.expand_dims(state, -2 - dimension), 2**dimension, -2 - dimension)
-        return np.asarray(law.at_nodes(nodes, t).mean(axis=-2 - dimension))
+        return np.asarray(coefficient.at_nodes(nodes, t).mean(axis=-2 - dimension))
 
     def values(self, t: float) -> Array:
         """Return the given densities by [species, face…]; 0 for a species with another rule."""
         if not self._last or (self._values.depends_on_time and self._last[0] != t):
             values = self._face_means(self._values, self._empty, t)
-            self._last = t, np.where(self._is_signed, values, np.maximum(values, 0))
+            self._last = t, np.maximum(values, self._lower_bounds)
         return self._last[1]
 
     def fluxes(self, state: Array, t: float) -> Array:
@@ -86,20 +85,19 @@ class FormulaSide(Side):
         return not (self._values.varies_along(axis) or self._fluxes.varies_along(axis))
 
     @cached_property
-    def _slack(self) -> Array:
+    def _tolerance(self) -> Array:
         """How far below 0 each species' value may lie by round-off."""
-        times = _SAMPLED_TIMES * self._spec.keys.final_time
-        sizes = np.abs([self._face_means(self._values, self._empty, t) for t in times])
+        times = _SAMPLED_TIMES * self._spec.final_time
+        magnitudes = np.abs([self._face_means(self._values, self._empty, t) for t in times])
         axes = tuple(range(1, self._empty.ndim))
-        return np.asarray(
-            ROUND_OFF * np.nan_to_num(sizes, posinf=0).max(0).max(axes, keepdims=True)
-        )
+        largest: Array = np.nan_to_num(magnitudes, posinf=0).max(0).max(axes, keepdims=True)
+        return NEGATIVE_VALUE_RTOL * largest
 
     def check_state(self, state: Array, t: float) -> None:
         """Raise InputError if a value is negative, or a value or a flux is not finite."""
         beside = state[along(self.axis + 1, slice(-1, None) if self.end else slice(1))]
         values = self._face_means(self._values, self._empty, t)
-        is_negative = (values < -self._slack) & ~self._is_signed
+        is_negative = values < self._lower_bounds - self._tolerance
         for wrong, fault, advice in (
             (~np.isfinite(values + self.fluxes(beside, t)), "not finite", ""),
             (is_negative, "negative", "; set `signed: true` if that is meant"),
@@ -117,7 +115,7 @@ class FormulaBoundary(Boundary):
 
     def __init__(self, owner: "BoundaryKey") -> None:
         self.sides = [FormulaSide(owner, name, rules) for name, rules in owner.rules.items()]
-        self._moves, self._fields = owner.depends_on_time, owner.fields
+        self._depends_on_time, self._fields = owner.depends_on_time, owner.fields
         # A side that never changes cannot be why the steps collapse.
         keyed = (pair for side in self.sides for pair in side.keyed_formulas)
         if changing := [".".join(map(str, key)) for key, one in keyed if one.variables - POSITION]:
@@ -131,8 +129,8 @@ class FormulaBoundary(Boundary):
         return all(side.is_translation_invariant(axis) for side in self.sides)
 
     def check_state(self, rho: Array, t: float) -> None:
-        """Raise InputError if some side has no proper value or flux at this time."""
-        if self._moves or t == 0:
+        """Raise InputError if some side has an invalid value or flux at this time."""
+        if self._depends_on_time or t == 0:
             state = self._fields.evaluate(rho, t) if self._fields else rho
             for side in self.sides:
                 side.check_state(state, t)
@@ -152,7 +150,7 @@ class BoundaryKey(TermKey):
 
     @classmethod
     def sets_scale(cls, value: Any, densities: set[str]) -> bool:
-        """Whether some side gives a value or a flux, beside which the size of ρ matters."""
+        """Whether some side gives a value or a flux, beside which the scale of ρ matters."""
         return any(not isinstance(rule, str) for _, rule in value.values())
 
     @cached_property
@@ -181,19 +179,19 @@ class BoundaryKey(TermKey):
         return [pair for side in self._term.sides for pair in side.keyed_formulas]
 
     def check_data(self, rho: Array) -> None:
-        """Raise InputError if some side has no proper value or flux at the start."""
+        """Raise InputError if some side has an invalid value or flux at the start."""
         self._term.check_state(rho, 0.0)
 
     @cached_property
     def _term(self) -> FormulaBoundary:
         return FormulaBoundary(self)
 
-    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+    def build(self, context: BuildContext) -> list[Term]:
         """Return the one term that holds all these sides."""
         return [self._term]
 
     def uniform_terms(self) -> list[Term]:
-        """Return no terms: `stability` reads from the `rules` which ripples fit the sides."""
+        """Return no terms: `stability` reads from the `rules` which modes fit the sides."""
         return []
 
 

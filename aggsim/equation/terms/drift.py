@@ -11,22 +11,22 @@ from aggsim.engine.normal_form import Term, Velocity
 from aggsim.engine.open_form import Flow
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import NO_FIXED_RATES, CoefficientKey
-from aggsim.equation.terms.given_velocity import GivenVelocity, finite, joined
+from aggsim.equation.terms.given_velocity import GivenVelocity, checked_finite, with_periodic_ends
 from aggsim.formula.tokens import NAME
 from aggsim.mesh import Mesh
 from aggsim.names import Key
 
 
 class FormulaFlow(Flow):
-    """A flow u that depends on the densities or on fields, by one law for each array axis."""
+    """A flow u that depends on the state, with a coefficient for each array axis."""
 
     remedy = "the drift grows without bound"
 
-    def __init__(self, laws: list[FormulaCoefficient]) -> None:
-        self.components = laws
-        self.is_affine = all(law.is_affine for law in laws)
-        self.allows_window = not any(law.depends_on_position for law in laws)
-        self.is_local = any(law.depends_on_densities for law in laws)
+    def __init__(self, coefficients: list[FormulaCoefficient]) -> None:
+        self.components = coefficients
+        self.is_affine = all(one.is_affine for one in coefficients)
+        self.allows_window = not any(one.depends_on_position for one in coefficients)
+        self.is_local = any(one.depends_on_densities for one in coefficients)
 
 
 class DriftKey(CoefficientKey):
@@ -48,26 +48,26 @@ class DriftKey(CoefficientKey):
 
     def check_data(self, rho: Array) -> None:
         """Raise InputError unless a flow that depends on the densities is finite at the start."""
-        for law in self.laws if self.depends_on_state else ():
-            self.refuse_where(~np.isfinite(law(rho, 0.0)), rho, "it is not finite")
+        for one in self.coefficients if self.depends_on_state else ():
+            self.refuse_where(~np.isfinite(one(rho, 0.0)), rho, "it is not finite")
 
-    def term(self, laws: list[FormulaCoefficient]) -> Term:
-        """Return the velocity, given a law for each axis, x first."""
+    def term(self, coefficients: list[FormulaCoefficient]) -> Term:
+        """Return the velocity, given a coefficient for each axis, x first."""
         if self.depends_on_state:
-            return FormulaFlow(laws[::-1])
+            return FormulaFlow(coefficients[::-1])
         points = [self.mesh.faces(axis) for axis in range(self.mesh.dimension)]
 
         def checked(axis: int, key: Key, values: Array) -> Array:
-            speed = finite(self, key, "it", values, points[axis])
-            return -joined(self, key, axis, speed, "it", speed)
+            speed = checked_finite(self, key, "it", values, points[axis])
+            return -with_periodic_ends(self, key, axis, speed, "it", speed)
 
         def across(axis: int, t: float) -> Array:
-            keyed = zip(self.keys, laws[axis].across(t, axis), strict=True)
+            keyed = zip(self.keys, coefficients[axis].across(t, axis), strict=True)
             return np.array([checked(axis, key, values) for key, values in keyed])
 
         @functools.lru_cache(maxsize=1)
         def faces(t: float) -> list[Array]:
-            return [across(axis, t) for axis in reversed(range(len(laws)))]
+            return [across(axis, t) for axis in reversed(range(len(coefficients)))]
 
         def sampler(point: list[Array], times: Array) -> list[Array]:
             return [one(*point, t=times) for component in self.formulas for one in component]
@@ -81,7 +81,7 @@ class DriftKey(CoefficientKey):
             return [FormulaFlow([self.uniform_law(one) for one in self.formulas[::-1]])]
         dimension = self.mesh.dimension
         cell = type(self)(self.spec, Mesh(((1.0, 2.0),) * dimension, (1,) * dimension))
-        return [cell.term([cell.make_law(one, cell.mesh, False) for one in cell.formulas])]
+        return [cell.term([cell.make_coefficient(one, False) for one in cell.formulas])]
 
 
 KEY = DriftKey

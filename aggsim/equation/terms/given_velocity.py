@@ -13,7 +13,7 @@ from aggsim.equation.terms.look_ahead import longest_lag
 from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import Key
 
-# The components of a velocity at some points, with a row for each of some times.
+# A function that returns the components of a velocity at some points, with a row for each time.
 Sampler = Callable[[list[Array], Array], Sequence[Array]]
 
 
@@ -30,7 +30,7 @@ class GivenVelocity(Velocity):
         self._faces, self._sampler, self._mesh = faces, sampler, mesh
         self.limits_step = sampler is not None
         self._first = faces(0.0)
-        self._top_speed = max(float(np.abs(part).max()) for part in self._first)
+        self._max_speed = max(float(np.abs(part).max()) for part in self._first)
 
     def on_faces(self, t: float) -> Sequence[Array]:
         """Return the velocity on the faces across each array axis, by [species, face…]."""
@@ -38,7 +38,7 @@ class GivenVelocity(Velocity):
 
     def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
         """Return the bound on the speed so far, plus this velocity's largest component at t = 0."""
-        return previous + self._top_speed
+        return previous + self._max_speed
 
     def max_step(self, rho: Array, t: float, distance: float) -> float:
         """Return the longest step of the paper's scheme over which the velocity changes little."""
@@ -47,15 +47,17 @@ class GivenVelocity(Velocity):
 
         def probe(times: Array) -> Array:
             cells = probed_cells(self._mesh.cells, times)
-            few = open_grid([axis[at] for axis, at in zip(self._mesh.centers, cells, strict=True)])
-            point = [part.reshape(1, -1) for part in np.broadcast_arrays(*few)]
+            sampled = open_grid(
+                [axis[at] for axis, at in zip(self._mesh.centers, cells, strict=True)]
+            )
+            point = [part.reshape(1, -1) for part in np.broadcast_arrays(*sampled)]
             return np.hstack(sampler(point, times[:, None]))
 
         # With this budget the step shrinks like h, even where the flow is at rest.
         return longest_lag(probe, t, 2 * distance**2 / max(self._mesh.lengths))
 
 
-def finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array]) -> Array:
+def checked_finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array]) -> Array:
     """Return a copy of the values at some points, or raise InputError if one is not finite."""
     if not np.isfinite(values).all():
         place = describe_sample(point, np.isfinite(values).argmin())
@@ -63,7 +65,9 @@ def finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array
     return np.array(values, float)
 
 
-def joined(owner: TermKey, key: Key, axis: int, speed: Array, what: str, *matching: Array) -> Array:
+def with_periodic_ends(
+    owner: TermKey, key: Key, axis: int, speed: Array, what: str, *matching: Array
+) -> Array:
     """Return a speed on the faces across an axis; if periodic, both end faces get their mean.
 
     Raises InputError unless one of `matching` agrees at the two ends.

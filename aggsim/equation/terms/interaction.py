@@ -1,6 +1,8 @@
-"""The potential W, by which each species feels itself and the others."""
+"""The potential W, by which each species acts on itself and on the others."""
 
-from collections.abc import Sequence
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 
 import numpy as np
@@ -8,138 +10,190 @@ import numpy as np
 from aggsim.arrays import Array, open_grid
 from aggsim.engine.convolution.kernel import Kernel, Pair
 from aggsim.engine.normal_form import Diffusion, Interaction, Term
+from aggsim.equation.cache import Part
+from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.kernels.on_grid import build_kernel, smooth_kernel
-from aggsim.equation.kernels.potential import Felt, load_potentials
+from aggsim.equation.kernels.potential import (
+    PotentialEntry,
+    load_potentials,
+    parse_potential,
+    split_amplitude,
+)
 from aggsim.equation.roughness import Roughness, roughest, roughness_of_potential
-from aggsim.equation.terms.base import NO_UNIFORM_STATE, Needs, TermKey
+from aggsim.equation.terms.base import (
+    NO_UNIFORM_STATE,
+    BuildContext,
+    KeyWarning,
+    SchemeRequirements,
+    TermKey,
+)
+from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.formula.potential import Potential
 from aggsim.mesh import Mesh
-from aggsim.names import POTENTIAL
+from aggsim.names import POTENTIAL, Key
 
-# A force at half a period matters if it is this share of the mean force on the way there.
-CUT_FORCE = 0.1
-# The cells along each axis on which `stability` examines W, whatever the experiment's grid.
+# The force at half a period is significant above this fraction of the mean force up to there.
+CUT_FORCE_RTOL = 0.1
+# The number of cells along each axis on which `stability` examines W, whatever the mesh.
 EXAMINED_CELLS = 16
 
 
 class InteractionKey(TermKey):
-    """The key `potential`, whose value is one W, or one for each species that is felt."""
+    """The key `potential`, whose value is one W, or one for each source species."""
 
     name = POTENTIAL
     description = "W, which must be even; or one for each species felt."
     role, energy_name = Interaction, "interaction_energy"
     formulas = ()  # type: ignore[assignment]
 
-    @cached_property
-    def potentials(self) -> dict[Felt, Roughness]:
-        """Each different potential, with how rough it is on the grid."""
-        found = load_potentials(self.spec, self.mesh)
-        return {felt: roughness_of_potential(felt.potential, self.mesh) for felt in found}
-
-    @cached_property
-    def kernels(self) -> dict[Felt, Kernel]:
-        """Each potential on the offsets between the cells, once the scheme is chosen."""
-        spec, mesh = self.spec, self.mesh
-        return {felt: build_kernel(spec, felt, mesh, own) for felt, own in self.potentials.items()}
+    @property
+    def inputs(self) -> object:
+        """The section of each potential, and its parsed formula."""
+        entries = (entry for one in self.spec.species for entry in one.potentials())
+        return self.values, [
+            parse_potential(self.spec, key, section) for _, key, section in entries
+        ]
 
     def check_keys(self) -> None:
         """Raise InputError if the formula of a potential or a force cannot be parsed."""
-        radial = ["r", "x"] if self.spec.dimension == 1 else ["r"]
-        for one in self.spec.species:
-            for _, key, potential in one.potentials():
-                if potential.formula is not None:
-                    self.spec.formula(key, potential.formula)
-                if potential.force is not None:
-                    self.spec.formula((*key, "force"), potential.force, radial)
+        _ = self.inputs
+
+    @cached_property
+    def potentials(self) -> dict[PotentialEntry, Roughness]:
+        """Each different potential, with how rough it is on the mesh."""
+        entries = load_potentials(self.spec, self.mesh)
+        return {entry: self._of_shape(roughness_of_potential, entry) for entry in entries}
+
+    def _of_shape(
+        self, function: Callable[..., Part], entry: PotentialEntry, *more: object
+    ) -> Part:
+        """Return a function of W's shape and the mesh, which is reused for any amplitude of W."""
+        arguments = split_amplitude(entry.potential)[1], self.mesh, *more
+        name = function, entry.key, self.mesh.cells
+        return self.cache.reuse(name, arguments, lambda: function(*arguments))
+
+    def _kernel_by(
+        self, build: Callable[..., Kernel], entry: PotentialEntry, scales: bool, *more: object
+    ) -> Kernel:
+        """Return the kernel that a function builds. With `scales` it is scaled from W's shape."""
+        amplitude, arguments = split_amplitude(entry.potential)[0], (self.potentials[entry], *more)
+        if scales and amplitude != 1:
+            # After an error W itself is tried, so that the message quotes the user's values.
+            with contextlib.suppress(InputError):
+                unit = self._of_shape(build, entry, *arguments)
+                force = tuple(amplitude * component for component in unit.force)
+                return dataclasses.replace(unit, force=force, energy=amplitude * unit.energy)
+        try:
+            return build(entry.potential, self.mesh, *arguments)
+        except InputError as error:
+            raise self.spec.error(entry.key, str(error)) from None
+
+    def kernel(self, entry: PotentialEntry, scheme: SchemeChoice) -> Kernel:
+        """Return one of the potentials on the offsets between the cells."""
+        return self._kernel_by(build_kernel, entry, not scheme.paper_quadrature, scheme)
 
     def is_gradient_flow(self) -> bool:
         """Whether W_st = W_ts for every pair of species."""
         species = enumerate(self.spec.species)
-        felt = {(s, t): potential for s, one in species for t, _, potential in one.potentials()}
-        return all(felt.get(pair[::-1]) == potential for pair, potential in felt.items())
+        by_pair = {(s, t): section for s, one in species for t, _, section in one.potentials()}
+        return all(by_pair.get(pair[::-1]) == section for pair, section in by_pair.items())
 
-    def needs(self) -> Needs:
+    def requirements(self) -> SchemeRequirements:
         """Ask for more than the paper's scheme if W jumps or is more singular than Newton's."""
         found = roughest(self.potentials.values())
         is_singular = found.is_singular(self.spec.dimension)
         beyond_theory = is_singular or found.jump is not None
         # A singular repulsion acts like a pressure: without diffusion the density has a sharp edge.
         has_edges = is_singular and not self.spec.has(Diffusion)
-        return Needs(beyond_theory, has_edges, beyond_theory or found.kink or found.narrow)
+        return SchemeRequirements(
+            beyond_theory, has_edges, beyond_theory or found.kink or found.narrow
+        )
 
-    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+    def build(self, context: BuildContext) -> list[Term]:
         """Return the interaction of the pairs whose W is not 0."""
-        kernels, potentials, mesh = self.kernels, self.potentials, self.mesh
-        acting = {pair: one for felt, one in kernels.items() if one.acts() for pair in felt.pairs}
+        scheme = context.scheme
+        kernels = {entry: self.kernel(entry, scheme) for entry in self.potentials}
+        acting = {entry: kernel for entry, kernel in kernels.items() if kernel.acts()}
 
         @cache
         def smooth() -> dict[Pair, Kernel]:
-            made = {w: smooth_kernel(w.potential, mesh, own) for w, own in potentials.items()}
-            return {pair: made[felt] for felt in made for pair in felt.pairs if pair in acting}
+            scales = not scheme.paper_quadrature
+            return _by_pair({one: self._kernel_by(smooth_kernel, one, scales) for one in acting})
 
-        is_sampled = self.spec.keys.kernel == "sampled"
-        return [Interaction(acting, smooth, is_sampled)] if acting else []
+        return [Interaction(_by_pair(acting), smooth, scheme.sampled_kernel)] if acting else []
 
-    def give_warnings(self) -> None:
-        """Warn of what sampling misses, and of a W that may not mean what it seems to."""
-        for felt, roughness in self.potentials.items():
-            if self.spec.keys.kernel == "sampled":
-                self._warn_of_sampling(felt, roughness)
-            self._warn_of_other_equation(felt)
+    def warnings(self, scheme: SchemeChoice) -> Iterator[KeyWarning]:
+        """Yield warnings of what sampling misses, and of a W that may be misunderstood."""
+        for entry, roughness in self.potentials.items():
+            if scheme.sampled_kernel:
+                yield from self._sampling_warnings(entry.key, roughness)
+            yield from self._domain_warnings(entry)
 
     def uniform_terms(self) -> list[Term]:
         """Return no terms: `stability` takes Fourier integrals of the potentials `on_torus`."""
         return []
 
-    def on_torus(self) -> tuple[list[Felt], bool]:
+    def on_torus(self) -> tuple[list[PotentialEntry], bool]:
         """Return the potentials that act, and whether any jumps or is more singular than Newton's.
 
         Raises InputError if one acts beside a wall, or if a run would refuse it.
         """
         spec, acting, is_rough = self.spec, [], False
         mesh = self.mesh.with_cells((EXAMINED_CELLS,) * spec.dimension)
-        for felt in load_potentials(spec, self.mesh):
-            roughness = roughness_of_potential(felt.potential, mesh)
-            kernel = build_kernel(spec, felt, mesh, roughness)
+        for entry in load_potentials(spec, self.mesh):
+            roughness = roughness_of_potential(entry.potential, mesh)
+            try:
+                kernel = build_kernel(entry.potential, mesh, roughness, spec.scheme)
+            except InputError as error:
+                raise spec.error(entry.key, str(error)) from None
             if all(mesh.wraps):
-                acting.append(felt)
-                self._warn_of_other_equation(felt)
+                acting.append(entry)
+                for warning in self._domain_warnings(entry):
+                    spec.warn(*warning)
                 is_rough |= roughness.jump is not None or roughness.is_singular(spec.dimension)
-            elif kernel.acts() or _varies(felt, mesh.lengths):
+            elif kernel.acts() or _varies(entry, mesh.lengths):
                 cause = f"beside a wall it pulls or pushes from one side only, {NO_UNIFORM_STATE}"
-                raise spec.error(felt.key, f"{cause}; set `grid.boundary: periodic`")
+                raise spec.error(entry.key, f"{cause}; set `grid.boundary: periodic`")
         return acting, is_rough
 
-    def _warn_of_sampling(self, felt: Felt, roughness: Roughness) -> None:
-        spec, remedy = self.spec, "set `kernel: averaged`"
+    def _sampling_warnings(self, key: Key, roughness: Roughness) -> Iterator[KeyWarning]:
+        """Yield a warning for each feature of W that its values at points miss."""
+        remedy = "set `kernel: averaged`"
         if roughness.jump is not None:
             cause = f"it jumps near r = {roughness.jump:.3g}, and a sampled jump exerts no force"
-            spec.warn("jump", felt.key, f"{cause}; {remedy}")
+            yield KeyWarning("jump", key, f"{cause}; {remedy}")
         elif roughness.narrow:
             cause = "it changes within one cell, where sampling cannot see it"
-            spec.warn("narrow", felt.key, f"{cause}; {remedy}, or use more cells")
-        if roughness.is_singular(spec.dimension):
+            yield KeyWarning("narrow", key, f"{cause}; {remedy}, or use more cells")
+        if roughness.is_singular(self.mesh.dimension):
             cause = "its force grows so fast towards 0 that sampling it loses accuracy"
-            spec.warn("singular", felt.key, f"{cause}; {remedy}")
+            yield KeyWarning("singular", key, f"{cause}; {remedy}")
 
-    def _warn_of_other_equation(self, felt: Felt) -> None:
-        """Warn where a potential does not mean on this domain what it seems to."""
-        spec, mesh, (key, potential, _) = self.spec, self.mesh, felt
-        if mesh.dimension > 1 and potential.variables == {"x"}:
+    def _domain_warnings(self, entry: PotentialEntry) -> Iterator[KeyWarning]:
+        """Yield a warning where a potential does not mean on this domain what it seems to."""
+        if self.mesh.dimension > 1 and entry.potential.variables == {"x"}:
             cause = "it depends on the coordinate x alone"
-            spec.warn("x-only", key, f"{cause}; the distance is called r")
-        for axis in np.flatnonzero(mesh.wraps).tolist():
-            if _is_cut(potential, mesh, axis):
-                spec.warn(
-                    "cut-kernel",
-                    key,
-                    f"it still exerts a force at half the period of {'xyz'[axis]}, where it is cut "
-                    "off, so this is not the equation with all its periodic images; unless the "
-                    "nearest image alone is meant, write W as a periodic function, enlarge the "
-                    "domain, or for a chemical solve its own equation under `fields`",
-                )
-                return
+            yield KeyWarning("x-only", entry.key, f"{cause}; the distance is called r")
+        for axis in self._of_shape(_cut_axes, entry)[:1]:
+            yield KeyWarning(
+                "cut-kernel",
+                entry.key,
+                f"it still exerts a force at half the period of {'xyz'[axis]}, where it is cut "
+                "off, so this is not the equation with all its periodic images; unless the "
+                "nearest image alone is meant, write W as a periodic function, enlarge the "
+                "domain, or for a chemical solve its own equation under `fields`",
+            )
+
+
+def _by_pair(kernels: dict[PotentialEntry, Kernel]) -> dict[Pair, Kernel]:
+    """Return the kernel of each pair of species, given that of each distinct potential."""
+    return {pair: kernel for entry, kernel in kernels.items() for pair in entry.pairs}
+
+
+def _cut_axes(potential: Potential, mesh: Mesh) -> list[int]:
+    """Return the periodic axes along which the nearest-image convention truncates W's force."""
+    return [k for k, wraps in enumerate(mesh.wraps) if wraps and _is_cut(potential, mesh, k)]
 
 
 def _is_cut(potential: Potential, mesh: Mesh, axis: int) -> bool:
@@ -152,7 +206,7 @@ def _is_cut(potential: Potential, mesh: Mesh, axis: int) -> bool:
     # From a hundredth of the way on, since the force of a singular W has no mean.
     values = on_axis(half * np.linspace(0.01, 1 - 1e-9, 200))
     forces = np.abs(np.diff(values))
-    if not min(forces[-2:]) > CUT_FORCE * forces.mean():
+    if not min(forces[-2:]) > CUT_FORCE_RTOL * forces.mean():
         return False
     if not isinstance(potential, Formula):
         return True
@@ -161,10 +215,10 @@ def _is_cut(potential: Potential, mesh: Mesh, axis: int) -> bool:
     return not mismatch <= 1e-6 * np.ptp(values)
 
 
-def _varies(felt: Felt, lengths: tuple[float, ...]) -> bool:
+def _varies(entry: PotentialEntry, lengths: tuple[float, ...]) -> bool:
     """Whether W is not constant, even if it changes only at a jump or within a short range."""
     return bool(
-        np.ptp(felt.potential(*open_grid([np.geomspace(1e-9, 0.9, 40) * n for n in lengths])))
+        np.ptp(entry.potential(*open_grid([np.geomspace(1e-9, 0.9, 40) * n for n in lengths])))
     )
 
 

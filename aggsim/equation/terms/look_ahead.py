@@ -1,22 +1,22 @@
-"""How far a step of the paper's scheme may reach into a term that depends on time."""
+"""The bound that a time-dependent term puts on the step size of the paper's scheme."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.equation.coefficients import FEW_TIMES
+from aggsim.equation.coefficients import MAX_FULL_PROBES
 
-# A term's values, a row for each of some times: in every cell for `FEW_TIMES`, else in a sample.
+# A function that returns a term's values in the `probed_cells`, with a row for each of some times.
 Probe = Callable[[Array], Array]
 
-# How far ahead a term is probed, as shares of the time gone by. Even gaps at the far end keep a
-# short pulse from slipping through.
+# How far ahead a term is probed, as fractions of the elapsed time. Equal gaps at the far end keep
+# a short pulse from slipping through.
 _LAGS = np.concatenate([[0], 2.0 ** np.arange(-30, -7, 0.25), np.arange(4, 129) / 512])
 
 
 def time_scale(t: float) -> float:
-    """Return the time gone by, but at least 1e-3, as the scale of time where nothing happens yet.
+    """Return the elapsed time, but at least 1e-3, as the time scale of a term that has no other.
 
     It must not depend on the final time.
     """
@@ -34,6 +34,6 @@ def longest_lag(probe: Probe, t: float, budget: float) -> float:
     beyond = too_far(lags)
     span = float(lags[max(1, beyond.argmax() - 1) if beyond.any() else -1])
     # What happens in a small place may lie between the sample's cells.
-    while span > lags[1] and too_far(np.linspace(0, span, FEW_TIMES)).any():
+    while span > lags[1] and too_far(np.linspace(0, span, MAX_FULL_PROBES)).any():
         span /= 2
     return span

@@ -6,10 +6,10 @@ from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import CoefficientKey
 from aggsim.equation.terms.diffusion import diffuses_linearly
 
-# A mobility that is negative by more than this is so by more than round-off.
+# The round-off by which a mobility may be negative where the density has reached its cap.
 CAP_SLACK = 1e-9
-# A cell counts as empty of a species that has less than this share of its peak there.
-EMPTY = 0.01
+# A cell counts as empty of a species that has less than this fraction of its peak there.
+EMPTY_FRACTION = 0.01
 
 
 class MobilityTerm(Mobility):
@@ -17,11 +17,9 @@ class MobilityTerm(Mobility):
 
     def __init__(self, coefficient: FormulaCoefficient) -> None:
         self.coefficient, self.is_smooth = coefficient, coefficient.is_smooth
-        # A law in position is laid out on the whole grid, and cannot follow a window.
-        self.is_mirror_symmetric, self.allows_window = (
-            coefficient.is_mirror_symmetric,
-            not coefficient.depends_on_position,
-        )
+        self.is_mirror_symmetric = coefficient.is_mirror_symmetric
+        # A coefficient that uses position covers the whole mesh, and cannot follow a window.
+        self.allows_window = not coefficient.depends_on_position
 
 
 class MobilityKey(CoefficientKey):
@@ -33,9 +31,9 @@ class MobilityKey(CoefficientKey):
 
     def check_data(self, rho: Array) -> None:
         """Require ψ ≥ 0 at the initial data and where there is no mass, and fronts that move."""
-        for densities in self.with_and_without(rho):
+        for densities in self.state_and_vacuum(rho):
             self.require_finite(densities)
-            is_negative = self.laws[0](densities, 0.0) < -CAP_SLACK
+            is_negative = self.coefficients[0](densities, 0.0) < -CAP_SLACK
             self.refuse_where(is_negative, densities, "the data lie above its cap: it is negative")
         if len(rho) > 1:
             self._require_moving_fronts(rho)
@@ -45,16 +43,16 @@ class MobilityKey(CoefficientKey):
 
         Where species meet, a flow takes ψ from the cell that it enters, and ψ may be 0 there.
         """
-        (mobility,) = self.laws
+        (mobility,) = self.coefficients
         moves = mobility(rho, 0.0) > 0
         for index, one in enumerate(self.spec.species):
-            is_empty = rho[index] < EMPTY * rho[index].max()
+            is_empty = rho[index] < EMPTY_FRACTION * rho[index].max()
             if diffuses_linearly(one) or not is_empty.any():
                 continue
-            without = self.with_and_without(rho)[0].copy()
+            without = self.state_and_vacuum(rho)[0].copy()
             without[index] = 0
-            is_shut = mobility(without, 0.0)[index] <= 0
-            if (moves[index] & is_shut).any() and is_shut[is_empty].any():
+            is_blocked = mobility(without, 0.0)[index] <= 0
+            if (moves[index] & is_blocked).any() and is_blocked[is_empty].any():
                 cause = f"it is 0 where {one.name} is, and the scheme cannot move a front"
                 advice = "add linear diffusion"
                 raise self.spec.error(self.keys[index], f"{cause} into empty space then; {advice}")
@@ -63,9 +61,9 @@ class MobilityKey(CoefficientKey):
         """Whether no species has both a mobility and diffusion, which needs another entropy."""
         return not any(one.has(Mobility) and one.has(Diffusion) for one in self.spec.species)
 
-    def term(self, laws: list[FormulaCoefficient]) -> Term:
-        """Return the term that multiplies the flux by the law ψ."""
-        return MobilityTerm(laws[0])
+    def term(self, coefficients: list[FormulaCoefficient]) -> Term:
+        """Return the term that multiplies the flux by ψ."""
+        return MobilityTerm(coefficients[0])
 
 
 KEY = MobilityKey

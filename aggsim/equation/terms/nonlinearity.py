@@ -1,78 +1,15 @@
-"""A nonlinear velocity in 1D: ρ_t = (a(W′ ∗ ρ) ρ)_x, the paper's equation (3.20).
-
-If W has a kink, u = W′ ∗ ρ jumps across a point mass, and the mass moves with the mean of a over
-that jump. Taking a(u) instead gives the wrong speed on every grid.
-"""
+"""A nonlinear velocity in 1D: ρ_t = (a(W′ ∗ ρ) ρ)_x, the paper's equation (3.20)."""
 
 import math
-from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aggsim.arrays import Array
 from aggsim.engine.normal_form import Diffusion, Interaction, Nonlinearity, Term
+from aggsim.engine.schemes.nonlinear_velocity import TabulatedNonlinearity
 from aggsim.equation.kernels.potential import slope_at_origin
-from aggsim.equation.terms.base import TermKey
+from aggsim.equation.terms.base import BuildContext, TermKey
 from aggsim.equation.terms.interaction import InteractionKey
-
-# The equal intervals of u in the table of the integral of a.
-INTERVALS = 2**15
-# The two nodes of Gauss's rule lie this share of an interval to either side of its middle.
-_GAUSS_POINT = 0.5 / np.sqrt(3)
-
-
-class TabulatedNonlinearity(Nonlinearity):
-    """The function a, with a table of its integral from which its means are read."""
-
-    def __init__(self, response: Callable[[Array], Array], reach: float, jump: float) -> None:
-        """Tabulate a(u), the `response`, for |u| up to `reach`.
-
-        `jump` is the jump of u across a cell, per unit of its density.
-        """
-        self._response = response
-        self._jump = jump
-        self._reach = reach
-        self._width = 2 * reach / INTERVALS
-        nodes = np.linspace(-reach, reach, INTERVALS + 1)
-        self._values = response(nodes)
-        self._means = self._gauss_mean((nodes[:-1] + nodes[1:]) / 2, np.array(self._width))
-        self._integral = np.concatenate([[0], np.cumsum(self._means)]) * self._width
-        self.top_speed = float(np.abs(np.concatenate([self._values, self._means])).max())
-        self.steepness = float(np.abs(np.diff(self._values)).max()) / self._width
-
-    def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
-        """Return the largest |a(u)| in the table, which replaces the bound on u."""
-        return self.top_speed
-
-    def stiffness(self, previous: Array) -> Array:
-        """Return the other terms' rate for short ripples, times the largest |a′(u)|."""
-        return previous * self.steepness
-
-    def _gauss_mean(self, middle: Array, width: Array) -> Array:
-        offset = _GAUSS_POINT * width
-        return (self._response(middle - offset) + self._response(middle + offset)) / 2
-
-    def _antiderivative(self, u: Array) -> Array:
-        """Return the integral of a from the table's lower end to u."""
-        position = (u + self._reach) / self._width
-        index = position.astype(np.intp).clip(0, INTERVALS - 1)
-        part = position - index
-        mean = self._means[index]
-        bend = (self._values[index] - mean) * (1 - part) - (self._values[index + 1] - mean) * part
-        # The cubic with the tabulated integral and slope at both ends of the interval.
-        cubic: Array = self._integral[index] + self._width * part * (mean + (1 - part) * bend)
-        return cubic
-
-    def velocity(self, u: Array, rho: Array) -> Array:
-        """Return the mean of a over the jump of u across cells of density `rho`."""
-        u = u.clip(-self._reach, self._reach)
-        jump = self._jump * rho
-        mean = self._gauss_mean(u, jump)
-        wide = np.abs(jump) > self._width
-        u, jump = u[wide], jump[wide]
-        integral = self._antiderivative(u + jump / 2) - self._antiderivative(u - jump / 2)
-        mean[wide] = integral / jump
-        return mean
+from aggsim.names import TOTAL
 
 
 class NonlinearityKey(TermKey):
@@ -81,6 +18,7 @@ class NonlinearityKey(TermKey):
     name = "nonlinearity"
     description = "a(u) for the velocity a(W′∗ρ), in 1D."
     role, per_species = Nonlinearity, False
+    uses_keys, uses_masses = (InteractionKey,), True
 
     @property
     def variables(self) -> list[str]:
@@ -93,27 +31,29 @@ class NonlinearityKey(TermKey):
         if spec.dimension > 1:
             raise spec.error(key, "a nonlinear velocity is supported in 1D only")
         allowed = (Interaction, Diffusion, Nonlinearity)
-        others = [one.name for one in spec.terms if not issubclass(one.role, allowed)]
-        if others := spec.keys.given("species") + others:
+        lone = spec.species[0]
+        acting = (kind for kind, value in lone.given.items() if kind.acts(value))
+        others = [kind.name for kind in acting if not issubclass(kind.role, allowed)]
+        if others := ["species"] * (lone.name != TOTAL) + others:
             raise spec.error(key, f"it cannot be combined with {others[0]}")
         if not spec.has(Interaction):
             raise spec.error(key, "it needs a potential")
         super().check_keys()
 
-    def build(self, others: Sequence[TermKey], masses: Sequence[float]) -> list[Term]:
+    def build(self, context: BuildContext) -> list[Term]:
         """Return a, tabulated over the range of u that it can meet."""
-        ((formula,),), (h,), key = self.formulas, self.mesh.spacing, self.keys[0]
-        interaction = next(other for other in others if isinstance(other, InteractionKey))
-        ((felt, kernel),) = interaction.kernels.items()
-        kink = slope_at_origin(felt.potential, h)
+        ((formula,),), mesh, key = self.formulas, self.mesh, self.keys[0]
+        interaction = next(other for other in context.others if isinstance(other, InteractionKey))
+        (acting,) = interaction.potentials
+        kernel = interaction.kernel(acting, context.scheme)
+        kink = slope_at_origin(acting.potential, mesh.resolution)
         if not math.isfinite(kink):
             cause = "it cannot be combined with a potential whose slope is unbounded at 0"
             raise self.spec.error(key, cause)
-        reach = masses[0] * max(kernel.lipschitz_constant(), abs(kink)) or 1e-30
-        jump = 2 * kink * h
-        term = TabulatedNonlinearity(lambda u: formula(u=u.clip(-reach, reach)), reach, jump)
-        if not math.isfinite(term.top_speed):
-            cause = f"it must be finite for every u from {-reach:.6g} to {reach:.6g}"
+        u_max = context.masses[0] * max(kernel.lipschitz_constant(), abs(kink)) or 1e-30
+        term = TabulatedNonlinearity(lambda u: formula(u=u.clip(-u_max, u_max)), u_max, kink, mesh)
+        if not math.isfinite(term.max_speed):
+            cause = f"it must be finite for every u from {-u_max:.6g} to {u_max:.6g}"
             raise self.spec.error(key, cause)
         return [term]
 

@@ -4,17 +4,23 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aggsim.arrays import Array, along
+from aggsim.arrays import Array
 from aggsim.engine.open_form import VariableDiffusion
+from aggsim.engine.schemes.rough_coefficients import normal_weight
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.formula.parts import reciprocal
 from aggsim.mesh import Mesh, describe_sample
 
-# A density that approaches a zero of D may pass it within the scheme's error, so such a D may be
-# negative by this share of its largest value. Any other D may be so by round-off alone.
-OVERSHOOT, ROUND_OFF = 1e-3, 1e-12
+# A density that approaches a zero of D may pass it within the scheme's error, so a D that depends
+# on the state may be negative by this fraction of its largest value.
+OVERSHOOT_RTOL = 1e-3
+# Any other D may be negative by this fraction, which is round-off.
+NEGATIVE_D_RTOL = 1e-12
+
+# A function that puts a formula for each row on the mesh.
+CoefficientFactory = Callable[[Sequence[Formula]], FormulaCoefficient]
 
 
 class FormulaDiffusivity:
@@ -24,13 +30,13 @@ class FormulaDiffusivity:
     """
 
     def __init__(
-        self, formula: Formula, make_law: Callable[[Formula], FormulaCoefficient], mesh: Mesh
+        self, formula: Formula, on_mesh: CoefficientFactory, mesh: Mesh, on_faces: bool
     ) -> None:
-        self.coefficient, self._spacing = make_law(formula), mesh.spacing[::-1]
+        """`on_faces` says that the scheme takes D `between_cells`, which the sides then match."""
+        self.coefficient, self._mesh = on_mesh([formula]), mesh
         self.is_fixed = not (self.coefficient.depends_on_state or self.coefficient.depends_on_time)
-        self._resistance = make_law(reciprocal(formula)) if self.coefficient.is_rough else None
-        # By axis: how squarely the flux through each face crosses a jump, from 0 to 1.
-        self._across: dict[int, Array] = {}
+        self._resistance = on_mesh([reciprocal(formula)]) if self.coefficient.is_rough else None
+        self._is_oriented = on_faces and mesh.dimension > 1
 
     def in_cells(self, state: Array, t: float) -> Array:
         """Return D in each cell; where it jumps, its harmonic mean."""
@@ -44,35 +50,32 @@ class FormulaDiffusivity:
 
     def on_side(self, state: Array, t: float, axis: int, end: int) -> Array:
         """Return D on a side of the domain, given the state there."""
-        mean = np.maximum(self.coefficient.on_side(state, t, axis, end), 0)
         if not self._resistance:
-            return mean
-        harmonic = np.maximum(1 / self._resistance.on_side(state, t, axis, end), 0)
-        if axis not in self._across:
-            return harmonic
-        across = self._across[axis][along(axis + 1, slice(-1, None) if end else slice(1))]
-        return np.asarray(across * harmonic + (1 - across) * mean)
+            return np.maximum(self.coefficient.on_side(state, t, axis, end), 0)
+        # The gradient of D takes the next layer of faces too, on which the state is held constant.
+        layers = np.repeat(state, 2, axis - self._mesh.dimension)
+        values = self._across_jumps(lambda one: one.on_side(layers, t, axis, end), axis)
+        return values.take([end], axis - self._mesh.dimension)
 
     def between_cells(self, state: Array, t: float, axis: int) -> Array:
         """Return D on the n + 1 faces across an array axis, given the state on them."""
-        mean = np.maximum(self.coefficient.between_cells(state, t, axis), 0)
+        return self._across_jumps(lambda one: one.between_cells(state, t, axis), axis)
+
+    def _across_jumps(self, on_faces: Callable[[FormulaCoefficient], Array], axis: int) -> Array:
+        """Return D on faces: the harmonic mean across a jump, and the arithmetic one along it."""
         if not self._resistance:
-            return mean
-        harmonic = np.maximum(1 / self._resistance.between_cells(state, t, axis), 0)
-        if len(self._spacing) == 1:
+            return np.maximum(on_faces(self.coefficient), 0)
+        harmonic = np.maximum(1 / on_faces(self._resistance), 0)
+        if not self._is_oriented:
             return harmonic
-        # Along a layer the conductances add up instead. The gradient of D shows how it lies.
-        slopes = np.square(np.gradient(mean, *self._spacing, axis=range(-len(self._spacing), 0)))
-        steepness = slopes.sum(axis=0)
-        across = np.divide(slopes[axis], steepness, out=np.ones(mean.shape), where=steepness > 0)
-        self._across[axis] = across
-        return np.asarray(across * harmonic + (1 - across) * mean)
+        arithmetic = np.maximum(on_faces(self.coefficient), 0)
+        weight = normal_weight(arithmetic, axis, self._mesh)
+        return np.asarray(weight * harmonic + (1 - weight) * arithmetic)
 
     def derivatives(self, state: Array, t: float) -> Array:
         """Return the derivatives of D, by [the density that changes, cell…]."""
-        return np.asarray(
-            np.nan_to_num(self.coefficient.derivatives(state, t)[0], posinf=0, neginf=0)
-        )
+        slopes: Array = self.coefficient.derivatives(state, t)[0]
+        return np.nan_to_num(slopes, posinf=0, neginf=0)
 
     def varies_along(self, axis: int) -> bool:
         """Whether D depends explicitly on the coordinate of an array axis."""
@@ -93,7 +96,7 @@ class FormulaDiffusion(VariableDiffusion):
         mesh: Mesh,
         error: Callable[[str], InputError],
     ) -> None:
-        """Take a coefficient for each array axis. `error` makes a refusal that names the key."""
+        """Take a coefficient for each array axis. `error` makes an error that names the key."""
         self.species, self.coefficients = species, coefficients
         self.exponent, self.is_ito = exponent, is_ito
         self._mesh, self._error = mesh, error
@@ -109,9 +112,9 @@ class FormulaDiffusion(VariableDiffusion):
             if one.is_fixed and t > 0:
                 continue
             (values,) = one.coefficient(rho, t)
-            slack = OVERSHOOT if one.coefficient.depends_on_state and t > 0 else ROUND_OFF
+            rtol = OVERSHOOT_RTOL if one.coefficient.depends_on_state and t > 0 else NEGATIVE_D_RTOL
             is_finite = np.isfinite(values)
-            if is_finite.all() and values.min() >= -slack * values.max():
+            if is_finite.all() and values.min() >= -rtol * values.max():
                 continue
             worst = values.argmin() if is_finite.all() else is_finite.argmin()
             place = f"{describe_sample(self._mesh.points, worst)} and t = {t:.6g}"

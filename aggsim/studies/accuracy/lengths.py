@@ -14,6 +14,7 @@ from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, total_coefficient
 from aggsim.engine.open_form import VariableDiffusion
 from aggsim.equation.kernels.potential import reload_potentials
+from aggsim.equation.terms.base import BuildContext
 from aggsim.errors import AggsimError
 from aggsim.formula.potential import Potential
 from aggsim.mesh import Mesh
@@ -73,7 +74,7 @@ def _front_widths(spec: Spec, result: Result) -> Iterator[UnresolvedLength]:
     if not steep:
         return
     keys = [key for key in spec.terms_on(mesh) if issubclass(key.role, Diffusion | Reaction)]
-    terms = [term for key in keys for term in key.build((), ())]
+    terms = [term for key in keys for term in key.build(BuildContext(spec.scheme))]
     reaction = total_coefficient(terms, Reaction)
     assert reaction is not None
     for axis, h, beyond, is_steep in steep:

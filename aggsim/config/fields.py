@@ -2,28 +2,25 @@
 
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from aggsim.config.document import NAME_RULE, Document
+from aggsim.config.schema import Experiment
 from aggsim.formula import RESERVED, Formula, FormulaError, names_in, why_reserved
 from aggsim.formula.convolutions import ELLIPTIC, Nonlocal, parse_field
 from aggsim.formula.reductions import INTEGRAL
 from aggsim.formula.tokens import MAX_LENGTH, NAME
 from aggsim.names import FIELDS, TOTAL, Key
 
-if TYPE_CHECKING:
-    from aggsim.config.schema import Experiment
-
 
 class FieldDefinitions:
     """The fields of an experiment, each as a pointwise formula in the densities and some parts.
 
     A part is a convolution, an integral or the solution of an elliptic equation, and has a name
-    such as "@0". A law takes the formula of a field in place of its name, so what is local in a
-    field is as local to the scheme as if the law had spelled it out.
+    such as "@0". A field's formula is substituted for its name in each term, so what is local in a
+    field is local to the scheme too.
     """
 
-    def __init__(self, keys: "Experiment", space: list[str], document: Document) -> None:
+    def __init__(self, keys: Experiment, space: list[str], document: Document) -> None:
         """Check and parse the fields. `space` holds the variables of position."""
         self.formulas: dict[str, Formula] = {}
         self.parts: dict[str, Nonlocal] = {}  # each may use those before it
@@ -71,7 +68,7 @@ class FieldDefinitions:
         return None
 
     def _parse(self, key: Key, text: str) -> Formula:
-        """Return a formula with the fields above it spelled out, or raise InputError."""
+        """Return a formula with the fields above it substituted, or raise InputError."""
         variables = [*self._variables, *self.formulas]
         try:
             if waiting := names_in(text) & {*self._given} - {*self.formulas}:
