@@ -1,5 +1,6 @@
 """Which column of a table holds which quantity of a model, by its title or by `--columns`."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 
@@ -8,6 +9,7 @@ from aggsim.datafiles.measurements import Measurements
 from aggsim.datafiles.picks import UNIT, as_position, listed, matches
 from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
+from aggsim.species import Species
 from aggsim.storage.layout import density_name
 
 # For each quantity, the titles or numbers of its columns. Several columns are replicates.
@@ -42,8 +44,8 @@ def read_columns_option(options: Sequence[str]) -> Picked:
     return picked
 
 
-class ColumnMatcher:
-    """The matcher of a table's columns to a model's quantities, by title or by the user's pick."""
+class ModelQuantities:
+    """The quantities of a model that a table may hold, with the user's picks of their columns."""
 
     def __init__(
         self, dimension: int, species: list[str], measures: list[str], picked: Picked
@@ -51,8 +53,8 @@ class ColumnMatcher:
         self.axes, self.species = list("xyz"[:dimension]), species
         self.densities = {density_name(name): name for name in (TOTAL, *species)}
         self.measures = [name for name in measures if name not in (*self.axes, *self.densities)]
-        self._moments = [*_MOMENTS, *(f"{one}_{name}" for one in _MOMENTS for name in species)]
-        self.values = [*self.densities, *self.measures, *self._moments]
+        self.moments = [*_MOMENTS, *(f"{one}_{name}" for one in _MOMENTS for name in species)]
+        self.values = [*self.densities, *self.measures, *self.moments]
         known = ["t", *self.axes, *self.values, SPECIES, ERROR]
         known += [f"{name}_{ERROR}" for name in self.values]
         self.picked: dict[str, list[str]] = {}
@@ -71,161 +73,135 @@ class ColumnMatcher:
         titles = [choice for choice in choices if as_position(choice) is None]
         return [*titles, "t", *self.axes, *self.values]
 
-    def choose(self, table: Measurements) -> dict[str, list[int]]:
-        """Return the columns of each quantity: those that are picked, or that its titles name."""
-        columns = {
-            quantity: [_picked_column(table, quantity, choice) for choice in choices]
-            for quantity, choices in self.picked.items()
-        }
-        taken = [index for indices in columns.values() for index in indices]
-        if len(set(taken)) < len(taken):
+
+class TableColumns(dict[str, list[int]]):
+    """The indices of each quantity's columns in one table: picked, or found by their titles."""
+
+    def __init__(self, table: Measurements, quantities: ModelQuantities) -> None:
+        """Match the columns, or raise InputError if one that is needed is missing."""
+        self._table, self._quantities = table, quantities
+        for quantity, choices in quantities.picked.items():
+            self[quantity] = [self._picked_column(quantity, choice) for choice in choices]
+        if len(self._free_titles()) > len(table.titles) - sum(map(len, self.values())):
             raise InputError(f"{table.name}: --columns picks one column twice")
-        is_picked = any(name in columns for name in self.values)
+        is_picked = any(name in self for name in quantities.values)
         # The user's own names come first, since they hide any other meaning of a title.
-        for name in [] if is_picked else self.measures:
-            _assign_column(table, columns, name, [name], exactly=True)
-        for name in ("t", *self.axes):
-            _assign_column(table, columns, name, _TITLE_SYNONYMS.get(name, [name]))
+        for name in [] if is_picked else quantities.measures:
+            self._assign(name, [])
+        for name in ("t", *quantities.axes):
+            self._assign(name, _TITLE_SYNONYMS.get(name, [name]))
         if not is_picked:
-            self._find_values(table, columns)
-        values = [name for name in self.values if name in columns]
-        needed = ["t", *(self.axes if columns.keys() & self.densities else ())]
-        if not values:
-            what = " or ".join([*self.densities, *self.measures])
-            raise _missing_column_error(
-                table, what, TOTAL, self._advice_without_positions(columns, TOTAL)
-            )
-        for name in needed:
-            if name not in columns:
-                other = self._advice_without_positions(columns, values[0]) if name == "x" else ""
-                raise _missing_column_error(table, name, name, other)
-        if TOTAL in columns:
-            _assign_column(table, columns, SPECIES, [SPECIES])
-        self._find_errors(table, columns, values)
-        self._warn_of_unused(table, columns, is_picked)
-        idle = set(self.axes) - set(needed)
-        return {name: indices for name, indices in columns.items() if name not in idle}
+            self._find_values()
+        if not (values := [name for name in quantities.values if name in self]):
+            what = " or ".join([*quantities.densities, *quantities.measures])
+            raise self._missing(what, TOTAL, self._advice_without_positions(TOTAL))
+        axes = quantities.axes if self.keys() & quantities.densities else []
+        for name in ("t", *axes):
+            if name not in self:
+                advice = self._advice_without_positions(values[0]) if name == "x" else ""
+                raise self._missing(name, name, advice)
+        if TOTAL in self:
+            self._assign(SPECIES, [SPECIES])
+        self._find_errors(values)
+        self._warn_of_unused(is_picked)
+        for name in [] if axes else quantities.axes:
+            self.pop(name, None)
 
-    def _advice_without_positions(self, columns: dict[str, list[int]], density: str) -> str:
-        """Return advice for a table that has no positions, and so may hold amounts."""
-        if "x" in columns:
-            return ""
-        owner = self.densities[density]
-        mass = "mass" if owner == TOTAL else f"mass_{owner}"
-        time = self.picked.get("t", [])[:1] or ([] if "t" in columns else ["COLUMN"])
-        picks = [
-            *(f"t={title}" for title in time),
-            f"{mass}={self.picked.get(density, ['COLUMN'])[0]}",
-        ]
-        return (
-            ". A density needs a place; for amounts that have none, as in a model without space, "
-            f"write --columns {','.join(picks)}"
-        )
+    def _free_titles(self) -> dict[int, str]:
+        """Return the titles of the columns that no quantity has yet, by index."""
+        taken = {index for indices in self.values() for index in indices}
+        return {index: text for index, text in enumerate(self._table.titles) if index not in taken}
 
-    def _find_values(self, table: Measurements, columns: dict[str, list[int]]) -> None:
+    def _assign(self, quantity: str, titles: Sequence[str]) -> None:
+        """Give a quantity without a column the free one with its exact name, or else a title."""
+        free = self._free_titles().items()
+        found = [index for index, title in free if UNIT.sub("", title) == quantity]
+        for wanted in map(_normalised, titles):
+            found = found or [index for index, title in free if _normalised(title) == wanted]
+        if found and quantity not in self:
+            if len(found) > 1:
+                numbers = " and ".join(str(index + 1) for index in found)
+                cause = f"columns {numbers} may each be {quantity}; pick by number with --columns"
+                raise InputError(f"{self._table.name}: {cause}")
+            self[quantity] = found
+
+    def _picked_column(self, quantity: str, choice: str) -> int:
+        """Return the index of the column that is picked by its number from 1, or by its title."""
+        position, found = as_position(choice), matches(choice, self._table.titles)
+        if position is not None and position < len(self._table.titles):
+            return position
+        if len(found) == 1:
+            return found[0]
+        cause = "several columns have that title" if found else "there is no such column"
+        raise self._error_with_titles(f"--columns {quantity}={choice}: {cause}")
+
+    def _find_values(self) -> None:
         """Add the densities and the measures that the titles name."""
-        for name in (*self.densities, *self.measures):
-            _assign_column(table, columns, name, _TITLE_SYNONYMS.get(name, [name]))
+        quantities = self._quantities
+        for name in (*quantities.densities, *quantities.measures):
+            self._assign(name, _TITLE_SYNONYMS.get(name, [name]))
         # Beside positions, a column that is titled like a species holds its density.
-        for name in self.species if "x" in columns else ():
-            _assign_column(table, columns, density_name(name), [name])
-        if not columns.keys() & set(self.values) and "x" not in columns:
-            for name in self._moments:
-                _assign_column(table, columns, name, [name])
-        if self.species and columns.keys() >= self.densities.keys():
-            del columns[TOTAL]  # as in an export, it only repeats the sum of the others
+        for name in quantities.species if "x" in self else ():
+            self._assign(density_name(name), [name])
+        if not self.keys() & {"x", *quantities.values}:
+            for name in quantities.moments:
+                self._assign(name, [name])
+        if quantities.species and self.keys() >= quantities.densities.keys():
+            del self[TOTAL]  # as in an export, it only repeats the sum of the others
 
-    def _find_errors(
-        self, table: Measurements, columns: dict[str, list[int]], values: list[str]
-    ) -> None:
+    def _find_errors(self, values: list[str]) -> None:
         """Add the columns of standard errors, as NAME_error for each quantity that has one."""
-        if ERROR in columns and ERROR not in values:
+        if ERROR in self and ERROR not in values:
             if len(values) > 1:
                 cause = f"say whose error it is, as in {values[0]}_{ERROR}=COLUMN"
                 raise InputError(f"--columns: {cause}")
-            columns.setdefault(f"{values[0]}_{ERROR}", columns.pop(ERROR))
+            self.setdefault(f"{values[0]}_{ERROR}", self.pop(ERROR))
         for name in values:
-            stems = {
-                name,
-                self.densities.get(name, name),
-                _normalised(table.titles[columns[name][0]]),
-            }
-            titles = [
-                title
-                for word in _ERROR_WORDS
-                for stem in sorted(stems)
-                for title in (f"{stem}_{word}", f"{word}_{stem}")
-            ]
+            own_title = _normalised(self._table.titles[self[name][0]])
+            stems = sorted({name, self._quantities.densities.get(name, name), own_title})
+            pairs = itertools.product(_ERROR_WORDS, stems)
+            titles = ["_".join(words) for pair in pairs for words in (pair[::-1], pair)]
             # A bare title is that of the one quantity, unless the user has picked among several.
-            is_alone = len(values) == 1 and len(columns[name]) == 1
-            _assign_column(table, columns, f"{name}_{ERROR}", [*titles, *_ERROR_WORDS * is_alone])
+            is_alone = len(values) == 1 and len(self[name]) == 1
+            self._assign(f"{name}_{ERROR}", [*titles, *_ERROR_WORDS * is_alone])
 
-    def _warn_of_unused(
-        self, table: Measurements, columns: dict[str, list[int]], is_picked: bool
-    ) -> None:
+    def _warn_of_unused(self, is_picked: bool) -> None:
         """Warn of columns that are not read, as they may tell experiments or places apart."""
-        taken = {index for indices in columns.values() for index in indices}
-        rest = [title for index, title in enumerate(table.titles) if index not in taken]
-        rest = [title for title in rest if not _COUNTER_TITLE.fullmatch(_normalised(title))]
-        if is_picked:
-            rest = [title for title in rest if _normalised(title) in ("y", "z")]
-        if rest := [title for title in rest if _normalised(title) != TOTAL]:
-            cause = f"not using {listed(list(map(repr, rest)))}, so rows that differ only there"
-            advice = "count as replicates; --columns says what is meant"
-            warn("unused-column", f"{table.name}: {cause} {advice}")
+
+        def matters(title: str) -> bool:
+            is_data = title != TOTAL and not _COUNTER_TITLE.fullmatch(title)
+            return title in ("y", "z") if is_picked else is_data
+
+        if rest := [repr(one) for one in self._free_titles().values() if matters(_normalised(one))]:
+            cause = f"not using {listed(rest)}, so rows that differ only there count as replicates"
+            warn("unused-column", f"{self._table.name}: {cause}; --columns says what is meant")
+
+    def _advice_without_positions(self, density: str) -> str:
+        """Return advice for a table that has no positions, and so may hold amounts."""
+        if "x" in self:
+            return ""
+        picked, owner = self._quantities.picked, self._quantities.densities[density]
+        time = picked.get("t", [])[:1] or ([] if "t" in self else ["COLUMN"])
+        mass = f"{Species(owner).column('mass')}={picked.get(density, ['COLUMN'])[0]}"
+        return (
+            ". A density needs a place; for amounts that have none, as in a model without space, "
+            f"write --columns {','.join([*(f't={title}' for title in time), mass])}"
+        )
+
+    def _missing(self, what: str, quantity: str, advice: str) -> InputError:
+        """Return the error for a table in which a quantity has no column."""
+        cause = f"no column is {what}; pick one with --columns {quantity}=COLUMN"
+        return self._error_with_titles(cause, advice)
+
+    def _error_with_titles(self, cause: str, advice: str = "") -> InputError:
+        """Return an error that also says what columns there are to pick from."""
+        titles = self._table.titles
+        choice = f"no line names its {len(titles)} column(s), so count them from 1"
+        if any(titles):
+            choice = f"it has {listed(list(filter(None, titles)))}"
+        return InputError(f"{self._table.name}: {cause}; {choice}{advice}")
 
 
 def _normalised(title: str) -> str:
     """Return a title in lower case, without its unit and with _ between its words."""
     return re.sub(r"[-.\s]+", "_", UNIT.sub("", title).strip().casefold()).strip("_")
-
-
-def _assign_column(
-    table: Measurements,
-    columns: dict[str, list[int]],
-    quantity: str,
-    titles: Sequence[str],
-    exactly: bool = False,
-) -> None:
-    """Give a quantity that has no column yet the first free one with any of these titles."""
-    taken = {index for indices in columns.values() for index in indices}
-    free = {index: title for index, title in enumerate(table.titles) if index not in taken}
-    found = [index for index, title in free.items() if UNIT.sub("", title) == quantity]
-    for wanted in () if exactly else titles:
-        found = found or [
-            index for index, title in free.items() if _normalised(title) == _normalised(wanted)
-        ]
-    if found and quantity not in columns:
-        if len(found) > 1:
-            numbers = " and ".join(str(index + 1) for index in found)
-            cause = f"columns {numbers} may each be {quantity}; pick by number with --columns"
-            raise InputError(f"{table.name}: {cause}")
-        columns[quantity] = found
-
-
-def _picked_column(table: Measurements, quantity: str, choice: str) -> int:
-    """Return the index of the column that is picked by its number from 1, or by its title."""
-    position, found = as_position(choice), matches(choice, table.titles)
-    if position is not None and position < len(table.titles):
-        return position
-    if len(found) == 1:
-        return found[0]
-    cause = "several columns have that title" if found else "there is no such column"
-    raise InputError(
-        f"{table.name}: --columns {quantity}={choice}: {cause}{_describe_columns(table)}"
-    )
-
-
-def _missing_column_error(
-    table: Measurements, what: str, quantity: str, other_way: str
-) -> InputError:
-    """Return the error for a table in which a quantity has no column."""
-    advice = f"pick one with --columns {quantity}=COLUMN{_describe_columns(table)}"
-    return InputError(f"{table.name}: no column is {what}; {advice}{other_way}")
-
-
-def _describe_columns(table: Measurements) -> str:
-    """Return the end of a message, which says what columns there are to pick from."""
-    if any(table.titles):
-        return f"; it has {listed([title for title in table.titles if title])}"
-    return f"; no line names its {len(table.titles)} column(s), so count them from 1"

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.studies.fitting.search import RELATIVE_INCREMENT, LeastSquaresSearch
+from aggsim.studies.fitting.search import RELATIVE_INCREMENT
 from aggsim.studies.fitting.series import rms
 from aggsim.studies.fitting.uncertainty import LinearisedFit
 
@@ -37,38 +37,26 @@ class FitIntervals:
     """The confidence intervals and the correlations of a fit, from all sources of uncertainty."""
 
     def __init__(
-        self,
-        search: LeastSquaresSearch,
-        linear: LinearisedFit,
-        grid_error: Array | None,
-        from_start: Array | float,
+        self, linear: LinearisedFit, grid_error: Array | None, from_start: Array | float
     ) -> None:
         """Take each prediction's discretisation error, and the covariance from the initial data."""
-        self._search, self._linear, self._grid_error = search, linear, grid_error
+        self._search, self._linear, self._grid_error = linear.search, linear, grid_error
         self.has_converged = linear.has_converged(grid_error)
         self._covariance = linear.covariance() + from_start
         self._from_noise = np.sqrt(np.diag(self._covariance))
         # How far the best values would move on an infinitely fine mesh.
-        self._shifts = np.zeros(len(search.free))
-        if grid_error is not None:
-            self._shifts = np.sum(linear.sensitivity * (search.weights * grid_error), axis=1)
+        self._shifts = linear.shift_from(np.zeros(1) if grid_error is None else grid_error)
         half_width = linear.quantile * np.hypot(self._from_noise, self._shifts)
         self._half_widths = np.where(linear.is_undetermined, np.inf, half_width)
 
     def parameters(self) -> dict[str, dict[str, float | None]]:
         """Return each parameter's value and the ends of its interval, with None for an open end."""
         search, found = self._search, {}
-        for one, value, half_width in zip(
-            search.free, search.values, self._half_widths, strict=True
-        ):
-            ends = {
-                "low": max(value - half_width, one.low),
-                "high": min(value + half_width, one.high),
-            }
-            found[one.name] = {"value": _finite_or_none(value)} | {
-                name: _finite_or_none(end) if self.has_converged else None
-                for name, end in ends.items()
-            }
+        lows = np.maximum(search.values - self._half_widths, search.low)
+        highs = np.minimum(search.values + self._half_widths, search.high)
+        for one, value, low, high in zip(search.free, search.values, lows, highs, strict=True):
+            low, high = (_finite_or_none(x) if self.has_converged else None for x in (low, high))
+            found[one.name] = {"value": _finite_or_none(value), "low": low, "high": high}
         return found
 
     def correlations(self) -> dict[str, dict[str, float | None]]:
@@ -96,9 +84,8 @@ class FitIntervals:
 
     def _warn_of_undetermined(self, spec: Spec) -> None:
         search, linear = self._search, self._linear
-        is_collinear = (linear.inflation > COLLINEAR_INFLATION) & (
-            self._half_widths > WIDE_INTERVAL * np.abs(search.values)
-        )
+        is_wide = self._half_widths > WIDE_INTERVAL * np.abs(search.values)
+        is_collinear = is_wide & (linear.inflation > COLLINEAR_INFLATION)
         is_collinear = (is_collinear | linear.is_undetermined) & ~linear.has_no_effect
         if is_collinear.sum() == 1:  # its partners have narrower intervals
             partners = np.argsort(np.where(linear.has_no_effect, 0, linear.inflation))[-2:]
@@ -107,10 +94,9 @@ class FitIntervals:
             cause = f"the data cannot tell {self._names(is_collinear)} apart"
             effect = "a change in one is made up for by the rest, so their values mean little"
             spec.warn("undetermined", (), f"{cause}: {effect}; fix one, or add other data")
-        is_vague = self._half_widths > UNINFORMATIVE_INTERVAL * np.maximum(
-            search.scales, search.initial_scales
-        )
-        if (is_vague := is_vague & ~is_collinear).any():
+        scales = np.maximum(search.scales, search.initial_scales)
+        is_vague = (self._half_widths > UNINFORMATIVE_INTERVAL * scales) & ~is_collinear
+        if is_vague.any():
             cause = f"near these values the data hardly depend on {self._names(is_vague)}"
             advice = "start from another value, or leave it out of --free"
             spec.warn("undetermined", (), f"{cause}, and so decide nothing there; {advice}")
@@ -156,7 +142,7 @@ class FitIntervals:
         search = self._search
         from_grid = search.weights * (0 if self._grid_error is None else self._grid_error)
         for series, span in search.parts:
-            used = search.weights[span] > 0
+            used = search.used[span]
             residuals = search.residuals[span][used]
             # What the mesh or round-off may have caused is no fault of the model.
             least = RELATIVE_INCREMENT * rms((search.weights * search.measured)[span])

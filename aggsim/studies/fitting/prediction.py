@@ -1,6 +1,5 @@
 """The model's predictions at the times and the places of the data."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,8 @@ from aggsim.problem.parametric import ParametricProblem
 from aggsim.simulation import Simulation
 from aggsim.storage.layout import State
 from aggsim.storage.recorder import Recorder
-from aggsim.studies.fitting.series import Series, spans
+from aggsim.studies.accuracy.richardson import width_ratio
+from aggsim.studies.fitting.series import Series
 
 # The value at a point comes from so many cells along each axis. That is exact for degree 4, and
 # so adds less error than any of the schemes.
@@ -27,7 +27,7 @@ class RunRequest(NamedTuple):
     """The inputs of one run of the model within a fit."""
 
     values: tuple[float, ...]  # of the free parameters
-    max_steps: float = np.inf  # the run counts as failed beyond these
+    max_steps: float = np.inf  # on the experiment's own cells; the run fails beyond these
     cells: tuple[int, ...] | None = None  # in place of the experiment's own
     perturbation: Array | None = None  # what is added to the initial densities
 
@@ -50,8 +50,7 @@ class Predictor:
         times = np.array(parametric.spec(parametric.start).times)
         # Each value's snapshot, whose time may differ from its own by round-off.
         self._snapshots = [np.searchsorted((times[1:] + times[:-1]) / 2, one.t) for one in data]
-        self._mesh: Mesh | None = None
-        self._weights: list[sparse.csr_array | None] = []
+        self._weights: dict[int, tuple[Mesh, sparse.csr_array]] = {}  # by series, on the last mesh
 
     def __call__(self, request: RunRequest) -> Prediction:
         """Run the model, or raise an AggsimError if it refuses the values or fails."""
@@ -61,47 +60,40 @@ class Predictor:
             perturbed = problem.model.clip(problem.initial + request.perturbation)
             problem = problem._replace(initial=perturbed)
         simulation = Simulation(spec, self._threads, mesh, problem=problem)
-        predicted = np.full(sum(map(len, self._data)), np.nan)
+        predicted = [np.full(len(series), np.nan) for series in self._data]
+        # The time step may fall as the square of the cell width.
+        max_steps = request.max_steps * width_ratio(mesh, spec.mesh) ** 2
 
         def limit_steps(_: float) -> None:
-            if simulation.steps > request.max_steps:
+            if simulation.steps > max_steps:
                 raise RunError("it takes far more steps than the runs before it")
 
-        simulation.run(
-            _SnapshotCallback(functools.partial(self._sample, mesh, names, predicted)), limit_steps
-        )
-        for series, span in zip(self._data, spans(self._data), strict=True):
-            if (wrong := ~np.isfinite(predicted[span])).any():
+        def sample(snapshot: int, state: State) -> None:
+            densities = dict(zip(names, state.densities(), strict=False))
+            densities[TOTAL] = state.densities().sum(axis=0)
+            for index, series in enumerate(self._data):
+                rows = slice(*np.searchsorted(self._snapshots[index], [snapshot, snapshot + 1]))
+                if len(values := predicted[index][rows]) and series.species:
+                    values[:] = self._sampled(index, rows, densities[series.species], mesh)
+                elif len(values):
+                    values[:] = state.diagnostics[series.name]
+
+        simulation.run(_SnapshotCallback(sample), limit_steps)
+        for series, values in zip(self._data, predicted, strict=True):
+            if (wrong := ~np.isfinite(values)).any():
                 cause = f"{series.name} is not a number at t = {series.t[wrong][0]:g}"
                 raise RunError(f"{spec.document.name}: {cause}")
-        return Prediction(predicted, simulation.steps)
+        return Prediction(np.concatenate(predicted), simulation.steps)
 
-    def _sample(
-        self, mesh: Mesh, names: tuple[str, ...], predicted: Array, snapshot: int, state: State
-    ) -> None:
-        """Fill in the predicted values that belong to one snapshot."""
-        if mesh != self._mesh:
-            self._weights = [
-                point_weights(mesh, one.points) if one.species and not one.cells else None
-                for one in self._data
-            ]
-            self._mesh = mesh
-        densities = dict(zip(names, state.densities(), strict=False))
-        densities[TOTAL] = state.densities().sum(axis=0)
-        for series, span, snapshots, weights in zip(
-            self._data, spans(self._data), self._snapshots, self._weights, strict=True
-        ):
-            rows = slice(*np.searchsorted(snapshots, [snapshot, snapshot + 1]))
-            if rows.start == rows.stop:
-                continue
-            if series.species is None:
-                predicted[span][rows] = state.diagnostics[series.name]
-            elif weights is not None:
-                predicted[span][rows] = weights[rows] @ densities[series.species].ravel()
-            elif series.cells:
-                smoothly = series.cells.domain == mesh.domain
-                means = mesh.transfer(densities[series.species], series.cells, smoothly)
-                predicted[span][rows] = np.resize(means, rows.stop - rows.start)
+    def _sampled(self, index: int, rows: slice, rho: Array, mesh: Mesh) -> Array:
+        """Return a density's values for some rows of one series, which belong to one snapshot."""
+        series = self._data[index]
+        if series.cells:
+            means = mesh.transfer(rho, series.cells, smoothly=series.cells.domain == mesh.domain)
+            return np.resize(means, rows.stop - rows.start)
+        if index not in self._weights or self._weights[index][0] != mesh:
+            self._weights[index] = mesh, point_weights(mesh, series.points)
+        return np.asarray(self._weights[index][1][rows] @ rho.ravel())
 
 
 class _SnapshotCallback(Recorder):

@@ -15,12 +15,12 @@ from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
-from aggsim.studies.fitting.columns import Picked
+from aggsim.studies.fitting.columns import ModelQuantities, Picked
 from aggsim.studies.fitting.prediction import first_point_outside
 from aggsim.studies.fitting.profile import InitialProfile, Interpolation
 from aggsim.studies.fitting.series import Series, series_of_result
 from aggsim.studies.fitting.start import density_of
-from aggsim.studies.fitting.table import TableReader
+from aggsim.studies.fitting.table import read_series
 
 
 class FitInput(NamedTuple):
@@ -85,7 +85,8 @@ def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
     if isinstance(source, Path) and source.suffix.lower() in (".h5", ".hdf5"):
         source = open_result(source)
     if not isinstance(source, Result):
-        return TableReader(spec.dimension, species, list(spec.measures), picked).read(source)
+        quantities = ModelQuantities(spec.dimension, species, list(spec.measures), picked)
+        return read_series(source, quantities)
     if picked:
         raise InputError(f"--columns picks from a table, but {source.name} is a result")
     return series_of_result(source, species, spec.dimension)

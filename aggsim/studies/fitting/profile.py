@@ -39,9 +39,8 @@ class InitialProfile:
         # In fractions of the domain. Places that differ only by round-off are one.
         fractions = np.round((first.points - lows) / lengths, 10)
         fractions = np.where(mesh.wraps, np.round(fractions % 1, 10), fractions.clip(0, 1))
-        self._nodes, index = zip(
-            *(np.unique(x, return_inverse=True) for x in fractions.T), strict=True
-        )
+        distinct = (np.unique(x, return_inverse=True) for x in fractions.T)
+        self._nodes, index = zip(*distinct, strict=True)
         shape = tuple(len(axis) for axis in self._nodes[::-1])
         # Scattered points would make a lattice that is nearly all gaps.
         if not len(first) or math.prod(shape) > 2 * len(first):
@@ -49,9 +48,9 @@ class InitialProfile:
         flat, size = np.ravel_multi_index(index[::-1], shape), math.prod(shape)
         counts = np.bincount(flat, minlength=size).reshape(shape)
 
-        def averaged(values: Array, interpolation: Interpolation) -> Array:
+        def averaged(values: Array, kind: Interpolation) -> Array:
             sums = np.bincount(flat, values, size).reshape(shape)
-            return self._filled(sums / np.where(counts > 0, counts, np.nan), interpolation)
+            return self._filled(sums / np.where(counts > 0, counts, np.nan), kind)
 
         self.means = averaged(first.values, "spline")
         errors = np.ones(len(first)) if first.errors is None else first.errors
@@ -72,23 +71,21 @@ class InitialProfile:
         with path.open("w", encoding="utf-8") as stream:
             write_table(columns | {"rho": np.maximum(rho, lower_bound)}, stream)
 
-    def cell_means(self, values: Array, interpolation: Interpolation) -> Array:
+    def cell_means(self, values: Array, kind: Interpolation) -> Array:
         """Return the means over the mesh's cells of the interpolant of some values at the nodes."""
-        places, rho = self._sampled(values, interpolation)
+        places, rho = self._sampled(values, kind)
         return integrate_samples(rho, places, self._mesh.edges) / self._mesh.volumes
 
-    def noise_samples(
-        self, noise: Array, interpolation: Interpolation, seed: int
-    ) -> Iterator[Array]:
+    def noise_samples(self, noise: Array, kind: Interpolation, seed: int) -> Iterator[Array]:
         """Yield perturbations of the cell means with the covariance of this noise at the nodes."""
         # A measured 0 has no noise to speak of, since the density cannot be lower.
         noise = np.minimum(noise, np.abs(self.means))
         noise = noise * np.random.default_rng(seed).choice([-1.0, 1.0], noise.shape)
         # The rows of a Hadamard matrix cancel the cross terms between neighbouring nodes.
         for row in linalg.hadamard(NOISE_SAMPLES):
-            yield self.cell_means(np.resize(row, noise.shape) * noise, interpolation)
+            yield self.cell_means(np.resize(row, noise.shape) * noise, kind)
 
-    def _sampled(self, values: Array, interpolation: Interpolation) -> tuple[list[Array], Array]:
+    def _sampled(self, values: Array, kind: Interpolation) -> tuple[list[Array], Array]:
         """Return places along each axis that fill the domain, and the interpolant there."""
         mesh, places = self._mesh, []
         for axis, nodes in enumerate(self._nodes):
@@ -97,12 +94,12 @@ class InitialProfile:
             count = (len(ends) - 1) * min(math.ceil(wanted), MAX_SAMPLES_PER_GAP) + 1
             fractions = np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(ends)), ends)
             rows = np.moveaxis(values, -1 - axis, 0)
-            sampled = _interpolate(nodes, rows, fractions, mesh.wraps[axis], interpolation)
+            sampled = _interpolate(nodes, rows, fractions, mesh.wraps[axis], kind)
             values = np.moveaxis(sampled, 0, -1 - axis)
             places.append(np.interp(fractions, [0, 1], mesh.domain[axis]))
         return places, values
 
-    def _filled(self, values: Array, interpolation: Interpolation) -> Array:
+    def _filled(self, values: Array, kind: Interpolation) -> Array:
         """Return values in which each NaN has the mean of the interpolants along each axis."""
         while np.isnan(values).any():
             sums, counts = np.zeros((2, *values.shape))
@@ -111,16 +108,14 @@ class InitialProfile:
                 for at in map(tuple, np.argwhere(np.isnan(lines).any(axis=-1))):
                     if (known := ~np.isnan(lines[at])).any():
                         wraps = self._mesh.wraps[axis]
-                        own[at] += _interpolate(
-                            nodes[known], lines[at][known], nodes, wraps, interpolation
-                        )
+                        own[at] += _interpolate(nodes[known], lines[at][known], nodes, wraps, kind)
                         many[at] += 1
             values = np.where(np.isnan(values), sums / np.where(counts, counts, np.nan), values)
         return values
 
 
 def _interpolate(
-    nodes: Array, values: Array, places: Array, wraps: bool, interpolation: Interpolation
+    nodes: Array, values: Array, places: Array, wraps: bool, kind: Interpolation
 ) -> Array:
     """Interpolate along the first axis, on a domain from 0 to 1. It is constant past the nodes."""
     from scipy import interpolate
@@ -131,9 +126,9 @@ def _interpolate(
         return np.repeat(values, len(places), axis=0)
     # On irregular nodes each interpolant falls back to the next more cautious one.
     is_regular = np.diff(nodes).max() <= MAX_SPLINE_GAP_RATIO * np.diff(nodes).min()
-    if interpolation == "linear" or (interpolation == "monotone" and not is_regular):
+    if kind == "linear" or (kind == "monotone" and not is_regular):
         curve = interpolate.make_interp_spline(nodes, values, k=1)
-    elif interpolation == "spline" and is_regular:
+    elif kind == "spline" and is_regular:
         curve = interpolate.CubicSpline(nodes, values, bc_type="natural")
     else:
         curve = interpolate.PchipInterpolator(nodes, values)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import optimize
 
-from aggsim.arrays import Array
+from aggsim.arrays import Array, Mask
 from aggsim.errors import AggsimError
 from aggsim.studies.fitting.free import FreeParameter
 from aggsim.studies.fitting.prediction import Prediction, Predictor, RunRequest
@@ -67,6 +67,11 @@ class LeastSquaresSearch:
         self._exclude_fixed_initial_values()
 
     @property
+    def used(self) -> Mask:
+        """Whether each measured value counts in the sum of squares."""
+        return self.weights > 0
+
+    @property
     def misfits(self) -> Array:
         """The best run's predictions less the measured values, without weights."""
         return self.best.values - self.measured
@@ -79,7 +84,7 @@ class LeastSquaresSearch:
     @property
     def rms(self) -> float:
         """The root mean square of model less data, over the values that are fitted."""
-        return rms(self.misfits[self.weights > 0])
+        return rms(self.misfits[self.used])
 
     @property
     def scales(self) -> Array:
@@ -91,14 +96,9 @@ class LeastSquaresSearch:
         pairs = zip(self.free, self.values, strict=True)
         return ", ".join(f"{one.name} = {value:.6g}" for one, value in pairs)
 
-    def run(
-        self, requests: Sequence[RunRequest], step_factor: float = 1
-    ) -> list[Prediction | None]:
-        """Return the prediction of each run, or None for one that fails.
-
-        `step_factor` multiplies the time steps that a run may take.
-        """
-        max_steps = step_factor * (MAX_STEPS_FACTOR * self.best.steps + SPARE_STEPS)
+    def run(self, requests: Sequence[RunRequest]) -> list[Prediction | None]:
+        """Return the prediction of each run, or None for one that fails."""
+        max_steps = MAX_STEPS_FACTOR * self.best.steps + SPARE_STEPS
         limited = [request._replace(max_steps=max_steps) for request in requests]
         found: list[Prediction | None] = [None] * len(requests)
         for index, outcome in self._workers.map(self._predictor, limited):
@@ -161,7 +161,7 @@ class LeastSquaresSearch:
     def _minimise_within(self, low: Array, high: Array, max_runs: int) -> None:
         """Let SciPy improve the values within some bounds."""
         # SciPy gets each parameter as 1 plus its relative change, so that units do not matter.
-        origin, scales, used = self.values, self.scales, self.weights > 0
+        origin, scales, used = self.values, self.scales, self.used
         unit = rms(self.residuals) or 1.0
 
         def residuals(scaled: Array) -> Array:
@@ -198,7 +198,7 @@ class LeastSquaresSearch:
         """Weigh each series that has no standard errors by the inverse of its rms misfit."""
         for series, span in self.parts:
             if series.errors is None:
-                used = self.weights[span] > 0
+                used = self.used[span]
                 scatter = rms(self.misfits[span][used])
                 self.weights[span] = used / max(scatter, MIN_RELATIVE_SCATTER * series.scale)
 

@@ -10,17 +10,13 @@ from aggsim.errors import InputError
 from aggsim.names import TOTAL
 from aggsim.studies.fitting.prediction import RunRequest
 from aggsim.studies.fitting.profile import NOISE_SAMPLES, InitialProfile, Interpolation
-from aggsim.studies.fitting.search import LeastSquaresSearch
 from aggsim.studies.fitting.series import Series
 from aggsim.studies.fitting.uncertainty import LinearisedFit
 
 # A run adds this fraction of a perturbation to the initial data, so that the response is linear.
 PERTURBATION_SCALE = 0.01
 # For each interpolant of the initial data, another that is at least as plausible.
-_ALTERNATIVE_INTERPOLATION: dict[Interpolation, Interpolation] = {
-    "linear": "spline",
-    "spline": "monotone",
-}
+_ALTERNATIVE: dict[Interpolation, Interpolation] = {"linear": "spline", "spline": "monotone"}
 
 
 def density_of(data: list[Series], species: str, spec: Spec) -> Series | None:
@@ -30,47 +26,32 @@ def density_of(data: list[Series], species: str, spec: Spec) -> Series | None:
 
 
 def covariance_from_start(
-    search: LeastSquaresSearch,
-    linear: LinearisedFit,
-    spec: Spec,
-    started: Mapping[str, Interpolation],
+    linear: LinearisedFit, spec: Spec, started: Mapping[str, Interpolation]
 ) -> Array | float:
     """Return the covariance of the best values that comes from measured initial data.
 
     `started` names the species that have such data, and their interpolants. One cause is the
     noise of the data, and the other is the error of interpolation between the measured places.
     """
-    changes = {}
+    search = linear.search
+    changes = np.zeros((1 + NOISE_SAMPLES, len(spec.species), *spec.mesh.shape))
+    has_profile = False
     for index, one in enumerate(spec.species):
         if one.name in started and (series := density_of(search.data, one.name, spec)):
             try:
-                profile = InitialProfile(series, spec.mesh)
+                profile, has_profile = InitialProfile(series, spec.mesh), True
             except InputError:
                 continue  # the file is read in some other way, such as for point masses
-            interpolation, noise = started[one.name], _noise(search, linear, series, profile)
-            own, alternative = (
-                profile.cell_means(profile.means, j)
-                for j in (interpolation, _ALTERNATIVE_INTERPOLATION[interpolation])
-            )
-            changes[index] = [
-                alternative - own,
-                *profile.noise_samples(noise, interpolation, seed=index),
-            ]
-    if not changes:
+            kind, noise = started[one.name], _noise(linear, series, profile)
+            own, other = (profile.cell_means(profile.means, k) for k in (kind, _ALTERNATIVE[kind]))
+            changes[:, index] = [other - own, *profile.noise_samples(noise, kind, seed=index)]
+    if not has_profile:
         return 0.0
-    perturbations = np.zeros((1 + NOISE_SAMPLES, len(spec.species), *spec.mesh.shape))
-    for index, own_changes in changes.items():
-        perturbations[:, index] = own_changes
-    runs = search.run(
-        [
-            RunRequest(tuple(search.values), perturbation=PERTURBATION_SCALE * perturbation)
-            for perturbation in perturbations
-        ]
-    )
+    values, perturbations = tuple(search.values), PERTURBATION_SCALE * changes
+    runs = search.run([RunRequest(values, perturbation=one) for one in perturbations])
 
     def squared_shift(predicted: Array) -> Array:
-        change = search.weights * (predicted - search.best.values) / PERTURBATION_SCALE
-        shift = np.sum(linear.sensitivity * change, axis=1)
+        shift = linear.shift_from((predicted - search.best.values) / PERTURBATION_SCALE)
         return np.outer(shift, shift)
 
     between = squared_shift((runs[0] or search.best).values)
@@ -78,18 +59,16 @@ def covariance_from_start(
     return np.asarray(between + sum(noisy) / max(1, len(noisy)))
 
 
-def _noise(
-    search: LeastSquaresSearch, linear: LinearisedFit, series: Series, profile: InitialProfile
-) -> Array:
+def _noise(linear: LinearisedFit, series: Series, profile: InitialProfile) -> Array:
     """Return the noise at each node of a series' profile.
 
     It is that of the standard errors, or else the scatter round the fit, as far as the profile is
     rough enough to have that.
     """
-    span = next(span for own, span in search.parts if own is series)
+    span = next(span for own, span in linear.search.parts if own is series)
     noise: Array = profile.errors * np.sqrt(linear.variances[span][0])
     if series.errors is not None:
         return noise
     # A series that was measured at the start alone has no scatter to go by.
-    weight = search.weights[span].max()
+    weight = linear.search.weights[span].max()
     return np.minimum(noise / weight if weight else noise + np.inf, profile.roughness)

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from aggsim.arrays import Array, Mask
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
@@ -20,7 +18,7 @@ from aggsim.storage.result import Result
 from aggsim.storage.writer import edit_spec_text
 from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
 from aggsim.studies.accuracy.refinement import second_meshes
-from aggsim.studies.accuracy.richardson import two_mesh_error, width_ratio
+from aggsim.studies.accuracy.richardson import two_mesh_error
 from aggsim.studies.fitting import folder as files
 from aggsim.studies.fitting.columns import Picked
 from aggsim.studies.fitting.free import FreeParameter, within_limits
@@ -94,15 +92,11 @@ def fit(
         max_runs = max_runs or RUNS_PER_PARAMETER * (len(free) + 1)
         try:
             linear = _find_best(search, max_runs)
-            is_out_of_runs, best = search.runs >= max_runs, parametric.spec(search.values)
-            last_failure = search.failures[-1:]
-            from_start = covariance_from_start(search, linear, best, prepared.started_from_data)
-            intervals = FitIntervals(search, linear, _grid_error(search, best), from_start)
-            failure = (
-                None
-                if intervals.has_converged
-                else _failure_message(search, is_out_of_runs, last_failure)
-            )
+            # The runs that follow are no part of the search, so its state is described first.
+            best, message = parametric.spec(search.values), _failure_message(search, max_runs)
+            from_start = covariance_from_start(linear, best, prepared.started_from_data)
+            intervals = FitIntervals(linear, _grid_error(search, best), from_start)
+            failure = None if intervals.has_converged else message
             fitted = parametric.document(search.values)
             result = _final_run(spec, fitted, prepared, output, bool(failure), workers.threads)
         except Interrupted as stop:
@@ -110,8 +104,8 @@ def fit(
             raise
         spec = spec.with_defaults({"scheme": best.keys.scheme})
         intervals.give_warnings(spec)
-        report, used = _report(search, intervals, list(spec.warned)), search.weights > 0
-        found = Fit(report, failure, search.data, search.best.values, used, result)
+        report = _report(search, intervals, list(spec.warned))
+        found = Fit(report, failure, search.data, search.best.values, search.used, result)
         return _save(found, output, draw) if output else found
 
 
@@ -157,7 +151,7 @@ def _parametric_problem(spec: Spec, free: list[FreeParameter]) -> ParametricProb
 
 def _find_best(search: LeastSquaresSearch, max_runs: int) -> LinearisedFit:
     """Improve the values until they have converged or cannot, and linearise the model there."""
-    count, wanted = int(np.sum(search.weights > 0)), len(search.free)
+    count, wanted = int(search.used.sum()), len(search.free)
     if count <= wanted:
         cause = f"the data have {count} value(s) to fit, and more than {wanted} are needed"
         raise InputError(f"--free: {cause}")
@@ -175,21 +169,18 @@ def _find_best(search: LeastSquaresSearch, max_runs: int) -> LinearisedFit:
 def _grid_error(search: LeastSquaresSearch, spec: Spec) -> Array | None:
     """Return the discretisation error of each predicted value, or None if the finer run fails."""
     finer = second_meshes(spec.mesh, MAX_FINER_MESH_COST)[0]
-    request = RunRequest(tuple(search.values), cells=finer.cells)
-    (run,) = search.run([request], step_factor=width_ratio(finer, spec.mesh) ** 2)
+    (run,) = search.run([RunRequest(tuple(search.values), cells=finer.cells)])
     if run is None:
         return None
     return two_mesh_error(search.best.values - run.values, spec.mesh, finer, spec.keys.order or 2)
 
 
-def _failure_message(
-    search: LeastSquaresSearch, is_out_of_runs: bool, last_failure: list[str]
-) -> str:
+def _failure_message(search: LeastSquaresSearch, max_runs: int) -> str:
     """Return the message for a search that has not converged."""
-    if is_out_of_runs:
+    if search.runs >= max_runs:
         cause = "it has used up its runs; start it from these values, or raise --max-runs"
-    elif last_failure:
-        cause = f"runs near there fail, such as with: {last_failure[0]}"
+    elif search.failures:
+        cause = f"runs near there fail, such as with: {search.failures[-1]}"
     else:
         cause = "no step improves on that, although the slope says that one should; "
         cause += "try other starting values, bounds, or more cells"
@@ -224,15 +215,14 @@ def _report(
     search: LeastSquaresSearch, intervals: FitIntervals, warnings: list[str]
 ) -> dict[str, Any]:
     """Return the outcome of a fit as JSON."""
-    used = search.weights > 0
     return {
         "parameters": intervals.parameters(),
         "correlations": intervals.correlations(),
         "rms": search.rms,
         "quantities": {
             series.name: {
-                "values": int(used[span].sum()),
-                "rms": rms(search.misfits[span][used[span]]),
+                "values": int(search.used[span].sum()),
+                "rms": rms(search.misfits[span][search.used[span]]),
                 "has_errors": series.errors is not None,
             }
             for series, span in search.parts

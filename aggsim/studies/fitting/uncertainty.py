@@ -33,7 +33,7 @@ class LinearisedFit:
     """The residuals of a fit as a linear function of its parameters, near their best values."""
 
     def __init__(self, search: LeastSquaresSearch) -> None:
-        self._search, self._used = search, search.weights > 0
+        self.search, self._used = search, search.used
         jacobian = search.weights[:, None] * search.jacobian(central=True)
         self._residuals, self._data_norm = search.residuals, _norm(search.weights * search.measured)
         norms = np.array([_norm(column) for column in jacobian.T])
@@ -41,21 +41,22 @@ class LinearisedFit:
         # With columns of norm 1, the units of the parameters drop out.
         self._column_norms = np.where(self.has_no_effect, np.inf, norms)
         self._columns = jacobian / self._column_norms
-        left, singular_values, right = np.linalg.svd(self._columns, full_matrices=False)
-        kept = singular_values > JACOBIAN_ACCURACY
+        left, sigma, right = np.linalg.svd(self._columns, full_matrices=False)
+        kept = sigma > JACOBIAN_ACCURACY
         self.is_undetermined: Mask = np.linalg.norm(right[~kept], axis=0) > MIN_NULL_COMPONENT
-        self._basis = left[:, kept]
+        basis = left[:, kept]
         # The change in the best values, by [parameter, value], for a change in the weighted data.
-        self.sensitivity = (
-            (right[kept].T / singular_values[kept]) @ self._basis.T / self._column_norms[:, None]
-        )
+        pseudoinverse = (right[kept].T / sigma[kept]) @ basis.T
+        self._sensitivity = pseudoinverse / self._column_norms[:, None]
         # How many times wider each interval is than if the other parameters were known.
-        self.inflation = np.linalg.norm(
-            right.T / np.maximum(singular_values, JACOBIAN_ACCURACY), axis=1
-        )
-        self._leverage = np.sum(self._basis**2, axis=1)
+        self.inflation = np.linalg.norm(right.T / np.maximum(sigma, JACOBIAN_ACCURACY), axis=1)
+        self._leverage = np.sum(basis**2, axis=1)
         self.degrees_of_freedom = int(self._used.sum() - kept.sum())
         self._step_norm, self.active_bounds = self._gauss_newton_step()
+
+    def shift_from(self, change: Array) -> Array:
+        """Return how far the best values would move if the measured values changed by so much."""
+        return np.asarray(np.sum(self._sensitivity * (self.search.weights * change), axis=1))
 
     @property
     def variances(self) -> Array:
@@ -63,7 +64,7 @@ class LinearisedFit:
 
         Standard errors that the data give are used, unless the scatter is larger.
         """
-        search, variances = self._search, np.zeros(len(self._residuals))
+        search, variances = self.search, np.zeros(len(self._residuals))
         freedom = self._used - self._leverage
         for series, span in search.parts:
             # A series with less than one degree of freedom shows no scatter of its own.
@@ -79,18 +80,16 @@ class LinearisedFit:
         (the sandwich estimate HC3), and from a model in which noise grows with the value, which is
         more reliable where a few large values dominate. The largest of the three counts.
         """
-        pooled = (self.sensitivity * self.variances) @ self.sensitivity.T
+        pooled = (self._sensitivity * self.variances) @ self._sensitivity.T
         # A value that alone determines a parameter has the leverage 1, and no residual to go by.
         single = (self._residuals / np.maximum(1 - self._leverage, 0.1)) ** 2
-        search, modelled = self._search, np.zeros(len(single))
+        search, modelled = self.search, np.zeros(len(single))
         for _, span in search.parts:
             used = self._used[span]
             magnitudes = np.abs(search.weights * search.best.values)[span][used]
             squares = (single * (1 - self._leverage))[span][used]
             modelled[span][used] = _modelled_variances(squares.clip(0), magnitudes)
-        robust = np.maximum(
-            *(np.sum(self.sensitivity**2 * one, axis=1) for one in (single, modelled))
-        )
+        robust = np.sum(self._sensitivity[:, None] ** 2 * [single, modelled], axis=2).max(axis=1)
         plain = np.diag(pooled)
         widening = np.sqrt(np.maximum(1, robust / np.where(plain > 0, plain, np.inf)))
         return np.asarray(pooled * np.outer(widening, widening))
@@ -102,23 +101,21 @@ class LinearisedFit:
 
     def has_converged(self, grid_error: Array | None = None) -> bool:
         """Whether one more step would change nothing that the data or the mesh can resolve."""
-        scatter = _norm(self._residuals) / np.sqrt(self.degrees_of_freedom)
-        from_grid = 0.0 if grid_error is None else _norm(self._search.weights * grid_error)
+        residual = _norm(self._residuals)
+        scatter = residual / np.sqrt(self.degrees_of_freedom)
+        from_grid = 0.0 if grid_error is None else _norm(self.search.weights * grid_error)
+        from_grid = min(from_grid, MAX_STEP_FROM_GRID_ERROR * scatter)
         # Among very many values, the error of the derivatives alone would feign a step.
-        unresolved = max(
-            CONVERGED_CHANGE * self._data_norm, JACOBIAN_ACCURACY * _norm(self._residuals)
-        )
-        allowed = max(
-            CONVERGED_STEP * scatter, unresolved, min(from_grid, MAX_STEP_FROM_GRID_ERROR * scatter)
-        )
-        return bool(self._step_norm <= allowed) and not self._search.lacks_derivative
+        unresolved = max(CONVERGED_CHANGE * self._data_norm, JACOBIAN_ACCURACY * residual)
+        allowed = max(CONVERGED_STEP * scatter, unresolved, from_grid)
+        return bool(self._step_norm <= allowed) and not self.search.lacks_derivative
 
     def _gauss_newton_step(self) -> tuple[float, Indices]:
         """Return how far a Gauss–Newton step within the bounds would move the residuals.
 
         Also return each parameter's active bound after it: −1 for the lower, 1 for the upper, or 0.
         """
-        search, count = self._search, len(self._column_norms)
+        search, count = self.search, len(self._column_norms)
         unit = _norm(self._residuals) or 1.0
         norms = np.where(self.has_no_effect, 1 / search.scales, self._column_norms / unit)
         # The added rows keep the step out of the combinations that the data do not determine.

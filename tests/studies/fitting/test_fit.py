@@ -17,8 +17,9 @@ from aggsim.errors import RunError
 from aggsim.mesh import Mesh
 from aggsim.storage.export import write_table
 from aggsim.studies.fitting import prediction, uncertainty
+from aggsim.studies.fitting.columns import ModelQuantities
 from aggsim.studies.fitting.profile import InitialProfile
-from aggsim.studies.fitting.table import TableReader
+from aggsim.studies.fitting.table import read_series
 from scripts import check_fits, made_up_data
 from tests.depth import long, long_case
 from tests.helpers import cli
@@ -174,12 +175,23 @@ def test_the_noise_of_a_measured_start_widens_the_interval():
     assert reaches(measured) / reaches(known) == pytest.approx(ratio, rel=0.1)
 
 
+@pytest.mark.parametrize("wraps", [False, True])
+def test_values_at_points_are_exact_for_a_quartic_on_unequal_cells(wraps):
+    mesh, edges = Mesh(((0, 1),), (12,), (wraps,)), np.linspace(0, 1, 13) ** 1.5
+    vars(mesh)["edges"] = [edges]
+    x = np.linspace(0.1, 0.7, 20)
+    found = prediction.point_weights(mesh, x[:, None] - 3 * wraps) @ (
+        np.diff(edges**5) / np.diff(edges)
+    )
+    assert found == pytest.approx(5 * x**4)
+
+
 def test_a_coarse_start_with_gaps_is_joined_smoothly():
     t, y, x = np.meshgrid([0, 1], *(np.arange(n) * 2 * np.pi / n for n in (9, 12)), indexing="ij")
     rho = 2 + np.exp(-0.4 * t) * np.cos(x - 0.7 * t) * np.sin(y)
     rho[0, 2, 0] = rho[0, 6, 5:7] = np.nan
     grid = Mesh(((0, 2 * np.pi),) * 2, (16, 16), (True, True))
-    (series,) = TableReader(2, [], [], {}).read({"t": t, "x": x, "y": y, "rho": rho})
+    (series,) = read_series({"t": t, "x": x, "y": y, "rho": rho}, ModelQuantities(2, [], [], {}))
     profile, (x, y) = InitialProfile(series, grid), grid.points
     exact = 2 + np.cos(x) * np.sin(y) * np.sinc(1 / 16) ** 2
     errors = np.abs(profile.cell_means(profile.means, "spline") - exact)
@@ -189,7 +201,9 @@ def test_a_coarse_start_with_gaps_is_joined_smoothly():
 
 def test_a_start_does_not_swing_beside_two_places_that_nearly_agree():
     data = {"t": 0, "x": [0, 0.25, 0.5, 0.501, 0.75, 1], "rho": [1, 1, 1, 1.1, 1, 1]}
-    profile = InitialProfile(TableReader(1, [], [], {}).read(data)[0], Mesh(((0, 1),), (20,)))
+    profile = InitialProfile(
+        read_series(data, ModelQuantities(1, [], [], {}))[0], Mesh(((0, 1),), (20,))
+    )
     assert np.ptp(profile.cell_means(profile.means, "spline")) < 0.1
 
 

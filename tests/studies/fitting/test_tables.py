@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from aggsim import AggsimWarning, InputError
-from aggsim.studies.fitting.columns import read_columns_option
-from aggsim.studies.fitting.table import TableReader
+from aggsim.studies.fitting.columns import ModelQuantities, read_columns_option
+from aggsim.studies.fitting.table import read_series
 
 
 def read(text, columns="", species=(), measures=(), dimension=1):
@@ -15,12 +15,12 @@ def read(text, columns="", species=(), measures=(), dimension=1):
     if isinstance(text, str):
         Path("d.csv").write_text(text, encoding="utf-8")
     picked = read_columns_option([columns] if columns else [])
-    reader = TableReader(dimension, list(species), list(measures), picked)
+    quantities = ModelQuantities(dimension, list(species), list(measures), picked)
     return {
         one.name: np.column_stack(
             [one.t, one.points, one.values, *([] if one.errors is None else [one.errors])]
         ).tolist()
-        for one in reader.read("d.csv" if isinstance(text, str) else text)
+        for one in read_series("d.csv" if isinstance(text, str) else text, quantities)
     }
 
 
