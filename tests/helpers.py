@@ -16,7 +16,7 @@ from aggsim.simulation import Simulation
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "aggsim"]
-EXPLICIT = [name for name, method in INTEGRATORS.items() if not method.remembered()]
+EXPLICIT = [name for name, method in INTEGRATORS.items() if not method.memory()]
 SCHEMES = [(flux, order) for order in (1, 2) for flux in ("lax-friedrichs", "upwind")]
 SCHEMES += [("bulk", 1), ("bulk", 2)]
 

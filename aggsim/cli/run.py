@@ -87,7 +87,6 @@ def command(
 
 def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     """Validate a run without making it, and print its grid, scheme, steps, memory and disk."""
-    from aggsim.engine.particles.stepper import ParticleStepper
     from aggsim.problem import resources
     from aggsim.simulation import Simulation, check_output
     from aggsim.studies.accuracy.tolerance import first_grid
@@ -100,10 +99,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     resources.require_room(spec, mesh, path, particles)
     memory = resources.memory_needed(spec, mesh, particles)
     disk = resources.output_size(spec, mesh, steps, particles)
-    if isinstance(stepper, ParticleStepper):
-        speed, varies = stepper.speed, True
-    else:
-        speed, varies = stepper.now.speed, not stepper.clock.has_equal_steps
+    speed, varies = stepper.speed, not stepper.clock.has_equal_steps
     if as_json:
         plan = {
             "cells": mesh.cells,

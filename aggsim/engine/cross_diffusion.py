@@ -1,4 +1,4 @@
-"""How densities spread each other on the spot, through pressure, mobility and diffusion."""
+"""The local diffusion matrix of the species, and bounds on its eigenvalues."""
 
 import itertools
 
@@ -8,7 +8,7 @@ from aggsim.arrays import Array
 from aggsim.engine.model import Model
 
 # Backward diffusion is sought in about so many cells at most, since each needs its eigenvalues.
-SAMPLED_CELLS = 20_000
+MAX_SAMPLED_CELLS = 20_000
 
 
 def cross_diffusivities(model: Model, state: Array, t: float, with_mobility: bool = True) -> Array:
@@ -26,19 +26,19 @@ def cross_diffusivities(model: Model, state: Array, t: float, with_mobility: boo
     return np.where(rho[:, None] != 0, matrix, 0)
 
 
-def own_diffusivities(model: Model, rho: Array, t: float, axis: int) -> Array:
-    """Return how fast each species spreads itself along an array axis, by [species, cell…]."""
+def self_diffusivities(model: Model, rho: Array, t: float, axis: int) -> Array:
+    """Return the diagonal of the diffusion matrix along an array axis, by [species, cell…]."""
     own = np.abs(np.einsum("ss...->s...", cross_diffusivities(model, rho, t)))
     own = np.nan_to_num(own)
     for term in model.diffusions:
         own[term.species] += term.diffusivity(rho[term.species])
-    for uneven in model.variable_diffusions:
-        own[uneven.species] += uneven.diffusivities(rho, t, axis)[uneven.species]
+    for variable in model.variable_diffusions:
+        own[variable.species] += variable.diffusivities(rho, t, axis)[variable.species]
     return np.asarray(own)
 
 
-def fastest_rate(matrices: Array) -> float:
-    """Bound the eigenvalues of matrices by [s, t, cell…], whatever the unit of each species.
+def spectral_radius_bound(matrices: Array) -> float:
+    """Bound the spectral radii of matrices by [s, t, cell…], whatever the unit of each species.
 
     This is the Perron root of their magnitudes. With more than two species it is taken once, of
     each entry's largest magnitude.
@@ -55,23 +55,23 @@ def fastest_rate(matrices: Array) -> float:
     return float(np.abs(np.linalg.eigvals(largest)).max())
 
 
-def wave_speeds(model: Model, state: Array, t: float) -> Array | None:
-    """Return by how much waves may outrun a flow that depends on the densities, by [species, 1]."""
+def excess_wave_speeds(model: Model, state: Array, t: float) -> Array | None:
+    """Return how far the characteristic speeds may exceed a flow's speed, by [species, 1]."""
     if not (model.flow and model.flow.is_local):
         return None
     rho = state[: len(model.species), None]
     speeds = np.zeros((len(rho), 1))
-    for law in model.flow.components:
-        matrix = np.nan_to_num(rho * law.derivatives(state, t), posinf=0, neginf=0)
-        is_steered = matrix.reshape(len(rho), -1).any(axis=1, keepdims=True)
-        speeds = np.maximum(speeds, fastest_rate(matrix) * is_steered)
+    for component in model.flow.components:
+        matrix = np.nan_to_num(rho * component.derivatives(state, t), posinf=0, neginf=0)
+        is_coupled = matrix.reshape(len(rho), -1).any(axis=1, keepdims=True)
+        speeds = np.maximum(speeds, spectral_radius_bound(matrix) * is_coupled)
     return speeds
 
 
 def backward_diffusion(model: Model, rho: Array, t: float) -> Array | None:
     """Return the densities in a cell where diffusion runs backward, or None if none is found.
 
-    The diffusion matrix has a negative eigenvalue there, so the finest ripples grow the fastest and
+    The diffusion matrix has a negative eigenvalue there, so the highest modes grow the fastest and
     the equation has no solution.
     """
     if not (
@@ -85,13 +85,13 @@ def backward_diffusion(model: Model, rho: Array, t: float) -> Array | None:
     if model.variable_diffusions:
         # Each axis has a matrix of its own, and counts as so many more cells.
         by_axis = np.repeat(matrix[:, :, None], model.mesh.dimension, axis=2)
-        for uneven, axis in itertools.product(
+        for variable, axis in itertools.product(
             model.variable_diffusions, range(model.mesh.dimension)
         ):
-            by_axis[uneven.species, :, axis] += uneven.diffusivities(rho, t, axis)
+            by_axis[variable.species, :, axis] += variable.diffusivities(rho, t, axis)
         matrix, rho = by_axis, np.repeat(rho[:, None], model.mesh.dimension, axis=1)
-    some = np.s_[..., :: 1 + model.mesh.size // SAMPLED_CELLS]
+    some = np.s_[..., :: 1 + model.mesh.size // MAX_SAMPLED_CELLS]
     matrix, rho = matrix.reshape(len(rho), len(rho), -1)[some], rho.reshape(len(rho), -1)[some]
     least = np.linalg.eigvals(np.moveaxis(matrix, -1, 0)).real.min(axis=1)
     # An eigenvalue that is negative by less than 1e-4 of the fastest rate counts as 0.
-    return rho[:, least.argmin()] if least.min() < -1e-4 * fastest_rate(matrix) else None
+    return rho[:, least.argmin()] if least.min() < -1e-4 * spectral_radius_bound(matrix) else None

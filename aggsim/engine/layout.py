@@ -1,8 +1,8 @@
-"""How a grid function lies in memory.
+"""How the schemes store a function on a uniform mesh in memory.
 
-A field has a flat row for each species, which holds the cells and a rim of ghost cells. The
-neighbour along an axis is then a fixed distance away, so every stencil works on contiguous slices,
-which NumPy runs about three times faster than slices of a 2D array. Axes before that of the
+A *padded* array has a flat row for each species, which holds the cells and a halo of ghost cells.
+The neighbour along an axis is then a fixed stride away, so every stencil works on contiguous
+slices, which NumPy runs about three times faster than slices of a 2D array. Axes before that of the
 species count a batch of states.
 """
 
@@ -23,8 +23,13 @@ Item = TypeVar("Item", bound=np.generic)
 SLAB_CELLS = 32768
 
 
+def cell_volume(mesh: Mesh) -> float:
+    """Return the volume of a cell as the schemes round it, with the factors in array order."""
+    return math.prod(mesh.spacing[::-1])
+
+
 class Slab(NamedTuple):
-    """Consecutive rows of the first axis, and the flat range that holds their cells."""
+    """A cache block: consecutive rows of the first axis, and the flat range of their cells."""
 
     rows: slice
     start: int
@@ -32,7 +37,7 @@ class Slab(NamedTuple):
 
 
 class Layout:
-    """The map between the cells of a grid and flat fields with a rim of ghost cells.
+    """The map between arrays of cells and padded arrays, which are flat and have ghost cells.
 
     Ghost cells hold zero behind a wall, and the far side's values along a periodic axis. The next
     cell along axis k lies `strides[k]` further on.
@@ -43,11 +48,10 @@ class Layout:
         self.shape = shape = mesh.shape
         self.periodic = periodic = mesh.periodic
         self.spacing = mesh.spacing[::-1]
-        # In 3D this order of the factors rounds differently from the mesh's, and is released.
-        self.cell_volume = math.prod(self.spacing)
-        self.padded = tuple(n + 2 * ghosts for n in shape)
-        self.size = math.prod(self.padded)
-        self.strides = tuple(math.prod(self.padded[axis + 1 :]) for axis in range(len(shape)))
+        self.cell_volume = cell_volume(mesh)
+        self.padded_shape = tuple(n + 2 * ghosts for n in shape)
+        self.size = math.prod(self.padded_shape)
+        self.strides = tuple(math.prod(self.padded_shape[axis + 1 :]) for axis in range(len(shape)))
         inside = [slice(ghosts, -ghosts)] * len(shape)
         self._inside: tuple[EllipsisType | slice, ...] = (..., *inside)
         # For each side of a periodic axis: a shape with that axis second, the ghosts, their source.
@@ -62,43 +66,43 @@ class Layout:
         self._gaps = [slice(*gap) for gap in zip(ends[::2], ends[1::2], strict=True)]
 
     def _cut(self) -> list[Slab]:
-        """Return the slabs into which the grid is cut, each of about SLAB_CELLS cells or more."""
+        """Return the slabs into which the mesh is cut, each of about SLAB_CELLS cells or more."""
         rows, row = self.shape[0], self.strides[0]
         # Each slab recomputes a row of either neighbour, so very thin ones do not pay.
         count = 1 if len(self.shape) == 1 else max(1, min(rows // 4, self.size // SLAB_CELLS))
         cuts = [rows * part // count for part in range(count + 1)]
-        rim = self.ghosts * sum(self.strides[1:])
-        start, stop = self.ghosts * row + rim, self.ghosts * row - rim
+        halo = self.ghosts * sum(self.strides[1:])
+        start, stop = self.ghosts * row + halo, self.ghosts * row - halo
         return [Slab(slice(i, j), i * row + start, j * row + stop) for i, j in pairwise(cuts)]
 
-    def cells(self, field: NDArray[Item]) -> NDArray[Item]:
-        """Return a view of a field without its ghosts: [..., flat cell] becomes [..., cell…]."""
-        if len(self.padded) > 1:
-            field = field.reshape(field.shape[:-1] + self.padded)
-        return field[self._inside]
+    def cells(self, padded: NDArray[Item]) -> NDArray[Item]:
+        """Return a view of a padded array without its ghost cells, by [..., cell…]."""
+        if len(self.padded_shape) > 1:
+            padded = padded.reshape(padded.shape[:-1] + self.padded_shape)
+        return padded[self._inside]
 
     def field(self, cells: Array) -> Array:
-        """Return a new flat field with the given cell values, and its ghost cells filled."""
-        field = np.zeros((*cells.shape[: -len(self.shape)], self.size))
-        self.cells(field)[...] = cells
-        self.wrap(field)
-        return field
+        """Return a new padded array with the given cell values, and its ghost cells filled."""
+        padded = np.zeros((*cells.shape[: -len(self.shape)], self.size))
+        self.cells(padded)[...] = cells
+        self.fill_ghosts(padded)
+        return padded
 
     def blank(self, species: int) -> Array:
-        """Return a new field that is zero outside the slabs, and still to be filled within."""
-        field = np.empty((species, self.size))
+        """Return a new padded array that is zero outside the slabs, and uninitialised within."""
+        padded = np.empty((species, self.size))
         for gap in self._gaps:
-            field[:, gap] = 0
-        return field
+            padded[:, gap] = 0
+        return padded
 
-    def wrap(self, field: Array) -> None:
-        """Fill the ghost cells of a field from its real cells, in place."""
-        self.wrap_periodic(field)
+    def fill_ghosts(self, padded: Array) -> None:
+        """Fill the ghost cells of a padded array from its real cells, in place."""
+        self.fill_periodic_ghosts(padded)
 
-    def wrap_periodic(self, field: Array) -> None:
+    def fill_periodic_ghosts(self, padded: Array) -> None:
         """Copy the far side's cells into the ghost cells along each periodic axis, in place."""
         for rows, ghosts, cells in self._copies:
-            mesh = field.reshape(rows)
+            mesh = padded.reshape(rows)
             mesh[:, ghosts] = mesh[:, cells]
 
     def wall_faces(self, slab: Slab) -> list[NDArray[np.intp]]:

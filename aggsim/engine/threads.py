@@ -1,6 +1,6 @@
-"""Sharing blocks of work between threads.
+"""Distributing blocks of work over threads.
 
-Blocks are cut by the grid alone and their results are combined in block order, so the numbers
+Blocks are cut by the mesh alone and their results are combined in block order, so the numbers
 do not depend on how many threads there are.
 """
 
@@ -32,7 +32,7 @@ def engine_settings() -> Iterator[None]:
 
 
 class Team:
-    """A pool of threads, the calling one among them, no larger than the grid can keep busy.
+    """A pool of threads, the calling one among them, no larger than the mesh can keep busy.
 
     Idle threads sleep; they never spin.
     """

@@ -127,6 +127,28 @@ class Mesh:
         """Return the mean over the domain of cell means by [..., cell…], as an array [...]."""
         return values.mean(axis=tuple(range(-self.dimension, 0)))
 
+    def weighted_sum(self, values: Array) -> Any:
+        """Return the integral of cell means by [..., flat cell], over the mean cell volume."""
+        return values.sum(axis=-1)
+
+    def boundary_areas(self, axis: int, end: int) -> Array:
+        """Return the areas of the faces on the lower (0) or upper (1) side across an array axis."""
+        return self.volumes[along(axis, -end)] / self.spacing[-1 - axis]
+
+    def divergence(self, flux: Array, source: Array | None = None) -> Array:
+        """Return the cell means of div J, plus any source.
+
+        `flux` is J times the area of each cell's upper face, over the mean cell volume, by
+        [array axis, ..., cell…]. The last face along an axis stands for the first one too, since
+        either the axis is periodic or both carry 0.
+        """
+        for axis, upper in enumerate(flux, start=-self.dimension):
+            rest = (slice(None),) * (-1 - axis)
+            lower = np.concatenate([upper[..., -1:, *rest], upper[..., :-1, *rest]], axis)
+            net = np.subtract(upper, lower, out=lower)
+            source = net if source is None else np.add(source, net, out=net)
+        return np.asarray(source)
+
     def with_cells(self, cells: Iterable[int]) -> "Mesh":
         """Return the mesh of the same domain with other numbers of cells."""
         return dataclasses.replace(self, cells=tuple(cells))

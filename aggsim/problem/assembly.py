@@ -11,7 +11,7 @@ from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.parameters import mentions
 from aggsim.config.stored import PARTICLES, data_files_of
-from aggsim.engine.held_back import untouched_walls
+from aggsim.engine.blocked_mass import untouched_walls
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Term
 from aggsim.engine.plan import Plan, make_plan

@@ -6,8 +6,8 @@ from pathlib import Path
 from aggsim.config.checked import Spec
 from aggsim.config.document import SCHEDULES
 from aggsim.config.stored import PARTICLES
+from aggsim.engine.jacobian.neighbours import MAX_SPARSE_UNKNOWNS
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
-from aggsim.engine.timestepping.preconditioner import MOST_UNKNOWNS
 from aggsim.errors import InputError
 from aggsim.host import free_disk, free_memory
 from aggsim.mesh import Mesh
@@ -49,7 +49,7 @@ def memory_needed(spec: Spec, mesh: Mesh, particles: int | None = None) -> float
     # Each pair has spectra of its own, for the energy and for each axis, and may have kernels.
     pairs: int = (species**2 - 1) * 12 * 2**dimension * (dimension + 1)
     if _may_step_implicitly(spec):
-        is_sparse = species * mesh.size <= MOST_UNKNOWNS[dimension]
+        is_sparse = species * mesh.size <= MAX_SPARSE_UNKNOWNS[dimension]
         beyond_1d = _SPARSE_BYTES if is_sparse else _IMPLICIT_BYTES
         pairs += species**2 * (_LINE_BYTES if dimension == 1 else beyond_1d)
     # A nonlocal part has a spectrum on twice the cells along each axis, and buffers of that size.

@@ -6,9 +6,8 @@ from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.model import Model
-from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.state import State
-from aggsim.engine.timestepping.stepper import Stepper
+from aggsim.engine.time_loop import TimeLoop
 from aggsim.errors import RunError
 from aggsim.problem import resources
 
@@ -44,7 +43,7 @@ def why_ill_posed(spec: Spec, model: Model, rho: Array, t: float) -> str | None:
 class BreakdownMonitor:
     """The checks after each step that the problem is well-posed and the step size sound."""
 
-    def __init__(self, spec: Spec, stepper: Stepper | ParticleStepper, first_step: float) -> None:
+    def __init__(self, spec: Spec, stepper: TimeLoop, first_step: float) -> None:
         self._spec, self._stepper, self._model = spec, stepper, stepper.model
         self._checked_at, self._longest_step = stepper.state.t, first_step
 

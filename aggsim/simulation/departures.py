@@ -4,9 +4,8 @@ from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Reaction
 from aggsim.engine.open_form import Boundary
-from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.state import State
-from aggsim.engine.timestepping.stepper import Stepper
+from aggsim.engine.time_loop import TimeLoop
 from aggsim.names import Key
 
 # The fraction of a species' mass that walls may block without a warning.
@@ -20,7 +19,7 @@ PERSISTENT_WARNINGS = ("wall", "clipped", "narrow")
 class DepartureMonitor:
     """Warns once each if a run blocks mass at a wall, clips it at 0, or steps over a pulse."""
 
-    def __init__(self, spec: Spec, stepper: Stepper | ParticleStepper) -> None:
+    def __init__(self, spec: Spec, stepper: TimeLoop) -> None:
         self._spec, self._stepper, self._names = spec, stepper, stepper.model.species.names
         self._given = set[str]()
 

@@ -12,8 +12,8 @@ from aggsim.config.stored import PARTICLES
 from aggsim.distances.change import SETTLED, share_moved
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
-from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.state import State
+from aggsim.engine.time_loop import TimeLoop
 from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.errors import AggsimError, Interrupted, RunError
 from aggsim.host import default_threads
@@ -58,7 +58,7 @@ class Simulation:
         self.mesh = mesh = mesh or spec.mesh
         resources.require_memory(spec, mesh)
         self.fft = choose_transforms(restart and restart.provenance.fft_library)
-        self.stepper: Stepper | ParticleStepper
+        self.stepper: TimeLoop
         if spec.keys.scheme == PARTICLES:
             self.spec = spec = spec.with_defaults({})
             self.stepper = start_particles(spec, mesh, restart)

@@ -6,10 +6,8 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.distances.change import relative_change
-from aggsim.engine.clock import just_before
-from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.state import State
-from aggsim.engine.timestepping.stepper import Stepper
+from aggsim.engine.time_loop import TimeLoop
 from aggsim.equation.breakpoints import BreakpointSearch
 
 # To tell whether formulas in t will yet disturb a state, they are followed to this multiple of the
@@ -31,20 +29,17 @@ def is_slower_than(threshold: float, before: State, after: State, max_norms: Arr
 
 
 def will_be_driven(
-    stepper: Stepper | ParticleStepper, threshold: float, max_norms: Array, final_time: float
+    stepper: TimeLoop, threshold: float, max_norms: Array, final_time: float
 ) -> bool:
     """Whether formulas in t will yet change the present state faster than a threshold.
 
     `max_norms` has each species' largest L1 norm so far, the present one included.
     """
-    breakpoints, t, mesh = stepper.model.breakpoints, stepper.state.t, stepper.state.mesh
+    breakpoints, t = stepper.model.breakpoints, stepper.state.t
     if not isinstance(breakpoints, BreakpointSearch):
         return False
-    rate_at = stepper.rate_in_time()
-    present = rate_at(just_before(t))  # since a switch may lie on t itself
+    change_at = stepper.forcing_change()
     with np.errstate(all="ignore"):
         later = breakpoints.sample_times(t, HORIZON_FACTOR * final_time)
-        changes = (rate_at(time) - present for time in itertools.islice(later, MAX_SAMPLED_TIMES))
-        return any(
-            (mesh.integrate(np.abs(change)) > threshold * max_norms).any() for change in changes
-        )
+        times = itertools.islice(later, MAX_SAMPLED_TIMES)
+        return any((change_at(time) > threshold * max_norms).any() for time in times)

@@ -9,9 +9,8 @@ from scipy.special import ndtr
 from aggsim.config.loading import load_spec
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.normal_form import Reaction
-from aggsim.engine.operator import Operator
 from aggsim.engine.timestepping import INTEGRATORS
-from aggsim.engine.timestepping.base import Integrator
+from aggsim.engine.timestepping.base import Integrator, Step
 from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.problem.assembly import build_problem
 from tests.helpers import experiment, slope
@@ -33,13 +32,14 @@ class Decay(Reaction):
 class Midpoint(Integrator):
     order = stages = 2
 
-    def propose(self, space, now, remaining):
-        return min(space.step_size.longest(now), 4 * space.model.mesh.resolution**2)
+    def propose(self, system, now, horizon):
+        return min(system.step_bounds.max_step(now), 4 * system.model.mesh.resolution**2)
 
-    def step(self, space, now, dt):
-        equation = Operator(space, now)
-        middle = equation.rho + dt / 2 * equation.rate(equation.rho, now.t)
-        return space.layout.field(equation.rho + dt * equation.rate(middle, now.t + dt / 2))
+    def step(self, system, now, dt, horizon):
+        y = system.scheme.layout.cells(now.rho)
+        middle = y + dt / 2 * system.rate(y, now.t).total()
+        end = y + dt * system.rate(middle, now.t + dt / 2).total()
+        return Step(system.scheme.layout.field(end))
 
 
 def gaussian(grid, t):

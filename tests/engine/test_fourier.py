@@ -10,7 +10,6 @@ from scipy import special
 import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.distances.metrics import d1_of_species
-from aggsim.engine.operator import Operator
 from aggsim.engine.timestepping.exponential import phi_functions
 from aggsim.errors import Interrupted
 from aggsim.simulation import Simulation, run_to_file
@@ -105,10 +104,10 @@ def test_every_term_agrees_with_finite_volumes_on_a_finer_grid():
 
 def test_the_fluxes_on_faces_give_the_rate_of_the_modes():
     stepper = Simulation(load_spec(torus(2, [8, 9], species=EVERY_TERM))).stepper
-    scheme, now = stepper._scheme, stepper.now
-    operator = Operator(scheme, now)
-    rate = scheme.modes.means(now.rest - scheme.decay * now.spectrum)
-    np.testing.assert_allclose(operator.rate(operator.rho, 0), rate, atol=1e-13)
+    scheme, now = stepper.system.scheme, stepper.now
+    found = stepper.system.rate(stepper.state.cells, 0).total()
+    rate = scheme.modes.means(now.nonlinear - scheme.decay * now.spectrum)
+    np.testing.assert_allclose(found, rate, atol=1e-13)
 
 
 @pytest.mark.parametrize("cells", [[16], [140], [16, 8]], ids=str)

@@ -10,7 +10,7 @@ import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.engine import layout, threads
 from aggsim.engine.convolution import passes as convolution
-from aggsim.engine.schemes import sharpness
+from aggsim.engine.schemes import smoothness
 from tests.engine.test_invariants import potentials, rough_data
 from tests.helpers import (
     array_term,
@@ -109,7 +109,7 @@ def test_energy_and_moments_are_as_accurate_as_the_scheme():
 def test_positivity_mass_and_symmetry_even_on_rough_data(
     seed, shape, potential, boundary, integrator, monkeypatch
 ):
-    monkeypatch.setattr(sharpness, "HOPELESS_WIGGLE", np.inf)
+    monkeypatch.setattr(smoothness, "MAX_FORCED_OSCILLATION", np.inf)
 
     def final(rho):
         keys = {"potential": potential, "initial": array_term(rho), "integrator": integrator}

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.engine.timestepping import INTEGRATORS, krylov, preconditioner
+from aggsim.engine.jacobian import krylov
+from aggsim.engine.jacobian.linearisation import Factorisation
+from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P
 from aggsim.engine.timestepping.stage_solver import StageSolver
 from tests.depth import long_case
@@ -123,8 +125,8 @@ def test_failing_iterations_only_shorten_the_steps(monkeypatch):
     keys = {"potential": "-cos(x)*cos(y)", "diffusion": 1, "initial": "3 + exp(cos(x) + sin(y))"}
     spec = experiment(grid=grid, integrator="implicit", final_time=1, **keys)
     sound = aggsim.run(spec)
-    monkeypatch.setattr(krylov, "MOST_ITERATIONS", 3)
-    monkeypatch.setattr(preconditioner.Preconditioner, "solve", lambda _, vector: vector)
+    monkeypatch.setattr(krylov, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr(Factorisation, "solve", lambda _, vector: vector.copy())
     lame = aggsim.run(spec)
     assert lame.steps > 2 * sound.steps
     np.testing.assert_allclose(lame.rho, sound.rho, rtol=2e-3)

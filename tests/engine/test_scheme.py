@@ -115,7 +115,7 @@ def test_stepping_only_around_the_mass_changes_nothing(flux, order, monkeypatch)
         2, [64, 48], initial=ball, flux=flux, order=order, confinement="x^2", final_time=0.3
     )
     windowed = run_quietly(spec)
-    monkeypatch.setattr(window, "FEWEST_CELLS", 10**9)
+    monkeypatch.setattr(window, "MIN_WINDOW_CELLS", 10**9)
     whole = run_quietly(spec)
     np.testing.assert_allclose(windowed.rho, whole.rho, rtol=0, atol=1e-11 * whole.rho.max())
     np.testing.assert_allclose(windowed.history["energy"], whole.history["energy"], rtol=1e-11)

@@ -77,7 +77,7 @@ def test_a_window_round_the_mass_changes_nothing(monkeypatch):
     spec = both_forms("point mass")[1] | {"final_time": 0.5, "order": 2}
     spec["grid"] |= {"cells": [64, 56]}
     windowed = final(spec)
-    monkeypatch.setattr(window, "FEWEST_CELLS", 10**9)
+    monkeypatch.setattr(window, "MIN_WINDOW_CELLS", 10**9)
     whole = final(spec)
     assert 0 < abs(windowed - whole).max() < 1e-12
 

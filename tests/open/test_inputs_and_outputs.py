@@ -130,7 +130,8 @@ def test_the_model_says_what_its_species_can_do():
     species = {"a": {"boundary": "wall", "signed": True}, "b": {}}
     spec = load_spec(line(sides="absorbing", initial=1, species=species, pressure="C") | CHEMICAL)
     model = build_problem(spec, spec.mesh).model
-    assert (model.signed, model.exchanges, model.is_nonlocal) == (
+    signed, exchanges = zip(*((not s.is_density, s.exchanges) for s in model.species), strict=True)
+    assert (signed, exchanges, model.is_nonlocal) == (
         (True, False),
         (False, True),
         True,

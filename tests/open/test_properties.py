@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import aggsim
 from aggsim.config.loading import load_spec
-from aggsim.engine.operator import Operator
 from aggsim.errors import Interrupted
 from aggsim.simulation import Simulation, run_to_file
 from tests.depth import DEPTH, long_case
@@ -159,14 +158,14 @@ def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, rough, data, when):
 
 @settings(max_examples=4 * DEPTH)
 @given(models((1,), ("0", "p*(1 - near)"), rough=False))
-def test_the_operator_has_the_whole_rate_for_a_batch_as_for_one_state(spec):
+def test_the_system_has_the_whole_rate_for_a_batch_as_for_one_state(spec):
     spec |= {"integrator": "euler", "order": spec.get("order", 4), "ignore": ["wall", "clipped"]}
     stepper = Simulation(load_spec(spec | {"final_time": 1e-7, "output": {"snapshots": 2}})).stepper
-    operator = Operator(stepper._scheme, stepper.now)
-    rho = operator.rho
+    rho = stepper.state.densities()
+    jacobian = stepper.system.linearise(rho, 0.0)
     with np.errstate(all="ignore"):
-        rates = [operator.rate(state, 0.0) for state in (rho, 1.1 * rho)]
-        assert operator.rate(np.array([rho, 1.1 * rho]), 0.0) == pytest.approx(
+        rates = [jacobian.rate(state, 0.0).total() for state in (rho, 1.1 * rho)]
+        assert jacobian.rate(np.array([rho, 1.1 * rho]), 0.0).total() == pytest.approx(
             np.array(rates), abs=1e-8
         )
     *_, after = stepper.run([1e-7], 0.0)

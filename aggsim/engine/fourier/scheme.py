@@ -18,29 +18,28 @@ from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Diffusion, Interaction, Mobility, Pressure, Reaction, Velocity
 from aggsim.engine.plan import Plan
-from aggsim.engine.schemes.base import Balance, Evaluation, Scheme
-from aggsim.engine.schemes.sharpness import PECLET, suits
-from aggsim.engine.schemes.step_size import StepSize
+from aggsim.engine.schemes.base import Evaluation, Rate, Scheme
+from aggsim.engine.schemes.smoothness import MAX_PECLET, suits_order_4
 
-# Modes have the same absolute error everywhere, which a reaction could grow into a false front. So
-# a density must stay above this share of its peak, and of its mean at the start.
-NEAR_ZERO = 1e-6
-# For the same reason its shortest waves, which are about ten times the error, must stay below this
-# share of its least value.
-TAIL_OF_LEAST = 0.2
-# They would show as ringing above this share of its range, unless diffusion is quicker to damp them
-# than the flow is to move them by a cell. Noise in the initial data is harmless then.
-TAIL_OF_RANGE = 5e-3
-# Waves below this share of its peak are the round-off of the transforms, and no ringing.
-ROUND_OFF = 1e-13
+# The scheme has the same absolute error everywhere, which a reaction could grow into a false front.
+# So a density must stay above this fraction of its peak, and of its initial scale.
+MIN_RELATIVE_DENSITY = 1e-6
+# For the same reason its highest modes, which are about ten times the error, must stay below this
+# fraction of its minimum.
+MAX_TAIL_OF_MINIMUM = 0.2
+# They would show as Gibbs oscillations above this fraction of its range, unless diffusion damps
+# them before the flow moves them by a cell. Noise in the initial data is harmless then.
+MAX_TAIL_OF_RANGE = 5e-3
+# Modes below this fraction of its peak are the round-off of the transforms.
+FFT_ROUND_OFF = 1e-13
 
 
 @dataclass(slots=True, kw_only=True)
-class Spectra(Evaluation):
-    """An evaluation in Fourier modes, by [species, mode…]."""
+class SpectralEvaluation(Evaluation):
+    """The evaluation of a density in Fourier modes, by [species, mode…]."""
 
     spectrum: Spectrum
-    rest: Spectrum  # N, which is all of the rate but diffusion
+    nonlinear: Spectrum  # N, which is all of the rate but diffusion
 
 
 def _for_each_axis(vectors: Any, like: Array | Spectrum) -> Any:
@@ -48,16 +47,14 @@ def _for_each_axis(vectors: Any, like: Array | Spectrum) -> Any:
     return vectors[:, *[None] * (1 + like.ndim - vectors.ndim)]
 
 
-class Spectral(Scheme[Spectra]):
-    """The scheme of Fourier modes, whose error falls faster than any power of h."""
+class Spectral(Scheme[SpectralEvaluation]):
+    """The Fourier pseudo-spectral scheme, whose error falls faster than any power of h."""
 
-    order = 4  # as far as error control and the estimate rely on it
     roles = (Interaction, Velocity, Diffusion, Pressure, Mobility, Reaction)
 
     def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
-        self.model, self._plan, self.reach = model, plan, max(model.mesh.shape)
+        self.model, self.plan, self.reach = model, plan, max(model.mesh.shape)
         self.layout = Layout(model.mesh, 1)
-        self.step_size = StepSize(model, plan, self.layout)
         self.modes = modes = Modes(model.mesh.shape, self.layout.spacing, fft)
         # D|k|² by [species, mode…]
         self.decay: Array = np.multiply.outer(model.linear_diffusivities, modes.squared)
@@ -73,8 +70,8 @@ class Spectral(Scheme[Spectra]):
     def _convolved(self, spectrum: Spectrum) -> Spectrum:
         """Return the spectrum of W ∗ ρ."""
         result, axes = np.zeros(spectrum.shape, complex), self.model.mesh.dimension
-        for (feels, felt), symbol in self._symbols.items():
-            result[of_species(feels, axes)] += symbol * spectrum[of_species(felt, axes)]
+        for (target, source), symbol in self._symbols.items():
+            result[of_species(target, axes)] += symbol * spectrum[of_species(source, axes)]
         return result
 
     def _given_velocity(self, t: float) -> Array:
@@ -124,85 +121,88 @@ class Spectral(Scheme[Spectra]):
         spectra = self.modes.of_values(products)
         return spectra[:axes], spectra[axes] if reaction else None
 
-    def _rest(self, rho: Array, velocity: Array | None, t: float) -> Spectrum:
+    def _nonlinear_part(self, rho: Array, velocity: Array | None, t: float) -> Spectrum:
         """Return N, given the densities and g at the centres."""
-        carried, rest = self._products(rho, velocity, t)
-        if rest is None:
-            rest = np.zeros(self.decay.shape, complex)
+        carried, nonlinear = self._products(rho, velocity, t)
+        if nonlinear is None:
+            nonlinear = np.zeros(self.decay.shape, complex)
         if carried is not None:
             carried *= self.modes.gradient[:, None]
             for along_axis in carried:
-                rest += along_axis
-        return rest
+                nonlinear += along_axis
+        return nonlinear
 
-    def rest(self, spectrum: Spectrum, t: float) -> Spectrum:
+    def nonlinear_part(self, spectrum: Spectrum, t: float) -> Spectrum:
         """Return N, the spectrum of the rate without diffusion."""
-        return self._rest(*self._at_centres(spectrum, t), t)
+        return self._nonlinear_part(*self._at_centres(spectrum, t), t)
 
     def _spectrum(self, cells: Array) -> Spectrum:
-        """Return the spectrum of cell means. The latest is kept, as a step needs it three times."""
+        """Return the spectrum of cell means. The latest is cached, as a step needs it thrice."""
         if self._latest is None or not np.array_equal(cells, self._latest[0]):
             self._latest = cells.copy(), self.modes.of_means(cells)
         return self._latest[1]
 
     def evaluate(
-        self, rho: Array, t: float, spent: Spectra | None = None, with_energy: bool = False
-    ) -> Spectra:
+        self,
+        rho: Array,
+        t: float,
+        recycled: SpectralEvaluation | None = None,
+        with_energy: bool = False,
+    ) -> SpectralEvaluation:
         """Return the spectra of a density and of its rate, and the speeds for a first step."""
         model, cells = self.model, self.layout.cells(rho)
         spectrum = self._spectrum(cells)
         points, velocity = self._at_centres(spectrum, t)
-        rest = self._rest(points, velocity, t)
+        nonlinear = self._nonlinear_part(points, velocity, t)
         if velocity is None:
             velocity = np.zeros((model.mesh.dimension, *cells.shape))
         nothing = np.zeros((len(cells), 1))
-        at = Spectra(rho, t, self.masses(cells), nothing, velocity, spectrum=spectrum, rest=rest)
-        at.speed = at.top_speed = float(np.abs(velocity).max())
+        at = SpectralEvaluation(
+            rho, t, self.masses(cells), nothing, velocity, spectrum=spectrum, nonlinear=nonlinear
+        )
+        at.speed = at.max_speed = float(np.abs(velocity).max())
         at.diffusive_speed = float(model.linear_diffusivities.max()) / model.mesh.resolution
         if with_energy and self._symbols:
             products = points * self.modes.values(self._convolved(spectrum))
             at.energy = float(products.sum()) * self.layout.cell_volume / 2
         return at
 
-    def balance(self, rho: Array, t: float, held: Spectra, frozen: bool = False) -> Balance:
-        """Return the flux and the source of a field, or on a line of a batch of fields.
+    def rate(self, rho: Array, t: float, frozen: SpectralEvaluation, local: bool = False) -> Rate:
+        """Return the rate of a density, or on a line of a batch of densities.
 
-        A Jacobian on a line is a full matrix anyway, so nothing is `frozen`.
+        A Jacobian on a line is dense anyway, so `local` changes nothing.
         """
         model, modes = self.model, self.modes
         spectrum = modes.of_means(self.layout.cells(rho))
         carried, source = self._products(*self._at_centres(spectrum, t), t)
-        spread = model.linear_diffusivities.reshape(-1, *[1] * model.mesh.dimension) * spectrum
-        flux = _for_each_axis(modes.slope_on_faces, spread) * spread
+        phi = model.linear_diffusivities.reshape(-1, *[1] * model.mesh.dimension) * spectrum
+        flux = _for_each_axis(modes.slope_on_faces, phi) * phi
         if carried is not None:
-            flux += _for_each_axis(modes.on_faces, spread) * carried
-        return Balance(modes.values(flux), None if source is None else modes.means(source))
+            flux += _for_each_axis(modes.on_faces, phi) * carried
+        return Rate(model.mesh, modes.values(flux), None if source is None else modes.means(source))
 
-    def euler(self, at: Spectra, dt: float) -> Array:
-        """Return the field after a forward Euler step, which is positive if it is short."""
-        return at.rho + dt * self.layout.field(self.modes.means(at.rest - self.decay * at.spectrum))
-
-    def wall_velocity(self, at: Spectra, axis: int, side: int) -> Array:
-        """Raise an error, since a torus has no walls."""
-        raise NotImplementedError
-
-    def samples(self, rho: Array) -> tuple[Array, Array | None]:
+    def point_values(self, rho: Array) -> tuple[Array, Array | None]:
         """Return the values at the cells' centres, which all have the same weight."""
         points = self.modes.values(self._spectrum(self.layout.cells(rho)))
         return points, np.ones(self.model.mesh.shape)
 
-    def can_follow(self, rho: Array, at: Spectra) -> bool:
+    def resolves(self, rho: Array, at: SpectralEvaluation, inflows: Array | None = None) -> bool:
         """Whether the modes resolve a density, and it stays well above 0."""
         model, cells = self.model, self.layout.cells(rho)
         rows = by_species(cells)
-        least, most = rows.min(axis=1), rows.max(axis=1)
+        lowest, highest = rows.min(axis=1), rows.max(axis=1)
         tail = self.modes.tail(self._spectrum(cells))
-        is_damped = at.top_speed * max(self.layout.spacing) < PECLET * model.linear_diffusivities
+        is_damped = (
+            at.max_speed * max(self.layout.spacing) < MAX_PECLET * model.linear_diffusivities
+        )
         return bool(
             # A uniform state stays so on finite volumes, where the FFT's round-off might upset it.
-            (least < most).any()
-            and (least > NEAR_ZERO * np.maximum(most, model.species.scales)).all()
-            and (tail < TAIL_OF_LEAST * least).all()
-            and (is_damped | (tail < TAIL_OF_RANGE * (most - least) + ROUND_OFF * most)).all()
-            and suits(model, self._plan, cells, at.t, np.abs(at.velocity))
+            (lowest < highest).any()
+            and (lowest > MIN_RELATIVE_DENSITY * np.maximum(highest, model.species.scales)).all()
+            and (tail < MAX_TAIL_OF_MINIMUM * lowest).all()
+            and (
+                is_damped
+                | (tail < MAX_TAIL_OF_RANGE * (highest - lowest) + FFT_ROUND_OFF * highest)
+            ).all()
+            and suits_order_4(model, self.plan, cells, at.t, np.abs(at.velocity))
         )

@@ -1,4 +1,4 @@
-"""One step of the particles in time, with an estimate of its error."""
+"""One time step of the particles, with an estimate of its error."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,22 +9,23 @@ from aggsim.arrays import Array
 from aggsim.engine.particles.flow import Moment, ParticleFlow
 from aggsim.engine.particles.space import confined, lengths, mirrored
 
-# The error of a step with noise, as a share of how far it moves. A rate λ then gets steps of
+# The error of a step with noise, as a fraction of how far it moves. A rate λ then gets steps of
 # 0.04/λ, and statistics are off by about (0.04)²/6, which only ten million agents would notice.
-NOISY_ERROR = 0.02
-# The noise of one step, as a share of the domain, so that no step jumps over where the forces are.
-WIDEST_NOISE = 1 / 32
+STOCHASTIC_RTOL = 0.02
+# The noise of one step, as a fraction of the domain, so that no step jumps over where the forces
+# are.
+MAX_NOISE_FRACTION = 1 / 32
 
-# Gives the time at which the model is taken, for a share of the step.
+# The time at which formulas are evaluated, for a fraction of the step.
 StageTime = Callable[[float], float]
 
 
-class Trial(NamedTuple):
-    """A step that has been tried. `finish` gives its end, if it is accepted."""
+class StepAttempt(NamedTuple):
+    """A time step of the particles, before its error is tested. `finish` completes it."""
 
     errors: Array  # of each particle's position
-    moves: Array  # how far each particle goes
-    top_speed: float
+    displacements: Array  # how far each particle goes
+    max_speed: float
     finish: Callable[[], tuple[Moment, Array]]  # and the positions if no wall were there
 
 
@@ -32,14 +33,14 @@ class RungeKutta:
     """The method of Bogacki and Shampine, of order 3. Its last stage is the next step's first."""
 
     # The error over the distance moved grows like the step to this power.
-    power = 2
-    longest = np.inf
+    error_order = 2
+    max_step = np.inf
 
-    def __init__(self, flow: ParticleFlow, error_share: float) -> None:
-        """Take the error that a step may have, as a share of how far it moves."""
-        self._flow, self.error_share = flow, error_share
+    def __init__(self, flow: ParticleFlow, rtol: float) -> None:
+        """Take the error that a step may have, as a fraction of how far it moves."""
+        self._flow, self.rtol = flow, rtol
 
-    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> Trial:
+    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> StepAttempt:
         """Try a step from the present, where the velocity is `first`. Walls stop each stage."""
         flow, mesh, start = self._flow, self._flow.mesh, now.positions
         second = flow.velocity(flow.at(confined(start + dt / 2 * first, mesh)), time(1 / 2))
@@ -47,10 +48,10 @@ class RungeKutta:
         free = start + dt / 9 * (2 * first + 3 * second + 4 * third)
         end = flow.at(confined(free.copy(), mesh))
         last = flow.velocity(end, time(1))
-        rough = start + dt / 24 * (7 * first + 6 * second + 8 * third + 3 * last)
-        errors = lengths(mesh.shortest(confined(rough, mesh) - end.positions))
+        embedded = start + dt / 24 * (7 * first + 6 * second + 8 * third + 3 * last)
+        errors = lengths(mesh.shortest(confined(embedded, mesh) - end.positions))
         moves = lengths(mesh.shortest(end.positions - start))
-        return Trial(errors, moves, _top_speed(second, last), lambda: (end, free))
+        return StepAttempt(errors, moves, _max_speed(second, last), lambda: (end, free))
 
 
 class Brownian:
@@ -59,16 +60,18 @@ class Brownian:
     The noise of a step follows from the seed and the time, so a resumed run draws the same.
     """
 
-    power, error_share = 1, NOISY_ERROR
+    error_order, rtol = 1, STOCHASTIC_RTOL
 
     def __init__(self, flow: ParticleFlow, diffusivities: Sequence[float], seed: int) -> None:
         """Take the coefficient D of each species."""
         self._flow, self._seed = flow, seed
         counts = [own.stop - own.start for own in flow.members]
         self._strengths = np.sqrt(2 * np.repeat(diffusivities, counts))
-        self.longest = (WIDEST_NOISE * max(flow.mesh.lengths)) ** 2 / (2 * max(diffusivities))
+        self.max_step = (MAX_NOISE_FRACTION * max(flow.mesh.lengths)) ** 2 / (
+            2 * max(diffusivities)
+        )
 
-    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> Trial:
+    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> StepAttempt:
         """Try a step with noise of its own.
 
         To judge the step by the noise that it then takes would favour the milder draws.
@@ -91,9 +94,9 @@ class Brownian:
 
         change = euler_and_change()[1]
         errors, moves = dt / 2 * lengths(change), dt * lengths(first) + widths
-        return Trial(errors, moves, _top_speed(first + change), finish)
+        return StepAttempt(errors, moves, _max_speed(first + change), finish)
 
 
-def _top_speed(*velocities: Array) -> float:
+def _max_speed(*velocities: Array) -> float:
     """Return the largest component of some velocities, or NaN if any is."""
     return float(np.max([np.abs(one).max() for one in velocities]))

@@ -1,28 +1,29 @@
-"""The numbers that are recorded for every step."""
+"""The mass, the moments and the energies that are recorded for every step."""
 
 from typing import Any
 
 import numpy as np
 
 from aggsim.arrays import Array, marginals
+from aggsim.engine.layout import cell_volume
 from aggsim.engine.model import Model
+from aggsim.mesh import Mesh
 
 
-def moments(
-    model: Model, volume: float, rho: Array, weighted: Array | None
-) -> tuple[dict[str, Any], list[Array]]:
+def moments(model: Model, rho: Array, weighted: Array | None) -> tuple[dict[str, Any], list[Array]]:
     """Return the moments of the total density and of each named species, by column name.
 
     The total's marginals, one for each axis, come second. `rho` is by [species, cell…]. `weighted`
-    are point values times their weights, if those integrate better than cell means.
+    are point values times their quadrature weights, if those integrate better than cell means.
     """
-    found, sums = _moments(model, volume, total(rho), None if weighted is None else total(weighted))
-    for index, species in enumerate(model.species.names):
-        own, _ = _moments(model, volume, rho[index], None if weighted is None else weighted[index])
-        found |= {f"{name}_{species}": value for name, value in own.items()}
-    for own, one in zip(rho, model.species, strict=True):
+    mesh = model.mesh
+    found, sums = _moments(mesh, total(rho), None if weighted is None else total(weighted))
+    for index, name in enumerate(model.species.names):
+        own, _ = _moments(mesh, rho[index], None if weighted is None else weighted[index])
+        found |= {f"{quantity}_{name}": value for quantity, value in own.items()}
+    for values, one in zip(rho, model.species, strict=True):
         if not one.is_density:
-            found[one.norm_column] = float(np.abs(own).sum()) * volume
+            found[one.norm_column] = float(np.abs(values).sum()) * cell_volume(mesh)
     return found, sums
 
 
@@ -31,17 +32,15 @@ def total(rho: Array) -> Array:
     return np.asarray(rho[0] if len(rho) == 1 else rho.sum(axis=0))
 
 
-def _moments(
-    model: Model, volume: float, rho: Array, points: Array | None
-) -> tuple[dict[str, Any], list[Array]]:
+def _moments(mesh: Mesh, rho: Array, points: Array | None) -> tuple[dict[str, Any], list[Array]]:
     """Return the mass, extremes, centre and second moment of one density, and its marginals.
 
     The centre has x first, and ∫|x|²ρ is about the origin.
     """
-    sums = marginals(rho if points is None else points)
+    sums, volume = marginals(rho if points is None else points), cell_volume(mesh)
     mass = sums[0].sum()
     center, second = [], 0.0
-    for centers, marginal in zip(model.mesh.centers[::-1], sums, strict=True):
+    for centers, marginal in zip(mesh.centers[::-1], sums, strict=True):
         weighted = centers * marginal
         center.append(float(weighted.sum() / mass))
         weighted *= centers
@@ -56,7 +55,7 @@ def _moments(
 
 
 def energies(
-    model: Model, volume: float, rho: Array, weights: Array | None, t: float, interaction: float
+    model: Model, rho: Array, weights: Array | None, t: float, interaction: float
 ) -> dict[str, float]:
     """Return the free energy by column name, with its parts if W is not the only one.
 
@@ -65,6 +64,7 @@ def energies(
     parts: dict[str, float] = {}
     for term in model.terms:
         if name := term.energy_name:
-            parts[name] = parts.get(name, 0) + term.energy(rho, t, weights) * volume
+            own = term.energy(rho, t, weights) * cell_volume(model.mesh)
+            parts[name] = parts.get(name, 0) + own
     whole = {"energy": interaction + sum(parts.values())}
     return whole | {"interaction_energy": interaction} | parts if parts else whole

@@ -1,4 +1,4 @@
-"""Fields for stencils that reach three cells, and the step between cell means and point values."""
+"""Ghost cells and stencils of order 4, and the conversion between cell means and point values."""
 
 import functools
 import itertools
@@ -21,43 +21,45 @@ GHOSTS = 3
 _CONTINUATION = np.array([[20.0, -45, 36, -10], [10, -20, 15, -4], [4, -6, 4, -1]])
 # What the midpoint rule lacks beside a wall, h²/24 times the slope there.
 _END_WEIGHTS = np.array([2, -3, 1]) / 24
-# h times the derivative on a face, and the value there, from the four cell means around it.
-SLOPE, MIDDLE = np.array([[1, -15, 15, -1]]) / 12, np.array([[-1, 7, 7, -1]]) / 12
+# h times the derivative on a face, from the four cell means around it.
+FACE_SLOPE = np.array([[1, -15, 15, -1]]) / 12
+# The value on a face, from the same four means.
+FACE_VALUE = np.array([[-1, 7, 7, -1]]) / 12
 # The fewest cells along an axis for order 4: a fourth difference takes five.
-FEWEST_CELLS = 5
+MIN_CELLS_FOR_ORDER_4 = 5
 # What leads from a cell's centre to its lower and its upper node, given the rise between them.
 _SIDES = (np.subtract, np.add)
 
 
-def stencil(weights: Array, field: Array, first: int, count: int, stride: int) -> Array:
-    """Apply each row of weights as a stencil to `count` cells of a contiguous flat field.
+def stencil(weights: Array, padded: Array, first: int, count: int, stride: int) -> Array:
+    """Apply each row of weights as a stencil to `count` cells of a contiguous padded array.
 
-    The result is Σ_k weights[row, k]·field[…, first + i + k·stride], by [row, …, i].
+    The result is Σ_k weights[row, k]·padded[…, first + i + k·stride], by [row, …, i].
     """
-    shape = (*field.shape[:-1], weights.shape[1], count)
-    taps = np.ndarray(shape, np.float64, field, 8 * first, (*field.strides[:-1], 8 * stride, 8))
+    shape = (*padded.shape[:-1], weights.shape[1], count)
+    taps = np.ndarray(shape, np.float64, padded, 8 * first, (*padded.strides[:-1], 8 * stride, 8))
     result: Array = np.einsum("rk,...ki->r...i", weights, taps)
     return result
 
 
-def quick_stencil(
-    weights: Array, field: Array, first: int, count: int, stride: int
+def fast_stencil(
+    weights: Array, padded: Array, first: int, count: int, stride: int
 ) -> Array | list[Array]:
-    """Return what `stencil` does but for round-off, and four times sooner along the last axis."""
-    if stride > 1 or 2 * count < field.shape[-1]:
-        return stencil(weights, field, first, count, stride)
-    flat, shape = field.ravel(), (*field.shape[:-1], count)
+    """Return what `stencil` does but for round-off, and four times faster along the last axis."""
+    if stride > 1 or 2 * count < padded.shape[-1]:
+        return stencil(weights, padded, first, count, stride)
+    flat, shape = padded.ravel(), (*padded.shape[:-1], count)
     return [
-        np.ndarray(shape, np.float64, np.correlate(flat, row), 8 * first, field.strides)
+        np.ndarray(shape, np.float64, np.correlate(flat, row), 8 * first, padded.strides)
         for row in weights
     ]
 
 
 class GhostLayout(Layout):
-    """A layout with three ghost cells, which continue the field smoothly behind a wall.
+    """A layout with three ghost cells, which continue the function smoothly behind a wall.
 
-    That keeps the order there. With `mirrors` they reflect it, which is as smooth where the
-    equation has no sense of direction, and keeps a cosine from seeding other waves.
+    That keeps the order there. With `mirrors` they reflect it, which is as smooth if the
+    equation is mirror symmetric, and keeps a cosine from exciting other modes.
     """
 
     def __init__(self, mesh: Mesh, mirrors: bool = False) -> None:
@@ -66,7 +68,7 @@ class GhostLayout(Layout):
         self.mirrors = mirrors
         self.walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
         self.start, self.stop = self.slabs[0].start, self.slabs[-1].stop
-        # On a line whose ghosts are plain copies, the cell that each place of a field holds.
+        # On a line whose ghosts are plain copies, the cell that each place of a padded array holds.
         self._copied: NDArray[np.intp] | None = None
         if len(shape) == 1 and shape[0] >= GHOSTS and (periodic[0] or mirrors):
             places = np.arange(-GHOSTS, shape[0] + GHOSTS)
@@ -74,64 +76,64 @@ class GhostLayout(Layout):
             self._copied = places % shape[0] if periodic[0] else reflected
 
     def field(self, cells: Array) -> Array:
-        """Return a new flat field with the given cell values, and its ghost cells filled."""
+        """Return a new padded array with the given cell values, and its ghost cells filled."""
         return super().field(cells) if self._copied is None else cells.take(self._copied, -1)
 
-    def wrap(self, field: Array) -> None:
+    def fill_ghosts(self, padded: Array) -> None:
         """Fill the ghost cells in place: periodically, by reflection or by a cubic."""
         if self._copied is not None:
-            field[...] = self.field(self.cells(field))
+            padded[...] = self.field(self.cells(padded))
             return
-        self.wrap_periodic(field)
+        self.fill_periodic_ghosts(padded)
         for axis in self.walled:
-            rows = field.reshape(-1, self.padded[axis], self.strides[axis])
+            rows = padded.reshape(-1, self.padded_shape[axis], self.strides[axis])
             for side in (rows, rows[:, ::-1]):
                 if self.mirrors:
                     side[:, :GHOSTS] = side[:, 2 * GHOSTS - 1 : GHOSTS - 1 : -1]
                 else:
                     np.matmul(_CONTINUATION, side[:, GHOSTS : GHOSTS + 4], out=side[:, :GHOSTS])
 
-    def plus_laplacian(self, field: Array, share: float, but: int | None = None) -> Array:
-        """Return a field's cells plus a share of its second differences along each axis.
+    def plus_laplacian(self, padded: Array, factor: float, skip: int | None = None) -> Array:
+        """Return the cells of a padded array, plus a multiple of its discrete Laplacian.
 
-        The axis `but` is left out. A share of −1/24 turns cell means into point values, and 1/24
+        The axis `skip` is left out. A factor of −1/24 turns cell means into point values, and 1/24
         turns them back.
         """
         start, stop = self.start, self.stop
-        strides = [stride for axis, stride in enumerate(self.strides) if axis != but]
-        result = field * (1 - 2 * share * len(strides))
+        strides = [stride for axis, stride in enumerate(self.strides) if axis != skip]
+        result = padded * (1 - 2 * factor * len(strides))
         for stride in strides:
-            below = field[:, start - stride : stop - stride]
-            around = below + field[:, start + stride : stop + stride]
-            around *= share
+            below = padded[:, start - stride : stop - stride]
+            around = below + padded[:, start + stride : stop + stride]
+            around *= factor
             result[:, start:stop] += around
         return self.cells(result)
 
     def point_values(self, rho: Array) -> Array:
-        """Return the values at the cells' centres to fourth order, given a field of cell means."""
+        """Return the values at the cells' centres to fourth order, given padded cell means."""
         return self.plus_laplacian(rho, -1 / 24)
 
     def at_nodes(self, rho: Array, rows: Mixture) -> Array:
-        """Return the densities at Gauss's nodes, by [state…, node, species, cell…].
+        """Return the densities at the Gauss nodes, by [state…, node, species, cell…].
 
         They lie on the plane with the cell's mean and its centred slopes. The mean of a function
         over them is then of fourth order, and exact if it is linear. Slopes are cut where they
         would make a density negative, so an empty cell is empty at every node. That spares
-        the rows that are `signed`.
+        the `rows` that may be negative.
         """
         # All rows as one, ghosts and all, since NumPy is three times quicker on contiguous arrays.
         flat = rho.ravel()
         # Just under the density, so that rounding cannot make a node negative.
-        most = np.abs(flat) * ((1 - 1e-15) / len(self.shape))
+        bound = np.abs(flat) * ((1 - 1e-15) / len(self.shape))
         if not rows.all_densities:
-            most.reshape(rho.shape)[..., ~rows.is_density, :] = np.inf
-        least, rise = -most, np.zeros(flat.shape)
+            bound.reshape(rho.shape)[..., ~rows.is_density, :] = np.inf
+        lowest, rise = -bound, np.zeros(flat.shape)
         nodes = np.empty((2 ** len(self.shape), len(flat)))
         found = [flat]
         for stride in self.strides:
             np.subtract(flat[2 * stride :], flat[: -2 * stride], out=rise[stride:-stride])
             rise *= GAUSS_OFFSET / 2
-            np.minimum(np.maximum(rise, least, out=rise), most, out=rise)
+            np.minimum(np.maximum(rise, lowest, out=rise), bound, out=rise)
             targets = iter(nodes) if stride == 1 else itertools.repeat(None)
             found = [side(node, rise, next(targets)) for node in found for side in _SIDES]
         nodes = nodes.reshape(-1, *rho.shape)
@@ -159,34 +161,34 @@ class GhostLayout(Layout):
         return weights
 
     @functools.cached_property
-    def rimmed_shape(self) -> tuple[int, ...]:
-        """The shape of the grid with one more cell behind each wall."""
+    def extended_shape(self) -> tuple[int, ...]:
+        """The shape of the mesh with one more cell behind each wall."""
         return tuple(n + 2 * (axis in self.walled) for axis, n in enumerate(self.shape))
 
     @functools.cached_property
-    def within_rim(self) -> Index:
-        """The index that picks the real cells from an array of `rimmed_shape`."""
+    def interior(self) -> Index:
+        """The index that picks the real cells from an array of `extended_shape`."""
         return (..., *(slice(None) if wraps else slice(1, -1) for wraps in self.periodic))
 
     @functools.cached_property
     def _wall_cells(self) -> list[list[Index]]:
         """Four indices for each axis with walls, each of which picks a layer at both walls.
 
-        They are the first and the second cells of the plain grid, then the rim and the first cells
-        of the rimmed one.
+        They are the first and the second cells of the plain mesh, then the added and the first
+        cells of the extended one.
         """
         found: list[list[Index]] = []
         for axis in self.walled:
             n = self.shape[axis]
-            before, after = self.within_rim[: axis + 1], self.within_rim[axis + 2 :]
+            before, after = self.interior[: axis + 1], self.interior[axis + 2 :]
             whole = (slice(None),) * len(after)
             plain = [(..., ends, *whole) for ends in (np.s_[:: n - 1], np.s_[1 : n - 1 : n - 3])]
-            rimmed = [(*before, ends, *after) for ends in (np.s_[:: n + 1], np.s_[1 :: n - 1])]
-            found.append([*plain, *rimmed])
+            extended = [(*before, ends, *after) for ends in (np.s_[:: n + 1], np.s_[1 :: n - 1])]
+            found.append([*plain, *extended])
         return found
 
     def with_wall_dipoles(self, rho: Array) -> Array:
-        """Return the cells of a field with a dipole across each wall, in `rimmed_shape`.
+        """Return the cells of a padded array with a dipole across each wall, in `extended_shape`.
 
         A sum over cells misses h²ρ/12 times the slope of W at a wall. The dipole makes that up, so
         that the convolution is of fourth order.
@@ -194,10 +196,10 @@ class GhostLayout(Layout):
         cells = self.cells(rho)
         if not self.walled:
             return cells
-        rimmed = np.zeros((*rho.shape[:-1], *self.rimmed_shape))
-        rimmed[self.within_rim] = cells
+        extended = np.zeros((*rho.shape[:-1], *self.extended_shape))
+        extended[self.interior] = cells
         for outer, second, ghosts, edges in self._wall_cells:
             dipole = cells[outer] / 8 - cells[second] / 24
-            rimmed[ghosts] += dipole
-            rimmed[edges] -= dipole
-        return rimmed
+            extended[ghosts] += dipole
+            extended[edges] -= dipole
+        return extended

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine.schemes.limiting import Choices
+from aggsim.engine.schemes.limiting import MinMax
 
 Strides = tuple[int, ...]
 Speed = float | Array
@@ -39,23 +39,23 @@ def over_corners(combine: Callable[[Array, Array], Array], rho: Array, strides: 
     return rho
 
 
-def limiter_minmod(rho: Array, strides: Strides, pick: Choices) -> Array:
+def limiter_minmod(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the paper's σ: the least density at each corner."""
-    least = over_corners(pick.least, rho, strides)
-    return pick.unless_faint(least, least)
+    least = over_corners(pick.min, rho, strides)
+    return pick.drop_tails(least, least)
 
 
-def limiter_mc(rho: Array, strides: Strides, pick: Choices) -> Array:
+def limiter_mc(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the mean density at each corner, but at most twice the least."""
-    least = over_corners(pick.least, rho, strides)
+    least = over_corners(pick.min, rho, strides)
     mean = over_corners(np.add, rho, strides) * 0.5 ** len(strides)
-    return pick.unless_faint(pick.least(2 * least, mean), least)
+    return pick.drop_tails(pick.min(2 * least, mean), least)
 
 
-def limiter_superbee(rho: Array, strides: Strides, pick: Choices) -> Array:
+def limiter_superbee(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the largest density at each corner, but at most twice the least."""
-    least, largest = (over_corners(one, rho, strides) for one in (pick.least, pick.most))
-    return pick.unless_faint(pick.least(2 * least, largest), least)
+    least, largest = (over_corners(one, rho, strides) for one in (pick.min, pick.max))
+    return pick.drop_tails(pick.min(2 * least, largest), least)
 
 
 # By the names that the key `limiter` takes.
@@ -96,8 +96,8 @@ def face_velocities(of_rho: Array, of_delta: Array, plus: Array, minus: Array) -
 # Step 4, equations (3.10b) and (3.10c): the flux J through a face.
 
 
-class Flows(NamedTuple):
-    """A flux as two one-way flows: J = (down·ρ⁺ + up·ρ⁻)/divisor, with down ≥ 0 and up ≤ 0.
+class SplitFlux(NamedTuple):
+    """A flux split by direction: J = (down·ρ⁺ + up·ρ⁻)/divisor, with down ≥ 0 and up ≤ 0.
 
     In this form, and with |a| ≤ c, rounding cannot draw mass from an empty cell.
     """
@@ -106,8 +106,8 @@ class Flows(NamedTuple):
     up: Array
     divisor: int
 
-    def carry(self, plus: Array, minus: Array) -> Array:
-        """Return J times the divisor, for the densities ρ⁺ and ρ⁻. This uses the flows up."""
+    def times(self, plus: Array, minus: Array) -> Array:
+        """Return J times the divisor, for the densities ρ⁺ and ρ⁻. It overwrites both parts."""
         down, up, _ = self
         down *= plus
         up *= minus
@@ -115,45 +115,45 @@ class Flows(NamedTuple):
         return down
 
 
-def flux_lax_friedrichs(a_plus: Array, a_minus: Array, c: Speed) -> Flows:
+def flux_lax_friedrichs(a_plus: Array, a_minus: Array, c: Speed) -> SplitFlux:
     """Return (3.10b): J = (a⁺ρ⁺ + a⁻ρ⁻)/2 + c(ρ⁺ − ρ⁻)/2."""
-    return Flows(a_plus + c, a_minus - c, 2)
+    return SplitFlux(a_plus + c, a_minus - c, 2)
 
 
-def flux_upwind(a_plus: Array, a_minus: Array, c: Speed) -> Flows:
+def flux_upwind(a_plus: Array, a_minus: Array, c: Speed) -> SplitFlux:
     """Return (3.10c): J = max(a⁺, 0)ρ⁺ + min(a⁻, 0)ρ⁻."""
-    return Flows(a_plus.clip(0, np.inf), a_minus.clip(-np.inf, 0), 1)
+    return SplitFlux(a_plus.clip(0, np.inf), a_minus.clip(-np.inf, 0), 1)
 
 
-def flux_lax_friedrichs_averaged(a_plus: Array, a_minus: Array, c: Speed) -> Flows:
+def flux_lax_friedrichs_averaged(a_plus: Array, a_minus: Array, c: Speed) -> SplitFlux:
     """Return J = (a⁺ + a⁻)(ρ⁺ + ρ⁻)/4 + c(ρ⁺ − ρ⁻)/2, the paper's flux at order 1."""
     both = a_plus + a_minus
-    return Flows(both + 2 * c, both - 2 * c, 4)
+    return SplitFlux(both + 2 * c, both - 2 * c, 4)
 
 
-def flux_bulk(a_plus: Array, a_minus: Array, c: Speed) -> Flows:
+def flux_bulk(a_plus: Array, a_minus: Array, c: Speed) -> SplitFlux:
     """Return (3.10b) with max(c, |a⁺|, |a⁻|) for c, so that c can be the bulk's own speed."""
     viscosity = np.maximum(np.abs(a_plus), np.abs(a_minus))
     np.maximum(viscosity, c, out=viscosity)
-    return Flows(a_plus + viscosity, np.subtract(a_minus, viscosity, out=viscosity), 2)
+    return SplitFlux(a_plus + viscosity, np.subtract(a_minus, viscosity, out=viscosity), 2)
 
 
-class Flux(NamedTuple):
-    """A numerical flux, and what it needs."""
+class NumericalFlux(NamedTuple):
+    """A numerical flux function, and which speed and which densities it takes."""
 
-    flows: Callable[[Array, Array, Speed], Flows]
+    flows: Callable[[Array, Array, Speed], SplitFlux]
     takes_bulk_speed: bool = False  # for c
     carries_mean: bool = False  # of the two densities, in place of each with its own velocity
 
 
 # By name, then by order.
-FLUXES: dict[str, dict[int, Flux]] = {
+FLUXES: dict[str, dict[int, NumericalFlux]] = {
     "lax-friedrichs": {
-        1: Flux(flux_lax_friedrichs_averaged, carries_mean=True),
-        2: Flux(flux_lax_friedrichs),
+        1: NumericalFlux(flux_lax_friedrichs_averaged, carries_mean=True),
+        2: NumericalFlux(flux_lax_friedrichs),
     },
-    "upwind": dict.fromkeys((1, 2), Flux(flux_upwind)),
-    "bulk": dict.fromkeys((1, 2), Flux(flux_bulk, takes_bulk_speed=True)),
+    "upwind": dict.fromkeys((1, 2), NumericalFlux(flux_upwind)),
+    "bulk": dict.fromkeys((1, 2), NumericalFlux(flux_bulk, takes_bulk_speed=True)),
 }
 
 

@@ -22,9 +22,14 @@ class Quadrature(NamedTuple):
     def of(cls, mesh: Mesh, means: Array, order: int = 2) -> "Quadrature":
         """Return the rule of order 4 for some cell means, or else the midpoint rule."""
         if order < 4:
-            return cls(means, None, mesh.cell_volume)
+            return cls.with_weights(mesh, means, None)
         layout = GhostLayout(mesh)
-        return cls(layout.point_values(layout.field(means)), layout.weights, mesh.cell_volume)
+        return cls.with_weights(mesh, layout.point_values(layout.field(means)), layout.weights)
+
+    @classmethod
+    def with_weights(cls, mesh: Mesh, values: Array, weights: Array | None) -> "Quadrature":
+        """Return the rule with these weights, which are in units of the mean cell volume."""
+        return cls(values, weights, mesh.cell_volume)
 
     def integrate(self, values: Array) -> float:
         """Return the integral of a function, given its values at the cell centres."""

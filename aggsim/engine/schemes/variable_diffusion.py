@@ -1,41 +1,41 @@
-"""The flux of uneven diffusion: D·∂ρ^m in Fick's form, and ∂(Dρ^m) in Itô's."""
+"""The flux of variable diffusion: D·∂ρ^m in Fick's form, and ∂(Dρ^m) in Itô's."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from aggsim.arrays import Array, of_species
-from aggsim.engine.cross_diffusion import fastest_rate
+from aggsim.engine.cross_diffusion import spectral_radius_bound
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import Diffusivity, VariableDiffusion
-from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, stencil
+from aggsim.engine.schemes.ghost_cells import FACE_SLOPE, FACE_VALUE, GhostLayout, stencil
 
 
-class Spreading(NamedTuple):
-    """The uneven diffusion of a state."""
+class DiffusiveFlux(NamedTuple):
+    """The flux of variable diffusion at one state, with what the sides and the step size need."""
 
     flux: Array  # J on the upper faces, by [axis, state…, species, flat cell]
-    means: list[list[Array]]  # of ρ^m or Dρ^m in the cells, by [term, axis]
+    potentials: list[list[Array]]  # of ρ^m or Dρ^m in the cells, by [term, axis]
     largest: list[list[float]]  # the largest D on a face, by [term, axis]; 0 in Itô's form
 
 
 class VariableDiffusionFlux:
-    """The uneven diffusion of a model, at order 4 on a `GhostLayout` and else at order 2."""
+    """The discretisation of variable diffusion: of order 4 on a `GhostLayout`, else of 2."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
         self._model, self._layout = model, layout
         self._fixed: dict[tuple[Diffusivity, int], Array] = {}
 
-    def __call__(self, state: Array, t: float, nodes: Array | None = None) -> Spreading:
+    def __call__(self, state: Array, t: float, nodes: Array | None = None) -> DiffusiveFlux:
         """Return the fluxes for the cell means of a state. Order 4 needs it at the `nodes` too."""
         model, layout, dimension = self._model, self._layout, self._model.mesh.dimension
         batch = state.shape[: -1 - dimension]
         flux = np.zeros((dimension, *batch, len(model.species), layout.size))
-        found = Spreading(flux, [], [])
+        found = DiffusiveFlux(flux, [], [])
         for term in model.variable_diffusions:
             means = {one: self._means(term, one, state, nodes, t) for one in {*term.coefficients}}
-            found.means.append([means[one] for one in term.coefficients])
+            found.potentials.append([means[one] for one in term.coefficients])
             found.largest.append([])
             for axis, one in enumerate(term.coefficients):
                 on_faces = None
@@ -51,7 +51,7 @@ class VariableDiffusionFlux:
     def _means(
         self, term: VariableDiffusion, one: Diffusivity, state: Array, nodes: Array | None, t: float
     ) -> Array:
-        """Return the cell means of the quantity whose slope drives the flux."""
+        """Return the cell means of the quantity whose gradient drives the flux."""
         layout, dimension = self._layout, self._model.mesh.dimension
         if nodes is None or not isinstance(layout, GhostLayout):
             return term.power(state, dimension) * (one.in_cells(state, t) if term.is_ito else 1)
@@ -63,12 +63,12 @@ class VariableDiffusionFlux:
     def _on_faces(
         self, one: Diffusivity, state: Array, nodes: Array | None, t: float, axis: int
     ) -> Array:
-        """Return D on the upper faces as a field. One that never changes is kept."""
+        """Return D on the upper faces as a padded array. One that never changes is cached."""
         layout, dimension = self._layout, self._model.mesh.dimension
         if nodes is not None and isinstance(layout, GhostLayout):
             means = layout.field(layout.mean_over_nodes(one.at_nodes(nodes, t)))
             on_faces, stride = np.zeros(means.shape), layout.strides[axis]
-            inner = stencil(MIDDLE, means, 0, layout.size - 3 * stride, stride)[0]
+            inner = stencil(FACE_VALUE, means, 0, layout.size - 3 * stride, stride)[0]
             np.maximum(inner, 0, out=on_faces[..., stride : -2 * stride])
         else:
             n, after = layout.shape[axis], dimension - 1 - axis
@@ -87,7 +87,7 @@ class VariableDiffusionFlux:
         slope, stride = np.zeros(means.shape), layout.strides[axis]
         is_fourth = isinstance(layout, GhostLayout)
         if is_fourth:
-            inner = stencil(SLOPE / h, means, 0, layout.size - 3 * stride, stride)[0]
+            inner = stencil(FACE_SLOPE / h, means, 0, layout.size - 3 * stride, stride)[0]
             slope[..., stride : -2 * stride] = inner
         else:
             slope[..., :-stride] = (means[..., stride:] - means[..., :-stride]) / h
@@ -102,8 +102,8 @@ class VariableDiffusionFlux:
             )
             flux[..., other:-other] += first * second / 48
 
-    def largest_diffusivity(self, found: Spreading, state: Array, t: float) -> float:
-        """Return the D that would bound a step as much along the axis of the finest cells."""
+    def largest_diffusivity(self, found: DiffusiveFlux, state: Array, t: float) -> float:
+        """Return the D that would restrict the step as much on the axis of the finest cells."""
         model, species, most = self._model, len(self._model.species), 0.0
         for axis, h in enumerate(self._layout.spacing):
             matrix = np.zeros((species, species, *model.mesh.shape))
@@ -116,5 +116,5 @@ class VariableDiffusionFlux:
                     least = on_faces[axis]
                 least *= term.exponent * np.abs(state[own]).max() ** (term.exponent - 1)
                 matrix[own, own] = np.maximum(matrix[own, own], least)
-            most = max(most, fastest_rate(matrix) * (model.mesh.resolution / h) ** 2)
+            most = max(most, spectral_radius_bound(matrix) * (model.mesh.resolution / h) ** 2)
         return most

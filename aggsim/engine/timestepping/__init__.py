@@ -1,10 +1,10 @@
-"""Methods in time, by the names that the key `integrator` takes."""
+"""The time integrators, by the names that the key `integrator` takes."""
 
 from aggsim.engine.schemes.paper_scheme import largest_cfl
 from aggsim.engine.timestepping import explicit
 from aggsim.engine.timestepping.base import Integrator
 from aggsim.engine.timestepping.explicit import Explicit
-from aggsim.engine.timestepping.implicit import Implicit
+from aggsim.engine.timestepping.implicit import Rosenbrock
 from aggsim.engine.timestepping.switching import Switching
 
 # The methods before a run has `started` them, by name.
@@ -18,11 +18,11 @@ INTEGRATORS: dict[str, Integrator] = {
     "ssprk104": Explicit(
         explicit.ssprk104, 4, 10, 6, (-0.1, 0.1, 0.1, -0.2, 0.1, 0.1, -0.1, 0.1, -0.2, 0.1)
     ),
-    "implicit": Implicit(),
+    "implicit": Rosenbrock({}),
 }
 # The explicit method that `auto` takes, by the order in space.
 _BY_ORDER = {2: INTEGRATORS["ssprk52"], 4: INTEGRATORS["ssprk104"]}
-INTEGRATORS["auto"] = Switching(_BY_ORDER, order=2, memory={}, controls=False)
+INTEGRATORS["auto"] = Switching(_BY_ORDER, order=2, memory={}, controls_error=False)
 
 
 def positivity_bound(integrator: str, dimension: int) -> float:

@@ -1,42 +1,44 @@
-"""What the stepper needs of a method in time."""
+"""The interface of a time integrator."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 from aggsim.arrays import Array
-from aggsim.engine.schemes.base import Evaluation, Scheme
+from aggsim.engine.schemes.base import Evaluation
+from aggsim.engine.system import System
 
 # What an integrator carries from step to step, by the names of columns of the history.
 Memory = Mapping[str, float]
 
 
+class Step(NamedTuple):
+    """The outcome of an accepted time step."""
+
+    rho: Array  # padded by the scheme's layout
+    crossed: Array | None = None  # the inflows through the boundary faces, integrated over the step
+    inflows: Array | None = None  # those that it evaluated last
+
+
 class Integrator(ABC):
-    """A method in time, which proposes the length of a step and takes it."""
+    """A time-stepping method, which proposes the size of a step and takes it."""
 
     order: int
     stages: int  # how many cells mass can cross in a step
     ssp_coefficient: float = 1
 
-    def started(self, order: int, memory: Memory, controls: bool) -> "Integrator":
-        """Return the integrator for one run at an order in space.
-
-        It goes on from `memory`, which is what was `remembered`. With `controls`, the scheme's
-        bound on the step says too little about its error.
-        """
+    def started(self, order: int, memory: Memory, controls_error: bool) -> "Integrator":
+        """Return the integrator for one run at an order in space, going on from `memory`."""
         return self
 
-    def remembered(self) -> dict[str, float]:
+    def memory(self) -> dict[str, float]:
         """Return all that the next step depends on beside the density and the time, by name."""
         return {}
 
-    def propose(self, scheme: Scheme[Any], now: Evaluation, remaining: float) -> float:
-        """Return the length of the next step, given the time `remaining` to the next output."""
-        return scheme.step_size.longest(now)
+    def propose(self, system: System, now: Evaluation, horizon: float) -> float:
+        """Return the size of the next step. `horizon` is the time left to the next output."""
+        return system.step_bounds.max_step(now)
 
     @abstractmethod
-    def step(self, scheme: Scheme[Any], now: Evaluation, dt: float) -> Array:
-        """Return the field at the end of a step, or raise StepTooLong.
-
-        The memory of `now` may be used up.
-        """
+    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> Step:
+        """Take a step from an evaluation, whose arrays it may recycle, or raise StepRejected."""

@@ -1,115 +1,75 @@
-"""The mass that has entered and left through each side, integrated as the densities are."""
-
-import functools
-from collections.abc import Callable
+"""The mass budget: what has entered and left through each side, integrated as the densities are."""
 
 import numpy as np
 
 from aggsim.arrays import Array, by_species
-from aggsim.engine.layout import Layout
+from aggsim.engine.jacobian import INCREMENT, Jacobian
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import WALL
-from aggsim.engine.operator import Operator
-from aggsim.engine.schemes.sides import Sides
 from aggsim.engine.timestepping.base import Memory
-from aggsim.engine.timestepping.rosenbrock import Tableau
 
-# The beginnings of the history's columns. With their hyphen, no measure can have such a name.
+# The prefixes of the history's columns. With their hyphen, no measure can have such a name.
 DIRECTIONS = ("inflow-", "outflow-")
-# The densities are changed by this share of their peaks for a derivative of the inflows.
-NUDGE = 1e-6
-# Closing the budget changes what crosses a face by at most this share of its response.
-MOST_CORRECTION = 1e-3
+# Closing the budget changes what crosses a face by at most this fraction of its linear response.
+MAX_CORRECTION = 1e-3
 
 
-class Budget:
-    """The totals since t = 0, which go on from the last row of the history."""
+class MassBudget:
+    """The masses that have crossed each side since t = 0, which go on from a row of the history."""
 
     def __init__(self, model: Model, memory: Memory) -> None:
-        self._volume = Layout(model.mesh, 1).cell_volume
-        self._totals = np.zeros((2, len(model.sides), len(model.species)))
-        self._places: dict[str, tuple[int, int, int | slice]] = {}
+        self.totals = np.zeros((2, len(model.sides), len(model.species)))  # inward, then outward
+        self._indices: dict[str, tuple[int, int, int | slice]] = {}
         for number, side in enumerate(model.sides):
             for way, direction in enumerate(DIRECTIONS):
-                whole = f"{direction}{side.name}"
-                self._places[whole] = way, number, slice(None)
-                columns = [f"{whole}_{name}" for name in model.species.names] or [whole]
-                for species, (column, kind) in enumerate(zip(columns, side.kinds, strict=True)):
+                self._indices[direction + side.name] = way, number, slice(None)
+                for index, (one, kind) in enumerate(zip(model.species, side.kinds, strict=True)):
                     if kind != WALL:
-                        self._places[column] = way, number, species
-                        self._totals[way, number, species] = memory.get(column, 0.0)
-
-    def add(self, sides: Sides) -> None:
-        """Add what has crossed in the last step, as entered or left by its sign on each face."""
-        for number, faces in enumerate(sides.faces):
-            for way, sign in enumerate((1, -1)):
-                amounts = np.maximum(sign * sides.crossed[:, faces], 0)
-                self._totals[way, number] += amounts.sum(axis=1) * self._volume
+                        column = one.column(direction + side.name)
+                        self._indices[column] = way, number, index
+                        self.totals[way, number, index] = memory.get(column, 0.0)
 
     def columns(self) -> dict[str, float]:
         """Return the totals by the names of the history's columns."""
-        return {name: float(self._totals[place].sum()) for name, place in self._places.items()}
-
-
-@functools.cache
-def euler_weights(
-    advance: Callable[[Callable[[Array, float], Array], Array], Array], stages: int
-) -> Array:
-    """Return the share of each Euler step's change that an SSP method's result keeps."""
-    changes = iter(np.eye(stages))
-    return advance(lambda state, _: state + next(changes), np.zeros(stages))
+        return {name: float(self.totals[index].sum()) for name, index in self._indices.items()}
 
 
 def implicit_crossing(
-    tableau: Tableau, operator: Operator, inflows: Array, k: Array, rho: Array, dt: float
+    jacobian: Jacobian, weights: Array, inflows: Array, k: Array, rho: Array
 ) -> Array:
-    """Return what a Rosenbrock step lets in through each face, in units of density.
+    """Return the inflows through the boundary faces, integrated over a Rosenbrock step.
 
-    The amounts are further unknowns of the method, on which no rate depends. `inflows` holds their
-    rate in each stage, `k` the stages of the densities, and `rho` the step's result, which
-    is corrected in place.
+    They are further unknowns of the method, on which no rate depends. `inflows` holds their rate in
+    each stage, `weights` the quadrature weights of those, and `k` the stages of the densities.
+    `rho` is the step's result, which is corrected in place so that the budget closes.
     """
-    assert operator.sides is not None
-    weights = tableau.gamma * dt * _stage_weights(tableau)
-    direct = np.einsum("i,i...->...", weights, inflows)
+    start, t, model = jacobian.y, jacobian.t, jacobian.model
     # Their rows of the Jacobian act on every stage, and so once on the weighted sum of them.
     change = np.einsum("i,i...->...", weights, k)
-    sizes = by_species(np.abs(operator.rho) + np.abs(rho)).max(axis=1) + 1e-300
-    share = NUDGE / (float((by_species(np.abs(change)).max(axis=1) / sizes).max()) or 1.0)
-    operator.balance(operator.rho + share * change, operator.t)
-    nudged = operator.sides.latest
-    operator.balance(operator.rho, operator.t)
-    response = (nudged - operator.sides.latest) / share
-    crossed: Array = direct + response
-    lacking = by_species(rho - operator.rho).sum(axis=1) - crossed.sum(axis=1)
-    for species in np.flatnonzero(
-        ~np.array([one.reacts for one in operator.model.species]) & (lacking != 0)
-    ):
-        _reconcile(rho[species], crossed[species], response[species], lacking[species])
+    scales = by_species(np.abs(start) + np.abs(rho)).max(axis=1) + 1e-300
+    step = INCREMENT / (float((by_species(np.abs(change)).max(axis=1) / scales).max()) or 1.0)
+    after, before = (jacobian.rate(y, t).inflows for y in (start + step * change, start))
+    assert after is not None and before is not None
+    response = (after - before) / step
+    crossed: Array = np.einsum("i,i...->...", weights, inflows) + response
+    defects = model.mesh.weighted_sum(by_species(rho - start)) - crossed.sum(axis=1)
+    for index, one in enumerate(model.species):
+        if defects[index] and not one.reacts:
+            _close_budget(model, rho[index], crossed[index], response[index], defects[index])
     return crossed
 
 
-def _reconcile(rho: Array, crossed: Array, response: Array, lacking: float) -> None:
-    """Take out the little by which a change of mass exceeds what has crossed, in place.
+def _close_budget(model: Model, rho: Array, crossed: Array, response: Array, defect: float) -> None:
+    """Remove the small defect by which a change of mass exceeds what has crossed, in place.
 
-    Derivatives by differences and clipping at 0 leave it. It belongs to the faces as far as they
-    respond to the density, and else to the density, as it does between walls.
+    Finite differences and clipping at 0 leave it. It is given to the faces as far as they respond
+    to the density, and else to the density, as it is between walls.
     """
-    sizes, claims = np.abs(rho), np.abs(response)
-    own_claim = abs(lacking) / MOST_CORRECTION
-    if sizes.sum() < 2 * abs(lacking):  # as a given outflow has drained the domain
-        claims, own_claim = claims + np.abs(crossed), 0.0
-    if whole := claims.sum() + own_claim:
-        crossed += lacking * (claims / whole)
-    if own_claim:
-        rho -= lacking * (own_claim / whole) * (sizes / sizes.sum())
-
-
-@functools.cache
-def _stage_weights(tableau: Tableau) -> Array:
-    """Return the weight of each stage's right-hand side in the result, were the Jacobian 0."""
-    k = np.eye(len(tableau.weights))
-    for i, weights in enumerate(tableau.weights):
-        moved, carried = weights @ k[:i]
-        k[i] += carried
-    return np.asarray(moved + k[-1])
+    sizes, of_faces, of_density = np.abs(rho), np.abs(response), abs(defect) / MAX_CORRECTION
+    norm = model.mesh.weighted_sum(sizes.ravel())
+    if norm < 2 * abs(defect):  # as a given outflow has drained the domain
+        of_faces, of_density = of_faces + np.abs(crossed), 0.0
+    if whole := of_faces.sum() + of_density:
+        crossed += defect * (of_faces / whole)
+    if of_density:
+        rho -= defect * (of_density / whole) * (sizes / norm)

@@ -1,73 +1,70 @@
-"""How large an error one step may make. Each species is judged on its own scale.
+"""The tolerance for the local error of a time step. Each species is measured on its own scale.
 
-The allowance follows the grid's own error, which is about δ^p ρ for a scheme of order p. The
-error in time then shrinks with h like that in space, and the three grids of an estimate see both.
+The tolerance follows the truncation error in space, which is about δ^p ρ for a scheme of order p.
+The error in time then shrinks with h like that in space, and an estimate from three meshes sees
+both.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from aggsim.arrays import Array, by_species, differences
-from aggsim.engine.clock import FLEETING
+from aggsim.arrays import Array, Indices, Mask, by_species, differences
+from aggsim.engine.clock import INSTANTANEOUS_FRACTION
 from aggsim.engine.normal_form import Reaction
-from aggsim.engine.schemes.base import Scheme
-from aggsim.engine.schemes.limiting import TRACE
+from aggsim.engine.schemes.limiting import MIN_SLOPED_DENSITY
+from aggsim.engine.system import System
 
-# A step's error may be this share of |δ^p ρ|, by the order p. The estimate is that of a
-# method of lower order, and so about ten times the true error.
-SHARE_OF_SPACE_ERROR = {2: 0.02, 4: 0.15}
-# Beside that, it may be this share of the change times n⁻³, and at most that share of it.
-SHARE_OF_CHANGE, MOST_OF_CHANGE = 10, 3e-4
-# The bounds of the allowance, as shares of a species' mass.
-LEAST_ERROR, MOST_ERROR = 1e-10, 5e-4
-# A cell is judged against its own density plus this share of its species' peak,
-FLOOR = 1e-3
-# and may have so many times the error that is allowed on average.
-ONE_CELL = 10
-# The error may be this share of the step's change. That keeps steps short enough for a small
-# instability to grow, which a long one would damp. Limiters blur the rate at order 2.
-MOST_OF_RIPPLE = {2: 0.05, 4: 0.02}
-# Changes below this share of the peak are lost in the rounding of the rate.
-NOISE = {2: 1e-9, 4: 1e-11}
-# A Jacobian from differences adds a ripple of up to this share of a uniform change.
-OF_UNIFORM_CHANGE = 1e-5
-# Below this share of its first density a species has faded, and needs only this accuracy.
-FADED, FADED_ERROR = 1e-12, 5e-3
-# Below this share of its first density, a reacting species is 0.
-EXTINCT = 1e-100
-# A step is no more than this factor shorter or longer than the one before.
-MOST_SHRINKING, MOST_STRETCHING = 0.2, 5.0
+# A step's error may be this fraction of |δ^p ρ|, by the order p. The estimate is that of a method
+# of lower order, and so about ten times the true error.
+RTOL_OF_SPACE_ERROR = {2: 0.02, 4: 0.15}
+# Beside that, on n cells along an axis it may be this times n⁻³ of the step's change.
+RTOL_OF_CHANGE = 10
+# That fraction of the change is at most this.
+MAX_RTOL_OF_CHANGE = 3e-4
+# The least tolerance, relative to a species' mass.
+MIN_RTOL = 1e-10
+# The largest tolerance, relative to a species' mass.
+MAX_RTOL = 5e-4
+# A cell's error is relative to its own density plus this fraction of its species' peak.
+CELL_SCALE_FLOOR = 1e-3
+# One cell may have so many times the error that is allowed on average.
+CELL_TOLERANCE_FACTOR = 10
+# The error may be this fraction of the step's change, by order. That keeps steps short enough for a
+# small instability to grow, which a long implicit step would damp. Limiters blur the rate at order
+# 2.
+RTOL_OF_PERTURBATION = {2: 0.05, 4: 0.02}
+# Changes below this fraction of the peak are lost in the round-off of the rate, by order.
+RATE_ROUND_OFF = {2: 1e-9, 4: 1e-11}
+# A finite-difference Jacobian perturbs a uniform change by up to this fraction of it.
+JACOBIAN_NOISE = 1e-5
+# Below this fraction of its initial scale, a species has faded and needs less accuracy.
+FADED_FRACTION = 1e-12
+# The relative tolerance of a species that has faded.
+FADED_RTOL = 5e-3
+# Below this fraction of its initial scale, a reacting species is set to 0.
+EXTINCT_FRACTION = 1e-100
 # A species that starts from nothing grows like a power of t, whose relative error no step lowers.
-# It is let off in a step of this share of the time to the next output.
-FIRST_MOMENT = 1e-12
-# An explicit step counts as changing at least this share of the mass, as its change may cancel.
-LEAST_CHANGE = 3e-3
-# A density may slide along a jump of its reaction. No step then brings the error below this share
-# of the change, and the error may be that share of the mass over the cells along an axis.
-SLIDING, SLIDING_ERROR = 0.01, 0.4
-
-
-def step_factor(excess: float, order: int) -> float:
-    """Return the factor for a step whose error, of an order in Δt, was `excess` times too large."""
-    if not excess < np.inf:
-        return MOST_SHRINKING
-    # The usual controller, with a safety factor of 0.9. The floor keeps an error of 0 finite.
-    wanted: float = 0.9 * max(excess, 1e-12) ** (-1 / order)
-    return min(max(wanted, MOST_SHRINKING), MOST_STRETCHING)
+# Its error is ignored in a step of this fraction of the time to the next output.
+STARTUP_FRACTION = 1e-12
+# An explicit step counts as changing at least this fraction of the mass, as its change may cancel.
+MIN_RELATIVE_CHANGE = 3e-3
+# A density in a sliding mode along a jump of its reaction has an error above this fraction of its
+# change, however short the step is.
+SLIDING_MODE_THRESHOLD = 0.01
+# In a sliding mode the relative tolerance is this, divided by the cells along an axis.
+SLIDING_MODE_RTOL = 0.4
 
 
 @functools.lru_cache(maxsize=32)
-def _stencil_cells(n: int, order: int, wraps: bool) -> NDArray[np.intp]:
-    """Return the cells that a ring's differences need, or the difference that each cell takes."""
+def _stencil_cells(n: int, order: int, wraps: bool) -> Indices:
+    """Return the cells that periodic differences need, or else each cell's difference."""
     if wraps:
         return np.arange(-order // 2, n + order // 2) % n
     return (np.arange(n) - order // 2).clip(0, n - order - 1)
 
 
-def _roughness(rho: Array, order: int, periodic: tuple[bool, ...]) -> Array:
+def _truncation_errors(rho: Array, order: int, periodic: tuple[bool, ...]) -> Array:
     """Return |δ^order ρ| in each cell, summed over the axes, by [species, flat cell]."""
     found: Array | float = 0.0
     for axis, (n, wraps) in enumerate(zip(rho.shape[1:], periodic, strict=True), start=1):
@@ -80,116 +77,119 @@ def _roughness(rho: Array, order: int, periodic: tuple[bool, ...]) -> Array:
     return by_species(found if isinstance(found, np.ndarray) else np.zeros(rho.shape))
 
 
-class Allowance:
-    """The local error tolerance of one step, for each species.
+class StepTolerance:
+    """The local error tolerance of one time step, and the norms that compare an error with it.
 
-    `start` holds the densities at its beginning, by [species, cell…], `order` is that in space, and
-    `horizon` is the time that is left to the next output.
+    `start` holds the densities at the step's beginning, by [species, cell…], and `horizon` is the
+    time that is left to the next output. A norm of at most 1 means that the step is accepted.
     """
 
-    def __init__(
-        self, scheme: Scheme[Any], order: int, start: Array, t: float, dt: float, horizon: float
-    ) -> None:
-        model, coarsening = scheme.model, scheme._plan.coarsening
-        self._model, self._order, self._t, self._dt = model, order, t, dt
-        self._start = start.reshape(len(start), -1)
-        self._least = EXTINCT / LEAST_ERROR * model.species.scales
+    def __init__(self, system: System, start: Array, t: float, dt: float, horizon: float) -> None:
+        model, self._t, self._dt = system.model, t, dt
+        self._model, self._order, self._sum = (
+            model,
+            max(system.plan.order, 2),
+            model.mesh.weighted_sum,
+        )
+        self._start = by_species(start)
+        self._min_scale = EXTINCT_FRACTION / MIN_RTOL * model.species.scales
         sizes = model.species.magnitude(self._start)
         self.peaks = sizes.max(axis=1)
-        self._rough = _roughness(start, order, model.mesh.periodic)
-        # An upper bound that all three grids shared would hide the error in time from an estimate.
-        slack = coarsening**2
-        self._of_change = min(
-            SHARE_OF_CHANGE * max(model.mesh.shape) ** -3.0, MOST_OF_CHANGE * slack
+        self._truncation = _truncation_errors(start, self._order, model.mesh.periodic)
+        # An upper bound that all three meshes shared would hide the error in time from an estimate.
+        slack, cells = system.plan.coarsening**2, max(model.mesh.shape)
+        self._rtol_of_change = min(RTOL_OF_CHANGE * cells**-3.0, MAX_RTOL_OF_CHANGE * slack)
+        self._max_rtol = MAX_RTOL * slack
+        self._is_startup = dt <= STARTUP_FRACTION * horizon
+        self._space_error = self._sum(self._truncation) / (self._sum(sizes) + self._min_scale)
+        has_faded = (self.peaks < FADED_FRACTION * model.species.scales) * (self.peaks > 0)
+        self._faded_rtol = FADED_RTOL * has_faded
+
+    def rtol(self, changes: Array) -> Array:
+        """Return each species' tolerance relative to its mass, given its relative change."""
+        wanted = (
+            RTOL_OF_SPACE_ERROR[self._order] * self._space_error + self._rtol_of_change * changes
         )
-        self._most = MOST_ERROR * slack
-        self._is_first_moment, self._is_fleeting = dt <= FIRST_MOMENT * horizon, dt <= FLEETING * t
-        # Of each species, as shares of its mass.
-        self._space_error = self._rough.sum(axis=1) / (sizes.sum(axis=1) + self._least)
-        self._faded = FADED_ERROR * (self.peaks < FADED * model.species.scales) * (self.peaks > 0)
+        return np.asarray(np.minimum(wanted + MIN_RTOL, self._max_rtol) + self._faded_rtol)
 
-    def shares(self, changes: Array) -> Array:
-        """Return each species' allowance as a share of its mass, given that of its change."""
-        wanted = SHARE_OF_SPACE_ERROR[self._order] * self._space_error + self._of_change * changes
-        return np.asarray(np.minimum(wanted + LEAST_ERROR, self._most) + self._faded)
-
-    def is_rounding(self, error: Array) -> bool:
-        """Whether an error is lost in rounding, and so says nothing of how long a step may be."""
-        return bool((np.abs(by_species(error)).max(axis=1) <= NOISE[4] * self.peaks).all())
+    def is_round_off(self, error: Array) -> bool:
+        """Whether an error is lost in round-off, and so says nothing of how long a step may be."""
+        return bool((np.abs(by_species(error)).max(axis=1) <= RATE_ROUND_OFF[4] * self.peaks).all())
 
     def is_rougher(self, end: Array) -> bool:
-        """Whether Σ|δ^p ρ| of any species has grown during the step."""
-        rough = _roughness(end, self._order, self._model.mesh.periodic)
-        return bool((rough.sum(axis=1) > self._rough.sum(axis=1)).any())
+        """Whether ∫|δ^p ρ| of any species has grown during the step."""
+        truncation = _truncation_errors(end, self._order, self._model.mesh.periodic)
+        return bool((self._sum(truncation) > self._sum(self._truncation)).any())
 
-    def excess_in_cells(self, end: Array, error: Array) -> float:
-        """Return the error over what is allowed, in the worst cell of the worst species."""
-        rough = np.maximum(self._rough, _roughness(end, self._order, self._model.mesh.periodic))
-        end, error = end.reshape(rough.shape), error.reshape(rough.shape)
-        change, wrong = end - self._start, np.abs(error)
-        masses, peaks = self._sizes(end)
-        shares = self.shares(np.abs(change).sum(axis=1) / masses)
-        allowed = shares[:, None] * (np.abs(end) + FLOOR * peaks[:, None])
-        allowed += SHARE_OF_SPACE_ERROR[self._order] * rough
-        in_cells = (wrong / allowed).max(axis=1) / ONE_CELL
-        in_all = wrong.sum(axis=1) / (shares * masses)
+    def max_norm(self, end: Array, error: Array) -> float:
+        """Return the error over the tolerance, in the worst cell of the worst species."""
+        species, order = self._model.species, self._order
+        at_end = _truncation_errors(end, order, self._model.mesh.periodic)
+        end, error = by_species(end), by_species(error)
+        change, sizes = end - self._start, np.abs(error)
+        masses, peaks = self._scales(end)
+        rtol = self.rtol(self._sum(np.abs(change)) / masses)
+        allowed = rtol[:, None] * (np.abs(end) + CELL_SCALE_FLOOR * peaks[:, None])
+        allowed += RTOL_OF_SPACE_ERROR[order] * np.maximum(self._truncation, at_end)
+        in_cells = (sizes / allowed).max(axis=1) / CELL_TOLERANCE_FACTOR
+        in_l1 = self._sum(sizes) / (rtol * masses)
 
         low, high = change.min(axis=1), change.max(axis=1)
         largest = np.maximum(high, -low)
-        # A Jacobian from differences passes this much of one species' change on to another.
-        noise = (NOISE[self._order] + 1e-9 * (largest / peaks).max()) * peaks
-        # Where the grid makes densities negative, clipping stirs them by as much in every step.
-        noise -= np.minimum(end.min(axis=1) - self._model.species.lower_bounds, 0)
-        noise += OF_UNIFORM_CHANGE * largest
-        if self._order == 2:  # where a cell's slope may come and go
-            noise += (
-                TRACE
-                * peaks
-                * (self._model.species.magnitude(self._start).min(axis=1) < TRACE * peaks)
-            )
-        share = MOST_OF_RIPPLE[self._order]
-        in_ripple = np.maximum(
-            wrong.max(axis=1) / (share * largest + noise),
-            (error.max(axis=1) - error.min(axis=1)) / (share * (high - low) + noise),
+        # A finite-difference Jacobian passes this much of one species' change on to another.
+        noise = (RATE_ROUND_OFF[order] + 1e-9 * (largest / peaks).max()) * peaks
+        # Where the scheme makes densities negative, clipping perturbs them by as much in every
+        # step.
+        noise -= np.minimum(end.min(axis=1) - species.lower_bounds, 0)
+        noise += JACOBIAN_NOISE * largest
+        if order == 2:  # where the slope of a thin tail may come and go
+            threshold = MIN_SLOPED_DENSITY * peaks
+            noise += threshold * (species.magnitude(self._start).min(axis=1) < threshold)
+        fraction = RTOL_OF_PERTURBATION[order]
+        in_perturbation = np.maximum(
+            sizes.max(axis=1) / (fraction * largest + noise),
+            (error.max(axis=1) - error.min(axis=1)) / (fraction * (high - low) + noise),
         )
-        return self._worst(np.maximum(np.maximum(in_cells, in_all), in_ripple), end)
+        return self._worst(np.maximum(np.maximum(in_cells, in_l1), in_perturbation), end)
 
-    def excess_in_all(self, end: Array, error: Array, power: float) -> float:
-        """Return the error over what is allowed, for a step that the grid's speeds bound already.
+    def l1_norm(self, end: Array, error: Array, power: float) -> float:
+        """Return the error over the tolerance, for a step that the CFL condition bounds already.
 
-        Such a step moves a point mass as well as the grid can, so only the mass is held to the
-        full allowance. That is raised to a `power`, where the estimate is of a lower order.
+        Such a step moves a point mass as well as the mesh can, so only the total mass must meet the
+        full tolerance. That is raised to a `power`, where the estimate is of a lower order.
         """
-        end, error = end.reshape(self._start.shape), error.reshape(self._start.shape)
-        masses = self._sizes(end)[0]
-        changes = np.abs(end - self._start).sum(axis=1)
-        shares = self.shares(changes / masses + LEAST_CHANGE) ** power
+        end, error = by_species(end), by_species(error)
+        masses, changes = self._scales(end)[0], self._sum(np.abs(end - self._start))
+        rtol, size = (
+            self.rtol(changes / masses + MIN_RELATIVE_CHANGE) ** power,
+            self._sum(np.abs(error)),
+        )
         if any(term.is_discontinuous for term in self._model.in_role(Reaction)):
-            slides = np.abs(error).sum(axis=1) > SLIDING * changes
-            shares[slides] += SLIDING_ERROR / max(self._model.mesh.shape)
-        in_shape = np.abs(error).sum(axis=1) / (shares + self._space_error / 4)
-        return self._worst(np.maximum(in_shape, np.abs(error.sum(axis=1)) / shares) / masses, end)
+            is_sliding = size > SLIDING_MODE_THRESHOLD * changes
+            rtol[is_sliding] += SLIDING_MODE_RTOL / max(self._model.mesh.shape)
+        in_shape, in_mass = size / (rtol + self._space_error / 4), np.abs(self._sum(error)) / rtol
+        return self._worst(np.maximum(in_shape, in_mass) / masses, end)
 
-    def _sizes(self, end: Array) -> tuple[Array, Array]:
-        """Return each species' Σ|ρ| and peak at the step's end, kept away from 0.
+    def _scales(self, end: Array) -> tuple[Array, Array]:
+        """Return each species' weighted sum of |ρ| and its peak at the step's end, kept above 0.
 
         The end counts, since a species that has fallen far may grow again from there.
         """
         sizes = np.abs(end)
-        return sizes.sum(axis=1) + self._least, sizes.max(axis=1) + self._least
+        return self._sum(sizes) + self._min_scale, sizes.max(axis=1) + self._min_scale
 
-    def _worst(self, excess: Array, end: Array) -> float:
-        """Return the largest excess of any species, but for those that just begin or end."""
-        if not np.isfinite(excess).all():
+    def _worst(self, norms: Array, end: Array) -> float:
+        """Return the largest norm of any species, but for those that just appear or go extinct."""
+        if not np.isfinite(norms).all():
             return np.inf
-        if self._is_first_moment:
-            excess[self.peaks == 0] = 0
-        if self._is_fleeting:  # as when a species ends in finite time
+        if self._is_startup:
+            norms[self.peaks == 0] = 0
+        if self._dt <= INSTANTANEOUS_FRACTION * self._t:  # as in an extinction in finite time
             has_fallen = self._model.species.magnitude(end).max(axis=1) < self.peaks
-            excess[has_fallen & ~self._blows_up()] = 0
-        return float(excess.max())
+            norms[has_fallen & ~self._blows_up()] = 0
+        return float(norms.max())
 
-    def _blows_up(self) -> NDArray[np.bool_]:
+    def _blows_up(self) -> Mask:
         """Whether each species' reaction would add more than its peak to a cell in this step.
 
         An implicit step across a blow-up changes the sign, which must not pass for extinction.

@@ -17,7 +17,7 @@ Rows = tuple[tuple[float, ...], ...]
 
 @dataclass(frozen=True)
 class Tableau:
-    """The coefficients of a method, with a row for each stage but the first."""
+    """The coefficients of a Rosenbrock method, with a row for each stage but the first."""
 
     order: int
     gamma: float
@@ -38,6 +38,15 @@ class Tableau:
             time, carried = (weights * [k for _, k in found]).sum(axis=1).tolist()
             found.append((min(time, 1.0), self.gamma + carried))
         return found
+
+    @functools.cached_property
+    def quadrature_weights(self) -> Array:
+        """The weight of each stage's right-hand side in the result, if the Jacobian is 0."""
+        k = np.eye(len(self.weights))
+        for i, weights in enumerate(self.weights):
+            moved, carried = weights @ k[:i]
+            k[i] += carried
+        return np.asarray(moved + k[-1])
 
 
 def _rows(text: str) -> Rows:

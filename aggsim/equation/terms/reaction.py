@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array, species_peaks
 from aggsim.engine.normal_form import Reaction, Term
-from aggsim.engine.schemes.step_size import MOST_TAKEN, slopes_off_zero
+from aggsim.engine.schemes.step_size import MAX_REACTED_FRACTION, regularised_derivatives
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import CoefficientKey, SchemeRequirements
 from aggsim.equation.terms.look_ahead import longest_lag, time_scale
@@ -37,9 +37,11 @@ class ReactionTerm(Reaction):
         also change little during the step.
         """
         rates, peaks, elapsed = self.coefficient(rho, t), species_peaks(rho), time_scale(t)
-        per_distance = min(STEP_FACTOR / self._length, 2 * MOST_TAKEN / self._resolution)
+        per_distance = min(STEP_FACTOR / self._length, 2 * MAX_REACTED_FRACTION / self._resolution)
         fraction = (rho.ndim - 1) * distance * per_distance
-        slopes = species_peaks(np.abs(slopes_off_zero(self.coefficient, rho, t)).sum(axis=1))
+        slopes = species_peaks(
+            np.abs(regularised_derivatives(self.coefficient, rho, t)).sum(axis=1)
+        )
         # These species would die out within a hundredth of the elapsed time.
         for species in np.flatnonzero(peaks < 1e-2 * elapsed * species_peaks(-rates)):
             if self._ends_in_finite_time(rho, t, rates, int(species)):

@@ -31,7 +31,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from aggsim.config.checked import Spec
-from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS as MIN_CELLS_FOR_ORDER_4
+from aggsim.engine.schemes.ghost_cells import MIN_CELLS_FOR_ORDER_4
 from aggsim.errors import RunError
 from aggsim.mesh import Mesh
 from aggsim.studies.accuracy import tolerance

@@ -1,8 +1,8 @@
 """What the fields add to the matrix M(k) of a ripple.
 
 The rest of the linearisation treats each field as it is on a uniform state, where a change δf of
-its operand changes it by T(0)·δf. A ripple changes it by T(k)·δf instead: T is K̂ for a convolution,
-1/(decay + diffusion·k²) for an elliptic equation, and 0 for an integral.
+its operand changes it by T(0)·δf. A ripple changes it by T(k)·δf instead: T is K̂ for a
+convolution, 1/(decay + diffusion·k²) for an elliptic equation, and 0 for an integral.
 """
 
 from collections.abc import Sequence

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.engine.schemes.ghost_cells import FEWEST_CELLS
+from aggsim.engine.schemes.ghost_cells import MIN_CELLS_FOR_ORDER_4 as FEWEST_CELLS
 from aggsim.errors import AggsimError
 from aggsim.mesh import Mesh
 from aggsim.problem.measures import Measures

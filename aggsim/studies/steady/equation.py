@@ -1,18 +1,15 @@
 """The equation rate(ρ) = 0 on a grid, and what it conserves, found by probing the rate alone."""
 
+import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
 from aggsim.arrays import Array, along, by_species
 from aggsim.config.checked import Spec
 from aggsim.engine.convolution.fft import choose_transforms
-from aggsim.engine.operator import Operator, total
-from aggsim.engine.schemes.base import Scheme
-from aggsim.engine.schemes.fourth_order import FourthOrder
-from aggsim.engine.schemes.second_order import SecondOrder
 from aggsim.engine.state import State
+from aggsim.engine.system import System
 from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.errors import AggsimError
 from aggsim.mesh import Mesh
@@ -62,17 +59,17 @@ class Equation:
         self.mesh = mesh
         self.model, self.plan, self.initial, self.spec = problem or build_problem(spec, mesh)
         self.fft = choose_transforms(None)
-        kind = FourthOrder if self.plan.order == 4 else SecondOrder
+        plan = dataclasses.replace(self.plan, spectral=False)
         self.signed = self.model.species.lower_bounds < 0
         # Without a reaction or a side no species comes or goes. Between walls, order 2 would be
         # another scheme for signed species than the one that a run takes.
         is_open = bool(self.model.sides or (self.model.reaction and self.plan.order == 4))
         model = without_guards(self.model) if is_open else self.model
-        self._scheme: Scheme[Any] = kind(model, self.plan, self.fft, 1)
+        self.system = System(model, plan, self.fft)
         # Whether the rate keeps the scheme's guards of ρ ≥ 0, and so has a corner at 0.
         self.is_guarded = not is_open or needs_guards(self.rate, self.initial, self.signed)
         if is_open and self.is_guarded:
-            self._scheme = kind(self.model, self.plan, self.fft, 1)
+            self.system = System(self.model, plan, self.fft)
         self._homogeneous: dict[int, bool] = {}
 
     @functools.cached_property
@@ -108,14 +105,10 @@ class Equation:
             size = self._reacting_size(sizes, species, slice(None))
         return size or float(self.first_sizes[species].item())
 
-    def operator(self, rho: Array) -> Operator:
-        """Return the scheme's operator near a state."""
-        return Operator(self._scheme, self._scheme.evaluate(self._scheme.layout.field(rho), 0.0))
-
     def rate(self, rho: Array) -> Array:
         """Return dρ/dt, or NaN for a made-up state that a formula refuses."""
         try:
-            return total(self.operator(rho).own_balance())
+            return self.system.rate(rho, 0.0).total()
         except AggsimError:
             return np.full(rho.shape, np.nan)
 

@@ -6,7 +6,7 @@ from aggsim.arrays import Array, variation
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
 from aggsim.engine.open_form import Flow, VariableDiffusion
-from aggsim.engine.schemes.sharpness import VACUUM
+from aggsim.engine.schemes.smoothness import VACUUM
 from aggsim.studies.steady.eigenvalues import Spectrum
 from aggsim.studies.steady.equation import LEVEL, Equation
 from aggsim.studies.steady.linear import Linearisation

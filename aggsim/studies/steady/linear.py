@@ -16,8 +16,6 @@ from collections.abc import Callable
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine.operator import difference, total
-from aggsim.engine.schemes.base import Balance
 from aggsim.studies.steady.absence import sizes_of
 from aggsim.studies.steady.equation import Equation, derivative
 from aggsim.studies.steady.preconditioning import Approximation
@@ -39,8 +37,6 @@ _SINGULAR = 1e-11
 _SLIDING = 0.1
 # GMRES keeps so many vectors, and starts again so often.
 _KRYLOV_VECTORS, _RESTARTS = 60, 4
-# A batch holds at most so many densities, which bounds its memory.
-_BATCH_VALUES = 50_000
 
 
 class Linearisation:
@@ -52,17 +48,16 @@ class Linearisation:
         """Linearise at densities of these `sizes`. One `near` it lends its preconditioner."""
         self.equation, self.rho, self.sizes = equation, rho, sizes
         self.unit = sizes * np.sqrt(rho.size)
-        self._operator = equation.operator(rho)
-        is_absent = sizes_of(rho) == 0
+        is_absent, sloped = sizes_of(rho) == 0, None
         if equation.plan.order < 4 and is_absent.any():
-            # A limiter keeps the choices of the first state that it meets. On an empty one it
-            # would drop every slope, and so the order; on a faint ramp it keeps them all.
+            # Frozen on an empty state, a limiter would drop every slope, and so the order. On a
+            # faint ramp it keeps them all.
             ramp = 1 + np.indices(rho.shape[1:]).sum(axis=0) / sum(rho.shape[1:])
-            self._operator.balance(rho + is_absent * _FINER * CENTRAL_NUDGE * sizes * ramp, 0.0)
-        self._first = self._operator.own_balance()
+            sloped = rho + is_absent * _FINER * CENTRAL_NUDGE * sizes * ramp
+        self._operator = equation.system.linearise(rho, 0.0, sloped)
         self.slides = equation.slide_directions(rho, sizes)
         self.held = np.concatenate([equation.mass_directions(sizes), self.slides])
-        self.rate = self.flat(total(self._first))
+        self.rate = self.flat(self._operator.base.total())
         # The velocity at which the state slides, along each axis in the order of its array.
         self.velocity = np.zeros(rho.ndim - 1)
         if np.linalg.norm(self.slides @ self.rate) > _SLIDING * np.linalg.norm(self.rate):
@@ -74,8 +69,9 @@ class Linearisation:
         is_lifted[equation.signed] = False
         # A product nudges all species at once, so there one that is present sets the scale.
         self._fineness = np.where(is_lifted & (self.is_dense or is_lifted.all()), _FINER, 1.0)
-        self._is_lifted = bool(is_lifted.any())
-        self._centre = rho + is_lifted * _LIFT * CENTRAL_NUDGE * self._fineness * sizes
+        if is_lifted.any():
+            centre = rho + is_lifted * _LIFT * CENTRAL_NUDGE * self._fineness * sizes
+            self._operator = equation.system.linearise(centre, 0.0, sloped)
         if self.is_dense:
             self._jacobian = self._whole_jacobian()
             # The rate of the finest ripples, which sets the round-off of all the others.
@@ -123,36 +119,24 @@ class Linearisation:
         """Return J times a vector."""
         if self.is_dense:
             return np.asarray(self._jacobian @ vector)
-        if not (length := float(np.linalg.norm(vector))):
+        if not vector.any():
             return np.zeros_like(vector)
-        share = ONE_SIDED_NUDGE * float(self._fineness.max()) / length
-        change = self.densities(share * vector)
-        nudged = self._operator.balance(self._centre + change, 0.0)
-        return self.flat(total(difference(nudged, self._base)) + self._carried(change)) / share
-
-    @functools.cached_property
-    def _base(self) -> Balance:
-        """The state's balance as a nudged state's is worked out, which also fixes any limiter."""
-        is_same = self.equation.plan.order == 4 and not self._is_lifted
-        return self._first if is_same else self._limited()
-
-    def _limited(self) -> Balance:
-        return self._operator.balance(self._centre, 0.0)
+        change = self.densities(vector)
+        increment = (
+            ONE_SIDED_NUDGE * float(self._fineness.max()) * np.abs(change / self.sizes).max()
+        )
+        product = self._operator.times(change, self.sizes, increment / np.linalg.norm(vector))
+        return self.flat(product + self._carried(change))
 
     def _whole_jacobian(self) -> Array:
         """Return J by central differences, from batches of nudged states."""
-        size, columns = self.rho.size, []
-        self._limited()
-        shares = CENTRAL_NUDGE * self._fineness
-        nudges = shares * self.sizes * np.eye(size).reshape(size, *self.rho.shape)
-        for part in np.array_split(nudges, -(-size * size // _BATCH_VALUES)):
-            above, below = (
-                self._operator.balance(self._centre + one, 0.0) for one in (part, -part)
-            )
-            response = total(difference(above, below)) / 2 + self._carried(part)
-            columns.append(response / self.sizes)
-        by_column = np.broadcast_to(shares, self.rho.shape).ravel()
-        return np.asarray(np.concatenate(columns).reshape(size, size).T / by_column)
+        size, sizes = self.rho.size, np.broadcast_to(self.sizes, self.rho.shape).ravel()
+        matrix = self._operator.matrix(CENTRAL_NUDGE * self._fineness * self.sizes)
+        if self.velocity.any():
+            matrix += np.reshape(
+                self._carried(np.eye(size).reshape(-1, *self.rho.shape)), (size, -1)
+            ).T
+        return np.asarray(matrix * sizes / sizes[:, None])
 
     @functools.cached_property
     def matrix(self) -> Array:

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from aggsim.arrays import Array, along
-from aggsim.engine.operator import difference, total
-from aggsim.engine.timestepping.line_solver import NUDGE, LineSolver
-from aggsim.engine.timestepping.preconditioner import MOST_UNKNOWNS, Preconditioner
+from aggsim.engine.jacobian import INCREMENT as NUDGE
+from aggsim.engine.jacobian.neighbours import MAX_SPARSE_UNKNOWNS
 from aggsim.studies.steady.equation import Equation
 
 # A pattern is mild if no species falls below this share of its peak.
@@ -44,21 +43,26 @@ class Approximation:
         is_mild = all(
             np.ptp(own) <= (1 - MILD) * np.abs(own).max() for own in rho[~equation.signed]
         )
-        self._is_local = not is_mild and (dimension == 1 or rho.size <= MOST_UNKNOWNS[dimension])
+        self._is_local = not is_mild and (
+            dimension == 1 or rho.size <= MAX_SPARSE_UNKNOWNS[dimension]
+        )
         self._last: tuple[float, Callable[[Array], Array]] | None = None
 
     def _rates_of_waves(self) -> Any:
         """Return J of the state's mean for each wave, by [wave…, species, species that changes]."""
         rho, sizes = self._rho, self._sizes
         level = rho.mean(axis=tuple(range(1, rho.ndim)), keepdims=True) + np.zeros(rho.shape)
-        operator, middle = self._equation.operator(level), [n // 2 for n in rho.shape[1:]]
+        operator, middle = (
+            self._equation.system.linearise(level, 0.0),
+            [n // 2 for n in rho.shape[1:]],
+        )
         # Between walls W does not commute with shifts, and is left to the iteration.
         frozen = bool(self._walls)
-        first, columns = operator.balance(level, 0.0, frozen), []
+        first, columns = operator.rate(level, 0.0, frozen), []
         for species in range(len(rho)):
             nudged = level.copy()
             nudged[species, *middle] += NUDGE * sizes[species].item()
-            response = total(difference(operator.balance(nudged, 0.0, frozen), first))
+            response = operator.rate(nudged, 0.0, frozen).minus(first).total()
             columns.append(np.nan_to_num(response / (NUDGE * sizes), posinf=0, neginf=0))
         symbol = np.stack(columns, axis=1)
         for axis in self._walls:
@@ -116,10 +120,5 @@ class Approximation:
         return solve
 
     def _by_cells(self, shift: float) -> Callable[[Array], Array]:
-        operator, sizes = self._equation.operator(self._rho), self._sizes
-        solver: LineSolver | Preconditioner
-        if self._rho.ndim == 2:
-            solver = LineSolver(operator, sizes + np.zeros(self._rho.shape), 1 / shift, True)
-        else:
-            solver = Preconditioner(operator, operator.own_balance(), sizes, 1 / shift)
-        return lambda rho: solver.solve((rho / sizes).ravel()).reshape(rho.shape) * (sizes / shift)
+        factors = self._equation.system.linearise(self._rho, 0.0).factorise(1 / shift, self._sizes)
+        return lambda rho: factors.solve(rho) / shift

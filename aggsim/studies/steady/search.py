@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.arrays import Array, oscillation
-from aggsim.engine.schemes.sharpness import VACUUM
+from aggsim.engine.schemes.smoothness import VACUUM
 from aggsim.errors import RunError
 from aggsim.studies.steady import flaws
 from aggsim.studies.steady.eigenvalues import Spectrum, leading

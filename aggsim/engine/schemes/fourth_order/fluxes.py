@@ -22,65 +22,72 @@ from aggsim.engine.normal_form import Interaction, Velocity
 from aggsim.engine.open_form import Side
 from aggsim.engine.plan import Plan
 from aggsim.engine.schemes.base import Evaluation, Scheme
-from aggsim.engine.schemes.fourth_order.smooth_potential import SmoothPotential
-from aggsim.engine.schemes.ghost_cells import MIDDLE, SLOPE, GhostLayout, quick_stencil, stencil
-from aggsim.engine.schemes.sides import Interior, Sides
-from aggsim.engine.schemes.step_size import StepSize
-from aggsim.engine.schemes.variable_diffusion import Spreading, VariableDiffusionFlux
+from aggsim.engine.schemes.fourth_order.smooth_potential import FourthOrderConvolution
+from aggsim.engine.schemes.ghost_cells import (
+    FACE_SLOPE,
+    FACE_VALUE,
+    GhostLayout,
+    fast_stencil,
+    stencil,
+)
+from aggsim.engine.schemes.sides import InteriorValues, Sides
+from aggsim.engine.schemes.variable_diffusion import DiffusiveFlux, VariableDiffusionFlux
 from aggsim.engine.threads import Team
 
-# The centred value on a face, and what upwinding adds to it.
-FACE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
+# The centred value on a face from six cell means, and what upwinding to fifth order adds to it.
+UPWIND_FACE_VALUE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
 # h times the derivative on a face, to sixth order, from the six cell means around it.
-WIDE_SLOPE = np.array([[-2, 25, -245, 245, -25, 2]]) / 180
-# The speed that bounds a step like the diffusivity D does, in units of D/h. The wide stencil
-# damps the shortest wave faster, by 17/15.
-_DIFFUSIVE_SPEED, _WIDE_DIFFUSIVE_SPEED = 1.2, 1.36
+WIDE_FACE_SLOPE = np.array([[-2, 25, -245, 245, -25, 2]]) / 180
+# The speed that restricts a step as the diffusivity D does, in units of D/h.
+_DIFFUSIVE_SPEED = 1.2
+# The same for the wide stencil, which damps the highest mode faster, by 17/15.
+_WIDE_DIFFUSIVE_SPEED = 1.36
 
 
 @dataclass(slots=True, kw_only=True)
-class Fluxes(Evaluation):
-    """An evaluation at order 4, which holds the finished fluxes and the source."""
+class FourthOrderEvaluation(Evaluation):
+    """The evaluation of a density at order 4, which holds the finished fluxes and the source."""
 
     xi: Array  # of the interaction alone
     flux: Array  # J/h on the upper faces, by [axis, species, cell]
     source: Array | None = None  # of the reaction alone
-    spreading: Spreading | None = None
-    wave_gain: float = 1.0  # the largest slope of ρψ, by which waves outrun g
+    variable: DiffusiveFlux | None = None
+    max_flux_slope: float = (
+        1.0  # the largest slope of ρψ, by which the characteristic speed exceeds g
+    )
 
 
-class FluxStencils(Scheme[Fluxes]):
-    """The half of `FourthOrder` that leads from the cell means to the fluxes and the source."""
+class FluxStencils(Scheme[FourthOrderEvaluation]):
+    """The part of `FourthOrder` that leads from the cell means to the fluxes and the source."""
 
     layout: GhostLayout
 
     def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
         species = len(model.species)
-        self.model, self._plan = model, plan
+        self.model, self.plan = model, plan
         self.layout = layout = GhostLayout(model.mesh, plan.mirrors_at_walls)
-        self._continued = GhostLayout(model.mesh) if layout.mirrors else None
+        self._extrapolating = GhostLayout(model.mesh) if layout.mirrors else layout
         self._team = Team(
             threads if model.mesh.dimension > 1 else 1, species * model.mesh.size // 2
         )
-        self.step_size = StepSize(model, plan, layout)
         self._velocity_terms = model.in_role(Velocity)
         self._linear = model.linear_diffusivities[:, None]
         if model.mesh.dimension == 1:  # where broadcasting would cost more than the product
             self._linear = self._linear.repeat(layout.size, axis=1)
-        self._curved = [term for term in model.diffusions if not term.is_linear]
-        flux_takes_nodes = bool(model.pressure or model.mobility or self._curved)
+        self._nonlinear = [term for term in model.diffusions if not term.is_linear]
+        flux_takes_nodes = bool(model.pressure or model.mobility or self._nonlinear)
         flux_takes_nodes |= bool(
             model.variable_diffusions or (model.flow and not model.flow.is_affine)
         )
         self._field_evaluator = model.fields.evaluator(layout, fft) if model.fields else None
         self._rows = model.fields.rows if model.fields else model.species
-        self._uneven = VariableDiffusionFlux(model, layout) if model.variable_diffusions else None
+        self._variable = VariableDiffusionFlux(model, layout) if model.variable_diffusions else None
         self.sides = Sides(model, layout, 4) if model.sides else None
         self._takes_nodes = flux_takes_nodes or bool(model.reaction)
         # Ghosts continue four cells, and the nodes of the fourth take their slope from a fifth.
         continues_nodes = flux_takes_nodes and layout.walled and not layout.mirrors
         self.reach = 4 if model.mobility or continues_nodes else 3
-        self._is_moved = bool(
+        self._has_advection = bool(
             model.in_role(Interaction) or model.pressure or self._velocity_terms or model.flow
         )
         self._walls: dict[int, Sequence[NDArray[np.intp] | slice]]
@@ -88,44 +95,46 @@ class FluxStencils(Scheme[Fluxes]):
         if model.mesh.dimension == 1:  # a slice is quicker than a list of the two walls
             self._walls[layout.start] = [np.s_[:: model.mesh.size] if layout.walled else np.s_[:0]]
         is_wide = plan.wide_diffusion_stencil
-        self._slopes = [(WIDE_SLOPE if is_wide else SLOPE) / h for h in self.layout.spacing]
+        self._slopes = [
+            (WIDE_FACE_SLOPE if is_wide else FACE_SLOPE) / h for h in self.layout.spacing
+        ]
         self._diffusive_speed = _WIDE_DIFFUSIVE_SPEED if is_wide else _DIFFUSIVE_SPEED
         self._given: tuple[list[Sequence[Array]], Array] | None = None
-        self._convolution: SmoothPotential | None = None
+        self._convolution: FourthOrderConvolution | None = None
         for term in model.in_role(Interaction):
-            self._convolution = SmoothPotential(term, model, layout, fft, self._team)
+            self._convolution = FourthOrderConvolution(term, model, layout, fft, self._team)
 
     def _convolve(self, rho: Array) -> Array:
-        """Return the cell means of W ∗ ρ as a field, or zeros if there is no interaction."""
+        """Return the cell means of W ∗ ρ as a padded array, or zeros if there is no interaction."""
         return self._convolution(rho) if self._convolution else np.zeros(rho.shape)
 
     def _given_velocity(self, t: float) -> Array:
         """Return the means of the given velocity v over the upper faces, by [axis, species, cell].
 
-        They are worked out anew only if a term has changed.
+        They are computed anew only if a term has changed.
         """
         layout, faces = self.layout, [term.on_faces(t) for term in self._velocity_terms]
         if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
             means = []
             for axis, parts in enumerate(zip(*faces, strict=True)):
                 upper = layout.field(np.sum(parts, axis=0)[along(axis + 1, slice(1, None))])
-                means.append(layout.field(layout.plus_laplacian(upper, 1 / 24, but=axis)))
+                means.append(layout.field(layout.plus_laplacian(upper, 1 / 24, skip=axis)))
             self._given = faces, np.array(means)
         return self._given[1]
 
     def _phi(self, rho: Array, nodes: Array) -> Array:
-        """Return the cell means of Φ(ρ), whose Laplacian is the diffusion, as a field."""
+        """Return the cell means of Φ(ρ), whose Laplacian is the diffusion, as a padded array."""
         layout, phi = self.layout, rho * self._linear
-        for term in self._curved:
+        for term in self._nonlinear:
             own = slice(term.species, term.species + 1)
             values = term.potential(nodes[of_species(own, len(layout.shape))])
             phi[..., own, :] += layout.field(layout.mean_over_nodes(values))
         return phi
 
-    def _fill(self, at: Fluxes) -> None:
-        """Work out the velocities, the fluxes and the source from ρ and W ∗ ρ."""
+    def _fill(self, at: FourthOrderEvaluation) -> None:
+        """Compute the velocities, the fluxes and the source from ρ and W ∗ ρ."""
         layout, rho, t, xi, carried = self.layout, at.rho, at.t, at.xi, at.rho
-        state, nodes = self._state(at), rho
+        state, nodes = self.state_of(at), rho
         if self._takes_nodes:
             nodes = layout.at_nodes(rho if at.state is None else layout.field(state), self._rows)
         pressure, mobility, reaction = self.model.pressure, self.model.mobility, self.model.reaction
@@ -140,41 +149,45 @@ class FluxStencils(Scheme[Fluxes]):
         phi = self._phi(rho, nodes) if self.model.diffusions else None
         given = self._given_velocity(t) if self._velocity_terms else None
         flows = self._flows(state, nodes, t)
-        spreading = at.spreading = self._uneven(state, t, nodes) if self._uneven else None
+        variable = at.variable = self._variable(state, t, nodes) if self._variable else None
         if self.sides:
-            pull, means = functools.partial(self._pull, at), spreading.means if spreading else ()
+            potentials = variable.potentials if variable else ()
             cells = None if phi is None else layout.cells(phi)
-            at.inflows = self.sides.inflows(Interior(state, t, pull, pressures, cells, means))
-            at.unmet = self.sides.unmet
-        apply = quick_stencil if self._plan.fast_stencils else stencil
+            velocity = functools.partial(self._velocity_on_side, at)
+            at.boundary = self.sides.flux(
+                InteriorValues(state, t, velocity, pressures, cells, potentials)
+            )
+        apply = fast_stencil if self.plan.fast_stencils else stencil
 
         def transport(axis: int, first: int, count: int) -> tuple[Array, Array]:
             """Return g and the advective part of J on `count` upper faces, from cell `first` on."""
             stride = layout.strides[axis]
             others = layout.strides[:axis] + layout.strides[axis + 1 :]
-            rim = max(others, default=0)
-            low, wide = first - rim, count + 2 * rim
+            halo = max(others, default=0)
+            low, wide = first - halo, count + 2 * halo
             if flows and not (self._convolution or pressure):
-                g = apply(-MIDDLE, flows[axis], low - stride, wide, stride)[0]
+                g = apply(-FACE_VALUE, flows[axis], low - stride, wide, stride)[0]
             else:
                 g = apply(self._slopes[axis], xi, low - stride, wide, stride)[0]
                 if flows:
-                    g -= apply(MIDDLE, flows[axis], low - stride, wide, stride)[0]
+                    g -= apply(FACE_VALUE, flows[axis], low - stride, wide, stride)[0]
             if given is not None:
                 g += given[axis, :, low : low + wide]
             if mobility:
-                centred = apply(FACE[:1], carried, low - 2 * stride, wide, stride)[0]
-                upwinding = apply(at.wave_gain * FACE[1:], rho, low - 2 * stride, wide, stride)[0]
+                centred = apply(UPWIND_FACE_VALUE[:1], carried, low - 2 * stride, wide, stride)[0]
+                upwinding = apply(
+                    at.max_flux_slope * UPWIND_FACE_VALUE[1:], rho, low - 2 * stride, wide, stride
+                )[0]
             else:
-                centred, upwinding = apply(FACE, rho, low - 2 * stride, wide, stride)
-            own = np.s_[..., rim : rim + count]
+                centred, upwinding = apply(UPWIND_FACE_VALUE, rho, low - 2 * stride, wide, stride)
+            own = np.s_[..., halo : halo + count]
             j = np.abs(g[own])
-            if at.waves is not None:
-                j += at.waves
+            if at.extra_viscosity is not None:
+                j += at.extra_viscosity
             j *= upwinding[own]
             j += g[own] * centred[own]
             for other in others:
-                below, above = (np.s_[..., i : i + count] for i in (rim - other, rim + other))
+                below, above = (np.s_[..., i : i + count] for i in (halo - other, halo + other))
                 across = g[above] - g[below]
                 across *= centred[above] - centred[below]
                 across /= 48
@@ -189,36 +202,38 @@ class FluxStencils(Scheme[Fluxes]):
                 if phi is not None:
                     below = (self._slopes[axis].size // 2 - 1) * stride
                     j = apply(self._slopes[axis], phi, first - below, count, stride)[0]
-                if self._is_moved:
+                if self._has_advection:
                     velocity = at.velocity[axis, 0, ..., first : slab.stop]
-                    velocity[...], carried_along = transport(axis, first, count)
-                    j = carried_along if phi is None else np.add(carried_along, j, carried_along)
+                    velocity[...], advective = transport(axis, first, count)
+                    j = advective if phi is None else np.add(advective, j, advective)
                     velocity[..., walls] = 0
-                if spreading:
-                    j = j + spreading.flux[axis, ..., first : slab.stop]
+                if variable:
+                    j = j + variable.flux[axis, ..., first : slab.stop]
                 np.divide(j, self.layout.spacing[axis], out=flux)
                 flux[..., walls] = 0
 
         self._team.map(through_faces, layout.slabs)
 
     def _flows(self, state: Array, nodes: Array, t: float) -> list[Array]:
-        """Return the cell means of the flow u along each axis, as fields; none without a flow."""
+        """Return the cell means of the flow u along each axis, padded; none without a flow."""
         layout, flow = self.layout, self.model.flow
         if not flow:
             return []
         if flow.is_affine:
-            return [layout.field(law(state, t)) for law in flow.components]
+            return [layout.field(one(state, t)) for one in flow.components]
         return [
-            layout.field(layout.mean_over_nodes(law.at_nodes(nodes, t))) for law in flow.components
+            layout.field(layout.mean_over_nodes(one.at_nodes(nodes, t))) for one in flow.components
         ]
 
-    def _pull(self, at: Fluxes, side: Side) -> Array | float:
+    def _velocity_on_side(self, at: FourthOrderEvaluation, side: Side) -> Array | float:
         """Return the velocity that W and v make on a side."""
         assert self.sides is not None
-        pull: Array | float = 0.0
+        velocity: Array | float = 0.0
         if self._convolution:
             xi = self.layout.cells(at.xi)
-            pull = (2 * side.end - 1) * self.sides.fall(self.sides.extrapolated(xi, side), xi, side)
+            velocity = (2 * side.end - 1) * self.sides.outward_slope(
+                self.sides.extrapolated(xi, side), xi, side
+            )
         for term in self._velocity_terms:
-            pull = pull + self.sides.layers(term.on_faces(at.t)[side.axis], side)
-        return pull
+            velocity = velocity + self.sides.layers(term.on_faces(at.t)[side.axis], side)
+        return velocity

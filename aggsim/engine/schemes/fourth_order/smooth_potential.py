@@ -13,8 +13,8 @@ from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.engine.threads import Team
 
 
-class SmoothPotential:
-    """The convolution of order 4. `stiffness` is the largest Σ|ΔW| by which a species is felt."""
+class FourthOrderConvolution:
+    """The convolution W ∗ ρ at order 4. `stiffness` is the largest Σ|ΔW| of each source species."""
 
     def __init__(
         self, term: Interaction, model: Model, layout: GhostLayout, fft: Transforms, team: Team
@@ -22,7 +22,7 @@ class SmoothPotential:
         species = len(model.species)
         self._layout, self._team, self.stiffness = layout, team, np.zeros(species)
         self._matrix: Array | None = None
-        shape = layout.rimmed_shape
+        shape = layout.extended_shape
         kernels = term.smooth_kernels()
         axes = zip(model.mesh.shape, model.mesh.periodic, strict=True)
         lengths = tuple(n if wraps else fast_length(2 * n + 1) for n, wraps in axes)
@@ -30,20 +30,20 @@ class SmoothPotential:
         rows = -(-shape[0] // len(layout.slabs))
         self._rows = [slice(at, min(at + rows, shape[0])) for at in range(0, shape[0], rows)]
         self._convolution = Convolution(shape, rows, filters, fft, self._team)
-        for (_, felt), kernel in kernels.items():
-            self.stiffness[felt] = max(self.stiffness[felt], kernel.curvature())
+        for (_, source), kernel in kernels.items():
+            self.stiffness[source] = max(self.stiffness[source], kernel.curvature())
         if len(shape) == 1 and (unknowns := species * model.mesh.size) <= SHORT_LINE:
             units = layout.field(np.eye(unknowns).reshape(unknowns, species, -1))
             self._matrix = self(units).reshape(species, model.mesh.size, *units.shape[1:])
 
     def __call__(self, rho: Array) -> Array:
-        """Return the cell means of W ∗ ρ as a field."""
+        """Return the cell means of W ∗ ρ as a padded array."""
         layout, convolution = self._layout, self._convolution
         if self._matrix is not None and rho.ndim == 2:
             return np.asarray(np.einsum("ti,tisj->sj", layout.cells(rho), self._matrix))
         source = layout.with_wall_dipoles(rho)
         if rho.ndim > 2:
-            return layout.field(convolution.of_batch([source])[0, 0][layout.within_rim])
+            return layout.field(convolution.of_batch([source])[0, 0][layout.interior])
         result = np.empty(source.shape)
 
         def unload(rows: slice, member: int) -> None:
@@ -52,4 +52,4 @@ class SmoothPotential:
         self._team.map(lambda rows, member: convolution.load(rows, [source], member), self._rows)
         convolution.multiply(with_energy=False)
         self._team.map(unload, self._rows)
-        return layout.field(result[layout.within_rim])
+        return layout.field(result[layout.interior])

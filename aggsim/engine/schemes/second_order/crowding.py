@@ -1,22 +1,22 @@
-"""Pressure and mobility at orders 1 and 2. Both act on the two one-way flows of a face."""
+"""Pressure and mobility at orders 1 and 2. Both act on the two parts of the split flux."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from aggsim.arrays import Array, along
-from aggsim.engine.cross_diffusion import cross_diffusivities, fastest_rate
+from aggsim.engine.cross_diffusion import cross_diffusivities, spectral_radius_bound
 from aggsim.engine.layout import Layout, Slab
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import FaceCoefficient
 from aggsim.engine.plan import Plan
-from aggsim.engine.schemes.paper_scheme import Flows
-from aggsim.engine.schemes.velocities import Velocities
+from aggsim.engine.schemes.paper_scheme import SplitFlux
+from aggsim.engine.schemes.velocities import SecondOrderEvaluation
 
-FaceDensities = Callable[[Velocities, int, int, int], list[Array]]
+FaceDensities = Callable[[SecondOrderEvaluation, int, int, int], list[Array]]
 
-# The share of the largest 2ψ by which rounding may raise the sum of ψ on two faces.
-ROUND_OFF = 1e-15
+# The fraction of the largest 2ψ by which round-off may raise the sum of ψ on two faces.
+MOBILITY_SUM_ROUND_OFF = 1e-15
 
 
 def _capped(on_face: Array, cap: Array) -> Array:
@@ -24,51 +24,51 @@ def _capped(on_face: Array, cap: Array) -> Array:
     return np.asarray(np.fmin(on_face, cap).clip(0, np.inf))
 
 
-class Crowding:
-    """The share of the pressure and the mobility in the flux and the step, at orders 1 and 2."""
+class CrowdingFlux:
+    """The contributions of the pressure and the mobility to the flux and the step size."""
 
     def __init__(self, model: Model, layout: Layout, plan: Plan) -> None:
-        self._model, self._layout, self._is_paper = model, layout, plan.a_priori_steps
+        self._model, self._layout, self._bounds_by_sums = model, layout, plan.a_priori_steps
 
-    def _state(self, at: Velocities) -> Array:
-        """Return the cell means that the laws take: the densities, and any fields."""
-        return self._layout.cells(at.rho) if at.state is None else at.state
-
-    def apply_laws(self, at: Velocities) -> None:
-        """Store the pressure P and twice the mobility ψ of each cell in an evaluation."""
-        layout, rho = self._layout, self._state(at)
+    def evaluate(self, at: SecondOrderEvaluation, rho: Array) -> None:
+        """Store in an evaluation the pressure P and twice the mobility ψ, given its state."""
+        layout = self._layout
         if pressure := self._model.pressure:
             at.pressure = layout.field(pressure(rho, at.t))
         if mobility := self._model.mobility:
-            at.cap = layout.field(2 * mobility(rho, at.t))
+            at.mobility_bound = layout.field(2 * mobility(rho, at.t))
             if at.state is not None:
                 at.fields = layout.field(at.state)[..., at.rho.shape[-2] :, :]
 
-    def bound_step(self, at: Velocities, face_densities: FaceDensities) -> None:
+    def add_speeds(
+        self, at: SecondOrderEvaluation, rho: Array, face_densities: FaceDensities
+    ) -> None:
         """Store in an evaluation the pressure's speed, and the mobility's factor on speeds."""
-        layout, rho = self._layout, self._state(at)
+        layout = self._layout
         if at.pressure is not None:
             pressure = layout.cells(at.pressure)
             matrix = np.abs(cross_diffusivities(self._model, rho, at.t, False))
-            if self._is_paper:
+            if self._bounds_by_sums:
                 # The sums of its rows bound the eigenvalues, and so do those of its columns.
-                spread = np.minimum(*(matrix.sum(axis=k).max(axis=0) for k in (1, 0))).max()
+                diffusivity = np.minimum(*(matrix.sum(axis=k).max(axis=0) for k in (1, 0))).max()
             else:
-                spread = fastest_rate(matrix)
+                diffusivity = spectral_radius_bound(matrix)
             for axis, wraps in enumerate(layout.periodic, start=1):
                 beyond = pressure[along(axis, slice(1) if wraps else slice(-1, None))]
                 rise = np.abs(np.diff(pressure, axis=axis, append=beyond)).max()
-                spread = np.maximum(spread, rise)
-            at.stiff_speed = float(spread) / self._model.mesh.resolution
-            at.top_speed += 0 * at.stiff_speed  # carries a NaN to the guard
-        if (mobility := self._model.mobility) and at.cap is not None:
-            at.gain = self._gain(at, at.cap, mobility, face_densities)
+                diffusivity = np.maximum(diffusivity, rise)
+            at.stiff_speed = float(diffusivity) / self._model.mesh.resolution
+            at.max_speed += 0 * at.stiff_speed  # carries a NaN to the check of the speeds
+        if (mobility := self._model.mobility) and at.mobility_bound is not None:
+            at.speed_factor = self._speed_factor(
+                at, rho, at.mobility_bound, mobility, face_densities
+            )
 
     def _on_faces(
         self,
         mobility: FaceCoefficient,
         rho: Array,
-        at: Velocities,
+        at: SecondOrderEvaluation,
         axis: int,
         side: int,
         start: int,
@@ -85,8 +85,13 @@ class Crowding:
             rho = np.concatenate([rho, fields], axis=-2)
         return mobility.on_faces(rho, at.t, axis, side, flatten)
 
-    def _gain(
-        self, at: Velocities, cap: Array, mobility: FaceCoefficient, face_densities: FaceDensities
+    def _speed_factor(
+        self,
+        at: SecondOrderEvaluation,
+        state: Array,
+        cap: Array,
+        mobility: FaceCoefficient,
+        face_densities: FaceDensities,
     ) -> float:
         """Return the factor by which the step must shrink to keep ρ ≥ 0 and ψ ≥ 0.
 
@@ -94,11 +99,11 @@ class Crowding:
         most the speed × the fullest face × its two factors, whose sum is 2ψ if ψ is linear.
         """
         rho, slabs = self._layout.cells(at.rho), self._layout.slabs
-        slopes = np.abs(mobility.derivatives(self._state(at), at.t)).reshape(len(rho), len(rho), -1)
+        slopes = np.abs(mobility.derivatives(state, at.t)).reshape(len(rho), len(rho), -1)
         steepest = slopes.max(axis=(0, 2), where=np.isfinite(slopes), initial=0)
         start, stop = slabs[0].start, slabs[-1].stop
-        cap, gain = cap[:, start:stop], 1e-9  # never 0, since speeds are divided by it
-        slack = ROUND_OFF * cap.max()
+        cap, factor = cap[:, start:stop], 1e-9  # never 0, since speeds are divided by it
+        slack = MOBILITY_SUM_ROUND_OFF * cap.max()
         for axis in range(rho.ndim - 1):
             sides = face_densities(at, start, stop, axis)
             plus, minus = (
@@ -107,11 +112,17 @@ class Crowding:
             )
             taken = ((plus + minus - slack) / np.maximum(cap, 1e-300)).max()
             filling = max((steepest[:, None] * side).sum(axis=0).max() for side in sides)
-            gain = max(gain, plus.max(), minus.max(), filling * max(taken, 1))
-        return float(gain)
+            factor = max(factor, plus.max(), minus.max(), filling * max(taken, 1))
+        return float(factor)
 
     def adjust(
-        self, at: Velocities, slab: Slab, axis: int, flows: Flows, plus: Array, minus: Array
+        self,
+        at: SecondOrderEvaluation,
+        slab: Slab,
+        axis: int,
+        flows: SplitFlux,
+        plus: Array,
+        minus: Array,
     ) -> None:
         """Add the upwinded pressure gradient to the flows and multiply them by ψ, in place.
 
@@ -125,13 +136,19 @@ class Crowding:
             gradient *= divisor / self._layout.spacing[axis]
             down += gradient.clip(0, np.inf)
             up += gradient.clip(-np.inf, 0)
-        if (mobility := self._model.mobility) and at.cap is not None:
-            change, jump = at.cap[upper] - at.cap[lower], at.rho[upper] - at.rho[lower]
+        if (mobility := self._model.mobility) and at.mobility_bound is not None:
+            change, jump = (
+                at.mobility_bound[upper] - at.mobility_bound[lower],
+                at.rho[upper] - at.rho[lower],
+            )
             rises = (change > 0) & (jump >= 0).all(-2, keepdims=True)
             rises |= (change < 0) & (jump <= 0).all(-2, keepdims=True)
             below = self._on_faces(mobility, minus, at, axis, 1, slab.start - stride)
             above = self._on_faces(mobility, plus, at, axis, 0, slab.start)
-            below, above = _capped(below, at.cap[lower]), _capped(above, at.cap[upper])
+            below, above = (
+                _capped(below, at.mobility_bound[lower]),
+                _capped(above, at.mobility_bound[upper]),
+            )
             # Each flow is slowed by the place that receives it. Where ψ rises with the density,
             # that would be downwind, so the place that gives it counts.
             down *= np.where(rises, above, below)

@@ -20,38 +20,38 @@ from aggsim.engine.open_form import Flow
 from aggsim.engine.plan import Plan
 from aggsim.engine.schemes import paper_scheme
 from aggsim.engine.schemes.base import Scheme
-from aggsim.engine.schemes.limiting import Choices, EdgeSlopes, HeldChoices, monotone_half_slope
+from aggsim.engine.schemes.limiting import BoundarySlopes, Limiter, MinMax, monotone_half_slope
 from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
-from aggsim.engine.schemes.velocities import Velocities
+from aggsim.engine.schemes.velocities import SecondOrderEvaluation
 from aggsim.engine.threads import Team
 
-# The choices of a limiter in an explicit step, which are made afresh each time.
-_FREE = Choices()
+_FREE_BRANCHING = MinMax()
 
 
-def _choices(at: Velocities, start: int, axis: int) -> Choices:
-    """Return the limiter's choices in one place: held, if `at` belongs to an implicit step."""
-    if at.choices is None:
-        return _FREE
-    return at.choices.setdefault((start, axis), HeldChoices(at.rho)).rewind()
+def _limited(at: SecondOrderEvaluation, limiter: Limiter, *place: int) -> Array:
+    """Return a limiter's result for an evaluation's density, which in a linearisation is frozen."""
+    return (
+        at.limiter.apply(limiter, place, at.rho) if at.limiter else limiter(at.rho, _FREE_BRANCHING)
+    )
 
 
-class Reconstruction(Scheme[Velocities]):
-    """The half of `SecondOrder` that leads from the cell means to the values on the faces."""
+class Reconstruction(Scheme[SecondOrderEvaluation]):
+    """The part of `SecondOrder` that leads from the cell means to the values on the faces."""
 
     _velocity_terms: Sequence[Velocity]
     _nonlinearities: Sequence[Nonlinearity]
 
     def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
-        """Choose the slopes, and set up the convolution. A subclass sets the model."""
+        """Set up the limiter and the convolution. A subclass sets the model."""
         species = len(model.species)
         self.layout = layout = Layout(model.mesh, ghosts=2)
-        self._plan, self.order = plan, plan.order
+        self.plan = plan
         self._flux = FLUXES[plan.flux][plan.order]
         self._limiter = LIMITERS[plan.limiter] if plan.order == 2 else None
-        self._is_monotone = plan.monotone_slopes
-        self._edges = (
-            EdgeSlopes(model, layout) if model.sides or not model.species.all_densities else None
+        self._boundary_slopes = (
+            BoundarySlopes(model, layout)
+            if model.sides or not model.species.all_densities
+            else None
         )
         threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
         self._team = Team(threads, species * math.prod(layout.shape))
@@ -64,34 +64,37 @@ class Reconstruction(Scheme[Velocities]):
             rows = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)
             self._convolution = Convolution(model.mesh.shape, rows, filters, fft, self._team)
 
-    def _convolve(self, at: Velocities, with_energy: bool = False, loads: bool = True) -> float:
+    def _convolve(
+        self, at: SecondOrderEvaluation, with_energy: bool = False, loads: bool = True
+    ) -> float:
         """Find σ and, if it `loads`, start the convolution. Return ½ Σ ρ (W ∗ ρ) if asked for."""
         layout, convolution = self.layout, self._convolution if loads else None
-        if self._is_monotone and not self._convolution:
+        if self.plan.monotone_slopes and not self._convolution:
             return 0.0
 
         def reconstruct(slab: Slab, member: int) -> None:
-            if self._limiter:
-                rho = at.rho[..., slab.start : slab.stop + self._corner]
-                pick = _choices(at, slab.start, -1)
-                at.sigma[..., slab.start : slab.stop] = self._limiter(rho, layout.strides, pick)
+            if limiter := self._limiter:
+                cells = np.s_[..., slab.start : slab.stop + self._corner]
+                at.sigma[..., slab.start : slab.stop] = _limited(
+                    at, lambda rho, pick: limiter(rho[cells], layout.strides, pick), slab.start
+                )
             if convolution:
                 convolution.load(slab.rows, self._inputs(at), member)
 
         self._team.map(reconstruct, layout.slabs)
-        layout.wrap(at.sigma)
+        layout.fill_ghosts(at.sigma)
         return convolution.multiply(with_energy) if convolution else 0.0
 
-    def _inputs(self, at: Velocities) -> list[Array]:
+    def _inputs(self, at: SecondOrderEvaluation) -> list[Array]:
         """Return what is convolved: the cells of ρ and, at order 2, those of σ."""
-        return [self.layout.cells(field) for field in (at.rho, at.sigma)[: self.order]]
+        return [self.layout.cells(padded) for padded in (at.rho, at.sigma)[: self.plan.order]]
 
-    def _complete_velocities(self, at: Velocities) -> None:
+    def _complete_velocities(self, at: SecondOrderEvaluation) -> None:
         """Finish the convolution, add the given velocities and apply any nonlinearity."""
         self._team.map(lambda slab, member: self._collect(at, slab, member), self.layout.slabs)
         self._add_terms(at)
 
-    def _collect(self, at: Velocities, slab: Slab, member: int) -> Velocities:
+    def _collect(self, at: SecondOrderEvaluation, slab: Slab, member: int) -> SecondOrderEvaluation:
         """Write the interaction's velocities a^± = ∇W ∗ ρ ∓ ∇W ∗ δ of one slab into `at`."""
         velocity, parts = self.layout.cells(at.velocity), None
         if at.rho.ndim == 2:
@@ -105,7 +108,7 @@ class Reconstruction(Scheme[Velocities]):
             velocity[...] = 0 if parts is None else parts
         return at
 
-    def _add_terms(self, at: Velocities) -> None:
+    def _add_terms(self, at: SecondOrderEvaluation) -> None:
         velocity = self.layout.cells(at.velocity)
         for term in self._velocity_terms:
             for axis, faces in enumerate(term.on_faces(at.t)):
@@ -114,27 +117,27 @@ class Reconstruction(Scheme[Velocities]):
         if flow := self.model.flow:
             at.flow = np.array([self._flow(at, flow, axis) for axis in range(len(flow.components))])
             velocity -= at.flow
-        self.layout.wrap(at.velocity)
+        self.layout.fill_ghosts(at.velocity)
         for nonlinearity in self._nonlinearities:
             self._apply_nonlinearity(at, nonlinearity)
 
-    def _flow(self, at: Velocities, flow: Flow, axis: int) -> list[Array]:
+    def _flow(self, at: SecondOrderEvaluation, flow: Flow, axis: int) -> list[Array]:
         """Return u along an axis on the two sides of each cell.
 
-        Both take the cell's own fields, so that a point mass does not hold itself back.
+        Both take the cell's own fields, so that a point mass exerts no force on itself.
         """
-        layout, law, state = self.layout, flow.components[axis], self._state(at)
+        layout, component, state = self.layout, flow.components[axis], self.state_of(at)
         if not flow.is_local:
-            return [law(state, at.t)] * 2
+            return [component(state, at.t)] * 2
         start, stop, found = layout.slabs[0].start, layout.slabs[-1].stop, []
-        field, state = np.zeros(at.rho.shape), state.copy()
-        for densities in self._face_densities(at, start, stop, axis, is_level=True):
-            field[..., start:stop] = densities
-            state[of_species(slice(len(at.masses)), len(layout.shape))] = layout.cells(field)
-            found.append(law(state, at.t))
+        padded, state = np.zeros(at.rho.shape), state.copy()
+        for densities in self._face_densities(at, start, stop, axis, flat_at_sides=True):
+            padded[..., start:stop] = densities
+            state[of_species(slice(len(at.masses)), len(layout.shape))] = layout.cells(padded)
+            found.append(component(state, at.t))
         return found
 
-    def _apply_nonlinearity(self, at: Velocities, nonlinearity: Nonlinearity) -> None:
+    def _apply_nonlinearity(self, at: SecondOrderEvaluation, nonlinearity: Nonlinearity) -> None:
         """Replace each velocity u by a(u), on a line.
 
         Each velocity meets the density that the flux multiplies it by.
@@ -149,25 +152,34 @@ class Reconstruction(Scheme[Velocities]):
         else:
             densities = np.array(self._face_densities(at, start, stop, 0))
             u[..., start:stop] = nonlinearity.velocity(u[..., start:stop], densities)
-        self.layout.wrap(at.velocity)
+        self.layout.fill_ghosts(at.velocity)
 
     def _face_densities(
-        self, at: Velocities, start: int, stop: int, axis: int, is_level: bool = False
+        self,
+        at: SecondOrderEvaluation,
+        start: int,
+        stop: int,
+        axis: int,
+        flat_at_sides: bool = False,
     ) -> list[Array]:
         """Return ρ^± = ρ ∓ δ (3.8) along an axis, for a flat range of cells.
 
-        With `is_level`, those beside an open side have no slope, whatever the speeds are.
+        With `flat_at_sides`, those beside an open side have no slope, whatever the speeds are.
         """
         rho, strides = at.rho[..., start:stop], self.layout.strides
         if not self._limiter:
             return [rho, rho]
-        if self._is_monotone:
-            around = at.rho[..., start - strides[axis] : stop + strides[axis]]
-            pick = _choices(at, start, axis)
-            delta = monotone_half_slope(around, strides[axis], self._plan.limiter, pick)
-            if self._edges:
-                shares = None if is_level else at.edge_shares
-                delta = self._edges.mended(delta, around, start, axis, shares, pick)
+
+        def monotone(rho: Array, pick: MinMax) -> Array:
+            around = rho[..., start - strides[axis] : stop + strides[axis]]
+            delta = monotone_half_slope(around, strides[axis], self.plan.limiter, pick)
+            if not self._boundary_slopes:
+                return delta
+            weights = None if flat_at_sides else at.boundary_weights
+            return self._boundary_slopes.corrected(delta, around, start, axis, weights, pick)
+
+        if self.plan.monotone_slopes:
+            delta = _limited(at, monotone, start, axis)
         else:
             sigma = at.sigma[..., start - self._corner : stop]
             delta = paper_scheme.half_slope(sigma, strides, axis)

@@ -11,58 +11,59 @@ import numpy as np
 
 from aggsim.arrays import Array
 
-# The directions that are kept before a restart, each of which takes two vectors of memory, and
-# the iterations after which a solve gives up.
-MOST_DIRECTIONS, MOST_ITERATIONS = 24, 40
+# The search directions that are kept before a restart. Each takes two vectors of memory.
+MAX_DIRECTIONS = 24
+# The iterations after which a solve gives up.
+MAX_ITERATIONS = 40
 
 
 class NoConvergence(Exception):
-    """The iteration has given up, so the step must be shorter."""
+    """The signal that the iteration has given up, so the step must be shorter."""
 
 
-def length(vector: Array) -> float:
-    """Return the Euclidean length."""
+def norm(vector: Array) -> float:
+    """Return the Euclidean norm."""
     return float(np.sqrt(np.einsum("i,i", vector, vector)))
 
 
-class Krylov:
-    """An iterative solver of A x = b for many b, where A is near the identity."""
+class KrylovSolver:
+    """An iterative solver of A x = b that recycles its subspace from one b to the next."""
 
     def __init__(self, size: int) -> None:
         # A turns each direction into its image, and the images are orthonormal.
-        self._directions, self._images = np.empty((2, MOST_DIRECTIONS, size))
+        self._directions, self._images = np.empty((2, MAX_DIRECTIONS, size))
         self._known = 0
-        self.most_iterations = 0
+        self.max_iterations = 0
 
     def solve(
-        self, times_matrix: Callable[[Array], Array], target: Array, accuracy: float
+        self, times_matrix: Callable[[Array], Array], target: Array, tolerance: float
     ) -> Array:
-        """Return x, with a residual no longer than `accuracy`. A must be the same in every call.
+        """Return x, with a residual no longer than `tolerance`. A must be the same in every call.
 
         Keeping the product with A would tie this solver to its owner in a cycle, and their memory
         would then wait for the garbage collector.
         """
         solution, residual = self._project(target)
-        for iteration in range(MOST_ITERATIONS):
-            left = length(residual)
-            if left <= accuracy:
-                self.most_iterations = max(self.most_iterations, iteration)
+        for iteration in range(MAX_ITERATIONS):
+            left = norm(residual)
+            if left <= tolerance:
+                self.max_iterations = max(self.max_iterations, iteration)
                 # This last correction costs nothing, and makes the mass exact.
                 return solution + residual
-            self._known %= MOST_DIRECTIONS
+            self._known %= MAX_DIRECTIONS
             overlap, image = self._project(times_matrix(residual))
-            if not 0 < (size := length(image)) < np.inf:
+            if not 0 < (size := norm(image)) < np.inf:
                 break
             direction = np.divide(residual - overlap, size, out=self._directions[self._known])
             image = np.divide(image, size, out=self._images[self._known])
             self._known += 1
-            share = np.einsum("i,i", image, residual)
-            solution += share * direction
-            residual -= share * image
+            step = np.einsum("i,i", image, residual)
+            solution += step * direction
+            residual -= step * image
         raise NoConvergence
 
     def _project(self, vector: Array) -> tuple[Array, Array]:
         """Return the best x that the known directions give for A x = vector, and the residual."""
-        shares = np.einsum("ki,i->k", self._images[: self._known], vector)
-        best = np.einsum("k,ki->i", shares, self._directions[: self._known])
-        return best, vector - np.einsum("k,ki->i", shares, self._images[: self._known])
+        overlaps = np.einsum("ki,i->k", self._images[: self._known], vector)
+        best = np.einsum("k,ki->i", overlaps, self._directions[: self._known])
+        return best, vector - np.einsum("k,ki->i", overlaps, self._images[: self._known])

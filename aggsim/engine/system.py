@@ -1,0 +1,56 @@
+"""The semi-discrete system dy/dt = rate(y, t): a model, discretised as its plan says.
+
+The state y holds the cell means of the densities, by [species, cell…]. Integrators, Newton's method
+and eigenvalue problems all work from this one right-hand side and its Jacobian.
+"""
+
+import copy
+from typing import Any, Self
+
+from aggsim.arrays import Array
+from aggsim.engine.convolution.fft import Transforms, choose_transforms
+from aggsim.engine.fourier.scheme import Spectral
+from aggsim.engine.jacobian import Jacobian
+from aggsim.engine.model import Model
+from aggsim.engine.plan import Plan
+from aggsim.engine.schemes.base import Rate, Scheme
+from aggsim.engine.schemes.fourth_order import FourthOrder
+from aggsim.engine.schemes.second_order import SecondOrder
+from aggsim.engine.schemes.step_size import StepBounds
+
+
+class System:
+    """The method-of-lines system of a model. Its results depend on their arguments alone."""
+
+    def __init__(
+        self, model: Model, plan: Plan, fft: Transforms | None = None, threads: int = 1
+    ) -> None:
+        """Set up the scheme that the plan names. By default the fastest FFTs are taken."""
+        self.model, self.plan, self.fft = model, plan, fft or choose_transforms()
+        kind = Spectral if plan.spectral else FourthOrder if plan.order == 4 else SecondOrder
+        self.scheme: Scheme[Any] = kind(model, plan, self.fft, threads)
+        self.step_bounds = StepBounds(self.scheme)
+
+    def rate(self, y: Array, t: float) -> Rate:
+        """Return dy/dt, as its fluxes, its sources and the fluxes through the boundary."""
+        return self.linearise(y, t).base
+
+    def linearise(self, y: Array, t: float, limiter_state: Array | None = None) -> Jacobian:
+        """Return the Jacobian ∂rate/∂y at a state.
+
+        A slope limiter takes the branches that it takes at y, or at `limiter_state` if given.
+        """
+        at = self.scheme.evaluate(self.scheme.layout.field(y), t)
+        return Jacobian(self.scheme, at, limiter_state, reevaluate=self.plan.order < 4)
+
+    def is_translation_invariant(self, axis: int) -> bool:
+        """Whether every term declares that it commutes with shifts along an array axis."""
+        return all(term.is_translation_invariant(axis) for term in self.model.terms)
+
+    def moved(self, model: Model) -> Self:
+        """Return the system on another window of the same shape, with its spectra and buffers."""
+        assert isinstance(self.scheme, SecondOrder)
+        other = copy.copy(self)
+        other.model, other.scheme = model, self.scheme.moved(model)
+        other.step_bounds = StepBounds(other.scheme)
+        return other
