@@ -74,11 +74,9 @@ class Profile:
         if not self.is_rough:
             return self._sampled(mesh.faces(axis), t)
         # The mean from the centre of one cell to that of the next.
-        own = mesh.dimension - 1 - axis
-        padding = [(int(other == own),) * 2 for other in range(mesh.dimension)]
-        volumes, mode = mesh.refined(2).volumes, "wrap" if mesh.wraps[axis] else "edge"
+        rows, volumes = np.arange(-1, 2 * mesh.cells[axis] + 1), mesh.refined(2).volumes
         halves, weights = (
-            _by_subcell(np.pad(one, padding, mode), 2)  # type: ignore[call-overload]
+            _by_subcell(one.take(rows, -1 - axis, mode="wrap" if mesh.wraps[axis] else "clip"), 2)
             for one in (self._means(t, 2), volumes / volumes.max())
         )
         return np.asarray((halves * weights).sum(axis=0) / weights.sum(axis=0))

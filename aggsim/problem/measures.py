@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -42,10 +43,8 @@ class Measures:
         self._uses_fields = not used.isdisjoint(spec.fields.formulas)
         # The fields that vary in space and are used follow the species, as further rows.
         self._varying = [name for name in spec.fields.formulas if name in used - {*self._uniform}]
-        self._rows = Mixture(
-            [Species(one.name, not one.is_signed) for one in spec.species]
-            + [Species(name, is_density=False) for name in self._varying]
-        )
+        rows = [Species(one.name, is_density=not one.is_signed) for one in spec.species]
+        self._rows = Mixture(rows + [Species(name, is_density=False) for name in self._varying])
         self._cut_cell_rules = {
             integrand: CutCellRule(integrand, mesh, self._rows, len(self._names), thorough)
             for measure in spec.measures.values()
@@ -112,7 +111,7 @@ class Measures:
         rho, weights, unit = state.samples()
         weights = np.ones(self._mesh.shape) if weights is None else weights
         numbers: dict[str, Values] = {"t": np.float64(state.t)}
-        found, means = {}, state.densities() if self._cut_cell_rules else rho
+        means = state.densities() if self._cut_cell_rules else rho
         if self._uses_fields:
             fields = self._fields_of(state)
             numbers |= {name: fields[name].flat[0] for name in self._uniform}
@@ -120,36 +119,28 @@ class Measures:
                 points = Quadrature.of(self._mesh, rows, 4 if state.quadrature else 2).values
                 rho = np.concatenate([rho, points])
                 means = np.concatenate([means, rows])
+
+        def weighted_sum(integrand: Formula, point: list[Array], rows: Array, w: Any) -> Any:
+            return (self._evaluate(integrand, point, rows, numbers) * w).sum()
+
         for name, (formula, reductions) in self._measures.items():
-            for variable, (kind, integrand) in reductions.items():
+            for variable, (kind, f) in reductions.items():
                 if kind != INTEGRAL:
-                    value = maximum(self._evaluate(integrand, self._centers, rho, numbers))
-                elif state.particles and is_linear(integrand, [*self._names, TOTAL]):
-                    value = self._over_particles(integrand, state.particles, numbers)
-                elif rule := self._cut_cell_rules.get(integrand):
+                    value = maximum(self._evaluate(f, self._centers, rho, numbers))
+                elif (particles := state.particles) and is_linear(f, [*self._names, TOTAL]):
+                    # Such an integral is a sum over the particles, which needs no cells.
+                    is_of_species = particles.species == np.arange(len(self._names))[:, None]
+                    masses = particles.masses * is_of_species
+                    value = weighted_sum(f, list(particles.positions), masses, 1)
+                elif rule := self._cut_cell_rules.get(f):
                     nodes, fractions, volumes = rule.samples(means, numbers, degree, shift)
                     own = fractions * (volumes / unit)
-                    value = unit * sum(
-                        (self._evaluate(integrand, *at, numbers) * own).sum() for at in nodes
-                    )
+                    value = unit * sum(weighted_sum(f, *node, own) for node in nodes)
                 else:
-                    value = (
-                        unit
-                        * (self._evaluate(integrand, self._centers, rho, numbers) * weights).sum()
-                    )
+                    value = unit * weighted_sum(f, self._centers, rho, weights)
                 numbers[variable] = value
-            found[name] = float(formula.value_at(numbers))
-            numbers[name] = np.float64(found[name])
-        return found
-
-    def _over_particles(
-        self, integrand: Formula, particles: Particles, numbers: dict[str, Values]
-    ) -> Values:
-        """Return the integral of a formula that is linear in the densities, as a particle sum."""
-        masses = particles.masses * (particles.species == np.arange(len(self._names))[:, None])
-        return np.float64(
-            self._evaluate(integrand, list(particles.positions), masses, numbers).sum()
-        )
+            numbers[name] = np.float64(formula.value_at(numbers))
+        return {name: float(numbers[name]) for name in self._measures}
 
     def _evaluate(
         self, integrand: Formula, point: list[Array], rho: Array, numbers: dict[str, Values]

@@ -74,6 +74,16 @@ def test_the_gauss_nodes_of_unequal_cells_integrate_a_cubic():
     assert means * PLANE.volumes == pytest.approx(np.outer(np.diff(y**3), np.diff(x**4)) / 12)
 
 
+def test_a_rough_profile_on_a_face_is_its_mean_between_the_centres(monkeypatch):
+    # Cells that are halved exactly, which those of a finer `UnequalMesh` are not.
+    class Halved(UnequalMesh):
+        edges = property(lambda _: [np.sort(np.append(LINE.edges[0], LINE.centers[0]))])
+
+    monkeypatch.setattr(UnequalMesh, "refined", lambda *_: Halved(LINE.domain, (18,)))
+    found, (x,) = Profile(formula("x > 0.123", 1), LINE, 1).on_faces(0, 0), LINE.centers
+    assert found[1:-1] == pytest.approx(np.diff(x.clip(0.123)) / np.diff(x), abs=1e-5)
+
+
 def test_the_rule_for_cut_cells_finds_a_jump_in_unequal_cells():
     step = formula("(x > 0.123)*y^2")
     rule = CutCellRule(step, PLANE, Mixture([Species("rho")]), 1)

@@ -50,6 +50,16 @@ def test_a_quadratic_potential_contracts_each_particle_exactly(dimension, monkey
     assert result.rho.min() >= 0
 
 
+@pytest.mark.parametrize("cells", [40, 42, 44])
+def test_a_periodic_line_that_is_cut_into_rows_gives_the_same_forces(cells, monkeypatch):
+    grid = {"domain": [[-1, 1]], "cells": cells, "boundary": "periodic"}
+    spec = particles(grid=grid, potential="abs(sin(pi*x/2))", initial="exp(sin(pi*x))")
+    whole = aggsim.run(spec).particles(-1)[0]
+    monkeypatch.setattr(particle_mesh, "MAX_LINE_LENGTH", 1)
+    monkeypatch.setattr(particle_mesh, "MAX_ROW_LENGTH", 4)
+    assert aggsim.run(spec).particles(-1)[0] == pytest.approx(whole, abs=1e-12)
+
+
 @pytest.mark.parametrize("boundary", ["wall", "periodic", ["wall", "periodic"]])
 def test_the_mesh_agrees_with_a_direct_sum_for_species_that_feel_unequally(boundary):
     w = "-cos(pi*x)*cos(pi*y) - 0.3*sin(pi*x)*sin(pi*y)"

@@ -98,9 +98,7 @@ def _as_multiples(kernels: Kernels, species: int) -> tuple[Kernel, Array] | None
     return first, multiples
 
 
-def _spectra_by_pair(
-    kernels: Kernels, species: int, spectra: Callable[[Kernel], Sequence[Array]]
-) -> Array:
+def _mixing(kernels: Kernels, species: int, spectra: Callable[[Kernel], Sequence[Array]]) -> Array:
     """Return the kernels' real spectra in the layout of `Filters.mixing`.
 
     Pairs that share a kernel share the work.
@@ -139,13 +137,11 @@ def force_filters(
     *leading, last = lengths
     factors = np.zeros((len(lengths), inputs, last // 2 + 1, *leading), complex)
     if shared := _as_multiples(kernels, species):
-        mixing, weights = shared[1], _spectra_by_pair({(0, 0): shared[0]}, 1, parseval_weights)
+        mixing, weights = shared[1], _mixing({(0, 0): shared[0]}, 1, parseval_weights)
         for factor, force in zip(factors, shared[0].force, strict=True):
             factor.imag = half_space_spectrum(force, lengths, fft).imag
     else:
-        mixing, weights = (
-            _spectra_by_pair(kernels, species, part) for part in (forces, parseval_weights)
-        )
+        mixing, weights = (_mixing(kernels, species, part) for part in (forces, parseval_weights))
         factors.imag = 1
     frequencies = np.ix_(np.fft.rfftfreq(last), *map(np.fft.fftfreq, leading))
     for other, frequency in enumerate((*frequencies[1:], frequencies[0])):
@@ -166,4 +162,4 @@ def potential_filters(
     if shared := _as_multiples(kernels, species):
         return Filters(lengths, 1, 1, species, np.array([spectra(shared[0])], complex), shared[1])
     factors = np.ones((1, 1, lengths[-1] // 2 + 1, *[1] * (len(lengths) - 1)), complex)
-    return Filters(lengths, 1, 1, species, factors, _spectra_by_pair(kernels, species, spectra))
+    return Filters(lengths, 1, 1, species, factors, _mixing(kernels, species, spectra))

@@ -60,13 +60,11 @@ class Density:
         self._collapsed_width = COLLAPSE_THRESHOLD * mesh.cells[0] / lattice.cells[0]  # in cells
         self._parts = []
         for members in particles.members(species):
-            sites = particles.sites[members]
             # Within a species, those on the lattice come first.
-            middle = members.start + np.count_nonzero(sites >= 0)
+            middle = members.start + np.count_nonzero(particles.sites[members] >= 0)
             seeded, points = slice(members.start, middle), slice(middle, members.stop)
-            self._parts.append(
-                (seeded, _lattice_neighbours(particles.sites[seeded], lattice), points)
-            )
+            neighbours = _lattice_neighbours(particles.sites[seeded], lattice)
+            self._parts.append((seeded, neighbours, points))
         # The index of each of the cells −1 to n: its periodic image, or the cell beside the wall.
         self._index_maps = [
             np.arange(-1, n + 1) % n if wraps else np.arange(-1, n + 1).clip(0, n - 1)
@@ -79,16 +77,14 @@ class Density:
         masses = np.zeros((len(self._parts), *mesh.shape))
         for own, (seeded, neighbours, points) in zip(masses, self._parts, strict=True):
             if seeded.stop > seeded.start:
-                own += self._deposit_deformed(
-                    positions[:, seeded], self._masses[seeded], neighbours
-                )
+                own += self._deposit_seeded(positions[:, seeded], self._masses[seeded], neighbours)
             if points.stop > points.start and self._blurs:
                 own += self._deposit(positions[:, points], self._masses[points], None)
             elif points.stop > points.start:
                 own += mesh.deposit(positions[:, points].T, self._masses[points])
         return masses / mesh.cell_volume
 
-    def _deposit_deformed(self, positions: Array, masses: Array, neighbours: Indices) -> Array:
+    def _deposit_seeded(self, positions: Array, masses: Array, neighbours: Indices) -> Array:
         """Return the mass in each cell, of one species' particles that were seeded on a lattice."""
         mesh, spacing = self._mesh, np.array(self._mesh.spacing)[:, None]
         vectors = np.empty((mesh.dimension, *positions.shape))
@@ -121,15 +117,14 @@ class Density:
 def _lattice_neighbours(sites: Indices, lattice: Mesh) -> Indices:
     """Return each particle's neighbours by [axis, below or above, particle]; −1 for none."""
     found = np.empty((lattice.dimension, 2, len(sites)), np.intp)
-    if len(sites):
-        occupant = np.full(lattice.shape, -1)
-        occupant.flat[sites] = np.arange(len(sites))
-        for axis, wraps in enumerate(lattice.wraps):
-            for side, shift in enumerate((1, -1)):
-                beside = np.roll(occupant, shift, -1 - axis)
-                if not wraps:
-                    np.moveaxis(beside, -1 - axis, 0)[-side] = -1
-                found[axis, side] = beside.take(sites)
+    occupant = np.full(lattice.shape, -1)
+    occupant.flat[sites] = np.arange(len(sites))
+    for axis, wraps in enumerate(lattice.wraps):
+        for side, shift in enumerate((1, -1)):
+            beside = np.roll(occupant, shift, -1 - axis)
+            if not wraps:
+                np.moveaxis(beside, -1 - axis, 0)[-side] = -1
+            found[axis, side] = beside.take(sites)
     return found
 
 
@@ -167,9 +162,8 @@ def _split_particles(
         cosine = np.abs((vectors[i] * vectors[j]).sum(axis=0)) / (full[i] * full[j])
         narrowing *= np.maximum(1 - cosine / SHEAR_COSINE, 0)
     widths = np.sqrt(1 - narrowing)
-    contraction = np.sqrt(
-        np.clip((1 - (widths / full) ** 2) / (1 - splits**-2 + (splits == 1)), 0, 1)
-    )
+    variance_ratio = (1 - (widths / full) ** 2) / (1 - splits**-2 + (splits == 1))
+    contraction = np.sqrt(np.clip(variance_ratio, 0, 1))
     strides = vectors * (contraction / splits)[:, None] * np.array(mesh.spacing)[:, None]
     parents = np.arange(len(masses))
     for stride, own in zip(strides, splits, strict=True):

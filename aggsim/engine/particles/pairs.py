@@ -40,7 +40,7 @@ class PairForces:
         self._mesh, self._masses, self._species = mesh, particles.masses, particles.species
         masses, species = particles.masses, particles.species
         first, second = np.triu_indices(len(masses), 1)
-        self._pair_lists, self._self_energy = [], 0.0
+        self._pairs, self._self_energy = [], 0.0
         for one in potentials:
             couples = np.zeros((count, count))
             couples[*zip(*one.pairs, strict=True)] = 1
@@ -48,18 +48,15 @@ class PairForces:
             on_first = couples[species[first], species[second]] * masses[second]
             on_second = couples[species[second], species[first]] * masses[first]
             acts = on_first + on_second > 0
-            self._pair_lists.append(
-                (one, first[acts], second[acts], on_first[acts], on_second[acts])
-            )
-            self._self_energy += one.at_origin * float(
-                (couples[species, species] * masses**2).sum()
-            )
+            self._pairs.append((one, first[acts], second[acts], on_first[acts], on_second[acts]))
+            self_pairs = float((couples[species, species] * masses**2).sum())
+            self._self_energy += one.at_origin * self_pairs
 
     def __call__(self, positions: Array) -> tuple[Array, float]:
         """Return the velocity of each particle, and the interaction energy (2.1)."""
         mesh, masses = self._mesh, self._masses
         velocity, energy = np.zeros(positions.shape), self._self_energy
-        for one, first, second, on_first, on_second in self._pair_lists:
+        for one, first, second, on_first, on_second in self._pairs:
             offsets = mesh.shortest(positions.take(first, axis=1) - positions.take(second, axis=1))
             values, gradient = one.potential.with_gradient(*offsets)
             apart = offsets.any(axis=0)
@@ -98,7 +95,7 @@ class PairForces:
         mesh, labels = self._mesh, self._cluster_labels(positions)
         masses = np.bincount(labels, self._masses, len(labels))
         moved = positions
-        for one, first, second, _, _ in self._pair_lists:
+        for one, first, second, _, _ in self._pairs:
             if not one.is_sticky:
                 continue
             is_pair = (masses[first] > 0) & (masses[second] > 0)

@@ -26,7 +26,8 @@ HALO = 3
 CACHED_SIZES = 3
 # A 1D transform longer than this would not stay in the processor's cache, and is done in 2D.
 MAX_LINE_LENGTH = 2**18
-# The line is then cut into rows of at most this length, which must divide its own.
+# The line is then cut into rows of at most this length, which must divide its own. Rows of a
+# sixteenth of that or less would gain nothing.
 MAX_ROW_LENGTH = 2**9
 
 
@@ -35,7 +36,8 @@ class ParticleMeshForces:
 
     def __init__(self, kernels: Kernels, particles: Particles, species: int, mesh: Mesh) -> None:
         """Take the kernels of order 4, for particles of so many `species`."""
-        self._masses, self._members, self._mesh = particles.masses, particles.members(species), mesh
+        self._members, self._mesh = particles.members(species), mesh
+        self._masses = [particles.masses[own] for own in self._members]
         self._kernels = _map_kernels(kernels, lambda one: _deconvolved(one.energy, mesh))
         self._convolution = functools.lru_cache(CACHED_SIZES)(self._make_convolution)
 
@@ -50,19 +52,13 @@ class ParticleMeshForces:
             # Between walls no mass may feel a periodic image of another.
             lengths.append(n if wraps else fast_length(2 * (last - first + 1 + HALO) + 1))
         counts, convolve = self._convolution(tuple(lengths[::-1]))
-        members = self._members
-        assignments = [MassAssignment(places[:, own], index_maps, counts) for own in members]
-        masses = [
-            one.deposit(self._masses[own]) for one, own in zip(assignments, members, strict=True)
-        ]
-        potentials = convolve(np.array(masses))
-        velocity, energy = np.zeros(positions.shape), 0.0
+        assignments = [MassAssignment(places[:, own], index_maps, counts) for own in self._members]
+        masses = np.array(list(map(MassAssignment.deposit, assignments, self._masses)))
+        potentials, velocity, energy = convolve(masses), np.zeros(positions.shape), 0.0
         for s in sorted({target for target, _ in self._kernels}):
             energy += float((potentials[s] * masses[s]).sum()) / 2
-            forces = [
-                _minus_derivative(potentials[s], -1 - k, h) for k, h in enumerate(mesh.spacing)
-            ]
-            velocity[:, members[s]] = assignments[s].interpolate(forces)
+            forces = [_force(potentials[s], -1 - k, h) for k, h in enumerate(mesh.spacing)]
+            velocity[:, self._members[s]] = assignments[s].interpolate(forces)
         return velocity, energy
 
     def _make_convolution(
@@ -77,7 +73,7 @@ class ParticleMeshForces:
         counts, reach = list(shape[::-1]), tuple(n // 2 for n in lengths)
         kernels = _map_kernels(self._kernels, lambda one: one.within(reach).energy)
         length, width = lengths[0], math.gcd(lengths[0], MAX_ROW_LENGTH)
-        if len(lengths) == 1 and length > MAX_LINE_LENGTH and width > 1:
+        if len(lengths) == 1 and length > MAX_LINE_LENGTH and width > MAX_ROW_LENGTH // 16:
             # Cell a × width + b becomes cell (a, b), and the convolution is one in 2D.
             rows = length // width
             offsets = np.add.outer(width * np.arange(-(rows // 2), rows // 2 + 1), np.arange(width))
@@ -127,8 +123,8 @@ def _deconvolved(half: Array, mesh: Mesh) -> Array:
     return values[..., values.shape[-1] // 2 :]
 
 
-def _minus_derivative(potential: Array, axis: int, h: float) -> Array:
-    """Return minus the derivative along an axis, by the central difference of order 4."""
+def _force(potential: Array, axis: int, h: float) -> Array:
+    """Return minus a potential's derivative along an axis, by central differences of order 4."""
     axis, n = axis % potential.ndim, potential.shape[axis]
     before, after = (potential.take(rows, axis, mode="wrap") for rows in ([-2, -1], [n, n + 1]))
     padded = np.concatenate([before, potential, after], axis)

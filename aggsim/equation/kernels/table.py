@@ -45,9 +45,7 @@ class TablePotential(RadialPotential):
             f"{path}: the table runs from r = {r[0]:g} to {r[-1]:g}, but must reach across "
             f"the domain: from {nearest:.6g} or less to {farthest:.6g} or more"
         )
-        if len(r) < 2 or (
-            r[0] > nearest * (1 + 1e-9) and not _can_extrapolate_to_origin(r, values)
-        ):
+        if len(r) < 2 or (r[0] > nearest * (1 + 1e-9) and not _extrapolates_to_0(r, values)):
             raise InputError(too_short)
         self._spline = shape_preserving_spline(r, values)
         if "W" not in columns:
@@ -81,7 +79,7 @@ class TablePotential(RadialPotential):
         return np.where(r > self._end, self._last_slope, inside)
 
 
-def _can_extrapolate_to_origin(r: Array, values: Array) -> bool:
+def _extrapolates_to_0(r: Array, values: Array) -> bool:
     """Whether the row at r = 0 alone is missing, as for LAMMPS, and the start is smooth."""
     if len(r) < 5 or r[0] > (r[1] - r[0]) * 1.05:
         return False
@@ -103,10 +101,8 @@ def _relative_tail(spline: Any, r: Array, has_values: bool) -> float:
         typical = np.quantile(sizes, 0.75)
         return np.asarray(sizes / max(typical, 1e-9 * sizes.max(), np.finfo(float).tiny))
 
-    force, value = (
-        relative(spline(samples, 1)),
-        relative(spline(samples))[-1] if has_values else 0.0,
-    )
+    force = relative(spline(samples, 1))
+    value = relative(spline(samples))[-1] if has_values else 0.0
     # The force also vanishes at the bottom of a well, so W must be 0 too, or have long been flat.
     return float(min(max(force[-1], value), force[-len(samples) // 10 :].max()))
 
@@ -145,11 +141,8 @@ def shape_preserving_spline(x: Array, y: Array) -> Any:
     from scipy.interpolate import CubicSpline, PchipInterpolator, PPoly
 
     # The first rows may hold a singular core, whose size says nothing about the rest.
-    allowed = (
-        _allowed_overshoot(x, y)
-        + OVERSHOOT_RTOL * np.ptp(y[len(y) // 20 :])
-        + 1e-14 * np.abs(y[1:])
-    )
+    tolerance = OVERSHOOT_RTOL * np.ptp(y[len(y) // 20 :])
+    allowed = _allowed_overshoot(x, y) + tolerance + 1e-14 * np.abs(y[1:])
     with np.errstate(all="ignore"):
         pieces = PchipInterpolator(x, y).c
     runs = [(0, len(x) - 1)]

@@ -99,7 +99,7 @@ def _forces(
 
 
 def _warn_of_narrow_forces(spec: Spec, potentials: dict[Felt, Roughness]) -> None:
-    """Warn if the mesh smooths away a part of W, since no error estimate will say so of agents."""
+    """Warn if the cells smooth away a part of W, since agents have no error estimate to show it."""
     for felt, roughness in potentials.items():
         if roughness.narrow:
             cause = "it changes within one cell, and these agents feel only its mean over a cell"
@@ -114,7 +114,7 @@ def _warn_of_stuck_points(
     members, noisy = particles.members(len(spec.species)), {t.species for t in model.diffusions}
     h, dimension = model.mesh.resolution, model.mesh.dimension
     for key, potential, pairs in potentials:
-        for species in {feels for feels, felt in pairs if feels == felt} - noisy:
+        for species in {target for target, source in pairs if target == source} - noisy:
             own = members[species]
             points = particles.positions[:, own][:, particles.sites[own] < 0]
             if not points.size or slope_at_origin(potential, h, dimension) >= 0:

@@ -82,9 +82,8 @@ def draw_agents(spec: Spec, mesh: Mesh, initial: Array, count: int, seed: int) -
         random = np.random.RandomState([seed, zlib.crc32(one.name.encode()), 0, 0])
         drawn = np.searchsorted(weights.cumsum(), random.random_sample(n) * mass, side="right")
         drawn = drawn.clip(max=np.flatnonzero(weights).max(initial=0))  # against round-off
-        _, low, width = Boxes.of_cells(
-            lattice.edges, lattice.widths, drawn.clip(max=lattice.size - 1)
-        )
+        sites = drawn.clip(max=lattice.size - 1)
+        _, low, width = Boxes.of_cells(lattice.edges, lattice.widths, sites)
         own = low + width * random.random_sample((mesh.dimension, n))
         is_point = drawn >= lattice.size
         own[:, is_point] = parts.points[:, drawn[is_point] - lattice.size]
