@@ -105,7 +105,7 @@ def test_what_particles_cannot_do_is_refused_by_name(keys, message):
 
 
 def test_a_key_that_is_not_known_to_be_safe_is_refused(monkeypatch):
-    monkeypatch.setattr(rules, "_KEYS", rules._KEYS - {"noise"})
+    monkeypatch.setattr(rules, "_SUPPORTED_KEYS", rules._SUPPORTED_KEYS - {"noise"})
     with pytest.raises(aggsim.InputError, match="cannot take noise"):
         load_spec(experiment(noise=0.1, **PARTICLES))
 
