@@ -21,6 +21,7 @@ from aggsim.config.rules.particles import check_particles, clear_keys_for_partic
 from aggsim.config.schedule import output_times
 from aggsim.config.species import SpeciesSpec, read_species, stored_form
 from aggsim.config.validation import validate
+from aggsim.config.values import parse_formula
 from aggsim.config.warning_log import WarningLog
 from aggsim.engine.normal_form import Diffusion, Reaction, Term
 from aggsim.engine.open_form import Boundary
@@ -31,7 +32,7 @@ from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
 from aggsim.equation.terms.fields import uniform_formulas
 from aggsim.errors import AggsimWarning, InputError, listening, warn
-from aggsim.formula import Formula, FormulaError, parse
+from aggsim.formula import Formula, FormulaError
 from aggsim.formula.convolutions import Nonlocal
 from aggsim.mesh import Mesh
 from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
@@ -116,7 +117,7 @@ class Spec:
         for their names. An error names the key.
         """
         try:
-            formula = parse(text, self.keys.parameters | more, variables or self.space)
+            formula = parse_formula(text, self.keys.parameters | more, variables or self.space)
             return formula.substituted(self.fields.formulas)
         except FormulaError as error:
             if re.search(r"\.(csv|npy|h5)$", text, re.IGNORECASE):

@@ -1,14 +1,15 @@
 """The key `fields`, which names quantities that follow from the densities at each instant."""
 
-import re
+import functools
 from collections.abc import Iterable
 
-from aggsim.config.document import NAME_RULE, Document
+from aggsim.config.document import Document
+from aggsim.config.parameters import variable_name_error
 from aggsim.config.schema import Experiment
-from aggsim.formula import RESERVED, Formula, FormulaError, names_in, why_reserved
+from aggsim.formula import Formula, FormulaError, names_in
 from aggsim.formula.convolutions import ELLIPTIC, Nonlocal, parse_field
 from aggsim.formula.reductions import INTEGRAL
-from aggsim.formula.tokens import MAX_LENGTH, NAME
+from aggsim.formula.tokens import MAX_LENGTH
 from aggsim.names import FIELDS, TOTAL, Key
 
 
@@ -25,11 +26,13 @@ class FieldDefinitions:
         self.formulas: dict[str, Formula] = {}
         self.parts: dict[str, Nonlocal] = {}  # each may use those before it
         self.keys: dict[str, Key] = {}  # where each part is first written
-        self._experiment, self._document = keys, document
+        self._parameters, self._document = keys.parameters, document
         self._variables = [*(keys.species or ()), TOTAL, *space, "t"]
         self._given = getattr(keys, FIELDS) or {}
         for name in self._given:
-            if fault := self._fault_of_name(name):
+            if name in (keys.species or ()):
+                raise document.error((FIELDS, name), "a species has this name; choose another")
+            if fault := variable_name_error(name, keys.parameters):
                 raise document.error((FIELDS, name), fault)
         for name, given in self._given.items():
             key: Key = (FIELDS, name)
@@ -54,19 +57,6 @@ class FieldDefinitions:
         numbers = {"t", *(name for name, part in self.parts.items() if part.kind == INTEGRAL)}
         return [name for name, formula in self.formulas.items() if formula.variables <= numbers]
 
-    def _fault_of_name(self, name: str) -> str | None:
-        """Return why a field cannot have a name, or None if it can."""
-        if not re.fullmatch(NAME, name):
-            return NAME_RULE
-        if name in self._experiment.parameters:
-            return "a parameter has this name; choose another"
-        if name in (self._experiment.species or ()):
-            return "a species has this name; choose another"
-        # `u` is a variable in `nonlinearity` alone, and a common name for a velocity.
-        if name in (RESERVED - {"u"}) or name.lower() in (TOTAL, "and", "or"):
-            return why_reserved(name)
-        return None
-
     def _parse(self, key: Key, text: str) -> Formula:
         """Return a formula with the fields above it substituted, or raise InputError."""
         variables = [*self._variables, *self.formulas]
@@ -74,8 +64,8 @@ class FieldDefinitions:
             if waiting := names_in(text) & {*self._given} - {*self.formulas}:
                 other = "itself" if key[1] in waiting else f"{min(waiting)}, which stands below it"
                 raise FormulaError(f"it uses {other}; a field may use only those above it")
-            parameters = self._experiment.parameters
-            formula = parse_field(text, parameters, variables, lambda p: self._name_of(p, key))
+            name_part = functools.partial(self._name_of, key=key)
+            formula = parse_field(text, self._parameters, variables, name_part)
         except FormulaError as error:
             raise self._document.error(key, str(error)) from None
         formula = formula.substituted(self.formulas)

@@ -2,12 +2,14 @@
 
 import graphlib
 import re
+from collections.abc import Collection
 from typing import Any
 
 from aggsim.config.document import NAME_RULE, Document
 from aggsim.config.values import to_number, to_text
 from aggsim.formula import RESERVED, names_in, why_reserved
 from aggsim.formula.tokens import NAME
+from aggsim.names import TOTAL
 
 
 def resolve_parameters(document: Document) -> dict[str, float]:
@@ -32,6 +34,17 @@ def resolve_parameters(document: Document) -> dict[str, float]:
     except ValueError as error:
         raise document.error(("parameters", name), str(error)) from None
     return {name: numbers[name] for name in given}
+
+
+def variable_name_error(name: str, parameters: Collection[str]) -> str | None:
+    """Return why a species or a field cannot have a name, or None if it can."""
+    if not re.fullmatch(NAME, name):
+        return NAME_RULE
+    if name in parameters:
+        return "a parameter has this name; choose another"
+    # `u` is a variable in `nonlinearity` alone, and a common name for a species or a velocity.
+    is_reserved = name in RESERVED - {"u"} or name.lower() in (TOTAL, "and", "or")
+    return why_reserved(name) if is_reserved else None
 
 
 def mentions(tree: Any, name: str) -> bool:

@@ -152,7 +152,7 @@ class InitialTermSection(Section):
     columns: TermColumns | None = key("Picks the file's columns or arrays.", None)
     time: Number | None = key("Picks the file's rows, or its snapshot, of one time.", None)
     axes: Axes | None = key("How an array is indexed, such as xy or yx.", None)
-    weight: NonNegative = key("This term's share of the mass.", 1.0)
+    weight: NonNegative = key("This term's mass, relative to the others.", 1.0)
 
     short_form = "formula"
 

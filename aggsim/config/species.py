@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from aggsim.config import schema, sections
-from aggsim.config.document import NAME_RULE, POTENTIAL_KINDS, Document
+from aggsim.config.document import POTENTIAL_KINDS, Document
 from aggsim.config.nested.sides import rules_by_side
+from aggsim.config.parameters import variable_name_error
 from aggsim.config.values import suggest
 from aggsim.engine.normal_form import Mobility, Nonlinearity, Reaction, Term
 from aggsim.engine.open_form import Boundary, Fields
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.boundary import BoundaryKey
-from aggsim.formula import RESERVED, why_reserved
 from aggsim.formula.tokens import NAME
 from aggsim.names import BOUNDARY, POTENTIAL, TOTAL, Key
 
@@ -95,7 +95,7 @@ def read_species(keys: schema.Experiment, document: Document) -> list[SpeciesSpe
     if keys.species is not None and not 0 < len(named) <= MAX_SPECIES:
         raise document.error(("species",), f"there are 1 to {MAX_SPECIES}, not {len(named)}")
     for name in named:
-        if fault := _fault_of_name(name, keys):
+        if fault := _species_name_error(name, keys):
             raise document.error(("species", name), fault)
     species = [SpeciesSpec(name, own, keys) for name, own in named.items()]
     species = species or [SpeciesSpec(TOTAL, None, keys)]
@@ -128,20 +128,14 @@ def _resolve_sides(one: SpeciesSpec, keys: schema.Experiment, document: Document
         one.given[BoundaryKey] = rules
 
 
-def _fault_of_name(name: str, keys: schema.Experiment) -> str | None:
+def _species_name_error(name: str, keys: schema.Experiment) -> str | None:
     """Return why a species cannot have a name, or None if it can."""
-    if not re.fullmatch(NAME, name):
-        return NAME_RULE
-    if name in keys.parameters:
-        return "a parameter has this name; choose another"
     if name in ("x", "y", "z", "r", "t"):
         return "this is the name of a coordinate; choose another"
-    # `u` is a variable in `nonlinearity` alone, and the most common name for a species.
-    if name in (RESERVED - {"u"}) or name.lower() in (TOTAL, "and", "or"):
-        return why_reserved(name)
-    if name.lower() in POTENTIAL_KINDS or name.endswith("energy"):
+    fault = variable_name_error(name, keys.parameters)
+    if not fault and (name.lower() in POTENTIAL_KINDS or name.endswith("energy")):
         return "aggsim uses this name itself; choose another"
-    return None
+    return fault
 
 
 def _require_keys(one: SpeciesSpec, keys: schema.Experiment, document: Document) -> None:
@@ -165,7 +159,7 @@ def _require_keys(one: SpeciesSpec, keys: schema.Experiment, document: Document)
                 "give a number, or `given` to take the initial data as written",
             )
         one.keys.mass = keys.mass = 1.0
-    if one.keys.mass == 0 and not (keys.species or not one.keeps_mass):
+    if one.keys.mass == 0 and one.keeps_mass and not keys.species:
         raise document.error(one.key("mass"), "it must be greater than 0, not 0")
     if one.keys.initial is None and one.keys.mass != 0:
         raise document.error(one.missing_key("initial"), "this key is required")

@@ -1,14 +1,15 @@
 """The kinds of value that keys take: how each is read from text, and shown to editors."""
 
 import difflib
+import functools
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, ValidationInfo, WithJsonSchema
 
-from aggsim.formula import parse
+from aggsim.formula import Formula, names_in, parse
 
 # To editors a number may also be text, since it may be a formula such as 2*pi.
 NUMBER_SCHEMA: dict[str, Any] = {"type": ["number", "string"]}
@@ -16,6 +17,27 @@ NUMBER_SCHEMA: dict[str, Any] = {"type": ["number", "string"]}
 _OFF = ("off", "none", "no", "false")
 # The words that switch a key on.
 _ON = ("on", "yes", "true")
+
+
+def parse_formula(
+    text: str, parameters: Mapping[str, float], variables: Sequence[str] = ()
+) -> Formula:
+    """Parse a formula, or reuse the result for the same text and the same values of its names.
+
+    A fit or a continuation checks its config again for each value of its parameters.
+    """
+    used = _names_in(text)
+    # Unused names stay, as messages suggest them. Hexadecimal text tells −0 from 0.
+    numbers = tuple((name, float(v if name in used else 0).hex()) for name, v in parameters.items())
+    return _parse(text, numbers, tuple(variables))
+
+
+_names_in = functools.lru_cache(maxsize=256)(names_in)
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str, numbers: tuple[tuple[str, str], ...], variables: tuple[str, ...]) -> Formula:
+    return parse(text, {name: float.fromhex(number) for name, number in numbers}, variables)
 
 
 def to_text(value: Any) -> str:
@@ -38,7 +60,7 @@ def to_number(value: Any, parameters: Mapping[str, float]) -> float:
             raise ValueError(f"{shown!r} is not a number")
     if re.fullmatch("[0-9]{1,3}(_[0-9]{3})+", text):
         text = text.replace("_", "")
-    number = float(parse(text, parameters)())
+    number = float(parse_formula(text, parameters).value_at({}))
     if not math.isfinite(number):
         raise ValueError(f"{shown} is not a finite number")
     return number

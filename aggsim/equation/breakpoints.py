@@ -8,13 +8,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from aggsim.arrays import Array
 from aggsim.engine.clock import just_after, just_before
 from aggsim.formula import Formula
 from aggsim.formula.parts import breaking_variables, largest_parts
 from aggsim.mesh import Mesh
 
 # Each round of a search cuts an interval into 64 equal parts, at these fractions of it.
-_CUTS = np.linspace(0, 1, 65)
+_CUT_FRACTIONS = np.linspace(0, 1, 65)
 # The relative accuracy of a discontinuity's time, which is well within `just_before` and after.
 TIME_RTOL = 1e-14
 # An extremum counts if it exceeds the values at both ends by this fraction of their magnitude,
@@ -70,11 +71,17 @@ class BreakpointSearch:
                 low = reached
 
 
+def subdivide(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the lower and upper ends of the 64 equal parts of each of some intervals."""
+    cuts = low[:, None] + (high - low)[:, None] * _CUT_FRACTIONS
+    return cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+
+
 def _first_discontinuity(signal: Formula, start: float, end: float) -> float | None:
     """Return the first time in an interval at which a signal jumps or has a kink, if any."""
     if end - start <= TIME_RTOL * end:
         return end if start < end else None
-    cuts = start + (end - start) * _CUTS
+    cuts = start + (end - start) * _CUT_FRACTIONS
     # The intervals overlap, since a break on the very end of one does not count as within it.
     low, high = cuts[:-1] * (1 - TIME_RTOL / 10), cuts[1:] * (1 + TIME_RTOL / 10)
     for index in np.flatnonzero(signal.bounds([low], [high]).broken):
@@ -94,8 +101,7 @@ def _extremum(signal: Formula, start: float, end: float) -> float | None:
     best, found = MIN_PROMINENCE * np.abs(ends).max(), None
     low, high = np.array([start]), np.array([end])
     for _ in range(EXTREMUM_ROUNDS):
-        cuts = low[:, None] + (high - low)[:, None] * _CUTS
-        low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        low, high = subdivide(low, high)
         floor, ceiling = signal.bounds([low], [high]).range
         possible = np.maximum(ceiling - highest, lowest - floor)
         if not (possible > best * (1 + MIN_PROMINENCE)).any():

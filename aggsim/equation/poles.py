@@ -9,14 +9,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from aggsim.arrays import Array
+from aggsim.equation.breakpoints import subdivide
 from aggsim.formula import Formula
 from aggsim.formula.evaluation import AXES
 from aggsim.formula.parts import largest_parts
 from aggsim.mesh import Mesh
 
-# Each round of the search cuts an interval into 64 equal parts, at these fractions of it.
-_CUTS = np.linspace(0, 1, 65)
-# The number of rounds, after which the intervals are as short as round-off.
+# The number of rounds of `subdivide`, after which the intervals are as short as round-off.
 SEARCH_ROUNDS = 10
 # The largest number of intervals, the earliest, that one round hands to the next.
 MAX_CANDIDATES = 64
@@ -59,8 +58,7 @@ def _candidate_times(signal: Formula, final_time: float) -> Array:
     signal = signal.renamed({"t": "x"})
     low, high = np.array([START_FRACTION * final_time]), np.array([final_time])
     for _ in range(SEARCH_ROUNDS):
-        cuts = low[:, None] + (high - low)[:, None] * _CUTS
-        low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        low, high = subdivide(low, high)
         floor, ceiling = signal.bounds(
             [low * (1 - RELATIVE_OVERLAP)], [high * (1 + RELATIVE_OVERLAP)]
         ).range

@@ -1,4 +1,4 @@
-"""The same problem for other values of some of its numbers, as a fit or a continuation needs it."""
+"""A problem as a function of some parameters, as a fit or a continuation needs it."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -71,8 +71,6 @@ class ParametricProblem:
         """
         spec = self.spec(values)
         return self.problem_of(spec, spec.mesh.with_cells(cells or spec.mesh.cells))
-
-    problem = with_parameters
 
     def problem_of(self, spec: Spec, mesh: Mesh | None = None) -> Problem:
         """Return the problem of an experiment that `spec` has returned, on its mesh or another."""

@@ -14,18 +14,18 @@ def check_rules(keys: schema.Experiment, species: list[SpeciesSpec], document: D
 
     Paths become absolute, and the noise gets its default scale, a tenth of the longest side.
     """
-    rules = _Rules(document, len(keys.grid.domain))
-    rules.check_grid(keys.grid)
+    checks = _DimensionChecks(document, len(keys.grid.domain))
+    checks.check_grid(keys.grid)
     for one in species:
         for _, _, potential in one.potentials():
-            potential.table = rules.input_path(potential.table)
+            potential.table = checks.input_path(potential.table)
         for index, term in enumerate(one.initial_terms):
-            rules.check_term(term, document.as_typed((*one.key("initial"), index, term.kind)))
+            checks.check_term(term, document.as_typed((*one.key("initial"), index, term.kind)))
         if noise := one.keys.noise:
             noise.scale = noise.scale or max(high - low for low, high in keys.grid.domain) / 10
 
 
-class _Rules:
+class _DimensionChecks:
     """The checks that need the dimension of the domain or the folder of the experiment."""
 
     def __init__(self, document: Document, dimension: int) -> None:
@@ -53,12 +53,14 @@ class _Rules:
         self.per_axis(("grid", "cells"), grid.cells, one_for_all=True)
         self.per_axis(("grid", BOUNDARY), grid.boundary, one_for_all=True)
         for (low, high), cells in zip(grid.domain, grid.cells, strict=True):
-            width, reach = (high - low) / cells, max(abs(low), abs(high))
+            width, position = (high - low) / cells, max(abs(low), abs(high))
             # Coordinates must keep about six digits within a cell, and powers of the width must
             # neither overflow nor underflow.
-            if not (max(1e-10 * reach, 1e-50) < width < 1e50):
+            if not (max(1e-10 * position, 1e-50) < width < 1e50):
                 key = ("grid", "cells" if cells > 1e9 else "domain")
-                cause = f"cells {width:.3g} wide at {reach:.3g} are beyond floating-point numbers"
+                cause = (
+                    f"cells {width:.3g} wide at {position:.3g} are beyond floating-point numbers"
+                )
                 raise self.document.error(key, cause)
 
     def check_term(self, term: sections.InitialTermSection, key: Key) -> None:

@@ -87,26 +87,28 @@ def split_amplitude(potential: Function) -> tuple[float, Function | Formula]:
     """Return a and S with W = aS, where a holds the outermost constant factors of a formula."""
     amplitude = 1.0
     shape: Function | Formula = potential
-    while isinstance(shape, Formula) and shape.variables and len(shape.program) > 1:
-        *operands, last = shape.program
+    while isinstance(shape, Formula) and len(shape.program) > 1:
+        first, *operands, last = shape.program
         if last is OPERATORS["negative"]:
-            factor = -1.0
-        elif last in (OPERATORS["*"], OPERATORS["/"]) and isinstance(operands[-1], np.float64):
-            *operands, constant = operands
-            factor = float(Formula((np.float64(1), constant, last))())
-        elif last is OPERATORS["*"] and _starts_with_constant_operand(operands):
-            factor = float(Formula((operands.pop(0),))())
+            amplitude, operands = -amplitude, [first, *operands]
+        elif last is OPERATORS["*"] and isinstance(first, float) and _is_complete(operands):
+            amplitude *= float(first)
+        elif operands and isinstance(constant := operands[-1], float) and constant:
+            if last not in (OPERATORS["*"], OPERATORS["/"]):
+                break
+            amplitude *= float(constant) if last is OPERATORS["*"] else 1 / float(constant)
+            operands = [first, *operands[:-1]]
         else:
             break
-        amplitude, shape = amplitude * factor, Formula(tuple(operands))
+        shape = Formula(tuple(operands))
     is_usual = _AMPLITUDE_RANGE[0] < abs(amplitude) < _AMPLITUDE_RANGE[1]
     return (amplitude, shape) if is_usual else (1.0, potential)
 
 
-def _starts_with_constant_operand(steps: Sequence[Step]) -> bool:
-    """Whether a postfix program starts with a constant that none of its operations consumes."""
-    pushed = (1 - len(step.partials) if isinstance(step, Operation) else 1 for step in steps[1:])
-    return isinstance(steps[0], np.float64) and min(itertools.accumulate(pushed)) > 0
+def _is_complete(steps: Sequence[Step]) -> bool:
+    """Whether some steps of a postfix program use no value from the steps before them."""
+    pushed = (1 - len(step.partials) if isinstance(step, Operation) else 1 for step in steps)
+    return min(itertools.accumulate(pushed)) > 0
 
 
 def along_x(potential: Potential, x: Array, dimension: int) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from aggsim.names import TOTAL, Key
 # The end of the message with which `stability` refuses a term that depends on position.
 NO_UNIFORM_STATE = "so there is no uniform steady state"
 # The same for a term that depends on time.
-NO_FIXED_RATES = "so no uniform state has ripples with fixed rates"
+NO_FIXED_RATES = "so no uniform state has modes with constant growth rates"
 
 
 class SchemeRequirements(NamedTuple):

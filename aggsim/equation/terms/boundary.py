@@ -42,13 +42,13 @@ class FormulaSide(Side):
         cells = tuple(1 if axis == normal else n for axis, n in enumerate(mesh.cells))
         faces = mesh.with_cells(cells)
         radius = " + ".join(f"{axis}^2" for axis in "xyz"[: mesh.dimension])
-        spelled = {"r": spec.formula((), f"sqrt({radius})")}
-        placed = [one.substituted(spelled).at(**{"xyz"[normal]: place}) for one in formulas]
-        self.keyed_formulas = list(zip(self.keys, placed, strict=True))
+        r_formula = {"r": spec.formula((), f"sqrt({radius})")}
+        on_side = [one.substituted(r_formula).at(**{"xyz"[normal]: place}) for one in formulas]
+        self.keyed_formulas = list(zip(self.keys, on_side, strict=True))
         zero = spec.formula((), "0")
 
         def of_kind(kind: str) -> FormulaCoefficient:
-            own = [f if k == kind else zero for f, k in zip(placed, self.kinds, strict=True)]
+            own = [f if k == kind else zero for f, k in zip(on_side, self.kinds, strict=True)]
             return owner.make_coefficient(own, mesh=faces)
 
         self._values, self._fluxes = of_kind(VALUE), of_kind(FLUX)

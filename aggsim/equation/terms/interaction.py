@@ -43,11 +43,11 @@ class InteractionKey(TermKey):
     """The key `potential`, whose value is one W, or one for each source species."""
 
     name = POTENTIAL
-    description = "W, which must be even; or one for each species felt."
+    description = "W, which must be even; or one for each source species."
     role, energy_name = Interaction, "interaction_energy"
     formulas = ()  # type: ignore[assignment]
 
-    @property
+    @cached_property
     def inputs(self) -> object:
         """The section of each potential, and its parsed formula."""
         entries = (entry for one in self.spec.species for entry in one.potentials())

@@ -70,7 +70,7 @@ class NonlinearityKey(TermKey):
         allowed = 1e-3 * (abs(slope[1]) + abs(values[3] - values[1]) / u[3])
         jump = abs(values[2] - values[0] - 2e-9 * slope[1]) - 1e-14 * abs(values[1])
         if not (np.isfinite(allowed) and np.ptp(slope[:3]) <= allowed and jump <= 2e-9 * allowed):
-            cause = "it has no slope at u = 0, so small ripples have no growth rate"
+            cause = "it has no slope at u = 0, so small perturbations have no growth rate"
             raise self.spec.error(self.keys[0], cause)
         return float(values[1]), float(slope[1])
 
