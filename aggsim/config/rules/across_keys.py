@@ -53,14 +53,12 @@ class _DimensionChecks:
         self.per_axis(("grid", "cells"), grid.cells, one_for_all=True)
         self.per_axis(("grid", BOUNDARY), grid.boundary, one_for_all=True)
         for (low, high), cells in zip(grid.domain, grid.cells, strict=True):
-            width, position = (high - low) / cells, max(abs(low), abs(high))
+            width, extent = (high - low) / cells, max(abs(low), abs(high))
             # Coordinates must keep about six digits within a cell, and powers of the width must
             # neither overflow nor underflow.
-            if not (max(1e-10 * position, 1e-50) < width < 1e50):
+            if not (max(1e-10 * extent, 1e-50) < width < 1e50):
                 key = ("grid", "cells" if cells > 1e9 else "domain")
-                cause = (
-                    f"cells {width:.3g} wide at {position:.3g} are beyond floating-point numbers"
-                )
+                cause = f"cells {width:.3g} wide at {extent:.3g} are beyond floating-point numbers"
                 raise self.document.error(key, cause)
 
     def check_term(self, term: sections.InitialTermSection, key: Key) -> None:
