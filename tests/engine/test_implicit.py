@@ -55,7 +55,7 @@ def test_each_explicit_method_estimates_its_error_to_the_order_below(name):
         end = method.advance(euler, np.ones(1))
         if method.stages == 1:
             euler(end, 1)
-        return abs(dt * np.dot(method.differences, rates)[0])
+        return abs(dt * np.dot(method.error_weights, rates)[0])
 
     counts = np.array([40, 80])
     assert slope(counts, [estimate(1 / n) for n in counts]) == pytest.approx(
