@@ -122,7 +122,7 @@ MODELS = {
         "confinement": "p3*x^2*(1 + t)",
         "drift": "0.1*p4*c + 0.1*n",
         "diffusion": "0.1 + p5*x^2",
-        "pressure": "p6*rho",
+        "pressure": "p6*(rho + 0.1*c)",
         "mobility": "1/(1 + p7*rho)",
         "reaction": "p8*rho*(t < 0.005*p9)",
         "boundary": {"left": {"value": "p10"}},
@@ -174,6 +174,11 @@ def test_any_sequence_of_changes_gives_the_bits_of_a_fresh_build(name, changes):
         with spec.holding_warnings():
             fresh = build_problem(spec, spec.mesh)
         assert (reused.plan, reused.model.species) == (fresh.plan, fresh.model.species)
+        energies = (
+            [term.energy(one.initial, 0.0, None) for term in one.model.terms]
+            for one in (reused, fresh)
+        )
+        assert next(energies) == next(energies)
         assert reused.spec.warned == spec.warned
         assert np.array_equal(final_state(reused), final_state(fresh))
 
