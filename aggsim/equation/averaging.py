@@ -172,14 +172,14 @@ def half_cell_means(
     orthant = None
     for signs in itertools.product((1, -1), repeat=len(counts) - 1):
         if orthant is None or not radial:
-            reflected = functools.partial(_reflected, potential, (1, *signs))
-            orthant = lattice_means(reflected, starts, widths, True, accuracy)
+            function = reflected(potential, (1, *signs))
+            orthant = lattice_means(function, starts, widths, True, accuracy)
         sides = zip(signs[::-1], counts[:0:-1], strict=True)
         place = tuple(slice(n, None) if s > 0 else slice(n - 1, None, -1) for s, n in sides)
         means[place] = orthant
     return means
 
 
-def _reflected(function: Function, signs: Sequence[int], *point: Array) -> Array:
-    """Evaluate a function with each coordinate multiplied by its sign."""
-    return function(*(sign * part for sign, part in zip(signs, point, strict=True)))
+def reflected(function: Function, signs: Sequence[int]) -> Function:
+    """Return the function with each coordinate multiplied by its sign."""
+    return lambda *point: function(*map(np.multiply, signs, point))

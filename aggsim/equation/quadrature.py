@@ -19,14 +19,11 @@ from aggsim.equation.subdivision import (
     gauss_rule,
     subdivide,
     tensor_rule,
-    unsampled_range,
 )
 from aggsim.formula import Formula
 from aggsim.formula.operations import Range
 from aggsim.formula.smoothness import is_gentle
 from aggsim.mesh import Mesh, describe_point, describe_sample
-
-__all__ = ["CHUNK_POINTS", "gauss_rule", "tensor_rule"]
 
 # The maximum number of bisections of a cell, which leave a box 1.5e-11 of its width.
 MAX_DEPTH = 36
@@ -64,7 +61,9 @@ def cell_masses(
         may_spike = always_bound or not is_gentle(formula, list(map(Range, starts, ends)))
     cubature = _Cubature(formula, mesh, INITIAL_DATA_BUDGET, expect_smooth, may_spike)
     masses = cubature.integrate()
-    cubature.require_non_negative()
+    lowest, place = cubature.lowest
+    if lowest < -1e-12 * cubature.highest:  # more than round-off
+        raise BadDensity(f"it is negative ({lowest:.3g}) at {place}")
     return np.maximum(masses, 0)
 
 
@@ -121,11 +120,6 @@ class _Cubature:
             np.add.at(masses, boxes.cell, values[0])
         return masses.reshape(mesh.shape)
 
-    def require_non_negative(self) -> None:
-        """Raise BadDensity if any value that was sampled is negative by more than round-off."""
-        if self.lowest[0] < -1e-12 * self.highest:
-            raise BadDensity(f"it is negative ({self.lowest[0]:.3g}) at {self.lowest[1]}")
-
     def _is_accurate(self, masses: Array, errors: Array, total: float) -> Mask:
         """Mark the boxes whose error is within the tolerance, given the total mass."""
         return errors <= self.budget.tolerance * (np.abs(masses) + total / self.mesh.size)
@@ -145,7 +139,7 @@ class _Cubature:
             # For a smooth function, the error of the better rule is far below that difference.
             error = difference / 100 if self.expect_smooth else difference
             if self.may_spike:
-                missed, (_, used, broken) = unsampled_range(self.formula, chunk, lowest, highest)
+                missed, (_, used, broken) = chunk.unsampled_range(self.formula, lowest, highest)
                 error, axes = np.maximum(error, missed * volume), np.where(broken, broken, used)
             else:
                 axes = np.array(sum(2**k for k in range(3) if "xyz"[k] in self.formula.variables))

@@ -13,7 +13,7 @@ from aggsim.mesh import Mesh
 # The number of samples per cell with which a line is first scanned.
 _SAMPLES_PER_CELL = 4
 # How many times more finely a suspected jump or kink is then sampled.
-_ZOOM_FACTOR = 32
+_ZOOM = 32
 # Only this many candidates, the largest, are sampled again, which bounds the work.
 _MAX_CANDIDATES = 500
 # A measured power of r above this counts as 1 or more, which means a bounded slope. The margin
@@ -54,14 +54,11 @@ class _LineSampler(NamedTuple):
     start: Array
     direction: Array
 
-    def select(self, lines: Indices) -> "_LineSampler":
-        """Return the lines with these indices."""
-        return _LineSampler(self.function, self.start[:, lines], self.direction[:, lines])
-
-    def sample(self, distance: Array) -> tuple[Array, Array]:
-        """Return the function and its derivative along the lines, each by [line, sample]."""
-        value, gradient = self.function.with_gradient(*(self.start + distance * self.direction))
-        return value, np.asarray((np.array(gradient) * self.direction).sum(axis=0))
+    def sample(self, distance: Array, lines: Indices | slice = slice(None)) -> tuple[Array, Array]:
+        """Return the function and its derivative along some lines, each by [line, sample]."""
+        start, direction = self.start[:, lines], self.direction[:, lines]
+        value, gradient = self.function.with_gradient(*(start + distance * direction))
+        return value, np.asarray((np.array(gradient) * direction).sum(axis=0))
 
 
 def _jump_indicator(value: Array, slope: Array, step: Array) -> Array:
@@ -96,9 +93,8 @@ def _scan(lines: _LineSampler, first: Array, last: Array, cells: int) -> Roughne
         found.append(None)
         if len(line):
             # A quarter step further each way, for a jump or kink that lies on a sample.
-            zoom = _ZOOM_FACTOR
-            near = distance[line, at, None] + step[line] * np.arange(-8, zoom + 9) / zoom
-            fine = indicator(*lines.select(line).sample(near), step[line] / zoom)
+            near = distance[line, at, None] + step[line] * np.arange(-8, _ZOOM + 9) / _ZOOM
+            fine = indicator(*lines.sample(near, line), step[line] / _ZOOM)
             before = coarse[line[:, None], (at[:, None] + np.arange(-2, 3)).clip(0, count - 1)]
             if (persists := fine.max(axis=1) > 0.3 * before.max(axis=1)).any():
                 found[-1] = float(near[persists.argmax(), fine[persists.argmax()].argmax() + 1])
@@ -121,9 +117,8 @@ def roughness_of_potential(potential: Potential, mesh: Mesh) -> Roughness:
     corner = np.array([math.fsum(widths[:count]) for widths, count in axes])
     # Rays in no special direction, one near each axis and two between them.
     directions = np.vstack([[1, 0.83, 0.67], [1, -0.71, 0.91], np.eye(3) + 0.013])[: dimension + 2]
-    ends = (
-        corner[None] if potential.variables <= {"r"} else directions[:, :dimension] * corner / 1.013
-    )
+    is_radial = potential.variables <= {"r"}
+    ends = corner[None] if is_radial else directions[:, :dimension] * corner / 1.013
     last = np.linalg.norm(ends, axis=1)[:, None]
     rays = _LineSampler(potential, np.zeros((dimension, len(ends), 1)), (ends / last).T[..., None])
     with np.errstate(all="ignore"):

@@ -86,6 +86,17 @@ class Boxes(NamedTuple):
         chunks = (self.select(slice(at, at + size)) for at in range(0, len(self.cell), size))
         return np.concatenate([function(chunk) for chunk in chunks], axis=-1)
 
+    def unsampled_range(self, formula: Formula, least: Array, most: Array) -> tuple[Array, Bounds]:
+        """Return a formula's range on each box where its samples may miss something, and else 0.
+
+        `least` and `most` are the extremes of the samples. They may miss a jump or a kink, and a
+        spike is suspected where the interval bounds, which are returned too, lie far outside them.
+        """
+        bounds = formula.bounds(self.low, self.low + self.width)
+        lower, upper = bounds.range
+        may_spike = np.maximum(upper - most, least - lower) > 4 * (most - least)
+        return np.where((bounds.broken != 0) | may_spike, upper - lower, 0), bounds
+
 
 class RefinementLimits(NamedTuple):
     """Where adaptive bisection gives up. Along a curved jump, the boxes multiply at each level."""
@@ -120,17 +131,3 @@ def subdivide(
             return
         yield boxes.select(~is_split), values[..., ~is_split], is_split[~is_split]
         boxes = bisect(boxes.select(is_split), axes[is_split])
-
-
-def unsampled_range(
-    formula: Formula, boxes: Boxes, lowest: Array, highest: Array
-) -> tuple[Array, Bounds]:
-    """Return a formula's range on each box where its samples may miss something, and else 0.
-
-    `lowest` and `highest` are the extremes of the samples. They may miss a jump or a kink, and a
-    spike is suspected where the interval bounds, which are returned too, lie far outside them.
-    """
-    bounds = formula.bounds(boxes.low, boxes.low + boxes.width)
-    lower, upper = bounds.range
-    may_spike = np.maximum(upper - highest, lowest - lower) > 4 * (highest - lowest)
-    return np.where((bounds.broken != 0) | may_spike, upper - lower, 0), bounds

@@ -85,9 +85,8 @@ class CutCellRule:
 
     def _coordinates(self, cell: Indices, position: Array) -> list[Array]:
         """Return the coordinates, x first, of points in their cells' reference coordinates."""
-        axes = zip(
-            self._axes, np.unravel_index(cell, self._mesh.shape)[::-1], position, strict=True
-        )
+        index = np.unravel_index(cell, self._mesh.shape)[::-1]
+        axes = zip(self._axes, index, position, strict=True)
         return [low + h[i] * (centres[i] + within) for (low, h, centres), i, within in axes]
 
     def _partition(self, polynomials: CellPolynomials, numbers: Mapping[str, Values]) -> Boxes:
@@ -99,10 +98,8 @@ class CutCellRule:
             return boxes.width, self._cut_axes(boxes, polynomials, numbers)
 
         ones = np.ones((self._mesh.dimension, self._mesh.size))
-        levels = subdivide(
-            Boxes(np.arange(self._mesh.size), -ones / 2, ones), estimate, self._limits
-        )
-        return Boxes.concatenate([boxes for boxes, _, _ in levels])
+        cells = Boxes(np.arange(self._mesh.size), -ones / 2, ones)
+        return Boxes.concatenate([boxes for boxes, *_ in subdivide(cells, estimate, self._limits)])
 
     def _cut_axes(
         self, boxes: Boxes, polynomials: CellPolynomials, numbers: Mapping[str, Values]

@@ -31,7 +31,7 @@ class Measures:
     def __init__(self, spec: Spec, mesh: Mesh, thorough: bool = False) -> None:
         """Prepare the measures for a grid; `thorough` ones are for an estimate of their error."""
         # Only a cubic locates a level set to fourth order. The paper's scheme keeps its bits.
-        self._max_degree = 2 if spec.keys.scheme == "paper" else 3
+        self._max_degree = 2 if spec.scheme.paper_quadrature else 3
         self._measures, self._mesh, self._centers = spec.measures, mesh, mesh.points
         self._names = [one.name for one in spec.species]
         self._fields = functools.cache(functools.partial(field_values, spec, mesh))  # by the order
@@ -43,8 +43,8 @@ class Measures:
         self._uses_fields = not used.isdisjoint(spec.fields.formulas)
         # The fields that vary in space and are used follow the species, as further rows.
         self._varying = [name for name in spec.fields.formulas if name in used - {*self._uniform}]
-        rows = [Species(one.name, is_density=not one.is_signed) for one in spec.species]
-        self._rows = Mixture(rows + [Species(name, is_density=False) for name in self._varying])
+        fields = [Species(name, is_density=False) for name in self._varying]
+        self._rows = Mixture([*spec.mixture(), *fields])
         self._cut_cell_rules = {
             integrand: CutCellRule(integrand, mesh, self._rows, len(self._names), thorough)
             for measure in spec.measures.values()

@@ -15,7 +15,7 @@ from aggsim.config.rules import particles as rules
 from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
 from aggsim.studies.accuracy import tolerance
-from aggsim.studies.accuracy.estimate import estimate_in_memory
+from aggsim.studies.accuracy.estimate import run_and_estimate
 from tests.depth import long
 from tests.helpers import assert_identical, cli, experiment, run_quietly, write_config
 
@@ -141,9 +141,8 @@ def test_a_large_error_and_a_long_forecast_name_particles_where_they_apply(
     assert ("scheme: particles" in str(caught[-1].message)) == helps
     monkeypatch.setattr(tolerance, "MIN_ANNOUNCED_SECONDS", 0)
     said = []
-    estimate_in_memory(
-        load_spec(spec | {"tolerance": 0.05, "final_time": 0.1}), announce=said.append
-    )
+    checked = load_spec(spec | {"tolerance": 0.05, "final_time": 0.1})
+    run_and_estimate(checked, checked.output_path, announce=said.append)
     assert ("scheme: particles" in said[0]) == helps
 
 

@@ -155,5 +155,5 @@ def test_a_released_fit_is_replaced_whole_or_not_at_all(released, monkeypatch):
     found = json.loads(cli(*FIT, "fit_1.2", "--force", "--json").stdout)["parameters"]["D"]
     assert found == pytest.approx(json.loads(old["fit.json"])["parameters"]["D"], rel=1e-3)
     stored = aggsim.load("fit_1.2/fitted.h5")
-    assert stored.spec["initial"] == aggsim.run("fit_1.2/fitted.yaml").spec["initial"]
+    assert stored.spec == aggsim.run("fit_1.2/fitted.yaml").spec
     np.testing.assert_array_equal(aggsim.run(stored.spec).rho, stored.rho)

@@ -4,17 +4,10 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from numpy.polynomial import polynomial
+from numpy.polynomial import legendre, polynomial
 
 from aggsim.arrays import Array
-from aggsim.equation.subdivision import (
-    AxisBits,
-    Boxes,
-    RefinementLimits,
-    gauss_rule,
-    subdivide,
-    unsampled_range,
-)
+from aggsim.equation.subdivision import AxisBits, Boxes, RefinementLimits, gauss_rule, subdivide
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
@@ -129,7 +122,7 @@ def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Ar
     """
     nodes, weights = gauss_rule(_NODES)
     # These give the two highest Legendre coefficients of the interpolant, which measure its error.
-    highest_modes = np.polynomial.legendre.legvander(2 * nodes - 1, _NODES - 1).T[-2:] * weights
+    highest_modes = legendre.legvander(2 * nodes - 1, _NODES - 1).T[-2:] * weights
     cell_width, scale = start / _CORE_RADIUS, 0.0
 
     def estimate(panels: Boxes, depth: int) -> tuple[Array, AxisBits]:
@@ -145,7 +138,7 @@ def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Ar
         magnitude = np.abs(samples).max(axis=0)
         if depth == 0:
             scale = float((magnitude * width)[low + width > cell_width].max())
-        missed = unsampled_range(force, panels, samples.min(axis=0), samples.max(axis=0))[0]
+        missed = panels.unsampled_range(force, samples.min(axis=0), samples.max(axis=0))[0]
         error = np.maximum(np.abs(highest_modes @ samples).sum(0), np.nan_to_num(missed, posinf=0))
         is_split = (error > 1e-12 * magnitude) & (error * width > 1e-15 * scale)
         return np.vstack([low, width, samples]), is_split.astype(np.uint8)
@@ -167,6 +160,5 @@ def _bisect(panels: Boxes, _: AxisBits) -> Boxes:
     """Return the halves of panels, whose widths are such that they meet without round-off."""
     cell, low, width = panels
     middle = low + width / 2
-    return Boxes.concatenate(
-        [Boxes(cell, low, middle - low), Boxes(cell, middle, low + width - middle)]
-    )
+    lower, upper = Boxes(cell, low, middle - low), Boxes(cell, middle, low + width - middle)
+    return Boxes.concatenate([lower, upper])

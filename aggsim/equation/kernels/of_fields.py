@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from aggsim.arrays import Array, open_grid
-from aggsim.equation.averaging import COARSE, FINE, half_cell_means
+from aggsim.equation.averaging import COARSE, FINE, half_cell_means, reflected
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
@@ -41,9 +41,8 @@ def cell_weights(kernel: Formula, mesh: Mesh) -> Array:
         accuracy = COARSE if is_resolved and mesh.dimension > 1 else FINE
         positive = negative = half_cell_means(kernel, counts, widths, is_radial, accuracy)
         if not is_radial:
-            negative = half_cell_means(
-                lambda *at: kernel(*(-x for x in at)), counts, widths, False, accuracy
-            )
+            mirrored = reflected(kernel, [-1] * mesh.dimension)
+            negative = half_cell_means(mirrored, counts, widths, False, accuracy)
         means = np.concatenate([np.flip(negative), positive], axis=-1)
         for axis, wraps in enumerate(mesh.periodic):
             rows = _triangular_means(np.moveaxis(means, axis, 0), subcells, wraps)

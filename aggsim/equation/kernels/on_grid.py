@@ -9,8 +9,8 @@ from aggsim.engine.convolution.kernel import Kernel
 from aggsim.equation.averaging import COARSE, FINE, Accuracy, half_cell_means, lattice_means
 from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.kernels.potential import mean_around_origin, value_at_origin
-from aggsim.equation.quadrature import CHUNK_POINTS, gauss_rule
 from aggsim.equation.roughness import Roughness
+from aggsim.equation.subdivision import CHUNK_POINTS, gauss_rule
 from aggsim.errors import InputError
 from aggsim.formula.potential import Potential
 from aggsim.mesh import Mesh, describe_sample

@@ -13,7 +13,7 @@ from aggsim.engine.convolution.kernel import Pair
 from aggsim.equation.interface import SpecView
 from aggsim.equation.kernels.force import ForcePotential
 from aggsim.equation.kernels.table import TablePotential
-from aggsim.equation.quadrature import gauss_rule, tensor_rule
+from aggsim.equation.subdivision import gauss_rule, tensor_rule
 from aggsim.errors import InputError, listening
 from aggsim.formula import Formula
 from aggsim.formula.cancellation import on_ray, without_cancellation

@@ -3,6 +3,7 @@
 The key `initial` is a sum of terms, whose cell masses are weighted and scaled to the total mass.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.config.sections import GIVEN
-from aggsim.config.species import Species as SpeciesKeys
+from aggsim.config.sections import GIVEN, InitialTermSection
+from aggsim.config.species import SpeciesSpec
 from aggsim.config.stored import PARTICLES
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
@@ -19,8 +20,8 @@ from aggsim.equation.quadrature import BadDensity, cell_masses, signed_masses
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
-from aggsim.names import TOTAL, Key
-from aggsim.problem.initial.files import DataFile, from_cell_means, holds_points, read_data_file
+from aggsim.names import Key
+from aggsim.problem.initial.files import DataFile, from_cell_means, read_data_file
 from aggsim.problem.initial.noise import with_noise
 from aggsim.problem.initial.shapes import shape_fractions
 from aggsim.species import Species
@@ -36,16 +37,13 @@ def initial_densities(spec: Spec, mesh: Mesh) -> tuple[Array, tuple[float, ...]]
     its volume, which point masses have too. The mass of a signed species is given as ∫|ρ|.
     """
     rho, masses = np.zeros((len(spec.species), *mesh.shape)), []
-    for own, species in zip(rho, spec.species, strict=True):
+    for row, (own, species) in enumerate(zip(rho, spec.species, strict=True)):
         mass = species.keys.mass
         _warn_of_summed_list(spec, species)
-        for index, term_mass in enumerate(term_masses(spec, species)):
-            if term_mass > 0:
-                own += InitialTerm(spec, species, index).density(mesh, term_mass)
+        for term in initial_terms(spec, row):
+            own += term.density(mesh)
         if species.keys.noise and own.any():
-            own[...] = np.maximum(
-                with_noise(spec, species, own, mesh), _bounds(species).lower_bound
-            )
+            own[...] = with_noise(spec, species, own, mesh).clip(spec.mixture()[row].lower_bound)
             own *= mass / mesh.integrate(own) if isinstance(mass, float) else 1
         masses.append(mass if isinstance(mass, float) else float(mesh.integrate(np.abs(own))))
     if spec.keeps_mass and not any(masses):
@@ -53,12 +51,7 @@ def initial_densities(spec: Spec, mesh: Mesh) -> tuple[Array, tuple[float, ...]]
     return rho, tuple(masses)
 
 
-def _bounds(species: SpeciesKeys) -> Species:
-    """Return a species with its name and bounds, which are known before its initial data are."""
-    return Species(species.name, is_density=not species.is_signed)
-
-
-def _warn_of_summed_list(spec: Spec, species: SpeciesKeys) -> None:
+def _warn_of_summed_list(spec: Spec, species: SpeciesSpec) -> None:
     """Warn if `initial` lists three or more plain numbers, which are added up as constants.
 
     Nobody writes one constant as three, so they were meant as a value for each cell.
@@ -75,54 +68,66 @@ def _warn_of_summed_list(spec: Spec, species: SpeciesKeys) -> None:
         spec.warn("summed-list", key, f"{cause}; {advice}")
 
 
-def term_masses(spec: Spec, species: SpeciesKeys) -> Array:
-    """Return the mass of each initial term of a species; with `mass: given`, its weight."""
+def initial_terms(spec: Spec, row: int) -> list["InitialTerm"]:
+    """Return the terms of one species' initial data that have any mass."""
+    species, bounds = spec.species[row], spec.mixture()[row]
     weights, mass = np.array([term.weight for term in species.initial_terms]), species.keys.mass
-    if not isinstance(mass, float) or mass == 0:
-        return weights if mass else np.zeros_like(weights)
-    if not weights.any():
-        raise spec.error(species.key("initial"), "every weight is 0, so there is no mass")
-    weights /= weights.max()
-    return np.asarray(mass * weights / float(weights.sum()))
+    if not mass:
+        return []
+    if isinstance(mass, float):
+        if not weights.any():
+            raise spec.error(species.key("initial"), "every weight is 0, so there is no mass")
+        weights /= weights.max()
+        # Data that are scaled to a mass must be a density, even for a species of either sign.
+        weights, bounds = mass * weights / float(weights.sum()), Species(species.name)
+    return [
+        InitialTerm(spec, spec.term_key(species, index), term, bounds, weight, mass != GIVEN)
+        for index, (term, weight) in enumerate(zip(species.initial_terms, weights, strict=True))
+        if weight > 0
+    ]
 
 
+@dataclass
 class InitialTerm:
     """One term of a species' initial data: a formula, a shape, a file or listed values."""
 
-    def __init__(self, spec: Spec, species: SpeciesKeys, index: int) -> None:
-        self._spec, self._key = spec, spec.term_key(species, index)
-        self._term, self._is_scaled = species.initial_terms[index], species.keys.mass != GIVEN
-        # Data that are scaled to a mass must be a density, even for a species of either sign.
-        self._species = Species(species.name) if self._is_scaled else _bounds(species)
+    spec: Spec
+    key: Key
+    section: InitialTermSection
+    species: Species  # with the bounds that the term's values must keep
+    weight: float  # the term's mass if it is scaled, and else a factor on it as written
+    is_scaled: bool
 
-    def density(self, mesh: Mesh, mass: float) -> Array:
-        """Return the term's density without noise, given its entry in `term_masses`."""
-        if not self._is_scaled:
-            return self._unscaled_density(mesh, mass)
-        if (data := self._data) and data.listed_on == mesh and abs(data.mass / mass - 1) < 1e-12:
-            return data.values  # an export, which scaling would only change by round-off
-        return self.fractions(mesh) * (mass / mesh.volumes)
+    def density(self, mesh: Mesh) -> Array:
+        """Return the term's density without noise, scaled to its mass or else as written."""
+        data, weight = self._data, self.weight
+        if data and data.listed_on == mesh:
+            # Cell means that need no remapping are spared the round-off of going through masses.
+            if self.is_scaled and abs(data.mass / weight - 1) < 1e-12:
+                return data.values
+            if not self.is_scaled and self.section.values is not None:
+                return data.values * weight
+        masses = self.fractions(mesh) if self.is_scaled else self._masses_as_written(mesh)
+        return masses * (weight / mesh.volumes)
 
     def fractions(self, mesh: Mesh) -> Array:
         """Return the fraction of the term's mass in each cell. The fractions sum to 1."""
-        spec, key, text = self._spec, self._key, self._term.formula
+        spec, key, text = self.spec, self.key, self.section.formula
         if text is not None:
-            return formula_shares(spec, key, spec.formula(key, text), mesh)
-        inside = self._fractions_inside(mesh, "; the rest is scaled up")
+            return formula_fractions(spec, key, spec.formula(key, text), mesh)
+        inside = self._fractions_inside(mesh)
         return inside / float(inside.sum())
 
     def points(self) -> tuple[Array, Array] | None:
         """Return its point masses as positions by [point, axis] and mass fractions, or None."""
-        term = self._term
-        is_points = holds_points(term.file, self._spec.mesh, self._species.name, term.picks)
-        if is_points and (data := self._data) and data.points is not None:
+        if (data := self._data) and data.points is not None:
             return data.points, data.normalised
-        return (np.array([term.dirac]), np.ones(1)) if term.dirac else None
+        return (np.array([self.section.dirac]), np.ones(1)) if self.section.dirac else None
 
     @cached_property
     def _data(self) -> DataFile | None:
         """The term's file or its listed cell means, unscaled, if it has either."""
-        spec, term, species = self._spec, self._term, self._species
+        spec, term, species = self.spec, self.section, self.species
         try:
             with np.errstate(all="ignore"), spec.listening():
                 if term.values is not None:
@@ -133,31 +138,23 @@ class InitialTerm:
                     return None
                 return read_data_file(Path(term.file), spec.mesh, species, term.picks)
         except InputError as error:
-            raise spec.error(self._key, str(error)) from None
+            raise spec.error(self.key, str(error)) from None
 
-    def _unscaled_density(self, mesh: Mesh, weight: float) -> Array:
-        """Return the density as written: a formula or file times `weight`, a shape of that mass."""
-        spec, key, term, data = self._spec, self._key, self._term, self._data
-        if term.formula is not None:
-            masses = _formula_masses(
-                spec, key, spec.formula(key, term.formula), mesh, self._species
-            )
-        elif data and not data.values.any():
-            masses = np.zeros(mesh.shape)
-        elif data and term.values is not None and data.listed_on == mesh:
-            return data.values * weight  # without the round-off of going through masses
-        elif data and not self._species.is_density:
-            masses = data.masses(mesh)
-        else:
-            masses = self._fractions_inside(mesh, "") * (data.mass if data else 1)
-        return masses * (weight / mesh.volumes)
+    def _masses_as_written(self, mesh: Mesh) -> Array:
+        """Return the cell masses of a formula or a file as it stands, or of a shape of mass 1."""
+        spec, key, text, data = self.spec, self.key, self.section.formula, self._data
+        if text is not None:
+            return formula_masses(spec, key, spec.formula(key, text), mesh, self.species.is_density)
+        if data and not (self.species.is_density and data.values.any()):
+            return data.masses(mesh)
+        return self._fractions_inside(mesh) * (data.mass if data else 1)
 
-    def _fractions_inside(self, mesh: Mesh, if_cut: str) -> Array:
+    @np.errstate(all="ignore")
+    def _fractions_inside(self, mesh: Mesh) -> Array:
         """Return the fraction of a file or a shape in each cell. Warns if walls cut much off."""
-        spec, key, data = self._spec, self._key, self._data
+        spec, key, data = self.spec, self.key, self._data
         try:
-            with np.errstate(all="ignore"):
-                fractions = data.fractions(mesh) if data else shape_fractions(self._term, mesh)
+            fractions = data.fractions(mesh) if data else shape_fractions(self.section, mesh)
         except InputError as error:
             raise spec.error(key, str(error)) from None
         inside = float(fractions.sum())
@@ -165,26 +162,19 @@ class InitialTerm:
             cause = "it has no mass in the domain: it is outside, or far too small or wide"
             raise spec.error(key, cause)
         if inside < 1 - CUT_OFF_THRESHOLD:
-            spec.warn("cut-off", key, f"{1 - inside:.0%} of it lies outside the domain{if_cut}")
+            cause = f"{1 - inside:.0%} of it lies outside the domain"
+            spec.warn("cut-off", key, cause + "; the rest is scaled up" * self.is_scaled)
         return fractions
 
 
-def term_shares(spec: Spec, species: SpeciesKeys, index: int, mesh: Mesh) -> Array:
-    """Return the fraction of one initial term's mass in each cell."""
-    return InitialTerm(spec, species, index).fractions(mesh)
-
-
-def term_points(spec: Spec, species: SpeciesKeys, index: int) -> tuple[Array, Array] | None:
-    """Return the positions and mass fractions of one initial term's point masses, or None."""
-    return InitialTerm(spec, species, index).points()
-
-
-def _formula_masses(spec: Spec, key: Key, formula: Formula, mesh: Mesh, species: Species) -> Array:
+def formula_masses(
+    spec: Spec, key: Key, formula: Formula, mesh: Mesh, is_density: bool = True
+) -> Array:
     """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
-    expect_smooth = spec.keys.order == 4 or spec.keys.scheme == PARTICLES
+    expect_smooth = spec.scheme.order == 4 or spec.scheme.scheme == PARTICLES
     try:
-        if species.is_density:
-            masses = cell_masses(formula, mesh, expect_smooth, spec.keys.scheme == "paper")
+        if is_density:
+            masses = cell_masses(formula, mesh, expect_smooth, spec.scheme.paper_quadrature)
         else:
             masses = signed_masses(formula, mesh)
     except BadDensity as error:
@@ -195,9 +185,9 @@ def _formula_masses(spec: Spec, key: Key, formula: Formula, mesh: Mesh, species:
     return masses
 
 
-def formula_shares(spec: Spec, key: Key, formula: Formula, mesh: Mesh) -> Array:
+def formula_fractions(spec: Spec, key: Key, formula: Formula, mesh: Mesh) -> Array:
     """Return the fraction of a density's integral that lies in each cell. They sum to 1."""
-    masses = _formula_masses(spec, key, formula, mesh, Species(TOTAL))
+    masses = formula_masses(spec, key, formula, mesh)
     if not masses.any():
         raise spec.error(key, "it is 0 on the whole domain, so there is no mass")
     masses /= masses.max()

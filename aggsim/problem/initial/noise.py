@@ -8,7 +8,7 @@ import numpy as np
 
 from aggsim.arrays import Array, Indices
 from aggsim.config.checked import Spec
-from aggsim.config.species import Species as SpeciesKeys
+from aggsim.config.species import SpeciesSpec
 from aggsim.engine.convolution.fft import Spectrum
 from aggsim.mesh import Mesh
 
@@ -16,7 +16,7 @@ from aggsim.mesh import Mesh
 MAX_WAVENUMBER = {1: 1000, 2: 128, 3: 24}
 
 
-def with_noise(spec: Spec, species: SpeciesKeys, rho: Array, mesh: Mesh) -> Array:
+def with_noise(spec: Spec, species: SpeciesSpec, rho: Array, mesh: Mesh) -> Array:
     """Return the cell means of ρ(1 + amplitude × ξ), where ξ is the species' random field.
 
     They are not clipped, so beside an edge of a density they may be slightly negative.

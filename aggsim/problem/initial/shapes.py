@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from aggsim.arrays import Array, open_grid
-from aggsim.config.sections import Term
+from aggsim.config.sections import InitialTermSection
 from aggsim.equation.subdivision import gauss_rule
 from aggsim.errors import InputError
 from aggsim.mesh import Mesh, describe_point
@@ -19,7 +19,7 @@ from aggsim.mesh import Mesh, describe_point
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
-def shape_fractions(term: Term, mesh: Mesh) -> Array:
+def shape_fractions(term: InitialTermSection, mesh: Mesh) -> Array:
     """Return the fraction of an initial term's shape in each cell."""
     if term.box is not None:
         return box_fractions(mesh, term.box)
@@ -90,9 +90,8 @@ def _unit_ball_fractions(edges: list[Array]) -> Array:
     if len(edges) == 2:
         fractions = _disk_areas(edges[0], edges[1], 1.0) / math.pi
     else:
-        fractions = np.array(
-            [_layer_fractions(edges, *ends) for ends in itertools.pairwise(edges[2])]
-        )
+        layers = itertools.pairwise(edges[2])
+        fractions = np.array([_layer_fractions(edges, *ends) for ends in layers])
     nearest = open_grid([np.clip(0, axis[:-1], axis[1:]) for axis in edges])
     return np.where(sum(part**2 for part in nearest) < 1, np.maximum(fractions, 0), 0)
 

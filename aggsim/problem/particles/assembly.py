@@ -52,8 +52,11 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
             [key.formulas[0] for key in keys if isinstance(key, ConfinementKey)],
             [key.formulas for key in keys if isinstance(key, DriftKey)],
         )
-    if agents and isinstance(flow.forces, ParticleMeshForces):
-        _warn_of_narrow_forces(spec, potentials)
+    narrow = [felt.key for felt, roughness in potentials.items() if roughness.narrow]
+    if narrow and agents and isinstance(flow.forces, ParticleMeshForces):
+        # Agents have no error estimate that would show what the cells smooth away.
+        cause = "it changes within one cell, and these agents feel only its mean over a cell"
+        spec.warn("narrow", narrow[0], f"{cause}; use more cells")
     method: Brownian | RungeKutta
     if agents and model.diffusions:
         method = Brownian(flow, model.linear_diffusivities.tolist(), agents.seed)
@@ -96,15 +99,6 @@ def _forces(
             ]
             return PairForces(exact, particles, count, mesh)
     return ParticleMeshForces(interactions[0].smooth_kernels(), particles, count, mesh)
-
-
-def _warn_of_narrow_forces(spec: Spec, potentials: dict[Felt, Roughness]) -> None:
-    """Warn if the cells smooth away a part of W, since agents have no error estimate to show it."""
-    for felt, roughness in potentials.items():
-        if roughness.narrow:
-            cause = "it changes within one cell, and these agents feel only its mean over a cell"
-            spec.warn("narrow", felt.key, f"{cause}; use more cells")
-            return
 
 
 def _warn_of_stuck_points(

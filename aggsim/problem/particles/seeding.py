@@ -8,14 +8,13 @@ import numpy as np
 
 from aggsim.arrays import Array, Indices, Mask, along
 from aggsim.config.checked import Spec
-from aggsim.config.species import Species as SpeciesKeys
 from aggsim.engine.normal_form import Velocity
 from aggsim.engine.particles.space import confined
 from aggsim.equation.subdivision import Boxes
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 from aggsim.problem import resources
-from aggsim.problem.initial.densities import InitialTerm, term_masses
+from aggsim.problem.initial.densities import initial_terms
 from aggsim.problem.initial.noise import with_noise
 
 # The lattice sites that get no particle hold at most this fraction of a species' mass.
@@ -122,24 +121,20 @@ def _on_lattice(spec: Spec, mesh: Mesh, initial: Array, lattice: Mesh) -> list[_
     """Return each species' initial data on a lattice, given the densities on the mesh."""
     # The warnings about the data were given when `initial` was made.
     with spec.holding_warnings():
-        pairs = zip(spec.species, initial * mesh.volumes, strict=True)
-        return [_species_on_lattice(spec, one, lattice, masses) for one, masses in pairs]
+        in_cells = enumerate(initial * mesh.volumes)
+        return [_species_on_lattice(spec, row, lattice, masses) for row, masses in in_cells]
 
 
-def _species_on_lattice(
-    spec: Spec, species: SpeciesKeys, lattice: Mesh, in_cells: Array
-) -> _LatticeData:
+def _species_on_lattice(spec: Spec, row: int, lattice: Mesh, in_cells: Array) -> _LatticeData:
     """Return one species' initial data on a lattice, given its masses in the cells of the grid."""
-    weights = enumerate(term_masses(spec, species))
-    terms = {InitialTerm(spec, species, index): mass for index, mass in weights if mass > 0}
-    listed = {term: term.points() for term in terms}
+    species, terms = spec.species[row], initial_terms(spec, row)
     points, on_points = np.zeros((lattice.dimension, 0)), np.zeros(0)
-    if in_cells.shape == lattice.shape and not any(listed.values()):
+    if in_cells.shape == lattice.shape and not any(term.points() for term in terms):
         return _LatticeData(in_cells, points, on_points)
     smooth = np.zeros(lattice.shape)
-    for term, mass in terms.items():
-        rho = term.density(lattice, mass)
-        if found := listed[term]:
+    for term in terms:
+        rho = term.density(lattice)
+        if found := term.points():
             points = np.hstack([points, found[0].T])
             on_points = np.append(on_points, found[1] * lattice.integrate(rho))
         else:

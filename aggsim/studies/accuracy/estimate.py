@@ -1,10 +1,8 @@
 """A run with its error estimate, on the experiment's mesh or on one that meets a tolerance."""
 
-import functools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 from aggsim.config.checked import Spec
@@ -21,7 +19,7 @@ from aggsim.studies.accuracy.checks import check_result
 from aggsim.studies.accuracy.lengths import shortest_unresolved
 from aggsim.studies.accuracy.other_runs import estimate_run_error
 from aggsim.studies.accuracy.refinement import refine
-from aggsim.studies.accuracy.solution_error import ErrorEstimate, FinalState
+from aggsim.studies.accuracy.solution_error import FinalState
 from aggsim.studies.accuracy.tolerance import Announce, RefinementLevel, ToleranceOutOfReach
 
 
@@ -57,7 +55,7 @@ def run_and_estimate(
             if is_same and verdict != now.verdict and _can_store_estimate(path):
                 judge_file(real_target(path), verdict)
 
-    refine(spec, _EstimatedRuns(spec, run, store, estimate, threads, progress).solve, announce)
+    refine(spec, _estimating_solver(spec, run, store, estimate, threads, progress), announce)
     return Outcome(steps[-1], time.perf_counter() - started)
 
 
@@ -80,11 +78,7 @@ def _can_store_estimate(path: Path) -> bool:
 
 
 def estimate_in_memory(
-    spec: Spec,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    estimate: bool = True,
-    announce: Announce | None = None,
+    spec: Spec, threads: int | None = None, progress: Progress | None = None, estimate: bool = True
 ) -> Result:
     """Run an experiment without a file, and return the result with its estimate and warnings."""
     kept: dict[str, Result] = {}
@@ -95,64 +89,47 @@ def estimate_in_memory(
     def run(spec: Spec, mesh: Mesh) -> Result:
         return run_in_memory(spec, threads, mesh, progress)
 
-    refine(spec, _EstimatedRuns(spec, run, store, estimate, threads, progress).solve, announce)
+    refine(spec, _estimating_solver(spec, run, store, estimate, threads, progress))
     return kept["last"]
 
 
-@dataclass
-class _EstimatedRuns:
-    """The runs of one experiment on successive meshes, each stored with its error estimate."""
+def _estimating_solver(
+    spec: Spec,
+    run: Callable[[Spec, Mesh], Result | None],
+    store: Callable[[Result, Verdict], None],
+    is_estimate_asked: bool,
+    threads: int | None,
+    progress: Progress | None,
+) -> Callable[[Mesh], RefinementLevel | None]:
+    """Return a function that runs on one mesh, stores the errors and warnings, and returns them.
 
-    spec: Spec
-    run: Callable[[Spec, Mesh], Result | None]  # None if an earlier run has left nothing to add
-    store: Callable[[Result, Verdict], None]
-    is_estimate_asked: bool
-    threads: int | None
-    progress: Progress | None
-    reusable: list[FinalState] | None = None  # the last two final states, if they converged
+    `run` returns None if an earlier run has left nothing to add.
+    """
+    is_wanted = _wants_estimate(spec, is_estimate_asked)
+    earlier: list[FinalState] = []  # the last two final states, if they converged
 
-    def solve(self, mesh: Mesh) -> RefinementLevel | None:
-        """Run on one mesh, store the result's errors and warnings, and return its error."""
-        if (result := self.run(self.spec, mesh)) is None:
+    def solve(mesh: Mesh) -> RefinementLevel | None:
+        nonlocal spec, earlier
+        if (result := run(spec, mesh)) is None:
             return None
         # The scheme is chosen on the first mesh, and stays for the finer ones.
-        self.spec = spec = inherit_scheme(self.spec, result.spec)
-        is_wanted = _wants_estimate(spec, self.is_estimate_asked)
+        spec = inherit_scheme(spec, result.spec)
         try:
-            estimate, states = (is_wanted and self._estimate(result)) or (None, [])
+            found = is_wanted and estimate_run_error(spec, result, threads, progress, earlier)
         except Interrupted as stop:
             stop.message = "the result is whole, but its error estimate was interrupted"
             raise
-        self.reusable = states[:2] if estimate and estimate.converges else None
+        estimate, states = found or (None, [])
+        earlier = states[:2] if estimate and estimate.converges else []
         unresolved = shortest_unresolved(spec, result, with_waves=is_wanted)
         is_sharp = bool(states) and states[0].has_point_masses
         level = RefinementLevel(spec, result.mesh, estimate, result.steps, unresolved, is_sharp)
         verdict = check_result(spec, result, estimate, unresolved)
         if not level.meets_tolerance:
             verdict = verdict._replace(warnings=(*verdict.warnings, "tolerance"))
-        self.store(result, verdict)
+        store(result, verdict)
         if not (estimate or level.meets_tolerance):
             raise ToleranceOutOfReach("without an error estimate no grid can be chosen")
         return level
 
-    def _estimate(self, result: Result) -> tuple[ErrorEstimate, list[FinalState]] | None:
-        """Return a result's error estimate, from the two meshes before it if they serve."""
-        estimate_from = functools.partial(
-            estimate_run_error, self.spec, result, self.threads, self.progress
-        )
-        if self.reusable and _can_reuse(self.reusable, result):
-            found = estimate_from(self.reusable)
-            # Cells that do not nest differ at every sharp edge, which shows as a low order.
-            if found and found[0].order > 0.6 * self.reusable[0].order:
-                return found
-        return estimate_from()
-
-
-def _can_reuse(earlier: list[FinalState], result: Result) -> bool:
-    """Whether a result and two earlier final states are all smooth, and on similar meshes."""
-    # The ratio admits the largest refinement, with some room for rounding the cells up.
-    is_near = max(result.mesh.cells) < 4.5 * max(earlier[0].mesh.cells)
-    return (is_near and result.stop_reason == "final_time") and all(
-        one.order == result.spec["order"] and not one.has_point_masses
-        for one in (FinalState.of(result), *earlier)
-    )
+    return solve

@@ -63,7 +63,7 @@ def _front_widths(spec: Spec, result: Result) -> Iterator[UnresolvedLength]:
     """Yield √(D/|∂R/∂ρ|), where a reaction makes a species grow within a steep front."""
     if not (spec.has(Diffusion) and spec.has(Reaction)):
         return
-    mesh, rho = result.mesh, result.densities(-1)
+    mesh, rho, t = result.mesh, result.densities(-1), result.t[-1]
     peaks = species_peaks(np.abs(rho)).reshape(-1, *[1] * mesh.dimension)
     steep = []  # each axis, with its widest cell at a jump, the next cell's ρ, and where ρ jumps
     for axis, widths in enumerate(open_grid(mesh.widths)[::-1]):
@@ -79,28 +79,24 @@ def _front_widths(spec: Spec, result: Result) -> Iterator[UnresolvedLength]:
     assert reaction is not None
     for axis, h, beyond, is_steep in steep:
         for term in (term for term in terms if isinstance(term, Diffusion | VariableDiffusion)):
-            index, one = term.species, spec.species[term.species]
+            index = term.species
             if isinstance(term, Diffusion):
                 diffusivity = float(term.diffusivity(peaks[index].max()))
             else:
-                sides = [
-                    term.diffusivities(own, result.t[-1], axis)[index] for own in (rho, beyond)
-                ]
+                sides = [term.diffusivities(own, t, axis)[index] for own in (rho, beyond)]
                 diffusivity = float(np.max(sides, where=is_steep[index], initial=0))
             if not diffusivity > 0:
                 continue
             # The densities that grow may lie between those of two cells.
             between = (rho + weight * (beyond - rho) for weight in (0, 0.25, 0.5, 0.75))
             slopes = [
-                reaction.derivatives(own, result.t[-1])[index, index][is_steep[index]]
-                for own in between
+                reaction.derivatives(own, t)[index, index][is_steep[index]] for own in between
             ]
             growth = float(np.nan_to_num(slopes, posinf=0).max(initial=0))
             if growth * h**2 > PINNING_CELL_WIDTH**2 * diffusivity:
                 width = math.sqrt(diffusivity / growth)
-                yield UnresolvedLength(
-                    f"the width √(D/growth) of a front of {one.name}", width, width
-                )
+                name = f"the width √(D/growth) of a front of {spec.species[index].name}"
+                yield UnresolvedLength(name, width, width)
 
 
 def _attraction_ranges(spec: Spec, mesh: Mesh) -> Iterator[UnresolvedLength]:

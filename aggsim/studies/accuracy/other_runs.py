@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -36,11 +37,11 @@ def estimate_run_error(
     result: Result,
     threads: int | None,
     progress: Progress | None,
-    earlier: list[FinalState] | None = None,
+    earlier: list[FinalState],
 ) -> tuple[ErrorEstimate, list[FinalState]] | None:
     """Return a run's error, with its final state and the two on other meshes that show the error.
 
-    Those two are run here, unless `earlier` has them. If one fails, it warns and returns None.
+    Those two are run here, unless the `earlier` ones serve. A failure draws a warning.
     """
     own, initial = _with_measures(spec, result), result.densities(0)
     may_collapse = _may_collapse(spec, own)
@@ -59,8 +60,12 @@ def estimate_run_error(
         return (len(initial) * mesh.size + STEP_OVERHEAD) * 2 * result.steps <= MAX_FINER_RUN_WORK
 
     try:
-        rerun, axes = _Rerun(spec, result, threads, progress), _varying_axes(initial, own.rho)
-        others = earlier or solve_on_other_meshes(own.mesh, rerun.on, is_conclusive, is_cheap, axes)
+        others = earlier
+        # Cells that do not nest differ at every sharp edge, which shows as a low order.
+        if not _can_reuse(earlier, result, own) or estimate_from(others).order <= 0.6 * own.order:
+            estimates.clear()
+            rerun, axes = _rerun(spec, result, threads, progress), _varying_axes(initial, own.rho)
+            others = solve_on_other_meshes(own.mesh, rerun, is_conclusive, is_cheap, axes)
         estimate = estimate_from(others)
         reported = map(result.history_row(-1).get, spec.measures)
         within_cells = Measures(spec, own.mesh, thorough=True).doubts_within_cells(
@@ -78,6 +83,15 @@ def estimate_run_error(
         message = f"there is no error estimate, as a run on another grid failed: {cause}"
         spec.warn("no-estimate", (), message)
         return None
+
+
+def _can_reuse(earlier: list[FinalState], result: Result, own: FinalState) -> bool:
+    """Whether a run's final state and two earlier ones are all smooth, and on similar meshes."""
+    # The ratio admits the largest refinement, with some room for rounding the cells up.
+    is_near = bool(earlier) and max(own.mesh.cells) < 4.5 * max(earlier[0].mesh.cells)
+    return (is_near and result.stop_reason == "final_time") and all(
+        one.order == result.spec["order"] and not one.has_point_masses for one in (own, *earlier)
+    )
 
 
 def _may_be_overstated(own: FinalState, estimate: ErrorEstimate) -> bool:
@@ -100,47 +114,41 @@ def _with_measures(spec: Spec, result: Result) -> FinalState:
     return state._replace(measures=tuple(measures))
 
 
-class _Rerun:
-    """The experiment as it was run, to be repeated on other meshes with no output but its end."""
+def _rerun(
+    spec: Spec, result: Result, threads: int | None, progress: Progress | None
+) -> Callable[[Mesh], FinalState]:
+    """Return a function that repeats a run on another mesh, and returns its final state.
 
-    def __init__(
-        self, spec: Spec, result: Result, threads: int | None, progress: Progress | None
-    ) -> None:
-        self._spec, self._result, self._threads, self._progress = spec, result, threads, progress
-        self._end, self._fallback = float(result.t[-1]), _fallback_time(result)
-        changes = {name: result.spec[name] for name in ("scheme", *SCHEME_KEYS)}
-        changes |= {"final_time": self._end, "stop_when_steady": None, "measures": None}
-        is_early = self._fallback < self._end * (1 - 1e-9)
-        changes["output.times"] = [self._fallback if is_early else 0]
-        self._quiet = Spec(spec.document.changed(changes), [])
-        self._steps = itertools.count()
+    It falls back from order 4 when the run did, and takes Fourier modes only if the run ended in
+    them, so that both have the same kind of error.
+    """
+    end, fallback, steps = float(result.t[-1]), _fallback_time(result), itertools.count()
+    changes = {name: result.spec[name] for name in ("scheme", *SCHEME_KEYS)}
+    changes |= {"final_time": end, "stop_when_steady": None, "measures": None}
+    changes["output.times"] = [fallback if fallback < end * (1 - 1e-9) else 0]
+    quiet = Spec(spec.document.changed(changes), [])
 
-    def on(self, mesh: Mesh) -> FinalState:
-        """Return the final state on another mesh.
+    def limit_steps(_: float) -> bool | None:
+        # The estimate must not cost many times the run; short runs get a fixed allowance.
+        if next(steps) > 20 * result.steps + 20_000:
+            raise RunError("it takes far more steps than the run itself")
+        return progress(end) if progress else None
 
-        It falls back from order 4 when the run did, and takes Fourier modes only if the run ended
-        in them, so that both have the same kind of error.
-        """
-        coarsening = max(self._result.mesh.cells) / max(mesh.cells)
-        in_modes = bool(self._result.history_row(-1).get(IN_MODES))
+    def final_state(mesh: Mesh) -> FinalState:
         problem = None
-        if not self._result.has_particles:
-            problem = build_problem(self._quiet, mesh)
+        if not result.has_particles:
+            problem = build_problem(quiet, mesh)
             plan = dataclasses.replace(
                 problem.plan,
-                fallback_time=self._fallback,
-                coarsening=coarsening,
-                spectral=problem.plan.spectral and in_modes,
+                fallback_time=fallback,
+                coarsening=max(result.mesh.cells) / max(mesh.cells),
+                spectral=problem.plan.spectral and bool(result.history_row(-1).get(IN_MODES)),
             )
             problem = problem._replace(plan=plan)
-        run = Simulation(self._quiet, self._threads, mesh, problem=problem)
-        return _with_measures(self._spec, run.in_memory(self._limit_steps))
+        run = Simulation(quiet, threads, mesh, problem=problem)
+        return _with_measures(spec, run.in_memory(limit_steps))
 
-    def _limit_steps(self, _: float) -> bool | None:
-        # The estimate must not cost many times the run; short runs get a fixed allowance.
-        if next(self._steps) > 20 * self._result.steps + 20_000:
-            raise RunError("it takes far more steps than the run itself")
-        return self._progress(self._end) if self._progress else None
+    return final_state
 
 
 def _fallback_time(result: Result) -> float:

@@ -1,6 +1,5 @@
 """Choosing what a convergence study measures its errors against."""
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,11 +13,9 @@ from aggsim.distances.exact import KinkSolution
 from aggsim.distances.particles import move_particles
 from aggsim.engine.normal_form import Interaction
 from aggsim.equation.kernels.potential import along_x, load_potentials
-from aggsim.equation.quadrature import BadDensity, cell_masses, signed_masses
 from aggsim.errors import InputError
-from aggsim.formula.potential import Potential
 from aggsim.mesh import Mesh
-from aggsim.problem.initial.densities import formula_shares, term_masses, term_points, term_shares
+from aggsim.problem.initial import densities
 
 # The key that errors about the reference point to.
 REFERENCE_KEY = ("convergence", "reference")
@@ -55,15 +52,16 @@ def choose_reference(spec: Spec, mesh: Mesh, finest: int) -> ReferenceSolution:
                 (*REFERENCE_KEY, "cells"), f"it must be finer than the finest run, {finest}"
             )
         return _finer_run(mesh, choice.cells or 0)
-    if choice == "auto":
-        for solve in _SOLVERS.values():
-            with contextlib.suppress(InputError):
+    # `auto` tries them in this order.
+    for name, solve in {"exact": _exact_solution, "particles": _particle_solution}.items():
+        try:
+            if choice in (name, "auto"):
+                _require_pure_aggregation(spec)
                 return solve(spec, with_cells_along_x(mesh, finest))
-        return _finer_run(mesh, finest * REFERENCE_REFINEMENT[mesh.dimension])
-    try:
-        return _SOLVERS[choice](spec, with_cells_along_x(mesh, finest))
-    except InputError as error:
-        raise spec.error(REFERENCE_KEY, f"{choice} does not apply: {error}") from None
+        except InputError as error:
+            if choice == name:
+                raise spec.error(REFERENCE_KEY, f"{choice} does not apply: {error}") from None
+    return _finer_run(mesh, finest * REFERENCE_REFINEMENT[mesh.dimension])
 
 
 def _finer_run(mesh: Mesh, cells: int) -> ReferenceSolution:
@@ -80,26 +78,19 @@ def _from_formula(spec: Spec, text: str) -> ReferenceSolution:
     formula = spec.formula(key, text, t=spec.keys.final_time)
     description = f"the {'total ' * bool(spec.keys.species)}density {' '.join(text.split())}"
     masses = [one.keys.mass for one in spec.species if isinstance(one.keys.mass, float)]
+    is_density = spec.mixture().all_densities
+    is_scaled = len(masses) == len(spec.species) and spec.keeps_mass
 
-    def as_written(mesh: Mesh) -> Array:
-        try:
-            is_signed = any(one.is_signed for one in spec.species)
-            rho = (signed_masses if is_signed else cell_masses)(formula, mesh) / mesh.volumes
-        except BadDensity as error:
-            raise spec.error(key, str(error)) from None
-        if not np.isfinite(rho).all():
-            raise spec.error(key, "its mass is not finite")
-        return rho
+    def density(mesh: Mesh) -> Array:
+        if is_scaled:
+            fractions = densities.formula_fractions(spec, key, formula, mesh)
+            return fractions * (sum(masses) / mesh.volumes)
+        return densities.formula_masses(spec, key, formula, mesh, is_density) / mesh.volumes
 
-    if len(masses) < len(spec.species) or not spec.keeps_mass:
-        return ReferenceSolution(f"{description}, unscaled", as_written)
-    return ReferenceSolution(
-        description,
-        lambda mesh: formula_shares(spec, key, formula, mesh) * (sum(masses) / mesh.volumes),
-    )
+    return ReferenceSolution(description if is_scaled else f"{description}, unscaled", density)
 
 
-def _require_pure_aggregation(spec: Spec, mesh: Mesh) -> None:
+def _require_pure_aggregation(spec: Spec) -> None:
     """Raise InputError unless the model is one species, moved by interaction alone, with walls."""
     extras = {
         **{term.name: True for term in spec.terms if term.role is not Interaction},
@@ -108,50 +99,45 @@ def _require_pure_aggregation(spec: Spec, mesh: Mesh) -> None:
         "signed values": spec.keys.signed,
         "a mass as given": spec.keys.mass == GIVEN,
         "no potential": not spec.has(Interaction),
-        "a periodic domain": any(mesh.wraps),
+        "a periodic domain": any(spec.mesh.wraps),
     }
     if present := [name for name, value in extras.items() if value]:
         raise InputError(f"it does not solve a model with {' and '.join(present)}")
 
 
-def _split_terms(spec: Spec, mesh: Mesh) -> tuple[Array, Array, dict[int, float]]:
-    """Return the initial points [point, axis], their masses, and other terms' masses by index."""
-    points, masses, continuous = [np.empty((0, mesh.dimension))], [np.empty(0)], {}
-    for index, mass in enumerate(term_masses(spec, spec.species[0])):
-        if mass > 0 and (atoms := term_points(spec, spec.species[0], index)):
+def _split_terms(spec: Spec, mesh: Mesh) -> tuple[Array, Array, list[densities.InitialTerm]]:
+    """Return the initial point masses' positions [point, axis] and masses, and the other terms."""
+    points, masses, continuous = [np.empty((0, mesh.dimension))], [np.empty(0)], []
+    for term in densities.initial_terms(spec, 0):
+        if atoms := term.points():
             points.append(atoms[0][atoms[1] > 0])
-            masses.append(mass * atoms[1][atoms[1] > 0])
-        elif mass > 0:
-            continuous[index] = float(mass)
+            masses.append(term.weight * atoms[1][atoms[1] > 0])
+        else:
+            continuous.append(term)
     return np.concatenate(points), np.concatenate(masses), continuous
 
 
-def _kink_strength(potential: Potential, mesh: Mesh) -> float | None:
-    """Return k if the potential is k|x| plus a constant, and else None."""
-    fractions = np.append(np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973))
-    slopes = along_x(potential, np.ptp(mesh.centers[0]) * fractions, 1)[1]
-    return float(slopes[-1]) if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]) else None
+def _kink_strength(spec: Spec, mesh: Mesh) -> float:
+    """Return k if W is k|x| plus a constant in 1D, or else raise InputError."""
+    if mesh.dimension == 1:
+        fractions = np.append(np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973))
+        potential = load_potentials(spec, mesh)[0].potential
+        slopes = along_x(potential, np.ptp(mesh.centers[0]) * fractions, 1)[1]
+        if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]):
+            return float(slopes[-1])
+    raise InputError("the solution is known only for W = k*abs(x) in 1D")
 
 
 def _exact_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
-    _require_pure_aggregation(spec, mesh)
-    strength = None
-    if mesh.dimension == 1:
-        strength = _kink_strength(load_potentials(spec, mesh)[0].potential, mesh)
-    if strength is None:
-        raise InputError("the solution is known only for W = k*abs(x) in 1D")
+    travel = _kink_strength(spec, mesh) * spec.keys.final_time
     fine = with_cells_along_x(mesh, max(_QUANTILE_CELLS, 32 * mesh.cells[0]))
     points, point_masses, continuous = _split_terms(spec, mesh)
-    masses = np.zeros(fine.shape)
-    for index, mass in continuous.items():
-        masses += mass * term_shares(spec, spec.species[0], index, fine)
-    travel = strength * spec.keys.final_time
+    masses = sum((term.weight * term.fractions(fine) for term in continuous), np.zeros(fine.shape))
     solution = KinkSolution(fine.edges[0], masses, points[:, 0], point_masses, travel)
     return ReferenceSolution("the exact solution", solution.density)
 
 
 def _particle_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
-    _require_pure_aggregation(spec, mesh)
     points, masses, continuous = _split_terms(spec, mesh)
     if continuous:
         raise InputError("the initial data must be point masses only")
@@ -161,7 +147,3 @@ def _particle_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
     return ReferenceSolution(
         "the particle system", lambda mesh: mesh.deposit(*moved) / mesh.volumes
     )
-
-
-# The references that need no run, in the order in which `auto` tries them.
-_SOLVERS = {"exact": _exact_solution, "particles": _particle_solution}

@@ -1,9 +1,10 @@
 """A convergence study: each scheme on each mesh, against a reference."""
 
-import functools
 import math
+import operator
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,14 +20,9 @@ from aggsim.mesh import Mesh
 from aggsim.problem import resources
 from aggsim.problem.assembly import input_files
 from aggsim.simulation import Simulation, run_in_memory
-from aggsim.studies.convergence.references import (
-    REFERENCE_KEY,
-    choose_reference,
-    with_cells_along_x,
-)
+from aggsim.studies.convergence import references
 from aggsim.workers import Workers
 
-Task = TypeVar("Task")
 Value = TypeVar("Value")
 
 
@@ -69,18 +65,13 @@ class _TimedRun(NamedTuple):
     notes: list[AggsimWarning]
 
 
-def _solve(document: Document, threads: int, case: tuple[str, Mesh]) -> _TimedRun:
+def _solve(document: Document, threads: int, scheme: str, mesh: Mesh) -> _TimedRun:
     """Run an experiment with one named scheme on one mesh."""
-    scheme, mesh = case
     changes = SCHEMES[scheme] | {"output.snapshots": 2, "stop_when_steady": None}
     notes: list[AggsimWarning] = []
     spec, started = Spec(document.changed(changes), notes), time.perf_counter()
     rho = run_in_memory(spec, threads, mesh=mesh).densities(-1)
     return _TimedRun(rho, time.perf_counter() - started, notes)
-
-
-def _measure(task: tuple[str, Array, Array, Mesh]) -> Distance:
-    return measure_species(*task)
 
 
 def _require_usable_metric(spec: Spec) -> None:
@@ -93,7 +84,7 @@ def _require_usable_metric(spec: Spec) -> None:
     if metric == "d2" and not spec.keeps_mass:
         why = "a reaction does" if spec.has(Reaction) else "open sides do"
         raise spec.error(key, f"d2 needs equal masses, which {why} not leave; use d1 or l1")
-    if metric in ("d1", "d2") and any(one.is_signed for one in spec.species):
+    if metric in ("d1", "d2") and not spec.mixture().all_densities:
         raise spec.error(key, f"{metric} moves mass, which a signed species does not have; use l1")
 
 
@@ -110,38 +101,38 @@ def run_study(
         advice = "set `agents: off`, or sweep agents.count"
         raise spec.error(("agents",), f"their chance does not fall with the cells; {advice}")
     settings, base = spec.keys.convergence, spec.mesh
-    meshes = [with_cells_along_x(base, n) for n in settings.cells or []]
+    meshes = [references.with_cells_along_x(base, n) for n in settings.cells or []]
     _require_usable_metric(spec)
     resources.require_memory(spec, meshes[-1], ("convergence", "cells"))
     # A fault in the experiment should not be reported as one of its reference.
     spec = Simulation(spec, 1, meshes[0]).spec
     schemes = spec.keys.convergence.schemes or []
-    reference = choose_reference(spec, base, meshes[-1].cells[0])
+    reference = references.choose_reference(spec, base, meshes[-1].cells[0])
     if finer := reference.finer_mesh:
-        resources.require_memory(spec, finer, REFERENCE_KEY)
+        resources.require_memory(spec, finer, references.REFERENCE_KEY)
     known = {mesh: reference.density(mesh) for mesh in meshes if reference.density}
 
     with workers:
         workers.require_shared(input_files(spec))
         # The longest first, so that no worker is left with one at the end.
         order = [(scheme, mesh) for mesh in [finer, *meshes[::-1]] if mesh for scheme in schemes]
-        solve = functools.partial(_solve, spec.document, workers.threads)
+        runs = [partial(_solve, spec.document, workers.threads, *case) for case in order]
         costs = [mesh.size * mesh.cells[0] for _, mesh in order]
         # Progress counts the runs as nine tenths of the work, and the distances as the rest.
-        solved = _gather(workers, solve, order, costs, lambda done: progress(0.9 * done))
+        solved = _gather(workers, runs, costs, lambda done: progress(0.9 * done))
         solutions = dict(zip(order, solved, strict=True))
 
         cases = [(scheme, mesh) for scheme in schemes for mesh in meshes]
-        pairs = []
+        distances = []
         for scheme, mesh in cases:
             rho = solutions[scheme, mesh].rho
             if finer:
                 truth = finer.transfer(solutions[scheme, finer].rho, mesh)
             else:
                 rho, truth = rho.sum(axis=0, keepdims=True), known[mesh][np.newaxis]
-            pairs.append((settings.metric, rho, truth, mesh))
+            distances.append(partial(measure_species, settings.metric, rho, truth, mesh))
         costs = [mesh.size for _, mesh in cases]
-        errors = _gather(workers, _measure, pairs, costs, lambda done: progress(0.9 + done / 10))
+        errors = _gather(workers, distances, costs, lambda done: progress(0.9 + done / 10))
 
     warn_once_each([*notes, *(note for solution in solved for note in solution.notes)])
     rows: list[Row] = []
@@ -158,14 +149,13 @@ def run_study(
 
 def _gather(
     workers: Workers,
-    work: Callable[[Task], Value],
-    tasks: Sequence[Task],
+    tasks: Sequence[Callable[[], Value]],
     costs: Sequence[int],
     progress: Callable[[float], Any],
 ) -> list[Value]:
     """Return the workers' results in the order of the tasks, and raise the first failure."""
-    values = {}
-    for index, value in workers.map(work, tasks):
+    values: dict[int, Value] = {}
+    for index, value in workers.map(operator.call, tasks):
         if isinstance(value, Exception):
             raise value
         values[index] = value

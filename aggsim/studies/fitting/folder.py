@@ -10,6 +10,7 @@ import yaml
 
 from aggsim.arrays import Array
 from aggsim.config.document import Document
+from aggsim.studies.fitting.preparation import FitInput
 from aggsim.studies.fitting.series import Series, spans
 from aggsim.studies.folder import FolderLayout, StudyFolder
 
@@ -26,33 +27,25 @@ class _ConfigDumper(yaml.SafeDumper):
         for first, resolvers in yaml.SafeDumper.yaml_implicit_resolvers.items()
     }
 
-    def represent_dict(self, data: Any) -> yaml.MappingNode:
-        """Leave out the keys that have no value, as they mean their defaults."""
-        kept = {name: value for name, value in data.items() if value is not None}
-        return super().represent_dict(kept)
 
-
-_ConfigDumper.add_representer(dict, _ConfigDumper.represent_dict)
-
-
-def write_config(
-    document: Document, folder: StudyFolder, start_files: list[Path], remark: str
-) -> None:
+def write_config(document: Document, folder: StudyFolder, fit: FitInput, has_failed: bool) -> None:
     """Write the fitted config, with its paths made relative to the folder.
 
-    The `start_files`, which hold initial data made from the measurements, are in the draft already.
+    The files of initial data that were made from the measurements are in the draft already.
     """
 
     def relocated(tree: Any, name: str = "") -> Any:
         if isinstance(tree, dict):
+            # The user's own names are no keys. A key without a value means its default.
             return {
-                key: item if key in ("parameters", "measures") else relocated(item, key)
+                key: relocated(item, "" if name in ("parameters", "measures") else key)
                 for key, item in tree.items()
+                if item is not None
             }
         if isinstance(tree, list):
             return [relocated(item) for item in tree]
-        if name not in ("file", "table") or tree is None or os.path.isabs(os.path.expanduser(tree)):
-            return Path(tree).name if tree in map(str, start_files) else tree
+        if name not in ("file", "table") or os.path.isabs(os.path.expanduser(tree)):
+            return Path(tree).name if tree in map(str, fit.start_files) else tree
         return os.path.relpath((document.folder / tree).resolve(), folder.path.resolve())
 
     tree = {"title": document.stem} | relocated(document.tree)
@@ -64,6 +57,8 @@ def write_config(
         default_flow_style=None,
         width=100,
     )
+    state = "NOT CONVERGED: the last values of a fit" if has_failed else "Fitted"
+    remark = f"{state} to {fit.data_file.name if fit.data_file else 'data'}."
     comment = "".join(char if char.isprintable() else " " for char in remark)
     folder.write_text(CONFIG, f"# {comment}\n{text}")
 

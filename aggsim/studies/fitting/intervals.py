@@ -4,13 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.studies.fitting.search import RELATIVE_INCREMENT
 from aggsim.studies.fitting.series import rms
 from aggsim.studies.fitting.uncertainty import LinearisedFit
+from aggsim.studies.formats import without_nan
 
+# The fraction of repeated experiments in which an interval should hold the true value.
+CONFIDENCE = 0.95
 # Parameters are collinear if the others widen an interval so many times, as a correlation of 0.99
 # does.
 COLLINEAR_INFLATION = 7.0
@@ -46,18 +50,16 @@ class FitIntervals:
         self._from_noise = np.sqrt(np.diag(self._covariance))
         # How far the best values would move on an infinitely fine mesh.
         self._shifts = linear.shift_from(np.zeros(1) if grid_error is None else grid_error)
-        half_width = linear.quantile * np.hypot(self._from_noise, self._shifts)
+        student_quantile = special.stdtrit(linear.degrees_of_freedom, (1 + CONFIDENCE) / 2)
+        half_width = student_quantile * np.hypot(self._from_noise, self._shifts)
         self._half_widths = np.where(linear.is_undetermined, np.inf, half_width)
 
     def parameters(self) -> dict[str, dict[str, float | None]]:
         """Return each parameter's value and the ends of its interval, with None for an open end."""
-        search, found = self._search, {}
-        lows = np.maximum(search.values - self._half_widths, search.low)
-        highs = np.minimum(search.values + self._half_widths, search.high)
-        for one, value, low, high in zip(search.free, search.values, lows, highs, strict=True):
-            low, high = (_finite_or_none(x) if self.has_converged else None for x in (low, high))
-            found[one.name] = {"value": _finite_or_none(value), "low": low, "high": high}
-        return found
+        search, half_widths = self._search, self._half_widths if self.has_converged else np.nan
+        lows = np.maximum(search.values - half_widths, search.low)
+        highs = np.minimum(search.values + half_widths, search.high)
+        return self._as_json(np.c_[search.values, lows, highs], ["value", "low", "high"])
 
     def correlations(self) -> dict[str, dict[str, float | None]]:
         """Return the correlation of each two parameters, or None if either is undetermined."""
@@ -65,9 +67,12 @@ class FitIntervals:
         with np.errstate(all="ignore"):
             matrix = np.clip(self._covariance / np.outer(errors, errors), -1, 1)
         np.fill_diagonal(matrix, 1)
-        names = [one.name for one in self._search.free]
-        rows = (dict(zip(names, map(_finite_or_none, row), strict=True)) for row in matrix)
-        return dict(zip(names, rows, strict=True))
+        return self._as_json(matrix, [one.name for one in self._search.free])
+
+    def _as_json(self, table: Array, columns: list[str]) -> dict[str, dict[str, float | None]]:
+        """Return a table by [parameter, column] as nested mappings, with None if not finite."""
+        rows = zip(self._search.free, table.tolist(), strict=True)
+        return {one.name: without_nan(dict(zip(columns, row, strict=True))) for one, row in rows}
 
     def give_warnings(self, spec: Spec) -> None:
         """Warn of all that the intervals do not say by themselves."""
@@ -149,23 +154,17 @@ class FitIntervals:
             if rms(residuals) <= max(MAX_RESIDUAL_RATIO * rms(from_grid[span][used]), least):
                 continue
             chance = SIGNIFICANT_DEVIATIONS / math.sqrt(len(residuals))
-            cause = ""
             if series.errors is not None and rms(residuals) > max(MAX_RESIDUAL_RATIO, 1 + chance):
-                cause = f"by {rms(residuals):.2g} times its standard errors"
+                how = f"by {rms(residuals):.2g} times its standard errors"
             elif _autocorrelation(residuals) > max(MAX_AUTOCORRELATION, chance):
-                cause = "in a pattern that is not scatter"
-            if cause:
-                effect = "so the intervals are not to be trusted"
-                advice = "the model lacks something, or other starting values fit better"
-                message = f"the model misses {series.name} {cause}, {effect}; {advice}"
-                spec.warn("misfit", (), message)
+                how = "in a pattern that is not scatter"
+            else:
+                continue
+            cause = f"the model misses {series.name} {how}, so the intervals are not to be trusted"
+            advice = "the model lacks something, or other starting values fit better"
+            spec.warn("misfit", (), f"{cause}; {advice}")
 
 
 def _autocorrelation(residuals: Array) -> float:
     """Return the correlation of each residual with the next, in the order of time and place."""
     return float(np.sum(residuals[1:] * residuals[:-1]) / np.sum(residuals**2))
-
-
-def _finite_or_none(number: float) -> float | None:
-    """Return a number as JSON can hold it, which is as None if it is not finite."""
-    return float(number) if math.isfinite(number) else None

@@ -26,7 +26,7 @@ STENCIL_CELLS = 5
 class RunRequest(NamedTuple):
     """The inputs of one run of the model within a fit."""
 
-    values: tuple[float, ...]  # of the free parameters
+    values: Array  # of the free parameters
     max_steps: float = np.inf  # on the experiment's own cells; the run fails beyond these
     cells: tuple[int, ...] | None = None  # in place of the experiment's own
     perturbation: Array | None = None  # what is added to the initial densities

@@ -33,17 +33,14 @@ class FitInput(NamedTuple):
     start_files: list[Path]  # the files of initial data that were made for those
 
 
-def provisional_spec(document: Document) -> Spec:
-    """Return the checked experiment, with placeholders for the keys that the data will supply."""
-    changes: dict[str, Any] = {"final_time": 1, "output": None, "stop_when_steady": None}
-    for place in _species_without_initial(document).values():
-        changes |= {f"{place}initial": 1, f"{place}mass": "given"}
-    return Spec(document.changed(changes), [])
-
-
 def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> FitInput:
     """Read the data, and complete the experiment from them. `scratch` is a folder for files."""
-    spec = provisional_spec(document)
+    # Until the data are read, placeholders stand for the keys that they will supply.
+    changes: dict[str, Any] = {"final_time": 1, "output": None, "stop_when_steady": None}
+    lacking = _species_without_initial(document)
+    for prefix in lacking.values():
+        changes |= {f"{prefix}initial": 1, f"{prefix}mass": "given"}
+    spec = Spec(document.changed(changes), [])
     if isinstance(source, str | os.PathLike):
         source = Path(source).expanduser()
         source = source if source.is_file() else example_data().get(str(source), source)
@@ -55,7 +52,7 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> F
             cause = f"{name} has {series.name} at {place}, outside it; are both in the same units?"
             raise spec.error(("grid", "domain"), cause)
 
-    lacking, picked_times = _species_without_initial(document), _times_picked_from(spec, file)
+    picked_times = _times_picked_from(spec, file) if file else {}
     origins = set(picked_times.values())
     if lacking:
         origins.add(min((float(one.t[0]) for one in data if one.species), default=0.0))
@@ -64,19 +61,18 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> F
     data = _with_time_origin(data, max(origins, default=0.0), name)
 
     times = _distinct_times(data, name)
-    changes: dict[str, Any] = {"final_time": times[-1], "output": {"times": times}}
+    changes = {"final_time": times[-1], "output": {"times": times}, "stop_when_steady": None}
     files = []
-    for species, place in lacking.items():
+    for species, prefix in lacking.items():
         files.append(scratch / f"start_{species}.csv")
         _write_start(spec, data, species, files[-1])
-        changes[f"{place}initial"] = [{"file": files[-1]}]
+        changes[f"{prefix}initial"] = [{"file": files[-1]}]
         if _written_value(document, species, "mass") is None:
-            changes[f"{place}mass"] = "given"
-    ready = document.changed(changes | {"stop_when_steady": None})
+            changes[f"{prefix}mass"] = "given"
     started: dict[str, Interpolation] = dict.fromkeys(picked_times, "linear")
     started |= dict.fromkeys(lacking, "spline")
     # A result has no noise, and no gaps between its cells.
-    return FitInput(ready, data, file, {} if data[0].cells else started, files)
+    return FitInput(document.changed(changes), data, file, {} if data[0].cells else started, files)
 
 
 def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
@@ -101,23 +97,18 @@ def _written_value(document: Document, species: str, key: str) -> Any:
 
 def _species_without_initial(document: Document) -> dict[str, str]:
     """Return the species that have no initial data, each with the prefix of its dotted keys."""
-    named = document.tree.get("species")
-    places = (
-        {name: f"species.{name}." for name in named} if isinstance(named, dict) else {TOTAL: ""}
-    )
+    is_named = isinstance(document.tree.get("species"), dict)
     return {
-        name: place
-        for name, place in places.items()
+        name: f"species.{name}." if is_named else ""
+        for name in (document.tree["species"] if is_named else [TOTAL])
         # A species with the mass 0 starts empty.
         if _written_value(document, name, "initial") is None
         and _written_value(document, name, "mass") != "0"
     }
 
 
-def _times_picked_from(spec: Spec, file: Path | None) -> dict[str, float]:
+def _times_picked_from(spec: Spec, file: Path) -> dict[str, float]:
     """Return the time for each species whose `initial` picks one time from the data's own file."""
-    if file is None:
-        return {}
     return {
         one.name: term.time
         for one in spec.species
@@ -148,18 +139,18 @@ def _distinct_times(data: list[Series], name: str) -> list[float]:
         raise InputError(f"{name}: it has no data after the start, so there is nothing to fit")
     if len(times) >= MAX_SNAPSHOTS:
         raise InputError(f"{name}: it has {len(times)} times, and the limit is {MAX_SNAPSHOTS}")
-    return [float(time) for time in times]
+    return list(map(float, times))
 
 
 def _write_start(spec: Spec, data: list[Series], species: str, path: Path) -> None:
     """Write a species' first measured profile as a file of initial data."""
-    own = next(one for one in spec.species if one.name == species)
+    row = [one.name for one in spec.species].index(species)
     try:
         if (series := density_of(data, species, spec)) is None:
             raise InputError("the data hold no density of it to start from")
         if series.cells:
             raise InputError("a result is no table; name it as `initial: [{file: NAME, time: 0}]`")
-        InitialProfile(series, spec.mesh).write(path, -np.inf if own.is_signed else 0)
+        InitialProfile(series, spec.mesh).write(path, spec.mixture()[row].lower_bound)
     except InputError as error:
         cause = f"this key is required, since {error}"
-        raise spec.error(own.missing_key("initial"), cause) from None
+        raise spec.error(spec.species[row].missing_key("initial"), cause) from None

@@ -7,11 +7,14 @@ from scipy import optimize
 
 from aggsim.arrays import Array, Mask
 from aggsim.errors import AggsimError
+from aggsim.problem.parametric import ParametricProblem
 from aggsim.studies.fitting.free import FreeParameter
 from aggsim.studies.fitting.prediction import Prediction, Predictor, RunRequest
 from aggsim.studies.fitting.series import Series, rms, spans
 from aggsim.workers import Workers
 
+# The default limit on a search's runs is this times one more than the number of free parameters.
+RUNS_PER_PARAMETER = 100
 # The finite-difference increment, relative to a parameter's scale. A run's time steps change with
 # the parameters, and over a smaller increment their error would show.
 RELATIVE_INCREMENT = 1e-3
@@ -40,16 +43,18 @@ class LeastSquaresSearch:
 
     def __init__(
         self,
-        predictor: Predictor,
+        parametric: ParametricProblem,
         data: list[Series],
         free: list[FreeParameter],
-        start: Sequence[float],
         workers: Workers,
-        report: Callable[["LeastSquaresSearch"], None],
+        max_runs: int | None,
+        progress: Callable[[str], None],
     ) -> None:
-        """Run the model at its start, which must succeed. `report` is called after each run."""
-        self._predictor, self._workers, self._report = predictor, workers, report
-        self.data, self.free, self.values = data, free, np.array(start)
+        """Run the model at its start, which must succeed. `progress` gets a line after each run."""
+        self._predictor = Predictor(parametric, data, workers.threads)
+        self._workers, self._progress = workers, progress
+        self.data, self.free, self.values = data, free, np.array(parametric.start)
+        self.max_runs = max_runs or RUNS_PER_PARAMETER * (len(free) + 1)
         self.low: Array = np.array([one.low for one in free])
         self.high: Array = np.array([one.high for one in free])
         # Each series, with its slice of `measured`, `weights` and the predictions.
@@ -58,13 +63,18 @@ class LeastSquaresSearch:
         self.weights = np.concatenate(
             [np.ones(len(one)) / (one.scale if one.errors is None else one.errors) for one in data]
         )
-        self.best = predictor(RunRequest(tuple(start)))
+        self.best = self._predictor(RunRequest(self.values))
         self.runs, self.failures = 1, list[str]()
-        self.initial_scales = np.array([one.scale(x) for one, x in zip(free, start, strict=True)])
+        self.initial_scales = np.array(list(map(FreeParameter.scale, free, parametric.start)))
         self._min_scales = self.initial_scales
         self._cached_jacobian: dict[tuple[bytes, bool], Array] = {}
         self.lacks_derivative = False  # whether the runs for a column of the Jacobian failed
-        self._exclude_fixed_initial_values()
+        # A series' values at t = 0 say nothing about the parameters, unless one of those changes
+        # them. If the run starts from them, they would also make the scatter look too small.
+        jacobian = self.jacobian()
+        for series, span in self.parts:
+            if not jacobian[span][series.t == 0].any():
+                self.weights[span][series.t == 0] = 0
 
     @property
     def used(self) -> Mask:
@@ -109,7 +119,7 @@ class LeastSquaresSearch:
                 raise outcome
             else:
                 found[index] = outcome
-            self._report(self)
+            self._progress(f"run {self.runs}: rms {self.rms:.4g} at {self.describe()}")
         return found
 
     def jacobian(self, central: bool = False) -> Array:
@@ -131,7 +141,7 @@ class LeastSquaresSearch:
                 and self.low[index] < self.values[index] + sign * step < self.high[index]
             ]
             moved = [self.values + step * np.eye(len(steps))[index] for index, step in moves]
-            runs = self.run([RunRequest(tuple(values)) for values in moved])
+            runs = self.run([RunRequest(values) for values in moved])
             for (index, step), run in zip(moves, runs, strict=True):
                 if run:
                     found[index].append((run.values - self.best.values) / step)
@@ -144,7 +154,7 @@ class LeastSquaresSearch:
         self._cached_jacobian = {key: jacobian}
         return jacobian
 
-    def minimise(self, max_runs: int) -> None:
+    def minimise(self) -> None:
         """Improve the values until SciPy stops, or the runs so far come to about `max_runs`.
 
         A parameter changes its sign only after it has reached 0. Otherwise a long step could land
@@ -153,12 +163,12 @@ class LeastSquaresSearch:
         before = self.scales
         low: Array = np.where(self.values > 0, np.maximum(self.low, 0), self.low)
         high: Array = np.where(self.values < 0, np.minimum(self.high, 0), self.high)
-        self._minimise_within(low, high, max_runs)
+        self._minimise_within(low, high)
         is_sign_fixed = (low > self.low) | (high < self.high)
         if (is_sign_fixed & (np.abs(self.values) < NEAR_ZERO_FRACTION * before)).any():
-            self._minimise_within(self.low, self.high, max_runs)
+            self._minimise_within(self.low, self.high)
 
-    def _minimise_within(self, low: Array, high: Array, max_runs: int) -> None:
+    def _minimise_within(self, low: Array, high: Array) -> None:
         """Let SciPy improve the values within some bounds."""
         # SciPy gets each parameter as 1 plus its relative change, so that units do not matter.
         origin, scales, used = self.values, self.scales, self.used
@@ -167,7 +177,7 @@ class LeastSquaresSearch:
         def residuals(scaled: Array) -> Array:
             values = np.clip(origin + (scaled - 1) * scales, low, high)
             is_known = np.array_equal(values, self.values)
-            run = self.best if is_known else self.run([RunRequest(tuple(values))])[0]
+            run = self.best if is_known else self.run([RunRequest(values)])[0]
             if run is None:
                 # SciPy answers this with a shorter step.
                 return np.full(used.sum(), np.inf)
@@ -191,7 +201,7 @@ class LeastSquaresSearch:
                 ftol=max(COST_TOLERANCE / used.sum(), 1e-12),
                 xtol=STEP_TOLERANCE,
                 gtol=1e-14,  # only a gradient that vanishes altogether
-                max_nfev=max(1, (max_runs - self.runs) // (len(origin) + 1) + 1),
+                max_nfev=max(1, (self.max_runs - self.runs) // (len(origin) + 1) + 1),
             )
 
     def reweight_by_scatter(self) -> None:
@@ -201,14 +211,3 @@ class LeastSquaresSearch:
                 used = self.used[span]
                 scatter = rms(self.misfits[span][used])
                 self.weights[span] = used / max(scatter, MIN_RELATIVE_SCATTER * series.scale)
-
-    def _exclude_fixed_initial_values(self) -> None:
-        """Give no weight to a series' values at t = 0, unless a free parameter changes them.
-
-        They say nothing about the parameters. If the run starts from them, they would also make the
-        scatter look smaller than it is.
-        """
-        jacobian = self.jacobian()
-        for series, span in self.parts:
-            if not jacobian[span][series.t == 0].any():
-                self.weights[span][series.t == 0] = 0

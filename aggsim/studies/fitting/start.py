@@ -35,27 +35,22 @@ def covariance_from_start(
     """
     search = linear.search
     changes = np.zeros((1 + NOISE_SAMPLES, len(spec.species), *spec.mesh.shape))
-    has_profile = False
     for index, one in enumerate(spec.species):
         if one.name in started and (series := density_of(search.data, one.name, spec)):
             try:
-                profile, has_profile = InitialProfile(series, spec.mesh), True
+                profile = InitialProfile(series, spec.mesh)
             except InputError:
                 continue  # the file is read in some other way, such as for point masses
             kind, noise = started[one.name], _noise(linear, series, profile)
             own, other = (profile.cell_means(profile.means, k) for k in (kind, _ALTERNATIVE[kind]))
             changes[:, index] = [other - own, *profile.noise_samples(noise, kind, seed=index)]
-    if not has_profile:
+    if not changes.any():
         return 0.0
-    values, perturbations = tuple(search.values), PERTURBATION_SCALE * changes
-    runs = search.run([RunRequest(values, perturbation=one) for one in perturbations])
-
-    def squared_shift(predicted: Array) -> Array:
-        shift = linear.shift_from((predicted - search.best.values) / PERTURBATION_SCALE)
-        return np.outer(shift, shift)
-
-    between = squared_shift((runs[0] or search.best).values)
-    noisy = [squared_shift(run.values) for run in runs[1:] if run]
+    changes *= PERTURBATION_SCALE
+    runs = search.run([RunRequest(search.values, perturbation=one) for one in changes])
+    predicted = [(runs[0] or search.best).values, *(run.values for run in runs[1:] if run)]
+    shifts = [linear.shift_from(one - search.best.values) / PERTURBATION_SCALE for one in predicted]
+    between, *noisy = (np.outer(shift, shift) for shift in shifts)
     return np.asarray(between + sum(noisy) / max(1, len(noisy)))
 
 

@@ -23,8 +23,8 @@ from aggsim.studies.fitting import folder as files
 from aggsim.studies.fitting.columns import Picked
 from aggsim.studies.fitting.free import FreeParameter, within_limits
 from aggsim.studies.fitting.intervals import FitIntervals
-from aggsim.studies.fitting.prediction import Predictor, RunRequest
-from aggsim.studies.fitting.preparation import FitInput, prepare
+from aggsim.studies.fitting.prediction import RunRequest
+from aggsim.studies.fitting.preparation import prepare
 from aggsim.studies.fitting.search import LeastSquaresSearch
 from aggsim.studies.fitting.series import Series, rms
 from aggsim.studies.fitting.start import covariance_from_start
@@ -32,8 +32,6 @@ from aggsim.studies.fitting.uncertainty import LinearisedFit
 from aggsim.studies.folder import StudyFolder
 from aggsim.workers import Workers
 
-# The default limit on a search's runs is this times one more than the number of free parameters.
-RUNS_PER_PARAMETER = 100
 # SciPy may stop early if the parameters have left their first scales, and is started this often.
 MAX_SEARCH_ROUNDS = 3
 # The run that shows the discretisation error has at most this many times the cells.
@@ -69,8 +67,7 @@ def fit(
     `draw` saves a picture of the fit at a path.
     """
     with contextlib.ExitStack() as stack:
-        opening = StudyFolder.open(folder, files.LAYOUT, force) if folder else None
-        output = stack.enter_context(opening) if opening else None
+        output = folder and stack.enter_context(StudyFolder.open(folder, files.LAYOUT, force))
         scratch = output.draft if output else stack.enter_context(tempfile.TemporaryDirectory())
         stack.enter_context(workers)
         notes: list[AggsimWarning] = []
@@ -82,29 +79,28 @@ def fit(
             inputs = [Path(document.name), *input_files(spec), *filter(None, [prepared.data_file])]
             output.start_afresh(inputs, [file.name for file in prepared.start_files])
         parametric = _parametric_problem(spec, free)
-
-        def show(search: LeastSquaresSearch) -> None:
-            progress(f"run {search.runs}: rms {search.rms:.4g} at {search.describe()}")
-
-        predictor = Predictor(parametric, prepared.data, workers.threads)
         free = within_limits(free, parametric)
-        search = LeastSquaresSearch(predictor, prepared.data, free, parametric.start, workers, show)
-        max_runs = max_runs or RUNS_PER_PARAMETER * (len(free) + 1)
+        search = LeastSquaresSearch(parametric, prepared.data, free, workers, max_runs, progress)
         try:
-            linear = _find_best(search, max_runs)
+            linear = _find_best(search)
             # The runs that follow are no part of the search, so its state is described first.
-            best, message = parametric.spec(search.values), _failure_message(search, max_runs)
+            best, message = parametric.spec(search.values), _failure_message(search)
             from_start = covariance_from_start(linear, best, prepared.started_from_data)
             intervals = FitIntervals(linear, _grid_error(search, best), from_start)
             failure = None if intervals.has_converged else message
             fitted = parametric.document(search.values)
-            result = _final_run(spec, fitted, prepared, output, bool(failure), workers.threads)
+            with spec.listening():
+                if output:
+                    files.write_config(fitted, output, prepared, has_failed=bool(failure))
+                    result = _run_into(output, fitted, workers.threads)
+                else:
+                    result = estimate_in_memory(Spec(fitted), workers.threads)
         except Interrupted as stop:
             stop.message = f"interrupted; the best values so far are {search.describe()}"
             raise
         spec = spec.with_defaults({"scheme": best.keys.scheme})
         intervals.give_warnings(spec)
-        report = _report(search, intervals, list(spec.warned))
+        report = _report(search, intervals, spec)
         found = Fit(report, failure, search.data, search.best.values, search.used, result)
         return _save(found, output, draw) if output else found
 
@@ -124,44 +120,40 @@ def _save(found: Fit, folder: StudyFolder, draw: Callable[[Fit, Path], object] |
 
 def _parametric_problem(spec: Spec, free: list[FreeParameter]) -> ParametricProblem:
     """Return the experiment as a function of its free parameters, which start within bounds."""
-    numbers = [find_number(spec, one.name) for one in free]
-    for number in numbers:
-        if number.key == ("final_time",):
-            raise spec.error(number.key, "the data set this, so it cannot be fitted")
+    names = [one.name for one in free]
+    if ("final_time",) in [find_number(spec, name).key for name in names]:
+        raise spec.error(("final_time",), "the data set this, so it cannot be fitted")
     spec = Spec(spec.document.changed({}), [])
     if spec.keys.tolerance is not None:
         # The mesh that meets the tolerance at the start serves for all runs.
         spec = spec.changed({"grid.cells": estimate_in_memory(spec).mesh.cells})
-    names = [one.name for one in free]
     parametric = ParametricProblem(spec, names)
     pairs = list(zip(free, parametric.start, strict=True))
     for (one, start), key in zip(pairs, parametric.keys, strict=True):
         if not one.low <= start <= one.high:
             cause = f"the fit starts from {start:g}, outside the bounds {one.low:g} to {one.high:g}"
             raise spec.error(key, f"{cause}; change it here or with --set")
-    if all(parametric.start):
-        return parametric
-    # A term that starts at 0 must still count in the choice of the scheme.
-    typical = [start or one.scale(0) * (1 if one.high > 0 else -1) for one, start in pairs]
-    try:
-        return ParametricProblem(spec, names, typical)
-    except InputError:
-        return parametric
+    if not all(parametric.start):
+        # A term that starts at 0 must still count in the choice of the scheme.
+        typical = [start or one.scale(0) * (1 if one.high > 0 else -1) for one, start in pairs]
+        with contextlib.suppress(InputError):
+            return ParametricProblem(spec, names, typical)
+    return parametric
 
 
-def _find_best(search: LeastSquaresSearch, max_runs: int) -> LinearisedFit:
+def _find_best(search: LeastSquaresSearch) -> LinearisedFit:
     """Improve the values until they have converged or cannot, and linearise the model there."""
     count, wanted = int(search.used.sum()), len(search.free)
     if count <= wanted:
         cause = f"the data have {count} value(s) to fit, and more than {wanted} are needed"
         raise InputError(f"--free: {cause}")
     if len(search.data) > 1 and any(series.errors is None for series in search.data):
-        search.minimise(max_runs)
+        search.minimise()
         search.reweight_by_scatter()
     for _ in range(MAX_SEARCH_ROUNDS):
-        search.minimise(max_runs)
+        search.minimise()
         linear = LinearisedFit(search)
-        if linear.has_converged() or search.runs >= max_runs:
+        if linear.has_converged() or search.runs >= search.max_runs:
             break
     return linear
 
@@ -169,15 +161,15 @@ def _find_best(search: LeastSquaresSearch, max_runs: int) -> LinearisedFit:
 def _grid_error(search: LeastSquaresSearch, spec: Spec) -> Array | None:
     """Return the discretisation error of each predicted value, or None if the finer run fails."""
     finer = second_meshes(spec.mesh, MAX_FINER_MESH_COST)[0]
-    (run,) = search.run([RunRequest(tuple(search.values), cells=finer.cells)])
+    (run,) = search.run([RunRequest(search.values, cells=finer.cells)])
     if run is None:
         return None
     return two_mesh_error(search.best.values - run.values, spec.mesh, finer, spec.keys.order or 2)
 
 
-def _failure_message(search: LeastSquaresSearch, max_runs: int) -> str:
+def _failure_message(search: LeastSquaresSearch) -> str:
     """Return the message for a search that has not converged."""
-    if search.runs >= max_runs:
+    if search.runs >= search.max_runs:
         cause = "it has used up its runs; start it from these values, or raise --max-runs"
     elif search.failures:
         cause = f"runs near there fail, such as with: {search.failures[-1]}"
@@ -187,33 +179,15 @@ def _failure_message(search: LeastSquaresSearch, max_runs: int) -> str:
     return f"the fit has not converged. It got as far as {search.describe()}, but {cause}"
 
 
-def _final_run(
-    spec: Spec,
-    fitted: Document,
-    prepared: FitInput,
-    folder: StudyFolder | None,
-    has_failed: bool,
-    threads: int,
-) -> Result:
-    """Run the fitted config, into the folder if there is one, and pass its warnings to `spec`."""
-    notes: list[AggsimWarning] = []
-    if folder:
-        state = "NOT CONVERGED: the last values of a fit" if has_failed else "Fitted"
-        remark = f"{state} to {prepared.data_file.name if prepared.data_file else 'data'}."
-        files.write_config(fitted, folder, prepared.start_files, remark)
-        path = folder.draft / files.RUN
-        run_and_estimate(Spec(fitted.changed({"output.file": path}), notes), path, threads=threads)
-        edit_spec_text(path, folder.without_draft)
-        result = open_result(path)
-    else:
-        result = estimate_in_memory(Spec(fitted, notes), threads)
-    spec.release_warnings(notes)
-    return result
+def _run_into(folder: StudyFolder, fitted: Document, threads: int) -> Result:
+    """Run the fitted config into the folder's draft, as if it were run in the folder itself."""
+    path = folder.draft / files.RUN
+    run_and_estimate(Spec(fitted.changed({"output.file": files.RUN})), path, threads=threads)
+    edit_spec_text(path, folder.without_draft)
+    return open_result(path)
 
 
-def _report(
-    search: LeastSquaresSearch, intervals: FitIntervals, warnings: list[str]
-) -> dict[str, Any]:
+def _report(search: LeastSquaresSearch, intervals: FitIntervals, spec: Spec) -> dict[str, Any]:
     """Return the outcome of a fit as JSON."""
     return {
         "parameters": intervals.parameters(),
@@ -230,5 +204,5 @@ def _report(
         "converged": intervals.has_converged,
         "runs": search.runs,
         "failed_runs": len(search.failures),
-        "warnings": warnings,
+        "warnings": list(spec.warned),
     }

@@ -1,14 +1,12 @@
 """The covariance of the fitted parameters, from the linearisation at their best values."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from aggsim.arrays import Array, Indices, Mask
 from aggsim.studies.fitting.search import LeastSquaresSearch
 from aggsim.studies.fitting.series import rms
 
-# The fraction of repeated experiments in which an interval should hold the true value.
-CONFIDENCE = 0.95
 # The relative accuracy of the finite-difference Jacobian. A singular value below it, with columns
 # of norm 1, belongs to a combination of parameters that the data do not determine.
 JACOBIAN_ACCURACY = 2e-3
@@ -93,11 +91,6 @@ class LinearisedFit:
         plain = np.diag(pooled)
         widening = np.sqrt(np.maximum(1, robust / np.where(plain > 0, plain, np.inf)))
         return np.asarray(pooled * np.outer(widening, widening))
-
-    @property
-    def quantile(self) -> float:
-        """The half width of an interval in standard errors, by Student's distribution."""
-        return float(special.stdtrit(self.degrees_of_freedom, (1 + CONFIDENCE) / 2))
 
     def has_converged(self, grid_error: Array | None = None) -> bool:
         """Whether one more step would change nothing that the data or the mesh can resolve."""

@@ -324,7 +324,9 @@ def test_the_folder_holds_a_config_that_gives_its_run(monkeypatch):
     assert f"parameters.D  {values(found)[0]:.4g}, with the 95% interval" in printed
     assert list(stored.spec["parameters"].values()) == values(found)
     assert stored.title == "1: $a # null"
-    np.testing.assert_array_equal(aggsim.run("fitted.yaml").rho, stored.rho)
+    again = aggsim.run("fitted.yaml")
+    assert stored.spec == again.spec and stored.spec["output"]["file"] == "fitted.h5"
+    np.testing.assert_array_equal(again.rho, stored.rho)
     with open("residuals.csv") as file:
         misses = [float(row["residual"]) for row in csv.DictReader(file) if row["fitted"] == "1"]
     assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(found["rms"])
