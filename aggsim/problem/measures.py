@@ -81,7 +81,7 @@ class Measures:
         return list(self._values(self._state(rho, t, order, particles), maximum).values())
 
     @np.errstate(all="ignore")
-    def doubts_within_cells(
+    def reconstruction_errors(
         self, rho: Array, t: float, order: int, particles: Particles | None = None
     ) -> list[float]:
         """Return each measure's error from the reconstruction in cells that a jump or kink cuts.

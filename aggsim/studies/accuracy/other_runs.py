@@ -68,7 +68,7 @@ def estimate_run_error(
             others = solve_on_other_meshes(own.mesh, rerun, is_conclusive, is_cheap, axes)
         estimate = estimate_from(others)
         reported = map(result.history_row(-1).get, spec.measures)
-        within_cells = Measures(spec, own.mesh, thorough=True).doubts_within_cells(
+        within_cells = Measures(spec, own.mesh, thorough=True).reconstruction_errors(
             own.rho, result.t[-1], own.order, own.particles
         )
         errors = tuple(
