@@ -8,11 +8,6 @@ from aggsim.storage import layout
 _SCALE_LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 
 
-def mark_own_columns(history: h5py.Group) -> None:
-    """Record that the columns now in a history are aggsim's, and not a user's."""
-    history.attrs[layout.OWN_COLUMNS] = " ".join(history)
-
-
 def own_columns(history: h5py.Group) -> dict[str, h5py.Dataset]:
     """Return the datasets of a history that aggsim wrote, by name."""
     if layout.OWN_COLUMNS in history.attrs:

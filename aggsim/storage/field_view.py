@@ -24,10 +24,14 @@ class FieldView(Result):
         return []
 
     @cached_property
+    def signed(self) -> dict[str, bool]:
+        """Whether the field, under the name `rho`, is negative anywhere."""
+        return {TOTAL: any(self.snapshot(index).min() < 0 for index in range(len(self.t)))}
+
+    @cached_property
     def mixture(self) -> Mixture:
         """The field as a lone species, which counts as a density if it is nowhere negative."""
-        is_negative = any(self.snapshot(index).min() < 0 for index in range(len(self.t)))
-        return Mixture([Species(TOTAL, not is_negative, reacts=self._result.has_reaction)])
+        return Mixture([Species(TOTAL, not self.signed[TOTAL], reacts=self._result.has_reaction)])
 
     def snapshot(self, index: int, species: str = TOTAL) -> Array:
         """Return the field at one snapshot."""

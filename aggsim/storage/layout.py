@@ -71,8 +71,8 @@ class Verdict(NamedTuple):
         `species` and `measures` are the lengths of the arrays that have no estimates yet.
         """
         return {
-            "error_estimate": math.nan if self.error_estimate is None else self.error_estimate,
-            "error_scale": math.nan if self.error_scale is None else self.error_scale,
+            "error_estimate": np.array(self.error_estimate, float),
+            "error_scale": np.array(self.error_scale, float),
             "warnings": np.bytes_(" ".join(self.warnings).ljust(_WARNINGS_BYTES)),
             "error_shares": np.array(self.error_shares or [None] * species, float),
             "measure_errors": np.array(self.measure_errors or [None] * measures, float),
@@ -87,7 +87,7 @@ class Verdict(NamedTuple):
         def numbers(name: str) -> tuple[float | None, ...]:
             values = np.ravel(known.get(name, ())).tolist()
             found = tuple(None if math.isnan(value) else value for value in values)
-            return found if any(value is not None for value in found) else ()
+            return () if np.isnan(values).all() else found
 
         (estimate,), (scale,) = (numbers(name) or (None,) for name in cls._fields[:2])
         warnings = tuple(known.get("warnings", b"").decode().split())
@@ -174,80 +174,72 @@ def history_row(state: State) -> dict[str, Any]:
 
 
 def create(
-    file: h5py.File,
-    mesh: Mesh,
-    names: Sequence[str],
-    first: State,
-    spec_text: str,
-    provenance: Provenance,
-) -> None:
-    """Lay out a new file, with all its attributes, coordinates and empty datasets.
+    file: h5py.File, mesh: Mesh, first: State, spec_text: str, provenance: Provenance
+) -> dict[str, h5py.Dataset]:
+    """Lay out a new file, and return by name the datasets that take a row for each snapshot.
 
-    Everything is made here, so datasets need only grow, which is safe from kills. `names` are those
-    of the species, and the state `first` shows which columns the history has.
+    Everything is made here, so datasets need only grow, which is safe from kills. The state `first`
+    shows which columns the history has.
     """
     file.attrs.update({FORMAT: FORMAT_VERSION, RELEASE: __version__, SPEC: spec_text})
     file.attrs.update({STATUS: RUNNING, STOP_REASON: "none yet", STEADY_TIME: math.nan})
     keys = read_stored(spec_text)
+    names = species_names(keys)
     counts = (max(1, len(part)) for part in (names, keys.get("measures") or ()))
     file.attrs.update(provenance._asdict() | NO_VERDICT.attributes(*counts))
     space: list[h5py.Dataset] = []
     for name, centers in zip("xyz", mesh.centers, strict=False):
         space.insert(0, file.create_dataset(name, data=centers))
         file[name].make_scale(name)
+    axis = _create_bare_axis(file, "axis", mesh.dimension)
 
-    rows = max(1, _SNAPSHOT_CHUNK_VALUES // math.prod(mesh.shape[1:]))
-    rows = math.ceil(mesh.shape[0] / math.ceil(mesh.shape[0] / rows))  # in equal chunks
-    chunks = (1, rows, *mesh.shape[1:])
-    for group, slots in ((file, 0), (file.create_group(CHECKPOINT), 2)):
-        times = _create_time_series(group, TIME, slots, (), (slots or _HISTORY_CHUNK_ROWS,))
-        times.make_scale(TIME)
-        times[:] = np.nan
-        # A run resumes from the densities alone.
-        for name in map(density_name, (TOTAL, *names)) if slots else snapshot_names(keys):
-            _attach_scales(
-                _create_time_series(group, name, slots, mesh.shape, chunks), times, *space
-            )
-
-    axis = file.create_dataset("axis", (mesh.dimension,), "f4")
-    axis.make_scale(f"{_BARE_DIMENSION}{mesh.dimension:10d}")
+    # The axes of a row of each dataset. A run resumes without the fields.
+    checkpoint = dict.fromkeys(map(density_name, (TOTAL, *names)), space)
     if first.particles:
-        _create_particles(file, first.particles, axis)
+        each = _create_bare_axis(file, "particle", len(first.particles.masses))
+        for field, name in PARTICLE_DATA.items():
+            data = getattr(first.particles, field)
+            file.create_dataset(name, data=data).dims[0].attach_scale(each)
+        file[PARTICLE_DATA["sites"]].attrs[LATTICE] = first.particles.lattice
+        checkpoint[POSITIONS] = [each, axis]
+    snapshot = dict.fromkeys(snapshot_names(keys), space) | checkpoint
+    for path, slots, datasets in (("/", 0, snapshot), (CHECKPOINT, 2, checkpoint)):
+        group = file.require_group(path)
+        _create_time_series(group, TIME, slots, [], slots or _HISTORY_CHUNK_ROWS)
+        group[TIME][:] = np.nan
+        for name, axes in datasets.items():
+            _create_time_series(group, name, slots, axes, 1)
+
     history = file.create_group(HISTORY)
     for name, value in history_row(first).items():
-        row = np.shape(value)
-        dataset = _create_time_series(history, name, 0, row, (_HISTORY_CHUNK_ROWS, *row))
-        if name == TIME:
-            dataset.make_scale(TIME)
-        else:
-            _attach_scales(dataset, history[TIME], axis)
+        _create_time_series(history, name, 0, [axis] * np.ndim(value), _HISTORY_CHUNK_ROWS)
+    history.attrs[OWN_COLUMNS] = " ".join(history)
+    return {name: file[name] for name in (*snapshot, TIME)}
 
 
-def _create_particles(file: h5py.File, particles: Particles, axis: h5py.Dataset) -> None:
-    """Write the constant data of some particles, and make the datasets for their positions."""
-    dimension, count = particles.positions.shape
-    each = file.create_dataset("particle", (count,), "f4")
-    each.make_scale(f"{_BARE_DIMENSION}{count:10d}")
-    for field, name in PARTICLE_DATA.items():
-        _attach_scales(file.create_dataset(name, data=getattr(particles, field)), each)
-    file[PARTICLE_DATA["sites"]].attrs[LATTICE] = particles.lattice
-    rows = math.ceil(count / math.ceil(count * dimension / _SNAPSHOT_CHUNK_VALUES))
-    for group, slots in ((file, 0), (file[CHECKPOINT], 2)):
-        positions = _create_time_series(
-            group, POSITIONS, slots, (count, dimension), (1, rows, dimension)
-        )
-        _attach_scales(positions, group[TIME], each, axis)
+def _create_bare_axis(file: h5py.File, name: str, length: int) -> h5py.Dataset:
+    """Create an axis that has a length but no coordinate values."""
+    axis = file.create_dataset(name, (length,), "f4")
+    axis.make_scale(f"{_BARE_DIMENSION}{length:10d}")
+    return axis
 
 
 def _create_time_series(
-    group: h5py.Group, name: str, length: int, row: tuple[int, ...], chunks: tuple[int, ...]
-) -> h5py.Dataset:
-    """Create a dataset of `length` rows of the shape `row`. One of length 0 can grow."""
-    largest = (length or None, *row)
-    return group.create_dataset(name, (length, *row), "f8", maxshape=largest, chunks=chunks)
+    group: h5py.Group, name: str, length: int, axes: list[h5py.Dataset], chunk_rows: int
+) -> None:
+    """Create a dataset of `length` rows, each of which spans `axes`. One of length 0 can grow.
 
-
-def _attach_scales(dataset: h5py.Dataset, *scales: h5py.Dataset) -> None:
-    """Attach coordinates to the axes of a dataset, in order, for netCDF's readers."""
-    for dimension, scale in zip(dataset.dims, scales, strict=False):
-        dimension.attach_scale(scale)
+    It is tied to those axes and to the group's times, which come first, for netCDF's readers.
+    """
+    row = [len(axis) for axis in axes]
+    chunk = row.copy()
+    if row:
+        longest = max(1, _SNAPSHOT_CHUNK_VALUES // math.prod(row[1:]))
+        chunk[0] = math.ceil(row[0] / math.ceil(row[0] / longest))  # in equal chunks
+    largest, chunks = (length or None, *row), (chunk_rows, *chunk)
+    dataset = group.create_dataset(name, (length, *row), "f8", maxshape=largest, chunks=chunks)
+    if name == TIME:
+        dataset.make_scale(TIME)
+    else:
+        for dimension, scale in zip(dataset.dims, [group[TIME], *axes], strict=True):
+            dimension.attach_scale(scale)

@@ -202,8 +202,8 @@ def _particles(group: h5py.Group, index: int) -> Particles:
     )
 
 
-def _history(file: h5py.File, rows: slice) -> dict[str, Array]:
-    """Return some rows of each column of the history of an open file."""
+def _history(file: h5py.File, rows: int | slice) -> dict[str, Array]:
+    """Return one row or some rows of each column of the history of an open file."""
     columns = own_columns(file[layout.HISTORY])
     return {name: read_rows(column, rows) for name, column in columns.items()}
 
@@ -216,13 +216,13 @@ def read_restart(path: Path, result: Result) -> Restart:
         group, index = file, len(result.t) - 1
         if times.max() > result.t[-1]:
             group, index = file[layout.CHECKPOINT], int(times.argmax())
-        t, columns = float(group[layout.TIME][index]), own_columns(file[layout.HISTORY])
+        t, columns = float(group[layout.TIME][index]), file[layout.HISTORY]
         row = int(np.searchsorted(read_rows(columns[layout.TIME], slice(result.steps + 1)), t))
         datasets = map(layout.density_name, result.species_names or [TOTAL])
         return Restart(
             t,
             np.array([read_rows(group[name], index) for name in datasets]),
-            {name: read_rows(column, row) for name, column in columns.items()},
+            _history(file, row),
             layout.Provenance(*(str(file.attrs[name]) for name in layout.Provenance._fields)),
             bool(file.attrs[layout.STEADY_TIME] == result.t[-1]),
             _particles(group, index) if result.has_particles else None,

@@ -77,11 +77,24 @@ def replacing(path: Path) -> Iterator[Path]:
     require_writable(path)
     with reporting_write_errors(path):
         if (descriptor := _descriptor(path)) is not None:
-            yield from _copying_to_descriptor(descriptor, path.suffix)
+            # Opening it again by name would empty the file that the shell has put behind it.
+            with tempfile.TemporaryDirectory() as folder:
+                yield (draft := Path(folder, f"draft{path.suffix}"))
+                sys.stdout.flush()
+                with draft.open("rb") as source, open(descriptor, "wb", closefd=False) as stream:
+                    shutil.copyfileobj(source, stream)
         elif os.path.exists(path) and not path.is_file():
             yield path
         else:
-            yield from _drafting(Path(os.path.realpath(path)), path.suffix)
+            target = Path(os.path.realpath(path))
+            draft = target.with_name(f".aggsim-{os.getpid()}{path.suffix}")
+            try:
+                draft.parent.mkdir(parents=True, exist_ok=True)
+                yield draft
+                put_in_place(draft, target)
+            finally:
+                with contextlib.suppress(OSError):
+                    draft.unlink()
 
 
 @contextlib.contextmanager
@@ -93,30 +106,6 @@ def reporting_write_errors(path: Path, advice: str = "") -> Iterator[None]:
         raise
     except OSError as error:
         raise RunError(f"{path}: cannot be written: {error.strerror or error}{advice}") from None
-
-
-def _copying_to_descriptor(descriptor: int, suffix: str) -> Iterator[Path]:
-    """Yield a temporary path, and then copy its content to an open descriptor.
-
-    Opening the descriptor again by name would empty the file that the shell has put behind it.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        yield (draft := Path(folder, f"draft{suffix}"))
-        sys.stdout.flush()
-        with draft.open("rb") as source, open(descriptor, "wb", closefd=False) as stream:
-            shutil.copyfileobj(source, stream)
-
-
-def _drafting(target: Path, suffix: str) -> Iterator[Path]:
-    """Yield a hidden path beside the target, and then rename it; on failure, remove it."""
-    draft = target.with_name(f".aggsim-{os.getpid()}{suffix}")
-    try:
-        draft.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        put_in_place(draft, target)
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

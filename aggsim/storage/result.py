@@ -131,10 +131,9 @@ class Result:
     @cached_property
     def species(self) -> dict[str, Array]:
         """The snapshots [t, ..., x] of each species by name. A lone unnamed one is `rho`."""
-        rows, names = slice(len(self.t)), self.species_names
-        return {name: self.read_dataset(density_name(name), rows) for name in names} or {
-            TOTAL: self.rho
-        }
+        rows = slice(len(self.t))
+        named = {name: self.read_dataset(density_name(name), rows) for name in self.species_names}
+        return named or {TOTAL: self.rho}
 
     @property
     def field_names(self) -> list[str]:
@@ -144,10 +143,8 @@ class Result:
     @cached_property
     def fields(self) -> dict[str, Array]:
         """The snapshots [t, ..., x] of each field by name, as cell means."""
-        return {
-            name: self.read_dataset(field_name(name), slice(len(self.t)))
-            for name in self.field_names
-        }
+        rows = slice(len(self.t))
+        return {name: self.read_dataset(field_name(name), rows) for name in self.field_names}
 
     def field_snapshot(self, index: int, name: str) -> Array:
         """Return a field at one snapshot, without reading the others."""
@@ -161,10 +158,12 @@ class Result:
         """The bounds and conservation properties of the species. A lone unnamed one is `rho`."""
         return self._checked.mixture()
 
-    @property
+    @cached_property
     def signed(self) -> dict[str, bool]:
         """Whether the values of each species may be negative. A lone unnamed one is `rho`."""
-        return {one.name: not one.is_density for one in self.mixture}
+        # This is read from the keys, since `mixture` takes the slow check of the whole experiment.
+        species, default = self.spec.get("species") or {TOTAL: {}}, self.spec.get("signed")
+        return {name: own.get("signed", default) is True for name, own in species.items()}
 
     @property
     def measure_names(self) -> list[str]:
@@ -173,7 +172,7 @@ class Result:
 
     @cached_property
     def _checked(self) -> "Spec":
-        """The stored experiment, checked again which gives access to its terms."""
+        """The stored experiment, checked again, which gives access to its terms."""
         # The checks of an experiment are slow to import, and most uses of a result need none.
         from aggsim.config.checked import Spec
         from aggsim.config.loading import load_document

@@ -14,11 +14,10 @@ import h5py
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.config.stored import read_stored
 from aggsim.mesh import Mesh
 from aggsim.signals import uninterrupted
 from aggsim.storage import layout
-from aggsim.storage.additions import copy_additions, mark_own_columns
+from aggsim.storage.additions import copy_additions
 from aggsim.storage.layout import State
 from aggsim.storage.lock import hidden_sibling
 from aggsim.storage.ordered_file import OrderedFile
@@ -61,17 +60,11 @@ class FileRecorder(Recorder):
             self._stream = OrderedFile(self._draft)
         self._file = h5py.File(self._stream, "w", rdcc_nbytes=0)
         _limit_cache(self._file)
-        layout.create(self._file, mesh, names, first, spec_text, provenance)
-        mark_own_columns(self._file[layout.HISTORY])
+        self._snapshots = layout.create(self._file, mesh, first, spec_text, provenance)
         self._history = dict(self._file[layout.HISTORY])
         self._names = names
-        arrays = layout.snapshot_names(read_stored(spec_text))
-        datasets = [*arrays, layout.TIME]
-        positions = first.particles.positions.size if first.particles else 0
-        datasets += [layout.POSITIONS] if positions else []
-        self._snapshots = {name: self._file[name] for name in datasets}
         self._pending: list[dict[str, Array]] = []
-        self._snapshot_bytes = 8 * (mesh.size * len(arrays) + positions)
+        self._snapshot_bytes = 8 * sum(math.prod(one.shape[1:]) for one in self._snapshots.values())
         self._saved = 0  # snapshots
         self._next_slot = 0
         self._written = self._state_saved = time.monotonic()
@@ -114,7 +107,7 @@ class FileRecorder(Recorder):
         """Add a state's row to the history, and write rows or a checkpoint if they are due."""
         super().add_step(state)
         if self._draft and state.dt > 0:
-            self._publish()
+            self._publish(self._draft)
         now = time.monotonic()
         # Checkpointing an output time would let a resumed run skip its snapshot.
         if now - self._state_saved > CHECKPOINT_SECONDS and not state.is_output:
@@ -128,11 +121,8 @@ class FileRecorder(Recorder):
         waiting_bytes = len(self._pending) * self._snapshot_bytes
         # No more snapshots wait than are saved, so that a full disk still gets half of what fits.
         is_full = len(self._pending) >= max(1, self._saved) or waiting_bytes > _MAX_PENDING_BYTES
-        if (
-            is_full
-            or len(self._rows) > MAX_PENDING_ROWS
-            or time.monotonic() - self._written >= limit
-        ):
+        is_due = time.monotonic() - self._written >= limit
+        if is_full or is_due or len(self._rows) > MAX_PENDING_ROWS:
             self._write()
 
     def judge(self, verdict: layout.Verdict) -> None:
@@ -140,13 +130,11 @@ class FileRecorder(Recorder):
         verdict.write(self._file)
         self._commit()
 
-    def _publish(self) -> None:
-        """Give the draft the file's own name, unless that has been done."""
-        if self._draft is None:
-            return
+    def _publish(self, draft: Path) -> None:
+        """Give the draft the file's own name."""
         self._commit()
         with self._reporting():
-            put_in_place(self._draft, self._path)
+            put_in_place(draft, self._path)
         self._draft = None
 
     def _write(self) -> None:
@@ -206,7 +194,8 @@ class FileRecorder(Recorder):
         for name, text in ((layout.STOP_REASON, reason), (layout.STATUS, status)):
             self._file.attrs.modify(name, text)
             self._commit()
-        self._publish()
+        if self._draft:
+            self._publish(self._draft)
 
     def close(self) -> None:
         """Close the file. What has not been committed is dropped, and so is a draft."""

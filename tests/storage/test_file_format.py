@@ -119,3 +119,11 @@ def test_unusable_files_get_a_message_and_stay_untouched(command, kind, message)
 
 def test_a_missing_file_is_named():
     assert "none.h5: cannot be read: No such file" in cli("plot", "none.h5", status=2).stderr
+
+
+def test_signed_species_are_known_without_checking_the_experiment(monkeypatch):
+    species = {"u": {"initial": "x"}, "v": {"initial": "1", "signed": False}}
+    keys = {"grid": {"domain": [[-1, 1]], "cells": [16]}, "diffusion": 1, "final_time": 0.01}
+    aggsim.run(keys | {"signed": True, "species": species}, "out.h5")
+    monkeypatch.delattr("aggsim.config.checked.Spec")
+    assert aggsim.load("out.h5").signed == {"u": True, "v": False}
