@@ -55,7 +55,7 @@ def _density_columns(
     rho.require_numbers()
     space = {axis: one for axis, one in coordinates.items() if axis != "t"}
     if all(one.shape == rho.shape for one in space.values()):
-        require_consistent_axes(picks.axes, coordinates)
+        require_consistent_axes(picks.axes or "", coordinates)
         return as_columns(coordinates | {"rho": rho}, picks)
     vectors = {axis: _as_axis_vector(axis, one) for axis, one in coordinates.items()}
     values = load_oriented(path, rho, _with_time_axis(vectors, rho), mesh, picks)
@@ -89,9 +89,7 @@ def _with_time_axis(vectors: dict[str, FileArray], rho: FileArray) -> dict[str, 
     if not is_open_grid or (rho.shape[0] == count) == (rho.shape[-1] == count):
         return vectors
     before, after = ((1,), ()) if rho.shape[0] == count else ((), (1,))
-    extended = {
-        axis: v._replace(declared=before + v.declared + after) for axis, v in vectors.items()
-    }
+    extended = {k: v._replace(declared=before + v.declared + after) for k, v in vectors.items()}
     along = (count,) * len(before) + (1,) * extent + (count,) * len(after)
     return extended | {"t": vectors["t"]._replace(declared=along)}
 

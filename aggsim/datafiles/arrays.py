@@ -24,8 +24,7 @@ class ArrayFile:
 
         The wanted arrays are those that are picked by name, or else those with `usual_names`.
         """
-        self._picks, self.variables = picks, list_arrays(path)
-        names = [choice for choice in picks.columns.values() if as_position(choice) is None]
+        self._picks, self.variables, names = picks, list_arrays(path), picks.names
         is_found = all(map(self._matching, names)) if names else self._has_any(usual_names)
         if not is_found and any(one.fields for one in self.variables):
             plain, is_alone = self.variables, len(self.large) == 1 and not names
@@ -65,7 +64,8 @@ class ArrayFile:
     def _named(self, quantity: str) -> list[FileArray]:
         """Return the variables that have a quantity's name or another word for it, but no text."""
         labels = ("t", "time") if quantity == "t" else (quantity.lower(),)
-        return [v for v in self.variables if canonical(v.last_name) in labels and not _is_text(v)]
+        named = [one for one in self.variables if canonical(one.last_name) in labels]
+        return [one for one in named if " text," not in one.fault]
 
     def _matching(self, choice: str) -> list[FileArray]:
         """Return the variables that a picked name matches, in full or without their struct's."""
@@ -90,11 +90,6 @@ class ArrayFile:
             raise InputError(f"columns.{quantity}: there is no {choice!r}; {self.describe()}")
         found[0].require_numbers()
         return found[0]
-
-
-def _is_text(one: FileArray) -> bool:
-    """Whether a variable holds text."""
-    return " text," in one.fault
 
 
 def _hold_equal_arrays(one: FileArray, other: FileArray) -> bool:

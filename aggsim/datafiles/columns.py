@@ -11,7 +11,6 @@ from aggsim.datafiles.header import (
     NUMBER,
     Row,
     canonical,
-    find_delimiter,
     is_word,
     labels_of,
     split_header,
@@ -49,7 +48,7 @@ class TextTable:
         self._in_order = [*required, *optional]
         self._names = [*self._in_order, *self._instead.values()]
         self._head, tail = lines.head(), lines.tail()
-        delimiter = find_delimiter(tail)
+        delimiter = lines.delimiter
         self.header, self.comments, first = split_header(self._head, tail, delimiter, self._names)
         self._rows = Rows(lines, first, delimiter)
         self._has_index = False
@@ -72,34 +71,26 @@ class TextTable:
         names = self._names_from_header(self.header) if self.header else self._names_by_position()
         if flags := self._count_word_columns():
             names = self._with_word_columns(names, flags)
-        table = self._rows.numbers([""] * self._has_index + names)
-        return dict(zip(filter(None, names), table, strict=True))
+        return self._rows.columns([""] * self._has_index + names)
 
     def matrix(self) -> Array:
         """Return all the numbers as [row, column], for a file without a header."""
         self._locate_data()
         names = [f"column {index + 1}" for index in range(len(self._first_row()[1]))]
-        return np.ascontiguousarray(self._rows.numbers([""] * self._has_index + names).T)
+        return np.ascontiguousarray(self._rows.table([""] * self._has_index + names).T)
 
     def _read_picked(self, picks: Picks) -> Columns:
         """Return the columns that the keys `columns` and `time` pick."""
         time = ["t"] if picks.is_timed else []
-        layout = TableLayout(self._lines, self._rows.delimiter, picks, [*self._names, *time])
-        self.header, self._rows.first = layout.header, layout.first
-        self.width = max(layout.width, len(layout.header[1]) if layout.header else 0)
+        layout = TableLayout(self._lines, picks, [*self._names, *time])
+        self.header, self._rows.first, self.width = layout.header, layout.first, layout.width
         if not self.header:
             self._locate_data(may_be_one_column=False)
-        # Where another column may stand in for a required one, either will do.
-        required = [name for name in self._required if name not in self._instead]
-        indices = layout.column_indices([*required, *time])
-        for name in set(self._required) - set(required):
-            if not {name, self._instead[name]} & indices.keys():
-                indices = layout.column_indices([*self._required, *time])
+        indices = layout.column_indices([*self._required, *time], self._instead)
 
         def read(quantities: list[str], wanted: Mask | None = None) -> Columns:
             at = {indices[name]: name for name in quantities}
-            names = [at.get(index, "") for index in range(self.width)]
-            return dict(zip(filter(None, names), self._rows.numbers(names, wanted), strict=True))
+            return self._rows.columns([at.get(index, "") for index in range(self.width)], wanted)
 
         wanted = at_time(read(["t"])["t"], picks.time) if picks.is_timed else None
         return read([name for name in indices if name != "t"], wanted)
@@ -203,7 +194,7 @@ class TextTable:
                 return self._names_from_header((line, labels))
             words = set(map(canonical, re.findall(r"[^\W\d_]+", comment)))
             if (like_header and delimiter in " \t") or words & {*self._instead.values()}:
-                warn("data-file", f"{self._path}, line {line}: whatever this says, {reading}")
+                self._lines.warn(line, f"whatever this says, {reading}")
                 return names
         starts = (cells[self._has_index :][:1] for _, cells in self._rows)
         counts = all(start == [str(index)] for index, start in enumerate(starts))
@@ -229,5 +220,5 @@ class TextTable:
             cause = f"not using {listed(list(map(repr, unused)))}; {self._expected()}"
             if {"t", "time"} & {*unused}:
                 cause += "; `time` picks the rows of one time"
-            warn("unused-column", f"{self._path}, line {line}: {cause}; `columns` picks others")
+            self._lines.warn(line, f"{cause}; `columns` picks others", "unused-column")
         return [spelling.get(label, "") for label in labels]

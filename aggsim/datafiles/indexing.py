@@ -16,7 +16,7 @@ from aggsim.mesh import Mesh
 # Two axis orders give the same density if they differ by at most this fraction of its peak.
 TRANSPOSE_TOLERANCE = 1e-6
 
-# A file's vector of coordinates along each axis, by x, y, z or t.
+# A file's coordinates along each axis, by x, y, z or t.
 Coordinates = Mapping[str, FileArray]
 
 
@@ -112,9 +112,9 @@ def _shape_mismatch(
     return cause if "x" in given else f"{cause}; a density on another grid needs its coordinates"
 
 
-def require_consistent_axes(axes: str | None, grids: Mapping[str, FileArray]) -> None:
+def require_consistent_axes(axes: str, grids: Coordinates) -> None:
     """Raise InputError if the key `axes` contradicts coordinates that come from meshgrid."""
     for name, coordinates in grids.items():
-        is_full = axes is not None and name in axes and len(coordinates.shape) == len(axes)
-        if axes and is_full and not np.ptp(coordinates.load(), axis=axes.index(name)).any():
+        is_full = name in axes and len(coordinates.shape) == len(axes)
+        if is_full and not np.ptp(coordinates.load(), axis=axes.index(name)).any():
             raise InputError(f"`axes` is {axes}, but {coordinates.name} varies along another axis")

@@ -43,11 +43,10 @@ def read_lammps(lines: Lines, picks: Picks) -> dict[str, Array] | None:
             cause = "this is a table for LAMMPS, whose columns 2, 3 and 4 are r, W and the force"
             raise lines.error(number, f"columns.{name}: {cause}")
         names[position] = name
-    table = Rows(lines, number + 1, " ").numbers(names)
-    if table.shape[1] != int(settings[1]):
-        raise lines.error(number, f"it announces {settings[1]} rows, but {table.shape[1]} follow")
-    columns = dict(zip(filter(None, names), table, strict=True))
-    if settings[2] in ("R", "RSQ") and table.shape[1] > 1:
+    columns = Rows(lines, number + 1, " ").columns(names)
+    if (count := len(columns["r"])) != int(settings[1]):
+        raise lines.error(number, f"it announces {settings[1]} rows, but {count} follow")
+    if settings[2] in ("R", "RSQ") and count > 1:
         columns["r"] = _distances(lines, number, settings, columns["r"])
     return columns
 

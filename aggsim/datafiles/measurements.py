@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.datafiles.header import Line, Row, find_delimiter
+from aggsim.datafiles.header import Line, Row
 from aggsim.datafiles.picked_columns import TableLayout
-from aggsim.datafiles.picks import Picks
+from aggsim.datafiles.picks import NO_PICKS
 from aggsim.datafiles.rows import AMBIGUOUS_THOUSANDS, Lines, Rows
 from aggsim.errors import InputError, warn
 
@@ -21,16 +21,15 @@ _MISSING_VALUE = re.compile(
 )
 
 
-class TextMeasurements:
-    """Measurements in a text file. Its header is the line that holds most of `expected`."""
+class TextMeasurements(Rows):
+    """Measurements in a text file. A cell may be empty, or say that nothing was measured."""
 
     def __init__(self, path: Path, expected: Sequence[str]) -> None:
+        """Find the header, which is the line that holds most of the titles `expected`."""
         self.name, lines = str(path), Lines(path)
-        delimiter = find_delimiter(lines.tail())
-        layout = TableLayout(lines, delimiter, Picks(), expected)
-        titles = layout.header[1] if layout.header else []
-        self.titles = titles + [""] * (layout.width - len(titles))
-        self._rows = _RowsWithGaps(lines, layout.first, delimiter, len(self.titles))
+        layout = TableLayout(lines, NO_PICKS, expected)
+        self.titles = layout.titles + [""] * (layout.width - len(layout.titles))
+        super().__init__(lines, layout.first, lines.delimiter)
 
     def numbers(self, columns: Sequence[int]) -> dict[int, Array]:
         """Return some columns by their index, with NaN for missing values."""
@@ -38,9 +37,9 @@ class TextMeasurements:
             (title or f"column {index + 1}") if index in columns else ""
             for index, title in enumerate(self.titles)
         ]
-        found = dict(zip(sorted(set(columns)), self._rows.numbers(names), strict=True))
+        found = dict(zip(sorted(set(columns)), self.table(names), strict=True))
         # Spreadsheets that put ; between cells are those that write a thousand as 1.000.
-        for index in found if self._rows.delimiter == ";" else ():
+        for index in found if self.delimiter == ";" else ():
             self._warn_of_thousands(index)
         return found
 
@@ -55,19 +54,11 @@ class TextMeasurements:
 
     def words(self, column: int) -> list[str]:
         """Return a column as text."""
-        return ["".join(cells[column : column + 1]) for _, cells in self._rows]
+        return ["".join(cells[column : column + 1]) for _, cells in self]
 
     def error(self, row: int, cause: str) -> InputError:
         """Return an error that names the file and the line of a row."""
-        return self._rows.lines.error([line for line, _ in self._rows.texts()][row], cause)
-
-
-class _RowsWithGaps(Rows):
-    """Rows in which a cell may be empty, or say that nothing was measured."""
-
-    def __init__(self, lines: Lines, first: int, delimiter: str, width: int) -> None:
-        super().__init__(lines, first, delimiter)
-        self._width = width
+        return self.lines.error([line for line, _ in self.texts()][row], cause)
 
     def _split(self, line: Line) -> Row:
         """Return a line's number and its cells, with the empty ones that it ends with.
@@ -78,7 +69,7 @@ class _RowsWithGaps(Rows):
         if self.delimiter == " ":
             return number, cells
         written = re.sub('"[^"]*"', "", line[1]).count(self.delimiter) + 1
-        return number, cells + [""] * (min(written, self._width) - len(cells))
+        return number, cells + [""] * (min(written, len(self.titles)) - len(cells))
 
     def _parse_row(self, row: Row, names: Sequence[str]) -> list[float]:
         """Return the numbers in the named columns of one row, with NaN for a missing value."""
@@ -103,11 +94,10 @@ class ArrayMeasurements:
     def __init__(self, columns: Mapping[Any, Any]) -> None:
         self.titles = [str(title) for title in columns]
         try:
-            arrays = np.broadcast_arrays(*(np.ma.asanyarray(columns[title]) for title in columns))
+            self._arrays = np.broadcast_arrays(*(np.ma.asanyarray(columns[key]) for key in columns))
         except ValueError:
             raise InputError("data: its columns are not of one length") from None
         self._masks = [np.ma.getmaskarray(columns[title]) for title in columns]
-        self._arrays = arrays
 
     def numbers(self, columns: Sequence[int]) -> dict[int, Array]:
         """Return some columns by their index, with NaN for missing values."""

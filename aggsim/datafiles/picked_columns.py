@@ -5,18 +5,9 @@ and by the shape of its last rows, and not by the names that aggsim knows.
 """
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from aggsim.datafiles.header import (
-    NUMBER,
-    Line,
-    Row,
-    canonical,
-    is_comment,
-    is_word,
-    split_cells,
-    titles_of,
-)
+from aggsim.datafiles.header import NUMBER, Line, Row, canonical, is_word, titles_of
 from aggsim.datafiles.picks import UNIT, Picks, as_position, listed, matches
 from aggsim.datafiles.rows import Lines
 from aggsim.errors import InputError, warn
@@ -25,12 +16,11 @@ from aggsim.errors import InputError, warn
 class TableLayout:
     """Where the data of a table starts, and the titles of its columns if it has any."""
 
-    def __init__(self, lines: Lines, delimiter: str, picks: Picks, known: Sequence[str]) -> None:
+    def __init__(self, lines: Lines, picks: Picks, known: Sequence[str]) -> None:
         """Find the header and the first row. A title may name any of `known` without a pick."""
-        self._lines, self._delimiter, self._picks, self._known = lines, delimiter, picks, known
-        last = [split_cells(line, delimiter) for line in lines.tail()]
+        self._lines, self._picks, self._known = lines, picks, known
         # Lines of titles must not decide the shape of the rows, though a short table has many.
-        last = [cells for cells in last if _count_numbers(cells)][::-1]
+        last = [cells for cells in map(lines.cells, lines.tail()) if _count_numbers(cells)][::-1]
         if not last:
             raise InputError(f"{lines.path}: there are no rows of numbers")
         count = statistics.mode(map(_count_numbers, last))
@@ -43,16 +33,12 @@ class TableLayout:
         self.header = self._best_header(head[:end])
         below = [line for line in head[: end + 1] if not self.header or line[0] > self.header[0]]
         self.first = next((line[0] for line in below if self._is_faulty_data(line)), head[end][0])
-        if not self.header:
-            self.width = max(map(len, last))
-
-    def _cells(self, line: Line) -> list[str]:
-        """Return the cells of a line, or none for a comment."""
-        return [] if is_comment(line[1]) else split_cells(line[1], self._delimiter)
+        self.titles = self.header[1] if self.header else []
+        self.width = max(self.width, len(self.titles)) if self.header else max(map(len, last))
 
     def _is_data(self, line: Line, numbers: int) -> bool:
         """Whether a line is as full as the last rows, which hold this count of `numbers`."""
-        cells = self._cells(line)
+        cells = self._lines.cells(line[1])
         is_whole = _count_numbers(cells) >= numbers and len(cells) >= self._narrowest
         return is_whole and not self._has_words(cells)
 
@@ -62,7 +48,7 @@ class TableLayout:
 
     def _is_faulty_data(self, line: Line) -> bool:
         """Whether a line is a row with a typo in it, to be read or reported and not skipped."""
-        cells = self._cells(line)
+        cells = self._lines.cells(line[1])
         if self.header:
             return bool(_count_numbers(cells))
         return bool(cells) and bool(NUMBER.fullmatch(cells[0])) and not self._has_words(cells)
@@ -71,47 +57,46 @@ class TableLayout:
         """Return the line above the data that names the most wanted columns, with its titles."""
         best, top_score = None, (0, False)
         for line in above:
-            titles = titles_of(line[1], self._delimiter, self.width)
-            hits = sum(bool(matches(name, titles)) for name in self._names_picked())
+            titles = titles_of(line[1], self._lines.delimiter, self.width)
+            hits = sum(bool(matches(name, titles)) for name in self._picks.names)
             hits += sum(bool(_columns_titled(name, titles)) for name in self._known)
             is_full = len(titles) >= self._narrowest
-            is_plain = is_full and self._has_words(self._cells(line))
+            is_plain = is_full and self._has_words(self._lines.cells(line[1]))
             # Of equal lines the first is the header, and the second holds the units.
             if (hits * is_full, is_plain) > top_score:
                 best, top_score = (line[0], titles), (hits * is_full, is_plain)
         if best and not top_score[0] and _count_numbers(best[1]):
             cause = "it has words and numbers, and is read as the header"
-            warn("data-file", f"{self._lines.path}, line {best[0]}: {cause}")
+            self._lines.warn(best[0], cause)
         return best
 
-    def _names_picked(self) -> list[str]:
-        """Return the picks that are names and not column numbers."""
-        return [choice for choice in self._picks.columns.values() if as_position(choice) is None]
+    def column_indices(self, required: Sequence[str], instead: Mapping[str, str]) -> dict[str, int]:
+        """Return the index of the column of each quantity that is picked or that a title names.
 
-    def column_indices(self, required: Sequence[str]) -> dict[str, int]:
-        """Return the index of the column of each quantity that is picked or that a title names."""
-        titles = self.header[1] if self.header else []
-        indices = {name: self._picked_index(name, titles) for name in self._picks.columns}
+        `instead` holds, for some of the required quantities, another that will do as well.
+        """
+        indices = {name: self._picked_index(name) for name in self._picks.columns}
         for name in self._picks.left_open(self._known):
-            found = [k for k in _columns_titled(name, titles) if k not in indices.values()]
+            found = [k for k in _columns_titled(name, self.titles) if k not in indices.values()]
             if len(found) > 1:
                 raise self._error(f"two columns may be {name}; pick one with `columns`")
             if found:
                 indices[name] = found[0]
         for index, name in enumerate(required):
-            if name not in indices and not titles and name != "t" and index not in indices.values():
-                indices[name] = index
-            if name not in indices:
+            if name in indices or instead.get(name) in indices:
+                continue
+            if self.header or name == "t" or index in indices.values():
                 raise self._error(f"no column is {name}; pick it with `columns`{self._available()}")
+            indices[name] = index
         if len(set(indices.values())) < len(indices):
             raise self._error("`columns` picks one column twice")
         return indices
 
-    def _picked_index(self, quantity: str, titles: list[str]) -> int:
+    def _picked_index(self, quantity: str) -> int:
         """Return the index of the column that is picked for a quantity, by number or by title."""
         choice = self._picks.columns[quantity]
-        found, position = matches(choice, titles), as_position(choice)
-        if position is not None and position < max(self.width, len(titles)):
+        found, position = matches(choice, self.titles), as_position(choice)
+        if position is not None and position < self.width:
             if found and position not in found:
                 warn(
                     "data-file",
@@ -123,15 +108,14 @@ class TableLayout:
             numbers = " and ".join(str(index + 1) for index in found)
             raise self._error(f"columns.{quantity}: {choice!r} heads columns {numbers}; give one")
         if not found:
-            raise self._error(
-                f"columns.{quantity}: there is no column {choice!r}{self._available()}"
-            )
+            cause = f"there is no column {choice!r}{self._available()}"
+            raise self._error(f"columns.{quantity}: {cause}")
         return found[0]
 
     def _available(self) -> str:
         """Return the end of a message, which says what columns there are to pick from."""
         if self.header:
-            return f"; it has {listed([title for title in self.header[1] if title])}"
+            return f"; it has {listed(list(filter(None, self.titles)))}"
         return f"; no line names its {self.width} column(s), so count them from 1"
 
     def _error(self, cause: str) -> InputError:

@@ -39,6 +39,11 @@ class Picks(NamedTuple):
         """Whether the file is to have a column of times."""
         return self.time is not None or "t" in self.columns
 
+    @property
+    def names(self) -> list[str]:
+        """The picks of `columns` that are names and not column numbers."""
+        return [choice for choice in self.columns.values() if as_position(choice) is None]
+
     def left_open(self, quantities: Sequence[str]) -> list[str]:
         """Return those of some quantities that are not picked, nor excluded by one that is."""
         decided = set(self.columns).union(*(two for two in ALTERNATIVES if two & {*self.columns}))

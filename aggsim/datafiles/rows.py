@@ -5,12 +5,13 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from aggsim.arrays import Array, Mask
-from aggsim.datafiles.header import NUMBER, Line, Row, is_comment, split_cells
+from aggsim.datafiles.header import NUMBER, Line, Row, find_delimiter, is_comment, split_cells
 from aggsim.datafiles.text import read_text
 from aggsim.errors import InputError, warn
 
@@ -32,6 +33,9 @@ _GROUPED_DIGITS = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])"
 # A line of these characters alone is empty, as a spreadsheet writes an empty row.
 _BLANK_CHARACTERS = ' \t\xa0,;"'
 
+# The first number with each decimal mark, as its line's number and its text.
+Marks = dict[str, Line]
+
 
 class Lines:
     """The lines of a data file, numbered from 1. They are cut from its text only when needed."""
@@ -43,6 +47,10 @@ class Lines:
         """Return an error that names the file and a line."""
         return InputError(f"{self.path}, line {number}: {cause}")
 
+    def warn(self, number: int, cause: str, name: str = "data-file") -> None:
+        """Give a warning that names the file and a line."""
+        warn(name, str(self.error(number, cause)))
+
     def blocks(self, first: int = 1) -> Iterator[tuple[int, list[str]]]:
         """Yield the lines from `first` on in blocks, each with the number of its first line."""
         start, number = 0, 1
@@ -53,6 +61,15 @@ class Lines:
             if number + len(lines) > first:
                 yield max(number, first), lines[max(0, first - number) :]
             start, number = stop + 1, number + len(lines)
+
+    @cached_property
+    def delimiter(self) -> str:
+        """The character between the cells of the last rows; a space stands for any white space."""
+        return find_delimiter(self.tail())
+
+    def cells(self, text: str) -> list[str]:
+        """Return the cells of a line, or none for a comment."""
+        return [] if is_comment(text) else split_cells(text, self.delimiter)
 
     def head(self) -> list[Line]:
         """Return the lines at the top that are not empty, with the comments."""
@@ -89,7 +106,11 @@ class Rows:
     def __iter__(self) -> Iterator[Row]:
         return map(self._split, self.texts())
 
-    def numbers(self, names: Sequence[str], wanted: Mask | None = None) -> Array:
+    def columns(self, names: Sequence[str], wanted: Mask | None = None) -> dict[str, Array]:
+        """Return the columns of `table` by their names."""
+        return dict(zip(filter(None, names), self.table(names, wanted), strict=True))
+
+    def table(self, names: Sequence[str], wanted: Mask | None = None) -> Array:
         """Return the columns that have a name, as [column, row]. The others may hold anything.
 
         `wanted` says for each row whether to read it, so that the others may lack values.
@@ -98,7 +119,7 @@ class Rows:
         # Every value takes two characters, which bounds the rows of a file of empty lines.
         width = sum(map(bool, names))
         table = np.empty((width, min(max_rows, len(self.lines.text) // (2 * width) + 1)))
-        marks: dict[str, tuple[int, str]] = {}
+        marks: Marks = {}
         seen = filled = 0
         for number, block in self.lines.blocks(self.first):
             self._find_decimal_marks(number, block, marks)
@@ -176,9 +197,7 @@ class Rows:
             values.append(float(plain))
         return values
 
-    def _find_decimal_marks(
-        self, number: int, block: list[str], marks: dict[str, tuple[int, str]]
-    ) -> None:
+    def _find_decimal_marks(self, number: int, block: list[str], marks: Marks) -> None:
         """Keep in `marks` the first number with a point and with a comma, each with its line."""
         for mark in {".", ","} - marks.keys():
             # A comma that separates the cells can be a decimal mark only inside quotes.
@@ -190,14 +209,14 @@ class Rows:
             if example := next((one for one in marked if NUMBER.fullmatch(one[1])), None):
                 marks[mark] = example
 
-    def _check_decimal_marks(self, marks: dict[str, tuple[int, str]], names: Sequence[str]) -> None:
+    def _check_decimal_marks(self, marks: Marks, names: Sequence[str]) -> None:
         """Refuse mixed decimal marks, and warn if a comma may separate thousands.
 
         A number such as 1,250 has been read as 1.25.
         """
         if len(marks) < 2 and not ("," in marks and AMBIGUOUS_THOUSANDS.fullmatch(marks[","][1])):
             return
-        used: dict[str, tuple[int, str]] = {}
+        used: Marks = {}
         decimal = set[str]()  # the marks that some number shows to be decimal
         for line, cells in self:
             for name, cell in zip(names, cells, strict=False):
@@ -218,7 +237,7 @@ class Rows:
             )
         line, cell = used[","]
         cause = f"{cell} is read as {cell.replace(',', '.')}; take out any thousands separators"
-        warn("data-file", f"{self.lines.path}, line {line}: {cause}")
+        self.lines.warn(line, cause)
 
 
 def _is_row(line: str) -> bool:

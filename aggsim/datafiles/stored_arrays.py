@@ -30,12 +30,14 @@ _PICKLED = (
 )
 # The end of the error message for a format of MATLAB or Octave that is not read.
 _SAVE_V7 = "is not read; save with -v7"
+# The error message for MATLAB's format that is based on HDF5.
+_MATLAB_HDF5 = f"MATLAB's format 7.3 {_SAVE_V7}"
 # Error messages by the first bytes of other formats, which often have the same extensions.
 _OTHER_FORMATS = {
     rb"\x80[\x02-\x05]": f"it {_PICKLED}",
     rb"# (Created by Octave|name: )": f"Octave's text format {_SAVE_V7}",
     rb"Octave-1-": f"Octave's binary format {_SAVE_V7}",
-    rb"MATLAB 7\.3": f"MATLAB's format 7.3 {_SAVE_V7}",
+    rb"MATLAB 7\.3": _MATLAB_HDF5,
     rb"\x89HDF": "it is an HDF5 file; from MATLAB or Octave, save with -v7",
     rb"\x1f\x8b": "it is compressed with gzip; unpack it",
 }
@@ -98,9 +100,8 @@ def list_arrays(path: Path) -> list[FileArray]:
         if start.startswith(b"\x93NUMPY"):
             return _list_numpy(path, None, file)
         if re.fullmatch(rb"[\t\n\r -~]+", start) and not start.startswith(b"MATLAB"):
-            raise InputError(
-                f"{_damage_message(path)}; it starts as text, which is read from a .txt"
-            )
+            hint = "it starts as text, which is read from a .txt"
+            raise InputError(f"{_damage_message(path)}; {hint}")
         return _list_matlab(path, file)
 
 
@@ -116,14 +117,11 @@ def _as_input_errors(path: Path) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
-    except NotImplementedError:
-        if path.suffix.lower() != ".mat":
-            raise InputError(_damage_message(path)) from None
-        raise InputError(f"MATLAB's format 7.3 {_SAVE_V7}") from None
     except Exception as error:  # the libraries' parsers raise many kinds
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"cannot be read: {error.strerror}") from None
-        raise InputError(_damage_message(path)) from None
+        is_hdf5 = isinstance(error, NotImplementedError) and path.suffix.lower() == ".mat"
+        raise InputError(_MATLAB_HDF5 if is_hdf5 else _damage_message(path)) from None
 
 
 def _memory_shortage(size: int) -> str:

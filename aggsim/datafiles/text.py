@@ -9,13 +9,6 @@ from aggsim.errors import InputError, warn
 
 # The path that stands for standard input.
 STANDARD_INPUT = Path("-")
-# Encodings by their byte order marks. UTF-32 is first, as one of its marks starts like UTF-16's.
-_BOM_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_text(path: Path, max_megabytes: int) -> str:
@@ -45,16 +38,20 @@ def read_text(path: Path, max_megabytes: int) -> str:
 
 def _decode(data: bytes, path: Path) -> str:
     """Return bytes as text, in the Unicode encoding that they show or else as Windows-1252."""
-    encoding = next((name for bom, name in _BOM_ENCODINGS.items() if data.startswith(bom)), "utf-8")
     even, odd = data[::2].count(0), data[1::2].count(0)
-    # In UTF-16 without a mark, every other byte of Latin text is zero.
-    if encoding == "utf-8" and abs(even - odd) > len(data) / 4:
+    # UTF-32 is tried first, as one of its byte order marks starts like one of UTF-16's.
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif abs(even - odd) > len(data) / 4:  # without a mark, every other byte of Latin text is zero
         encoding = "utf-16-be" if even > odd else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"  # left in the text, its mark would double the memory needed
     try:
-        # Left in the text, the mark of UTF-8 would double the memory of every character.
-        return data.decode("utf-8-sig" if encoding == "utf-8" else encoding)
+        return data.decode(encoding)
     except UnicodeDecodeError as error:
-        if encoding != "utf-8" or even + odd:
+        if encoding != "utf-8-sig" or even + odd:
             raise InputError(f"{path}: this is not a text file, or it is damaged") from None
         line = data.count(b"\n", 0, error.start) + 1
     cause = "the text is not UTF-8, and is read as Windows-1252"
