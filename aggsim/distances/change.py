@@ -45,12 +45,6 @@ def _perturbation_amplitudes(rho: Array, mesh: Mesh) -> Array:
     return np.asarray(mesh.average(np.abs(rho / (means + _TINY_MASS) - 1)))
 
 
-def share_of_change(before: Array, after: Array, largest: Array) -> float:
-    """Return `relative_change` on cells of unit volume."""
-    cells = before.shape[:0:-1]
-    return relative_change(before, after, largest, Mesh(tuple((0, n) for n in cells), cells))
-
-
 def share_moved(before: Particles, after: Particles, mesh: Mesh) -> float:
     """Return the largest mean displacement of a species' particles, over the domain's length.
 

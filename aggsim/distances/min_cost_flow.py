@@ -7,14 +7,13 @@ gives a lower one. A box is mirrored at its walls, which makes the solve a cosin
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from aggsim.arrays import Array
-from aggsim.distances.stencil import choose_stencil, lipschitz_envelope
+from aggsim.distances.stencil import Nodes, choose_stencil, lipschitz_envelope
 
 # Iteration stops once the relative gap between the graph's own bounds is this, by dimension.
 DUALITY_GAP = {2: 0.01, 3: 0.02}
@@ -70,22 +69,24 @@ class _FlowSolver:
         self.stencil = choose_stencil([n // 2 if periodic else n - 1 for n in shape], spacing)
         self._excess = excess.astype(np.float32)
         self._periodic = periodic
-        self._weights = [length**-2 for length in self.stencil.lengths]
 
         halo = np.abs(self.stencil.offsets).max(axis=0).tolist()
         self._halo = [(width, width) for width in halo]
         self._padded = tuple(n + 2 * width for n, width in zip(shape, halo, strict=True))
         self._inside = tuple(slice(width, width + n) for n, width in zip(shape, halo, strict=True))
         strides = [math.prod(self._padded[axis + 1 :]) for axis in range(len(shape))]
-        self._strides = [int(np.dot(offset, strides)) for offset in self.stencil.offsets]
         self._start = int(np.dot(halo, strides))
         self._stop = math.prod(self._padded) - self._start
 
         self._inverse = self._inverse_laplacian(shape)
         self._divergence = np.zeros(math.prod(self._padded), np.float32)
         count = self._stop - self._start
-        # In units of the edge's weight; each covers the edges into and out of the real cells.
-        self._flows = [np.zeros(count + stride, np.float32) for stride in self._strides]
+        # For each direction, the flow along its edges, their stride and their length. A flow is in
+        # units of the weight 1/length², and covers the edges into and out of the real cells.
+        self._edges = []
+        for offset, length in zip(self.stencil.offsets, self.stencil.lengths, strict=True):
+            stride = int(np.dot(offset, strides))
+            self._edges.append((np.zeros(count + stride, np.float32), stride, length))
         self._threshold = SHRINKAGE_THRESHOLD * self._typical_slope(self.project())
 
     def _inverse_laplacian(self, shape: tuple[int, ...]) -> Field:
@@ -94,13 +95,13 @@ class _FlowSolver:
         turn = 2 * np.pi if self._periodic else np.pi
         angles = np.ix_(*[turn * np.arange(m) / n for m, n in zip(counts, shape, strict=True)])
         symbol = np.zeros(counts)
-        for offset, weight in zip(self.stencil.offsets, self._weights, strict=True):
+        for offset, length in zip(self.stencil.offsets, self.stencil.lengths, strict=True):
             cosines = (np.cos(k * angle) for k, angle in zip(offset, angles, strict=True))
-            symbol += 2 * weight * (1 - math.prod(cosines))
+            symbol += 2 * length**-2 * (1 - math.prod(cosines))
         symbol.flat[0] = np.inf
         return (1 / symbol).astype(np.float32)
 
-    def _interior(self, field: NDArray[Any]) -> NDArray[Any]:
+    def _interior(self, field: Nodes) -> Nodes:
         """Return a view of a flat field without its halo, in the lattice's shape."""
         return field.reshape(self._padded)[self._inside]
 
@@ -113,7 +114,7 @@ class _FlowSolver:
         """Return the mean steepest slope, weighted by itself so as to count where mass flows."""
         field = np.zeros_like(potential)
         steepest = field[self._start : self._stop]
-        for stride, length in zip(self._strides, self.stencil.lengths, strict=True):
+        for _, stride, length in self._edges:
             slope = np.abs(self._edge_differences(potential, stride)[stride:]) / length
             np.maximum(steepest, slope, out=steepest)
         inside = self._interior(field).astype(float)
@@ -132,8 +133,7 @@ class _FlowSolver:
         """Update the flow by a relaxed soft-thresholding step, and find its new divergence."""
         divergence = self._divergence[self._start : self._stop]
         divergence[:] = 0
-        edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
-        for flow, stride, length, weight in edges:
+        for flow, stride, length in self._edges:
             rise = self._edge_differences(potential, stride)
             reflected = flow + rise
             reflected += rise
@@ -141,16 +141,15 @@ class _FlowSolver:
             rise -= reflected.clip(-limit, limit, out=reflected)
             rise *= RELAXATION
             flow += rise
-            np.multiply(flow, weight, out=rise)
+            np.multiply(flow, length**-2, out=rise)
             divergence += rise[stride:]
             divergence -= rise[:-stride]
 
     def cost(self, potential: Field) -> float:
         """Return the cost of the projected flow, which is an upper bound on the least cost."""
         total = np.zeros_like(potential)
-        edges = zip(self._flows, self._strides, self.stencil.lengths, self._weights, strict=True)
-        for flow, stride, length, weight in edges:
-            half = np.abs(flow + self._edge_differences(potential, stride)) * (weight * length / 2)
+        for flow, stride, length in self._edges:
+            half = np.abs(flow + self._edge_differences(potential, stride)) * (0.5 / length)
             total[self._start : self._stop] += half[stride:] + half[:-stride]
         return float(self._interior(total).sum(dtype=float))
 

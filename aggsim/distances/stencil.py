@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.arrays import Box
-
 Offset = tuple[int, ...]
+Nodes = NDArray[Any]  # a value at each point of the lattice, in single or double precision
 
 # The largest relative excess of a shortest path over the straight line, by dimension.
 MAX_STRETCH = {2: 0.014, 3: 0.05}
@@ -42,30 +41,27 @@ def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> GraphStenc
     return GraphStencil(offsets, lengths, float((paths.flat[1:] / straight.flat[1:]).max()) - 1)
 
 
-def _shifted_slices(offset: Offset, shape: tuple[int, ...]) -> tuple[Box, Box]:
-    """Return the slices of the cells that an offset leads from and to, within a box."""
-    start, stop = (
-        tuple(slice(max(0, s * k), n + min(0, s * k)) for k, n in zip(offset, shape, strict=True))
-        for s in (-1, 1)
-    )
-    return start, stop
+def _edge_ends(values: Nodes, offset: Offset, periodic: bool) -> tuple[Nodes, Nodes]:
+    """Return the values at the starts of the edges of one offset, and a view of their ends."""
+    if periodic:
+        return np.roll(values, offset, range(len(offset))), values
+    sides = list(zip(offset, values.shape, strict=True))
+    start, end = ([slice(max(0, s * k), n + min(0, s * k)) for k, n in sides] for s in (-1, 1))
+    return values[*start], values[*end]
 
 
-def _relax_edges(values: NDArray[Any], offset: Offset, length: float, periodic: bool) -> None:
+def _relax_edges(values: Nodes, offset: Offset, length: float, periodic: bool) -> None:
     """Lower `values` in place until they rise by at most `length` along the offset.
 
     The offset doubles with each pass, so that a few passes cross the grid.
     """
     while all(abs(k) < n for k, n in zip(offset, values.shape, strict=True)):
-        if periodic:
-            np.minimum(values, np.roll(values, offset, range(len(offset))) + length, out=values)
-        else:
-            start, stop = _shifted_slices(offset, values.shape)
-            np.minimum(values[stop], values[start] + length, out=values[stop])
+        start, end = _edge_ends(values, offset, periodic)
+        np.minimum(end, start + length, out=end)
         offset, length = tuple(2 * k for k in offset), 2 * length
 
 
-def lipschitz_envelope(values: NDArray[Any], stencil: GraphStencil, periodic: bool) -> NDArray[Any]:
+def lipschitz_envelope(values: Nodes, stencil: GraphStencil, periodic: bool) -> Nodes:
     """Return a function near `values` that changes along no edge by more than its length."""
     values, edges = values.copy(), list(zip(stencil.offsets, stencil.lengths, strict=True))
     # A few sweeps come close enough, since the steepness that is left is divided out.
@@ -73,17 +69,10 @@ def lipschitz_envelope(values: NDArray[Any], stencil: GraphStencil, periodic: bo
         for offset, length in edges:
             _relax_edges(values, offset, length, periodic)
             _relax_edges(values, tuple(-k for k in offset), length, periodic)
-        steepness = max(
-            _largest_change(values, offset, periodic) / length for offset, length in edges
-        )
+        steepness = 1.0
+        for offset, length in edges:
+            start, end = _edge_ends(values, offset, periodic)
+            steepness = max(steepness, float(np.abs(end - start).max()) / length)
         if steepness < 1.001:
             break
-    return np.asarray(values / max(steepness, 1.0))
-
-
-def _largest_change(values: NDArray[Any], offset: Offset, periodic: bool) -> float:
-    """Return the largest absolute difference between two values that lie an offset apart."""
-    if periodic:
-        return float(np.abs(np.roll(values, offset, range(len(offset))) - values).max())
-    start, stop = _shifted_slices(offset, values.shape)
-    return float(np.abs(values[stop] - values[start]).max())
+    return np.asarray(values / steepness)

@@ -49,11 +49,7 @@ class _FieldParser(Parser):
             return super()._name(name, depth)
         if name in self.parameters:
             raise FormulaError(f"the parameter {name} hides the function; rename it")
-        self._expect("(")
-        arguments = [self._argument(depth)]
-        while self._take(","):
-            arguments.append(self._argument(depth))
-        self._expect(")")
+        arguments = self._arguments(depth)
         if kind == INTEGRAL and len(arguments) != 1:
             raise FormulaError("integral takes one argument, and covers the whole domain")
         if kind == CONVOLVE and len(arguments) != 2:

@@ -83,7 +83,7 @@ class Formula:
 
     def renamed(self, names: Mapping[str, str]) -> "Formula":
         """Return the formula with other names for some variables."""
-        return Formula(tuple(names.get(s, s) if isinstance(s, str) else s for s in self.program))
+        return self.substituted({old: Formula((new,)) for old, new in names.items()})
 
     def substituted(self, formulas: Mapping[str, "Formula"]) -> "Formula":
         """Return the formula with other formulas in the place of some variables."""
@@ -193,9 +193,9 @@ class Formula:
                 broken = broken | np.uint8(axes) * step.breaks(*ranges)
             result = step.range(*ranges)
             # What is constant on a box has no break in it, whatever it was made from.
-            return Bounds(
-                result, axes, broken * (result.low != result.high) if np.ndim(broken) else broken
-            )
+            if np.ndim(broken):
+                broken = broken * (result.low != result.high)
+            return Bounds(result, axes, broken)
 
         smooth = np.uint8(0)
         sides = [Range(*ends) for ends in zip(low, high, strict=True)]

@@ -23,6 +23,7 @@ def _ceiling_range(a: Range) -> Range:
 
 
 def _contains_integer(a: Range) -> Values:
+    """Whether a whole number lies strictly inside an interval."""
     return np.not_equal(*_floor_range(a))
 
 
@@ -41,6 +42,7 @@ def _gamma_range(a: Range) -> Range:
 
 
 def _sinc_slope(_: Values, a: Values) -> Values:
+    """Return the derivative of sinc(a), in a form that does not cancel near 0."""
     return -math.pi * np.sign(a) * ops.scipy_special("spherical_jn", 1)(math.pi * np.abs(a))
 
 
@@ -91,7 +93,7 @@ UNRESERVED = {
             lambda f, a, low, high: _exceeds(np.maximum(a, low), high),
         ),
         lambda a, low, high: _MIN.range(_MAX.range(a, low), high),
-        lambda a, *ends: np.logical_or(*((a.low < e.high) & (e.low < a.high) for e in ends)),
+        lambda a, low, high: ops.overlap(a, low) | ops.overlap(a, high),
     ),
     "sinc": ops.bounded_oscillation(np.sinc, _sinc_slope, curvature=math.pi**2 / 3),
     "erfc": monotone(_erfc, lambda f, a: -2 / math.sqrt(math.pi) * np.exp(-a * a)),

@@ -41,7 +41,7 @@ def contains_zero(a: Range) -> Values:
     return (a.low < 0) & (a.high > 0)
 
 
-def _overlap(a: Range, b: Range) -> Values:
+def overlap(a: Range, b: Range) -> Values:
     """Whether the interiors of two intervals meet."""
     return (a.low < b.high) & (b.low < a.high)
 
@@ -136,9 +136,9 @@ def _comparison(test: np.ufunc) -> Operation:
 
     def span(a: Range, b: Range) -> Range:
         inside = _numeric_test(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
-        return Range(np.where(_overlap(a, b), 0, inside), np.where(_overlap(a, b), 1, inside))
+        return Range(np.where(overlap(a, b), 0, inside), np.where(overlap(a, b), 1, inside))
 
-    return Operation(_numeric_test(test), (zero_derivative, zero_derivative), span, _overlap)
+    return Operation(_numeric_test(test), (zero_derivative, zero_derivative), span, overlap)
 
 
 def _all_true(a: Range) -> Values:
@@ -177,7 +177,7 @@ def _min_or_max(pick: np.ufunc) -> Operation:
         pick,
         (weight, lambda result, a, b: weight(result, b, a)),
         lambda a, b: Range(pick(a.low, b.low), pick(a.high, b.high)),
-        _overlap,
+        overlap,
     )
 
 

@@ -88,13 +88,13 @@ class Parser:
         return Formula(tuple(self._program))
 
     def _peek(self) -> Token:
+        """Return the next token without consuming it."""
         return self._tokens[self._index]
 
     def _take(self, text: str) -> bool:
         """Consume the next token if it has this text, and return whether it had."""
         found = self._peek().text == text
-        if found:
-            self._index += 1
+        self._index += found
         return found
 
     def _expect(self, text: str) -> None:
@@ -184,13 +184,16 @@ class Parser:
             self._index += 1
             self._emit(OPERATORS["^"])
 
-    def _argument(self, depth: int) -> Formula:
-        """Parse one argument of a call, and return it as a formula apart from the program."""
-        start = len(self._program)
-        self._expression(0, depth)
-        argument = Formula(tuple(self._program[start:]))
-        del self._program[start:]
-        return argument
+    def _arguments(self, depth: int) -> list[Formula]:
+        """Parse the arguments of a call, and return them as formulas apart from the program."""
+        self._expect("(")
+        start, arguments = len(self._program), list[Formula]()
+        while not arguments or self._take(","):
+            self._expression(0, depth)
+            arguments.append(Formula(tuple(self._program[start:])))
+            del self._program[start:]
+        self._expect(")")
+        return arguments
 
     def _name(self, name: str, depth: int) -> None:
         """Parse a name as a parameter, a variable, a function's call or a constant."""

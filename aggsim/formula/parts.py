@@ -1,6 +1,7 @@
 """The structure of a formula: linearity, and its subexpressions in position or in time alone."""
 
 from collections.abc import Collection
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,8 +68,19 @@ class _Node(NamedTuple):
 
     whole: Program
     outer: Program
-    variables: frozenset[str]
+    variables: set[str]
     is_linear: bool = True
+
+
+def _leaf(step: Step) -> _Node:
+    """Return the node for a number or a variable."""
+    return _Node((step,), (step,), Formula((step,)).variables)
+
+
+def _joined(operation: Operation, nodes: list[_Node]) -> _Node:
+    """Return the node for an operation on some nodes."""
+    wholes, outers, variables, _ = zip(*nodes, strict=True)
+    return _Node((*chain(*wholes), operation), (*chain(*outers), operation), set(chain(*variables)))
 
 
 def by_coordinates(formula: Formula) -> Separated:
@@ -83,13 +95,11 @@ def separate(formula: Formula) -> Separated:
     """
     names: dict[Program, str] = {}
 
-    def part(program: Program, variables: frozenset[str]) -> _Node:
+    def part(program: Program, variables: set[str]) -> _Node:
         return _Node(program, (names.setdefault(program, f"#{len(names)}"),), variables)
 
     def apply(operation: Operation, nodes: list[_Node]) -> _Node:
-        whole = (*(step for node in nodes for step in node.whole), operation)
-        outer = (*(step for node in nodes for step in node.outer), operation)
-        variables = frozenset[str]().union(*(node.variables for node in nodes))
+        whole, outer, variables, _ = _joined(operation, nodes)
         spatial = [bool(node.variables & POSITION) for node in nodes]
         if any(spatial) and variables <= POSITION:
             return part(whole, variables)
@@ -109,11 +119,8 @@ def separate(formula: Formula) -> Separated:
             return _Node(whole, outer, variables, not any(spatial[1:]))
         return _Node(whole, outer, variables, False)
 
-    leaves = {}
-    for name in sorted(formula.variables):
-        only = frozenset([name])
-        leaves[name] = part((name,), only) if name in POSITION else _Node((name,), (name,), only)
-    root = formula.fold(lambda number: _Node((number,), (number,), frozenset()), leaves, apply)
+    leaves = {n: part((n,), {n}) if n in POSITION else _leaf(n) for n in sorted(formula.variables)}
+    root = formula.fold(_leaf, leaves, apply)
     outer = Formula(root.outer)
     parts = {name: Formula(program) for program, name in names.items() if name in outer.variables}
     return Separated(outer, parts, root.is_linear)
@@ -138,14 +145,12 @@ def largest_parts(formula: Formula, variables: Collection[str]) -> list[Formula]
         return bool(node.variables) and node.variables <= set(variables)
 
     def apply(operation: Operation, nodes: list[_Node]) -> _Node:
-        whole = (*(step for node in nodes for step in node.whole), operation)
-        joined = _Node(whole, (), frozenset[str]().union(*(node.variables for node in nodes)))
+        joined = _joined(operation, nodes)
         if not is_part(joined):
             found.extend(Formula(node.whole) for node in nodes if is_part(node))
         return joined
 
-    leaves = {name: _Node((name,), (), frozenset([name])) for name in formula.variables}
-    root = formula.fold(lambda number: _Node((number,), (), frozenset()), leaves, apply)
+    root = formula.fold(_leaf, {name: _leaf(name) for name in formula.variables}, apply)
     return [formula] if is_part(root) else found
 
 
@@ -154,7 +159,7 @@ def breaking_variables(formula: Formula) -> set[str]:
     found = set[str]()
 
     def apply(operation: Operation, arguments: list[set[str]]) -> set[str]:
-        used = set[str]().union(*arguments)
+        used = set(chain(*arguments))
         found.update(used if operation.breaks else ())
         return used
 

@@ -82,11 +82,9 @@ class _ReducingParser(Parser):
 
     def _reduce(self, kind: str, depth: int) -> None:
         """Parse the argument of an integral or a maximum, and emit a variable in its place."""
-        self._expect("(")
         self._nesting += 1
-        argument = self._argument(depth)
+        (argument,) = self._arguments(depth)
         self._nesting -= 1
-        self._expect(")")
         variable = f"#{len(self.reductions)}"
         self.reductions[variable] = Reduction(kind, argument)
         self._program.append(variable)

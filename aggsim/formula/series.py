@@ -60,10 +60,12 @@ def _collect_terms(terms: Iterable[tuple[float, float]], order: float) -> PowerS
 
 
 def _add(a: PowerSeries, b: PowerSeries) -> PowerSeries:
+    """Return the sum of two series."""
     return _collect_terms([*a.terms.items(), *b.terms.items()], min(a.order, b.order))
 
 
 def _multiply(a: PowerSeries, b: PowerSeries) -> PowerSeries:
+    """Return the product of two series."""
     terms = ((p + q, c * d) for p, c in a.terms.items() for q, d in b.terms.items())
     return _collect_terms(terms, min(a.order + b.leading_power, b.order + a.leading_power))
 
@@ -92,7 +94,7 @@ def _power(a: PowerSeries, exponent: float) -> PowerSeries:
 
 
 def _apply_analytic(function: Callable[..., Values], a: PowerSeries) -> PowerSeries:
-    """Return an analytic function of a series, or raise NoSeries.
+    """Return an analytic function of a series, or raise NoSeriesError.
 
     The Taylor coefficients come from Cauchy's integral, on the first of three circles on which the
     highest quarter of them has decayed to round-off.

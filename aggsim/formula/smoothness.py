@@ -26,9 +26,8 @@ def is_gentle(formula: Formula, sides: Sequence[Range]) -> bool:
 
     def apply(step: Operation, arguments: list[Range | None]) -> Range | None:
         ranges = [argument for argument in arguments if argument is not None]
-        if len(ranges) < len(arguments) or not _preserves_slow_variation(step, ranges):
-            return None
-        return step.range(*ranges)
+        is_slow = len(ranges) == len(arguments) and _preserves_slow_variation(step, ranges)
+        return step.range(*ranges) if is_slow else None
 
     variables: dict[str, Range | None] = dict.fromkeys(formula.variables)
     variables |= dict(zip(AXES, sides, strict=False))
