@@ -122,7 +122,7 @@ def test_a_missing_file_is_named():
 
 
 def test_signed_species_are_known_without_checking_the_experiment(monkeypatch):
-    species = {"u": {"initial": "x"}, "v": {"initial": "1", "signed": False}}
+    species = {"u": {"initial": "x"}, "v": {"initial": "1", "mass": 1, "signed": False}}
     keys = {"grid": {"domain": [[-1, 1]], "cells": [16]}, "diffusion": 1, "final_time": 0.01}
     aggsim.run(keys | {"signed": True, "species": species}, "out.h5")
     monkeypatch.delattr("aggsim.config.checked.Spec")
