@@ -61,7 +61,8 @@ class AggsimWarning(UserWarning):
 
 
 Listener = Callable[[AggsimWarning], None]
-_listener = contextvars.ContextVar[Listener | None]("listener", default=None)
+# This thread's listeners, the innermost first.
+_listeners = contextvars.ContextVar[tuple[Listener, ...]]("listeners", default=())
 
 
 def warn(name: str, message: str) -> None:
@@ -72,8 +73,9 @@ def warn(name: str, message: str) -> None:
 
 def pass_on(note: AggsimWarning) -> None:
     """Send a warning to the innermost listener, or if there is none to Python's `warnings`."""
-    if listener := _listener.get():
-        listener(note)
+    if listeners := _listeners.get():
+        with _only_listeners(listeners[1:]):
+            listeners[0](note)
     else:
         warnings.warn(note, stacklevel=_level_of_caller())
 
@@ -87,26 +89,22 @@ def _level_of_caller() -> int:
     return next((n for n, name in enumerate(names, 1) if name.split(".")[0] not in inner), 1)
 
 
-@contextlib.contextmanager
-def listening(listener: Listener) -> Iterator[None]:
+def listening(listener: Listener) -> contextlib.AbstractContextManager[None]:
     """Send this thread's warnings to a listener, which may pass them on to the one outside it.
 
     `warnings.catch_warnings` cannot be kept to one thread.
     """
-    outer = _listener.get()
+    return _only_listeners((listener, *_listeners.get()))
 
-    def hear(note: AggsimWarning) -> None:
-        inner = _listener.set(outer)
-        try:
-            listener(note)
-        finally:
-            _listener.reset(inner)
 
-    token = _listener.set(hear)
+@contextlib.contextmanager
+def _only_listeners(listeners: tuple[Listener, ...]) -> Iterator[None]:
+    """Replace this thread's listeners for the length of a block."""
+    token = _listeners.set(listeners)
     try:
         yield
     finally:
-        _listener.reset(token)
+        _listeners.reset(token)
 
 
 def warn_once_each(notes: Iterable[AggsimWarning], listed_in: str = "") -> None:

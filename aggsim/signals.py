@@ -65,15 +65,13 @@ def raising_signals() -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[list[int]]:
     """Hold back stop signals, and yield the list in which they gather. Nested uses share it."""
-    received: list[int] = getattr(_thread, "received", [])
-    outermost = not hasattr(_thread, "received")
-    _thread.received = received
+    outer = getattr(_thread, "received", None)
+    _thread.received = [] if outer is None else outer
     try:
-        with _handled_by(received.append):
-            yield received
+        with _handled_by(_thread.received.append):
+            yield _thread.received
     finally:
-        if outermost:
-            del _thread.received
+        _thread.received = outer
 
 
 @contextlib.contextmanager

@@ -50,12 +50,11 @@ def as_key_range(given: object, argument: str) -> tuple[str, float, float]:
     raise InputError(f"{argument}: a key and a range are needed, such as ('parameters.D', 0.1, 2)")
 
 
-def as_results(items: Sequence[Any], caller: str) -> list[Result]:
-    """Return the items as results, opening those that are paths. An error names `caller`."""
+def as_result(item: object, caller: str) -> Result:
+    """Return a result as it is, or open the one at a path. An error names `caller`."""
     from aggsim.storage.reader import open_result
     from aggsim.storage.result import Result
 
-    for item in items:
-        if not isinstance(item, Result | str | os.PathLike):
-            raise InputError(f"{caller}: results or paths are needed, not a {type(item).__name__}")
-    return [one if isinstance(one, Result) else open_result(as_path(one)) for one in items]
+    if not isinstance(item, Result | str | os.PathLike):
+        raise InputError(f"{caller}: results or paths are needed, not a {type(item).__name__}")
+    return item if isinstance(item, Result) else open_result(as_path(item))

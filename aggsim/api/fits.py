@@ -59,9 +59,11 @@ def fit(
 
 def _save_picture(found: study.Fit, path: Path) -> None:
     """Save the picture of a fit. Matplotlib is imported only if there is a folder for it."""
-    from aggsim.plotting.studies.fit import save_fit
+    from aggsim.plotting import canvas
+    from aggsim.plotting.studies.fit import draw_fit
 
-    save_fit(found, path)
+    with canvas.styled():
+        canvas.save(draw_fit(found), path)
 
 
 def _as_columns(columns: Any) -> Picked:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
-from aggsim.api.arguments import PathName, as_path, as_results
+from aggsim.api.arguments import PathName, as_path, as_result
 from aggsim.errors import InputError
 from aggsim.storage.result import Result
-from aggsim.studies.steady.branches.folder import PICTURE, holds_diagram
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from aggsim.plotting.request import PlotRequest
 
 
 def plot(
@@ -34,81 +34,41 @@ def plot(
     alone, or is `rho` for the total; `field` names a field to draw instead. With `ax` it draws into
     those axes, and returns their figure.
     """
-    from aggsim.plotting import canvas, figures, into_axes
+    from aggsim.plotting import canvas, figures
+    from aggsim.plotting.request import DIMENSIONS, HISTORIES, PlotRequest
 
-    kinds = [*figures.DIMENSIONS, *figures.HISTORIES]
+    kinds = [*DIMENSIONS, *HISTORIES]
     if kind is not None and kind not in kinds:
         raise InputError(f"kind: {kind!r} is no kind of plot; choose from {', '.join(kinds)}")
     kind = kind or ("overview" if ax is None else "density")
     request = PlotRequest(_as_sources(result), kind, _as_times(time), species, field, log)
     if ax is None:
-        return request.draw()
+        return draw(request)
     if request.folders:
         raise InputError(f"{request.folders[0]}: a folder is drawn without ax")
     with canvas.styled(users_style=True):
-        into_axes.draw_into(ax, kind, request.results(), request.times, log, species)
+        figures.draw_into(ax, request)
     return ax.figure.figure
 
 
-class PlotRequest(NamedTuple):
-    """What is to be drawn: results or the folders of studies, and the options of the plot."""
+def draw(request: PlotRequest) -> Figure:
+    """Return the figure of a diagram, of a sweep or of results, according to the sources."""
+    from aggsim.plotting import canvas, figures
 
-    sources: Sequence[Any]  # results and paths
-    kind: str
-    times: Sequence[float]
-    species: str | None
-    field: str | None
-    log: bool
+    sources, kind, times, species, field, log = request
+    with canvas.styled():
+        if request.diagram:
+            from aggsim.plotting.studies.bifurcation import draw_diagram
 
-    @property
-    def folders(self) -> list[Path]:
-        """The sources that are folders."""
-        return [one for one in self.sources if isinstance(one, Path) and os.path.isdir(one)]
+            if times or field is not None or any(isinstance(one, Result) for one in sources):
+                cause = "a diagram is drawn with folders alone, without --time and --field"
+                raise InputError(f"{request.diagram}: {cause}")
+            return draw_diagram(sources, species, log)
+        if request.folders:
+            from aggsim.plotting.studies.sweep import draw_folder
 
-    @property
-    def diagram(self) -> Path | None:
-        """The folder of the bifurcation diagram, if that is what is to be drawn."""
-        return next(filter(holds_diagram, self.folders), None) if self.kind == "overview" else None
-
-    def results(self) -> Sequence[Result]:
-        """Open the sources as results, with any chosen field in place of their density."""
-        from aggsim.plotting.figures import of_field
-
-        return of_field(self.kind, as_results(self.sources, "plot"), self.field, self.species)
-
-    def default_path(self) -> Path:
-        """Return where the picture is saved by default: in the folder, or beside the first file."""
-        kind = None if self.kind == "overview" else self.kind
-        if self.diagram:
-            return self.diagram / PICTURE
-        if self.folders:
-            name = f"field_{self.field}" if self.field else kind or "summary"
-            return self.folders[0] / f"{name}.png"
-        first: Path = self.sources[0]
-        parts = [first.stem, "compared" if self.sources[1:] else None, kind, self.field]
-        return first.with_name("_".join(filter(None, parts)) + ".png")
-
-    def draw(self) -> Figure:
-        """Return the figure of a diagram, of a sweep or of results, according to the sources."""
-        from aggsim.plotting import canvas, figures
-
-        sources, kind, times, species, field, log = self
-        with canvas.styled():
-            if self.diagram:
-                from aggsim.plotting.studies.bifurcation import draw_diagram
-
-                if times or field is not None or not all(isinstance(one, Path) for one in sources):
-                    cause = "a diagram is drawn with folders alone, without --time and --field"
-                    raise InputError(f"{self.diagram}: {cause}")
-                return draw_diagram(sources, species, log)
-            if self.folders:
-                from aggsim.plotting.studies.sweep import draw_folder
-
-                if times or sources[1:]:
-                    cause = "a sweep's folder is drawn alone, and without --time"
-                    raise InputError(f"{self.folders[0]}: {cause}")
-                return draw_folder(sources[0], kind, species, log, field)
-            return figures.draw(kind, self.results(), times, log, species)
+            return draw_folder(request)
+        return figures.draw(kind, request.results(), times, log, species)
 
 
 def _as_sources(given: Any) -> list[Any]:
@@ -116,7 +76,10 @@ def _as_sources(given: Any) -> list[Any]:
     is_list = isinstance(given, Iterable) and not isinstance(given, str | dict)
     if not (items := list(given) if is_list else [given]):
         raise InputError("plot: the list of results is empty")
-    return [as_path(one) if isinstance(one, str | os.PathLike) else one for one in items]
+    return [
+        as_path(one) if isinstance(one, str | os.PathLike) else as_result(one, "plot")
+        for one in items
+    ]
 
 
 def _as_times(given: Any) -> list[float]:

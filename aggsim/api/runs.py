@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from aggsim.api.arguments import Config, Overrides, PathName, as_path, as_results, split_overrides
+from aggsim.api.arguments import Config, Overrides, PathName, as_path, as_result, split_overrides
 from aggsim.api.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -98,5 +98,5 @@ def distance(
     """
     from aggsim.studies.convergence.comparison import compare
 
-    first, second = as_results([a, b], "distance")
+    first, second = as_result(a, "distance"), as_result(b, "distance")
     return compare(first, second, time, metric, species).distance

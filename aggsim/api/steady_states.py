@@ -58,7 +58,7 @@ def bifurcation(
     def draw(path: Path) -> None:
         from aggsim.plotting.studies.bifurcation import plot_diagram
 
-        plot_diagram([folder], path)
+        plot_diagram(folder, path)
 
     if not (branches is None or (isinstance(branches, numbers.Integral) and branches > 0)):
         raise InputError(f"branches: a whole number of 1 or more is needed, not {branches!r}")

@@ -12,8 +12,8 @@ from aggsim.config.loading import load_document, with_settings
 from aggsim.config.yaml_reader import read_value
 from aggsim.errors import InputError
 from aggsim.studies.formats import json_text
-from aggsim.studies.sweep.diagram import make_record
 from aggsim.studies.sweep.plan import plan_sweep
+from aggsim.studies.sweep.record import make_record
 from aggsim.studies.sweep.running import run_sweep
 from aggsim.studies.sweep.summary import Report, summary_row
 from aggsim.studies.sweep.values import as_numbers, checked_variations, read_list, read_variations

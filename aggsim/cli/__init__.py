@@ -1,6 +1,7 @@
 """The `aggsim` command. Each subcommand imports what it needs only when it runs."""
 
 import contextlib
+import functools
 import importlib
 import io
 import os
@@ -10,7 +11,7 @@ from typing import Any
 
 import click
 
-from aggsim.cli.terminal import warning_printer
+from aggsim.cli.terminal import announce
 from aggsim.errors import AggsimError, AggsimWarning, Interrupted
 from aggsim.signals import raising_signals
 from aggsim.version import __version__
@@ -34,7 +35,8 @@ class _CommandGroup(click.Group):
         try:
             with raising_signals(), warnings.catch_warnings():
                 warnings.simplefilter("always", AggsimWarning)
-                warnings.showwarning = warning_printer()
+                announce_once = functools.cache(announce)
+                warnings.showwarning = lambda message, *_: announce_once(f"warning: {message}")
                 return super().invoke(ctx)
         except Interrupted as stop:
             message, status = stop.message, stop.exit_status

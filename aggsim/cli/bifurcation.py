@@ -18,13 +18,13 @@ _EVENT_LABELS = {"fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
 @click.command("bifurcation")
 @options.config
 @click.option("--vary", required=True, metavar="KEY=START,END", help="A number and its range.")
-@options.output("The folder.", required=True)
+@options.output(help="The folder.", required=True)
 @options.overrides
 @options.start
 @click.option(
     "--branches", type=click.IntRange(min=1), metavar="N", help="Follow at most N; 20 by default."
 )
-@options.force("Start afresh, and replace the folder's diagram.")
+@options.force(help="Start afresh, and replace the folder's diagram.")
 @options.quiet
 @options.as_json
 def command(output: Path, quiet: bool, as_json: bool, **arguments: Any) -> None:

@@ -34,7 +34,7 @@ _FORMAT_BY_SUFFIX = {
     type=click.Choice(list(_FORMAT_BY_SUFFIX.values()), case_sensitive=False),
     help="By default text, or what the output's extension says.",
 )
-@options.output("A file for the table, or -.")
+@options.output(help="A file for the table, or -.")
 @click.option("--plot", type=options.PATH, help="Also draw the errors, as PNG, PDF or SVG.")
 @options.jobs
 @options.threads

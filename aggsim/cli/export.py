@@ -12,7 +12,7 @@ from aggsim.cli import options
 @click.argument("file", type=options.PATH)
 @click.option("--history", is_flag=True, help="The diagnostics of every step.")
 @click.option("--time", type=float, help="The snapshot at this time; by default the last.")
-@options.output("A .csv or .xdmf file. By default, or as -, standard output.")
+@options.output(help="A .csv or .xdmf file. By default, or as -, standard output.")
 def command(file: Path, history: bool, time: float | None, output: Path | None) -> None:
     """Write the history or a snapshot as CSV, or every snapshot as XDMF for ParaView.
 

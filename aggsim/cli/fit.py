@@ -30,9 +30,9 @@ from aggsim.cli.terminal import print_fields, print_json, shows_progress
     metavar="NAME=COLUMN,...",
     help="The table's columns, such as x=Position,rho=AvgDens,t=Time,error=SE.",
 )
-@options.output("A folder for the fitted config, its run and a picture.")
+@options.output(help="A folder for the fitted config, its run and a picture.")
 @options.overrides
-@options.force("Replace an earlier fit in the folder.")
+@options.force(help="Replace an earlier fit in the folder.")
 @click.option(
     "--max-runs", type=click.IntRange(min=1), metavar="N", help="End the search after about N runs."
 )

@@ -3,16 +3,13 @@
 An option has the name of the Python function's argument, so that a command can pass it on.
 """
 
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import click
 
 from aggsim.api.arguments import Assignments
 from aggsim.config.examples import examples
-
-Function = TypeVar("Function", bound=Callable[..., None])
 
 # Readers and writers check paths themselves, and give their own messages.
 PATH = click.Path(path_type=Path, readable=False)
@@ -25,21 +22,14 @@ def complete_example(_context: click.Context, _parameter: click.Parameter, typed
     return [name for name in examples() if name.startswith(typed)]
 
 
-def output(text: str, required: bool = False) -> Callable[[Function], Function]:
-    """Return the option `-o`, with a command's own help text."""
-    return click.option("-o", "--output", type=PATH, required=required, help=text)
-
-
-def force(text: str = "Replace the output if it exists.") -> Callable[[Function], Function]:
-    """Return the option `--force`, with a command's own help text."""
-    return click.option("--force", is_flag=True, help=text)
-
-
 def as_assignments(_context: object, _option: object, texts: tuple[str, ...]) -> Assignments:
     """Mark the values of a repeated option as KEY=VALUE texts."""
     return Assignments(texts)
 
 
+# These two are called with a command's own `help`.
+output = partial(click.option, "-o", "--output", type=PATH)
+force = partial(click.option, "--force", is_flag=True, help="Replace the output if it exists.")
 config = click.argument("spec", metavar="CONFIG", type=PATH)
 overrides = click.option(
     "--set",

@@ -10,7 +10,7 @@ from aggsim.cli import options
 from aggsim.cli.terminal import shows_progress
 from aggsim.errors import InputError, warn
 
-# The kinds of plot, as in `plotting.figures`, which is too slow to import for `--help`.
+# The kinds of plot, as in `plotting.request`, which is too slow to import for `--help`.
 _KINDS = (
     *("overview", "density", "surface", "spacetime", "radial", "particles"),
     *("energy", "diagnostics", "measures"),
@@ -30,7 +30,7 @@ _KINDS = (
 @click.option("--field", metavar="NAME", help="Draw one of the fields instead of a density.")
 @click.option("--log", is_flag=True, help="Use a logarithmic scale, deep enough for the tails.")
 @options.output(
-    "PNG, PDF or SVG, or GIF or MP4 for a movie. By default a PNG beside the first file."
+    help="PNG, PDF or SVG, or GIF or MP4 for a movie. By default a PNG beside the first file."
 )
 @click.option("--show", is_flag=True, help="Also open the picture in a window.")
 def command(files: tuple[Path, ...], output: Path | None, show: bool, **choices: Any) -> None:
@@ -43,8 +43,9 @@ def command(files: tuple[Path, ...], output: Path | None, show: bool, **choices:
       aggsim plot runs --kind measures
       aggsim plot diagram runs -o both.pdf
     """
-    from aggsim.api.plots import PlotRequest
+    from aggsim.api.plots import draw
     from aggsim.plotting import canvas, movies
+    from aggsim.plotting.request import PlotRequest
 
     request = PlotRequest(files, **choices)
     path = output or request.default_path()
@@ -54,11 +55,10 @@ def command(files: tuple[Path, ...], output: Path | None, show: bool, **choices:
         if path.suffix.lower() in movies.MOVIES:
             if show:
                 raise InputError(f"{path}: --show opens pictures, not movies")
-            _, kind, times, species, _, log = request
             with progress_bar(shows_progress()) as advance:
-                movies.write_movie(path, kind, request.results(), times, log, advance, species)
+                movies.write_movie(path, request, advance)
         else:
-            canvas.save(figure := request.draw(), path)
+            canvas.save(figure := draw(request), path)
         click.echo(path)
         if show and not canvas.show(figure):
             warn("no-display", "there is no display to show the picture on")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @click.command("run")
 @click.argument("config", type=options.PATH)
-@options.output("The HDF5 file, in place of output.file.")
+@options.output(help="The HDF5 file, in place of output.file.")
 @options.overrides
 @options.force()
 @click.option("--resume", is_flag=True, help="Go on from the output if it exists.")

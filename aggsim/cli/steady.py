@@ -16,7 +16,7 @@ _MAX_EIGENVALUES_SHOWN = 6
 
 @click.command("steady")
 @click.argument("config", type=options.PATH)
-@options.output("The HDF5 file; CONFIG_steady.h5 by default.")
+@options.output(help="The HDF5 file; CONFIG_steady.h5 by default.")
 @options.overrides
 @options.start
 @options.force()

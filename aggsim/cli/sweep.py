@@ -25,14 +25,14 @@ _MAX_FAILURES_SHOWN = 5
     help="Values for a key; also linspace(a,b,n) and geomspace(a,b,n). Repeat it to run every "
     "combination.",
 )
-@options.output("The folder.", required=True)
+@options.output(help="The folder.", required=True)
 @options.overrides
 @click.option(
     "--carry",
     is_flag=True,
     help="Start each run from the end of the one before, along the last --vary.",
 )
-@options.force("Start every run afresh, and replace its file.")
+@options.force(help="Start every run afresh, and replace its file.")
 @options.no_estimate
 @options.jobs
 @options.threads

@@ -2,24 +2,11 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from aggsim.studies.formats import json_text
-
-
-def warning_printer() -> Callable[..., None]:
-    """Return a replacement for `warnings.showwarning` that prints each bare message once."""
-    shown = set[str]()
-
-    def show(message: Warning | str, *_: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            announce(f"warning: {message}")
-
-    return show
 
 
 def announce(message: str) -> None:

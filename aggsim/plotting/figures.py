@@ -1,4 +1,4 @@
-"""The kinds of figure, each assembled from its panels."""
+"""The kinds of figure, each assembled from its panels, or drawn into the user's own axes."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from aggsim.errors import InputError
 from aggsim.plotting import curves, histories, maps, particles
 from aggsim.plotting.canvas import DPI, legend_beside, new_figure
+from aggsim.plotting.colours import legend_patches
 from aggsim.plotting.projections import PlaneView, line_profile, plane_views, profile_function
+from aggsim.plotting.request import DIMENSIONS, HISTORIES, PlotRequest
 from aggsim.plotting.scale import Scale, choose_scale
 from aggsim.plotting.selection import (
     PlotSeries,
@@ -22,20 +24,8 @@ from aggsim.plotting.selection import (
     select_snapshots,
     shown_species,
 )
-from aggsim.storage.field_view import FieldView
 from aggsim.storage.result import Result
 
-# The dimensions that each kind fits. An overview is the density above the energy.
-DIMENSIONS = {
-    "overview": (1, 2, 3),
-    "density": (1, 2, 3),
-    "surface": (2,),
-    "spacetime": (1,),
-    "radial": (2, 3),
-    "particles": (1, 2, 3),
-}
-# The kinds that draw quantities against time, and so fit any dimension.
-HISTORIES = ("energy", "diagnostics", "measures")
 # A figure of more maps or surfaces than this is refused.
 MAX_PANELS = 100
 # The most snapshots in a space–time diagram; a longer run is thinned evenly.
@@ -44,31 +34,18 @@ _MAX_TIME_ROWS = 600
 
 def require_suitable_kind(kind: str, results: Sequence[Result]) -> int:
     """Return the results' dimension, or raise an InputError if this kind cannot show it."""
-    dimension = common_dimension(results)
+    dimension, has_particles = common_dimension(results), any(one.has_particles for one in results)
     if dimension not in DIMENSIONS[kind]:
         fitting = [name for name, fits in DIMENSIONS.items() if dimension in fits]
-        if not any(result.has_particles for result in results):
+        if not has_particles:
             fitting.remove("particles")
         raise InputError(
             f"{results[0].name}: a {kind} plot does not fit a {dimension}D result; "
             f"choose from {', '.join([*fitting, *HISTORIES])}"
         )
-    if kind == "particles" and not any(result.has_particles for result in results):
+    if kind == "particles" and not has_particles:
         results[0].particle_state(0)  # which says that there are none
     return dimension
-
-
-def of_field(
-    kind: str, results: Sequence[Result], field: str | None, species: str | None
-) -> Sequence[Result]:
-    """Return the results with a field in the place of their density, if one is named."""
-    if field is None:
-        return results
-    if species is not None:
-        raise InputError("choose one of --field and --species")
-    if kind in HISTORIES:
-        raise InputError(f"--field: a plot of the {kind} shows no snapshots")
-    return [FieldView(result, field) for result in results]
 
 
 def choose_series(
@@ -136,6 +113,45 @@ def draw(
     return figure
 
 
+def draw_into(axes: Axes, request: PlotRequest) -> None:
+    """Draw one kind of plot into the user's axes, or raise an InputError if it does not fit."""
+    results, (_, kind, times, species, _, log) = request.results(), request
+    if not isinstance(axes, Axes):
+        raise InputError(f"ax: one Matplotlib Axes is needed, not a {type(axes).__name__}")
+    if kind in ("overview", "diagnostics"):
+        raise InputError(f"ax: the {kind} has several panels; choose another kind, or give no ax")
+    if (kind == "surface") != (axes.name == "3d"):
+        raise InputError("ax: a surface, and only a surface, needs axes with projection='3d'")
+    series = choose_series(kind, results, times, species)
+    over_time = is_over_time(kind, results[0])
+    if kind == "energy":
+        histories.draw_energy(axes, series, log)
+    elif kind == "measures":
+        histories.draw_measures(axes, series, histories.measure_names(series), log)
+        if len(series) > 1 or len(results[0].measure_names) > 1:
+            legend_beside(axes)
+    elif profile := profile_function(kind, results[0]):
+        curves.draw_curves(axes, series, choose_scale(kind, series, log, species), profile)
+    elif len(results) > 1 or len(times) > 1:
+        raise InputError(f"ax: it has room for one {kind} map, so give one result and one time")
+    else:
+        (one,) = series if times or over_time else select_snapshots(results, (), 1)
+        # Twice, since the views of a lone 3D result are along all three axes.
+        scale = choose_scale(kind, [one, one], log, species)
+        if kind == "surface":
+            maps.draw_surface(axes, one, one.indices[0], scale)
+        elif kind == "particles" and over_time:
+            particles.draw_paths(axes, one, scale)
+        elif kind == "particles":
+            particles.draw_dots(axes, PlaneView(one), one.indices[0], scale)
+            axes.set_ylabel("y")
+        else:
+            maps.add_colorbar(axes.figure, [axes], scale, one.result.mesh.dimension)
+            (maps.draw_spacetime if kind == "spacetime" else draw_density)(axes, one, scale)
+        if len(scale.palette) > 1:
+            axes.legend(handles=legend_patches(scale.palette), loc="upper right", frameon=True)
+
+
 def draw_density(axes: Axes, series: PlotSeries, scale: Scale) -> None:
     """Draw a series' last snapshot in one panel, without a colour bar. 3D is seen along z."""
     last = series._replace(indices=series.indices[-1:])
@@ -166,9 +182,10 @@ def draw_snapshots(
         maps.draw_surfaces(figure, series, scale)
         return figure
     # In inches: a panel's side, and room for labels, the colour bar and the legend.
-    side = 2.2 if columns > 1 or len(plane_views(series)) > 1 else 3.6
+    rows = len(plane_views(series))
+    side = 2.2 if columns * rows > 1 else 3.6
     width = columns * (side + 0.15) + 1.6 + (0.4 if len(series) > 1 else 0)
-    height = len(plane_views(series)) * (side * maps.aspect_ratio(series[0].result) + 0.9)
+    height = rows * (side * maps.aspect_ratio(series[0].result) + 0.9)
     height += 0.3 if len(scale.palette) > 1 else 0
     if not with_energy:
         figure = new_figure(width, height, title, dpi)

@@ -2,7 +2,7 @@
 
 import itertools
 import subprocess
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ from PIL import Image
 
 from aggsim.errors import InputError, RunError
 from aggsim.plotting import figures
+from aggsim.plotting.request import PlotRequest
 from aggsim.plotting.scale import choose_scale
 from aggsim.plotting.selection import common_title, is_over_time, select_snapshots
 from aggsim.storage.replacing import replacing
-from aggsim.storage.result import Result
 
 # The extensions of the movies that can be written.
 MOVIES = (".gif", ".mp4")
@@ -32,20 +32,12 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def write_movie(
-    path: Path,
-    kind: str,
-    results: Sequence[Result],
-    times: Sequence[float],
-    log: bool,
-    progress: Callable[[float], Any] = lambda fraction: None,
-    species: str | None = None,
-) -> None:
+def write_movie(path: Path, request: PlotRequest, progress: Callable[[float], object]) -> None:
     """Write the snapshots as a GIF or an MP4, by the path's extension, all on one scale.
 
     `progress` is called after each frame with the fraction that is done.
     """
-    kind = "density" if kind == "overview" else kind
+    results, kind = request.results(), "density" if request.kind == "overview" else request.kind
     if kind not in ("density", "surface", "radial", "particles"):
         raise InputError(f"{path}: a movie shows density, surface, radial or particles, not {kind}")
     if is_over_time(kind, results[0]):
@@ -54,8 +46,8 @@ def write_movie(
     if not is_gif and not FFMpegWriter.isAvailable():
         raise InputError(f"{path}: MP4 needs ffmpeg on the PATH; install it, or write a .gif")
     figures.require_suitable_kind(kind, results)
-    series = select_snapshots(results, times, MAX_FRAMES)
-    scale, count = choose_scale(kind, series, log, species), len(series[0].indices)
+    series = select_snapshots(results, request.times, MAX_FRAMES)
+    scale, count = choose_scale(kind, series, request.log, request.species), len(series[0].indices)
 
     def frames() -> Iterator[Figure]:
         positions: list[Any] = []

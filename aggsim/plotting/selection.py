@@ -101,14 +101,17 @@ def result_labels(results: Sequence[Result]) -> list[str]:
     counts = [(result.spec.get("agents") or {}).get("count") for result in results]
     if None in counts and len(set(counts)) == len(counts):
         return [f"{count} agents" if count else "the equation" for count in counts]
-    found = differences([result.spec for result in results])
-    found = {key: row for key, row in found.items() if not key.startswith("output")}
+    found = {
+        key: [_describe_setting(key, value) for value in values]
+        for key, values in differences([result.spec for result in results]).items()
+        if not key.startswith("output")
+    }
     # The axes show the domain and the time, and the default cfl follows the integrator.
     evident = ["grid.domain", "final_time"] + (["cfl"] if "integrator" in found else [])
     # A scheme stands for all the keys that it sets.
     subsets = [found.keys() & {"scheme"}, found.keys() - evident, found.keys()]
-    tables = [{key: found[key] for key in found if key in keys} for keys in subsets]
-    choices = [[_describe_keys(table, index) for index in range(len(results))] for table in tables]
+    tables = [[found[key] for key in found if key in keys] for keys in subsets]
+    choices = [list(map(", ".join, zip(*table, strict=True))) for table in tables if table]
     choices.append([result.title for result in results])
     choices.append([result.path.name if result.path else "" for result in results])
     # The first choice that distinguishes all the results, and is short enough for a legend.
@@ -116,19 +119,10 @@ def result_labels(results: Sequence[Result]) -> list[str]:
     return next(usable, [result.name for result in results])
 
 
-def _describe_keys(found: dict[str, list[object]], index: int) -> str:
-    """Return "key = value, …" for one result, given each key's values in all the results."""
-    return ", ".join(
-        f"{key.removeprefix('parameters.').removeprefix('grid.')} = {_short_text(row[index])}"
-        for key, row in found.items()
-    )
-
-
-def _short_text(value: object) -> str:
-    """Return a key's value as short text."""
-    if value is None:
-        return "none"
-    return f"{value:g}" if isinstance(value, float) else str(value)
+def _describe_setting(key: str, value: object) -> str:
+    """Return "key = value" in a short form."""
+    text = "none" if value is None else f"{value:g}" if isinstance(value, float) else value
+    return f"{key.removeprefix('parameters.').removeprefix('grid.')} = {text}"
 
 
 def common_title(results: Sequence[Result]) -> str:

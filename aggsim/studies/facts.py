@@ -24,21 +24,11 @@ def _mass_error(result: "Result") -> float | None:
     return max(changes, default=None)
 
 
-def _fallback_time(result: "Result") -> float | None:
-    """Return the time at which order 4 fell back to order 2, or None if it did not."""
-    if "order" not in result.history_row(0) or "order" in result.measure_names:
-        return None
-    time = None
-    for part in result.history_parts():
-        time = max(part["t"][part["order"] == 4], default=time)
-    return time if result.history_row(-1)["order"] == 2 else None
-
-
-def _last_spectral_time(result: "Result") -> float | None:
-    """Return the last time that a step in Fourier modes reached, or None if there was none."""
-    parts = result.history_parts() if IN_MODES in result.history_row(0) else ()
-    times = (float(part["t"].max(where=part[IN_MODES] == 1, initial=0)) for part in parts)
-    return max(times, default=0.0) or None
+def _last_time_with(result: "Result", column: str, value: int) -> float | None:
+    """Return the last time at which a column of the history has some value, or None if never."""
+    parts = result.history_parts() if column in result.history_row(0) else ()
+    times = (t for part in parts for t in part["t"][part[column] == value][-1:].tolist())
+    return max(times, default=None)
 
 
 def facts(result: "Result") -> dict[str, Any]:
@@ -46,6 +36,7 @@ def facts(result: "Result") -> dict[str, Any]:
     from aggsim.studies.accuracy.steadiness import is_steady
 
     first, last = result.history_row(0), result.history_row(-1)
+    fell_back = last.get("order") == 2 and "order" not in result.measure_names
     species = {
         name: {
             "initial_mass": first[f"mass_{name}"],
@@ -78,8 +69,8 @@ def facts(result: "Result") -> dict[str, Any]:
         "peak_density": last["max_density"],
         "scheme": scheme_of(result.spec),
         "particles": len(result.particles(0)[1]) if result.has_particles else None,
-        "fourier_until": _last_spectral_time(result),
-        "handover_time": _fallback_time(result),
+        "fourier_until": _last_time_with(result, IN_MODES, 1) or None,
+        "handover_time": _last_time_with(result, "order", 4) if fell_back else None,
         "error_estimate": result.error_estimate,
         "error_share": result.error_share,
         "warnings": result.warnings,

@@ -99,7 +99,7 @@ class Cluster:
 
     def _on_every_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Call a function once on each worker, and return the values by the workers' addresses."""
-        answers = self._watched(lambda: self._client.run(_version_checked(function, *arguments)))
+        answers = self._watched(self._client.run, _version_checked(function, *arguments))
         for fault, _ in answers.values():
             if fault:
                 raise InputError(self._version_message(fault))
@@ -122,15 +122,13 @@ class Cluster:
         if self._client.status != "running" or time.monotonic() - self._heard > TIMEOUT_SECONDS:
             raise RunError(f"--scheduler {self._address}: the Dask scheduler is gone")
 
-    def _watched(self, call: Callable[[], Value]) -> Value:
+    def _watched(self, call: Callable[..., Value], *arguments: Any) -> Value:
         """Return the value of a call to Dask, or raise a RunError if it or the scheduler fails.
 
         Any call to Dask may wait for ever once the scheduler is gone, so it gets a thread.
         """
         answer = queue.SimpleQueue[Any]()
-        threading.Thread(
-            target=lambda: answer.put(try_task(lambda _: call(), None)), daemon=True
-        ).start()
+        threading.Thread(target=lambda: answer.put(try_task(call, *arguments)), daemon=True).start()
         while True:
             with contextlib.suppress(queue.Empty):
                 value: Value | Exception = answer.get(timeout=0.1)
@@ -180,14 +178,14 @@ class Cluster:
                 submitted[future] = index
                 future.add_done_callback(finished.put)
 
-        self._watched(functools.partial(submit, batch.independent()))
+        self._watched(submit, batch.independent())
         # Dask blames a death on every task that was queued at the worker. So a task that it gives
         # up is tried once more, with the cluster to itself.
         suspects, tried_alone = list[int](), set[int]()
         while submitted or suspects:
             if not submitted:
                 tried_alone.add(suspects[0])
-                self._watched(functools.partial(submit, [suspects.pop(0)]))
+                self._watched(submit, [suspects.pop(0)])
             try:
                 future = finished.get(timeout=0.1)
             except queue.Empty:
@@ -208,7 +206,7 @@ class Cluster:
                 raise RunError(self._version_message(fault))
             yield index, value
             if following := batch.unblocked(index, value):
-                self._watched(functools.partial(submit, following))
+                self._watched(submit, following)
 
     def close(self) -> None:
         """Disconnect from the scheduler, waiting for two seconds at most."""

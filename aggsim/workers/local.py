@@ -70,7 +70,11 @@ class Processes:
                     else:
                         yield index, WorkerDied(f"its worker process died {MAX_ATTEMPTS} times")
         finally:
-            _stop([process for _, process in running.values()], busy=True)
+            busy = [process for _, process in running.values()]
+            for process in busy:  # On SIGTERM they save their state.
+                with contextlib.suppress(BrokenProcessPool, ProcessLookupError, Interrupted):
+                    os.kill(process.id.result(), signal.SIGTERM)
+            _stop(busy)
 
 
 class _WorkerProcess:
@@ -99,12 +103,8 @@ class _WorkerProcess:
             return failed
 
 
-def _stop(processes: list[_WorkerProcess], busy: bool = False) -> None:
-    """End the processes and empty the list. Busy ones get SIGTERM, to save their state."""
-    if busy:
-        for process in processes:
-            with contextlib.suppress(BrokenProcessPool, ProcessLookupError, Interrupted):
-                os.kill(process.id.result(), signal.SIGTERM)
+def _stop(processes: list[_WorkerProcess]) -> None:
+    """Wait for the processes to end, and empty the list."""
     while processes:
         processes.pop().pool.shutdown(cancel_futures=True)
 

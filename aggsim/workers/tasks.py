@@ -17,10 +17,10 @@ class WorkerDied(RunError):
     """The outcome of a task whose worker died each time that the task was started."""
 
 
-def try_task(work: Callable[[Task], Value], task: Task) -> Value | Exception:
-    """Return the value of `work(task)`, or the exception that it raises."""
+def try_task(work: Callable[..., Value], *arguments: Any) -> Value | Exception:
+    """Return the value of `work(*arguments)`, or the exception that it raises."""
     try:
-        return work(task)
+        return work(*arguments)
     except Exception as error:  # one task's fault must not end the others
         return error
 

@@ -5,10 +5,10 @@ import pytest
 
 import aggsim
 from aggsim.errors import InputError
-from aggsim.plotting.studies.sweep import draw_folder, draw_sweep, plot_folder
+from aggsim.plotting.studies.sweep import draw_sweep
 from aggsim.studies.sweep.record import Record
 from aggsim.studies.sweep.summary import Report
-from tests.helpers import experiment
+from tests.helpers import cli, experiment
 from tests.plotting.looking import assert_curve, assert_upright, legend
 
 
@@ -54,25 +54,26 @@ def test_chains_are_curves_and_a_heat_map_marks_what_still_moves():
 
 def test_a_folder_is_drawn_again_as_its_latest_sweep(sweep):
     sweep({"mass": [7, 8]})
-    assert_curve(draw_folder(Path("runs")).axes[0].lines[0], [7, 8], [0, 0])
+    assert_curve(aggsim.plot(Path("runs")).axes[0].lines[0], [7, 8], [0, 0])
     with pytest.raises(InputError, match="no measures"):
-        draw_folder(Path("runs"), "measures")
+        aggsim.plot(Path("runs"), "measures")
     sweep({"final_time": [0.1, 0.2, 0.1]}, carry=True, measures={"T": "10*t"})
-    rising, _, falling, _ = draw_folder(Path("runs"), "measures").axes[0].lines
+    rising, _, falling, _ = aggsim.plot(Path("runs"), "measures").axes[0].lines
     assert_curve(rising, [0.1, 0.2], [1, 2])
     assert_curve(falling, [0.2, 0.1], [2, 1])
-    assert plot_folder(Path("runs"), "measures", Path("a.svg"), None, False).stat().st_size
+    cli("plot", "runs", "--kind", "measures", "-o", "a.svg")
+    assert Path("a.svg").stat().st_size
     with pytest.raises(InputError, match="not as energy"):
-        draw_folder(Path("runs"), "energy")
+        aggsim.plot(Path("runs"), "energy")
     with pytest.raises(InputError, match="no sweep's folder"):
-        draw_folder(Path())
+        aggsim.plot(Path())
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_each_density_of_a_sheet_lies_at_its_values(sweep, dimension):
     results = sweep({"mass": [1, 2], "initial": ["2 + x", "-x + 2"]}, dimension=dimension)
     results[3].path.unlink()
-    top_left, top_right, *bottom = draw_folder(Path("runs"), "density").axes[:4]
+    top_left, top_right, *bottom = aggsim.plot(Path("runs"), "density").axes[:4]
     for axes, result in zip([bottom[0], top_left, bottom[1]], results, strict=False):
         drawn = axes.lines[0].get_ydata() if dimension == 1 else axes.images[0].get_array()
         np.testing.assert_array_equal(drawn, result.rho[-1])

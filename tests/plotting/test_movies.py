@@ -11,6 +11,7 @@ from PIL import Image, ImageSequence
 import aggsim
 from aggsim.errors import RunError
 from aggsim.plotting import movies
+from aggsim.plotting.request import PlotRequest
 from tests.helpers import cli, experiment
 from tests.plotting.looking import made_up
 
@@ -50,7 +51,7 @@ def test_a_map_moves_forwards(name, read):
         result.rho[frame] = 1
         result.rho[frame, 2 * frame, 2 * frame] = 3
     with matplotlib.rc_context({"figure.autolayout": True, "savefig.transparent": True}):
-        movies.write_movie(Path(name), "density", [result], (), False, shares.append)
+        movies.write_movie(Path(name), PlotRequest([result], "density"), shares.append)
     frames = read(name)
     # The colour bar is in the right fifth.
     lefts = [frame[:, : int(0.8 * frame.shape[1])] for frame in frames]
@@ -68,5 +69,5 @@ def test_a_failing_ffmpeg_is_quoted_and_leaves_no_file(monkeypatch):
     Path("ffmpeg").chmod(0o755)
     monkeypatch.setenv("PATH", os.getcwd())
     with pytest.raises(RunError, match="ffmpeg failed: no room"):
-        movies.write_movie(Path("movie.mp4"), "density", [made_up()], [0], False)
+        movies.write_movie(Path("movie.mp4"), PlotRequest([made_up()], "density", [0]), print)
     assert os.listdir() == ["ffmpeg"]

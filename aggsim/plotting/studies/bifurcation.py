@@ -21,7 +21,7 @@ from aggsim.plotting.scale import may_be_negative
 from aggsim.plotting.studies.lettering import label_clear_of_lines
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
-from aggsim.studies.steady.branches.folder import PICTURE, branch_file, holds_diagram, read_report
+from aggsim.studies.steady.branches.folder import branch_file, holds_diagram, read_report
 from aggsim.studies.steady.branches.measuring import standard_measures
 from aggsim.studies.sweep.record import read_folder
 from aggsim.studies.sweep.values import as_numbers
@@ -48,13 +48,7 @@ _LINE_STYLES: dict[bool, dict[str, Any]] = {
     False: {"linestyle": "--", "linewidth": 1.1},
 }
 # The marker of the final state of a sweep's run.
-_SWEEP_STYLE: dict[str, Any] = {
-    "linestyle": "",
-    "marker": "x",
-    "color": "black",
-    "ms": 5,
-    "zorder": 4,
-}
+_SWEEP_STYLE: dict[str, Any] = {"ls": "", "marker": "x", "color": "black", "ms": 5, "zorder": 4}
 
 
 class _ShownState(NamedTuple):
@@ -66,17 +60,10 @@ class _ShownState(NamedTuple):
     color: Any
 
 
-def plot_diagram(
-    folders: Sequence[Path],
-    output: Path | None = None,
-    species: str | None = None,
-    log: bool = False,
-) -> Path:
-    """Save the picture of a diagram, and return its path. See `draw_diagram`."""
-    path = output or next(filter(holds_diagram, folders)) / PICTURE
+def plot_diagram(folder: Path, path: Path) -> None:
+    """Save the picture of the diagram in a folder."""
     with canvas.styled():
-        canvas.save(draw_diagram(folders, species, log), path)
-    return path
+        canvas.save(draw_diagram([folder]), path)
 
 
 def draw_diagram(folders: Sequence[Path], species: str | None = None, log: bool = False) -> Figure:
@@ -225,11 +212,10 @@ def _draw_state(axes: Axes, state: _ShownState, species: str | None) -> None:
     label = "ρ" if names[0] == TOTAL else safe_text(names[0], 12, 1)
     if mesh.dimension == 3:
         rho, label = np.average(rho, 0, mesh.widths[2]), f"{label}, mean over z"
-    is_diverging = may_be_negative(result, names[0])
-    cmap, norm = (
-        (canvas.DIVERGING_COLORMAP, CenteredNorm()) if is_diverging else (canvas.COLORMAP, None)
-    )
-    image = axes.pcolorfast(*mesh.edges[:2], rho, cmap=cmap, norm=norm)
+    colormap, norm = canvas.COLORMAP, None
+    if may_be_negative(result, names[0]):
+        colormap, norm = canvas.DIVERGING_COLORMAP, CenteredNorm()
+    image = axes.pcolorfast(*mesh.edges[:2], rho, cmap=colormap, norm=norm)
     axes.set_aspect("equal")
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
     bar.set_label(label, fontsize=7)

@@ -1,6 +1,5 @@
 """A fitted model over its data, with the residuals below."""
 
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -24,12 +23,6 @@ MAX_VECTOR_POINTS = 1500
 _RESIDUAL_LABEL = "data − model"
 
 
-def save_fit(fit: Fit, path: Path) -> None:
-    """Draw a fit into a file."""
-    with canvas.styled():
-        canvas.save(draw_fit(fit), path)
-
-
 def draw_fit(fit: Fit) -> Figure:
     """Return a figure with a part for each measured quantity, titled with the fitted values."""
     heights = [6.0 if series.points.shape[1] == 2 else 4.0 for series in fit.data]
@@ -42,12 +35,24 @@ def draw_fit(fit: Fit) -> Figure:
     figure.suptitle(f"{figure.get_suptitle()}\n{safe_text(state + values, 80)}", fontsize=11)
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     for part, series, span in zip(parts, fit.data, spans(fit.data), strict=True):
-        if series.points.shape[1] == 2:
-            _draw_maps(part, series, fit.predicted[span], fit.used[span])
+        dimension, model, used = series.points.shape[1], fit.predicted[span], fit.used[span]
+        if dimension == 2:
+            _draw_maps(part, series, model, used)
             continue
         top, bottom = part.subplots(2, sharex=True, height_ratios=[5, 2])
-        draw = {0: _draw_measure, 1: _draw_profiles, 3: _draw_against_model}
-        draw[series.points.shape[1]](top, bottom, fit, series, span)
+        if dimension == 0:  # a measure against time
+            _draw_points(top, bottom, series.t, series, model, used, "C0")
+            top.lines[-1].set_label("data")
+            history = fit.result.history
+            top.plot(history["t"], history[series.name], "k", lw=1.2, label="model")
+            bottom.set_xlabel("t")
+            legend_beside(top)
+        elif dimension == 1:
+            _draw_profiles(top, bottom, fit, series, span)
+        else:  # each value against the model's, which it equals on the diagonal
+            _draw_points(top, bottom, model, series, model, used, "C0")
+            top.axline((0, 0), slope=1, color="k", lw=1)
+            bottom.set_xlabel("model")
         bottom.axhline(0, color="0.5", lw=0.8, zorder=0)
         bottom.set_ylabel(_RESIDUAL_LABEL)
         top.set_ylabel(safe_text(series.name, 30))
@@ -74,15 +79,6 @@ def _draw_points(
     bottom.plot(along[used], (series.values - model)[used], "o", **style)
 
 
-def _draw_measure(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slice) -> None:
-    """Draw a measure against time."""
-    _draw_points(top, bottom, series.t, series, fit.predicted[span], fit.used[span], "C0")
-    top.lines[-1].set_label("data")
-    top.plot(fit.result.history["t"], fit.result.history[series.name], "k", lw=1.2, label="model")
-    bottom.set_xlabel("t")
-    legend_beside(top)
-
-
 def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slice) -> None:
     """Draw a density on a line: a curve for each time, or for each position if those are fewer."""
     x, model = series.points[:, 0], fit.predicted[span]
@@ -105,14 +101,6 @@ def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slic
     count = len(np.unique(group))
     part = f"\n{len(shown)} of {count} times" if count > len(shown) else ""
     legend_beside(top, title=f"dots: data\nlines: model{part}")
-
-
-def _draw_against_model(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slice) -> None:
-    """Draw each value in 3D against the model's, which it equals on the diagonal."""
-    model = fit.predicted[span]
-    _draw_points(top, bottom, model, series, model, fit.used[span], "C0")
-    top.axline((0, 0), slope=1, color="k", lw=1)
-    bottom.set_xlabel("model")
 
 
 def _draw_maps(part: SubFigure, series: Series, model: Array, used: Any) -> None:

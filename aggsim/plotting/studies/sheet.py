@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from aggsim.errors import InputError
 from aggsim.plotting import figures, maps
 from aggsim.plotting.canvas import new_figure, safe_text
+from aggsim.plotting.request import PlotRequest
 from aggsim.plotting.scale import Scale, choose_scale
 from aggsim.plotting.selection import PlotSeries, common_dimension
 from aggsim.storage.result import Result
@@ -24,14 +25,8 @@ MAX_PANELS_OF_ONE_KEY = 48
 _PANEL_INCHES = 1.45  # the width of one panel
 
 
-def draw_sheet(
-    record: Record,
-    results: Sequence[Result | None],
-    species: str | None,
-    log: bool,
-    field: str | None = None,
-) -> Figure:
-    """Return a figure with a panel for the final density, or a `field`, of each run of a sweep.
+def draw_sheet(record: Record, results: Sequence[Result | None], request: PlotRequest) -> Figure:
+    """Return a figure with a panel for the final density, or a field, of each run of a sweep.
 
     As in the heat map, the first key runs across and the second upwards. `results` has None for a
     run that has not finished.
@@ -47,13 +42,13 @@ def draw_sheet(
     runs = {index: result for index in table[table >= 0].tolist() if (result := results[index])}
     if not runs:
         raise InputError(f"{record.title}: none of the runs that the sheet shows has finished")
-    shown = figures.of_field("density", list(runs.values()), field, species)
+    shown = request._replace(sources=list(runs.values())).results()
     series = {
         index: PlotSeries(result, "", [len(result.t) - 1])
         for index, result in zip(runs, shown, strict=True)
     }
     dimension = common_dimension(shown)
-    scale = choose_scale("density", list(series.values()), log, species)
+    scale = choose_scale("density", list(series.values()), request.log, request.species)
     steady = {index: is_steady(result) for index, result in runs.items()}
 
     rows, columns = table.shape

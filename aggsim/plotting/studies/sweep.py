@@ -15,6 +15,7 @@ from aggsim.arrays import Array, Mask
 from aggsim.errors import InputError
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import legend_label, new_figure, nth_color, safe_text
+from aggsim.plotting.request import PlotRequest
 from aggsim.plotting.studies.sheet import draw_sheet
 from aggsim.studies.steady.branches.folder import holds_diagram
 from aggsim.studies.sweep.record import Record, curves, read_folder
@@ -35,45 +36,26 @@ _RISING: dict[str, Any] = {"marker": ">", "linestyle": "-", "ms": 6.5}
 _FALLING: dict[str, Any] = {"marker": "<", "linestyle": "--", "ms": 5}
 
 
-def plot_folder(
-    folder: Path,
-    kind: str,
-    output: Path | None,
-    species: str | None,
-    log: bool,
-    field: str | None = None,
-) -> Path:
-    """Save a picture of the folder's latest sweep, and return the picture's path."""
-    name = f"field_{field}" if field else "summary" if kind == "overview" else kind
-    path = output or folder / f"{name}.png"
-    with canvas.styled():
-        canvas.save(draw_folder(folder, kind, species, log, field), path)
-    return path
-
-
-def draw_folder(
-    folder: Path,
-    kind: str = "overview",
-    species: str | None = None,
-    log: bool = False,
-    field: str | None = None,
-) -> Figure:
-    """Return a figure of the folder's latest sweep: its summary, final densities or fields."""
+def draw_folder(request: PlotRequest) -> Figure:
+    """Return a figure of a folder's latest sweep: its summary, final densities or fields."""
+    folder, kind, field = request.folders[0], request.kind, request.field
+    if request.times or request.sources[1:]:
+        raise InputError(f"{folder}: a sweep's folder is drawn alone, and without --time")
     if holds_diagram(folder) and not (folder / "summary.csv").exists():
         raise InputError(f"{folder}: a diagram has no kind {kind}; its files branch_N.h5 have")
     if kind not in KINDS:
         raise InputError(f"{folder}: a sweep is drawn as {', '.join(KINDS)}, and not as {kind}")
     record, results = read_folder(folder)
     if kind == "density" or (field is not None and kind == "overview"):
-        return draw_sheet(record, results, species, log, field)
+        return draw_sheet(record, results, request)
     if field is not None:
         raise InputError(f"{folder}: a field can be chosen only for the kind density")
-    if species:
+    if request.species:
         raise InputError(f"{folder}: a species can be chosen only for the kind density")
     reports = [Report.of(result, 0) if result else Report() for result in results]
     if kind == "measures" and not any(report.measures for report in reports):
         raise InputError(f"{folder}: its runs have no measures; add some under `measures`")
-    return draw_sweep(record, reports, log)
+    return draw_sweep(record, reports, request.log)
 
 
 def save_summary(folder: Path, record: Record, reports: Sequence[Report]) -> None:
@@ -88,8 +70,8 @@ def draw_sweep(record: Record, reports: Sequence[Report], log: bool = False) -> 
     Without measures it shows the energy, the peak density and the second moment. Runs that failed
     are left blank.
     """
-    measures = dict.fromkeys(name for report in reports for name in report.measures or ())
-    panels = {name: [(one.measures or {}).get(name) for one in reports] for name in measures}
+    measures = dict.fromkeys(name for report in reports for name in report.measures)
+    panels = {name: [one.measures.get(name) for one in reports] for name in measures}
     if not measures:
         for name in _DEFAULT_QUANTITIES:
             panels[name.replace("_", " ")] = [getattr(report, name) for report in reports]
@@ -215,12 +197,7 @@ def _draw_heat_map(
     """Draw one quantity in colour, with the first key across and the second upwards."""
     table = values.reshape(len(next(iter(record.variations.values()))), -1)
     image = axes.imshow(
-        table.T,
-        cmap=canvas.COLORMAP,
-        norm=scale,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
+        table.T, canvas.COLORMAP, scale, origin="lower", aspect="auto", interpolation="nearest"
     )
     if unsteady.any():
         axes.plot(*np.nonzero(unsteady.reshape(table.shape)), "o", ms=4, mec="0.2", mfc="white")

@@ -19,6 +19,12 @@ from aggsim.storage.reader import UnreadableFile, open_result
 from aggsim.storage.result import Result
 from aggsim.storage.resuming import require_same_experiment
 from aggsim.studies.sweep.plan import PlannedRun
+from aggsim.studies.sweep.record import Record, curves
+from aggsim.studies.sweep.summary import Report
+from aggsim.studies.sweep.values import as_numbers
+
+# A density is uniform if it varies by less than this fraction of its peak.
+_UNIFORM_TOLERANCE = 1e-6
 
 
 def starting_document(run: PlannedRun) -> Document:
@@ -103,3 +109,36 @@ def has_same_start(document: Document, result: Result) -> bool:
         ends = tree["final_time"] == result.t[-1] or result.stop_reason == "steady"
         return ends and np.array_equal(initial_densities(spec, result.mesh)[0], result.densities(0))
     return False
+
+
+def warn_if_unstable_state_persists(
+    record: Record, runs: Sequence[PlannedRun], reports: Sequence[Report]
+) -> None:
+    """Warn of a chain of carried runs that stays uniform even where that state is unstable."""
+    key, members = curves(record.variations, record.carry)
+    values = as_numbers(record.variations[key]) or []
+    for chain, threshold in zip(members, record.thresholds, strict=False):
+        if threshold is None or not record.carry:
+            continue
+        # A run that lies on the threshold, to six digits, is on neither side.
+        sides = {
+            np.sign(value - threshold)
+            for value, index in zip(values, chain, strict=True)
+            if abs(value - threshold) > 1e-6 * abs(threshold)
+            and reports[index].steady  # which only a finished run is
+            and _is_uniform(runs[index])
+        }
+        if len(sides) == 2:
+            Spec(runs[chain[0]].document).warn(
+                "steady-at-once",
+                ("noise",),
+                f"the carried state stays uniform on both sides of {key} = {threshold:.6g}, though "
+                "on one it is unstable; set noise, which applies at each start, or raise it",
+            )
+
+
+def _is_uniform(run: PlannedRun) -> bool:
+    """Whether every species is uniform at the end of a run."""
+    return all(
+        np.ptp(rho) <= _UNIFORM_TOLERANCE * rho.max() for rho in open_result(run.path).densities(-1)
+    )

@@ -3,18 +3,25 @@
 import contextlib
 import itertools
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from aggsim.errors import InputError
+import numpy as np
+
+from aggsim.config.document import Document
+from aggsim.errors import AggsimError, InputError, listening
 from aggsim.storage import layout
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.folder import FolderLayout
+from aggsim.studies.sweep.plan import PlannedRun
 from aggsim.studies.sweep.summary import COLUMNS, SUMMARY, read_summary
-from aggsim.studies.sweep.values import Variations
+from aggsim.studies.sweep.values import Variations, as_numbers
 
+# Each curve's threshold takes a search for a root, so a sweep with more curves gets none.
+MAX_THRESHOLD_CURVES = 12
 # The file in a sweep's folder that holds its Record.
 RECORD = "sweep.json"
 # The runs' own files are left out, since each is locked and resumed by itself.
@@ -33,12 +40,33 @@ class Record(NamedTuple):
 
 def curves(variations: Variations, carry: bool) -> tuple[str, list[list[int]]]:
     """Return the key along which a sweep's curves run, and the indices of the runs on each."""
-    keys = list(variations)
-    key, total = keys[-1 if carry else 0], len(list(itertools.product(*variations.values())))
-    length = len(variations[key])
-    if carry:
-        return key, [list(range(start, start + length)) for start in range(0, total, length)]
-    return key, [list(range(start, total, total // length)) for start in range(total // length)]
+    key = list(variations)[-1 if carry else 0]
+    runs, length = np.arange(math.prod(map(len, variations.values()))), len(variations[key])
+    return key, (runs.reshape(-1, length) if carry else runs.reshape(length, -1).T).tolist()
+
+
+def make_record(
+    document: Document, variations: Variations, runs: Sequence[PlannedRun], carry: bool
+) -> Record:
+    """Return a sweep's record, with each curve's threshold of instability if it is a diagram."""
+    title = document.stem if "title" in variations else document.tree.get("title") or document.stem
+    key, members = curves(variations, carry)
+    values, thresholds = as_numbers(variations[key]), []
+    is_diagram = carry or (runs[0].measures and len(variations) != 2)
+    if is_diagram and values and len(members) <= MAX_THRESHOLD_CURVES:
+        thresholds = [_threshold(runs[curve[0]].document, key, values) for curve in members]
+    return Record(title, variations, [run.path.name for run in runs], carry, thresholds)
+
+
+def _threshold(document: Document, key: str, values: list[float]) -> float | None:
+    """Return the key's value at which the uniform state turns unstable, if one is found."""
+    from aggsim.studies.stability.analysis import critical
+
+    try:
+        with listening(lambda _: None):  # the runs give the same warnings
+            return critical(document, key, min(values), max(values))
+    except AggsimError:
+        return None
 
 
 def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
@@ -50,10 +78,10 @@ def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
         _read_record(folder / RECORD) if (folder / RECORD).exists() else _record_from_summary(rows)
     )
     finished = {row["file"] for row in rows if row.get("status") == layout.FINISHED}
-    results: list[Result | None] = [None] * len(record.files)
-    for index, name in enumerate(record.files):
-        if name in finished and (folder / name).exists():
-            results[index] = open_result(folder / name)
+    results = [
+        open_result(folder / name) if name in finished and (folder / name).exists() else None
+        for name in record.files
+    ]
     titles = {result.title for result in results if result}
     if not titles:
         raise InputError(f"{folder}: it holds no finished run of its latest sweep")

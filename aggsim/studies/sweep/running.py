@@ -26,14 +26,8 @@ from aggsim.storage.lock import STALE_LOCK_SECONDS, FileLocked, is_held
 from aggsim.storage.reader import UnreadableFile, open_result
 from aggsim.studies.accuracy.estimate import run_and_estimate
 from aggsim.studies.folder import StudyFolder
-from aggsim.studies.sweep.carry import (
-    has_same_start,
-    is_stale,
-    require_carried_key_matters,
-    starting_document,
-)
+from aggsim.studies.sweep import carry
 from aggsim.studies.sweep.clock import Stopwatch
-from aggsim.studies.sweep.diagram import warn_if_unstable_state_persists
 from aggsim.studies.sweep.plan import PlannedRun
 from aggsim.studies.sweep.record import LAYOUT, RECORD, Record, curves
 from aggsim.studies.sweep.summary import PENDING, SUMMARY, Report, Summary
@@ -53,13 +47,17 @@ class _SweepTask(NamedTuple):
     threads: int
     estimate: bool
     token: Path  # a file whose existence shows a worker that it shares the folder and may go on
-    to_replace: tuple[int, int] | None  # the stamp of a file that is to be replaced
+    to_replace: tuple[int, int] | None = None  # the size and time of a file that is to be replaced
     too_large: Exception | None = None  # the memory error or crash that its set-up caused
 
     @property
     def stopwatch(self) -> Stopwatch:
         """The timer that gives the run's working time even if it does not finish."""
         return Stopwatch(self.token, self.run.path)
+
+    def replacing_file(self) -> "_SweepTask":
+        """Return the task with its run's file, as that is now, marked to be replaced."""
+        return self._replace(to_replace=_size_and_mtime(self.run.path))
 
     def starts_afresh(self) -> bool:
         """Whether the run's file is missing, or is still the one that is to be replaced.
@@ -103,13 +101,13 @@ def _run(task: _SweepTask) -> _RunOutcome:
     if task.too_large:
         raise task.too_large
     notes: list[AggsimWarning] = []
-    document = starting_document(task.run)
-    if task.run.previous and not task.starts_afresh() and is_stale(document, task.run.path):
+    document = carry.starting_document(task.run)
+    if task.run.previous and not task.starts_afresh() and carry.is_stale(document, task.run.path):
         found = open_result(task.run.path)
         is_whole = found.error_estimate is not None or not task.estimate
-        if found.status == layout.FINISHED and is_whole and has_same_start(document, found):
+        if found.status == layout.FINISHED and is_whole and carry.has_same_start(document, found):
             return _RunOutcome()
-        task = task._replace(to_replace=_size_and_mtime(task.run.path))
+        task = task.replacing_file()
     spec, started = Spec(document, notes), time.monotonic()
     looked, earlier = started, task.stopwatch.start()
 
@@ -128,9 +126,7 @@ def _run(task: _SweepTask) -> _RunOutcome:
             outcome = run_and_estimate(
                 spec, task.run.path, force, not force, task.threads, is_cancelled, task.estimate
             )
-            return _RunOutcome(
-                earlier + outcome.seconds if outcome.steps else earlier, notes, force
-            )
+            return _RunOutcome(earlier + (outcome.seconds if outcome.steps else 0), notes, force)
         except FileLocked:
             if time.monotonic() - started > LOCK_WAIT_SECONDS or not task.token.exists():
                 raise
@@ -160,7 +156,7 @@ def run_sweep(
     """
     chains = curves(record.variations, True)[1] if record.carry else []
     for chain in chains:
-        require_carried_key_matters([runs[index] for index in chain])
+        carry.require_carried_key_matters([runs[index] for index in chain])
     successors = {index: index + 1 for chain in chains for index in chain[:-1]}
     with StudyFolder.open(folder, LAYOUT, force) as output, output.resumable():
         inputs = sorted({file for run in runs for file in run.inputs})
@@ -170,16 +166,9 @@ def run_sweep(
         output.write_text(token.name, "")
         with workers:
             workers.require_shared([token, *filter(Path.exists, inputs)])
-            tasks = [
-                _SweepTask(
-                    run,
-                    workers.threads,
-                    estimate,
-                    token,
-                    _size_and_mtime(run.path) if force else None,
-                )
-                for run in runs
-            ]
+            tasks = [_SweepTask(run, workers.threads, estimate, token) for run in runs]
+            if force:
+                tasks = [task.replacing_file() for task in tasks]
             tasks, summary = _validated(tasks, folder, workers), Summary(output, runs)
             if record.carry or runs[0].measures or summary.holds_other_sweeps:
                 output.write_json(RECORD, record._asdict())
@@ -190,7 +179,7 @@ def run_sweep(
         draw(output.draft, reports)
         output.commit()
     with listening(notes.append):
-        warn_if_unstable_state_persists(record, runs, reports)
+        carry.warn_if_unstable_state_persists(record, runs, reports)
     warn_once_each(notes, listed_in=SUMMARY)
     return reports
 
@@ -246,7 +235,9 @@ def _is_current(run: PlannedRun, before: Report) -> bool:
     if run.previous is None:
         return True
     with contextlib.suppress(InputError):
-        return before.status == layout.FINISHED and not is_stale(starting_document(run), run.path)
+        return before.status == layout.FINISHED and not carry.is_stale(
+            carry.starting_document(run), run.path
+        )
     return False
 
 

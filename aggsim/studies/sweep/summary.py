@@ -4,7 +4,7 @@ import contextlib
 import csv
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -37,8 +37,8 @@ class Report(NamedTuple):
     error_estimate: float | None = None
     warnings: str = ""
     steady: bool | None = None
-    measures: dict[str, float] | None = None
-    measure_errors: dict[str, float | None] | None = None
+    measures: Mapping[str, float] = {}
+    measure_errors: Mapping[str, float | None] = {}
 
     @classmethod
     def of(cls, result: Result, seconds: float) -> Self:
@@ -62,9 +62,9 @@ def summary_row(run: PlannedRun, report: Report) -> dict[str, Any]:
     """Return a run's row of the summary, by column: varied keys, usual columns, then measures."""
     cells = report._replace(seconds=round(report.seconds, 3))._asdict()
     cells |= {"file": run.path.name, "carried_from": run.previous and run.previous.name}
-    measures = {name: (report.measures or {}).get(name) for name in run.measures}
+    measures = {name: report.measures.get(name) for name in run.measures}
     errors = {
-        column: (report.measure_errors or {}).get(name)
+        column: report.measure_errors.get(name)
         for name, column in error_columns(run.measures, [*run.values]).items()
     }
     return run.values | {name: cells[name] for name in COLUMNS} | measures | errors
