@@ -71,7 +71,7 @@ def command(
 
 def _describe(found: Stability, mesh: Mesh) -> list[str]:
     """Return the report's lines: the uniform state, its stability, the fastest modes and notes."""
-    dispersion, modes = found.ripples, found.modes()[:_MAX_MODES_SHOWN]
+    dispersion, modes = found.dispersion, found.modes()[:_MAX_MODES_SHOWN]
     state = ", ".join(f"{name} = {density:.6g}" for name, density in found.state.items())
     oscillates = any(one["frequency"] for one in modes)
     rows = [["waves in " + ", ".join("xyz"[: mesh.dimension]), "wavelength", "growth", "frequency"]]
@@ -86,26 +86,26 @@ def _describe(found: Stability, mesh: Mesh) -> list[str]:
     lines += [f"{row[0]:<{width}}{cells}" for row, cells in zip(rows, table, strict=True)]
     notes = []
     if note := _SHORT_MODE_NOTES.get(dispersion.short_waves):
-        notes.append(note.format(dispersion.shortest))
+        notes.append(note.format(dispersion.cutoff_wavelength))
     elif found.stable is False and (abs(dispersion.modes[0]) * 4 > mesh.cells).any():
         # The fastest mode has fewer than four cells to a wavelength.
         notes.append("grid.cells is too small for a run to show the fastest mode.")
-    if dispersion.frozen:
+    if dispersion.omits_conserved:
         notes.append("Left out: a combination of the species that no term changes.")
     return [*lines, "", *notes] if notes else lines
 
 
 def _describe_stability(found: Stability) -> str:
     """Return a sentence on whether the state is stable, and if not, how fast a mode grows."""
-    growth, frequency = found.ripples.growth[0], abs(found.ripples.frequency[0])
+    growth, frequency = found.dispersion.growth[0], abs(found.dispersion.frequency[0])
     if found.stable is None:
         return "Undecided: none of the modes examined grows."
     if found.stable and growth:
         return "Stable: small perturbations decay."
     if found.stable:
         return "Neutral: no small perturbation grows, but some do not decay."
-    if found.ripples.short_waves != "slower":
+    if found.dispersion.short_waves != "slower":
         return "Unstable: small perturbations grow."
-    what = "mode" if found.ripples.wave_numbers[0] else "change is uniform, and"
+    what = "mode" if found.dispersion.wave_numbers[0] else "change is uniform, and"
     period = f", and oscillates with period {math.tau / frequency:.3g}" if frequency else ""
     return f"Unstable: the fastest {what} doubles in a time of {math.log(2) / growth:.3g}{period}."

@@ -30,7 +30,6 @@ from aggsim.equation.cache import NO_CACHE, BuildCache
 from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
-from aggsim.equation.terms.fields import uniform_formulas
 from aggsim.errors import AggsimWarning, InputError, listening, warn
 from aggsim.formula import Formula, FormulaError
 from aggsim.formula.convolutions import Nonlocal
@@ -136,11 +135,6 @@ class Spec:
         """The nonlocal parts of the fields that some term uses, by the names that formulas have."""
         users = [term for term in self.terms if term.name != FIELDS and self.fields.parts]
         return self.fields.parts_in(f for term in users for row in term.formulas for f in row)
-
-    @cached_property
-    def uniform_parts(self) -> dict[str, Formula]:
-        """What each of the `acting_parts` is on a uniform state, as a formula in the densities."""
-        return uniform_formulas(self)
 
     def mixture(self, masses: Sequence[float] = (), mesh: Mesh | None = None) -> Mixture:
         """Return the species with their bounds, and with what can change their masses.

@@ -20,8 +20,9 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from aggsim.arrays import Array, Box
+from aggsim.arrays import Array, Box, by_species
 from aggsim.engine.convolution.kernel import Kernels, Pair
+from aggsim.engine.symbol import Symbol
 
 # A velocity is constant along an axis if it varies by less than this fraction of its maximum, which
 # is the error of the quadratures that put formulas on the mesh.
@@ -44,8 +45,11 @@ class Coefficient(Protocol):
     def at_nodes(self, rho: Array, t: float) -> Array:
         """Return its values at the Gauss nodes, given the densities by [node, species, cell…]."""
 
-    def derivatives(self, rho: Array, t: float) -> Array:
-        """Return its partial derivatives ∂f_s/∂ρ_t, by [s, t, cell…]."""
+    def derivatives(self, rho: Array, t: float, by_fields: bool = False) -> Array:
+        """Return its partial derivatives ∂f_s/∂ρ_t, by [s, t, cell…].
+
+        With `by_fields` it is given a whole state, and t runs over the rows of the fields too.
+        """
 
     def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
         """Return its values on the lower (0) or upper (1) side, given the densities there."""
@@ -76,6 +80,14 @@ class Term:
     def is_translation_invariant(self, axis: int) -> bool:
         """Whether the term commutes with shifts along an axis, for a state clear of the sides."""
         return False
+
+    def source(self) -> Coefficient | None:
+        """Return what it adds to ∂ρ/∂t beside a flux, and so to the rate of a uniform state."""
+        return None
+
+    def linearise(self, symbol: Symbol) -> None:
+        """Add its part to the Fourier symbol at a uniform state. Every local role does so."""
+        raise NotImplementedError
 
     def within(self, box: Box) -> Self:
         """Return the term on a box of the mesh's cells. Only one that `allows_window` is asked."""
@@ -116,6 +128,10 @@ class Velocity(Term, ABC):
             np.ptp(v, axis + 1).max() <= CONSTANT_VELOCITY_RTOL * np.abs(v).max()
             for v in self.on_faces(0.0)
         )
+
+    def linearise(self, symbol: Symbol) -> None:
+        """Add the advection by −v."""
+        symbol.add_velocity(-np.array([by_species(v)[:, 0] for v in self.on_faces(0.0)]))
 
 
 class Nonlinearity(Term, ABC):
@@ -160,6 +176,11 @@ class Diffusion(Term, ABC):
         """Return True, as Φ does not depend on position."""
         return True
 
+    def linearise(self, symbol: Symbol) -> None:
+        """Add the diffusion coefficient Φ′(ρ)."""
+        own = self.species
+        symbol.axial_diffusion[:, own, own] += self.diffusivity(symbol.rho[own])
+
 
 class PointwiseTerm(Term):
     """A term that one coefficient defines."""
@@ -174,11 +195,22 @@ class PointwiseTerm(Term):
 class Pressure(PointwiseTerm):
     """Adds ∇P(ρ) to the velocity. The pressures of several terms add up."""
 
+    def linearise(self, symbol: Symbol) -> None:
+        """Add the diffusion matrix ρψ ∂P/∂ρ."""
+        weights = symbol.rho * symbol.mobility
+        symbol.axial_diffusion += symbol.slopes(self.coefficient.derivatives, weights)
+
 
 class Mobility(PointwiseTerm):
     """Multiplies the flux by ψ(ρ). A model has at most one."""
 
     coefficient: FaceCoefficient
+
+    def linearise(self, symbol: Symbol) -> None:
+        """Add the advection matrix uρ ∂ψ/∂ρ, for the velocity u that the other terms have added."""
+        weights = symbol.rho * symbol.velocity.any(axis=0)
+        slopes = symbol.slopes(self.coefficient.derivatives, weights)
+        symbol.advection += symbol.velocity[..., None] * slopes
 
 
 class Reaction(PointwiseTerm):
@@ -186,6 +218,14 @@ class Reaction(PointwiseTerm):
 
     is_discontinuous = False  # whether R may jump as a density passes some value
     limits_step = True
+
+    def source(self) -> Coefficient:
+        """Return R."""
+        return self.coefficient
+
+    def linearise(self, symbol: Symbol) -> None:
+        """Add the Jacobian ∂R/∂ρ."""
+        symbol.reaction += symbol.slopes(self.coefficient.derivatives, np.ones_like(symbol.rho))
 
 
 class CoefficientSum:
@@ -202,9 +242,10 @@ class CoefficientSum:
         """Return the sum at the Gauss nodes."""
         return np.asarray(np.add.reduce([one.at_nodes(rho, t) for one in self._parts]))
 
-    def derivatives(self, rho: Array, t: float) -> Array:
+    def derivatives(self, rho: Array, t: float, by_fields: bool = False) -> Array:
         """Return the sum of the partial derivatives."""
-        return np.asarray(np.add.reduce([one.derivatives(rho, t) for one in self._parts]))
+        parts = [one.derivatives(rho, t, by_fields) for one in self._parts]
+        return np.asarray(np.add.reduce(parts))
 
     def on_side(self, rho: Array, t: float, axis: int, end: int) -> Array:
         """Return the sum on a side of the domain."""

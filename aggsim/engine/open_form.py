@@ -17,6 +17,7 @@ import numpy as np
 from aggsim.arrays import Array, of_species
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.normal_form import Coefficient, Term
+from aggsim.engine.symbol import Symbol
 from aggsim.species import Mixture
 
 # A function of the densities and t that returns the state: their cell means, and the fields'.
@@ -68,6 +69,12 @@ class Flow(Term):
         """Whether no component of u depends on the coordinate of an axis."""
         return not any(one.varies_along(axis) for one in self.components)
 
+    def linearise(self, symbol: Symbol) -> None:
+        """Add the advection by u, and the advection matrix ρψ ∂u/∂ρ."""
+        symbol.add_velocity(np.array([u(symbol.state, 0.0).ravel() for u in self.components]))
+        weights = symbol.rho * symbol.mobility
+        symbol.advection += [symbol.slopes(u.derivatives, weights) for u in self.components]
+
 
 class Diffusivity(Protocol):
     """The coefficient D of one species along one axis. Its arrays have one row."""
@@ -86,8 +93,8 @@ class Diffusivity(Protocol):
     def between_cells(self, state: Array, t: float, axis: int) -> Array:
         """Return D on the n + 1 faces across an axis, given the state on them."""
 
-    def derivatives(self, state: Array, t: float) -> Array:
-        """Return the partial derivatives ∂D/∂ρ_t, by [t, cell…]."""
+    def derivatives(self, state: Array, t: float, by_fields: bool = False) -> Array:
+        """Return the partial derivatives ∂D/∂ρ_t, by [t, cell…], as a `Coefficient` does."""
 
     def varies_along(self, axis: int) -> bool:
         """Whether D depends explicitly on the coordinate of an axis."""
@@ -112,13 +119,19 @@ class VariableDiffusion(Term):
         rho: Array = state[of_species(slice(self.species, self.species + 1), cell_axes)]
         return rho if self.exponent == 1 else np.abs(rho) ** (self.exponent - 1) * rho
 
-    def diffusivities(self, state: Array, t: float, axis: int) -> Array:
+    def diffusivities(self, state: Array, t: float, axis: int, by_fields: bool = False) -> Array:
         """Return this species' row of the diffusion matrix along an axis, by [species, cell…]."""
         coefficient, rho = self.coefficients[axis], state[self.species]
-        row: Array = coefficient.derivatives(state, t) * (self.power(state, rho.ndim) * self.is_ito)
+        weight = self.power(state, rho.ndim) * self.is_ito
+        row: Array = coefficient.derivatives(state, t, by_fields) * weight
         steepness = self.exponent * np.abs(rho) ** (self.exponent - 1)
         row[self.species] += coefficient.in_cells(state, t)[0] * steepness
         return row
+
+    def linearise(self, symbol: Symbol) -> None:
+        """Add this species' row of the diffusion matrix along each axis."""
+        for axis, matrix in enumerate(symbol.axial_diffusion):
+            matrix[self.species] += self.diffusivities(symbol.state, 0.0, axis, True).ravel()
 
 
 class Side(ABC):

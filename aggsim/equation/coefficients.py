@@ -198,21 +198,23 @@ class FormulaCoefficient:
         zeros = np.broadcast_to(0.0, (len(self._names), *shape))
         return self._evaluate(zeros, t, self._parts(t, "on_faces", axis), len(shape))
 
-    def derivatives(self, rho: Array, t: float) -> Array:
+    def derivatives(self, rho: Array, t: float, by_fields: bool = False) -> Array:
         """Return the exact derivatives, by [species, density that changes, cell…].
 
-        The fields count as fixed, since a change in one cell hardly moves them.
+        The fields count as fixed, since a change in one cell hardly moves them. With `by_fields`,
+        `rho` is a whole state, and the derivatives in its fields follow those in the densities.
         """
-        result = np.zeros((self._count, len(self._names), *rho.shape[1:]))
+        species, rows = len(self._names), self._rows if by_fields else self._names
+        result = np.zeros((self._count, len(rho) if by_fields else species, *rho.shape[1:]))
         rho = self._with_fields(rho, t)
         in_pieces = self._needs_subcells
         rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
         variables = self._variables(rho, t, self._mesh.dimension) | parts
         for formula, owners in self._outer:
-            for name, slope in formula.slopes_at(variables, {TOTAL, *self._names})[1].items():
+            for name, slope in formula.slopes_at(variables, {TOTAL, *rows})[1].items():
                 if in_pieces and np.ndim(slope) > self._mesh.dimension:
                     slope = slope.mean(axis=0)
-                changed = slice(None) if name == TOTAL else self._names.index(name)
+                changed = slice(species) if name == TOTAL else rows.index(name)
                 for owner in owners:
                     result[owner, changed] += slope
         return result

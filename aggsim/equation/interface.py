@@ -96,10 +96,6 @@ class SpecView(Protocol):
     def acting_parts(self) -> Mapping[str, Nonlocal]:
         """The nonlocal parts of the fields that some term uses."""
 
-    @property
-    def uniform_parts(self) -> Mapping[str, Formula]:
-        """Each of the `acting_parts` on a uniform state, as a formula in the densities."""
-
     def mixture(self) -> Mixture:
         """Return the species' bounds and conservation properties."""
 

@@ -23,7 +23,7 @@ class Decay(Reaction):
         def __call__(self, rho, t):
             return -2 * t * rho
 
-        def derivatives(self, rho, t):
+        def derivatives(self, rho, t, by_fields=False):
             return np.full((1, *rho.shape), -2 * t)
 
     coefficient = Rate()

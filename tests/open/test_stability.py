@@ -1,4 +1,4 @@
-"""Growth rates of ripples under the new keys, against formulas and against runs."""
+"""Growth rates of perturbations under the new keys, against formulas and against runs."""
 
 import numpy as np
 import pytest
@@ -28,7 +28,7 @@ def test_keller_segel_on_a_torus_turns_at_four_pi_squared():
     )
 
 
-def test_a_ripple_in_a_run_grows_and_travels_as_stability_says():
+def test_a_mode_in_a_run_grows_and_travels_as_stability_says():
     spec = line(sides="periodic", cells=48, initial="0.6 + 1e-5*cos(2*pi*x)", final_time=0.3)
     spec |= {
         "fields": {
@@ -77,9 +77,22 @@ def test_a_signed_state_may_be_negative_or_zero(initial, state, growth):
         ({"boundary": {"left": {"value": 1}, "right": "absorbing"}}, "right: another side has"),
         ({"boundary": {"value": 2}, "reaction": "1 - rho"}, "boundary.value: .* not at rest"),
         ({"fields": {"c": "convolve(r, rho)"}, "pressure": "c"}, "fields.c: beside a wall"),
-        ({"drift": "1 - rho", "mass": 1}, "drift: its ripples travel"),
+        ({"drift": "1 - rho", "mass": 1}, "drift: it transports perturbations along x"),
+        ({"drift": 1, "boundary": {"left": {"value": 1}}}, "drift: it piles mass up"),
+        ({"drift": 1, "boundary": {"left": "absorbing"}}, "drift: it transports"),
+        ({"drift": 1, "boundary": "open"}, "drift: it transports"),
+        (
+            {"fields": {"c": {"source": "abs(rho - 1)"}}, "pressure": "c"},
+            "fields.c.* a corner",
+        ),
     ],
 )
 def test_a_model_without_a_uniform_state_is_refused_by_its_key(keys, message):
     with pytest.raises(aggsim.InputError, match=message):
         aggsim.stability(line(diffusion=1, initial=1) | keys)
+
+
+def test_a_drift_between_absorbing_sides_is_not_blamed_on_a_wall():
+    with pytest.raises(aggsim.InputError, match=r"drift: .* x, which is not periodic") as caught:
+        aggsim.stability("first_passage")
+    assert "wall" not in str(caught.value)

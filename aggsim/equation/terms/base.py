@@ -16,14 +16,8 @@ from aggsim.equation.interface import SchemeChoice, SpeciesView, SpecView
 from aggsim.equation.poles import first_pole
 from aggsim.equation.terms.nonlocal_parts import NonlocalParts
 from aggsim.formula import Formula
-from aggsim.formula.parts import effective_variables
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL, Key
-
-# The end of the message with which `stability` refuses a term that depends on position.
-NO_UNIFORM_STATE = "so there is no uniform steady state"
-# The same for a term that depends on time.
-NO_FIXED_RATES = "so no uniform state has modes with constant growth rates"
 
 
 class SchemeRequirements(NamedTuple):
@@ -53,7 +47,7 @@ class KeyWarning(NamedTuple):
 class TermKey(ABC):
     """A key of the config that adds a term to the equation, for one experiment on one mesh.
 
-    The schema, the species, `info`, the choice of scheme and `stability` know keys by this class.
+    The schema, the species, `info` and the choice of scheme know keys by this class.
     """
 
     name: ClassVar[str]
@@ -143,12 +137,6 @@ class TermKey(ABC):
         names, end = [one.name for one in self.spec.species], self.spec.final_time
         return FormulaCoefficient(formulas, names, mesh or self.mesh, end, averages, self.fields)
 
-    def uniform_law(self, formulas: Sequence[Formula]) -> FormulaCoefficient:
-        """Return a coefficient without position, for uniform densities by [species, sample]."""
-        anywhere, line = dict.fromkeys(self.spec.space, 1.0), Mesh(((0.0, 1.0),), (1,))
-        fixed = [one.substituted(self.spec.uniform_parts).at(**anywhere) for one in formulas]
-        return self.make_coefficient(fixed, False, line)
-
     def numbers(self) -> dict[int, float]:
         """Return the value for each species that has the key, if it takes a number above 0."""
         given = [index for index, value in enumerate(self.values) if value is not None]
@@ -201,20 +189,6 @@ class TermKey(ABC):
                     "result may be wrong from then on; give it a limit, or lower final_time",
                 )
 
-    def uniform_terms(self) -> list[Term]:
-        """Return the terms that act on a uniform state, or raise InputError if none exists."""
-        raise self.spec.error((self.name,), "`stability` does not know this term")
-
-    def require_constant(self, names: Sequence[str], consequence: str = "") -> None:
-        """Raise InputError, for `stability`, if a formula depends on any of these variables."""
-        for component in self.formulas:
-            for key, formula in zip(self.keys, component, strict=True):
-                if found := effective_variables(formula) & set(names):
-                    what = "position" if found - {"t"} else "time"
-                    so = consequence or (NO_FIXED_RATES if what == "time" else NO_UNIFORM_STATE)
-                    cause = f"it depends on {what} ({', '.join(sorted(found))})"
-                    raise self.spec.error(key, f"{cause}, {so}")
-
 
 class CoefficientKey(TermKey):
     """A key whose formulas are pointwise functions, averaged over cells or faces where rough."""
@@ -243,11 +217,6 @@ class CoefficientKey(TermKey):
             if self.make_coefficient([formula]).is_rough:
                 cause = "it jumps, or changes within a cell, and its values at points miss that"
                 yield KeyWarning("jump", key, f"{cause}; set `scheme: auto`")
-
-    def uniform_terms(self) -> list[Term]:
-        """Return the term for densities by [species, sample]; it must not depend on x or t."""
-        self.require_constant([*self.spec.space, "t"])
-        return [self.term([self.uniform_law(self.formulas[0])])]
 
     def state_and_vacuum(self, rho: Array) -> list[Array]:
         """Return the state of some densities, and that of zero densities in the same fields."""

@@ -190,9 +190,5 @@ class BoundaryKey(TermKey):
         """Return the one term that holds all these sides."""
         return [self._term]
 
-    def uniform_terms(self) -> list[Term]:
-        """Return no terms: `stability` reads from the `rules` which modes fit the sides."""
-        return []
-
 
 KEY = BoundaryKey

@@ -141,11 +141,6 @@ class ConfinementKey(TermKey):
             cause = "it jumps, or changes within a cell, and the sampled force misses that"
             yield KeyWarning("jump", (self.name,), f"{cause}; set `kernel: averaged`")
 
-    def uniform_terms(self) -> list[Term]:
-        """Return no terms: V must be the same everywhere, and then exerts no force."""
-        self.require_constant(self.spec.space)
-        return []
-
     def _sampled(self, key: Key, formula: Formula) -> list[Array]:
         """Return V in the cells, then its slope on the faces across each axis."""
         centres = self.mesh.points

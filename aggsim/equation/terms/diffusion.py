@@ -11,10 +11,9 @@ from aggsim.arrays import Array
 from aggsim.engine.normal_form import Diffusion, Reaction, Term, weighted_sum
 from aggsim.engine.schemes.split_diffusion import SplitDiffusionStep
 from aggsim.equation.interface import SpeciesView
-from aggsim.equation.terms.base import NO_FIXED_RATES, BuildContext, SchemeRequirements, TermKey
+from aggsim.equation.terms.base import BuildContext, SchemeRequirements, TermKey
 from aggsim.equation.terms.confinement import ConfinementKey
 from aggsim.equation.terms.variable_diffusion import (
-    CoefficientFactory,
     FormulaDiffusion,
     FormulaDiffusivity,
 )
@@ -112,9 +111,10 @@ class DiffusionKey(TermKey):
         by_species = [self._variable.get(index, absent) for index in range(len(self.values))]
         return [list(component) for component in zip(*by_species, strict=True)]
 
-    def _variable_terms(self, on_mesh: CoefficientFactory) -> list[FormulaDiffusion]:
-        """Return a term for each species with a variable D. Axes that share D share the work."""
-        terms = []
+    @cached_property
+    def _variable_terms(self) -> list[FormulaDiffusion]:
+        """A term for each species with a variable D. Axes that share D share the work."""
+        terms, on_mesh = [], self.make_coefficient
         for index, formulas in self._variable.items():
             value: Any = self.values[index]
             is_ito, error = value.form == "ito", partial(self.spec.error, self.keys[index])
@@ -125,20 +125,14 @@ class DiffusionKey(TermKey):
             terms.append(FormulaDiffusion(index, by_axis, value.exponent, is_ito, self.mesh, error))
         return terms
 
-    @cached_property
-    def _variable_on_mesh(self) -> list[FormulaDiffusion]:
-        return self._variable_terms(self.make_coefficient)
-
     def check_data(self, rho: Array) -> None:
         """Raise InputError if D is negative or not finite at the start."""
-        for term in self._variable_on_mesh:
+        for term in self._variable_terms:
             term.check_state(rho, 0.0)
 
     def requirements(self) -> SchemeRequirements:
         """Ask for order 2 if D is rough in space, since the density then has a kink or a jump."""
-        return SchemeRequirements(
-            second_order=any(term.is_rough for term in self._variable_on_mesh)
-        )
+        return SchemeRequirements(second_order=any(term.is_rough for term in self._variable_terms))
 
     def is_gradient_flow(self) -> bool:
         """Whether D is one number, so that diffusion is the internal energy's gradient flow."""
@@ -148,21 +142,13 @@ class DiffusionKey(TermKey):
         """Return a term for each species that diffuses."""
         confinements = (key for key in context.others if isinstance(key, ConfinementKey))
         ramp = min((key.ramp_width(context.scheme) for key in confinements), default=math.inf)
-        return [*self._constant_terms(ramp), *self._variable_on_mesh]
-
-    def _constant_terms(self, ramp: float = math.inf) -> list[Term]:
-        """Return a term for each species whose D is one number."""
         # FFTs leave round-off in empty cells, which a reaction could amplify.
-        return [
+        constant_terms = [
             PowerDiffusion(index, value, self.mesh, ramp, may_fft=not self.spec.has(Reaction))
             for index, value in enumerate(self.values)
             if value and self.acts(value) and index not in self._variable
         ]
-
-    def uniform_terms(self) -> list[Term]:
-        """Return the terms for densities by [species, sample]; D must not depend on x or t."""
-        self.require_constant([*self.spec.space, "t"], NO_FIXED_RATES)
-        return [*self._constant_terms(), *self._variable_terms(self.uniform_law)]
+        return [*constant_terms, *self._variable_terms]
 
 
 def _components(value: Any) -> list[float | str]:

@@ -10,10 +10,9 @@ from aggsim.arrays import Array
 from aggsim.engine.normal_form import Term, Velocity
 from aggsim.engine.open_form import Flow
 from aggsim.equation.coefficients import FormulaCoefficient
-from aggsim.equation.terms.base import NO_FIXED_RATES, CoefficientKey
+from aggsim.equation.terms.base import CoefficientKey
 from aggsim.equation.terms.given_velocity import GivenVelocity, checked_finite, with_periodic_ends
 from aggsim.formula.tokens import NAME
-from aggsim.mesh import Mesh
 from aggsim.names import Key
 
 
@@ -73,15 +72,6 @@ class DriftKey(CoefficientKey):
             return [one(*point, t=times) for component in self.formulas for one in component]
 
         return GivenVelocity(faces, sampler if self.depends_on_time else None, self.mesh)
-
-    def uniform_terms(self) -> list[Term]:
-        """Return the velocity on a grid of one cell, if it is constant."""
-        self.require_constant([*self.spec.space, "t"], NO_FIXED_RATES)
-        if self.depends_on_state:
-            return [FormulaFlow([self.uniform_law(one) for one in self.formulas[::-1]])]
-        dimension = self.mesh.dimension
-        cell = type(self)(self.spec, Mesh(((1.0, 2.0),) * dimension, (1,) * dimension))
-        return [cell.term([cell.make_coefficient(one, False) for one in cell.formulas])]
 
 
 KEY = DriftKey

@@ -12,9 +12,8 @@ from aggsim.engine.open_form import Fields
 from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.interface import SchemeChoice, SpecView
-from aggsim.equation.kernels.of_fields import cell_weights, is_cut, kernel_integral
+from aggsim.equation.kernels.of_fields import cell_weights, is_cut
 from aggsim.equation.terms.base import (
-    NO_UNIFORM_STATE,
     BuildContext,
     KeyWarning,
     SchemeRequirements,
@@ -22,9 +21,6 @@ from aggsim.equation.terms.base import (
 )
 from aggsim.equation.terms.nonlocal_parts import NonlocalParts, cell_means
 from aggsim.formula import Formula
-from aggsim.formula.convolutions import ELLIPTIC
-from aggsim.formula.operations import OPERATORS
-from aggsim.formula.parts import POSITION, effective_variables
 from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import FIELDS, Key
 
@@ -92,10 +88,6 @@ class FieldsKey(TermKey):
                     )
                     break
 
-    def uniform_terms(self) -> list[Term]:
-        """Return no terms: `stability` takes the Fourier integrals of the kernels itself."""
-        return []
-
 
 def field_values(
     spec: SpecView, mesh: Mesh, order: int
@@ -114,26 +106,6 @@ def field_values(
         return dict(zip(formulas, means, strict=True))
 
     return values
-
-
-def uniform_formulas(spec: SpecView) -> dict[str, Formula]:
-    """Return what each acting part is on a uniform state, or raise InputError if it varies."""
-    found: dict[str, Formula] = {}
-    for name, part in spec.acting_parts.items():
-        key = spec.fields.keys[name]
-        if varying := effective_variables(part.operand) & {*POSITION, "t"}:
-            raise spec.error(key, f"it depends on {', '.join(sorted(varying))}, {NO_UNIFORM_STATE}")
-        factor = spec.mesh.total_volume
-        if part.kind == ELLIPTIC:
-            factor = part.decay and 1 / part.decay
-        elif part.kernel and all(spec.mesh.wraps):
-            factor = kernel_integral(part.kernel, spec.mesh)
-        elif part.kernel:
-            cause = f"beside a wall its kernel sees one side only, {NO_UNIFORM_STATE}"
-            raise spec.error(key, f"{cause}; set `grid.boundary: periodic`")
-        operand = part.operand.substituted(found).at(t=0.0, **dict.fromkeys(POSITION, 1.0))
-        found[name] = Formula((np.float64(factor), *operand.program, OPERATORS["*"]))
-    return found
 
 
 KEY = FieldsKey

@@ -7,7 +7,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from aggsim.arrays import Array, open_grid
+from aggsim.arrays import Array
 from aggsim.engine.convolution.kernel import Kernel, Pair
 from aggsim.engine.normal_form import Diffusion, Interaction, Term
 from aggsim.equation.cache import Part
@@ -21,7 +21,6 @@ from aggsim.equation.kernels.potential import (
 )
 from aggsim.equation.roughness import Roughness, roughest, roughness_of_potential
 from aggsim.equation.terms.base import (
-    NO_UNIFORM_STATE,
     BuildContext,
     KeyWarning,
     SchemeRequirements,
@@ -35,8 +34,6 @@ from aggsim.names import POTENTIAL, Key
 
 # The force at half a period is significant above this fraction of the mean force up to there.
 CUT_FORCE_RTOL = 0.1
-# The number of cells along each axis on which `stability` examines W, whatever the mesh.
-EXAMINED_CELLS = 16
 
 
 class InteractionKey(TermKey):
@@ -128,34 +125,7 @@ class InteractionKey(TermKey):
         for entry, roughness in self.potentials.items():
             if scheme.sampled_kernel:
                 yield from self._sampling_warnings(entry.key, roughness)
-            yield from self._domain_warnings(entry)
-
-    def uniform_terms(self) -> list[Term]:
-        """Return no terms: `stability` takes Fourier integrals of the potentials `on_torus`."""
-        return []
-
-    def on_torus(self) -> tuple[list[PotentialEntry], bool]:
-        """Return the potentials that act, and whether any jumps or is more singular than Newton's.
-
-        Raises InputError if one acts beside a wall, or if a run would refuse it.
-        """
-        spec, acting, is_rough = self.spec, [], False
-        mesh = self.mesh.with_cells((EXAMINED_CELLS,) * spec.dimension)
-        for entry in load_potentials(spec, self.mesh):
-            roughness = roughness_of_potential(entry.potential, mesh)
-            try:
-                kernel = build_kernel(entry.potential, mesh, roughness, spec.scheme)
-            except InputError as error:
-                raise spec.error(entry.key, str(error)) from None
-            if all(mesh.wraps):
-                acting.append(entry)
-                for warning in self._domain_warnings(entry):
-                    spec.warn(*warning)
-                is_rough |= roughness.jump is not None or roughness.is_singular(spec.dimension)
-            elif kernel.acts() or _varies(entry, mesh.lengths):
-                cause = f"beside a wall it pulls or pushes from one side only, {NO_UNIFORM_STATE}"
-                raise spec.error(entry.key, f"{cause}; set `grid.boundary: periodic`")
-        return acting, is_rough
+            yield from self.domain_warnings(entry)
 
     def _sampling_warnings(self, key: Key, roughness: Roughness) -> Iterator[KeyWarning]:
         """Yield a warning for each feature of W that its values at points miss."""
@@ -170,7 +140,7 @@ class InteractionKey(TermKey):
             cause = "its force grows so fast towards 0 that sampling it loses accuracy"
             yield KeyWarning("singular", key, f"{cause}; {remedy}")
 
-    def _domain_warnings(self, entry: PotentialEntry) -> Iterator[KeyWarning]:
+    def domain_warnings(self, entry: PotentialEntry) -> Iterator[KeyWarning]:
         """Yield a warning where a potential does not mean on this domain what it seems to."""
         if self.mesh.dimension > 1 and entry.potential.variables == {"x"}:
             cause = "it depends on the coordinate x alone"
@@ -213,13 +183,6 @@ def _is_cut(potential: Potential, mesh: Mesh, axis: int) -> bool:
     beyond = half * np.array([0.05, 0.3, 0.7])
     mismatch = np.abs(on_axis(half + beyond) - on_axis(half - beyond)).max()
     return not mismatch <= 1e-6 * np.ptp(values)
-
-
-def _varies(entry: PotentialEntry, lengths: tuple[float, ...]) -> bool:
-    """Whether W is not constant, even if it changes only at a jump or within a short range."""
-    return bool(
-        np.ptp(entry.potential(*open_grid([np.geomspace(1e-9, 0.9, 40) * n for n in lengths])))
-    )
 
 
 KEY = InteractionKey

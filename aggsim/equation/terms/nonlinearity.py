@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from aggsim.engine.normal_form import Diffusion, Interaction, Nonlinearity, Term
 from aggsim.engine.schemes.nonlinear_velocity import TabulatedNonlinearity
 from aggsim.equation.kernels.potential import slope_at_origin
@@ -56,23 +54,6 @@ class NonlinearityKey(TermKey):
             cause = f"it must be finite for every u from {-u_max:.6g} to {u_max:.6g}"
             raise self.spec.error(key, cause)
         return [term]
-
-    def uniform_terms(self) -> list[Term]:
-        """Return no terms: `stability` needs only the values `at_rest`."""
-        return []
-
-    def at_rest(self) -> tuple[float, float]:
-        """Return a(0) and a′(0), as a uniform state exerts no force."""
-        ((formula,),), u = self.formulas, np.array([-1e-9, 0, 1e-9, 1e-2])
-        values, slopes = formula.slopes_at({"u": u}, "u")
-        values, slope = values + 0 * u, slopes.get("u", 0) + 0 * u
-        # The slopes on the two sides of 0 must agree to a thousandth, and a must not jump.
-        allowed = 1e-3 * (abs(slope[1]) + abs(values[3] - values[1]) / u[3])
-        jump = abs(values[2] - values[0] - 2e-9 * slope[1]) - 1e-14 * abs(values[1])
-        if not (np.isfinite(allowed) and np.ptp(slope[:3]) <= allowed and jump <= 2e-9 * allowed):
-            cause = "it has no slope at u = 0, so small perturbations have no growth rate"
-            raise self.spec.error(self.keys[0], cause)
-        return float(values[1]), float(slope[1])
 
 
 KEY = NonlinearityKey

@@ -72,9 +72,9 @@ class FormulaDiffusivity:
         weight = normal_weight(arithmetic, axis, self._mesh)
         return np.asarray(weight * harmonic + (1 - weight) * arithmetic)
 
-    def derivatives(self, state: Array, t: float) -> Array:
+    def derivatives(self, state: Array, t: float, by_fields: bool = False) -> Array:
         """Return the derivatives of D, by [the density that changes, cell…]."""
-        slopes: Array = self.coefficient.derivatives(state, t)[0]
+        slopes: Array = self.coefficient.derivatives(state, t, by_fields)[0]
         return np.nan_to_num(slopes, posinf=0, neginf=0)
 
     def varies_along(self, axis: int) -> bool:

@@ -12,7 +12,7 @@ from aggsim.studies.stability.dispersion import Dispersion
 
 def draw_dispersion(found: Stability) -> Figure:
     """Return a figure of each mode's growth rate, and any frequency, against |k|."""
-    dispersion = found.ripples
+    dispersion = found.dispersion
     order = np.argsort(dispersion.wave_numbers)
     shown = order[dispersion.wave_numbers[order] <= _last_wave_number(dispersion) * (1 + 1e-9)]
     k, growth = dispersion.wave_numbers[shown], dispersion.growth[shown]
@@ -31,7 +31,7 @@ def draw_dispersion(found: Stability) -> Figure:
     if dispersion.short_waves == "slower":
         _mark_fastest(rows[0], dispersion)
     if (top := growth.max()) > 0:
-        # The steep fall of short waves would flatten the part that matters.
+        # The steep fall of short modes would flatten the part that matters.
         floor = min(-2 * top, 1.2 * growth[: growth.argmax() + 3].min())
         if growth.min() < floor:
             rows[0].set_ylim(floor, top + 0.08 * (top - floor))
@@ -50,7 +50,8 @@ def _last_wave_number(dispersion: Dispersion) -> float:
         end = max(2 * k[0], 1.4 * k[growth > 0.15 * abs(growth[0])].max(initial=0))
     else:
         end = np.sort(k)[: 64 ** dispersion.modes.shape[1]][-1]
-    return float(max(min(end, 2 * np.pi / dispersion.shortest), np.unique(k.round(9))[:8][-1]))
+    end = min(end, 2 * np.pi / dispersion.cutoff_wavelength)
+    return float(max(end, np.unique(k.round(9))[:8][-1]))
 
 
 def _draw_modes(axes: Axes, k: Array, values: Array, grows: np.ndarray) -> None:
@@ -67,5 +68,5 @@ def _mark_fastest(axes: Axes, dispersion: Dispersion) -> None:
     k, growth = dispersion.wave_numbers[0], dispersion.growth[0]
     counts = ", ".join(f"{n:g}" for n in dispersion.modes[0])
     name = f"mode ({counts}), wavelength {2 * np.pi / k:.3g}" if k else "uniform"
-    label = f"{'fastest' if growth > 0 else 'slowest to fade'}: {name}"
+    label = f"{'fastest' if growth > 0 else 'slowest to decay'}: {name}"
     axes.plot(k, growth, "o", ms=10, mfc="none", mec="black", label=label)

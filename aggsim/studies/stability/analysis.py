@@ -1,4 +1,4 @@
-"""Linear stability: whether small ripples on the uniform state grow, and from where on."""
+"""Linear stability: whether perturbations of the uniform state grow, and at which threshold."""
 
 import functools
 import math
@@ -15,32 +15,37 @@ from aggsim.config.parameters import resolve_parameters
 from aggsim.config.schema import Experiment
 from aggsim.config.values import to_number
 from aggsim.errors import AggsimWarning, InputError
-from aggsim.studies.stability.dispersion import Dispersion, dispersion
-from aggsim.studies.stability.linearisation import Linearisation
+from aggsim.studies.stability.dispersion import Dispersion, dispersion_relation
+from aggsim.studies.stability.linearisation import LinearisedModel
 
 # A report lists so many of the fastest modes, and so many of the longest.
-LISTED = 200
+MAX_LISTED_MODES = 200
 
 
 @dataclass(frozen=True)
 class Stability:
-    """The uniform state of a model, by species, and the growth rates of ripples on it."""
+    """The uniform state of a model, by species, and the growth rates of its perturbations."""
 
     title: str
     state: dict[str, float]
-    ripples: Dispersion
+    dispersion: Dispersion
+
+    @property
+    def ripples(self) -> Dispersion:
+        """The dispersion relation."""
+        return self.dispersion
 
     @property
     def stable(self) -> bool | None:
-        """Whether no ripple grows. None if that rests on waves too short to examine."""
-        if self.ripples.growth[0] > 0 or self.ripples.short_waves == "unbounded":
+        """Whether no mode grows. None if that rests on modes too short to examine."""
+        if self.dispersion.growth[0] > 0 or self.dispersion.short_waves == "unbounded":
             return False
-        return None if self.ripples.short_waves == "unknown" else True
+        return None if self.dispersion.short_waves == "unknown" else True
 
     def modes(self) -> list[dict[str, Any]]:
         """Return the fastest and the longest modes, with growth, frequency and wavelength."""
-        modes, wave_numbers, growth, frequency, *_ = self.ripples
-        longest = np.argsort(wave_numbers, kind="stable")[:LISTED]
+        modes, wave_numbers, growth, frequency, *_ = self.dispersion
+        longest = np.argsort(wave_numbers, kind="stable")[:MAX_LISTED_MODES]
         return [
             {
                 "mode": [int(n) if n.is_integer() else n for n in modes[index].tolist()],
@@ -48,13 +53,13 @@ class Stability:
                 "frequency": float(frequency[index]),
                 "wavelength": 2 * math.pi / k if (k := float(wave_numbers[index])) else None,
             }
-            for index in np.union1d(np.arange(len(modes))[:LISTED], longest)
+            for index in np.union1d(np.arange(len(modes))[:MAX_LISTED_MODES], longest)
         ]
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the state, the verdict and the modes as plain data, fit for JSON."""
-        verdicts = {"stable": self.stable, "short_waves": self.ripples.short_waves}
-        return {"state": self.state, **verdicts, "modes": self.modes()}
+        """Return the state, its stability and the modes as plain data, fit for JSON."""
+        summary = {"stable": self.stable, "short_waves": self.dispersion.short_waves}
+        return {"state": self.state, **summary, "modes": self.modes()}
 
 
 def read_model(
@@ -73,12 +78,12 @@ def analyse(spec: Spec, may_circle: bool = False, sign_only: bool = False) -> St
     It is that of the continuous model, so the cells and the scheme play no part.
 
     The search for a critical value needs the sign only. It must see both sides of a Hopf point, so
-    its state `may_circle`: be the centre of an oscillation.
+    with `may_circle` the state may be the centre of a lasting oscillation.
     """
     with np.errstate(all="ignore"), spec.listening():
-        linear = Linearisation(spec, may_circle)
-        state = {one.name: float(rho) for one, rho in zip(spec.species, linear.state, strict=True)}
-        return Stability(str(spec.keys.title), state, dispersion(linear, sign_only))
+        model = LinearisedModel(spec, may_circle)
+        state = {one.name: float(rho) for one, rho in zip(spec.species, model.state, strict=True)}
+        return Stability(str(spec.keys.title), state, dispersion_relation(model, sign_only))
 
 
 def critical(document: Document, key: str, low: float, high: float) -> float:
@@ -90,16 +95,16 @@ def critical(document: Document, key: str, low: float, high: float) -> float:
 
     @functools.cache
     def growth(value: float) -> float:
-        unheard: list[AggsimWarning] = []  # they would come once for each value
+        discarded: list[AggsimWarning] = []  # they would come once for each value
         try:
             changed = with_settings(document, [f"{key}={value!r}"], "--critical")
-            found = analyse(Spec(changed, unheard), may_circle=True, sign_only=True)
+            found = analyse(Spec(changed, discarded), may_circle=True, sign_only=True)
         except InputError as error:
             raise InputError(f"{error} (with {key} = {value:.6g})") from None
         if found.stable is None:
-            raise refusal(f"at {value:.6g}, stability rests on waves too short to examine")
-        # Ripples that neither grow nor fade count as stable, and must not pass for the root.
-        largest = max(abs(float(found.ripples.growth[0])), 1e-100)
+            raise refusal(f"at {value:.6g}, stability rests on modes too short to examine")
+        # Modes that neither grow nor decay count as stable, and must not pass for the root.
+        largest = max(abs(float(found.dispersion.growth[0])), 1e-100)
         return -largest if found.stable else largest
 
     low, high = sorted((float(low), float(high)))

@@ -177,7 +177,7 @@ def test_x_for_the_distance_draws_a_warning():
         aggsim.stability(model((1, 1), potential="x^2", diffusion=1))
 
 
-def test_a_threshold_is_found_beside_neutral_ripples():
+def test_a_threshold_is_found_beside_neutral_modes():
     spec = model(potential="-K*cos(x)", parameters={"K": 1})
     assert aggsim.stability(spec, critical="parameters.K=-1,2")["critical"] == pytest.approx(
         0, abs=1e-9
@@ -193,7 +193,7 @@ def test_a_threshold_is_found_beside_neutral_ripples():
         {"species": CHASE},
     ],
 )
-def test_a_simulated_ripple_has_the_rate(keys):
+def test_a_simulated_mode_has_the_rate(keys):
     spec = model(cells=64, initial="1 + 1e-5*cos(x)", output={"every": 0.25}, **keys)
     spec |= {"mass": 1.25 * TAU}
     result = run_quietly(spec)
@@ -218,6 +218,8 @@ def test_a_simulated_ripple_has_the_rate(keys):
         ({"reaction": "rho^2"}, "grows without limit"),
         ({"reaction": "1"}, "grows without limit"),
         ({"reaction": "exp(-rho)"}, "grows without limit"),
+        ({"reaction": "sqrt(rho - 2)"}, "is not finite at rho = 1"),
+        ({"reaction": "-sqrt(rho - 0.5) - 1"}, "the reaction is not finite"),
         ({"reaction": "-1"}, "takes rho below zero"),
         ({"reaction": "-sqrt(rho)"}, "reaction: it has a corner or an infinite slope"),
         ({"pressure": "max(rho - 1, 0)"}, "pressure: it has a corner"),
