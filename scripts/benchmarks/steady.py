@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import aggsim
-from aggsim.studies.steady.equation import Equation
+from aggsim.problem.assembly import build_problem
+from aggsim.studies.steady.equation import SteadyEquation
 from aggsim.studies.steady.experiment import read_experiment
 from benchmarks.timing import measured_run
 
@@ -75,7 +76,7 @@ def diagram():
 def residual(spec, rho):
     """∫|∂ρ/∂t| over the mass, which is what `stop_when_steady` bounds."""
     checked = read_experiment(spec)
-    rate = Equation(checked, checked.mesh).rate(rho)
+    rate = SteadyEquation(build_problem(checked, checked.mesh)).rate(rho)
     return max(abs(own).sum() / density.sum() for own, density in zip(rate, rho, strict=True))
 
 

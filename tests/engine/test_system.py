@@ -186,6 +186,59 @@ def test_the_declared_translation_invariance_is_that_of_the_rate(keys, axes):
         assert system.is_translation_invariant(axis) == commutes == (name in axes)
 
 
+def test_a_mass_without_sources_is_conserved_by_declaration(monkeypatch):
+    species = {"a": {"potential": {"b": "cos(pi*x)"}}, "b": {"drift": 1}}
+    system, _ = system_of([8], "periodic", diffusion=0.1, species=species)
+    monkeypatch.setattr(system, "rate", None)
+    np.testing.assert_array_equal(system.conserved_masses(np.ones((2, 1))), np.eye(2))
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "laws"),
+    [
+        ({"reaction": "2*(b - a^2)"}, {"reaction": "a^2 - b"}, [[1, 2, 0]]),
+        ({"reaction": "b - a"}, {"reaction": "a - (1 + 1e-9)*b"}, []),
+        ({"reaction": "a*(x - m)"}, {"reaction": "b*x"}, [[1, 0, 0]]),
+        ({"boundary": {"left": {"flux": 1}, "right": {"flux": -1}}}, {}, [[1, 0, 0], [0, 1, 0]]),
+        ({"boundary": "absorbing"}, {}, [[0, 1, 0]]),
+    ],
+)
+def test_sources_that_cancel_conserve_a_combination_of_masses(a, b, laws):
+    keys = {"species": {"a": a, "b": b, "c": {}}, "fields": {"m": "integral(a*x)/integral(a)"}}
+    system, _ = system_of([12], "wall", diffusion=0.1, **keys)
+    found, expected = system.conserved_masses(np.ones((3, 1))), np.array([*laws, [0, 0, 1]])
+    np.testing.assert_allclose(
+        np.linalg.pinv(found) @ found, np.linalg.pinv(expected) @ expected, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_declared"),
+    [
+        ({"reaction": "rho^2", "pressure": "rho", "mobility": "3 - rho"}, True),
+        ({"fields": {"c": {"source": "rho", "diffusion": 1, "decay": 1}}, "pressure": "c"}, True),
+        ({"fields": {"c": "convolve(x*y*exp(-9*r^2), rho)"}, "reaction": "c"}, False),
+        ({"drift": [1, 0]}, False),
+    ],
+)
+def test_a_declared_mirror_symmetry_is_that_of_the_rate(keys, is_declared):
+    system, y = system_of([8, 6], "wall", diffusion=0.1, **keys)
+    y = np.random.default_rng(0).uniform(1, 2, y.shape)
+    commutes = np.allclose(
+        system.rate(y[..., ::-1], 0).total()[..., ::-1], system.rate(y, 0).total()
+    )
+    assert system.is_mirror_symmetric == commutes == is_declared
+
+
+def test_an_impulse_response_is_a_column_of_the_jacobian():
+    species = {"a": {"potential": {"b": "cos(pi*x)"}}, "b": {"reaction": "a*b"}}
+    system, y = system_of([10], "periodic", diffusion=0.1, species=species, integrator="implicit")
+    jacobian, scales = system.linearise(y, 0), np.array([[2.0], [0.5]])
+    columns = dense_jacobian(jacobian).reshape(2, 10, 2, 10)[..., 3].transpose(0, 2, 1)
+    found = jacobian.impulse_response([3], scales, local=False)
+    np.testing.assert_allclose(found, columns * scales / scales[:, None], atol=1e-4)
+
+
 def test_linear_stability_is_that_of_the_system():
     species = {
         "a": {"potential": {"b": "-3*cos(pi*x)"}, "mobility": "1 - rho/9", "drift": 0.7},

@@ -110,6 +110,18 @@ class Jacobian:
         steps = 2 * np.broadcast_to(increments, self.y.shape).ravel()
         return np.asarray(np.concatenate(columns).reshape(size, size).T / steps)
 
+    def impulse_response(self, cell: list[int], scales: Array, local: bool) -> Array:
+        """Return the columns of J for one cell, by [species, species that changes, cell…].
+
+        Each species is measured in its scale. If `local`, W ∗ ρ and the fields are left out.
+        """
+        base, columns = self.rate(self.y, self.t, local), []
+        for species, scale in enumerate(scales.ravel()):
+            y = self.y.copy()
+            y[species, *cell] += INCREMENT * scale
+            columns.append(self.rate(y, self.t, local).minus(base).total() / (INCREMENT * scales))
+        return np.stack(columns, axis=1)
+
     def factorise(self, dt: float, scales: Array, exact: bool = False) -> Factorisation:
         """Factorise I − Δt·J, with J cut to its local part unless `exact` is set on a line.
 

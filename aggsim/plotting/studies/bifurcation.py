@@ -235,7 +235,7 @@ def _sweep_points(folder: Path, report: Report) -> list[tuple[float, dict[str, f
     for texts, result in zip(itertools.product(*record.variations.values()), results, strict=True):
         if result:
             last = result.history_row(-1)
-            measures = standard_measures(result.densities(-1), result.species_names)
+            measures = standard_measures(result.mesh, result.densities(-1), result.species_names)
             measures |= {name: last[name] for name in result.measure_names}
             if not measures.keys() & set(report["measures"]):
                 missing = ", ".join(report["measures"])

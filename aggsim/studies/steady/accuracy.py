@@ -1,4 +1,4 @@
-"""The error of a steady state and of its eigenvalues, judged by the same state on other grids."""
+"""The errors of a steady state and of its eigenvalues, from the same state on other meshes."""
 
 import contextlib
 from collections.abc import Sequence
@@ -6,192 +6,163 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array
+from aggsim.arrays import Array, by_species
 from aggsim.config.checked import Spec
-from aggsim.engine.schemes.ghost_cells import MIN_CELLS_FOR_ORDER_4 as FEWEST_CELLS
 from aggsim.errors import AggsimError
 from aggsim.mesh import Mesh
+from aggsim.problem.assembly import build_problem
 from aggsim.problem.measures import Measures
 from aggsim.problem.resources import require_memory
-from aggsim.studies.accuracy.three_grids import Estimate, Solution, estimate_error
-from aggsim.studies.accuracy.verdict import is_in_doubt
-from aggsim.studies.steady import flaws
-from aggsim.studies.steady.absence import sizes_of
-from aggsim.studies.steady.eigenvalues import ACCURACY, Complex
-from aggsim.studies.steady.equation import LEVEL, Equation
-from aggsim.studies.steady.linear import Linearisation
-from aggsim.studies.steady.newton import NotFound, Progress, newton
-from aggsim.studies.steady.search import CHANGED, LISTED, Steady, carried_over, examined
+from aggsim.studies.accuracy.checks import needs_finer_mesh
+from aggsim.studies.accuracy.refinement import scaled_mesh, solve_on_other_meshes
+from aggsim.studies.accuracy.richardson import two_mesh_error
+from aggsim.studies.accuracy.solution_error import ErrorEstimate, FinalState, estimate_error
+from aggsim.studies.newton import NewtonFailure
+from aggsim.studies.steady import rejection, search
+from aggsim.studies.steady.deflation import DeflatedJacobian
+from aggsim.studies.steady.eigenvalues import EIGENVECTOR_RTOL
+from aggsim.studies.steady.equation import SteadyEquation
+from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, rms
+from aggsim.studies.steady.roots import find_root
+from aggsim.studies.steady.search import SteadyState
 
-# The other grids that are tried in turn, as factors on the cells along each axis.
-COARSER, FINER = (0.5, 0.25, 0.75, 0.62), (2.0, 1.5, 1.25)
-# From so many unknowns on, a state is found sooner by way of coarser grids.
-LARGE = 6000
-# A finer grid is only tried if it has at most so many unknowns, and so takes seconds.
-MOST_FINER_UNKNOWNS = 70_000
-# An eigenvalue whose error is above this share of the leading ones is worth a finer grid, and one
-# above the second share a warning.
-UNSURE_EIGENVALUE, WRONG_EIGENVALUE = 0.01, 0.05
-# A state on another grid is the same one if it differs by less than this share of its size.
-SAME_STATE = 0.2
+# From so many unknowns on, a state is found sooner by way of coarser meshes.
+MIN_UNKNOWNS_FOR_MESH_SEQUENCING = 6000
+# A finer mesh is only tried if it has at most so many unknowns, and so takes seconds.
+MAX_FINER_UNKNOWNS = 70_000
+# A larger relative error of the leading eigenvalue than this is worth a finer mesh.
+MAX_CONCLUSIVE_EIGENVALUE_ERROR = 0.01
+# A state on another mesh is the same one if it differs by less than this fraction of its scale.
+SAME_STATE_RTOL = 0.2
 
-
-class Errors(NamedTuple):
-    """What other grids say of a steady state."""
-
-    estimate: Estimate | None
-    eigenvalues: list[float] | None  # the error of each that is listed
-    keeps_stability: bool  # whether the other grid agrees that it is stable, or unstable
+UNRESOLVED_INSTABILITY = (
+    "the uniform state is stable on this grid, but `aggsim stability` finds modes that grow on it; "
+    "use more cells"
+)
 
 
-def other_grid(mesh: Mesh, factor: float) -> Mesh:
-    """Return a grid with so many times the cells. A short axis keeps those that order 4 needs."""
-    return mesh.refined([max(factor, min(1, FEWEST_CELLS / n)) for n in mesh.cells])
+class SteadyStateErrors(NamedTuple):
+    """The errors of a steady state that other meshes show. Without such meshes none is known."""
+
+    estimate: ErrorEstimate | None = None
+    of_eigenvalues: Sequence[float] = ()  # of each that is reported
+    relative_eigenvalue_error: float = 0.0  # that of the first, over the mean modulus of them all
+    agrees_on_stability: bool = True  # whether the second mesh does
 
 
-def error_from_two_grids(change: float, own: Mesh, other: Mesh, order: int) -> float:
-    """Return the error of a number on one grid, from its change on another.
-
-    Two grids show no order of convergence, so half that of the scheme is assumed.
-    """
-    ratio = max(own.cells) / max(other.cells)
-    return float(abs(change) / abs(ratio ** (order / 2) - 1))
+def _on_mesh(equation: SteadyEquation, mesh: Mesh) -> SteadyEquation:
+    """Return the same equation on another mesh, without repeating its warnings."""
+    quiet = Spec(equation.spec.document, [])
+    require_memory(quiet, mesh)
+    return SteadyEquation(build_problem(quiet, mesh))
 
 
-def up_from_coarser_grids(equation: Equation) -> list[Steady]:
-    """Return the steady state on two coarser grids and then on its own, or nothing.
+def find_by_mesh_sequencing(equation: SteadyEquation) -> list[SteadyState]:
+    """Return the steady state on two coarser meshes and then on its own, or else nothing.
 
-    The error estimate needs those two anyway. Found first, they leave a large grid only a last
+    The error estimate needs those two anyway. Found first, they leave a large mesh only a last
     correction. That is only done where Newton's method goes straight to the state.
     """
-    if len(equation.initial) * equation.mesh.size < LARGE:
+    if equation.initial.size < MIN_UNKNOWNS_FOR_MESH_SEQUENCING:
         return []
-    quiet = Spec(equation.spec.document, [])
+    quarter, half = scaled_mesh(equation.mesh, 0.25), scaled_mesh(equation.mesh, 0.5)
     with contextlib.suppress(AggsimError):
-        coarsest = Equation(quiet, other_grid(equation.mesh, COARSER[1]))
-        if flaws.flaw_of(coarsest, coarsest.initial):
+        coarsest = _on_mesh(equation, quarter)
+        if rejection.reason_against_state(coarsest, coarsest.initial):
             return []
-        linear = newton(coarsest, coarsest.initial, progress := Progress(setbacks=0))
-        moved = sizes_of(linear.rho - coarsest.initial) / coarsest.first_sizes
-        if progress.is_direct or moved.max() < CHANGED:
-            first = examined(linear)
-            second = carried_over(first, Equation(quiet, other_grid(equation.mesh, COARSER[0])))
-            own = carried_over(second, equation)
-            if _is_same(own, first.linear) and _is_same(own, second.linear):
+        root, is_nearest = find_root(coarsest, coarsest.initial, max_increases=0)
+        changes = rms(root.mesh, root.rho - coarsest.initial) / coarsest.initial_scales
+        if is_nearest or changes.max() < search.SIGNIFICANT_CHANGE:
+            first = search.accept_root(root)
+            second = search.find_on_other_mesh(first, _on_mesh(equation, half))
+            own = search.find_on_other_mesh(second, equation)
+            if _is_same_state(own.jacobian, root) and _is_same_state(own.jacobian, second.jacobian):
                 return [first, second, own]
     return []
 
 
-def _is_same(found: Steady, other: Linearisation) -> bool:
-    """Whether the state on another grid is the one that was found."""
-    own = found.linear
-    moved = own.equation.mesh.transfer(own.rho, other.equation.mesh, smoothly=True)
-    return bool((sizes_of(other.rho - moved) <= SAME_STATE * own.sizes).all())
+def _is_same_state(own: DeflatedJacobian, other: DeflatedJacobian) -> bool:
+    """Whether the root on another mesh is the same steady state as the one on its own mesh."""
+    difference = other.rho - own.mesh.transfer(own.rho, other.mesh, smoothly=True)
+    return bool((rms(other.mesh, difference) <= SAME_STATE_RTOL * own.scales).all())
 
 
-def errors_of(found: Steady, known: Sequence[Steady] = ()) -> Errors:
-    """Return the errors of a steady state. Raises NotFound if other grids show that it travels.
+def estimate_errors(state: SteadyState, known: Sequence[SteadyState] = ()) -> SteadyStateErrors:
+    """Return the errors of a steady state, which may be `known` on some other meshes already.
 
-    Coarser grids come first. Finer ones follow if those lose the state, or leave a doubt. The state
-    may be `known` on some of them already.
+    Raises NewtonFailure if another mesh confirms that the state travels.
     """
-    equation, rho = found.linear.equation, found.linear.rho
-    quiet, tried = Spec(equation.spec.document, []), {equation.mesh}
-    others: list[Solution] = []
-    errors, second = Errors(None, None, True), None
-    for factor in (*COARSER, *FINER):
-        mesh = other_grid(equation.mesh, factor)
-        is_dear = factor > 1 and len(rho) * mesh.size > MOST_FINER_UNKNOWNS
-        is_settled = len(others) >= 2 and not (factor == FINER[0] and _is_unsure(found, errors))
-        if mesh in tried or is_dear or is_settled:
-            continue
-        tried.add(mesh)
+    own, final = state.jacobian, _as_final_state(state.jacobian)
+    accepted = {one.jacobian.mesh: one for one in known if one is not state}
+
+    def solve(mesh: Mesh) -> FinalState | None:
+        if mesh in accepted:
+            return _as_final_state(accepted[mesh].jacobian)
         with contextlib.suppress(AggsimError):
-            again = next((one for one in known if one.linear.equation.mesh == mesh), None)
-            # The eigenvalues are compared on the finest of the other grids alone.
-            is_finest = all(one.mesh.size < mesh.size for one in others)
-            require_memory(quiet, mesh)
-            other = again.linear.equation if again else Equation(quiet, mesh)
-            again = again or (carried_over(found, other) if is_finest else None)
-            start = equation.mesh.transfer(rho, mesh, smoothly=True)
-            there = again.linear if again else newton(other, start)
-            if _is_same(found, there):
-                others.append(_solution(other, there.rho))
-                others.sort(key=lambda one: -one.mesh.size)
-                second = again if is_finest else second
-                errors = _compared(found, second, others[:2]) if second else errors
-    if second:
-        _require_rest(found, second)
-    return errors
+            guess = own.mesh.transfer(own.rho, mesh, smoothly=True)
+            root, _ = find_root(_on_mesh(own.equation, mesh), guess)
+            if _is_same_state(own, root):
+                # The eigenvalues are compared on the finest of the other meshes alone.
+                if all(other.size <= mesh.size for other in accepted):
+                    modes = own.mesh.transfer(state.eigenpairs.modes, mesh, smoothly=True)
+                    accepted[mesh] = search.accept_root(root, modes)
+                return _as_final_state(root)
+        return None
 
+    def errors_from(others: list[FinalState]) -> SteadyStateErrors:
+        errors, estimate = _eigenvalue_errors(state, accepted[others[0].mesh]), None
+        if len(others) == 2:
+            estimate = estimate_error(final, others, own.rho, [False] * len(own.rho))
+        return errors._replace(estimate=estimate)
 
-def _solution(equation: Equation, rho: Array) -> Solution:
-    """Return a steady state in the form in which the end of a run is judged."""
-    order, mesh = equation.plan.order, equation.mesh
-    measures = Measures(equation.spec, mesh).between_centres(rho, 0.0, order)
-    highest = np.abs(rho).reshape(len(rho), -1).max(axis=1)
-    found = Solution(mesh, rho, order, highest, np.full(len(rho), np.nan), tuple(measures))
-    return found._replace(signed=tuple(equation.signed.tolist()))
+    def is_conclusive(others: list[FinalState]) -> bool:
+        estimate, _, relative_error, agrees = errors_from(others)
+        is_stability_sure = agrees and relative_error <= MAX_CONCLUSIVE_EIGENVALUE_ERROR
+        return is_stability_sure and estimate is not None and not needs_finer_mesh(estimate)
 
-
-def _compared(found: Steady, second: Steady, others: list[Solution]) -> Errors:
-    """Return the errors that follow from the eigenvalues of a second grid and the states of two."""
-    equation, rho, estimate = found.linear.equation, found.linear.rho, None
-    if len(others) == 2:
-        estimate = estimate_error(_solution(equation, rho), others, rho, [False] * len(rho))
-    grids = equation.mesh, second.linear.equation.mesh
-    # Eigenvalues with nearly the same growth may swap places, so each takes the nearest.
-    changes = np.abs(listed(found)[:, None] - second.spectrum.values).min(axis=1)
-    changes[0] = max(changes[0], abs((found.spectrum.values[0] - second.spectrum.values[0]).real))
-    errors = [error_from_two_grids(change, *grids, equation.plan.order) for change in changes]
-    agree = bool(found.spectrum.unstable) == bool(second.spectrum.unstable)
-    blurs = found.spectrum.noise + 3 * ACCURACY * np.abs(listed(found)) * (
-        not found.linear.is_dense
+    others = solve_on_other_meshes(
+        own.mesh, solve, is_conclusive, lambda mesh: len(own.rho) * mesh.size <= MAX_FINER_UNKNOWNS
     )
-    return Errors(estimate, (errors + blurs).tolist(), agree)
+    if not others:
+        return SteadyStateErrors()
+    if reason := rejection.reason_against_motion(*state, accepted[others[0].mesh].jacobian):
+        raise NewtonFailure(reason)
+    return errors_from(others)
 
 
-def listed(found: Steady) -> Complex:
-    """Return the eigenvalues that are reported: the leading few, and all that grow."""
-    values = found.spectrum.values
-    count = max(LISTED, found.spectrum.unstable)
-    return values[: count + int(values[:count][-1].imag > 0)]
+def _as_final_state(root: DeflatedJacobian) -> FinalState:
+    """Return a root with its measures, in the form in which the end of a run is judged."""
+    equation, order = root.equation, root.equation.plan.order
+    measures = Measures(equation.spec, root.mesh).between_centres(root.rho, 0.0, order)
+    return FinalState.at_rest(root.mesh, equation.species, root.rho, order, measures)
 
 
-def eigenvalue_share(found: Steady, errors: Errors) -> float:
-    """Return the first eigenvalue's error, as a share of the size of those that are listed."""
-    pace = float(np.abs(listed(found)).mean()) + found.spectrum.noise / UNSURE_EIGENVALUE
-    return errors.eigenvalues[0] / pace if errors.eigenvalues else 0.0
+def _eigenvalue_errors(state: SteadyState, second: SteadyState) -> SteadyStateErrors:
+    """Return the errors of the reported eigenvalues, from those on a second mesh."""
+    (own, eigenpairs), values, others = state, state.reported_eigenvalues, second.eigenpairs.values
+    # Eigenvalues with nearly the same growth may swap places, so each takes the nearest.
+    changes = np.abs(values[:, None] - others).min(axis=1)
+    changes[0] = max(changes[0], abs((values[0] - others[0]).real))
+    errors = abs(two_mesh_error(changes, own.mesh, second.jacobian.mesh, own.equation.plan.order))
+    errors += eigenpairs.noise + (0 if own.is_dense else 3 * EIGENVECTOR_RTOL * np.abs(values))
+    scale = np.abs(values).mean() + eigenpairs.noise / MAX_CONCLUSIVE_EIGENVALUE_ERROR
+    agrees = bool(eigenpairs.growing) == bool(second.eigenpairs.growing)
+    return SteadyStateErrors(None, errors.tolist(), float(errors[0] / scale), agrees)
 
 
-def _is_unsure(found: Steady, errors: Errors) -> bool:
-    """Whether a finer grid might overturn what the coarser ones say."""
-    is_vague = eigenvalue_share(found, errors) > UNSURE_EIGENVALUE or not errors.keeps_stability
-    return is_vague or errors.estimate is None or is_in_doubt(errors.estimate)
+def has_unresolved_instability(equation: SteadyEquation, rho: Array) -> bool:
+    """Whether a state is uniform and unstable by its dispersion relation, whatever the mesh says.
 
-
-def _require_rest(found: Steady, second: Steady) -> None:
-    """Raise NotFound if a state creeps at the same speed on two grids, which is no grid's pull."""
-    own, other = found.linear.velocity, second.linear.velocity
-    is_notable = np.linalg.norm(found.linear.slides @ found.linear.rate) > found.spectrum.noise
-    if is_notable and np.linalg.norm(own - other) < 0.1 * np.linalg.norm(own):
-        raise NotFound(flaws.travelling(found.linear))
-
-
-def hides_unstable_waves(equation: Equation, rho: Array) -> bool:
-    """Whether a uniform state that is stable on the grid is unstable by the dispersion relation.
-
-    No grid shows waves that are shorter than two of its cells.
+    No mesh shows modes that are shorter than two of its cells.
     """
     from aggsim.studies.stability.analysis import analyse
 
-    sizes = equation.sizes(rho).ravel()
-    if any(np.ptp(own) > LEVEL * size for own, size in zip(rho, sizes, strict=True)):
+    scales = equation.scales(rho).ravel()
+    if (np.ptp(by_species(rho), axis=1) > NEGLIGIBLE_CHANGE * scales).any():
         return False
     try:
         theory = analyse(Spec(equation.spec.document, []), may_circle=True, sign_only=True)
     except AggsimError:
         return False
-    levels = rho.reshape(len(rho), -1).mean(axis=1)
-    is_same = np.abs(list(theory.state.values()) - levels) <= 1e-3 * sizes
+    is_same = np.abs(list(theory.state.values()) - equation.mesh.average(rho)) <= 1e-3 * scales
     return bool(is_same.all() and theory.stable is False)

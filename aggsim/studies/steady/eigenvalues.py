@@ -1,6 +1,6 @@
-"""The leading eigenvalues of a steady state, but for the zeros of conservation and sliding.
+"""The leading eigenvalues of a steady state, apart from the zeros of its neutral modes.
 
-A small matrix is solved whole. Otherwise Davidson's method grows a subspace by preconditioned
+A small matrix gets a dense solve. Otherwise Davidson's method grows a subspace by preconditioned
 residuals. Unlike the Arnoldi iteration in SciPy it needs no exact solves, finds the repeated
 eigenvalues that symmetry makes, and can start from the modes of a nearby state. A fast drift in
 an empty region misleads it, and then the Arnoldi iteration takes over.
@@ -13,209 +13,224 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.arrays import Array, by_species, variation
-from aggsim.studies.steady.equation import smooth_noise
-from aggsim.studies.steady.linear import Linearisation
-from aggsim.studies.steady.newton import NotFound
+from aggsim.arrays import Array, Mask, by_species, oscillation
+from aggsim.engine.generic_states import smooth_perturbations
+from aggsim.studies.newton import NewtonFailure
+from aggsim.studies.steady.deflation import DeflatedJacobian
 
-Complex = NDArray[np.complex128]
+ComplexArray = NDArray[np.complex128]
 
-# A matrix is solved whole up to so many unknowns, or the second number if modes are at hand.
-MOST_WHOLE, MOST_WHOLE_WITH_GUESSES = 600, 160
-# Differences of the rate leave this share of the fastest rate as noise in every eigenvalue.
-NOISE = 1e-10
-# Davidson's method ends once no correction would change a mode by more than the first share, or by
-# the second for an eigenvalue near 0, whose sign matters. With a matrix, rounds cost little.
-ACCURACY, ACCURACY_NEAR_ZERO, ACCURACY_WITH_MATRIX = 3e-5, 1e-6, 1e-8
-# It goes on until so many of its eigenvalues decay, up to the most that it can afford.
-DECAYING, MOST_MODES = 2, 48
-# It gives up after so many rounds. Where the state has empty regions, it succeeds soon or never.
-_MOST_ROUNDS, _MOST_ROUNDS_WITH_VOIDS = 120, 20
-# A mode belongs to the scheme alone if it has this wiggle, lies where the state is below this share
-# of its size, and its two signs cancel down to this share.
-_ROUGH, _FAINT, _CANCELS = 0.05, 1e-2, 0.5
-# The noise can split a repeated eigenvalue into a pair, whose frequency is below so many times it.
-_LEAST_FREQUENCY = 30
+# A dense solve finds all eigenvalues for up to so many unknowns.
+MAX_DENSE_EIG_UNKNOWNS = 600
+# That limit is lower given the modes of a nearby state, as Davidson's method is then quick.
+MAX_DENSE_EIG_UNKNOWNS_WITH_GUESSES = 160
+# Finite differences leave this fraction of the fastest rate as noise in every eigenvalue.
+EIGENVALUE_NOISE = 1e-10
+# Davidson's method ends once no correction would change a mode by more than this fraction.
+EIGENVECTOR_RTOL = 3e-5
+# The tolerance is tighter for an eigenvalue near 0, whose sign matters.
+EIGENVECTOR_RTOL_NEAR_ZERO = 1e-6
+# It is tighter still with a dense matrix, where iterations cost little.
+EIGENVECTOR_RTOL_DENSE = 1e-8
+# Eigenvalues are sought until so many of them decay.
+MIN_DECAYING_MODES = 2
+# An iterative method seeks at most so many eigenvalues.
+MAX_ITERATED_MODES = 48
+# Davidson's method gives up after so many iterations.
+MAX_DAVIDSON_ITERATIONS = 120
+# Where the state has empty regions, it succeeds within so many iterations or never.
+MAX_DAVIDSON_ITERATIONS_IN_VACUUM = 20
+# A cell counts as empty where the density is below this fraction of its scale.
+EMPTY_CELL_FRACTION = 1e-2
+# A spurious mode has an oscillation indicator above this.
+SPURIOUS_MODE_OSCILLATION = 0.05
+# Noise can split a repeated eigenvalue into a pair, whose frequency is below so many times it.
+MAX_NOISE_SPLITTING = 30
 
 
-class Spectrum(NamedTuple):
-    """The leading eigenvalues, fastest growth first, and real modes that span their spaces."""
+class Eigenpairs(NamedTuple):
+    """The leading eigenvalues, fastest growth first, and real modes that span their eigenspaces."""
 
-    values: Complex
+    values: ComplexArray
     modes: Array  # densities by [mode, species, cell…]
-    noise: float  # a growth rate below this cannot be told from 0
-    slides: int = 0  # the number of zeros that are left out for sliding
+    noise: float  # a growth rate below this cannot be distinguished from 0
+    translations: int = 0  # the number of zeros that are left out for translation modes
 
     @property
-    def unstable(self) -> int:
-        """The number of eigenvalues that grow."""
+    def growing(self) -> int:
+        """The number of eigenvalues that grow. The state counts as stable if it is 0."""
         return int((self.values.real > self.noise).sum())
 
 
-def leading(linear: Linearisation, count: int, guesses: Sequence[Array] | Array = ()) -> Spectrum:
+def leading_eigenpairs(
+    jacobian: DeflatedJacobian, count: int, guesses: Sequence[Array] | Array = ()
+) -> Eigenpairs:
     """Return at least `count` eigenvalues, and all that grow. `guesses` are modes to start from."""
-    most = MOST_WHOLE_WITH_GUESSES if len(guesses) else MOST_WHOLE
-    if linear.is_dense and linear.rho.size <= most:
-        values, vectors = _sorted_eig(linear.matrix)
-        noise = NOISE * linear.fastest
-        wanted = max(count, int((values.real > noise).sum()) + DECAYING) + 2 * DECAYING
-        # The last ones are those that have been moved from 0 to −σ.
-        kept = _true_ones(linear, vectors[: len(values) - len(linear.held)], wanted)
+    limit = MAX_DENSE_EIG_UNKNOWNS_WITH_GUESSES if len(guesses) else MAX_DENSE_EIG_UNKNOWNS
+    if jacobian.is_dense and jacobian.rho.size <= limit:
+        values, vectors = _sorted_eig(jacobian.matrix)
+        noise = EIGENVALUE_NOISE * jacobian.max_rate
+        wanted = max(count, int((values.real > noise).sum()) + MIN_DECAYING_MODES)
+        # The last ones are those that deflation has moved from 0 to −σ.
+        candidates = vectors[: len(values) - len(jacobian.neutral_modes)]
+        kept = _physical_modes(jacobian, candidates, wanted + 2 * MIN_DECAYING_MODES)
         values, vectors = values[kept], vectors[kept]
     else:
-        values, vectors, noise = _davidson(linear, count, guesses) or _arnoldi(linear, count)
-    modes = np.array([linear.densities(vector) for vector in _real_parts(values, vectors)])
-    is_real = np.abs(values.imag) <= _LEAST_FREQUENCY * (noise + ACCURACY * np.abs(values) / 3)
-    return Spectrum(np.where(is_real, values.real, values), modes, noise, len(linear.slides))
+        values, vectors, noise = _davidson(jacobian, count, guesses) or _arnoldi(jacobian, count)
+    modes = np.array([jacobian.to_densities(vector) for vector in _real_basis(values, vectors)])
+    errors = noise + EIGENVECTOR_RTOL * np.abs(values) / 3
+    values = np.where(np.abs(values.imag) <= MAX_NOISE_SPLITTING * errors, values.real, values)
+    return Eigenpairs(values, modes, noise, len(jacobian.translation_modes))
 
 
-def _sorted_eig(matrix: Array) -> tuple[Complex, Complex]:
+def _sorted_eig(matrix: Array) -> tuple[ComplexArray, ComplexArray]:
     """Return the eigenvalues by falling real part, and the eigenvectors as rows."""
     if not np.isfinite(matrix).all():
-        raise NotFound("the rate has no derivative at the steady state")
+        raise NewtonFailure("the rate has no derivative at the steady state")
     values, vectors = np.linalg.eig(matrix)
     order = np.lexsort((-values.imag, -values.real))
     return values[order].astype(complex), vectors.T[order].astype(complex)
 
 
-def _real_parts(values: Complex, vectors: Complex) -> Array:
+def _real_basis(values: ComplexArray, vectors: ComplexArray) -> Array:
     """Return real rows that span the eigenvectors; a conjugate pair gives two."""
     return np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
 
 
-def _voids(linear: Linearisation) -> NDArray[np.bool_]:
+def _empty_cells(jacobian: DeflatedJacobian) -> Mask:
     """Return where a density that is not 0 everywhere is as good as 0."""
-    is_empty = np.abs(linear.rho) < _FAINT * linear.sizes
-    is_empty[linear.equation.signed | ~by_species(linear.rho).any(axis=1)] = False
+    is_empty = np.abs(jacobian.rho) < EMPTY_CELL_FRACTION * jacobian.scales
+    is_empty[~(jacobian.equation.species.is_density & by_species(jacobian.rho).any(axis=1))] = False
     return is_empty
 
 
-def _true_ones(
-    linear: Linearisation, mixtures: Complex, count: int, basis: Array | None = None
+def _physical_modes(
+    jacobian: DeflatedJacobian, vectors: ComplexArray, count: int, basis: Array | None = None
 ) -> list[int]:
-    """Return the indices of the first `count` modes that belong to the model and not to the scheme.
+    """Return the indices of the first `count` eigenvectors that are not spurious.
 
-    Where a fast drift leaves a wall, the fourth order has modes that grow. They ripple from cell to
-    cell in a region without mass, so a run, which keeps ρ ≥ 0, has none. A species that invades
-    does so with one sign. The modes are the `mixtures` of a `basis`, or else they themselves.
+    Where a fast drift leaves a wall, the fourth order has modes that grow. They alternate in sign
+    from cell to cell in a region without mass, so a run, which keeps ρ ≥ 0, has none. A species
+    that invades does so with one sign. The `vectors` may be coordinates in a `basis`.
     """
-    is_empty = _voids(linear)
+    is_empty = _empty_cells(jacobian)
 
-    def is_true(index: int) -> bool:
+    def is_physical(index: int) -> bool:
         if not is_empty.any():
             return True
         # LAPACK makes an eigenvector's largest entry real, so its real part is a large part of it.
-        mode = mixtures[index].real if basis is None else mixtures[index].real @ basis
+        mode = vectors[index].real if basis is None else vectors[index].real @ basis
         mode = mode.reshape(is_empty.shape)
         own = mode[by_species(np.abs(mode)).max(axis=1).argmax()]
-        size = float(np.abs(own).sum())
         return not (
             (mode[is_empty] ** 2).sum() > 0.9 * (mode**2).sum()
-            and abs(own.sum()) < _CANCELS * size
-            and max(variation(own, 4, axis) for axis in range(own.ndim)) > 16 * _ROUGH * size
+            and abs(own.sum()) < np.abs(own).sum() / 2
+            and oscillation(own) > SPURIOUS_MODE_OSCILLATION
         )
 
-    return list(itertools.islice(filter(is_true, range(len(mixtures))), count))
+    return list(itertools.islice(filter(is_physical, range(len(vectors))), count))
 
 
-class _Subspace:
-    """An orthonormal basis of perturbations that keep the masses, and J times each."""
+class _SearchSpace:
+    """Davidson's orthonormal basis of deflated vectors, and the deflated J times each."""
 
-    def __init__(self, linear: Linearisation) -> None:
-        self._linear = linear
-        self.basis, self.images = np.zeros((2, 0, linear.rho.size))
+    def __init__(self, jacobian: DeflatedJacobian) -> None:
+        self._jacobian = jacobian
+        self.basis, self.images = np.zeros((2, 0, jacobian.rho.size))
 
     def extend(self, vectors: Array) -> int:
         """Add what is new in some rows, and return the number of directions gained."""
-        lengths = np.linalg.norm(vectors, axis=1)
-        vectors = vectors[lengths > 0] / lengths[lengths > 0, None]
+        jacobian, norms = self._jacobian, np.linalg.norm(vectors, axis=1)
+        vectors = vectors[norms > 0] / norms[norms > 0, None]
         for _ in range(2):  # the second pass removes the round-off of the first
-            vectors = self._linear.free(vectors - (vectors @ self.basis.T) @ self.basis)
-            squares, mixtures = np.linalg.eigh(vectors @ vectors.T)
+            vectors = jacobian.deflate(vectors - (vectors @ self.basis.T) @ self.basis)
+            squares, combinations = np.linalg.eigh(vectors @ vectors.T)
             is_new = squares > 1e-12
-            vectors = (mixtures[:, is_new] / np.sqrt(squares[is_new])).T @ vectors
+            vectors = (combinations[:, is_new] / np.sqrt(squares[is_new])).T @ vectors
         if len(vectors):
-            images = self._linear.free(np.array([self._linear.times(one) for one in vectors]))
+            images = jacobian.deflate(np.array([jacobian.times(one) for one in vectors]))
             self.basis = np.concatenate([self.basis, vectors])
             self.images = np.concatenate([self.images, images])
         return len(vectors)
 
-    def shrink(self, mixtures: Array) -> None:
+    def add_starting_vectors(self, count: int) -> None:
+        """Add generic perturbations, and the Fourier modes that would grow on a uniform state."""
+        jacobian, seed = self._jacobian, len(self.basis)
+        generic = smooth_perturbations(jacobian.mesh, len(jacobian.rho), count, seed)
+        starts = list(generic * (jacobian.rho + jacobian.scales))
+        if not jacobian.is_dense:
+            starts += jacobian.preconditioner.fastest_growing_modes(count + 2)
+        self.extend(np.array([jacobian.to_vector(one) for one in starts]))
+
+    def restart(self, combinations: Array) -> None:
         """Keep only the span of some combinations of the basis."""
-        kept = np.linalg.qr(mixtures.T)[0].T
+        kept = np.linalg.qr(combinations.T)[0].T
         self.basis, self.images = kept @ self.basis, kept @ self.images
 
 
 def _davidson(
-    linear: Linearisation, count: int, guesses: Sequence[Array] | Array
-) -> tuple[Complex, Complex, float] | None:
+    jacobian: DeflatedJacobian, count: int, guesses: Sequence[Array] | Array
+) -> tuple[ComplexArray, ComplexArray, float] | None:
     """Return the leading eigenvalues, their eigenvectors as rows and their noise, or None."""
-    space, shape = _Subspace(linear), linear.rho.shape
-
-    def add_starts(number: int) -> None:
-        """Add random modes, and the waves that would grow on a uniform state."""
-        starts = list(smooth_noise(shape, number, len(space.basis)) * (linear.rho + linear.sizes))
-        if not linear.is_dense:
-            starts += linear.approximation.fastest_waves(number + 2)
-        space.extend(np.array([linear.flat(one) for one in starts]))
-
+    space, base_noise = _SearchSpace(jacobian), EIGENVALUE_NOISE * jacobian.max_rate
     if len(guesses):
-        space.extend(np.array([linear.flat(one) for one in guesses]))
-    add_starts(2 if len(guesses) else count)
-    accuracy = ACCURACY_WITH_MATRIX if linear.is_dense else ACCURACY_NEAR_ZERO
-    shift, wanted, inverse = 0.0, count, None
-    has_voids = bool(_voids(linear).any())
-    for _ in range(_MOST_ROUNDS_WITH_VOIDS if has_voids else _MOST_ROUNDS):
-        values, mixtures = _sorted_eig(space.basis @ space.images.T)
-        kept = _true_ones(linear, mixtures, 2 * wanted + 6, space.basis)
-        values, mixtures = values[kept], mixtures[kept]
-        noise = NOISE * linear.fastest + 3 * accuracy * shift
-        growing = int((values.real > noise).sum())
-        if wanted < min(growing + DECAYING, MOST_MODES):
+        space.extend(np.array([jacobian.to_vector(one) for one in guesses]))
+    space.add_starting_vectors(2 if len(guesses) else count)
+    rtol = EIGENVECTOR_RTOL_DENSE if jacobian.is_dense else EIGENVECTOR_RTOL_NEAR_ZERO
+    shift, wanted, inverse, has_vacuum = 0.0, count, None, _empty_cells(jacobian).any()
+    for _ in range(MAX_DAVIDSON_ITERATIONS_IN_VACUUM if has_vacuum else MAX_DAVIDSON_ITERATIONS):
+        values, ritz_vectors = _sorted_eig(space.basis @ space.images.T)
+        kept = _physical_modes(jacobian, ritz_vectors, 2 * wanted + 6, space.basis)
+        values, ritz_vectors = values[kept], ritz_vectors[kept]
+        noise = base_noise + 3 * rtol * shift
+        needed = min(int((values.real > noise).sum()) + MIN_DECAYING_MODES, MAX_ITERATED_MODES)
+        if wanted < needed:
             # A repeated eigenvalue shows only as often as there have been starts for it.
-            wanted = min(growing + DECAYING, MOST_MODES)
-            add_starts(wanted)
+            space.add_starting_vectors(wanted := needed)
             continue
         found = min(len(values), wanted + int(values[:wanted][-1].imag > 0))  # pairs stay whole
         # The best shift lies to the right of the wanted eigenvalues by about their spread.
-        spread = float(np.abs(values[: found + DECAYING] - values[0].real).max())
-        best = max(values[0].real, 0) + max(spread, abs(values[0]), 1e3 * NOISE * linear.fastest)
+        spread = float(np.abs(values[: found + MIN_DECAYING_MODES] - values[0].real).max())
+        best = max(values[0].real, 0) + max(spread, abs(values[0]), 1e3 * base_noise)
         if inverse is None or not best / 2 < shift < 4 * best:
-            shift, inverse = best, linear.inverse(best)
-        own, parts = values[:found], mixtures[:found]
-        residuals = _real_parts(own, parts) @ space.images
-        residuals -= _real_parts(own, own[:, None] * parts) @ space.basis
-        corrections = linear.free(np.array([inverse(one) for one in residuals]))
-        allowed = accuracy * np.maximum(1, ACCURACY / ACCURACY_NEAR_ZERO * np.abs(own) / shift)
-        is_open = np.linalg.norm(corrections, axis=1) > allowed + NOISE * linear.fastest / shift
-        if len(space.basis) > 5 * found + 10 and is_open.any():
-            space.shrink(_real_parts(values, mixtures)[: 2 * found + 4])
-        elif not (is_open.any() and space.extend(corrections[is_open])):
-            return own, parts.real @ space.basis + 1j * (parts.imag @ space.basis), noise
+            shift, inverse = best, jacobian.approximate_resolvent(best)
+        leading, vectors = values[:found], ritz_vectors[:found]
+        residuals = _real_basis(leading, vectors) @ space.images
+        residuals -= _real_basis(leading, leading[:, None] * vectors) @ space.basis
+        corrections = jacobian.deflate(np.array([inverse(one) for one in residuals]))
+        slack = EIGENVECTOR_RTOL / EIGENVECTOR_RTOL_NEAR_ZERO * np.abs(leading) / shift
+        allowed = rtol * np.maximum(1, slack) + base_noise / shift
+        unconverged = corrections[np.linalg.norm(corrections, axis=1) > allowed]
+        if len(unconverged) and len(space.basis) > 5 * found + 10:
+            space.restart(_real_basis(values, ritz_vectors)[: 2 * found + 4])
+        elif not (len(unconverged) and space.extend(unconverged)):
+            return leading, vectors.real @ space.basis + 1j * (vectors.imag @ space.basis), noise
     return None
 
 
-def _arnoldi(linear: Linearisation, count: int) -> tuple[Complex, Complex, float]:
-    """Return what `_davidson` does, from the largest eigenvalues of (shift − J)⁻¹."""
+def _arnoldi(jacobian: DeflatedJacobian, count: int) -> tuple[ComplexArray, ComplexArray, float]:
+    """Return the leading eigenvalues, eigenvectors and noise, by shift-and-invert Arnoldi."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-    size = linear.rho.size
-    shift = 1e-3 * linear.fastest if linear.is_dense else linear.approximation.slow
-    inverse = LinearOperator((size, size), linear.resolvent(shift, ACCURACY_NEAR_ZERO), dtype=float)
-    start = linear.free(linear.flat(smooth_noise(linear.rho.shape, 1)[0] * linear.rho))
-    wanted = count + 2 * DECAYING
+    rho, wanted = jacobian.rho, count + 2 * MIN_DECAYING_MODES
+    shift = 1e-3 * jacobian.max_rate if jacobian.is_dense else jacobian.preconditioner.slow_rate
+    resolvent = jacobian.resolvent(shift, EIGENVECTOR_RTOL_NEAR_ZERO)
+    operator = LinearOperator((rho.size, rho.size), resolvent, dtype=float)
+    generic = smooth_perturbations(jacobian.mesh, len(rho), 1)[0] * rho
+    start = jacobian.deflate(jacobian.to_vector(generic))
+    noise = EIGENVALUE_NOISE * jacobian.max_rate + EIGENVECTOR_RTOL * shift
     while True:
         try:
-            inverses, vectors = eigs(inverse, wanted, v0=start, tol=ACCURACY / 10, maxiter=50)
+            found, vectors = eigs(operator, wanted, v0=start, tol=EIGENVECTOR_RTOL / 10, maxiter=50)
         except ArpackError:
-            raise NotFound("the eigenvalues of the steady state could not be found") from None
-        values, noise = shift - 1 / inverses, NOISE * linear.fastest + ACCURACY * shift
+            raise NewtonFailure("the eigenvalues of the steady state could not be found") from None
+        values = shift - 1 / found
         growing = int((values.real > noise).sum())
-        if growing + 2 * DECAYING <= wanted or wanted >= MOST_MODES:
+        if growing + 2 * MIN_DECAYING_MODES <= wanted or wanted >= MAX_ITERATED_MODES:
             break
         wanted *= 2
     order = np.lexsort((-values.imag, -values.real))
-    # Each vector is turned so that its largest entry is real, as those from LAPACK are.
+    # Each vector is rotated so that its largest entry is real, as those from LAPACK are.
     rows = np.array([one / one[np.abs(one).argmax()] for one in vectors.T[order]])
-    kept = _true_ones(linear, rows, max(count + 1, growing + DECAYING))
+    kept = _physical_modes(jacobian, rows, max(count + 1, growing + MIN_DECAYING_MODES))
     return values[order][kept], rows[kept], noise

@@ -17,16 +17,16 @@ from aggsim.errors import InputError
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 
-# A steady state is that of the best finite-volume scheme, whichever scheme a run would take.
-_OF_A_RUN = {"scheme": "auto", "stop_when_steady": None} | dict.fromkeys(SCHEME_KEYS)
+# The changes that reset a run's own scheme, since a steady state is always that of `scheme: auto`.
+_SCHEME_RESET = {"scheme": "auto", "stop_when_steady": None} | dict.fromkeys(SCHEME_KEYS)
 # Why a parameter of a result's own experiment must stay as it is.
-FROZEN_PARAMETERS = (
+_FROZEN_PARAMETERS = (
     "a result has lost track of which keys use its parameters; name the config, and give the "
     "result with --from"
 )
 
 
-def is_result(source: Source | Result) -> bool:
+def _is_result(source: Source | Result) -> bool:
     """Whether something that stands for an experiment is a result, and not a config."""
     if isinstance(source, str | os.PathLike):
         return os.path.isfile(source) and bool(h5py.is_hdf5(source))
@@ -43,9 +43,9 @@ def read_experiment(
 
     A result as the `source` gives both the experiment and the start. No final time is needed.
     """
-    stored = _opened(source) if is_result(source) else None
-    if stored or isinstance(source, Result):
-        assert stored is not None
+    stored = None
+    if isinstance(source, Result) or _is_result(source):
+        stored = _opened(source)
         original = load_document(stored.spec)
         original.name, original.stem = stored.name, Path(stored.name).stem
         original = original.changed({"output.file": None})
@@ -53,14 +53,14 @@ def read_experiment(
         original = load_document(source)
     document = with_changes(with_settings(original, settings), changes or {})
     if stored and document.tree.get("parameters") != original.tree.get("parameters"):
-        raise document.error(("parameters",), FROZEN_PARAMETERS)
+        raise document.error(("parameters",), _FROZEN_PARAMETERS)
     if document.tree.get("agents") not in (None, "off"):
         cause = "individuals never come to rest; leave this key out for the density's steady state"
         raise document.error(("agents",), cause)
     final_time = document.tree.get("final_time") or 1
-    document = document.changed(_OF_A_RUN | {"final_time": final_time, "output.snapshots": 2})
-    if begun := stored if start is None else _opened(start):
-        document = _starting_from(document, begun)
+    document = document.changed(_SCHEME_RESET | {"final_time": final_time, "output.snapshots": 2})
+    if first := stored if start is None else _opened(start):
+        document = _starting_from(document, first)
     spec = Spec(document)
     for term in spec.terms:
         if term.depends_on_time:
@@ -70,9 +70,9 @@ def read_experiment(
 
 
 def require_variable(source: Source | Result, spec: Spec, name: str) -> None:
-    """Raise InputError if a name is that of a parameter of a result's own experiment."""
-    if is_result(source) and (key := find_number(spec, name).key)[0] == "parameters":
-        raise spec.error(key, FROZEN_PARAMETERS)
+    """Raise InputError if a number cannot be varied, as it is a parameter frozen into a result."""
+    if _is_result(source) and (key := find_number(spec, name).key)[0] == "parameters":
+        raise spec.error(key, _FROZEN_PARAMETERS)
 
 
 def _opened(given: object) -> Result:
@@ -91,8 +91,8 @@ def _starting_from(document: Document, result: Result) -> Document:
     """
     spec = Spec(document, [])
     if list(spec.keys.species or ()) != result.species_names:
-        held = ", ".join(result.species_names) or "one density without a name"
-        raise spec.error(("species",), f"they are not those of {result.name}, which has {held}")
+        names = ", ".join(result.species_names) or "one density without a name"
+        raise spec.error(("species",), f"they are not those of {result.name}, which has {names}")
     if result.path is None and result.mesh != spec.mesh:
         raise spec.error(("grid",), "a result in memory can only start a search on its own grid")
     changes: dict[str, Any] = {}

@@ -1,12 +1,13 @@
 """The search for the steady state near some densities.
 
 Newton's method comes first, since it finds unstable states too. If it fails, the densities evolve
-in time, over ever longer spans, and it is tried again after each. The same is done if it has
+in time, over spans that double, and it is tried again after each. The same is done if it has
 wandered, until it is clear that no nearer state lies ahead.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,126 +15,131 @@ import numpy as np
 from aggsim.arrays import Array, oscillation
 from aggsim.engine.schemes.smoothness import VACUUM
 from aggsim.errors import RunError
-from aggsim.studies.steady import flaws
-from aggsim.studies.steady.eigenvalues import Spectrum, leading
-from aggsim.studies.steady.equation import LEVEL, Equation
-from aggsim.studies.steady.linear import Linearisation
-from aggsim.studies.steady.newton import DIVERGES, NotFound, Progress, newton
+from aggsim.studies.accuracy.tolerance import Announce
+from aggsim.studies.newton import NO_CONVERGENCE, NewtonFailure
+from aggsim.studies.steady import rejection
+from aggsim.studies.steady.deflation import DeflatedJacobian
+from aggsim.studies.steady.eigenvalues import ComplexArray, Eigenpairs, leading_eigenpairs
+from aggsim.studies.steady.equation import SteadyEquation
+from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, relative_norm
+from aggsim.studies.steady.roots import find_root
 
-# So many eigenvalues are reported at least.
-LISTED = 5
-# The evolution gives up after so many steps, or spans of time, each so much longer than the last.
-MOST_STEPS, MOST_SPANS, LONGER = 3000, 40, 2.0
-# Newton's method is tried again once the state has changed by this share of its size, or has
-# slowed down by this factor.
-CHANGED, SLOWED = 0.1, 10.0
-# The failures that a better guess may mend, and how often any other must come to be final.
-_PASSING, REPEATS = (DIVERGES, flaws.NEGATIVE), 3
-# A density with this wiggle has most of its mass in a cell or two.
-POINT_MASS = 0.3
-
-
-class Steady(NamedTuple):
-    """A steady state: the linearisation there, which holds the densities, and its eigenvalues."""
-
-    linear: Linearisation
-    spectrum: Spectrum
-
-
-def examined(linear: Linearisation, guesses: Sequence[Array] | Array = ()) -> Steady:
-    """Return what Newton's method has reached with its eigenvalues; raise NotFound for a flaw."""
-    if flaw := flaws.flaw_of(linear.equation, linear.rho):
-        raise NotFound(flaw)
-    spectrum = leading(linear, LISTED, guesses)
-    if motion := flaws.motion_of(linear, spectrum):
-        raise NotFound(motion)
-    return Steady(linear, spectrum)
+# At least so many eigenvalues are reported.
+MIN_REPORTED_EIGENVALUES = 5
+# The evolution gives up after so many time steps.
+MAX_EVOLUTION_STEPS = 3000
+# It also gives up after its time has doubled so often.
+MAX_TIME_DOUBLINGS = 40
+# Newton's method is tried again once the state has changed by this fraction of its scale.
+SIGNIFICANT_CHANGE = 0.1
+# It is also tried again once the evolution has slowed down by this factor.
+SIGNIFICANT_SLOWDOWN = 10.0
+# The failures that a better guess may mend.
+RETRYABLE_FAILURES = (NO_CONVERGENCE, rejection.NEGATIVE)
+# Any other failure is final once it has come so many times in a row.
+MAX_REPEATED_FAILURES = 3
+# A density with this oscillation indicator has most of its mass in a cell or two.
+COLLAPSED_OSCILLATION = 0.3
 
 
-def carried_over(found: Steady, equation: Equation) -> Steady:
-    """Return the same steady state on the grid of another equation, or raise NotFound."""
-    rho, modes = (
-        found.linear.equation.mesh.transfer(values, equation.mesh, smoothly=True)
-        for values in (found.linear.rho, found.spectrum.modes)
-    )
-    return examined(newton(equation, rho), modes)
+class SteadyState(NamedTuple):
+    """An accepted root: the Jacobian there, which holds the densities, and its eigenvalues."""
+
+    jacobian: DeflatedJacobian
+    eigenpairs: Eigenpairs
+
+    @property
+    def reported_eigenvalues(self) -> ComplexArray:
+        """The leading few eigenvalues and all that grow, with no conjugate pair cut in two."""
+        count = max(MIN_REPORTED_EIGENVALUES, self.eigenpairs.growing)
+        values = self.eigenpairs.values
+        return values[: count + int(values[:count][-1].imag > 0)]
 
 
-def search(equation: Equation, tell: Callable[[str], None] | None = None) -> Steady:
-    """Return the steady state near the initial data, or raise NotFound with the cause.
+def accept_root(jacobian: DeflatedJacobian, guesses: Sequence[Array] | Array = ()) -> SteadyState:
+    """Return a root with its eigenvalues, or raise NewtonFailure if it is to be rejected."""
+    # The state is checked first, since the eigenvalues of a bad one are slow to find, if ever.
+    if reason := rejection.reason_against_state(jacobian.equation, jacobian.rho):
+        raise NewtonFailure(reason)
+    eigenpairs = leading_eigenpairs(jacobian, MIN_REPORTED_EIGENVALUES, guesses)
+    if reason := rejection.reason_against_motion(jacobian, eigenpairs):
+        raise NewtonFailure(reason)
+    return SteadyState(jacobian, eigenpairs)
 
-    `tell` hears how far the search has come.
-    """
-    start, causes = equation.initial, list[str]()
-    best: Steady | None = None
 
-    def distance(first: Array, second: Array) -> float:
-        return float(np.sqrt(np.mean(((first - second) / equation.first_sizes) ** 2)))
+def find_on_other_mesh(state: SteadyState, equation: SteadyEquation) -> SteadyState:
+    """Return the same steady state on the mesh of another equation, or raise NewtonFailure."""
+    transfer = functools.partial(state.jacobian.mesh.transfer, target=equation.mesh, smoothly=True)
+    root, _ = find_root(equation, transfer(state.jacobian.rho))
+    return accept_root(root, transfer(state.eigenpairs.modes))
 
-    nearest = np.inf
-    for rho, t in _evolution(equation):
-        if best and (distance(rho, start) > nearest or distance(rho, best.linear.rho) < CHANGED):
+
+def search(equation: SteadyEquation, announce: Announce) -> SteadyState:
+    """Return the steady state near the initial data, or raise NewtonFailure with the cause."""
+    start, causes, nearest = equation.initial, list[str](), np.inf
+    best: SteadyState | None = None
+    norm = functools.partial(relative_norm, equation.mesh, scales=equation.initial_scales)
+    for rho, t in _evolving_guesses(equation):
+        has_arrived = best and norm(rho - best.jacobian.rho) < SIGNIFICANT_CHANGE
+        if has_arrived or norm(rho - start) > nearest:
             break
-        if tell:
-            tell(f"Newton's method from the state at t = {t:.3g}")
-        if edge := flaws.edge_of(equation, rho):
-            causes.append(edge)
+        announce(f"Newton's method from the state at t = {t:.3g}")
+        if reason := rejection.reason_against_support(equation, rho):
+            causes.append(reason)
             continue
         try:
-            linear = newton(equation, rho, progress := Progress())
-            if (away := distance(linear.rho, start)) < nearest * (1 - LEVEL):
-                best, nearest = examined(linear), away
-            if progress.is_direct or nearest < CHANGED:
+            root, is_nearest = find_root(equation, rho)
+            if (distance := norm(root.rho - start)) < nearest * (1 - NEGLIGIBLE_CHANGE):
+                best, nearest = accept_root(root), distance
+            if is_nearest or nearest < SIGNIFICANT_CHANGE:
                 break
-        except NotFound as failure:
-            causes.append(str(failure))
-            # A flawed state that is reached again and again is where the evolution leads.
-            if causes[-1] not in _PASSING and causes[-REPEATS:] == causes[-1:] * REPEATS:
+        except NewtonFailure as failure:
+            causes.append(cause := str(failure))
+            # A rejected state that is reached again and again is where the evolution leads.
+            is_repeated = causes[-MAX_REPEATED_FAILURES:] == [cause] * MAX_REPEATED_FAILURES
+            if is_repeated and cause not in RETRYABLE_FAILURES:
                 break
     if best:
         return best
-    if causes[-1] not in _PASSING:
-        raise NotFound(causes[-1])
-    raise NotFound(
-        flaws.flaw_of(equation, rho)
+    if causes[-1] not in RETRYABLE_FAILURES:
+        raise NewtonFailure(causes[-1])
+    raise NewtonFailure(
+        rejection.reason_against_state(equation, rho)
         or f"Newton's method finds none from the initial data, nor from their evolution up to "
         f"t = {t:.3g}; the solution may oscillate, travel or grow for ever"
     )
 
 
-def _evolution(equation: Equation) -> Iterator[tuple[Array, float]]:
+def _evolving_guesses(equation: SteadyEquation) -> Iterator[tuple[Array, float]]:
     """Yield the initial data, and then the state and the time whenever it has changed enough."""
-    tried = equation.initial
-    yield tried, 0.0
-    stepper, steps = equation.stepper(tried, may_hand_over=True), 0
 
-    def pace(rho: Array) -> float:
-        return float(np.sqrt(np.mean((equation.rate(rho) / equation.sizes(rho)) ** 2)))
+    def relative_rate(rho: Array) -> float:
+        return relative_norm(equation.mesh, equation.rate(rho), equation.scales(rho))
 
-    tried_pace = pace(tried)
-    if not 0 < tried_pace < np.inf:
+    guess = equation.initial
+    yield guess, 0.0
+    stepper, steps = equation.stepper(guess, may_fall_back=True), 0
+    if not 0 < (old_rate := relative_rate(guess)) < np.inf:
         return
-    target = CHANGED / tried_pace
     with contextlib.suppress(RunError):  # such as an overflow, after which there is no more to try
-        for _ in range(MOST_SPANS):
-            for _ in stepper.run([target], stepper.state.t):
-                if (steps := steps + 1) >= MOST_STEPS:
+        for target in SIGNIFICANT_CHANGE / old_rate * 2.0 ** np.arange(MAX_TIME_DOUBLINGS):
+            for _ in stepper.run([float(target)], stepper.state.t):
+                if (steps := steps + 1) >= MAX_EVOLUTION_STEPS:
                     break
-            rho, t = stepper.state.densities(), stepper.state.t
-            change = np.sqrt(np.mean(((rho - tried) / equation.sizes(rho)) ** 2))
-            is_last = steps >= MOST_STEPS or _has_collapsed(equation, rho, tried)
-            if is_last or change > CHANGED or SLOWED * pace(rho) < tried_pace:
-                tried, tried_pace = rho, pace(rho)
-                yield rho, t
+            rate = relative_rate(rho := stepper.state.densities())
+            change = relative_norm(equation.mesh, rho - guess, equation.scales(rho))
+            is_last = steps >= MAX_EVOLUTION_STEPS or _has_collapsed(equation, rho, guess)
+            if is_last or change > SIGNIFICANT_CHANGE or SIGNIFICANT_SLOWDOWN * rate < old_rate:
+                guess, old_rate = rho, rate
+                yield rho, stepper.state.t
             if is_last:
                 return
-            target *= LONGER
 
 
-def _has_collapsed(equation: Equation, rho: Array, before: Array) -> bool:
-    """Whether a state is becoming a point mass, or has a free edge and has stopped spreading."""
-    roughness = [max(oscillation(np.abs(own)) for own in one) for one in (before, rho)]
-    if roughness[1] > max(roughness[0], POINT_MASS):
+def _has_collapsed(equation: SteadyEquation, rho: Array, before: Array) -> bool:
+    """Whether a state is becoming a point mass, or has a free boundary that recedes."""
+    earlier, now = (max(map(oscillation, np.abs(one))) for one in (before, rho))
+    if now > max(earlier, COLLAPSED_OSCILLATION):
         return True
-    filled = [(one > VACUUM * equation.sizes(one)).sum() for one in (before, rho)]
-    return bool(flaws.edge_of(equation, rho) and filled[1] < filled[0])
+    filled = [np.count_nonzero(one > VACUUM * equation.scales(one)) for one in (before, rho)]
+    return bool(rejection.reason_against_support(equation, rho) and filled[1] < filled[0])

@@ -185,7 +185,7 @@ def test_an_interrupted_diagram_goes_on_to_the_same_bits(no_picture, monkeypatch
     advance = Continuation.advance
 
     def until_the_fold(self, diagram):
-        if diagram.findings:
+        if diagram.events:
             raise Interrupted("interrupted", signal.SIGTERM)
         return advance(self, diagram)
 

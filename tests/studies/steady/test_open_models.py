@@ -1,4 +1,4 @@
-"""Steady states with open sides, uneven diffusion, fields and signed species."""
+"""Steady states with open sides, variable diffusion, fields and signed species."""
 
 import math
 

@@ -9,11 +9,13 @@ import pytest
 from scipy import special
 
 import aggsim
-from aggsim.studies.steady import accuracy, eigenvalues, study
+from aggsim.studies.accuracy.tolerance import FIRST_MESH_CELLS
+from aggsim.studies.steady import accuracy, eigenvalues, norms, study
 from scripts.audit_steady import experiments, judge
 from scripts.diagrams import kuramoto_root
 from tests.depth import long, long_case
 from tests.helpers import cli
+from tests.unequal_cells import UnequalMesh
 
 
 def growths(found):
@@ -107,7 +109,7 @@ def test_a_large_grid_gives_the_same_by_way_of_coarser_ones(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(study, "search", None)
         found = aggsim.steady(spec)
-    monkeypatch.setattr(accuracy, "LARGE", math.inf)
+    monkeypatch.setattr(accuracy, "MIN_UNKNOWNS_FOR_MESH_SEQUENCING", math.inf)
     assert growths(found)[:5] == pytest.approx(growths(aggsim.steady(spec))[:5], rel=1e-4)
     assert (
         abs(found["measures"]["R"] - kuramoto_root(2.04)) < 2 * found["measure_errors"]["R"] < 1e-4
@@ -175,11 +177,11 @@ def test_an_undershoot_at_a_front_is_put_down_to_the_grid():
         aggsim.steady(keys | {"mass": "given", "grid": {"domain": [0, 1], "cells": 90}})
 
 
-def test_waves_too_short_for_the_grid_are_warned_of():
+def test_modes_too_short_for_the_grid_are_warned_of():
     u = {"initial": 1, "diffusion": 1, "reaction": "0.1 - u + u^2*v"}
     v = {"initial": 0.9, "diffusion": 12, "reaction": "0.9 - u^2*v"}
     spec = {"species": {"u": u, "v": v}, "mass": "given", "grid": {"domain": [0, 400], "cells": 12}}
-    with pytest.warns(aggsim.AggsimWarning, match="waves that grow"):
+    with pytest.warns(aggsim.AggsimWarning, match="modes that grow"):
         assert aggsim.steady(spec)["warnings"] == ["unresolved"]
 
 
@@ -190,6 +192,32 @@ def test_a_tolerance_picks_the_grid():
     width = result.mesh.spacing[0]
     error = np.abs(np.cumsum(result.rho[-1] * width - exact)).sum() * width
     assert error < 2 * found["error_estimate"] < 2e-6
+
+
+def test_a_tolerance_has_the_criterion_of_a_run():
+    # The first grid is far within a loose tolerance, but is never taken at its word.
+    assert aggsim.steady(well(1, 16, tolerance=0.01))["cells"][0] > FIRST_MESH_CELLS[1]
+    error = aggsim.steady(well(1, 136))["error_estimate"]
+    assert aggsim.steady(well(1, 16, tolerance=1.5 * error))["error_estimate"] < 0.75 * error
+
+
+def test_fields_that_are_translation_invariant_only_together_add_no_eigenvalue():
+    grid = {"domain": ["-pi", "pi"], "cells": 48, "boundary": "periodic"}
+    ring = {"diffusion": 1, "initial": "exp(2*cos(x))", "mass": 1, "grid": grid}
+    fields = {"C": "integral(rho*cos(x))", "S": "integral(rho*sin(x))"}
+    found = aggsim.steady(ring | {"fields": fields, "pressure": "-3*(C*cos(x) + S*sin(x))"})
+    expected = aggsim.steady(ring | {"potential": "-3*cos(x)"})
+    assert growths(found)[:3] == pytest.approx(growths(expected)[:3], rel=2e-3)
+
+
+def test_norms_weigh_unequal_cells_by_their_volumes():
+    mesh = UnequalMesh(((0.0, 2.0),), (400,))
+    vars(mesh)["total_volume"] = 2.0
+    rho, scales = np.array([mesh.centers[0], 3 + 0 * mesh.centers[0]]), np.array([[1.0], [3.0]])
+    assert norms.rms(mesh, rho).ravel() == pytest.approx([(4 / 3) ** 0.5, 3], rel=1e-5)
+    euclidean = np.linalg.norm(rho / norms.euclidean_units(mesh, scales))
+    exact = pytest.approx(((4 / 3 + 1) / 2) ** 0.5, rel=1e-5)
+    assert (norms.relative_norm(mesh, rho, scales), euclidean) == (exact, exact)
 
 
 def test_the_file_is_a_result_that_starts_a_run_and_another_search():

@@ -1,110 +1,103 @@
-"""The measures of a point, and what a second grid says of an event or a branch."""
+"""The measures of a point, and the errors of events and branches from a second mesh."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
 from aggsim.arrays import oscillation
 from aggsim.errors import AggsimError
-from aggsim.mesh import Mesh
 from aggsim.problem.measures import Measures
-from aggsim.studies.steady.accuracy import error_from_two_grids, other_grid
-from aggsim.studies.steady.branches.diagram import Branch, Finding, Review, Station
-from aggsim.studies.steady.branches.events import Event, found_again
-from aggsim.studies.steady.branches.family import TYPICAL, Family, Point
+from aggsim.studies.accuracy.refinement import second_meshes
+from aggsim.studies.accuracy.richardson import two_mesh_error
+from aggsim.studies.steady.branches.corrector import correct
+from aggsim.studies.steady.branches.diagram import (
+    Branch,
+    BranchSummary,
+    CheckedEvent,
+    MeasuredPoint,
+)
+from aggsim.studies.steady.branches.events import BifurcationEvent, locate_on_other_mesh
+from aggsim.studies.steady.branches.family import ContinuationPoint, EquationFamily
 from aggsim.studies.steady.branches.measuring import standard_measures
-from aggsim.studies.steady.branches.symmetry import Symmetries
-from aggsim.studies.steady.equation import LEVEL
+from aggsim.studies.steady.branches.symmetry import SymmetryGroup
+from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE
 
-# The other grids that are tried in turn, as factors on the cells. A finer one comes first on a
-# line, where it costs little.
-FINER, COARSER = 1.5, 2 / 3
-# A mirror image is worth drawing if a measure of it differs by more than this share.
-_DIFFERENT = 1e-4
+# A finer second mesh is preferred if it has at most so many times the cells, as it has on a line.
+MAX_SECOND_MESH_COST = 1.5
+# A symmetric image is worth drawing if one of its measures differs by more than this fraction.
+DISTINCT_MEASURE_RTOL = 1e-4
 
 
-def station_at(family: Family, point: Point, event: int | None = None) -> Station:
+def measure_point(
+    family: EquationFamily, point: ContinuationPoint, event: int | None = None
+) -> MeasuredPoint:
     """Return a point with its measures: the user's, or else the standard ones."""
-    equation, rho = family.equation(point.share), family.rho(point.place)
-    state = equation.measured(rho)
-    measures = {name: float(state.diagnostics[name]) for name in equation.spec.measures}
-    return Station(
-        point, measures or standard_measures(rho, equation.model.species.names), event, state
-    )
+    equation, rho = family.equation(point.fraction), family.rho(point.unknowns)
+    snapshot = equation.measured(rho)
+    measures = {name: float(snapshot.diagnostics[name]) for name in equation.spec.measures}
+    measures = measures or standard_measures(equation.mesh, rho, equation.species.names)
+    return MeasuredPoint(point, measures, event, snapshot)
 
 
-class Checks:
-    """The second opinions on one family's events and branches."""
+def _error(change: float, family: EquationFamily, other: EquationFamily) -> float:
+    """Return the error of a number on a family's mesh, from its change on that of another."""
+    return abs(two_mesh_error(change, family.mesh, other.mesh, family.generic.plan.order))
 
-    def __init__(self, family: Family, symmetries: Symmetries) -> None:
-        self._family, self._symmetries = family, symmetries
-        self._typical = family.equation(TYPICAL)
 
-    def _others(self) -> Iterator[tuple[Mesh, Family]]:
-        """Yield each other grid, and the family on its cells."""
-        own = self._typical.mesh
-        for factor in (FINER, COARSER) if own.dimension == 1 else (COARSER, FINER):
-            if max((mesh := other_grid(own, factor)).cells) != max(own.cells):
-                yield mesh, self._family.on(mesh.cells)
+def check_event(
+    family: EquationFamily, event: BifurcationEvent, branch: int, measures: dict[str, float]
+) -> CheckedEvent:
+    """Return an event with its errors, from where it lies on a second mesh."""
+    value = family.value(event.point.fraction)
+    for other in map(family.on_mesh, second_meshes(family.mesh, MAX_SECOND_MESH_COST)):
+        if again := locate_on_other_mesh(event, family, other):
+            there = measure_point(other, again.point).measures
+            errors = {name: _error(there[name] - measures[name], family, other) for name in there}
+            error = _error(family.value(again.point.fraction) - value, family, other)
+            error += abs(family.value(event.point.fraction + event.uncertainty) - value)
+            return CheckedEvent(event, branch, measures, error, errors)
+    return CheckedEvent(event, branch, measures, None, {})
 
-    def _error(self, change: float, mesh: Mesh) -> float:
-        return error_from_two_grids(change, self._typical.mesh, mesh, self._typical.plan.order)
 
-    def finding(self, event: Event, branch: int, measures: dict[str, float]) -> Finding:
-        """Return an event with its errors, from where it lies on a second grid."""
-        value, share = self._family.value, event.point.share
-        for mesh, other in self._others():
-            if again := found_again(event, self._family, other):
-                there = station_at(other, again.point).measures
-                errors = {name: self._error(there[name] - measures[name], mesh) for name in there}
-                error = self._error(value(again.point.share) - value(share), mesh)
-                error += abs(value(share + event.blur) - value(share))
-                return Finding(event, branch, measures, error, errors)
-        return Finding(event, branch, measures, None, {})
+def summarise_branch(family: EquationFamily, group: SymmetryGroup, branch: Branch) -> BranchSummary:
+    """Return the error of a branch that has ended, and the measures along its symmetric images."""
+    points = [one.point for one in branch.points if one.event is None]
+    sharpest = max(points, key=lambda one: max(map(oscillation, np.abs(family.rho(one.unknowns)))))
+    images = _measures_of_images(family, group, branch, sharpest)
+    for other in map(family.on_mesh, second_meshes(family.mesh, MAX_SECOND_MESH_COST)):
+        with contextlib.suppress(AggsimError):
+            x, tangent, _ = family.transfer(sharpest, other)
+            there, _ = correct(other, x, tangent, None, max_increases=2)
+            return BranchSummary(_error(other.distance(x, there.unknowns), family, other), images)
+    return BranchSummary(None, images)
 
-    def review(self, branch: Branch) -> Review:
-        """Return the error of a branch that has ended, and the measures of its mirror images."""
-        family = self._family
-        points = [station.point for station in branch.stations if station.event is None]
-        sharpest = max(points, key=lambda one: max(map(oscillation, np.abs(family.rho(one.place)))))
-        for mesh, other in self._others():
-            with contextlib.suppress(AggsimError):
-                moved = other.from_family(family, sharpest)
-                there = other.corrected(moved.place, moved.tangent, None, setbacks=2)[0]
-                error = self._error(other.distance(moved.place, there.place), mesh)
-                return Review(error, self._images(branch, sharpest))
-        return Review(None, self._images(branch, sharpest))
 
-    def _images(self, branch: Branch, sample: Point) -> list[list[dict[str, float]]]:
-        """Return the measures along those images of a branch in which they differ, at a sample.
+def _measures_of_images(
+    family: EquationFamily, group: SymmetryGroup, branch: Branch, sample: ContinuationPoint
+) -> list[list[dict[str, float]]]:
+    """Return the measures along those images of a branch in which they differ at a sample point.
 
-        A pattern that can slide has no one place, so its images say nothing.
-        """
-        family, equation = self._family, self._family.equation(sample.share)
-        rho = family.rho(sample.place)
-        if not equation.spec.measures or len(equation.slide_directions(rho, equation.sizes(rho))):
-            return []
+    A pattern with a translation mode has no one position, so its images say nothing.
+    """
+    names, equation = list(family.generic.spec.measures), family.equation(sample.fraction)
+    if not names or sample.eigenpairs.translations:
+        return []
 
-        def measured(point: Point, picks: list[int] | None = None) -> list[list[float]]:
-            spec = family.rebinding.spec([family.value(point.share)])
-            measures, images = (
-                Measures(spec, spec.mesh),
-                self._symmetries.images(family.rho(point.place)),
-            )
-            chosen = images if picks is None else [images[pick] for pick in picks]
-            return [measures.between_centres(one, 0.0, equation.plan.order) for one in chosen]
+    def measured(point: ContinuationPoint, indices: Iterable[int]) -> list[list[float]]:
+        spec = family.problem.spec([family.value(point.fraction)])
+        measures, images = Measures(spec, spec.mesh), group.images(point.unknowns)
+        return [measures.between_centres(images[k], 0.0, equation.plan.order) for k in indices]
 
-        images, values, picks = self._symmetries.images(rho), np.array(measured(sample)), [0]
-        for index, (image, own) in enumerate(zip(images, values, strict=True)):
-            # A measure that is 0 by symmetry differs by round-off, so the state must differ too.
-            is_other = np.abs((image - rho) / equation.sizes(rho)).max() > 100 * LEVEL
-            scale = np.abs(values).max(axis=0)
-            if is_other and (np.abs(values[picks] - own) > _DIFFERENT * scale).any(axis=1).all():
-                picks.append(index)
-        rows = [measured(station.point, picks[1:]) for station in branch.stations if picks[1:]]
-        names = list(equation.spec.measures)
-        return [
-            [dict(zip(names, one, strict=True)) for one in image]
-            for image in zip(*rows, strict=True)
-        ]
+    images, distinct = group.images(sample.unknowns), [0]
+    values, scales = np.array(measured(sample, range(len(images)))), equation.scales(images[0])
+    allowed = DISTINCT_MEASURE_RTOL * np.abs(values).max(axis=0)
+    for index, image in enumerate(images):
+        # A measure that is 0 by symmetry differs by round-off, so the state must differ too.
+        is_other = np.abs((image - images[0]) / scales).max() > 100 * NEGLIGIBLE_CHANGE
+        if is_other and (np.abs(values[distinct] - values[index]) > allowed).any(axis=1).all():
+            distinct.append(index)
+    rows = [measured(one.point, distinct[1:]) for one in branch.points if distinct[1:]]
+    return [
+        [dict(zip(names, one, strict=True)) for one in image] for image in zip(*rows, strict=True)
+    ]

@@ -12,26 +12,27 @@ from aggsim.engine.state import State
 from aggsim.errors import InputError
 from aggsim.storage.replacing import replacing
 from aggsim.studies.formats import json_text
-from aggsim.studies.steady.branches.diagram import Branch, Diagram, Finding, Review, Station
-from aggsim.studies.steady.branches.events import Event
-from aggsim.studies.steady.branches.family import Point
-from aggsim.studies.steady.eigenvalues import Spectrum
+from aggsim.studies.steady.branches import diagram as parts
+from aggsim.studies.steady.branches.diagram import Diagram
+from aggsim.studies.steady.branches.events import BifurcationEvent
+from aggsim.studies.steady.branches.family import ContinuationPoint
+from aggsim.studies.steady.eigenvalues import Eigenpairs
 
 # The named tuples of a diagram by their tags in the file. The tags and the order of the fields
 # are part of the file format, while the names of the classes and of the fields are not.
-_TYPES: dict[str, Any] = {
+_TYPES_BY_TAG: dict[str, Any] = {
     "Diagram": Diagram,
-    "Branch": Branch,
-    "Station": Station,
-    "Review": Review,
-    "Finding": Finding,
-    "Event": Event,
-    "Point": Point,
-    "Spectrum": Spectrum,
+    "Branch": parts.Branch,
+    "Station": parts.MeasuredPoint,
+    "Review": parts.BranchSummary,
+    "Finding": parts.CheckedEvent,
+    "Event": BifurcationEvent,
+    "Point": ContinuationPoint,
+    "Spectrum": Eigenpairs,
 }
-_TAGS = {kind: tag for tag, kind in _TYPES.items()}
+_TAGS_BY_TYPE = {kind: tag for tag, kind in _TYPES_BY_TAG.items()}
 # What reading a damaged archive may raise.
-_DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, zipfile.BadZipFile)
+_ERRORS = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, zipfile.BadZipFile)
 
 
 def save(diagram: Diagram, path: Path) -> None:
@@ -48,7 +49,7 @@ def save(diagram: Diagram, path: Path) -> None:
             return {"numbers": part}
         if hasattr(part, "_asdict"):
             fields = {name: encode(value) for name, value in part._asdict().items()}
-            return {"part": _TAGS[type(part)], "fields": fields}
+            return {"part": _TAGS_BY_TYPE[type(part)], "fields": fields}
         return [encode(item) for item in part] if isinstance(part, list | tuple) else part
 
     tree = json_text(encode(diagram), indent=None)
@@ -66,10 +67,10 @@ def load(path: Path) -> Diagram:
             case {"numbers": numbers}:
                 return numbers
             case {"part": kind, "fields": fields}:
-                return _TYPES[kind](*map(decode, fields.values()))
+                return _TYPES_BY_TAG[kind](*map(decode, fields.values()))
         return tuple(map(decode, part)) if isinstance(part, list) else part
 
-    with contextlib.suppress(*_DAMAGE), path.open("rb") as file, np.load(file) as archive:
+    with contextlib.suppress(*_ERRORS), path.open("rb") as file, np.load(file) as archive:
         if isinstance(diagram := decode(json.loads(archive["tree"].tobytes())), Diagram):
             return diagram
     raise InputError(f"{path}: the file is damaged; --force starts afresh")

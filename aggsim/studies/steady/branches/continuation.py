@@ -5,166 +5,154 @@ import math
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.studies.steady import flaws
+from aggsim.studies.newton import NewtonFailure
 from aggsim.studies.steady.branches import diagram as ends
-from aggsim.studies.steady.branches import switching
-from aggsim.studies.steady.branches.checking import Checks, station_at
-from aggsim.studies.steady.branches.diagram import Branch, Diagram, Station
-from aggsim.studies.steady.branches.events import (
-    BRANCH,
-    FOLD,
-    PRECISION,
-    Event,
-    events_between,
-)
-from aggsim.studies.steady.branches.family import TYPICAL, Family, Point
-from aggsim.studies.steady.branches.stepping import STRETCH, step_along
-from aggsim.studies.steady.branches.symmetry import Symmetries
-from aggsim.studies.steady.newton import NotFound
-from aggsim.studies.steady.search import Steady
+from aggsim.studies.steady.branches import events, switching
+from aggsim.studies.steady.branches.checking import check_event, measure_point, summarise_branch
+from aggsim.studies.steady.branches.corrector import correct
+from aggsim.studies.steady.branches.diagram import Branch, CheckedEvent, Diagram, MeasuredPoint
+from aggsim.studies.steady.branches.family import ContinuationPoint, EquationFamily
+from aggsim.studies.steady.branches.stepping import MAX_STEP_EXTENSION, step_along
+from aggsim.studies.steady.branches.symmetry import SymmetryGroup
+from aggsim.studies.steady.rejection import NEGATIVE
+from aggsim.studies.steady.search import SteadyState
 
-# The length of a branch's first step, and that below which it is given up.
-FIRST_STEP, SHORTEST_STEP = 0.03, 1e-5
-# A branch that ends for a flaw is followed to within this length of it.
-NEAR_A_FLAW = 2e-3
-# A branch joins a known branch point from this distance, if it heads for it within this cosine.
-JOINING, HEADING = 0.01, 0.9
-# A branch is given up after so many points, or once a species has grown by this factor.
-MOST_POINTS, MOST_GROWTH = 600, 1e6
+# The arclength of a branch's first step.
+FIRST_ARCLENGTH_STEP = 0.03
+# A branch is given up if a step of less than this arclength fails.
+MIN_ARCLENGTH_STEP = 1e-5
+# A branch that ends at a rejected state is followed to within this arclength of it.
+BRANCH_END_TOLERANCE = 2e-3
+# A branch joins a known branch point from this distance.
+JOINING_DISTANCE = 0.01
+# It heads for that point if the cosine between its tangent and the way there is above this.
+MIN_JOINING_COSINE = 0.9
+# Two events of one kind within this distance are the same.
+SAME_EVENT_DISTANCE = switching.EVENT_CLUSTER_LENGTH / 10
+# A branch is given up after so many points.
+MAX_BRANCH_POINTS = 600
+# It is also given up once a species has grown by this factor.
+MAX_GROWTH_FACTOR = 1e6
 
 
 class Continuation:
-    """The work on one diagram."""
+    """The continuation of one family's steady states, which extends a diagram step by step."""
 
-    def __init__(self, family: Family) -> None:
-        self.family = family
-        symmetries = Symmetries(family.equation(TYPICAL))
-        self._atlas, self._checks = switching.Atlas(family, symmetries), Checks(family, symmetries)
+    def __init__(self, family: EquationFamily) -> None:
+        self._family, self._group = family, SymmetryGroup(family)
 
-    def begin(self, start: Steady) -> Diagram:
+    def begin(self, start: SteadyState) -> Diagram:
         """Return the diagram that holds just the steady state at START."""
-        place = np.append(start.linear.rho, 0)
-        self.family.rescale(start.linear.rho)
-        point, _ = self.family.corrected(place, self.family.along_parameter(), start.spectrum, 1)
-        return Diagram((Branch((station_at(self.family, point),), FIRST_STEP),))
+        family, rho = self._family, start.jacobian.rho
+        family.set_min_scales(rho)
+        direction = family.parameter_direction()
+        point, _ = correct(family, np.append(rho, 0), direction, start.eigenpairs, 1)
+        return Diagram((Branch((measure_point(family, point),), FIRST_ARCLENGTH_STEP),))
 
     def advance(self, diagram: Diagram) -> Diagram:
-        """Return the diagram after one more piece of work: a step, a review or a switch."""
-        if diagram.branches[-1].end is None:
-            return self._stepped(diagram)
-        if diagram.branches[-1].review is None:
-            *done, last = diagram.branches
-            return diagram._replace(
-                branches=(*done, last._replace(review=self._checks.review(last)))
-            )
-        if not diagram.waiting:
-            return self._switched(diagram)
-        branch, diagram = diagram.waiting[0], diagram._replace(waiting=diagram.waiting[1:])
-        if self._is_known(branch, diagram):
+        """Return the diagram after one more piece of work: a step, a summary or a branch switch."""
+        *done, last = diagram.branches
+        if last.end is None:
+            return self._step(diagram)
+        if last.summary is None:
+            summary = summarise_branch(self._family, self._group, last)
+            return diagram._replace(branches=(*done, last._replace(summary=summary)))
+        if not diagram.pending:
+            return self._switch(diagram)
+        branch, diagram = diagram.pending[0], diagram._replace(pending=diagram.pending[1:])
+        if self._is_known_branch(branch, diagram):
             return diagram
         return diagram._replace(branches=(*diagram.branches, branch))
 
-    def _is_known(self, beginning: Branch, diagram: Diagram) -> bool:
-        """Whether a beginning of a branch is part of one that has been followed, or of an image."""
-        origin, first = (station.point.place for station in beginning.stations)
-        reach = switching.SAME_BRANCH * self.family.distance(origin, first)
-        curves = ([one.point.place for one in branch.stations] for branch in diagram.branches)
-        return any(self._atlas.lies_on(first, curve, reach) for curve in curves)
+    def _is_known_branch(self, pending: Branch, diagram: Diagram) -> bool:
+        """Whether a pending branch is part of one that has been followed, or of an image of one."""
+        origin, first = (one.point.unknowns for one in pending.points)
+        radius = switching.SAME_BRANCH_RTOL * self._family.distance(origin, first)
+        curves = ([one.point.unknowns for one in branch.points] for branch in diagram.branches)
+        return any(self._group.is_near_curve(first, curve, radius) for curve in curves)
 
-    def _switched(self, diagram: Diagram) -> Diagram:
-        """Return the diagram with the beginnings of the branches that leave its next event."""
+    def _is_known_event(
+        self, new: events.BifurcationEvent, known: tuple[CheckedEvent, ...]
+    ) -> bool:
+        """Whether an event is one of some known ones, or an image of one."""
+        others = (old.point.unknowns for old, *_ in known if old.kind == new.kind)
+        return self._group.is_near(new.point.unknowns, others, SAME_EVENT_DISTANCE)
+
+    def _switch(self, diagram: Diagram) -> Diagram:
+        """Return the diagram with the branches that leave its next event as pending ones."""
         index, diagram = diagram.switched, diagram._replace(switched=diagram.switched + 1)
-        event = diagram.findings[index].event
-        earlier = (one.event for one in diagram.findings[:index] if one.event.kind == BRANCH)
-        if event.kind != BRANCH or any(
-            self._atlas.is_near(event.point.place, one.point.place, switching.TOGETHER / 10)
-            for one in earlier
-        ):
+        event, family = diagram.events[index].event, self._family
+        if event.kind != events.BRANCH or self._is_known_event(event, diagram.events[:index]):
             return diagram
-        points, causes = switching.first_states(self.family, self._atlas, event)
-        origin = station_at(self.family, event.point, index)
-        waiting = tuple(
-            Branch((origin, station_at(self.family, point)), FIRST_STEP) for point in points
-        )
-        where = f"{self.family.key} = {self.family.value(event.point.share):.6g}"
-        remarks = [f"a branch from {where} is not followed: {cause}" for cause in causes[:1]]
-        return diagram._replace(waiting=waiting, remarks=(*diagram.remarks, *remarks))
+        points, reasons = switching.switch_branches(family, self._group, event)
+        origin = measure_point(family, event.point, index)
+        pending = [Branch((origin, measure_point(family, p)), FIRST_ARCLENGTH_STEP) for p in points]
+        where = family.describe(event.point.fraction)
+        omitted = [f"a branch from {where} is not followed: {reason}" for reason in reasons[:1]]
+        return diagram._replace(pending=tuple(pending), omissions=(*diagram.omissions, *omitted))
 
-    def _stepped(self, diagram: Diagram) -> Diagram:
+    def _step(self, diagram: Diagram) -> Diagram:
         """Return the diagram with its last branch one step longer, or ended."""
         *done, branch = diagram.branches
-        last, family = branch.stations[-1].point, self.family
+        last, family, step = branch.points[-1].point, self._family, branch.step
 
-        def with_branch(*stations: Station, step: float = 0.0, end: str | None = None) -> Diagram:
+        def extended(*points: MeasuredPoint, step: float = 0.0, end: str | None = None) -> Diagram:
             # Only the last point's modes are needed again, and all of them would fill the memory.
-            *earlier, final = (*branch.stations[-1:], *stations)
-            kept = (*branch.stations[:-1], *map(_without_modes, earlier), final)
+            *earlier, final = (branch.points[-1], *points)
+            kept = (*branch.points[:-1], *map(_without_modes, earlier), final)
             return diagram._replace(branches=(*done, Branch(kept, step, end)))
 
-        if not 0 < last.share + math.copysign(PRECISION, last.tangent[-1]) < 1:
-            return with_branch(end=ends.LEAVES_RANGE)
-        if (family.sizes(last.place) > MOST_GROWTH * family.least).any():
-            return with_branch(end="the densities grow without bound")
-        if len(branch.stations) >= MOST_POINTS:
-            return with_branch(end=f"it goes on after {MOST_POINTS} points")
-        step = branch.step
-        if ahead := self._branch_point_ahead(diagram, last, STRETCH * step):
-            index, place, distance = ahead
-            if distance <= JOINING:
-                point = diagram.findings[index].event.point._replace(place=place)
-                return with_branch(station_at(self.family, point, index), end=ends.MEETS_BRANCH)
-            step = min(step, (distance - JOINING / 2) / STRETCH)
+        if not 0 < last.fraction + math.copysign(events.LOCATION_TOLERANCE, last.tangent[-1]) < 1:
+            return extended(end=ends.LEAVES_RANGE)
+        if (family.scales(last.unknowns) > MAX_GROWTH_FACTOR * family.min_scales).any():
+            return extended(end="the densities grow without bound")
+        if len(branch.points) >= MAX_BRANCH_POINTS:
+            return extended(end=f"it goes on after {MAX_BRANCH_POINTS} points")
+        if ahead := self._branch_point_ahead(diagram, last, MAX_STEP_EXTENSION * step):
+            distance, index, image = ahead
+            if distance <= JOINING_DISTANCE:
+                point = diagram.events[index].event.point._replace(unknowns=image)
+                return extended(measure_point(family, point, index), end=ends.MEETS_BRANCH)
+            step = min(step, (distance - JOINING_DISTANCE / 2) / MAX_STEP_EXTENSION)
         try:
-            point, flaw, next_step = step_along(family, branch, step)
-            if flaw and step > NEAR_A_FLAW and flaw != flaws.NEGATIVE:
-                return with_branch(step=step / 2)
-            events = [] if flaw and flaw != flaws.NEGATIVE else events_between(family, last, point)
-        except NotFound as cause:
-            return with_branch(step=step / 3, end=str(cause) if step < SHORTEST_STEP else None)
-        if flaw == flaws.NEGATIVE and step > NEAR_A_FLAW and not events:
-            return with_branch(step=step / 2)
-        stations, end = [], flaw
-        for event in events:
-            if self._is_repeated(event, diagram):
-                end = ends.CLOSES
-                break
-            stations.append(station_at(self.family, event.point, len(diagram.findings)))
-            finding = self._checks.finding(event, len(done), stations[-1].measures)
-            diagram = diagram._replace(findings=(*diagram.findings, finding))
+            point, reason, next_step = step_along(family, branch, step)
+            # On the way to a negative state a species may have died out, which is an event.
+            found = events.events_between(family, last, point) if reason in (None, NEGATIVE) else []
+        except NewtonFailure as cause:
+            return extended(step=step / 3, end=str(cause) if step < MIN_ARCLENGTH_STEP else None)
+        if reason and step > BRANCH_END_TOLERANCE and not found:
+            return extended(step=step / 2)
+        points: list[MeasuredPoint] = []
+        for event in found:
+            # Every closed loop comes back to a fold that is known.
+            if event.kind == events.FOLD and self._is_known_event(event, diagram.events):
+                return extended(*points, end=ends.CLOSES_LOOP)
+            points.append(measure_point(family, event.point, len(diagram.events)))
+            checked = check_event(family, event, len(done), points[-1].measures)
+            diagram = diagram._replace(events=(*diagram.events, checked))
             # Beyond a turn at a branch point lies an image; beyond an extinction, nothing.
-            if event.rank is None or (flaw and event.kind == BRANCH):
-                end = ends.MEETS_BRANCH
-                break
-        if end:
-            return with_branch(*stations, end=end)
-        return with_branch(*stations, station_at(self.family, point), step=next_step)
+            if event.eigenvalue_index is None or (reason and event.kind == events.BRANCH):
+                return extended(*points, end=ends.MEETS_BRANCH)
+        if reason:
+            return extended(*points, end=reason)
+        return extended(*points, measure_point(family, point), step=next_step)
 
     def _branch_point_ahead(
-        self, diagram: Diagram, last: Point, step: float
-    ) -> tuple[int, Array, float] | None:
-        """Return the nearest known branch point on the way: its index, its image, its distance."""
-        found = []
-        for index, (event, *_) in enumerate(diagram.findings):
-            reach = step + JOINING
-            if (
-                event.kind == BRANCH
-                and self._atlas.least_distance(last.place, event.point.place) < reach
-            ):
-                place = self._atlas.image(event.point.place, last.place)
-                if self.family.cosine(last.place, last.tangent, place - last.place) > HEADING:
-                    found.append((index, place, self.family.distance(last.place, place)))
-        return min(found, key=lambda one: one[2], default=None)
-
-    def _is_repeated(self, event: Event, diagram: Diagram) -> bool:
-        """Whether an event is a fold that is known, which every closed loop comes back to."""
-        folds = (one.event.point.place for one in diagram.findings if one.event.kind == FOLD)
-        reach = switching.TOGETHER / 10
-        return event.kind == FOLD and any(
-            self._atlas.is_near(event.point.place, place, reach) for place in folds
-        )
+        self, diagram: Diagram, last: ContinuationPoint, step: float
+    ) -> tuple[float, int, Array] | None:
+        """Return the nearest known branch point on the way: its distance, its index, its image."""
+        found, x, radius = [], last.unknowns, step + JOINING_DISTANCE
+        for index, (event, *_) in enumerate(diagram.events):
+            known = event.point.unknowns
+            if event.kind == events.BRANCH and self._group.distance_lower_bound(x, known) < radius:
+                image = self._group.nearest_image(known, x)
+                if self._family.cosine(x, last.tangent, image - x) > MIN_JOINING_COSINE:
+                    found.append((self._family.distance(x, image), index, image))
+        return min(found, default=None)
 
 
-def _without_modes(station: Station) -> Station:
-    spectrum = station.point.spectrum
-    point = station.point._replace(spectrum=spectrum._replace(modes=spectrum.modes[:0].copy()))
-    return station._replace(point=point)
+def _without_modes(measured: MeasuredPoint) -> MeasuredPoint:
+    """Return a point with its eigenvalues, but without their modes."""
+    eigenpairs = measured.point.eigenpairs
+    eigenpairs = eigenpairs._replace(modes=eigenpairs.modes[:0].copy())
+    return measured._replace(point=measured.point._replace(eigenpairs=eigenpairs))

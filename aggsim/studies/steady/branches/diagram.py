@@ -1,52 +1,53 @@
 """A bifurcation diagram while it is being made. Nothing in it is ever changed in place.
 
-Each step of the work returns a new diagram, so an interruption always finds a whole one.
+Each step of the work returns a new diagram, so an interruption always finds a consistent one. The
+order of the fields of these tuples is part of the checkpoint's format.
 """
 
 from typing import NamedTuple
 
 from aggsim.engine.state import State
-from aggsim.studies.steady.branches.events import Event
-from aggsim.studies.steady.branches.family import Point
+from aggsim.studies.steady.branches.events import BifurcationEvent
+from aggsim.studies.steady.branches.family import ContinuationPoint
 
-# The ends at which nothing is missing.
+# The reasons for a branch's end with which nothing is missing.
 LEAVES_RANGE = "it reaches the end of the range"
 MEETS_BRANCH = "it meets another branch"
-CLOSES = "it closes on itself, or on an image of itself"
+CLOSES_LOOP = "it closes on itself, or on an image of itself"
 
 
-class Station(NamedTuple):
-    """A point of a branch, with what is reported of it."""
+class MeasuredPoint(NamedTuple):
+    """A point of a branch, with its measures."""
 
-    point: Point
+    point: ContinuationPoint
     measures: dict[str, float]
-    event: int | None = None  # its index in the diagram, if the point is one
-    state: State | None = None  # for the branch's file; it can be worked out again
+    event: int | None = None  # its index among the diagram's events, if the point is one
+    snapshot: State | None = None  # for the branch's file; it can be computed again
 
 
-class Review(NamedTuple):
-    """What is worked out of a branch once it has ended."""
+class BranchSummary(NamedTuple):
+    """The error and the symmetric images of a branch, which are computed once it has ended."""
 
-    error: float | None  # of its sharpest state, relative; None if a second grid lacks that
-    images: list[list[dict[str, float]]]  # the measures of each mirror image that has others
+    error: float | None  # of its sharpest state, relative; None if a second mesh lacks that
+    images: list[list[dict[str, float]]]  # the measures along each image in which they differ
 
 
 class Branch(NamedTuple):
     """A curve of steady states."""
 
-    stations: tuple[Station, ...]
-    step: float  # the length of the next step
+    points: tuple[MeasuredPoint, ...]
+    step: float  # the arclength of the next step
     end: str | None = None  # why it ends, or None while it is being followed
-    review: Review | None = None
+    summary: BranchSummary | None = None
 
 
-class Finding(NamedTuple):
-    """An event, with the branch on which it was found and what a second grid says of it."""
+class CheckedEvent(NamedTuple):
+    """An event, with the branch on which it was found and its errors from a second mesh."""
 
-    event: Event
+    event: BifurcationEvent
     branch: int
     measures: dict[str, float]
-    error: float | None  # in the parameter; None if the second grid lacks the event
+    error: float | None  # in the parameter; None if the second mesh lacks the event
     measure_errors: dict[str, float]
 
 
@@ -54,14 +55,13 @@ class Diagram(NamedTuple):
     """The branches and events so far, and the work that is left."""
 
     branches: tuple[Branch, ...]  # all but the last have ended
-    findings: tuple[Finding, ...] = ()
-    waiting: tuple[Branch, ...] = ()  # the beginnings of branches that may be new
-    switched: int = 0  # the number of findings whose branches have been sought
-    remarks: tuple[str, ...] = ()  # on branches that leave a point, and cannot be followed
+    events: tuple[CheckedEvent, ...] = ()
+    pending: tuple[Branch, ...] = ()  # the first two points of branches that may be new
+    switched: int = 0  # the number of events at which branch switching has been done
+    omissions: tuple[str, ...] = ()  # why some branches that leave a point cannot be followed
 
     @property
-    def is_whole(self) -> bool:
+    def is_finished(self) -> bool:
         """Whether there is nothing left to follow."""
-        return bool(self.branches[-1].review and not self.waiting) and self.switched == len(
-            self.findings
-        )
+        has_work = self.pending or self.switched < len(self.events)
+        return bool(self.branches[-1].summary and not has_work)

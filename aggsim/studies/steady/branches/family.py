@@ -1,12 +1,12 @@
-"""The steady states of an equation with a parameter, and the step from one to the next.
+"""A steady equation with one parameter, and the space in which its branches are curves.
 
-A place in the diagram is a flat array: the densities, and then the parameter as its share of the
-way from START to END. Lengths count each species relative to its size, so that none has units.
+The unknowns of a continuation are one flat array: the densities, and then the parameter as its
+fraction of the way from START to END. Each species counts relative to its scale, so that
+arclengths and distances have no units.
 """
 
 import copy
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,204 +15,145 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import dotted
-from aggsim.errors import AggsimError, InputError
-from aggsim.problem.rebinding import Rebinding
-from aggsim.studies.steady import newton
-from aggsim.studies.steady.absence import sizes_of
-from aggsim.studies.steady.eigenvalues import Spectrum, leading
-from aggsim.studies.steady.equation import Equation, is_same_rate
-from aggsim.studies.steady.linear import Linearisation
-from aggsim.studies.steady.newton import NotFound
+from aggsim.errors import InputError
+from aggsim.mesh import Mesh
+from aggsim.problem.parametric import ParametricProblem
+from aggsim.studies.steady.deflation import DeflatedJacobian
+from aggsim.studies.steady.eigenvalues import Eigenpairs, leading_eigenpairs
+from aggsim.studies.steady.equation import SteadyEquation
+from aggsim.studies.steady.norms import euclidean_units, rms
+from aggsim.studies.steady.roots import NEWTON_TOLERANCE
 
-# A range whose ends differ by more than this factor is walked in equal ratios.
-WIDE_RANGE = 30
-# The share of the range by which the parameter is changed for a derivative. It is large, since
-# formulas are put on the grid by quadratures that have a tolerance of their own.
-NUDGE = 1e-5
-# A share of the range that is no round number, at which no term vanishes by chance.
-TYPICAL = 0.382
-# The range is cut into so many equal parts. Branches stop at these rungs where they can, and so
-# share the equations, which are dear to build. It is a prime, so that no rung is a round number,
-# at which an event is likely to lie.
-RUNGS = 23
-# Equations are kept while they have at most so many unknowns in all.
-_REMEMBERED_UNKNOWNS = 200_000
-# The accuracy of an iterative solve for a tangent.
-_TANGENT_ACCURACY = 1e-5
-# The eigenvalues that are followed along a branch, at least.
-FOLLOWED = 3
-_NO_SPECTRUM = Spectrum(np.zeros(0, complex), np.zeros(0), 0.0)
+# A range whose ends differ by more than this factor is traversed logarithmically.
+MAX_LINEAR_RANGE_RATIO = 30
+# A fraction of the range that is no round number, at which no term vanishes by chance.
+GENERIC_FRACTION = 0.382
+# The latest equations are cached, up to so many unknowns in all.
+MAX_CACHED_UNKNOWNS = 200_000
+# However small they are, at most so many equations are cached.
+MAX_CACHED_EQUATIONS = 200
 
 
-class Point(NamedTuple):
-    """A steady state on a branch."""
+class ContinuationPoint(NamedTuple):
+    """A steady state on a branch, with the branch's tangent and the leading eigenvalues there."""
 
-    place: Array
-    tangent: Array  # of length 1, in the direction of travel
-    spectrum: Spectrum
+    unknowns: Array  # the flat densities, and then the parameter's fraction of its range
+    tangent: Array  # of norm 1, in the direction of travel
+    eigenpairs: Eigenpairs
 
     @property
-    def share(self) -> float:
-        """How far the parameter is on its way from START to END."""
-        return min(max(float(self.place[-1]), 0.0), 1.0)
+    def fraction(self) -> float:
+        """How far the parameter is on its way from START to END, from 0 to 1."""
+        return min(max(float(self.unknowns[-1]), 0.0), 1.0)
 
 
-class Family:
-    """An experiment of which one number runs through a range, on one set of cells."""
+class EquationFamily:
+    """The one-parameter family of steady equations in which one number runs through a range."""
 
     def __init__(self, spec: Spec, name: str, start: float, end: float) -> None:
         """Check the number and the range, and raise InputError for any fault."""
         self._start, self._end = start, end
-        self.is_logarithmic = start * end > 0 and abs(math.log(end / start)) > math.log(WIDE_RANGE)
-        self.rebinding = Rebinding(spec, [name], [self.value(TYPICAL)])
-        self.key, self.cells = dotted(self.rebinding.keys[0]), spec.mesh.cells
-        self.shape = (len(spec.species), *spec.mesh.shape)
-        self.equation = self._with_memory()
-        first, middle, last = map(self.equation, (0.0, TYPICAL, 1.0))
-        # No species counts as smaller than this, so that one that dies out ends the branch soon.
-        self.least = first.first_sizes
-        if not (_differ(first, middle) or _differ(first, last)):
+        ratio = end / start if start * end > 0 else 1
+        self.is_logarithmic = max(ratio, 1 / ratio) > MAX_LINEAR_RANGE_RATIO
+        self.problem = ParametricProblem(spec, [name], [self.value(GENERIC_FRACTION)])
+        self.key = dotted(self.problem.keys[0])
+        # The cells that all members have. If the domain varies, each has a mesh of its own.
+        self.mesh, self._species_count = spec.mesh, len(spec.species)
+        self.equation = self._cached_equations()
+        first, self.generic = self.equation(0.0), self.equation(GENERIC_FRACTION)
+        # No species has a smaller scale than this, so that one that dies out ends its branch soon.
+        self.min_scales = first.initial_scales
+        if _have_same_roots(first, self.generic) and _have_same_roots(first, self.equation(1.0)):
             cause = "it only shapes the initial data, or nothing, so no steady state depends on it"
-            raise spec.error(self.rebinding.keys[0], cause)
+            raise spec.error(self.problem.keys[0], cause)
 
-    def rescale(self, first: Array) -> None:
-        """Take the sizes of the first steady state as the least.
+    def set_min_scales(self, first: Array) -> None:
+        """Take the scales of the first steady state as the least.
 
-        A species that it lacks is sized inside the range, since at START a term may vanish.
+        A species that it lacks gets its scale inside the range, since at START a term may vanish.
         """
-        sizes = sizes_of(first)
-        for species in np.flatnonzero(sizes == 0):
-            sizes[species] = self.equation(TYPICAL).size_on_arrival(sizes, int(species))
-        self.least = sizes
+        self.min_scales = scales = rms(self.mesh, first)
+        for species in np.flatnonzero(scales == 0).tolist():
+            scales[species] = self.generic.invader_scale(scales, species)
 
-    def value(self, share: float) -> float:
-        """Return the parameter at a share of its range."""
-        if share in (0, 1):
-            return self._end if share else self._start
+    def value(self, fraction: float) -> float:
+        """Return the parameter's value at a fraction of its range."""
+        if fraction in (0, 1):
+            return self._end if fraction else self._start
         if self.is_logarithmic:
-            return float(self._start * (self._end / self._start) ** share)
-        return float(self._start + share * (self._end - self._start))
+            return float(self._start * (self._end / self._start) ** fraction)
+        return float(self._start + fraction * (self._end - self._start))
 
-    def _with_memory(self) -> Callable[[float], Equation]:
-        """Return the equation as a function of the share, which keeps the latest ones."""
-        room = _REMEMBERED_UNKNOWNS // math.prod(self.shape)
-        return functools.lru_cache(maxsize=min(max(room, 4), 8 * RUNGS))(self._equation)
+    def describe(self, fraction: float) -> str:
+        """Return the parameter at a fraction of its range as text, such as "mass = 2.5"."""
+        return f"{self.key} = {self.value(fraction):.6g}"
 
-    def _equation(self, share: float) -> Equation:
+    def _cached_equations(self) -> Callable[[float], SteadyEquation]:
+        """Return the equation as a function of the fraction, with a cache of the latest ones."""
+        room = MAX_CACHED_UNKNOWNS // (self._species_count * self.mesh.size)
+        return functools.lru_cache(min(max(room, 4), MAX_CACHED_EQUATIONS))(self._build_equation)
+
+    def _build_equation(self, fraction: float) -> SteadyEquation:
+        reference = None if fraction in (0, GENERIC_FRACTION) else self.generic
         try:
-            spec = self.rebinding.spec([self.value(share)])
-            mesh = spec.mesh.with_cells(self.cells)
-            return Equation(spec, mesh, self.rebinding.problem_of(spec, mesh))
+            problem = self.problem.with_parameters([self.value(fraction)], self.mesh.cells)
+            return SteadyEquation(problem, reference)
         except InputError as error:
-            raise InputError(f"{error} (with {self.key} = {self.value(share):.6g})") from None
+            raise InputError(f"{error} (with {self.describe(fraction)})") from None
 
-    def on(self, cells: tuple[int, ...]) -> "Family":
-        """Return the same family on other cells."""
+    def on_mesh(self, mesh: Mesh) -> "EquationFamily":
+        """Return the same family with the cells of another mesh."""
         other = copy.copy(self)
-        other.cells, other.shape = cells, (self.shape[0], *cells[::-1])
-        other.equation = other._with_memory()
+        other.mesh = mesh
+        other.equation = other._cached_equations()
         return other
 
-    def from_family(self, other: "Family", point: Point) -> Point:
-        """Return a point of a family on other cells, moved to these but not yet corrected."""
-        old = other.equation(point.share).mesh
-        move = functools.partial(old.transfer, target=old.with_cells(self.cells), smoothly=True)
-        place, tangent = (np.append(move(other.rho(part)), part[-1]) for part in point[:2])
-        modes = move(point.spectrum.modes)
-        return Point(place, tangent, point.spectrum._replace(modes=modes))
+    def transfer(self, point: ContinuationPoint, other: "EquationFamily") -> ContinuationPoint:
+        """Return a point moved to the mesh of another family, but not yet corrected."""
+        move = functools.partial(self.mesh.transfer, target=other.mesh, smoothly=True)
+        unknowns, tangent = (np.append(move(self.rho(part)), part[-1]) for part in point[:2])
+        eigenpairs = point.eigenpairs._replace(modes=move(point.eigenpairs.modes))
+        return ContinuationPoint(unknowns, tangent, eigenpairs)
 
-    def rho(self, place: Array) -> Array:
-        """Return the densities of a place or a direction, by [species, cell…]."""
-        return place[:-1].reshape(self.shape)
+    def rho(self, x: Array) -> Array:
+        """Return the densities among the unknowns or a direction, by [species, cell…]."""
+        return x[:-1].reshape(-1, *self.mesh.shape)
 
-    def sizes(self, place: Array) -> Array:
-        """Return the unit of each species near a place."""
-        return np.maximum(sizes_of(self.rho(place)), self.least)
+    def parameter_direction(self) -> Array:
+        """Return the unit direction in which only the parameter changes."""
+        return np.append(np.zeros(self._species_count * self.mesh.size), 1.0)
 
-    def weights(self, place: Array) -> Array:
-        """Return the factors that turn a change near a place into a vector without units."""
-        units = self.sizes(place) * math.sqrt(len(place) - 1)
-        return np.append(np.broadcast_to(1 / units, self.shape), 1.0)
+    def scales(self, x: Array) -> Array:
+        """Return the scale of each species near some unknowns."""
+        return np.maximum(rms(self.mesh, self.rho(x)), self.min_scales)
+
+    def weights(self, x: Array) -> Array:
+        """Return the factors in which the norm of a change near some unknowns is Euclidean."""
+        return np.append(1 / euclidean_units(self.mesh, self.scales(x)), 1.0)
 
     def distance(self, first: Array, second: Array) -> float:
-        """Return the distance between two places."""
+        """Return the distance between two arrays of unknowns, on the scales of the first."""
         return float(np.linalg.norm((second - first) * self.weights(first)))
 
-    def cosine(self, place: Array, first: Array, second: Array) -> float:
-        """Return the cosine of the angle between two directions at a place."""
-        one, other = (part * self.weights(place) for part in (first, second))
+    def cosine(self, x: Array, first: Array, second: Array) -> float:
+        """Return the cosine of the angle between two directions at some unknowns."""
+        one, other = np.array([first, second]) * self.weights(x)
         return float(one @ other / (np.linalg.norm(one) * np.linalg.norm(other)))
 
-    def linearised(self, place: Array, near: Linearisation | None = None) -> Linearisation:
-        """Return the linearisation at a place."""
-        equation = self.equation(float(np.clip(place[-1], 0, 1)))
-        return Linearisation(equation, self.rho(place), self.sizes(place), near)
+    def jacobian(self, x: Array, nearby: DeflatedJacobian | None = None) -> DeflatedJacobian:
+        """Return the Jacobian at some unknowns, reusing the preconditioner of one `nearby`."""
+        equation = self.equation(float(np.clip(x[-1], 0, 1)))
+        return DeflatedJacobian(equation, self.rho(x), self.scales(x), nearby)
 
-    def spectrum(self, place: Array, near: Spectrum, count: int = FOLLOWED) -> Spectrum:
-        """Return the leading eigenvalues at a place, given those of one nearby."""
-        return leading(self.linearised(place), count, near.modes)
-
-    def along_parameter(self) -> Array:
-        """Return the direction in which only the parameter changes."""
-        return np.append(np.zeros(self.shape), 1.0)
-
-    def corrected(
-        self,
-        guess: Array,
-        direction: Array,
-        near: Spectrum | None,
-        setbacks: int = 0,
-        normal: Array | None = None,
-    ) -> tuple[Point, Linearisation]:
-        """Return the steady state on a plane through a guess, or raise NotFound.
-
-        This is Keller's pseudo-arclength corrector. The plane is normal to the branch's
-        `direction`, unless another `normal` is given. A state beyond the range gives way to the one
-        at its end. Eigenvalues are sought from those `near` it, and without any are left out.
-        """
-        place, progress = guess.copy(), newton.Progress(setbacks)
-        normal = direction if normal is None else normal
-        linear, pair, is_final = None, None, False
-        while True:
-            if not 0 <= place[-1] <= 1:
-                place[-1], normal = np.clip(place[-1], 0, 1), self.along_parameter()
-            self.rho(place)[...] = newton.without_traces(self.rho(place), self.sizes(place))
-            try:
-                linear = self.linearised(place, linear)
-                # The rate's derivative in the parameter changes little, so two equations serve.
-                nudge = math.copysign(NUDGE, 0.5 - place[-1]) if pair is None else pair[2]
-                pair = pair or (linear.equation, self.equation(place[-1] + nudge), nudge)
-            except AggsimError as error:
-                raise NotFound(str(error).partition(": ")[2] or str(error)) from None
-            weights, residual = self.weights(place), linear.residual(linear.equation)
-            column = (linear.residual(pair[1]) - linear.residual(pair[0])) / nudge
-            if is_final or newton.is_round_off(linear, residual):
-                break
-            border = (column, _unit(normal * weights))
-            correction = linear.solve(np.append(-residual, 0), newton.FORCING, border)
-            is_final = progress.has_converged(length := float(np.linalg.norm(correction)))
-            if length > newton.LONGEST:
-                raise NotFound(newton.DIVERGES)
-            # A change of the parameter within the tolerance is not worth a new equation.
-            correction[-1] *= abs(correction[-1]) > newton.TOLERANCE and normal[:-1].any()
-            place = place + correction / weights
-        border = (column, _unit(direction * weights))
-        tangent = linear.solve(np.append(0 * residual, 1), _TANGENT_ACCURACY, border)
-        if not np.isfinite(tangent).all():
-            raise NotFound("the steady states do not form a curve here")
-        spectrum = leading(linear, FOLLOWED, near.modes) if near else _NO_SPECTRUM
-        return Point(place, _unit(tangent) / weights, spectrum), linear
+    def eigenpairs(self, x: Array, nearby: Eigenpairs, count: int) -> Eigenpairs:
+        """Return at least `count` leading eigenvalues at some unknowns, given those `nearby`."""
+        return leading_eigenpairs(self.jacobian(x), count, nearby.modes)
 
 
-def _unit(vector: Array) -> Array:
-    return np.asarray(vector / np.linalg.norm(vector))
-
-
-def _differ(first: Equation, second: Equation) -> bool:
-    """Whether two equations differ in their rates, or in the masses that they conserve."""
-    rho = first.probes(1)[0]
-    surplus = first.mass_directions(first.first_sizes) @ (
-        ((second.initial - first.initial) / first.first_sizes).ravel()
-    )
-    is_same_mass = np.abs(surplus).max(initial=0) <= newton.TOLERANCE * math.sqrt(rho.size)
-    return not (is_same_mass and is_same_rate(first.rate(rho), second.rate(rho)))
+def _have_same_roots(first: SteadyEquation, second: SteadyEquation) -> bool:
+    """Whether two equations have the same rates, and the same values of the conserved masses."""
+    rho, laws = first.generic_state(), first.conserved_masses
+    changes = laws @ first.mesh.average(second.initial - first.initial)
+    allowed = NEWTON_TOLERANCE * np.linalg.norm(laws * first.initial_scales.ravel(), axis=1)
+    has_same_masses = bool((np.abs(changes) <= allowed).all())
+    return has_same_masses and first.is_same_rate(first.rate(rho), second.rate(rho))

@@ -7,21 +7,20 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.studies.facts import without_nan
-from aggsim.studies.steady.accuracy import hides_unstable_waves
+from aggsim.studies.steady.accuracy import UNRESOLVED_INSTABILITY, has_unresolved_instability
 from aggsim.studies.steady.branches import diagram as ends
-from aggsim.studies.steady.branches.diagram import Diagram, Finding, Station
+from aggsim.studies.steady.branches.diagram import CheckedEvent, Diagram, MeasuredPoint
 from aggsim.studies.steady.branches.events import HOPF
-from aggsim.studies.steady.branches.family import Family
+from aggsim.studies.steady.branches.family import EquationFamily
 from aggsim.studies.steady.branches.folder import branch_file
-from aggsim.studies.steady.branches.switching import TOGETHER
-from aggsim.studies.steady.equation import LEVEL
-from aggsim.studies.steady.study import HIDDEN_WAVES
+from aggsim.studies.steady.branches.switching import EVENT_CLUSTER_LENGTH
+from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE
 
 # An error of this fraction of the range, or of a state's norm, shows in the picture.
 VISIBLE_ERROR = 0.02
 
 
-def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
+def diagram_report(spec: Spec, family: EquationFamily, diagram: Diagram) -> dict[str, Any]:
     """Return the branches and the events of a diagram, as data for JSON."""
     names = list(spec.measures) or [_default_measure(diagram)]
     moves_domain = family.equation(0.0).mesh.domain != family.equation(1.0).mesh.domain
@@ -29,105 +28,102 @@ def report_of(spec: Spec, family: Family, diagram: Diagram) -> dict[str, Any]:
     def selected(measures: dict[str, float]) -> dict[str, float | None]:
         return dict(without_nan({name: measures[name] for name in names if name in measures}))
 
-    def point(station: Station) -> dict[str, Any]:
-        values, value = station.point.spectrum.values, family.value(station.point.share)
-        found = {
+    def point_report(measured: MeasuredPoint) -> dict[str, Any]:
+        eigenpairs, value = measured.point.eigenpairs, family.value(measured.point.fraction)
+        found: dict[str, Any] = {
             "value": value,
-            "stable": not station.point.spectrum.unstable,
-            "growth": float(values[0].real),
-            "frequency": float(abs(values[0].imag)),
-            "growing": station.point.spectrum.unstable,
-            "event": None if station.event is None else diagram.findings[station.event].event.kind,
-            "measures": selected(station.measures),
+            "stable": not eigenpairs.growing,
+            "growth": float(eigenpairs.values[0].real),
+            "frequency": float(abs(eigenpairs.values[0].imag)),
+            "growing": eigenpairs.growing,
+            "event": None if measured.event is None else diagram.events[measured.event].event.kind,
+            "measures": selected(measured.measures),
         }
-        domain = family.rebinding.spec([value]).mesh.domain if moves_domain else ()
-        return found | ({"domain": [list(ends) for ends in domain]} if domain else {})
+        if moves_domain:
+            found["domain"] = [list(side) for side in family.problem.spec([value]).mesh.domain]
+        return found
+
+    def event_report(checked: CheckedEvent) -> dict[str, Any]:
+        kind, point, index, multiplicity, *_ = checked.event
+        crossing = point.eigenpairs.values[: (index or 0) + 1][-1]
+        return {
+            "kind": kind,
+            "value": family.value(point.fraction),
+            "error": checked.error,
+            "measures": selected(checked.measures),
+            "measure_errors": selected(checked.measure_errors),
+            "branch": checked.branch,
+            "frequency": float(abs(crossing.imag)) if kind == HOPF else 0.0,
+            "modes": max(multiplicity, 1),
+        }
 
     branches = [
         {
-            "points": [point(station) for station in branch.stations],
-            "end": branch.end,
-            "error": review.error if (review := branch.review) else None,
-            "images": [list(map(selected, image)) for image in (review.images if review else ())],
+            "points": [point_report(one) for one in points],
+            "end": end,
+            "error": summary.error if summary else None,
+            "images": [list(map(selected, image)) for image in (summary.images if summary else ())],
             "file": branch_file(index),
         }
-        for index, branch in enumerate(diagram.branches)
-    ]
-    events = [
-        {
-            "kind": event.kind,
-            "value": family.value(event.point.share),
-            "error": error,
-            "measures": selected(measures),
-            "measure_errors": selected(measure_errors),
-            "branch": branch,
-            "frequency": float(abs(event.point.spectrum.values[: (event.rank or 0) + 1][-1].imag))
-            if event.kind == HOPF
-            else 0.0,
-            "modes": max(event.crossing, 1),
-        }
-        for event, branch, measures, error, measure_errors in _merge_split_events(
-            family, diagram.findings
-        )
+        for index, (points, _, end, summary) in enumerate(diagram.branches)
     ]
     return {
         "title": str(spec.keys.title),
         "key": family.key,
         "range": [family.value(0), family.value(1)],
         "logarithmic": family.is_logarithmic,
-        "cells": list(family.cells),
+        "cells": list(family.mesh.cells),
         "measures": names,
-        "finished": diagram.is_whole,
+        "finished": diagram.is_finished,
         "branches": branches,
-        "events": events,
+        "events": [event_report(one) for one in _merge_split_events(family, diagram.events)],
     }
 
 
 def _default_measure(diagram: Diagram) -> str:
     """Return the name of the amplitude, or of the mean if every state is uniform."""
-    rows = [one.measures for branch in diagram.branches for one in branch.stations]
+    rows = [one.measures for branch in diagram.branches for one in branch.points]
     amplitude, mean = rows[0]
-    has_pattern = max(row[amplitude] for row in rows) > LEVEL * max(abs(row[mean]) for row in rows)
-    return amplitude if has_pattern else mean
+    negligible = NEGLIGIBLE_CHANGE * max(abs(row[mean]) for row in rows)
+    return amplitude if any(row[amplitude] > negligible for row in rows) else mean
 
 
-def _merge_split_events(family: Family, findings: tuple[Finding, ...]) -> list[Finding]:
+def _merge_split_events(
+    family: EquationFamily, events: tuple[CheckedEvent, ...]
+) -> list[CheckedEvent]:
     """Return the events, merging neighbours of one kind that agree within their errors."""
-    kept: list[Finding] = []
-    for new in findings:
-        old = kept[-1] if kept else None
-        if old and old.error is not None and new.error is not None:
-            first, second = old.event, new.event
-            apart = abs(family.value(first.point.share) - family.value(second.point.share))
-            is_near = family.distance(first.point.place, second.point.place) < 5 * TOGETHER
-            if first.kind == second.kind and is_near and apart <= old.error + new.error:
+    kept = list(events[:1])
+    for new in events[1:]:
+        old = kept[-1]
+        if old.error is not None and new.error is not None and old.event.kind == new.event.kind:
+            first, second = old.event.point, new.event.point
+            gap = abs(family.value(first.fraction) - family.value(second.fraction))
+            is_near = family.distance(first.unknowns, second.unknowns) < 5 * EVENT_CLUSTER_LENGTH
+            if is_near and gap <= old.error + new.error:
                 better = old if old.error < new.error else new
-                event = better.event._replace(crossing=first.crossing + second.crossing)
-                kept[-1] = better._replace(event=event)
+                total = old.event.multiplicity + new.event.multiplicity
+                kept[-1] = better._replace(event=better.event._replace(multiplicity=total))
                 continue
         kept.append(new)
     return kept
 
 
-def doubts_of(
-    family: Family, diagram: Diagram, report: dict[str, Any]
+def diagram_warnings(
+    family: EquationFamily, diagram: Diagram, report: dict[str, Any]
 ) -> Iterator[tuple[str, str]]:
     """Yield the name and the text of each warning about a diagram."""
     key, (start, end) = family.key, report["range"]
     for index, branch in enumerate(report["branches"]):
-        if branch["end"] not in (ends.LEAVES_RANGE, ends.MEETS_BRANCH, ends.CLOSES):
+        if branch["end"] not in (ends.LEAVES_RANGE, ends.MEETS_BRANCH, ends.CLOSES_LOOP):
             where = f"{key} = {branch['points'][-1]['value']:.6g}"
             yield "incomplete", f"branch {index} ends at {where}: {branch['end']}"
-        elif branch["error"] is None:
+        elif (error := branch["error"]) is None:
             yield "no-estimate", f"branch {index} is not found on a second grid; use more cells"
-        elif branch["error"] > VISIBLE_ERROR:
-            yield (
-                "large-error",
-                f"branch {index} may be off by {branch['error']:.0%}; use more cells",
-            )
-    for remark in diagram.remarks:
-        yield "incomplete", remark
-    if not diagram.is_whole:
+        elif error > VISIBLE_ERROR:
+            yield "large-error", f"branch {index} may be off by {error:.0%}; use more cells"
+    for omission in diagram.omissions:
+        yield "incomplete", omission
+    if not diagram.is_finished:
         count = len(diagram.branches)
         yield "incomplete", f"more than {count} branches are found; a larger --branches goes on"
     for event in report["events"]:
@@ -138,7 +134,8 @@ def doubts_of(
             yield "no-convergence", f"{what} {cause}; use more cells"
         elif event["error"] > VISIBLE_ERROR * span:
             yield "large-error", f"{what} may be off by {event['error']:.2g}; use more cells"
-    last = (branch.stations[at].point for branch in diagram.branches for at in (0, -1))
-    for point in (one for one in last if one.share in (0, 1) and not one.spectrum.unstable):
-        if hides_unstable_waves(family.equation(point.share), family.rho(point.place)):
-            yield "unresolved", f"at {key} = {family.value(point.share):.6g} {HIDDEN_WAVES}"
+    for point in (branch.points[at].point for branch in diagram.branches for at in (0, -1)):
+        if point.fraction not in (0, 1) or point.eigenpairs.growing:
+            continue
+        if has_unresolved_instability(family.equation(point.fraction), family.rho(point.unknowns)):
+            yield "unresolved", f"at {family.describe(point.fraction)} {UNRESOLVED_INSTABILITY}"

@@ -1,76 +1,80 @@
-"""One step along a branch: a prediction from its tangent and its bend, and then the correction."""
+"""One predictor-corrector step along a branch, and the control of its arclength."""
 
+import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.studies.steady import flaws
+from aggsim.studies.newton import NewtonFailure
+from aggsim.studies.steady.branches.corrector import correct
 from aggsim.studies.steady.branches.diagram import Branch
-from aggsim.studies.steady.branches.family import RUNGS, Family, Point
-from aggsim.studies.steady.newton import NotFound
+from aggsim.studies.steady.branches.family import ContinuationPoint, EquationFamily
+from aggsim.studies.steady.rejection import reason_against_root
 
 # The longest step. Two events that undo each other within one step are missed.
-LONGEST_STEP = 0.1
-# The angle in radians by which a branch should turn in a step, and by which it may.
-AIMED_TURN, MOST_TURN = 0.15, 0.4
-# A branch steps from rung to rung while at least this share of its tangent is in the parameter.
-_LEAST_PROGRESS = 0.25
-# A step may be so many times longer than planned, if it then reaches a rung.
-STRETCH = 1.4
+MAX_ARCLENGTH_STEP = 0.1
+# The angle in radians by which a branch should turn in a step.
+TARGET_TURNING_ANGLE = 0.15
+# A step in which it turns by more than this angle is rejected.
+MAX_TURNING_ANGLE = 0.4
+# The range is cut into so many equal intervals. Steps end on the nodes between them where they can,
+# so that branches share equations, which are expensive to build. The number is a prime, so that no
+# node is a round number, at which an event is likely to lie.
+PARAMETER_INTERVALS = 23
+# Steps end on those nodes while the parameter's component of the tangent is at least this.
+MIN_COMPONENT_FOR_NODES = 0.25
+# A step may be so many times longer than planned, if it then reaches a node.
+MAX_STEP_EXTENSION = 1.4
 
 
-class Step(NamedTuple):
-    """The outcome of a step."""
+def step_along(
+    family: EquationFamily, branch: Branch, planned: float
+) -> tuple[ContinuationPoint, str | None, float]:
+    """Return the point about a `planned` arclength beyond a branch's last, or raise NewtonFailure.
 
-    point: Point
-    flaw: str | None  # why that point cannot be trusted
-    next_length: float
-
-
-def step_along(family: Family, branch: Branch, planned: float) -> Step:
-    """Return the state about a `planned` length beyond a branch's last, or raise NotFound."""
-    last = branch.stations[-1].point
-    earlier = (one.point for one in branch.stations[-2::-1] if one.event is None)
-    bend = 0 * last.tangent
+    With it come any reason to reject that point, and the arclength for the next step.
+    """
+    x, tangent, eigenpairs = last = branch.points[-1].point
+    earlier = (one.point for one in branch.points[-2::-1] if one.event is None)
+    curvature = 0 * tangent
     if before := next(earlier, None):
-        bend = (last.tangent - before.tangent) / family.distance(before.place, last.place)
-    length, rung = _to_a_rung(last, planned)
+        curvature = (tangent - before.tangent) / family.distance(before.unknowns, x)
+    length, node = _step_to_node(last, planned)
     for _ in range(2):
-        guess, normal = last.place + length * last.tangent + length**2 / 2 * bend, last.tangent
-        if rung is not None:
-            guess += last.tangent * (rung - guess[-1]) / last.tangent[-1]
-            guess[-1], normal = rung, family.along_parameter()
-        elif not 0 <= guess[-1] <= 1:
-            inside = (np.clip(guess[-1], 0, 1) - last.share) / (guess[-1] - last.share)
-            guess[:-1] = (last.place + inside * (guess - last.place))[:-1]
-        point, linear = family.corrected(guess, last.tangent, last.spectrum, normal=normal)
-        if _neutral(point) <= _neutral(last) or point.share in (0, 1):
+        prediction, normal = x + length * tangent + length**2 / 2 * curvature, tangent
+        if node is not None:
+            prediction += tangent * (node - prediction[-1]) / tangent[-1]
+            prediction[-1], normal = node, family.parameter_direction()
+        elif not 0 <= (fraction := prediction[-1]) <= 1:
+            inside = (np.clip(fraction, 0, 1) - last.fraction) / (fraction - last.fraction)
+            prediction[:-1] = (x + inside * (prediction - x))[:-1]
+        point, jacobian = correct(family, prediction, tangent, eigenpairs, normal=normal)
+        if _marginal_count(point) <= _marginal_count(last) or point.fraction in (0, 1):
             break
         # A state that lies right on an event would hide it.
-        length, rung = 0.7 * length, None
-    chord = point.place - last.place
-    pairs = ((last.tangent, point.tangent), (last.tangent, chord), (chord, point.tangent))
-    turn = max(math.acos(np.clip(family.cosine(last.place, *pair), -1, 1)) for pair in pairs)
-    if not turn <= MOST_TURN:
-        raise NotFound("it has a corner, or the steady states do not form a curve here")
-    flaw = flaws.flaw_of(linear.equation, linear.rho) or flaws.motion_of(linear, point.spectrum)
-    aimed = family.distance(last.place, point.place) * AIMED_TURN / (turn + 1e-9)
-    return Step(point, flaw, min(max(aimed, planned / 2), 2 * planned, LONGEST_STEP))
+        length, node = 0.7 * length, None
+    pairs = itertools.combinations((tangent, point.unknowns - x, point.tangent), 2)
+    angle = max(math.acos(np.clip(family.cosine(x, *pair), -1, 1)) for pair in pairs)
+    if not angle <= MAX_TURNING_ANGLE:
+        raise NewtonFailure("it has a corner, or the steady states do not form a curve here")
+    ideal = family.distance(x, point.unknowns) * TARGET_TURNING_ANGLE / (angle + 1e-9)
+    next_length = min(max(ideal, planned / 2), 2 * planned, MAX_ARCLENGTH_STEP)
+    return point, reason_against_root(jacobian, point.eigenpairs), next_length
 
 
-def _to_a_rung(last: Point, planned: float) -> tuple[float, float | None]:
-    """Return the length of the next step, and the share at which it ends if that is a rung."""
-    progress = float(last.tangent[-1])
-    # A rung that is only just ahead is passed over.
-    ahead = last.share * RUNGS + math.copysign(0.2, progress)
-    rung = min(max(math.ceil(ahead) if progress > 0 else math.floor(ahead), 0), RUNGS) / RUNGS
-    if abs(progress) < _LEAST_PROGRESS:
+def _step_to_node(last: ContinuationPoint, planned: float) -> tuple[float, float | None]:
+    """Return the arclength of the next step, and the fraction of any node on which it ends."""
+    if abs(component := float(last.tangent[-1])) < MIN_COMPONENT_FOR_NODES:
         return planned, None
-    needed = (rung - last.share) / progress
-    return (needed, rung) if needed <= STRETCH * planned else (min(planned, needed / 2), None)
+    # A node that is only just ahead is passed over.
+    ahead = last.fraction * PARAMETER_INTERVALS + math.copysign(0.2, component)
+    index = math.ceil(ahead) if component > 0 else math.floor(ahead)
+    node = min(max(index / PARAMETER_INTERVALS, 0.0), 1.0)
+    if (needed := (node - last.fraction) / component) <= MAX_STEP_EXTENSION * planned:
+        return needed, node
+    return min(planned, needed / 2), None
 
 
-def _neutral(point: Point) -> int:
-    """Return the number of eigenvalues that cannot be told from 0."""
-    return int((np.abs(point.spectrum.values.real) <= point.spectrum.noise).sum())
+def _marginal_count(point: ContinuationPoint) -> int:
+    """Return the number of eigenvalues whose growth rate is 0 within the noise."""
+    return int((np.abs(point.eigenpairs.values.real) <= point.eigenpairs.noise).sum())

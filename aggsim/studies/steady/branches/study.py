@@ -1,4 +1,4 @@
-"""A bifurcation diagram from start to finish, in a folder from which it can go on."""
+"""A bifurcation diagram from start to finish, in a folder from which it can be resumed."""
 
 import math
 import time
@@ -14,22 +14,23 @@ from aggsim.problem.assembly import input_digest, input_files
 from aggsim.problem.resources import require_memory
 from aggsim.signals import uninterrupted
 from aggsim.storage.layout import NO_VERDICT
+from aggsim.studies.accuracy.tolerance import Announce
 from aggsim.studies.folder import StudyFolder, fingerprint
+from aggsim.studies.newton import NewtonFailure
 from aggsim.studies.steady.branches import checkpoint
 from aggsim.studies.steady.branches import folder as files
-from aggsim.studies.steady.branches.checking import station_at
+from aggsim.studies.steady.branches.checking import measure_point
 from aggsim.studies.steady.branches.continuation import Continuation
 from aggsim.studies.steady.branches.diagram import Diagram
-from aggsim.studies.steady.branches.family import Family
-from aggsim.studies.steady.branches.report import doubts_of, report_of
-from aggsim.studies.steady.newton import NotFound
+from aggsim.studies.steady.branches.family import EquationFamily
+from aggsim.studies.steady.branches.report import diagram_report, diagram_warnings
 from aggsim.studies.steady.search import search
-from aggsim.studies.steady.study import Tell, write_states
+from aggsim.studies.steady.study import write_states
 
 # A large domain has hundreds of branches, and a picture can show about so many.
-BRANCHES = 20
+DEFAULT_MAX_BRANCHES = 20
 # The folder is brought up to date this often, in seconds, which bounds the work that a kill loses.
-SAVE_SECONDS = 20.0
+CHECKPOINT_SECONDS = 20.0
 
 
 def read_range(spec: Spec, text: str) -> tuple[str, float, float]:
@@ -50,12 +51,12 @@ def make_diagram(
     folder: Path,
     force: bool = False,
     branches: int | None = None,
-    tell: Tell | None = None,
+    announce: Announce = lambda _: None,
     draw: Callable[[Path], object] | None = None,
 ) -> dict[str, Any]:
-    """Follow at most so many `branches` into a folder, or go on there, and return the report.
+    """Follow at most so many `branches` into a folder, or resume there, and return the report.
 
-    `tell` hears how far the work has come. An interruption leaves the folder ready to go on.
+    `announce` receives progress messages. An interruption leaves the folder ready to resume.
     `draw` saves a picture of the folder's diagram at the path that it is given.
     """
     key, start, end = vary
@@ -67,9 +68,10 @@ def make_diagram(
     require_memory(spec, spec.mesh)
     with StudyFolder.open(folder, files.LAYOUT, force) as output:
         with engine_settings():
-            work = _Work(spec, Family(spec, key, start, end), output, tell or (lambda _: None))
-            spec.release_warnings(work.family.rebinding.notes)
-            report = work.finish(branches or BRANCHES)
+            family = EquationFamily(spec, key, start, end)
+            spec.release_warnings(family.problem.notes)
+            run = _DiagramRun(spec, family, output)
+            report = run.complete(branches or DEFAULT_MAX_BRANCHES, announce)
         if draw:
             draw(output.draft / files.PICTURE)
             output.commit()
@@ -78,32 +80,21 @@ def make_diagram(
     return report
 
 
-class _Work:
-    """A diagram and its folder."""
+class _DiagramRun:
+    """The computation of one diagram, which is saved into its folder as it goes."""
 
-    def __init__(self, spec: Spec, family: Family, folder: StudyFolder, tell: Tell) -> None:
-        self._spec, self.family, self._folder, self._tell = spec, family, folder, tell
-        self._continuation = Continuation(family)
-        ends = [family.equation(share).spec for share in (0.0, 1.0)]
-        parts = [family.key, *(one.as_yaml() for one in ends), input_digest(spec)]
-        self._experiment = fingerprint(parts)
-        self._written = 0  # the number of branches whose files are final
+    def __init__(self, spec: Spec, family: EquationFamily, folder: StudyFolder) -> None:
+        self._spec, self._family, self._folder = spec, family, folder
+        ends = [family.equation(fraction).spec.as_yaml() for fraction in (0.0, 1.0)]
+        self._fingerprint = fingerprint([family.key, *ends, input_digest(spec)])
+        self._final_files = 0  # the number of branches whose files need no more writing
 
-    def first(self) -> Diagram:
-        """Return the diagram with the steady state at START, or raise RunError if there is none."""
-        try:
-            return self._continuation.begin(search(self.family.equation(0.0), self._tell))
-        except NotFound as cause:
-            where = f"{self.family.key} = {self.family.value(0):.6g}"
-            message = f"no steady state to start from at {where}: {cause}"
-            raise RunError(self._spec.document.describe((), message)) from None
-
-    def finish(self, most: int) -> dict[str, Any]:
+    def complete(self, max_branches: int, announce: Announce) -> dict[str, Any]:
         """Resume the folder's diagram or start a new one, and return the report."""
-        folder = self._folder
+        family, folder, continuation = self._family, self._folder, Continuation(self._family)
         if folder.can_resume:
             earlier = files.read_report(folder.path)
-            if earlier["experiment"] != self._experiment:
+            if earlier["experiment"] != self._fingerprint:
                 cause = "it holds the diagram of another experiment or range; --force replaces it"
                 raise InputError(f"{folder.path}: {cause}")
             if earlier["finished"]:
@@ -111,17 +102,20 @@ class _Work:
             diagram = checkpoint.load(folder.path / files.CHECKPOINT)
         else:
             folder.start_afresh(input_files(self._spec))
-            diagram = self.first()
-        self.family.rescale(self.family.rho(diagram.branches[0].stations[0].point.place))
+            try:
+                diagram = continuation.begin(search(family.equation(0.0), announce))
+            except NewtonFailure as failure:
+                message = f"no steady state to start from at {family.describe(0)}: {failure}"
+                raise RunError(self._spec.document.describe((), message)) from None
+        family.set_min_scales(family.rho(diagram.branches[0].points[0].point.unknowns))
         saved = time.monotonic()
         try:
-            while not diagram.is_whole:
-                further = self._continuation.advance(diagram)
-                if len(further.branches) > max(most, len(diagram.branches)):
+            while not diagram.is_finished:
+                further = continuation.advance(diagram)
+                if len(further.branches) > max(max_branches, len(diagram.branches)):
                     break
-                diagram = further
-                self._tell(self._progress(diagram))
-                if time.monotonic() - saved > SAVE_SECONDS:
+                announce(self._describe_progress(diagram := further))
+                if time.monotonic() - saved > CHECKPOINT_SECONDS:
                     self._save(diagram)
                     saved = time.monotonic()
         except KeyboardInterrupt:
@@ -130,33 +124,32 @@ class _Work:
                 raise
         return self._save(diagram, is_last=True)
 
-    def _progress(self, diagram: Diagram) -> str:
-        value = self.family.value(diagram.branches[-1].stations[-1].point.share)
-        points = sum(len(branch.stations) for branch in diagram.branches)
-        where = f"branch {len(diagram.branches) - 1} at {self.family.key} = {value:.5g}"
-        return f"{where}; {points} points and {len(diagram.findings)} events so far"
+    def _describe_progress(self, diagram: Diagram) -> str:
+        value = self._family.value(diagram.branches[-1].points[-1].point.fraction)
+        points = sum(len(branch.points) for branch in diagram.branches)
+        where = f"branch {len(diagram.branches) - 1} at {self._family.key} = {value:.5g}"
+        return f"{where}; {points} points and {len(diagram.events)} events so far"
 
     def _save(self, diagram: Diagram, is_last: bool = False) -> dict[str, Any]:
         """Bring the folder up to date, and return the report."""
-        family, folder = self.family, self._folder
-        report = report_of(self._spec, family, diagram)
-        found = doubts_of(family, diagram, report) if is_last else ()
-        doubts = [[name, text] for name, text in found if name not in self._spec.keys.ignore]
-        names = dict.fromkeys([*self._spec.warned, *(name for name, _ in doubts)])
-        report |= {"experiment": self._experiment, "warnings": list(names), "doubts": doubts}
+        family, folder = self._family, self._folder
+        report = diagram_report(self._spec, family, diagram)
+        found = diagram_warnings(family, diagram, report) if is_last else ()
+        warnings = [[name, text] for name, text in found if name not in self._spec.keys.ignore]
+        names = dict.fromkeys([*self._spec.warned, *(name for name, _ in warnings)])
+        report |= {"experiment": self._fingerprint, "warnings": list(names), "doubts": warnings}
         with uninterrupted():
             files.write_report(folder, report)
-            if diagram.is_whole:
+            if diagram.is_finished:
                 folder.remove(files.CHECKPOINT)
             else:
                 checkpoint.save(diagram, folder.draft / files.CHECKPOINT)
-            for index, branch in list(enumerate(diagram.branches))[self._written :]:
-                states = [
-                    one.state or station_at(family, one.point).state for one in branch.stations
-                ]
-                equation = family.equation(branch.stations[0].point.share)
+            for index in range(self._final_files, len(diagram.branches)):
+                points, _, end, _ = diagram.branches[index]
+                states = [p.snapshot or measure_point(family, p.point).snapshot for p in points]
+                equation = family.equation(points[0].point.fraction)
                 path = folder.draft / files.branch_file(index)
                 write_states(path, equation, [*filter(None, states)], NO_VERDICT)
-                self._written = index + bool(branch.end)
+                self._final_files = index + bool(end)
             folder.commit()
         return report

@@ -1,103 +1,113 @@
-"""The mirror images and shifts that leave an equation as it is, found by probing its rate."""
+"""The symmetries of a family of equations, and distances between states modulo those symmetries.
+
+Translations and reflections are symmetries if the terms declare so. No term can declare the rest,
+such as a swap of two species or an even potential, so those are tested at one generic state.
+"""
 
 import itertools
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aggsim.arrays import Array
-from aggsim.studies.steady.equation import Equation, is_same_rate
+from aggsim.engine.fourier.series import shifted_to_match
+from aggsim.species import Mixture
+from aggsim.studies.steady.branches.family import EquationFamily
+from aggsim.studies.steady.equation import SteadyEquation
+from aggsim.studies.steady.norms import means, rms
 
-# A ring with V or a habitat may repeat itself. Shifts by these shares of it are tried.
-_REPEATS = (2, 3, 4)
+# A potential or a habitat may repeat itself along a periodic axis. So many periods are tried.
+PERIOD_COUNTS = (2, 3, 4)
 
 
-class Symmetry(NamedTuple):
-    """A way to rearrange the densities. Axes are those of the array, the species first."""
+class DiscreteSymmetry(NamedTuple):
+    """A rearrangement of the species and the cells. Axes are those of the array, species first."""
 
     species: tuple[int, ...]  # in their new order
     axes: tuple[int, ...]  # in their new order
-    flipped: tuple[int, ...]
     shift: tuple[int, ...]  # in cells, along each axis of space
-    negates: bool  # the species that are signed
+    sign: int  # the factor on the species that are signed
+    reflected: tuple[int, ...]  # the axes that are reversed
 
-    def of(self, rho: Array, signed: NDArray[np.bool_]) -> Array:
+    def apply(self, rho: Array, species: Mixture) -> Array:
         """Return the image of some densities."""
-        image = np.flip(rho[list(self.species)].transpose(0, *self.axes), self.flipped)
+        image = np.flip(rho[list(self.species)].transpose(0, *self.axes), self.reflected)
         image = np.roll(image, self.shift, tuple(range(1, rho.ndim)))
-        image[signed] *= -1 if self.negates else 1
+        image[~species.is_density] *= self.sign
         return image
 
 
-class Symmetries:
-    """All that leave an equation as it is: a finite list, and the axes along which it can slide."""
-
-    def __init__(self, equation: Equation) -> None:
-        self._equation = equation
-        rho = equation.probes(1)[0]
-        rate = equation.rate(rho)
-        self._list = [
-            one
-            for one in self._candidates()
-            if is_same_rate(
-                one.of(rate, equation.signed), equation.rate(one.of(rho, equation.signed))
-            )
-        ]
-
-    def _candidates(self) -> Iterator[Symmetry]:
-        """Yield the symmetries of the grid, with and without a swap of two species."""
-        equation, model = self._equation, self._equation.model
-        space, count = range(1, model.mesh.dimension + 1), len(equation.initial)
-        orders = [tuple(range(count))]
-        for pair in itertools.combinations(range(count), 2):
-            swap = dict(zip(pair, pair[::-1], strict=True))
-            orders.append(tuple(swap.get(index, index) for index in range(count)))
-        kinds = list(zip(model.mesh.shape, model.mesh.periodic, strict=True))
-        axes = [p for p in itertools.permutations(space) if [kinds[i - 1] for i in p] == kinds]
-        flips = [part for size in (0, *space) for part in itertools.combinations(space, size)]
-        shifts = [
-            sorted({k * n // m for m in _REPEATS if n % m == 0 for k in range(m)} | {0})
-            if wraps and not equation.is_homogeneous(axis)
-            else [0]
-            for axis, (n, wraps) in enumerate(kinds)
-        ]
-        signs = [False, True] if equation.signed.any() else [False]
-        for parts in itertools.product(orders, axes, flips, itertools.product(*shifts), signs):
-            yield Symmetry(*parts)
-
-    def images(self, rho: Array) -> list[Array]:
-        """Return the images of some densities, themselves first, leaving sliding aside."""
-        return [one.of(rho, self._equation.signed) for one in self._list] or [rho]
-
-    def nearest_image(self, rho: Array, target: Array, sizes: Array) -> Array:
-        """Return the image of some densities that is nearest to others."""
-        images = [
-            _slid(image, target, sizes, [axis + 1 for axis in self._equation.sliding_axes(image)])
-            for image in self.images(rho)
-        ]
-        return min(images, key=lambda image: float(np.linalg.norm((image - target) / sizes)))
+def _candidates(equation: SteadyEquation) -> Iterator[DiscreteSymmetry]:
+    """Yield the identity, and the other symmetries of the mesh and swaps of two species."""
+    mesh, count = equation.mesh, len(equation.species)
+    space = range(1, mesh.dimension + 1)
+    swaps = [{}, *({a: b, b: a} for a, b in itertools.combinations(range(count), 2))]
+    orders = [tuple(swap.get(index, index) for index in range(count)) for swap in swaps]
+    kinds = list(zip(mesh.shape, mesh.periodic, strict=True))
+    axes = [p for p in itertools.permutations(space) if [kinds[i - 1] for i in p] == kinds]
+    shifts = [
+        sorted({k * n // m for m in PERIOD_COUNTS if n % m == 0 for k in range(m)} | {0})
+        if wraps and axis not in equation.invariant_axes
+        else [0]
+        for axis, (n, wraps) in enumerate(kinds)
+    ]
+    signs = [1] if equation.species.all_densities else [1, -1]
+    reflections = [part for size in (0, *space) for part in itertools.combinations(space, size)]
+    parts = itertools.product(orders, axes, itertools.product(*shifts), signs, reflections)
+    return itertools.starmap(DiscreteSymmetry, parts)
 
 
-def _slid(rho: Array, target: Array, sizes: Array, axes: list[int]) -> Array:
-    """Return densities shifted along some axes to where they overlap most with others."""
-    if not axes:
-        return rho
-    counts, rest = [rho.shape[axis] for axis in axes], tuple({*range(rho.ndim)} - {*axes})
-    waves = np.fft.fftn(rho, axes=axes)
-    overlap = (waves.conj() * np.fft.fftn(target, axes=axes) / sizes**2).sum(axis=rest)
-    overlap.flat[0] = 0
-    shift = np.array(np.unravel_index(np.fft.ifftn(overlap).real.argmax(), counts), float)
-    numbers = np.array(
-        np.meshgrid(*(2 * math.pi * np.fft.fftfreq(n) for n in counts), indexing="ij")
-    )
-    k = numbers.reshape(len(axes), -1)
-    # Newton's method finds the top between the cells. Along a stripe there is none, and no need.
-    for _ in range(3):
-        terms = overlap.ravel() * np.exp(1j * (shift @ k))
-        step = np.linalg.lstsq((k * terms.real) @ k.T, -k @ terms.imag, rcond=1e-9)[0]
-        shift += step.clip(-0.5, 0.5)
-    factors = np.expand_dims(np.exp(-1j * (shift @ k)).reshape(counts), rest)
-    return np.fft.ifftn(waves * factors, axes=axes).real
+class SymmetryGroup:
+    """A family's discrete symmetries and translations, under which states count as the same."""
+
+    def __init__(self, family: EquationFamily) -> None:
+        self._family, equation = family, family.generic
+        rho, species = equation.generic_state(), equation.species
+        rate, (identity, *others) = equation.rate(rho), _candidates(equation)
+
+        def is_symmetry(one: DiscreteSymmetry) -> bool:
+            if equation.system.is_mirror_symmetric and one._replace(reflected=()) == identity:
+                return True
+            of_image = equation.rate(one.apply(rho, species))
+            return equation.is_same_rate(one.apply(rate, species), of_image)
+
+        self._discrete = [identity, *filter(is_symmetry, others)]
+
+    def images(self, x: Array) -> list[Array]:
+        """Return the densities of some unknowns, and then their other discrete images."""
+        rho, species = self._family.rho(x), self._family.generic.species
+        return [one.apply(rho, species) for one in self._discrete]
+
+    def nearest_image(self, x: Array, target: Array) -> Array:
+        """Return the image of some unknowns, with any translation, that is nearest to a target."""
+        family, scales, images = self._family, self._family.scales(target), []
+        for rho in self.images(x):
+            axes = family.generic.translation_axes(rho, scales)
+            images.append(np.append(shifted_to_match(rho, family.rho(target), scales, axes), x[-1]))
+        return min(images, key=lambda image: family.distance(target, image))
+
+    def distance_lower_bound(self, first: Array, second: Array) -> float:
+        """Return a cheap lower bound on the distance between any images of two points."""
+        family, mesh = self._family, self._family.mesh
+        states = map(family.rho, (first, second))
+        one, other = (np.sort(rms(mesh, rho - means(mesh, rho)), None) for rho in states)
+        in_amplitude = np.sqrt(np.mean((one - other) ** 2)) / family.scales(first).max()
+        return float(np.hypot(in_amplitude, first[-1] - second[-1]))
+
+    def is_near(self, x: Array, others: Iterable[Array], radius: float) -> bool:
+        """Whether an image of some unknowns lies within a radius of any of some others."""
+        close = (y for y in others if self.distance_lower_bound(x, y) <= radius)
+        return any(self._family.distance(y, self.nearest_image(x, y)) <= radius for y in close)
+
+    def is_near_curve(self, x: Array, curve: Sequence[Array], radius: float) -> bool:
+        """Whether an image of some unknowns lies within a radius of the polygon through others."""
+        weights = self._family.weights(x)
+        for start, end in itertools.pairwise(curve):
+            chord = (end - start) * weights
+            if self.distance_lower_bound(x, start) <= np.linalg.norm(chord) + radius:
+                offset = (self.nearest_image(x, (start + end) / 2) - start) * weights
+                along = np.clip(offset @ chord / (chord @ chord + 1e-300), 0, 1)
+                if np.linalg.norm(offset - along * chord) <= radius:
+                    return True
+        return False
