@@ -60,18 +60,18 @@ class AggsimWarning(UserWarning):
         return f"{self.message} [{self.name}]" if self.name else self.message
 
 
-Listener = Callable[[AggsimWarning], None]
+WarningHandler = Callable[[AggsimWarning], None]
 # This thread's listeners, the innermost first.
-_listeners = contextvars.ContextVar[tuple[Listener, ...]]("listeners", default=())
+_listeners = contextvars.ContextVar[tuple[WarningHandler, ...]]("listeners", default=())
 
 
 def warn(name: str, message: str) -> None:
     """Give the user a warning, under one of the names in `WARNINGS`."""
     assert name in WARNINGS
-    pass_on(AggsimWarning(message, name))
+    forward_warning(AggsimWarning(message, name))
 
 
-def pass_on(note: AggsimWarning) -> None:
+def forward_warning(note: AggsimWarning) -> None:
     """Send a warning to the innermost listener, or if there is none to Python's `warnings`."""
     if listeners := _listeners.get():
         with _only_listeners(listeners[1:]):
@@ -89,7 +89,7 @@ def _level_of_caller() -> int:
     return next((n for n, name in enumerate(names, 1) if name.split(".")[0] not in inner), 1)
 
 
-def listening(listener: Listener) -> contextlib.AbstractContextManager[None]:
+def capturing_warnings(listener: WarningHandler) -> contextlib.AbstractContextManager[None]:
     """Send this thread's warnings to a listener, which may pass them on to the one outside it.
 
     `warnings.catch_warnings` cannot be kept to one thread.
@@ -98,7 +98,7 @@ def listening(listener: Listener) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def _only_listeners(listeners: tuple[Listener, ...]) -> Iterator[None]:
+def _only_listeners(listeners: tuple[WarningHandler, ...]) -> Iterator[None]:
     """Replace this thread's listeners for the length of a block."""
     token = _listeners.set(listeners)
     try:
@@ -117,4 +117,4 @@ def warn_once_each(notes: Iterable[AggsimWarning], listed_in: str = "") -> None:
         kinds.setdefault(re.sub(r"[-+.e]*[0-9]+", "", str(note)), []).append(note)
     for first, *others in kinds.values():
         more = f" (and {len(others)} more like it; see {listed_in})" if others and listed_in else ""
-        pass_on(AggsimWarning(first.message + more, first.name) if more else first)
+        forward_warning(AggsimWarning(first.message + more, first.name) if more else first)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from aggsim.arrays import Array, Mask
-from aggsim.names import SIZE, TOTAL
+from aggsim.names import L1_NORM_COLUMN, TOTAL
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Species:
     @property
     def norm_column(self) -> str:
         """The history's column for its L1 norm ∫|ρ|, which for a density is the mass."""
-        return self.column("mass" if self.is_density else SIZE)
+        return self.column("mass" if self.is_density else L1_NORM_COLUMN)
 
     def column(self, quantity: str) -> str:
         """Return the name of the history's column for one of this species' quantities."""

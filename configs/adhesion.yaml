@@ -1,5 +1,5 @@
-# Cells stick together, fill space and divide (Jewell, Krause, Maini and Gaffney). The even state
-# is unstable, and ripples with two waves along each axis grow at a rate of about 23.
+# Cells stick together, fill space and divide (Jewell, Krause, Maini and Gaffney). The uniform state
+# is unstable, and the modes with two periods along each axis grow at a rate of about 23.
 title: Adhesion patterns with growth
 potential: -500*exp(-r/0.3)/(2*pi)
 mobility: 1 - rho

@@ -1,5 +1,5 @@
-# Individuals compete with all others within a distance of 1. Below D = 0.01118 the even state is
-# unstable, and the population breaks into seven clumps. Ripples of that kind grow at 0.1775.
+# Individuals compete with all others within a distance of 1. Below D = 0.01118 the uniform state is
+# unstable, and the population breaks into seven clumps. That mode grows at 0.1775.
 title: Nonlocal Fisher-KPP
 fields:
   crowd: convolve(0.5*(abs(x) < 1), rho)

@@ -1,5 +1,5 @@
 # Agents move towards the opinions within R of their own, and change their minds at random.
-# Of the ripples in the nearly even start, those about 2.5 R long grow into clusters.
+# Of the modes in the nearly uniform initial data, those about 2.5 R long grow into clusters.
 title: Noisy bounded-confidence opinions on a circle
 parameters: {R: 0.1}
 potential: min(r, R)^2/2

@@ -10,7 +10,7 @@ from aggsim.config.loading import load_document, with_changes, with_settings
 from aggsim.errors import InputError, RunError
 from aggsim.storage.result import Result
 from aggsim.studies.fitting import study
-from aggsim.studies.fitting.columns import Picked, read_columns_option
+from aggsim.studies.fitting.columns import PickedColumns, read_columns_option
 from aggsim.studies.fitting.free import read_free
 from aggsim.workers import Workers
 
@@ -66,7 +66,7 @@ def _save_picture(found: study.Fit, path: Path) -> None:
         canvas.save(draw_fit(found), path)
 
 
-def _as_columns(columns: Any) -> Picked:
+def _as_columns(columns: Any) -> PickedColumns:
     """Return the argument `columns` as a list of titles for each quantity."""
     if isinstance(columns, str):
         return read_columns_option([columns])

@@ -25,6 +25,6 @@ def analyse_stability(
     if isinstance(critical, str):
         critical = analysis.read_range(spec, critical)
     search = None if critical is None else as_key_range(critical, "critical")
-    found = analysis.analyse(spec, may_circle=bool(search))
+    found = analysis.analyse(spec, allow_oscillation=bool(search))
     threshold = {"critical": analysis.critical(spec.document, *search)} if search else {}
     return found, found.as_dict() | threshold

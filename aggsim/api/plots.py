@@ -35,9 +35,9 @@ def plot(
     those axes, and returns their figure.
     """
     from aggsim.plotting import canvas, figures
-    from aggsim.plotting.request import DIMENSIONS, HISTORIES, PlotRequest
+    from aggsim.plotting.request import DIMENSIONS_BY_KIND, HISTORY_KINDS, PlotRequest
 
-    kinds = [*DIMENSIONS, *HISTORIES]
+    kinds = [*DIMENSIONS_BY_KIND, *HISTORY_KINDS]
     if kind is not None and kind not in kinds:
         raise InputError(f"kind: {kind!r} is no kind of plot; choose from {', '.join(kinds)}")
     kind = kind or ("overview" if ax is None else "density")

@@ -15,7 +15,7 @@ from aggsim.studies.formats import json_text
 from aggsim.studies.sweep.plan import plan_sweep
 from aggsim.studies.sweep.record import make_record
 from aggsim.studies.sweep.running import run_sweep
-from aggsim.studies.sweep.summary import Report, summary_row
+from aggsim.studies.sweep.summary import RunReport, summary_row
 from aggsim.studies.sweep.values import as_numbers, checked_variations, read_list, read_variations
 from aggsim.workers import Workers
 
@@ -40,7 +40,7 @@ def sweep(
     rows of summary.csv. A run that fails has the `status` "failed", and None for its numbers.
     """
 
-    def draw(folder: Path, reports: list[Report]) -> None:
+    def draw(folder: Path, reports: list[RunReport]) -> None:
         from aggsim.plotting.studies.sweep import save_summary
 
         save_summary(folder, record, reports)

@@ -81,7 +81,7 @@ def command(
         from aggsim.plotting import canvas
         from aggsim.plotting.studies.convergence import draw_convergence
 
-        canvas.require_picture(plot)
+        canvas.require_picture_path(plot)
     with progress_bar(shows_progress()) as progress:
         study = run_study(spec, Workers(jobs, scheduler, threads), progress)
     suffix = output.suffix.lower() if output else ""

@@ -50,9 +50,11 @@ def command(files: tuple[Path, ...], output: Path | None, show: bool, **choices:
     request = PlotRequest(files, **choices)
     path = output or request.default_path()
     if output:
-        canvas.require_picture(path, canvas.PICTURES + (() if request.folders else movies.MOVIES))
+        canvas.require_picture_path(
+            path, canvas.PICTURE_SUFFIXES + (() if request.folders else movies.MOVIE_SUFFIXES)
+        )
     with canvas.styled():
-        if path.suffix.lower() in movies.MOVIES:
+        if path.suffix.lower() in movies.MOVIE_SUFFIXES:
             if show:
                 raise InputError(f"{path}: --show opens pictures, not movies")
             with progress_bar(shows_progress()) as advance:

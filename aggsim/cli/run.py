@@ -89,10 +89,10 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     """Validate a run without making it, and print its grid, scheme, steps, memory and disk."""
     from aggsim.problem import resources
     from aggsim.simulation import Simulation, check_output
-    from aggsim.studies.accuracy.tolerance import first_grid
+    from aggsim.studies.accuracy.tolerance import first_mesh
 
     check_output(spec, path, may_exist=True)
-    first = first_grid(spec) if spec.keys.tolerance else None
+    first = first_mesh(spec) if spec.keys.tolerance else None
     simulation = Simulation(spec, 1, first)
     spec, mesh, steps = simulation.spec, simulation.mesh, simulation.expected_steps
     particles, stepper = simulation.particle_count, simulation.stepper

@@ -54,7 +54,7 @@ def command(
         from aggsim.plotting import canvas
         from aggsim.plotting.studies.stability import draw_dispersion
 
-        canvas.require_picture(plot)
+        canvas.require_picture_path(plot)
     found, report = analyse_stability(spec, critical)
     lines = _describe(found, spec.mesh)
     if critical:

@@ -30,9 +30,9 @@ from aggsim.equation.cache import NO_CACHE, BuildCache
 from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
-from aggsim.errors import AggsimWarning, InputError, listening, warn
+from aggsim.errors import AggsimWarning, InputError, capturing_warnings, warn
 from aggsim.formula import Formula, FormulaError
-from aggsim.formula.convolutions import Nonlocal
+from aggsim.formula.convolutions import NonlocalTerm
 from aggsim.mesh import Mesh
 from aggsim.names import BOUNDARY, FIELDS, POTENTIAL, Key
 from aggsim.species import Mixture, Species
@@ -90,12 +90,12 @@ class Spec:
 
     def warn(self, name: str, key: Key, cause: str) -> None:
         """Warn about a key, unless the experiment ignores warnings of this name."""
-        with self.listening():
+        with self.capturing_warnings():
             warn(name, self.document.describe(key, cause))
 
-    def listening(self) -> contextlib.AbstractContextManager[None]:
+    def capturing_warnings(self) -> contextlib.AbstractContextManager[None]:
         """Return a context in which all warnings count as this experiment's, and obey `ignore`."""
-        return listening(self._log.add)
+        return capturing_warnings(self._log.add)
 
     def holding_warnings(self) -> contextlib.AbstractContextManager[list[AggsimWarning]]:
         """Hold warnings back in the list that is yielded, for `release_warnings` or to drop."""
@@ -131,7 +131,7 @@ class Spec:
         return [kind(self, mesh, cache) for kind in TERMS if kind in acting]
 
     @cached_property
-    def acting_parts(self) -> dict[str, Nonlocal]:
+    def acting_parts(self) -> dict[str, NonlocalTerm]:
         """The nonlocal parts of the fields that some term uses, by the names that formulas have."""
         users = [term for term in self.terms if term.name != FIELDS and self.fields.parts]
         return self.fields.parts_in(f for term in users for row in term.formulas for f in row)

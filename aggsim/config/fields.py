@@ -7,7 +7,7 @@ from aggsim.config.document import Document
 from aggsim.config.parameters import variable_name_error
 from aggsim.config.schema import Experiment
 from aggsim.formula import Formula, FormulaError, names_in
-from aggsim.formula.convolutions import ELLIPTIC, Nonlocal, parse_field
+from aggsim.formula.convolutions import ELLIPTIC, NonlocalTerm, parse_field
 from aggsim.formula.reductions import INTEGRAL
 from aggsim.formula.tokens import MAX_LENGTH
 from aggsim.names import FIELDS, TOTAL, Key
@@ -24,7 +24,7 @@ class FieldDefinitions:
     def __init__(self, keys: Experiment, space: list[str], document: Document) -> None:
         """Check and parse the fields. `space` holds the variables of position."""
         self.formulas: dict[str, Formula] = {}
-        self.parts: dict[str, Nonlocal] = {}  # each may use those before it
+        self.parts: dict[str, NonlocalTerm] = {}  # each may use those before it
         self.keys: dict[str, Key] = {}  # where each part is first written
         self._parameters, self._document = keys.parameters, document
         self._variables = [*(keys.species or ()), TOTAL, *space, "t"]
@@ -40,10 +40,10 @@ class FieldDefinitions:
                 self.formulas[name] = self._parse(key, given)
                 continue
             source = self._parse((*key, "source"), given.source)
-            part = Nonlocal(ELLIPTIC, source, None, given.diffusion, given.decay)
+            part = NonlocalTerm(ELLIPTIC, source, None, given.diffusion, given.decay)
             self.formulas[name] = Formula((self._name_of(part, key),))
 
-    def parts_in(self, formulas: Iterable[Formula]) -> dict[str, Nonlocal]:
+    def parts_in(self, formulas: Iterable[Formula]) -> dict[str, NonlocalTerm]:
         """Return the parts that some formulas need, directly or through other parts."""
         needed = set[str]().union(*(formula.variables for formula in formulas))
         for name, part in reversed(self.parts.items()):
@@ -73,7 +73,7 @@ class FieldDefinitions:
             raise self._document.error(key, "it is too long with the fields in it spelled out")
         return formula
 
-    def _name_of(self, part: Nonlocal, key: Key) -> str:
+    def _name_of(self, part: NonlocalTerm, key: Key) -> str:
         """Return the name of a part, which is added unless an equal one is known."""
         part = part._replace(operand=part.operand.substituted(self.formulas))
         name = next((name for name, known in self.parts.items() if known == part), None)

@@ -7,7 +7,7 @@ from aggsim.config.document import NAME_RULE, Document
 from aggsim.config.fields import FieldDefinitions
 from aggsim.equation.terms import TERMS
 from aggsim.formula import RESERVED, FormulaError
-from aggsim.formula.reductions import Reduced, parse_reduced
+from aggsim.formula.reductions import ScalarFormula, parse_scalar_formula
 from aggsim.formula.tokens import NAME
 from aggsim.names import TOTAL
 
@@ -28,7 +28,7 @@ _SUMMARY = (
 
 def read_measures(
     keys: schema.Experiment, space: list[str], named: FieldDefinitions, document: Document
-) -> dict[str, Reduced]:
+) -> dict[str, ScalarFormula]:
     """Check the names of the measures, and return their parsed formulas by name.
 
     Each may use those before it, unless the name already means something in a formula. `space`
@@ -46,7 +46,7 @@ def read_measures(
             place = "the history" if name in history else "a sweep's summary.csv"
             raise document.error(key, f"{place} uses this name itself; choose another")
         try:
-            measures[name] = parse_reduced(text, keys.parameters, fields, numbers)
+            measures[name] = parse_scalar_formula(text, keys.parameters, fields, numbers)
         except FormulaError as error:
             raise document.error(key, str(error)) from None
         if name not in RESERVED and name not in fields:

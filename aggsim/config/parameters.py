@@ -7,7 +7,7 @@ from typing import Any
 
 from aggsim.config.document import NAME_RULE, Document
 from aggsim.config.values import to_number, to_text
-from aggsim.formula import RESERVED, names_in, why_reserved
+from aggsim.formula import RESERVED, names_in, reserved_name_message
 from aggsim.formula.tokens import NAME
 from aggsim.names import TOTAL
 
@@ -23,7 +23,7 @@ def resolve_parameters(document: Document) -> dict[str, float]:
             if not re.fullmatch(NAME, name):
                 raise ValueError(NAME_RULE)
             if name in RESERVED or name.lower() in ("and", "or"):
-                raise ValueError(why_reserved(name))
+                raise ValueError(reserved_name_message(name))
             needs[name] = names_in(to_text(value)) & given.keys()
         for name in graphlib.TopologicalSorter(needs).static_order():
             numbers[name] = to_number(given[name], numbers)
@@ -44,7 +44,7 @@ def variable_name_error(name: str, parameters: Collection[str]) -> str | None:
         return "a parameter has this name; choose another"
     # `u` is a variable in `nonlinearity` alone, and a common name for a species or a velocity.
     is_reserved = name in RESERVED - {"u"} or name.lower() in (TOTAL, "and", "or")
-    return why_reserved(name) if is_reserved else None
+    return reserved_name_message(name) if is_reserved else None
 
 
 def mentions(tree: Any, name: str) -> bool:

@@ -29,8 +29,8 @@ from aggsim.config.values import (
     Text,
     Widths,
 )
-from aggsim.datafiles.cell_values import Stored, read_values
-from aggsim.datafiles.picks import ALTERNATIVES, Picks
+from aggsim.datafiles.cell_values import PackedValues, read_values
+from aggsim.datafiles.picks import EXCLUSIVE_QUANTITIES, Picks
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.boundary import BoundaryKey
 from aggsim.equation.terms.diffusion import DiffusionKey
@@ -71,7 +71,7 @@ def _capital_w(value: Any) -> Any:
 def _picks(columns: Section | None, time: float | None, axes: str | None = None) -> Picks:
     """Return what the keys `columns`, `time` and `axes` pick from a data file."""
     chosen = columns.model_dump(exclude_none=True) if columns else {}
-    for both in ALTERNATIVES:
+    for both in EXCLUSIVE_QUANTITIES:
         if both <= chosen.keys():
             raise ValueError(f"give only one of {' and '.join(sorted(both))} in columns")
     return Picks(chosen, time, axes)
@@ -87,7 +87,7 @@ def _axes(value: Any) -> str:
     return axes
 
 
-def _cell_values(value: Any, _handler: Any, info: ValidationInfo) -> Stored:
+def _cell_values(value: Any, _handler: Any, info: ValidationInfo) -> PackedValues:
     """Read the key `values`, whose numbers may be formulas in the parameters."""
     return read_values(value, lambda item: values.to_number(item, info.context or {}))
 
@@ -317,6 +317,3 @@ class SpeciesSection(_TermKeys):
     signed: Annotated[bool, BeforeValidator(values.truth)] | None = key(
         "Whether the values may be negative, like a voltage.", None
     )
-
-
-Term = InitialTermSection

@@ -86,9 +86,6 @@ class SpeciesSpec:
                 yield index, (*key, name), given[name]
 
 
-Species = SpeciesSpec
-
-
 def read_species(keys: schema.Experiment, document: Document) -> list[SpeciesSpec]:
     """Check the species of an experiment and return them. Without names there is one, rho."""
     named = keys.species or {}

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Collection, Iterator
 
-from aggsim.errors import AggsimWarning, pass_on
+from aggsim.errors import AggsimWarning, forward_warning
 
 
 class WarningLog:
@@ -19,7 +19,7 @@ class WarningLog:
         for warning in warnings:
             if warning.name not in self._ignored:
                 self.names[warning.name] = None
-                (pass_on if self.collected is None else self.collected.append)(warning)
+                (forward_warning if self.collected is None else self.collected.append)(warning)
 
     @contextlib.contextmanager
     def collecting(self) -> Iterator[list[AggsimWarning]]:

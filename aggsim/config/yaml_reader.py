@@ -8,7 +8,7 @@ import yaml
 
 from aggsim.config.document import MAX_NESTING, MAX_VALUES, Document, dotted, split_key
 from aggsim.datafiles.text import STANDARD_INPUT, read_text
-from aggsim.errors import InputError, listening
+from aggsim.errors import InputError, capturing_warnings
 from aggsim.names import Key
 
 # The largest experiment file that is read.
@@ -28,7 +28,7 @@ def read_document(path: Path) -> Document:
     """Read an experiment's file, or standard input for "-", without checking its keys."""
     name, stem = ("standard input", "experiment") if path == STANDARD_INPUT else (path, path.stem)
     document = Document(str(name), stem, path.absolute().parent)
-    with listening(document.notes.append):
+    with capturing_warnings(document.notes.append):
         text = read_text(path, MAX_MEGABYTES)
     for number, line in enumerate(text.split("\n"), start=1):
         if re.match(r" *\t\s*[^#\s]", line):

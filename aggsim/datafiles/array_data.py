@@ -32,7 +32,7 @@ def read_array_data(path: Path, file: ArrayFile, mesh: Mesh, picks: Picks) -> Co
     times = {"t": found["t"]} if "t" in found else {}
     given = [axis for axis in "xyz" if axis in found]
     if not given:
-        arrays = [one for one in file.large if one not in times.values()] or file.variables
+        arrays = [one for one in file.numeric_arrays if one not in times.values()] or file.variables
         if "rho" in found or len(arrays) == 1:
             return load_oriented(path, found.get("rho") or arrays[0], times, mesh, picks)
     elif set(space) <= set(given):

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.datafiles.header import canonical
-from aggsim.datafiles.picks import Picks, as_position, at_time, listed, matches
+from aggsim.datafiles.header import canonical_name
+from aggsim.datafiles.picks import Picks, column_index, join_abridged, matching_indices, time_mask
 from aggsim.datafiles.stored_arrays import FileArray, list_arrays
 from aggsim.errors import InputError
 
@@ -27,28 +27,28 @@ class ArrayFile:
         self._picks, self.variables, names = picks, list_arrays(path), picks.names
         is_found = all(map(self._matching, names)) if names else self._has_any(usual_names)
         if not is_found and any(one.fields for one in self.variables):
-            plain, is_alone = self.variables, len(self.large) == 1 and not names
+            plain, is_alone = self.variables, len(self.numeric_arrays) == 1 and not names
             self.variables = [v for one in plain for v in (one.fields() if one.fields else [one])]
             if is_alone and not self._has_any(usual_names[:1]):
                 self.variables = plain  # the only array, beside a struct of parameters
 
     @property
-    def large(self) -> list[FileArray]:
+    def numeric_arrays(self) -> list[FileArray]:
         """The arrays of numbers that have more than one value."""
         return [one for one in self.variables if one.size > 1 and not one.fault]
 
     def describe(self) -> str:
         """Return as text what the file holds, and what is wrong with it if nothing is an array."""
         faulty = [f"{one.name or 'it'} {one.fault}" for one in self.variables if one.fault]
-        if faulty and not self.large:
+        if faulty and not self.numeric_arrays:
             return "; ".join(faulty[:3])
         names = [one.name or f"one array of shape {one.shape}" for one in self.variables]
-        return "; ".join([f"it holds {listed(names) or 'no arrays'}", *faulty[:1]])
+        return "; ".join([f"it holds {join_abridged(names) or 'no arrays'}", *faulty[:1]])
 
     def find(self, quantities: Sequence[str]) -> dict[str, FileArray]:
         """Return the arrays that are picked, and those named after the other quantities."""
         found = {name: self._picked(name) for name in self._picks.columns}
-        for name in self._picks.left_open([*quantities, *["t"] * self._picks.is_timed]):
+        for name in self._picks.not_picked([*quantities, *["t"] * self._picks.is_timed]):
             taken = [one.name for one in found.values()]
             candidates = [one for one in self._named(name) if one.name not in taken]
             if one := _choose_candidate(name, candidates):
@@ -64,19 +64,19 @@ class ArrayFile:
     def _named(self, quantity: str) -> list[FileArray]:
         """Return the variables that have a quantity's name or another word for it, but no text."""
         labels = ("t", "time") if quantity == "t" else (quantity.lower(),)
-        named = [one for one in self.variables if canonical(one.last_name) in labels]
+        named = [one for one in self.variables if canonical_name(one.last_name) in labels]
         return [one for one in named if " text," not in one.fault]
 
     def _matching(self, choice: str) -> list[FileArray]:
         """Return the variables that a picked name matches, in full or without their struct's."""
-        found = matches(choice, [one.name for one in self.variables])
-        found = found or matches(choice, [one.last_name for one in self.variables])
+        found = matching_indices(choice, [one.name for one in self.variables])
+        found = found or matching_indices(choice, [one.last_name for one in self.variables])
         return [self.variables[index] for index in found]
 
     def _picked(self, quantity: str) -> FileArray:
         """Return the variable, or the column of a lone matrix, that is picked for a quantity."""
-        choice, arrays = self._picks.columns[quantity], self.large
-        found, position = self._matching(choice), as_position(choice)
+        choice, arrays = self._picks.columns[quantity], self.numeric_arrays
+        found, position = self._matching(choice), column_index(choice)
         if position is not None and not found:
             is_table = len(arrays) == 1 and len(arrays[0].shape) == 2
             if is_table and list(self._picks.columns) != ["rho"]:
@@ -134,7 +134,7 @@ def as_columns(arrays: Mapping[str, FileArray], picks: Picks) -> dict[str, Array
         raise InputError(f"the shapes do not fit together: {shapes}")
     columns = {name: one.load().ravel() for name, one in others.items()}
     if times:
-        wanted = at_time(require_finite("t", times.load().ravel()), picks.time)
+        wanted = time_mask(require_finite("t", times.load().ravel()), picks.time)
         columns = {name: c[np.broadcast_to(wanted, c.shape)] for name, c in columns.items()}
     return {name: require_finite(name, column) for name, column in columns.items()}
 

@@ -19,10 +19,10 @@ MAX_LISTED_VALUES = 1024
 # Doubles in a fixed byte order, so that a stored experiment means the same on any machine.
 _PACKED_TYPE = "<f8"
 
-Stored = list[Any] | dict[str, Any]
+PackedValues = list[Any] | dict[str, Any]
 
 
-def pack(array: NDArray[Any]) -> Stored:
+def pack(array: NDArray[Any]) -> PackedValues:
     """Return an array as nested lists, or if it is large in base64. No digit is lost."""
     numbers = np.ma.filled(array.astype(_PACKED_TYPE), np.nan)
     if numbers.size <= MAX_LISTED_VALUES:
@@ -30,7 +30,7 @@ def pack(array: NDArray[Any]) -> Stored:
     return {"shape": list(numbers.shape), "base64": base64.b64encode(numbers.tobytes()).decode()}
 
 
-def unpack(stored: Stored) -> Array:
+def unpack(stored: PackedValues) -> Array:
     """Return the array that nested lists or a mapping `{shape, base64}` stand for."""
     if isinstance(stored, list):
         return np.array(stored, float)
@@ -38,7 +38,7 @@ def unpack(stored: Stored) -> Array:
     return np.frombuffer(data, _PACKED_TYPE).reshape([int(n) for n in stored["shape"]])
 
 
-def read_values(value: Any, to_number: Callable[[Any], float]) -> Stored:
+def read_values(value: Any, to_number: Callable[[Any], float]) -> PackedValues:
     """Check the value of the key `values`, and return it in its stored form."""
     if isinstance(value, dict) and value.keys() == {"shape", "base64"}:
         try:

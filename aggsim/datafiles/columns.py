@@ -10,14 +10,14 @@ from aggsim.arrays import Array, Mask
 from aggsim.datafiles.header import (
     NUMBER,
     Row,
-    canonical,
+    canonical_name,
     is_word,
     labels_of,
     split_header,
     titles_of,
 )
 from aggsim.datafiles.picked_columns import TableLayout
-from aggsim.datafiles.picks import NO_PICKS, Picks, at_time, listed
+from aggsim.datafiles.picks import NO_PICKS, Picks, join_abridged, time_mask
 from aggsim.datafiles.rows import HEAD_LINES, Lines, Rows
 from aggsim.errors import InputError, warn
 
@@ -92,7 +92,7 @@ class TextTable:
             at = {indices[name]: name for name in quantities}
             return self._rows.columns([at.get(index, "") for index in range(self.width)], wanted)
 
-        wanted = at_time(read(["t"])["t"], picks.time) if picks.is_timed else None
+        wanted = time_mask(read(["t"])["t"], picks.time) if picks.is_timed else None
         return read([name for name in indices if name != "t"], wanted)
 
     def _expected(self) -> str:
@@ -127,7 +127,7 @@ class TextTable:
             if len(kinds) < 3:  # enough examples for the warning
                 kinds[" ".join(words)] = None
         if len(kinds) > 1:
-            cause = f"not using the words that end its rows, such as {listed(list(kinds))}"
+            cause = f"not using the words that end its rows, such as {join_abridged(list(kinds))}"
             warn("unused-column", f"{self._path}: {cause}")
         return names + [""] * flags
 
@@ -192,7 +192,7 @@ class TextTable:
             like_header = len(labels) == len(first) > 1 and all(map(str.isidentifier, labels))
             if like_header and own != " ":
                 return self._names_from_header((line, labels))
-            words = set(map(canonical, re.findall(r"[^\W\d_]+", comment)))
+            words = set(map(canonical_name, re.findall(r"[^\W\d_]+", comment)))
             if (like_header and delimiter in " \t") or words & {*self._instead.values()}:
                 self._lines.warn(line, f"whatever this says, {reading}")
                 return names
@@ -217,7 +217,7 @@ class TextTable:
         if "rho" in labels:  # an export, in which each species follows their sum
             unused = [label for label in unused if not label.startswith("rho_")]
         if unused:
-            cause = f"not using {listed(list(map(repr, unused)))}; {self._expected()}"
+            cause = f"not using {join_abridged(list(map(repr, unused)))}; {self._expected()}"
             if {"t", "time"} & {*unused}:
                 cause += "; `time` picks the rows of one time"
             self._lines.warn(line, f"{cause}; `columns` picks others", "unused-column")

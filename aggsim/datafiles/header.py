@@ -20,7 +20,7 @@ Line = tuple[int, str]  # its number, and its text
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
-def canonical(label: str) -> str:
+def canonical_name(label: str) -> str:
     """Return the name under which aggsim knows a column or an array, in lower case."""
     return _SYNONYMS.get(label.lower(), label.lower())
 
@@ -111,7 +111,7 @@ def labels_of(line: str, delimiter: str) -> tuple[list[str], str]:
     text = _COMMENT_MARK.sub("", line) if is_comment(line) else line
     bare = UNIT.sub("", text)
     own = next((mark for mark in delimiter.strip(" ") + ";,\t|" if mark in bare.strip(" ")), " ")
-    labels = [canonical(cell.lstrip("# ")) for cell in split_cells(bare, own)]
+    labels = [canonical_name(cell.lstrip("# ")) for cell in split_cells(bare, own)]
     labels = ["" if re.fullmatch(r"unnamed: \d+", label) else label for label in labels]
     named = list(filter(None, labels))
     if len(set(named)) < len(named):  # as in "x, x (px)": the exact name counts
@@ -157,14 +157,14 @@ def split_header(
             if not (comment and certain and not all(hits)):
                 header, start, certain = (number, labels), number + 1, not comment or all(hits)
         elif header is None and not comment and not _looks_like_data(cells):
-            unnamed = (number, [canonical(cell) for cell in cells])
+            unnamed = (number, [canonical_name(cell) for cell in cells])
             start = number + 1
     else:
         # No row is numbers alone, as beside a column of names, so rows were mistaken for titles.
         rows = [(n, split_cells(line, delimiter)) for n, line in lines if not is_comment(line)]
         words = (row for row in rows if len(row[1]) == width and all(map(is_word, row[1])))
         if header is None and width > 1 and (found := next(words, None)):
-            header, start = (found[0], list(map(canonical, found[1]))), found[0] + 1
+            header, start = (found[0], list(map(canonical_name, found[1]))), found[0] + 1
     return header, comments, start
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.datafiles.arrays import require_finite
-from aggsim.datafiles.picks import Picks, at_time
+from aggsim.datafiles.picks import Picks, time_mask
 from aggsim.datafiles.stored_arrays import FileArray
 from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
@@ -32,7 +32,7 @@ def load_oriented(
     space = "xyz"[: mesh.dimension]
     lengths = dict(zip(space, mesh.cells, strict=True)) | {n: v.size for n, v in vectors.items()}
     times = vectors.get("t")
-    wanted = at_time(require_finite("t", times.load()), picks.time) if times else None
+    wanted = time_mask(require_finite("t", times.load()), picks.time) if times else None
     if wanted is not None and wanted.sum() > 1:
         raise InputError("t holds the time that is picked more than once")
     if lengths.get("t") == 1:

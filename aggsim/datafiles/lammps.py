@@ -10,7 +10,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.datafiles.lattice import COORDINATE_TOLERANCE
-from aggsim.datafiles.picks import Picks, as_position
+from aggsim.datafiles.picks import Picks, column_index
 from aggsim.datafiles.rows import Lines, Rows
 from aggsim.errors import InputError
 
@@ -36,9 +36,9 @@ def read_lammps(lines: Lines, picks: Picks) -> dict[str, Array] | None:
     if picks.is_timed:
         raise lines.error(number, "this is a table for LAMMPS, which has no times")
     names = [""] * 4
-    defaults = {name: _DEFAULT_COLUMNS[name] for name in picks.left_open([*_DEFAULT_COLUMNS])}
+    defaults = {name: _DEFAULT_COLUMNS[name] for name in picks.not_picked([*_DEFAULT_COLUMNS])}
     for name, choice in {**defaults, **picks.columns}.items():
-        position = as_position(choice)
+        position = column_index(choice)
         if position is None or position >= len(names) or names[position]:
             cause = "this is a table for LAMMPS, whose columns 2, 3 and 4 are r, W and the force"
             raise lines.error(number, f"columns.{name}: {cause}")

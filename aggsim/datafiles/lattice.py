@@ -14,7 +14,7 @@ from aggsim.mesh import Mesh, describe_point
 COORDINATE_TOLERANCE = 0.05
 
 
-def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
+def arrange_on_lattice(points: Array, values: Array) -> tuple[list[Array], Array]:
     """Return the nodes along each axis, and the values as an array with x last.
 
     `points` is [row, axis], and must hold each node of a rectangular grid once, in any order.
@@ -44,7 +44,7 @@ def arrange(points: Array, values: Array) -> tuple[list[Array], Array]:
     return nodes, arranged.reshape(shape)
 
 
-def cells_around(nodes: list[Array], mesh: Mesh) -> Mesh | None:
+def mesh_with_centres(nodes: list[Array], mesh: Mesh) -> Mesh | None:
     """Return the mesh whose cell centres are these nodes, or None if there is none.
 
     It is `mesh` itself, or has equal cells. Along each axis those must fill the domain, or line up
@@ -68,7 +68,7 @@ def cells_around(nodes: list[Array], mesh: Mesh) -> Mesh | None:
     return dataclasses.replace(mesh, domain=tuple(sides), cells=tuple(map(len, nodes)))
 
 
-def reach_sides(
+def extend_to_boundary(
     nodes: list[Array], values: Array, mesh: Mesh
 ) -> tuple[list[Array], Array, list[Array]]:
     """Extend sampled values over a last small gap to a wall, or around a period.
@@ -101,7 +101,7 @@ def lattice_nodes(columns: Mapping[str, Array], mesh: Mesh) -> list[Array] | Non
     """
     points = np.column_stack([columns[name] for name in "xyz"[: mesh.dimension]])
     try:
-        nodes, _ = arrange(points, points[:, 0])
+        nodes, _ = arrange_on_lattice(points, points[:, 0])
     except InputError:
         return None
     steps = np.diff(columns["x"])

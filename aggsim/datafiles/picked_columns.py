@@ -7,8 +7,8 @@ and by the shape of its last rows, and not by the names that aggsim knows.
 import statistics
 from collections.abc import Mapping, Sequence
 
-from aggsim.datafiles.header import NUMBER, Line, Row, canonical, is_word, titles_of
-from aggsim.datafiles.picks import UNIT, Picks, as_position, listed, matches
+from aggsim.datafiles.header import NUMBER, Line, Row, canonical_name, is_word, titles_of
+from aggsim.datafiles.picks import UNIT, Picks, column_index, join_abridged, matching_indices
 from aggsim.datafiles.rows import Lines
 from aggsim.errors import InputError, warn
 
@@ -58,7 +58,7 @@ class TableLayout:
         best, top_score = None, (0, False)
         for line in above:
             titles = titles_of(line[1], self._lines.delimiter, self.width)
-            hits = sum(bool(matches(name, titles)) for name in self._picks.names)
+            hits = sum(bool(matching_indices(name, titles)) for name in self._picks.names)
             hits += sum(bool(_columns_titled(name, titles)) for name in self._known)
             is_full = len(titles) >= self._narrowest
             is_plain = is_full and self._has_words(self._lines.cells(line[1]))
@@ -76,7 +76,7 @@ class TableLayout:
         `instead` holds, for some of the required quantities, another that will do as well.
         """
         indices = {name: self._picked_index(name) for name in self._picks.columns}
-        for name in self._picks.left_open(self._known):
+        for name in self._picks.not_picked(self._known):
             found = [k for k in _columns_titled(name, self.titles) if k not in indices.values()]
             if len(found) > 1:
                 raise self._error(f"two columns may be {name}; pick one with `columns`")
@@ -95,7 +95,7 @@ class TableLayout:
     def _picked_index(self, quantity: str) -> int:
         """Return the index of the column that is picked for a quantity, by number or by title."""
         choice = self._picks.columns[quantity]
-        found, position = matches(choice, self.titles), as_position(choice)
+        found, position = matching_indices(choice, self.titles), column_index(choice)
         if position is not None and position < self.width:
             if found and position not in found:
                 warn(
@@ -115,7 +115,7 @@ class TableLayout:
     def _available(self) -> str:
         """Return the end of a message, which says what columns there are to pick from."""
         if self.header:
-            return f"; it has {listed(list(filter(None, self.titles)))}"
+            return f"; it has {join_abridged(list(filter(None, self.titles)))}"
         return f"; no line names its {self.width} column(s), so count them from 1"
 
     def _error(self, cause: str) -> InputError:
@@ -131,9 +131,9 @@ def _count_numbers(cells: list[str]) -> int:
 def _columns_titled(quantity: str, titles: list[str]) -> list[int]:
     """Return the columns whose title is a quantity's own name, or else another word for it."""
     if quantity in titles:
-        return matches(quantity, titles)
+        return matching_indices(quantity, titles)
     words = ["time", "t"] if quantity == "t" else [quantity.lower()]
-    bare = [canonical(UNIT.sub("", title).strip()) for title in titles]
+    bare = [canonical_name(UNIT.sub("", title).strip()) for title in titles]
     # Beside a column Time, T is more likely a temperature.
     word = next((word for word in words if word in bare), None)
     return [index for index, title in enumerate(bare) if title == word]

@@ -14,11 +14,11 @@ from aggsim.arrays import Array, Mask
 from aggsim.errors import InputError
 
 # Sets of quantities that exclude each other in one file.
-ALTERNATIVES = ({"rho", "weight"}, {"W", "force"})
+EXCLUSIVE_QUANTITIES = ({"rho", "weight"}, {"W", "force"})
 # Times that differ by this fraction of the largest are one time, written with round-off.
 TIME_ROUND_OFF = 1e-12
 # A time in single precision, or printed with six digits, has at most this relative error.
-PRINTED_TIME = 1e-5
+PRINTED_TIME_ERROR = 1e-5
 # A time in a file may be off by at most this fraction of the gap to the file's next time.
 MAX_TIME_GAP_FRACTION = 1e-2
 # A message shows a list of up to this many items in full.
@@ -42,11 +42,13 @@ class Picks(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The picks of `columns` that are names and not column numbers."""
-        return [choice for choice in self.columns.values() if as_position(choice) is None]
+        return [choice for choice in self.columns.values() if column_index(choice) is None]
 
-    def left_open(self, quantities: Sequence[str]) -> list[str]:
+    def not_picked(self, quantities: Sequence[str]) -> list[str]:
         """Return those of some quantities that are not picked, nor excluded by one that is."""
-        decided = set(self.columns).union(*(two for two in ALTERNATIVES if two & {*self.columns}))
+        decided = set(self.columns).union(
+            *(two for two in EXCLUSIVE_QUANTITIES if two & {*self.columns})
+        )
         return [name for name in quantities if name not in decided]
 
 
@@ -54,12 +56,12 @@ class Picks(NamedTuple):
 NO_PICKS = Picks()
 
 
-def as_position(choice: str) -> int | None:
+def column_index(choice: str) -> int | None:
     """Return the zero-based index for a column number such as "3", or None for a name."""
     return int(choice) - 1 if re.fullmatch("[1-9][0-9]{0,8}", choice) else None
 
 
-def matches(choice: str, names: Sequence[str]) -> list[int]:
+def matching_indices(choice: str, names: Sequence[str]) -> list[int]:
     """Return the indices of the names that equal a choice: exactly, or but for case or units."""
     # A unit that the user has typed must be the file's, so the choice never loses its own.
     for typed, forms in (
@@ -72,13 +74,13 @@ def matches(choice: str, names: Sequence[str]) -> list[int]:
     return []
 
 
-def listed(items: Sequence[object]) -> str:
+def join_abridged(items: Sequence[object]) -> str:
     """Join items for a message, leaving out the middle of a long list."""
     texts = [str(item)[:60] for item in items]
     return ", ".join(texts if len(texts) <= _MAX_LISTED_ITEMS else [*texts[:15], "…", texts[-1]])
 
 
-def at_time(times: Array, time: float | None) -> Mask:
+def time_mask(times: Array, time: float | None) -> Mask:
     """Return a mask of a file's times that equal the one asked for. None asks for the only one."""
     distinct = np.unique(times)
     round_off = TIME_ROUND_OFF * np.abs(distinct).max()
@@ -87,8 +89,8 @@ def at_time(times: Array, time: float | None) -> Mask:
     gap = gaps[gaps > round_off].min(initial=np.inf)
     # The message leaves out the middle anyway, so few of the times need be formatted.
     shown = distinct if len(distinct) <= 100 else np.r_[distinct[:99], distinct[-1]]
-    known = listed(list(dict.fromkeys(f"{t:.12g}" for t in shown)))
-    tolerance = round_off + min(PRINTED_TIME * abs(time or 0), MAX_TIME_GAP_FRACTION * gap)
+    known = join_abridged(list(dict.fromkeys(f"{t:.12g}" for t in shown)))
+    tolerance = round_off + min(PRINTED_TIME_ERROR * abs(time or 0), MAX_TIME_GAP_FRACTION * gap)
     if time is None and gap < np.inf:
         raise InputError(f"it holds the times {known}; pick one with `time`")
     if time is not None and abs(nearest - time) > tolerance:
@@ -97,7 +99,7 @@ def at_time(times: Array, time: float | None) -> Mask:
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def naming_file(path: Path) -> Iterator[None]:
     """Put the file's name before every error in reading it, and raise each as an InputError."""
     try:
         yield

@@ -8,9 +8,9 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.datafiles import lattice
 from aggsim.datafiles.columns import Columns, TextTable
-from aggsim.datafiles.header import canonical
+from aggsim.datafiles.header import canonical_name
 from aggsim.datafiles.indexing import load_oriented
-from aggsim.datafiles.picks import UNIT, Picks, listed
+from aggsim.datafiles.picks import UNIT, Picks, join_abridged
 from aggsim.datafiles.rows import Lines
 from aggsim.datafiles.stored_arrays import FileArray
 from aggsim.errors import InputError, warn
@@ -46,7 +46,7 @@ def read_text_data(path: Path, table: TextTable, mesh: Mesh, picks: Picks) -> Co
     if picks.axes:
         why = "`columns` and `time` pick from a table"
         if table.header and not is_picked:
-            why = f"line {table.header[0]} holds {listed(list(map(repr, table.header[1])))}"
+            why = f"line {table.header[0]} holds {join_abridged(list(map(repr, table.header[1])))}"
         raise InputError(f"`axes` is for a matrix of numbers alone, but {why}")
     if not is_picked and (profile := _density_by_title(path, table, mesh)):
         return profile
@@ -59,7 +59,7 @@ def read_text_data(path: Path, table: TextTable, mesh: Mesh, picks: Picks) -> Co
 def _density_by_title(path: Path, table: TextTable, mesh: Mesh) -> Columns | None:
     """Read a table of the coordinates and one more column, whose title makes it a density."""
     titles, space = table.titles(), list("xyz"[: mesh.dimension])
-    names = [canonical(UNIT.sub("", title)) for title in titles]
+    names = [canonical_name(UNIT.sub("", title)) for title in titles]
     if len(names) != table.width or sorted(names[:-1]) != space:
         return None
     if names[-1] in ("rho", "weight") or not _DENSITY_TITLE.search(titles[-1]):
@@ -97,7 +97,7 @@ def _warn_if_density(
     elif "weight" in columns and count >= (3 if table.comments else MIN_LATTICE_ROWS):
         found = lattice.lattice_nodes(columns, mesh)
         # On the centres of the grid's own cells, both readings have the same shape.
-        if found and lattice.cells_around(found, mesh) != mesh:
+        if found and lattice.mesh_with_centres(found, mesh) != mesh:
             warn(
                 "data-file",
                 f"{path}: its rows could be samples of a density, but are read as point masses; "

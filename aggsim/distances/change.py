@@ -7,7 +7,7 @@ from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 
 # A run is steady if, at its last rate, it would change by less than this in as long a time again.
-SETTLED = 1e-3
+STEADY_TOLERANCE = 1e-3
 # A relative departure from the uniform state below this counts as a small perturbation.
 MAX_PERTURBATION_AMPLITUDE = 1e-2
 # A perturbation of a smaller relative amplitude than this may have grown from round-off.
@@ -45,7 +45,7 @@ def _perturbation_amplitudes(rho: Array, mesh: Mesh) -> Array:
     return np.asarray(mesh.average(np.abs(rho / (means + _TINY_MASS) - 1)))
 
 
-def share_moved(before: Particles, after: Particles, mesh: Mesh) -> float:
+def relative_displacement(before: Particles, after: Particles, mesh: Mesh) -> float:
     """Return the largest mean displacement of a species' particles, over the domain's length.
 
     The cell means do not show a point mass that moves within its cell.

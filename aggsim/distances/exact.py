@@ -11,7 +11,7 @@ from aggsim.mesh import Mesh
 from aggsim.mesh.remapping import ON_FACE
 
 
-class KinkSolution:
+class AbsPotentialSolution:
     """The exact solution for W = k|x| at one time, held as its cumulative mass."""
 
     def __init__(

@@ -41,13 +41,13 @@ def require_metric(metric: str, mesh: Mesh) -> None:
         raise InputError("d2 is for 1D domains with walls; use d1")
 
 
-def measure(metric: str, first: Array, second: Array, mesh: Mesh) -> Distance:
+def distance_between(metric: str, first: Array, second: Array, mesh: Mesh) -> Distance:
     """Return the distance between two densities on a mesh, in the named metric."""
     require_metric(metric, mesh)
     return METRICS[metric](first, second, mesh)
 
 
-def measure_species(metric: str, first: Array, second: Array, mesh: Mesh) -> Distance:
+def distance_of_states(metric: str, first: Array, second: Array, mesh: Mesh) -> Distance:
     """Return the distance between two states [species, cell…], in the named metric.
 
     The distances of the species add up, except that linf takes the greatest.
@@ -56,7 +56,7 @@ def measure_species(metric: str, first: Array, second: Array, mesh: Mesh) -> Dis
     if metric == "d1":
         return d1_of_species(first, second, mesh)
     pairs = zip(first, second, strict=True)
-    parts = [measure(metric, *pair, mesh) for pair in pairs if np.any(pair)]
+    parts = [distance_between(metric, *pair, mesh) for pair in pairs if np.any(pair)]
     return Distance(max(parts, default=0) if metric == "linf" else sum(parts))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.errors import InputError
-from aggsim.formula.potential import Potential
+from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
 
 # Each evaluation sums over all pairs, and each merger restarts the solver, so many are slow.
@@ -21,7 +21,7 @@ _MAX_EVALUATIONS = 500_000
 
 
 def move_particles(
-    potential: Potential, points: Array, masses: Array, final_time: float, mesh: Mesh
+    potential: PotentialFunction, points: Array, masses: Array, final_time: float, mesh: Mesh
 ) -> tuple[Array, Array]:
     """Integrate (1.2), and return the final positions [particle, axis] and masses [particle].
 
@@ -80,7 +80,7 @@ def _merge(points: Array, masses: Array, distance: float) -> tuple[Array, Array]
         points = (moments / masses).T
 
 
-def _repels_sharply(potential: Potential, mesh: Mesh) -> bool:
+def _repels_sharply(potential: PotentialFunction, mesh: Mesh) -> bool:
     """Whether, in some direction, the repulsion vanishes at 0 more slowly than linearly."""
     directions = np.array(
         [d for d in itertools.product((-1, 0, 1), repeat=mesh.dimension) if any(d)]

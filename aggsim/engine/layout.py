@@ -81,7 +81,7 @@ class Layout:
             padded = padded.reshape(padded.shape[:-1] + self.padded_shape)
         return padded[self._inside]
 
-    def field(self, cells: Array) -> Array:
+    def pad(self, cells: Array) -> Array:
         """Return a new padded array with the given cell values, and its ghost cells filled."""
         padded = np.zeros((*cells.shape[: -len(self.shape)], self.size))
         self.cells(padded)[...] = cells

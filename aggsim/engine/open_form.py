@@ -30,7 +30,7 @@ WALL, OPEN, VALUE, FLUX = "wall", "open", "value", "flux"
 class GaussQuadrature(Protocol):
     """The two-point Gauss rule in each cell, which gives a function's means to fourth order."""
 
-    def field(self, cells: Array) -> Array:
+    def pad(self, cells: Array) -> Array:
         """Return a flat array with the given cell values, and with ghost cells."""
 
     def at_nodes(self, rho: Array, rows: Mixture) -> Array:

@@ -48,7 +48,7 @@ class System:
 
         A slope limiter takes the branches that it takes at y, or at `limiter_state` if given.
         """
-        at = self.scheme.evaluate(self.scheme.layout.field(y), t)
+        at = self.scheme.evaluate(self.scheme.layout.pad(y), t)
         return Jacobian(self.scheme, at, limiter_state, reevaluate=self.plan.order < 4)
 
     def is_translation_invariant(self, axis: int) -> bool:

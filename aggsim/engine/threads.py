@@ -31,7 +31,7 @@ def engine_settings() -> Iterator[None]:
         yield
 
 
-class Team:
+class ThreadTeam:
     """A pool of threads, the calling one among them, no larger than the mesh can keep busy.
 
     Idle threads sleep; they never spin.

@@ -11,7 +11,7 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.engine.clock import just_after, just_before
 from aggsim.formula import Formula
-from aggsim.formula.parts import breaking_variables, largest_parts
+from aggsim.formula.parts import largest_subformulas, nonsmooth_variables
 from aggsim.mesh import Mesh
 
 # Each round of a search cuts an interval into 64 equal parts, at these fractions of it.
@@ -38,12 +38,12 @@ class BreakpointSearch:
             part
             for formula in formulas
             for seen in (formula, formula.at(**place))
-            for part in largest_parts(seen, ["t"])
+            for part in largest_subformulas(seen, ["t"])
         )
         # Bounds are taken on boxes in space, so t takes the place of x.
         distinct = dict.fromkeys(parts)
         self._signals = [part.renamed({"t": "x"}) for part in distinct if len(part.program) > 1]
-        self._nonsmooth = [signal for signal in self._signals if breaking_variables(signal)]
+        self._nonsmooth = [signal for signal in self._signals if nonsmooth_variables(signal)]
         self.has_discontinuities = bool(self._nonsmooth)
 
     def next_discontinuity(self, start: float, end: float) -> float | None:

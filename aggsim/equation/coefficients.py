@@ -12,11 +12,11 @@ from aggsim.formula import Formula
 from aggsim.formula.operations import Values
 from aggsim.formula.parts import (
     POSITION,
-    breaking_variables,
-    by_coordinates,
     effective_variables,
     is_affine,
+    nonsmooth_variables,
     separate,
+    trivial_separation,
 )
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
@@ -54,7 +54,7 @@ class FormulaCoefficient:
         self.depends_on_densities = bool(self.variables & {TOTAL, *names})
         self.depends_on_state = self.depends_on_densities or bool(self.fields)
         self.is_affine = all(map(is_affine, self._formulas))
-        breaking = set[str]().union(*map(breaking_variables, self._formulas))
+        breaking = set[str]().union(*map(nonsmooth_variables, self._formulas))
         self.breaks_in_density = bool(breaking & {TOTAL, *self._rows})  # by a jump or a kink
         self._breaks_in_space = bool(breaking & POSITION)
         self.depends_on_position = bool(self.variables & POSITION)
@@ -62,7 +62,7 @@ class FormulaCoefficient:
         self._outer: list[tuple[Formula, list[int]]] = []
         self._is_linear = True
         for number, formula in enumerate(self._formulas):
-            outer, parts, is_linear = (separate if averages else by_coordinates)(formula)
+            outer, parts, is_linear = (separate if averages else trivial_separation)(formula)
             renamed = {name: f"{number}{name}" for name in parts}
             kind = Profile if averages else SampledProfile
             for name, part in parts.items():
@@ -144,7 +144,7 @@ class FormulaCoefficient:
     def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
         """Return the densities and the profiles, with an axis for the pieces of a cell."""
         rho = rho[of_species(None, 1 + self._mesh.dimension)]
-        parts = self._parts(t, "in_pieces")
+        parts = self._parts(t, "in_subcells")
         shape = list(rho.shape)
         shape[-2 - self._mesh.dimension] = len(next(iter(parts.values())))
         return np.broadcast_to(rho, shape), parts
@@ -207,12 +207,12 @@ class FormulaCoefficient:
         species, rows = len(self._names), self._rows if by_fields else self._names
         result = np.zeros((self._count, len(rho) if by_fields else species, *rho.shape[1:]))
         rho = self._with_fields(rho, t)
-        in_pieces = self._needs_subcells
-        rho, parts = self._in_cells(rho, t) if in_pieces else (rho, self._parts(t, "in_cells"))
+        in_subcells = self._needs_subcells
+        rho, parts = self._in_cells(rho, t) if in_subcells else (rho, self._parts(t, "in_cells"))
         variables = self._variables(rho, t, self._mesh.dimension) | parts
         for formula, owners in self._outer:
-            for name, slope in formula.slopes_at(variables, {TOTAL, *rows})[1].items():
-                if in_pieces and np.ndim(slope) > self._mesh.dimension:
+            for name, slope in formula.value_and_derivatives(variables, {TOTAL, *rows})[1].items():
+                if in_subcells and np.ndim(slope) > self._mesh.dimension:
                     slope = slope.mean(axis=0)
                 changed = slice(species) if name == TOTAL else rows.index(name)
                 for owner in owners:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from aggsim.engine.normal_form import Term
 from aggsim.errors import InputError
 from aggsim.formula import Formula
-from aggsim.formula.convolutions import Nonlocal
+from aggsim.formula.convolutions import NonlocalTerm
 from aggsim.mesh import Mesh
 from aggsim.names import Key
 from aggsim.species import Mixture
@@ -71,7 +71,7 @@ class FieldsView(Protocol):
     """What a term may know of the config's fields."""
 
     formulas: dict[str, Formula]  # each field, in terms of the densities and the parts
-    parts: dict[str, Nonlocal]  # the convolutions, integrals and elliptic equations
+    parts: dict[str, NonlocalTerm]  # the convolutions, integrals and elliptic equations
     keys: dict[str, Key]  # where each part is first written
 
 
@@ -93,7 +93,7 @@ class SpecView(Protocol):
         """The definitions under the key `fields`."""
 
     @property
-    def acting_parts(self) -> Mapping[str, Nonlocal]:
+    def acting_parts(self) -> Mapping[str, NonlocalTerm]:
         """The nonlocal parts of the fields that some term uses."""
 
     def mixture(self) -> Mixture:

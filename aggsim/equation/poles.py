@@ -12,7 +12,7 @@ from aggsim.arrays import Array
 from aggsim.equation.breakpoints import subdivide
 from aggsim.formula import Formula
 from aggsim.formula.evaluation import AXES
-from aggsim.formula.parts import largest_parts
+from aggsim.formula.parts import largest_subformulas
 from aggsim.mesh import Mesh
 
 # The number of rounds of `subdivide`, after which the intervals are as short as round-off.
@@ -47,7 +47,7 @@ def first_pole(
     place = [low + GENERIC_FRACTION * (high - low) for low, high in mesh.domain]
     there = formula.at(r=float(np.linalg.norm(place)), **dict(zip(AXES, place, strict=False)))
     # The parts in t alone show a pole in a branch that is not taken at that place.
-    signals = dict.fromkeys([there, *largest_parts(formula, ["t"])])
+    signals = dict.fromkeys([there, *largest_subformulas(formula, ["t"])])
     candidates = np.unique(np.concatenate([_candidate_times(one, final_time) for one in signals]))
     return next((t for t in candidates.tolist() if _is_pole(formula, mesh, t, final_time)), None)
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.nodes import node_offsets
-from aggsim.equation.quadrature import BadDensity, cell_means
+from aggsim.equation.quadrature import IntegrandError, cell_means
 from aggsim.equation.roughness import roughness_of_confinement
 from aggsim.formula import Formula
 from aggsim.formula.library import FUNCTIONS
 from aggsim.formula.operations import OPERATORS, Operation, Values
-from aggsim.formula.parts import BLEND, POSITION, breaking_variables
+from aggsim.formula.parts import POSITION, WHERE_CELL_MEAN, nonsmooth_variables
 from aggsim.mesh import Mesh
 
 # A profile is rough if the Gauss nodes miss its mean in some cell by this fraction of its range.
@@ -26,7 +26,7 @@ SUBCELLS = {1: 8, 2: 4, 3: 2}
 TIME_DEPENDENT_SAMPLES = {1: 32, 2: 4, 3: 2}
 # The fractions of the final time at which a formula in t is tested for roughness. They are
 # irregular, so that they do not all meet the same phase of a periodic formula.
-EXAMINED_TIMES = (0, 0.37, 0.71, 1)
+ROUGHNESS_TEST_TIMES = (0, 0.37, 0.71, 1)
 
 
 class Profile:
@@ -42,16 +42,16 @@ class Profile:
         formula, mesh = self._formula, self._mesh
         if len(formula.program) == 1:
             return False
-        if self.moves and breaking_variables(formula) & POSITION:
+        if self.moves and nonsmooth_variables(formula) & POSITION:
             return True
-        times = [part * self._final_time for part in EXAMINED_TIMES] if self.moves else [0.0]
+        times = [part * self._final_time for part in ROUGHNESS_TEST_TIMES] if self.moves else [0.0]
         return any(_is_rough(formula.at(t=t), mesh) for t in times)
 
     def in_cells(self, t: float) -> Array:
         """Return the function's cell means if it is rough, else its values at the centres."""
         return self._means(t, 1) if self.is_rough else self._sampled(self._mesh.points, t)
 
-    def in_pieces(self, t: float) -> Array:
+    def in_subcells(self, t: float) -> Array:
         """Return the function's mean over the subcells of each cell, by [subcell, cell…]."""
         count = SUBCELLS[self._mesh.dimension]
         if self.is_rough:
@@ -120,7 +120,7 @@ def _is_rough(formula: Formula, mesh: Mesh) -> bool:
     with np.errstate(all="ignore"):
         try:
             means = cell_means(formula, mesh)
-        except BadDensity:
+        except IntegrandError:
             return False  # It has no means, like 1/x at a wall, so it can only be sampled.
         error = np.abs(means - _at_nodes(formula, mesh).mean(axis=0)).max()
         if error > ROUGHNESS_RTOL * np.ptp(means) + 1e-12 * np.abs(means).max():
@@ -134,7 +134,7 @@ def _static_means(formula: Formula, mesh: Mesh) -> Array:
     """Return the cell means of a formula without t, or its values at the centres if it has none."""
     try:
         return cell_means(formula, mesh)
-    except BadDensity:
+    except IntegrandError:
         return np.asarray(formula(*mesh.points))
 
 
@@ -167,7 +167,7 @@ def _with_volume_fractions(formula: Formula, mesh: Mesh) -> Array:
             return 2 * positive_fraction(arguments[0]) - 1
         tests = [np.minimum(np.abs(argument), 1) for argument in arguments[:2]]
         if operation is FUNCTIONS["where"]:
-            return BLEND.value(tests[0], *arguments[1:])
+            return WHERE_CELL_MEAN.value(tests[0], *arguments[1:])
         if operation is OPERATORS["and"]:
             return math.prod(tests)
         if operation is OPERATORS["or"]:

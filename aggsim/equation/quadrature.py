@@ -21,8 +21,8 @@ from aggsim.equation.subdivision import (
     tensor_rule,
 )
 from aggsim.formula import Formula
-from aggsim.formula.operations import Range
-from aggsim.formula.smoothness import is_gentle
+from aggsim.formula.operations import Interval
+from aggsim.formula.smoothness import is_slowly_varying
 from aggsim.mesh import Mesh, describe_point, describe_sample
 
 # The maximum number of bisections of a cell, which leave a box 1.5e-11 of its width.
@@ -43,7 +43,7 @@ INITIAL_DATA_BUDGET = CubatureBudget(1e-9, 6_000_000, 40_000_000)
 COEFFICIENT_BUDGET = CubatureBudget(1e-7, 600_000, 2_000_000)
 
 
-class BadDensity(ValueError):
+class IntegrandError(ValueError):
     """The error for a negative, undefined or non-integrable formula. The caller adds the key."""
 
 
@@ -58,12 +58,14 @@ def cell_masses(
     """
     with np.errstate(all="ignore"):
         starts, ends = (open_grid([edges[part] for edges in mesh.edges]) for part in np.s_[:-1, 1:])
-        may_spike = always_bound or not is_gentle(formula, list(map(Range, starts, ends)))
+        may_spike = always_bound or not is_slowly_varying(
+            formula, list(map(Interval, starts, ends))
+        )
     cubature = _Cubature(formula, mesh, INITIAL_DATA_BUDGET, expect_smooth, may_spike)
     masses = cubature.integrate()
     lowest, place = cubature.lowest
     if lowest < -1e-12 * cubature.highest:  # more than round-off
-        raise BadDensity(f"it is negative ({lowest:.3g}) at {place}")
+        raise IntegrandError(f"it is negative ({lowest:.3g}) at {place}")
     return np.maximum(masses, 0)
 
 
@@ -157,7 +159,7 @@ class _Cubature:
         if points == 4 and not np.isfinite(high - low).all():
             place = describe_sample(coordinates, np.isfinite(values).argmin())
             advice = "where(test, ..., 0) limits a formula to where it is defined"
-            raise BadDensity(f"it is not finite at {place}; {advice}")
+            raise IntegrandError(f"it is not finite at {place}; {advice}")
         if math.isfinite(low.min()) and low.min() < self.lowest[0]:
             self.lowest = (float(low.min()), describe_sample(coordinates, values.argmin()))
         self.highest = max(self.highest, float(high.max(where=np.isfinite(high), initial=0)))
@@ -173,4 +175,4 @@ def _require_small_remainder(boxes: Boxes, values: Array, unconverged: Mask, tot
     errors, is_unbounded = np.nan_to_num(values[2]) * unconverged, np.isinf(values[1])
     if errors[is_unbounded].sum() > 1e-3 * total or errors.sum() > 0.05 * total:
         place = describe_point((boxes.low + boxes.width / 2)[:, errors.argmax()].round(9) + 0.0)
-        raise BadDensity(f"its mass is not finite, or too fine to resolve, near {place}")
+        raise IntegrandError(f"its mass is not finite, or too fine to resolve, near {place}")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.arrays import Array, Indices, open_grid
-from aggsim.formula.potential import Potential
+from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
 
 # The number of samples per cell with which a line is first scanned.
@@ -30,7 +30,7 @@ class Roughness(NamedTuple):
     power: float = math.inf  # near 0, W varies like r^power; 0 stands for a logarithm
 
     @property
-    def is_tame(self) -> bool:
+    def is_resolved(self) -> bool:
         """Whether the function has a bounded slope, and nothing that is narrower than a cell."""
         return self.jump is None and not self.narrow and self.power > _LIPSCHITZ_POWER
 
@@ -50,7 +50,7 @@ def roughest(found: Iterable[Roughness]) -> Roughness:
 class _LineSampler(NamedTuple):
     """A function along straight lines start + distance × direction, each by [axis, line, 1]."""
 
-    function: Potential
+    function: PotentialFunction
     start: Array
     direction: Array
 
@@ -110,7 +110,7 @@ def _scan(lines: _LineSampler, first: Array, last: Array, cells: int) -> Roughne
     return Roughness(found[0], found[1] is not None, bool(narrow.any()))
 
 
-def roughness_of_potential(potential: Potential, mesh: Mesh) -> Roughness:
+def roughness_of_potential(potential: PotentialFunction, mesh: Mesh) -> Roughness:
     """Return the roughness of W, from scans along rays that start at the origin."""
     dimension, h = mesh.dimension, mesh.resolution
     axes = zip(mesh.widths, mesh.largest_offsets, strict=True)
@@ -137,7 +137,7 @@ def roughness_of_potential(potential: Potential, mesh: Mesh) -> Roughness:
     return Roughness(found.jump or core.jump, found.kink or core.kink, narrow, power)
 
 
-def roughness_of_confinement(confinement: Potential, mesh: Mesh) -> Roughness:
+def roughness_of_confinement(confinement: PotentialFunction, mesh: Mesh) -> Roughness:
     """Return the roughness of V, from scans along rows of cells: at most 64 per other axis."""
     scans = []
     for axis, (low, high) in enumerate(mesh.domain):

@@ -14,7 +14,7 @@ from aggsim.formula.tokens import FormulaError
 CONVOLVE, ELLIPTIC = "convolve", "elliptic"
 
 
-class Nonlocal(NamedTuple):
+class NonlocalTerm(NamedTuple):
     """A linear operator on the whole domain, with the pointwise formula that it acts on."""
 
     kind: str
@@ -28,7 +28,7 @@ def parse_field(
     text: str,
     parameters: Mapping[str, float],
     variables: Sequence[str],
-    name_of: Callable[[Nonlocal], str],
+    name_of: Callable[[NonlocalTerm], str],
 ) -> Formula:
     """Parse a formula that may use convolve(K, f) and integral(f), or raise FormulaError.
 
@@ -41,7 +41,7 @@ def parse_field(
 class _FieldParser(Parser):
     """A parser that puts a variable in the place of each convolution or integral."""
 
-    name_of: Callable[[Nonlocal], str]
+    name_of: Callable[[NonlocalTerm], str]
 
     def _name(self, name: str, depth: int) -> None:
         kind = name.lower()
@@ -59,5 +59,5 @@ class _FieldParser(Parser):
             raise FormulaError(
                 "the kernel K comes first in convolve(K, f), and may depend on position alone"
             )
-        self._program.append(self.name_of(Nonlocal(kind, arguments[-1], kernel)))
+        self._program.append(self.name_of(NonlocalTerm(kind, arguments[-1], kernel)))
         return None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from aggsim.formula.operations import FUNCTIONS, Operation, Range, Values
+from aggsim.formula.operations import FUNCTIONS, Interval, Operation, Values
 
 # The names of the coordinates, in the order in which points give them.
 AXES = "xyz"
@@ -18,7 +18,7 @@ Item = TypeVar("Item")
 class Bounds(NamedTuple):
     """The range of a formula on some boxes by interval arithmetic, and where it is not smooth."""
 
-    range: Range
+    range: Interval
     axes: int  # a bit for each axis that the value depends on
     broken: Values  # a bit for each axis along which a jump or a kink may cross the box
 
@@ -138,7 +138,7 @@ class Formula:
                 stack[-count:] = [item(*stack[-count:])]
         return stack[0]
 
-    def slopes_at(
+    def value_and_derivatives(
         self, variables: Mapping[str, Values], along: Collection[str]
     ) -> tuple[Values, dict[str, Values]]:
         """Return the value, and by name its exact derivatives in the variables `along`.
@@ -164,7 +164,7 @@ class Formula:
     def with_gradient(self, *point: Values, **others: Values) -> tuple[Values, list[Values]]:
         """Return the values at some points, and the components of the gradient there, x first."""
         variables = self.named(point, others)
-        value, slopes = self.slopes_at(variables, (*AXES, "r"))
+        value, slopes = self.value_and_derivatives(variables, (*AXES, "r"))
         gradient = [slopes.get(name, 0.0) for name in AXES[: len(point)]]
         if "r" in slopes:
             with np.errstate(all="ignore"):
@@ -198,11 +198,13 @@ class Formula:
             return Bounds(result, axes, broken)
 
         smooth = np.uint8(0)
-        sides = [Range(*ends) for ends in zip(low, high, strict=True)]
+        sides = [Interval(*ends) for ends in zip(low, high, strict=True)]
         variables = dict(others or {})
         variables |= {AXES[k]: Bounds(side, 1 << k, smooth) for k, side in enumerate(sides)}
         if "r" in self.variables:
             nearest, farthest = zip(*map(FUNCTIONS["abs"].range, sides), strict=True)
-            radius, axes = Range(_radius(nearest), _radius(farthest)), 2 ** len(sides) - 1
+            radius, axes = Interval(_radius(nearest), _radius(farthest)), 2 ** len(sides) - 1
             variables["r"] = Bounds(radius, axes, np.uint8(axes) * (radius.low == 0))
-        return self.fold(lambda number: Bounds(Range(number, number), 0, smooth), variables, apply)
+        return self.fold(
+            lambda number: Bounds(Interval(number, number), 0, smooth), variables, apply
+        )

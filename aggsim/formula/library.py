@@ -5,36 +5,38 @@ import math
 import numpy as np
 
 from aggsim.formula import operations as ops
-from aggsim.formula.operations import Operation, Range, Values, hull, magnitude, monotone
+from aggsim.formula.operations import Interval, Operation, Values, hull, magnitude, monotone
 
 _gamma, _digamma, _erfc = map(ops.scipy_special, ("gamma", "digamma", "erfc"))
 _j0, _j1, _i0, _i1, _k0, _k1 = map(ops.scipy_special, ("j0", "j1", "i0", "i1", "k0", "k1"))
 _MIN, _MAX = ops.FUNCTIONS["min"], ops.FUNCTIONS["max"]
 
 
-def _floor_range(a: Range) -> Range:
+def _floor_range(a: Interval) -> Interval:
     """Return the range of floor(a) inside an interval: a step on its very end does not count."""
-    return Range(np.floor(a.low), np.maximum(np.ceil(a.high) - 1, np.floor(a.low)))
+    return Interval(np.floor(a.low), np.maximum(np.ceil(a.high) - 1, np.floor(a.low)))
 
 
-def _ceiling_range(a: Range) -> Range:
+def _ceiling_range(a: Interval) -> Interval:
     """Return the range of ceil(a) inside an interval: a step on its very end does not count."""
-    return Range(np.minimum(np.floor(a.low) + 1, np.ceil(a.high)), np.ceil(a.high))
+    return Interval(np.minimum(np.floor(a.low) + 1, np.ceil(a.high)), np.ceil(a.high))
 
 
-def _contains_integer(a: Range) -> Values:
+def _contains_integer(a: Interval) -> Values:
     """Whether a whole number lies strictly inside an interval."""
     return np.not_equal(*_floor_range(a))
 
 
-def _mod_range(a: Range, b: Range) -> Range:
+def _mod_range(a: Interval, b: Interval) -> Interval:
     """Return the range of mod(a, b)."""
     times = _floor_range(ops.quotient(a, b))
     within, whole = ops.difference(a, ops.product(times, b)), hull(0.0, *b)
-    return Range(*(np.where(np.equal(*times), *ends) for ends in zip(within, whole, strict=True)))
+    return Interval(
+        *(np.where(np.equal(*times), *ends) for ends in zip(within, whole, strict=True))
+    )
 
 
-def _gamma_range(a: Range) -> Range:
+def _gamma_range(a: Interval) -> Interval:
     """Return a range that holds Γ(a), which is unbounded if the interval has a pole."""
     turns = np.where(_digamma(a.low) * _digamma(a.high) < 0, 0.0, np.nan)
     pole = np.ceil(a.low) <= np.minimum(a.high, 0)
@@ -51,7 +53,7 @@ def _exceeds(a: Values, b: Values) -> Values:
     return np.heaviside(a - b, 0.5)
 
 
-def _heaviside_range(a: Range, at_zero: Range) -> Range:
+def _heaviside_range(a: Interval, at_zero: Interval) -> Interval:
     """Return the range of heaviside(a, at_zero)."""
     ends = hull(np.heaviside(a.low, 1), np.heaviside(a.high, 0))
     flat_at_zero = (a.low == 0) & (a.high == 0)
@@ -68,7 +70,7 @@ UNRESERVED = {
     "hypot": Operation(
         np.hypot,
         (lambda f, a, b: np.where(f > 0, a / f, 0), lambda f, a, b: np.where(f > 0, b / f, 0)),
-        lambda a, b: Range(*map(np.hypot, magnitude(a), magnitude(b))),
+        lambda a, b: Interval(*map(np.hypot, magnitude(a), magnitude(b))),
         lambda a, b: (magnitude(a).low == 0) & (magnitude(b).low == 0),
     ),
     "heaviside": Operation(

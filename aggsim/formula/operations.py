@@ -12,7 +12,7 @@ import numpy as np
 Values = Any  # a float64 scalar or array
 
 
-class Range(NamedTuple):
+class Interval(NamedTuple):
     """An interval [low, high], or an array of intervals."""
 
     low: Values
@@ -26,58 +26,58 @@ class Operation:
 
     value: Callable[..., Values]
     partials: tuple[Callable[..., Values], ...]  # each takes the result, then the arguments
-    range: Callable[..., Range]
+    range: Callable[..., Interval]
     # Whether a jump or a kink may lie within the arguments' ranges.
     breaks: Callable[..., Values] | None = None
 
 
-def hull(*values: Values) -> Range:
+def hull(*values: Values) -> Interval:
     """Return the least interval that holds all the values, ignoring any that are NaN."""
-    return Range(reduce(np.fmin, values), reduce(np.fmax, values))
+    return Interval(reduce(np.fmin, values), reduce(np.fmax, values))
 
 
-def contains_zero(a: Range) -> Values:
+def contains_zero(a: Interval) -> Values:
     """Whether 0 lies strictly inside an interval."""
     return (a.low < 0) & (a.high > 0)
 
 
-def overlap(a: Range, b: Range) -> Values:
+def overlap(a: Interval, b: Interval) -> Values:
     """Whether the interiors of two intervals meet."""
     return (a.low < b.high) & (b.low < a.high)
 
 
-def unbounded_where(test: Values, otherwise: Range) -> Range:
+def unbounded_where(test: Values, otherwise: Interval) -> Interval:
     """Return the interval (−∞, ∞) where a test holds, and a given interval elsewhere."""
-    return Range(np.where(test, -np.inf, otherwise.low), np.where(test, np.inf, otherwise.high))
+    return Interval(np.where(test, -np.inf, otherwise.low), np.where(test, np.inf, otherwise.high))
 
 
-def magnitude(a: Range) -> Range:
+def magnitude(a: Interval) -> Interval:
     """Return the range of |a|, for a in an interval."""
-    return Range(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
+    return Interval(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
 
 
-def _sum(a: Range, b: Range) -> Range:
+def _sum(a: Interval, b: Interval) -> Interval:
     """Return the range of a + b, for a and b in two intervals."""
-    return Range(a.low + b.low, a.high + b.high)
+    return Interval(a.low + b.low, a.high + b.high)
 
 
-def difference(a: Range, b: Range) -> Range:
+def difference(a: Interval, b: Interval) -> Interval:
     """Return the range of a − b, for a and b in two intervals."""
-    return Range(a.low - b.high, a.high - b.low)
+    return Interval(a.low - b.high, a.high - b.low)
 
 
-def product(a: Range, b: Range) -> Range:
+def product(a: Interval, b: Interval) -> Interval:
     """Return the range of a × b, for a and b in two intervals."""
     return hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
 
 
-def quotient(a: Range, b: Range) -> Range:
+def quotient(a: Interval, b: Interval) -> Interval:
     """Return the range of a / b, which is unbounded where b's interval has 0 inside."""
     corners = hull(a.low / b.low, a.low / b.high, a.high / b.low, a.high / b.high)
     return unbounded_where(contains_zero(b), corners)
 
 
-def _power_range(a: Range, b: Range) -> Range:
+def _power_range(a: Interval, b: Interval) -> Interval:
     """Return the range of a^b, for a and b in two intervals."""
     nearest_zero = np.clip(0.0, a.low, a.high)
     exponents = [b.low] if b.low is b.high else b
@@ -108,16 +108,16 @@ def bounded_oscillation(
 ) -> Operation:
     """Return the operation for a function f with |f| ≤ 1 and |f″| ≤ `curvature`."""
 
-    def span(a: Range) -> Range:
+    def span(a: Interval) -> Interval:
         ends, margin = hull(value(a.low), value(a.high)), curvature * (a.high - a.low) ** 2 / 8
-        return Range(np.fmax(ends.low - margin, -1), np.fmin(ends.high + margin, 1))
+        return Interval(np.fmax(ends.low - margin, -1), np.fmin(ends.high + margin, 1))
 
     return Operation(value, (slope,), span)
 
 
-def _tan_range(a: Range) -> Range:
+def _tan_range(a: Interval) -> Interval:
     """Return the range of tan(a), which is unbounded if the interval has a pole."""
-    ends = Range(np.tan(a.low), np.tan(a.high))
+    ends = Interval(np.tan(a.low), np.tan(a.high))
     return unbounded_where((a.high - a.low >= np.pi) | (ends.low > ends.high), ends)
 
 
@@ -134,19 +134,19 @@ def _numeric_test(test: np.ufunc) -> Callable[..., Values]:
 def _comparison(test: np.ufunc) -> Operation:
     """Return the operation for a comparison, which is 1 where it holds and 0 elsewhere."""
 
-    def span(a: Range, b: Range) -> Range:
+    def span(a: Interval, b: Interval) -> Interval:
         inside = _numeric_test(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
-        return Range(np.where(overlap(a, b), 0, inside), np.where(overlap(a, b), 1, inside))
+        return Interval(np.where(overlap(a, b), 0, inside), np.where(overlap(a, b), 1, inside))
 
     return Operation(_numeric_test(test), (zero_derivative, zero_derivative), span, overlap)
 
 
-def _all_true(a: Range) -> Values:
+def _all_true(a: Interval) -> Values:
     """Whether every value in an interval counts as true, that is, is not 0."""
     return (a.low > 0) | (a.high < 0)
 
 
-def _any_true(a: Range) -> Values:
+def _any_true(a: Interval) -> Values:
     """Whether some value in an interval counts as true, that is, is not 0."""
     return (a.low != 0) | (a.high != 0)
 
@@ -161,8 +161,10 @@ def _logical_connective(test: np.ufunc, decisive: bool) -> Operation:
         decided = [(np.abs(side) > 0) if decisive else (side == 0) for side in (a, b)]
         return np.where(decided[0] | decided[1], float(decisive), _numeric_test(test)(a, b))
 
-    def span(a: Range, b: Range) -> Range:
-        return Range(1.0 * test(_all_true(a), _all_true(b)), 1.0 * test(_any_true(a), _any_true(b)))
+    def span(a: Interval, b: Interval) -> Interval:
+        return Interval(
+            1.0 * test(_all_true(a), _all_true(b)), 1.0 * test(_any_true(a), _any_true(b))
+        )
 
     return Operation(value, (zero_derivative, zero_derivative), span)
 
@@ -176,12 +178,12 @@ def _min_or_max(pick: np.ufunc) -> Operation:
     return Operation(
         pick,
         (weight, lambda result, a, b: weight(result, b, a)),
-        lambda a, b: Range(pick(a.low, b.low), pick(a.high, b.high)),
+        lambda a, b: Interval(pick(a.low, b.low), pick(a.high, b.high)),
         overlap,
     )
 
 
-def _where_range(test: Range, a: Range, b: Range) -> Range:
+def _where_range(test: Interval, a: Interval, b: Interval) -> Interval:
     """Return the range of where(test, a, b)."""
     yes, maybe = _all_true(test), _any_true(test)
     return hull(*(np.where(pick, x, y) for pick in (yes, maybe) for x, y in zip(a, b, strict=True)))
@@ -201,7 +203,7 @@ OPERATORS = {
         ),
         _power_range,
     ),
-    "negative": Operation(np.negative, (lambda *_: -1.0,), lambda a: Range(-a.high, -a.low)),
+    "negative": Operation(np.negative, (lambda *_: -1.0,), lambda a: Interval(-a.high, -a.low)),
     "<": _comparison(np.less),
     "<=": _comparison(np.less_equal),
     ">": _comparison(np.greater),

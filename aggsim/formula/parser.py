@@ -47,7 +47,7 @@ def parse(text: str, parameters: Mapping[str, float], variables: Sequence[str] =
     return Parser(text, parameters, variables).formula()
 
 
-def why_reserved(name: str) -> str:
+def reserved_name_message(name: str) -> str:
     """Return the error message for a reserved name, which says what the name means in formulas."""
     meanings = {
         **dict.fromkeys(AXES, "a coordinate"),

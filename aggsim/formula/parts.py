@@ -45,14 +45,14 @@ def _blend(fraction: Values, inside: Values, outside: Values) -> Values:
 
 
 # The cell mean of `where`, whose first argument is the fraction of the cell where the test holds.
-BLEND = Operation(
+WHERE_CELL_MEAN = Operation(
     _blend,
     (zero_derivative, lambda f, fraction, a, b: fraction, lambda f, fraction, a, b: 1 - fraction),
     FUNCTIONS["where"].range,
 )
 
 
-class Separated(NamedTuple):
+class SeparatedFormula(NamedTuple):
     """A formula in which variables stand for the subexpressions, or parts, that depend on position.
 
     If it is linear in those parts, their means over a cell give its own mean exactly.
@@ -83,12 +83,14 @@ def _joined(operation: Operation, nodes: list[_Node]) -> _Node:
     return _Node((*chain(*wholes), operation), (*chain(*outers), operation), set(chain(*variables)))
 
 
-def by_coordinates(formula: Formula) -> Separated:
+def trivial_separation(formula: Formula) -> SeparatedFormula:
     """Return the trivial separation of a formula, whose parts are the coordinates themselves."""
-    return Separated(formula, {n: Formula((n,)) for n in formula.variables & POSITION}, False)
+    return SeparatedFormula(
+        formula, {n: Formula((n,)) for n in formula.variables & POSITION}, False
+    )
 
 
-def separate(formula: Formula) -> Separated:
+def separate(formula: Formula) -> SeparatedFormula:
     """Replace with variables the largest subexpressions that hold a coordinate and no density.
 
     A part holds t only where t cannot be taken out of it, as in `abs(x - t) < 1`.
@@ -115,7 +117,12 @@ def separate(formula: Formula) -> Separated:
         if operation is FUNCTIONS["where"] and spatial[0] and first.variables <= _POSITION_AND_TIME:
             is_test = any(first.whole[-1] is OPERATORS[name] for name in ("<", "<=", ">", ">="))
             test = first.whole if is_test else (*first.whole, np.float64(0), OPERATORS["!="])
-            outer = (*part(test, first.variables).outer, *nodes[1].outer, *last.outer, BLEND)
+            outer = (
+                *part(test, first.variables).outer,
+                *nodes[1].outer,
+                *last.outer,
+                WHERE_CELL_MEAN,
+            )
             return _Node(whole, outer, variables, not any(spatial[1:]))
         return _Node(whole, outer, variables, False)
 
@@ -123,7 +130,7 @@ def separate(formula: Formula) -> Separated:
     root = formula.fold(_leaf, leaves, apply)
     outer = Formula(root.outer)
     parts = {name: Formula(program) for program, name in names.items() if name in outer.variables}
-    return Separated(outer, parts, root.is_linear)
+    return SeparatedFormula(outer, parts, root.is_linear)
 
 
 def _preserves_linearity(operation: Operation, spatial: list[bool]) -> bool:
@@ -137,7 +144,7 @@ def _preserves_linearity(operation: Operation, spatial: list[bool]) -> bool:
     return operation is FUNCTIONS["where"] and not spatial[0]
 
 
-def largest_parts(formula: Formula, variables: Collection[str]) -> list[Formula]:
+def largest_subformulas(formula: Formula, variables: Collection[str]) -> list[Formula]:
     """Return the largest subexpressions that hold some of these variables and no other."""
     found: list[Formula] = []
 
@@ -154,7 +161,7 @@ def largest_parts(formula: Formula, variables: Collection[str]) -> list[Formula]
     return [formula] if is_part(root) else found
 
 
-def breaking_variables(formula: Formula) -> set[str]:
+def nonsmooth_variables(formula: Formula) -> set[str]:
     """Return the variables on which a jump or a kink of the formula depends."""
     found = set[str]()
 

@@ -5,7 +5,7 @@ from typing import Protocol
 from aggsim.arrays import Array
 
 
-class Potential(Protocol):
+class PotentialFunction(Protocol):
     """A function of position, such as W or V."""
 
     @property

@@ -20,7 +20,7 @@ class Reduction(NamedTuple):
     field: Formula
 
 
-class Reduced(NamedTuple):
+class ScalarFormula(NamedTuple):
     """A formula for a number, in which variables stand for integrals and maxima over the domain."""
 
     formula: Formula
@@ -28,9 +28,9 @@ class Reduced(NamedTuple):
     reductions: dict[str, Reduction]
 
 
-def parse_reduced(
+def parse_scalar_formula(
     text: str, parameters: Mapping[str, float], fields: Sequence[str], numbers: Sequence[str]
-) -> Reduced:
+) -> ScalarFormula:
     """Parse a formula that may use integral(...) and maximum(...), or raise FormulaError.
 
     The variables in `fields` vary in space, and so may stand only inside those two. The variables
@@ -41,7 +41,7 @@ def parse_reduced(
     formula = parser.formula()
     if loose := [name for name in fields if name in formula.variables]:
         raise FormulaError(f"{loose[0]} varies in space; put it in integral(...) or maximum(...)")
-    return Reduced(formula, parser.reductions)
+    return ScalarFormula(formula, parser.reductions)
 
 
 @dataclass

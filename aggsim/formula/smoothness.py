@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aggsim.formula.evaluation import AXES, Formula
-from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Range
+from aggsim.formula.operations import FUNCTIONS, OPERATORS, Interval, Operation
 
 # The operations under which polynomials stay polynomials.
 _POLYNOMIAL = [OPERATORS[name] for name in ("+", "-", "*", "negative")]
@@ -17,24 +17,24 @@ MAX_ARGUMENT_CHANGE = 8
 MAX_POWER = 4
 
 
-def is_gentle(formula: Formula, sides: Sequence[Range]) -> bool:
+def is_slowly_varying(formula: Formula, sides: Sequence[Interval]) -> bool:
     """Whether a formula is built of polynomials, sines and exponentials that vary little in a box.
 
     `sides` are the boxes' extents along each axis, x first. Bounds by interval arithmetic overshoot
     wherever the terms of a sum cancel, and would suggest a spike at each maximum.
     """
 
-    def apply(step: Operation, arguments: list[Range | None]) -> Range | None:
+    def apply(step: Operation, arguments: list[Interval | None]) -> Interval | None:
         ranges = [argument for argument in arguments if argument is not None]
         is_slow = len(ranges) == len(arguments) and _preserves_slow_variation(step, ranges)
         return step.range(*ranges) if is_slow else None
 
-    variables: dict[str, Range | None] = dict.fromkeys(formula.variables)
+    variables: dict[str, Interval | None] = dict.fromkeys(formula.variables)
     variables |= dict(zip(AXES, sides, strict=False))
-    return formula.fold(lambda number: Range(number, number), variables, apply) is not None
+    return formula.fold(lambda number: Interval(number, number), variables, apply) is not None
 
 
-def _preserves_slow_variation(step: Operation, arguments: list[Range]) -> bool:
+def _preserves_slow_variation(step: Operation, arguments: list[Interval]) -> bool:
     """Whether an operation on slowly varying arguments with these ranges varies slowly too."""
     is_fixed = [np.ndim(argument.low) == 0 for argument in arguments]
     if all(is_fixed) or step in _POLYNOMIAL:

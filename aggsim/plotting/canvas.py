@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.typing import ColorType, LineStyleType
 
-from aggsim.errors import AggsimWarning, InputError, listening, pass_on, warn
+from aggsim.errors import AggsimWarning, InputError, capturing_warnings, forward_warning, warn
 from aggsim.plotting import without_logs
 from aggsim.storage.replacing import replacing, require_writable
 
 # The extensions of the still pictures that can be written.
-PICTURES = (".png", ".pdf", ".svg")
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 DPI = 150  # pixels per inch of a saved picture
 COLORMAP = "viridis"  # perceptually uniform, and still readable in grey
 DIVERGING_COLORMAP = "RdBu_r"  # blue below 0, white at 0 and red above
@@ -51,12 +51,12 @@ def styled(users_style: bool = False) -> Iterator[None]:
     each at the end, with one more if the font lacks a character.
     """
     notes: list[AggsimWarning] = []
-    with warnings.catch_warnings(record=True) as caught, listening(notes.append):
+    with warnings.catch_warnings(record=True) as caught, capturing_warnings(notes.append):
         warnings.simplefilter("always")
         with matplotlib.rc_context(_PLAIN_TEXT if users_style else _STYLE), without_logs():
             yield
     for note in {str(note): note for note in notes}.values():
-        pass_on(note)
+        forward_warning(note)
     if any("missing from" in str(w.message) for w in caught):
         warn("font", "the font lacks some characters; set font.family in your matplotlibrc")
 
@@ -113,7 +113,7 @@ def legend_beside(axes: Axes, **options: Any) -> None:
     axes.legend(**options)
 
 
-def require_picture(path: Path, suffixes: tuple[str, ...] = PICTURES) -> None:
+def require_picture_path(path: Path, suffixes: tuple[str, ...] = PICTURE_SUFFIXES) -> None:
     """Raise an InputError unless the path has one of these extensions and can be written."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")
@@ -122,7 +122,7 @@ def require_picture(path: Path, suffixes: tuple[str, ...] = PICTURES) -> None:
 
 def save(figure: Figure, path: Path, dpi: int = DPI) -> None:
     """Write a figure in the format of the path's extension, replacing any file atomically."""
-    require_picture(path)
+    require_picture_path(path)
     with replacing(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=dpi)
 

@@ -11,7 +11,7 @@ from aggsim.plotting import curves, histories, maps, particles
 from aggsim.plotting.canvas import DPI, legend_beside, new_figure
 from aggsim.plotting.colours import legend_patches
 from aggsim.plotting.projections import PlaneView, line_profile, plane_views, profile_function
-from aggsim.plotting.request import DIMENSIONS, HISTORIES, PlotRequest
+from aggsim.plotting.request import DIMENSIONS_BY_KIND, HISTORY_KINDS, PlotRequest
 from aggsim.plotting.scale import Scale, choose_scale
 from aggsim.plotting.selection import (
     PlotSeries,
@@ -35,13 +35,13 @@ _MAX_TIME_ROWS = 600
 def require_suitable_kind(kind: str, results: Sequence[Result]) -> int:
     """Return the results' dimension, or raise an InputError if this kind cannot show it."""
     dimension, has_particles = common_dimension(results), any(one.has_particles for one in results)
-    if dimension not in DIMENSIONS[kind]:
-        fitting = [name for name, fits in DIMENSIONS.items() if dimension in fits]
+    if dimension not in DIMENSIONS_BY_KIND[kind]:
+        fitting = [name for name, fits in DIMENSIONS_BY_KIND.items() if dimension in fits]
         if not has_particles:
             fitting.remove("particles")
         raise InputError(
             f"{results[0].name}: a {kind} plot does not fit a {dimension}D result; "
-            f"choose from {', '.join([*fitting, *HISTORIES])}"
+            f"choose from {', '.join([*fitting, *HISTORY_KINDS])}"
         )
     if kind == "particles" and not has_particles:
         results[0].particle_state(0)  # which says that there are none
@@ -56,11 +56,11 @@ def choose_series(
     Without `times` it takes up to five, and fewer where they would crowd the picture.
     """
     shown = shown_species(results, species)
-    if times and (kind in HISTORIES or is_over_time(kind, results[0])):
+    if times and (kind in HISTORY_KINDS or is_over_time(kind, results[0])):
         raise InputError(f"--time: a {kind} plot shows the whole run")
     if species and shown and kind in ("energy", "measures"):
         raise InputError(f"--species: a plot of the {kind} is of all species together")
-    if kind in HISTORIES:
+    if kind in HISTORY_KINDS:
         if all(map(is_steady_state, results)):
             cause = f"a steady state has no {kind} over time; `aggsim info` prints its values"
             raise InputError(f"{results[0].name}: {cause}")
@@ -204,7 +204,7 @@ def _draw_energy_or_mass(
     axes: Axes, series: Sequence[PlotSeries], scale: Scale, details: bool
 ) -> None:
     """Draw the energy against time, or the masses if there is a reaction, as they say more."""
-    if not any(one.result.has_reaction for one in series):
+    if not any(one.result.mass_may_change for one in series):
         histories.draw_energy(axes, series, log=False, details=details)
         return
     histories.draw_diagnostic(axes, "mass", series, False, list(scale.palette))

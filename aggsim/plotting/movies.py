@@ -20,7 +20,7 @@ from aggsim.plotting.selection import common_title, is_over_time, select_snapsho
 from aggsim.storage.replacing import replacing
 
 # The extensions of the movies that can be written.
-MOVIES = (".gif", ".mp4")
+MOVIE_SUFFIXES = (".gif", ".mp4")
 # Unless times are given, a longer run is thinned to this many snapshots.
 MAX_FRAMES = 400
 _DPI = 110  # pixels per inch of a frame

@@ -12,7 +12,7 @@ from aggsim.storage.result import Result
 from aggsim.studies.steady.branches.folder import PICTURE, holds_diagram
 
 # The dimensions that each kind fits. An overview is the density above the energy.
-DIMENSIONS = {
+DIMENSIONS_BY_KIND = {
     "overview": (1, 2, 3),
     "density": (1, 2, 3),
     "surface": (2,),
@@ -21,7 +21,7 @@ DIMENSIONS = {
     "particles": (1, 2, 3),
 }
 # The kinds that draw quantities against time, and so fit any dimension.
-HISTORIES = ("energy", "diagnostics", "measures")
+HISTORY_KINDS = ("energy", "diagnostics", "measures")
 
 
 class PlotRequest(NamedTuple):
@@ -51,7 +51,7 @@ class PlotRequest(NamedTuple):
             return results
         if self.species is not None:
             raise InputError("choose one of --field and --species")
-        if self.kind in HISTORIES:
+        if self.kind in HISTORY_KINDS:
             raise InputError(f"--field: a plot of the {self.kind} shows no snapshots")
         return [FieldView(result, self.field) for result in results]
 

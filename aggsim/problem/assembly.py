@@ -61,7 +61,7 @@ def build_model(
     def reuse(name: Hashable, inputs: object, make: Callable[..., Part], *arguments: Any) -> Part:
         return cache.reuse((name, mesh.cells), inputs, lambda: make(*arguments))
 
-    with np.errstate(all="ignore"), spec.listening():
+    with np.errstate(all="ignore"), spec.capturing_warnings():
         # A key is equal to itself alone, so it stands for its inputs in those of the later parts.
         shared = _inputs_of_every_key(spec, mesh)
         fresh = spec.terms_on(mesh, cache)

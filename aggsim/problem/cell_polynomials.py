@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from aggsim.arrays import Array, Indices
-from aggsim.formula.operations import Range
+from aggsim.formula.operations import Interval
 from aggsim.mesh import Mesh
 from aggsim.species import Mixture
 
@@ -78,14 +78,14 @@ class CellPolynomials:
             rho += factor[:, cell] * (position[list(axes)].prod(axis=0) - mean)
         return rho
 
-    def range_on(self, cell: Indices, middle: Array, width: Array) -> Range:
+    def range_on(self, cell: Indices, middle: Array, width: Array) -> Interval:
         """Return bounds on the densities by [species, box], in boxes that each lie in a cell."""
         centre = self.at(cell, middle)
         deviation = sum(
             np.abs(factor[:, cell]) * width[list(axes)].max(axis=0) / 2
             for axes, factor in self._terms.items()
         )
-        return Range(np.maximum(centre - deviation, self._lower_bounds), centre + deviation)
+        return Interval(np.maximum(centre - deviation, self._lower_bounds), centre + deviation)
 
     def perturb(self, multiples: Array, cells: Indices) -> None:
         """Shift each species in some cells by a multiple of its polynomial's error bound."""

@@ -14,8 +14,8 @@ from aggsim.engine.nodes import node_offsets
 from aggsim.equation.subdivision import AxisBits, Boxes, RefinementLimits, subdivide
 from aggsim.formula import Formula
 from aggsim.formula.evaluation import Bounds
-from aggsim.formula.operations import Range, Values
-from aggsim.formula.parts import POSITION, breaking_variables
+from aggsim.formula.operations import Interval, Values
+from aggsim.formula.parts import POSITION, nonsmooth_variables
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 from aggsim.problem.cell_polynomials import CellPolynomials
@@ -35,7 +35,7 @@ _UNBOUNDED = 1e30
 
 def is_piecewise(formula: Formula, mesh: Mesh) -> bool:
     """Whether a formula may jump or have a kink, as r = |x| itself has in 1D."""
-    return bool(breaking_variables(formula)) or (mesh.dimension == 1 and "r" in formula.variables)
+    return bool(nonsmooth_variables(formula)) or (mesh.dimension == 1 and "r" in formula.variables)
 
 
 class CutCellRule:
@@ -49,7 +49,7 @@ class CutCellRule:
         A `thorough` rule locates a moving discontinuity more closely than each step can afford.
         """
         self._formula, self._mesh, self._rows, self._species = formula, mesh, rows, species
-        self._moves = bool(breaking_variables(formula) - POSITION)
+        self._moves = bool(nonsmooth_variables(formula) - POSITION)
         depth = MAX_DEPTH_IF_MOVING if self._moves and not thorough else MAX_DEPTH
         extra = EXTRA_BOXES * (4 if not self._moves else THOROUGH_FACTOR if thorough else 1)
         self._limits = RefinementLimits(depth, added=mesh.size + extra)
@@ -109,13 +109,13 @@ class CutCellRule:
         smooth, every_axis = np.uint8(0), 2 ** len(width) - 1
         if self._moves:
             low, high = polynomials.range_on(cell, corner + width / 2, width)
-            ranges = {name: Range(value, value) for name, value in numbers.items()}
+            ranges = {name: Interval(value, value) for name, value in numbers.items()}
         else:  # The boxes have to serve every later state.
             low = np.maximum(self._rows.lower_bounds[:, None], -_UNBOUNDED)
             high = np.full_like(low, _UNBOUNDED)
-            ranges = dict.fromkeys(numbers, Range(*np.array([-_UNBOUNDED, _UNBOUNDED])))
-        rows = {one.name: Range(*ends) for one, *ends in zip(self._rows, low, high, strict=True)}
-        rows[TOTAL] = Range(*(ends[: self._species].sum(axis=0) for ends in (low, high)))
+            ranges = dict.fromkeys(numbers, Interval(*np.array([-_UNBOUNDED, _UNBOUNDED])))
+        rows = {one.name: Interval(*ends) for one, *ends in zip(self._rows, low, high, strict=True)}
+        rows[TOTAL] = Interval(*(ends[: self._species].sum(axis=0) for ends in (low, high)))
         others = {name: Bounds(span, 0, smooth) for name, span in ranges.items()}
         others |= {name: Bounds(span, every_axis, smooth) for name, span in rows.items()}
         lower, upper = (self._coordinates(cell, at) for at in (corner, corner + width))

@@ -67,7 +67,7 @@ class Measures:
         """Return the cell means of the fields by name, to the order of the state's scheme."""
         return self._fields(4 if state.quadrature else 2)(state.densities(), state.t)
 
-    def between_centres(
+    def with_interpolated_maxima(
         self, rho: Array, t: float, order: int, particles: Particles | None = None
     ) -> list[float]:
         """Return the measures of some cell means, with each maximum sought between the centres.

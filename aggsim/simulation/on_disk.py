@@ -93,7 +93,7 @@ def run_to_file(
             )
             cleanup.callback(recorder.close)
             if earlier:
-                recorder.take_over(earlier, simulation.stepper.state)
+                recorder.copy_earlier_run(earlier, simulation.stepper.state)
             if signals:
                 raise Interrupted("interrupted before the first step", signals[0])
             if earlier and restart.is_steady:

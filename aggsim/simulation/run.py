@@ -9,7 +9,7 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.config.schedule import times_after
 from aggsim.config.stored import PARTICLES
-from aggsim.distances.change import SETTLED, share_moved
+from aggsim.distances.change import STEADY_TOLERANCE, relative_displacement
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
 from aggsim.engine.state import State
@@ -80,7 +80,7 @@ class Simulation:
         self.steps = 0
         self._breakdown = BreakdownMonitor(spec, self.stepper, self.first_step)
         self._departures = DepartureMonitor(spec, self.stepper)
-        self._recorded = layout.NO_VERDICT
+        self._recorded = layout.NO_ACCURACY_REPORT
         self._max_norms = np.array(model.species.initial_masses)
 
     def _start_on_mesh(
@@ -130,7 +130,7 @@ class Simulation:
                     recorder.end(layout.FAILED, cause, self.stepper.state)
                 raise RunError(f"{self.spec.document.name}: {cause}") from None
             state = self.stepper.state
-            is_driven = reason == "final_time" and self._will_be_driven(SETTLED / state.t)
+            is_driven = reason == "final_time" and self._will_be_driven(STEADY_TOLERANCE / state.t)
             self._record_warnings(recorder, earlier, is_driven)
             if reason:
                 recorder.end(layout.FINISHED, reason, state)
@@ -199,7 +199,7 @@ class Simulation:
             return False
         is_slow = is_slower_than(threshold, before, state, self._max_norms)
         if is_slow and before.particles and state.particles:
-            displacement = share_moved(before.particles, state.particles, self.mesh)
+            displacement = relative_displacement(before.particles, state.particles, self.mesh)
             is_slow = displacement < threshold * state.dt
         return is_slow and not self._will_be_driven(threshold)
 
@@ -214,9 +214,11 @@ class Simulation:
         # The other warnings concern the end of the earlier run, and do not hold for this one.
         lasting = [name for name in PERSISTENT_WARNINGS if earlier and name in earlier.warnings]
         names = tuple(dict.fromkeys([*self.spec.warned, *lasting]))
-        if (verdict := layout.Verdict(warnings=names, still_driven=is_driven)) != self._recorded:
-            self._recorded = verdict
-            recorder.judge(verdict)
+        if (
+            accuracy := layout.AccuracyReport(warnings=names, still_driven=is_driven)
+        ) != self._recorded:
+            self._recorded = accuracy
+            recorder.store_accuracy(accuracy)
 
 
 def run_in_memory(

@@ -24,7 +24,7 @@ def copy_additions(earlier: h5py.File, file: h5py.File) -> None:
     """
     _copy_missing(earlier, file)
     version = int(earlier.attrs[layout.FORMAT])
-    taken_since = {*layout.Verdict._fields} - {*layout.VERDICT_ATTRIBUTES[version]}
+    taken_since = {*layout.AccuracyReport._fields} - {*layout.VERDICT_ATTRIBUTES[version]}
     for name in earlier.attrs.keys() & taken_since:
         file.attrs[f"user_{name}"] = earlier.attrs[name]
     earlier.visititems(lambda name, old: _attach_scales(old, file[name]))

@@ -31,7 +31,9 @@ class FieldView(Result):
     @cached_property
     def mixture(self) -> Mixture:
         """The field as a lone species, which counts as a density if it is nowhere negative."""
-        return Mixture([Species(TOTAL, not self.signed[TOTAL], reacts=self._result.has_reaction)])
+        return Mixture(
+            [Species(TOTAL, not self.signed[TOTAL], reacts=self._result.mass_may_change)]
+        )
 
     def snapshot(self, index: int, species: str = TOTAL) -> Array:
         """Return the field at one snapshot."""

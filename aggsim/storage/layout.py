@@ -54,7 +54,7 @@ class Provenance(NamedTuple):
     input_digest: str
 
 
-class Verdict(NamedTuple):
+class AccuracyReport(NamedTuple):
     """A result's error estimates and warnings, stored as attributes of a fixed size."""
 
     error_estimate: float | None = None
@@ -80,7 +80,7 @@ class Verdict(NamedTuple):
         }
 
     @classmethod
-    def read(cls, attributes: Mapping[str, Any]) -> "Verdict":
+    def read(cls, attributes: Mapping[str, Any]) -> "AccuracyReport":
         """Read the estimates and warnings from a file's attributes, as far as it has them."""
         known = {name: attributes[name] for name in VERDICT_ATTRIBUTES[int(attributes[FORMAT])]}
 
@@ -102,13 +102,18 @@ class Verdict(NamedTuple):
 
 
 # The attributes that hold error estimates and warnings, by format version.
-VERDICT_ATTRIBUTES = {1: (), 2: Verdict._fields[:3], 3: Verdict._fields, 4: Verdict._fields}
+VERDICT_ATTRIBUTES = {
+    1: (),
+    2: AccuracyReport._fields[:3],
+    3: AccuracyReport._fields,
+    4: AccuracyReport._fields,
+}
 
 # The values for a run that has no error estimate and no warnings.
-NO_VERDICT = Verdict()
+NO_ACCURACY_REPORT = AccuracyReport()
 
 
-class State(Protocol):
+class RecordedState(Protocol):
     """The interface of the solution at one time, as a recorder needs it."""
 
     @property
@@ -154,12 +159,12 @@ def snapshot_names(keys: Mapping[str, Any]) -> list[str]:
     return [*map(density_name, (TOTAL, *species_names(keys))), *map(field_name, field_names(keys))]
 
 
-def snapshot_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
+def snapshot_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]:
     """Return the densities and the fields of a state, by dataset."""
     return density_rows(state, names) | {field_name(name): c for name, c in state.fields().items()}
 
 
-def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
+def density_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]:
     """Return the total density of a state, that of each named species, and any positions."""
     rho = state.densities()
     total = {DENSITY: rho[0] if len(rho) == 1 else rho.sum(axis=0)}
@@ -168,13 +173,13 @@ def density_rows(state: State, names: Sequence[str]) -> dict[str, Array]:
     return total | dict(zip(map(density_name, names), rho, strict=False))
 
 
-def history_row(state: State) -> dict[str, Any]:
+def history_row(state: RecordedState) -> dict[str, Any]:
     """Return a state's row of the history by dataset: a number each, or one for each axis."""
     return {TIME: state.t, "dt": state.dt, **state.diagnostics}
 
 
 def create(
-    file: h5py.File, mesh: Mesh, first: State, spec_text: str, provenance: Provenance
+    file: h5py.File, mesh: Mesh, first: RecordedState, spec_text: str, provenance: Provenance
 ) -> dict[str, h5py.Dataset]:
     """Lay out a new file, and return by name the datasets that take a row for each snapshot.
 
@@ -186,7 +191,7 @@ def create(
     keys = read_stored(spec_text)
     names = species_names(keys)
     counts = (max(1, len(part)) for part in (names, keys.get("measures") or ()))
-    file.attrs.update(provenance._asdict() | NO_VERDICT.attributes(*counts))
+    file.attrs.update(provenance._asdict() | NO_ACCURACY_REPORT.attributes(*counts))
     space: list[h5py.Dataset] = []
     for name, centers in zip("xyz", mesh.centers, strict=False):
         space.insert(0, file.create_dataset(name, data=centers))

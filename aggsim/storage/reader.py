@@ -19,7 +19,7 @@ from aggsim.names import TOTAL
 from aggsim.particles import Particles
 from aggsim.storage import layout
 from aggsim.storage.additions import own_columns
-from aggsim.storage.layout import FORMAT_VERSION, Verdict
+from aggsim.storage.layout import FORMAT_VERSION, AccuracyReport
 from aggsim.storage.result import Result
 
 Content = TypeVar("Content")
@@ -168,7 +168,7 @@ def _result(path: Path, file: h5py.File) -> Result:
         path=path,
         read_dataset=on_demand(_snapshots),
         _read_history=on_demand(_history),
-        verdict=Verdict.read(file.attrs),
+        accuracy=AccuracyReport.read(file.attrs),
         _read_particles=on_demand(_particles) if has_particles else None,
     )
     if file[layout.DENSITY].shape[1:] != result.mesh.shape:

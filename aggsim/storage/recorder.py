@@ -11,7 +11,7 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.particles import Particles
 from aggsim.storage import layout
-from aggsim.storage.layout import State
+from aggsim.storage.layout import RecordedState
 from aggsim.storage.result import Result
 from aggsim.version import __version__
 
@@ -24,15 +24,15 @@ class Recorder(ABC):
 
     def __init__(self) -> None:
         self._rows: list[dict[str, Any]] = []
-        self._verdict = layout.NO_VERDICT
+        self._verdict = layout.NO_ACCURACY_REPORT
 
-    def add_step(self, state: State) -> None:
+    def add_step(self, state: RecordedState) -> None:
         """Add a state's row of diagnostics to the history."""
         self._rows.append(layout.history_row(state))
 
-    def judge(self, verdict: layout.Verdict) -> None:
+    def store_accuracy(self, accuracy: layout.AccuracyReport) -> None:
         """Keep the error estimate and the warnings of the run."""
-        self._verdict = verdict
+        self._verdict = accuracy
 
     def _take_history(self) -> dict[str, Array]:
         """Return the pending rows as columns by name, and forget them."""
@@ -40,11 +40,11 @@ class Recorder(ABC):
         return {name: np.array([row[name] for row in rows], float) for name in rows[0]}
 
     @abstractmethod
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Keep the densities of a state; `is_steady` says that the run stops there as steady."""
 
     @abstractmethod
-    def end(self, status: str, reason: str, state: State) -> None:
+    def end(self, status: str, reason: str, state: RecordedState) -> None:
         """Record the status with which the run ended at a state, and the reason."""
 
 
@@ -63,13 +63,13 @@ class MemoryRecorder(Recorder):
         self._particles: list[Particles] = []
         self._ending = (layout.RUNNING, "")
 
-    def add_step(self, state: State) -> None:
+    def add_step(self, state: RecordedState) -> None:
         """Add a state's row to the history, packing earlier rows into arrays if they are many."""
         if len(self._rows) >= MAX_PENDING_ROWS:
             self._parts.append(self._take_history())
         super().add_step(state)
 
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Copy the densities and the fields of a state into the next free snapshot."""
         for name, rho in layout.snapshot_rows(state, self._names).items():
             if name != layout.POSITIONS:
@@ -77,7 +77,7 @@ class MemoryRecorder(Recorder):
         self._particles += [state.particles] if state.particles else []
         self._times.append(state.t)
 
-    def end(self, status: str, reason: str, state: State) -> None:
+    def end(self, status: str, reason: str, state: RecordedState) -> None:
         """Keep the status with which the run ended, and the reason."""
         self._ending = (status, reason)
 
@@ -94,7 +94,7 @@ class MemoryRecorder(Recorder):
             path=None,
             read_dataset=functools.partial(_snapshots_of, dict(self._rho)),
             _read_history=functools.partial(_rows_of, history),
-            verdict=self._verdict,
+            accuracy=self._verdict,
             _read_particles=self._particles.__getitem__ if self._particles else None,
         )
 

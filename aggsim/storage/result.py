@@ -10,14 +10,14 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.stored import field_names, read_stored, species_names
-from aggsim.datafiles.picks import PRINTED_TIME
+from aggsim.datafiles.picks import PRINTED_TIME_ERROR
 from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 from aggsim.particles import Particles
 from aggsim.species import Mixture
 from aggsim.storage import notebook
-from aggsim.storage.layout import NO_VERDICT, Verdict, density_name, field_name
+from aggsim.storage.layout import NO_ACCURACY_REPORT, AccuracyReport, density_name, field_name
 
 if TYPE_CHECKING:
     import xarray
@@ -45,7 +45,7 @@ class Result:
     path: Path | None
     read_dataset: Callable[[str, int | slice], Array]  # snapshots, by their name in the file
     _read_history: Callable[[slice], dict[str, Array]]
-    verdict: Verdict = NO_VERDICT
+    accuracy: AccuracyReport = NO_ACCURACY_REPORT
     _read_particles: Callable[[int], Particles] | None = None
 
     def __repr__(self) -> str:
@@ -93,30 +93,30 @@ class Result:
     @property
     def error_estimate(self) -> float | None:
         """The estimated error at the last time in the Wasserstein distance d1, or None."""
-        return self.verdict.error_estimate
+        return self.accuracy.error_estimate
 
     @property
     def error_share(self) -> float | None:
         """The estimated error as a fraction of mass × spread, or None if there is no estimate."""
-        estimate, scale = self.verdict.error_estimate, self.verdict.error_scale
+        estimate, scale = self.accuracy.error_estimate, self.accuracy.error_scale
         return estimate / scale if estimate is not None and scale else None
 
     @property
     def error_shares(self) -> dict[str, float | None]:
         """The estimated error of each species by name, as a fraction of its own mass × spread."""
         names = self.species_names or [TOTAL]
-        return dict(zip(names, self.verdict.error_shares or [None] * len(names), strict=True))
+        return dict(zip(names, self.accuracy.error_shares or [None] * len(names), strict=True))
 
     @property
     def measure_errors(self) -> dict[str, float | None]:
         """The estimated error of each measure at the last time."""
         names = self.measure_names
-        return dict(zip(names, self.verdict.measure_errors or [None] * len(names), strict=True))
+        return dict(zip(names, self.accuracy.measure_errors or [None] * len(names), strict=True))
 
     @property
     def warnings(self) -> list[str]:
         """The names of the warnings that the run gave."""
-        return list(self.verdict.warnings)
+        return list(self.accuracy.warnings)
 
     @cached_property
     def rho(self) -> Array:
@@ -185,7 +185,7 @@ class Result:
         return [one.name for one in self.mixture if one.conserves_mass]
 
     @property
-    def has_reaction(self) -> bool:
+    def mass_may_change(self) -> bool:
         """Whether any species has a reaction or an open side, so that its mass may change."""
         return not all(one.conserves_mass for one in self.mixture)
 
@@ -300,11 +300,11 @@ class Result:
         if time is None:
             return len(self.t) - 1
         # Times are printed to six digits, and typed back that way.
-        if not (0 <= time <= self.t[-1] * (1 + PRINTED_TIME)):
+        if not (0 <= time <= self.t[-1] * (1 + PRINTED_TIME_ERROR)):
             span = f"which has snapshots from 0 to {self.t[-1]:g}"
             raise InputError(f"{self.name}: time {time:g} is outside the run, {span}")
         index = int(np.abs(self.t - time).argmin())
-        if abs(self.t[index] - time) > PRINTED_TIME * abs(time):
+        if abs(self.t[index] - time) > PRINTED_TIME_ERROR * abs(time):
             instead = f"the nearest, at t = {self.t[index]:g}, is used"
             warn("nearest-time", f"{self.name}: there is no snapshot at t = {time:g}; {instead}")
         return index

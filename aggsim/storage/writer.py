@@ -18,7 +18,7 @@ from aggsim.mesh import Mesh
 from aggsim.signals import uninterrupted
 from aggsim.storage import layout
 from aggsim.storage.additions import copy_additions
-from aggsim.storage.layout import State
+from aggsim.storage.layout import RecordedState
 from aggsim.storage.lock import hidden_sibling
 from aggsim.storage.ordered_file import OrderedFile
 from aggsim.storage.reader import read_file
@@ -48,7 +48,7 @@ class FileRecorder(Recorder):
         path: Path,
         mesh: Mesh,
         names: Sequence[str],
-        first: State,
+        first: RecordedState,
         spec_text: str,
         provenance: layout.Provenance,
     ) -> None:
@@ -80,7 +80,7 @@ class FileRecorder(Recorder):
         with self._reporting():
             self._stream.commit(self._file.flush, sync=not self._draft)
 
-    def take_over(self, earlier: Result, state: State) -> None:
+    def copy_earlier_run(self, earlier: Result, state: RecordedState) -> None:
         """Copy an earlier run's history and snapshots up to `state`.
 
         Copying, unlike appending, leaves behind whatever a kill had half written.
@@ -103,7 +103,7 @@ class FileRecorder(Recorder):
         self._file.attrs.modify(layout.STEADY_TIME, earlier.attrs[layout.STEADY_TIME])
         copy_additions(earlier, self._file)
 
-    def add_step(self, state: State) -> None:
+    def add_step(self, state: RecordedState) -> None:
         """Add a state's row to the history, and write rows or a checkpoint if they are due."""
         super().add_step(state)
         if self._draft and state.dt > 0:
@@ -125,9 +125,9 @@ class FileRecorder(Recorder):
         if is_full or is_due or len(self._rows) > MAX_PENDING_ROWS:
             self._write()
 
-    def judge(self, verdict: layout.Verdict) -> None:
+    def store_accuracy(self, accuracy: layout.AccuracyReport) -> None:
         """Store the error estimate and the warnings of the run in the file."""
-        verdict.write(self._file)
+        accuracy.write(self._file)
         self._commit()
 
     def _publish(self, draft: Path) -> None:
@@ -150,7 +150,7 @@ class FileRecorder(Recorder):
         self._written = time.monotonic()
         self._wait_seconds = min(SNAPSHOT_DELAY_FACTOR * (self._written - started), HISTORY_SECONDS)
 
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Queue the densities of a state for writing, and note its time if it is steady."""
         if is_steady:
             self._file.attrs.modify(layout.STEADY_TIME, state.t)
@@ -167,7 +167,7 @@ class FileRecorder(Recorder):
         self._commit()
         self._saved += len(rows[layout.TIME])
 
-    def _checkpoint(self, state: State) -> None:
+    def _checkpoint(self, state: RecordedState) -> None:
         """Save a state between snapshots, from which the run can be resumed.
 
         Two slots take turns, and a slot's time is set only while its density is whole.
@@ -181,7 +181,7 @@ class FileRecorder(Recorder):
         self._next_slot = 1 - slot
         self._state_saved = time.monotonic()
 
-    def end(self, status: str, reason: str, state: State) -> None:
+    def end(self, status: str, reason: str, state: RecordedState) -> None:
         """Write all that waits, a checkpoint if the run was interrupted, and how it ended.
 
         A run that stops unfinished before its first step leaves an earlier file as it is.
@@ -217,11 +217,11 @@ def _editing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
         yield file, lambda: stream.commit(file.flush)
 
 
-def judge_file(path: Path, verdict: layout.Verdict) -> None:
+def store_accuracy_in_file(path: Path, accuracy: layout.AccuracyReport) -> None:
     """Replace the error estimates and warnings of a closed file. The caller holds its lock."""
     with _editing(path) as (file, commit):
         # The estimate comes last, so that a kill never leaves it without its warnings.
-        for stage in (verdict._replace(error_estimate=None), verdict):
+        for stage in (accuracy._replace(error_estimate=None), accuracy):
             stage.write(file)
             commit()
 

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from aggsim.config.stored import SCHEME_KEYS
-from aggsim.names import IN_MODES
-from aggsim.studies.formats import without_nan as without_nan
+from aggsim.names import SPECTRAL_COLUMN
+from aggsim.studies.formats import without_nan
 
 if TYPE_CHECKING:
     from aggsim.storage.result import Result
@@ -69,7 +69,7 @@ def facts(result: "Result") -> dict[str, Any]:
         "peak_density": last["max_density"],
         "scheme": scheme_of(result.spec),
         "particles": len(result.particles(0)[1]) if result.has_particles else None,
-        "fourier_until": _last_time_with(result, IN_MODES, 1) or None,
+        "fourier_until": _last_time_with(result, SPECTRAL_COLUMN, 1) or None,
         "handover_time": _last_time_with(result, "order", 4) if fell_back else None,
         "error_estimate": result.error_estimate,
         "error_share": result.error_share,

@@ -5,7 +5,7 @@ import pytest
 from scipy.io import savemat
 
 import aggsim
-from aggsim.datafiles.lattice import cells_around
+from aggsim.datafiles.lattice import mesh_with_centres
 from aggsim.mesh import Mesh
 from aggsim.problem.initial.files import holds_points, read_data_file
 from aggsim.species import Species
@@ -118,10 +118,12 @@ def test_unclear_archives_are_refused():
 
 def test_nodes_are_recognised_as_the_centres_of_cells():
     mesh, graded = Mesh(((0, 1),), (4,)), UnequalMesh(((0, 1),), (4,))
-    assert cells_around([np.array([-0.375, -0.125, 0.125])], mesh) == Mesh(((-0.5, 0.25),), (3,))
-    assert cells_around([np.array([0.625, 0.875])], mesh) == Mesh(((0.5, 1),), (2,))
-    assert cells_around([np.array([0.5, 0.75])], mesh) is None
-    assert cells_around(graded.centers, graded) is graded
+    assert mesh_with_centres([np.array([-0.375, -0.125, 0.125])], mesh) == Mesh(
+        ((-0.5, 0.25),), (3,)
+    )
+    assert mesh_with_centres([np.array([0.625, 0.875])], mesh) == Mesh(((0.5, 1),), (2,))
+    assert mesh_with_centres([np.array([0.5, 0.75])], mesh) is None
+    assert mesh_with_centres(graded.centers, graded) is graded
 
 
 def test_a_cell_too_long_for_csv_is_refused():

@@ -7,8 +7,8 @@ from scipy.stats import wasserstein_distance
 
 import aggsim
 from aggsim.distances.change import relative_change
-from aggsim.distances.exact import KinkSolution
-from aggsim.distances.metrics import measure
+from aggsim.distances.exact import AbsPotentialSolution
+from aggsim.distances.metrics import distance_between
 from aggsim.distances.stencil import choose_stencil
 from aggsim.mesh import Mesh
 from tests.depth import long_case
@@ -66,7 +66,7 @@ def test_d1_against_an_exact_solver(kind, lengths, cells, periodic):
         tuple(np.broadcast_to(periodic, len(cells)).tolist()),
     )
     first, second = pair(kind, grid)
-    found, exact = measure("d1", first, second, grid), exact_transport(first, second, grid)
+    found, exact = distance_between("d1", first, second, grid), exact_transport(first, second, grid)
     assert found.lower * (1 - 1e-7) <= exact <= found.upper * (1 + 1e-7)
     assert found.upper / found - 1 <= {1: 0, 2: 0.013, 3: 0.036}[grid.dimension]
 
@@ -75,11 +75,13 @@ def test_d1_against_an_exact_solver(kind, lengths, cells, periodic):
 def test_d2_l1_and_linf(kind):
     grid = Mesh(((0, 2),), (50,))
     first, second = pair(kind, grid)
-    assert measure("d2", first, second, grid) == pytest.approx(
+    assert distance_between("d2", first, second, grid) == pytest.approx(
         exact_transport(first, second, grid, 2)
     )
-    assert measure("l1", first, second, grid) == pytest.approx(2 * abs(first - second).mean())
-    assert measure("linf", first, second, grid) == abs(first - second).max()
+    assert distance_between("l1", first, second, grid) == pytest.approx(
+        2 * abs(first - second).mean()
+    )
+    assert distance_between("linf", first, second, grid) == abs(first - second).max()
 
 
 @pytest.mark.parametrize("kind", ["random", "smooth", "diracs"])
@@ -88,20 +90,20 @@ def test_d2_l1_and_linf(kind):
 def test_distances_on_unequal_cells(kind, periodic, cells):
     grid = UnequalMesh(((0, 2), (0, 1))[: len(cells)], cells, (periodic,) * len(cells))
     first, second = pair(kind, grid)
-    found, exact = measure("d1", first, second, grid), exact_transport(first, second, grid)
+    found, exact = distance_between("d1", first, second, grid), exact_transport(first, second, grid)
     assert found.lower * (1 - 1e-7) <= exact <= found.upper * (1 + 1e-7)
     if len(cells) == 1 or kind == "diracs":
         assert found.lower == found.upper
     if len(cells) == 1 and not periodic:
         exact = exact_transport(first, second, grid, 2)
-        assert measure("d2", first, second, grid) == pytest.approx(exact)
+        assert distance_between("d2", first, second, grid) == pytest.approx(exact)
 
 
 def test_the_exact_solution_on_unequal_cells():
     # A unit point mass at 0.1 that repels itself spreads uniformly over 0.1 ± 0.5.
     grid = UnequalMesh(((-1, 1),), (30,))
     (edges,), point = grid.edges, (np.array([0.1]), np.ones(1))
-    found = KinkSolution(edges, np.zeros(30), *point, -0.5).density(grid)
+    found = AbsPotentialSolution(edges, np.zeros(30), *point, -0.5).density(grid)
     np.testing.assert_allclose(found, np.diff(edges.clip(-0.4, 0.6)) / np.diff(edges), atol=1e-12)
 
 

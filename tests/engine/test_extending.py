@@ -10,7 +10,7 @@ from aggsim.config.loading import load_spec
 from aggsim.engine.convolution.fft import choose_transforms
 from aggsim.engine.normal_form import Reaction
 from aggsim.engine.timestepping import INTEGRATORS
-from aggsim.engine.timestepping.base import Integrator, Step
+from aggsim.engine.timestepping.base import Integrator, StepResult
 from aggsim.engine.timestepping.stepper import Stepper
 from aggsim.problem.assembly import build_problem
 from tests.helpers import experiment, slope
@@ -39,7 +39,7 @@ class Midpoint(Integrator):
         y = system.scheme.layout.cells(now.rho)
         middle = y + dt / 2 * system.rate(y, now.t).total()
         end = y + dt * system.rate(middle, now.t + dt / 2).total()
-        return Step(system.scheme.layout.field(end))
+        return StepResult(system.scheme.layout.pad(end))
 
 
 def gaussian(grid, t):

@@ -4,8 +4,8 @@ from scipy import special
 
 import aggsim
 from aggsim.formula import parse
-from aggsim.formula.operations import Range
-from aggsim.formula.smoothness import is_gentle
+from aggsim.formula.operations import Interval
+from aggsim.formula.smoothness import is_slowly_varying
 
 EDGES = np.linspace(0, 1, 21)
 
@@ -21,7 +21,7 @@ EDGES = np.linspace(0, 1, 21)
     ],
 )
 def test_only_formulas_without_room_for_a_spike_are_gentle(text, expected):
-    assert is_gentle(parse(text, {}, ["x"]), [Range(EDGES[:-1], EDGES[1:])]) is expected
+    assert is_slowly_varying(parse(text, {}, ["x"]), [Interval(EDGES[:-1], EDGES[1:])]) is expected
 
 
 def test_a_spike_between_the_nodes_keeps_its_mass():

@@ -6,14 +6,14 @@ import pytest
 import aggsim
 from aggsim.errors import InputError
 from aggsim.plotting.studies.sweep import draw_sweep
-from aggsim.studies.sweep.record import Record
-from aggsim.studies.sweep.summary import Report
+from aggsim.studies.sweep.record import SweepRecord
+from aggsim.studies.sweep.summary import RunReport
 from tests.helpers import cli, experiment
 from tests.plotting.looking import assert_curve, assert_upright, legend
 
 
 def reports(values, moving=()):
-    return [Report(steady=v not in moving, measures={"R": v}) for v in values]
+    return [RunReport(steady=v not in moving, measures={"R": v}) for v in values]
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def sweep(monkeypatch):
 def test_both_branches_are_drawn_with_their_marks():
     keys = {"parameters.K": ["1", "2", "3", "2", "1"]}
     (axes,) = draw_sweep(
-        Record("", keys, [], True, [2.5]), reports([0, 1, 9, 8, 2], moving=[8])
+        SweepRecord("", keys, [], True, [2.5]), reports([0, 1, 9, 8, 2], moving=[8])
     ).axes
     rising, falling, hollow, threshold = axes.lines
     assert_curve(rising, [1, 2, 3], [0, 1, 9])
@@ -46,10 +46,10 @@ def test_both_branches_are_drawn_with_their_marks():
 
 def test_chains_are_curves_and_a_heat_map_marks_what_still_moves():
     keys, found = {"a": ["5", "6"], "b": ["1", "2", "4"]}, reports(range(6), moving=[5])
-    (axes,) = draw_sweep(Record("", keys, [], True), found).axes
+    (axes,) = draw_sweep(SweepRecord("", keys, [], True), found).axes
     assert_curve(axes.lines[1], [1, 2, 4], [3, 4, 5])
     assert legend(axes)[:2] == ["a = 5, b rising", "a = 6, b rising"]
-    assert_curve(*draw_sweep(Record("", keys, []), found).axes[0].lines, [1], [2])
+    assert_curve(*draw_sweep(SweepRecord("", keys, []), found).axes[0].lines, [1], [2])
 
 
 def test_a_folder_is_drawn_again_as_its_latest_sweep(sweep):

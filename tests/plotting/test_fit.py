@@ -8,7 +8,7 @@ import pytest
 import aggsim
 from aggsim.plotting.canvas import styled
 from aggsim.plotting.studies.fit import draw_fit
-from aggsim.studies.fitting.series import Series
+from aggsim.studies.fitting.series import MeasuredSeries
 from tests.helpers import experiment
 
 
@@ -16,7 +16,9 @@ def drawn(name, t, points, dimension=1):
     """The axes for values 0, 1, 2, … that the model overshoots by a tenth."""
     result = aggsim.run(experiment(dimension, 8, title="$1"))
     values, t = np.arange(len(t), dtype=float), np.array(t)
-    series = Series(name, "rho" if name == "rho" else None, t, np.array(points, float), values)
+    series = MeasuredSeries(
+        name, "rho" if name == "rho" else None, t, np.array(points, float), values
+    )
     report = {"parameters": {"parameters.D": {"value": 0.5}}}
     fit = SimpleNamespace(
         report=report,

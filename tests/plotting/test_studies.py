@@ -5,9 +5,9 @@ import pytest
 
 from aggsim.plotting.studies.convergence import draw_convergence
 from aggsim.plotting.studies.sweep import draw_sweep
-from aggsim.studies.convergence.study import Row, Study
-from aggsim.studies.sweep.record import Record
-from aggsim.studies.sweep.summary import Report
+from aggsim.studies.convergence.study import ConvergenceRow, ConvergenceStudy
+from aggsim.studies.sweep.record import SweepRecord
+from aggsim.studies.sweep.summary import RunReport
 from tests.helpers import slope
 from tests.plotting.looking import assert_curve, assert_upright, colours, legend, texts
 
@@ -18,10 +18,10 @@ PANELS = {"final energy": -1, "peak density": 2, "second moment": 3}
 def sweep(variations, values):
     """Each panel shows its own multiple of the values. None is a run that failed."""
     reports = [
-        Report(final_energy=-v, peak_density=2 * v, second_moment=3 * v) if v else Report()
+        RunReport(final_energy=-v, peak_density=2 * v, second_moment=3 * v) if v else RunReport()
         for v in values
     ]
-    figure = draw_sweep(Record("A title", variations, []), reports)
+    figure = draw_sweep(SweepRecord("A title", variations, []), reports)
     assert figure.get_suptitle() == "A title"
     return [(axes, *panel) for axes, panel in zip(figure.axes[:3], PANELS.items(), strict=True)]
 
@@ -77,11 +77,13 @@ def test_each_cell_of_a_heat_map_lies_at_its_ticks():
 
 def study(names):
     rows = [
-        Row(name, n, number / n**1.5, None, 0.0)
+        ConvergenceRow(name, n, number / n**1.5, None, 0.0)
         for number, name in enumerate(names, 1)
         for n in CELLS
     ]
-    return Study(title="A title", metric="d1", reference="exact", final_time=1, rows=rows)
+    return ConvergenceStudy(
+        title="A title", metric="d1", reference="exact", final_time=1, rows=rows
+    )
 
 
 @pytest.mark.parametrize("slopes", [(), ((0.5, 1, 2, 4),)])

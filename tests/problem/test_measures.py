@@ -159,7 +159,7 @@ def nagumo_front(cells, **keys):
 def test_a_front_is_placed_as_well_as_the_run_knows_it():
     result, errors = nagumo_front(150)
     assert errors.max() < 2e-4
-    assert errors[-1] < result.verdict.measure_errors[0] < 3e-3
+    assert errors[-1] < result.accuracy.measure_errors[0] < 3e-3
     # The coarsest of the three grids cannot hold this front. The true error in d1 is 0.0015.
     assert 0.001 < result.error_estimate < 0.01
 
@@ -168,7 +168,7 @@ def test_a_front_is_placed_as_well_as_the_run_knows_it():
 @pytest.mark.parametrize("cells", [200, 300, 600])
 def test_the_error_of_a_front_covers_its_sawtooth(cells):
     result, errors = nagumo_front(cells)
-    assert errors[-1] < result.verdict.measure_errors[0]
+    assert errors[-1] < result.accuracy.measure_errors[0]
 
 
 @pytest.mark.parametrize("scheme", ["auto", "paper"])
@@ -179,7 +179,7 @@ def test_the_error_of_a_level_holds_wherever_it_cuts_its_cell(scheme, level):
     spec = experiment(measures={"M": f"integral(rho > {level})"}, order=4, **keys)
     result = run_quietly(spec, estimate=True)
     error = abs(result.history["M"][-1] - (1 - 2 * math.asin(level - 2) / math.pi))
-    assert error < result.verdict.measure_errors[0] < 1e-2
+    assert error < result.accuracy.measure_errors[0] < 1e-2
 
 
 @pytest.mark.parametrize(

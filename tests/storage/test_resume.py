@@ -142,7 +142,7 @@ def test_additions_disturb_nothing_and_outlive_a_resume():
     before = aggsim.run(spec, "out.h5")
     table = cli("export", "out.h5", "--history").stdout
     add_to("out.h5")
-    writer.judge_file(Path("out.h5"), layout.Verdict(0.1, 1.0))
+    writer.store_accuracy_in_file(Path("out.h5"), layout.AccuracyReport(0.1, 1.0))
     assert_identical(aggsim.load("out.h5"), before)
     assert cli("export", "out.h5", "--history").stdout == table
     longer = spec | {"final_time": 0.2}

@@ -204,15 +204,18 @@ def test_an_unwritable_folder_is_named(monkeypatch):
 
 
 def test_a_verdict_changes_in_place_and_the_estimate_comes_last(monkeypatch):
-    whole, verdict = aggsim.run(experiment(), "out.h5"), layout.Verdict(0.1, 2.0, ("large-error",))
+    whole, verdict = (
+        aggsim.run(experiment(), "out.h5"),
+        layout.AccuracyReport(0.1, 2.0, ("large-error",)),
+    )
     size, seen, put = os.path.getsize("out.h5"), [], ordered_file.OrderedFile._put
 
     def watched(self, offset, data):
         put(self, offset, data)
         assert_identical(left := aggsim.load("out.h5"), whole)
-        seen.append(left.verdict)
+        seen.append(left.accuracy)
 
     monkeypatch.setattr(ordered_file.OrderedFile, "_put", watched)
-    writer.judge_file(Path("out.h5"), verdict)
+    writer.store_accuracy_in_file(Path("out.h5"), verdict)
     assert {found for found in seen if found.error_estimate} == {verdict}
     assert (seen[-1], os.path.getsize("out.h5")) == (verdict, size)

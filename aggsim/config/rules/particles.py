@@ -7,7 +7,7 @@ from aggsim.config import schema
 from aggsim.config.nested.section import Section
 from aggsim.config.stored import PARTICLES, SCHEME_KEYS
 from aggsim.equation.interface import SpecView
-from aggsim.equation.profiles import EXAMINED_TIMES
+from aggsim.equation.profiles import ROUGHNESS_TEST_TIMES
 from aggsim.equation.roughness import roughness_of_confinement
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.base import TermKey
@@ -16,7 +16,7 @@ from aggsim.equation.terms.diffusion import DiffusionKey
 from aggsim.equation.terms.drift import DriftKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.formula import Formula
-from aggsim.formula.parts import POSITION, breaking_variables
+from aggsim.formula.parts import POSITION, nonsmooth_variables
 from aggsim.names import BOUNDARY, Key
 
 # The keys that particles obey, or that leave the equation as it is. Terms are checked one by one.
@@ -114,8 +114,8 @@ def _unsupported(spec: _TermsAndKeys, term: TermKey, species: int) -> str | None
 
 def _jumps(confinement: Formula, spec: _TermsAndKeys) -> bool:
     """Whether V jumps in space, at any of a few times."""
-    if not breaking_variables(confinement) & POSITION:
+    if not nonsmooth_variables(confinement) & POSITION:
         return False
-    fractions = EXAMINED_TIMES if "t" in confinement.variables else (0,)
+    fractions = ROUGHNESS_TEST_TIMES if "t" in confinement.variables else (0,)
     at_times = (confinement.at(t=fraction * spec.keys.final_time) for fraction in fractions)
     return any(roughness_of_confinement(one, spec.mesh).jump is not None for one in at_times)

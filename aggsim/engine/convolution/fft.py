@@ -37,9 +37,6 @@ class Transforms:
         np.fft.ifft(spectrum, axis=axis, norm="forward", out=out)
 
 
-NumpyTransforms = Transforms
-
-
 class DuccTransforms(Transforms):
     """The FFTs of the optional package ducc0, which are faster than NumPy's."""
 

@@ -13,7 +13,7 @@ from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import Filters
 from aggsim.engine.convolution.passes import Convolution
-from aggsim.engine.threads import Team
+from aggsim.engine.threads import ThreadTeam
 from aggsim.mesh import Mesh
 
 # In 1D with at most this many cells, one matrix product is quicker than the FFTs.
@@ -53,7 +53,7 @@ class Convolver:
             spectra *= 1 + wraps * _second_differences(frequency) / 12
         factors = np.ascontiguousarray(np.moveaxis(spectra, -1, 1)[:, None])
         filters = Filters(lengths, len(kernels), 1, 1, factors, np.ones((1, 1)))
-        self._convolution = Convolution(shape, shape[0], filters, fft, Team(1, 0))
+        self._convolution = Convolution(shape, shape[0], filters, fft, ThreadTeam(1, 0))
         self._matrix: Array | None = None
         if len(shape) == 1 and shape[0] <= SHORT_LINE:
             self._matrix = np.ascontiguousarray(self(np.eye(shape[0])))

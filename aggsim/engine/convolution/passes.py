@@ -16,7 +16,7 @@ import numpy as np
 from aggsim.arrays import Array, along
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.convolution.filters import Filters
-from aggsim.engine.threads import Team
+from aggsim.engine.threads import ThreadTeam
 
 # The number of complex values in a block of columns, which stays in cache between its transforms.
 BLOCK_VALUES = 32768
@@ -45,7 +45,12 @@ class Convolution:
     """
 
     def __init__(
-        self, shape: tuple[int, ...], max_rows: int, filters: Filters, fft: Transforms, team: Team
+        self,
+        shape: tuple[int, ...],
+        max_rows: int,
+        filters: Filters,
+        fft: Transforms,
+        team: ThreadTeam,
     ) -> None:
         self._shape, self._filters, self._fft, self._team = shape, filters, fft, team
         lengths, channels = filters.lengths, filters.inputs * filters.species

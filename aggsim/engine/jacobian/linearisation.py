@@ -52,7 +52,7 @@ class Jacobian:
         """
         self._scheme, self.model, self._reevaluates = scheme, scheme.model, reevaluate
         self.y, self.t = scheme.layout.cells(at.rho).copy(), at.t
-        reference = at.rho if limiter_state is None else scheme.layout.field(limiter_state)
+        reference = at.rho if limiter_state is None else scheme.layout.pad(limiter_state)
         self._frozen = scheme.freeze(at, reference)
         self.evaluations = 0  # of the rate so far, by which an integrator counts its work
         # The empty cells with a sink, which can take no more than flows in.
@@ -75,7 +75,7 @@ class Jacobian:
         If `local`, W ∗ ρ and the fields are frozen too, so that only nearby cells are coupled.
         """
         self.evaluations += 1
-        found = self._scheme.rate(self._scheme.layout.field(y), t, self._frozen, local)
+        found = self._scheme.rate(self._scheme.layout.pad(y), t, self._frozen, local)
         # A trial state may be negative. Clipping it always would put a kink into the rate.
         if y.min() < 0 and not found.is_finite() and ((clipped := self.model.clip(y)) > y).any():
             return self.rate(clipped, t, local)
@@ -146,7 +146,7 @@ class Jacobian:
 
     def limiter_lag(self, y: Array, t: float) -> Array | None:
         """Return what `rate` lacks at another state because of the frozen limiter, or None."""
-        scheme, padded = self._scheme, self._scheme.layout.field(y)
+        scheme, padded = self._scheme, self._scheme.layout.pad(y)
         if not scheme.has_active_limiter(self._frozen):
             return None
         self.evaluations += 1  # for two without their convolutions

@@ -38,7 +38,7 @@ SPLIT_REDUCTION = 1.5
 _BLOCK_PARTICLES = 2**14
 
 
-class Density:
+class ParticleDensity:
     """The cell means of the density on a mesh, as a function of the particles' positions."""
 
     def __init__(
@@ -47,15 +47,20 @@ class Density:
         mesh: Mesh,
         species: int,
         repels: bool = False,
-        blurs: bool = False,
+        smooth_points: bool = False,
     ) -> None:
         """Find the neighbours of the particles, of which there are so many `species`.
 
         An interaction that `repels` smooths the density only on the scale of the cells, so no shape
-        function is then narrower. With `blurs`, even a point mass is a cell wide. The means then
-        show any displacement of it, however small, as a comparison of two runs needs.
+        function is then narrower. With `smooth_points`, even a point mass is a cell wide. The means
+        then show any displacement of it, however small, as a comparison of two runs needs.
         """
-        self._mesh, self._masses, self._repels, self._blurs = mesh, particles.masses, repels, blurs
+        self._mesh, self._masses, self._repels, self._smooth_points = (
+            mesh,
+            particles.masses,
+            repels,
+            smooth_points,
+        )
         lattice = mesh.with_cells(particles.lattice)
         self._collapsed_width = COLLAPSE_THRESHOLD * mesh.cells[0] / lattice.cells[0]  # in cells
         self._parts = []
@@ -78,7 +83,7 @@ class Density:
         for own, (seeded, neighbours, points) in zip(masses, self._parts, strict=True):
             if seeded.stop > seeded.start:
                 own += self._deposit_seeded(positions[:, seeded], self._masses[seeded], neighbours)
-            if points.stop > points.start and self._blurs:
+            if points.stop > points.start and self._smooth_points:
                 own += self._deposit(positions[:, points], self._masses[points], None)
             elif points.stop > points.start:
                 own += mesh.deposit(positions[:, points].T, self._masses[points])
@@ -93,7 +98,7 @@ class Density:
             for vector, (below, above) in zip(vectors, neighbours[..., block], strict=True):
                 vector[:, block] = _lattice_vector(positions, block, below, above, mesh) / spacing
         extents, cells = np.array(list(map(lengths, vectors))), np.zeros(mesh.shape)
-        if not (self._blurs or self._repels):
+        if not (self._smooth_points or self._repels):
             blend = np.clip(2 - extents.max(axis=0) / self._collapsed_width, 0, 1)
             if (own := np.flatnonzero(blend)).size:
                 # An axis-aligned shape function, with the variances of the sheared one.
@@ -107,7 +112,7 @@ class Density:
             smooth = self._deposit(*_split_particles(positions, masses, vectors, extents, mesh))
         else:
             smooth = self._deposit(positions, masses, None)
-        return smooth if self._blurs else cells + filter_odd_even(smooth, mesh)
+        return smooth if self._smooth_points else cells + filter_odd_even(smooth, mesh)
 
     def _deposit(self, positions: Array, masses: Array, extents: Array | None) -> Array:
         places = self._mesh.in_cell_widths(positions.T).T

@@ -13,7 +13,7 @@ from aggsim.formula import Formula
 from aggsim.mesh import Mesh
 
 
-class Moment(NamedTuple):
+class ParticleConfiguration(NamedTuple):
     """The particles' positions, with the velocity and the energy that their interaction gives."""
 
     positions: Array
@@ -31,15 +31,15 @@ class ParticleFlow:
     confinements: Sequence[Sequence[Formula]]  # by [term, species]
     drifts: Sequence[Sequence[Sequence[Formula]]]  # by [term, axis, species]
 
-    def at(self, positions: Array) -> Moment:
+    def at(self, positions: Array) -> ParticleConfiguration:
         """Return the interaction at some positions in the domain. This is the expensive part."""
         if not np.isfinite(positions.sum()):
-            return Moment(positions, np.full(positions.shape, np.nan), np.nan)
+            return ParticleConfiguration(positions, np.full(positions.shape, np.nan), np.nan)
         if self.forces is None:
-            return Moment(positions, np.zeros(positions.shape), 0.0)
-        return Moment(positions, *self.forces(positions))
+            return ParticleConfiguration(positions, np.zeros(positions.shape), 0.0)
+        return ParticleConfiguration(positions, *self.forces(positions))
 
-    def velocity(self, configuration: Moment, t: float) -> Array:
+    def velocity(self, configuration: ParticleConfiguration, t: float) -> Array:
         """Return the total velocity of each particle at a time."""
         if not (self.confinements or self.drifts):
             return configuration.velocity

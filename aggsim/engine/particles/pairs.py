@@ -8,7 +8,7 @@ import numpy as np
 from aggsim.arrays import Array, Indices
 from aggsim.engine.convolution.kernel import Pair
 from aggsim.engine.particles.space import confined, lengths
-from aggsim.formula.potential import Potential
+from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 
@@ -16,7 +16,7 @@ from aggsim.particles import Particles
 MAX_DIRECT_PARTICLES = 500
 
 
-def are_few_points(particles: Particles) -> bool:
+def suits_direct_summation(particles: Particles) -> bool:
     """Whether the particles are all point masses or agents, and few enough to sum over pairs."""
     return len(particles.masses) <= MAX_DIRECT_PARTICLES and bool((particles.sites < 0).all())
 
@@ -24,14 +24,14 @@ def are_few_points(particles: Particles) -> bool:
 class PairPotential(NamedTuple):
     """A potential W, with the pairs (target species, source species) that use it."""
 
-    potential: Potential
+    potential: PotentialFunction
     pairs: Sequence[Pair]
     at_origin: float  # W(0), or its mean over a cell if that is infinite
     is_sticky: bool  # whether its attraction does not vanish at 0, so that particles merge
 
 
 class PairForces:
-    """The velocity −Σ m_j ∇W(x_i − x_j) of point masses. Those in one place feel no force."""
+    """The velocity −Σ m_j ∇W(x_i − x_j) of point masses. Those in one place exert no force."""
 
     def __init__(
         self, potentials: Sequence[PairPotential], particles: Particles, count: int, mesh: Mesh

@@ -16,7 +16,7 @@ from aggsim.engine.convolution.filters import potential_filters
 from aggsim.engine.convolution.kernel import Kernel, Kernels
 from aggsim.engine.convolution.passes import Convolution
 from aggsim.engine.particles.assignment import MassAssignment
-from aggsim.engine.threads import Team
+from aggsim.engine.threads import ThreadTeam
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 
@@ -49,7 +49,7 @@ class ParticleMeshForces:
             first, last = min(int(row.min()), n - 1), min(int(row.max()), n - 1)
             cells = np.arange(-1, n + 1)
             index_maps.append(cells % n if wraps else cells + (HALO - first))
-            # Between walls no mass may feel a periodic image of another.
+            # Between walls no mass may interact with a periodic image of another.
             lengths.append(n if wraps else fast_length(2 * (last - first + 1 + HALO) + 1))
         counts, convolve = self._convolution(tuple(lengths[::-1]))
         assignments = [MassAssignment(places[:, own], index_maps, counts) for own in self._members]
@@ -83,7 +83,7 @@ class ParticleMeshForces:
             counts = [math.prod(shape)]
         fft, every_row = Transforms(), slice(0, shape[0])
         filters = potential_filters(kernels, len(self._members), lengths, fft)
-        convolution = Convolution(shape, shape[0], filters, fft, Team(1, 0))
+        convolution = Convolution(shape, shape[0], filters, fft, ThreadTeam(1, 0))
 
         def convolve(masses: Array) -> Array:
             convolution.load(every_row, [masses.reshape(-1, *shape)], 0)

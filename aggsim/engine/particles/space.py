@@ -26,7 +26,7 @@ def confined(positions: Array, mesh: Mesh) -> Array:
     return positions
 
 
-def mirrored(positions: Array, mesh: Mesh) -> tuple[Array, Array]:
+def reflected(positions: Array, mesh: Mesh) -> tuple[Array, Array]:
     """Return positions reflected into the domain, and −1 where that reverses an axis, else 1."""
     inside, signs = positions.copy(), np.ones(positions.shape)
     for row, sign, (low, high), wraps in zip(inside, signs, mesh.domain, mesh.wraps, strict=True):

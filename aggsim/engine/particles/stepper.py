@@ -9,15 +9,15 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.engine.clock import MAX_STRETCH, Clock, just_before
 from aggsim.engine.model import Model
-from aggsim.engine.particles.density import Density
-from aggsim.engine.particles.flow import Moment, ParticleFlow
-from aggsim.engine.particles.pairs import PairForces, are_few_points
+from aggsim.engine.particles.density import ParticleDensity
+from aggsim.engine.particles.flow import ParticleConfiguration, ParticleFlow
+from aggsim.engine.particles.pairs import PairForces, suits_direct_summation
 from aggsim.engine.particles.steps import Brownian, RungeKutta, StepAttempt
 from aggsim.engine.schemes import diagnostics
 from aggsim.engine.state import State
 from aggsim.engine.step_control import StepController, StepRejected
 from aggsim.engine.time_loop import TimeLoop
-from aggsim.engine.timestepping.base import Memory
+from aggsim.engine.timestepping.base import IntegratorMemory
 from aggsim.errors import RunError
 from aggsim.mesh import describe_point
 from aggsim.particles import Particles
@@ -46,10 +46,10 @@ class ParticleStepper(TimeLoop):
         model: Model,
         flow: ParticleFlow,
         method: RungeKutta | Brownian,
-        density: Density,
+        density: ParticleDensity,
         particles: Particles,
         t: float,
-        memory: Memory | None = None,
+        memory: IntegratorMemory | None = None,
         exact: Array | None = None,
     ) -> None:
         """Start from particles at a time.
@@ -61,7 +61,7 @@ class ParticleStepper(TimeLoop):
         self._flow, self._method, self._particles, self._density = flow, method, particles, density
         self._cell, self._extent = flow.mesh.resolution, max(flow.mesh.lengths)
         # Each of a few point masses is to be right, however light it is.
-        is_few = are_few_points(particles)
+        is_few = suits_direct_summation(particles)
         self._weights = np.ones(len(particles.masses)) if is_few else particles.masses
         self._max_displacement = max(
             MAX_DISPLACEMENT * self._cell, MAX_DISPLACEMENT_FRACTION * self._extent * (not is_few)
@@ -175,7 +175,7 @@ class ParticleStepper(TimeLoop):
                 )
                 self.blocked_by_walls += blocked * is_untouched
 
-    def _move_to(self, now: Moment, t: float) -> None:
+    def _move_to(self, now: ParticleConfiguration, t: float) -> None:
         """Make some positions the present ones, or raise RunError if a velocity is not finite."""
         self._now = now
         self._velocity = self._flow.velocity(now, self.clock.first_stage_time(t))

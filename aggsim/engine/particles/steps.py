@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine.particles.flow import Moment, ParticleFlow
-from aggsim.engine.particles.space import confined, lengths, mirrored
+from aggsim.engine.particles.flow import ParticleConfiguration, ParticleFlow
+from aggsim.engine.particles.space import confined, lengths, reflected
 
 # The error of a step with noise, as a fraction of how far it moves. A rate λ then gets steps of
 # 0.04/λ, and statistics are off by about (0.04)²/6, which only ten million agents would notice.
@@ -26,7 +26,9 @@ class StepAttempt(NamedTuple):
     errors: Array  # of each particle's position
     displacements: Array  # how far each particle goes
     max_speed: float
-    finish: Callable[[], tuple[Moment, Array]]  # and the positions if no wall were there
+    finish: Callable[
+        [], tuple[ParticleConfiguration, Array]
+    ]  # and the positions if no wall were there
 
 
 class RungeKutta:
@@ -40,7 +42,9 @@ class RungeKutta:
         """Take the error that a step may have, as a fraction of how far it moves."""
         self._flow, self.rtol = flow, rtol
 
-    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> StepAttempt:
+    def attempt(
+        self, now: ParticleConfiguration, first: Array, dt: float, time: StageTime
+    ) -> StepAttempt:
         """Try a step from the present, where the velocity is `first`. Walls stop each stage."""
         flow, mesh, start = self._flow, self._flow.mesh, now.positions
         second = flow.velocity(flow.at(confined(start + dt / 2 * first, mesh)), time(1 / 2))
@@ -71,7 +75,9 @@ class Brownian:
             2 * max(diffusivities)
         )
 
-    def attempt(self, now: Moment, first: Array, dt: float, time: StageTime) -> StepAttempt:
+    def attempt(
+        self, now: ParticleConfiguration, first: Array, dt: float, time: StageTime
+    ) -> StepAttempt:
         """Try a step with noise of its own.
 
         To judge the step by the noise that it then takes would favour the milder draws.
@@ -84,13 +90,13 @@ class Brownian:
         def euler_and_change() -> tuple[Array, Array]:
             euler = now.positions + dt * first + widths * random.standard_normal(first.shape)
             # Beyond a wall lies the mirror image of the flow.
-            inside, signs = mirrored(euler, flow.mesh)
+            inside, signs = reflected(euler, flow.mesh)
             return euler, signs * flow.velocity(flow.at(inside), time(1)) - first
 
-        def finish() -> tuple[Moment, Array]:
+        def finish() -> tuple[ParticleConfiguration, Array]:
             euler, change = euler_and_change()
             free = euler + dt / 2 * change
-            return flow.at(mirrored(free, flow.mesh)[0]), free
+            return flow.at(reflected(free, flow.mesh)[0]), free
 
         change = euler_and_change()[1]
         errors, moves = dt / 2 * lengths(change), dt * lengths(first) + widths

@@ -75,14 +75,14 @@ class GhostLayout(Layout):
             reflected = np.minimum(np.maximum(places, -1 - places), 2 * shape[0] - 1 - places)
             self._copied = places % shape[0] if periodic[0] else reflected
 
-    def field(self, cells: Array) -> Array:
+    def pad(self, cells: Array) -> Array:
         """Return a new padded array with the given cell values, and its ghost cells filled."""
-        return super().field(cells) if self._copied is None else cells.take(self._copied, -1)
+        return super().pad(cells) if self._copied is None else cells.take(self._copied, -1)
 
     def fill_ghosts(self, padded: Array) -> None:
         """Fill the ghost cells in place: periodically, by reflection or by a cubic."""
         if self._copied is not None:
-            padded[...] = self.field(self.cells(padded))
+            padded[...] = self.pad(self.cells(padded))
             return
         self.fill_periodic_ghosts(padded)
         for axis in self.walled:

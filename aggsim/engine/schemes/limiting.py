@@ -121,7 +121,7 @@ class BoundarySlopes:
         for axis, h in enumerate(self._layout.spacing):
             own = self_diffusivities(self._model, rho, t, axis)
             peclet = np.divide(speed * h, own, out=np.full(own.shape, np.inf), where=own > 0)
-            found.append(self._layout.field((2 - peclet).clip(0, 1)))
+            found.append(self._layout.pad((2 - peclet).clip(0, 1)))
         return np.array(found)
 
     def corrected(

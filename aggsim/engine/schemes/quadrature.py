@@ -24,7 +24,7 @@ class Quadrature(NamedTuple):
         if order < 4:
             return cls.with_weights(mesh, means, None)
         layout = GhostLayout(mesh)
-        return cls.with_weights(mesh, layout.point_values(layout.field(means)), layout.weights)
+        return cls.with_weights(mesh, layout.point_values(layout.pad(means)), layout.weights)
 
     @classmethod
     def with_weights(cls, mesh: Mesh, values: Array, weights: Array | None) -> "Quadrature":

@@ -27,15 +27,20 @@ class PowerLaw(Protocol):
 class SplitDiffusionStep:
     """A solver of ∂ρ/∂t = DΔρ^m for one species: exact for m = 1, and else by Euler substeps."""
 
-    def __init__(self, law: PowerLaw, mesh: Mesh, ramp: float, may_fft: bool) -> None:
+    def __init__(self, diffusion: PowerLaw, mesh: Mesh, ramp: float, may_fft: bool) -> None:
         """`ramp` is the width over which V's jumps are smoothed; `may_fft` allows exact steps."""
-        self._law, self._mesh, self._spacing, self._ramp = law, mesh, mesh.spacing[::-1], ramp
-        self._is_exact = may_fft and law.exponent == 1
+        self._diffusion, self._mesh, self._spacing, self._ramp = (
+            diffusion,
+            mesh,
+            mesh.spacing[::-1],
+            ramp,
+        )
+        self._is_exact = may_fft and diffusion.exponent == 1
 
     @cached_property
     def _spectrum(self) -> tuple[LaplacianEigenbasis, list[Array]]:
         """The eigenvectors of the Laplacian, and their decay rates along each axis."""
-        basis, coefficient = LaplacianEigenbasis(self._mesh), self._law.coefficient
+        basis, coefficient = LaplacianEigenbasis(self._mesh), self._diffusion.coefficient
         return basis, [coefficient * (2 * np.sin(np.pi * k / n) / h) ** 2 for k, n, h in basis.axes]
 
     def advance(self, rho: Array, dt: float) -> Array:
@@ -47,14 +52,14 @@ class SplitDiffusionStep:
 
         Split steps of this length shrink like h, and stay accurate however slow the transport is.
         """
-        law = self._law
-        power = rho if law.exponent == 1 else rho**law.exponent
-        flux = law.coefficient * max(
+        diffusion = self._diffusion
+        power = rho if diffusion.exponent == 1 else rho**diffusion.exponent
+        flux = diffusion.coefficient * max(
             float(np.abs(self._across_faces(power, axis)).sum()) / h
             for axis, h in enumerate(self._spacing)
         )
         step = distance * float(rho.sum()) / flux if flux > 0 else math.inf
-        if self._ramp < math.inf and (diffusivity := law.largest_diffusivity(rho)):
+        if self._ramp < math.inf and (diffusivity := diffusion.largest_diffusivity(rho)):
             # Diffusing across a jump's whole ramp in one split step would hide the jump.
             step = min(step, 0.5 * self._ramp**2 / diffusivity)
         return step if self._is_exact else min(step, MAX_SUBSTEPS * self._substep(rho))
@@ -72,12 +77,12 @@ class SplitDiffusionStep:
 
     def _euler_substeps(self, rho: Array, dt: float) -> Array:
         """Diffuse by Euler substeps. They are of size h², so their error is of second order."""
-        rho, law = rho.copy(), self._law
+        rho, diffusion = rho.copy(), self._diffusion
         while dt > 0:
             substep = min(dt, self._substep(rho))
-            power = rho**law.exponent
+            power = rho**diffusion.exponent
             for axis, h in enumerate(self._spacing):
-                inflow = self._across_faces(power, axis) * (substep * law.coefficient / h**2)
+                inflow = self._across_faces(power, axis) * (substep * diffusion.coefficient / h**2)
                 rho += inflow
                 rho -= np.roll(inflow, 1, axis)
             dt -= substep
@@ -90,5 +95,5 @@ class SplitDiffusionStep:
 
     def _substep(self, rho: Array) -> float:
         """Return half of Euler's stability limit, so that modes decay without changing sign."""
-        rate = 4 * self._law.largest_diffusivity(rho) * sum(h**-2 for h in self._spacing)
+        rate = 4 * self._diffusion.largest_diffusivity(rho) * sum(h**-2 for h in self._spacing)
         return 1 / rate if rate > 0 else math.inf

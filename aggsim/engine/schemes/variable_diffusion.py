@@ -44,7 +44,7 @@ class VariableDiffusionFlux:
                     if on_faces is None:
                         on_faces = self._on_faces(one, state, nodes, t, axis)
                 own = flux[axis, ..., term.species : term.species + 1, :]
-                self._add(own, layout.field(means[one]), on_faces, axis)
+                self._add(own, layout.pad(means[one]), on_faces, axis)
                 found.largest[-1].append(0.0 if on_faces is None else float(on_faces.max()))
         return found
 
@@ -66,7 +66,7 @@ class VariableDiffusionFlux:
         """Return D on the upper faces as a padded array. One that never changes is cached."""
         layout, dimension = self._layout, self._model.mesh.dimension
         if nodes is not None and isinstance(layout, GhostLayout):
-            means = layout.field(layout.mean_over_nodes(one.at_nodes(nodes, t)))
+            means = layout.pad(layout.mean_over_nodes(one.at_nodes(nodes, t)))
             on_faces, stride = np.zeros(means.shape), layout.strides[axis]
             inner = stencil(FACE_VALUE, means, 0, layout.size - 3 * stride, stride)[0]
             np.maximum(inner, 0, out=on_faces[..., stride : -2 * stride])
@@ -76,7 +76,7 @@ class VariableDiffusionFlux:
             wide = state.take(np.arange(-1, n + 1), axis - dimension, mode=mode)  # type: ignore[call-overload]
             lower, upper = (of_species(part, after) for part in (slice(-1), slice(1, None)))
             faces = one.between_cells((wide[lower] + wide[upper]) / 2, t, axis)
-            on_faces = layout.field(faces[upper])
+            on_faces = layout.pad(faces[upper])
         if one.is_fixed:
             self._fixed[one, axis] = on_faces.reshape(-1, layout.size)[:1]
         return on_faces

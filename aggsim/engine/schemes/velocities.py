@@ -60,7 +60,7 @@ def slab_speeds(
         inside = dense[halo:-halo]
         top = speeds[species][inside].max(initial=0)
         for stride, sides in zip(layout.strides, velocity[:, :, species], strict=True):
-            # The far side of each face on the bulk's rim.
+            # The far side of each face on the bulk's edge.
             for shift, a in zip((halo - stride, halo + stride), sides, strict=True):
                 top = np.abs(a[dense[shift : shift + count] > inside]).max(initial=top)
         found.append(top)

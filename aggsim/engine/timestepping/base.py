@@ -9,10 +9,10 @@ from aggsim.engine.schemes.base import Evaluation
 from aggsim.engine.system import System
 
 # What an integrator carries from step to step, by the names of columns of the history.
-Memory = Mapping[str, float]
+IntegratorMemory = Mapping[str, float]
 
 
-class Step(NamedTuple):
+class StepResult(NamedTuple):
     """The outcome of an accepted time step."""
 
     rho: Array  # padded by the scheme's layout
@@ -27,7 +27,7 @@ class Integrator(ABC):
     stages: int  # how many cells mass can cross in a step
     ssp_coefficient: float = 1
 
-    def started(self, order: int, memory: Memory, controls_error: bool) -> "Integrator":
+    def started(self, order: int, memory: IntegratorMemory, controls_error: bool) -> "Integrator":
         """Return the integrator for one run at an order in space, going on from `memory`."""
         return self
 
@@ -40,5 +40,5 @@ class Integrator(ABC):
         return system.step_bounds.max_step(now)
 
     @abstractmethod
-    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> Step:
+    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Take a step from an evaluation, whose arrays it may recycle, or raise StepRejected."""

@@ -6,7 +6,7 @@ from aggsim.arrays import Array, by_species
 from aggsim.engine.jacobian import INCREMENT, Jacobian
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import WALL
-from aggsim.engine.timestepping.base import Memory
+from aggsim.engine.timestepping.base import IntegratorMemory
 
 # The prefixes of the history's columns. With their hyphen, no measure can have such a name.
 DIRECTIONS = ("inflow-", "outflow-")
@@ -17,7 +17,7 @@ MAX_CORRECTION = 1e-3
 class MassBudget:
     """The masses that have crossed each side since t = 0, which go on from a row of the history."""
 
-    def __init__(self, model: Model, memory: Memory) -> None:
+    def __init__(self, model: Model, memory: IntegratorMemory) -> None:
         self.totals = np.zeros((2, len(model.sides), len(model.species)))  # inward, then outward
         self._indices: dict[str, tuple[int, int, int | slice]] = {}
         for number, side in enumerate(model.sides):

@@ -17,7 +17,7 @@ from aggsim.engine.clock import last_stage_time
 from aggsim.engine.schemes.base import Evaluation
 from aggsim.engine.step_control import MIN_STEP_FACTOR, StepController, StepRejected
 from aggsim.engine.system import System
-from aggsim.engine.timestepping.base import Integrator, Memory, Step
+from aggsim.engine.timestepping.base import Integrator, IntegratorMemory, StepResult
 from aggsim.engine.timestepping.error_control import StepTolerance
 
 # An Euler step of Δt/C into a new array, from a state that is so many such steps into Δt.
@@ -41,7 +41,7 @@ class Explicit(Integrator):
     error_weights: tuple[float, ...] = ()
     controller: StepController | None = None
 
-    def started(self, order: int, memory: Memory, controls_error: bool) -> Integrator:
+    def started(self, order: int, memory: IntegratorMemory, controls_error: bool) -> Integrator:
         """Return a copy for one run, with a step-size controller if `controls_error` is set."""
         controller = StepController(memory.get(NEXT_STEP_COLUMN, 0.0)) if controls_error else None
         return dataclasses.replace(self, controller=controller)
@@ -55,7 +55,7 @@ class Explicit(Integrator):
         planned = self.controller.next_step if self.controller else 0.0
         return min(system.step_bounds.max_step(now), planned or math.inf)
 
-    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> Step:
+    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Take a step, or raise StepRejected."""
         try:
             return self._attempt(system, now, dt, horizon)
@@ -66,7 +66,7 @@ class Explicit(Integrator):
                 self.controller.next_step = dt * rejection.factor
             raise
 
-    def _attempt(self, system: System, now: Evaluation, dt: float, horizon: float) -> Step:
+    def _attempt(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Run the stages of one step, check each, and estimate the local error."""
         scheme, controller, substep = system.scheme, self.controller, dt / self.ssp_coefficient
         check, must_look_ahead = system.step_bounds.stage_check(now, dt)
@@ -102,10 +102,10 @@ class Explicit(Integrator):
             controller.update(dt, tolerance.l1_norm(end, estimate, min(1, order / 3)), order)
         rho = scheme.advance_split_terms(rho, dt / 2)
         if not latest.boundary:
-            return Step(rho)
+            return StepResult(rho)
         kept = _euler_weights(self.advance, self.stages)
         crossed = np.einsum("i,i...->...", kept, np.array(crossings[: self.stages]))
-        return Step(rho, crossed, latest.boundary.inflows)
+        return StepResult(rho, crossed, latest.boundary.inflows)
 
 
 @functools.cache

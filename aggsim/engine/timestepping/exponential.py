@@ -16,7 +16,7 @@ from aggsim.engine.model import Model
 from aggsim.engine.schemes.base import Evaluation
 from aggsim.engine.step_control import FallBack
 from aggsim.engine.system import System
-from aggsim.engine.timestepping.base import Integrator, Memory, Step
+from aggsim.engine.timestepping.base import Integrator, IntegratorMemory, StepResult
 from aggsim.engine.timestepping.error_control import StepTolerance
 from aggsim.engine.timestepping.implicit import ErrorControlled, Rosenbrock
 from aggsim.engine.timestepping.stage_solver import MAX_DENSE_UNKNOWNS
@@ -33,7 +33,7 @@ SERIES_RADIUS = 0.2
 SERIES_TERMS = 11
 
 
-def spectral_integrator(model: Model, memory: Memory) -> Integrator:
+def spectral_integrator(model: Model, memory: IntegratorMemory) -> Integrator:
     """Return the integrator for a run with the spectral scheme, which goes on from `memory`.
 
     On a short line an implicit step with the dense Jacobian costs no more, and no term bounds it.
@@ -62,7 +62,7 @@ def phi_functions(z: Array) -> tuple[Array, Array, Array]:
 class Exponential(ErrorControlled):
     """The exponential integrator. A step is two of Krogstad's, checked by one twice as long."""
 
-    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> Step:
+    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Take a step, and plan the next.
 
         It raises StepRejected if the error is too large, and FallBack if the problem has turned so
@@ -87,7 +87,7 @@ class Exponential(ErrorControlled):
         self.controller.update(dt, tolerance.max_norm(start + change, error), self.order + 1)
         if self.controller.next_step <= planned and self._is_stiff(start, change, dt, horizon):
             raise FallBack
-        return Step(scheme.layout.field(start + change))
+        return StepResult(scheme.layout.pad(start + change))
 
     def _is_stiff(self, start: Array, change: Array, dt: float, horizon: float) -> bool:
         """Whether steps that have stopped growing change little, and many of them are to come."""

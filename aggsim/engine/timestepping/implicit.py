@@ -13,7 +13,7 @@ from aggsim.engine.schemes.base import Evaluation
 from aggsim.engine.schemes.step_size import regularised_derivatives
 from aggsim.engine.step_control import MAX_STEP_FACTOR, FallBack, StepController
 from aggsim.engine.system import System
-from aggsim.engine.timestepping.base import Integrator, Memory, Step
+from aggsim.engine.timestepping.base import Integrator, IntegratorMemory, StepResult
 from aggsim.engine.timestepping.budget import implicit_crossing
 from aggsim.engine.timestepping.error_control import StepTolerance
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
@@ -39,7 +39,7 @@ class ErrorControlled(Integrator):
     order = 4
     ssp_coefficient, stages = 4, 10**9  # `cfl` sets the first step alone; mass can go anywhere
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: IntegratorMemory) -> None:
         self.controller = StepController(float(memory.get("next_step", 0.0)))
 
     def memory(self) -> dict[str, float]:
@@ -58,16 +58,16 @@ class Rosenbrock(ErrorControlled):
     only counts as an error.
     """
 
-    def __init__(self, memory: Memory, enforces_cap: bool = False) -> None:
+    def __init__(self, memory: IntegratorMemory, enforces_cap: bool = False) -> None:
         super().__init__(memory)
         self.work = 0.0  # of the last attempt, in evaluations of the rate
         self._enforces_cap = enforces_cap
 
-    def started(self, order: int, memory: Memory, controls_error: bool) -> Integrator:
+    def started(self, order: int, memory: IntegratorMemory, controls_error: bool) -> Integrator:
         """Return a new integrator for one run, which goes on with the step size in `memory`."""
         return Rosenbrock(memory)
 
-    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> Step:
+    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Take a Rosenbrock step, and plan the next.
 
         It raises StepRejected if the error is too large or a solve fails, and FallBack if order 4
@@ -101,10 +101,10 @@ class Rosenbrock(ErrorControlled):
         if (growth := _growth_rate(jacobian, rho, dt, controller.next_step)) > 0:
             controller.next_step = min(controller.next_step, MAX_GROWTH_EXPONENT / growth)
         if not now.boundary:
-            return Step(system.scheme.layout.field(rho))
+            return StepResult(system.scheme.layout.pad(rho))
         weights = tableau.gamma * dt * tableau.quadrature_weights
         crossed = implicit_crossing(jacobian, weights, np.array(inflows), k, rho)
-        return Step(system.scheme.layout.field(rho), crossed, now.boundary.inflows)
+        return StepResult(system.scheme.layout.pad(rho), crossed, now.boundary.inflows)
 
     def _cap_error(
         self, jacobian: Jacobian, tolerance: StepTolerance, rho: Array, t: float

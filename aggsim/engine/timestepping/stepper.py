@@ -26,13 +26,13 @@ from aggsim.engine.system import System
 from aggsim.engine.threads import engine_settings
 from aggsim.engine.time_loop import TimeLoop
 from aggsim.engine.timestepping import INTEGRATORS
-from aggsim.engine.timestepping.base import Memory, Step
+from aggsim.engine.timestepping.base import IntegratorMemory, StepResult
 from aggsim.engine.timestepping.budget import MassBudget
 from aggsim.engine.timestepping.error_control import EXTINCT_FRACTION
 from aggsim.engine.timestepping.exponential import spectral_integrator
 from aggsim.engine.timestepping.window import choose_window, whole_mesh
 from aggsim.errors import InputError, RunError
-from aggsim.names import IN_MODES
+from aggsim.names import SPECTRAL_COLUMN
 
 # Densities below this fraction of the mean are flushed to 0. That keeps slow subnormal numbers out
 # of the tails and lets the window shrink; it costs less than this fraction of the mass in a step.
@@ -56,7 +56,7 @@ class Stepper(TimeLoop):
         t: float,
         fft: Transforms,
         threads: int = 1,
-        memory: Memory | None = None,
+        memory: IntegratorMemory | None = None,
     ) -> None:
         """Start from densities by [species, cell…] at a time.
 
@@ -66,7 +66,7 @@ class Stepper(TimeLoop):
         self._plan, self._fft, self._threads, memory = plan, fft, threads, memory or {}
         self._budget = MassBudget(model, memory)
         self._box, self._windowed = whole_mesh(model), model
-        spectral = plan.spectral and bool(memory.get(IN_MODES, not memory))
+        spectral = plan.spectral and bool(memory.get(SPECTRAL_COLUMN, not memory))
         self._begin_phase(int(memory.get("order", plan.order)), spectral, memory)
         has_fixed_speed = bool(plan.wave_speed and plan.order < 4 and not self._integrator.memory())
         # The steady state of a split step depends on Δt, so short landings would keep perturbing
@@ -88,7 +88,7 @@ class Stepper(TimeLoop):
                 self._begin_phase(4, False, {})
                 self.state = self._make_state(rho, None, t, 0.0, True)
 
-    def _begin_phase(self, order: int, spectral: bool, memory: Memory) -> None:
+    def _begin_phase(self, order: int, spectral: bool, memory: IntegratorMemory) -> None:
         """Start the integrator for a scheme. The next `_make_state` builds the system."""
         plan = dataclasses.replace(self._plan, order=order, spectral=spectral)
         self._integrator = INTEGRATORS[plan.integrator].started(order, memory, plan.controls_error)
@@ -156,7 +156,7 @@ class Stepper(TimeLoop):
         t, scheme, boundary = self.state.t, self.system.scheme, self.now.boundary
         outflow = blocked_mass.wall_outflow(scheme, self.now)
 
-        def attempt(dt: float, end: float) -> Step:
+        def attempt(dt: float, end: float) -> StepResult:
             try:
                 step = self._integrator.step(self.system, self.now, dt, target - t)
             except StepRejected:  # The stages have recycled the evaluation.
@@ -218,7 +218,7 @@ class Stepper(TimeLoop):
         if self._plan.order == 4:
             found["order"] = self._phase.order
         if self._plan.spectral:
-            found |= {IN_MODES: float(self._phase.spectral)} | self._columns
+            found |= {SPECTRAL_COLUMN: float(self._phase.spectral)} | self._columns
         found |= self._integrator.memory() | self._budget.columns()
         quadrature = (
             None if weights is None else Quadrature.with_weights(model.mesh, points, weights)
@@ -237,4 +237,4 @@ class Stepper(TimeLoop):
             self._now = None
             vars(self).pop("system", None)
             self.system = System(self._windowed, self._phase, self._fft, self._threads)
-        return self.system.scheme.layout.field(rho[:, *box])
+        return self.system.scheme.layout.pad(rho[:, *box])

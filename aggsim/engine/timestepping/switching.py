@@ -7,7 +7,7 @@ from aggsim.engine.clock import divide_equally
 from aggsim.engine.schemes.base import Evaluation
 from aggsim.engine.step_control import StepRejected
 from aggsim.engine.system import System
-from aggsim.engine.timestepping.base import Integrator, Memory, Step
+from aggsim.engine.timestepping.base import Integrator, IntegratorMemory, StepResult
 from aggsim.engine.timestepping.implicit import Rosenbrock
 
 # What an implicit step usually costs, in evaluations of the rate, by dimension.
@@ -32,7 +32,11 @@ class Switching(Integrator):
     """The integrator `auto`, which takes implicit steps as long as they save work."""
 
     def __init__(
-        self, explicit: Mapping[int, Integrator], order: int, memory: Memory, controls_error: bool
+        self,
+        explicit: Mapping[int, Integrator],
+        order: int,
+        memory: IntegratorMemory,
+        controls_error: bool,
     ) -> None:
         """Start from `memory`, with the method that `explicit` has for the order in space."""
         self._by_order = explicit
@@ -45,7 +49,7 @@ class Switching(Integrator):
         self._credit = float(memory.get("implicit_credit", 0.0))  # the work saved so far
         self._time_per_work = 0.0  # the time that explicit steps cover for each evaluation
 
-    def started(self, order: int, memory: Memory, controls_error: bool) -> Integrator:
+    def started(self, order: int, memory: IntegratorMemory, controls_error: bool) -> Integrator:
         """Return a new integrator for one run at an order in space, going on from `memory`."""
         return Switching(self._by_order, max(order, 2), memory, controls_error)
 
@@ -77,7 +81,7 @@ class Switching(Integrator):
         # The first implicit step is half as long again as one that would just break even.
         return planned or 1.5 * break_even
 
-    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> Step:
+    def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Take a step by the method that `propose` chose."""
         if not self._goes_implicit:
             if now.t < self._explicit_until:

@@ -37,7 +37,7 @@ def cell_weights(kernel: Formula, mesh: Mesh) -> Array:
     widths = [2 * h / subcells for h in mesh.spacing]  # of a pair of subcells
     is_radial = kernel.variables <= {"r"}
     with np.errstate(all="ignore"):
-        is_resolved = roughness_of_potential(kernel, mesh).is_tame
+        is_resolved = roughness_of_potential(kernel, mesh).is_resolved
         accuracy = COARSE if is_resolved and mesh.dimension > 1 else FINE
         positive = negative = half_cell_means(kernel, counts, widths, is_radial, accuracy)
         if not is_radial:
@@ -83,7 +83,7 @@ def is_odd(kernel: Formula, mesh: Mesh) -> bool:
     return bool(np.abs(here + opposite).max() < CANCELLATION_RTOL * np.abs(here).max())
 
 
-def is_cut(kernel: Formula, mesh: Mesh, axis: int) -> bool:
+def is_truncated(kernel: Formula, mesh: Mesh, axis: int) -> bool:
     """Whether a periodic axis truncates K: it is not small at half the period, nor periodic."""
     half = mesh.lengths[axis] / 2
 

@@ -12,12 +12,12 @@ from aggsim.equation.kernels.potential import mean_around_origin, value_at_origi
 from aggsim.equation.roughness import Roughness
 from aggsim.equation.subdivision import CHUNK_POINTS, gauss_rule
 from aggsim.errors import InputError
-from aggsim.formula.potential import Potential
+from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh, describe_sample
 
 
 def build_kernel(
-    potential: Potential, mesh: Mesh, roughness: Roughness, scheme: SchemeChoice
+    potential: PotentialFunction, mesh: Mesh, roughness: Roughness, scheme: SchemeChoice
 ) -> Kernel:
     """Return W and ∇W at the offsets between cells, times the volume of a cell.
 
@@ -57,7 +57,7 @@ def build_kernel(
     return Kernel(tuple(force[::-1]), energy, mesh.spacing[::-1])
 
 
-def _sample(potential: Potential, offsets: list[Array]) -> Array:
+def _sample(potential: PotentialFunction, offsets: list[Array]) -> Array:
     """Return W and then the components of ∇W at the offsets, by [1 + axis, offset…].
 
     This samples W′ of equation (3.9). All are 0 at the origin, as that sum omits j = i.
@@ -76,7 +76,7 @@ def _sample(potential: Potential, offsets: list[Array]) -> Array:
     return samples
 
 
-def _finite_values(potential: Potential, point: list[Array]) -> Array:
+def _finite_values(potential: PotentialFunction, point: list[Array]) -> Array:
     """Return W and ∇W at some points, with 0 at the origin. Raises InputError unless finite."""
     value, gradient = potential.with_gradient(*point)
     values = np.array([value, *gradient], float)
@@ -101,14 +101,14 @@ def _require_even(point: list[Array], here: Array, mirrored: Array) -> None:
         raise InputError(f"{cause} opposite; the distance is r")
 
 
-def smooth_kernel(potential: Potential, mesh: Mesh, roughness: Roughness) -> Kernel:
+def smooth_kernel(potential: PotentialFunction, mesh: Mesh, roughness: Roughness) -> Kernel:
     """Return the kernel for order 4: the cell means of W, times (1 − δ²/24) along each axis.
 
     δ² is the second difference. Along an axis with walls the kernel reaches one offset further, by
     quadratic extrapolation.
     """
     with np.errstate(all="ignore"):
-        half = _averaged(potential, mesh, False, COARSE if roughness.is_tame else FINE)[0]
+        half = _averaged(potential, mesh, False, COARSE if roughness.is_resolved else FINE)[0]
     means = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
     for axis, (n, wraps) in enumerate(zip(mesh.shape, mesh.periodic, strict=True)):
         rows = np.moveaxis(means, axis, 0)
@@ -121,13 +121,13 @@ def smooth_kernel(potential: Potential, mesh: Mesh, roughness: Roughness) -> Ker
     return Kernel((), means[..., means.shape[-1] // 2 :] * mesh.cell_volume, mesh.spacing[::-1])
 
 
-def cell_means(potential: Potential, mesh: Mesh) -> Array:
+def cell_means(potential: PotentialFunction, mesh: Mesh) -> Array:
     """Return the mean of a function of position over each cell of the mesh."""
     return lattice_means(potential, [edges[:-1] for edges in mesh.edges], mesh.spacing)
 
 
 def _averaged(
-    potential: Potential, mesh: Mesh, slopes: bool = True, accuracy: Accuracy = FINE
+    potential: PotentialFunction, mesh: Mesh, slopes: bool = True, accuracy: Accuracy = FINE
 ) -> list[Array]:
     """Return the means of W over cells, then for each axis the difference quotient of its means."""
     reach = mesh.largest_offsets
@@ -154,7 +154,7 @@ def _averaged(
     return [over_cells(None), *(np.diff(over_cells(k), axis=-1 - k) / h for k, h in axes)]
 
 
-def _hat_averaged_slope(potential: Potential, mesh: Mesh) -> Array:
+def _hat_averaged_slope(potential: PotentialFunction, mesh: Mesh) -> Array:
     """Return W′ in 1D, averaged with a hat of width 2h, from W's means between the offsets."""
     (h,), (reach,) = mesh.spacing, mesh.largest_offsets
     nodes, weights = gauss_rule(12)

@@ -14,16 +14,16 @@ from aggsim.equation.interface import SpecView
 from aggsim.equation.kernels.force import ForcePotential
 from aggsim.equation.kernels.table import TablePotential
 from aggsim.equation.subdivision import gauss_rule, tensor_rule
-from aggsim.errors import InputError, listening
+from aggsim.errors import InputError, capturing_warnings
 from aggsim.formula import Formula
 from aggsim.formula.cancellation import on_ray, without_cancellation
 from aggsim.formula.evaluation import Step
 from aggsim.formula.operations import OPERATORS, Operation
-from aggsim.formula.potential import Potential
+from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
 from aggsim.names import Key
 
-Function = TypeVar("Function", bound=Potential)
+Function = TypeVar("Function", bound=PotentialFunction)
 
 # The range of amplitudes that are factored out of a potential. Others may overflow, or be 0.
 _AMPLITUDE_RANGE = 1e-100, 1e100
@@ -33,11 +33,8 @@ class PotentialEntry(NamedTuple):
     """A potential W, with its key and the pairs (target species, source species) that use it."""
 
     key: Key
-    potential: Potential
+    potential: PotentialFunction
     pairs: tuple[Pair, ...]
-
-
-Felt = PotentialEntry
 
 
 def load_potentials(spec: SpecView, mesh: Mesh) -> list[PotentialEntry]:
@@ -53,7 +50,7 @@ def load_potentials(spec: SpecView, mesh: Mesh) -> list[PotentialEntry]:
 
 def reload_potentials(spec: SpecView, mesh: Mesh) -> list[PotentialEntry]:
     """Return the potentials of a finished run, without repeating the warnings about its files."""
-    with listening(lambda _: None):
+    with capturing_warnings(lambda _: None):
         return load_potentials(spec, mesh)
 
 
@@ -66,7 +63,7 @@ def parse_potential(spec: SpecView, key: Key, section: Any) -> Formula | None:
     return None if section.formula is None else spec.formula(key, section.formula)
 
 
-def _load(spec: SpecView, key: Key, section: Any, mesh: Mesh) -> Potential:
+def _load(spec: SpecView, key: Key, section: Any, mesh: Mesh) -> PotentialFunction:
     """Return W from its formula, force or table. Formulas are made safe from cancellation at 0."""
     nearest, formula = min(mesh.spacing), parse_potential(spec, key, section)
     if formula and section.force is None:
@@ -111,13 +108,13 @@ def _is_complete(steps: Sequence[Step]) -> bool:
     return min(itertools.accumulate(pushed)) > 0
 
 
-def along_x(potential: Potential, x: Array, dimension: int) -> tuple[Array, Array]:
+def along_x(potential: PotentialFunction, x: Array, dimension: int) -> tuple[Array, Array]:
     """Return W and ∂W/∂x at points on the x axis."""
     value, gradient = potential.with_gradient(x, *[np.zeros_like(x)] * (dimension - 1))
     return value, gradient[0]
 
 
-def slope_at_origin(potential: Potential, h: float, dimension: int = 1) -> float:
+def slope_at_origin(potential: PotentialFunction, h: float, dimension: int = 1) -> float:
     """Return W′(0+) along x, from slopes within a cell of width h. It is ±∞ if unbounded."""
     far, near, nearer, twice = along_x(potential, h * np.array([1, 1e-2, 1e-4, 2e-4]), dimension)[1]
     # The slope is unbounded if it still grows towards 0, by steps that do not die away.
@@ -128,7 +125,7 @@ def slope_at_origin(potential: Potential, h: float, dimension: int = 1) -> float
     return slope if abs(slope) > 0.9 * abs(nearer) else 0.0
 
 
-def value_at_origin(potential: Potential, spacing: Sequence[float]) -> float:
+def value_at_origin(potential: PotentialFunction, spacing: Sequence[float]) -> float:
     """Return the limit of W at 0 if finite, else its mean over a cell; NaN if that diverges."""
     scales = np.array([*10.0 ** -np.arange(8), 1e-50, 1e-100, 0])
     values = potential(*(h * scales for h in spacing))
@@ -153,7 +150,7 @@ def value_at_origin(potential: Potential, spacing: Sequence[float]) -> float:
     return mean_around_origin(potential, [h / 2 for h in spacing])
 
 
-def mean_around_origin(potential: Potential, half_widths: Sequence[float]) -> float:
+def mean_around_origin(potential: PotentialFunction, half_widths: Sequence[float]) -> float:
     """Return the mean of W over a box centred on the origin, or NaN if it diverges.
 
     It is summed over 36 shells that halve in size, so W may be infinite at 0.

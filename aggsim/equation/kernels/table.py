@@ -9,7 +9,7 @@ from aggsim.arrays import Array
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES, ArrayFile, as_columns, columns_of
 from aggsim.datafiles.columns import Columns, TextTable
 from aggsim.datafiles.lammps import read_lammps
-from aggsim.datafiles.picks import NO_PICKS, Picks, reading
+from aggsim.datafiles.picks import NO_PICKS, Picks, naming_file
 from aggsim.datafiles.rows import Lines
 from aggsim.equation.kernels.force import RadialPotential
 from aggsim.errors import InputError, warn
@@ -32,7 +32,7 @@ class TablePotential(RadialPotential):
     def __init__(
         self, path: Path, nearest: float, farthest: float, picks: Picks = NO_PICKS
     ) -> None:
-        with reading(path):
+        with naming_file(path):
             columns = _read_columns(path, picks)
         r, first = np.unique(columns["r"], return_index=True)
         if len(r) < len(columns["r"]):
@@ -126,8 +126,12 @@ def _read_arrays(path: Path, picks: Picks) -> Columns:
     found = file.find(["r", "W", "force"])
     # In a workspace, a lone number with one of these names is a parameter.
     found = {name: one for name, one in found.items() if one.size > 1 or name == "t"}
-    if [one.shape[1:] for one in file.large] == [(2,)] and found.keys() <= {"r", "W"}:
-        found = found if picks.columns else dict(zip("rW", columns_of(file.large[0]), strict=True))
+    if [one.shape[1:] for one in file.numeric_arrays] == [(2,)] and found.keys() <= {"r", "W"}:
+        found = (
+            found
+            if picks.columns
+            else dict(zip("rW", columns_of(file.numeric_arrays[0]), strict=True))
+        )
     if "r" not in found or not found.keys() & {"W", "force"}:
         raise InputError(
             f"it needs the arrays r and W, or r and force, but {file.describe()}; "

@@ -13,7 +13,7 @@ from aggsim.engine.open_form import Boundary
 from aggsim.engine.schemes.rough_coefficients import means_and_slopes, ramp_width
 from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.kernels.on_grid import cell_means
-from aggsim.equation.profiles import EXAMINED_TIMES
+from aggsim.equation.profiles import ROUGHNESS_TEST_TIMES
 from aggsim.equation.roughness import roughest, roughness_of_confinement
 from aggsim.equation.terms.base import BuildContext, KeyWarning, SchemeRequirements, TermKey
 from aggsim.equation.terms.given_velocity import (
@@ -101,7 +101,7 @@ class ConfinementKey(TermKey):
         found = roughest(
             roughness_of_confinement(formula.at(t=fraction * end), self.mesh)
             for formula in {formula for formula in self.formulas[0] if formula.variables}
-            for fraction in (EXAMINED_TIMES if "t" in formula.variables else (0,))
+            for fraction in (ROUGHNESS_TEST_TIMES if "t" in formula.variables else (0,))
         )
         return found.jump is not None or found.narrow
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine.convolution.fft import NumpyTransforms
+from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.normal_form import Term
 from aggsim.engine.open_form import Fields
 from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.interface import SchemeChoice, SpecView
-from aggsim.equation.kernels.of_fields import cell_weights, is_cut
+from aggsim.equation.kernels.of_fields import cell_weights, is_truncated
 from aggsim.equation.terms.base import (
     BuildContext,
     KeyWarning,
@@ -78,7 +78,7 @@ class FieldsKey(TermKey):
         """Yield a warning for each kernel that reaches beyond half a period, where it is cut."""
         for name, part in self.spec.fields.parts.items():
             for axis in np.flatnonzero(self.mesh.wraps).tolist():
-                if part.kernel and is_cut(part.kernel, self.mesh, axis):
+                if part.kernel and is_truncated(part.kernel, self.mesh, axis):
                     yield KeyWarning(
                         "cut-kernel",
                         self.spec.fields.keys[name],
@@ -98,7 +98,7 @@ def field_values(
     species = [one.name for one in spec.species]
     local = FormulaCoefficient([*formulas.values()], species, mesh, spec.final_time, True, parts)
     layout = GhostLayout(mesh) if order == 4 else None
-    complete = parts.evaluator(layout, NumpyTransforms())
+    complete = parts.evaluator(layout, Transforms())
 
     def values(rho: Array, t: float) -> dict[str, Array]:
         with np.errstate(all="ignore"):

@@ -28,7 +28,7 @@ from aggsim.equation.terms.base import (
 )
 from aggsim.errors import InputError
 from aggsim.formula import Formula
-from aggsim.formula.potential import Potential
+from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
 from aggsim.names import POTENTIAL, Key
 
@@ -161,12 +161,12 @@ def _by_pair(kernels: dict[PotentialEntry, Kernel]) -> dict[Pair, Kernel]:
     return {pair: kernel for entry, kernel in kernels.items() for pair in entry.pairs}
 
 
-def _cut_axes(potential: Potential, mesh: Mesh) -> list[int]:
+def _cut_axes(potential: PotentialFunction, mesh: Mesh) -> list[int]:
     """Return the periodic axes along which the nearest-image convention truncates W's force."""
     return [k for k, wraps in enumerate(mesh.wraps) if wraps and _is_cut(potential, mesh, k)]
 
 
-def _is_cut(potential: Potential, mesh: Mesh, axis: int) -> bool:
+def _is_cut(potential: PotentialFunction, mesh: Mesh, axis: int) -> bool:
     """Whether W still exerts a force at half the period of an axis, and is not itself periodic."""
     half = mesh.lengths[axis] / 2
 

@@ -8,16 +8,16 @@ from typing import Self
 import numpy as np
 
 from aggsim.arrays import Array, Box, of_species
-from aggsim.engine.convolution.fft import NumpyTransforms, Transforms
+from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.convolution.operators import Convolver, EllipticSolver
 from aggsim.engine.open_form import FieldEvaluator, Fields, GaussQuadrature
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.interface import SpecView
 from aggsim.equation.kernels.of_fields import cell_weights, is_odd
 from aggsim.formula import Formula
-from aggsim.formula.convolutions import ELLIPTIC, Nonlocal
+from aggsim.formula.convolutions import ELLIPTIC, NonlocalTerm
 from aggsim.formula.evaluation import Bounds
-from aggsim.formula.operations import Range
+from aggsim.formula.operations import Interval
 from aggsim.formula.parts import POSITION
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
@@ -34,7 +34,7 @@ _PartOperator = Callable[[Array], Array]
 class NonlocalParts(Fields):
     """The nonlocal parts of an experiment's fields on a grid, each after those that it uses."""
 
-    def __init__(self, spec: SpecView, parts: Mapping[str, Nonlocal], mesh: Mesh) -> None:
+    def __init__(self, spec: SpecView, parts: Mapping[str, NonlocalTerm], mesh: Mesh) -> None:
         self._parts, self._mesh, self.names = parts, mesh, tuple(parts)
         species = [one.name for one in spec.species]
         operands = dict.fromkeys(part.operand for part in parts.values())
@@ -100,7 +100,7 @@ class NonlocalParts(Fields):
     @functools.cached_property
     def evaluate(self) -> FieldEvaluator:
         """The evaluator of order 2, for a coefficient that is given the densities alone."""
-        return self.evaluator(None, NumpyTransforms())
+        return self.evaluator(None, Transforms())
 
     def _stages(self, fft: Transforms) -> list[tuple[FormulaCoefficient, _PartOperator, list[int]]]:
         """Return each transform's operand, its operator and the rows of the state that it fills."""
@@ -109,7 +109,7 @@ class NonlocalParts(Fields):
         axes = zip(mesh.shape, shape, periodic, strict=True)
         offsets = tuple(slice(None) if wraps else slice(n - m, n + m - 1) for n, m, wraps in axes)
         # Convolutions of one operand share its transform.
-        groups: dict[Formula | int, dict[int, Nonlocal]] = {}
+        groups: dict[Formula | int, dict[int, NonlocalTerm]] = {}
         for row, part in enumerate(self._parts.values(), first):
             groups.setdefault(part.operand if part.kernel else row, {})[row] = part
 
@@ -138,17 +138,15 @@ def cell_means(
     """Return the cell means of a coefficient: to order 4 with a layout, and else to order 2."""
     if layout is None or coefficient.is_affine:
         return coefficient(state, t)
-    return layout.mean_over_nodes(
-        coefficient.at_nodes(layout.at_nodes(layout.field(state), rows), t)
-    )
+    return layout.mean_over_nodes(coefficient.at_nodes(layout.at_nodes(layout.pad(state), rows), t))
 
 
-def _may_be_negative(part: Nonlocal, rows: Sequence[Species], mesh: Mesh) -> bool:
+def _may_be_negative(part: NonlocalTerm, rows: Sequence[Species], mesh: Mesh) -> bool:
     """Whether interval arithmetic fails to prove that a part is non-negative."""
     if part.kind == ELLIPTIC and not part.decay:
         return True
     others = {
-        one.name: Bounds(Range(*np.array([one.lower_bound, np.inf])), 0, np.uint8(0))
+        one.name: Bounds(Interval(*np.array([one.lower_bound, np.inf])), 0, np.uint8(0))
         for one in (*rows, Species("t"))  # t is non-negative, like a density
     }
     low, high = np.transpose(mesh.domain)

@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aggsim.plotting.canvas import legend_beside, new_figure, nth_color, nth_dashes, safe_text
-from aggsim.studies.convergence.study import Study
+from aggsim.studies.convergence.study import ConvergenceStudy
 from aggsim.studies.convergence.tables import SCHEME_LABELS
 
 # Matplotlib's markers, one for each scheme in turn.
 _MARKERS = "osD^vPX<>*"
 
 
-def draw_convergence(study: Study, slopes: tuple[float, ...] = (1, 2)) -> Figure:
+def draw_convergence(study: ConvergenceStudy, slopes: tuple[float, ...] = (1, 2)) -> Figure:
     """Return a figure of each scheme's error against the cells, with guides of these orders."""
     schemes = study.by_scheme()
     # The legend has a line for each scheme and each guide.

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure, SubFigure
 from aggsim.arrays import Array
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import COLORMAP, legend_beside, new_figure, safe_text
-from aggsim.studies.fitting.series import Series, spans
+from aggsim.studies.fitting.series import MeasuredSeries, spans
 from aggsim.studies.fitting.study import Fit
 
 # The most curves that can be told apart in one panel.
@@ -66,7 +66,13 @@ def _spread_values(values: Array, limit: int) -> Array:
 
 
 def _draw_points(
-    top: Axes, bottom: Axes, along: Array, series: Series, model: Array, used: Any, color: Any
+    top: Axes,
+    bottom: Axes,
+    along: Array,
+    series: MeasuredSeries,
+    model: Array,
+    used: Any,
+    color: Any,
 ) -> None:
     """Draw measured values with any error bars, and below them the residuals of those fitted."""
     is_many = len(series) > MAX_VECTOR_POINTS / MAX_CURVES
@@ -79,7 +85,7 @@ def _draw_points(
     bottom.plot(along[used], (series.values - model)[used], "o", **style)
 
 
-def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slice) -> None:
+def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: MeasuredSeries, span: slice) -> None:
     """Draw a density on a line: a curve for each time, or for each position if those are fewer."""
     x, model = series.points[:, 0], fit.predicted[span]
     by_position = len(np.unique(x)) < len(np.unique(series.t)) and len(np.unique(x)) <= MAX_CURVES
@@ -103,7 +109,7 @@ def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: Series, span: slic
     legend_beside(top, title=f"dots: data\nlines: model{part}")
 
 
-def _draw_maps(part: SubFigure, series: Series, model: Array, used: Any) -> None:
+def _draw_maps(part: SubFigure, series: MeasuredSeries, model: Array, used: Any) -> None:
     """Draw a density in the plane at a few times: the data, the model and the residuals."""
     times = _spread_values(series.t[used] if used.any() else series.t, MAX_MAPS)
     panels = part.subplots(3, len(times), sharex=True, sharey=True, squeeze=False)

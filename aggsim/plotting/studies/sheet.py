@@ -15,7 +15,7 @@ from aggsim.plotting.scale import Scale, choose_scale
 from aggsim.plotting.selection import PlotSeries, common_dimension
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.steadiness import is_steady
-from aggsim.studies.sweep.record import Record
+from aggsim.studies.sweep.record import SweepRecord
 from aggsim.studies.sweep.values import abridged
 
 # The most values that are shown of each of two keys. Longer lists are thinned evenly.
@@ -25,7 +25,9 @@ MAX_PANELS_OF_ONE_KEY = 48
 _PANEL_INCHES = 1.45  # the width of one panel
 
 
-def draw_sheet(record: Record, results: Sequence[Result | None], request: PlotRequest) -> Figure:
+def draw_sheet(
+    record: SweepRecord, results: Sequence[Result | None], request: PlotRequest
+) -> Figure:
     """Return a figure with a panel for the final density, or a field, of each run of a sweep.
 
     As in the heat map, the first key runs across and the second upwards. `results` has None for a

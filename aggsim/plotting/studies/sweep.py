@@ -18,8 +18,8 @@ from aggsim.plotting.canvas import legend_label, new_figure, nth_color, safe_tex
 from aggsim.plotting.request import PlotRequest
 from aggsim.plotting.studies.sheet import draw_sheet
 from aggsim.studies.steady.branches.folder import holds_diagram
-from aggsim.studies.sweep.record import Record, curves, read_folder
-from aggsim.studies.sweep.summary import Report
+from aggsim.studies.sweep.record import SweepRecord, curves, read_folder
+from aggsim.studies.sweep.summary import RunReport
 from aggsim.studies.sweep.values import abridged, as_numbers
 
 # The kinds of plot that fit a sweep's folder.
@@ -52,19 +52,19 @@ def draw_folder(request: PlotRequest) -> Figure:
         raise InputError(f"{folder}: a field can be chosen only for the kind density")
     if request.species:
         raise InputError(f"{folder}: a species can be chosen only for the kind density")
-    reports = [Report.of(result, 0) if result else Report() for result in results]
+    reports = [RunReport.of(result, 0) if result else RunReport() for result in results]
     if kind == "measures" and not any(report.measures for report in reports):
         raise InputError(f"{folder}: its runs have no measures; add some under `measures`")
     return draw_sweep(record, reports, request.log)
 
 
-def save_summary(folder: Path, record: Record, reports: Sequence[Report]) -> None:
+def save_summary(folder: Path, record: SweepRecord, reports: Sequence[RunReport]) -> None:
     """Write summary.png into the folder of a sweep that has just run."""
     with canvas.styled():
         canvas.save(draw_sweep(record, reports), folder / "summary.png")
 
 
-def draw_sweep(record: Record, reports: Sequence[Report], log: bool = False) -> Figure:
+def draw_sweep(record: SweepRecord, reports: Sequence[RunReport], log: bool = False) -> Figure:
     """Return a figure of the runs' final measures against the varied keys.
 
     Without measures it shows the energy, the peak density and the second moment. Runs that failed
@@ -160,7 +160,7 @@ def _monotone_segments(x: Array) -> list[tuple[range, bool]]:
     return [*segments, (range(start, len(x)), way >= 0)]
 
 
-def _draw_curves(axes: Axes, record: Record, values: Array, unsteady: Mask) -> None:
+def _draw_curves(axes: Axes, record: SweepRecord, values: Array, unsteady: Mask) -> None:
     """Draw one quantity against one key, with a curve for each setting of the other keys.
 
     `values` and `unsteady` have an entry for each run. A run that is not yet steady is hollow.
@@ -192,7 +192,7 @@ def _draw_curves(axes: Axes, record: Record, values: Array, unsteady: Mask) -> N
 
 
 def _draw_heat_map(
-    axes: Axes, record: Record, values: Array, unsteady: Mask, name: str, scale: str
+    axes: Axes, record: SweepRecord, values: Array, unsteady: Mask, name: str, scale: str
 ) -> None:
     """Draw one quantity in colour, with the first key across and the second upwards."""
     table = values.reshape(len(next(iter(record.variations.values()))), -1)

@@ -16,7 +16,7 @@ from aggsim.config.species import SpeciesSpec
 from aggsim.config.stored import PARTICLES
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
-from aggsim.equation.quadrature import BadDensity, cell_masses, signed_masses
+from aggsim.equation.quadrature import IntegrandError, cell_masses, signed_masses
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
@@ -129,7 +129,7 @@ class InitialTerm:
         """The term's file or its listed cell means, unscaled, if it has either."""
         spec, term, species = self.spec, self.section, self.species
         try:
-            with np.errstate(all="ignore"), spec.listening():
+            with np.errstate(all="ignore"), spec.capturing_warnings():
                 if term.values is not None:
                     # Beside a tolerance the grid is aggsim's choice, so the user cannot fit it.
                     values, must_fit = unpack(term.values), spec.keys.tolerance is None
@@ -177,7 +177,7 @@ def formula_masses(
             masses = cell_masses(formula, mesh, expect_smooth, spec.scheme.paper_quadrature)
         else:
             masses = signed_masses(formula, mesh)
-    except BadDensity as error:
+    except IntegrandError as error:
         advice = "; for values of either sign, set `signed: true` and `mass: given`"
         raise spec.error(key, str(error) + advice * ("is negative" in str(error))) from None
     if not np.isfinite(masses).all():

@@ -13,12 +13,12 @@ from aggsim.datafiles import lattice
 from aggsim.datafiles.array_data import open_arrays, read_array_data
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES
 from aggsim.datafiles.columns import Columns
-from aggsim.datafiles.header import canonical
-from aggsim.datafiles.picks import NO_PICKS, UNIT, Picks, at_time, reading
+from aggsim.datafiles.header import canonical_name
+from aggsim.datafiles.picks import NO_PICKS, UNIT, Picks, naming_file, time_mask
 from aggsim.datafiles.text_data import TEXT_SUFFIXES, open_table, read_text_data
 from aggsim.engine.normal_form import weighted_sum
 from aggsim.engine.schemes.quadrature import Quadrature
-from aggsim.errors import InputError, listening
+from aggsim.errors import InputError, capturing_warnings
 from aggsim.mesh import Mesh, describe_point
 from aggsim.mesh.remapping import integrate_samples
 from aggsim.names import TOTAL
@@ -67,7 +67,11 @@ def holds_points(
     """Whether a file is read as point masses. A faulty one is not; its fault is reported later."""
     if file is None or Path(file).suffix.lower() not in TEXT_SUFFIXES + ARRAY_SUFFIXES:
         return False
-    with contextlib.suppress(InputError), listening(lambda _: None), np.errstate(all="ignore"):
+    with (
+        contextlib.suppress(InputError),
+        capturing_warnings(lambda _: None),
+        np.errstate(all="ignore"),
+    ):
         return read_data_file(Path(file), mesh, Species(species), picks).points is not None
     return False
 
@@ -75,7 +79,7 @@ def holds_points(
 def read_data_file(path: Path, mesh: Mesh, species: Species, picks: Picks = NO_PICKS) -> DataFile:
     """Read a species' initial data. An array without coordinates must fit `mesh`."""
     suffix = path.suffix.lower()
-    with reading(path):
+    with naming_file(path):
         if suffix in (".h5", ".hdf5"):
             return _from_result(path, mesh, species, picks)
         if suffix in TEXT_SUFFIXES:
@@ -85,7 +89,7 @@ def read_data_file(path: Path, mesh: Mesh, species: Species, picks: Picks = NO_P
             del table  # its text is as large as the file
         elif suffix in ARRAY_SUFFIXES:
             file = open_arrays(path, picks)
-            titles = [one.last_name for one in file.large]
+            titles = [one.last_name for one in file.numeric_arrays]
             if own := _species_column(path, titles, species.name, picks):
                 file = open_arrays(path, own)
             data = read_array_data(path, file, mesh, own or picks)
@@ -136,7 +140,7 @@ def _from_result(path: Path, mesh: Mesh, species: Species, picks: Picks) -> Data
         name = choice if choice in names else choice.removeprefix("rho_")
     if (names or choice) and name not in (*names, TOTAL):
         raise InputError(f"{path} has no species {name}, only {', '.join(names or [TOTAL])}")
-    index = -1 if picks.time is None else int(at_time(result.t, picks.time).argmax())
+    index = -1 if picks.time is None else int(time_mask(result.t, picks.time).argmax())
     rho = result.snapshot(index, name if names else TOTAL)
     return _cell_averages(_checked(rho, species), result.mesh) if rho.any() else _empty(mesh)
 
@@ -146,9 +150,9 @@ def _species_column(path: Path, titles: list[str], species: str, picks: Picks) -
     names = [UNIT.sub("", title) for title in titles]
     names = [re.sub(f"(?i)^(rho)[ -](?={re.escape(species)}$)", r"\1_", name) for name in names]
     found = [name[4:] for name in names if name.lower().startswith("rho_")]
-    if species == TOTAL or not found or not picks.left_open(["rho"]):
+    if species == TOTAL or not found or not picks.not_picked(["rho"]):
         return None
-    if "weight" in map(canonical, names):
+    if "weight" in map(canonical_name, names):
         return None
     own = [name for name in found if name == species]
     own = own or [name for name in found if name.lower() == species.lower()]
@@ -180,10 +184,12 @@ def _from_columns(columns: Columns, mesh: Mesh, species: Species) -> DataFile:
     if "weight" in columns:
         cause = "it has both weight, for points, and rho, for a density; pick one with `columns`"
         raise InputError(cause)
-    nodes, rho = lattice.arrange(points, _checked(columns.pop("rho"), species, points, "density"))
-    if source := lattice.cells_around(nodes, mesh):
+    nodes, rho = lattice.arrange_on_lattice(
+        points, _checked(columns.pop("rho"), species, points, "density")
+    )
+    if source := lattice.mesh_with_centres(nodes, mesh):
         return _cell_averages(rho, source, listed_on=source)
-    nodes, rho, extent = lattice.reach_sides(nodes, rho, mesh)
+    nodes, rho, extent = lattice.extend_to_boundary(nodes, rho, mesh)
     magnitudes = rho if species.is_density else np.abs(rho)
     unit = float(integrate_samples(magnitudes, nodes, extent).sum() / magnitudes.sum())
     samples = Quadrature(rho, None, unit)

@@ -5,13 +5,13 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Interaction
-from aggsim.engine.particles.density import Density
+from aggsim.engine.particles.density import ParticleDensity
 from aggsim.engine.particles.flow import ParticleFlow
-from aggsim.engine.particles.pairs import PairForces, PairPotential, are_few_points
+from aggsim.engine.particles.pairs import PairForces, PairPotential, suits_direct_summation
 from aggsim.engine.particles.particle_mesh import ParticleMeshForces
 from aggsim.engine.particles.stepper import ParticleStepper
 from aggsim.engine.particles.steps import Brownian, RungeKutta
-from aggsim.equation.kernels.potential import Felt, slope_at_origin, value_at_origin
+from aggsim.equation.kernels.potential import PotentialEntry, slope_at_origin, value_at_origin
 from aggsim.equation.roughness import Roughness
 from aggsim.equation.terms.confinement import ConfinementKey
 from aggsim.equation.terms.drift import DriftKey
@@ -34,10 +34,10 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
     """Return the stepper of an experiment with particles or agents, at its start or a `restart`."""
     model, initial, spec, keys = build_model(spec, mesh)
     interactions = [key for key in keys if isinstance(key, InteractionKey)]
-    potentials = {felt: own for key in interactions for felt, own in key.potentials.items()}
+    potentials = {entry: own for key in interactions for entry, own in key.potentials.items()}
     agents, count = spec.keys.agents, len(spec.species)
     with np.errstate(all="ignore"):
-        repels = any(_repels(felt, mesh) for felt in potentials)
+        repels = any(_repels(entry, mesh) for entry in potentials)
         if restart and restart.particles:
             particles = restart.particles
         elif agents:
@@ -52,7 +52,7 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
             [key.formulas[0] for key in keys if isinstance(key, ConfinementKey)],
             [key.formulas for key in keys if isinstance(key, DriftKey)],
         )
-    narrow = [felt.key for felt, roughness in potentials.items() if roughness.narrow]
+    narrow = [entry.key for entry, roughness in potentials.items() if roughness.narrow]
     if narrow and agents and isinstance(flow.forces, ParticleMeshForces):
         # Agents have no error estimate that would show what the cells smooth away.
         cause = "it changes within one cell, and these agents feel only its mean over a cell"
@@ -65,7 +65,7 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
         tolerance = DIRECT_STEP_TOLERANCE if is_exact else STEP_TOLERANCE
         method = RungeKutta(flow, tolerance / max(mesh.cells))
     t, memory = (restart.t, restart.diagnostics) if restart else (0.0, None)
-    density = Density(particles, mesh, count, repels)
+    density = ParticleDensity(particles, mesh, count, repels)
     exact = None if agents or t > 0 else initial
     try:
         return ParticleStepper(model, flow, method, density, particles, t, memory, exact)
@@ -73,21 +73,23 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
         raise spec.error((), str(error)) from None
 
 
-def _repels(felt: Felt, mesh: Mesh) -> bool:
+def _repels(entry: PotentialEntry, mesh: Mesh) -> bool:
     """Whether W repels in some direction along an axis, a cell away."""
     offsets = np.diag([widths.min() for widths in mesh.widths])
-    return bool((np.diagonal(felt.potential.with_gradient(*offsets)[1]) < 0).any())
+    return bool((np.diagonal(entry.potential.with_gradient(*offsets)[1]) < 0).any())
 
 
 def _forces(
-    model: Model, particles: Particles, potentials: dict[Felt, Roughness]
+    model: Model, particles: Particles, potentials: dict[PotentialEntry, Roughness]
 ) -> ParticleMeshForces | PairForces | None:
     """Return direct summation where that is cheap and valid, and else the particle-mesh method."""
     if not (interactions := model.in_role(Interaction)):
         return None
     count, mesh, h = len(model.species), model.mesh, model.mesh.resolution
-    if are_few_points(particles):
-        slopes = {felt: slope_at_origin(felt.potential, h, mesh.dimension) for felt in potentials}
+    if suits_direct_summation(particles):
+        slopes = {
+            entry: slope_at_origin(entry.potential, h, mesh.dimension) for entry in potentials
+        }
         # A jump of W has no slope to sum. And noise brings two agents arbitrarily near, where an
         # unbounded force would throw them across the domain.
         jumps = any(own.jump is not None for own in potentials.values())
@@ -102,7 +104,7 @@ def _forces(
 
 
 def _warn_of_stuck_points(
-    spec: Spec, particles: Particles, potentials: list[Felt], model: Model
+    spec: Spec, particles: Particles, potentials: list[PotentialEntry], model: Model
 ) -> None:
     """Warn if a point mass should spread under its own repulsion, which one particle cannot."""
     members, noisy = particles.members(len(spec.species)), {t.species for t in model.diffusions}

@@ -7,8 +7,8 @@ import numpy as np
 from aggsim.config.checked import Spec
 from aggsim.config.rules.particles import could_take_particles
 from aggsim.mesh import Mesh
-from aggsim.names import IN_MODES
-from aggsim.storage.layout import Verdict
+from aggsim.names import SPECTRAL_COLUMN
+from aggsim.storage.layout import AccuracyReport
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.lengths import UnresolvedLength, max_cell_width
 from aggsim.studies.accuracy.solution_error import ErrorEstimate, SpeciesError
@@ -31,7 +31,7 @@ MAX_ENERGY_RISE = 0.1
 
 def check_result(
     spec: Spec, result: Result, estimate: ErrorEstimate | None, unresolved: UnresolvedLength | None
-) -> Verdict:
+) -> AccuracyReport:
     """Give the warnings that a finished result deserves, and return them with its errors."""
     if spec.is_gradient_flow:
         _warn_of_rising_energy(spec, result)
@@ -43,10 +43,10 @@ def check_result(
     obsolete = ("no-estimate", "tolerance") if estimate else ()
     earlier = [name for name in result.warnings if name not in obsolete]
     names = tuple(dict.fromkeys([*earlier, *spec.warned]))
-    verdict = Verdict(warnings=names, still_driven=result.verdict.still_driven)
+    accuracy = AccuracyReport(warnings=names, still_driven=result.accuracy.still_driven)
     if not estimate:
-        return verdict
-    return verdict._replace(
+        return accuracy
+    return accuracy._replace(
         error_estimate=estimate.error,
         error_scale=estimate.scale,
         error_shares=estimate.relative_errors,
@@ -130,7 +130,7 @@ def _warn_of_rising_energy(spec: Spec, result: Result) -> None:
     """Warn if the energy of a gradient flow rises by much of its range."""
     lowest, highest, rise, lows = math.inf, -math.inf, 0.0, dict[float, float]()
     for part in result.history_parts():
-        orders = part.get("order", np.zeros_like(part["t"])) + part.get(IN_MODES, 0)
+        orders = part.get("order", np.zeros_like(part["t"])) + part.get(SPECTRAL_COLUMN, 0)
         # Each order measures the energy in its own way, and so do Fourier modes.
         for order in np.unique(orders):
             energy = part["energy"][orders == order]

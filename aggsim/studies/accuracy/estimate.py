@@ -10,11 +10,11 @@ from aggsim.errors import Interrupted
 from aggsim.mesh import Mesh
 from aggsim.problem.scheme import inherit_scheme
 from aggsim.simulation import Outcome, Progress, real_target, run_in_memory, run_to_file
-from aggsim.storage.layout import Verdict
+from aggsim.storage.layout import AccuracyReport
 from aggsim.storage.lock import writing_lock
 from aggsim.storage.reader import open_result, read_file
 from aggsim.storage.result import Result
-from aggsim.storage.writer import judge_file
+from aggsim.storage.writer import store_accuracy_in_file
 from aggsim.studies.accuracy.checks import check_result
 from aggsim.studies.accuracy.lengths import shortest_unresolved
 from aggsim.studies.accuracy.other_runs import estimate_run_error
@@ -48,12 +48,12 @@ def run_and_estimate(
         can_add = is_due and (_can_store_estimate(path) or spec.keys.tolerance)
         return result if steps[-1] or can_add else None
 
-    def store(result: Result, verdict: Verdict) -> None:
+    def store(result: Result, accuracy: AccuracyReport) -> None:
         with writing_lock(real_target(path)):
             now = open_result(path)
             is_same = (now.spec_text, now.steps) == (result.spec_text, result.steps)
-            if is_same and verdict != now.verdict and _can_store_estimate(path):
-                judge_file(real_target(path), verdict)
+            if is_same and accuracy != now.accuracy and _can_store_estimate(path):
+                store_accuracy_in_file(real_target(path), accuracy)
 
     refine(spec, _estimating_solver(spec, run, store, estimate, threads, progress), announce)
     return Outcome(steps[-1], time.perf_counter() - started)
@@ -74,7 +74,7 @@ def _has_estimate(spec: Spec, result: Result) -> bool:
 
 def _can_store_estimate(path: Path) -> bool:
     """Whether a file has the attributes for an estimate, which one of format version 1 lacks."""
-    return read_file(path, lambda file: Verdict._fields[0] in file.attrs)
+    return read_file(path, lambda file: AccuracyReport._fields[0] in file.attrs)
 
 
 def estimate_in_memory(
@@ -83,8 +83,8 @@ def estimate_in_memory(
     """Run an experiment without a file, and return the result with its estimate and warnings."""
     kept: dict[str, Result] = {}
 
-    def store(result: Result, verdict: Verdict) -> None:
-        kept["last"], result.verdict = result, verdict
+    def store(result: Result, accuracy: AccuracyReport) -> None:
+        kept["last"], result.accuracy = result, accuracy
 
     def run(spec: Spec, mesh: Mesh) -> Result:
         return run_in_memory(spec, threads, mesh, progress)
@@ -96,7 +96,7 @@ def estimate_in_memory(
 def _estimating_solver(
     spec: Spec,
     run: Callable[[Spec, Mesh], Result | None],
-    store: Callable[[Result, Verdict], None],
+    store: Callable[[Result, AccuracyReport], None],
     is_estimate_asked: bool,
     threads: int | None,
     progress: Progress | None,
@@ -121,13 +121,13 @@ def _estimating_solver(
             raise
         estimate, states = found or (None, [])
         earlier = states[:2] if estimate and estimate.converges else []
-        unresolved = shortest_unresolved(spec, result, with_waves=is_wanted)
+        unresolved = shortest_unresolved(spec, result, with_stability=is_wanted)
         is_sharp = bool(states) and states[0].has_point_masses
         level = RefinementLevel(spec, result.mesh, estimate, result.steps, unresolved, is_sharp)
-        verdict = check_result(spec, result, estimate, unresolved)
+        accuracy = check_result(spec, result, estimate, unresolved)
         if not level.meets_tolerance:
-            verdict = verdict._replace(warnings=(*verdict.warnings, "tolerance"))
-        store(result, verdict)
+            accuracy = accuracy._replace(warnings=(*accuracy.warnings, "tolerance"))
+        store(result, accuracy)
         if not (estimate or level.meets_tolerance):
             raise ToleranceOutOfReach("without an error estimate no grid can be chosen")
         return level

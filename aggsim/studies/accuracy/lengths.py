@@ -16,7 +16,7 @@ from aggsim.engine.open_form import VariableDiffusion
 from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.equation.terms.base import BuildContext
 from aggsim.errors import AggsimError
-from aggsim.formula.potential import Potential
+from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
 from aggsim.storage.result import Result
 
@@ -47,14 +47,17 @@ def max_cell_width(mesh: Mesh) -> float:
     return float(max(widths.max() for widths in mesh.widths))
 
 
-def shortest_unresolved(spec: Spec, result: Result, with_waves: bool) -> UnresolvedLength | None:
+def shortest_unresolved(
+    spec: Spec, result: Result, with_stability: bool
+) -> UnresolvedLength | None:
     """Return the length that needs the finest cells, if the result's are too wide for any.
 
-    `with_waves` adds the wavelength of the most unstable mode, which takes a stability analysis.
+    `with_stability` adds the wavelength of the most unstable mode, which takes a stability
+    analysis.
     """
     with np.errstate(all="ignore"):
         found = [*_front_widths(spec, result), *_attraction_ranges(spec, result.mesh)]
-        if with_waves and not found:
+        if with_stability and not found:
             found = _unstable_wavelengths(spec, result)
     return min(found, key=lambda length: length.cell_width, default=None)
 
@@ -101,14 +104,14 @@ def _front_widths(spec: Spec, result: Result) -> Iterator[UnresolvedLength]:
 
 def _attraction_ranges(spec: Spec, mesh: Mesh) -> Iterator[UnresolvedLength]:
     """Yield the range of an attraction that acts within a cell."""
-    for felt in reload_potentials(spec, mesh):
-        for axis in range(1 if felt.potential.variables == {"x"} else mesh.dimension):
-            reach = _range_of_attraction(felt.potential, mesh, axis)
+    for entry in reload_potentials(spec, mesh):
+        for axis in range(1 if entry.potential.variables == {"x"} else mesh.dimension):
+            reach = _range_of_attraction(entry.potential, mesh, axis)
             if reach < min(mesh.widths[axis].max(), MAX_ATTRACTION_RANGE * mesh.lengths[axis]):
                 yield UnresolvedLength("the range of the attraction", reach, reach / 2)
 
 
-def _range_of_attraction(potential: Potential, mesh: Mesh, axis: int) -> float:
+def _range_of_attraction(potential: PotentialFunction, mesh: Mesh, axis: int) -> float:
     """Return the mean distance along an axis, weighted by the force times r^d, as in ∫W."""
     distances = np.geomspace(1e-3 * mesh.widths[axis].min(), 0.49 * mesh.lengths[axis], 200)
     values = potential(*(distances * (other == axis) for other in range(mesh.dimension)))
@@ -129,7 +132,7 @@ def _unstable_wavelengths(spec: Spec, result: Result) -> list[UnresolvedLength]:
     from aggsim.studies.stability.analysis import analyse
 
     try:
-        dispersion = analyse(Spec(spec.document, [])).ripples
+        dispersion = analyse(Spec(spec.document, [])).dispersion
     except AggsimError:
         return []  # It has no uniform state.
     cells = np.divide(result.mesh.cells, np.abs(dispersion.modes[0])).min()

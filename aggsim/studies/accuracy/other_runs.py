@@ -15,7 +15,7 @@ from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.errors import AggsimError, RunError
 from aggsim.mesh import Mesh
-from aggsim.names import IN_MODES
+from aggsim.names import SPECTRAL_COLUMN
 from aggsim.problem.assembly import build_problem
 from aggsim.problem.measures import Measures
 from aggsim.simulation import Progress, Simulation
@@ -108,7 +108,7 @@ def _may_be_overstated(own: FinalState, estimate: ErrorEstimate) -> bool:
 def _with_measures(spec: Spec, result: Result) -> FinalState:
     """Return the end of a run with the user's measures, their maxima sought between the centres."""
     state = FinalState.of(result)
-    measures = Measures(spec, result.mesh, thorough=True).between_centres(
+    measures = Measures(spec, result.mesh, thorough=True).with_interpolated_maxima(
         state.rho, result.t[-1], state.order, state.particles
     )
     return state._replace(measures=tuple(measures))
@@ -142,7 +142,8 @@ def _rerun(
                 problem.plan,
                 fallback_time=fallback,
                 coarsening=max(result.mesh.cells) / max(mesh.cells),
-                spectral=problem.plan.spectral and bool(result.history_row(-1).get(IN_MODES)),
+                spectral=problem.plan.spectral
+                and bool(result.history_row(-1).get(SPECTRAL_COLUMN)),
             )
             problem = problem._replace(plan=plan)
         run = Simulation(quiet, threads, mesh, problem=problem)
@@ -170,11 +171,11 @@ def _may_collapse(spec: Spec, own: FinalState) -> list[bool]:
     if not (any(diffuses) and own.has_point_masses):
         return found
     with np.errstate(all="ignore"):
-        for felt in reload_potentials(spec, own.mesh):
+        for entry in reload_potentials(spec, own.mesh):
             # A power of about 0 or less: W is at least as singular as a logarithm.
-            if roughness_of_potential(felt.potential, own.mesh).power <= 0.01:
-                for feels, _ in felt.pairs:
-                    found[feels] = True
+            if roughness_of_potential(entry.potential, own.mesh).power <= 0.01:
+                for target, _ in entry.pairs:
+                    found[target] = True
     return found
 
 

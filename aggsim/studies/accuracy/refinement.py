@@ -107,7 +107,7 @@ def refine(
     if spec.keys.tolerance is None:
         solve(spec.mesh)
         return
-    mesh, earlier_warnings = tolerance.first_grid(spec), dict(spec.warned)
+    mesh, earlier_warnings = tolerance.first_mesh(spec), dict(spec.warned)
     levels: list[RefinementLevel] = []
     try:
         while True:
@@ -119,7 +119,7 @@ def refine(
             if level is None or level.meets_tolerance:
                 return
             levels.append(level)
-            mesh = tolerance.next_grid(levels, time.perf_counter() - started, announce)
+            mesh = tolerance.next_mesh(levels, time.perf_counter() - started, announce)
     except tolerance.ToleranceOutOfReach as limit:
         cause = f"{spec.keys.tolerance:g} is out of reach: {limit}"
         raise RunError(spec.document.describe(("tolerance",), cause)) from None

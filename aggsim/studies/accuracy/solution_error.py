@@ -9,7 +9,7 @@ import numpy as np
 
 from aggsim.arrays import Array, oscillation, species_peaks
 from aggsim.distances.metrics import centre_and_deviation, d1_of_species
-from aggsim.engine.particles.density import Density
+from aggsim.engine.particles.density import ParticleDensity
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 from aggsim.species import Mixture
@@ -68,7 +68,9 @@ class FinalState(NamedTuple):
         """Return the densities on another mesh: to sixth order if `smoothly`, or else limited."""
         if particles := self.particles:
             # Particles know where in a cell their mass is, so a point mass gets no false width.
-            return Density(particles, mesh, len(self.rho), blurs=True)(particles.positions)
+            return ParticleDensity(particles, mesh, len(self.rho), smooth_points=True)(
+                particles.positions
+            )
         return self.mesh.transfer(self.rho, mesh, smoothly)
 
 

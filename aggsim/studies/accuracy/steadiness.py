@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.distances.change import SETTLED, relative_change, share_moved
+from aggsim.distances.change import STEADY_TOLERANCE, relative_change, relative_displacement
 from aggsim.storage.result import Result
 
 # The bound that replaces SETTLED for a change that accelerates: only round-off is this small.
@@ -16,14 +16,16 @@ def is_steady(result: Result) -> bool:
     """Whether a finished run had come to rest, with each species measured on its own scale."""
     if result.stop_reason == "steady" or result.spec.get("stop_when_steady"):
         return result.stop_reason == "steady"
-    if result.verdict.still_driven or not result.steps:
+    if result.accuracy.still_driven or not result.steps:
         return False
     has_late_snapshots = len(result.t) > 1 and result.t[-2] >= result.t[-1] / 2
     with np.errstate(all="ignore"):
         rates = _rates_of_snapshots(result) if has_late_snapshots else _rates_of_history(result)
     # However small, a change that accelerates is an instability.
     grows = len(rates) > 1 and bool((rates[1:] > 1.001 * rates[:-1]).all())
-    return bool(rates[-1] * result.t[-1] < (_MAX_ACCELERATING_CHANGE if grows else SETTLED))
+    return bool(
+        rates[-1] * result.t[-1] < (_MAX_ACCELERATING_CHANGE if grows else STEADY_TOLERANCE)
+    )
 
 
 def _rates_of_snapshots(result: Result) -> Array:
@@ -35,7 +37,9 @@ def _rates_of_snapshots(result: Result) -> Array:
     moved = [relative_change(*pair, norms, result.mesh) for pair in itertools.pairwise(states)]
     if result.has_particles:
         pairs = itertools.pairwise(map(result.particle_state, last))
-        moved = np.maximum(moved, [share_moved(*pair, result.mesh) for pair in pairs]).tolist()
+        moved = np.maximum(
+            moved, [relative_displacement(*pair, result.mesh) for pair in pairs]
+        ).tolist()
     return np.asarray(moved / np.diff(result.t[last]))
 
 

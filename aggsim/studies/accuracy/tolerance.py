@@ -58,7 +58,7 @@ class RefinementLevel(NamedTuple):
         """
         if self.spec.keys.tolerance is None:
             return True
-        if not self.estimate or self.unresolved or self.mesh == first_grid(self.spec):
+        if not self.estimate or self.unresolved or self.mesh == first_mesh(self.spec):
             return False
         factor = 1 if self.estimate.converges else NO_CONVERGENCE_FACTOR
         return _excess(self.spec, self.estimate, factor) <= 1
@@ -78,7 +78,7 @@ def _excess(spec: Spec, estimate: ErrorEstimate, factor: float = 1) -> float:
     return max(error / (spec.keys.tolerance or math.inf), in_pattern / LARGE_ERROR)
 
 
-def first_grid(spec: Spec) -> Mesh:
+def first_mesh(spec: Spec) -> Mesh:
     """Return the mesh on which the refinement for a tolerance starts."""
     return proportional_mesh(spec, FIRST_MESH_CELLS[spec.dimension])
 
@@ -106,7 +106,7 @@ class ToleranceOutOfReach(Exception):
     """The failure to find a mesh that meets the tolerance. Its text says what can be reached."""
 
 
-def next_grid(levels: list[RefinementLevel], seconds: float, announce: Announce | None) -> Mesh:
+def next_mesh(levels: list[RefinementLevel], seconds: float, announce: Announce | None) -> Mesh:
     """Return the next mesh to try, from the last level's error and order, and its `seconds`.
 
     Raises ToleranceOutOfReach if the error has stopped falling, or the mesh that is needed would

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.config.sections import GIVEN
-from aggsim.distances.metrics import Distance, measure, measure_species
+from aggsim.distances.metrics import Distance, distance_between, distance_of_states
 from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
 from aggsim.mesh.remapping import ON_FACE
@@ -42,9 +42,9 @@ def compare(
         mesh = _common_mesh(first.mesh, second.mesh)
         one, other = first.mesh.transfer(stacks[0], mesh), second.mesh.transfer(stacks[1], mesh)
         if _has_one_fixed_mass(first) and _has_one_fixed_mass(second):
-            distance = measure(metric, one[0], other[0], mesh)
+            distance = distance_between(metric, one[0], other[0], mesh)
         else:
-            distance = measure_species(metric, one, other, mesh)
+            distance = distance_of_states(metric, one, other, mesh)
     except InputError as error:
         raise InputError(f"{first.name} and {second.name}: {error}") from None
     if not math.isclose(early, late, rel_tol=1e-9):
@@ -65,7 +65,7 @@ def _has_one_fixed_mass(result: Result) -> bool:
 
     Between two such results, a difference of mass is the user's mistake and not an outcome.
     """
-    return not (result.species_names or result.has_reaction or result.spec["mass"] == GIVEN)
+    return not (result.species_names or result.mass_may_change or result.spec["mass"] == GIVEN)
 
 
 def _compared_species(first: Result, second: Result, species: str | None) -> list[str]:

@@ -9,7 +9,7 @@ from aggsim.arrays import Array
 from aggsim.config import schema
 from aggsim.config.checked import Spec
 from aggsim.config.sections import GIVEN
-from aggsim.distances.exact import KinkSolution
+from aggsim.distances.exact import AbsPotentialSolution
 from aggsim.distances.particles import move_particles
 from aggsim.engine.normal_form import Interaction
 from aggsim.equation.kernels.potential import along_x, load_potentials
@@ -133,7 +133,7 @@ def _exact_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
     fine = with_cells_along_x(mesh, max(_QUANTILE_CELLS, 32 * mesh.cells[0]))
     points, point_masses, continuous = _split_terms(spec, mesh)
     masses = sum((term.weight * term.fractions(fine) for term in continuous), np.zeros(fine.shape))
-    solution = KinkSolution(fine.edges[0], masses, points[:, 0], point_masses, travel)
+    solution = AbsPotentialSolution(fine.edges[0], masses, points[:, 0], point_masses, travel)
     return ReferenceSolution("the exact solution", solution.density)
 
 

@@ -13,7 +13,7 @@ from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.schema import SCHEMES
-from aggsim.distances.metrics import Distance, measure_species, require_metric
+from aggsim.distances.metrics import Distance, distance_of_states, require_metric
 from aggsim.engine.normal_form import Reaction
 from aggsim.errors import AggsimWarning, InputError, warn_once_each
 from aggsim.mesh import Mesh
@@ -26,7 +26,7 @@ from aggsim.workers import Workers
 Value = TypeVar("Value")
 
 
-class Row(NamedTuple):
+class ConvergenceRow(NamedTuple):
     """The error of one scheme on one mesh, with its observed order and its running time."""
 
     scheme: str
@@ -36,14 +36,14 @@ class Row(NamedTuple):
     seconds: float
 
 
-class Study(NamedTuple):
+class ConvergenceStudy(NamedTuple):
     """The outcome of a convergence study: a row for each scheme on each mesh."""
 
     title: str
     metric: str
     reference: str
     final_time: float
-    rows: list[Row]
+    rows: list[ConvergenceRow]
 
     def records(self) -> list[dict[str, Any]]:
         """Return the rows as plain dictionaries, with the bounds of each inexact error."""
@@ -51,7 +51,7 @@ class Study(NamedTuple):
             row._asdict() | {"error": float(row.error)} | row.error.bounds() for row in self.rows
         ]
 
-    def by_scheme(self) -> dict[str, list[Row]]:
+    def by_scheme(self) -> dict[str, list[ConvergenceRow]]:
         """Return the rows grouped by the name of their scheme."""
         schemes = dict.fromkeys(row.scheme for row in self.rows)
         return {name: [row for row in self.rows if row.scheme == name] for name in schemes}
@@ -90,7 +90,7 @@ def _require_usable_metric(spec: Spec) -> None:
 
 def run_study(
     spec: Spec, workers: Workers, progress: Callable[[float], Any] = lambda _: None
-) -> Study:
+) -> ConvergenceStudy:
     """Run each scheme on each mesh, and return the errors and orders against the reference.
 
     `progress` is called with the fraction of the work that is done.
@@ -130,21 +130,23 @@ def run_study(
                 truth = finer.transfer(solutions[scheme, finer].rho, mesh)
             else:
                 rho, truth = rho.sum(axis=0, keepdims=True), known[mesh][np.newaxis]
-            distances.append(partial(measure_species, settings.metric, rho, truth, mesh))
+            distances.append(partial(distance_of_states, settings.metric, rho, truth, mesh))
         costs = [mesh.size for _, mesh in cases]
         errors = _gather(workers, distances, costs, lambda done: progress(0.9 + done / 10))
 
     warn_once_each([*notes, *(note for solution in solved for note in solution.notes)])
-    rows: list[Row] = []
+    rows: list[ConvergenceRow] = []
     mass = sum(meshes[-1].integrate(solutions[cases[-1]].rho))
     round_off = 1e-13 * mass * max(base.lengths)  # errors below it have no order
     for (scheme, mesh), error in zip(cases, errors, strict=True):
         cells, rate = mesh.cells[0], None
         if rows and rows[-1].scheme == scheme and min(error, rows[-1].error) > round_off:
             rate = math.log(rows[-1].error / error) / math.log(cells / rows[-1].cells)
-        rows.append(Row(scheme, cells, error, rate, solutions[scheme, mesh].seconds))
+        rows.append(ConvergenceRow(scheme, cells, error, rate, solutions[scheme, mesh].seconds))
     title = spec.keys.title or ""
-    return Study(title, settings.metric, reference.description, spec.keys.final_time, rows)
+    return ConvergenceStudy(
+        title, settings.metric, reference.description, spec.keys.final_time, rows
+    )
 
 
 def _gather(

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Callable
 
-from aggsim.studies.convergence.study import Study
+from aggsim.studies.convergence.study import ConvergenceStudy
 from aggsim.studies.escaping import latex_text, markdown_text
 from aggsim.studies.formats import json_text
 
@@ -22,7 +22,7 @@ SCHEME_LABELS = {
 _LATEX_METRICS = {"d1": "$d_1$", "d2": "$d_2$", "l1": "$L^1$", "linf": r"$L^\infty$"}
 
 
-def _body(study: Study) -> list[list[str]]:
+def _body(study: ConvergenceStudy) -> list[list[str]]:
     """Return a line for each mesh: n, then the error and the order of each scheme."""
     lines = []
     for rows in zip(*study.by_scheme().values(), strict=True):
@@ -32,17 +32,17 @@ def _body(study: Study) -> list[list[str]]:
     return lines
 
 
-def _labels(study: Study) -> list[str]:
+def _labels(study: ConvergenceStudy) -> list[str]:
     return [SCHEME_LABELS.get(scheme, scheme) for scheme in study.by_scheme()]
 
 
-def _footnote(study: Study) -> str:
+def _footnote(study: ConvergenceStudy) -> str:
     note = f"Errors at t = {study.final_time:g}. Reference: {study.reference}."
     gap = max((row.error.upper / row.error - 1 for row in study.rows if row.error), default=0)
     return f"{note} Each {study.metric} is within {gap:.1%} of its bounds." if gap else note
 
 
-def format_text(study: Study) -> str:
+def format_text(study: ConvergenceStudy) -> str:
     """Return the study as a table of errors and orders, aligned for a terminal."""
     labels, body = _labels(study), _body(study)
     width = len(body[-1][0])
@@ -54,7 +54,7 @@ def format_text(study: Study) -> str:
     return "\n".join(line.rstrip() for line in [*lines, "", _footnote(study), ""])
 
 
-def format_markdown(study: Study) -> str:
+def format_markdown(study: ConvergenceStudy) -> str:
     """Return the study as a Markdown table of errors and orders."""
     header = ["n", *(cell for name in _labels(study) for cell in (f"{name} {study.metric}", "OOC"))]
     table = [f"| {' | '.join(line)} |" for line in [header, ["--:"] * len(header), *_body(study)]]
@@ -62,7 +62,7 @@ def format_markdown(study: Study) -> str:
     return "\n".join([*title, *table, "", markdown_text(_footnote(study)), ""])
 
 
-def format_latex(study: Study) -> str:
+def format_latex(study: ConvergenceStudy) -> str:
     """Return the study as a LaTeX table with a caption, which needs no packages."""
     labels = _labels(study)
     lines = [
@@ -85,7 +85,7 @@ def format_latex(study: Study) -> str:
     )
 
 
-def format_csv(study: Study) -> str:
+def format_csv(study: ConvergenceStudy) -> str:
     """Return the study as CSV, with a line for each scheme on each mesh."""
     records, text = study.records(), io.StringIO()
     writer = csv.DictWriter(text, max(map(list, records), key=len), lineterminator="\n")
@@ -94,13 +94,13 @@ def format_csv(study: Study) -> str:
     return text.getvalue()
 
 
-def format_json(study: Study) -> str:
+def format_json(study: ConvergenceStudy) -> str:
     """Return the study as a JSON object, with its settings and its rows."""
     return json_text(study._asdict() | {"rows": study.records()})
 
 
 # The formats of a table, by the names that users give.
-FORMATS: dict[str, Callable[[Study], str]] = {
+FORMATS: dict[str, Callable[[ConvergenceStudy], str]] = {
     "text": format_text,
     "csv": format_csv,
     "json": format_json,

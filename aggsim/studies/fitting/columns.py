@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 
 from aggsim.config.values import suggest
 from aggsim.datafiles.measurements import Measurements
-from aggsim.datafiles.picks import UNIT, as_position, listed, matches
+from aggsim.datafiles.picks import UNIT, column_index, join_abridged, matching_indices
 from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.species import Species
 from aggsim.storage.layout import density_name
 
 # For each quantity, the titles or numbers of its columns. Several columns are replicates.
-Picked = Mapping[str, Sequence[str]]
+PickedColumns = Mapping[str, Sequence[str]]
 
 # The quantity whose column names the species of each row.
 SPECIES = "species"
@@ -30,7 +30,7 @@ _MOMENTS = ("mass", "max_density", "second_moment")
 _COUNTER_TITLE = re.compile(r"|rep(licate|eat)?|trial|run|well|sample|index|id|row|unnamed:_0")
 
 
-def read_columns_option(options: Sequence[str]) -> Picked:
+def read_columns_option(options: Sequence[str]) -> PickedColumns:
     """Parse the texts of `--columns`, such as x=Position,rho=AvgDens."""
     picked: dict[str, list[str]] = {}
     for option in options:
@@ -48,7 +48,7 @@ class ModelQuantities:
     """The quantities of a model that a table may hold, with the user's picks of their columns."""
 
     def __init__(
-        self, dimension: int, species: list[str], measures: list[str], picked: Picked
+        self, dimension: int, species: list[str], measures: list[str], picked: PickedColumns
     ) -> None:
         self.axes, self.species = list("xyz"[:dimension]), species
         self.densities = {density_name(name): name for name in (TOTAL, *species)}
@@ -59,7 +59,7 @@ class ModelQuantities:
         known += [f"{name}_{ERROR}" for name in self.values]
         self.picked: dict[str, list[str]] = {}
         for quantity, choices in picked.items():
-            if not (found := matches(quantity, known)):
+            if not (found := matching_indices(quantity, known)):
                 advice = suggest(quantity, ["t", *self.axes, *self.densities, *measures, ERROR])
                 raise InputError(f"--columns: the model has no quantity {quantity}; {advice}")
             self.picked.setdefault(known[found[0]], []).extend(choices)
@@ -70,11 +70,11 @@ class ModelQuantities:
     def expected_titles(self) -> list[str]:
         """Return the titles that a table is likely to have: those picked, and the model's own."""
         choices = [choice for choices in self.picked.values() for choice in choices]
-        titles = [choice for choice in choices if as_position(choice) is None]
+        titles = [choice for choice in choices if column_index(choice) is None]
         return [*titles, "t", *self.axes, *self.values]
 
 
-class TableColumns(dict[str, list[int]]):
+class ColumnRoles(dict[str, list[int]]):
     """The indices of each quantity's columns in one table: picked, or found by their titles."""
 
     def __init__(self, table: Measurements, quantities: ModelQuantities) -> None:
@@ -127,7 +127,7 @@ class TableColumns(dict[str, list[int]]):
 
     def _picked_column(self, quantity: str, choice: str) -> int:
         """Return the index of the column that is picked by its number from 1, or by its title."""
-        position, found = as_position(choice), matches(choice, self._table.titles)
+        position, found = column_index(choice), matching_indices(choice, self._table.titles)
         if position is not None and position < len(self._table.titles):
             return position
         if len(found) == 1:
@@ -173,7 +173,8 @@ class TableColumns(dict[str, list[int]]):
             return title in ("y", "z") if is_picked else is_data
 
         if rest := [repr(one) for one in self._free_titles().values() if matters(_normalised(one))]:
-            cause = f"not using {listed(rest)}, so rows that differ only there count as replicates"
+            unused = join_abridged(rest)
+            cause = f"not using {unused}, so rows that differ only there count as replicates"
             warn("unused-column", f"{self._table.name}: {cause}; --columns says what is meant")
 
     def _advice_without_positions(self, density: str) -> str:
@@ -198,7 +199,7 @@ class TableColumns(dict[str, list[int]]):
         titles = self._table.titles
         choice = f"no line names its {len(titles)} column(s), so count them from 1"
         if any(titles):
-            choice = f"it has {listed(list(filter(None, titles)))}"
+            choice = f"it has {join_abridged(list(filter(None, titles)))}"
         return InputError(f"{self._table.name}: {cause}; {choice}{advice}")
 
 

@@ -11,7 +11,7 @@ import yaml
 from aggsim.arrays import Array
 from aggsim.config.document import Document
 from aggsim.studies.fitting.preparation import FitInput
-from aggsim.studies.fitting.series import Series, spans
+from aggsim.studies.fitting.series import MeasuredSeries, spans
 from aggsim.studies.folder import FolderLayout, StudyFolder
 
 CONFIG, RUN, PICTURE = "fitted.yaml", "fitted.h5", "fit.png"
@@ -64,7 +64,7 @@ def write_config(document: Document, folder: StudyFolder, fit: FitInput, has_fai
 
 
 def residual_rows(
-    data: list[Series], predicted: Array, used: Any, dimension: int
+    data: list[MeasuredSeries], predicted: Array, used: Any, dimension: int
 ) -> Iterator[list[Any]]:
     """Yield the rows of residuals.csv: a header, then each measured value beside the model's."""
     yield ["quantity", "t", *"xyz"[:dimension], "data", "error", "model", "residual", "fitted"]

@@ -13,10 +13,10 @@ from aggsim.mesh import Mesh, describe_point
 from aggsim.names import TOTAL
 from aggsim.problem.parametric import ParametricProblem
 from aggsim.simulation import Simulation
-from aggsim.storage.layout import State
+from aggsim.storage.layout import RecordedState
 from aggsim.storage.recorder import Recorder
 from aggsim.studies.accuracy.richardson import width_ratio
-from aggsim.studies.fitting.series import Series
+from aggsim.studies.fitting.series import MeasuredSeries
 
 # The value at a point comes from so many cells along each axis. That is exact for degree 4, and
 # so adds less error than any of the schemes.
@@ -43,7 +43,7 @@ class Predictor:
     """A picklable function that runs the model, and samples it where the data were measured."""
 
     def __init__(
-        self, parametric: ParametricProblem, data: list[Series], threads: int | None
+        self, parametric: ParametricProblem, data: list[MeasuredSeries], threads: int | None
     ) -> None:
         """Take an experiment that has a snapshot at each time of the data."""
         self._parametric, self._data, self._threads = parametric, data, threads
@@ -68,7 +68,7 @@ class Predictor:
             if simulation.steps > max_steps:
                 raise RunError("it takes far more steps than the runs before it")
 
-        def sample(snapshot: int, state: State) -> None:
+        def sample(snapshot: int, state: RecordedState) -> None:
             densities = dict(zip(names, state.densities(), strict=False))
             densities[TOTAL] = state.densities().sum(axis=0)
             for index, series in enumerate(self._data):
@@ -99,19 +99,19 @@ class Predictor:
 class _SnapshotCallback(Recorder):
     """A recorder that calls a function with each snapshot's index and state, and keeps nothing."""
 
-    def __init__(self, callback: Callable[[int, State], None]) -> None:
+    def __init__(self, callback: Callable[[int, RecordedState], None]) -> None:
         super().__init__()
         self._callback, self._count = callback, 0
 
-    def add_step(self, state: State) -> None:
+    def add_step(self, state: RecordedState) -> None:
         """Ignore a step, since a fit needs no history."""
 
-    def add_snapshot(self, state: State, is_steady: bool = False) -> None:
+    def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Call the function with a snapshot."""
         self._callback(self._count, state)
         self._count += 1
 
-    def end(self, status: str, reason: str, state: State) -> None:
+    def end(self, status: str, reason: str, state: RecordedState) -> None:
         """Ignore the end, since a run that fails also raises an error."""
 
 

@@ -15,10 +15,10 @@ from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
-from aggsim.studies.fitting.columns import ModelQuantities, Picked
+from aggsim.studies.fitting.columns import ModelQuantities, PickedColumns
 from aggsim.studies.fitting.prediction import first_point_outside
 from aggsim.studies.fitting.profile import InitialProfile, Interpolation
-from aggsim.studies.fitting.series import Series, series_of_result
+from aggsim.studies.fitting.series import MeasuredSeries, series_of_result
 from aggsim.studies.fitting.start import density_of
 from aggsim.studies.fitting.table import read_series
 
@@ -27,13 +27,13 @@ class FitInput(NamedTuple):
     """An experiment and the data that it is to be fitted to."""
 
     document: Document
-    data: list[Series]
+    data: list[MeasuredSeries]
     data_file: Path | None
     started_from_data: dict[str, Interpolation]  # the species that start from measured densities
     start_files: list[Path]  # the files of initial data that were made for those
 
 
-def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> FitInput:
+def prepare(document: Document, source: Any, picked: PickedColumns, scratch: Path) -> FitInput:
     """Read the data, and complete the experiment from them. `scratch` is a folder for files."""
     # Until the data are read, placeholders stand for the keys that they will supply.
     changes: dict[str, Any] = {"final_time": 1, "output": None, "stop_when_steady": None}
@@ -75,7 +75,7 @@ def prepare(document: Document, source: Any, picked: Picked, scratch: Path) -> F
     return FitInput(document.changed(changes), data, file, {} if data[0].cells else started, files)
 
 
-def _read(spec: Spec, source: Any, picked: Picked) -> list[Series]:
+def _read(spec: Spec, source: Any, picked: PickedColumns) -> list[MeasuredSeries]:
     """Return the series in a table or a result."""
     species = list(spec.keys.species or ())
     if isinstance(source, Path) and source.suffix.lower() in (".h5", ".hdf5"):
@@ -117,7 +117,7 @@ def _times_picked_from(spec: Spec, file: Path) -> dict[str, float]:
     }
 
 
-def _with_time_origin(data: list[Series], origin: float, name: str) -> list[Series]:
+def _with_time_origin(data: list[MeasuredSeries], origin: float, name: str) -> list[MeasuredSeries]:
     """Return the data with their times measured from the `origin`, at which the run starts."""
     earliest = min(float(series.t[0]) for series in data)
     if not origin:
@@ -131,7 +131,7 @@ def _with_time_origin(data: list[Series], origin: float, name: str) -> list[Seri
     return [dataclasses.replace(series, t=series.t - origin) for series in later if len(series)]
 
 
-def _distinct_times(data: list[Series], name: str) -> list[float]:
+def _distinct_times(data: list[MeasuredSeries], name: str) -> list[float]:
     """Return the times of the data after 0. Those that differ by round-off are one."""
     times = np.unique(np.concatenate([[0.0], *(series.t for series in data)]))
     times = times[1:][np.diff(times) > 2 * SAME_TIME * times[-1]]
@@ -142,7 +142,7 @@ def _distinct_times(data: list[Series], name: str) -> list[float]:
     return list(map(float, times))
 
 
-def _write_start(spec: Spec, data: list[Series], species: str, path: Path) -> None:
+def _write_start(spec: Spec, data: list[MeasuredSeries], species: str, path: Path) -> None:
     """Write a species' first measured profile as a file of initial data."""
     row = [one.name for one in spec.species].index(species)
     try:

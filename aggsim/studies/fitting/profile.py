@@ -13,7 +13,7 @@ from aggsim.errors import InputError
 from aggsim.mesh import Mesh
 from aggsim.mesh.remapping import integrate_samples
 from aggsim.storage.export import write_table
-from aggsim.studies.fitting.series import Series, rms
+from aggsim.studies.fitting.series import MeasuredSeries, rms
 
 # The interpolants: piecewise linear, a cubic spline, or monotone cubics that never overshoot.
 Interpolation = Literal["linear", "spline", "monotone"]
@@ -32,7 +32,7 @@ NOISE_SAMPLES = 32
 class InitialProfile:
     """A series' values at t = 0 on a lattice, with the mean of the replicates at each node."""
 
-    def __init__(self, series: Series, mesh: Mesh) -> None:
+    def __init__(self, series: MeasuredSeries, mesh: Mesh) -> None:
         """Arrange the values and fill the gaps, or raise InputError if they form no lattice."""
         self._mesh, first = mesh, series.rows(series.t == 0)
         lows, lengths = np.array(mesh.domain)[:, 0], np.array(mesh.lengths)

@@ -10,7 +10,7 @@ from aggsim.errors import AggsimError
 from aggsim.problem.parametric import ParametricProblem
 from aggsim.studies.fitting.free import FreeParameter
 from aggsim.studies.fitting.prediction import Prediction, Predictor, RunRequest
-from aggsim.studies.fitting.series import Series, rms, spans
+from aggsim.studies.fitting.series import MeasuredSeries, rms, spans
 from aggsim.workers import Workers
 
 # The default limit on a search's runs is this times one more than the number of free parameters.
@@ -44,7 +44,7 @@ class LeastSquaresSearch:
     def __init__(
         self,
         parametric: ParametricProblem,
-        data: list[Series],
+        data: list[MeasuredSeries],
         free: list[FreeParameter],
         workers: Workers,
         max_runs: int | None,

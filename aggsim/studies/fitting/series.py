@@ -15,7 +15,7 @@ from aggsim.storage.result import Result
 
 
 @dataclass(frozen=True)
-class Series:
+class MeasuredSeries:
     """The measured values of one density or one measure, each with its time and its place."""
 
     name: str  # rho, rho_NAME, or that of a measure
@@ -51,13 +51,13 @@ def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else 0.0
 
 
-def spans(data: list[Series]) -> list[slice]:
+def spans(data: list[MeasuredSeries]) -> list[slice]:
     """Return the slice that each series takes in the concatenated values of all."""
     ends = np.cumsum([len(series) for series in data]).tolist()
     return [slice(end - len(series), end) for series, end in zip(data, ends, strict=True)]
 
 
-def series_of_result(result: Result, species: list[str], dimension: int) -> list[Series]:
+def series_of_result(result: Result, species: list[str], dimension: int) -> list[MeasuredSeries]:
     """Return the snapshots of a result as measurements, for a model with these named species.
 
     If either has no named species, the total densities are compared.
@@ -73,6 +73,6 @@ def series_of_result(result: Result, species: list[str], dimension: int) -> list
     t, points = np.repeat(result.t, mesh.size), np.tile(centres, (len(result.t), 1))
     densities = {name: result.species[name] for name in names} or {TOTAL: result.rho}
     return [
-        Series(density_name(name), name, t, points, rho.ravel(), cells=mesh)
+        MeasuredSeries(density_name(name), name, t, points, rho.ravel(), cells=mesh)
         for name, rho in densities.items()
     ]

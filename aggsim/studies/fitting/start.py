@@ -10,7 +10,7 @@ from aggsim.errors import InputError
 from aggsim.names import TOTAL
 from aggsim.studies.fitting.prediction import RunRequest
 from aggsim.studies.fitting.profile import NOISE_SAMPLES, InitialProfile, Interpolation
-from aggsim.studies.fitting.series import Series
+from aggsim.studies.fitting.series import MeasuredSeries
 from aggsim.studies.fitting.uncertainty import LinearisedFit
 
 # A run adds this fraction of a perturbation to the initial data, so that the response is linear.
@@ -19,7 +19,7 @@ PERTURBATION_SCALE = 0.01
 _ALTERNATIVE: dict[Interpolation, Interpolation] = {"linear": "spline", "spline": "monotone"}
 
 
-def density_of(data: list[Series], species: str, spec: Spec) -> Series | None:
+def density_of(data: list[MeasuredSeries], species: str, spec: Spec) -> MeasuredSeries | None:
     """Return the measured density of a species, if there is one. A lone species is the total."""
     names = (species, TOTAL) if len(spec.species) == 1 else (species,)
     return next((series for series in data if series.species in names), None)
@@ -54,7 +54,7 @@ def covariance_from_start(
     return np.asarray(between + sum(noisy) / max(1, len(noisy)))
 
 
-def _noise(linear: LinearisedFit, series: Series, profile: InitialProfile) -> Array:
+def _noise(linear: LinearisedFit, series: MeasuredSeries, profile: InitialProfile) -> Array:
     """Return the noise at each node of a series' profile.
 
     It is that of the standard errors, or else the scatter round the fit, as far as the profile is

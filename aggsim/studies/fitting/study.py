@@ -10,7 +10,7 @@ from aggsim.arrays import Array, Mask
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.numbers import find_number
-from aggsim.errors import AggsimWarning, InputError, Interrupted, listening
+from aggsim.errors import AggsimWarning, InputError, Interrupted, capturing_warnings
 from aggsim.problem.assembly import input_files
 from aggsim.problem.parametric import ParametricProblem
 from aggsim.storage.reader import open_result
@@ -20,13 +20,13 @@ from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimat
 from aggsim.studies.accuracy.refinement import second_meshes
 from aggsim.studies.accuracy.richardson import two_mesh_error
 from aggsim.studies.fitting import folder as files
-from aggsim.studies.fitting.columns import Picked
+from aggsim.studies.fitting.columns import PickedColumns
 from aggsim.studies.fitting.free import FreeParameter, within_limits
 from aggsim.studies.fitting.intervals import FitIntervals
 from aggsim.studies.fitting.prediction import RunRequest
 from aggsim.studies.fitting.preparation import prepare
 from aggsim.studies.fitting.search import LeastSquaresSearch
-from aggsim.studies.fitting.series import Series, rms
+from aggsim.studies.fitting.series import MeasuredSeries, rms
 from aggsim.studies.fitting.start import covariance_from_start
 from aggsim.studies.fitting.uncertainty import LinearisedFit
 from aggsim.studies.folder import StudyFolder
@@ -43,7 +43,7 @@ class Fit(NamedTuple):
 
     report: dict[str, Any]  # what `--json` prints
     failure: str | None  # why it has not converged
-    data: list[Series]
+    data: list[MeasuredSeries]
     predicted: Array  # the model's value for each of the data, concatenated
     used: Mask  # which of them were fitted
     result: Result  # the run with the best values
@@ -53,7 +53,7 @@ def fit(
     document: Document,
     source: Any,
     free: list[FreeParameter],
-    picked: Picked,
+    picked: PickedColumns,
     workers: Workers,
     folder: Path | None = None,
     force: bool = False,
@@ -71,7 +71,7 @@ def fit(
         scratch = output.draft if output else stack.enter_context(tempfile.TemporaryDirectory())
         stack.enter_context(workers)
         notes: list[AggsimWarning] = []
-        with listening(notes.append):
+        with capturing_warnings(notes.append):
             prepared = prepare(document, source, picked, Path(scratch))
         spec = Spec(prepared.document)
         spec.release_warnings(notes)
@@ -89,7 +89,7 @@ def fit(
             intervals = FitIntervals(linear, _grid_error(search, best), from_start)
             failure = None if intervals.has_converged else message
             fitted = parametric.document(search.values)
-            with spec.listening():
+            with spec.capturing_warnings():
                 if output:
                     files.write_config(fitted, output, prepared, has_failed=bool(failure))
                     result = _run_into(output, fitted, workers.threads)

@@ -9,18 +9,18 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES
 from aggsim.datafiles.measurements import ArrayMeasurements, Measurements, TextMeasurements
-from aggsim.datafiles.picks import matches, reading
+from aggsim.datafiles.picks import matching_indices, naming_file
 from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.storage.layout import density_name
-from aggsim.studies.fitting.columns import ERROR, SPECIES, ModelQuantities, TableColumns
-from aggsim.studies.fitting.series import Series
+from aggsim.studies.fitting.columns import ERROR, SPECIES, ColumnRoles, ModelQuantities
+from aggsim.studies.fitting.series import MeasuredSeries
 
 # The numbers that instruments write in place of a missing value.
 _MISSING_VALUE_CODES = (-999.0, -9999.0, -99999.0)
 
 
-def read_series(source: Any, quantities: ModelQuantities) -> list[Series]:
+def read_series(source: Any, quantities: ModelQuantities) -> list[MeasuredSeries]:
     """Return the series in a text file, or in a mapping of titles to arrays."""
     if hasattr(source, "keys"):
         return _series_of_table(ArrayMeasurements(source), quantities)
@@ -30,17 +30,17 @@ def read_series(source: Any, quantities: ModelQuantities) -> list[Series]:
     path = Path(source).expanduser()
     if path.suffix.lower() in (".xlsx", ".xls", ".ods", *ARRAY_SUFFIXES):
         raise InputError(f"{path}: a fit reads a table of text; save the data as CSV")
-    with reading(path):
+    with naming_file(path):
         return _series_of_table(TextMeasurements(path, quantities.expected_titles()), quantities)
 
 
-def _series_of_table(table: Measurements, quantities: ModelQuantities) -> list[Series]:
+def _series_of_table(table: Measurements, quantities: ModelQuantities) -> list[MeasuredSeries]:
     """Return a series for each quantity of the table that has any values."""
-    columns = TableColumns(table, quantities)
+    columns = ColumnRoles(table, quantities)
     labels = None if SPECIES in quantities.measures else columns.pop(SPECIES, None)
     numbers = table.numbers([index for indices in columns.values() for index in indices])
 
-    def series(quantity: str, name: str, rows: Any) -> Series:
+    def series(quantity: str, name: str, rows: Any) -> MeasuredSeries:
         """Return the series `name`, from some rows of the columns of a quantity."""
         values = np.array([numbers[index] for index in columns[quantity]])
         is_code = np.isin(values, _MISSING_VALUE_CODES) & (values == np.nanmin(values, initial=0))
@@ -60,7 +60,9 @@ def _series_of_table(table: Measurements, quantities: ModelQuantities) -> list[S
                 raise InputError(f"{table.name}: {name} has {counts}")
             every = np.broadcast_to([numbers[index] for index in indices], values.shape)
             errors = _usable_errors(table, name, every[replicate, row], row)
-        return Series(name, species, where[:, 0], where[:, 1:], values[replicate, row], errors)
+        return MeasuredSeries(
+            name, species, where[:, 0], where[:, 1:], values[replicate, row], errors
+        )
 
     data = []
     for name in (name for name in quantities.values if name in columns):
@@ -81,10 +83,10 @@ def _species_of_rows(table: Measurements, column: int, names: list[str]) -> Any:
     if not names and len(set(words)) == 1:
         return np.full(len(words), TOTAL)
     for word in dict.fromkeys(words):
-        if not matches(word, names):
+        if not matching_indices(word, names):
             known = f"only {', '.join(names)}" if names else "but the table has several"
             raise table.error(words.index(word), f"the model has no species {word[:60]!r}, {known}")
-    spelling = {word: names[matches(word, names)[0]] for word in set(words)}
+    spelling = {word: names[matching_indices(word, names)[0]] for word in set(words)}
     return np.array([spelling[word] for word in words])
 
 

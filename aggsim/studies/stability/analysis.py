@@ -31,11 +31,6 @@ class Stability:
     dispersion: Dispersion
 
     @property
-    def ripples(self) -> Dispersion:
-        """The dispersion relation."""
-        return self.dispersion
-
-    @property
     def stable(self) -> bool | None:
         """Whether no mode grows. None if that rests on modes too short to examine."""
         if self.dispersion.growth[0] > 0 or self.dispersion.short_waves == "unbounded":
@@ -72,16 +67,16 @@ def read_model(
     return Spec(document)
 
 
-def analyse(spec: Spec, may_circle: bool = False, sign_only: bool = False) -> Stability:
+def analyse(spec: Spec, allow_oscillation: bool = False, sign_only: bool = False) -> Stability:
     """Return the linear stability of a model's uniform state.
 
     It is that of the continuous model, so the cells and the scheme play no part.
 
     The search for a critical value needs the sign only. It must see both sides of a Hopf point, so
-    with `may_circle` the state may be the centre of a lasting oscillation.
+    with `allow_oscillation` the state may be the centre of a lasting oscillation.
     """
-    with np.errstate(all="ignore"), spec.listening():
-        model = LinearisedModel(spec, may_circle)
+    with np.errstate(all="ignore"), spec.capturing_warnings():
+        model = LinearisedModel(spec, allow_oscillation)
         state = {one.name: float(rho) for one, rho in zip(spec.species, model.state, strict=True)}
         return Stability(str(spec.keys.title), state, dispersion_relation(model, sign_only))
 
@@ -98,7 +93,7 @@ def critical(document: Document, key: str, low: float, high: float) -> float:
         discarded: list[AggsimWarning] = []  # they would come once for each value
         try:
             changed = with_settings(document, [f"{key}={value!r}"], "--critical")
-            found = analyse(Spec(changed, discarded), may_circle=True, sign_only=True)
+            found = analyse(Spec(changed, discarded), allow_oscillation=True, sign_only=True)
         except InputError as error:
             raise InputError(f"{error} (with {key} = {value:.6g})") from None
         if found.stable is None:

@@ -136,7 +136,8 @@ class LinearisedModel:
     def matrices(self, k: Array, transforms: NDArray[Any]) -> NDArray[Any]:
         """Return M(k) by [mode, species, species], for k ≠ 0 by [mode, axis].
 
-        `transforms` holds Ŵ of the potentials and then K̂ of the fields' kernels, by [mode, kernel].
+        `transforms` holds Ŵ of the potentials and then K̂ of the fields' kernels, by [mode,
+        kernel].
         """
         of_potentials, of_kernels = np.split(transforms, [len(self.potentials)], axis=1)
         local = self.reaction - np.tensordot(k[:, None] * k[..., None], self.diffusion)

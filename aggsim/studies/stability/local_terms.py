@@ -71,7 +71,7 @@ class TangentNonlinearity(Term):
     def __init__(self, key: NonlinearityKey) -> None:
         """Find a(0) and a′(0), or raise InputError if a has no derivative there."""
         ((formula,),), u = key.formulas, np.array([-1e-9, 0, 1e-9, 1e-2])
-        values, slopes = formula.slopes_at({"u": u}, "u")
+        values, slopes = formula.value_and_derivatives({"u": u}, "u")
         values, slope = values + 0 * u, slopes.get("u", 0) + 0 * u
         # The slopes on the two sides of 0 must agree to a thousandth, and a must not jump.
         allowed = 1e-3 * (abs(slope[1]) + abs(values[3] - values[1]) / u[3])

@@ -22,7 +22,7 @@ from aggsim.equation.roughness import roughness_of_potential
 from aggsim.equation.terms.fields import FieldsKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.errors import InputError
-from aggsim.formula.convolutions import ELLIPTIC, Nonlocal
+from aggsim.formula.convolutions import ELLIPTIC, NonlocalTerm
 from aggsim.formula.parts import effective_variables
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
@@ -69,7 +69,7 @@ def _examine(potential: Any, mesh: Mesh, scheme: SchemeChoice) -> tuple[bool, bo
 class UniformFields:
     """The nonlocal parts of the fields: their values on uniform states, and their responses."""
 
-    def __init__(self, spec: Spec, parts: Mapping[str, Nonlocal]) -> None:
+    def __init__(self, spec: Spec, parts: Mapping[str, NonlocalTerm]) -> None:
         """Raises InputError if uniform densities give a part that is not uniform and constant."""
         self._parts, self._dimension = [*parts.values()], spec.dimension
         self.keys = [spec.fields.keys[name] for name in parts]

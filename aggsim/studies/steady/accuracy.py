@@ -133,7 +133,7 @@ def estimate_errors(state: SteadyState, known: Sequence[SteadyState] = ()) -> St
 def _as_final_state(root: DeflatedJacobian) -> FinalState:
     """Return a root with its measures, in the form in which the end of a run is judged."""
     equation, order = root.equation, root.equation.plan.order
-    measures = Measures(equation.spec, root.mesh).between_centres(root.rho, 0.0, order)
+    measures = Measures(equation.spec, root.mesh).with_interpolated_maxima(root.rho, 0.0, order)
     return FinalState.at_rest(root.mesh, equation.species, root.rho, order, measures)
 
 
@@ -161,7 +161,7 @@ def has_unresolved_instability(equation: SteadyEquation, rho: Array) -> bool:
     if (np.ptp(by_species(rho), axis=1) > NEGLIGIBLE_CHANGE * scales).any():
         return False
     try:
-        theory = analyse(Spec(equation.spec.document, []), may_circle=True, sign_only=True)
+        theory = analyse(Spec(equation.spec.document, []), allow_oscillation=True, sign_only=True)
     except AggsimError:
         return False
     is_same = np.abs(list(theory.state.values()) - equation.mesh.average(rho)) <= 1e-3 * scales

@@ -64,7 +64,7 @@ def find_steady_state(
     if path:
         with writing_lock(real_target(path)):
             _require_writable(spec, path, force)
-            write_states(real_target(path), state.jacobian.equation, [snapshot], result.verdict)
+            write_states(real_target(path), state.jacobian.equation, [snapshot], result.accuracy)
     pairs = itertools.zip_longest(state.reported_eigenvalues.tolist(), errors.of_eigenvalues)
     eigenvalues = [
         {"growth": z.real, "frequency": abs(z.imag), "error": error} for z, error in pairs
@@ -105,11 +105,11 @@ def _solve_to_tolerance(spec: Spec, announce: Announce) -> _SolvedMesh:
         snapshot = equation.measured(state.jacobian.rho)
         text = equation.spec.as_yaml(mesh.cells)
         memory = MemoryRecorder(text, equation.species.names, mesh.shape, 1)
-        _record(memory, [snapshot], layout.NO_VERDICT)
+        _record(memory, [snapshot], layout.NO_ACCURACY_REPORT)
         latest = _SolvedMesh(state, errors, snapshot, result := memory.result())
         _warn_of_stability(state, errors)
-        unresolved = shortest_unresolved(spec, result, with_waves=False)
-        result.verdict = check_result(spec, result, errors.estimate, unresolved)
+        unresolved = shortest_unresolved(spec, result, with_stability=False)
+        result.accuracy = check_result(spec, result, errors.estimate, unresolved)
         return level._replace(estimate=errors.estimate, unresolved=unresolved)
 
     refine(spec, solve, announce)
@@ -143,17 +143,17 @@ def _as_history(states: Sequence[State]) -> list[State]:
     ]
 
 
-def _record(recorder: Recorder, states: Sequence[State], verdict: layout.Verdict) -> None:
+def _record(recorder: Recorder, states: Sequence[State], verdict: layout.AccuracyReport) -> None:
     """Give a recorder some steady states as its snapshots, and end it."""
     for number, state in enumerate(states):
         recorder.add_step(state)
         recorder.add_snapshot(state, is_steady=number == len(states) - 1)
-    recorder.judge(verdict)
+    recorder.store_accuracy(verdict)
     recorder.end(layout.FINISHED, "steady", state)
 
 
 def write_states(
-    path: Path, equation: SteadyEquation, states: Sequence[State], verdict: layout.Verdict
+    path: Path, equation: SteadyEquation, states: Sequence[State], verdict: layout.AccuracyReport
 ) -> None:
     """Write steady states as an ordinary result. The caller holds the right to write the path."""
     spec, mesh, states = equation.spec, equation.mesh, _as_history(states)

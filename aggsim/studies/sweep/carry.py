@@ -19,8 +19,8 @@ from aggsim.storage.reader import UnreadableFile, open_result
 from aggsim.storage.result import Result
 from aggsim.storage.resuming import require_same_experiment
 from aggsim.studies.sweep.plan import PlannedRun
-from aggsim.studies.sweep.record import Record, curves
-from aggsim.studies.sweep.summary import Report
+from aggsim.studies.sweep.record import SweepRecord, curves
+from aggsim.studies.sweep.summary import RunReport
 from aggsim.studies.sweep.values import as_numbers
 
 # A density is uniform if it varies by less than this fraction of its peak.
@@ -112,7 +112,7 @@ def has_same_start(document: Document, result: Result) -> bool:
 
 
 def warn_if_unstable_state_persists(
-    record: Record, runs: Sequence[PlannedRun], reports: Sequence[Report]
+    record: SweepRecord, runs: Sequence[PlannedRun], reports: Sequence[RunReport]
 ) -> None:
     """Warn of a chain of carried runs that stays uniform even where that state is unstable."""
     key, members = curves(record.variations, record.carry)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggsim.config.document import Document
-from aggsim.errors import AggsimError, InputError, listening
+from aggsim.errors import AggsimError, InputError, capturing_warnings
 from aggsim.storage import layout
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
@@ -28,7 +28,7 @@ RECORD = "sweep.json"
 LAYOUT = FolderLayout(SUMMARY, f"{RECORD}|summary.png", lambda path: bool(read_summary(path)))
 
 
-class Record(NamedTuple):
+class SweepRecord(NamedTuple):
     """The layout of a sweep: its title, its varied values, its files and its thresholds."""
 
     title: str
@@ -47,7 +47,7 @@ def curves(variations: Variations, carry: bool) -> tuple[str, list[list[int]]]:
 
 def make_record(
     document: Document, variations: Variations, runs: Sequence[PlannedRun], carry: bool
-) -> Record:
+) -> SweepRecord:
     """Return a sweep's record, with each curve's threshold of instability if it is a diagram."""
     title = document.stem if "title" in variations else document.tree.get("title") or document.stem
     key, members = curves(variations, carry)
@@ -55,7 +55,7 @@ def make_record(
     is_diagram = carry or (runs[0].measures and len(variations) != 2)
     if is_diagram and values and len(members) <= MAX_THRESHOLD_CURVES:
         thresholds = [_threshold(runs[curve[0]].document, key, values) for curve in members]
-    return Record(title, variations, [run.path.name for run in runs], carry, thresholds)
+    return SweepRecord(title, variations, [run.path.name for run in runs], carry, thresholds)
 
 
 def _threshold(document: Document, key: str, values: list[float]) -> float | None:
@@ -63,13 +63,13 @@ def _threshold(document: Document, key: str, values: list[float]) -> float | Non
     from aggsim.studies.stability.analysis import critical
 
     try:
-        with listening(lambda _: None):  # the runs give the same warnings
+        with capturing_warnings(lambda _: None):  # the runs give the same warnings
             return critical(document, key, min(values), max(values))
     except AggsimError:
         return None
 
 
-def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
+def read_folder(folder: Path) -> tuple[SweepRecord, list[Result | None]]:
     """Return a folder's latest sweep: its record, and its results with None where unfinished."""
     rows = read_summary(folder / SUMMARY)
     if not rows:
@@ -89,16 +89,16 @@ def read_folder(folder: Path) -> tuple[Record, list[Result | None]]:
     return record._replace(title=title), results
 
 
-def _read_record(path: Path) -> Record:
+def _read_record(path: Path) -> SweepRecord:
     """Read a record from its JSON file, and raise InputError if that is damaged."""
     with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError):
-        record = Record(**json.loads(path.read_text(encoding="utf-8")))
+        record = SweepRecord(**json.loads(path.read_text(encoding="utf-8")))
         if sum(map(len, curves(record.variations, record.carry)[1])) == len(record.files):
             return record
     raise InputError(f"{path}: the file is damaged; the sweep's command writes it again")
 
 
-def _record_from_summary(rows: list[dict[str, str]]) -> Record:
+def _record_from_summary(rows: list[dict[str, str]]) -> SweepRecord:
     """Reconstruct the record of a sweep from the rows of summary.csv alone."""
     columns = list(itertools.takewhile(lambda name: name not in COLUMNS, rows[0]))
     keys = [key for key in columns if rows[0][key]] or ["file"]
@@ -109,7 +109,9 @@ def _record_from_summary(rows: list[dict[str, str]]) -> Record:
     }
     lists = [list(dict.fromkeys(values)) for values in zip(*files, strict=True)]
     variations = dict(zip(map(_unescaped, keys), lists, strict=True))
-    return Record("", variations, [files.get(values, "") for values in itertools.product(*lists)])
+    return SweepRecord(
+        "", variations, [files.get(values, "") for values in itertools.product(*lists)]
+    )
 
 
 def _unescaped(cell: str) -> str:

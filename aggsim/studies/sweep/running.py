@@ -15,7 +15,7 @@ from aggsim.errors import (
     InputError,
     Interrupted,
     RunError,
-    listening,
+    capturing_warnings,
     warn_once_each,
 )
 from aggsim.problem import resources
@@ -29,8 +29,8 @@ from aggsim.studies.folder import StudyFolder
 from aggsim.studies.sweep import carry
 from aggsim.studies.sweep.clock import Stopwatch
 from aggsim.studies.sweep.plan import PlannedRun
-from aggsim.studies.sweep.record import LAYOUT, RECORD, Record, curves
-from aggsim.studies.sweep.summary import PENDING, SUMMARY, Report, Summary
+from aggsim.studies.sweep.record import LAYOUT, RECORD, SweepRecord, curves
+from aggsim.studies.sweep.summary import PENDING, SUMMARY, RunReport, Summary
 from aggsim.workers import Workers
 from aggsim.workers.tasks import WorkerDied
 
@@ -143,12 +143,12 @@ def run_sweep(
     runs: Sequence[PlannedRun],
     folder: Path,
     workers: Workers,
-    record: Record,
+    record: SweepRecord,
     progress: Callable[[float], object],
     force: bool,
     estimate: bool,
-    draw: Callable[[Path, list[Report]], object],
-) -> list[Report]:
+    draw: Callable[[Path, list[RunReport]], object],
+) -> list[RunReport]:
     """Carry out the planned runs on the workers, write summary.csv, and return their reports.
 
     Finished runs are skipped and the others resumed, unless `force` starts all afresh.
@@ -174,11 +174,13 @@ def run_sweep(
                 output.write_json(RECORD, record._asdict())
             else:  # the summary has all that a picture needs
                 output.remove(RECORD)
-            reports = [Report(seconds=0 if force else summary.earlier_seconds(run)) for run in runs]
+            reports = [
+                RunReport(seconds=0 if force else summary.earlier_seconds(run)) for run in runs
+            ]
             notes = _run_all(tasks, successors, workers, reports, summary, progress)
         draw(output.draft, reports)
         output.commit()
-    with listening(notes.append):
+    with capturing_warnings(notes.append):
         carry.warn_if_unstable_state_persists(record, runs, reports)
     warn_once_each(notes, listed_in=SUMMARY)
     return reports
@@ -188,7 +190,7 @@ def _run_all(
     tasks: Sequence[_SweepTask],
     successors: dict[int, int],
     workers: Workers,
-    reports: list[Report],
+    reports: list[RunReport],
     summary: Summary,
     progress: Callable[[float], object],
 ) -> list[AggsimWarning]:
@@ -202,7 +204,7 @@ def _run_all(
                 notes += [] if isinstance(outcome, Exception) else outcome.notes
                 while isinstance(outcome, Exception) and index in successors:
                     index = successors[index]
-                    reports[index] = Report(layout.FAILED, reason="a run before it failed")
+                    reports[index] = RunReport(layout.FAILED, reason="a run before it failed")
                 progress(done / len(tasks))
                 # The whole summary is rewritten, so at most once a second.
                 if time.monotonic() - written > 1:
@@ -217,7 +219,7 @@ def _run_all(
 
 
 def _report_unfinished(
-    tasks: Sequence[_SweepTask], reports: list[Report], signals: list[int]
+    tasks: Sequence[_SweepTask], reports: list[RunReport], signals: list[int]
 ) -> None:
     """Fill in the reports that are pending when a sweep is cut short, from the runs' files."""
     deadline = time.monotonic() + SAVE_WAIT_SECONDS
@@ -230,7 +232,7 @@ def _report_unfinished(
                 reports[index] = _report(task, reports[index].seconds, so_far)
 
 
-def _is_current(run: PlannedRun, before: Report) -> bool:
+def _is_current(run: PlannedRun, before: RunReport) -> bool:
     """Whether a run's file belongs to this sweep, and not to a chain that has changed since."""
     if run.previous is None:
         return True
@@ -262,7 +264,7 @@ def _validated(tasks: Sequence[_SweepTask], folder: Path, workers: Workers) -> l
     return marked
 
 
-def _report(task: _SweepTask, seconds: float, outcome: _RunOutcome | Exception) -> Report:
+def _report(task: _SweepTask, seconds: float, outcome: _RunOutcome | Exception) -> RunReport:
     """Return the report of a run that has ended; `seconds` is its time in earlier sweeps."""
     run = task.run
     if isinstance(outcome, Exception):
@@ -274,9 +276,9 @@ def _report(task: _SweepTask, seconds: float, outcome: _RunOutcome | Exception) 
             reason = "the memory ran out" if isinstance(outcome, MemoryError) else reason
             reason += f"; a worker needs about {needed} of memory for it"
         reason = reason.removeprefix(f"{run.document.name}: ")
-        return Report(layout.FAILED, seconds, reason=reason.removeprefix(f"{run.path}: "))
+        return RunReport(layout.FAILED, seconds, reason=reason.removeprefix(f"{run.path}: "))
     total = outcome.seconds if outcome.replaced else outcome.seconds + seconds
     try:
-        return Report.of(open_result(run.path), total)
+        return RunReport.of(open_result(run.path), total)
     except InputError as error:
-        return Report(layout.FAILED, seconds, reason=str(error))
+        return RunReport(layout.FAILED, seconds, reason=str(error))

@@ -24,7 +24,7 @@ SUMMARY = "summary.csv"
 PENDING = "pending"
 
 
-class Report(NamedTuple):
+class RunReport(NamedTuple):
     """How one run of a sweep ended, with the final values that summary.csv lists."""
 
     status: str = PENDING
@@ -55,10 +55,10 @@ class Report(NamedTuple):
 
 
 # The columns that every summary has. Scripts may count columns, so `file` keeps its place.
-COLUMNS = [*Report._fields[:7], "file", *Report._fields[7:-2], "carried_from"]
+COLUMNS = [*RunReport._fields[:7], "file", *RunReport._fields[7:-2], "carried_from"]
 
 
-def summary_row(run: PlannedRun, report: Report) -> dict[str, Any]:
+def summary_row(run: PlannedRun, report: RunReport) -> dict[str, Any]:
     """Return a run's row of the summary, by column: varied keys, usual columns, then measures."""
     cells = report._replace(seconds=round(report.seconds, 3))._asdict()
     cells |= {"file": run.path.name, "carried_from": run.previous and run.previous.name}
@@ -85,11 +85,11 @@ class Summary:
         # Varied keys stand before the usual columns, and measures after them.
         self._trailing = set(itertools.dropwhile(lambda name: name not in COLUMNS, header))
         self._trailing |= {name for run in runs for name in run.measures}
-        self._trailing |= summary_row(runs[0], Report()).keys()
+        self._trailing |= summary_row(runs[0], RunReport()).keys()
         self._trailing -= {*COLUMNS, *runs[0].values}
         for run in runs:
             row = self._earlier.get(run.path.name)
-            if row and self._trailing - summary_row(run, Report()).keys():
+            if row and self._trailing - summary_row(run, RunReport()).keys():
                 # The file may be replaced by one with other measures. The user's own columns stay.
                 with contextlib.suppress(InputError):
                     names = open_result(run.path).measure_names
@@ -110,7 +110,7 @@ class Summary:
             return float(self._earlier[run.path.name]["seconds"].replace(",", "."))
         return 0.0
 
-    def write(self, reports: Sequence[Report]) -> None:
+    def write(self, reports: Sequence[RunReport]) -> None:
         """Commit the file with a row for each run, followed by the rows of earlier sweeps."""
         earlier, rows = dict(self._earlier), list[dict[str, Any]]()
         for run, report in zip(self._runs, reports, strict=True):

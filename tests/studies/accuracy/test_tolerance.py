@@ -42,7 +42,7 @@ def test_erratic_orders_end_the_search_neither_in_success_nor_in_despair(monkeyp
         scheme="auto",
         tolerance=2.3e-4,
     )
-    seen, next_grid = [], tolerance.next_grid
+    seen, next_grid = [], tolerance.next_mesh
 
     def stop_before_the_long_run(*arguments):
         seen.append(next_grid(*arguments))
@@ -110,7 +110,7 @@ def test_each_run_of_a_sweep_gets_its_own_grid():
 
 def test_neither_the_first_grid_nor_grids_that_do_not_converge_are_taken_at_their_word():
     spec = load_spec(experiment(tolerance=1e-3))
-    first, finer = tolerance.first_grid(spec), tolerance.proportional_mesh(spec, 200)
+    first, finer = tolerance.first_mesh(spec), tolerance.proportional_mesh(spec, 200)
     found = ErrorEstimate(error=3e-4, scale=1, order=2, converges=True)
 
     def is_met(mesh, estimate):

@@ -32,7 +32,7 @@ from aggsim.engine.schemes.ghost_cells import (
 )
 from aggsim.engine.schemes.sides import InteriorValues, Sides
 from aggsim.engine.schemes.variable_diffusion import DiffusiveFlux, VariableDiffusionFlux
-from aggsim.engine.threads import Team
+from aggsim.engine.threads import ThreadTeam
 
 # The centred value on a face from six cell means, and what upwinding to fifth order adds to it.
 UPWIND_FACE_VALUE = np.array([[1, -8, 37, 37, -8, 1], [-1, 5, -10, 10, -5, 1]]) / 60
@@ -67,7 +67,7 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         self.model, self.plan = model, plan
         self.layout = layout = GhostLayout(model.mesh, plan.mirrors_at_walls)
         self._extrapolating = GhostLayout(model.mesh) if layout.mirrors else layout
-        self._team = Team(
+        self._team = ThreadTeam(
             threads if model.mesh.dimension > 1 else 1, species * model.mesh.size // 2
         )
         self._velocity_terms = model.in_role(Velocity)
@@ -117,8 +117,8 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
             means = []
             for axis, parts in enumerate(zip(*faces, strict=True)):
-                upper = layout.field(np.sum(parts, axis=0)[along(axis + 1, slice(1, None))])
-                means.append(layout.field(layout.plus_laplacian(upper, 1 / 24, skip=axis)))
+                upper = layout.pad(np.sum(parts, axis=0)[along(axis + 1, slice(1, None))])
+                means.append(layout.pad(layout.plus_laplacian(upper, 1 / 24, skip=axis)))
             self._given = faces, np.array(means)
         return self._given[1]
 
@@ -128,7 +128,7 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         for term in self._nonlinear:
             own = slice(term.species, term.species + 1)
             values = term.potential(nodes[of_species(own, len(layout.shape))])
-            phi[..., own, :] += layout.field(layout.mean_over_nodes(values))
+            phi[..., own, :] += layout.pad(layout.mean_over_nodes(values))
         return phi
 
     def _fill(self, at: FourthOrderEvaluation) -> None:
@@ -136,14 +136,14 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         layout, rho, t, xi, carried = self.layout, at.rho, at.t, at.xi, at.rho
         state, nodes = self.state_of(at), rho
         if self._takes_nodes:
-            nodes = layout.at_nodes(rho if at.state is None else layout.field(state), self._rows)
+            nodes = layout.at_nodes(rho if at.state is None else layout.pad(state), self._rows)
         pressure, mobility, reaction = self.model.pressure, self.model.mobility, self.model.reaction
         pressures = layout.mean_over_nodes(pressure.at_nodes(nodes, t)) if pressure else None
         if pressures is not None:
-            xi = xi + layout.field(pressures)
+            xi = xi + layout.pad(pressures)
         if mobility:
             densities = nodes[of_species(slice(rho.shape[-2]), len(layout.shape))]
-            carried = layout.field(layout.mean_over_nodes(densities * mobility.at_nodes(nodes, t)))
+            carried = layout.pad(layout.mean_over_nodes(densities * mobility.at_nodes(nodes, t)))
         if reaction:
             at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
         phi = self._phi(rho, nodes) if self.model.diffusions else None
@@ -220,9 +220,9 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         if not flow:
             return []
         if flow.is_affine:
-            return [layout.field(one(state, t)) for one in flow.components]
+            return [layout.pad(one(state, t)) for one in flow.components]
         return [
-            layout.field(layout.mean_over_nodes(one.at_nodes(nodes, t))) for one in flow.components
+            layout.pad(layout.mean_over_nodes(one.at_nodes(nodes, t))) for one in flow.components
         ]
 
     def _velocity_on_side(self, at: FourthOrderEvaluation, side: Side) -> Array | float:

@@ -152,7 +152,7 @@ class FourthOrder(FluxStencils):
     def point_values(self, rho: Array) -> tuple[Array, Array | None]:
         """Return fourth-order point values at the cell centres, and their quadrature weights."""
         if self.layout.mirrors:  # The initial data need not be flat at a wall.
-            rho = self._extrapolating.field(self.layout.cells(rho))
+            rho = self._extrapolating.pad(self.layout.cells(rho))
         return self.layout.point_values(rho), self.layout.weights
 
     def resolves(self, rho: Array, at: FourthOrderEvaluation, inflows: Array | None = None) -> bool:

@@ -10,14 +10,19 @@ from aggsim.engine.convolution.passes import Convolution
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Interaction
 from aggsim.engine.schemes.ghost_cells import GhostLayout
-from aggsim.engine.threads import Team
+from aggsim.engine.threads import ThreadTeam
 
 
 class FourthOrderConvolution:
     """The convolution W ∗ ρ at order 4. `stiffness` is the largest Σ|ΔW| of each source species."""
 
     def __init__(
-        self, term: Interaction, model: Model, layout: GhostLayout, fft: Transforms, team: Team
+        self,
+        term: Interaction,
+        model: Model,
+        layout: GhostLayout,
+        fft: Transforms,
+        team: ThreadTeam,
     ) -> None:
         species = len(model.species)
         self._layout, self._team, self.stiffness = layout, team, np.zeros(species)
@@ -33,7 +38,7 @@ class FourthOrderConvolution:
         for (_, source), kernel in kernels.items():
             self.stiffness[source] = max(self.stiffness[source], kernel.curvature())
         if len(shape) == 1 and (unknowns := species * model.mesh.size) <= SHORT_LINE:
-            units = layout.field(np.eye(unknowns).reshape(unknowns, species, -1))
+            units = layout.pad(np.eye(unknowns).reshape(unknowns, species, -1))
             self._matrix = self(units).reshape(species, model.mesh.size, *units.shape[1:])
 
     def __call__(self, rho: Array) -> Array:
@@ -43,7 +48,7 @@ class FourthOrderConvolution:
             return np.asarray(np.einsum("ti,tisj->sj", layout.cells(rho), self._matrix))
         source = layout.with_wall_dipoles(rho)
         if rho.ndim > 2:
-            return layout.field(convolution.of_batch([source])[0, 0][layout.interior])
+            return layout.pad(convolution.of_batch([source])[0, 0][layout.interior])
         result = np.empty(source.shape)
 
         def unload(rows: slice, member: int) -> None:
@@ -52,4 +57,4 @@ class FourthOrderConvolution:
         self._team.map(lambda rows, member: convolution.load(rows, [source], member), self._rows)
         convolution.multiply(with_energy=False)
         self._team.map(unload, self._rows)
-        return layout.field(result[layout.interior])
+        return layout.pad(result[layout.interior])

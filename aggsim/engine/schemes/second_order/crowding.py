@@ -34,11 +34,11 @@ class CrowdingFlux:
         """Store in an evaluation the pressure P and twice the mobility ψ, given its state."""
         layout = self._layout
         if pressure := self._model.pressure:
-            at.pressure = layout.field(pressure(rho, at.t))
+            at.pressure = layout.pad(pressure(rho, at.t))
         if mobility := self._model.mobility:
-            at.mobility_bound = layout.field(2 * mobility(rho, at.t))
+            at.mobility_bound = layout.pad(2 * mobility(rho, at.t))
             if at.state is not None:
-                at.fields = layout.field(at.state)[..., at.rho.shape[-2] :, :]
+                at.fields = layout.pad(at.state)[..., at.rho.shape[-2] :, :]
 
     def add_speeds(
         self, at: SecondOrderEvaluation, rho: Array, face_densities: FaceDensities
@@ -76,7 +76,7 @@ class CrowdingFlux:
         """Return ψ on the lower (0) or upper (1) faces of the cells from `start` on."""
 
         def flatten(values: Array) -> Array:
-            field = self._layout.field(np.broadcast_to(values, self._layout.shape))
+            field = self._layout.pad(np.broadcast_to(values, self._layout.shape))
             return field[start : start + rho.shape[-1]]
 
         if at.fields is not None:

@@ -23,7 +23,7 @@ from aggsim.engine.schemes.base import Scheme
 from aggsim.engine.schemes.limiting import BoundarySlopes, Limiter, MinMax, monotone_half_slope
 from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
 from aggsim.engine.schemes.velocities import SecondOrderEvaluation
-from aggsim.engine.threads import Team
+from aggsim.engine.threads import ThreadTeam
 
 _FREE_BRANCHING = MinMax()
 
@@ -54,7 +54,7 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
             else None
         )
         threads = threads if len(layout.shape) > 1 else 1  # a line is a single slab
-        self._team = Team(threads, species * math.prod(layout.shape))
+        self._team = ThreadTeam(threads, species * math.prod(layout.shape))
         self._corner = sum(layout.strides)
         self._convolution: Convolution | None = None
         for term in model.in_role(Interaction):

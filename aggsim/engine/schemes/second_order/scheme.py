@@ -38,7 +38,7 @@ from aggsim.engine.schemes.velocities import (
     SecondOrderEvaluation,
     slab_speeds,
 )
-from aggsim.engine.threads import Team
+from aggsim.engine.threads import ThreadTeam
 
 # Short calls mostly wait for the interpreter lock, so threads share them from so many slabs on.
 _MIN_SLABS_FOR_THREADS = 16
@@ -63,7 +63,7 @@ class SecondOrder(Reconstruction):
         self._variable = VariableDiffusionFlux(model, layout) if model.variable_diffusions else None
         self.sides = Sides(model, layout, 2) if model.sides else None
         self._stencil_team = (
-            self._team if len(layout.slabs) >= _MIN_SLABS_FOR_THREADS else Team(1, 0)
+            self._team if len(layout.slabs) >= _MIN_SLABS_FOR_THREADS else ThreadTeam(1, 0)
         )
         self._walls = {slab.start: layout.wall_faces(slab) for slab in layout.slabs}
         self._set_model(model)

@@ -87,7 +87,9 @@ def _measures_of_images(
     def measured(point: ContinuationPoint, indices: Iterable[int]) -> list[list[float]]:
         spec = family.problem.spec([family.value(point.fraction)])
         measures, images = Measures(spec, spec.mesh), group.images(point.unknowns)
-        return [measures.between_centres(images[k], 0.0, equation.plan.order) for k in indices]
+        return [
+            measures.with_interpolated_maxima(images[k], 0.0, equation.plan.order) for k in indices
+        ]
 
     images, distinct = group.images(sample.unknowns), [0]
     values, scales = np.array(measured(sample, range(len(images)))), equation.scales(images[0])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aggsim.config.checked import Spec
-from aggsim.studies.facts import without_nan
+from aggsim.studies.formats import without_nan
 from aggsim.studies.steady.accuracy import UNRESOLVED_INSTABILITY, has_unresolved_instability
 from aggsim.studies.steady.branches import diagram as ends
 from aggsim.studies.steady.branches.diagram import CheckedEvent, Diagram, MeasuredPoint

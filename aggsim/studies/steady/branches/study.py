@@ -13,7 +13,7 @@ from aggsim.errors import InputError, RunError
 from aggsim.problem.assembly import input_digest, input_files
 from aggsim.problem.resources import require_memory
 from aggsim.signals import uninterrupted
-from aggsim.storage.layout import NO_VERDICT
+from aggsim.storage.layout import NO_ACCURACY_REPORT
 from aggsim.studies.accuracy.tolerance import Announce
 from aggsim.studies.folder import StudyFolder, fingerprint
 from aggsim.studies.newton import NewtonFailure
@@ -149,7 +149,7 @@ class _DiagramRun:
                 states = [p.snapshot or measure_point(family, p.point).snapshot for p in points]
                 equation = family.equation(points[0].point.fraction)
                 path = folder.draft / files.branch_file(index)
-                write_states(path, equation, [*filter(None, states)], NO_VERDICT)
+                write_states(path, equation, [*filter(None, states)], NO_ACCURACY_REPORT)
                 self._final_files = index + bool(end)
             folder.commit()
         return report
