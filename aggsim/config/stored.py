@@ -27,9 +27,10 @@ def upgrade(keys: Mapping[str, Any]) -> dict[str, Any]:
     upgraded = dict(keys)
     if "scheme" not in keys and all(keys.get(name) is not None for name in SCHEME_KEYS):
         upgraded |= {"scheme": "paper", "ignore": keys.get("ignore", [])}
-    if (keys.get("convergence") or {}).get("schemes") == []:
+    study = keys.get("convergence")
+    if isinstance(study, Mapping) and study.get("schemes") == []:
         # Up to 1.2 a scheme without a name was stored so, which the schema refuses.
-        upgraded["convergence"] = keys["convergence"] | {"schemes": None}
+        upgraded["convergence"] = {**study, "schemes": None}
     return upgraded
 
 

@@ -20,7 +20,7 @@ QUICK = ["reserve", "seasons", "buffer", "settling"]
 )
 def test_a_random_model_is_right_or_warns(family, monkeypatch):
     monkeypatch.setitem(audit.PLAIN_CELLS, 1, 200)
-    assert audit.store_accuracy(family, 0).accuracy in ("right", "warned")
+    assert audit.judge(family, 0).verdict in ("right", "warned")
 
 
 def drawn(family):
