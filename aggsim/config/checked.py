@@ -181,15 +181,16 @@ class Spec:
         pairs = zip(self.species, densities, strict=True)
         return ", ".join(f"{one.name} = {density:.4g}" for one, density in pairs)
 
-    def with_defaults(self, defaults: Mapping[str, Any]) -> "Spec":
+    def with_defaults(self, defaults: Mapping[str, Any], **replaced: Any) -> "Spec":
         """Return a copy in which the open keys of the scheme take the values in `defaults`.
 
-        `kernel: auto` counts as open. The copy shares this spec's log of warnings.
+        `kernel: auto` counts as open, and the `replaced` keys take their values in any case. The
+        copy shares this spec's log of warnings.
         """
         chosen = {name: value for name, value in self.scheme._asdict().items() if value is not None}
         if self.scheme.kernel == "auto" and "kernel" in defaults:
             del chosen["kernel"]
-        keys = self.keys.model_copy(update={**defaults, **chosen})
+        keys = self.keys.model_copy(update={**defaults, **chosen, **replaced})
         clear_keys_for_particles(keys)
         self._check_cfl(keys)
         if keys.integrator:  # which particles do not have

@@ -31,6 +31,7 @@ from aggsim.config.values import (
     Positive,
     Text,
 )
+from aggsim.engine.plan import WELL_BALANCED
 from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.terms import TERMS
@@ -185,7 +186,7 @@ class Experiment(_Model):
         "Follow so many individuals, and not the density that is their limit.", None
     )
     order: Order | None = key("The order in space.", None)
-    flux: Annotated[str, Choice(FLUXES, lxf="lax-friedrichs")] | None = key(
+    flux: Annotated[str, Choice([*FLUXES, WELL_BALANCED], lxf="lax-friedrichs")] | None = key(
         "The numerical flux.", None
     )
     limiter: Annotated[str, Choice(LIMITERS)] | None = key("The limiter at order 2.", None)

@@ -122,6 +122,10 @@ class Velocity(Term, ABC):
     def on_faces(self, t: float) -> Sequence[Array]:
         """Return v_k on the n_k + 1 faces across each axis k, by [species, face…]."""
 
+    def potential_slopes(self, t: float) -> Sequence[Array]:
+        """Return v on the faces as difference quotients of the term's potential, if it has one."""
+        return self.on_faces(t)
+
     def is_translation_invariant(self, axis: int) -> bool:
         """Whether v is constant along an axis at t = 0."""
         return all(
@@ -167,6 +171,10 @@ class Diffusion(Term, ABC):
     def largest_diffusivity(self, rho: Array) -> float:
         """Return a bound on Φ′ between 0 and these densities, which limits an explicit step."""
         return float(self.diffusivity(np.linspace(0, rho.max(), 17)).max())
+
+    def enthalpy(self, rho: Array) -> Array:
+        """Return H′(ρ) = ∫ Φ′(ρ)/ρ dρ of a nonlinear diffusion, for the well-balanced flux."""
+        raise NotImplementedError
 
     def advance(self, rho: Array, dt: float) -> Array:
         """Return the density after diffusion alone, for the operator splitting of the paper."""

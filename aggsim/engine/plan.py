@@ -6,6 +6,9 @@ from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Diffusion, Interaction, Reaction, Velocity
 from aggsim.engine.open_form import Boundary, Fields, Flow, VariableDiffusion
 
+# The value of the key `flux` that selects the energy-dissipating flux for orders 1 and 2.
+WELL_BALANCED = "well-balanced"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
@@ -61,7 +64,8 @@ def make_plan(
     is_extended = any(
         isinstance(term, Fields | Flow | VariableDiffusion | Boundary) for term in model.terms
     )
-    a_priori = not (is_free or is_extended) and _has_a_priori_bounds(model, integrator)
+    is_fitted = flux == WELL_BALANCED  # which holds the diffusion, so that none is split off
+    a_priori = not (is_free or is_extended or is_fitted) and _has_a_priori_bounds(model, integrator)
     if wave_speed == "lipschitz":
         wave_speed = model.lipschitz_speed(model.species.initial_masses)
     # Without any force there is no c to fix, and the adaptive step is the same thing.
@@ -78,7 +82,7 @@ def make_plan(
         spectral=is_free
         and (order, integrator, fixed_speed) == (4, "auto", None)
         and _suits_fourier_modes(model),
-        monotone_slopes=not a_priori and _needs_monotone_slopes(model),
+        monotone_slopes=is_fitted or (not a_priori and _needs_monotone_slopes(model)),
         mirrors_at_walls=mirrors,
         # Beside advection, diffusion takes the same stencil, so that their errors cancel where the
         # two balance. Alone it takes a wider one, for which the ghost cells must be exact copies.

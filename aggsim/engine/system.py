@@ -16,10 +16,10 @@ from aggsim.engine.fourier.scheme import Spectral
 from aggsim.engine.generic_states import generic_states
 from aggsim.engine.jacobian import Jacobian
 from aggsim.engine.model import Model
-from aggsim.engine.plan import Plan
+from aggsim.engine.plan import WELL_BALANCED, Plan
 from aggsim.engine.schemes.base import Rate, Scheme
 from aggsim.engine.schemes.fourth_order import FourthOrder
-from aggsim.engine.schemes.second_order import SecondOrder
+from aggsim.engine.schemes.second_order import SecondOrder, WellBalanced
 from aggsim.engine.schemes.step_size import StepBounds
 from aggsim.errors import AggsimError
 
@@ -35,7 +35,8 @@ class System:
     ) -> None:
         """Set up the scheme that the plan names. By default the fastest FFTs are taken."""
         self.model, self.plan, self.fft = model, plan, fft or choose_transforms()
-        kind = Spectral if plan.spectral else FourthOrder if plan.order == 4 else SecondOrder
+        low_order = WellBalanced if plan.flux == WELL_BALANCED else SecondOrder
+        kind = Spectral if plan.spectral else FourthOrder if plan.order == 4 else low_order
         self.scheme: Scheme[Any] = kind(model, plan, self.fft, threads)
         self.step_bounds = StepBounds(self.scheme)
 

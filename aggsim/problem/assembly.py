@@ -14,7 +14,7 @@ from aggsim.config.stored import PARTICLES, data_files_of
 from aggsim.engine.blocked_mass import untouched_walls
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Term
-from aggsim.engine.plan import Plan, make_plan
+from aggsim.engine.plan import WELL_BALANCED, Plan, make_plan
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.breakpoints import BreakpointSearch
 from aggsim.equation.cache import NO_CACHE, BuildCache, Part
@@ -22,6 +22,7 @@ from aggsim.equation.terms.base import BuildContext, KeyWarning, TermKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.mesh import Mesh
 from aggsim.names import SIDES, TOTAL
+from aggsim.problem.flux_choice import choose_flux
 from aggsim.problem.initial.densities import initial_densities
 from aggsim.problem.pitfalls import warn_of_pitfalls
 from aggsim.problem.scheme import resolve_scheme
@@ -66,11 +67,13 @@ def build_model(
         shared = _inputs_of_every_key(spec, mesh)
         fresh = spec.terms_on(mesh, cache)
         keys = [reuse(key.name, (shared, key.inputs), lambda one: one, key) for key in fresh]
-        spec = resolve_scheme(spec, keys)
+        given_flux, spec = spec.scheme.flux, resolve_scheme(spec, keys)
         data = cache.is_enabled and _inputs_of_initial_data(spec, mesh)
         initial, masses = cache.reuse(
             ("initial", mesh.cells), data, lambda: initial_densities(spec, mesh), is_data=True
         )
+        if given_flux == WELL_BALANCED or (given_flux, spec.scheme.scheme) == (None, "auto"):
+            spec = spec.with_defaults({}, flux=choose_flux(spec, keys, masses))
         for key in keys:
             reuse((key.name, "check"), (key, data), key.check_data, initial)
         terms: list[Term] = []

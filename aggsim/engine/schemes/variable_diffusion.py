@@ -16,6 +16,7 @@ class DiffusiveFlux(NamedTuple):
     """The flux of variable diffusion at one state, with what the sides and the step size need."""
 
     flux: Array  # J on the upper faces, by [axis, state…, species, flat cell]
+    coefficients: Array  # Fick's D on those faces, in the same shape
     potentials: list[list[Array]]  # of ρ^m or Dρ^m in the cells, by [term, axis]
     largest: list[list[float]]  # the largest D on a face, by [term, axis]; 0 in Itô's form
 
@@ -32,7 +33,7 @@ class VariableDiffusionFlux:
         model, layout, dimension = self._model, self._layout, self._model.mesh.dimension
         batch = state.shape[: -1 - dimension]
         flux = np.zeros((dimension, *batch, len(model.species), layout.size))
-        found = DiffusiveFlux(flux, [], [])
+        found = DiffusiveFlux(flux, np.zeros(flux.shape), [], [])
         for term in model.variable_diffusions:
             means = {one: self._means(term, one, state, nodes, t) for one in {*term.coefficients}}
             found.potentials.append([means[one] for one in term.coefficients])
@@ -45,6 +46,8 @@ class VariableDiffusionFlux:
                         on_faces = self._on_faces(one, state, nodes, t, axis)
                 own = flux[axis, ..., term.species : term.species + 1, :]
                 self._add(own, layout.pad(means[one]), on_faces, axis)
+                if on_faces is not None:
+                    found.coefficients[axis, ..., term.species : term.species + 1, :] += on_faces
                 found.largest[-1].append(0.0 if on_faces is None else float(on_faces.max()))
         return found
 

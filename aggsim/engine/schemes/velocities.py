@@ -31,6 +31,8 @@ class SecondOrderEvaluation(Evaluation):
     flow: Array | None = None  # u, by [axis, side, species, cell…]; `velocity` holds −u
     diffusive_flux: Array | None = None  # of variable diffusion, by [axis, species, cell]
     boundary_weights: Array | None = None  # of the slopes of the cells beside the sides
+    enthalpy: Array | None = None  # H′(ρ) of nonlinear diffusion, for the well-balanced flux
+    diffusivities: Array | None = None  # D on the upper faces by axis, for that flux too
     limiter: FrozenLimiter | None = None  # in a linearisation
 
 

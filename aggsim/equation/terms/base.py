@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine.normal_form import Term
+from aggsim.engine.normal_form import Diffusion, Mobility, Nonlinearity, Term
 from aggsim.engine.open_form import Fields
 from aggsim.equation.cache import NO_CACHE, BuildCache
 from aggsim.equation.coefficients import FormulaCoefficient
@@ -156,6 +156,10 @@ class TermKey(ABC):
     def is_gradient_flow(self) -> bool:
         """Whether the term lets the recorded energy only fall, as far as its text shows."""
         return False
+
+    def rules_out_well_balanced(self) -> bool:
+        """Whether the well-balanced flux lacks the term. It knows only the usual diffusions."""
+        return issubclass(self.role, Mobility | Nonlinearity | Diffusion)
 
     def requirements(self) -> SchemeRequirements:
         """Return what the term asks of the choice of scheme, order and kernel."""

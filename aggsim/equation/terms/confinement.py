@@ -10,6 +10,7 @@ import numpy as np
 from aggsim.arrays import Array, Box
 from aggsim.engine.normal_form import Diffusion, Term, Velocity, weighted_sum
 from aggsim.engine.open_form import Boundary
+from aggsim.engine.plan import WELL_BALANCED
 from aggsim.engine.schemes.rough_coefficients import means_and_slopes, ramp_width
 from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.kernels.on_grid import cell_means
@@ -34,6 +35,7 @@ class Confinement(Velocity):
     values: Array  # V in the cells
     slopes: tuple[Array, ...]  # on the faces across each array axis
     max_speed: float  # on the whole grid, so that a window has no say in the step
+    differences: tuple[Array, ...] = ()  # as `slopes`, but from `values`; empty if those are so too
 
     energy_name, allows_window = "confinement_energy", True
     is_smooth = True  # where order 4 is chosen, since a rough V asks for order 2
@@ -49,6 +51,10 @@ class Confinement(Velocity):
     def on_faces(self, t: float) -> Sequence[Array]:
         """Return the slope of V on the faces across each array axis, by [species, face…]."""
         return self.slopes
+
+    def potential_slopes(self, t: float) -> Sequence[Array]:
+        """Return the difference quotients of V's values in the cells, on the same faces."""
+        return self.differences or self.slopes
 
     def speed_bound(self, previous: float, masses: Sequence[float]) -> float:
         """Return the bound on the speed so far, plus the steepest slope of V."""
@@ -120,7 +126,12 @@ class ConfinementKey(TermKey):
     def build(self, context: BuildContext) -> list[Term]:
         """Return the term for V on the grid, which is computed anew at each t if V uses t."""
         (formulas,) = self.formulas
-        on_grid = self._averaged if self._is_averaged(context.scheme) else self._sampled
+        scheme, is_averaged = context.scheme, self._is_averaged(context.scheme)
+        # The well-balanced flux keeps Boltzmann's ratio across a jump, and needs no ramp.
+        smooths = self.spec.has(Diffusion) and (scheme.flux != WELL_BALANCED or scheme.order == 4)
+        on_grid = (
+            functools.partial(self._averaged, smooths=smooths) if is_averaged else self._sampled
+        )
 
         @functools.lru_cache(maxsize=1)
         def at(t: float) -> Confinement:
@@ -128,7 +139,10 @@ class ConfinementKey(TermKey):
             parts = [on_grid(key, one.at(t=t)) for key, one in keyed]
             values, *slopes = map(np.array, zip(*parts, strict=True))
             max_speed = max(float(np.abs(slope).max()) for slope in slopes)
-            return Confinement(values, tuple(slopes[::-1]), max_speed)
+            found = Confinement(values, tuple(slopes[::-1]), max_speed)
+            if scheme.flux != WELL_BALANCED or is_averaged or self.depends_on_time:
+                return found
+            return dataclasses.replace(found, differences=self._differences(found))
 
         def sampler(point: list[Array], times: Array) -> list[Array]:
             return [slope for one in formulas for slope in one.with_gradient(*point, t=times)[1]]
@@ -154,11 +168,30 @@ class ConfinementKey(TermKey):
             )
         return parts
 
-    def _averaged(self, key: Key, formula: Formula) -> list[Array]:
+    def _differences(self, term: Confinement) -> tuple[Array, ...]:
+        """Return the difference quotients of V's point values, across each array axis.
+
+        A side keeps the slope of the formula. Round a periodic axis V may rise by a constant tilt.
+        """
+        mesh, found = self.mesh, []
+        for axis, slopes in enumerate(term.slopes):
+            normal, slopes = mesh.dimension - 1 - axis, slopes.copy()
+            values, centers = np.moveaxis(term.values, axis + 1, -1), mesh.centers[normal]
+            rows = np.moveaxis(slopes, axis + 1, -1)
+            rows[..., 1:-1] = np.diff(values) / np.diff(centers)
+            if mesh.wraps[normal]:
+                on_faces = np.array([one(*mesh.faces(normal)) for one in self.formulas[0]])
+                ends = np.moveaxis(on_faces, axis + 1, -1)
+                rise = values[..., 0] - values[..., -1] + ends[..., -1] - ends[..., 0]
+                rows[..., 0] = rows[..., -1] = rise / (mesh.lengths[normal] - np.ptp(centers))
+            found.append(slopes)
+        return tuple(found)
+
+    def _averaged(self, key: Key, formula: Formula, smooths: bool) -> list[Array]:
         """Return V's cell means, then their slopes, which register a jump anywhere in a cell."""
-        mesh, has = self.mesh, self.spec.has
+        mesh = self.mesh
         means = checked_finite(self, key, "its mean", cell_means(formula, mesh), mesh.points)
-        return means_and_slopes(means, mesh, smooths=has(Diffusion), extrapolates=has(Boundary))
+        return means_and_slopes(means, mesh, smooths, extrapolates=self.spec.has(Boundary))
 
 
 KEY = ConfinementKey

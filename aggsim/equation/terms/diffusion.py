@@ -46,6 +46,10 @@ class PowerDiffusion(Diffusion):
         """Return Φ′(ρ) = Dm ρ^(m − 1)."""
         return self.coefficient * self.exponent * np.abs(rho) ** (self.exponent - 1)
 
+    def enthalpy(self, rho: Array) -> Array:
+        """Return H′(ρ) = Dm ρ^(m − 1)/(m − 1) for m > 1, as an odd function of ρ."""
+        return np.copysign(self.diffusivity(rho), rho) / (self.exponent - 1)
+
     def largest_diffusivity(self, rho: Array) -> float:
         """Return Φ′ at the peak, since it grows with ρ."""
         return float(self.diffusivity(rho.max()))
@@ -133,6 +137,11 @@ class DiffusionKey(TermKey):
     def requirements(self) -> SchemeRequirements:
         """Ask for order 2 if D is rough in space, since the density then has a kink or a jump."""
         return SchemeRequirements(second_order=any(term.is_rough for term in self._variable_terms))
+
+    def rules_out_well_balanced(self) -> bool:
+        """Whether some variable D is in Itô's form, or has an exponent above 1."""
+        sections: list[Any] = [self.values[index] for index in self._variable]
+        return any(one.form == "ito" or one.exponent != 1 for one in sections)
 
     def is_gradient_flow(self) -> bool:
         """Whether D is one number, so that diffusion is the internal energy's gradient flow."""

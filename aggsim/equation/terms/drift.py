@@ -45,6 +45,10 @@ class DriftKey(CoefficientKey):
         """The names that the formulas may use: the densities, the fields, position and t."""
         return self.state_variables
 
+    def rules_out_well_balanced(self) -> bool:
+        """Whether the flow depends on the state, and so may need a viscosity to move a shock."""
+        return self.depends_on_state
+
     def check_data(self, rho: Array) -> None:
         """Raise InputError unless a flow that depends on the densities is finite at the start."""
         for one in self.coefficients if self.depends_on_state else ():

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array, along, of_species
 from aggsim.engine.convolution.fft import Transforms, fast_length
-from aggsim.engine.convolution.filters import force_filters
+from aggsim.engine.convolution.filters import Filters, force_filters
 from aggsim.engine.convolution.passes import Convolution
 from aggsim.engine.layout import Layout, Slab
 from aggsim.engine.model import Model
@@ -17,7 +17,7 @@ from aggsim.engine.normal_form import (
     Velocity,
 )
 from aggsim.engine.open_form import Flow
-from aggsim.engine.plan import Plan
+from aggsim.engine.plan import WELL_BALANCED, Plan
 from aggsim.engine.schemes import paper_scheme
 from aggsim.engine.schemes.base import Scheme
 from aggsim.engine.schemes.limiting import BoundarySlopes, Limiter, MinMax, monotone_half_slope
@@ -42,11 +42,11 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
     _nonlinearities: Sequence[Nonlinearity]
 
     def __init__(self, model: Model, plan: Plan, fft: Transforms, threads: int) -> None:
-        """Set up the limiter and the convolution. A subclass sets the model."""
-        species = len(model.species)
+        """Set up the limiter and the convolution."""
+        self.model, species = model, len(model.species)
         self.layout = layout = Layout(model.mesh, ghosts=2)
         self.plan = plan
-        self._flux = FLUXES[plan.flux][plan.order]
+        self._flux = FLUXES["upwind" if plan.flux == WELL_BALANCED else plan.flux][plan.order]
         self._limiter = LIMITERS[plan.limiter] if plan.order == 2 else None
         self._boundary_slopes = (
             BoundarySlopes(model, layout)
@@ -60,9 +60,13 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
         for term in model.in_role(Interaction):
             axes = zip(model.mesh.shape, model.mesh.periodic, strict=True)
             lengths = tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes)
-            filters = force_filters(term.kernels, species, lengths, plan.order, fft)
+            filters = self._filters(term, lengths, fft)
             rows = max(slab.rows.stop - slab.rows.start for slab in layout.slabs)
             self._convolution = Convolution(model.mesh.shape, rows, filters, fft, self._team)
+
+    def _filters(self, term: Interaction, lengths: tuple[int, ...], fft: Transforms) -> Filters:
+        """Return the Fourier multipliers for ∇W ∗ ρ and ∇W ∗ δ."""
+        return force_filters(term.kernels, len(self.model.species), lengths, self.plan.order, fft)
 
     def _convolve(
         self, at: SecondOrderEvaluation, with_energy: bool = False, loads: bool = True
@@ -92,7 +96,7 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
     def _complete_velocities(self, at: SecondOrderEvaluation) -> None:
         """Finish the convolution, add the given velocities and apply any nonlinearity."""
         self._team.map(lambda slab, member: self._collect(at, slab, member), self.layout.slabs)
-        self._add_terms(at)
+        self._add_terms(at, [term.on_faces(at.t) for term in self._velocity_terms])
 
     def _collect(self, at: SecondOrderEvaluation, slab: Slab, member: int) -> SecondOrderEvaluation:
         """Write the interaction's velocities a^± = ∇W ∗ ρ ∓ ∇W ∗ δ of one slab into `at`."""
@@ -108,10 +112,11 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
             velocity[...] = 0 if parts is None else parts
         return at
 
-    def _add_terms(self, at: SecondOrderEvaluation) -> None:
+    def _add_terms(self, at: SecondOrderEvaluation, given: list[Sequence[Array]]) -> None:
+        """Add the `given` velocities on the faces and any flow, and apply any nonlinearity."""
         velocity = self.layout.cells(at.velocity)
-        for term in self._velocity_terms:
-            for axis, faces in enumerate(term.on_faces(at.t)):
+        for by_axis in given:
+            for axis, faces in enumerate(by_axis):
                 velocity[axis, 0] += faces[along(axis + 1, slice(None, -1))]
                 velocity[axis, 1] += faces[along(axis + 1, slice(1, None))]
         if flow := self.model.flow:

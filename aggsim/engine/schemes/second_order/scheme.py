@@ -51,6 +51,7 @@ class SecondOrder(Reconstruction):
     """The paper's scheme at order 1 or 2, on a box of cells."""
 
     reach = 2
+    _fuses_passes = True  # whether a slab's speeds may be read as soon as it is convolved
     roles = (
         *(Interaction, Velocity, Nonlinearity, Diffusion, Pressure, Mobility, Reaction),
         *(Fields, Flow, VariableDiffusion, Boundary),
@@ -105,7 +106,8 @@ class SecondOrder(Reconstruction):
             )
 
         at.energy = self._convolve(at, with_energy) * self.layout.cell_volume
-        if self._velocity_terms or self._nonlinearities or model.flow or any(layout.periodic):
+        has_terms = self._velocity_terms or self._nonlinearities or model.flow
+        if has_terms or any(layout.periodic) or not self._fuses_passes:
             self._complete_velocities(at)
             speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs]
         else:
@@ -246,10 +248,21 @@ class SecondOrder(Reconstruction):
         phi: Array | None,
         dt: float,
     ) -> Array:
-        """Return J·dt/h on the upper faces of the cells from one before the slab.
+        """Return J·dt/h on the upper faces of the cells from one before the slab; 0 at a wall."""
+        flux, divisor = self._numerical_flux(at, slab, axis, c, phi)
+        flux *= dt / self.layout.spacing[axis] / divisor
+        walls = self._walls[slab.start][axis]
+        if flux.ndim == 2:
+            for own in flux:
+                own[walls] = 0
+        else:  # a batch of states
+            flux.T[walls] = 0
+        return flux
 
-        Velocities are clipped to |a| ≤ c, and the flux through a wall is 0.
-        """
+    def _numerical_flux(
+        self, at: SecondOrderEvaluation, slab: Slab, axis: int, c: float, phi: Array | None
+    ) -> tuple[Array, int]:
+        """Return a multiple of J on those faces, and its divisor. Velocities are clipped to ±c."""
         (_, start, stop), stride, h = slab, self.layout.strides[axis], self.layout.spacing[axis]
         viscosity = np.minimum(at.bulk_speed, c) if self._flux.takes_bulk_speed else c
         plus, minus = self._face_densities(at, start - stride, stop + stride, axis)
@@ -269,14 +282,7 @@ class SecondOrder(Reconstruction):
             flux += rise * (divisor / h)
         if at.diffusive_flux is not None:
             flux += at.diffusive_flux[axis, ..., start - stride : stop] * divisor
-        flux *= dt / h / divisor
-        walls = self._walls[start][axis]
-        if flux.ndim == 2:
-            for own in flux:
-                own[walls] = 0
-        else:  # a batch of states
-            flux.T[walls] = 0
-        return flux
+        return flux, divisor
 
     def advance_split_terms(self, rho: Array, dt: float) -> Array:
         """Return the density after diffusion alone if that is split off, and else unchanged."""
