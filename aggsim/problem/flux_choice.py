@@ -15,6 +15,8 @@ from aggsim.equation.terms.interaction import InteractionKey
 # The largest work against a peak's own attraction over one cell, in units of the diffusivity, with
 # which the peak still spans several cells.
 MAX_BINDING_ENERGY = 0.5
+# In a run of more relaxation times than this, the slow drift of clusters with sharp edges matters.
+MAX_RELAXATION_TIMES = 30
 # W is as singular as a logarithm if it varies like r to at most this power.
 LOGARITHMIC_POWER = 0.01
 
@@ -26,11 +28,13 @@ def choose_flux(spec: Spec, terms: list[TermKey], masses: Sequence[float]) -> st
     """
     obstacle, is_given = _obstacle(spec, terms), spec.scheme.flux == WELL_BALANCED
     interactions = [term for term in terms if isinstance(term, InteractionKey)]
-    pins = not obstacle and any(_pins_peaks(spec, term, masses) for term in interactions)
+    pins = not obstacle and any(
+        _pins_peaks(spec, term, masses) or _pins_edges(spec, term, masses) for term in interactions
+    )
     if is_given and obstacle:
         spec.warn("unused-key", ("flux",), f"{WELL_BALANCED} cannot take {obstacle}; bulk is used")
     if is_given and pins:
-        cause = f"a peak may be narrower than a cell, and {WELL_BALANCED} then pins it in its place"
+        cause = f"a cluster may be sharper than a cell, and {WELL_BALANCED} then pins it in place"
         spec.warn("stuck-dirac", ("flux",), f"{cause}; use bulk")
     has_potential = spec.has(Interaction, Pressure) or ConfinementKey in map(type, terms)
     return WELL_BALANCED if not obstacle and (is_given or (has_potential and not pins)) else "bulk"
@@ -72,3 +76,24 @@ def _pins_peaks(spec: Spec, key: InteractionKey, masses: Sequence[float]) -> boo
         ):
             return True
     return False
+
+
+def _pins_edges(spec: Spec, key: InteractionKey, masses: Sequence[float]) -> bool:
+    """Whether W binds clusters of compact support, in a run long enough for them to drift slowly.
+
+    Degenerate diffusion gives a cluster a sharp edge, which is pinned by a force of the order of
+    the truncation error. Only the weak attraction of a distant cluster is smaller than that.
+    """
+    mesh = key.mesh
+    offsets = np.zeros((mesh.dimension, 65))
+    offsets[0] = mesh.lengths[0] * np.r_[1e-9, np.geomspace(1e-4, 0.5, 64)]
+    rates = np.zeros(len(spec.species))
+    for entry, roughness in key.potentials.items():
+        if roughness.power > LOGARITHMIC_POWER:
+            values = entry.potential(*offsets)
+            half_depth = (values.max() - values[0]) / 2
+            reach = offsets[0, np.argmax(values - values[0] >= half_depth)]
+            for target, source in entry.pairs:
+                if spec.species[target].given[DiffusionKey].exponent > 1:
+                    rates[target] += masses[source] * half_depth / reach**2
+    return bool(rates.max() * spec.final_time > MAX_RELAXATION_TIMES)

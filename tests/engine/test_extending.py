@@ -54,6 +54,7 @@ def test_a_toy_term_with_a_toy_integrator_and_with_the_others(integrator, monkey
     errors, sizes = [], [64, 128]
     for cells in sizes:
         keys = {"potential": 0, "confinement": "x^2/2", "diffusion": 0.05, "integrator": "heun"}
+        keys["flux"] = "bulk"
         spec = load_spec(experiment(grid={"domain": [-1.5, 1.5], "cells": cells}, **keys))
         grid, (model, plan, *_) = spec.mesh, build_problem(spec, spec.mesh)
         model = dataclasses.replace(model, terms=(*model.terms, Decay()))

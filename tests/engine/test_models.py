@@ -48,7 +48,7 @@ def test_barenblatt_profile(dimension, cells):
 )
 @pytest.mark.filterwarnings("ignore::aggsim.AggsimWarning")
 def test_gaussian_steady_state_in_a_quadratic_well(well, dimension, cells):
-    keys = {"diffusion": 0.25, "initial": "exp(-2.2*r^2)", "final_time": 4, "limiter": "mc"}
+    keys = {"diffusion": 0.25, "initial": "exp(-2.2*r^2)", "final_time": 6, "limiter": "mc"}
     assert order_towards("exp(-2*r^2)", dimension, cells, 2.5, **keys, **well) >= 1.8
 
 

@@ -63,7 +63,7 @@ def test_the_default_rate_lowers_the_recorded_energy_at_any_state(spec, seed):
     system, mesh = System(model, plan), model.mesh
 
     def energy(rho):
-        at = system.scheme.evaluate(system.scheme.layout.field(rho), 0, with_energy=True)
+        at = system.scheme.evaluate(system.scheme.layout.pad(rho), 0, with_energy=True)
         return at.energy + sum(term.energy(rho, 0, None) for term in model.terms) * mesh.cell_volume
 
     # Near the initial data and near equilibrium, where a numerical viscosity would add heat.

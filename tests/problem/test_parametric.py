@@ -32,6 +32,7 @@ def config(K=2.0, width=0.5, D=0.1, own=0.1, m=2.0, mass=1.5, end=3.0, speed=0.2
         },
         "grid": {"domain": [-3, end], "cells": 24},
         "final_time": 0.01,
+        "flux": "bulk",  # `auto` chooses it from the values, and a varied problem keeps its own
     }
 
 
