@@ -13,8 +13,6 @@ from aggsim.engine.clock import Clock, just_before
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.jacobian import Jacobian
 from aggsim.engine.model import Model
-from aggsim.engine.normal_form import Interaction, Velocity
-from aggsim.engine.open_form import Flow
 from aggsim.engine.plan import Plan
 from aggsim.engine.schemes import diagnostics
 from aggsim.engine.schemes.base import Evaluation
@@ -30,6 +28,7 @@ from aggsim.engine.timestepping.base import IntegratorMemory, StepResult
 from aggsim.engine.timestepping.budget import MassBudget
 from aggsim.engine.timestepping.error_control import EXTINCT_FRACTION
 from aggsim.engine.timestepping.exponential import spectral_integrator
+from aggsim.engine.timestepping.stall import find_cause
 from aggsim.engine.timestepping.window import choose_window, whole_mesh
 from aggsim.errors import InputError, RunError
 from aggsim.names import SPECTRAL_COLUMN
@@ -37,6 +36,8 @@ from aggsim.names import SPECTRAL_COLUMN
 # Densities below this fraction of the mean are flushed to 0. That keeps slow subnormal numbers out
 # of the tails and lets the window shrink; it costs less than this fraction of the mass in a step.
 UNDERFLOW_FRACTION = 1e-24
+# A step is far from a collapse if it is at least this fraction of the longest so far.
+SOUND_STEP_FRACTION = 0.1
 
 
 class Stepper(TimeLoop):
@@ -87,6 +88,8 @@ class Stepper(TimeLoop):
             if is_unproven and not self.system.scheme.resolves(self.now.rho, self.now):
                 self._begin_phase(4, False, {})
                 self.state = self._make_state(rho, None, t, 0.0, True)
+        # The last state that a long step has led to, against which a collapse is diagnosed.
+        self._sound_state, self._longest_step = self.state, 0.0
 
     def _begin_phase(self, order: int, spectral: bool, memory: IntegratorMemory) -> None:
         """Start the integrator for a scheme. The next `_make_state` builds the system."""
@@ -131,28 +134,20 @@ class Stepper(TimeLoop):
         return lambda t: self._windowed.mesh.integrate(np.abs(rate(t) - present))
 
     def stalled(self, symptom: str) -> RunError:
-        """Return the error for steps that have become too short, with the likely remedy.
-
-        The remedy is that of each term which may bound the step.
-        """
-        (t, dt, *_), bounds, remedies = self.state, self.system.step_bounds, []
+        """Return the error for steps that have become too short, with their cause and a remedy."""
+        t = self.state.t
+        # The spectral scheme keeps no velocities in its cells.
+        system = System(self.model, dataclasses.replace(self._phase, spectral=False), self._fft)
         with engine_settings():
-            # A bound within a factor of 100 of the last step counts as its cause.
-            is_controlled = bounds.max_step(self.now) > 100 * dt
-            for term in self._windowed.terms:
-                is_binding = term.max_step(self.state.cells, t, bounds.distance) < 100 * dt
-                if term.remedy and (is_binding or (is_controlled and term.limits_step)):
-                    remedies.append(term.remedy)
-        if not remedies:  # The speeds bound the step, and a drift that changes may be the cause.
-            changing = [term for term in self.model.in_role(Velocity) if term.limits_step]
-            remedies = [term.remedy for term in (*changing, *self.model.in_role(Flow))]
-            if self.model.in_role(Interaction) or not any(remedies):
-                remedies.append("the potential is too singular or too steep for this grid")
-        remedy = "; or else ".join(dict.fromkeys(filter(None, remedies)))
-        return RunError(f"at t = {t:.6g} {symptom}; {remedy}")
+            dt = min(self.state.dt or math.inf, self.proposed_step(math.inf)) or math.ulp(t)
+            cause = find_cause(system, self._sound_state, self.state, dt)
+        return RunError(f"at t = {t:.6g} {symptom}; {cause}")
 
     def _step(self, last_output: float, target: float) -> State:
         """Return the state after one step towards `target`."""
+        self._longest_step = max(self._longest_step, self.state.dt)
+        if self.state.dt >= SOUND_STEP_FRACTION * self._longest_step:
+            self._sound_state = self.state
         t, scheme, boundary = self.state.t, self.system.scheme, self.now.boundary
         outflow = blocked_mass.wall_outflow(scheme, self.now)
 
