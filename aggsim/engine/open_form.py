@@ -10,7 +10,7 @@ coefficient takes one. Given the densities alone, it computes the fields itself.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,6 +40,15 @@ class GaussQuadrature(Protocol):
         """Return the cell means of values at the nodes."""
 
 
+class EllipticEquation(NamedTuple):
+    """The equation 0 = diffusion·Δc − decay·c + source of a field c."""
+
+    row: int  # of c in a state
+    diffusion: float
+    decay: float
+    source: Coefficient  # with one row
+
+
 class Fields(Term, ABC):
     """Nonlocal functions of the densities, which the coefficients of other terms use."""
 
@@ -47,6 +56,7 @@ class Fields(Term, ABC):
     rows: Mixture  # the bounds of each row of a state: the species, and then the fields
     is_linear: bool  # in the densities
     has_odd_kernel: bool  # as the force between two particles has
+    elliptic_equations: Sequence[EllipticEquation] = ()  # each after those that its source uses
 
     @abstractmethod
     def evaluator(self, quadrature: GaussQuadrature | None, fft: Transforms) -> FieldEvaluator:

@@ -43,6 +43,10 @@ class Plan:
     fallback_time: float | None = None
     coarsening: float = 1.0  # how much wider the cells of such a run are
 
+    # Whether implicit steps project out the drift of conserved masses, and factorise a nonlocal
+    # coupling that is too stiff for the Krylov iteration.
+    safeguards_long_steps: bool = False
+
 
 def make_plan(
     model: Model,
@@ -97,6 +101,7 @@ def make_plan(
         lands_on_breakpoints=not a_priori,
         step_shortcuts=is_free,
         keeps_thin_tails=not a_priori and bool(model.reaction),
+        safeguards_long_steps=is_free,
     )
 
 

@@ -15,6 +15,8 @@ from aggsim.arrays import Array
 MAX_DIRECTIONS = 24
 # The iterations after which a solve gives up.
 MAX_ITERATIONS = 40
+# A matrix is stiff along a direction that it lengthens by more than this factor.
+STIFF_GAIN = 10
 
 
 class NoConvergence(Exception):
@@ -29,7 +31,9 @@ def norm(vector: Array) -> float:
 class KrylovSolver:
     """An iterative solver of A x = b that recycles its subspace from one b to the next."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, max_stiff_directions: float = np.inf) -> None:
+        """Prepare to give up early, once A has been stiff along more directions than given."""
+        self._stiff_directions_left = max_stiff_directions
         # A turns each direction into its image, and the images are orthonormal.
         self._directions, self._images = np.empty((2, MAX_DIRECTIONS, size))
         self._known = 0
@@ -52,7 +56,9 @@ class KrylovSolver:
                 return solution + residual
             self._known %= MAX_DIRECTIONS
             overlap, image = self._project(times_matrix(residual))
-            if not 0 < (size := norm(image)) < np.inf:
+            size = norm(image)
+            self._stiff_directions_left -= size > STIFF_GAIN * left
+            if not 0 < size < np.inf or self._stiff_directions_left < 0:
                 break
             direction = np.divide(residual - overlap, size, out=self._directions[self._known])
             image = np.divide(image, size, out=self._images[self._known])

@@ -1,5 +1,7 @@
 """The Jacobian J = ∂rate/∂y of any scheme, from finite differences of its fluxes and sources."""
 
+import copy
+import dataclasses
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -80,6 +82,18 @@ class Jacobian:
         if y.min() < 0 and not found.is_finite() and ((clipped := self.model.clip(y)) > y).any():
             return self.rate(clipped, t, local)
         return self._with_limited_sinks(found)
+
+    @property
+    def state(self) -> Array:
+        """The densities y and their fields, by [row, cell…]."""
+        return self._scheme.state_of(self._frozen)
+
+    def local_rate(self, state: Array) -> Rate:
+        """Return the rate of some densities with given fields in place of their own."""
+        self.evaluations += 1
+        other = copy.copy(self)
+        other._frozen = dataclasses.replace(self._frozen, state=state)
+        return other.rate(state[: len(self.y)], self.t, local=True)
 
     def _with_limited_sinks(self, rate: Rate) -> Rate:
         """Return a rate in which no sink takes more from an empty cell than flows in."""

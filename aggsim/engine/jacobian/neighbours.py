@@ -26,7 +26,7 @@ Periodic = tuple[bool, ...]
 # along every axis, a sparse LU factorisation of all axes together pays.
 SPARSE_LU_STIFFNESS = 5
 # The most unknowns for which that factorisation is affordable, by dimension.
-MAX_SPARSE_UNKNOWNS = {1: 0, 2: 150_000, 3: 5_000}
+MAX_SPARSE_UNKNOWNS = {1: 1_000_000, 2: 150_000, 3: 5_000}
 # What a sparse factorisation costs, in evaluations of the rate.
 SPARSE_WORK = 40
 # What the banded factorisations along all axes cost, in the same unit.
@@ -42,12 +42,13 @@ def factorise_neighbours(
 
     The solve works on flat vectors, in which each species is divided by its scale.
     """
-    parts = [part.ravel() * -dt for part in _entries(response, mesh, increment * scales)]
+    parts = [part.ravel() * -dt for part in neighbour_entries(response, mesh, increment * scales)]
     species, shape = len(scales), (len(scales), *mesh.shape)
     size, own = species * mesh.size, np.diag_indices(species)
     stiffness = min(part.reshape(4, species, species, -1)[3][own].max() for part in parts)
     if size <= MAX_SPARSE_UNKNOWNS[mesh.dimension] and stiffness > SPARSE_LU_STIFFNESS:
-        return _sparse_lu(parts, shape, mesh.periodic), SPARSE_WORK
+        # The diagonal dominates each column, so no pivoting need spoil the symmetric order.
+        return sparse_lu(parts, shape, mesh.periodic, np.ones(size), 0.01), SPARSE_WORK
     solves = []
     for axis, part in enumerate(parts):
         order, position, width, places = _band(shape, mesh.periodic, axis)
@@ -56,19 +57,23 @@ def factorise_neighbours(
     return lambda vector: functools.reduce(lambda x, solve: solve(x), solves, vector), BANDED_WORK
 
 
-def _sparse_lu(parts: list[Array], shape: Shape, periodic: Periodic) -> Solve:
-    """Return a solve with the identity plus the entries of all axes, by a sparse factorisation."""
+def sparse_lu(
+    parts: list[Array], shape: Shape, periodic: Periodic, diagonal: Array, pivot_threshold: float
+) -> Solve:
+    """Return a solve with a diagonal plus the entries of all axes, by a sparse factorisation."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
     size = int(np.prod(shape))
     by_axis = [_rows_and_columns(shape, periodic, axis) for axis in range(len(parts))]
     places = zip(*by_axis, (np.arange(size),) * 2, strict=True)
-    entries = np.concatenate([*parts, np.ones(size)])
+    entries = np.concatenate([*parts, diagonal])
     matrix = sparse.csc_matrix((entries, tuple(map(np.concatenate, places))))
     matrix.eliminate_zeros()
-    # The diagonal dominates each column, so no pivoting need spoil the symmetric order.
-    options: dict[str, Any] = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+    options: dict[str, Any] = {
+        "diag_pivot_thresh": pivot_threshold,
+        "options": {"SymmetricMode": True},
+    }
     try:
         return splu(matrix, "MMD_AT_PLUS_A", **options).solve  # type: ignore[no-any-return]
     except RuntimeError:  # It is singular. The iteration then fails, which shortens the step.
@@ -83,7 +88,9 @@ def _probing_mode(shape: Shape) -> tuple[NDArray[np.complex128], list[float]]:
     return np.exp(1j * phase), steps
 
 
-def _entries(response: Callable[[Array], Rate], mesh: Mesh, increments: Array) -> list[Array]:
+def neighbour_entries(
+    response: Callable[[Array], Rate], mesh: Mesh, increments: Array
+) -> list[Array]:
     """Return the entries of L for each axis, by [kind, species, the species that changes, cell…].
 
     The four kinds are the pairs of a row and a column among the cells below and above a face.

@@ -186,6 +186,7 @@ class StepTolerance:
             norms[self.peaks == 0] = 0
         if self._dt <= INSTANTANEOUS_FRACTION * self._t:  # as in an extinction in finite time
             has_fallen = self._model.species.magnitude(end).max(axis=1) < self.peaks
+            has_fallen &= [not one.conserves_mass for one in self._model.species]
             norms[has_fallen & ~self._blows_up()] = 0
         return float(norms.max())
 

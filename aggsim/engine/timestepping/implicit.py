@@ -15,6 +15,7 @@ from aggsim.engine.step_control import MAX_STEP_FACTOR, FallBack, StepController
 from aggsim.engine.system import System
 from aggsim.engine.timestepping.base import Integrator, IntegratorMemory, StepResult
 from aggsim.engine.timestepping.budget import implicit_crossing
+from aggsim.engine.timestepping.conservation import MassProjection, conserved_sums
 from aggsim.engine.timestepping.error_control import StepTolerance
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
 from aggsim.engine.timestepping.stage_solver import StageSolver
@@ -62,6 +63,7 @@ class Rosenbrock(ErrorControlled):
         super().__init__(memory)
         self.work = 0.0  # of the last attempt, in evaluations of the rate
         self._enforces_cap = enforces_cap
+        self._conserved: tuple[Array, Array] | None = None  # found in the first step that needs it
 
     def started(self, order: int, memory: IntegratorMemory, controls_error: bool) -> Integrator:
         """Return a new integrator for one run, which goes on with the step size in `memory`."""
@@ -79,9 +81,12 @@ class Rosenbrock(ErrorControlled):
         # On a line, and with a sparse factorisation, the fixed costs outweigh two more stages.
         is_costly = jacobian.y.ndim == 2 or dt > STIFF_STEP_RATIO * system.step_bounds.max_step(now)
         tableau = RODAS5P if is_fourth and is_costly else RODAS
-        solver = StageSolver(jacobian, tolerance, tableau.gamma * dt)
+        solver = StageSolver(
+            jacobian, tolerance, tableau.gamma * dt, system.plan.safeguards_long_steps
+        )
+        projection = self._projection(system, jacobian, solver)
         try:
-            rho, k, inflows = _stages(tableau, jacobian, solver, now, dt)
+            rho, k, inflows = _stages(tableau, jacobian, solver, projection, now, dt)
             error = tolerance.max_norm(rho, k[-1])
         except NoConvergence:
             error = math.inf
@@ -105,6 +110,19 @@ class Rosenbrock(ErrorControlled):
         weights = tableau.gamma * dt * tableau.quadrature_weights
         crossed = implicit_crossing(jacobian, weights, np.array(inflows), k, rho)
         return StepResult(system.scheme.layout.pad(rho), crossed, now.boundary.inflows)
+
+    def _projection(
+        self, system: System, jacobian: Jacobian, solver: StageSolver
+    ) -> MassProjection | None:
+        """Return the projection that keeps the conserved masses, or None if there are none."""
+        if not system.plan.safeguards_long_steps:
+            return None
+        self._conserved = sums = self._conserved or conserved_sums(system.model)
+        return (
+            MassProjection(system.model, sums, jacobian.y, solver.precondition)
+            if len(sums[0])
+            else None
+        )
 
     def _cap_error(
         self, jacobian: Jacobian, tolerance: StepTolerance, rho: Array, t: float
@@ -144,7 +162,12 @@ def _lag_error(
 
 
 def _stages(
-    tableau: Tableau, jacobian: Jacobian, solver: StageSolver, now: Evaluation, dt: float
+    tableau: Tableau,
+    jacobian: Jacobian,
+    solver: StageSolver,
+    projection: MassProjection | None,
+    now: Evaluation,
+    dt: float,
 ) -> tuple[Array, Array, list[Array]]:
     """Return the densities at the step's end, the stages k, and each stage's inflows, if any.
 
@@ -174,6 +197,8 @@ def _stages(
         if rate.inflows is not None:
             inflows.append(rate.inflows + k_of_time * inflow_trend)
         k[i] = solver.solve(tableau.gamma * dt * total + carried).ravel()
+        if projection:
+            projection.apply(k[i], rate.source)
     k = k.reshape(-1, *start.shape)
     return stage + k[-1], k, inflows
 

@@ -1,13 +1,20 @@
 """The linear systems (I − Δt·J) k = b in the stages of an implicit step.
 
 On a line, J is a band or a small dense matrix, and is factorised. Elsewhere a Krylov method takes
-products with J, and a factorisation of its local part is the preconditioner.
+products with J, and a factorisation of its local part is the preconditioner. Where a nonlocal
+coupling is too stiff for that, the step goes on with a factorisation that holds the coupling.
 """
+
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from aggsim.arrays import Array, by_species, species_peaks
 from aggsim.engine.jacobian import INCREMENT, Jacobian, krylov
+from aggsim.engine.jacobian.elliptic import factorise_with_fields
+from aggsim.engine.jacobian.linearisation import Factorisation
+from aggsim.engine.jacobian.neighbours import MAX_SPARSE_UNKNOWNS
 from aggsim.engine.timestepping.error_control import (
     CELL_SCALE_FLOOR,
     EXTINCT_FRACTION,
@@ -16,6 +23,10 @@ from aggsim.engine.timestepping.error_control import (
 
 # With nonlocal terms, a dense matrix is quicker than an iteration up to so many unknowns.
 MAX_DENSE_UNKNOWNS = 130
+# Where the iteration fails, a dense matrix is affordable up to so many unknowns.
+MAX_AFFORDABLE_DENSE_UNKNOWNS = 1024
+# The iteration copes with a coupling that is stiff along so few directions, as an integral is.
+MAX_STIFF_DIRECTIONS = 4
 # An iteration may leave a residual of this fraction of the step's tolerance.
 RESIDUAL_OF_TOLERANCE = 0.2
 # It may leave at most this fraction of the step's departure from a uniform change.
@@ -33,7 +44,9 @@ class StageSolver:
     Densities are divided by their scales, so that no unit affects the pivots or the norms.
     """
 
-    def __init__(self, jacobian: Jacobian, tolerance: StepTolerance, dt: float) -> None:
+    def __init__(
+        self, jacobian: Jacobian, tolerance: StepTolerance, dt: float, is_safeguarded: bool
+    ) -> None:
         self._jacobian, self._tolerance, self._dt = jacobian, tolerance, dt
         model, peaks = jacobian.model, tolerance.peaks
         rho = model.species.magnitude(jacobian.y)
@@ -47,11 +60,28 @@ class StageSolver:
         self._residual = 0.0  # to aim for, which the first stage sets
         is_line = rho.ndim == 2
         is_exact = is_line and (not model.is_nonlocal or rho.size <= MAX_DENSE_UNKNOWNS)
-        self._krylov = None if is_exact else krylov.KrylovSolver(rho.size)
         scales = rho + CELL_SCALE_FLOOR * self._peaks if is_line else self._peaks
         self._factors = jacobian.factorise(dt, scales, is_exact)
+        self._krylov = None if is_exact else krylov.KrylovSolver(rho.size)
+        self._is_safeguarded = is_safeguarded
+        self._refactorise: Callable[[], Factorisation] | None = None
+        if is_safeguarded and not is_exact:
+            self._prepare_refactorisation(scales)
         self.base = self._factors.base if is_exact else jacobian.base  # the rate at the start
         self.work = self._factors.work  # in evaluations of the rate, beside the Jacobian's own
+
+    def _prepare_refactorisation(self, scales: Array) -> None:
+        """Let the iteration give up early, if a factorisation with the coupling is affordable."""
+        jacobian, size, fields = self._jacobian, self._jacobian.y.size, self._jacobian.model.fields
+        dimension = jacobian.model.mesh.dimension
+        if fields and fields.elliptic_equations and size <= MAX_SPARSE_UNKNOWNS[dimension]:
+            self._refactorise = functools.partial(
+                factorise_with_fields, jacobian, self._dt, self._peaks
+            )
+            self._krylov = krylov.KrylovSolver(size, 0)
+        elif dimension == 1 and size <= MAX_AFFORDABLE_DENSE_UNKNOWNS:
+            self._refactorise = functools.partial(jacobian.factorise, self._dt, scales, exact=True)
+            self._krylov = krylov.KrylovSolver(size, MAX_STIFF_DIRECTIONS)
 
     @property
     def is_near_failure(self) -> bool:
@@ -60,14 +90,34 @@ class StageSolver:
 
     def solve(self, target: Array) -> Array:
         """Return the k that solves (I − Δt·J) k = target, both by [species, cell…]."""
+        try:
+            return self._solve(target)
+        except krylov.NoConvergence:
+            if not self._refactorise:
+                raise
+        self._factors, self._refactorise = self._refactorise(), None
+        self._krylov, self._residual = krylov.KrylovSolver(target.size), 0.0
+        self.work += self._factors.work
+        return self._solve(target)
+
+    def _solve(self, target: Array) -> Array:
+        """Return the solution with the present factorisation, or raise NoConvergence."""
         guess = self.precondition(target)
         if not self._krylov:
             return guess
         guess /= self._scales
-        self._residual = self._residual or self._residual_for(guess)
+        is_first, self._residual = not self._residual, self._residual or self._residual_for(guess)
         # Finite differences of the rate have no more digits than this.
-        residual = max(self._residual, INCREMENT * krylov.norm(guess.ravel()))
-        found = self._krylov.solve(self._times_matrix, guess.ravel(), residual)
+        floor = INCREMENT * krylov.norm(guess.ravel())
+        found = self._krylov.solve(self._times_matrix, guess.ravel(), max(self._residual, floor))
+        # A stiff coupling that the preconditioner lacks makes its guess far too large a scale.
+        may_tighten = is_first and self._is_safeguarded
+        if (
+            may_tighten
+            and (aim := self._residual_for(found.reshape(guess.shape))) < self._residual / 2
+        ):
+            self._residual = aim
+            found = self._krylov.solve(self._times_matrix, guess.ravel(), max(aim, floor))
         return np.asarray(found.reshape(guess.shape) * self._scales)
 
     def precondition(self, target: Array) -> Array:

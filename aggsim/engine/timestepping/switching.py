@@ -26,6 +26,15 @@ INITIAL_CREDIT_FRACTION = 0.05
 MAX_CREDIT_STEPS = 12
 # An implicit step of so many times the CFL step is cheaper with any method and in any dimension.
 DECISIVE_STEP_RATIO = 10
+# A field counts as stiff if error control keeps explicit steps below this fraction of the CFL step.
+FIELD_STIFFNESS_FRACTION = 0.25
+# With a field, implicit steps go on at a loss while each is this many times the one before.
+FAST_STEP_GROWTH = 1.3
+
+
+def _has_fields(system: System) -> bool:
+    """Whether to reckon with a stiff field, which no bound sees but explicit error control."""
+    return bool(system.model.fields and system.plan.safeguards_long_steps)
 
 
 class Switching(Integrator):
@@ -46,6 +55,7 @@ class Switching(Integrator):
         self.ssp_coefficient = self._explicit.ssp_coefficient
         self._explicit_until = memory.get("explicit_until", 0.0)
         self._goes_implicit = False
+        self._is_held_back = False  # whether a field keeps explicit steps far below the CFL step
         self._credit = float(memory.get("implicit_credit", 0.0))  # the work saved so far
         self._time_per_work = 0.0  # the time that explicit steps cover for each evaluation
 
@@ -62,11 +72,19 @@ class Switching(Integrator):
         """Decide whether the next step is explicit or implicit, and return its size."""
         model, planned = system.model, self._implicit.controller.next_step
         dt = system.step_bounds.cfl_step(now) if system.plan.step_shortcuts else math.inf
+        has_fields, self._is_held_back = _has_fields(system), False
         # The other bounds only shorten an explicit step, so they need not be found if it has lost.
-        if not min(planned, horizon) > DECISIVE_STEP_RATIO * dt:
-            dt = self._explicit.propose(system, now, horizon)
-        is_stiff = model.diffusions or model.variable_diffusions or model.pressure or model.reaction
+        if has_fields or not min(planned, horizon) > DECISIVE_STEP_RATIO * dt:
+            cfl_step, dt = dt, self._explicit.propose(system, now, horizon)
+            self._is_held_back = has_fields and dt < FIELD_STIFFNESS_FRACTION * cfl_step
+        is_stiff = any(
+            (model.diffusions, model.variable_diffusions, model.pressure, model.reaction)
+        )
         self._goes_implicit = False
+        if has_fields and now.t < math.ulp(horizon):
+            return dt  # A first explicit step shows what such steps cost.
+        # Implicit steps would carry mass past the margin of a window.
+        is_stiff = is_stiff or (self._is_held_back and model.mesh.size == model.domain_cells)
         if not is_stiff or (now.t < self._explicit_until and self._credit < 0):
             return dt
         # With few steps left, landing shortens each of them.
@@ -89,20 +107,25 @@ class Switching(Integrator):
             return self._explicit.step(system, now, dt, horizon)
         if not self._implicit.controller.next_step:
             self._credit = INITIAL_CREDIT_FRACTION * now.t / self._time_per_work
+            if self._is_held_back:  # Implicit steps must first damp what those have stirred up.
+                self._credit = math.inf
+        planned = max(self._implicit.controller.next_step, dt)
         try:
             step = self._implicit.step(system, now, dt, horizon)
         except StepRejected:
             self._update_credit(now.t, 0)
             raise
-        self._update_credit(now.t + dt, dt)
+        # Factorising a field's coupling is costly, and pays only once the steps have grown.
+        is_growing = self._implicit.controller.next_step > FAST_STEP_GROWTH * planned
+        self._update_credit(now.t + dt, dt, is_growing and _has_fields(system))
         return step
 
-    def _update_credit(self, t: float, covered: float) -> None:
+    def _update_credit(self, t: float, covered: float, must_stay: bool = False) -> None:
         """Add the work that an implicit step has saved, and switch back if the sum is negative."""
         work, controller = self._implicit.work, self._implicit.controller
         saved = min(self._credit, MAX_CREDIT_STEPS * work) + covered / self._time_per_work
         self._credit = saved - work
-        if self._credit < 0 and controller.next_step < work * self._time_per_work:
+        if self._credit < 0 and controller.next_step < work * self._time_per_work and not must_stay:
             wait = MIN_STEPS_BEFORE_RETRY * work * self._time_per_work
             self._explicit_until = t + max(wait, RETRY_TIME_FRACTION * t)
             controller.next_step, self._credit = 0.0, -MAX_STEPS_BEFORE_RETRY * work

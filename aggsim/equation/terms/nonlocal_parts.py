@@ -10,7 +10,7 @@ import numpy as np
 from aggsim.arrays import Array, Box, of_species
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.convolution.operators import Convolver, EllipticSolver
-from aggsim.engine.open_form import FieldEvaluator, Fields, GaussQuadrature
+from aggsim.engine.open_form import EllipticEquation, FieldEvaluator, Fields, GaussQuadrature
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.interface import SpecView
 from aggsim.equation.kernels.of_fields import cell_weights, is_odd
@@ -62,6 +62,11 @@ class NonlocalParts(Fields):
         for name, part in parts.items():
             rows.append(Species(name, not _may_be_negative(part, [*rows, total], mesh)))
         self.rows = Mixture(rows)
+        self.elliptic_equations = [
+            EllipticEquation(row, part.diffusion, part.decay, self._operands[part.operand])
+            for row, part in enumerate(parts.values(), len(species))
+            if part.kind == ELLIPTIC
+        ]
 
     def is_translation_invariant(self, axis: int) -> bool:
         """Whether no operand depends on an axis, and no elliptic equation has walls across it."""
