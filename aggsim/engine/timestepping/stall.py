@@ -41,7 +41,7 @@ NO_CAUSE = (
 def _local_rates(system: System, state: State) -> Iterator[tuple[Term, Array]]:
     """Yield each term that could bound the step, with its local rate by [species, cell…]."""
     model, scheme, rho, t = system.model, system.scheme, state.densities(), state.t
-    at, h = scheme.evaluate(scheme.layout.field(rho), t), model.mesh.resolution
+    at, h = scheme.evaluate(scheme.layout.pad(rho), t), model.mesh.resolution
     peaks = species_peaks(np.abs(rho)) + model.species.scales
     peaks = peaks.reshape(-1, *[1] * model.mesh.dimension)
     of_pressure, of_speed = np.zeros((2, *rho.shape))
