@@ -52,8 +52,9 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
         for term in model.diffusions:
             diffusivity[term.species] += term.diffusivity(edge[term.species])
         for variable in model.variable_diffusions:
-            layer = scheme.state_of(at)[along(axis + 1, slice(-1, None) if side else slice(1))]
-            (on_side,) = variable.coefficients[axis].on_side(layer, at.t, axis, side)
+            cells = scheme.state_of(at)
+            layer = cells[along(axis + 1, slice(-1, None) if side else slice(1))]
+            (on_side,) = variable.coefficients[axis].on_side(layer, at.t, axis, side, cells)
             power = edge[variable.species] ** (variable.exponent - 1)
             diffusivity[variable.species] += on_side.squeeze(axis) * power
         speed = (1 - 2 * side) * scheme.wall_velocity(at, axis, side)

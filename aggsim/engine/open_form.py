@@ -97,11 +97,11 @@ class Diffusivity(Protocol):
     def at_nodes(self, state: Array, t: float) -> Array:
         """Return D at the Gauss nodes."""
 
-    def on_side(self, state: Array, t: float, axis: int, end: int) -> Array:
-        """Return D on a side of the domain, given the state there."""
+    def on_side(self, state: Array, t: float, axis: int, end: int, cells: Array) -> Array:
+        """Return D on a side of the domain, given the state there and in all the cells."""
 
-    def between_cells(self, state: Array, t: float, axis: int) -> Array:
-        """Return D on the n + 1 faces across an axis, given the state on them."""
+    def between_cells(self, cells: Array, t: float, axis: int) -> Array:
+        """Return D on the n + 1 faces across an axis, given the state in the cells."""
 
     def derivatives(self, state: Array, t: float, by_fields: bool = False) -> Array:
         """Return the partial derivatives ∂D/∂ρ_t, by [t, cell…], as a `Coefficient` does."""

@@ -13,14 +13,19 @@ from aggsim.problem.assembly import build_problem
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("end", [0, 1])
 def test_a_rough_diffusivity_on_a_side_is_that_on_the_last_faces_in_any_order_of_calls(axis, end):
-    keys = {"diffusion": "where(y > 0.2 + 0.5*x, 10, 1)", "initial": 1, "final_time": 1}
+    keys = {
+        "diffusion": "where(y > 0.2 + 0.5*x, 10, 1)*(1 + rho)",
+        "initial": "2 + x + y",
+        "final_time": 1,
+    }
     spec = load_spec(keys | {"grid": {"domain": [[-1, 2], [0, 1]], "cells": [9, 7]}})
     problem = build_problem(spec, spec.mesh)
     diffusivity = problem.model.variable_diffusions[0].coefficients[axis]
-    on_side = problem.initial.take([0], axis + 1)
-    first = diffusivity.on_side(on_side, 0.0, axis, end)
-    faces = diffusivity.between_cells(np.concatenate([problem.initial, on_side], axis + 1), 0, axis)
-    assert np.array_equal(first, diffusivity.on_side(on_side, 0.0, axis, end))
+    cells = problem.initial
+    on_side = cells.take([-end], axis + 1)
+    first = diffusivity.on_side(on_side, 0.0, axis, end, cells)
+    faces = diffusivity.between_cells(cells, 0, axis)
+    assert np.array_equal(first, diffusivity.on_side(on_side, 0.0, axis, end, cells))
     assert np.array_equal(first, faces.take([-end], axis + 1))
 
 

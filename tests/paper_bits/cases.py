@@ -16,6 +16,9 @@ OTHER_BUMP = "1/(1 + 7*r*r - x)"
 # Attraction with a kink at 0, and a smooth repulsion.
 POTENTIAL = "0.9*r + 0.3/(1 + 3*r*r)"
 DRIFT = ["0.3 - 0.2*x", "0.4*x", "0.1 - 0.3*y"]
+# It depends on the state, and its oblique jump meets the sides.
+JUMPING_DIFFUSION = "where(0.3*x + y < 0.13, 0.2, 0.03)*(1 + rho)"
+FED_SIDES = {"boundary": {"left": {"value": 0.9}, "right": "absorbing"}}
 
 
 def case(dimension, boundary="wall", **keys):
@@ -91,6 +94,10 @@ CASES |= {
     "2d-crowded-species": case(
         2, **two_species("0.3*r*r"), pressure="0.13*rho", mobility="1 - rho/5", diffusion=0.03
     ),
+    **{
+        f"{d}d-jump-in-diffusion-at-sides": case(d, diffusion=JUMPING_DIFFUSION) | FED_SIDES
+        for d in (2, 3)
+    },
     "3d-upwind-order1": case(3, flux="upwind", order=1),
     "3d-bulk-mc": case(3, flux="bulk", limiter="mc"),
 }

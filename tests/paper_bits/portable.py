@@ -109,7 +109,7 @@ def written(result, out):
 def einsum(subscripts, *operands, out=None):
     """Contract Python's numbers, whose products are never fused with the sums."""
     result = EINSUM(subscripts, *(np.asarray(one).astype(object) for one in operands))
-    return written(np.array(result, np.result_type(*operands))[()], out)
+    return written(np.array(result, np.result_type(*map(np.asarray, operands)))[()], out)
 
 
 @functools.cache

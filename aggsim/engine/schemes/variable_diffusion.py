@@ -74,12 +74,8 @@ class VariableDiffusionFlux:
             inner = stencil(FACE_VALUE, means, 0, layout.size - 3 * stride, stride)[0]
             np.maximum(inner, 0, out=on_faces[..., stride : -2 * stride])
         else:
-            n, after = layout.shape[axis], dimension - 1 - axis
-            mode = "wrap" if layout.periodic[axis] else "clip"
-            wide = state.take(np.arange(-1, n + 1), axis - dimension, mode=mode)  # type: ignore[call-overload]
-            lower, upper = (of_species(part, after) for part in (slice(-1), slice(1, None)))
-            faces = one.between_cells((wide[lower] + wide[upper]) / 2, t, axis)
-            on_faces = layout.pad(faces[upper])
+            upper = of_species(slice(1, None), dimension - 1 - axis)
+            on_faces = layout.pad(one.between_cells(state, t, axis)[upper])
         if one.is_fixed:
             self._fixed[one, axis] = on_faces.reshape(-1, layout.size)[:1]
         return on_faces

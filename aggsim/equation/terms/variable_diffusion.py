@@ -1,10 +1,11 @@
 """Diffusion whose coefficient D is a formula, or differs from axis to axis."""
 
 from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
 
-from aggsim.arrays import Array
+from aggsim.arrays import Array, Indices
 from aggsim.engine.open_form import VariableDiffusion
 from aggsim.engine.schemes.rough_coefficients import normal_weight
 from aggsim.equation.coefficients import FormulaCoefficient
@@ -48,29 +49,40 @@ class FormulaDiffusivity:
         """Return D at Gauss's nodes."""
         return np.maximum(self.coefficient.at_nodes(state, t), 0)
 
-    def on_side(self, state: Array, t: float, axis: int, end: int) -> Array:
-        """Return D on a side of the domain, given the state there."""
+    def on_side(self, state: Array, t: float, axis: int, end: int, cells: Array) -> Array:
+        """Return D on a side of the domain, given the state there and in all the cells."""
         if not self._resistance:
             return np.maximum(self.coefficient.on_side(state, t, axis, end), 0)
-        # The gradient of D takes the next layer of faces too, on which the state is held constant.
-        layers = np.repeat(state, 2, axis - self._mesh.dimension)
-        values = self._across_jumps(lambda one: one.on_side(layers, t, axis, end), axis)
-        return values.take([end], axis - self._mesh.dimension)
-
-    def between_cells(self, state: Array, t: float, axis: int) -> Array:
-        """Return D on the n + 1 faces across an array axis, given the state on them."""
-        return self._across_jumps(lambda one: one.between_cells(state, t, axis), axis)
-
-    def _across_jumps(self, on_faces: Callable[[FormulaCoefficient], Array], axis: int) -> Array:
-        """Return D on faces: the harmonic mean across a jump, and the arithmetic one along it."""
-        if not self._resistance:
-            return np.maximum(on_faces(self.coefficient), 0)
-        harmonic = np.maximum(1 / on_faces(self._resistance), 0)
+        harmonic = np.maximum(1 / self._resistance.on_side(state, t, axis, end), 0)
         if not self._is_oriented:
             return harmonic
-        arithmetic = np.maximum(on_faces(self.coefficient), 0)
+        # A jump lies as it does for `between_cells`, whose gradient takes two layers of faces.
+        layers = self._beside_faces(cells, axis, np.array([-2, -1] if end else [0, 1]))
+        inside = np.maximum(self.coefficient.on_side(np.add(*layers) / 2, t, axis, end), 0)
+        weight = normal_weight(inside, axis, self._mesh).take([end], axis - self._mesh.dimension)
+        arithmetic = np.maximum(self.coefficient.on_side(state, t, axis, end), 0)
+        return np.asarray(weight * harmonic + (1 - weight) * arithmetic)
+
+    def between_cells(self, cells: Array, t: float, axis: int) -> Array:
+        """Return D on the n + 1 faces across an array axis, given the state in the cells.
+
+        It is the harmonic mean across a jump, and the arithmetic one along it.
+        """
+        state = np.add(*self._beside_faces(cells, axis, slice(None))) / 2
+        if not self._resistance:
+            return np.maximum(self.coefficient.between_cells(state, t, axis), 0)
+        harmonic = np.maximum(1 / self._resistance.between_cells(state, t, axis), 0)
+        if not self._is_oriented:
+            return harmonic
+        arithmetic = np.maximum(self.coefficient.between_cells(state, t, axis), 0)
         weight = normal_weight(arithmetic, axis, self._mesh)
         return np.asarray(weight * harmonic + (1 - weight) * arithmetic)
+
+    def _beside_faces(self, cells: Array, axis: int, faces: slice | Indices) -> tuple[Array, Array]:
+        """Return the state in the cells below and above some of the faces across an array axis."""
+        above, own = np.arange(self._mesh.shape[axis] + 1)[faces], axis - self._mesh.dimension
+        mode: Literal["wrap", "clip"] = "wrap" if self._mesh.periodic[axis] else "clip"
+        return cells.take(above - 1, own, mode=mode), cells.take(above, own, mode=mode)
 
     def derivatives(self, state: Array, t: float, by_fields: bool = False) -> Array:
         """Return the derivatives of D, by [the density that changes, cell…]."""

@@ -201,7 +201,7 @@ class Sides:
             if self._order == 2 and not term.is_ito:
                 # Halfway, so that a D that vanishes on the side still lets mass through.
                 where = (state + self.layers(inside.state, side)) / 2
-            coefficient = term.coefficients[side.axis].on_side(where, t, *place)
+            coefficient = term.coefficients[side.axis].on_side(where, t, *place, inside.state)
             if term.is_ito:
                 one_row = self.outward_slope(coefficient * power, means, side)
             else:
