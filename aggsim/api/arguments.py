@@ -31,7 +31,7 @@ def as_path(name: PathName) -> Path:
     return Path(os.path.expanduser(name))
 
 
-def split_overrides(overrides: Overrides) -> tuple[Sequence[str], dict[str, Any]]:
+def overrides_by_form(overrides: Overrides) -> tuple[Sequence[str], dict[str, Any]]:
     """Return overrides as (KEY=VALUE texts, Python values by key), of which one is empty."""
     if isinstance(overrides, Assignments):
         return overrides, {}

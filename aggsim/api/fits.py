@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from aggsim.api.arguments import Config, Overrides, PathName, as_path, split_overrides
+from aggsim.api.arguments import Config, Overrides, PathName, as_path, overrides_by_form
 from aggsim.api.progress import status_line
 from aggsim.config.loading import load_document, with_changes, with_settings
 from aggsim.errors import InputError, RunError
@@ -41,7 +41,7 @@ def fit(
     takes them, or maps them to their bounds. `output` is a folder for the fitted config, its run
     and a picture. Raises RunError if the fit does not converge.
     """
-    settings, changes = split_overrides(overrides)
+    settings, changes = overrides_by_form(overrides)
     document = with_changes(with_settings(load_document(spec), settings), changes)
     folder = None if output is None else as_path(output)
     workers = Workers(jobs, threads=threads)

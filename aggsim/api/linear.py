@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from aggsim.api.arguments import Config, KeyRange, Overrides, as_key_range, split_overrides
+from aggsim.api.arguments import Config, KeyRange, Overrides, as_key_range, overrides_by_form
 from aggsim.config.checked import Spec
 from aggsim.studies.stability import analysis
 
@@ -15,7 +15,7 @@ def stability(
     The keys are those that `aggsim stability --json` prints. `critical` is a key with a range, such
     as ("parameters.D", 0.1, 2), in which to find the value at which stability is lost.
     """
-    return analyse_stability(analysis.read_model(spec, *split_overrides(overrides)), critical)[1]
+    return analyse_stability(analysis.read_model(spec, *overrides_by_form(overrides)), critical)[1]
 
 
 def analyse_stability(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from aggsim.api.arguments import Config, Overrides, PathName, as_path, as_result, split_overrides
+from aggsim.api.arguments import Config, Overrides, PathName, as_path, as_result, overrides_by_form
 from aggsim.api.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def run(
     from aggsim.config.loading import load_spec
     from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
 
-    settings, changes = split_overrides(overrides)
+    settings, changes = overrides_by_form(overrides)
     checked = load_spec(
         spec, settings, changes | ({} if output is None else {"output.file": output})
     )
@@ -78,7 +78,7 @@ def convergence(
 
     asked = {"cells": cells, "schemes": schemes, "metric": metric}
     changes = {f"convergence.{key}": value for key, value in asked.items() if value is not None}
-    settings, values = split_overrides(overrides)
+    settings, values = overrides_by_form(overrides)
     checked = load_spec(spec, settings, values | changes)
     return run_study(checked, Workers(jobs, scheduler)).records()
 

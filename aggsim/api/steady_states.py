@@ -11,7 +11,7 @@ from aggsim.api.arguments import (
     PathName,
     as_key_range,
     as_path,
-    split_overrides,
+    overrides_by_form,
 )
 from aggsim.api.progress import status_line
 from aggsim.errors import InputError
@@ -33,7 +33,7 @@ def steady(
     `output` gets the state as an ordinary result. The last snapshot of the result `start` stands in
     for the initial data. Raises RunError if there is no steady state near.
     """
-    checked = read_experiment(spec, *split_overrides(overrides), start=start)
+    checked = read_experiment(spec, *overrides_by_form(overrides), start=start)
     return find_steady_state(checked, None if output is None else as_path(output), force)
 
 
@@ -62,7 +62,7 @@ def bifurcation(
 
     if not (branches is None or (isinstance(branches, numbers.Integral) and branches > 0)):
         raise InputError(f"branches: a whole number of 1 or more is needed, not {branches!r}")
-    checked = read_experiment(spec, *split_overrides(overrides), start=start)
+    checked = read_experiment(spec, *overrides_by_form(overrides), start=start)
     asked = read_range(checked, vary) if isinstance(vary, str) else as_key_range(vary, "vary")
     require_variable(spec, checked, asked[0])
     folder = as_path(output)

@@ -5,7 +5,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from aggsim.api.arguments import Assignments, Config, Overrides, PathName, as_path, split_overrides
+from aggsim.api.arguments import (
+    Assignments,
+    Config,
+    Overrides,
+    PathName,
+    as_path,
+    overrides_by_form,
+)
 from aggsim.api.progress import progress_bar
 from aggsim.config.document import Document, split_key
 from aggsim.config.loading import load_document, with_settings
@@ -48,7 +55,7 @@ def sweep(
     if not (isinstance(vary, Mapping | Assignments) and vary):
         raise InputError("vary: a mapping is needed, such as {'parameters.D': [0.1, 0.2]}")
     document, folder = load_document(spec), as_path(output)
-    settings, changes = split_overrides(overrides)
+    settings, changes = overrides_by_form(overrides)
     document = with_settings(document, settings)
     settings = [f"{key}={_as_typed(document, key, value)}" for key, value in changes.items()]
     document = with_settings(document, settings, "as overridden")

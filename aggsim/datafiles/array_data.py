@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.datafiles.arrays import ArrayFile, as_columns, require_finite
+from aggsim.datafiles.arrays import ArrayFile, load_as_columns, require_finite
 from aggsim.datafiles.columns import Columns
 from aggsim.datafiles.indexing import load_oriented, require_consistent_axes
 from aggsim.datafiles.picks import Picks
@@ -56,7 +56,7 @@ def _density_columns(
     space = {axis: one for axis, one in coordinates.items() if axis != "t"}
     if all(one.shape == rho.shape for one in space.values()):
         require_consistent_axes(picks.axes or "", coordinates)
-        return as_columns(coordinates | {"rho": rho}, picks)
+        return load_as_columns(coordinates | {"rho": rho}, picks)
     vectors = {axis: _as_axis_vector(axis, one) for axis, one in coordinates.items()}
     values = load_oriented(path, rho, _with_time_axis(vectors, rho), mesh, picks)
     nodes = [require_finite(axis, vectors[axis].load()) for axis in space]
@@ -119,4 +119,4 @@ def _point_columns(
         warn("unused-column", f"{path}: it is read as points, not using {others[0].name}")
     if picks.axes:
         raise InputError("`axes` is for a density, but this is read as points")
-    return as_columns(arrays, picks)
+    return load_as_columns(arrays, picks)

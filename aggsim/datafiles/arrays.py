@@ -123,7 +123,7 @@ def columns_of(table: FileArray) -> list[FileArray]:
     return [column(index) for index in range(count)]
 
 
-def as_columns(arrays: Mapping[str, FileArray], picks: Picks) -> dict[str, Array]:
+def load_as_columns(arrays: Mapping[str, FileArray], picks: Picks) -> dict[str, Array]:
     """Load arrays of one shape as flat columns, with only the rows at the time that is picked."""
     others = {name: one for name, one in arrays.items() if name != "t"}
     times = arrays["t"] if picks.is_timed else None

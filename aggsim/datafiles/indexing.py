@@ -44,7 +44,9 @@ def load_oriented(
     if "x" not in vectors and not picks.axes and space[::-1] not in map(_spatial, orders):
         orders = []  # only its shape says that it is transposed, and the grid may be at fault
     if not orders:
-        raise InputError(_shape_mismatch(array, vectors, lengths, picks.axes, implied or fitting))
+        raise InputError(
+            _describe_shape_mismatch(array, vectors, lengths, picks.axes, implied or fitting)
+        )
     values = array.load()
 
     def read_as(order: str) -> Array:
@@ -92,7 +94,7 @@ def _follows_coordinates(order: str, array: FileArray, vectors: Coordinates) -> 
     )
 
 
-def _shape_mismatch(
+def _describe_shape_mismatch(
     array: FileArray, given: Coordinates, lengths: dict[str, int], axes: str | None, fits: list[str]
 ) -> str:
     """Return why an array fits neither the grid nor its coordinates, with advice."""

@@ -85,7 +85,7 @@ class Term:
         """Return what it adds to ∂ρ/∂t beside a flux, and so to the rate of a uniform state."""
         return None
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add its part to the Fourier symbol at a uniform state. Every local role does so."""
         raise NotImplementedError
 
@@ -133,7 +133,7 @@ class Velocity(Term, ABC):
             for v in self.on_faces(0.0)
         )
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the advection by −v."""
         symbol.add_velocity(-np.array([by_species(v)[:, 0] for v in self.on_faces(0.0)]))
 
@@ -184,7 +184,7 @@ class Diffusion(Term, ABC):
         """Return True, as Φ does not depend on position."""
         return True
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the diffusion coefficient Φ′(ρ)."""
         own = self.species
         symbol.axial_diffusion[:, own, own] += self.diffusivity(symbol.rho[own])
@@ -203,7 +203,7 @@ class PointwiseTerm(Term):
 class Pressure(PointwiseTerm):
     """Adds ∇P(ρ) to the velocity. The pressures of several terms add up."""
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the diffusion matrix ρψ ∂P/∂ρ."""
         weights = symbol.rho * symbol.mobility
         symbol.axial_diffusion += symbol.slopes(self.coefficient.derivatives, weights)
@@ -214,7 +214,7 @@ class Mobility(PointwiseTerm):
 
     coefficient: FaceCoefficient
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the advection matrix uρ ∂ψ/∂ρ, for the velocity u that the other terms have added."""
         weights = symbol.rho * symbol.velocity.any(axis=0)
         slopes = symbol.slopes(self.coefficient.derivatives, weights)
@@ -231,7 +231,7 @@ class Reaction(PointwiseTerm):
         """Return R."""
         return self.coefficient
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the Jacobian ∂R/∂ρ."""
         symbol.reaction += symbol.slopes(self.coefficient.derivatives, np.ones_like(symbol.rho))
 

@@ -79,7 +79,7 @@ class Flow(Term):
         """Whether no component of u depends on the coordinate of an axis."""
         return not any(one.varies_along(axis) for one in self.components)
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the advection by u, and the advection matrix ρψ ∂u/∂ρ."""
         symbol.add_velocity(np.array([u(symbol.state, 0.0).ravel() for u in self.components]))
         weights = symbol.rho * symbol.mobility
@@ -138,7 +138,7 @@ class VariableDiffusion(Term):
         row[self.species] += coefficient.in_cells(state, t)[0] * steepness
         return row
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add this species' row of the diffusion matrix along each axis."""
         for axis, matrix in enumerate(symbol.axial_diffusion):
             matrix[self.species] += self.diffusivities(symbol.state, 0.0, axis, True).ravel()

@@ -5,7 +5,7 @@ changes the densities at the rate
 
     (reaction − i Σ_a k_a advection_a − Σ_ab k_a k_b diffusion_ab) δz.
 
-Each role adds its part of these three matrices in its method `linearise`.
+Each role adds its part of these three matrices in its method `add_to_symbol`.
 """
 
 from collections.abc import Callable

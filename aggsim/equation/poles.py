@@ -20,7 +20,7 @@ SEARCH_ROUNDS = 10
 # The largest number of intervals, the earliest, that one round hands to the next.
 MAX_CANDIDATES = 64
 # Intervals overlap by this fraction of the time, so that a pole on a cut lies within one.
-RELATIVE_OVERLAP = 1e-15
+INTERVAL_PADDING_RTOL = 1e-15
 # The search starts at this fraction of the run. What is infinite at t = 0 is refused at the start.
 START_FRACTION = 1e-9
 # A formula is evaluated at these relative distances from a candidate time, before it and after it.
@@ -60,7 +60,7 @@ def _candidate_times(signal: Formula, final_time: float) -> Array:
     for _ in range(SEARCH_ROUNDS):
         low, high = subdivide(low, high)
         floor, ceiling = signal.bounds(
-            [low * (1 - RELATIVE_OVERLAP)], [high * (1 + RELATIVE_OVERLAP)]
+            [low * (1 - INTERVAL_PADDING_RTOL)], [high * (1 + INTERVAL_PADDING_RTOL)]
         ).range
         is_unbounded = np.broadcast_to(~(np.isfinite(floor) & np.isfinite(ceiling)), low.shape)
         # Intervals that rounding has made alike count once.

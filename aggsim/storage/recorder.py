@@ -92,15 +92,15 @@ class MemoryRecorder(Recorder):
             *self._ending,
             aggsim_version=__version__,
             path=None,
-            read_dataset=functools.partial(_snapshots_of, dict(self._rho)),
+            read_dataset=functools.partial(_read_from_memory, dict(self._rho)),
             _read_history=functools.partial(_rows_of, history),
             accuracy=self._verdict,
             _read_particles=self._particles.__getitem__ if self._particles else None,
         )
 
 
-def _snapshots_of(densities: dict[str, Array], name: str, index: int | slice) -> Array:
-    """Return snapshots of one density from the arrays in memory."""
+def _read_from_memory(densities: dict[str, Array], name: str, index: int | slice) -> Array:
+    """Return the array of one density at a snapshot, or at a slice of snapshots."""
     return np.asarray(densities[name][index])
 
 

@@ -74,7 +74,7 @@ class Spectral(Scheme[SpectralEvaluation]):
             result[of_species(target, axes)] += symbol * spectrum[of_species(source, axes)]
         return result
 
-    def _given_velocity(self, t: float) -> Array:
+    def _prescribed_velocity(self, t: float) -> Array:
         """Return v at the centres, by [axis, species, cell…]; anew only if a term has changed."""
         faces = [term.on_faces(t) for term in self._velocity_terms]
         if not self._given or any(a is not b for a, b in zip(faces, self._given[0], strict=True)):
@@ -102,7 +102,7 @@ class Spectral(Scheme[SpectralEvaluation]):
         else:
             rho = modes.values(spectrum)
         if self._velocity_terms:
-            given = _for_each_axis(self._given_velocity(t), rho)
+            given = _for_each_axis(self._prescribed_velocity(t), rho)
             velocity = given if velocity is None else velocity + given
         return rho, velocity
 

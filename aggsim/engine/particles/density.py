@@ -96,7 +96,9 @@ class ParticleDensity:
         for start in range(0, len(masses), _BLOCK_PARTICLES):
             block = slice(start, start + _BLOCK_PARTICLES)
             for vector, (below, above) in zip(vectors, neighbours[..., block], strict=True):
-                vector[:, block] = _lattice_vector(positions, block, below, above, mesh) / spacing
+                vector[:, block] = (
+                    _deformed_lattice_vector(positions, block, below, above, mesh) / spacing
+                )
         extents, cells = np.array(list(map(lengths, vectors))), np.zeros(mesh.shape)
         if not (self._smooth_points or self._repels):
             blend = np.clip(2 - extents.max(axis=0) / self._collapsed_width, 0, 1)
@@ -133,7 +135,7 @@ def _lattice_neighbours(sites: Indices, lattice: Mesh) -> Indices:
     return found
 
 
-def _lattice_vector(
+def _deformed_lattice_vector(
     positions: Array, block: slice, below: Indices, above: Indices, mesh: Mesh
 ) -> Array:
     """Return the deformed lattice vector along one axis, for a block of particles."""

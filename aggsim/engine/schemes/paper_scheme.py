@@ -32,8 +32,10 @@ Speed = float | Array
 # Every limiter keeps 0 ≤ σ ≤ 2 × the least density at the corner, so that ρ^± ≥ 0.
 
 
-def over_corners(combine: Callable[[Array, Array], Array], rho: Array, strides: Strides) -> Array:
-    """Combine the 2^d cells at each corner. The result is `sum(strides)` shorter than `rho`."""
+def reduce_at_vertices(
+    combine: Callable[[Array, Array], Array], rho: Array, strides: Strides
+) -> Array:
+    """Combine the 2^d cells at each vertex. The result is `sum(strides)` shorter than `rho`."""
     for stride in strides:
         rho = combine(rho[..., :-stride], rho[..., stride:])
     return rho
@@ -41,20 +43,20 @@ def over_corners(combine: Callable[[Array, Array], Array], rho: Array, strides: 
 
 def limiter_minmod(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the paper's σ: the least density at each corner."""
-    least = over_corners(pick.min, rho, strides)
+    least = reduce_at_vertices(pick.min, rho, strides)
     return pick.drop_tails(least, least)
 
 
 def limiter_mc(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the mean density at each corner, but at most twice the least."""
-    least = over_corners(pick.min, rho, strides)
-    mean = over_corners(np.add, rho, strides) * 0.5 ** len(strides)
+    least = reduce_at_vertices(pick.min, rho, strides)
+    mean = reduce_at_vertices(np.add, rho, strides) * 0.5 ** len(strides)
     return pick.drop_tails(pick.min(2 * least, mean), least)
 
 
 def limiter_superbee(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the largest density at each corner, but at most twice the least."""
-    least, largest = (over_corners(one, rho, strides) for one in (pick.min, pick.max))
+    least, largest = (reduce_at_vertices(one, rho, strides) for one in (pick.min, pick.max))
     return pick.drop_tails(pick.min(2 * least, largest), least)
 
 
@@ -70,7 +72,7 @@ def half_slope(sigma: Array, strides: Strides, axis: int) -> Array:
 
     `sigma` starts `sum(strides)` before the first cell wanted.
     """
-    faces = over_corners(np.add, sigma, strides[:axis] + strides[axis + 1 :])
+    faces = reduce_at_vertices(np.add, sigma, strides[:axis] + strides[axis + 1 :])
     delta = faces[..., strides[axis] :] - faces[..., : -strides[axis]]
     delta *= 0.5 ** len(strides)
     return delta
@@ -106,8 +108,8 @@ class SplitFlux(NamedTuple):
     up: Array
     divisor: int
 
-    def times(self, plus: Array, minus: Array) -> Array:
-        """Return J times the divisor, for the densities ρ⁺ and ρ⁻. It overwrites both parts."""
+    def scaled_flux(self, plus: Array, minus: Array) -> Array:
+        """Return J times the divisor, given ρ⁺ and ρ⁻. It overwrites `down` and `up`."""
         down, up, _ = self
         down *= plus
         up *= minus

@@ -36,7 +36,7 @@ class SecondOrderEvaluation(Evaluation):
     limiter: FrozenLimiter | None = None  # in a linearisation
 
 
-def slab_speeds(
+def max_speeds_in_slab(
     layout: Layout, slab: Slab, at: SecondOrderEvaluation, bulk_density: Array | None
 ) -> list[float]:
     """Return the largest |a| in a slab: anywhere, then beside mass, then in each species' bulk.

@@ -54,7 +54,7 @@ class Switching(Integrator):
         self.order, self.stages = order, self._explicit.stages
         self.ssp_coefficient = self._explicit.ssp_coefficient
         self._explicit_until = memory.get("explicit_until", 0.0)
-        self._goes_implicit = False
+        self._is_implicit_step = False
         self._is_held_back = False  # whether a field keeps explicit steps far below the CFL step
         self._credit = float(memory.get("implicit_credit", 0.0))  # the work saved so far
         self._time_per_work = 0.0  # the time that explicit steps cover for each evaluation
@@ -80,7 +80,7 @@ class Switching(Integrator):
         is_stiff = any(
             (model.diffusions, model.variable_diffusions, model.pressure, model.reaction)
         )
-        self._goes_implicit = False
+        self._is_implicit_step = False
         if has_fields and now.t < math.ulp(horizon):
             return dt  # A first explicit step shows what such steps cost.
         # Implicit steps would carry mass past the margin of a window.
@@ -95,13 +95,13 @@ class Switching(Integrator):
         break_even = IMPLICIT_STEP_WORK[model.mesh.dimension] * self._time_per_work
         if horizon < break_even:
             return dt
-        self._goes_implicit = True
+        self._is_implicit_step = True
         # The first implicit step is half as long again as one that would just break even.
         return planned or 1.5 * break_even
 
     def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Take a step by the method that `propose` chose."""
-        if not self._goes_implicit:
+        if not self._is_implicit_step:
             if now.t < self._explicit_until:
                 self._credit += self.stages * EXPLICIT_STAGE_WORK  # which shortens the wait
             return self._explicit.step(system, now, dt, horizon)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.datafiles.arrays import ARRAY_SUFFIXES, ArrayFile, as_columns, columns_of
+from aggsim.datafiles.arrays import ARRAY_SUFFIXES, ArrayFile, columns_of, load_as_columns
 from aggsim.datafiles.columns import Columns, TextTable
 from aggsim.datafiles.lammps import read_lammps
 from aggsim.datafiles.picks import NO_PICKS, Picks, naming_file
@@ -137,7 +137,7 @@ def _read_arrays(path: Path, picks: Picks) -> Columns:
             f"it needs the arrays r and W, or r and force, but {file.describe()}; "
             "`columns` picks others"
         )
-    return as_columns(found, picks)
+    return load_as_columns(found, picks)
 
 
 def shape_preserving_spline(x: Array, y: Array) -> Any:

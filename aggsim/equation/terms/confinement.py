@@ -17,8 +17,8 @@ from aggsim.equation.kernels.on_grid import cell_means
 from aggsim.equation.profiles import ROUGHNESS_TEST_TIMES
 from aggsim.equation.roughness import roughest, roughness_of_confinement
 from aggsim.equation.terms.base import BuildContext, KeyWarning, SchemeRequirements, TermKey
-from aggsim.equation.terms.given_velocity import (
-    GivenVelocity,
+from aggsim.equation.terms.prescribed_velocity import (
+    PrescribedVelocity,
     Sampler,
     checked_finite,
     with_periodic_ends,
@@ -65,7 +65,7 @@ class Confinement(Velocity):
         return weighted_sum(self.values * rho, weights)
 
 
-class MovingConfinement(GivenVelocity):
+class MovingConfinement(PrescribedVelocity):
     """An external potential V that depends on t."""
 
     energy_name = Confinement.energy_name

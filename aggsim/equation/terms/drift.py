@@ -11,7 +11,11 @@ from aggsim.engine.normal_form import Term, Velocity
 from aggsim.engine.open_form import Flow
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import CoefficientKey
-from aggsim.equation.terms.given_velocity import GivenVelocity, checked_finite, with_periodic_ends
+from aggsim.equation.terms.prescribed_velocity import (
+    PrescribedVelocity,
+    checked_finite,
+    with_periodic_ends,
+)
 from aggsim.formula.tokens import NAME
 from aggsim.names import Key
 
@@ -75,7 +79,7 @@ class DriftKey(CoefficientKey):
         def sampler(point: list[Array], times: Array) -> list[Array]:
             return [one(*point, t=times) for component in self.formulas for one in component]
 
-        return GivenVelocity(faces, sampler if self.depends_on_time else None, self.mesh)
+        return PrescribedVelocity(faces, sampler if self.depends_on_time else None, self.mesh)
 
 
 KEY = DriftKey

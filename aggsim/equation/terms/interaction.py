@@ -33,7 +33,7 @@ from aggsim.mesh import Mesh
 from aggsim.names import POTENTIAL, Key
 
 # The force at half a period is significant above this fraction of the mean force up to there.
-CUT_FORCE_RTOL = 0.1
+TRUNCATED_FORCE_RTOL = 0.1
 
 
 class InteractionKey(TermKey):
@@ -157,16 +157,16 @@ class InteractionKey(TermKey):
 
 
 def _by_pair(kernels: dict[PotentialEntry, Kernel]) -> dict[Pair, Kernel]:
-    """Return the kernel of each pair of species, given that of each distinct potential."""
+    """Map each interacting pair of species to the kernel of its potential."""
     return {pair: kernel for entry, kernel in kernels.items() for pair in entry.pairs}
 
 
 def _cut_axes(potential: PotentialFunction, mesh: Mesh) -> list[int]:
     """Return the periodic axes along which the nearest-image convention truncates W's force."""
-    return [k for k, wraps in enumerate(mesh.wraps) if wraps and _is_cut(potential, mesh, k)]
+    return [k for k, wraps in enumerate(mesh.wraps) if wraps and _is_truncated(potential, mesh, k)]
 
 
-def _is_cut(potential: PotentialFunction, mesh: Mesh, axis: int) -> bool:
+def _is_truncated(potential: PotentialFunction, mesh: Mesh, axis: int) -> bool:
     """Whether W still exerts a force at half the period of an axis, and is not itself periodic."""
     half = mesh.lengths[axis] / 2
 
@@ -176,7 +176,7 @@ def _is_cut(potential: PotentialFunction, mesh: Mesh, axis: int) -> bool:
     # From a hundredth of the way on, since the force of a singular W has no mean.
     values = on_axis(half * np.linspace(0.01, 1 - 1e-9, 200))
     forces = np.abs(np.diff(values))
-    if not min(forces[-2:]) > CUT_FORCE_RTOL * forces.mean():
+    if not min(forces[-2:]) > TRUNCATED_FORCE_RTOL * forces.mean():
         return False
     if not isinstance(potential, Formula):
         return True

@@ -92,7 +92,7 @@ class LinearisedModel:
         for key, term in sorted(terms, key=lambda pair: isinstance(pair[1], Mobility)):
             term.check_state(symbol.state, 0.0)
             try:
-                term.linearise(symbol)
+                term.add_to_symbol(symbol)
             except NotDifferentiable as error:
                 raise self._corner(key.keys[error.args[0]]) from None
             except NotImplementedError:

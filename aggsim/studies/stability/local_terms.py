@@ -80,7 +80,7 @@ class TangentNonlinearity(Term):
             raise key.spec.error(key.keys[0], f"it has no slope at u = 0, {NO_GROWTH_RATE}")
         self._value, self._slope = values[1], slope[1]
 
-    def linearise(self, symbol: Symbol) -> None:
+    def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the velocity −a(0). W is the only other force, so a′(0) acts as a mobility."""
         symbol.add_velocity(-self._value)
         symbol.mobility *= self._slope

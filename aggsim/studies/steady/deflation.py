@@ -123,7 +123,7 @@ class DeflatedJacobian:
         return sum(self.velocity[axis] * derivative(self.mesh, change, axis) for axis in moving)
 
     def _dense_matrix(self) -> Array:
-        """Return J as a matrix that acts on vectors."""
+        """Return J, without the deflation, as a matrix that acts on vectors."""
         size, units = self.rho.size, self._units.ravel()
         matrix = self._jacobian.matrix(INCREMENT * self._increment_factors * self.scales)
         if self.velocity.any():

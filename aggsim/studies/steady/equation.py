@@ -79,7 +79,9 @@ class SteadyEquation:
             others = scales.copy()
             others[species] = 0
             if not self.rate(others * self._profiles)[species].any():
-                scales[species] = self._reaction_scale(others, species) or scales[species]
+                scales[species] = (
+                    self._density_scale_from_reaction(others, species) or scales[species]
+                )
         return np.where(scales > 0, scales, scales.max() or 1.0)
 
     @cached_property
@@ -87,7 +89,9 @@ class SteadyEquation:
         """A generic positive shape of about 1/2 for each species."""
         return np.asarray(0.5 + smooth_perturbations(self.mesh, len(self.species), 1)[0] / 4)
 
-    def _reaction_scale(self, scales: Array, species: int, of_all: bool = False) -> float:
+    def _density_scale_from_reaction(
+        self, scales: Array, species: int, of_all: bool = False
+    ) -> float:
         """Return the scale at which an absent species changes its own or all reactions, or 0.
 
         The whole rate says less, since beside a side that absorbs it is ruled by the cells' width.
@@ -101,9 +105,9 @@ class SteadyEquation:
 
     def invader_scale(self, scales: Array, species: int) -> float:
         """Return the scale that an absent species may reach among others of these scales."""
-        scale = self._reaction_scale(scales, species)
+        scale = self._density_scale_from_reaction(scales, species)
         if not (scale or self.initial[species].any()):  # a predator, say, which its prey limits
-            scale = self._reaction_scale(scales, species, of_all=True)
+            scale = self._density_scale_from_reaction(scales, species, of_all=True)
         return scale or float(self.initial_scales[species].item())
 
     @property

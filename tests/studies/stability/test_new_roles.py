@@ -42,14 +42,14 @@ class MixedDerivative(Term):
     def __init__(self, coefficient):
         self.coefficient = coefficient
 
-    def linearise(self, symbol):
+    def add_to_symbol(self, symbol):
         symbol.diffusion[0, 1] += symbol.slopes(self.coefficient.derivatives, np.ones(1))
 
 
 class CrossDiffusion(MixedDerivative):
     """Δf_s for each species s."""
 
-    def linearise(self, symbol):
+    def add_to_symbol(self, symbol):
         symbol.axial_diffusion += symbol.slopes(self.coefficient.derivatives, np.ones(2))
 
 
@@ -59,7 +59,7 @@ class Supply(MixedDerivative):
     def source(self):
         return self.coefficient
 
-    def linearise(self, symbol):
+    def add_to_symbol(self, symbol):
         symbol.reaction += symbol.slopes(self.coefficient.derivatives, np.ones(1))
 
 

@@ -108,7 +108,7 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         """Return the cell means of W ∗ ρ as a padded array, or zeros if there is no interaction."""
         return self._convolution(rho) if self._convolution else np.zeros(rho.shape)
 
-    def _given_velocity(self, t: float) -> Array:
+    def _prescribed_velocity(self, t: float) -> Array:
         """Return the means of the given velocity v over the upper faces, by [axis, species, cell].
 
         They are computed anew only if a term has changed.
@@ -147,7 +147,7 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         if reaction:
             at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
         phi = self._phi(rho, nodes) if self.model.diffusions else None
-        given = self._given_velocity(t) if self._velocity_terms else None
+        given = self._prescribed_velocity(t) if self._velocity_terms else None
         flows = self._flows(state, nodes, t)
         variable = at.variable = self._variable(state, t, nodes) if self._variable else None
         if self.sides:

@@ -36,7 +36,7 @@ from aggsim.engine.schemes.velocities import (
     BULK_FRACTION,
     VACUUM_FRACTION,
     SecondOrderEvaluation,
-    slab_speeds,
+    max_speeds_in_slab,
 )
 from aggsim.engine.threads import ThreadTeam
 
@@ -198,14 +198,14 @@ class SecondOrder(Reconstruction):
     def _speeds(
         self, at: SecondOrderEvaluation, slab: Slab, bulk_density: Array | None
     ) -> list[float]:
-        """Return the speeds of `slab_speeds`, or the largest speed twice if c is fixed anyway."""
+        """Return `max_speeds_in_slab`, or the largest speed twice if c is fixed anyway."""
         if self.plan.wave_speed is None or bulk_density is not None:
             sized = (
                 dataclasses.replace(at, rho=np.abs(at.rho))
                 if not self.model.species.all_densities
                 else at
             )
-            return slab_speeds(self.layout, slab, sized, bulk_density)
+            return max_speeds_in_slab(self.layout, slab, sized, bulk_density)
         # An array in one piece is searched sooner, and its ghosts hold no new speeds.
         is_whole = len(self.layout.slabs) == 1
         velocity = at.velocity if is_whole else at.velocity[..., slab.start : slab.stop]
@@ -276,7 +276,7 @@ class SecondOrder(Reconstruction):
             flows.up[...] -= at.extra_viscosity * (divisor / 2)
         if self._crowding:
             self._crowding.adjust(at, slab, axis, flows, plus, minus)
-        flux = flows.times(plus, minus)
+        flux = flows.scaled_flux(plus, minus)
         if phi is not None:
             rise = phi[..., start : stop + stride] - phi[..., start - stride : stop]
             flux += rise * (divisor / h)

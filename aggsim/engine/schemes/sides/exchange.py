@@ -16,7 +16,7 @@ MAX_ITERATIONS = 50
 MAX_GROWTH_FACTOR = 1e3
 # The conductance counts as at least so many times the slope of the flux. For v = exp(v)/c to have
 # a solution c must exceed e, and so this leaves one for any power or exponential of the density.
-MIN_CONDUCTANCE_RATIO = 3
+MIN_CONDUCTANCE_PER_SLOPE = 3
 
 
 def solve_robin(
@@ -48,7 +48,7 @@ def solve_robin(
         slopes = np.moveaxis(fluxes[1:] - fluxes[0], 0, -1) / increments[..., None]
         if not done:
             # A flux that feeds itself faster than a cell conducts would have no solution.
-            least = MIN_CONDUCTANCE_RATIO * np.einsum("...kk->...k", slopes)
+            least = MIN_CONDUCTANCE_PER_SLOPE * np.einsum("...kk->...k", slopes)
             tied = np.maximum(conductance, least)
             weights = np.divide(1, tied, out=np.zeros(near.shape), where=conductance > 0)
         residual = (found - near + (supply - fluxes[0]) * weights) / increments

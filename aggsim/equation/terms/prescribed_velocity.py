@@ -17,8 +17,8 @@ from aggsim.names import Key
 Sampler = Callable[[list[Array], Array], Sequence[Array]]
 
 
-class GivenVelocity(Velocity):
-    """A velocity that a function of t puts on the faces. Without a `sampler` it is constant."""
+class PrescribedVelocity(Velocity):
+    """A drift or a confinement, as a velocity on the faces. Without a `sampler` it is constant."""
 
     remedy = "the drift or the confinement changes too fast in time, or grows without bound"
     is_advective = True
