@@ -16,6 +16,7 @@ def test_a_rough_diffusivity_on_a_side_is_that_on_the_last_faces_in_any_order_of
     keys = {
         "diffusion": "where(y > 0.2 + 0.5*x, 10, 1)*(1 + rho)",
         "initial": "2 + x + y",
+        "mass": 9,
         "final_time": 1,
     }
     spec = load_spec(keys | {"grid": {"domain": [[-1, 2], [0, 1]], "cells": [9, 7]}})
