@@ -25,6 +25,8 @@ from aggsim.studies.sweep.values import as_numbers
 
 # A density is uniform if it varies by less than this fraction of its peak.
 _UNIFORM_TOLERANCE = 1e-6
+# The integral of initial data is known to this fraction of ∫|ρ|.
+_MASS_RTOL = 1e-8
 
 
 def starting_document(run: PlannedRun) -> Document:
@@ -34,26 +36,32 @@ def starting_document(run: PlannedRun) -> Document:
     spec, before = Spec(run.document, []), open_result(run.previous)
     if list(spec.keys.species or ()) != before.species_names:
         raise spec.error(("species",), "--carry needs the same species in every run")
-    final_masses = before.mesh.integrate(before.densities(-1))
+    final = before.densities(-1)
+    final_masses, norms = before.mesh.integrate(final), before.mesh.integrate(np.abs(final))
     changes: dict[str, Any] = {}
-    for one, conserved, mass in zip(
-        spec.species, _conserved_masses(spec), final_masses, strict=True
+    for one, conserved, mass, norm in zip(
+        spec.species, _conserved_masses(spec), final_masses, norms, strict=True
     ):
         prefix = f"species.{one.name}." if spec.keys.species else ""
+        wanted, terms = mass if conserved is None else conserved, [{"file": str(run.previous)}]
         # A density gets a number, so that noise moves its mass about but adds none. A signed
-        # species has no mass to scale.
-        density_mass = mass if conserved is None else conserved
-        changes[f"{prefix}mass"] = GIVEN if one.is_signed else density_mass
+        # species cannot be scaled to a mass, which may be 0, so a constant is added to it.
+        changes[f"{prefix}mass"] = GIVEN if one.is_signed else wanted
+        if one.is_signed and abs(wanted - mass) > _MASS_RTOL * norm:
+            terms.append({"formula": repr(float(wanted - mass) / spec.mesh.total_volume)})
         if one.is_signed or mass > 0:
-            changes[f"{prefix}initial"] = [{"file": run.previous}]
+            changes[f"{prefix}initial"] = terms
     return run.document.changed(changes, "--carry")
 
 
 def _conserved_masses(spec: Spec) -> list[float | None]:
     """Return each species' mass as it would be without --carry; None if it is not conserved."""
-    masses: Sequence[Any] = [one.keys.mass for one in spec.species]
+    masses: list[Any] = [one.keys.mass for one in spec.species]
     if any(one.keys.mass == GIVEN and one.keeps_mass for one in spec.species):
-        masses = initial_densities(spec, spec.mesh)[1]
+        rho, norms = initial_densities(spec, spec.mesh)
+        for row, (one, norm) in enumerate(zip(spec.species, norms, strict=True)):
+            mass = float(spec.mesh.integrate(rho[row])) if one.is_signed else norm
+            masses[row] = mass if abs(mass) > _MASS_RTOL * norm else 0.0
     return [m if one.keeps_mass else None for one, m in zip(spec.species, masses, strict=True)]
 
 

@@ -211,3 +211,26 @@ def test_the_mass_that_a_reaction_left_is_carried_to_another_grid():
     _, (coarse, fine) = carry([16, 24], "grid.cells", **keys)
     assert fine.history["mass"][0] == pytest.approx(coarse.history["mass"][-1], rel=1e-13)
     assert fine.history["mass"][0] == pytest.approx(np.exp(0.5), rel=1e-3)
+
+
+SIGNED = {"diffusion": 0.1, "signed": True, "parameters": {"m": 1}, "final_time": 0.2}
+SIGNED |= {"grid": {"domain": [0, 2], "cells": 12}, "output": {"snapshots": 2}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "values", "masses"),
+    [
+        ({"initial": "cos(pi*x) + m"}, [1, 2, 0, -1], [2, 4, 0, -2]),
+        ({"initial": "2 + cos(pi*x)", "mass": "m"}, [1, 3], [1, 3]),
+    ],
+)
+def test_a_signed_species_is_shifted_to_the_experiments_mass(keys, values, masses):
+    rows = aggsim.sweep(SIGNED | keys, {"parameters.m": values}, "runs", carry=True)
+    results = [aggsim.load(Path("runs", row["file"])) for row in rows]
+    assert [one.history["mass"][-1] for one in results] == pytest.approx(masses, abs=1e-9)
+    assert np.ptp(results[1].rho[0] - results[0].rho[-1]) < 1e-12
+
+
+def test_the_amplitude_of_a_signed_start_cannot_be_carried_along():
+    with pytest.raises(InputError, match="would change nothing"):
+        aggsim.sweep(SIGNED | {"initial": "m*cos(pi*x)"}, {"parameters.m": [1, 2]}, "o", carry=True)
