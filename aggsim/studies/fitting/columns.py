@@ -54,6 +54,8 @@ class ModelQuantities:
         self.densities = {density_name(name): name for name in (TOTAL, *species)}
         self.measures = [name for name in measures if name not in (*self.axes, *self.densities)]
         self.moments = [*_MOMENTS, *(f"{one}_{name}" for one in _MOMENTS for name in species)]
+        # The quantities whose rows a column of names may divide among the species.
+        self.totals = [TOTAL, *_MOMENTS]
         self.values = [*self.densities, *self.measures, *self.moments]
         known = ["t", *self.axes, *self.values, SPECIES, ERROR]
         known += [f"{name}_{ERROR}" for name in self.values]
@@ -100,12 +102,21 @@ class ColumnRoles(dict[str, list[int]]):
             if name not in self:
                 advice = self._advice_without_positions(values[0]) if name == "x" else ""
                 raise self._missing(name, name, advice)
-        if TOTAL in self:
+        has_totals = bool(self.keys() & quantities.totals)
+        if TOTAL in self or (has_totals and quantities.species):
             self._assign(SPECIES, [SPECIES])
         self._find_errors(values)
+        idle = {} if axes else dict.fromkeys(quantities.axes, "only a density has a place")
+        idle |= {
+            f"{name}_{ERROR}": f"{name} is not read" for name in {*quantities.values} - {*self}
+        }
+        if not has_totals:
+            idle[SPECIES] = f"it can only divide the rows of {', '.join(quantities.totals)}"
+        for name in sorted(idle.keys() & self.keys() - {*values}):
+            if name in quantities.picked:
+                raise InputError(f"--columns {name}: it would have no effect, as {idle[name]}")
+            del self[name]
         self._warn_of_unused(is_picked)
-        for name in [] if axes else quantities.axes:
-            self.pop(name, None)
 
     def _free_titles(self) -> dict[int, str]:
         """Return the titles of the columns that no quantity has yet, by index."""
@@ -170,7 +181,7 @@ class ColumnRoles(dict[str, list[int]]):
 
         def matters(title: str) -> bool:
             is_data = title != TOTAL and not _COUNTER_TITLE.fullmatch(title)
-            return title in ("y", "z") if is_picked else is_data
+            return title in ("y", "z", SPECIES) if is_picked else is_data
 
         if rest := [repr(one) for one in self._free_titles().values() if matters(_normalised(one))]:
             unused = join_abridged(rest)

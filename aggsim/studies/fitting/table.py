@@ -12,6 +12,7 @@ from aggsim.datafiles.measurements import ArrayMeasurements, Measurements, TextM
 from aggsim.datafiles.picks import matching_indices, naming_file
 from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
+from aggsim.species import Species
 from aggsim.storage.layout import density_name
 from aggsim.studies.fitting.columns import ERROR, SPECIES, ColumnRoles, ModelQuantities
 from aggsim.studies.fitting.series import MeasuredSeries
@@ -66,10 +67,11 @@ def _series_of_table(table: Measurements, quantities: ModelQuantities) -> list[M
 
     data = []
     for name in (name for name in quantities.values if name in columns):
-        if name == TOTAL and labels:
+        if name in quantities.totals and labels:
             whose = _species_of_rows(table, labels[0], quantities.species)
-            present = np.unique(whose).tolist()
-            data += [series(name, density_name(one), whose == one) for one in present]
+            for one in np.unique(whose).tolist():
+                own = density_name(one) if name == TOTAL else Species(one).column(name)
+                data.append(series(name, own, whose == one))
         else:
             data.append(series(name, name, True))
     if not any(data):

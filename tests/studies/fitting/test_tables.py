@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import aggsim
 from aggsim import AggsimWarning, InputError
 from aggsim.studies.fitting.columns import ModelQuantities, read_columns_option
 from aggsim.studies.fitting.table import read_series
@@ -133,3 +134,39 @@ def test_a_table_without_places_is_led_to_the_mass(columns, advice):
     with pytest.raises(InputError, match=f"without space, write --columns {advice}$"):
         read(table, columns)
     assert read(table, "t=Hours,mass=Yeast") == {"mass": [[0, 9.6], [1, 18.3]]}
+
+
+BY_SPECIES = "t,x,species,mass,M,se\n1,0,p,2,7,0.1\n1,0,q,3,7,0.2\n"
+
+
+@pytest.mark.parametrize("columns", ["mass=mass,species=species", "mass=mass"])
+def test_a_column_of_species_divides_the_rows_of_a_mass(columns):
+    found = read(BY_SPECIES, columns, species="pq")
+    assert found == {"mass_p": [[1, 2, 0.1]], "mass_q": [[1, 3, 0.2]]}
+
+
+@pytest.mark.parametrize(
+    "columns", ["species=species,M=M", "species=3,mass_p=4", "x=x,mass=4", "M_error=se,mass=4"]
+)
+def test_a_pick_without_effect_is_refused(columns):
+    with pytest.raises(InputError, match=f"--columns {columns.split('=')[0]}: it would have no"):
+        read(BY_SPECIES, columns, species="pq", measures="M")
+
+
+def test_places_beside_a_measure_are_not_passed_over_in_silence():
+    with pytest.warns(AggsimWarning, match="not using 'x'"):
+        read("t,x,M\n1,0,2\n1,1,3\n", measures="M")
+
+
+def test_two_cultures_in_one_column_give_their_common_growth_rate_and_capacity():
+    t, starts = np.tile([3.0, 6, 10, 15], 2), np.repeat([10, 20], 4)
+    counts = 500 / (1 + (500 / starts - 1) * np.exp(-0.3 * t))
+    data = {"t": t, "flask": np.repeat(["a", "b"], 4), "cells": counts}
+    species = {
+        name: {"initial": start, "reaction": f"g*{name}*(1 - {name}/K)"}
+        for name, start in [("a", 10), ("b", 20)]
+    }
+    model = {"parameters": {"g": 0.25, "K": 400}, "species": species, "mass": "given"}
+    model |= {"grid": {"domain": [0, 1], "cells": 4}, "ignore": ["misfit", "grid-error"]}
+    found = aggsim.fit(model, data, ["g", "K"], columns="mass=cells,species=flask")
+    assert [one["value"] for one in found["parameters"].values()] == pytest.approx([0.3, 500], 2e-3)
