@@ -33,12 +33,17 @@ def run(
     grids, and gives the result its `error_estimate`. `progress` shows a bar.
     """
     from aggsim.config.loading import load_spec
+    from aggsim.config.unused import warn_of_unused_overrides
     from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
 
     settings, changes = overrides_by_form(overrides)
     checked = load_spec(
         spec, settings, changes | ({} if output is None else {"output.file": output})
     )
+    in_memory = {"output.file": "only the argument `output` writes a file"}
+    warn_of_unused_overrides(checked, in_memory if output is None else {})
+    if resume and output is None:
+        checked.warn("unused-key", (), "`resume` has no effect without an `output` to go on from")
     with progress_bar(progress, checked.keys.final_time) as bar:
         if output is None:
             return estimate_in_memory(checked, threads, bar, estimate)

@@ -50,6 +50,7 @@ def command(
       aggsim run three_blobs -o fine.h5 --set grid.cells=512
     """
     from aggsim.config.loading import load_spec
+    from aggsim.config.unused import warn_of_unused_overrides
     from aggsim.storage.reader import open_result
     from aggsim.studies.accuracy.estimate import run_and_estimate
 
@@ -58,6 +59,7 @@ def command(
     asked = {"output.file": output, "tolerance": tolerance}
     changes = {key: value for key, value in asked.items() if value is not None}
     spec = load_spec(config, overrides, changes)
+    warn_of_unused_overrides(spec)
     path = output or spec.output_path
     if check:
         _check(spec, path, quiet, as_json)

@@ -37,7 +37,7 @@ def find_number(spec: Spec, name: str) -> NamedNumber:
     checked["species"] = {one.name: one.keys.model_dump() for one in spec.species}
     typed = with_own_copy(spec.document, key).tree
     # What the user left out has its default among the checked keys.
-    node = _at(typed, key) or _at(checked, key)
+    node = value_at(typed, key) or value_at(checked, key)
     while True:
         if isinstance(node, dict) and key[-1] in SHORT_FORMS:
             key = (*key, SHORT_FORMS[str(key[-1])])
@@ -45,14 +45,14 @@ def find_number(spec: Spec, name: str) -> NamedNumber:
             key = (*key, 0)
         else:
             break
-        node = _at(typed, key) or _at(checked, key)
+        node = value_at(typed, key) or value_at(checked, key)
     if node is None:
         raise spec.error(key, f"the experiment has no such number; {_advice(spec, key, name)}")
-    if isinstance(_at(checked, key), int) or key[:2] == ("grid", "cells"):
+    if isinstance(value_at(checked, key), int) or key[:2] == ("grid", "cells"):
         raise spec.error(key, "only a number that can change smoothly can be varied")
     if key[0] == "parameters" and not mentions(typed, str(key[-1])):
         raise spec.error(key, "nothing in the experiment uses this parameter")
-    if key[-1] == "mass" and _at(checked, key) == "given":
+    if key[-1] == "mass" and value_at(checked, key) == "given":
         return NamedNumber(key, None)
     if isinstance(node, dict | list):
         first = 0 if isinstance(node, list) else next(iter(node), "")
@@ -67,7 +67,7 @@ def with_own_copy(document: Document, key: Key) -> Document:
 
     One of that key's numbers can then change for this species alone, while the others stay.
     """
-    if key[0] != "species" or len(key) < 3 or _at(document.tree, key[:3]) is not None:
+    if key[0] != "species" or len(key) < 3 or value_at(document.tree, key[:3]) is not None:
         return document
     shared = document.tree.get(str(key[2]))
     if shared is None or key[1] not in (document.tree.get("species") or {}):
@@ -75,7 +75,7 @@ def with_own_copy(document: Document, key: Key) -> Document:
     return document.changed({dotted(key[:3]): copy.deepcopy(shared)})
 
 
-def _at(tree: Any, key: Key) -> Any:
+def value_at(tree: Any, key: Key) -> Any:
     """Return what stands at a key in a tree of mappings and lists, or None if nothing does."""
     for part in key:
         if isinstance(tree, dict):

@@ -137,7 +137,9 @@ def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Ar
         samples = np.where(np.isfinite(samples), samples, 0.0)
         magnitude = np.abs(samples).max(axis=0)
         if depth == 0:
-            scale = float((magnitude * width)[low + width > cell_width].max())
+            work = magnitude * width
+            # A singular core must not set the scale, unless the force ends within one cell.
+            scale = float(work[low + width > cell_width].max() or work.max())
         missed = panels.unsampled_range(force, samples.min(axis=0), samples.max(axis=0))[0]
         error = np.maximum(np.abs(highest_modes @ samples).sum(0), np.nan_to_num(missed, posinf=0))
         is_split = (error > 1e-12 * magnitude) & (error * width > 1e-15 * scale)

@@ -12,7 +12,10 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
+from aggsim.config.numbers import value_at
 from aggsim.config.schema import SCHEMES
+from aggsim.config.stored import SCHEME_KEYS
+from aggsim.config.unused import warn_of_unused_overrides
 from aggsim.distances.metrics import Distance, distance_of_states, require_metric
 from aggsim.engine.normal_form import Reaction
 from aggsim.errors import AggsimWarning, InputError, warn_once_each
@@ -67,7 +70,7 @@ class _TimedRun(NamedTuple):
 
 def _solve(document: Document, threads: int, scheme: str, mesh: Mesh) -> _TimedRun:
     """Run an experiment with one named scheme on one mesh."""
-    changes = SCHEMES[scheme] | {"output.snapshots": 2, "stop_when_steady": None}
+    changes = SCHEMES.get(scheme, {}) | {"output.snapshots": 2, "stop_when_steady": None}
     notes: list[AggsimWarning] = []
     spec, started = Spec(document.changed(changes), notes), time.perf_counter()
     rho = run_in_memory(spec, threads, mesh=mesh).densities(-1)
@@ -88,6 +91,21 @@ def _require_usable_metric(spec: Spec) -> None:
         raise spec.error(key, f"{metric} moves mass, which a signed species does not have; use l1")
 
 
+def _ignored_keys(spec: Spec) -> dict[str, str]:
+    """Return the keys that a study passes over, each with the cause."""
+    ignored = dict.fromkeys(
+        ("output", "measures", "stop_when_steady"), "only the densities at the final time count"
+    )
+    ignored |= {"convergence": "", "tolerance": "the study has its own grids"}
+    if names := spec.keys.convergence.schemes:
+        fixed = set.intersection(*(set(SCHEMES[name]) for name in names))
+        ignored |= dict.fromkeys(SCHEME_KEYS, "")
+        ignored |= dict.fromkeys(fixed, "convergence.schemes or --schemes names the schemes")
+    if spec.dimension == 1 and value_at(spec.document.tree, ("convergence", "cells")):
+        ignored["grid.cells"] = "convergence.cells or --cells names the grids"
+    return ignored
+
+
 def run_study(
     spec: Spec, workers: Workers, progress: Callable[[float], Any] = lambda _: None
 ) -> ConvergenceStudy:
@@ -97,6 +115,7 @@ def run_study(
     """
     notes: list[AggsimWarning] = []
     spec = Spec(spec.document, notes)
+    warn_of_unused_overrides(spec, _ignored_keys(spec))
     if spec.keys.agents:
         advice = "set `agents: off`, or sweep agents.count"
         raise spec.error(("agents",), f"their chance does not fall with the cells; {advice}")
@@ -106,7 +125,8 @@ def run_study(
     resources.require_memory(spec, meshes[-1], ("convergence", "cells"))
     # A fault in the experiment should not be reported as one of its reference.
     spec = Simulation(spec, 1, meshes[0]).spec
-    schemes = spec.keys.convergence.schemes or []
+    # The experiment's own scheme may have no short name, as the paper's flux at order 4 has none.
+    schemes = spec.keys.convergence.schemes or [f"{spec.keys.scheme}{spec.keys.order}"]
     reference = references.choose_reference(spec, base, meshes[-1].cells[0])
     if finer := reference.finer_mesh:
         resources.require_memory(spec, finer, references.REFERENCE_KEY)

@@ -10,6 +10,7 @@ from aggsim.arrays import Array, Mask
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.numbers import find_number
+from aggsim.config.unused import warn_of_unused_overrides
 from aggsim.errors import AggsimWarning, InputError, Interrupted, capturing_warnings
 from aggsim.problem.assembly import input_files
 from aggsim.problem.parametric import ParametricProblem
@@ -75,6 +76,10 @@ def fit(
             prepared = prepare(document, source, picked, Path(scratch))
         spec = Spec(prepared.document)
         spec.release_warnings(notes)
+        timed = dict.fromkeys(
+            ("final_time", "stop_when_steady", "output"), "the data set the times"
+        )
+        warn_of_unused_overrides(spec, timed, document)
         if output:
             inputs = [Path(document.name), *input_files(spec), *filter(None, [prepared.data_file])]
             output.start_afresh(inputs, [file.name for file in prepared.start_files])

@@ -13,6 +13,8 @@ from aggsim.config.document import Document
 from aggsim.config.loading import Source, load_document, with_changes, with_settings
 from aggsim.config.parameters import resolve_parameters
 from aggsim.config.schema import Experiment
+from aggsim.config.stored import SCHEME_KEYS
+from aggsim.config.unused import warn_of_unused_overrides
 from aggsim.config.values import to_number
 from aggsim.errors import AggsimWarning, InputError
 from aggsim.studies.stability.dispersion import Dispersion, dispersion_relation
@@ -20,6 +22,11 @@ from aggsim.studies.stability.linearisation import LinearisedModel
 
 # A report lists so many of the fastest modes, and so many of the longest.
 MAX_LISTED_MODES = 200
+# The keys that only a run reads.
+_KEYS_OF_RUNS = (
+    *("final_time", "stop_when_steady", "tolerance", "output", "measures", "agents", "scheme"),
+    *SCHEME_KEYS,
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,9 @@ def read_model(
     document = with_changes(with_settings(load_document(source), settings), changes or {})
     if document.tree.get("final_time") is None:
         document = document.changed({"final_time": 1, "output": None})
-    return Spec(document)
+    spec = Spec(document)
+    warn_of_unused_overrides(spec, dict.fromkeys(_KEYS_OF_RUNS, "no run is made"))
+    return spec
 
 
 def analyse(spec: Spec, allow_oscillation: bool = False, sign_only: bool = False) -> Stability:

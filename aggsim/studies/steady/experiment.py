@@ -8,11 +8,12 @@ from typing import Any
 import h5py
 
 from aggsim.config.checked import Spec
-from aggsim.config.document import Document
+from aggsim.config.document import SCHEDULES, Document, dotted
 from aggsim.config.loading import Source, load_document, with_changes, with_settings
 from aggsim.config.numbers import find_number
 from aggsim.config.sections import GIVEN
 from aggsim.config.stored import SCHEME_KEYS
+from aggsim.config.unused import warn_of_unused_overrides
 from aggsim.errors import InputError
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
@@ -57,16 +58,33 @@ def read_experiment(
     if document.tree.get("agents") not in (None, "off"):
         cause = "individuals never come to rest; leave this key out for the density's steady state"
         raise document.error(("agents",), cause)
-    final_time = document.tree.get("final_time") or 1
+    typed, final_time = document, document.tree.get("final_time") or 1
     document = document.changed(_SCHEME_RESET | {"final_time": final_time, "output.snapshots": 2})
-    if first := stored if start is None else _opened(start):
-        document = _starting_from(document, first)
-    spec = Spec(document)
+    spec, first = Spec(document), stored if start is None else _opened(start)
+    warn_of_unused_overrides(spec, _ignored_keys(spec, typed, first is not None), typed)
+    if first:
+        spec = Spec(_starting_from(document, first))
     for term in spec.terms:
         if term.depends_on_time:
             cause = "it depends on t, and only a model that does not can have a steady state"
             raise spec.error((term.name,), cause)
     return spec
+
+
+def _ignored_keys(spec: Spec, typed: Document, has_start: bool) -> dict[str, str]:
+    """Return the keys that the search for a steady state passes over, each with the cause."""
+    of_scheme = [*SCHEME_KEYS, *["scheme"] * (typed.tree.get("scheme") != "auto")]
+    of_time = ["final_time", "stop_when_steady", *(f"output.{name}" for name in SCHEDULES)]
+    ignored = dict.fromkeys(of_scheme, "a steady state is always that of `scheme: auto`")
+    ignored |= dict.fromkeys(of_time, "a steady state has no time")
+    read = {one.key("mass") for one in spec.species if one.keeps_mass}
+    read |= {
+        one.key("initial") for one in spec.species if one.keeps_mass and one.keys.mass == GIVEN
+    }
+    for key in {one.key(name) for one in spec.species for name in ("initial", "mass", "noise")}:
+        if has_start and key not in read:
+            ignored[dotted(key)] = "the search starts from a result"
+    return ignored
 
 
 def require_variable(source: Source | Result, spec: Spec, name: str) -> None:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.loading import with_settings
+from aggsim.config.unused import unused_overrides
+from aggsim.names import Key
 from aggsim.problem.assembly import input_files
 from aggsim.studies.sweep.values import Variations
 
@@ -36,6 +38,7 @@ def plan_sweep(
     With `carry`, each run along the last key starts from the final state of the one before.
     """
     runs, names = list[PlannedRun](), set[str]()
+    unused: list[dict[Key, str]] = []
     chain_length = len(list(variations.values())[-1]) if carry else 1
     for index, combination in enumerate(itertools.product(*variations.values())):
         values = dict(zip(variations, combination, strict=True))
@@ -45,12 +48,17 @@ def plan_sweep(
         lineage = f"_after_{_digest([previous.name])}" if previous else ""
         path = folder.absolute() / f"{_file_name(settings, lineage, names)}.h5"
         named = dataclasses.replace(document, name=f"{document.name} with {', '.join(settings)}")
-        varied = with_settings(named, settings, "--vary").changed({"output.file": path})
-        spec = Spec(varied)
+        typed = with_settings(named, settings, "--vary")
+        spec = Spec(varied := typed.changed({"output.file": path}))
+        # A key that is idle in some runs may be there for the others.
+        unused.append(unused_overrides(spec, {"output.file": "a sweep names its files"}, typed))
         for name in spec.measures.keys() & variations.keys():
             cause = "summary.csv uses this name for the varied key; choose another"
             raise spec.error(("measures", name), cause)
         runs.append(PlannedRun(values, path, varied, input_files(spec), [*spec.measures], previous))
+    for key, cause in unused[-1].items():
+        if all(key in others for others in unused):
+            spec.warn("unused-key", key, cause)
     return runs
 
 

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggsim.config.checked import Spec
 from aggsim.config.document import Document
+from aggsim.config.numbers import find_number
 from aggsim.errors import AggsimError, InputError, capturing_warnings
 from aggsim.storage import layout
 from aggsim.storage.reader import open_result
@@ -64,6 +66,7 @@ def _threshold(document: Document, key: str, values: list[float]) -> float | Non
 
     try:
         with capturing_warnings(lambda _: None):  # the runs give the same warnings
+            find_number(Spec(document), key)  # which refuses the cells and the like at once
             return critical(document, key, min(values), max(values))
     except AggsimError:
         return None

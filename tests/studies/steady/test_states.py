@@ -232,7 +232,9 @@ def test_the_file_is_a_result_that_starts_a_run_and_another_search():
     assert "stable" in cli("steady", path, "-o", "again.h5").stdout
     assert aggsim.distance("again.h5", path) < 1e-9
     changes = {"initial": "exp(-x^2)", "grid.cells": 48, "parameters.D": 0.4}
-    assert aggsim.steady("phase_transition", overrides=changes, start=run)["measures"]["mean"] > 0.4
+    with pytest.warns(aggsim.AggsimWarning, match="initial: it has no effect"):
+        found = aggsim.steady("phase_transition", overrides=changes, start=run)
+    assert found["measures"]["mean"] > 0.4
     assert "--from" in cli("steady", path, "--set", "parameters.D=1", status=2).stderr
 
 
