@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 WARNINGS = (
     *("large-error", "no-convergence", "no-estimate", "tolerance"),
     *("energy-rise", "wall", "steady-at-once", "unresolved", "clipped", "cut-kernel"),
-    *("incomplete", "infinite", "unused-key"),
+    *("incomplete", "stability-unknown", "infinite", "unused-key"),
     *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
     *("undetermined", "at-bound", "grid-error", "misfit"),

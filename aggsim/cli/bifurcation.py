@@ -60,7 +60,11 @@ def _describe(report: dict[str, Any]) -> list[tuple[str, str]]:
     for index, branch in enumerate(report["branches"]):
         points = branch["points"]
         kinds = {point["stable"] for point in points if not point["event"]}
-        stability = "partly stable" if len(kinds) > 1 else "stable" if True in kinds else "unstable"
+        stability = (
+            "unstable" if True not in kinds else "partly stable" if kinds - {True} else "stable"
+        )
+        if None in kinds:
+            stability = "stability not known" + " in part" * (len(kinds) > 1)
         lines.append(
             (f"branch {index}", f"{stability}, {_describe_path(key, points)}; {branch['end']}")
         )

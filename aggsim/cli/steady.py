@@ -12,6 +12,12 @@ from aggsim.cli.terminal import print_fields, print_json, shows_progress
 
 # The summary prints this many eigenvalues; --json has all that were found.
 _MAX_EIGENVALUES_SHOWN = 6
+# The summary's entry `stable` in words.
+_VERDICTS = {
+    True: "stable",
+    False: "unstable: a run that is disturbed leaves it",
+    None: "its stability is not known",
+}
 
 
 @click.command("steady")
@@ -57,10 +63,8 @@ def _describe(summary: dict[str, Any]) -> dict[str, str]:
     eigenvalues = summary["eigenvalues"]
     fields = {
         "grid": f"{' × '.join(map(str, summary['cells']))} cells",
-        "state": "stable" if summary["stable"] else "unstable: a run that is disturbed leaves it",
+        "state": _VERDICTS[summary["stable"]],
     }
-    if summary["stable"] and -eigenvalues[0]["growth"] <= (eigenvalues[0]["error"] or 0):
-        fields["state"] = "neutral: within the error, a disturbance neither grows nor fades"
     for number, one in enumerate(eigenvalues[:_MAX_EIGENVALUES_SHOWN], 1):
         oscillation = f", frequency {one['frequency']:.6g}" if one["frequency"] else ""
         fields[f"eigenvalue {number}"] = (

@@ -21,7 +21,12 @@ from aggsim.plotting.scale import may_be_negative
 from aggsim.plotting.studies.lettering import label_clear_of_lines
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
-from aggsim.studies.steady.branches.folder import branch_file, holds_diagram, read_report
+from aggsim.studies.steady.branches.folder import (
+    STABILITY_LABELS,
+    branch_file,
+    holds_diagram,
+    read_report,
+)
 from aggsim.studies.steady.branches.measuring import standard_measures
 from aggsim.studies.sweep.record import read_folder
 from aggsim.studies.sweep.values import as_numbers
@@ -42,10 +47,11 @@ _EVENT_STYLES: dict[str, dict[str, Any]] = {
     "branch": {"marker": "s", "mfc": "white", "label": "branch point"},
     "hopf": {"marker": "D", "mfc": "#f0e442", "label": "Hopf point"},
 }
-# The line of a branch, by whether it is stable.
-_LINE_STYLES: dict[bool, dict[str, Any]] = {
+# The line of a branch, by whether it is stable, or None where that is not known.
+_LINE_STYLES: dict[bool | None, dict[str, Any]] = {
     True: {"linestyle": "-", "linewidth": 2.0},
     False: {"linestyle": "--", "linewidth": 1.1},
+    None: {"linestyle": ":", "linewidth": 1.5},
 }
 # The marker of the final state of a sweep's run.
 _SWEEP_STYLE: dict[str, Any] = {"ls": "", "marker": "x", "color": "black", "ms": 5, "zorder": 4}
@@ -98,21 +104,21 @@ def draw_diagram(folders: Sequence[Path], species: str | None = None, log: bool 
         places = halves[1].subgridspec(max(2, -(-len(states) // columns)), columns)
         for number, (letter, state) in enumerate(zip("ABCDEF", states, strict=False)):
             _draw_state(axes := figure.add_subplot(places[number]), state, species)
-            kind = "stable" if state.point["stable"] else "unstable"
+            kind = STABILITY_LABELS[state.point["stable"]]
             value = f"{short_key} = {state.point['value']:.4g}"
             axes.set_title(f"{letter}: {value}, {kind}", fontsize=8, color=state.color)
     return figure
 
 
-def _stability_segments(points: list[dict[str, Any]]) -> list[tuple[range, bool]]:
+def _stability_segments(points: list[dict[str, Any]]) -> list[tuple[range, bool | None]]:
     """Return the indices of each part of a branch that is stable, or unstable, and which it is.
 
     An event lies on the border, so the point next to it decides.
     """
-    links = [
-        all(one["stable"] for one in [p for p in pair if not p["event"]] or pair)
-        for pair in itertools.pairwise(points)
-    ]
+    links = []
+    for pair in itertools.pairwise(points):
+        verdicts = [one["stable"] for one in [p for p in pair if not p["event"]] or pair]
+        links.append(None if None in verdicts else all(verdicts))
     found, start = [], 0
     for is_stable, group in itertools.groupby(links):
         end = start + len(list(group))
@@ -130,7 +136,7 @@ def _draw_branches(axes: Axes, report: Report, name: str) -> None:
         for count, rows in enumerate([[point["measures"] for point in points], *images]):
             heights = np.array([row.get(name) for row in rows], float)
             for part, is_stable in _stability_segments(points):
-                zorder, alpha = 2 + is_stable / 2 - count / 100, 0.45 if count else 1
+                zorder, alpha = 2 + bool(is_stable) / 2 - count / 100, 0.45 if count else 1
                 style = _LINE_STYLES[is_stable]
                 axes.plot(values[part], heights[part], c=color, alpha=alpha, zorder=zorder, **style)
     for event in report["events"]:
@@ -151,9 +157,11 @@ def _set_y_scale(axes: Axes, log: bool) -> None:
 
 def _add_legend(figure: Figure, report: Report, has_sweep: bool) -> None:
     """Explain the lines and the marks that occur, below the figure."""
+    verdicts = {point["stable"] for branch in report["branches"] for point in branch["points"]}
     handles = [
         Line2D([], [], color="0.2", label=label, **_LINE_STYLES[is_stable])
-        for is_stable, label in ((True, "stable"), (False, "unstable"))
+        for is_stable, label in STABILITY_LABELS.items()
+        if is_stable in {True, False, *verdicts}
     ]
     if any(branch["images"] for branch in report["branches"]):
         handles.append(Line2D([], [], color="0.2", alpha=0.45, linewidth=2, label="mirror image"))

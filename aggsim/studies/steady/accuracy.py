@@ -19,8 +19,9 @@ from aggsim.studies.accuracy.richardson import two_mesh_error
 from aggsim.studies.accuracy.solution_error import ErrorEstimate, FinalState, estimate_error
 from aggsim.studies.newton import NewtonFailure
 from aggsim.studies.steady import rejection, search
+from aggsim.studies.steady.davidson import EIGENVECTOR_RTOL
 from aggsim.studies.steady.deflation import DeflatedJacobian
-from aggsim.studies.steady.eigenvalues import EIGENVECTOR_RTOL
+from aggsim.studies.steady.eigenvalues import leading_eigenpairs
 from aggsim.studies.steady.equation import SteadyEquation
 from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, rms
 from aggsim.studies.steady.roots import find_root
@@ -32,6 +33,8 @@ MIN_UNKNOWNS_FOR_MESH_SEQUENCING = 6000
 MAX_FINER_UNKNOWNS = 70_000
 # A larger relative error of the leading eigenvalue than this is worth a finer mesh.
 MAX_CONCLUSIVE_EIGENVALUE_ERROR = 0.01
+# An eigenvalue on another mesh is plainly the same one if it differs by less than this fraction.
+SAME_EIGENVALUE_RTOL = 0.01
 # A state on another mesh is the same one if it differs by less than this fraction of its scale.
 SAME_STATE_RTOL = 0.2
 
@@ -39,6 +42,7 @@ UNRESOLVED_INSTABILITY = (
     "the uniform state is stable on this grid, but `aggsim stability` finds modes that grow on it; "
     "use more cells"
 )
+UNDECIDED_SEARCH = "the search for growing modes does not converge, so stability is not known"
 
 
 class SteadyStateErrors(NamedTuple):
@@ -73,8 +77,8 @@ def find_by_mesh_sequencing(equation: SteadyEquation) -> list[SteadyState]:
         root, is_nearest = find_root(coarsest, coarsest.initial, max_increases=0)
         changes = rms(root.mesh, root.rho - coarsest.initial) / coarsest.initial_scales
         if is_nearest or changes.max() < search.SIGNIFICANT_CHANGE:
-            first = search.accept_root(root)
-            second = search.find_on_other_mesh(first, _on_mesh(equation, half))
+            first = search.accept_root(root, nearest_only=True)
+            second = search.find_on_other_mesh(first, _on_mesh(equation, half), nearest_only=True)
             own = search.find_on_other_mesh(second, equation)
             if _is_same_state(own.jacobian, root) and _is_same_state(own.jacobian, second.jacobian):
                 return [first, second, own]
@@ -105,15 +109,19 @@ def estimate_errors(state: SteadyState, known: Sequence[SteadyState] = ()) -> St
                 # The eigenvalues are compared on the finest of the other meshes alone.
                 if all(other.size <= mesh.size for other in accepted):
                     modes = own.mesh.transfer(state.eigenpairs.modes, mesh, smoothly=True)
-                    accepted[mesh] = search.accept_root(root, modes)
+                    accepted[mesh] = search.accept_root(root, modes, nearest_only=True)
                 return _as_final_state(root)
         return None
 
+    compared: dict[tuple[Mesh, ...], SteadyStateErrors] = {}
+
     def errors_from(others: list[FinalState]) -> SteadyStateErrors:
-        errors, estimate = _eigenvalue_errors(state, accepted[others[0].mesh]), None
-        if len(others) == 2:
-            estimate = estimate_error(final, others, own.rho, [False] * len(own.rho))
-        return errors._replace(estimate=estimate)
+        if (meshes := tuple(other.mesh for other in others)) not in compared:
+            errors, estimate = _eigenvalue_errors(state, accepted[meshes[0]]), None
+            if len(others) == 2:
+                estimate = estimate_error(final, others, own.rho, [False] * len(own.rho))
+            compared[meshes] = errors._replace(estimate=estimate)
+        return compared[meshes]
 
     def is_conclusive(others: list[FinalState]) -> bool:
         estimate, _, relative_error, agrees = errors_from(others)
@@ -139,14 +147,18 @@ def _as_final_state(root: DeflatedJacobian) -> FinalState:
 
 def _eigenvalue_errors(state: SteadyState, second: SteadyState) -> SteadyStateErrors:
     """Return the errors of the reported eigenvalues, from those on a second mesh."""
-    (own, eigenpairs), values, others = state, state.reported_eigenvalues, second.eigenpairs.values
+    (own, eigenpairs), values, there = state, state.reported_eigenvalues, second.eigenpairs
     # Eigenvalues with nearly the same growth may swap places, so each takes the nearest.
-    changes = np.abs(values[:, None] - others).min(axis=1)
-    changes[0] = max(changes[0], abs((values[0] - others[0]).real))
+    changes = np.abs(values[:, None] - there.values).min(axis=1)
+    if not there.is_complete and (changes > SAME_EIGENVALUE_RTOL * np.abs(values)).any():
+        # Only those near 0 have been sought there, and one that is missing may be far from it.
+        there = leading_eigenpairs(second.jacobian, search.MIN_REPORTED_EIGENVALUES, there.modes)
+        changes = np.abs(values[:, None] - there.values).min(axis=1)
+    changes[0] = max(changes[0], abs((values[0] - there.values[0]).real))
     errors = abs(two_mesh_error(changes, own.mesh, second.jacobian.mesh, own.equation.plan.order))
     errors += eigenpairs.noise + (0 if own.is_dense else 3 * EIGENVECTOR_RTOL * np.abs(values))
     scale = np.abs(values).mean() + eigenpairs.noise / MAX_CONCLUSIVE_EIGENVALUE_ERROR
-    agrees = bool(eigenpairs.growing) == bool(second.eigenpairs.growing)
+    agrees = bool(eigenpairs.growing) == bool(there.growing)
     return SteadyStateErrors(None, errors.tolist(), float(errors[0] / scale), agrees)
 
 

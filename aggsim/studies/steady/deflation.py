@@ -170,9 +170,11 @@ class DeflatedJacobian:
 
     @functools.cached_property
     def matrix(self) -> Array:
-        """The matrix A, which exists only if `is_dense`."""
-        modes = self.neutral_modes
-        return np.asarray(self._matrix - modes.T @ (modes @ self._matrix + self.sigma * modes))
+        """The matrix A, with σ beyond every rate. It is expensive unless `is_dense`."""
+        modes, size = self.neutral_modes, self.rho.size
+        matrix = self._matrix if self.is_dense else np.array([*map(self.times, np.eye(size))]).T
+        sigma = self.sigma if self.is_dense else 2 * np.abs(matrix).sum(axis=1).max()
+        return np.asarray(matrix - modes.T @ (modes @ matrix + sigma * modes))
 
     def approximate_resolvent(self, shift: float) -> Solve:
         """Return a function that multiplies by about (shift − J)⁻¹, exactly if `is_dense`."""

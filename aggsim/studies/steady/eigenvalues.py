@@ -1,49 +1,33 @@
-"""The leading eigenvalues of a steady state, apart from the zeros of its neutral modes.
+"""The rightmost eigenvalues of a steady state, apart from the zeros of its neutral modes.
 
-A small matrix gets a dense solve. Otherwise Davidson's method grows a subspace by preconditioned
-residuals. Unlike the Arnoldi iteration in SciPy it needs no exact solves, finds the repeated
-eigenvalues that symmetry makes, and can start from the modes of a nearby state. A fast drift in
-an empty region misleads it, and then the Arnoldi iteration takes over.
+A small matrix gets a dense solve. Otherwise `davidson` finds the eigenvalues near 0, and `cayley`
+searches the rest of the right half-plane.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from aggsim.arrays import Array, Mask, by_species, oscillation
-from aggsim.engine.generic_states import smooth_perturbations
-from aggsim.studies.newton import NewtonFailure
+from aggsim.arrays import Array
+from aggsim.studies.steady import davidson
+from aggsim.studies.steady.cayley import find_missed_modes
+from aggsim.studies.steady.davidson import EIGENVALUE_NOISE, EIGENVECTOR_RTOL, MIN_DECAYING_MODES
 from aggsim.studies.steady.deflation import DeflatedJacobian
-
-ComplexArray = NDArray[np.complex128]
+from aggsim.studies.steady.modes import (
+    ComplexArray,
+    physical_modes,
+    real_basis,
+    sorted_eig,
+    unresolved_tails,
+)
 
 # A dense solve finds all eigenvalues for up to so many unknowns.
 MAX_DENSE_EIG_UNKNOWNS = 600
 # That limit is lower given the modes of a nearby state, as Davidson's method is then quick.
 MAX_DENSE_EIG_UNKNOWNS_WITH_GUESSES = 160
-# Finite differences leave this fraction of the fastest rate as noise in every eigenvalue.
-EIGENVALUE_NOISE = 1e-10
-# Davidson's method ends once no correction would change a mode by more than this fraction.
-EIGENVECTOR_RTOL = 3e-5
-# The tolerance is tighter for an eigenvalue near 0, whose sign matters.
-EIGENVECTOR_RTOL_NEAR_ZERO = 1e-6
-# It is tighter still with a dense matrix, where iterations cost little.
-EIGENVECTOR_RTOL_DENSE = 1e-8
-# Eigenvalues are sought until so many of them decay.
-MIN_DECAYING_MODES = 2
-# An iterative method seeks at most so many eigenvalues.
-MAX_ITERATED_MODES = 48
-# Davidson's method gives up after so many iterations.
-MAX_DAVIDSON_ITERATIONS = 120
-# Where the state has empty regions, it succeeds within so many iterations or never.
-MAX_DAVIDSON_ITERATIONS_IN_VACUUM = 20
-# A cell counts as empty where the density is below this fraction of its scale.
-EMPTY_CELL_FRACTION = 1e-2
-# A spurious mode has an oscillation indicator above this.
-SPURIOUS_MODE_OSCILLATION = 0.05
+# It is higher where the iterative methods cannot decide stability; the solve then takes seconds.
+MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT = 1600
 # Noise can split a repeated eigenvalue into a pair, whose frequency is below so many times it.
 MAX_NOISE_SPLITTING = 30
 
@@ -55,182 +39,84 @@ class Eigenpairs(NamedTuple):
     modes: Array  # densities by [mode, species, cell…]
     noise: float  # a growth rate below this cannot be distinguished from 0
     translations: int = 0  # the number of zeros that are left out for translation modes
+    is_complete: bool = True  # whether it was shown that no other eigenvalue grows
 
     @property
     def growing(self) -> int:
-        """The number of eigenvalues that grow. The state counts as stable if it is 0."""
+        """The number of eigenvalues that grow."""
         return int((self.values.real > self.noise).sum())
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether no eigenvalue grows on this mesh, or None if that is not known."""
+        return False if self.growing else self.is_complete or None
 
 
 def leading_eigenpairs(
-    jacobian: DeflatedJacobian, count: int, guesses: Sequence[Array] | Array = ()
+    jacobian: DeflatedJacobian,
+    count: int,
+    guesses: Sequence[Array] | Array = (),
+    nearest_only: bool = False,
 ) -> Eigenpairs:
-    """Return at least `count` eigenvalues, and all that grow. `guesses` are modes to start from."""
+    """Return at least `count` eigenvalues, and all that grow. `guesses` are modes to start from.
+
+    With `nearest_only`, a large problem is spared the search for modes far from 0.
+    """
     limit = MAX_DENSE_EIG_UNKNOWNS_WITH_GUESSES if len(guesses) else MAX_DENSE_EIG_UNKNOWNS
     if jacobian.is_dense and jacobian.rho.size <= limit:
-        values, vectors = _sorted_eig(jacobian.matrix)
-        noise = EIGENVALUE_NOISE * jacobian.max_rate
-        wanted = max(count, int((values.real > noise).sum()) + MIN_DECAYING_MODES)
-        # The last ones are those that deflation has moved from 0 to −σ.
-        candidates = vectors[: len(values) - len(jacobian.neutral_modes)]
-        kept = _physical_modes(jacobian, candidates, wanted + 2 * MIN_DECAYING_MODES)
-        values, vectors = values[kept], vectors[kept]
-    else:
-        values, vectors, noise = _davidson(jacobian, count, guesses) or _arnoldi(jacobian, count)
-    modes = np.array([jacobian.to_densities(vector) for vector in _real_basis(values, vectors)])
+        return _full_spectrum(jacobian, count)
+    nearest = davidson.nearest_eigenpairs(jacobian, count, guesses)
+    if nearest_only:
+        return _as_eigenpairs(jacobian, *nearest, is_complete=False)
+    found = _with_missed_modes(jacobian, *nearest)
+    if found.stable is None and jacobian.rho.size <= MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT:
+        return _full_spectrum(jacobian, count)
+    return found
+
+
+def _full_spectrum(jacobian: DeflatedJacobian, count: int) -> Eigenpairs:
+    """Return the leading ones of all the eigenvalues, from a dense solve."""
+    values, vectors = sorted_eig(jacobian.matrix)
+    noise = EIGENVALUE_NOISE * jacobian.max_rate
+    wanted = max(count, int((values.real > noise).sum()) + MIN_DECAYING_MODES)
+    # The last ones are those that deflation has moved from 0 far to the left.
+    candidates = vectors[: len(values) - len(jacobian.neutral_modes)]
+    kept = physical_modes(jacobian, candidates, wanted + 2 * MIN_DECAYING_MODES)
+    return _as_eigenpairs(jacobian, values[kept], vectors[kept], noise, is_complete=True)
+
+
+def _as_eigenpairs(
+    jacobian: DeflatedJacobian,
+    values: ComplexArray,
+    vectors: ComplexArray,
+    noise: float,
+    is_complete: bool,
+) -> Eigenpairs:
+    """Return eigenvalues and their eigenvectors, which are flat rows, in the reported form."""
+    modes = np.array([jacobian.to_densities(vector) for vector in real_basis(values, vectors)])
     errors = noise + EIGENVECTOR_RTOL * np.abs(values) / 3
     values = np.where(np.abs(values.imag) <= MAX_NOISE_SPLITTING * errors, values.real, values)
-    return Eigenpairs(values, modes, noise, len(jacobian.translation_modes))
+    return Eigenpairs(values, modes, noise, len(jacobian.translation_modes), is_complete)
 
 
-def _sorted_eig(matrix: Array) -> tuple[ComplexArray, ComplexArray]:
-    """Return the eigenvalues by falling real part, and the eigenvectors as rows."""
-    if not np.isfinite(matrix).all():
-        raise NewtonFailure("the rate has no derivative at the steady state")
-    values, vectors = np.linalg.eig(matrix)
-    order = np.lexsort((-values.imag, -values.real))
-    return values[order].astype(complex), vectors.T[order].astype(complex)
-
-
-def _real_basis(values: ComplexArray, vectors: ComplexArray) -> Array:
-    """Return real rows that span the eigenvectors; a conjugate pair gives two."""
-    return np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
-
-
-def _empty_cells(jacobian: DeflatedJacobian) -> Mask:
-    """Return where a density that is not 0 everywhere is as good as 0."""
-    is_empty = np.abs(jacobian.rho) < EMPTY_CELL_FRACTION * jacobian.scales
-    is_empty[~(jacobian.equation.species.is_density & by_species(jacobian.rho).any(axis=1))] = False
-    return is_empty
-
-
-def _physical_modes(
-    jacobian: DeflatedJacobian, vectors: ComplexArray, count: int, basis: Array | None = None
-) -> list[int]:
-    """Return the indices of the first `count` eigenvectors that are not spurious.
-
-    Where a fast drift leaves a wall, the fourth order has modes that grow. They alternate in sign
-    from cell to cell in a region without mass, so a run, which keeps ρ ≥ 0, has none. A species
-    that invades does so with one sign. The `vectors` may be coordinates in a `basis`.
-    """
-    is_empty = _empty_cells(jacobian)
-
-    def is_physical(index: int) -> bool:
-        if not is_empty.any():
-            return True
-        # LAPACK makes an eigenvector's largest entry real, so its real part is a large part of it.
-        mode = vectors[index].real if basis is None else vectors[index].real @ basis
-        mode = mode.reshape(is_empty.shape)
-        own = mode[by_species(np.abs(mode)).max(axis=1).argmax()]
-        return not (
-            (mode[is_empty] ** 2).sum() > 0.9 * (mode**2).sum()
-            and abs(own.sum()) < np.abs(own).sum() / 2
-            and oscillation(own) > SPURIOUS_MODE_OSCILLATION
-        )
-
-    return list(itertools.islice(filter(is_physical, range(len(vectors))), count))
-
-
-class _SearchSpace:
-    """Davidson's orthonormal basis of deflated vectors, and the deflated J times each."""
-
-    def __init__(self, jacobian: DeflatedJacobian) -> None:
-        self._jacobian = jacobian
-        self.basis, self.images = np.zeros((2, 0, jacobian.rho.size))
-
-    def extend(self, vectors: Array) -> int:
-        """Add what is new in some rows, and return the number of directions gained."""
-        jacobian, norms = self._jacobian, np.linalg.norm(vectors, axis=1)
-        vectors = vectors[norms > 0] / norms[norms > 0, None]
-        for _ in range(2):  # the second pass removes the round-off of the first
-            vectors = jacobian.deflate(vectors - (vectors @ self.basis.T) @ self.basis)
-            squares, combinations = np.linalg.eigh(vectors @ vectors.T)
-            is_new = squares > 1e-12
-            vectors = (combinations[:, is_new] / np.sqrt(squares[is_new])).T @ vectors
-        if len(vectors):
-            images = jacobian.deflate(np.array([jacobian.times(one) for one in vectors]))
-            self.basis = np.concatenate([self.basis, vectors])
-            self.images = np.concatenate([self.images, images])
-        return len(vectors)
-
-    def add_starting_vectors(self, count: int) -> None:
-        """Add generic perturbations, and the Fourier modes that would grow on a uniform state."""
-        jacobian, seed = self._jacobian, len(self.basis)
-        generic = smooth_perturbations(jacobian.mesh, len(jacobian.rho), count, seed)
-        starts = list(generic * (jacobian.rho + jacobian.scales))
-        if not jacobian.is_dense:
-            starts += jacobian.preconditioner.fastest_growing_modes(count + 2)
-        self.extend(np.array([jacobian.to_vector(one) for one in starts]))
-
-    def restart(self, combinations: Array) -> None:
-        """Keep only the span of some combinations of the basis."""
-        kept = np.linalg.qr(combinations.T)[0].T
-        self.basis, self.images = kept @ self.basis, kept @ self.images
-
-
-def _davidson(
-    jacobian: DeflatedJacobian, count: int, guesses: Sequence[Array] | Array
-) -> tuple[ComplexArray, ComplexArray, float] | None:
-    """Return the leading eigenvalues, their eigenvectors as rows and their noise, or None."""
-    space, base_noise = _SearchSpace(jacobian), EIGENVALUE_NOISE * jacobian.max_rate
-    if len(guesses):
-        space.extend(np.array([jacobian.to_vector(one) for one in guesses]))
-    space.add_starting_vectors(2 if len(guesses) else count)
-    rtol = EIGENVECTOR_RTOL_DENSE if jacobian.is_dense else EIGENVECTOR_RTOL_NEAR_ZERO
-    shift, wanted, inverse, has_vacuum = 0.0, count, None, _empty_cells(jacobian).any()
-    for _ in range(MAX_DAVIDSON_ITERATIONS_IN_VACUUM if has_vacuum else MAX_DAVIDSON_ITERATIONS):
-        values, ritz_vectors = _sorted_eig(space.basis @ space.images.T)
-        kept = _physical_modes(jacobian, ritz_vectors, 2 * wanted + 6, space.basis)
-        values, ritz_vectors = values[kept], ritz_vectors[kept]
-        noise = base_noise + 3 * rtol * shift
-        needed = min(int((values.real > noise).sum()) + MIN_DECAYING_MODES, MAX_ITERATED_MODES)
-        if wanted < needed:
-            # A repeated eigenvalue shows only as often as there have been starts for it.
-            space.add_starting_vectors(wanted := needed)
-            continue
-        found = min(len(values), wanted + int(values[:wanted][-1].imag > 0))  # pairs stay whole
-        # The best shift lies to the right of the wanted eigenvalues by about their spread.
-        spread = float(np.abs(values[: found + MIN_DECAYING_MODES] - values[0].real).max())
-        best = max(values[0].real, 0) + max(spread, abs(values[0]), 1e3 * base_noise)
-        if inverse is None or not best / 2 < shift < 4 * best:
-            shift, inverse = best, jacobian.approximate_resolvent(best)
-        leading, vectors = values[:found], ritz_vectors[:found]
-        residuals = _real_basis(leading, vectors) @ space.images
-        residuals -= _real_basis(leading, leading[:, None] * vectors) @ space.basis
-        corrections = jacobian.deflate(np.array([inverse(one) for one in residuals]))
-        slack = EIGENVECTOR_RTOL / EIGENVECTOR_RTOL_NEAR_ZERO * np.abs(leading) / shift
-        allowed = rtol * np.maximum(1, slack) + base_noise / shift
-        unconverged = corrections[np.linalg.norm(corrections, axis=1) > allowed]
-        if len(unconverged) and len(space.basis) > 5 * found + 10:
-            space.restart(_real_basis(values, ritz_vectors)[: 2 * found + 4])
-        elif not (len(unconverged) and space.extend(unconverged)):
-            return leading, vectors.real @ space.basis + 1j * (vectors.imag @ space.basis), noise
-    return None
-
-
-def _arnoldi(jacobian: DeflatedJacobian, count: int) -> tuple[ComplexArray, ComplexArray, float]:
-    """Return the leading eigenvalues, eigenvectors and noise, by shift-and-invert Arnoldi."""
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
-    rho, wanted = jacobian.rho, count + 2 * MIN_DECAYING_MODES
-    shift = 1e-3 * jacobian.max_rate if jacobian.is_dense else jacobian.preconditioner.slow_rate
-    resolvent = jacobian.resolvent(shift, EIGENVECTOR_RTOL_NEAR_ZERO)
-    operator = LinearOperator((rho.size, rho.size), resolvent, dtype=float)
-    generic = smooth_perturbations(jacobian.mesh, len(rho), 1)[0] * rho
-    start = jacobian.deflate(jacobian.to_vector(generic))
-    noise = EIGENVALUE_NOISE * jacobian.max_rate + EIGENVECTOR_RTOL * shift
-    while True:
-        try:
-            found, vectors = eigs(operator, wanted, v0=start, tol=EIGENVECTOR_RTOL / 10, maxiter=50)
-        except ArpackError:
-            raise NewtonFailure("the eigenvalues of the steady state could not be found") from None
-        values = shift - 1 / found
-        growing = int((values.real > noise).sum())
-        if growing + 2 * MIN_DECAYING_MODES <= wanted or wanted >= MAX_ITERATED_MODES:
-            break
-        wanted *= 2
-    order = np.lexsort((-values.imag, -values.real))
-    # Each vector is rotated so that its largest entry is real, as those from LAPACK are.
-    rows = np.array([one / one[np.abs(one).argmax()] for one in vectors.T[order]])
-    kept = _physical_modes(jacobian, rows, max(count + 1, growing + MIN_DECAYING_MODES))
-    return values[order][kept], rows[kept], noise
+def _with_missed_modes(
+    jacobian: DeflatedJacobian, values: ComplexArray, vectors: ComplexArray, noise: float
+) -> Eigenpairs:
+    """Return some eigenpairs near 0 together with any others that lie further right."""
+    if values[-1].real >= -noise:  # as there are more that grow, or are 0, than are ever sought
+        return _as_eigenpairs(jacobian, values, vectors, noise, is_complete=False)
+    known = np.concatenate([vectors.real, vectors.imag[values.imag != 0]])
+    rtol = davidson.tightest_rtol(jacobian)
+    support = ~unresolved_tails(jacobian).ravel()
+    missed, is_complete = find_missed_modes(jacobian, known, values.real, support, rtol)
+    if not len(missed):
+        return _as_eigenpairs(jacobian, values, vectors, noise, is_complete)
+    space = davidson.SearchSpace(jacobian)
+    space.extend(np.concatenate([known, missed]))
+    found, ritz_vectors = sorted_eig(space.basis @ space.images.T)
+    wanted = max(len(values), int((found.real > noise).sum()) + MIN_DECAYING_MODES)
+    kept = physical_modes(jacobian, ritz_vectors, wanted + 1, space.basis)
+    kept = kept[: wanted + int(found[kept][:wanted][-1].imag > 0)]  # pairs stay whole
+    noise = max(noise, 3 * rtol * float(np.abs(found[kept]).max()))
+    vectors = ritz_vectors[kept] @ space.basis
+    return _as_eigenpairs(jacobian, found[kept], vectors, noise, is_complete)

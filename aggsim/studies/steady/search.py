@@ -19,8 +19,9 @@ from aggsim.studies.accuracy.tolerance import Announce
 from aggsim.studies.newton import NO_CONVERGENCE, NewtonFailure
 from aggsim.studies.steady import rejection
 from aggsim.studies.steady.deflation import DeflatedJacobian
-from aggsim.studies.steady.eigenvalues import ComplexArray, Eigenpairs, leading_eigenpairs
+from aggsim.studies.steady.eigenvalues import Eigenpairs, leading_eigenpairs
 from aggsim.studies.steady.equation import SteadyEquation
+from aggsim.studies.steady.modes import ComplexArray
 from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, relative_norm
 from aggsim.studies.steady.roots import find_root
 
@@ -56,22 +57,26 @@ class SteadyState(NamedTuple):
         return values[: count + int(values[:count][-1].imag > 0)]
 
 
-def accept_root(jacobian: DeflatedJacobian, guesses: Sequence[Array] | Array = ()) -> SteadyState:
+def accept_root(
+    jacobian: DeflatedJacobian, guesses: Sequence[Array] | Array = (), nearest_only: bool = False
+) -> SteadyState:
     """Return a root with its eigenvalues, or raise NewtonFailure if it is to be rejected."""
     # The state is checked first, since the eigenvalues of a bad one are slow to find, if ever.
     if reason := rejection.reason_against_state(jacobian.equation, jacobian.rho):
         raise NewtonFailure(reason)
-    eigenpairs = leading_eigenpairs(jacobian, MIN_REPORTED_EIGENVALUES, guesses)
+    eigenpairs = leading_eigenpairs(jacobian, MIN_REPORTED_EIGENVALUES, guesses, nearest_only)
     if reason := rejection.reason_against_motion(jacobian, eigenpairs):
         raise NewtonFailure(reason)
     return SteadyState(jacobian, eigenpairs)
 
 
-def find_on_other_mesh(state: SteadyState, equation: SteadyEquation) -> SteadyState:
+def find_on_other_mesh(
+    state: SteadyState, equation: SteadyEquation, nearest_only: bool = False
+) -> SteadyState:
     """Return the same steady state on the mesh of another equation, or raise NewtonFailure."""
     transfer = functools.partial(state.jacobian.mesh.transfer, target=equation.mesh, smoothly=True)
     root, _ = find_root(equation, transfer(state.jacobian.rho))
-    return accept_root(root, transfer(state.eigenpairs.modes))
+    return accept_root(root, transfer(state.eigenpairs.modes), nearest_only)
 
 
 def search(equation: SteadyEquation, announce: Announce) -> SteadyState:

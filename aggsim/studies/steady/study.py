@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from aggsim.config.checked import Spec
 from aggsim.engine.state import State
 from aggsim.engine.threads import engine_settings
@@ -69,7 +71,7 @@ def find_steady_state(
     eigenvalues = [
         {"growth": z.real, "frequency": abs(z.imag), "error": error} for z, error in pairs
     ]
-    summary = facts(result) | {"file": path and str(path), "stable": not state.eigenpairs.growing}
+    summary = facts(result) | {"file": path and str(path), "stable": _is_stable(state, errors)}
     return summary | {"eigenvalues": eigenvalues}
 
 
@@ -117,12 +119,30 @@ def _solve_to_tolerance(spec: Spec, announce: Announce) -> _SolvedMesh:
     return latest
 
 
+def _is_stable(state: SteadyState, errors: accuracy.SteadyStateErrors) -> bool | None:
+    """Whether a state is stable, or None if the eigenvalues and their errors leave that open."""
+    growths = state.reported_eigenvalues.real
+    margins = np.array(errors.of_eigenvalues or [state.eigenpairs.noise])
+    if (growths > margins).any():
+        return False
+    return state.eigenpairs.stable if growths[0] < -margins[0] else None
+
+
 def _warn_of_stability(state: SteadyState, errors: accuracy.SteadyStateErrors) -> None:
     """Warn if a state's stability is uncertain, or if it has no error estimate."""
     equation, rho, key = state.jacobian.equation, state.jacobian.rho, ("grid", "cells")
     if errors.estimate is None:
         cause = "there is no error estimate, as the state is not found again on two other grids"
         equation.spec.warn("no-estimate", key, f"{cause}; use more cells")
+    if state.eigenpairs.stable is None:
+        cause = f"{accuracy.UNDECIDED_SEARCH}; a run from this state with some `noise` shows it"
+        equation.spec.warn("stability-unknown", key, cause)
+    elif _is_stable(state, errors) is None:
+        cause = (
+            "the largest growth rate is 0 within its error, so stability is not known; more cells "
+            "decide it, unless the state is neutral, as a pattern is that may rotate"
+        )
+        equation.spec.warn("stability-unknown", key, cause)
     if not errors.agrees_on_stability:
         cause = "another grid disagrees on whether the state is stable"
         equation.spec.warn("no-convergence", key, f"{cause}; use more cells")

@@ -52,7 +52,7 @@ SQUARE = {"domain": [[0, 3]] * 2, "cells": 20}
         long_case(competitors(drift=1), -0.2),
         long_case(patch(potential="-exp(-x^2)"), FIRST),
         long_case(patch(diffusion="1 + rho"), FIRST),
-        long_case(patch(math.pi / 2, boundary=LEAKY), 0),
+        long_case(patch(math.pi / 2, boundary=LEAKY, ignore="stability-unknown"), 0),
         long_case(patch(grid=SQUARE), 2 * FIRST - 1),
         long_case(patch(grid=SQUARE, reaction="rho*(1 - sqrt(rho))"), 2 * FIRST - 1),
     ],

@@ -10,7 +10,7 @@ from scipy import special
 
 import aggsim
 from aggsim.studies.accuracy.tolerance import FIRST_MESH_CELLS
-from aggsim.studies.steady import accuracy, eigenvalues, norms, study
+from aggsim.studies.steady import accuracy, davidson, norms, study
 from scripts.audit_steady import experiments, judge
 from scripts.diagrams import kuramoto_root
 from tests.depth import long, long_case
@@ -88,7 +88,7 @@ def test_repeated_eigenvalues_are_all_found(dimension, cells, expected):
 def test_arnoldi_agrees_with_davidson(monkeypatch):
     spec = well(2, 24, 1.6, confinement="r^2/2 + y^2/4")
     expected = growths(aggsim.steady(spec))[:5]
-    monkeypatch.setattr(eigenvalues, "_davidson", lambda *_: None)
+    monkeypatch.setattr(davidson, "_davidson", lambda *_: None)
     assert growths(aggsim.steady(spec))[:5] == pytest.approx(expected, rel=1e-3)
 
 

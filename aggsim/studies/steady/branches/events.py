@@ -142,13 +142,14 @@ class _BranchSegment:
         uncertainty = LOCATION_TOLERANCE + 2 * gap * abs(float(point.tangent[-1]))
         if index is None:
             return BifurcationEvent(BRANCH, point, None, 0, 0.0, uncertainty)
-        slope, (values, _, noise, _) = abs(high - low) / (end - start), point.eigenpairs
+        slope, (values, _, noise, *_) = abs(high - low) / (end - start), point.eigenpairs
         crossing = int((np.abs(values.real) <= noise + 10 * LOCATION_TOLERANCE * slope).sum()) or 1
         before, here, after = (one.tangent[-1] for one in (first, point, second))
         # A branch point just beside a fold lies in the same bracket, but not at the turn.
         is_turn = before * after < 0 and abs(here) < MAX_FOLD_COMPONENT * abs(before - after)
         real_kind = FOLD if is_turn and crossing == 1 else BRANCH
         kind = HOPF if values[: index + 1][-1].imag else real_kind
+        crossing = max(crossing, 2 * (kind == HOPF))
         return BifurcationEvent(kind, point, index, crossing, slope, uncertainty + noise / slope)
 
 

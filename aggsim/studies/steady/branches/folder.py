@@ -17,6 +17,11 @@ REPORT, PICTURE, CHECKPOINT = "diagram.json", "diagram.png", "checkpoint.npz"
 BRANCHES, EVENTS = "branches.csv", "events.csv"
 LAYOUT = FolderLayout(REPORT, rf"{PICTURE}|{CHECKPOINT}|{BRANCHES}|{EVENTS}|branch_[0-9]+\.h5")
 
+# A point's entry `stable` in words.
+STABILITY_LABELS = {True: "stable", False: "unstable", None: "stability not known"}
+# The same entry in the table of branches.
+_STABLE_COLUMN = {True: "yes", False: "no", None: "unknown"}
+
 _Measures = dict[str, float | None]
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
@@ -29,7 +34,7 @@ class _StoredModel(BaseModel):
 
 class _StoredPoint(_StoredModel):
     value: float
-    stable: bool
+    stable: bool | None
     event: str | None
     measures: _Measures
     domain: list[_Pair] = Field([[0, 1]], min_length=1)
@@ -91,7 +96,7 @@ def write_report(folder: StudyFolder, report: dict[str, Any]) -> None:
     names = report["measures"]
     points = [
         [
-            *(index, number, point["value"], "yes" if point["stable"] else "no"),
+            *(index, number, point["value"], _STABLE_COLUMN[point["stable"]]),
             *(point["growth"], point["frequency"], point["growing"], point["event"]),
             *(point["measures"][name] for name in names),
         ]

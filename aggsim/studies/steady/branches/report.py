@@ -7,7 +7,11 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.studies.formats import without_nan
-from aggsim.studies.steady.accuracy import UNRESOLVED_INSTABILITY, has_unresolved_instability
+from aggsim.studies.steady.accuracy import (
+    UNDECIDED_SEARCH,
+    UNRESOLVED_INSTABILITY,
+    has_unresolved_instability,
+)
 from aggsim.studies.steady.branches import diagram as ends
 from aggsim.studies.steady.branches.diagram import CheckedEvent, Diagram, MeasuredPoint
 from aggsim.studies.steady.branches.events import HOPF
@@ -32,7 +36,7 @@ def diagram_report(spec: Spec, family: EquationFamily, diagram: Diagram) -> dict
         eigenpairs, value = measured.point.eigenpairs, family.value(measured.point.fraction)
         found: dict[str, Any] = {
             "value": value,
-            "stable": not eigenpairs.growing,
+            "stable": eigenpairs.stable,
             "growth": float(eigenpairs.values[0].real),
             "frequency": float(abs(eigenpairs.values[0].imag)),
             "growing": eigenpairs.growing,
@@ -121,6 +125,12 @@ def diagram_warnings(
             yield "no-estimate", f"branch {index} is not found on a second grid; use more cells"
         elif error > VISIBLE_ERROR:
             yield "large-error", f"branch {index} may be off by {error:.0%}; use more cells"
+        if values := [one["value"] for one in branch["points"] if one["stable"] is None]:
+            where = f"on branch {index} between {key} = {min(values):.6g} and {max(values):.6g}"
+            yield (
+                "stability-unknown",
+                f"{where} {UNDECIDED_SEARCH}, and a Hopf point may be missing",
+            )
     for omission in diagram.omissions:
         yield "incomplete", omission
     if not diagram.is_finished:

@@ -19,7 +19,7 @@ from aggsim.studies.steady.branches.corrector import correct
 from aggsim.studies.steady.branches.events import BifurcationEvent
 from aggsim.studies.steady.branches.family import ContinuationPoint, EquationFamily
 from aggsim.studies.steady.branches.symmetry import SymmetryGroup
-from aggsim.studies.steady.eigenvalues import MIN_DECAYING_MODES
+from aggsim.studies.steady.davidson import MIN_DECAYING_MODES
 from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, rms
 
 # The distances from the branch point at which the first state of a new branch is sought, in turn.
