@@ -27,6 +27,7 @@ def steady(
     overrides: Overrides = None,
     start: PathName | Result | None = None,
     force: bool = False,
+    progress: bool = False,
 ) -> dict[str, Any]:
     """Find the steady state near the initial data, and return what `aggsim steady --json` prints.
 
@@ -34,7 +35,8 @@ def steady(
     for the initial data. Raises RunError if there is no steady state near.
     """
     checked = read_experiment(spec, *overrides_by_form(overrides), start=start)
-    return find_steady_state(checked, None if output is None else as_path(output), force)
+    with status_line(progress) as show:
+        return find_steady_state(checked, None if output is None else as_path(output), force, show)
 
 
 def bifurcation(
@@ -62,7 +64,8 @@ def bifurcation(
 
     if not (branches is None or (isinstance(branches, numbers.Integral) and branches > 0)):
         raise InputError(f"branches: a whole number of 1 or more is needed, not {branches!r}")
-    checked = read_experiment(spec, *overrides_by_form(overrides), start=start)
+    key = vary.partition("=")[0].strip() if isinstance(vary, str) else as_key_range(vary, "vary")[0]
+    checked = read_experiment(spec, *overrides_by_form(overrides), start=start, varied=key)
     asked = read_range(checked, vary) if isinstance(vary, str) else as_key_range(vary, "vary")
     require_variable(spec, checked, asked[0])
     folder = as_path(output)

@@ -84,5 +84,7 @@ def _describe(report: dict[str, Any]) -> list[tuple[str, str]]:
             error = event["measure_errors"].get(name)
             error = None if error is None else max(error, 1e-6 * largest)
             parts.append(f"{name} = {with_error(value, error)}")
+        if event["error"] is None:
+            parts.append("on this grid only")
         lines.append((_EVENT_LABELS[event["kind"]], ", ".join(parts)))
     return lines

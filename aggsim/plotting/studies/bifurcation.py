@@ -46,6 +46,7 @@ _EVENT_STYLES: dict[str, dict[str, Any]] = {
     "fold": {"marker": "o", "mfc": "black", "label": "fold"},
     "branch": {"marker": "s", "mfc": "white", "label": "branch point"},
     "hopf": {"marker": "D", "mfc": "#f0e442", "label": "Hopf point"},
+    "unconfirmed": {"marker": "$?$", "mfc": "black", "label": "on this grid only"},
 }
 # The line of a branch, by whether it is stable, or None where that is not known.
 _LINE_STYLES: dict[bool | None, dict[str, Any]] = {
@@ -127,6 +128,11 @@ def _stability_segments(points: list[dict[str, Any]]) -> list[tuple[range, bool 
     return found or [(range(1), points[0]["stable"])]
 
 
+def _kind_drawn(event: dict[str, Any]) -> str:
+    """Return an event's key among the styles. It has no error if no second grid confirms it."""
+    return "unconfirmed" if event["error"] is None else str(event["kind"])
+
+
 def _draw_branches(axes: Axes, report: Report, name: str) -> None:
     """Draw one measure along all branches and, paler, their mirror images; and mark the events."""
     for number, branch in enumerate(report["branches"]):
@@ -140,7 +146,7 @@ def _draw_branches(axes: Axes, report: Report, name: str) -> None:
                 style = _LINE_STYLES[is_stable]
                 axes.plot(values[part], heights[part], c=color, alpha=alpha, zorder=zorder, **style)
     for event in report["events"]:
-        mark = _EVENT_STYLES[event["kind"]]
+        mark = _EVENT_STYLES[_kind_drawn(event)]
         height = np.array(event["measures"][name], float)
         axes.plot(event["value"], height, linestyle="", mec="black", ms=6, zorder=5, **mark)
 
@@ -165,7 +171,7 @@ def _add_legend(figure: Figure, report: Report, has_sweep: bool) -> None:
     ]
     if any(branch["images"] for branch in report["branches"]):
         handles.append(Line2D([], [], color="0.2", alpha=0.45, linewidth=2, label="mirror image"))
-    kinds = {event["kind"] for event in report["events"]}
+    kinds = {_kind_drawn(event) for event in report["events"]}
     marks = (mark for kind, mark in _EVENT_STYLES.items() if kind in kinds)
     handles += [Line2D([], [], linestyle="", mec="black", ms=6, **mark) for mark in marks]
     handles += [Line2D([], [], label="end of a run", **_SWEEP_STYLE)] * has_sweep

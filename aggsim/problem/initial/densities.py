@@ -28,6 +28,8 @@ from aggsim.species import Species
 
 # The run warns if more than this fraction of a term's mass lies outside the domain.
 CUT_OFF_THRESHOLD = 0.01
+# The integral of initial data is known to this fraction of ∫|ρ|.
+MASS_RTOL = 1e-8
 
 
 def initial_densities(spec: Spec, mesh: Mesh) -> tuple[Array, tuple[float, ...]]:

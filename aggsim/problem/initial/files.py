@@ -142,6 +142,8 @@ def _from_result(path: Path, mesh: Mesh, species: Species, picks: Picks) -> Data
         raise InputError(f"{path} has no species {name}, only {', '.join(names or [TOTAL])}")
     index = -1 if picks.time is None else int(time_mask(result.t, picks.time).argmax())
     rho = result.snapshot(index, name if names else TOTAL)
+    if all(one.is_density for one in result.mixture if one.name == name or name == TOTAL):
+        rho = np.maximum(rho, 0)  # a steady state is stored with any undershoot of its scheme
     return _cell_averages(_checked(rho, species), result.mesh) if rho.any() else _empty(mesh)
 
 

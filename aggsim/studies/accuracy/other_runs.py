@@ -22,7 +22,9 @@ from aggsim.simulation import Progress, Simulation
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.checks import needs_finer_mesh
 from aggsim.studies.accuracy.refinement import solve_on_other_meshes
+from aggsim.studies.accuracy.richardson import width_ratio
 from aggsim.studies.accuracy.solution_error import ErrorEstimate, FinalState, estimate_error
+from aggsim.studies.accuracy.steadiness import is_steady
 
 # A run on a finer mesh is cheap if it takes at most so many unknowns times steps: a few seconds.
 MAX_FINER_RUN_WORK = 2e6
@@ -67,6 +69,7 @@ def estimate_run_error(
             rerun, axes = _rerun(spec, result, threads, progress), _varying_axes(initial, own.rho)
             others = solve_on_other_meshes(own.mesh, rerun, is_conclusive, is_cheap, axes)
         estimate = estimate_from(others)
+        _warn_of_blow_up_at_rest(spec, result, [own, *others], may_collapse)
         reported = map(result.history_row(-1).get, spec.measures)
         within_cells = Measures(spec, own.mesh, thorough=True).reconstruction_errors(
             own.rho, result.t[-1], own.order, own.particles
@@ -83,6 +86,26 @@ def estimate_run_error(
         message = f"there is no error estimate, as a run on another grid failed: {cause}"
         spec.warn("no-estimate", (), message)
         return None
+
+
+def _warn_of_blow_up_at_rest(
+    spec: Spec, result: Result, states: list[FinalState], may_collapse: list[bool]
+) -> None:
+    """Warn if a species that diffuses has come to rest in a peak that grows with the mesh.
+
+    A point mass is right in d1, but a steady state with diffusion would be taken for a density.
+    """
+    fine, coarse, _ = sorted(states, key=lambda state: -state.mesh.size)
+    # A point mass's peak grows at least like the ratio of the cells, and a density's not at all.
+    growth = math.sqrt(width_ratio(fine.mesh, coarse.mesh))
+    for one, collapses, *rho in zip(spec.species, may_collapse, fine.rho, coarse.rho, strict=True):
+        is_unbounded = collapses and one.has(Diffusion) and rho[0].max() > growth * rho[1].max()
+        if is_unbounded and is_steady(result):
+            cause = (
+                f"the peak of {one.name} grows with the number of cells, so only the grid holds it "
+                "steady: either the solution has blown up to a point mass, or it needs more cells"
+            )
+            spec.warn("unresolved", ("grid", "cells"), cause)
 
 
 def _can_reuse(earlier: list[FinalState], result: Result, own: FinalState) -> bool:

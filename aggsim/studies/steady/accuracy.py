@@ -38,6 +38,7 @@ SAME_EIGENVALUE_RTOL = 0.01
 # A state on another mesh is the same one if it differs by less than this fraction of its scale.
 SAME_STATE_RTOL = 0.2
 
+UNCONFIRMED = "a state that solves the equation on this grid is found on no other; use more cells"
 UNRESOLVED_INSTABILITY = (
     "the uniform state is stable on this grid, but `aggsim stability` finds modes that grow on it; "
     "use more cells"
@@ -46,7 +47,7 @@ UNDECIDED_SEARCH = "the search for growing modes does not converge, so stability
 
 
 class SteadyStateErrors(NamedTuple):
-    """The errors of a steady state that other meshes show. Without such meshes none is known."""
+    """The errors of a steady state that other meshes show. The `estimate` needs two of them."""
 
     estimate: ErrorEstimate | None = None
     of_eigenvalues: Sequence[float] = ()  # of each that is reported
@@ -94,7 +95,7 @@ def _is_same_state(own: DeflatedJacobian, other: DeflatedJacobian) -> bool:
 def estimate_errors(state: SteadyState, known: Sequence[SteadyState] = ()) -> SteadyStateErrors:
     """Return the errors of a steady state, which may be `known` on some other meshes already.
 
-    Raises NewtonFailure if another mesh confirms that the state travels.
+    Raises NewtonFailure if no other mesh has the state, or if one gives a reason to reject it.
     """
     own, final = state.jacobian, _as_final_state(state.jacobian)
     accepted = {one.jacobian.mesh: one for one in known if one is not state}
@@ -128,12 +129,16 @@ def estimate_errors(state: SteadyState, known: Sequence[SteadyState] = ()) -> St
         is_stability_sure = agrees and relative_error <= MAX_CONCLUSIVE_EIGENVALUE_ERROR
         return is_stability_sure and estimate is not None and not needs_finer_mesh(estimate)
 
-    others = solve_on_other_meshes(
-        own.mesh, solve, is_conclusive, lambda mesh: len(own.rho) * mesh.size <= MAX_FINER_UNKNOWNS
-    )
-    if not others:
-        return SteadyStateErrors()
-    if reason := rejection.reason_against_motion(*state, accepted[others[0].mesh].jacobian):
+    def is_affordable(mesh: Mesh) -> bool:
+        # A state needs a second mesh, so a slightly finer one is the last resort at any size.
+        is_last_resort = not accepted and mesh.size < 2 * own.mesh.size
+        return is_last_resort or len(own.rho) * mesh.size <= MAX_FINER_UNKNOWNS
+
+    if not (others := solve_on_other_meshes(own.mesh, solve, is_conclusive, is_affordable)):
+        raise NewtonFailure(UNCONFIRMED)
+    second = accepted[others[0].mesh].jacobian
+    reason = rejection.reason_against_undershoot(own, second)
+    if reason := reason or rejection.reason_against_motion(*state, second):
         raise NewtonFailure(reason)
     return errors_from(others)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array, along
 from aggsim.engine.generic_states import generic_states, smooth_perturbations
+from aggsim.engine.schemes.ghost_cells import MIN_CELLS_FOR_ORDER_4
 from aggsim.engine.state import State
 from aggsim.engine.system import System
 from aggsim.engine.timestepping.stepper import Stepper
@@ -21,6 +22,8 @@ from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, max_norms, rms
 SAME_RATE_RTOL = 1e-9
 # A state is clear of a wall if it is uniform in so many cells beside it.
 WALL_MARGIN_CELLS = 3
+# A density that is negative by less than this fraction of its peak is 0 but for round-off.
+CLIPPING_ROUND_OFF = 1e-12
 
 
 class SteadyEquation:
@@ -33,6 +36,9 @@ class SteadyEquation:
         """Set up the system. A `reference` of the same family has absent species' scales."""
         self.model, self.plan, self.initial, self.spec = problem
         self.mesh, self.species, self._reference = self.model.mesh, self.model.species, reference
+        if self.plan.order == 4 and min(self.mesh.shape) < MIN_CELLS_FOR_ORDER_4:
+            self.plan = dataclasses.replace(self.plan, order=2, spectral=False)  # as a run does
+            self.spec = self.spec.with_defaults({}, order=2)
         plan = dataclasses.replace(self.plan, spectral=False)
         # Without a reaction or a side no species comes or goes. Between walls, order 2 would be
         # another scheme for signed species than the one that a run takes.
@@ -175,5 +181,13 @@ class SteadyEquation:
         return Stepper(self.model, self.plan, clipped, 0.0, self.system.fft, 1, memory)
 
     def measured(self, rho: Array) -> State:
-        """Return a state with the diagnostics and the measures that a result holds of it."""
-        return Measures(self.spec, self.mesh).added_to(self.stepper(rho).state)
+        """Return a state with the diagnostics and the measures that a result holds of it.
+
+        The densities are the root itself, since clipping an undershoot would leave a residual. The
+        energy and the measures may need ρ ≥ 0, and so are those of the clipped state.
+        """
+        state = Measures(self.spec, self.mesh).added_to(self.stepper(rho).state)
+        clipped = state.densities()
+        is_round_off = np.abs(clipped - rho) <= CLIPPING_ROUND_OFF * max_norms(rho)
+        whole = tuple(slice(0, cells) for cells in self.mesh.shape)
+        return state._replace(box=whole, cells=np.where(is_round_off, clipped, rho))

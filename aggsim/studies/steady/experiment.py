@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.document import SCHEDULES, Document, dotted
@@ -15,6 +16,7 @@ from aggsim.config.sections import GIVEN
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.config.unused import warn_of_unused_overrides
 from aggsim.errors import InputError
+from aggsim.problem.initial.densities import MASS_RTOL, initial_densities, initial_terms
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 
@@ -39,10 +41,12 @@ def read_experiment(
     settings: Iterable[str] = (),
     changes: Mapping[str, Any] | None = None,
     start: str | os.PathLike[str] | Result | None = None,
+    varied: str | None = None,
 ) -> Spec:
     """Return the checked experiment, with the last snapshot of any `start` as its initial data.
 
     A result as the `source` gives both the experiment and the start. No final time is needed.
+    `varied` names the number that a diagram will vary.
     """
     stored = None
     if isinstance(source, Result) or _is_result(source):
@@ -63,7 +67,11 @@ def read_experiment(
     spec, first = Spec(document), stored if start is None else _opened(start)
     warn_of_unused_overrides(spec, _ignored_keys(spec, typed, first is not None), typed)
     if first:
-        spec = Spec(_starting_from(document, first))
+        # A result has its own masses already, and the files of its initial data may be gone.
+        is_own = start is None and _initial_data(typed) == _initial_data(original)
+        if varied and not is_own:
+            _require_fixed_masses(spec, varied)
+        spec = Spec(_starting_from(document, first, {} if is_own else _given_masses(spec)))
     for term in spec.terms:
         if term.depends_on_time:
             cause = "it depends on t, and only a model that does not can have a steady state"
@@ -102,10 +110,44 @@ def _opened(given: object) -> Result:
     return open_result(Path(given).expanduser())
 
 
-def _starting_from(document: Document, result: Result) -> Document:
+def _initial_data(document: Document) -> list[object]:
+    """Return the key `initial` of an experiment, and then that of each species."""
+    sections = [document.tree, *(document.tree.get("species") or {}).values()]
+    return [(section or {}).get("initial") for section in sections]
+
+
+def _given_masses(spec: Spec) -> dict[int, float]:
+    """Return the conserved masses that the initial data decide, by the index of the species.
+
+    Initial data that are 0 only hold the place of a result's, and decide nothing.
+    """
+    rows = [k for k, one in enumerate(spec.species) if one.keeps_mass and one.keys.mass == GIVEN]
+    quiet, masses = Spec(spec.document, []), {}
+    for row in rows:
+        terms = [term.density(spec.mesh) for term in initial_terms(quiet, row)]
+        if np.any(terms):
+            masses[row] = float(spec.mesh.integrate(np.sum(terms, axis=0)))
+    return masses
+
+
+def _require_fixed_masses(spec: Spec, varied: str) -> None:
+    """Raise InputError if a parameter changes a mass through the initial data alone."""
+    key, value = find_number(spec, varied)
+    if key[0] != "parameters" or value is None or not (masses := _given_masses(spec)):
+        return
+    nearby = spec.document.changed({dotted(key): value + 0.01 * (value or 1)})
+    others = _given_masses(Spec(nearby, []))
+    norms = initial_densities(Spec(spec.document, []), spec.mesh)[1]
+    for row, mass in masses.items():
+        if abs(others.get(row, 0.0) - mass) > MASS_RTOL * norms[row]:
+            cause = "it sets a mass through the initial data, which --from replaces"
+            raise spec.error(key, f"{cause}; leave out --from, or use the parameter in `mass`")
+
+
+def _starting_from(document: Document, result: Result, masses: Mapping[int, float]) -> Document:
     """Return an experiment whose initial data are a result's last snapshot.
 
-    A species that keeps its mass keeps the one that the experiment names.
+    A species that keeps its mass keeps the one that the experiment names, or that in `masses`.
     """
     spec = Spec(document, [])
     if list(spec.keys.species or ()) != result.species_names:
@@ -114,10 +156,19 @@ def _starting_from(document: Document, result: Result) -> Document:
     if result.path is None and result.mesh != spec.mesh:
         raise spec.error(("grid",), "a result in memory can only start a search on its own grid")
     changes: dict[str, Any] = {}
-    for one, rho in zip(spec.species, result.densities(-1), strict=True):
+    for row, (one, rho) in enumerate(zip(spec.species, result.densities(-1), strict=True)):
         prefix = f"species.{one.name}." if spec.keys.species else ""
+        mass, norm = map(float, result.mesh.integrate(np.array([rho, np.abs(rho)])))
+        rho = rho if one.is_signed else rho.clip(0)  # a steady state may have an undershoot
         data = {"file": result.path.absolute()} if result.path else {"values": rho}
         changes |= {f"{prefix}initial": [data], f"{prefix}noise": "off"}
         if not one.keeps_mass:
             changes[f"{prefix}mass"] = GIVEN
+        elif abs(lack := masses.get(row, mass) - mass) > MASS_RTOL * norm:
+            # A species that is signed or absent cannot be scaled to a mass, so it is shifted.
+            if one.is_signed or not norm:
+                shift = {"formula": repr(lack / spec.mesh.total_volume)}
+                changes[f"{prefix}initial"] = [data, shift] if norm else [shift]
+            else:
+                changes[f"{prefix}mass"] = masses[row]
     return document.changed(changes, "--from")

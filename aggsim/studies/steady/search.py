@@ -14,7 +14,7 @@ import numpy as np
 
 from aggsim.arrays import Array, oscillation
 from aggsim.engine.schemes.smoothness import VACUUM
-from aggsim.errors import RunError
+from aggsim.errors import AggsimError, RunError
 from aggsim.studies.accuracy.tolerance import Announce
 from aggsim.studies.newton import NO_CONVERGENCE, NewtonFailure
 from aggsim.studies.steady import rejection
@@ -22,7 +22,7 @@ from aggsim.studies.steady.deflation import DeflatedJacobian
 from aggsim.studies.steady.eigenvalues import Eigenpairs, leading_eigenpairs
 from aggsim.studies.steady.equation import SteadyEquation
 from aggsim.studies.steady.modes import ComplexArray
-from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, relative_norm
+from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, means, relative_norm
 from aggsim.studies.steady.roots import find_root
 
 # At least so many eigenvalues are reported.
@@ -41,6 +41,8 @@ RETRYABLE_FAILURES = (NO_CONVERGENCE, rejection.NEGATIVE)
 MAX_REPEATED_FAILURES = 3
 # A density with this oscillation indicator has most of its mass in a cell or two.
 COLLAPSED_OSCILLATION = 0.3
+# Growth that no sink seems able to stop is followed until it has reached this factor.
+ENDLESS_GROWTH_FACTOR = 100.0
 
 
 class SteadyState(NamedTuple):
@@ -62,7 +64,8 @@ def accept_root(
 ) -> SteadyState:
     """Return a root with its eigenvalues, or raise NewtonFailure if it is to be rejected."""
     # The state is checked first, since the eigenvalues of a bad one are slow to find, if ever.
-    if reason := rejection.reason_against_state(jacobian.equation, jacobian.rho):
+    reason = rejection.reason_against_state(jacobian.equation, jacobian.rho)
+    if reason := reason or rejection.reason_against_balance(jacobian):
         raise NewtonFailure(reason)
     eigenpairs = leading_eigenpairs(jacobian, MIN_REPORTED_EIGENVALUES, guesses, nearest_only)
     if reason := rejection.reason_against_motion(jacobian, eigenpairs):
@@ -83,11 +86,21 @@ def search(equation: SteadyEquation, announce: Announce) -> SteadyState:
     """Return the steady state near the initial data, or raise NewtonFailure with the cause."""
     start, causes, nearest = equation.initial, list[str](), np.inf
     best: SteadyState | None = None
+    previous = start
     norm = functools.partial(relative_norm, equation.mesh, scales=equation.initial_scales)
-    for rho, t in _evolving_guesses(equation):
+    for rho, t in _evolving_guesses(equation, announce):
         has_arrived = best and norm(rho - best.jacobian.rho) < SIGNIFICANT_CHANGE
         if has_arrived or norm(rho - start) > nearest:
             break
+        is_growing, previous = _grows_unchecked(equation, rho, previous), rho
+        if is_growing and not best:
+            if norm(rho) > ENDLESS_GROWTH_FACTOR:
+                raise NewtonFailure(
+                    f"the mass still grows at t = {t:.3g}, and its sources exceed its sinks at "
+                    "every larger mass too, so it will grow for ever"
+                )
+            causes.append(rejection.UNBALANCED)
+            continue
         announce(f"Newton's method from the state at t = {t:.3g}")
         if reason := rejection.reason_against_support(equation, rho):
             causes.append(reason)
@@ -102,20 +115,25 @@ def search(equation: SteadyEquation, announce: Announce) -> SteadyState:
             causes.append(cause := str(failure))
             # A rejected state that is reached again and again is where the evolution leads.
             is_repeated = causes[-MAX_REPEATED_FAILURES:] == [cause] * MAX_REPEATED_FAILURES
-            if is_repeated and cause not in RETRYABLE_FAILURES:
+            # Time steps lose a source in the same round-off as Newton's method does.
+            is_lost = cause == rejection.UNBALANCED and is_nearest
+            if is_lost or (is_repeated and cause not in RETRYABLE_FAILURES):
                 break
     if best:
         return best
     if causes[-1] not in RETRYABLE_FAILURES:
         raise NewtonFailure(causes[-1])
+    negative = f"; it only finds one in which {rejection.NEGATIVE}" * (rejection.NEGATIVE in causes)
     raise NewtonFailure(
         rejection.reason_against_state(equation, rho)
         or f"Newton's method finds none from the initial data, nor from their evolution up to "
-        f"t = {t:.3g}; the solution may oscillate, travel or grow for ever"
+        f"t = {t:.3g}{negative}; the solution may oscillate, travel or grow for ever"
     )
 
 
-def _evolving_guesses(equation: SteadyEquation) -> Iterator[tuple[Array, float]]:
+def _evolving_guesses(
+    equation: SteadyEquation, announce: Announce
+) -> Iterator[tuple[Array, float]]:
     """Yield the initial data, and then the state and the time whenever it has changed enough."""
 
     def relative_rate(rho: Array) -> float:
@@ -129,6 +147,7 @@ def _evolving_guesses(equation: SteadyEquation) -> Iterator[tuple[Array, float]]
     with contextlib.suppress(RunError):  # such as an overflow, after which there is no more to try
         for target in SIGNIFICANT_CHANGE / old_rate * 2.0 ** np.arange(MAX_TIME_DOUBLINGS):
             for _ in stepper.run([float(target)], stepper.state.t):
+                announce(f"time step {steps + 1} of at most {MAX_EVOLUTION_STEPS}, for a new guess")
                 if (steps := steps + 1) >= MAX_EVOLUTION_STEPS:
                     break
             rate = relative_rate(rho := stepper.state.densities())
@@ -139,6 +158,28 @@ def _evolving_guesses(equation: SteadyEquation) -> Iterator[tuple[Array, float]]
                 yield rho, stepper.state.t
             if is_last:
                 return
+
+
+def _grows_unchecked(equation: SteadyEquation, rho: Array, before: Array) -> bool:
+    """Whether every mass that can change has grown, and would go on at any multiple of a state.
+
+    The multiples reach as far as the evolution could, at a small part of its cost.
+    """
+    mesh, is_open = equation.mesh, np.array([not one.conserves_mass for one in equation.species])
+    levels = means(mesh, rho)
+    has_grown = np.abs(levels) > (1 + SIGNIFICANT_CHANGE) * np.abs(means(mesh, before))
+    if not (is_open.any() and has_grown[is_open].all()):
+        return False
+    for factor in 2.0 ** np.arange(MAX_TIME_DOUBLINGS):
+        # The uniform part reaches any sink that the solution has not spread to yet.
+        larger = rho + is_open.reshape(levels.shape) * (factor - 1) * (rho + levels)
+        try:
+            source = equation.system.rate(larger, 0.0).source
+        except AggsimError:
+            return False
+        if source is None or not (means(mesh, source) * levels > 0)[is_open].all():
+            return False
+    return True
 
 
 def _has_collapsed(equation: SteadyEquation, rho: Array, before: Array) -> bool:

@@ -97,13 +97,13 @@ def _solve_to_tolerance(spec: Spec, announce: Announce) -> _SolvedMesh:
                 states = [find_on_other_mesh(latest.state, equation)]
             else:
                 states = accuracy.find_by_mesh_sequencing(equation) or [search(equation, announce)]
+            announce("the same state on other grids, for its error")
+            errors = accuracy.estimate_errors(state := states.pop(), states)
         except NewtonFailure as failure:
             may_refine = spec.keys.tolerance and next(failures) < MAX_LEVELS_WITHOUT_ESTIMATE
-            if may_refine and str(failure) == UNRESOLVED:
+            if may_refine and str(failure) in (UNRESOLVED, accuracy.UNCONFIRMED):
                 return level
             raise
-        announce("the same state on other grids, for its error")
-        errors = accuracy.estimate_errors(state := states.pop(), states)
         snapshot = equation.measured(state.jacobian.rho)
         text = equation.spec.as_yaml(mesh.cells)
         memory = MemoryRecorder(text, equation.species.names, mesh.shape, 1)
@@ -132,7 +132,7 @@ def _warn_of_stability(state: SteadyState, errors: accuracy.SteadyStateErrors) -
     """Warn if a state's stability is uncertain, or if it has no error estimate."""
     equation, rho, key = state.jacobian.equation, state.jacobian.rho, ("grid", "cells")
     if errors.estimate is None:
-        cause = "there is no error estimate, as the state is not found again on two other grids"
+        cause = "there is no error estimate, as the state is found on only one other grid"
         equation.spec.warn("no-estimate", key, f"{cause}; use more cells")
     if state.eigenpairs.stable is None:
         cause = f"{accuracy.UNDECIDED_SEARCH}; a run from this state with some `noise` shows it"

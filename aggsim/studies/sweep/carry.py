@@ -12,7 +12,7 @@ from aggsim.config.document import Document
 from aggsim.config.parameters import mentions
 from aggsim.config.sections import GIVEN
 from aggsim.errors import InputError
-from aggsim.problem.initial.densities import initial_densities
+from aggsim.problem.initial.densities import MASS_RTOL, initial_densities
 from aggsim.problem.scheme import inherit_scheme
 from aggsim.simulation import restart_point
 from aggsim.storage.reader import UnreadableFile, open_result
@@ -25,8 +25,6 @@ from aggsim.studies.sweep.values import as_numbers
 
 # A density is uniform if it varies by less than this fraction of its peak.
 _UNIFORM_TOLERANCE = 1e-6
-# The integral of initial data is known to this fraction of ∫|ρ|.
-_MASS_RTOL = 1e-8
 
 
 def starting_document(run: PlannedRun) -> Document:
@@ -47,7 +45,7 @@ def starting_document(run: PlannedRun) -> Document:
         # A density gets a number, so that noise moves its mass about but adds none. A signed
         # species cannot be scaled to a mass, which may be 0, so a constant is added to it.
         changes[f"{prefix}mass"] = GIVEN if one.is_signed else wanted
-        if one.is_signed and abs(wanted - mass) > _MASS_RTOL * norm:
+        if one.is_signed and abs(wanted - mass) > MASS_RTOL * norm:
             terms.append({"formula": repr(float(wanted - mass) / spec.mesh.total_volume)})
         if one.is_signed or mass > 0:
             changes[f"{prefix}initial"] = terms
@@ -61,7 +59,7 @@ def _conserved_masses(spec: Spec) -> list[float | None]:
         rho, norms = initial_densities(spec, spec.mesh)
         for row, (one, norm) in enumerate(zip(spec.species, norms, strict=True)):
             mass = float(spec.mesh.integrate(rho[row])) if one.is_signed else norm
-            masses[row] = mass if abs(mass) > _MASS_RTOL * norm else 0.0
+            masses[row] = mass if abs(mass) > MASS_RTOL * norm else 0.0
     return [m if one.keeps_mass else None for one, m in zip(spec.species, masses, strict=True)]
 
 

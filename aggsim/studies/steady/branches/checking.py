@@ -21,12 +21,20 @@ from aggsim.studies.steady.branches.events import BifurcationEvent, locate_on_ot
 from aggsim.studies.steady.branches.family import ContinuationPoint, EquationFamily
 from aggsim.studies.steady.branches.measuring import standard_measures
 from aggsim.studies.steady.branches.symmetry import SymmetryGroup
-from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE
+from aggsim.studies.steady.norms import NEGLIGIBLE_CHANGE, rms
+from aggsim.studies.steady.rejection import is_resolved
 
 # A finer second mesh is preferred if it has at most so many times the cells, as it has on a line.
 MAX_SECOND_MESH_COST = 1.5
+# Only a finer mesh can confirm an event at a barely resolved state, at up to this cost.
+MAX_DECIDING_MESH_COST = 4.0
 # A symmetric image is worth drawing if one of its measures differs by more than this fraction.
 DISTINCT_MEASURE_RTOL = 1e-4
+# A mesh barely resolves a state if cells that are so many times wider would not.
+RESOLUTION_MARGIN = 2.0
+# An event's state on a second mesh differs by less than this fraction of its scale. A peak that
+# narrows with the cells changes by over twice as much.
+SAME_EVENT_STATE_RTOL = 0.1
 
 
 def measure_point(
@@ -48,16 +56,41 @@ def _error(change: float, family: EquationFamily, other: EquationFamily) -> floa
 def check_event(
     family: EquationFamily, event: BifurcationEvent, branch: int, measures: dict[str, float]
 ) -> CheckedEvent:
-    """Return an event with its errors, from where it lies on a second mesh."""
+    """Return an event with its errors, from where it lies on a second mesh.
+
+    An artefact of the mesh, such as a peak that locks onto the cells, is found there too. But it
+    needs a state as narrow as the new cells, so only an event at the same state confirms it.
+    """
     value = family.value(event.point.fraction)
-    for other in map(family.on_mesh, second_meshes(family.mesh, MAX_SECOND_MESH_COST)):
-        if again := locate_on_other_mesh(event, family, other):
+    meshes = second_meshes(family.mesh, MAX_SECOND_MESH_COST)
+    if _is_barely_resolved(family, event):
+        meshes = second_meshes(family.mesh, MAX_DECIDING_MESH_COST)[:1]
+    for other in map(family.on_mesh, meshes):
+        again = locate_on_other_mesh(event, family, other)
+        if again and _is_same_state(other, family.transfer(event.point, other), again.point):
             there = measure_point(other, again.point).measures
             errors = {name: _error(there[name] - measures[name], family, other) for name in there}
             error = _error(family.value(again.point.fraction) - value, family, other)
             error += abs(family.value(event.point.fraction + event.uncertainty) - value)
             return CheckedEvent(event, branch, measures, error, errors)
     return CheckedEvent(event, branch, measures, None, {})
+
+
+def _is_same_state(
+    family: EquationFamily, first: ContinuationPoint, second: ContinuationPoint
+) -> bool:
+    """Whether two points have nearly the same densities, whatever their parameters."""
+    difference = rms(family.mesh, family.rho(second.unknowns - first.unknowns))
+    return bool((difference <= SAME_EVENT_STATE_RTOL * family.scales(first.unknowns)).all())
+
+
+def is_artefact(family: EquationFamily, checked: CheckedEvent) -> bool:
+    """Whether no second mesh confirms an event, at a state that this mesh barely resolves."""
+    return checked.error is None and _is_barely_resolved(family, checked.event)
+
+
+def _is_barely_resolved(family: EquationFamily, event: BifurcationEvent) -> bool:
+    return not is_resolved(family.mesh, family.rho(event.point.unknowns), RESOLUTION_MARGIN)
 
 
 def summarise_branch(family: EquationFamily, group: SymmetryGroup, branch: Branch) -> BranchSummary:

@@ -8,13 +8,18 @@ from aggsim.arrays import Array
 from aggsim.studies.newton import NewtonFailure
 from aggsim.studies.steady.branches import diagram as ends
 from aggsim.studies.steady.branches import events, switching
-from aggsim.studies.steady.branches.checking import check_event, measure_point, summarise_branch
+from aggsim.studies.steady.branches.checking import (
+    check_event,
+    is_artefact,
+    measure_point,
+    summarise_branch,
+)
 from aggsim.studies.steady.branches.corrector import correct
 from aggsim.studies.steady.branches.diagram import Branch, CheckedEvent, Diagram, MeasuredPoint
 from aggsim.studies.steady.branches.family import ContinuationPoint, EquationFamily
 from aggsim.studies.steady.branches.stepping import MAX_STEP_EXTENSION, step_along
 from aggsim.studies.steady.branches.symmetry import SymmetryGroup
-from aggsim.studies.steady.rejection import NEGATIVE
+from aggsim.studies.steady.rejection import MAX_UNDERSHOOT, NEGATIVE, UNRESOLVED
 from aggsim.studies.steady.search import SteadyState
 
 # The arclength of a branch's first step.
@@ -117,7 +122,9 @@ class Continuation:
         try:
             point, reason, next_step = step_along(family, branch, step)
             # On the way to a negative state a species may have died out, which is an event.
-            found = events.events_between(family, last, point) if reason in (None, NEGATIVE) else []
+            # A state that is only partly negative lies on another branch, beyond a sharp turn.
+            is_on_branch = not reason or (reason == NEGATIVE and _is_past_extinction(family, point))
+            found = events.events_between(family, last, point) if is_on_branch else []
         except NewtonFailure as cause:
             return extended(step=step / 3, end=str(cause) if step < MIN_ARCLENGTH_STEP else None)
         if reason and step > BRANCH_END_TOLERANCE and not found:
@@ -127,8 +134,12 @@ class Continuation:
             # Every closed loop comes back to a fold that is known.
             if event.kind == events.FOLD and self._is_known_event(event, diagram.events):
                 return extended(*points, end=ends.CLOSES_LOOP)
-            points.append(measure_point(family, event.point, len(diagram.events)))
-            checked = check_event(family, event, len(done), points[-1].measures)
+            measured = measure_point(family, event.point, len(diagram.events))
+            checked = check_event(family, event, len(done), measured.measures)
+            # Beyond an artefact the stability, and any branch that leaves, are the mesh's own.
+            if is_artefact(family, checked):
+                return extended(*points, end=UNRESOLVED)
+            points.append(measured)
             diagram = diagram._replace(events=(*diagram.events, checked))
             # Beyond a turn at a branch point lies an image; beyond an extinction, nothing.
             if event.eigenvalue_index is None or (reason and event.kind == events.BRANCH):
@@ -149,6 +160,12 @@ class Continuation:
                 if self._family.cosine(x, last.tangent, image - x) > MIN_JOINING_COSINE:
                     found.append((self._family.distance(x, image), index, image))
         return min(found, default=None)
+
+
+def _is_past_extinction(family: EquationFamily, point: ContinuationPoint) -> bool:
+    """Whether some density has changed its sign as a whole."""
+    densities = family.rho(point.unknowns)[family.generic.species.is_density]
+    return any(own.max() < -MAX_UNDERSHOOT * own.min() for own in densities)
 
 
 def _without_modes(measured: MeasuredPoint) -> MeasuredPoint:
