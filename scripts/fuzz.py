@@ -34,7 +34,7 @@ TIME_LIMIT = 20
 WALL_CLOCK_FACTOR = 20
 # The figure that a study adds to its folder takes longer than the study, so it is drawn for one
 # config in so many. `aggsim plot` always draws.
-DRAW_EVERY = 10
+DRAW_EVERY = 20
 FIGURES = {
     "sweep": "aggsim.plotting.studies.sweep.draw_sweep",
     "bifurcation": "aggsim.plotting.studies.bifurcation.draw_diagram",

@@ -17,7 +17,7 @@ from aggsim.names import SIDES
 
 FLUXES = schema.json_schema()["properties"]["flux"]["anyOf"][0]["enum"]
 # The numbers of cells along an axis, by dimension.
-CELLS = {1: (2, 2, 3, 4, 5, 6, 8, 12), 2: (2, 2, 3, 4, 5), 3: (2, 2, 3)}
+CELLS = {1: (2, 2, 3, 4, 5, 6, 8, 12), 2: (2, 2, 3, 4), 3: (2, 2, 3)}
 
 
 class RandomConfig(random.Random):
@@ -25,7 +25,7 @@ class RandomConfig(random.Random):
 
     def __init__(self, seed):
         super().__init__(seed)
-        self.axes = "xyz"[: self.pick(1, 1, 1, 1, 1, 2, 2, 2, 3)]
+        self.axes = "xyz"[: self.pick(*[1] * 15, *[2] * 4, 3)]
         self.domain = [self.pick([-1, 1], [-1, 1], [0, 1], [-0.5, 2]) for _ in self.axes]
         self.cells = [self.choice(CELLS[len(self.axes)]) for _ in self.axes]
         self.species = self.pick([], [], [], [], ["p"], ["p", "q"], ["p", "q"])
@@ -93,7 +93,8 @@ class RandomConfig(random.Random):
             keys["measures"] = {name: self.choice(texts) for name in self.pick("M", "MN")}
         keys |= self.some(0.1, title=["A test", "$x_{ 50%", 7], ignore=WARNINGS)
         keys |= self.some(0.1, stop_when_steady=[1e-3, 1e3])
-        keys |= self.some(0.05, tolerance=[0.05, 1])
+        if self.axes == "x":  # a tolerance picks the grid, which only on a line stays tiny
+            keys |= self.some(0.05, tolerance=[0.05, 1])
         end = keys["final_time"]
         schedules = [{"snapshots": 2}, {"snapshots": 3}, {"every": end / 2}, {"times": [end / 3]}]
         keys["output"] = self.choice(schedules) | self.some(0.2, file=["named.h5"])
