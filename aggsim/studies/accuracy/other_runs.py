@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.arrays import Array
+from aggsim.arrays import Array, oscillation
 from aggsim.config.checked import Spec
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
@@ -22,8 +22,12 @@ from aggsim.simulation import Progress, Simulation
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.checks import needs_finer_mesh
 from aggsim.studies.accuracy.refinement import solve_on_other_meshes
-from aggsim.studies.accuracy.richardson import width_ratio
-from aggsim.studies.accuracy.solution_error import ErrorEstimate, FinalState, estimate_error
+from aggsim.studies.accuracy.solution_error import (
+    POINT_MASS_OSCILLATION,
+    ErrorEstimate,
+    FinalState,
+    estimate_error,
+)
 from aggsim.studies.accuracy.steadiness import is_steady
 
 # A run on a finer mesh is cheap if it takes at most so many unknowns times steps: a few seconds.
@@ -69,7 +73,7 @@ def estimate_run_error(
             rerun, axes = _rerun(spec, result, threads, progress), _varying_axes(initial, own.rho)
             others = solve_on_other_meshes(own.mesh, rerun, is_conclusive, is_cheap, axes)
         estimate = estimate_from(others)
-        _warn_of_blow_up_at_rest(spec, result, [own, *others], may_collapse)
+        _warn_of_blow_up_at_rest(spec, result, may_collapse)
         reported = map(result.history_row(-1).get, spec.measures)
         within_cells = Measures(spec, own.mesh, thorough=True).reconstruction_errors(
             own.rho, result.t[-1], own.order, own.particles
@@ -88,21 +92,16 @@ def estimate_run_error(
         return None
 
 
-def _warn_of_blow_up_at_rest(
-    spec: Spec, result: Result, states: list[FinalState], may_collapse: list[bool]
-) -> None:
-    """Warn if a species that diffuses has come to rest in a peak that grows with the mesh.
+def _warn_of_blow_up_at_rest(spec: Spec, result: Result, may_collapse: list[bool]) -> None:
+    """Warn if a species that diffuses has come to rest in a peak as narrow as the cells.
 
     A point mass is right in d1, but a steady state with diffusion would be taken for a density.
     """
-    fine, coarse, _ = sorted(states, key=lambda state: -state.mesh.size)
-    # A point mass's peak grows at least like the ratio of the cells, and a density's not at all.
-    growth = math.sqrt(width_ratio(fine.mesh, coarse.mesh))
-    for one, collapses, *rho in zip(spec.species, may_collapse, fine.rho, coarse.rho, strict=True):
-        is_unbounded = collapses and one.has(Diffusion) and rho[0].max() > growth * rho[1].max()
-        if is_unbounded and is_steady(result):
+    for one, collapses, rho in zip(spec.species, may_collapse, result.densities(-1), strict=True):
+        is_point = collapses and one.has(Diffusion) and oscillation(rho) > POINT_MASS_OSCILLATION
+        if is_point and is_steady(result):
             cause = (
-                f"the peak of {one.name} grows with the number of cells, so only the grid holds it "
+                f"{one.name} rests in a peak as narrow as the cells, so only the grid holds it "
                 "steady: either the solution has blown up to a point mass, or it needs more cells"
             )
             spec.warn("unresolved", ("grid", "cells"), cause)

@@ -148,7 +148,7 @@ def test_an_event_of_one_grid_alone_is_drawn_as_such(monkeypatch):
 @long
 def test_a_run_that_has_blown_up_is_not_called_steady_in_silence():
     with pytest.warns(aggsim.AggsimWarning) as caught:
-        aggsim.run(log_gas(1.05, 400) | {"final_time": 6}, estimate=True)
+        aggsim.run(log_gas(1.05, 1000) | {"final_time": 5}, estimate=True)
     assert any("blown up" in str(one.message) for one in caught)
     assert not aggsim.run(log_gas(0.8, 200) | {"final_time": 6}, estimate=True).warnings
 
