@@ -58,6 +58,7 @@ class FormulaCoefficient:
         self.breaks_in_density = bool(breaking & {TOTAL, *self._rows})  # by a jump or a kink
         self._breaks_in_space = bool(breaking & POSITION)
         self.depends_on_position = bool(self.variables & POSITION)
+        self.parts: dict[str, Formula] = {}  # the subexpressions that depend on position, by name
         self._profiles: dict[str, Profile] = {}
         self._outer: list[tuple[Formula, list[int]]] = []
         self._is_linear = True
@@ -66,6 +67,7 @@ class FormulaCoefficient:
             renamed = {name: f"{number}{name}" for name in parts}
             kind = Profile if averages else SampledProfile
             for name, part in parts.items():
+                self.parts[renamed[name]] = part
                 self._profiles[renamed[name]] = kind(part, mesh, final_time)
             owners = [index for index, own in enumerate(formulas) if own == formula]
             self._outer.append((outer.renamed(renamed), owners))
@@ -164,6 +166,10 @@ class FormulaCoefficient:
             means = self(rho.mean(axis=-2 - dimension, keepdims=True), t)
             return np.repeat(means, rho.shape[-2 - dimension], axis=-2 - dimension)
         return self._evaluate(rho, t, self._parts(t, "at_nodes"), dimension)
+
+    def at_points(self, rho: Array, t: float, parts: dict[str, Array]) -> Array:
+        """Return the values on one flat axis of points, given the densities and `parts` there."""
+        return self._evaluate(rho, t, parts, 1)
 
     def on_faces(
         self, rho: Array, t: float, axis: int, side: int, flatten: Callable[[Array], Array]

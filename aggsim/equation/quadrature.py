@@ -5,6 +5,7 @@ or a spike that the nodes may have missed.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +29,9 @@ from aggsim.mesh import Mesh, describe_point, describe_sample
 # The maximum number of bisections of a cell, which leave a box 1.5e-11 of its width.
 MAX_DEPTH = 36
 
+# A function that is told the width of the boxes that a limit keeps from being bisected further.
+LimitListener = Callable[[float], None]
+
 
 class CubatureBudget(NamedTuple):
     """The tolerance of an adaptive cubature, and the function evaluations that it may use."""
@@ -48,7 +52,11 @@ class IntegrandError(ValueError):
 
 
 def cell_masses(
-    formula: Formula, mesh: Mesh, expect_smooth: bool = False, always_bound: bool = True
+    formula: Formula,
+    mesh: Mesh,
+    expect_smooth: bool = False,
+    always_bound: bool = True,
+    on_limit: LimitListener | None = None,
 ) -> Array:
     """Return the integral of a density over each cell: Δx times ρ⁰ of the paper's (3.5).
 
@@ -61,7 +69,7 @@ def cell_masses(
         may_spike = always_bound or not is_slowly_varying(
             formula, list(map(Interval, starts, ends))
         )
-    cubature = _Cubature(formula, mesh, INITIAL_DATA_BUDGET, expect_smooth, may_spike)
+    cubature = _Cubature(formula, mesh, INITIAL_DATA_BUDGET, expect_smooth, may_spike, on_limit)
     masses = cubature.integrate()
     lowest, place = cubature.lowest
     if lowest < -1e-12 * cubature.highest:  # more than round-off
@@ -69,14 +77,26 @@ def cell_masses(
     return np.maximum(masses, 0)
 
 
-def signed_masses(formula: Formula, mesh: Mesh) -> Array:
+def signed_masses(formula: Formula, mesh: Mesh, on_limit: LimitListener | None = None) -> Array:
     """Return the integrals over the cells of initial data of either sign, or raise BadDensity."""
-    return _Cubature(formula, mesh, INITIAL_DATA_BUDGET, expect_smooth=False).integrate()
+    return _Cubature(
+        formula, mesh, INITIAL_DATA_BUDGET, expect_smooth=False, on_limit=on_limit
+    ).integrate()
 
 
 def cell_means(formula: Formula, mesh: Mesh) -> Array:
     """Return the cell means of a formula of any sign. Raises BadDensity if it has none."""
     return _Cubature(formula, mesh, COEFFICIENT_BUDGET).integrate() / mesh.volumes
+
+
+def unconverged_width(formula: Formula, mesh: Mesh) -> float:
+    """Return the width of the boxes at which `cell_means` gives up: 0 if none, ∞ if it fails."""
+    widths = [0.0]
+    try:
+        _Cubature(formula, mesh, COEFFICIENT_BUDGET, on_limit=widths.append).integrate()
+    except IntegrandError:
+        return math.inf
+    return widths[-1]
 
 
 @dataclass
@@ -88,6 +108,7 @@ class _Cubature:
     budget: CubatureBudget
     expect_smooth: bool = True
     may_spike: bool = True  # whether interval arithmetic must check what the nodes miss
+    on_limit: LimitListener | None = None
     highest: float = 0.0  # of the values sampled so far
     lowest: tuple[float, str] = (0.0, "")  # likewise, and where it was sampled
 
@@ -119,6 +140,8 @@ class _Cubature:
         for boxes, values, unconverged in subdivide(remaining, estimate, limits):
             if unconverged.any():
                 _require_small_remainder(boxes, values, unconverged, total_with(values[0]))
+                if self.on_limit:
+                    self.on_limit(float(boxes.width[:, unconverged].min(axis=0).max()))
             np.add.at(masses, boxes.cell, values[0])
         return masses.reshape(mesh.shape)
 

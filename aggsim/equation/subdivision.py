@@ -59,8 +59,8 @@ class Boxes(NamedTuple):
         """Return several lists of boxes as one."""
         return cls(*(np.concatenate(fields, axis=-1) for fields in zip(*parts, strict=True)))
 
-    def select(self, index: slice | Mask) -> "Boxes":
-        """Return the boxes that a slice or a mask selects."""
+    def select(self, index: slice | Mask | Indices) -> "Boxes":
+        """Return the boxes that a slice, a mask or some indices select."""
         return Boxes(self.cell[index], self.low[:, index], self.width[:, index])
 
     def bisect(self, axes: AxisBits, last_axis_first: bool = False) -> "Boxes":

@@ -1,6 +1,6 @@
 """The structure of a formula: linearity, and its subexpressions in position or in time alone."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -159,6 +159,17 @@ def largest_subformulas(formula: Formula, variables: Collection[str]) -> list[Fo
 
     root = formula.fold(_leaf, {name: _leaf(name) for name in formula.variables}, apply)
     return [formula] if is_part(root) else found
+
+
+def subexpression_spans(formula: Formula) -> Iterator[slice]:
+    """Yield the part of the program that each operation takes up, with its arguments."""
+    starts: list[int] = []
+    for index, step in enumerate(formula.program):
+        if isinstance(step, Operation):
+            del starts[len(starts) - len(step.partials) + 1 :]
+            yield slice(starts[-1], index + 1)
+        else:
+            starts.append(index)
 
 
 def nonsmooth_variables(formula: Formula) -> set[str]:

@@ -24,7 +24,7 @@ from aggsim.mesh import Mesh
 from aggsim.names import SIDES, TOTAL
 from aggsim.problem.flux_choice import choose_flux
 from aggsim.problem.initial.densities import initial_densities
-from aggsim.problem.pitfalls import warn_of_pitfalls
+from aggsim.problem.pitfalls import warn_of_pitfalls, warn_of_thin_measures
 from aggsim.problem.scheme import resolve_scheme
 
 
@@ -97,13 +97,14 @@ def build_model(
             for warning in reuse((key.name, "poles"), (key, masses), list[KeyWarning], poles):
                 spec.warn(*warning)
         for key in keys:
-            found = key.warnings(spec.scheme)
+            found = key.all_warnings(spec.scheme)
             for warning in reuse(
                 (key.name, "warnings"), (key, spec.scheme), list[KeyWarning], found
             ):
                 spec.warn(*warning)
             if isinstance(key, InteractionKey):
                 warn_of_pitfalls(spec, list(key.potentials), model)
+        warn_of_thin_measures(spec, mesh)
         return model, initial, spec, keys
 
 

@@ -83,6 +83,14 @@ class CutCellRule:
         values = [(self._coordinates(cell, at), polynomials.at(cell, at)) for at in nodes]
         return values, (width / 2).prod(axis=0), self._mesh.volumes.flat[cell]
 
+    def width_at(self, point: Array) -> float:
+        """Return the least width of the box that holds a point, for a formula of position."""
+        empty = np.zeros((len(self._rows), *self._mesh.shape))
+        cell, corner, width = self._partition(CellPolynomials(empty, self._mesh, self._rows, 2), {})
+        low, high = (np.array(self._coordinates(cell, at)) for at in (corner, corner + width))
+        outside = np.maximum(low - point[:, None], point[:, None] - high).max(axis=0)
+        return float((high - low)[:, outside.argmin()].min())
+
     def _coordinates(self, cell: Indices, position: Array) -> list[Array]:
         """Return the coordinates, x first, of points in their cells' reference coordinates."""
         index = np.unravel_index(cell, self._mesh.shape)[::-1]

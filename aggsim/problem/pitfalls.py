@@ -1,10 +1,19 @@
 """Warnings about valid experiments that the scheme would get wrong in silence."""
 
+import itertools
+
+from aggsim.arrays import Array
 from aggsim.config.checked import Spec
 from aggsim.config.species import SpeciesSpec
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Diffusion
 from aggsim.equation.kernels.potential import PotentialEntry, slope_at_origin
+from aggsim.equation.thin_features import at_test_times, describe_missed, is_thin_at, thin_point
+from aggsim.formula import Formula
+from aggsim.formula.parts import separate
+from aggsim.formula.reductions import INTEGRAL
+from aggsim.mesh import Mesh
+from aggsim.problem.cut_cells import CutCellRule
 from aggsim.problem.initial.files import holds_points
 
 # The round-off in a velocity from FFTs, as a fraction of the largest speed.
@@ -30,6 +39,28 @@ def warn_of_pitfalls(spec: Spec, potentials: list[PotentialEntry], model: Model)
         ):
             cause = "a point mass should spread under this repulsion, but upwind keeps it whole"
             spec.warn("stuck-dirac", ("flux",), f"{cause}; use bulk")
+
+
+def warn_of_thin_measures(spec: Spec, mesh: Mesh) -> None:
+    """Warn of each measure with a thin feature that its quadrature misses."""
+    for name, measure in spec.measures.items():
+        missed = (
+            point
+            for kind, integrand in measure.reductions.values()
+            for part in separate(integrand).parts.values()
+            for frozen in at_test_times(part, spec.final_time)
+            if (point := thin_point(frozen, mesh)) is not None
+            and not (kind == INTEGRAL and _cut_cells_resolve(spec, frozen, mesh, point))
+        )
+        for point in itertools.islice(missed, 1):
+            spec.warn("unresolved", ("measures", name), describe_missed(point))
+
+
+def _cut_cells_resolve(spec: Spec, formula: Formula, mesh: Mesh, point: Array) -> bool:
+    """Whether the bisection of cut cells gets down to the width of the thin feature at a point."""
+    rule = CutCellRule(formula, mesh, spec.mixture(), len(spec.species))
+    # The rule has two nodes along each axis of a box.
+    return not is_thin_at(formula, point, rule.width_at(point) / 2)
 
 
 def _has_points(spec: Spec, species: SpeciesSpec) -> bool:

@@ -1,5 +1,6 @@
 """What the file of a term provides: a key of the experiment, and the terms that it adds."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -15,6 +16,7 @@ from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.interface import SchemeChoice, SpeciesView, SpecView
 from aggsim.equation.poles import first_pole
 from aggsim.equation.terms.nonlocal_parts import NonlocalParts
+from aggsim.equation.thin_features import describe_missed, missed_points
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL, Key
@@ -60,6 +62,7 @@ class TermKey(ABC):
     absent: ClassVar[str] = "0"  # the formula of a species that does not have the key
     uses_keys: ClassVar[tuple[type["TermKey"], ...]] = ()  # the other keys that `build` reads
     uses_masses: ClassVar[bool] = False  # whether `build` reads the initial masses
+    acts_by_means: ClassVar[bool] = False  # whether cell means carry a thin feature's whole effect
 
     def __init__(self, spec: SpecView, mesh: Mesh, cache: BuildCache = NO_CACHE) -> None:
         self.spec, self.mesh, self.cache = spec, mesh, cache
@@ -176,6 +179,23 @@ class TermKey(ABC):
     def keyed_formulas(self) -> list[tuple[Key, Formula]]:
         """Return each formula as it acts, with the key at which it stands."""
         return [pair for part in self.formulas for pair in zip(self.keys, part, strict=True)]
+
+    def missed_features(self, scheme: SchemeChoice) -> Iterator[tuple[Key, Array]]:
+        """Yield a point in each feature that is too thin for the mesh, with the formula's key."""
+        for key, formula in dict.fromkeys(self.keyed_formulas()):
+            for point in missed_points(
+                formula, self.mesh, self.spec.final_time, self.acts_by_means
+            ):
+                yield key, point
+
+    def all_warnings(self, scheme: SchemeChoice) -> Iterator[KeyWarning]:
+        """Yield the term's own warnings, and one for a thin feature that the mesh misses."""
+        own = list(self.warnings(scheme))
+        yield from own
+        # These say already that the scheme misses a feature, and name a better one.
+        if not any(warning.name in ("jump", "narrow") for warning in own):
+            for key, point in itertools.islice(self.missed_features(scheme), 1):
+                yield KeyWarning("unresolved", key, describe_missed(point))
 
     def pole_warnings(self, scales: Mapping[str, float]) -> Iterator[KeyWarning]:
         """Yield a warning for each formula that becomes infinite at some time of the run.

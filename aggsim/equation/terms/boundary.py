@@ -141,7 +141,7 @@ class BoundaryKey(TermKey):
 
     name = BOUNDARY
     description = "By side: wall, absorbing, open, {value: ...} or {flux: ...}."
-    role = Boundary
+    role, acts_by_means = Boundary, True
 
     @staticmethod
     def acts(value: Any) -> bool:

@@ -2,17 +2,27 @@
 
 import math
 import re
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.engine.normal_form import Diffusion, Reaction, Term, weighted_sum
+from aggsim.engine.normal_form import (
+    Diffusion,
+    Interaction,
+    Pressure,
+    Reaction,
+    Term,
+    Velocity,
+    weighted_sum,
+)
 from aggsim.engine.schemes.split_diffusion import SplitDiffusionStep
-from aggsim.equation.interface import SpeciesView
+from aggsim.equation.interface import SchemeChoice, SpeciesView
 from aggsim.equation.terms.base import BuildContext, SchemeRequirements, TermKey
 from aggsim.equation.terms.confinement import ConfinementKey
+from aggsim.equation.terms.thin_diffusion import missed_by_links, missed_without_links, needs_links
 from aggsim.equation.terms.variable_diffusion import (
     FormulaDiffusion,
     FormulaDiffusivity,
@@ -20,7 +30,7 @@ from aggsim.equation.terms.variable_diffusion import (
 from aggsim.formula import Formula
 from aggsim.formula.tokens import NAME
 from aggsim.mesh import Mesh
-from aggsim.names import DIFFUSION
+from aggsim.names import DIFFUSION, Key
 
 
 class PowerDiffusion(Diffusion):
@@ -116,6 +126,15 @@ class DiffusionKey(TermKey):
         return [list(component) for component in zip(*by_species, strict=True)]
 
     @cached_property
+    def _barriers(self) -> set[Formula]:
+        """The coefficients with a thin layer of low D, if the scheme may take them on links."""
+        scheme, end = self.spec.scheme, self.spec.final_time
+        if scheme.paper_quadrature or scheme.order == 4:
+            return set()
+        formulas = {one for by_axis in self._variable.values() for one in by_axis}
+        return {f for f in formulas if needs_links(f, self.make_coefficient([f]), self.mesh, end)}
+
+    @cached_property
     def _variable_terms(self) -> list[FormulaDiffusion]:
         """A term for each species with a variable D. Axes that share D share the work."""
         terms, on_mesh = [], self.make_coefficient
@@ -124,7 +143,12 @@ class DiffusionKey(TermKey):
             is_ito, error = value.form == "ito", partial(self.spec.error, self.keys[index])
             # Only Fick's form at order 2 takes D on the faces.
             on_faces = not is_ito and self.spec.scheme.order != 4
-            made = {f: FormulaDiffusivity(f, on_mesh, self.mesh, on_faces) for f in {*formulas}}
+            made = {
+                f: FormulaDiffusivity(
+                    f, on_mesh, self.mesh, on_faces, on_faces and f in self._barriers
+                )
+                for f in {*formulas}
+            }
             by_axis = [made[formula] for formula in reversed(formulas)]
             terms.append(FormulaDiffusion(index, by_axis, value.exponent, is_ito, self.mesh, error))
         return terms
@@ -142,6 +166,18 @@ class DiffusionKey(TermKey):
         """Whether some variable D is in Itô's form, or has an exponent above 1."""
         sections: list[Any] = [self.values[index] for index in self._variable]
         return any(one.form == "ito" or one.exponent != 1 for one in sections)
+
+    def missed_features(self, scheme: SchemeChoice) -> Iterator[tuple[Key, Array]]:
+        """Yield the thin features of D that neither the links nor its means carry."""
+        mesh, end = self.mesh, self.spec.final_time
+        for term in self._variable_terms:
+            is_advected = self.spec.species[term.species].has(Interaction, Velocity, Pressure)
+            for formula in dict.fromkeys(self._variable[term.species]):
+                if formula in self._barriers and not term.is_ito:
+                    missed = missed_by_links(formula, mesh, end, is_advected)
+                else:
+                    missed = missed_without_links(formula, mesh, end, term.is_ito)
+                yield from ((self.keys[term.species], point) for point in missed)
 
     def is_gradient_flow(self) -> bool:
         """Whether D is one number, so that diffusion is the internal energy's gradient flow."""

@@ -20,6 +20,7 @@ from aggsim.equation.terms.base import (
     TermKey,
 )
 from aggsim.equation.terms.nonlocal_parts import NonlocalParts, cell_means
+from aggsim.equation.thin_features import missed_in_kernel
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import FIELDS, Key
@@ -32,7 +33,7 @@ class FieldsKey(TermKey):
     description = (
         "Names for formulas with convolve(K, f) and integral(f), or for elliptic equations."
     )
-    role, per_species = Fields, False
+    role, per_species, acts_by_means = Fields, False, True
 
     @functools.cached_property
     def formulas(self) -> list[list[Formula]]:
@@ -73,6 +74,13 @@ class FieldsKey(TermKey):
     def build(self, context: BuildContext) -> list[Term]:
         """Return the nonlocal parts that the other terms use, if there are any."""
         return [self.fields] if self.fields else []
+
+    def missed_features(self, scheme: SchemeChoice) -> Iterator[tuple[Key, Array]]:
+        """Yield the thin features that the mesh misses in the operands and in the kernels."""
+        yield from super().missed_features(scheme)
+        for name, part in self.spec.fields.parts.items():
+            for point in missed_in_kernel(part.kernel, self.mesh) if part.kernel else ():
+                yield self.spec.fields.keys[name], point
 
     def warnings(self, scheme: SchemeChoice) -> Iterator[KeyWarning]:
         """Yield a warning for each kernel that reaches beyond half a period, where it is cut."""

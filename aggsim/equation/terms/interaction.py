@@ -26,6 +26,7 @@ from aggsim.equation.terms.base import (
     SchemeRequirements,
     TermKey,
 )
+from aggsim.equation.thin_features import missed_in_kernel
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.formula.potential import PotentialFunction
@@ -126,6 +127,12 @@ class InteractionKey(TermKey):
             if scheme.sampled_kernel:
                 yield from self._sampling_warnings(entry.key, roughness)
             yield from self.domain_warnings(entry)
+
+    def missed_features(self, scheme: SchemeChoice) -> Iterator[tuple[Key, Array]]:
+        """Yield the thin features of each W that is a formula."""
+        for entry in self.potentials:
+            if isinstance(entry.potential, Formula):
+                yield from ((entry.key, one) for one in self._of_shape(missed_in_kernel, entry))
 
     def _sampling_warnings(self, key: Key, roughness: Roughness) -> Iterator[KeyWarning]:
         """Yield a warning for each feature of W that its values at points miss."""

@@ -72,7 +72,7 @@ class ReactionKey(CoefficientKey):
 
     name = "reaction"
     description = "R, in the species' names, their sum rho, the coordinates and t."
-    role, takes_densities = Reaction, True
+    role, takes_densities, acts_by_means = Reaction, True, True
 
     def check_data(self, rho: Array) -> None:
         """Raise InputError unless R is finite at the initial data."""

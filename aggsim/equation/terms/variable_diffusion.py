@@ -9,6 +9,7 @@ from aggsim.arrays import Array, Indices
 from aggsim.engine.open_form import VariableDiffusion
 from aggsim.engine.schemes.rough_coefficients import normal_weight
 from aggsim.equation.coefficients import FormulaCoefficient
+from aggsim.equation.links import LinkRule
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.formula.parts import reciprocal
@@ -31,10 +32,20 @@ class FormulaDiffusivity:
     """
 
     def __init__(
-        self, formula: Formula, on_mesh: CoefficientFactory, mesh: Mesh, on_faces: bool
+        self,
+        formula: Formula,
+        on_mesh: CoefficientFactory,
+        mesh: Mesh,
+        on_faces: bool,
+        on_links: bool,
     ) -> None:
-        """`on_faces` says that the scheme takes D `between_cells`, which the sides then match."""
-        self.coefficient, self._mesh = on_mesh([formula]), mesh
+        """`on_faces` says that the scheme takes D `between_cells`, which the sides then match.
+
+        `on_links` says that D is there its harmonic mean between the cell centres.
+        """
+        self.coefficient, self._mesh, self._formula = on_mesh([formula]), mesh, formula
+        self.is_rough = on_links or self.coefficient.is_rough
+        self._on_links, self._link_rules = on_links, dict[tuple[int, int | None], LinkRule]()
         self.is_fixed = not (self.coefficient.depends_on_state or self.coefficient.depends_on_time)
         self._resistance = on_mesh([reciprocal(formula)]) if self.coefficient.is_rough else None
         self._is_oriented = on_faces and mesh.dimension > 1
@@ -51,6 +62,10 @@ class FormulaDiffusivity:
 
     def on_side(self, state: Array, t: float, axis: int, end: int, cells: Array) -> Array:
         """Return D on a side of the domain, given the state there and in all the cells."""
+        if rule := self._link_rule(axis, end):
+            # The state is that halfway between the side and the centre of the cell beside it.
+            beside = cells.take([-end], axis - self._mesh.dimension)
+            return rule.harmonic_means(beside, 2 * state - beside, t)
         if not self._resistance:
             return np.maximum(self.coefficient.on_side(state, t, axis, end), 0)
         harmonic = np.maximum(1 / self._resistance.on_side(state, t, axis, end), 0)
@@ -68,7 +83,10 @@ class FormulaDiffusivity:
 
         It is the harmonic mean across a jump, and the arithmetic one along it.
         """
-        state = np.add(*self._beside_faces(cells, axis, slice(None))) / 2
+        below, above = self._beside_faces(cells, axis, slice(None))
+        if rule := self._link_rule(axis):
+            return rule.harmonic_means(below, above, t)
+        state = (below + above) / 2
         if not self._resistance:
             return np.maximum(self.coefficient.between_cells(state, t, axis), 0)
         harmonic = np.maximum(1 / self._resistance.between_cells(state, t, axis), 0)
@@ -77,6 +95,17 @@ class FormulaDiffusivity:
         arithmetic = np.maximum(self.coefficient.between_cells(state, t, axis), 0)
         weight = normal_weight(arithmetic, axis, self._mesh)
         return np.asarray(weight * harmonic + (1 - weight) * arithmetic)
+
+    def _link_rule(self, axis: int, end: int | None = None) -> LinkRule | None:
+        """Return the rule for the links along an array axis, or for those to one of its sides.
+
+        There is none for layers that are parallel to the axis, whose conductances add up.
+        """
+        if self._on_links and (axis, end) not in self._link_rules and self.varies_along(axis):
+            faces = slice(None) if end is None else slice(-1, None) if end else slice(1)
+            rule = LinkRule(self._formula, self.coefficient, self._mesh, axis, faces)
+            self._link_rules[axis, end] = rule
+        return self._link_rules.get((axis, end))
 
     def _beside_faces(self, cells: Array, axis: int, faces: slice | Indices) -> tuple[Array, Array]:
         """Return the state in the cells below and above some of the faces across an array axis."""
@@ -112,7 +141,7 @@ class FormulaDiffusion(VariableDiffusion):
         self.species, self.coefficients = species, coefficients
         self.exponent, self.is_ito = exponent, is_ito
         self._mesh, self._error = mesh, error
-        self.is_rough = any(one.coefficient.is_rough for one in coefficients)
+        self.is_rough = any(one.is_rough for one in coefficients)
         self.is_mirror_symmetric = all(one.coefficient.is_mirror_symmetric for one in coefficients)
         self.depends_on_state = any(one.coefficient.depends_on_state for one in coefficients)
         if not all(one.is_fixed for one in coefficients):

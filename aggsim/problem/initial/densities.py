@@ -17,6 +17,7 @@ from aggsim.config.stored import PARTICLES
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
 from aggsim.equation.quadrature import IntegrandError, cell_masses, signed_masses
+from aggsim.equation.thin_features import cubature_resolves, describe_missed, thin_point
 from aggsim.errors import InputError
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
@@ -174,11 +175,19 @@ def formula_masses(
 ) -> Array:
     """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
     expect_smooth = spec.scheme.order == 4 or spec.scheme.scheme == PARTICLES
+
+    def warn_if_thin(width: float) -> None:
+        point = thin_point(formula, mesh)
+        if point is not None and not cubature_resolves(formula, point, width):
+            spec.warn("unresolved", key, describe_missed(point))
+
     try:
         if is_density:
-            masses = cell_masses(formula, mesh, expect_smooth, spec.scheme.paper_quadrature)
+            masses = cell_masses(
+                formula, mesh, expect_smooth, spec.scheme.paper_quadrature, warn_if_thin
+            )
         else:
-            masses = signed_masses(formula, mesh)
+            masses = signed_masses(formula, mesh, warn_if_thin)
     except IntegrandError as error:
         advice = "; for values of either sign, set `signed: true` and `mass: given`"
         raise spec.error(key, str(error) + advice * ("is negative" in str(error))) from None
