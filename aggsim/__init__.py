@@ -1,7 +1,17 @@
 """Simulate the aggregation equation ρ_t = div((∇W ∗ ρ) ρ)."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+# The imports below need the locks and signals of POSIX.
+if sys.platform == "win32":
+    import ntpath
+
+    _MESSAGE = "aggsim runs on Linux and macOS; on Windows, install it under WSL (`wsl --install`)"
+    if ntpath.basename(sys.argv[0]).lower() in ("-m", "aggsim", "aggsim.exe", "aggsim-script.py"):
+        sys.exit(f"error: {_MESSAGE}")
+    raise ImportError(_MESSAGE)
 
 from aggsim.api.runs import convergence, distance, load, run
 from aggsim.errors import AggsimError, AggsimWarning, InputError, RunError

@@ -16,7 +16,7 @@ WARNINGS = (
     *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
     *("undetermined", "at-bound", "grid-error", "misfit"),
-    *("summed-list", "font", "no-display"),
+    *("summed-list", "font", "no-display", "renamed"),
 )
 
 

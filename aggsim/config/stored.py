@@ -1,5 +1,6 @@
 """Experiments in the form in which files store them, also those of earlier releases."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from aggsim.names import FIELDS, POTENTIAL
 SCHEME_KEYS = ("order", "flux", "limiter", "kernel", "integrator", "wave_speed", "cfl")
 # The `scheme` of particles and of agents. It has the order 2, and none of the other keys.
 PARTICLES = "particles"
+# The dotted keys that hold paths of data files. A field or a species may be named `file` too.
+DATA_FILE_KEY = re.compile(r"(species\.\w+\.)?(potential(\.\w+)?\.table|initial(\.[0-9]+)?\.file)")
 
 
 def read_stored(text: str) -> dict[str, Any]:

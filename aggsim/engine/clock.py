@@ -37,9 +37,10 @@ def last_stage_time(breakpoints: Breakpoints | None, start: float, dt: float) ->
 def divide_equally(remaining: float, dt: float) -> float:
     """Return the longest step of at most `dt` of which a whole number make up a time."""
     # Beyond 1e15 steps, a float could hardly count them.
-    return (
-        remaining / math.ceil(remaining / dt * (1 - MAX_STRETCH)) if remaining < 1e15 * dt else dt
-    )
+    if not remaining < 1e15 * dt:
+        return dt
+    # No time remains if a run is resumed after its last snapshot.
+    return remaining / max(1, math.ceil(remaining / dt * (1 - MAX_STRETCH)))
 
 
 @dataclass(frozen=True)

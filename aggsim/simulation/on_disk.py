@@ -15,8 +15,9 @@ from aggsim.problem.scheme import inherit_scheme
 from aggsim.signals import deferred_signals
 from aggsim.simulation.run import Progress, Simulation
 from aggsim.storage import layout
+from aggsim.storage.file_types import is_experiment
 from aggsim.storage.lock import writing_lock
-from aggsim.storage.reader import Restart, open_result, read_restart
+from aggsim.storage.reader import Restart, is_result, open_result, read_restart
 from aggsim.storage.replacing import is_standard_output, require_not_input
 from aggsim.storage.result import Result
 from aggsim.storage.resuming import require_same_experiment
@@ -31,14 +32,16 @@ class Outcome(NamedTuple):
 
 
 def check_output(spec: Spec, path: Path, may_exist: bool) -> None:
-    """Raise InputError if the output is no plain file, is an input, or exists and may not."""
+    """Raise InputError if the output is no plain file, an input or a config, or may not exist."""
     if not os.path.exists(path):
         return
     if not path.is_file() or is_standard_output(path):
         raise InputError(f"{path}: the output must be a plain file, and this is not one")
     # An earlier output may be the start of the run that replaces it.
-    data = [file for file in input_files(spec) if file.suffix != ".h5"]
+    data = [file for file in input_files(spec) if not is_result(file)]
     require_not_input(path, [Path(spec.document.name), *data])
+    if is_experiment(path):
+        raise InputError(f"{path}: this file holds an experiment, and is not an HDF5 file")
     if not may_exist:
         raise InputError(f"{path}: the file exists; --force replaces it, and --resume continues it")
 
@@ -56,10 +59,12 @@ def run_to_file(
     threads: int | None = None,
     progress: Progress | None = None,
     mesh: Mesh | None = None,
+    keep_additions: bool = False,
 ) -> Outcome:
     """Run an experiment into an HDF5 file, which `force` replaces and `resume` continues.
 
-    `mesh` stands in for the spec's own, unless a file is resumed.
+    `mesh` stands in for the spec's own, unless a file is resumed. With `keep_additions`, what the
+    user has added to a replaced result passes on to the new one.
     """
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on: choose one")
@@ -94,6 +99,8 @@ def run_to_file(
             cleanup.callback(recorder.close)
             if earlier:
                 recorder.copy_earlier_run(earlier, simulation.stepper.state)
+            elif keep_additions and is_result(target):
+                recorder.copy_additions(target)
             if signals:
                 raise Interrupted("interrupted before the first step", signals[0])
             if earlier and restart.is_steady:

@@ -1,9 +1,12 @@
-"""What a user has added to an output file: no part of the result, and kept by a resume."""
+"""What a user has added to an output file: no part of the result, and kept when it is redone."""
 
 import h5py
 
+from aggsim.config.stored import read_stored
 from aggsim.storage import layout
 
+# The attributes that aggsim gives to its groups and datasets, apart from the ties below.
+_MEMBER_ATTRIBUTES = ("CLASS", "NAME", layout.OWN_COLUMNS, layout.LATTICE)
 # The attributes that tie a dataset to its coordinates, by addresses that hold in one file only.
 _SCALE_LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 
@@ -17,21 +20,46 @@ def own_columns(history: h5py.Group) -> dict[str, h5py.Dataset]:
     return {name: history[name] for name in names}
 
 
+def _own_members(file: h5py.File) -> set[str]:
+    """Return the paths of the groups and datasets that aggsim wrote into a file."""
+    keys = read_stored(file.attrs[layout.SPEC])
+    names = [*layout.snapshot_names(keys), *"xyz"[: file[layout.DENSITY].ndim - 1]]
+    names += [layout.TIME, layout.VECTOR_AXIS, layout.HISTORY, layout.CHECKPOINT]
+    if layout.POSITIONS in file:
+        names += [layout.POSITIONS, layout.PARTICLE_AXIS, *layout.PARTICLE_DATA.values()]
+    paths = {f"{group}/{name}" for group in ("", f"/{layout.CHECKPOINT}") for name in names}
+    return paths | {column.name for column in own_columns(file[layout.HISTORY]).values()}
+
+
+def has_additions(file: h5py.File) -> bool:
+    """Whether a result has any member or attribute that aggsim did not write."""
+    members = {
+        f"{group.rstrip('/')}/{name}"
+        for group in ("/", f"/{layout.HISTORY}", f"/{layout.CHECKPOINT}")
+        for name in file[group]
+    }
+    if members - _own_members(file):
+        return True
+    own = {*layout.FILE_ATTRIBUTES, *layout.VERDICT_ATTRIBUTES[int(file.attrs[layout.FORMAT])]}
+    inner = {name for path in members for name in file[path].attrs}
+    return bool({*file.attrs} - own or inner - {*_MEMBER_ATTRIBUTES, *_SCALE_LINKS})
+
+
 def copy_additions(earlier: h5py.File, file: h5py.File) -> None:
-    """Copy everything in `earlier` that the freshly laid out `file` lacks.
+    """Copy everything of the user's in `earlier` that the freshly laid out `file` lacks.
 
     A user's attribute whose name aggsim has since taken gets the prefix `user_`.
     """
-    _copy_missing(earlier, file)
+    _copy_missing(earlier, file, _own_members(earlier))
     version = int(earlier.attrs[layout.FORMAT])
     taken_since = {*layout.AccuracyReport._fields} - {*layout.VERDICT_ATTRIBUTES[version]}
     for name in earlier.attrs.keys() & taken_since:
         file.attrs[f"user_{name}"] = earlier.attrs[name]
-    earlier.visititems(lambda name, old: _attach_scales(old, file[name]))
+    earlier.visititems(lambda name, old: _attach_scales(old, file[name]) if name in file else None)
 
 
-def _copy_missing(old: h5py.HLObject, new: h5py.HLObject) -> None:
-    """Copy the attributes, members and links that `new` lacks from `old`, at every depth."""
+def _copy_missing(old: h5py.HLObject, new: h5py.HLObject, skipped: set[str]) -> None:
+    """Copy the attributes, links and members that `new` lacks from `old`, but for some paths."""
     for name in old.attrs:
         if name not in new.attrs and name not in _SCALE_LINKS:
             new.attrs.create(name, old.attrs[name], dtype=old.attrs.get_id(name).dtype)
@@ -39,7 +67,9 @@ def _copy_missing(old: h5py.HLObject, new: h5py.HLObject) -> None:
         return
     for name in old:
         if name in new:
-            _copy_missing(old[name], new[name])
+            _copy_missing(old[name], new[name], skipped)
+        elif f"{old.name.rstrip('/')}/{name}" in skipped:
+            continue
         elif isinstance(link := old.get(name, getlink=True), h5py.HardLink):
             old.copy(name, new)
             _drop_scale_links(new[name])
@@ -58,8 +88,10 @@ def _drop_scale_links(copy: h5py.HLObject) -> None:
 
 
 def _attach_scales(old: h5py.HLObject, new: h5py.HLObject) -> None:
-    """Tie a copied dataset to the coordinates of the same names as its original's."""
+    """Tie a copied dataset to the coordinates that are named as its original's, if they fit."""
     if _SCALE_LINKS[0] in old.attrs and _SCALE_LINKS[0] not in new.attrs:
         for before, now in zip(old.dims, new.dims, strict=True):
             for scale in before.values():
-                now.attach_scale(new.file[scale.name])
+                # The times may grow, but the coordinates of another mesh do not fit.
+                if (own := new.file.get(scale.name)) and own.maxshape in ((None,), scale.maxshape):
+                    now.attach_scale(own)

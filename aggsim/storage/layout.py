@@ -30,6 +30,8 @@ RUNNING, FINISHED, INTERRUPTED, FAILED = "running", "finished", "interrupted", "
 TIME, DENSITY, HISTORY, CHECKPOINT = "t", "rho", "history", "checkpoint"
 # The dataset of the particles' positions at each time.
 POSITIONS = "particle_positions"
+# The axes along which the particles and the components of a vector are counted.
+PARTICLE_AXIS, VECTOR_AXIS = "particle", "axis"
 # The datasets for the fields of `Particles` that are constant in time.
 PARTICLE_DATA = {name: f"particle_{name}" for name in ("masses", "species", "sites")}
 # The attribute of the sites that holds how many the lattice has along each axis.
@@ -101,6 +103,8 @@ class AccuracyReport(NamedTuple):
             file.attrs.modify(name, np.broadcast_to(values[name], file.attrs.get_id(name).shape))
 
 
+# The attributes of every file, whatever its format version.
+FILE_ATTRIBUTES = (FORMAT, RELEASE, SPEC, STATUS, STOP_REASON, STEADY_TIME, *Provenance._fields)
 # The attributes that hold error estimates and warnings, by format version.
 VERDICT_ATTRIBUTES = {
     1: (),
@@ -196,12 +200,12 @@ def create(
     for name, centers in zip("xyz", mesh.centers, strict=False):
         space.insert(0, file.create_dataset(name, data=centers))
         file[name].make_scale(name)
-    axis = _create_bare_axis(file, "axis", mesh.dimension)
+    axis = _create_bare_axis(file, VECTOR_AXIS, mesh.dimension)
 
     # The axes of a row of each dataset. A run resumes without the fields.
     checkpoint = dict.fromkeys(map(density_name, (TOTAL, *names)), space)
     if first.particles:
-        each = _create_bare_axis(file, "particle", len(first.particles.masses))
+        each = _create_bare_axis(file, PARTICLE_AXIS, len(first.particles.masses))
         for field, name in PARTICLE_DATA.items():
             data = getattr(first.particles, field)
             file.create_dataset(name, data=data).dims[0].attach_scale(each)

@@ -12,6 +12,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from aggsim.storage.replacing import sync_descriptor
+
 Change = tuple[int, bytes]  # an offset in the file, and what to write there
 
 # The stages of a commit, in the order in which they reach the disk.
@@ -89,7 +91,7 @@ class OrderedFile:
     def _sync(self) -> None:
         """Wait until all that has been written is on the disk."""
         if self._is_dirty:
-            os.fsync(self._descriptor)
+            sync_descriptor(self._descriptor)
             self._is_dirty = False
 
     def _stage(self, change: Change) -> tuple[int, int]:

@@ -19,13 +19,12 @@ from aggsim.names import TOTAL
 from aggsim.particles import Particles
 from aggsim.storage import layout
 from aggsim.storage.additions import own_columns
+from aggsim.storage.file_types import HDF5_SIGNATURE
 from aggsim.storage.layout import FORMAT_VERSION, AccuracyReport
 from aggsim.storage.result import Result
 
 Content = TypeVar("Content")
 
-# The bytes with which an HDF5 file starts.
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # The largest number of attempts at reading a file that a writer keeps changing.
 _MAX_READ_ATTEMPTS = 50
 # This many failures on an unchanged file show damage. Its time is too coarse to show every change.
@@ -83,7 +82,7 @@ def read_file(path: Path, read: Callable[[h5py.File], Content]) -> Content:
             raise UnreadableFile(f"{path}: cannot be read: {error.strerror}") from None
         with stream:
             before = os.fstat(stream.fileno())
-            if (start := stream.read(len(_SIGNATURE))) != _SIGNATURE:
+            if (start := stream.read(len(HDF5_SIGNATURE))) != HDF5_SIGNATURE:
                 cause = "this is not an HDF5 file" if start else "the file is empty"
                 hint = "; run it first" if path.suffix in (".yaml", ".yml") else ""
                 raise UnreadableFile(f"{path}: {cause}{hint}")
@@ -133,6 +132,14 @@ def _check_version(path: Path, file: h5py.File) -> None:
             f"{path}: it has format version {version}, from aggsim {file.attrs['aggsim_version']}; "
             f"this aggsim reads up to version {FORMAT_VERSION}, so upgrade it"
         )
+
+
+def is_result(path: Path) -> bool:
+    """Whether a file is an output of aggsim that this release can open."""
+    try:
+        return os.path.isfile(path) and read_file(path, lambda _: True)
+    except UnreadableFile:
+        return False
 
 
 def open_result(path: Path) -> Result:

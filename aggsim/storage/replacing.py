@@ -1,15 +1,19 @@
 """Atomic replacement of files such as tables and pictures, and checks of output paths."""
 
 import contextlib
+import errno
+import fcntl
 import os
 import re
 import shutil
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from aggsim.errors import InputError, RunError
+from aggsim.storage.file_types import is_experiment, is_hdf5
 
 
 def _descriptor(path: Path) -> int | None:
@@ -36,15 +40,19 @@ def require_not_input(path: Path, inputs: Iterable[Path]) -> None:
         raise InputError(f"{path}: this is an input of the run; choose another output")
 
 
-def require_writable(path: Path) -> None:
-    """Refuse, before long work, an output that cannot be written.
+def require_writable(path: Path, may_be_hdf5: bool = False) -> None:
+    """Refuse, before long work, a table or a picture that cannot be written.
 
-    The name of a result or an experiment is refused too, so that neither is ever overwritten.
+    It may not replace a result or an experiment, nor take a name that would pass for one.
     """
     if path.suffix.lower() in (".h5", ".hdf5", ".yaml", ".yml"):
         raise InputError(f"{path}: that name is for a result or an experiment; choose another")
     if _descriptor(path) is not None:
         return
+    if is_hdf5(path) and not may_be_hdf5:
+        raise InputError(f"{path}: this file holds a result or other HDF5 data; choose another")
+    if is_experiment(path):
+        raise InputError(f"{path}: this file holds an experiment; choose another output")
     if os.path.isdir(path):
         raise InputError(f"{path}: this is a folder; name a file")
     folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
@@ -58,23 +66,43 @@ def put_in_place(draft: Path, path: Path) -> None:
     with contextlib.suppress(OSError):
         shutil.copymode(path, draft)
     draft.replace(path)
-    with contextlib.suppress(OSError):  # not every file system syncs folders
-        sync(path.parent)
+    sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """Wait until the names in a folder are on the disk, if its file system can sync folders."""
+    with contextlib.suppress(OSError):
+        sync(path)
 
 
 def sync(path: Path) -> None:
     """Wait until a file or a folder is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_descriptor(descriptor)
     finally:
         os.close(descriptor)
 
 
+def sync_descriptor(descriptor: int) -> None:
+    """Wait until an open file is on the disk.
+
+    On macOS `fsync` leaves the data in the drive's cache, which a power cut may lose in any order.
+    """
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        try:
+            fcntl.fcntl(descriptor, full_sync)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY):  # network drives
+                raise
+    os.fsync(descriptor)
+
+
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, may_be_hdf5: bool = False) -> Iterator[Path]:
     """Yield a path to write to, whose content takes the place of `path` if all goes well."""
-    require_writable(path)
+    require_writable(path, may_be_hdf5)
     with reporting_write_errors(path):
         if (descriptor := _descriptor(path)) is not None:
             # Opening it again by name would empty the file that the shell has put behind it.
@@ -87,7 +115,7 @@ def replacing(path: Path) -> Iterator[Path]:
             yield path
         else:
             target = Path(os.path.realpath(path))
-            draft = target.with_name(f".aggsim-{os.getpid()}{path.suffix}")
+            draft = target.with_name(f".aggsim-{uuid.uuid4().hex}{path.suffix}")
             try:
                 draft.parent.mkdir(parents=True, exist_ok=True)
                 yield draft

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from aggsim.config.stored import SCHEME_KEYS, field_names, species_names
+from aggsim.config.stored import DATA_FILE_KEY, SCHEME_KEYS, field_names, species_names
 from aggsim.errors import InputError
 from aggsim.formula.tokens import NAME
 from aggsim.storage.result import Result
@@ -38,8 +38,7 @@ def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
     in_formulas = {
         f"parameters.{name}"
         for key, text in flatten(spec).items()
-        if not key.startswith((*_COSMETIC_KEYS, *SCHEME_KEYS))
-        and not key.endswith((".file", ".table"))
+        if not key.startswith((*_COSMETIC_KEYS, *SCHEME_KEYS)) and not DATA_FILE_KEY.fullmatch(key)
         for name in re.findall(NAME, str(text or ""))
     }
     found = []

@@ -85,7 +85,9 @@ class FileRecorder(Recorder):
 
         Copying, unlike appending, leaves behind whatever a kill had half written.
         """
-        read_file(self._path, self._copy_additions)
+        steady_time = read_file(self._path, lambda file: file.attrs[layout.STEADY_TIME])
+        self._file.attrs.modify(layout.STEADY_TIME, steady_time)
+        self.copy_additions(self._path)
         for part in earlier.history_parts():
             for name, dataset in self._history.items():
                 # An earlier release may not have kept all that an integrator remembers today.
@@ -98,10 +100,9 @@ class FileRecorder(Recorder):
         if state.t > earlier.t[-1]:
             self._checkpoint(state)
 
-    def _copy_additions(self, earlier: h5py.File) -> None:
-        """Copy from an earlier file the time at which it was steady, and what the user added."""
-        self._file.attrs.modify(layout.STEADY_TIME, earlier.attrs[layout.STEADY_TIME])
-        copy_additions(earlier, self._file)
+    def copy_additions(self, path: Path) -> None:
+        """Copy what the user has added to the result that this one is to replace."""
+        read_file(path, lambda earlier: copy_additions(earlier, self._file))
 
     def add_step(self, state: RecordedState) -> None:
         """Add a state's row to the history, and write rows or a checkpoint if they are due."""

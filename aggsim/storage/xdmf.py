@@ -17,7 +17,8 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.storage.layout import snapshot_names
-from aggsim.storage.replacing import replacing, require_not_input, require_writable, write_text
+from aggsim.storage.reader import is_result
+from aggsim.storage.replacing import replacing, require_not_input
 from aggsim.storage.result import Result
 
 # The endings of a name that ask for XDMF.
@@ -31,11 +32,11 @@ def write_xdmf(result: Result, indices: Sequence[int], output: Path) -> None:
     assert result.path
     target = Path(os.path.realpath(output))
     side = target.with_name(_side_name(target.name))
-    require_writable(output)
     require_not_input(side, [result.path])
-    with replacing(side) as draft:
-        _write_links(result, indices, draft)
-    write_text(output, _xdmf_text(result, indices, side.name))
+    # Both are written before either takes its place, so a full disk leaves the old pair.
+    with replacing(output) as draft, replacing(side, may_be_hdf5=not is_result(side)) as links:
+        _write_links(result, indices, links)
+        draft.write_text(_xdmf_text(result, indices, side.name), encoding="utf-8", errors="replace")
 
 
 def _side_name(name: str) -> str:

@@ -5,12 +5,13 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 
-from aggsim.errors import Interrupted
+from aggsim.errors import Interrupted, RunError
 from aggsim.host import default_threads
 from aggsim.workers.tasks import Batch, Outcomes, Task, Value, WorkerDied, try_task
 
@@ -24,7 +25,10 @@ class Processes:
     """A backend that runs up to `jobs` tasks at a time on this machine."""
 
     def __init__(self, jobs: int) -> None:
-        self._jobs = jobs
+        if jobs > 1 and getattr(multiprocessing.current_process(), "_inheriting", False):
+            # This is a new worker, which is importing a script without a guard. Its parent says so.
+            raise SystemExit(1)
+        self._jobs, self._has_started_one = jobs, False
         self._idle: list[_WorkerProcess] = []
         self.threads_per_task = max(1, default_threads() // jobs)
 
@@ -46,6 +50,25 @@ class Processes:
             yield index, (outcome := try_task(batch.work, batch.tasks[index]))
             waiting.extendleft(batch.unblocked(index, outcome))
 
+    def _start_process(self) -> "_WorkerProcess":
+        """Return a new worker. The first is waited for, since all would fail to start alike."""
+        main = sys.modules["__main__"]
+        script = None if getattr(main, "__spec__", None) else getattr(main, "__file__", None)
+        if script and not os.path.isfile(script):
+            raise _cannot_start(f"each imports the calling script, but {script} is no file")
+        if multiprocessing.current_process().daemon:
+            raise _cannot_start("the calling process is itself a worker of a pool")
+        try:
+            process = _WorkerProcess()
+        except (OSError, NotImplementedError) as error:  # no more processes, or no semaphores
+            raise _cannot_start(str(error)) from None
+        if not self._has_started_one and process.id.exception():
+            _stop([process])
+            guard = 'put its work under `if __name__ == "__main__":`'
+            raise _cannot_start(f"each imports the calling script, so {guard}")
+        self._has_started_one = True
+        return process
+
     def _map_on_processes(self, batch: Batch[Value]) -> Outcomes[Value]:
         """Run the tasks on worker processes, and start a task again if its process dies."""
         waiting, deaths = collections.deque(batch.independent()), collections.Counter[int]()
@@ -54,7 +77,7 @@ class Processes:
             while waiting or running:
                 while waiting and len(running) < self._jobs:
                     index = waiting.popleft()
-                    process = self._idle.pop() if self._idle else _WorkerProcess()
+                    process = self._idle.pop() if self._idle else self._start_process()
                     running[process.submit(batch.work, batch.tasks[index])] = (index, process)
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     index, process = running.pop(future)
@@ -101,6 +124,11 @@ class _WorkerProcess:
             failed = futures.Future[Value | Exception]()
             failed.set_exception(error)
             return failed
+
+
+def _cannot_start(cause: str) -> RunError:
+    """Return the error for worker processes that fail before they get a task."""
+    return RunError(f"the worker processes cannot start: {cause}; one job needs no workers")
 
 
 def _stop(processes: list[_WorkerProcess]) -> None:

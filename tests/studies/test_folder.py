@@ -9,11 +9,13 @@ import shutil
 import tarfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
+import yaml
 
 import aggsim
-from aggsim.errors import InputError, RunError
+from aggsim.errors import WARNINGS, InputError, RunError
 from aggsim.studies.folder import FolderLayout, StudyFolder
 from tests.helpers import ROOT, cli
 from tests.sweeps import summary
@@ -157,3 +159,69 @@ def test_a_released_fit_is_replaced_whole_or_not_at_all(released, monkeypatch):
     stored = aggsim.load("fit_1.2/fitted.h5")
     assert stored.spec == aggsim.run("fit_1.2/fitted.yaml").spec
     np.testing.assert_array_equal(aggsim.run(stored.spec).rho, stored.rho)
+
+
+def annotate(path):
+    with h5py.File(path, "a") as file:
+        file["notes/weights"], file["rho"].attrs["units"] = [1, 2], "mM"
+
+
+def is_annotated(path):
+    with h5py.File(path) as file:
+        return (list(file["notes/weights"]), file["rho"].attrs["units"]) == ([1, 2], "mM")
+
+
+def test_force_renames_a_file_that_the_study_did_not_write_or_that_was_edited():
+    write(OLD)
+    mine = {"part_0.txt": "edited", "part_1.txt": "edited too", "part_2.txt": "mine"}
+    for name, text in mine.items():
+        Path("out", name).write_text(text)
+    with pytest.warns(aggsim.AggsimWarning, match=r"kept it as part_.\.kept-1\.txt"):
+        write(NEW)
+    assert contents() == NEW | {name.replace(".", ".kept-1."): text for name, text in mine.items()}
+
+
+def test_a_resumed_diagram_keeps_what_the_user_has_added(released):
+    annotate("diagram_1.2/branch_0.h5")
+    assert cli(*DIAGRAM, "diagram_1.2").stderr == ""
+    assert is_annotated("diagram_1.2/branch_0.h5")
+
+
+def test_a_forced_fit_keeps_an_annotated_result_of_an_earlier_release(released):
+    annotate("fit_1.2/fitted.h5")
+    assert "[renamed]" in cli(*FIT, "fit_1.2", "--force").stderr
+    assert is_annotated("fit_1.2/fitted.kept-1.h5")
+
+
+def test_a_sweep_keeps_additions_to_its_runs_and_files_of_the_user(released):
+    Path("out").mkdir()
+    Path("out/sweep.json").write_text("mine")
+    cli(*SWEEP, "out", "--carry", "--set", "measures.old=t")
+    names = [f"out/{row['file']}" for row in summary("out")]
+    annotate(names[1])
+    cli(*SWEEP, "out", "--carry", "--set", "measures.old=t", "--set", "final_time=0.6")
+    assert is_annotated(names[1])
+    Path(names[2]).write_text("mine too")
+    with open("out/summary.csv", "a") as file:
+        file.write("a remark\n")
+    cli(*SWEEP, "out", "--carry", "--force")
+    assert is_annotated(names[1])
+    with h5py.File(names[1]) as file:
+        assert "old" not in file["history"]
+    kept = sorted(path.read_text()[-9:] for path in Path("out").glob("*.kept-*"))
+    assert kept == ["a remark\n", "mine", "mine too"]
+
+
+def test_only_paths_are_rewritten_in_the_fitted_config(released):
+    Path("w.csv").write_text("r,W\n0,0\n0.5,0\n1,0\n2,0\n")
+    config = {
+        "parameters": {"D": 0.1},
+        "fields": {"table": "0*rho", "file": "table"},
+        "potential": {"table": "w.csv"},
+        "diffusion": "D",
+        "reaction": "file",
+        "grid": {"domain": [0, 1], "cells": 8},
+    }
+    aggsim.fit(config | {"ignore": list(WARNINGS)}, "decay.csv", "D", "out")
+    fitted = yaml.safe_load(Path("out/fitted.yaml").read_text())
+    assert (fitted["fields"], fitted["potential"]) == (config["fields"], {"table": "../w.csv"})

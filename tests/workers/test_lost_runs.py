@@ -71,7 +71,7 @@ def test_a_task_queued_behind_a_deadly_one_gets_another_try(monkeypatch):
 
 @pytest.mark.parametrize("stop", [Interrupted("interrupted", signal.SIGINT), RunError("failed")])
 def test_a_run_that_is_cut_short_has_its_seconds(monkeypatch, stop):
-    def run_for_a_minute(spec, path, *_):
+    def run_for_a_minute(spec, path, *_, **_options):
         aggsim.run(experiment(), path, resume=True)
         later = path.stat().st_mtime + 60
         os.utime(path, (later, later))

@@ -18,7 +18,7 @@ from aggsim.plotting.canvas import legend_label, new_figure, nth_color, safe_tex
 from aggsim.plotting.request import PlotRequest
 from aggsim.plotting.studies.sheet import draw_sheet
 from aggsim.studies.steady.branches.folder import holds_diagram
-from aggsim.studies.sweep.record import SweepRecord, curves, read_folder
+from aggsim.studies.sweep.record import PICTURE, SweepRecord, curves, read_folder
 from aggsim.studies.sweep.summary import RunReport
 from aggsim.studies.sweep.values import abridged, as_numbers
 
@@ -61,7 +61,7 @@ def draw_folder(request: PlotRequest) -> Figure:
 def save_summary(folder: Path, record: SweepRecord, reports: Sequence[RunReport]) -> None:
     """Write summary.png into the folder of a sweep that has just run."""
     with canvas.styled():
-        canvas.save(draw_sweep(record, reports), folder / "summary.png")
+        canvas.save(draw_sweep(record, reports), folder / PICTURE)
 
 
 def draw_sweep(record: SweepRecord, reports: Sequence[RunReport], log: bool = False) -> Figure:

@@ -32,17 +32,20 @@ def run_and_estimate(
     progress: Progress | None = None,
     estimate: bool = True,
     announce: Announce | None = None,
+    keep_additions: bool = False,
 ) -> Outcome:
     """Run an experiment into a file, and add its error estimate and warnings to that.
 
     With a tolerance, runs on finer meshes replace the file until it is met. The file is finished
-    and on disk before the estimate starts.
+    and on disk before the estimate starts. The user's additions to it are kept, unless `force` is
+    given without `keep_additions`.
     """
     started, steps = time.perf_counter(), list[int]()
 
     def run(spec: Spec, mesh: Mesh) -> Result | None:
         flags = (True, False) if steps else (force, resume)
-        steps.append(run_to_file(spec, path, *flags, threads, progress, mesh).steps)
+        keep = keep_additions or bool(steps)
+        steps.append(run_to_file(spec, path, *flags, threads, progress, mesh, keep).steps)
         result = open_result(path)
         is_due = _wants_estimate(spec, estimate) and not _has_estimate(spec, result)
         can_add = is_due and (_can_store_estimate(path) or spec.keys.tolerance)

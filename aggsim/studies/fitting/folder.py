@@ -1,5 +1,6 @@
 """The files that a fit leaves in its folder."""
 
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,14 +10,20 @@ import numpy as np
 import yaml
 
 from aggsim.arrays import Array
-from aggsim.config.document import Document
+from aggsim.config.document import Document, dotted
+from aggsim.config.stored import DATA_FILE_KEY
+from aggsim.names import Key
 from aggsim.studies.fitting.preparation import FitInput
 from aggsim.studies.fitting.series import MeasuredSeries, spans
-from aggsim.studies.folder import FolderLayout, StudyFolder
+from aggsim.studies.folder import FolderLayout, StudyFolder, has_json_keys
 
 CONFIG, RUN, PICTURE = "fitted.yaml", "fitted.h5", "fit.png"
 REPORT, RESIDUALS = "fit.json", "residuals.csv"
-LAYOUT = FolderLayout(REPORT, f"{CONFIG}|{RUN}|{PICTURE}|{RESIDUALS}")
+LAYOUT = FolderLayout(
+    REPORT,
+    f"{CONFIG}|{RUN}|{PICTURE}|{RESIDUALS}",
+    functools.partial(has_json_keys, {"parameters", "correlations", "failed_runs"}),
+)
 
 
 class _ConfigDumper(yaml.SafeDumper):
@@ -34,17 +41,17 @@ def write_config(document: Document, folder: StudyFolder, fit: FitInput, has_fai
     The files of initial data that were made from the measurements are in the draft already.
     """
 
-    def relocated(tree: Any, name: str = "") -> Any:
+    def relocated(tree: Any, key: Key = ()) -> Any:
         if isinstance(tree, dict):
-            # The user's own names are no keys. A key without a value means its default.
+            # A key without a value means its default, but a species without keys still exists.
             return {
-                key: relocated(item, "" if name in ("parameters", "measures") else key)
-                for key, item in tree.items()
-                if item is not None
+                name: relocated(item, (*key, name))
+                for name, item in tree.items()
+                if item is not None or key == ("species",)
             }
         if isinstance(tree, list):
-            return [relocated(item) for item in tree]
-        if name not in ("file", "table") or os.path.isabs(os.path.expanduser(tree)):
+            return [relocated(item, (*key, index)) for index, item in enumerate(tree)]
+        if not DATA_FILE_KEY.fullmatch(dotted(key)) or os.path.isabs(os.path.expanduser(tree)):
             return Path(tree).name if tree in map(str, fit.start_files) else tree
         return os.path.relpath((document.folder / tree).resolve(), folder.path.resolve())
 

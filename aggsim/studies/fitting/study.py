@@ -11,9 +11,10 @@ from aggsim.config.checked import Spec
 from aggsim.config.document import Document
 from aggsim.config.numbers import find_number
 from aggsim.config.unused import warn_of_unused_overrides
-from aggsim.errors import AggsimWarning, InputError, Interrupted, capturing_warnings
+from aggsim.errors import AggsimWarning, InputError, Interrupted, RunError, capturing_warnings
 from aggsim.problem.assembly import input_files
 from aggsim.problem.parametric import ParametricProblem
+from aggsim.signals import uninterrupted
 from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.storage.writer import edit_spec_text
@@ -30,7 +31,7 @@ from aggsim.studies.fitting.search import LeastSquaresSearch
 from aggsim.studies.fitting.series import MeasuredSeries, rms
 from aggsim.studies.fitting.start import covariance_from_start
 from aggsim.studies.fitting.uncertainty import LinearisedFit
-from aggsim.studies.folder import StudyFolder
+from aggsim.studies.folder import StudyFolder, fingerprint
 from aggsim.workers import Workers
 
 # SciPy may stop early if the parameters have left their first scales, and is started this often.
@@ -82,7 +83,9 @@ def fit(
         warn_of_unused_overrides(spec, timed, document)
         if output:
             inputs = [Path(document.name), *input_files(spec), *filter(None, [prepared.data_file])]
-            output.start_afresh(inputs, [file.name for file in prepared.start_files])
+            values = [series.values.tolist() for series in prepared.data]
+            work = fingerprint(map(repr, (document.tree, values, free, picked, max_runs, force)))
+            output.start_afresh(inputs, [file.name for file in prepared.start_files], work)
         parametric = _parametric_problem(spec, free)
         free = within_limits(free, parametric)
         search = LeastSquaresSearch(parametric, prepared.data, free, workers, max_runs, progress)
@@ -111,16 +114,23 @@ def fit(
 
 
 def _save(found: Fit, folder: StudyFolder, draw: Callable[[Fit, Path], object] | None) -> Fit:
-    """Commit a fit to its folder and then add its picture. Return it with the committed run."""
-    folder.write_json(files.REPORT, found.report)
-    rows = files.residual_rows(found.data, found.predicted, found.used, found.result.mesh.dimension)
-    folder.write_csv(files.RESIDUALS, rows)
-    folder.commit()
-    found = found._replace(result=open_result(folder.path / files.RUN))
-    if draw:
-        draw(found, folder.draft / files.PICTURE)
+    """Commit a fit to its folder, and return it with the committed run."""
+    with uninterrupted():
+        folder.write_json(files.REPORT, found.report)
+        dimension = found.result.mesh.dimension
+        rows = files.residual_rows(found.data, found.predicted, found.used, dimension)
+        folder.write_csv(files.RESIDUALS, rows)
+        try:
+            if draw:
+                draw(found, folder.draft / files.PICTURE)
+        except Exception as error:
+            if not isinstance(
+                error, RunError
+            ):  # a picture that cannot be drawn must not cost the fit
+                folder.commit()
+            raise
         folder.commit()
-    return found
+    return found._replace(result=open_result(folder.path / files.RUN))
 
 
 def _parametric_problem(spec: Spec, free: list[FreeParameter]) -> ParametricProblem:

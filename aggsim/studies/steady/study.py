@@ -173,9 +173,16 @@ def _record(recorder: Recorder, states: Sequence[State], verdict: layout.Accurac
 
 
 def write_states(
-    path: Path, equation: SteadyEquation, states: Sequence[State], verdict: layout.AccuracyReport
+    path: Path,
+    equation: SteadyEquation,
+    states: Sequence[State],
+    verdict: layout.AccuracyReport,
+    earlier: Path | None = None,
 ) -> None:
-    """Write steady states as an ordinary result. The caller holds the right to write the path."""
+    """Write steady states as an ordinary result, with the user's additions to an `earlier` one.
+
+    The caller holds the right to write the path.
+    """
     spec, mesh, states = equation.spec, equation.mesh, _as_history(states)
     provenance = layout.Provenance(equation.system.fft.name, input_digest(spec))
     # HDF5 calls back into Python, and must not meet an exception there.
@@ -183,6 +190,8 @@ def write_states(
         text, names = spec.as_yaml(mesh.cells), equation.species.names
         file = FileRecorder(path, mesh, names, states[0], text, provenance)
         with contextlib.closing(file):
+            if earlier:
+                file.copy_additions(earlier)
             _record(file, states, verdict)
     if signals:
         raise Interrupted("interrupted", signals[0])

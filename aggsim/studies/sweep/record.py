@@ -19,15 +19,16 @@ from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.studies.folder import FolderLayout
 from aggsim.studies.sweep.plan import PlannedRun
-from aggsim.studies.sweep.summary import COLUMNS, SUMMARY, read_summary
+from aggsim.studies.sweep.summary import COLUMNS, SUMMARY, is_summary, read_summary
 from aggsim.studies.sweep.values import Variations, as_numbers
 
 # Each curve's threshold takes a search for a root, so a sweep with more curves gets none.
 MAX_THRESHOLD_CURVES = 12
 # The file in a sweep's folder that holds its Record.
 RECORD = "sweep.json"
+PICTURE = "summary.png"
 # The runs' own files are left out, since each is locked and resumed by itself.
-LAYOUT = FolderLayout(SUMMARY, f"{RECORD}|summary.png", lambda path: bool(read_summary(path)))
+LAYOUT = FolderLayout(SUMMARY, f"{RECORD}|{PICTURE}", is_summary)
 
 
 class SweepRecord(NamedTuple):

@@ -23,13 +23,13 @@ from aggsim.signals import deferred_signals
 from aggsim.simulation import Simulation, restart_point
 from aggsim.storage import layout
 from aggsim.storage.lock import STALE_LOCK_SECONDS, FileLocked, is_held
-from aggsim.storage.reader import UnreadableFile, open_result
+from aggsim.storage.reader import UnreadableFile, is_result, open_result
 from aggsim.studies.accuracy.estimate import run_and_estimate
-from aggsim.studies.folder import StudyFolder
+from aggsim.studies.folder import StudyFolder, set_aside
 from aggsim.studies.sweep import carry
 from aggsim.studies.sweep.clock import Stopwatch
 from aggsim.studies.sweep.plan import PlannedRun
-from aggsim.studies.sweep.record import LAYOUT, RECORD, SweepRecord, curves
+from aggsim.studies.sweep.record import LAYOUT, PICTURE, RECORD, SweepRecord, curves
 from aggsim.studies.sweep.summary import PENDING, SUMMARY, RunReport, Summary
 from aggsim.workers import Workers
 from aggsim.workers.tasks import WorkerDied
@@ -123,9 +123,10 @@ def _run(task: _SweepTask) -> _RunOutcome:
     while True:
         try:
             force = task.to_replace is not None and task.starts_afresh()
-            outcome = run_and_estimate(
-                spec, task.run.path, force, not force, task.threads, is_cancelled, task.estimate
-            )
+            if force and task.run.path.is_file() and not is_result(task.run.path):
+                notes.append(set_aside(task.run.path))
+            options = (force, not force, task.threads, is_cancelled, task.estimate)
+            outcome = run_and_estimate(spec, task.run.path, *options, keep_additions=True)
             return _RunOutcome(earlier + (outcome.seconds if outcome.steps else 0), notes, force)
         except FileLocked:
             if time.monotonic() - started > LOCK_WAIT_SECONDS or not task.token.exists():
@@ -177,6 +178,7 @@ def run_sweep(
             reports = [
                 RunReport(seconds=0 if force else summary.earlier_seconds(run)) for run in runs
             ]
+            output.remove(PICTURE)
             notes = _run_all(tasks, successors, workers, reports, summary, progress)
         draw(output.draft, reports)
         output.commit()
@@ -197,6 +199,7 @@ def _run_all(
     """Run the tasks, keep the reports and the summary up to date, and return the runs' warnings."""
     notes, written = list[AggsimWarning](), 0.0
     try:
+        summary.write(reports)  # the old rows must go before the files that they describe
         with contextlib.closing(workers.map(_run, tasks, successors)) as outcomes:
             for done, (index, outcome) in enumerate(outcomes, start=1):
                 reports[index] = _report(tasks[index], reports[index].seconds, outcome)

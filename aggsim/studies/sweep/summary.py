@@ -81,6 +81,8 @@ class Summary:
         rows = read_summary(folder.path / SUMMARY)
         rows = [row for row in rows if os.path.exists(folder.path / row["file"])]
         self._earlier = {row["file"]: row for row in rows}
+        if rows and len(self._earlier) == _count_rows(folder.path / SUMMARY):
+            folder.adopt(SUMMARY)  # the user's columns pass on, and no row is left out
         header = list(rows[0]) if rows else []
         # Varied keys stand before the usual columns, and measures after them.
         self._trailing = set(itertools.dropwhile(lambda name: name not in COLUMNS, header))
@@ -127,6 +129,16 @@ class Summary:
         )
         self._folder.write_csv(SUMMARY, [header, *cells])
         self._folder.commit()
+
+
+def _count_rows(path: Path) -> int:
+    """Return the number of lines below a table's header that have anything in their cells."""
+    return sum(bool(line.strip(b",;\t ")) for line in path.read_bytes().splitlines()) - 1
+
+
+def is_summary(path: Path) -> bool:
+    """Whether a table has the columns of a sweep's summary, of which a user may delete a few."""
+    return any(3 * len(row.keys() & COLUMNS) > len(COLUMNS) for row in read_summary(path))
 
 
 def read_summary(path: Path) -> list[dict[str, str]]:

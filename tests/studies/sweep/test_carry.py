@@ -138,7 +138,7 @@ def test_a_chain_resumes_bit_for_bit(monkeypatch):
     keys, real = {"noise": 0.1, "final_time": 0.5}, sweeping.run_and_estimate
     whole = carry([1, 3, 2], folder="whole", **keys)[1]
 
-    def cut_short(spec, path, force, resume, threads, _, estimate):
+    def cut_short(spec, path, force, resume, threads, _, estimate, **_options):
         stop = spec.keys.parameters["K"] == 3
         return real(spec, path, force, resume, threads, lambda t: stop and t > 0.1, estimate)
 

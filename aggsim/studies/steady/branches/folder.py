@@ -1,6 +1,7 @@
 """The files of a diagram's folder, and the tables among them."""
 
 import contextlib
+import functools
 import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -9,13 +10,17 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from aggsim.errors import WARNINGS, InputError
 from aggsim.studies.escaping import spreadsheet_text
-from aggsim.studies.folder import FolderLayout, StudyFolder
+from aggsim.studies.folder import FolderLayout, StudyFolder, has_json_keys
 from aggsim.studies.formats import error_columns
 
 # The names of the files in the folder, apart from those of `branch_file`.
 REPORT, PICTURE, CHECKPOINT = "diagram.json", "diagram.png", "checkpoint.npz"
 BRANCHES, EVENTS = "branches.csv", "events.csv"
-LAYOUT = FolderLayout(REPORT, rf"{PICTURE}|{CHECKPOINT}|{BRANCHES}|{EVENTS}|branch_[0-9]+\.h5")
+LAYOUT = FolderLayout(
+    REPORT,
+    rf"{PICTURE}|{CHECKPOINT}|{BRANCHES}|{EVENTS}|branch_[0-9]+\.h5",
+    functools.partial(has_json_keys, {"experiment", "branches"}),
+)
 
 # A point's entry `stable` in words.
 STABILITY_LABELS = {True: "stable", False: "unstable", None: "stability not known"}

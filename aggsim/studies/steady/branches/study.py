@@ -1,5 +1,6 @@
 """A bifurcation diagram from start to finish, in a folder from which it can be resumed."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from aggsim.problem.assembly import input_digest, input_files
 from aggsim.problem.resources import require_memory
 from aggsim.signals import uninterrupted
 from aggsim.storage.layout import NO_ACCURACY_REPORT
+from aggsim.storage.reader import open_result
 from aggsim.studies.accuracy.tolerance import Announce
 from aggsim.studies.folder import StudyFolder, fingerprint
 from aggsim.studies.newton import NewtonFailure
@@ -24,6 +26,7 @@ from aggsim.studies.steady.branches.continuation import Continuation
 from aggsim.studies.steady.branches.diagram import Diagram
 from aggsim.studies.steady.branches.family import EquationFamily
 from aggsim.studies.steady.branches.report import diagram_report, diagram_warnings
+from aggsim.studies.steady.equation import SteadyEquation
 from aggsim.studies.steady.search import search
 from aggsim.studies.steady.study import write_states
 
@@ -101,7 +104,7 @@ class _DiagramRun:
                 return earlier
             diagram = checkpoint.load(folder.path / files.CHECKPOINT)
         else:
-            folder.start_afresh(input_files(self._spec))
+            folder.start_afresh([Path(self._spec.document.name), *input_files(self._spec)])
             try:
                 diagram = continuation.begin(search(family.equation(0.0), announce))
             except NewtonFailure as failure:
@@ -130,6 +133,16 @@ class _DiagramRun:
         where = f"branch {len(diagram.branches) - 1} at {self._family.key} = {value:.5g}"
         return f"{where}; {points} points and {len(diagram.events)} events so far"
 
+    def _earlier_file(self, name: str, equation: SteadyEquation) -> Path | None:
+        """Return a branch's file from an earlier save, whose additions by the user pass on."""
+        path = self._folder.path / name
+        with contextlib.suppress(InputError):
+            is_same = open_result(path).spec_text == equation.spec.as_yaml(equation.mesh.cells)
+            if is_same and name in self._folder.own_files():
+                self._folder.adopt(name)
+                return path
+        return None
+
     def _save(self, diagram: Diagram, is_last: bool = False) -> dict[str, Any]:
         """Bring the folder up to date, and return the report."""
         family, folder = self._family, self._folder
@@ -140,6 +153,7 @@ class _DiagramRun:
         report |= {"experiment": self._fingerprint, "warnings": list(names), "doubts": warnings}
         with uninterrupted():
             files.write_report(folder, report)
+            folder.remove(files.PICTURE)  # it shows an earlier state
             if diagram.is_finished:
                 folder.remove(files.CHECKPOINT)
             else:
@@ -148,8 +162,11 @@ class _DiagramRun:
                 points, _, end, _ = diagram.branches[index]
                 states = [p.snapshot or measure_point(family, p.point).snapshot for p in points]
                 equation = family.equation(points[0].point.fraction)
-                path = folder.draft / files.branch_file(index)
-                write_states(path, equation, [*filter(None, states)], NO_ACCURACY_REPORT)
+                name, found_states = files.branch_file(index), [*filter(None, states)]
+                earlier = self._earlier_file(name, equation)
+                write_states(
+                    folder.draft / name, equation, found_states, NO_ACCURACY_REPORT, earlier
+                )
                 self._final_files = index + bool(end)
             folder.commit()
         return report
