@@ -224,7 +224,8 @@ SIGNED |= {"grid": {"domain": [0, 2], "cells": 12}, "output": {"snapshots": 2}}
         ({"initial": "2 + cos(pi*x)", "mass": "m"}, [1, 3], [1, 3]),
     ],
 )
-def test_a_signed_species_is_shifted_to_the_experiments_mass(keys, values, masses):
+def test_a_signed_species_is_shifted_to_the_experiments_mass(keys, values, masses, monkeypatch):
+    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
     rows = aggsim.sweep(SIGNED | keys, {"parameters.m": values}, "runs", carry=True)
     results = [aggsim.load(Path("runs", row["file"])) for row in rows]
     assert [one.history["mass"][-1] for one in results] == pytest.approx(masses, abs=1e-9)
