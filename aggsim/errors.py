@@ -13,7 +13,7 @@ WARNINGS = (
     *("large-error", "no-convergence", "no-estimate", "tolerance"),
     *("energy-rise", "wall", "steady-at-once", "unresolved", "clipped", "cut-kernel"),
     *("incomplete", "stability-unknown", "infinite", "unused-key"),
-    *("jump", "singular", "narrow", "round-off", "stuck-dirac", "x-only", "cut-off"),
+    *("jump", "singular", "narrow", "round-off", "stuck-dirac", "gap", "x-only", "cut-off"),
     *("encoding", "unused-column", "data-file", "nearest-time", "different-times"),
     *("undetermined", "at-bound", "grid-error", "misfit"),
     *("summed-list", "font", "no-display", "renamed"),

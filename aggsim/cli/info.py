@@ -112,20 +112,22 @@ def _percent(fraction: float) -> str:
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """Write a measure down to the first digit of its error, as in 0.83146 ± 0.00002."""
+    """Write a value down to the first digit of its error, as in 0.83146 ± 0.00002.
+
+    A value below its error keeps two significant digits, so that it is never rounded to 0.
+    """
     if value is None or error is None or not (value or error):
         return _number(value)
     error = max(error, 1e-12 * abs(value))  # digits beyond these are rounding noise
     # Rounded up, so that it never claims too much. Each 1e-9 allows for round-off.
     place = math.floor(math.log10(error))
     error = math.ceil(error / 10.0**place - 1e-9) * 10.0**place
-    place = math.floor(math.log10(error) + 1e-9)
-    power = math.floor(math.log10(max(abs(value), error)))
+    if abs(value) < error:
+        return f"{float(f'{value:.2g}'):zg} ± {error:g}"
+    place, power = (math.floor(math.log10(x) + 1e-9) for x in (error, abs(value)))
     if -5 < power < 6 and place <= 0:
-        return f"{value:z.{-place}f} ± {error:.{-place}f}"
-    if not round(value, -place):
-        return f"0 ± {error:.0e}"
-    return f"{value:.{max(power - place, 0)}e} ± {error:.0e}"
+        return f"{value:.{-place}f} ± {error:.{-place}f}"
+    return f"{value:.{power - place}e} ± {error:.0e}"
 
 
 def _describe_change(summary: dict[str, Any], name: str) -> str:
@@ -145,7 +147,7 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
     if (until := summary["fourier_until"]) is not None:
         how_long = "throughout" if until == summary["time"] else f"until t = {until:.4g}"
         fields["scheme"] += f"; Fourier modes {how_long}"
-    if summary["handover_time"] is not None:
+    if summary["handover_time"]:
         fields["scheme"] += f"; fell back to order 2 at t = {summary['handover_time']:.4g}"
     for name, own in summary["species"].items():
         fields[f"mass of {name}"] = _describe_change(own, "mass")

@@ -102,12 +102,15 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     memory = resources.memory_needed(spec, mesh, particles)
     disk = resources.output_size(spec, mesh, steps, particles)
     speed, varies = stepper.speed, not stepper.clock.has_equal_steps
+    keys = spec.as_dict()
+    if keys["order"] == 4 and not particles:  # Sharp initial data start at order 2.
+        keys["order"] = stepper.state.diagnostics["order"]
     if as_json:
         plan = {
             "cells": mesh.cells,
             "domain": mesh.domain,
             "spacing": [float(widths.min()) for widths in mesh.widths],
-            "scheme": scheme_of(spec.as_dict()),
+            "scheme": scheme_of(keys),
             "particles": particles,
             "wave_speed": speed,
             "dt": simulation.first_step,
@@ -123,7 +126,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
         print_fields(
             {
                 "grid": mesh.describe() + finer,
-                "scheme": describe_scheme(spec.as_dict(), particles),
+                "scheme": describe_scheme(keys, particles),
                 "step size": f"{simulation.first_step:.4g}, with c = {speed:.4g}",
                 "steps": f"{steps}{' if the step stayed as it starts' if varies else ''}",
                 "memory": f"about {resources.format_bytes(memory)}",

@@ -36,7 +36,8 @@ def draw_curves(
     if scale.palette or handles:
         legend_beside(axes, handles=[*legend_patches(scale.palette), *handles])
     scale.apply_to_y(axes)
-    axes.margins(x=0)
+    # The margin keeps a point mass on a wall from lying under the frame.
+    axes.margins(x=0.02 * scale.has_mass_on_side)
     if profile is line_profile:
         axes.set(xlabel="x", ylabel=scale.axis_label)
     else:

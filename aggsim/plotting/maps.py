@@ -101,6 +101,7 @@ def draw_map(axes: Axes, view: PlaneView, index: int, scale: Scale, room: Sequen
     for name, layer in () if isinstance(scale, DivergingScale) else layers.items():
         _circle_spike(axes, view, layer, scale.palette[name].color if scale.palette else "white")
     label_map(axes, view, index)
+    scale.apply_to_frame(axes)
 
 
 def label_map(axes: Axes, view: PlaneView, index: int) -> None:
@@ -187,3 +188,4 @@ def draw_spacetime(axes: Axes, series: PlotSeries, scale: Scale) -> None:
     t_edges = np.concatenate([t[:1], (t[:-1] + t[1:]) / 2, t[-1:]])
     axes.pcolormesh(x_edges, t_edges, image, rasterized=True, **options)
     axes.set(title=safe_text(label, 70), xlabel="x", ylabel="time t")
+    scale.apply_to_frame(axes)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ class Scale:
     log: bool  # whether the user asked for a logarithmic scale
     palette: Palette
     label: str  # of what is shown, unless that is a density
+    # Whether mass lies on a side of the domain, in a layer that the frame would cover.
+    has_mass_on_side: bool = field(default=False, kw_only=True)
 
     @property
     def axis_label(self) -> str:
@@ -74,6 +76,12 @@ class Scale:
         if self.palette:
             return mix_colors(layers, self.palette, np.asarray(colors.norm(total)).clip(0, 1)), {}
         return total, {"cmap": colors.cmap, "norm": colors.norm}
+
+    def apply_to_frame(self, axes: Axes) -> None:
+        """Move a panel's frame outwards, if it would cover mass on a side of the domain."""
+        if self.has_mass_on_side:
+            axes.spines[["left", "bottom"]].set_position(("outward", 5))
+            axes.spines[["right", "top"]].set_visible(False)
 
     def apply_to_y(self, axes: Axes) -> None:
         """Set the limits and the scale of a vertical axis."""
@@ -162,7 +170,7 @@ def choose_scale(
         return DivergingScale(peak, peak, ends.min(), log, palette, label, ends.max())
     if is_map and len(palette) > 1 and kind != "surface":
         palette = _magnify_faint_species(palette, _panels(kind, series, palette))
-    found, minima = [], []
+    found, minima, on_side = [], [], False
     for layers in _panels(kind, series, palette):
         # A map shows the sum of the species, and curves reach as high as the highest of them.
         stack = magnified(layers, palette)
@@ -170,11 +178,23 @@ def choose_scale(
         # A panel near the smallest floats counts as empty: a logarithmic scale needs room below.
         if is_filled := values.max() > 1e-280:
             found.append((_bulk_peak(values), float(values.max())))
+            on_side |= kind != "radial" and _has_layer_on_side(values)
         if is_filled or not is_map:
             minima.append(float((values if is_map else stack).min()))
     bulks, peaks = zip(*found or [(1.0, 1.0)], strict=True)
     lowest = max(min(bulks), max(peaks) / _MAX_PEAK_RATIO)
-    return Scale(lowest, max(peaks), min(minima, default=0.0), log, palette, label)
+    minimum = min(minima, default=0.0)
+    return Scale(lowest, max(peaks), minimum, log, palette, label, has_mass_on_side=on_side)
+
+
+def _has_layer_on_side(values: Array) -> bool:
+    """Whether the outermost cells of a panel hold a spike, far above the cells a little within."""
+    for axis in range(values.ndim):
+        for edge, inner in ((0, 3), (-1, -4)) if values.shape[axis] > 3 else ():
+            peak = values.take(edge, axis).max()
+            if peak > max(3 * values.take(inner, axis).max(), values.mean()):
+                return True
+    return False
 
 
 def _panels(kind: str, series: Sequence[PlotSeries], palette: Palette) -> Iterator[Layers]:

@@ -37,6 +37,9 @@ def facts(result: "Result") -> dict[str, Any]:
 
     first, last = result.history_row(0), result.history_row(-1)
     fell_back = last.get("order") == 2 and "order" not in result.measure_names
+    handover = _last_time_with(result, "order", 4) if fell_back else None
+    # A run that falls back before its first step has never used the order that its spec names.
+    used = {"order": 2} if fell_back and not handover else {}
     species = {
         name: {
             "initial_mass": first[f"mass_{name}"],
@@ -67,10 +70,10 @@ def facts(result: "Result") -> dict[str, Any]:
         "initial_energy": first["energy"],
         "final_energy": last["energy"],
         "peak_density": last["max_density"],
-        "scheme": scheme_of(result.spec),
+        "scheme": scheme_of(result.spec | used),
         "particles": len(result.particles(0)[1]) if result.has_particles else None,
         "fourier_until": _last_time_with(result, SPECTRAL_COLUMN, 1) or None,
-        "handover_time": _last_time_with(result, "order", 4) if fell_back else None,
+        "handover_time": handover,
         "error_estimate": result.error_estimate,
         "error_share": result.error_share,
         "warnings": result.warnings,

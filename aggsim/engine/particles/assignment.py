@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aggsim.arrays import Array, Indices
+from aggsim.mesh import Mesh
 
 # The number of weights that are processed at once. More would not stay in the processor's cache.
 BLOCK_WEIGHTS = 2**16
@@ -73,6 +74,20 @@ class MassAssignment:
                 index = (rows[axis][:, None] + index).reshape(3 * len(index), -1)
                 weights = (along_axes[:, axis, None] * weights).reshape(index.shape)
             yield block, index, weights
+
+
+def cloud_assignment(
+    positions: Array, mesh: Mesh, half_widths: Array | None = None
+) -> MassAssignment:
+    """Return the weights of the triangular-shaped cloud for positions by [axis, particle].
+
+    A wall reflects the part of a cloud that lies beyond it.
+    """
+    index_maps = [
+        np.arange(-1, n + 1) % n if wraps else np.arange(-1, n + 1).clip(0, n - 1)
+        for n, wraps in zip(mesh.cells, mesh.wraps, strict=True)
+    ]
+    return MassAssignment(mesh.in_cell_widths(positions.T).T, index_maps, mesh.cells, half_widths)
 
 
 def _triangular_weights(within: Array, half_widths: Array | None) -> Array:

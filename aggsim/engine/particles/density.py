@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 
 from aggsim.arrays import Array, Indices
-from aggsim.engine.particles.assignment import MassAssignment
+from aggsim.engine.particles.assignment import cloud_assignment
 from aggsim.engine.particles.flux_correction import filter_odd_even
 from aggsim.engine.particles.space import confined, lengths
 from aggsim.mesh import Mesh
@@ -70,11 +70,6 @@ class ParticleDensity:
             seeded, points = slice(members.start, middle), slice(middle, members.stop)
             neighbours = _lattice_neighbours(particles.sites[seeded], lattice)
             self._parts.append((seeded, neighbours, points))
-        # The index of each of the cells −1 to n: its periodic image, or the cell beside the wall.
-        self._index_maps = [
-            np.arange(-1, n + 1) % n if wraps else np.arange(-1, n + 1).clip(0, n - 1)
-            for n, wraps in zip(mesh.cells, mesh.wraps, strict=True)
-        ]
 
     def __call__(self, positions: Array) -> Array:
         """Return the densities by [species, cell…]."""
@@ -117,8 +112,7 @@ class ParticleDensity:
         return smooth if self._smooth_points else cells + filter_odd_even(smooth, mesh)
 
     def _deposit(self, positions: Array, masses: Array, extents: Array | None) -> Array:
-        places = self._mesh.in_cell_widths(positions.T).T
-        return MassAssignment(places, self._index_maps, self._mesh.cells, extents).deposit(masses)
+        return cloud_assignment(positions, self._mesh, extents).deposit(masses)
 
 
 def _lattice_neighbours(sites: Indices, lattice: Mesh) -> Indices:

@@ -16,6 +16,7 @@ from aggsim.config.species import SpeciesSpec
 from aggsim.config.stored import PARTICLES
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
+from aggsim.engine.particles.assignment import cloud_assignment
 from aggsim.equation.quadrature import IntegrandError, cell_masses, signed_masses
 from aggsim.equation.thin_features import cubature_resolves, describe_missed, thin_point
 from aggsim.errors import InputError
@@ -111,6 +112,11 @@ class InitialTerm:
             if not self.is_scaled and self.section.values is not None:
                 return data.values * weight
         masses = self.fractions(mesh) if self.is_scaled else self._masses_as_written(mesh)
+        if self.spec.scheme.scheme == "auto" and (points := self.points()):
+            # Moving a point mass to its cell's centre is an error of first order, which changes
+            # erratically from mesh to mesh. A cloud keeps the centre of mass, and adds the variance
+            # h²/4 wherever the point lies, so that Richardson extrapolation sees it.
+            masses = cloud_assignment(points[0].T, mesh).deposit(points[1] * masses.sum())
         return masses * (weight / mesh.volumes)
 
     def fractions(self, mesh: Mesh) -> Array:

@@ -1,12 +1,14 @@
 """The checks of a finished result, with the warnings that they give."""
 
+import itertools
 import math
 
 import numpy as np
 
+from aggsim.arrays import Array, Mask
 from aggsim.config.checked import Spec
 from aggsim.config.rules.particles import could_take_particles
-from aggsim.mesh import Mesh
+from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import SPECTRAL_COLUMN
 from aggsim.storage.layout import AccuracyReport
 from aggsim.storage.result import Result
@@ -27,6 +29,14 @@ MAX_CONCLUSIVE_COARSE_DIFFERENCE = 0.1
 MAX_ADVISED_REFINEMENT = 16
 # The fraction of its range by which the energy of a gradient flow may rise without a warning.
 MAX_ENERGY_RISE = 0.1
+# The cells beside a point mass that the scheme may empty, and as many beyond show the true density.
+GAP_CELLS = 4
+# A cell holds a point mass if its density is so many times that beyond the gap.
+POINT_MASS_CONTRAST = 5
+# A density below this fraction of its mean is a tail, in which a gap does not matter.
+TAIL_FRACTION = 0.1
+# Point masses with a gap beside them draw a warning if they hold this fraction of their species.
+MIN_MASS_BESIDE_GAP = 0.01
 
 
 def check_result(
@@ -35,6 +45,8 @@ def check_result(
     """Give the warnings that a finished result deserves, and return them with its errors."""
     if spec.is_gradient_flow:
         _warn_of_rising_energy(spec, result)
+    if not result.has_particles:
+        _warn_of_gap(spec, result)
     if spec.keys.tolerance is None:
         if unresolved:
             _warn_of_length(spec, result.mesh, unresolved)
@@ -124,6 +136,43 @@ def _warn_of_error(spec: Spec, mesh: Mesh, worst: SpeciesError) -> None:
     scale = "its level or its pattern" if worst.is_of_pattern else "mass × spread"
     cause = f"{name or 'the result'} may be off by {how_much} of {scale}"
     spec.warn("large-error", key, f"{cause}; {_remedy(spec, advice)}")
+
+
+def _warn_of_gap(spec: Spec, result: Result) -> None:
+    """Warn if a point mass has drawn in the density of the cells beside it.
+
+    The gap is a few cells wide on every mesh, so it is small in d1, but plain in a picture.
+    """
+    mesh = result.mesh
+    for one, rho in zip(result.mixture, result.densities(-1), strict=True):
+        points = rho * _points_beside_gaps(rho, mesh)
+        if one.is_density and mesh.integrate(points) > MIN_MASS_BESIDE_GAP * mesh.integrate(rho):
+            place = describe_sample(mesh.points, points.argmax())
+            spec.warn(
+                "gap",
+                ("grid", "cells"),
+                f"{one.name if spec.keys.species else 'the density'} has a point mass at {place}, "
+                "and the gap of a few cells beside it may be the scheme's own, with the point mass "
+                "too heavy by what is missing there; more cells narrow such a gap"
+                + ", and `scheme: particles` leaves none"
+                * could_take_particles(spec),
+            )
+            return
+
+
+def _points_beside_gaps(rho: Array, mesh: Mesh) -> Mask:
+    """Mark the cells with a point mass, beside which the density dips and then rises again."""
+    found, tail = np.zeros(mesh.shape, bool), TAIL_FRACTION * mesh.average(rho)
+    for axis, direction in itertools.product(range(mesh.dimension), (-1, 1)):
+        n = mesh.shape[axis]
+        onward = np.arange(n) + direction * np.arange(1, 2 * GAP_CELLS + 1)[:, None]
+        onward = onward % n if mesh.periodic[axis] else onward.clip(0, n - 1)
+        beyond = rho.take(onward[-1], axis)
+        cells = np.nonzero((rho > POINT_MASS_CONTRAST * beyond) & (beyond > tail))
+        near, far = np.split(rho[*cells[:axis], onward[:, cells[axis]], *cells[axis + 1 :]], 2)
+        is_point = rho[cells] > POINT_MASS_CONTRAST * far.max(axis=0)
+        found[cells] |= is_point & (2 * near.min(axis=0) < far.min(axis=0))
+    return found
 
 
 def _warn_of_rising_energy(spec: Spec, result: Result) -> None:

@@ -29,6 +29,7 @@ from aggsim.studies.accuracy.solution_error import (
     estimate_error,
 )
 from aggsim.studies.accuracy.steadiness import is_steady
+from aggsim.studies.accuracy.subgrid import hidden_width, unresolved_particles, widened
 
 # A run on a finer mesh is cheap if it takes at most so many unknowns times steps: a few seconds.
 MAX_FINER_RUN_WORK = 2e6
@@ -51,11 +52,12 @@ def estimate_run_error(
     """
     own, initial = _with_measures(spec, result), result.densities(0)
     may_collapse = _may_collapse(spec, own)
+    common, common_in_measures = _subgrid_errors(spec, own, result.t[-1])
     estimates: dict[Mesh, ErrorEstimate] = {}  # by the finer of the other meshes
 
     def estimate_from(others: list[FinalState]) -> ErrorEstimate:
         if others[0].mesh not in estimates:
-            estimates[others[0].mesh] = estimate_error(own, others, initial, may_collapse)
+            estimates[others[0].mesh] = estimate_error(own, others, initial, may_collapse, common)
         return estimates[others[0].mesh]
 
     def is_conclusive(others: list[FinalState]) -> bool:
@@ -75,9 +77,11 @@ def estimate_run_error(
         estimate = estimate_from(others)
         _warn_of_blow_up_at_rest(spec, result, may_collapse)
         reported = map(result.history_row(-1).get, spec.measures)
-        within_cells = Measures(spec, own.mesh, thorough=True).reconstruction_errors(
+        measures = Measures(spec, own.mesh, thorough=True)
+        in_cut_cells = measures.reconstruction_errors(
             own.rho, result.t[-1], own.order, own.particles
         )
+        within_cells = (common_in_measures + in_cut_cells).tolist()
         errors = tuple(
             None if error is None else error + abs(float(value or 0) - better) + within
             for error, value, better, within in zip(
@@ -105,6 +109,21 @@ def _warn_of_blow_up_at_rest(spec: Spec, result: Result, may_collapse: list[bool
                 "steady: either the solution has blown up to a point mass, or it needs more cells"
             )
             spec.warn("unresolved", ("grid", "cells"), cause)
+
+
+def _subgrid_errors(spec: Spec, own: FinalState, t: float) -> tuple[Array, Array]:
+    """Return each species' error in d1, and each measure's, from particles below the mesh."""
+    particles, mesh, count = own.particles, own.mesh, len(own.rho)
+    if not particles or not (is_thin := unresolved_particles(spec, particles, mesh)).any():
+        return np.zeros(count), np.zeros(len(own.measures))
+    wide = widened(particles, is_thin, mesh)
+    values = Measures(spec, mesh, thorough=True).with_interpolated_maxima(
+        own.rho, t, own.order, wide
+    )
+    in_d1 = hidden_width(mesh) * np.bincount(particles.species, particles.masses * is_thin, count)
+    return np.asarray(in_d1, float), np.nan_to_num(
+        np.abs(np.subtract(values, own.measures)), posinf=0
+    )
 
 
 def _can_reuse(earlier: list[FinalState], result: Result, own: FinalState) -> bool:

@@ -110,13 +110,19 @@ class ErrorEstimate(NamedTuple):
 
 
 def estimate_error(
-    own: FinalState, others: list[FinalState], initial: Array, may_collapse: Sequence[bool]
+    own: FinalState,
+    others: list[FinalState],
+    initial: Array,
+    may_collapse: Sequence[bool],
+    common_errors: Array | None = None,
 ) -> ErrorEstimate:
     """Return the error of a solution, by Richardson extrapolation with two on other meshes.
 
     `initial` is the densities at t = 0, by [species, cell…]. `may_collapse` says of each species
-    whether the model can make point masses of it.
+    whether the model can make point masses of it. `common_errors` has each species' error in d1
+    that is the same on all meshes, and is added.
     """
+    common = np.zeros(len(initial)) if common_errors is None else common_errors
     states = sorted([own, *others], key=lambda state: -state.mesh.size)
     widths = tuple(width_ratio(states[0].mesh, state.mesh) for state in states)
     meshes = MeshTriple(widths, [state is own for state in states].index(True), own.order)
@@ -150,7 +156,8 @@ def estimate_error(
     relative_errors, parts = [], []
     for index, (rho, scale) in enumerate(zip(own.rho, scales, strict=True)):
         in_d1 = meshes.error_from_distances(distances[index], RELATIVE_NOISE * scale)
-        relative_errors.append((in_d1 := in_d1.relative_to(scale)).value)
+        in_d1 = in_d1._replace(value=in_d1.value + float(common[index])).relative_to(scale)
+        relative_errors.append(in_d1.value)
         if all(np.abs(s.rho[index]).max() <= EXTINCT_FRACTION * s.peaks[index] for s in states):
             continue
         parts.append(SpeciesError(index, in_d1, False))
@@ -165,7 +172,7 @@ def estimate_error(
     values = zip(*(state.measures for state in states), strict=True)
     of_measures = (meshes.error_from_values(three, total.order) for three in values)
     return ErrorEstimate(
-        *(total.value, sum(scales), total.order, total.converges),
+        *(total.value + float(common.sum()), sum(scales), total.order, total.converges),
         tuple(relative_errors),
         tuple(parts),
         tuple(error if math.isfinite(error) else None for error in of_measures),
