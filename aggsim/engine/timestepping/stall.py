@@ -24,6 +24,7 @@ from aggsim.engine.open_form import Boundary, Flow, VariableDiffusion
 from aggsim.engine.state import State
 from aggsim.engine.system import System
 from aggsim.mesh import describe_sample
+from aggsim.names import DIFFUSION
 
 # A rate is negligible if it is below this fraction of 1/Δt.
 NEGLIGIBLE_RATE = 1e-3
@@ -111,7 +112,7 @@ def _abrupt_terms(model: Model) -> Iterator[str]:
 def _key_of(term: Term) -> str:
     """Return the word by which a config knows a term with a coefficient."""
     keys = {Mobility: "mobility", Pressure: "pressure", Reaction: "reaction", Flow: "drift"}
-    return next((key for role, key in keys.items() if isinstance(term, role)), "diffusion")
+    return next((key for role, key in keys.items() if isinstance(term, role)), DIFFUSION)
 
 
 def _describe(model: Model, term: Term, state: State, species: int, cell: int) -> str:

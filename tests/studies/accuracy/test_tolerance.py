@@ -42,15 +42,15 @@ def test_erratic_orders_end_the_search_neither_in_success_nor_in_despair(monkeyp
         scheme="auto",
         tolerance=2.3e-4,
     )
-    seen, next_grid = [], tolerance.next_mesh
+    seen, next_mesh = [], tolerance.next_mesh
 
     def stop_before_the_long_run(*arguments):
-        seen.append(next_grid(*arguments))
+        seen.append(next_mesh(*arguments))
         if len(seen) == 2:
             raise TimeoutError
         return seen[-1]
 
-    monkeypatch.setattr(tolerance, "next_grid", stop_before_the_long_run)
+    monkeypatch.setattr(tolerance, "next_mesh", stop_before_the_long_run)
     with pytest.raises(TimeoutError):
         aggsim.run(keys)
     assert 48 < seen[0].cells[0] < seen[1].cells[0] < 300
