@@ -79,7 +79,7 @@ class _CayleyProduct:
     def _solve(self, shift: float, inverse: Solve, target: Array, tolerance: float) -> Array:
         """Return (shift − J)⁻¹ times a vector, given an approximate `inverse`."""
         guess = self.deflate(inverse(target))
-        if self._jacobian.is_dense:
+        if self._jacobian.is_dense and self._support.all():
             return guess
 
         def preconditioned(x: Array) -> Array:

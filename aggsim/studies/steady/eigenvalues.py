@@ -26,8 +26,8 @@ from aggsim.studies.steady.modes import (
 MAX_DENSE_EIG_UNKNOWNS = 600
 # That limit is lower given the modes of a nearby state, as Davidson's method is then quick.
 MAX_DENSE_EIG_UNKNOWNS_WITH_GUESSES = 160
-# It is higher where the iterative methods cannot decide stability; the solve then takes seconds.
-MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT = 1600
+# It is higher where the iterative methods may have missed a mode; a solve then takes seconds.
+MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT = 1000
 # Noise can split a repeated eigenvalue into a pair, whose frequency is below so many times it.
 MAX_NOISE_SPLITTING = 30
 
@@ -69,7 +69,7 @@ def leading_eigenpairs(
     if nearest_only:
         return _as_eigenpairs(jacobian, *nearest, is_complete=False)
     found = _with_missed_modes(jacobian, *nearest)
-    if found.stable is None and jacobian.rho.size <= MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT:
+    if not found.is_complete and jacobian.rho.size <= MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT:
         return _full_spectrum(jacobian, count)
     return found
 

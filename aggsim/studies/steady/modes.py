@@ -44,10 +44,10 @@ def empty_cells(jacobian: DeflatedJacobian) -> Mask:
 def unresolved_tails(jacobian: DeflatedJacobian) -> Mask:
     """Return the empty cells whose density is within the scheme's own undershoot of 0.
 
-    A drift there is too fast for the mesh. Beyond a line, it gives the scheme a spurious mode for
-    each cell along a wall, which are too many to find one by one.
+    A drift there is too fast for the mesh. It gives the scheme a spurious mode for each cell
+    along a wall, and a transient growth that an iteration cannot tell from a growing mode.
     """
-    undershoots = max_norms(np.minimum(jacobian.rho, 0)) * (not jacobian.is_dense)
+    undershoots = max_norms(np.minimum(jacobian.rho, 0))
     return empty_cells(jacobian) & (np.abs(jacobian.rho) < TAIL_UNDERSHOOTS * undershoots)
 
 

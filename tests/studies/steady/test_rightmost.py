@@ -61,7 +61,7 @@ def test_a_diagram_finds_the_hopf_point_of_that_oscillation(monkeypatch):
 def test_the_modes_of_the_scheme_along_empty_walls_leave_no_doubt(monkeypatch):
     monkeypatch.setattr(eigenvalues, "MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT", 0)
     spec = {"confinement": "r^4/4 - x^2/2", "diffusion": 0.3, "initial": "exp(-3*r^2)"}
-    assert aggsim.steady(spec | {"grid": {"domain": [[-3, 3]] * 2, "cells": 32}})["stable"]
+    assert aggsim.steady(spec | {"grid": {"domain": [[-3, 3]] * 2, "cells": 48}})["stable"]
 
 
 @pytest.mark.usefixtures("failing_search")
@@ -102,6 +102,6 @@ def test_a_growth_rate_within_its_error_of_0_decides_nothing(excess):
 
 
 @pytest.mark.filterwarnings("ignore::aggsim.errors.AggsimWarning")
-@pytest.mark.parametrize("number", [0, 8, long_case(3), long_case(6), long_case(7), long_case(9)])
+@pytest.mark.parametrize("number", [0, 8, long_case(5), long_case(6), long_case(7), long_case(39)])
 def test_as_many_modes_grow_as_in_the_full_spectrum(number):
     assert audit_spectra.judge(audit_spectra.experiment(1, number))[0] == "right"
