@@ -10,6 +10,7 @@ none. After m steps from a vector w it has a polynomial p with ‖p(F) w‖ = 1.
 eigenvalue μ then has at most the amplitude 1/|p(μ)| in w, while white noise gives each about 1.
 """
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -85,7 +86,16 @@ class _CayleyProduct:
         def preconditioned(x: Array) -> Array:
             return self.deflate(inverse(shift * x - self.times_jacobian(x)))
 
-        return KrylovSolver(len(target)).solve(preconditioned, guess, tolerance)
+        with contextlib.suppress(NoConvergence):
+            return KrylovSolver(len(target)).solve(preconditioned, guess, tolerance)
+        # A shift among growing eigenvalues makes the system indefinite, and that solver stalls.
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        operator = LinearOperator((len(target),) * 2, preconditioned, dtype=float)
+        found, failure = gmres(operator, guess, rtol=0, atol=tolerance, restart=150, maxiter=2)
+        if failure:
+            raise NoConvergence
+        return np.asarray(found)
 
 
 def find_missed_modes(

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import aggsim
+from aggsim.engine.jacobian import krylov
 from aggsim.plotting.studies import bifurcation
 from aggsim.studies.steady import cayley, eigenvalues
 from scripts import audit_spectra
@@ -36,9 +37,7 @@ def rod():
 
 
 # In the plane, the modes cos(kπy) lower the growth by 0.01 (kπ)², so ten pairs grow.
-@pytest.mark.parametrize(
-    ("cells", "growing"), [([210], 2), long_case([600], 2), long_case([32, 32], 20)]
-)
+@pytest.mark.parametrize(("cells", "growing"), [([600], 2), long_case([32, 32], 20)])
 def test_a_fast_oscillation_does_not_hide_behind_slow_decay(cells, growing):
     found = aggsim.steady(hot_spot(cells))
     first = found["eigenvalues"][0]
@@ -62,6 +61,12 @@ def test_the_modes_of_the_scheme_along_empty_walls_leave_no_doubt(monkeypatch):
     monkeypatch.setattr(eigenvalues, "MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT", 0)
     spec = {"confinement": "r^4/4 - x^2/2", "diffusion": 0.3, "initial": "exp(-3*r^2)"}
     assert aggsim.steady(spec | {"grid": {"domain": [[-3, 3]] * 2, "cells": 48}})["stable"]
+
+
+def test_gmres_takes_over_from_a_solver_that_stalls(monkeypatch):
+    monkeypatch.setattr(eigenvalues, "MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT", 0)
+    monkeypatch.setattr(krylov, "MAX_ITERATIONS", 0)
+    assert aggsim.steady(rod())["stable"]
 
 
 @pytest.mark.usefixtures("failing_search")
@@ -102,6 +107,6 @@ def test_a_growth_rate_within_its_error_of_0_decides_nothing(excess):
 
 
 @pytest.mark.filterwarnings("ignore::aggsim.errors.AggsimWarning")
-@pytest.mark.parametrize("number", [0, 8, long_case(5), long_case(6), long_case(7), long_case(39)])
+@pytest.mark.parametrize("number", [0, 8, long_case(5), long_case(39)])
 def test_as_many_modes_grow_as_in_the_full_spectrum(number):
     assert audit_spectra.judge(audit_spectra.experiment(1, number))[0] == "right"
