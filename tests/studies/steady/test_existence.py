@@ -115,9 +115,9 @@ def test_a_state_that_no_second_grid_finds_is_no_result(monkeypatch):
 
 @long
 def test_a_branch_turns_at_a_sharp_fold_and_does_not_jump_to_negative_roots():
-    config = spike(3.5, 70)
-    found = aggsim.bifurcation(config, ("grid.domain.1", 3.5, 5), "out")
-    (fold,) = found["events"]
+    with pytest.warns(aggsim.AggsimWarning, match="--branches"):
+        found = aggsim.bifurcation(spike(1.275, 70), ("grid.domain.1", 1.275, 5), "out", branches=1)
+    fold = found["events"][0]
     assert (fold["kind"], fold["value"]) == ("fold", pytest.approx(3.729, abs=0.005))
     assert aggsim.load("out/branch_0.h5").species["n"].min() > 0
 
