@@ -75,7 +75,10 @@ def test_two_agents_without_noise_follow_their_own_system():
 def test_noise_under_a_singular_repulsion_throws_no_agent_away():
     spec = RELAXING | {"potential": "x^2/2 - log(abs(x))", "diffusion": 0.01, "agents": 100}
     result = aggsim.run(spec | {"final_time": 2})
-    assert result.particles()[0].std() == pytest.approx(0.51**0.5, rel=0.03)
+    # The expected variance of N agents solves v′ = −2v + (1 − 1/N)(1 + 2D).
+    limit = 0.99 * 1.02 / 2
+    variance = limit + (0.3**2 - limit) * np.exp(-4)
+    assert result.particles()[0].std() == pytest.approx(variance**0.5, rel=0.03)
 
 
 def test_the_shipped_agents_are_near_their_equation():
