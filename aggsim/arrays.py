@@ -21,19 +21,19 @@ def along(axis: int, index: slice | int) -> tuple[slice | int, ...]:
     return (*[slice(None)] * axis, index)
 
 
-def of_species(index: slice | int | None, cell_axes: int) -> Any:
+def species_index(index: slice | int | None, cell_axes: int) -> Any:
     """Return an index that picks `index` along the species axis of [..., species, cells]."""
     return (..., index) + (slice(None),) * cell_axes
 
 
-def by_species(values: Array) -> Array:
+def flat_by_species(values: Array) -> Array:
     """Return an array by [species, cell…] with one flat row for each species."""
     return values.reshape(len(values), -1)
 
 
 def species_peaks(values: Array) -> Array:
     """Return each species' largest value, from an array by [species, cell…]."""
-    return np.asarray(by_species(values).max(axis=1))
+    return np.asarray(flat_by_species(values).max(axis=1))
 
 
 def marginals(rho: Array) -> list[Array]:
@@ -63,7 +63,7 @@ def variation(rho: Array, order: int, axis: int, wraps: bool = False) -> float:
     return float(np.abs(differences(rho, order, axis)).sum())
 
 
-def oscillation(rho: Array) -> float:
+def oscillation_indicator(rho: Array) -> float:
     """Return the oscillation indicator Σ|δ⁴ρ|/(16Σρ) of a density, along its worst axis.
 
     It is near 0 if the grid resolves ρ, and 1 for a point mass.

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 
 # The names of all warnings, which the key `ignore` takes. docs/reference/warnings.md explains each.
-WARNINGS = (
+WARNING_NAMES = (
     *("large-error", "no-convergence", "no-estimate", "tolerance"),
     *("energy-rise", "wall", "steady-at-once", "unresolved", "clipped", "cut-kernel"),
     *("incomplete", "stability-unknown", "infinite", "unused-key"),
@@ -66,15 +66,15 @@ _listeners = contextvars.ContextVar[tuple[WarningHandler, ...]]("listeners", def
 
 
 def warn(name: str, message: str) -> None:
-    """Give the user a warning, under one of the names in `WARNINGS`."""
-    assert name in WARNINGS
+    """Give the user a warning, under one of the names in `WARNING_NAMES`."""
+    assert name in WARNING_NAMES
     forward_warning(AggsimWarning(message, name))
 
 
 def forward_warning(note: AggsimWarning) -> None:
     """Send a warning to the innermost listener, or if there is none to Python's `warnings`."""
     if listeners := _listeners.get():
-        with _only_listeners(listeners[1:]):
+        with _replacing_listeners(listeners[1:]):
             listeners[0](note)
     else:
         warnings.warn(note, stacklevel=_level_of_caller())
@@ -94,11 +94,11 @@ def capturing_warnings(listener: WarningHandler) -> contextlib.AbstractContextMa
 
     `warnings.catch_warnings` cannot be kept to one thread.
     """
-    return _only_listeners((listener, *_listeners.get()))
+    return _replacing_listeners((listener, *_listeners.get()))
 
 
 @contextlib.contextmanager
-def _only_listeners(listeners: tuple[WarningHandler, ...]) -> Iterator[None]:
+def _replacing_listeners(listeners: tuple[WarningHandler, ...]) -> Iterator[None]:
     """Replace this thread's listeners for the length of a block."""
     token = _listeners.set(listeners)
     try:

@@ -13,7 +13,7 @@ from pathlib import Path
 _PROC = Path("/proc")
 
 
-def _words(path: Path) -> list[str]:
+def _read_words(path: Path) -> list[str]:
     """Return the words of a text file, or none if it cannot be read."""
     try:
         return path.read_text().split()
@@ -57,7 +57,7 @@ def usable_cores() -> int:
     limits = [cores or 1]
     for group in _control_groups("cpu"):
         names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        words = [word for name in names for word in _words(group / name)]
+        words = [word for name in names for word in _read_words(group / name)]
         if len(words) == 2 and words[0].isdecimal():  # no quota is "max" or -1
             limits.append(math.ceil(int(words[0]) / int(words[1])))
     return min(limits)
@@ -76,7 +76,7 @@ def free_memory() -> float:
         available = re.findall(r"MemAvailable: *(\d+) kB", (_PROC / "meminfo").read_text())
         limits += [1024 * int(kilobytes) for kilobytes in available]
     for group in _control_groups("memory"):
-        words = _words(group / "memory.max") + _words(group / "memory.limit_in_bytes")
+        words = _read_words(group / "memory.max") + _read_words(group / "memory.limit_in_bytes")
         limits += [int(word) for word in words if word.isdecimal()]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(limits if address_space == resource.RLIM_INFINITY else [*limits, address_space])

@@ -36,7 +36,7 @@ def stop_signals() -> list[signal.Signals]:
 
 
 @contextlib.contextmanager
-def _handled_by(handle: Callable[[int], None]) -> Iterator[None]:
+def _handling_stop_signals(handle: Callable[[int], None]) -> Iterator[None]:
     """Call a function with the number of each stop signal. Only the main thread can do so."""
     previous = {}
     if threading.current_thread() is threading.main_thread():
@@ -49,7 +49,7 @@ def _handled_by(handle: Callable[[int], None]) -> Iterator[None]:
             signal.signal(number, earlier or signal.SIG_DFL)
 
 
-def raising_signals() -> contextlib.AbstractContextManager[None]:
+def raising_on_stop_signal() -> contextlib.AbstractContextManager[None]:
     """Return a context in which a stop signal raises `Interrupted` at once."""
     seen = set[int]()
 
@@ -59,7 +59,7 @@ def raising_signals() -> contextlib.AbstractContextManager[None]:
             seen.add(number)
             raise Interrupted("interrupted", number)
 
-    return _handled_by(interrupt)
+    return _handling_stop_signals(interrupt)
 
 
 @contextlib.contextmanager
@@ -68,7 +68,7 @@ def deferred_signals() -> Iterator[list[int]]:
     outer = getattr(_thread, "received", None)
     _thread.received = [] if outer is None else outer
     try:
-        with _handled_by(_thread.received.append):
+        with _handling_stop_signals(_thread.received.append):
             yield _thread.received
     finally:
         _thread.received = outer

@@ -101,7 +101,7 @@ def draw(name, folder):
         return
     result = aggsim.run(name, estimate=True)  # for its warnings
     for kind in KINDS[name]:
-        with canvas.styled():
+        with canvas.plot_style():
             canvas.save(figures.draw(kind, [result]), picture, dpi=80)
         keep(picture, f"{name}_{kind}")
 

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 import aggsim
-from aggsim.arrays import open_grid, oscillation
+from aggsim.arrays import open_grid, oscillation_indicator
 from aggsim.config.loading import load_spec
 from aggsim.distances.metrics import distance_d1
 from aggsim.studies.accuracy.solution_error import POINT_MASS_OSCILLATION
@@ -117,7 +117,7 @@ def measure_ratios(keys):
         "spread": (rho * sum(x * x for x in point)).sum() * fine.cell_volume,
         "wave": (rho * np.cos(2 * point[0])).sum() * fine.cell_volume,
     }
-    if oscillation(rho) < POINT_MASS_OSCILLATION:  # as point masses have no peak
+    if oscillation_indicator(rho) < POINT_MASS_OSCILLATION:  # as point masses have no peak
         true["peak"] = rho.max()
     last, stated = result.history_row(-1), result.measure_errors
     return {name: stated[name] / abs(last[name] - true[name]) for name in true}, result.warnings

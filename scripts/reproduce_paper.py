@@ -52,7 +52,7 @@ def tables(jobs):
 
 
 def save(name, draw):
-    with canvas.styled():
+    with canvas.plot_style():
         canvas.save(draw(), FOLDER / f"{name}.png")
     print(FOLDER / f"{name}.png", flush=True)
 

@@ -13,7 +13,7 @@ import aggsim
 from aggsim.cli import main
 from aggsim.config.examples import examples
 from aggsim.config.schema import json_schema
-from aggsim.errors import WARNINGS
+from aggsim.errors import WARNING_NAMES
 from aggsim.studies.accuracy import tolerance
 from scripts import check_manual
 from tests.depth import long
@@ -128,9 +128,9 @@ def words(schema):
 
 def test_every_key_and_choice_is_documented():
     code = " ".join(re.findall(r"`([^`\n]+)`", PAGES["keys.md"].read_text()))
-    assert {word for word in words(json_schema()) if not word.isdigit()} - set(WARNINGS) <= set(
-        re.findall(r"[\w-]+", code)
-    )
+    assert {word for word in words(json_schema()) if not word.isdigit()} - set(
+        WARNING_NAMES
+    ) <= set(re.findall(r"[\w-]+", code))
 
 
 @pytest.mark.parametrize("name", main.commands)

@@ -6,12 +6,12 @@ from typing import Any
 
 from aggsim.api.arguments import Config, Overrides, PathName, as_path, overrides_by_form
 from aggsim.api.progress import status_line
-from aggsim.config.loading import load_document, with_changes, with_settings
+from aggsim.config.loading import load_document, with_assignments, with_changes
 from aggsim.errors import InputError, RunError
 from aggsim.storage.result import Result
 from aggsim.studies.fitting import study
 from aggsim.studies.fitting.columns import PickedColumns, read_columns_option
-from aggsim.studies.fitting.free import read_free
+from aggsim.studies.fitting.free import read_free_parameters
 from aggsim.workers import Workers
 
 
@@ -42,10 +42,10 @@ def fit(
     and a picture. Raises RunError if the fit does not converge.
     """
     settings, changes = overrides_by_form(overrides)
-    document = with_changes(with_settings(load_document(spec), settings), changes)
+    document = with_changes(with_assignments(load_document(spec), settings), changes)
     folder = None if output is None else as_path(output)
     workers = Workers(jobs, threads=threads)
-    numbers, picked = read_free(free), _as_columns(columns)
+    numbers, picked = read_free_parameters(free), _titles_by_quantity(columns)
     with status_line(progress) as show:
         found = study.fit(
             document, data, numbers, picked, workers, folder, force, max_runs, show, _save_picture
@@ -62,11 +62,11 @@ def _save_picture(found: study.Fit, path: Path) -> None:
     from aggsim.plotting import canvas
     from aggsim.plotting.studies.fit import draw_fit
 
-    with canvas.styled():
+    with canvas.plot_style():
         canvas.save(draw_fit(found), path)
 
 
-def _as_columns(columns: Any) -> PickedColumns:
+def _titles_by_quantity(columns: Any) -> PickedColumns:
     """Return the argument `columns` as a list of titles for each quantity."""
     if isinstance(columns, str):
         return read_columns_option([columns])

@@ -15,7 +15,9 @@ def stability(
     The keys are those that `aggsim stability --json` prints. `critical` is a key with a range, such
     as ("parameters.D", 0.1, 2), in which to find the value at which stability is lost.
     """
-    return analyse_stability(analysis.read_model(spec, *overrides_by_form(overrides)), critical)[1]
+    return analyse_stability(
+        analysis.read_spec_without_final_time(spec, *overrides_by_form(overrides)), critical
+    )[1]
 
 
 def analyse_stability(
@@ -23,7 +25,7 @@ def analyse_stability(
 ) -> tuple[analysis.Stability, dict[str, Any]]:
     """Return the stability analysis of an experiment, and its report with any critical value."""
     if isinstance(critical, str):
-        critical = analysis.read_range(spec, critical)
+        critical = analysis.read_key_range(spec, critical)
     search = None if critical is None else as_key_range(critical, "critical")
     found = analysis.analyse(spec, allow_oscillation=bool(search))
     threshold = {"critical": analysis.critical(spec.document, *search)} if search else {}

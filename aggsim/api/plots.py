@@ -41,22 +41,22 @@ def plot(
     if kind is not None and kind not in kinds:
         raise InputError(f"kind: {kind!r} is no kind of plot; choose from {', '.join(kinds)}")
     kind = kind or ("overview" if ax is None else "density")
-    request = PlotRequest(_as_sources(result), kind, _as_times(time), species, field, log)
+    request = PlotRequest(_as_source_list(result), kind, _as_time_list(time), species, field, log)
     if ax is None:
-        return draw(request)
+        return make_figure(request)
     if request.folders:
         raise InputError(f"{request.folders[0]}: a folder is drawn without ax")
-    with canvas.styled(users_style=True):
-        figures.draw_into(ax, request)
+    with canvas.plot_style(users_style=True):
+        figures.draw_into_axes(ax, request)
     return ax.figure.figure
 
 
-def draw(request: PlotRequest) -> Figure:
+def make_figure(request: PlotRequest) -> Figure:
     """Return the figure of a diagram, of a sweep or of results, according to the sources."""
     from aggsim.plotting import canvas, figures
 
     sources, kind, times, species, field, log = request
-    with canvas.styled():
+    with canvas.plot_style():
         if request.diagram:
             from aggsim.plotting.studies.bifurcation import draw_diagram
 
@@ -71,7 +71,7 @@ def draw(request: PlotRequest) -> Figure:
         return figures.draw(kind, request.results(), times, log, species)
 
 
-def _as_sources(given: Any) -> list[Any]:
+def _as_source_list(given: Any) -> list[Any]:
     """Return the argument `result` as a list, in which each name of a file is a Path."""
     is_list = isinstance(given, Iterable) and not isinstance(given, str | dict)
     if not (items := list(given) if is_list else [given]):
@@ -82,7 +82,7 @@ def _as_sources(given: Any) -> list[Any]:
     ]
 
 
-def _as_times(given: Any) -> list[float]:
+def _as_time_list(given: Any) -> list[float]:
     """Return the argument `time` as a list, given None, a number, or several numbers."""
     if given is None:
         return []

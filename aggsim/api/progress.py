@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 
-def _display(form: str, **options: Any) -> Any:
+def _tqdm_display(form: str, **options: Any) -> Any:
     """Return a tqdm display in some format. On a terminal it is erased when it closes."""
     from tqdm import tqdm
 
@@ -26,7 +26,7 @@ def progress_bar(shown: bool, final_time: float | None = None) -> Iterator[Calla
         done = min(done, total * (1 - 1e-12))
         if not bars:
             # It is made only here, so that a resumed run's time left is estimated from its start.
-            bars.append(stack.enter_context(_display(form, total=total, initial=done)))
+            bars.append(stack.enter_context(_tqdm_display(form, total=total, initial=done)))
         bars[0].update(done - bars[0].n)
 
     with contextlib.ExitStack() as stack:
@@ -39,7 +39,7 @@ def status_line(shown: bool) -> Iterator[Callable[[str], None]]:
     if not shown:
         yield lambda _: None
         return
-    with _display("{elapsed} {desc}") as line:
+    with _tqdm_display("{elapsed} {desc}") as line:
 
         def show(text: str) -> None:
             line.set_description_str(text, refresh=False)

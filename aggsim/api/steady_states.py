@@ -55,7 +55,7 @@ def bifurcation(
     `vary` is a key with its range, such as ("parameters.K", 1, 5). At most so many `branches` are
     followed. The same call again resumes after an interruption.
     """
-    from aggsim.studies.steady.branches.study import make_diagram, read_range
+    from aggsim.studies.steady.branches.study import make_diagram, read_parameter_range
 
     def draw(path: Path) -> None:
         from aggsim.plotting.studies.bifurcation import plot_diagram
@@ -66,7 +66,9 @@ def bifurcation(
         raise InputError(f"branches: a whole number of 1 or more is needed, not {branches!r}")
     key = vary.partition("=")[0].strip() if isinstance(vary, str) else as_key_range(vary, "vary")[0]
     checked = read_experiment(spec, *overrides_by_form(overrides), start=start, varied=key)
-    asked = read_range(checked, vary) if isinstance(vary, str) else as_key_range(vary, "vary")
+    asked = (
+        read_parameter_range(checked, vary) if isinstance(vary, str) else as_key_range(vary, "vary")
+    )
     require_variable(spec, checked, asked[0])
     folder = as_path(output)
     with status_line(progress) as show:

@@ -15,7 +15,7 @@ from aggsim.api.arguments import (
 )
 from aggsim.api.progress import progress_bar
 from aggsim.config.document import Document, split_key
-from aggsim.config.loading import load_document, with_settings
+from aggsim.config.loading import load_document, with_assignments
 from aggsim.config.yaml_reader import read_value
 from aggsim.errors import InputError
 from aggsim.studies.formats import json_text
@@ -23,7 +23,12 @@ from aggsim.studies.sweep.plan import plan_sweep
 from aggsim.studies.sweep.record import make_record
 from aggsim.studies.sweep.running import run_sweep
 from aggsim.studies.sweep.summary import RunReport, summary_row
-from aggsim.studies.sweep.values import as_numbers, checked_variations, read_list, read_variations
+from aggsim.studies.sweep.values import (
+    as_numbers,
+    checked_variations,
+    read_value_list,
+    read_variations,
+)
 from aggsim.workers import Workers
 
 
@@ -48,21 +53,23 @@ def sweep(
     """
 
     def draw(folder: Path, reports: list[RunReport]) -> None:
-        from aggsim.plotting.studies.sweep import save_summary
+        from aggsim.plotting.studies.sweep import save_summary_picture
 
-        save_summary(folder, record, reports)
+        save_summary_picture(folder, record, reports)
 
     if not (isinstance(vary, Mapping | Assignments) and vary):
         raise InputError("vary: a mapping is needed, such as {'parameters.D': [0.1, 0.2]}")
     document, folder = load_document(spec), as_path(output)
     settings, changes = overrides_by_form(overrides)
-    document = with_settings(document, settings)
-    settings = [f"{key}={_as_typed(document, key, value)}" for key, value in changes.items()]
-    document = with_settings(document, settings, "as overridden")
+    document = with_assignments(document, settings)
+    settings = [
+        f"{key}={_as_command_line_text(document, key, value)}" for key, value in changes.items()
+    ]
+    document = with_assignments(document, settings, "as overridden")
     if isinstance(vary, Assignments):
         variations = read_variations(vary, carry)
     else:
-        lists = [(key, _as_list(document, key, values)) for key, values in vary.items()]
+        lists = [(key, _as_value_texts(document, key, values)) for key, values in vary.items()]
         variations = checked_variations(lists, carry)
     runs = plan_sweep(document, variations, folder, carry)
     record = make_record(document, variations, runs, carry)
@@ -70,23 +77,24 @@ def sweep(
     with progress_bar(progress) as advance:
         reports = run_sweep(runs, folder, workers, record, advance, force, estimate, draw)
     return [
-        summary_row(run, report) | {key: _as_value(text) for key, text in run.values.items()}
+        summary_row(run, report)
+        | {key: _as_number_or_text(text) for key, text in run.values.items()}
         for run, report in zip(runs, reports, strict=True)
     ]
 
 
-def _as_list(document: Document, key: str, values: Any) -> list[str]:
+def _as_value_texts(document: Document, key: str, values: Any) -> list[str]:
     """Return one key's values as texts, given a list of them or the text that `--vary` takes."""
     if isinstance(values, str):
-        return read_list(key, values)
+        return read_value_list(key, values)
     is_list = isinstance(values, Iterable) and not isinstance(values, Mapping)
-    texts = [_as_typed(document, key, value) for value in values] if is_list else []
+    texts = [_as_command_line_text(document, key, value) for value in values] if is_list else []
     if not texts:
         raise InputError(f"vary: {key}: a list of values is needed, such as [0.1, 0.2]")
     return texts
 
 
-def _as_typed(document: Document, name: str, value: Any) -> str:
+def _as_command_line_text(document: Document, name: str, value: Any) -> str:
     """Return the shortest text that the command line would read as this value of a key."""
     key = split_key(name)
     tree = document.from_python(value, key)
@@ -96,7 +104,7 @@ def _as_typed(document: Document, name: str, value: Any) -> str:
     return json_text(tree, indent=None, ensure_ascii=False).rstrip()
 
 
-def _as_value(text: str) -> int | float | str:
+def _as_number_or_text(text: str) -> int | float | str:
     """Return the number that a text spells, or the text itself if it spells none."""
     if not (numbers := as_numbers([text])):
         return text

@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
-from aggsim.cli.terminal import announce
+from aggsim.cli.terminal import print_to_stderr
 from aggsim.errors import AggsimError, AggsimWarning, Interrupted
-from aggsim.signals import raising_signals
+from aggsim.signals import raising_on_stop_signal
 from aggsim.version import __version__
 
 # The subcommands, each of which is the function `command` in the module of its name.
@@ -33,9 +33,9 @@ class _CommandGroup(click.Group):
         if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            with raising_signals(), warnings.catch_warnings():
+            with raising_on_stop_signal(), warnings.catch_warnings():
                 warnings.simplefilter("always", AggsimWarning)
-                announce_once = functools.cache(announce)
+                announce_once = functools.cache(print_to_stderr)
                 warnings.showwarning = lambda message, *_: announce_once(f"warning: {message}")
                 return super().invoke(ctx)
         except Interrupted as stop:

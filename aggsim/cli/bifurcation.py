@@ -9,7 +9,7 @@ import click
 import aggsim
 from aggsim.cli import options
 from aggsim.cli.info import with_error
-from aggsim.cli.terminal import print_fields, print_json, shows_progress
+from aggsim.cli.terminal import print_json, print_labelled_lines, shows_progress
 
 # What the summary calls each kind of event.
 _EVENT_LABELS = {"fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
@@ -41,10 +41,10 @@ def command(output: Path, quiet: bool, as_json: bool, **arguments: Any) -> None:
     if as_json:
         print_json(report)
     elif not quiet:
-        print_fields([*_describe(report), ("picture", str(output / "diagram.png"))])
+        print_labelled_lines([*_describe(report), ("picture", str(output / "diagram.png"))])
 
 
-def _describe_path(key: str, points: list[dict[str, Any]]) -> str:
+def _describe_branch_extent(key: str, points: list[dict[str, Any]]) -> str:
     """Return where a branch begins, where it folds and where it ends."""
     folds = [point["value"] for point in points[1:-1] if point["event"] == "fold"]
     stops = [points[0]["value"], *folds, points[-1]["value"]]
@@ -66,7 +66,10 @@ def _describe(report: dict[str, Any]) -> list[tuple[str, str]]:
         if None in kinds:
             stability = "stability not known" + " in part" * (len(kinds) > 1)
         lines.append(
-            (f"branch {index}", f"{stability}, {_describe_path(key, points)}; {branch['end']}")
+            (
+                f"branch {index}",
+                f"{stability}, {_describe_branch_extent(key, points)}; {branch['end']}",
+            )
         )
     for event in report["events"]:
         parts = [

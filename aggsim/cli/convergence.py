@@ -60,14 +60,14 @@ def command(
     """
     from aggsim.config.checked import Spec
     from aggsim.config.examples import examples
-    from aggsim.config.loading import load_document, with_settings
+    from aggsim.config.loading import load_document, with_assignments
     from aggsim.problem.assembly import input_files
     from aggsim.storage import replacing
     from aggsim.studies.convergence.study import run_study
     from aggsim.studies.convergence.tables import FORMATS
     from aggsim.workers import Workers
 
-    document = with_settings(load_document(config or examples()["table1"]), overrides)
+    document = with_assignments(load_document(config or examples()["table1"]), overrides)
     for name, text in study_keys.items():
         if text is not None:
             value = text if name == "metric" else text.split(",")
@@ -90,5 +90,5 @@ def command(
         replacing.write_text(output, table)
     click.echo(f"{output}\n" if output else table, nl=False)
     if plot:
-        with canvas.styled():
+        with canvas.plot_style():
             canvas.save(draw_convergence(study), plot)

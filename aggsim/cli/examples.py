@@ -3,7 +3,7 @@
 import click
 
 from aggsim.cli import options
-from aggsim.cli.terminal import print_fields
+from aggsim.cli.terminal import print_labelled_lines
 from aggsim.config.examples import example_data, examples
 from aggsim.errors import InputError
 
@@ -21,7 +21,9 @@ def command(name: str | None) -> None:
     if name is None:
         from aggsim.config.yaml_reader import read_document
 
-        print_fields({name: read_document(path).tree["title"] for name, path in shipped.items()})
+        print_labelled_lines(
+            {name: read_document(path).tree["title"] for name, path in shipped.items()}
+        )
     elif path := (shipped | example_data()).get(name.lower().removesuffix(".yaml")):
         click.echo(path.read_bytes(), nl=False)
     else:

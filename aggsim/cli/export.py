@@ -32,7 +32,7 @@ def command(file: Path, history: bool, time: float | None, output: Path | None) 
     result = open_result(file)
     if output:
         require_not_input(output, [file, *data_files_of(result.spec)])
-    if output and output.suffix.lower() in xdmf.SUFFIXES:
+    if output and output.suffix.lower() in xdmf.XDMF_SUFFIXES:
         if history:
             raise click.UsageError("XDMF holds snapshots; write --history to a .csv")
         indices = range(len(result.t)) if time is None else [result.index_at(time)]

@@ -9,7 +9,7 @@ import click
 
 import aggsim
 from aggsim.cli import options
-from aggsim.cli.terminal import print_fields, print_json, shows_progress
+from aggsim.cli.terminal import print_json, print_labelled_lines, shows_progress
 
 
 @click.command("fit")
@@ -60,11 +60,13 @@ def command(
         if as_json:
             print_json(report)
         elif not quiet:
-            print_fields({name: _describe(**one) for name, one in report["parameters"].items()})
+            print_labelled_lines(
+                {name: _describe(**one) for name, one in report["parameters"].items()}
+            )
             click.echo()
             names = {"config": CONFIG, "run": RUN, "picture": PICTURE}
             files = {label: str(output / name) for label, name in names.items()} if output else {}
-            print_fields(_summary(report) | files)
+            print_labelled_lines(_summary_lines(report) | files)
 
     arguments |= {"columns": read_columns_option(columns), "progress": shows_progress(quiet)}
     try:
@@ -85,7 +87,7 @@ def _describe(value: float, low: float | None, high: float | None) -> str:
     return "{}, with the 95% interval {} to {}".format(*texts)
 
 
-def _summary(report: dict[str, Any]) -> dict[str, str]:
+def _summary_lines(report: dict[str, Any]) -> dict[str, str]:
     """Return the lines on the correlations, the residuals and the runs, by label."""
     correlations = [
         f"{found:.2f} of {first} and {second}"

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from aggsim.cli import options
-from aggsim.cli.terminal import print_fields, print_json
+from aggsim.cli.terminal import print_json, print_labelled_lines
 from aggsim.studies.facts import facts
 
 # The usual reasons for a run to stop, in words. Any other is printed as it is stored.
@@ -35,7 +35,7 @@ def command(file: Path, as_json: bool, spec: bool) -> None:
         click.echo(result.spec_text, nl=False)
     else:
         summary = facts(result)
-        print_fields(
+        print_labelled_lines(
             {
                 "title": result.title,
                 **_describe_model(result.spec),
@@ -98,15 +98,15 @@ def _describe_error(summary: dict[str, Any]) -> str:
     size = f"about {error:.2g} in d1"
     if relative is None:
         return size
-    return f"{size}: mass is misplaced by {_percent(relative)}% of its spread, on average"
+    return f"{size}: mass is misplaced by {_format_percentage(relative)}% of its spread, on average"
 
 
-def _number(value: float | None) -> str:
+def _to_text(value: float | None) -> str:
     """Return a number to six digits, or "undefined" for None."""
     return "undefined" if value is None else f"{value:.6g}"
 
 
-def _percent(fraction: float) -> str:
+def _format_percentage(fraction: float) -> str:
     """Return a fraction as a percentage of two digits, without the sign %."""
     return f"{100 * fraction:.2g}" if fraction < 0.995 else "over 99"
 
@@ -117,7 +117,7 @@ def with_error(value: float | None, error: float | None) -> str:
     A value below its error keeps two significant digits, so that it is never rounded to 0.
     """
     if value is None or error is None or not (value or error):
-        return _number(value)
+        return _to_text(value)
     error = max(error, 1e-12 * abs(value))  # digits beyond these are rounding noise
     # Rounded up, so that it never claims too much. Each 1e-9 allows for round-off.
     place = math.floor(math.log10(error))
@@ -130,9 +130,9 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"{value:.{power - place}e} ± {error:.0e}"
 
 
-def _describe_change(summary: dict[str, Any], name: str) -> str:
+def _describe_initial_and_final(summary: dict[str, Any], name: str) -> str:
     """Return "from … to …" with the initial and final values of the mass or the energy."""
-    return f"from {_number(summary[f'initial_{name}'])} to {_number(summary[f'final_{name}'])}"
+    return f"from {_to_text(summary[f'initial_{name}'])} to {_to_text(summary[f'final_{name}'])}"
 
 
 def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> dict[str, str]:
@@ -150,12 +150,12 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
     if summary["handover_time"]:
         fields["scheme"] += f"; fell back to order 2 at t = {summary['handover_time']:.4g}"
     for name, own in summary["species"].items():
-        fields[f"mass of {name}"] = _describe_change(own, "mass")
+        fields[f"mass of {name}"] = _describe_initial_and_final(own, "mass")
     if summary["mass_error"] is not None:
         fields["mass error"] = f"{summary['mass_error']:.1e}"
     elif not summary["species"]:
-        fields["mass"] = _describe_change(summary, "mass")
-    fields["energy"] = _describe_change(summary, "energy")
+        fields["mass"] = _describe_initial_and_final(summary, "mass")
+    fields["energy"] = _describe_initial_and_final(summary, "energy")
     if energy_may_rise:
         fields["energy"] += "; in this model it may rise"
     for name, value in summary["measures"].items():
@@ -163,7 +163,9 @@ def describe_ending(summary: dict[str, Any], energy_may_rise: bool = False) -> d
     fields["error"] = _describe_error(summary)
     for name, own in summary["species"].items():
         if own["error_share"] is not None and len(summary["species"]) > 1:
-            fields[f"error of {name}"] = f"{_percent(own['error_share'])}% of its mass × spread"
+            fields[f"error of {name}"] = (
+                f"{_format_percentage(own['error_share'])}% of its mass × spread"
+            )
     if summary["warnings"]:
         fields["warnings"] = ", ".join(summary["warnings"])
     return fields

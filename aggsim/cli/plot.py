@@ -11,7 +11,7 @@ from aggsim.cli.terminal import shows_progress
 from aggsim.errors import InputError, warn
 
 # The kinds of plot, as in `plotting.request`, which is too slow to import for `--help`.
-_KINDS = (
+_PLOT_KINDS = (
     *("overview", "density", "surface", "spacetime", "radial", "particles"),
     *("energy", "diagnostics", "measures"),
 )
@@ -21,7 +21,7 @@ _KINDS = (
 @click.argument("files", metavar="FILE|FOLDER...", nargs=-1, required=True, type=options.PATH)
 @click.option(
     "--kind",
-    type=click.Choice(_KINDS, case_sensitive=False),
+    type=click.Choice(_PLOT_KINDS, case_sensitive=False),
     default="overview",
     help="By default an overview: densities at a few times, and the energy.",
 )
@@ -43,7 +43,7 @@ def command(files: tuple[Path, ...], output: Path | None, show: bool, **choices:
       aggsim plot runs --kind measures
       aggsim plot diagram runs -o both.pdf
     """
-    from aggsim.api.plots import draw
+    from aggsim.api.plots import make_figure
     from aggsim.plotting import canvas, movies
     from aggsim.plotting.request import PlotRequest
 
@@ -53,14 +53,14 @@ def command(files: tuple[Path, ...], output: Path | None, show: bool, **choices:
         canvas.require_picture_path(
             path, canvas.PICTURE_SUFFIXES + (() if request.folders else movies.MOVIE_SUFFIXES)
         )
-    with canvas.styled():
+    with canvas.plot_style():
         if path.suffix.lower() in movies.MOVIE_SUFFIXES:
             if show:
                 raise InputError(f"{path}: --show opens pictures, not movies")
             with progress_bar(shows_progress()) as advance:
                 movies.write_movie(path, request, advance)
         else:
-            canvas.save(figure := draw(request), path)
+            canvas.save(figure := make_figure(request), path)
         click.echo(path)
         if show and not canvas.show(figure):
             warn("no-display", "there is no display to show the picture on")

@@ -8,9 +8,9 @@ import click
 from aggsim.api.progress import progress_bar
 from aggsim.cli import options
 from aggsim.cli.info import describe_ending, describe_scheme
-from aggsim.cli.terminal import announce, print_fields, print_json, shows_progress
+from aggsim.cli.terminal import print_json, print_labelled_lines, print_to_stderr, shows_progress
 from aggsim.errors import Interrupted
-from aggsim.studies.facts import facts, scheme_of
+from aggsim.studies.facts import facts, scheme_keys_of
 
 if TYPE_CHECKING:
     from aggsim.config.checked import Spec
@@ -62,9 +62,9 @@ def command(
     warn_of_unused_overrides(spec)
     path = output or spec.output_path
     if check:
-        _check(spec, path, quiet, as_json)
+        _print_dry_run(spec, path, quiet, as_json)
         return
-    notify = None if quiet else announce
+    notify = None if quiet else print_to_stderr
     with progress_bar(shows_progress(quiet), spec.keys.final_time) as progress:
         try:
             outcome = run_and_estimate(
@@ -84,10 +84,10 @@ def command(
     steps = f"{outcome.steps} in {outcome.seconds:.2f} seconds{earlier}"
     chosen = {"grid": result.mesh.describe()} if spec.keys.tolerance else {}
     ending = describe_ending(summary, result.energy_may_rise)
-    print_fields({**chosen, "steps": steps, **ending, "file": str(path)})
+    print_labelled_lines({**chosen, "steps": steps, **ending, "file": str(path)})
 
 
-def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
+def _print_dry_run(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     """Validate a run without making it, and print its grid, scheme, steps, memory and disk."""
     from aggsim.problem import resources
     from aggsim.simulation import Simulation, check_output
@@ -98,9 +98,9 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
     simulation = Simulation(spec, 1, first)
     spec, mesh, steps = simulation.spec, simulation.mesh, simulation.expected_steps
     particles, stepper = simulation.particle_count, simulation.stepper
-    resources.require_room(spec, mesh, path, particles)
+    resources.require_space_for_snapshots(spec, mesh, path, particles)
     memory = resources.memory_needed(spec, mesh, particles)
-    disk = resources.output_size(spec, mesh, steps, particles)
+    disk = resources.estimated_output_bytes(spec, mesh, steps, particles)
     speed, varies = stepper.speed, not stepper.clock.has_equal_steps
     keys = spec.as_dict()
     if keys["order"] == 4 and not particles:  # Sharp initial data start at order 2.
@@ -110,7 +110,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
             "cells": mesh.cells,
             "domain": mesh.domain,
             "spacing": [float(widths.min()) for widths in mesh.widths],
-            "scheme": scheme_of(keys),
+            "scheme": scheme_keys_of(keys),
             "particles": particles,
             "wave_speed": speed,
             "dt": simulation.first_step,
@@ -123,7 +123,7 @@ def _check(spec: "Spec", path: Path, quiet: bool, as_json: bool) -> None:
         print_json(plan)
     elif not quiet:
         finer = ", and finer until the tolerance is met" if first else ""
-        print_fields(
+        print_labelled_lines(
             {
                 "grid": mesh.describe() + finer,
                 "scheme": describe_scheme(keys, particles),

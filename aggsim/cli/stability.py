@@ -47,9 +47,9 @@ def command(
       aggsim stability opinions --critical diffusion=1e-5,1e-2 --plot growth.png
     """
     from aggsim.api.linear import analyse_stability
-    from aggsim.studies.stability.analysis import read_model
+    from aggsim.studies.stability.analysis import read_spec_without_final_time
 
-    spec = read_model(config, overrides)
+    spec = read_spec_without_final_time(config, overrides)
     if plot:
         from aggsim.plotting import canvas
         from aggsim.plotting.studies.stability import draw_dispersion
@@ -61,7 +61,7 @@ def command(
         key = critical.partition("=")[0].strip()
         lines.append(f"Stability changes at {key} = {report['critical']:.6g}.")
     if plot:
-        with canvas.styled():
+        with canvas.plot_style():
             canvas.save(draw_dispersion(found), plot)
     if as_json:
         print_json(report, indent=None)

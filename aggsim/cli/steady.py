@@ -8,7 +8,7 @@ import click
 from aggsim.api.progress import status_line
 from aggsim.cli import options
 from aggsim.cli.info import describe_ending, with_error
-from aggsim.cli.terminal import print_fields, print_json, shows_progress
+from aggsim.cli.terminal import print_json, print_labelled_lines, shows_progress
 
 # The summary prints this many eigenvalues; --json has all that were found.
 _MAX_EIGENVALUES_SHOWN = 6
@@ -55,7 +55,7 @@ def command(
     if as_json:
         print_json(summary)
     elif not quiet:
-        print_fields(_describe(summary))
+        print_labelled_lines(_describe(summary))
 
 
 def _describe(summary: dict[str, Any]) -> dict[str, str]:

@@ -7,7 +7,7 @@ import click
 
 import aggsim
 from aggsim.cli import options
-from aggsim.cli.terminal import print_fields, shows_progress
+from aggsim.cli.terminal import print_labelled_lines, shows_progress
 from aggsim.errors import RunError
 
 # The closing error gives the reasons of this many failed runs, and the count of all.
@@ -58,6 +58,6 @@ def command(output: Path, no_estimate: bool, quiet: bool, **arguments: Any) -> N
         if arguments["carry"]:
             fields["steady"] = f"{sum(bool(row['steady']) for row in rows)} of them"
         fields |= {"summary": str(output / "summary.csv"), "picture": str(output / "summary.png")}
-        print_fields(fields)
+        print_labelled_lines(fields)
     if failures:
         raise RunError(f"{len(failures)} run(s) failed:{''.join(failures[:_MAX_FAILURES_SHOWN])}")

@@ -9,7 +9,7 @@ import click
 from aggsim.studies.formats import json_text
 
 
-def announce(message: str) -> None:
+def print_to_stderr(message: str) -> None:
     """Print a line on standard error, over the progress bar if there is one."""
     clear_line = "\r\x1b[K" if sys.stderr.isatty() else ""
     with contextlib.suppress(OSError):  # a closed terminal must not end the run
@@ -26,7 +26,7 @@ def print_json(data: Any, indent: int | None = 2) -> None:
     click.echo(json_text(data, indent), nl=False)
 
 
-def print_fields(fields: dict[str, str] | list[tuple[str, str]]) -> None:
+def print_labelled_lines(fields: dict[str, str] | list[tuple[str, str]]) -> None:
     """Print labels and their texts in two aligned columns."""
     lines = list(fields.items()) if isinstance(fields, dict) else fields
     width = max(len(label) for label, _ in lines)

@@ -13,7 +13,7 @@ import numpy as np
 import yaml
 
 from aggsim.config import schema, sections
-from aggsim.config.document import SCHEDULES, Document
+from aggsim.config.document import OUTPUT_SCHEDULE_KEYS, Document
 from aggsim.config.fields import FieldDefinitions
 from aggsim.config.measures import read_measures
 from aggsim.config.rules.across_keys import check_rules
@@ -55,9 +55,9 @@ class Spec:
         self.final_time = keys.final_time
         self.dimension = len(keys.grid.domain)
         self.space = [*"xyz"[: self.dimension], "r"]
-        _fill_cells(keys, document)
+        _complete_cell_counts(keys, document)
         clear_keys_for_particles(keys)
-        self.scheme = _scheme_of(keys)
+        self.scheme = _scheme_choice_of(keys)
         self.species = read_species(keys, document)
         check_rules(keys, self.species, document)
         self.mesh = Mesh.from_keys(keys.grid.model_dump())
@@ -74,8 +74,10 @@ class Spec:
         try:
             self.times = output_times(keys.output, keys.final_time)
         except ValueError as error:
-            raise self.error(("output", *keys.output.given(*SCHEDULES)), str(error)) from None
-        self._fill_convergence()
+            raise self.error(
+                ("output", *keys.output.given(*OUTPUT_SCHEDULE_KEYS)), str(error)
+            ) from None
+        self._complete_convergence_settings()
         self._check_cfl(keys)
         self._log.add(*document.notes)
         document.notes.clear()
@@ -204,7 +206,7 @@ class Spec:
         ]
         keys.convergence = keys.convergence.model_copy(update={"schemes": schemes or None})
         other = copy.copy(self)
-        other.keys, other.scheme = keys, _scheme_of(keys)
+        other.keys, other.scheme = keys, _scheme_choice_of(keys)
         return other
 
     def term_key(self, species: SpeciesSpec, index: int) -> Key:
@@ -266,7 +268,7 @@ class Spec:
                 f"{self.dimension}D",
             )
 
-    def _fill_convergence(self) -> None:
+    def _complete_convergence_settings(self) -> None:
         """Complete and check the settings of a convergence study."""
         study, finest = self.keys.convergence, self.keys.grid.cells[0]
         if study.cells is None:
@@ -281,12 +283,12 @@ class Spec:
             self.formula(("convergence", "reference", "density"), study.reference.density, t=1.0)
 
 
-def _scheme_of(keys: schema.Experiment) -> SchemeChoice:
+def _scheme_choice_of(keys: schema.Experiment) -> SchemeChoice:
     """Return the values of the keys that choose the numerical method."""
     return SchemeChoice(*(getattr(keys, name) for name in SchemeChoice._fields))
 
 
-def _fill_cells(keys: schema.Experiment, document: Document) -> None:
+def _complete_cell_counts(keys: schema.Experiment, document: Document) -> None:
     """Choose nearly square cells if they are left out, as they may be beside a tolerance."""
     if keys.grid.cells:
         return

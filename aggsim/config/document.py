@@ -24,7 +24,7 @@ MAX_NESTING = 12
 # The largest number of values in a tree, after its aliases are expanded.
 MAX_VALUES = 200_000
 # The keys under `output` that set the times of the snapshots. Only one may be given.
-SCHEDULES = ("snapshots", "every", "times")
+OUTPUT_SCHEDULE_KEYS = ("snapshots", "every", "times")
 # The ways to give a potential. Any other key under `potential` may be the name of a species.
 POTENTIAL_KINDS = ("formula", "force", "table")
 # The key that a lone value stands for, in sections that have others beside it.
@@ -118,10 +118,10 @@ class Document:
             if origin:
                 new.origins = {k: at for k, at in new.origins.items() if k[: len(key)] != key}
                 new.origins[key] = origin
-            new._replace(key, new.from_python(value, key))
+            new._set_key(key, new.from_python(value, key))
         return new
 
-    def _replace(self, key: Key, value: Any) -> None:
+    def _set_key(self, key: Key, value: Any) -> None:
         """Set one key in place, making the sections above it and expanding their short forms."""
         holder: Any = self.tree
         for depth, part in enumerate(key):
@@ -131,8 +131,8 @@ class Document:
                     raise self.error(key, cause)
             else:
                 part = str(part)
-                if key[:depth] == ("output",) and part in SCHEDULES:
-                    holder.update({other: None for other in SCHEDULES if other != part})
+                if key[:depth] == ("output",) and part in OUTPUT_SCHEDULE_KEYS:
+                    holder.update({other: None for other in OUTPUT_SCHEDULE_KEYS if other != part})
                 holder.setdefault(part, None)
             if depth == len(key) - 1:
                 holder[part] = value

@@ -41,7 +41,7 @@ class FieldDefinitions:
                 continue
             source = self._parse((*key, "source"), given.source)
             part = NonlocalTerm(ELLIPTIC, source, None, given.diffusion, given.decay)
-            self.formulas[name] = Formula((self._name_of(part, key),))
+            self.formulas[name] = Formula((self._register_nonlocal_part(part, key),))
 
     def parts_in(self, formulas: Iterable[Formula]) -> dict[str, NonlocalTerm]:
         """Return the parts that some formulas need, directly or through other parts."""
@@ -64,7 +64,7 @@ class FieldDefinitions:
             if waiting := names_in(text) & {*self._given} - {*self.formulas}:
                 other = "itself" if key[1] in waiting else f"{min(waiting)}, which stands below it"
                 raise FormulaError(f"it uses {other}; a field may use only those above it")
-            name_part = functools.partial(self._name_of, key=key)
+            name_part = functools.partial(self._register_nonlocal_part, key=key)
             formula = parse_field(text, self._parameters, variables, name_part)
         except FormulaError as error:
             raise self._document.error(key, str(error)) from None
@@ -73,7 +73,7 @@ class FieldDefinitions:
             raise self._document.error(key, "it is too long with the fields in it spelled out")
         return formula
 
-    def _name_of(self, part: NonlocalTerm, key: Key) -> str:
+    def _register_nonlocal_part(self, part: NonlocalTerm, key: Key) -> str:
         """Return the name of a part, which is added unless an equal one is known."""
         part = part._replace(operand=part.operand.substituted(self.formulas))
         name = next((name for name, known in self.parts.items() if known == part), None)

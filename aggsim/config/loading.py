@@ -8,7 +8,7 @@ from typing import Any
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document, split_key
 from aggsim.config.examples import examples
-from aggsim.config.parameters import mentions
+from aggsim.config.parameters import tree_uses_name
 from aggsim.config.yaml_reader import read_document, read_value
 from aggsim.errors import InputError
 
@@ -22,7 +22,7 @@ def load_spec(
 
     `settings` are KEY=VALUE texts from the command line; `changes` are Python values.
     """
-    return Spec(with_changes(with_settings(load_document(source), settings), changes or {}))
+    return Spec(with_changes(with_assignments(load_document(source), settings), changes or {}))
 
 
 def with_changes(document: Document, changes: Mapping[str, Any]) -> Document:
@@ -46,7 +46,7 @@ def load_document(source: Source) -> Document:
     return read_document(path)
 
 
-def with_settings(document: Document, settings: Iterable[str], flag: str = "--set") -> Document:
+def with_assignments(document: Document, settings: Iterable[str], flag: str = "--set") -> Document:
     """Return a document with each KEY=VALUE applied in turn. Messages name `flag` for them."""
     changed = document
     for setting in settings:
@@ -66,7 +66,7 @@ def _require_known_parameters(original: Document, changed: Document) -> None:
     if not isinstance(given, dict):
         return
     for name in given:
-        if name not in known and not mentions(changed.tree, name):
+        if name not in known and not tree_uses_name(changed.tree, name):
             listed = f"it has {', '.join(map(str, known))}" if known else "it has none"
             cause = f"the experiment has no such parameter; {listed}"
             raise changed.error(("parameters", name), cause)

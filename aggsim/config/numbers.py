@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from aggsim.config import schema
 from aggsim.config.checked import Spec
 from aggsim.config.document import SHORT_FORMS, Document, dotted, split_key
-from aggsim.config.parameters import mentions
+from aggsim.config.parameters import tree_uses_name
 from aggsim.config.values import suggest, to_number
 from aggsim.names import Key
 
@@ -47,10 +47,12 @@ def find_number(spec: Spec, name: str) -> NamedNumber:
             break
         node = value_at(typed, key) or value_at(checked, key)
     if node is None:
-        raise spec.error(key, f"the experiment has no such number; {_advice(spec, key, name)}")
+        raise spec.error(
+            key, f"the experiment has no such number; {_advice_for_unknown_name(spec, key, name)}"
+        )
     if isinstance(value_at(checked, key), int) or key[:2] == ("grid", "cells"):
         raise spec.error(key, "only a number that can change smoothly can be varied")
-    if key[0] == "parameters" and not mentions(typed, str(key[-1])):
+    if key[0] == "parameters" and not tree_uses_name(typed, str(key[-1])):
         raise spec.error(key, "nothing in the experiment uses this parameter")
     if key[-1] == "mass" and value_at(checked, key) == "given":
         return NamedNumber(key, None)
@@ -87,7 +89,7 @@ def value_at(tree: Any, key: Key) -> Any:
     return tree
 
 
-def _advice(spec: Spec, key: Key, name: str) -> str:
+def _advice_for_unknown_name(spec: Spec, key: Key, name: str) -> str:
     """Return advice for a name that stands for nothing."""
     if key[0] in schema.Experiment.model_fields and key[0] != "parameters":
         return "give it a value in the config first"

@@ -7,8 +7,8 @@ from typing import Any
 
 from aggsim.config.document import NAME_RULE, Document
 from aggsim.config.values import to_number, to_text
-from aggsim.formula import RESERVED, names_in, reserved_name_message
-from aggsim.formula.tokens import NAME
+from aggsim.formula import RESERVED_NAMES, names_in, reserved_name_message
+from aggsim.formula.tokens import NAME_PATTERN
 from aggsim.names import TOTAL
 
 
@@ -20,9 +20,9 @@ def resolve_parameters(document: Document) -> dict[str, float]:
     needs, numbers = {}, dict[str, float]()
     try:
         for name, value in given.items():
-            if not re.fullmatch(NAME, name):
+            if not re.fullmatch(NAME_PATTERN, name):
                 raise ValueError(NAME_RULE)
-            if name in RESERVED or name.lower() in ("and", "or"):
+            if name in RESERVED_NAMES or name.lower() in ("and", "or"):
                 raise ValueError(reserved_name_message(name))
             needs[name] = names_in(to_text(value)) & given.keys()
         for name in graphlib.TopologicalSorter(needs).static_order():
@@ -38,19 +38,19 @@ def resolve_parameters(document: Document) -> dict[str, float]:
 
 def variable_name_error(name: str, parameters: Collection[str]) -> str | None:
     """Return why a species or a field cannot have a name, or None if it can."""
-    if not re.fullmatch(NAME, name):
+    if not re.fullmatch(NAME_PATTERN, name):
         return NAME_RULE
     if name in parameters:
         return "a parameter has this name; choose another"
     # `u` is a variable in `nonlinearity` alone, and a common name for a species or a velocity.
-    is_reserved = name in RESERVED - {"u"} or name.lower() in (TOTAL, "and", "or")
+    is_reserved = name in RESERVED_NAMES - {"u"} or name.lower() in (TOTAL, "and", "or")
     return reserved_name_message(name) if is_reserved else None
 
 
-def mentions(tree: Any, name: str) -> bool:
+def tree_uses_name(tree: Any, name: str) -> bool:
     """Whether any value in a tree uses a name."""
     if isinstance(tree, dict):
-        return any(mentions(item, name) for key, item in tree.items() if key != "title")
+        return any(tree_uses_name(item, name) for key, item in tree.items() if key != "title")
     if isinstance(tree, list):
-        return any(mentions(item, name) for item in tree)
-    return name in re.findall(NAME, str(tree))
+        return any(tree_uses_name(item, name) for item in tree)
+    return name in re.findall(NAME_PATTERN, str(tree))

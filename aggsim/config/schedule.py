@@ -37,7 +37,7 @@ def output_times(output: Output, final_time: float) -> list[float]:
     return [0.0, *(time for time in inner if slack < time < final_time - slack), final_time]
 
 
-def times_after(times: list[float], stored: float) -> list[float]:
+def remaining_output_times(times: list[float], stored: float) -> list[float]:
     """Return the times of the snapshots that a run resumed at the time `stored` has yet to take.
 
     An extended run's old end may be one of `times` up to round-off, and is not taken again.

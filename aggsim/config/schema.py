@@ -15,9 +15,9 @@ from pydantic import (
 )
 
 from aggsim.config import values
-from aggsim.config.document import SCHEDULES, SHORT_FORMS
+from aggsim.config.document import OUTPUT_SCHEDULE_KEYS, SHORT_FORMS
 from aggsim.config.nested.section import Section, key
-from aggsim.config.sections import Elliptic, Seed, SpeciesSection, term_fields
+from aggsim.config.sections import Elliptic, Seed, SpeciesSection, term_keys_as_schema_fields
 from aggsim.config.stored import PARTICLES
 from aggsim.config.values import (
     Choice,
@@ -35,8 +35,8 @@ from aggsim.engine.plan import WELL_BALANCED
 from aggsim.engine.schemes.paper_scheme import FLUXES, LIMITERS
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.terms import TERMS
-from aggsim.errors import WARNINGS
-from aggsim.formula import RESERVED
+from aggsim.errors import WARNING_NAMES
+from aggsim.formula import RESERVED_NAMES
 from aggsim.names import DIFFUSION, POTENTIAL
 
 # The keys that each short name of a scheme stands for, in a convergence study and its tables.
@@ -81,13 +81,13 @@ class Output(Section):
     short_form = SHORT_FORMS["output"]
 
     @model_validator(mode="after")
-    def _one_schedule(self) -> Self:
-        if not self.given(*SCHEDULES):
+    def _require_one_schedule(self) -> Self:
+        if not self.given(*OUTPUT_SCHEDULE_KEYS):
             self.snapshots = 21  # the start, and 20 equal intervals
-        return self.require_one(*SCHEDULES)
+        return self.require_one(*OUTPUT_SCHEDULE_KEYS)
 
 
-def _agent_count(value: Any, info: ValidationInfo) -> int:
+def _read_agent_count(value: Any, info: ValidationInfo) -> int:
     """Read a number of agents, of whom there may be just one."""
     return values.count(value, info, least=1)
 
@@ -95,9 +95,9 @@ def _agent_count(value: Any, info: ValidationInfo) -> int:
 class Agents(Section):
     """Equal individuals, drawn at random from the initial data, in place of the density."""
 
-    count: Annotated[int, BeforeValidator(_agent_count), WithJsonSchema(values.NUMBER_SCHEMA)] = (
-        key("How many of each species.")
-    )
+    count: Annotated[
+        int, BeforeValidator(_read_agent_count), WithJsonSchema(values.NUMBER_SCHEMA)
+    ] = key("How many of each species.")
     seed: Seed = key("Picks the individuals, and their Brownian motion.", 0)
 
     short_form = SHORT_FORMS["agents"]
@@ -110,11 +110,11 @@ class Reference(Section):
     density: FormulaText | None = key("The solution at the final time, up to a factor.", None)
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _require_one_kind(self) -> Self:
         return self.require_one("cells", "density")
 
 
-def _reference(value: Any, handler: Any, info: ValidationInfo) -> Any:
+def _read_reference(value: Any, handler: Any, info: ValidationInfo) -> Any:
     """Read the key `reference`: one of `REFERENCES`, or a mapping."""
     if isinstance(value, str):
         return values.pick(value, REFERENCES)
@@ -134,12 +134,12 @@ class Convergence(Section):
     cells: Counts | None = key("Cells along x; a ladder up to grid.cells by default.", None)
     schemes: SchemeNames | None = key("The file's own scheme by default.", None)
     reference: Annotated[
-        Reference | Annotated[str, Choice(REFERENCES)], WrapValidator(_reference)
+        Reference | Annotated[str, Choice(REFERENCES)], WrapValidator(_read_reference)
     ] = key("What errors are measured against.", "auto")
     metric: Annotated[str, Choice(METRICS)] = key("How errors are measured.", "d1")
 
 
-def _order(value: Any, info: ValidationInfo) -> int:
+def _read_order(value: Any, info: ValidationInfo) -> int:
     """Read the order of the scheme in space."""
     order = values.to_number(value, info.context or {})
     if order not in (1, 2, 4):
@@ -147,10 +147,10 @@ def _order(value: Any, info: ValidationInfo) -> int:
     return int(order)
 
 
-def _wave_speed(value: Any, info: ValidationInfo) -> str | float:
+def _read_wave_speed(value: Any, info: ValidationInfo) -> str | float:
     """Read the key `wave_speed`: one of `WAVE_SPEEDS`, or a positive number."""
     text, parameters = values.to_text(value), info.context or {}
-    if text.isalpha() and text not in parameters and text not in RESERVED:
+    if text.isalpha() and text not in parameters and text not in RESERVED_NAMES:
         return values.pick(text, WAVE_SPEEDS)
     speed = values.to_number(text, parameters)
     if speed <= 0:
@@ -158,16 +158,18 @@ def _wave_speed(value: Any, info: ValidationInfo) -> str | float:
     return speed
 
 
-Order = Annotated[int, BeforeValidator(_order), WithJsonSchema({"enum": [1, 2, 4]})]
+Order = Annotated[int, BeforeValidator(_read_order), WithJsonSchema({"enum": [1, 2, 4]})]
 _SPEED_SCHEMA = {"anyOf": [{"enum": list(WAVE_SPEEDS)}, values.NUMBER_SCHEMA]}
-WaveSpeed = Annotated[str | float, BeforeValidator(_wave_speed), WithJsonSchema(_SPEED_SCHEMA)]
+WaveSpeed = Annotated[str | float, BeforeValidator(_read_wave_speed), WithJsonSchema(_SPEED_SCHEMA)]
 
 if TYPE_CHECKING:
 
     class _Model(SpeciesSection):
         fields: dict[str, str | Elliptic] | None
 else:
-    _Model = create_model("_Model", __base__=SpeciesSection, **term_fields(per_species=False))
+    _Model = create_model(
+        "_Model", __base__=SpeciesSection, **term_keys_as_schema_fields(per_species=False)
+    )
 
 
 class Experiment(_Model):
@@ -207,9 +209,9 @@ class Experiment(_Model):
         "Names for formulas in integral(...), maximum(...) and t, recorded at each step.", None
     )
     ignore: Annotated[
-        list[Annotated[str, Choice(WARNINGS)]],
+        list[Annotated[str, Choice(WARNING_NAMES)]],
         BeforeValidator(values.as_names),
-        values.one_or_many({"enum": list(WARNINGS)}, least=0),
+        values.one_or_many({"enum": list(WARNING_NAMES)}, least=0),
     ] = key("Names of warnings to leave out.", [])
     output: Output = Field(default_factory=Output, description="Where and when to store.")
     convergence: Convergence = Field(

@@ -61,14 +61,14 @@ class TermColumns(Section):
     t: Column | None = key("The time.", None)
 
 
-def _capital_w(value: Any) -> Any:
+def _capitalise_w_in_schema(value: Any) -> Any:
     """Turn the key w back into W. Keys come in lower case, but editors should offer the W."""
     if not isinstance(value, dict):
         return value
     return {"W" if name == "w" else name: item for name, item in value.items()}
 
 
-def _picks(columns: Section | None, time: float | None, axes: str | None = None) -> Picks:
+def _data_selection(columns: Section | None, time: float | None, axes: str | None = None) -> Picks:
     """Return what the keys `columns`, `time` and `axes` pick from a data file."""
     chosen = columns.model_dump(exclude_none=True) if columns else {}
     for both in EXCLUSIVE_QUANTITIES:
@@ -77,7 +77,7 @@ def _picks(columns: Section | None, time: float | None, axes: str | None = None)
     return Picks(chosen, time, axes)
 
 
-def _axes(value: Any) -> str:
+def _read_axis_order(value: Any) -> str:
     """Read the key `axes` as a string of letters, such as "txy"."""
     text = "".join(map(values.to_text, value)) if isinstance(value, list) else values.to_text(value)
     axes = "".join(letter for letter in text.lower() if letter not in "(), ")
@@ -87,15 +87,15 @@ def _axes(value: Any) -> str:
     return axes
 
 
-def _cell_values(value: Any, _handler: Any, info: ValidationInfo) -> PackedValues:
+def _read_cell_values(value: Any, _handler: Any, info: ValidationInfo) -> PackedValues:
     """Read the key `values`, whose numbers may be formulas in the parameters."""
     return read_values(value, lambda item: values.to_number(item, info.context or {}))
 
 
-Axes = Annotated[str, BeforeValidator(_axes)]
+Axes = Annotated[str, BeforeValidator(_read_axis_order)]
 Seed = Annotated[int, BeforeValidator(values.seed), WithJsonSchema(values.NUMBER_SCHEMA)]
 CellValues = Annotated[
-    Any, WrapValidator(_cell_values), WithJsonSchema({"type": ["array", "object"]})
+    Any, WrapValidator(_read_cell_values), WithJsonSchema({"type": ["array", "object"]})
 ]
 
 
@@ -105,7 +105,7 @@ class PotentialSection(Section):
     formula: FormulaText | None = key("W as a formula.", None)
     force: FormulaText | None = key("Or the force −W′(r) as a formula; positive repels.", None)
     table: Text | None = key("Or a file with the columns r and W, or r and force.", None)
-    columns: Annotated[TableColumns, BeforeValidator(_capital_w)] | None = key(
+    columns: Annotated[TableColumns, BeforeValidator(_capitalise_w_in_schema)] | None = key(
         "Picks the table's columns or arrays.", None
     )
     time: Number | None = key("Picks the table's rows of one time.", None)
@@ -113,7 +113,7 @@ class PotentialSection(Section):
     short_form = "formula"
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _require_one_source(self) -> Self:
         self.require_one(*POTENTIAL_KINDS)
         if self.picks != Picks({}) and self.table is None:
             raise ValueError("columns and time go with a table")
@@ -122,7 +122,7 @@ class PotentialSection(Section):
     @property
     def picks(self) -> Picks:
         """The columns and the time to take from the potential's table."""
-        return _picks(self.columns, self.time)
+        return _data_selection(self.columns, self.time)
 
 
 class Gaussian(Section):
@@ -157,7 +157,7 @@ class InitialTermSection(Section):
     short_form = "formula"
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _require_one_kind(self) -> Self:
         self.require_one(*TERM_KINDS)
         if (self.picks.columns or self.time is not None) and self.file is None:
             raise ValueError("columns and time go with a file")
@@ -168,7 +168,7 @@ class InitialTermSection(Section):
     @property
     def picks(self) -> Picks:
         """The columns and the time to take from the term's data, and the order of its axes."""
-        return _picks(self.columns, self.time, self.axes)
+        return _data_selection(self.columns, self.time, self.axes)
 
     @property
     def kind(self) -> str:
@@ -182,7 +182,9 @@ TERM_KINDS = [
 ]
 
 
-def _coefficient(value: Any, info: ValidationInfo) -> float | str | list[float | str]:
+def _read_diffusion_coefficient(
+    value: Any, info: ValidationInfo
+) -> float | str | list[float | str]:
     """Read D, or a list with one for each axis. A number is evaluated, and a formula is kept."""
 
     def one(item: Any) -> float | str:
@@ -203,7 +205,7 @@ class DiffusionSection(Section):
 
     coefficient: Annotated[
         float | str | list[float | str],
-        BeforeValidator(_coefficient),
+        BeforeValidator(_read_diffusion_coefficient),
         values.one_or_many(values.NUMBER_SCHEMA),
     ] = key("D: a number or a formula, or one for each axis.")
     exponent: Annotated[Number, values.at_least(1)] = key("m in DΔρ^m.", 1.0)
@@ -214,7 +216,7 @@ class DiffusionSection(Section):
     short_form = SHORT_FORMS[DiffusionKey.name]
 
 
-def _by_axis(value: Any) -> Any:
+def _expand_list_of_coefficients(value: Any) -> Any:
     """Expand a list, which is a short form of `diffusion` too."""
     return {DiffusionSection.short_form: value} if isinstance(value, list) else value
 
@@ -227,7 +229,7 @@ class Elliptic(Section):
     decay: NonNegative = key("How fast it decays. With 0, the mean of c is 0.", 0.0)
 
 
-def _field(value: Any, _handler: Any, info: ValidationInfo) -> str | Elliptic:
+def _read_field(value: Any, _handler: Any, info: ValidationInfo) -> str | Elliptic:
     """Read one field: a formula, or the keys of an elliptic equation."""
     if isinstance(value, dict):
         return Elliptic.model_validate(value, context=info.context)
@@ -244,7 +246,7 @@ class Noise(Section):
     short_form = SHORT_FORMS["noise"]
 
 
-def _potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
+def _read_potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
     """Read the key `potential`: one W, or one for each source species. Off is W = 0."""
     if values.is_off(value) and value not in (info.context or {}):
         value = "0"
@@ -257,7 +259,7 @@ def _potentials(value: Any, handler: Any, info: ValidationInfo) -> Any:
     return PotentialSection.model_validate(value, context=info.context)
 
 
-def _mass(value: Any, info: ValidationInfo) -> float | str:
+def _read_mass(value: Any, info: ValidationInfo) -> float | str:
     """Read the key `mass`: a number that is not negative, or the word `given`."""
     text, parameters = values.to_text(value), info.context or {}
     if text.lower() == GIVEN and text not in parameters:
@@ -270,21 +272,25 @@ def _mass(value: Any, info: ValidationInfo) -> float | str:
 # The value of `mass` that leaves the initial data unscaled.
 GIVEN = "given"
 _BY_SPECIES = TypeAdapter(dict[str, PotentialSection], config=ConfigDict(defer_build=True))
-Potentials = Annotated[PotentialSection | dict[str, PotentialSection], WrapValidator(_potentials)]
-Mass = Annotated[float | str, BeforeValidator(_mass), WithJsonSchema(values.NUMBER_SCHEMA)]
+Potentials = Annotated[
+    PotentialSection | dict[str, PotentialSection], WrapValidator(_read_potentials)
+]
+Mass = Annotated[float | str, BeforeValidator(_read_mass), WithJsonSchema(values.NUMBER_SCHEMA)]
 Terms = Annotated[list[InitialTermSection], BeforeValidator(values.as_list)]
-AnyField = Annotated[FormulaText | Elliptic, WrapValidator(_field)]
+AnyField = Annotated[FormulaText | Elliptic, WrapValidator(_read_field)]
 OptionalFormula = Annotated[FormulaText | None, MayBeOff]
 Formulas = Annotated[
     list[FormulaText], BeforeValidator(values.as_list), values.one_or_many(values.NUMBER_SCHEMA)
 ]
 
 
-def term_fields(per_species: bool) -> dict[str, Any]:
+def term_keys_as_schema_fields(per_species: bool) -> dict[str, Any]:
     """Return the registry's keys as fields. One that has no section of its own takes formulas."""
     own_forms: dict[type, Any] = {
         InteractionKey: Potentials | None,
-        DiffusionKey: Annotated[DiffusionSection | None, MayBeOff, BeforeValidator(_by_axis)],
+        DiffusionKey: Annotated[
+            DiffusionSection | None, MayBeOff, BeforeValidator(_expand_list_of_coefficients)
+        ],
         BoundaryKey: Annotated[AnyBoundary | None, MayBeOff],
         FieldsKey: Annotated[dict[str, AnyField] | None, MayBeOff],
     }
@@ -305,7 +311,9 @@ if TYPE_CHECKING:
         potential: Potentials | None
         boundary: BoundarySection | None
 else:
-    _TermKeys = create_model("_TermKeys", __base__=Section, **term_fields(per_species=True))
+    _TermKeys = create_model(
+        "_TermKeys", __base__=Section, **term_keys_as_schema_fields(per_species=True)
+    )
 
 
 class SpeciesSection(_TermKeys):

@@ -13,7 +13,7 @@ from aggsim.engine.normal_form import Mobility, Nonlinearity, Reaction, Term
 from aggsim.engine.open_form import Boundary, Fields
 from aggsim.equation.terms import TERMS
 from aggsim.equation.terms.boundary import BoundaryKey
-from aggsim.formula.tokens import NAME
+from aggsim.formula.tokens import NAME_PATTERN
 from aggsim.names import BOUNDARY, POTENTIAL, TOTAL, Key
 
 # The largest number of species that an experiment may have.
@@ -105,7 +105,7 @@ def read_species(keys: schema.Experiment, document: Document) -> list[SpeciesSpe
                 what = "there is no such species" if named else "unknown key"
                 advice = suggest(name, named or POTENTIAL_KINDS)
                 raise document.error((*one.key(POTENTIAL), name), f"{what}; {advice}")
-        _resolve_sides(one, keys, document)
+        _resolve_boundary_rules(one, keys, document)
         _require_keys(one, keys, document)
         _refuse_shadowed_density(one, keys, document)
     roles = [kind.role for one in species for kind in one.given]
@@ -114,7 +114,7 @@ def read_species(keys: schema.Experiment, document: Document) -> list[SpeciesSpe
     return species
 
 
-def _resolve_sides(one: SpeciesSpec, keys: schema.Experiment, document: Document) -> None:
+def _resolve_boundary_rules(one: SpeciesSpec, keys: schema.Experiment, document: Document) -> None:
     """Give a species the rule of each side that is no wall, from its own key or the grid's."""
     of_axes, dimension = keys.grid.boundary, len(keys.grid.domain)
     of_axes = of_axes * dimension if len(of_axes) == 1 else of_axes
@@ -165,7 +165,7 @@ def _require_keys(one: SpeciesSpec, keys: schema.Experiment, document: Document)
 def _refuse_shadowed_density(one: SpeciesSpec, keys: schema.Experiment, document: Document) -> None:
     """Refuse a formula in rho if a parameter named rho hides the density and makes it constant."""
     for name in (kind.name for kind in one.given if kind.takes_densities):
-        used = set(re.findall(NAME, getattr(one.keys, name)))
+        used = set(re.findall(NAME_PATTERN, getattr(one.keys, name)))
         if TOTAL in used and TOTAL in keys.parameters and not used & set(keys.species or ()):
             cause = "rho is a parameter here, which hides the density; rename the parameter"
             raise document.error(one.key(name), cause)
@@ -178,14 +178,16 @@ def stored_form(keys: sections.SpeciesSection) -> dict[str, Any]:
     """
     tree = keys.model_dump(exclude_none=True, include=set(_OWN_KEYS))
     if isinstance(keys.potential, dict):
-        tree[POTENTIAL] = {name: _short(one) for name, one in keys.potential.items()}
+        tree[POTENTIAL] = {
+            name: _potential_in_short_form(one) for name, one in keys.potential.items()
+        }
     elif keys.potential:
-        tree[POTENTIAL] = _short(keys.potential)
+        tree[POTENTIAL] = _potential_in_short_form(keys.potential)
     if keys.initial and keys.initial == [keys.initial[0].model_copy(update={"weight": 1.0})]:
         tree["initial"] = keys.initial[0].formula or tree["initial"]
     return tree
 
 
-def _short(potential: sections.PotentialSection) -> Any:
+def _potential_in_short_form(potential: sections.PotentialSection) -> Any:
     """Return a potential as its formula if it has one, and else as a mapping."""
     return potential.formula or potential.model_dump(exclude_none=True)

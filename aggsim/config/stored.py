@@ -15,14 +15,14 @@ PARTICLES = "particles"
 DATA_FILE_KEY = re.compile(r"(species\.\w+\.)?(potential(\.\w+)?\.table|initial(\.[0-9]+)?\.file)")
 
 
-def read_stored(text: str) -> dict[str, Any]:
+def read_stored_experiment(text: str) -> dict[str, Any]:
     """Return the keys of the experiment that a result stores as YAML, brought up to date."""
     import yaml
 
-    return upgrade(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
+    return upgrade_stored_keys(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
 
 
-def upgrade(keys: Mapping[str, Any]) -> dict[str, Any]:
+def upgrade_stored_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys of an experiment that an earlier release stored, in today's form.
 
     Each key that has come since gets the value under which the run was made.

@@ -10,7 +10,7 @@ from typing import Any
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document, split_key
 from aggsim.config.numbers import value_at
-from aggsim.config.parameters import mentions
+from aggsim.config.parameters import tree_uses_name
 from aggsim.config.sections import SpeciesSection
 from aggsim.config.stored import PARTICLES, SCHEME_KEYS
 from aggsim.errors import warn
@@ -42,10 +42,10 @@ def unused_overrides(
     idle = {split_key(name): cause for name, cause in causes.items()}
     idle = {key: cause for key, cause in (dict(_superseded_keys(spec)) | idle).items() if cause}
     overrides = [key for key, origin in typed.origins.items() if origin in _OVERRIDE_ORIGINS]
-    active, unused = _without(typed.tree, set(idle)), {}
+    active, unused = _without_keys(typed.tree, set(idle)), {}
     for key in overrides:
         cause = next((idle[key[:n]] for n in range(1, len(key) + 1) if key[:n] in idle), "")
-        if key[0] == "parameters" and key[1:] and not mentions(active, str(key[1])):
+        if key[0] == "parameters" and key[1:] and not tree_uses_name(active, str(key[1])):
             cause = "no key that counts here uses this parameter"
         # To switch an idle key off does all that it was meant to.
         if cause and value_at(typed.tree, key) not in (None, "off"):
@@ -64,9 +64,11 @@ def _superseded_keys(spec: Spec) -> Iterator[tuple[Key, str]]:
         yield ("limiter",), "order 1 has no limiter"
 
 
-def _without(tree: Any, keys: set[Key], place: Key = ()) -> Any:
+def _without_keys(tree: Any, keys: set[Key], place: Key = ()) -> Any:
     """Return a tree of mappings without some keys."""
     if not isinstance(tree, dict):
         return tree
     inner = {name: (*place, name) for name in tree}
-    return {name: _without(tree[name], keys, key) for name, key in inner.items() if key not in keys}
+    return {
+        name: _without_keys(tree[name], keys, key) for name, key in inner.items() if key not in keys
+    }

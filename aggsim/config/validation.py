@@ -8,7 +8,7 @@ from aggsim.config import schema, sections
 from aggsim.config.document import Document
 from aggsim.config.nested.section import Section, UnknownKey
 from aggsim.config.parameters import resolve_parameters
-from aggsim.config.stored import upgrade
+from aggsim.config.stored import upgrade_stored_keys
 from aggsim.config.values import suggest
 from aggsim.equation.terms.diffusion import DiffusionKey
 
@@ -35,7 +35,7 @@ def validate(document: Document) -> schema.Experiment:
     """Read a document by the schema, and turn the first fault into a message for the user."""
     try:
         return schema.Experiment.model_validate(
-            upgrade(document.tree), context=resolve_parameters(document)
+            upgrade_stored_keys(document.tree), context=resolve_parameters(document)
         )
     except pydantic.ValidationError as failure:
         problem = failure.errors()[0]

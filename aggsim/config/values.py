@@ -14,9 +14,9 @@ from aggsim.formula import Formula, names_in, parse
 # To editors a number may also be text, since it may be a formula such as 2*pi.
 NUMBER_SCHEMA: dict[str, Any] = {"type": ["number", "string"]}
 # The words that switch a key off.
-_OFF = ("off", "none", "no", "false")
+_FALSE_WORDS = ("off", "none", "no", "false")
 # The words that switch a key on.
-_ON = ("on", "yes", "true")
+_TRUE_WORDS = ("on", "yes", "true")
 
 
 def parse_formula(
@@ -29,14 +29,16 @@ def parse_formula(
     used = _names_in(text)
     # Unused names stay, as messages suggest them. Hexadecimal text tells −0 from 0.
     numbers = tuple((name, float(v if name in used else 0).hex()) for name, v in parameters.items())
-    return _parse(text, numbers, tuple(variables))
+    return _parse_cached(text, numbers, tuple(variables))
 
 
 _names_in = functools.lru_cache(maxsize=256)(names_in)
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(text: str, numbers: tuple[tuple[str, str], ...], variables: tuple[str, ...]) -> Formula:
+def _parse_cached(
+    text: str, numbers: tuple[tuple[str, str], ...], variables: tuple[str, ...]
+) -> Formula:
     return parse(text, {name: float.fromhex(number) for name, number in numbers}, variables)
 
 
@@ -56,7 +58,7 @@ def to_number(value: Any, parameters: Mapping[str, float]) -> float:
     if text not in parameters:
         if re.fullmatch(r"[-+]?\.?(nan|inf|infinity)", text, re.IGNORECASE):
             raise ValueError(f"{text} is not a finite number")
-        if text.lower() in (*_OFF, *_ON) or re.fullmatch("[0-9]+(:[0-9.]+)+", text):
+        if text.lower() in (*_FALSE_WORDS, *_TRUE_WORDS) or re.fullmatch("[0-9]+(:[0-9.]+)+", text):
             raise ValueError(f"{shown!r} is not a number")
     if re.fullmatch("[0-9]{1,3}(_[0-9]{3})+", text):
         text = text.replace("_", "")
@@ -66,14 +68,14 @@ def to_number(value: Any, parameters: Mapping[str, float]) -> float:
     return number
 
 
-def _number(value: Any, info: ValidationInfo) -> float:
+def _read_number(value: Any, info: ValidationInfo) -> float:
     """Read a number, with the parameters that pydantic carries as its context."""
     return to_number(value, info.context or {})
 
 
 def count(value: Any, info: ValidationInfo, least: int = 2) -> int:
     """Read a whole number that is not below `least`, such as a number of cells."""
-    number = _number(value, info)
+    number = _read_number(value, info)
     # A formula may miss a whole number by round-off.
     if abs(number - round(number)) > 1e-12 * abs(number):
         raise ValueError(f"a whole number is needed, not {number:g}")
@@ -109,7 +111,7 @@ def at_most(most: float) -> AfterValidator:
 
 def seed(value: Any, info: ValidationInfo) -> int:
     """Read the seed of a random field, which is a whole number of 32 bits."""
-    number = _number(value, info)
+    number = _read_number(value, info)
     if number != round(number) or not 0 <= number < 2**32:
         raise ValueError(f"a whole number from 0 to {2**32 - 1} is needed, not {number:g}")
     return round(number)
@@ -161,19 +163,19 @@ def as_names(value: Any) -> Any:
     return value.split(",") if isinstance(value, str) else value
 
 
-def _intervals(value: Any) -> Any:
+def _as_interval_list(value: Any) -> Any:
     """Return a list of intervals, also for a lone [a, b]."""
     return value if isinstance(value, list) and any(isinstance(v, list) for v in value) else [value]
 
 
-def _pair(value: Any) -> Any:
+def _require_two_ends(value: Any) -> Any:
     """Refuse an interval that is not a list of two items."""
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("an interval is written [a, b], two axes [[a, b], [c, d]], a decimal 0.5")
     return value
 
 
-def _ascending(interval: list[float]) -> list[float]:
+def _require_positive_length(interval: list[float]) -> list[float]:
     """Refuse an interval whose length is not positive and finite."""
     low, high = interval
     if not 0 < high - low < math.inf:
@@ -183,17 +185,17 @@ def _ascending(interval: list[float]) -> list[float]:
 
 def is_off(value: Any) -> bool:
     """Whether a value is a word that switches a key off, such as `off` or `none`."""
-    return isinstance(value, str) and value.strip().lower() in _OFF
+    return isinstance(value, str) and value.strip().lower() in _FALSE_WORDS
 
 
 def truth(value: Any) -> bool:
     """Read a key that is either true or false."""
-    if not is_off(value) and to_text(value).lower() not in _ON:
+    if not is_off(value) and to_text(value).lower() not in _TRUE_WORDS:
         raise ValueError(f"it is true or false, not {to_text(value)[:40]!r}")
     return not is_off(value)
 
 
-def _switch(value: Any) -> Any:
+def _none_if_off(value: Any) -> Any:
     """Return None for a value that switches its key off, and any other as it is."""
     return None if is_off(value) else value
 
@@ -203,19 +205,21 @@ def one_or_many(item: dict[str, Any], least: int = 1) -> WithJsonSchema:
     return WithJsonSchema({"anyOf": [item, {"type": "array", "items": item, "minItems": least}]})
 
 
-MayBeOff = BeforeValidator(_switch)
+MayBeOff = BeforeValidator(_none_if_off)
 Text = Annotated[str, BeforeValidator(to_text)]
 FormulaText = Annotated[Text, WithJsonSchema(NUMBER_SCHEMA)]
-Number = Annotated[float, BeforeValidator(_number), WithJsonSchema(NUMBER_SCHEMA)]
+Number = Annotated[float, BeforeValidator(_read_number), WithJsonSchema(NUMBER_SCHEMA)]
 Positive = Annotated[Number, at_least(0, strictly=True)]
 NonNegative = Annotated[Number, at_least(0)]
 Count = Annotated[int, BeforeValidator(count), WithJsonSchema(NUMBER_SCHEMA)]
 Counts = Annotated[list[Count], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
 Point = Annotated[list[Number], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
 Widths = Annotated[list[Positive], BeforeValidator(as_list), one_or_many(NUMBER_SCHEMA)]
-Interval = Annotated[list[Number], BeforeValidator(_pair), AfterValidator(_ascending)]
+Interval = Annotated[
+    list[Number], BeforeValidator(_require_two_ends), AfterValidator(_require_positive_length)
+]
 Intervals = Annotated[
     list[Interval],
-    BeforeValidator(_intervals),
+    BeforeValidator(_as_interval_list),
     one_or_many({"type": "array", "items": NUMBER_SCHEMA, "minItems": 2, "maxItems": 2}),
 ]

@@ -17,7 +17,7 @@ MAX_MEGABYTES = 1
 # What the parser raises for faulty text, for deep nesting and for impossible escapes.
 _YAML_ERRORS = (yaml.YAMLError, RecursionError, ValueError, OverflowError)
 # The tags of plain values. Any other is refused.
-_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "seq", "map", "int", "float")}
+_ALLOWED_YAML_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "seq", "map", "int", "float")}
 # To YAML, a value that starts with | opens a block of text; to its author it is |x|.
 _STARTS_WITH_BAR = re.compile(
     r"^( *(?:- +)?(?:[\w.]+ *: +)|^ *- +)(\|[^#'\n]*\|[^#'\n]*?) *(#.*)?$", re.MULTILINE
@@ -37,7 +37,7 @@ def read_document(path: Path) -> Document:
     try:
         root = yaml.compose(text, yaml.BaseLoader)
     except _YAML_ERRORS as error:
-        raise InputError(f"{name}{_explain(error, text)}") from None
+        raise InputError(f"{name}{_explain_yaml_error(error, text)}") from None
     if root is None or not root.value:
         raise InputError(f"{name}: the file is empty; `aggsim examples` lists some to start from")
     if not isinstance(root, yaml.MappingNode):
@@ -61,7 +61,7 @@ def read_value(text: str, key: Key, document: Document) -> Any:
     return root and _TreeBuilder(document, with_lines=False).build(root, key)
 
 
-def _explain(error: Exception, text: str) -> str:
+def _explain_yaml_error(error: Exception, text: str) -> str:
     """Return the line and the cause of an error of YAML, with advice, to follow the file's name."""
     if isinstance(error, yaml.reader.ReaderError):
         line = text.count("\n", 0, error.position) + 1
@@ -89,7 +89,7 @@ class _TreeBuilder:
         self._with_lines = with_lines
         self._values = 0
 
-    def _note(self, key: Key, node: yaml.Node) -> None:
+    def _record_line(self, key: Key, node: yaml.Node) -> None:
         """Record the line on which a key stands."""
         if self._with_lines:
             self._document.origins[key] = f"line {node.start_mark.line + 1}"
@@ -103,14 +103,14 @@ class _TreeBuilder:
                 f"with its aliases expanded, the file has more than {MAX_VALUES} values "
                 f"or is nested more than {MAX_NESTING} deep",
             )
-        if node.tag not in _TAGS:
+        if node.tag not in _ALLOWED_YAML_TAGS:
             raise self._document.error(key, f"YAML tags such as {node.tag} are not read")
         if isinstance(node, yaml.MappingNode):
-            return self._mapping(node, key)
+            return self._convert_mapping(node, key)
         if isinstance(node, yaml.SequenceNode):
             items = []
             for index, item in enumerate(node.value):
-                self._note((*key, index), item)
+                self._record_line((*key, index), item)
                 items.append(self.build(item, (*key, index)))
             return items
         if getattr(node, "style", None) is None and node.value.lower() in ("", "~", "null"):
@@ -119,7 +119,7 @@ class _TreeBuilder:
             return None
         return node.value
 
-    def _mapping(self, node: yaml.MappingNode, key: Key) -> dict[str, Any]:
+    def _convert_mapping(self, node: yaml.MappingNode, key: Key) -> dict[str, Any]:
         """Return the tree for a mapping, and explain the usual mistakes inside { }."""
         mapping: dict[str, Any] = {}
         previous = None
@@ -127,7 +127,7 @@ class _TreeBuilder:
             if not isinstance(name, yaml.ScalarNode):
                 raise self._document.error(key, "a key must be a plain name")
             inner = split_key(name.value, key)
-            self._note(inner, name)
+            self._record_line(inner, name)
             if node.flow_style and value.value == "":
                 if ":" in name.value:
                     raise self._document.error(inner, "a space is missing after the colon")

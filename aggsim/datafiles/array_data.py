@@ -40,7 +40,7 @@ def read_array_data(path: Path, file: ArrayFile, mesh: Mesh, picks: Picks) -> Co
         if "rho" in found:
             return _density_columns(path, found["rho"], coordinates, mesh, picks)
         if given == space or set(space) <= set(picks.columns):
-            return _point_columns(path, file, coordinates, picks)
+            return _point_mass_columns(path, file, coordinates, picks)
     axes = ", ".join(space)
     raise InputError(
         f"{file.describe()}; name a density rho, alone or with {axes}, or give points as {axes} "
@@ -94,7 +94,7 @@ def _with_time_axis(vectors: dict[str, FileArray], rho: FileArray) -> dict[str, 
     return extended | {"t": vectors["t"]._replace(declared=along)}
 
 
-def _point_columns(
+def _point_mass_columns(
     path: Path, file: ArrayFile, coordinates: dict[str, FileArray], picks: Picks
 ) -> Columns:
     """Return the columns of point masses, unless another array may be meant as their density."""

@@ -25,11 +25,13 @@ class ArrayFile:
         The wanted arrays are those that are picked by name, or else those with `usual_names`.
         """
         self._picks, self.variables, names = picks, list_arrays(path), picks.names
-        is_found = all(map(self._matching, names)) if names else self._has_any(usual_names)
+        is_found = (
+            all(map(self._arrays_matching, names)) if names else self._has_array_named(usual_names)
+        )
         if not is_found and any(one.fields for one in self.variables):
             plain, is_alone = self.variables, len(self.numeric_arrays) == 1 and not names
             self.variables = [v for one in plain for v in (one.fields() if one.fields else [one])]
-            if is_alone and not self._has_any(usual_names[:1]):
+            if is_alone and not self._has_array_named(usual_names[:1]):
                 self.variables = plain  # the only array, beside a struct of parameters
 
     @property
@@ -47,36 +49,36 @@ class ArrayFile:
 
     def find(self, quantities: Sequence[str]) -> dict[str, FileArray]:
         """Return the arrays that are picked, and those named after the other quantities."""
-        found = {name: self._picked(name) for name in self._picks.columns}
+        found = {name: self._selected_array(name) for name in self._picks.columns}
         for name in self._picks.not_picked([*quantities, *["t"] * self._picks.is_timed]):
             taken = [one.name for one in found.values()]
-            candidates = [one for one in self._named(name) if one.name not in taken]
+            candidates = [one for one in self._arrays_named(name) if one.name not in taken]
             if one := _choose_candidate(name, candidates):
                 found[name] = one
         if self._picks.is_timed and "t" not in found:
             raise InputError(f"`time` needs an array t, or `columns` to name it: {self.describe()}")
         return found
 
-    def _has_any(self, quantities: Sequence[str]) -> bool:
+    def _has_array_named(self, quantities: Sequence[str]) -> bool:
         """Whether an array of several values is named after one of some quantities."""
-        return any(one.size > 1 for name in quantities for one in self._named(name))
+        return any(one.size > 1 for name in quantities for one in self._arrays_named(name))
 
-    def _named(self, quantity: str) -> list[FileArray]:
+    def _arrays_named(self, quantity: str) -> list[FileArray]:
         """Return the variables that have a quantity's name or another word for it, but no text."""
         labels = ("t", "time") if quantity == "t" else (quantity.lower(),)
         named = [one for one in self.variables if canonical_name(one.last_name) in labels]
         return [one for one in named if " text," not in one.fault]
 
-    def _matching(self, choice: str) -> list[FileArray]:
+    def _arrays_matching(self, choice: str) -> list[FileArray]:
         """Return the variables that a picked name matches, in full or without their struct's."""
         found = matching_indices(choice, [one.name for one in self.variables])
         found = found or matching_indices(choice, [one.last_name for one in self.variables])
         return [self.variables[index] for index in found]
 
-    def _picked(self, quantity: str) -> FileArray:
+    def _selected_array(self, quantity: str) -> FileArray:
         """Return the variable, or the column of a lone matrix, that is picked for a quantity."""
         choice, arrays = self._picks.columns[quantity], self.numeric_arrays
-        found, position = self._matching(choice), column_index(choice)
+        found, position = self._arrays_matching(choice), column_index(choice)
         if position is not None and not found:
             is_table = len(arrays) == 1 and len(arrays[0].shape) == 2
             if is_table and list(self._picks.columns) != ["rho"]:

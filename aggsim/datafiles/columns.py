@@ -10,11 +10,11 @@ from aggsim.arrays import Array, Mask
 from aggsim.datafiles.header import (
     NUMBER,
     Row,
+    canonical_column_names,
     canonical_name,
     is_word,
-    labels_of,
     split_header,
-    titles_of,
+    written_column_titles,
 )
 from aggsim.datafiles.picked_columns import TableLayout
 from aggsim.datafiles.picks import NO_PICKS, Picks, join_abridged, time_mask
@@ -61,7 +61,7 @@ class TextTable:
         above = [line[0] for line in self.comments if line[0] < start]
         if not (number := self.header[0] if self.header else max(above, default=0)):
             return []
-        return titles_of(dict(self._head)[number], self._rows.delimiter, self.width)
+        return written_column_titles(dict(self._head)[number], self._rows.delimiter, self.width)
 
     def columns(self, picks: Picks = NO_PICKS) -> Columns:
         """Return the wanted columns that the table has, at the time that is picked."""
@@ -76,7 +76,7 @@ class TextTable:
     def matrix(self) -> Array:
         """Return all the numbers as [row, column], for a file without a header."""
         self._locate_data()
-        names = [f"column {index + 1}" for index in range(len(self._first_row()[1]))]
+        names = [f"column {index + 1}" for index in range(len(self._first_data_row()[1]))]
         return np.ascontiguousarray(self._rows.table([""] * self._has_index + names).T)
 
     def _read_picked(self, picks: Picks) -> Columns:
@@ -95,13 +95,13 @@ class TextTable:
         wanted = time_mask(read(["t"])["t"], picks.time) if picks.is_timed else None
         return read([name for name in indices if name != "t"], wanted)
 
-    def _expected(self) -> str:
+    def _expected_titles(self) -> str:
         """Return the names of the wanted columns as a clause for a message."""
         names = [f"{n} or {self._instead[n]}" if n in self._instead else n for n in self._in_order]
         required, optional = names[: len(self._required)], names[len(self._required) :]
         return "the columns are " + " and optionally ".join([", ".join(required), *optional])
 
-    def _first_row(self) -> Row:
+    def _first_data_row(self) -> Row:
         """Return the line number and the cells of the first row of data, without any index."""
         for number, cells in self._rows:
             return number, cells[self._has_index :]
@@ -116,7 +116,7 @@ class TextTable:
 
     def _with_word_columns(self, names: list[str], flags: int) -> list[str]:
         """Add empty names for the trailing columns of words, and warn unless they are constant."""
-        if len(self._first_row()[1]) - flags != len(names):
+        if len(self._first_data_row()[1]) - flags != len(names):
             return names
         kinds = dict[str, None]()
         for number, cells in self._rows:
@@ -133,7 +133,7 @@ class TextTable:
 
     def _locate_data(self, may_be_one_column: bool = True) -> None:
         """Skip the header that pandas gives unnamed columns, and decide if commas are decimal."""
-        number, first = self._first_row()
+        number, first = self._first_data_row()
         indexed = first == ["", *map(str, range(len(first) - 1))] and not self.header
         if may_be_one_column and not indexed and self._has_decimal_commas():
             self._rows.delimiter = ";"
@@ -141,7 +141,7 @@ class TextTable:
         if indexed and any(others):
             if not all(_INTEGER.fullmatch(cells[0]) for _, cells in others if cells):
                 cause = "the columns have no names, and the first does not just count the rows"
-                raise self._lines.error(number, f"{cause}; {self._expected()}")
+                raise self._lines.error(number, f"{cause}; {self._expected_titles()}")
             self._rows, self._has_index = others, True
         elif not self.header and self._starts_with_column_numbers(others):
             self._rows = others
@@ -163,7 +163,7 @@ class TextTable:
 
         The file is refused if that row could as well be data.
         """
-        number, first = self._first_row()
+        number, first = self._first_data_row()
         if first != list(map(str, range(len(first)))) or not any(others) or others.delimiter == " ":
             return False
         second = next(iter(others))[1]
@@ -176,19 +176,21 @@ class TextTable:
         line = next(self._rows.texts())[1].strip()
         cause = f"{line!r} may be data, or the column numbers that pandas writes"
         advice = "put a header in its place, or above it if it is data"
-        raise self._lines.error(number, f"{cause}; {advice}: {self._expected()}")
+        raise self._lines.error(number, f"{cause}; {advice}: {self._expected_titles()}")
 
     def _names_by_position(self) -> list[str]:
         """Return a name for each column of a table without a header, and warn if in doubt."""
-        number, first = self._first_row()
+        number, first = self._first_data_row()
         count = len(first) - self._count_word_columns()
         if not len(self._required) <= count <= len(self._in_order):
             advice = f"; name them in a header, {_PICK_HINT}" if count > len(self._required) else ""
-            raise self._lines.error(number, f"{count} column(s), but {self._expected()}{advice}")
+            raise self._lines.error(
+                number, f"{count} column(s), but {self._expected_titles()}{advice}"
+            )
         names, delimiter = self._in_order[:count], self._rows.delimiter
         reading = f"the columns are read as {', '.join(names)}; a header that names them settles it"
         for line, comment in self.comments[::-1]:
-            labels, own = labels_of(comment, delimiter)
+            labels, own = canonical_column_names(comment, delimiter)
             like_header = len(labels) == len(first) > 1 and all(map(str.isidentifier, labels))
             if like_header and own != " ":
                 return self._names_from_header((line, labels))
@@ -211,13 +213,13 @@ class TextTable:
                 cause = f"the column {name} appears twice; pick one with `columns`"
                 raise self._lines.error(line, cause)
             if name in self._required and not {label, self._instead.get(name)} & {*labels}:
-                cause = f"the header has no column {name}; {self._expected()}"
+                cause = f"the header has no column {name}; {self._expected_titles()}"
                 raise self._lines.error(line, f"{cause}. Rename them, {_PICK_HINT}")
         unused = [label for label in labels if label and label not in spelling]
         if "rho" in labels:  # an export, in which each species follows their sum
             unused = [label for label in unused if not label.startswith("rho_")]
         if unused:
-            cause = f"not using {join_abridged(list(map(repr, unused)))}; {self._expected()}"
+            cause = f"not using {join_abridged(list(map(repr, unused)))}; {self._expected_titles()}"
             if {"t", "time"} & {*unused}:
                 cause += "; `time` picks the rows of one time"
             self._lines.warn(line, f"{cause}; `columns` picks others", "unused-column")

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from aggsim.datafiles.picks import UNIT
+from aggsim.datafiles.picks import UNIT_SUFFIX_PATTERN
 
 # A number as programs write it, also with a decimal comma, a typeset minus or Fortran's D.
 NUMBER = re.compile(r"[-+−]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+−]?[0-9]+)?")
@@ -82,13 +82,13 @@ def _is_space_separated(cut: list[list[str]]) -> bool:
     return not any(re.search("[;,|]", word) for word in words)
 
 
-def titles_of(line: str, delimiter: str, width: int) -> list[str]:
+def written_column_titles(line: str, delimiter: str, width: int) -> list[str]:
     """Return the titles in a line as they are written, for a table with `width` columns.
 
     A title may hold spaces, so titles between spaces count only if there is one for each column.
     """
     text = _COMMENT_MARK.sub("", line) if is_comment(line) else line
-    bare = UNIT.sub("", text).strip(" ")
+    bare = UNIT_SUFFIX_PATTERN.sub("", text).strip(" ")
     for mark in delimiter.strip(" ") + ";,\t|":
         if mark in bare:
             whole = split_cells(text, mark)
@@ -103,13 +103,13 @@ def titles_of(line: str, delimiter: str, width: int) -> list[str]:
     return []
 
 
-def labels_of(line: str, delimiter: str) -> tuple[list[str], str]:
+def canonical_column_names(line: str, delimiter: str) -> tuple[list[str], str]:
     """Return the column names in a header line, in aggsim's own spelling, and their separator.
 
     A header may use another separator than the rows below it.
     """
     text = _COMMENT_MARK.sub("", line) if is_comment(line) else line
-    bare = UNIT.sub("", text)
+    bare = UNIT_SUFFIX_PATTERN.sub("", text)
     own = next((mark for mark in delimiter.strip(" ") + ";,\t|" if mark in bare.strip(" ")), " ")
     labels = [canonical_name(cell.lstrip("# ")) for cell in split_cells(bare, own)]
     labels = ["" if re.fullmatch(r"unnamed: \d+", label) else label for label in labels]
@@ -144,7 +144,7 @@ def split_header(
         elif cells[:1] == [""] and cells[1:] == list(map(str, range(len(cells) - 1))):
             start = number  # the header of pandas, which the caller knows
             break
-        labels, own = labels_of(line, delimiter)
+        labels, own = canonical_column_names(line, delimiter)
         hits = [label in known for label in labels if label]
         is_below_header = certain and number == start
         if is_below_header and not (comment or any(hits)) and _is_row_of_units(cells):

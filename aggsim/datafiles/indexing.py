@@ -39,9 +39,9 @@ def load_oriented(
         del lengths["t"]  # a single time is no axis of the array
     letters = "".join(lengths)
     fitting = [o for o in _axis_orders(letters) if array.shape == tuple(lengths[a] for a in o)]
-    implied = [order for order in fitting if _follows_coordinates(order, array, vectors)]
-    orders = [order for order in implied or fitting if _follows_key(order, picks.axes)]
-    if "x" not in vectors and not picks.axes and space[::-1] not in map(_spatial, orders):
+    implied = [order for order in fitting if _agrees_with_coordinates(order, array, vectors)]
+    orders = [order for order in implied or fitting if _agrees_with_axes_key(order, picks.axes)]
+    if "x" not in vectors and not picks.axes and space[::-1] not in map(_without_time_axis, orders):
         orders = []  # only its shape says that it is transposed, and the grid may be at fault
     if not orders:
         raise InputError(
@@ -67,26 +67,30 @@ def load_oriented(
 
 def _axis_orders(letters: str) -> list[str]:
     """List the ways to index an array, with that of a result first. Time is first or last."""
-    space = _spatial(letters)
+    space = _without_time_axis(letters)
     orders = dict.fromkeys([space[::-1], space, *map("".join, itertools.permutations(space))])
     if "t" not in letters:
         return list(orders)
     return [timed for order in orders for timed in (f"t{order}", f"{order}t")]
 
 
-def _spatial(order: str) -> str:
+def _without_time_axis(order: str) -> str:
     """Return an order of axes, such as "txy", without time."""
     return order.replace("t", "")
 
 
-def _follows_key(order: str, axes: str | None) -> bool:
+def _agrees_with_axes_key(order: str, axes: str | None) -> bool:
     """Whether an order of axes agrees with the key `axes`, which may leave out time."""
     if axes is None:
         return True
-    return order == axes if "t" in order and "t" in axes else _spatial(order) == _spatial(axes)
+    return (
+        order == axes
+        if "t" in order and "t" in axes
+        else _without_time_axis(order) == _without_time_axis(axes)
+    )
 
 
-def _follows_coordinates(order: str, array: FileArray, vectors: Coordinates) -> bool:
+def _agrees_with_coordinates(order: str, array: FileArray, vectors: Coordinates) -> bool:
     """Whether each vector lies along its own axis of the array, as those of `np.ogrid` do."""
     shapes = [vectors[axis].declared if axis in vectors else () for axis in order]
     return array.declared == array.shape and all(
@@ -99,7 +103,9 @@ def _describe_shape_mismatch(
 ) -> str:
     """Return why an array fits neither the grid nor its coordinates, with advice."""
     letters = "".join(lengths)
-    order = next((o for o in _axis_orders(letters) if _follows_key(o, axes)), letters[::-1])
+    order = next(
+        (o for o in _axis_orders(letters) if _agrees_with_axes_key(o, axes)), letters[::-1]
+    )
     if "x" in given and fits:
         return f"`axes` is {axes}, but its coordinates say that it is indexed {fits[0]}"
     whose = "that of its coordinates" if "x" in given else "the grid's"

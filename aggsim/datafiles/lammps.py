@@ -15,7 +15,7 @@ from aggsim.datafiles.rows import Lines, Rows
 from aggsim.errors import InputError
 
 # The line below the keyword: the number of rows, and perhaps a setting with its values.
-_SETTINGS = re.compile(
+_PARAMETER_LINE_PATTERN = re.compile(
     r"^[ \t]*N[ \t]+([0-9]{1,9})(?:[ \t]+(R|RSQ|BITMAP|FPRIME|FP|EQ)\b([^#\n]*))?[ \t]*(?:#.*)?$",
     re.MULTILINE,
 )
@@ -26,12 +26,12 @@ _DEFAULT_COLUMNS = {"r": "2", "W": "3"}
 def read_lammps(lines: Lines, picks: Picks) -> dict[str, Array] | None:
     """Return the columns r and W, or those that are picked; None if the layout is another."""
     head = [line for line in lines.head() if not line[1].lstrip().startswith("#")]
-    if len(head) < 3 or not (settings := _SETTINGS.fullmatch(head[1][1])):
+    if len(head) < 3 or not (settings := _PARAMETER_LINE_PATTERN.fullmatch(head[1][1])):
         return None
     if not re.fullmatch(r"\s*[0-9]+(\s+[-+.0-9]\S*){3}\s*", head[2][1]):
         return None
     number = head[1][0]
-    if (count := len(_SETTINGS.findall(lines.text))) > 1:
+    if (count := len(_PARAMETER_LINE_PATTERN.findall(lines.text))) > 1:
         raise InputError(f"{lines.path}: it holds {count} tables; give each a file of its own")
     if picks.is_timed:
         raise lines.error(number, "this is a table for LAMMPS, which has no times")
@@ -47,11 +47,11 @@ def read_lammps(lines: Lines, picks: Picks) -> dict[str, Array] | None:
     if (count := len(columns["r"])) != int(settings[1]):
         raise lines.error(number, f"it announces {settings[1]} rows, but {count} follow")
     if settings[2] in ("R", "RSQ") and count > 1:
-        columns["r"] = _distances(lines, number, settings, columns["r"])
+        columns["r"] = _tabulated_radii(lines, number, settings, columns["r"])
     return columns
 
 
-def _distances(lines: Lines, number: int, settings: re.Match[str], listed: Array) -> Array:
+def _tabulated_radii(lines: Lines, number: int, settings: re.Match[str], listed: Array) -> Array:
     """Return the distances of the rows from the table's range, evenly spaced in r or in r².
 
     LAMMPS does the same, and does not use the rounded column. That must agree with the range.

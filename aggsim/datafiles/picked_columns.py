@@ -7,8 +7,21 @@ and by the shape of its last rows, and not by the names that aggsim knows.
 import statistics
 from collections.abc import Mapping, Sequence
 
-from aggsim.datafiles.header import NUMBER, Line, Row, canonical_name, is_word, titles_of
-from aggsim.datafiles.picks import UNIT, Picks, column_index, join_abridged, matching_indices
+from aggsim.datafiles.header import (
+    NUMBER,
+    Line,
+    Row,
+    canonical_name,
+    is_word,
+    written_column_titles,
+)
+from aggsim.datafiles.picks import (
+    UNIT_SUFFIX_PATTERN,
+    Picks,
+    column_index,
+    join_abridged,
+    matching_indices,
+)
 from aggsim.datafiles.rows import Lines
 from aggsim.errors import InputError, warn
 
@@ -29,20 +42,22 @@ class TableLayout:
         self._numeric = [index for index, cell in enumerate(usual[0]) if NUMBER.fullmatch(cell)]
 
         head = lines.head()
-        end = next((i for i, line in enumerate(head) if self._is_data(line, count)), len(head) - 1)
+        end = next(
+            (i for i, line in enumerate(head) if self._is_data_row(line, count)), len(head) - 1
+        )
         self.header = self._best_header(head[:end])
         below = [line for line in head[: end + 1] if not self.header or line[0] > self.header[0]]
         self.first = next((line[0] for line in below if self._is_faulty_data(line)), head[end][0])
         self.titles = self.header[1] if self.header else []
         self.width = max(self.width, len(self.titles)) if self.header else max(map(len, last))
 
-    def _is_data(self, line: Line, numbers: int) -> bool:
+    def _is_data_row(self, line: Line, numbers: int) -> bool:
         """Whether a line is as full as the last rows, which hold this count of `numbers`."""
         cells = self._lines.cells(line[1])
         is_whole = _count_numbers(cells) >= numbers and len(cells) >= self._narrowest
-        return is_whole and not self._has_words(cells)
+        return is_whole and not self._has_words_for_numbers(cells)
 
-    def _has_words(self, cells: list[str]) -> bool:
+    def _has_words_for_numbers(self, cells: list[str]) -> bool:
         """Whether there are words where the rows have numbers."""
         return any(is_word(cells[index]) for index in self._numeric if index < len(cells))
 
@@ -51,17 +66,21 @@ class TableLayout:
         cells = self._lines.cells(line[1])
         if self.header:
             return bool(_count_numbers(cells))
-        return bool(cells) and bool(NUMBER.fullmatch(cells[0])) and not self._has_words(cells)
+        return (
+            bool(cells)
+            and bool(NUMBER.fullmatch(cells[0]))
+            and not self._has_words_for_numbers(cells)
+        )
 
     def _best_header(self, above: list[Line]) -> Row | None:
         """Return the line above the data that names the most wanted columns, with its titles."""
         best, top_score = None, (0, False)
         for line in above:
-            titles = titles_of(line[1], self._lines.delimiter, self.width)
+            titles = written_column_titles(line[1], self._lines.delimiter, self.width)
             hits = sum(bool(matching_indices(name, titles)) for name in self._picks.names)
             hits += sum(bool(_columns_titled(name, titles)) for name in self._known)
             is_full = len(titles) >= self._narrowest
-            is_plain = is_full and self._has_words(self._lines.cells(line[1]))
+            is_plain = is_full and self._has_words_for_numbers(self._lines.cells(line[1]))
             # Of equal lines the first is the header, and the second holds the units.
             if (hits * is_full, is_plain) > top_score:
                 best, top_score = (line[0], titles), (hits * is_full, is_plain)
@@ -86,7 +105,9 @@ class TableLayout:
             if name in indices or instead.get(name) in indices:
                 continue
             if self.header or name == "t" or index in indices.values():
-                raise self._error(f"no column is {name}; pick it with `columns`{self._available()}")
+                raise self._error(
+                    f"no column is {name}; pick it with `columns`{self._list_columns()}"
+                )
             indices[name] = index
         if len(set(indices.values())) < len(indices):
             raise self._error("`columns` picks one column twice")
@@ -108,11 +129,11 @@ class TableLayout:
             numbers = " and ".join(str(index + 1) for index in found)
             raise self._error(f"columns.{quantity}: {choice!r} heads columns {numbers}; give one")
         if not found:
-            cause = f"there is no column {choice!r}{self._available()}"
+            cause = f"there is no column {choice!r}{self._list_columns()}"
             raise self._error(f"columns.{quantity}: {cause}")
         return found[0]
 
-    def _available(self) -> str:
+    def _list_columns(self) -> str:
         """Return the end of a message, which says what columns there are to pick from."""
         if self.header:
             return f"; it has {join_abridged(list(filter(None, self.titles)))}"
@@ -133,7 +154,7 @@ def _columns_titled(quantity: str, titles: list[str]) -> list[int]:
     if quantity in titles:
         return matching_indices(quantity, titles)
     words = ["time", "t"] if quantity == "t" else [quantity.lower()]
-    bare = [canonical_name(UNIT.sub("", title).strip()) for title in titles]
+    bare = [canonical_name(UNIT_SUFFIX_PATTERN.sub("", title).strip()) for title in titles]
     # Beside a column Time, T is more likely a temperature.
     word = next((word for word in words if word in bare), None)
     return [index for index, title in enumerate(bare) if title == word]

@@ -24,7 +24,7 @@ MAX_TIME_GAP_FRACTION = 1e-2
 # A message shows a list of up to this many items in full.
 _MAX_LISTED_ITEMS = 20
 # A unit in brackets after a title, as in "x (mm)" or "x [mm]".
-UNIT = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\]|（[^（）]*）)")
+UNIT_SUFFIX_PATTERN = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\]|（[^（）]*）)")
 
 
 class Picks(NamedTuple):
@@ -67,7 +67,7 @@ def matching_indices(choice: str, names: Sequence[str]) -> list[int]:
     for typed, forms in (
         (choice, names),
         (choice.casefold(), (name.casefold() for name in names)),
-        (choice.casefold(), (UNIT.split(name)[0].casefold() for name in names)),
+        (choice.casefold(), (UNIT_SUFFIX_PATTERN.split(name)[0].casefold() for name in names)),
     ):
         if found := [index for index, form in enumerate(forms) if form.split() == typed.split()]:
             return found
@@ -99,7 +99,7 @@ def time_mask(times: Array, time: float | None) -> Mask:
 
 
 @contextlib.contextmanager
-def naming_file(path: Path) -> Iterator[None]:
+def prefixing_errors_with_file(path: Path) -> Iterator[None]:
     """Put the file's name before every error in reading it, and raise each as an InputError."""
     try:
         yield

@@ -34,7 +34,7 @@ _GROUPED_DIGITS = re.compile(r"[-+−]?[0-9]{1,3}[.,'\s][0-9]{3}(?![0-9a-zA-Z])"
 _BLANK_CHARACTERS = ' \t\xa0,;"'
 
 # The first number with each decimal mark, as its line's number and its text.
-Marks = dict[str, Line]
+DecimalMarkLines = dict[str, Line]
 
 
 class Lines:
@@ -119,7 +119,7 @@ class Rows:
         # Every value takes two characters, which bounds the rows of a file of empty lines.
         width = sum(map(bool, names))
         table = np.empty((width, min(max_rows, len(self.lines.text) // (2 * width) + 1)))
-        marks: Marks = {}
+        marks: DecimalMarkLines = {}
         seen = filled = 0
         for number, block in self.lines.blocks(self.first):
             self._find_decimal_marks(number, block, marks)
@@ -197,7 +197,7 @@ class Rows:
             values.append(float(plain))
         return values
 
-    def _find_decimal_marks(self, number: int, block: list[str], marks: Marks) -> None:
+    def _find_decimal_marks(self, number: int, block: list[str], marks: DecimalMarkLines) -> None:
         """Keep in `marks` the first number with a point and with a comma, each with its line."""
         for mark in {".", ","} - marks.keys():
             # A comma that separates the cells can be a decimal mark only inside quotes.
@@ -209,14 +209,14 @@ class Rows:
             if example := next((one for one in marked if NUMBER.fullmatch(one[1])), None):
                 marks[mark] = example
 
-    def _check_decimal_marks(self, marks: Marks, names: Sequence[str]) -> None:
+    def _check_decimal_marks(self, marks: DecimalMarkLines, names: Sequence[str]) -> None:
         """Refuse mixed decimal marks, and warn if a comma may separate thousands.
 
         A number such as 1,250 has been read as 1.25.
         """
         if len(marks) < 2 and not ("," in marks and AMBIGUOUS_THOUSANDS.fullmatch(marks[","][1])):
             return
-        used: Marks = {}
+        used: DecimalMarkLines = {}
         decimal = set[str]()  # the marks that some number shows to be decimal
         for line, cells in self:
             for name, cell in zip(names, cells, strict=False):

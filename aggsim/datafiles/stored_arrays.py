@@ -24,7 +24,7 @@ _MATLAB_NUMBERS = re.compile("double|single|logical|sparse|u?int[0-9]+")
 _MATLAB_HEADER_BYTES = 128  # the length of a MAT-file's header
 _MATLAB_COMPRESSED = 15  # the MAT-file format's code for a compressed variable
 # The end of the error message for pickled objects.
-_PICKLED = (
+_PICKLED_DATA_MESSAGE = (
     "holds pickled Python objects, such as a dict, and not plain numbers. They are never loaded, "
     "as that can run code; save each array by name, with numpy.savez(file, **arrays)"
 )
@@ -34,7 +34,7 @@ _SAVE_V7 = "is not read; save with -v7"
 _MATLAB_HDF5 = f"MATLAB's format 7.3 {_SAVE_V7}"
 # Error messages by the first bytes of other formats, which often have the same extensions.
 _OTHER_FORMATS = {
-    rb"\x80[\x02-\x05]": f"it {_PICKLED}",
+    rb"\x80[\x02-\x05]": f"it {_PICKLED_DATA_MESSAGE}",
     rb"# (Created by Octave|name: )": f"Octave's text format {_SAVE_V7}",
     rb"Octave-1-": f"Octave's binary format {_SAVE_V7}",
     rb"MATLAB 7\.3": _MATLAB_HDF5,
@@ -75,11 +75,11 @@ class FileArray(NamedTuple):
     def load(self) -> Array:
         """Return the variable's values in `shape`, unless they would exhaust the memory."""
         self.require_numbers()
-        if fault := _memory_shortage(8 * self.size):
+        if fault := _describe_memory_shortage(8 * self.size):
             raise InputError(f"{self.name or 'it'} has the shape {self.shape}, and {fault}")
         item = self.fetch()
         array = item.toarray() if hasattr(item, "toarray") else np.asarray(item)
-        self._replace(fault=_dtype_fault(array.dtype)).require_numbers()
+        self._replace(fault=_describe_unreadable_dtype(array.dtype)).require_numbers()
         return np.asarray(array, float).reshape(self.shape)
 
 
@@ -124,7 +124,7 @@ def _as_input_errors(path: Path) -> Iterator[None]:
         raise InputError(_MATLAB_HDF5 if is_hdf5 else _damage_message(path)) from None
 
 
-def _memory_shortage(size: int) -> str:
+def _describe_memory_shortage(size: int) -> str:
     """Return why this number of bytes cannot be read, or nothing if they can."""
     # Asking the system takes longer than reading a small array.
     if size < 10**6 or (needed := WORKING_COPIES * size) <= (free := free_memory()):
@@ -132,10 +132,10 @@ def _memory_shortage(size: int) -> str:
     return f"needs about {needed / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB is free"
 
 
-def _dtype_fault(dtype: np.dtype[Any]) -> str:
+def _describe_unreadable_dtype(dtype: np.dtype[Any]) -> str:
     """Return why values of a type cannot be read as real numbers, or nothing if they can."""
     if dtype.hasobject:
-        return _PICKLED
+        return _PICKLED_DATA_MESSAGE
     kind = "text" if dtype.kind in "US" else dtype
     return "" if dtype.kind in "biuf" else f"holds {kind}, not real numbers"
 
@@ -159,11 +159,17 @@ def _list_numpy(path: Path, member: str | None, file: IO[bytes]) -> list[FileArr
 
     def column(name: str) -> FileArray:
         own = dtype[name]
-        return FileArray(name, shape + own.shape, lambda: fetch(name), _dtype_fault(own.base))
+        return FileArray(
+            name, shape + own.shape, lambda: fetch(name), _describe_unreadable_dtype(own.base)
+        )
 
     if dtype.names and not dtype.hasobject:
         return [column(name) for name in dtype.names]
-    return [FileArray((member or "").removesuffix(".npy"), shape, fetch, _dtype_fault(dtype))]
+    return [
+        FileArray(
+            (member or "").removesuffix(".npy"), shape, fetch, _describe_unreadable_dtype(dtype)
+        )
+    ]
 
 
 def _list_matlab(path: Path, file: IO[bytes]) -> list[FileArray]:
@@ -176,7 +182,7 @@ def _list_matlab(path: Path, file: IO[bytes]) -> list[FileArray]:
 
     def fields(name: str, index: int) -> list[FileArray]:
         with _as_input_errors(path), path.open("rb") as again:
-            fault = _memory_shortage(_unpacked_bytes(again, index))
+            fault = _describe_memory_shortage(_unpacked_bytes(again, index))
         return [FileArray(name, (1,), list, fault)] if fault else _list_struct(name, fetch(name))
 
     found = []
@@ -185,12 +191,12 @@ def _list_matlab(path: Path, file: IO[bytes]) -> list[FileArray]:
         if kind == "struct" and one.size == 1:
             one = one._replace(fields=functools.partial(fields, name, index))
         if not _MATLAB_NUMBERS.fullmatch(kind):
-            one = one._replace(fault=_matlab_fault(kind, one.size))
+            one = one._replace(fault=_describe_unreadable_matlab_class(kind, one.size))
         found.append(one)
     return [one for one in found if not one.name.startswith("_")]
 
 
-def _matlab_fault(kind: str, size: int) -> str:
+def _describe_unreadable_matlab_class(kind: str, size: int) -> str:
     """Return why a variable of one of MATLAB's other classes is no array of numbers."""
     struct_kind = "a struct array" if size > 1 else "a struct"
     what = {"char": "text", "cell": "a cell array", "struct": struct_kind}
@@ -203,7 +209,11 @@ def _list_struct(name: str, item: Any) -> list[FileArray]:
     if dtype.names and item.size == 1 and type(item) is np.ndarray:
         return [one for f in dtype.names for one in _list_struct(f"{name}.{f}", item.flat[0][f])]
     kind = "struct" if dtype.names else "cell"
-    fault = _matlab_fault(kind, item.size) if dtype.hasobject else _dtype_fault(dtype)
+    fault = (
+        _describe_unreadable_matlab_class(kind, item.size)
+        if dtype.hasobject
+        else _describe_unreadable_dtype(dtype)
+    )
     return [FileArray(name, shape, lambda: item, fault)]
 
 

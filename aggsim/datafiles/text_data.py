@@ -10,7 +10,7 @@ from aggsim.datafiles import lattice
 from aggsim.datafiles.columns import Columns, TextTable
 from aggsim.datafiles.header import canonical_name
 from aggsim.datafiles.indexing import load_oriented
-from aggsim.datafiles.picks import UNIT, Picks, join_abridged
+from aggsim.datafiles.picks import UNIT_SUFFIX_PATTERN, Picks, join_abridged
 from aggsim.datafiles.rows import Lines
 from aggsim.datafiles.stored_arrays import FileArray
 from aggsim.errors import InputError, warn
@@ -59,7 +59,7 @@ def read_text_data(path: Path, table: TextTable, mesh: Mesh, picks: Picks) -> Co
 def _density_by_title(path: Path, table: TextTable, mesh: Mesh) -> Columns | None:
     """Read a table of the coordinates and one more column, whose title makes it a density."""
     titles, space = table.titles(), list("xyz"[: mesh.dimension])
-    names = [canonical_name(UNIT.sub("", title)) for title in titles]
+    names = [canonical_name(UNIT_SUFFIX_PATTERN.sub("", title)) for title in titles]
     if len(names) != table.width or sorted(names[:-1]) != space:
         return None
     if names[-1] in ("rho", "weight") or not _DENSITY_TITLE.search(titles[-1]):

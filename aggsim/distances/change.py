@@ -50,6 +50,8 @@ def relative_displacement(before: Particles, after: Particles, mesh: Mesh) -> fl
 
     The cell means do not show a point mass that moves within its cell.
     """
-    distances = np.linalg.norm(mesh.shortest(after.positions - before.positions), axis=0)
+    distances = np.linalg.norm(
+        mesh.wrap_to_minimum_image(after.positions - before.positions), axis=0
+    )
     moved, masses = (np.bincount(after.species, after.masses * one) for one in (distances, 1))
     return float((moved / (masses + _TINY_MASS)).max()) / max(mesh.lengths)

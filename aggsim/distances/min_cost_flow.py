@@ -22,7 +22,7 @@ ROUGH_DUALITY_GAP = 0.4
 # After so many iterations the bounds are returned as they are. They still hold, but are wider.
 MAX_ITERATIONS = 3000
 # Douglas–Rachford converges for a relaxation between 0 and 2; above 1 it is over-relaxed.
-RELAXATION = 1.8
+OVER_RELAXATION_FACTOR = 1.8
 # The threshold of the soft thresholding, as a fraction of a typical flow.
 SHRINKAGE_THRESHOLD = 0.5
 # The bounds cost more than an iteration does, so they are found only this often.
@@ -33,7 +33,7 @@ _SINGLE_PRECISION_MARGIN = 2e-4
 Field = NDArray[np.float32]
 
 
-def flow_bounds(
+def transport_cost_bounds(
     excess: Array, spacing: Sequence[float], periodic: bool, rough: bool = False
 ) -> tuple[float, float]:
     """Return a lower and an upper bound on the transport cost of cancelling `excess`.
@@ -78,7 +78,7 @@ class _FlowSolver:
         self._start = int(np.dot(halo, strides))
         self._stop = math.prod(self._padded) - self._start
 
-        self._inverse = self._inverse_laplacian(shape)
+        self._inverse = self._inverse_laplacian_symbol(shape)
         self._divergence = np.zeros(math.prod(self._padded), np.float32)
         count = self._stop - self._start
         # For each direction, the flow along its edges, their stride and their length. A flow is in
@@ -89,7 +89,7 @@ class _FlowSolver:
             self._edges.append((np.zeros(count + stride, np.float32), stride, length))
         self._threshold = SHRINKAGE_THRESHOLD * self._typical_slope(self.project())
 
-    def _inverse_laplacian(self, shape: tuple[int, ...]) -> Field:
+    def _inverse_laplacian_symbol(self, shape: tuple[int, ...]) -> Field:
         """Return the inverse symbol of the graph's Laplacian, with 0 for the constant mode."""
         counts = [*shape[:-1], shape[-1] // 2 + 1 if self._periodic else shape[-1]]
         turn = 2 * np.pi if self._periodic else np.pi
@@ -139,7 +139,7 @@ class _FlowSolver:
             reflected += rise
             limit = self._threshold * length
             rise -= reflected.clip(-limit, limit, out=reflected)
-            rise *= RELAXATION
+            rise *= OVER_RELAXATION_FACTOR
             flow += rise
             np.multiply(flow, length**-2, out=rise)
             divergence += rise[stride:]

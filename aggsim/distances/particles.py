@@ -31,7 +31,7 @@ def move_particles(
 
     if len(points) > MAX_PARTICLES:
         raise InputError(f"there are {len(points)} particles, and the limit is {MAX_PARTICLES}")
-    if _repels_sharply(potential, mesh):
+    if _has_non_lipschitz_repulsion(potential, mesh):
         raise InputError("the potential repels so sharply at 0 that a point mass spreads")
     contact, calls = _COLLISION_DISTANCE * max(mesh.lengths), itertools.count()
 
@@ -52,7 +52,7 @@ def move_particles(
 
     gap.terminal = True  # type: ignore[attr-defined]
     t = 0.0
-    points, masses = _merge(points, masses, 2 * contact)
+    points, masses = _merge_close_particles(points, masses, 2 * contact)
     while t < final_time and len(masses) > 1:
         span, start = (t, final_time), points.ravel()
         # Both tolerances are far below the distance at which particles touch.
@@ -62,11 +62,13 @@ def move_particles(
         if len(mesh.outside(path.y.T.reshape(-1, mesh.dimension))):
             raise InputError("a particle reaches a wall")
         t = float(path.t[-1])
-        points, masses = _merge(path.y[:, -1].reshape(points.shape), masses, 2 * contact)
+        points, masses = _merge_close_particles(
+            path.y[:, -1].reshape(points.shape), masses, 2 * contact
+        )
     return points, masses
 
 
-def _merge(points: Array, masses: Array, distance: float) -> tuple[Array, Array]:
+def _merge_close_particles(points: Array, masses: Array, distance: float) -> tuple[Array, Array]:
     """Replace each cluster of particles within `distance` by one at its centre of mass."""
     from scipy.sparse.csgraph import connected_components
 
@@ -80,7 +82,7 @@ def _merge(points: Array, masses: Array, distance: float) -> tuple[Array, Array]
         points = (moments / masses).T
 
 
-def _repels_sharply(potential: PotentialFunction, mesh: Mesh) -> bool:
+def _has_non_lipschitz_repulsion(potential: PotentialFunction, mesh: Mesh) -> bool:
     """Whether, in some direction, the repulsion vanishes at 0 more slowly than linearly."""
     directions = np.array(
         [d for d in itertools.product((-1, 0, 1), repeat=mesh.dimension) if any(d)]

@@ -41,7 +41,7 @@ def choose_stencil(reach: Sequence[int], spacing: Sequence[float]) -> GraphStenc
     return GraphStencil(offsets, lengths, float((paths.flat[1:] / straight.flat[1:]).max()) - 1)
 
 
-def _edge_ends(values: Nodes, offset: Offset, periodic: bool) -> tuple[Nodes, Nodes]:
+def _values_at_edge_ends(values: Nodes, offset: Offset, periodic: bool) -> tuple[Nodes, Nodes]:
     """Return the values at the starts of the edges of one offset, and a view of their ends."""
     if periodic:
         return np.roll(values, offset, range(len(offset))), values
@@ -56,7 +56,7 @@ def _relax_edges(values: Nodes, offset: Offset, length: float, periodic: bool) -
     The offset doubles with each pass, so that a few passes cross the grid.
     """
     while all(abs(k) < n for k, n in zip(offset, values.shape, strict=True)):
-        start, end = _edge_ends(values, offset, periodic)
+        start, end = _values_at_edge_ends(values, offset, periodic)
         np.minimum(end, start + length, out=end)
         offset, length = tuple(2 * k for k in offset), 2 * length
 
@@ -71,7 +71,7 @@ def lipschitz_envelope(values: Nodes, stencil: GraphStencil, periodic: bool) -> 
             _relax_edges(values, tuple(-k for k in offset), length, periodic)
         steepness = 1.0
         for offset, length in edges:
-            start, end = _edge_ends(values, offset, periodic)
+            start, end = _values_at_edge_ends(values, offset, periodic)
             steepness = max(steepness, float(np.abs(end - start).max()) / length)
         if steepness < 1.001:
             break

@@ -49,7 +49,7 @@ def _cost_by_linear_program(excess: Array, mesh: Mesh) -> float:
     """Return the least cost, from the transport plan between every source and every sink."""
     centres = np.broadcast_arrays(*mesh.points)
     offsets = np.array([x[excess > 0][:, None] - x[excess < 0] for x in centres])
-    costs = np.linalg.norm(mesh.shortest(offsets), axis=0)
+    costs = np.linalg.norm(mesh.wrap_to_minimum_image(offsets), axis=0)
     total = float(excess[excess > 0].sum())
     supply, demand = excess[excess > 0] / total, -excess[excess < 0] / total
     if 1 in costs.shape:
@@ -77,7 +77,7 @@ def _bounds_on_lattice(excess: Array, mesh: Mesh, rough: bool) -> tuple[float, f
     The lattice has a point for each cell. Where a cell's centre is off its point, the cost of
     moving the mass there widens the bounds.
     """
-    from aggsim.distances.min_cost_flow import flow_bounds
+    from aggsim.distances.min_cost_flow import transport_cost_bounds
 
     spacing, slack = [], 0.0
     for widths, masses in zip(mesh.widths[::-1], marginals(np.abs(excess)), strict=True):
@@ -96,7 +96,7 @@ def _bounds_on_lattice(excess: Array, mesh: Mesh, rough: bool) -> tuple[float, f
     if excess.ndim == 1:
         lower = upper = _cost_on_line(excess, np.full(len(excess), spacing[0]), periodic=False)
     else:
-        lower, upper = flow_bounds(excess, spacing, any(mesh.wraps), rough)
+        lower, upper = transport_cost_bounds(excess, spacing, any(mesh.wraps), rough)
     return max(lower - slack, 0), upper + slack
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aggsim.arrays import Array, Mask, along, by_species, species_peaks
+from aggsim.arrays import Array, Mask, along, flat_by_species, species_peaks
 from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import Model, UntouchedWall
 from aggsim.engine.schemes.base import Evaluated, Scheme
@@ -62,7 +62,7 @@ def wall_outflow(scheme: Scheme[Evaluated], at: Evaluated) -> Array | float:
             # The wall itself has flattened the gradient, so a front's usual speed stands in.
             speed += np.sqrt(diffusivity / at.t)
         leaving = edge * np.maximum(speed, 0) * model.mesh.boundary_areas(axis, side)
-        outflow = outflow + by_species(leaving).sum(axis=1) * is_untouched
+        outflow = outflow + flat_by_species(leaving).sum(axis=1) * is_untouched
     return outflow
 
 
@@ -83,7 +83,7 @@ def clipped_mass(model: Model, rho: Array, t: float, dt: float) -> Array | float
     species = model.species
     if not model.reaction or not species.is_density.any():
         return 0.0
-    if (by_species(rho).min(axis=1) > DRAINED_FRACTION * species.scales).all():
+    if (flat_by_species(rho).min(axis=1) > DRAINED_FRACTION * species.scales).all():
         return 0.0
     empty = rho < -DRAINED_FRACTION * dt * model.reaction(rho, t)
     empty[~species.is_density] = False

@@ -61,11 +61,11 @@ class Layout:
                 rows = (-1, n + 2 * ghosts, stride)
                 self._copies.append((rows, np.s_[:ghosts], np.s_[n:-ghosts]))
                 self._copies.append((rows, np.s_[-ghosts:], np.s_[ghosts : 2 * ghosts]))
-        self.slabs = self._cut()
+        self.slabs = self._split_into_slabs()
         ends = [0, *(end for slab in self.slabs for end in slab[1:]), self.size]
         self._gaps = [slice(*gap) for gap in zip(ends[::2], ends[1::2], strict=True)]
 
-    def _cut(self) -> list[Slab]:
+    def _split_into_slabs(self) -> list[Slab]:
         """Return the slabs into which the mesh is cut, each of about SLAB_CELLS cells or more."""
         rows, row = self.shape[0], self.strides[0]
         # Each slab recomputes a row of either neighbour, so very thin ones do not pay.
@@ -88,7 +88,7 @@ class Layout:
         self.fill_ghosts(padded)
         return padded
 
-    def blank(self, species: int) -> Array:
+    def new_padded_array(self, species: int) -> Array:
         """Return a new padded array that is zero outside the slabs, and uninitialised within."""
         padded = np.empty((species, self.size))
         for gap in self._gaps:

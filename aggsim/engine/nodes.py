@@ -12,6 +12,6 @@ GAUSS_OFFSET = 12**-0.5
 
 
 @functools.cache
-def node_offsets(dimension: int) -> Array:
+def gauss_node_offsets(dimension: int) -> Array:
     """Return the 2^d nodes by [node, axis], in cell widths. They have equal weights."""
     return np.array(list(itertools.product((-GAUSS_OFFSET, GAUSS_OFFSET), repeat=dimension)))

@@ -20,7 +20,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from aggsim.arrays import Array, Box, by_species
+from aggsim.arrays import Array, Box, flat_by_species
 from aggsim.engine.convolution.kernel import Kernels, Pair
 from aggsim.engine.symbol import Symbol
 
@@ -135,7 +135,7 @@ class Velocity(Term, ABC):
 
     def add_to_symbol(self, symbol: Symbol) -> None:
         """Add the advection by −v."""
-        symbol.add_velocity(-np.array([by_species(v)[:, 0] for v in self.on_faces(0.0)]))
+        symbol.add_velocity(-np.array([flat_by_species(v)[:, 0] for v in self.on_faces(0.0)]))
 
 
 class Nonlinearity(Term, ABC):

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aggsim.arrays import Array, of_species
+from aggsim.arrays import Array, species_index
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.normal_form import Coefficient, Term
 from aggsim.engine.symbol import Symbol
@@ -126,7 +126,7 @@ class VariableDiffusion(Term):
 
     def power(self, state: Array, cell_axes: int) -> Array:
         """Return the species' ρ^m in one row, extended to negative ρ as an odd function."""
-        rho: Array = state[of_species(slice(self.species, self.species + 1), cell_axes)]
+        rho: Array = state[species_index(slice(self.species, self.species + 1), cell_axes)]
         return rho if self.exponent == 1 else np.abs(rho) ** (self.exponent - 1) * rho
 
     def diffusivities(self, state: Array, t: float, axis: int, by_fields: bool = False) -> Array:

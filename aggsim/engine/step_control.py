@@ -24,7 +24,7 @@ class FallBack(Exception):
     """The signal to go on with a more robust scheme: from spectral to order 4, and then to 2."""
 
 
-def not_finite(t: float) -> RunError:
+def not_finite_error(t: float) -> RunError:
     """Return the error for a solution that has overflowed or become NaN at a time."""
     return RunError(
         f"the solution stopped being finite at t = {t:.6g}; "

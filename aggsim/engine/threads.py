@@ -20,7 +20,7 @@ CELLS_PER_THREAD = 30_000
 
 
 @contextlib.contextmanager
-def engine_settings() -> Iterator[None]:
+def numpy_settings_for_stepping() -> Iterator[None]:
     """Set NumPy up for stepping in this thread: a small buffer, and no warnings of overflow.
 
     All floating-point warnings are off, since the stepper itself notices what is not finite.
@@ -53,7 +53,7 @@ class ThreadTeam:
         waiting = iter(range(len(jobs)))
 
         def work(member: int) -> None:
-            with engine_settings():
+            with numpy_settings_for_stepping():
                 for index in waiting:
                     outcomes[index] = task(jobs[index], member)
 

@@ -12,7 +12,7 @@ from aggsim.engine.clock import Clock
 from aggsim.engine.model import Model
 from aggsim.engine.state import State
 from aggsim.engine.step_control import StepRejected
-from aggsim.engine.threads import engine_settings
+from aggsim.engine.threads import numpy_settings_for_stepping
 from aggsim.errors import RunError
 
 Outcome = TypeVar("Outcome")
@@ -47,7 +47,7 @@ class TimeLoop(ABC):
         """Return each species' ∫|rate(ρ, t) − rate(ρ, now)| at fixed ρ, as a function of t."""
 
     @abstractmethod
-    def stalled(self, symptom: str) -> RunError:
+    def stall_error(self, symptom: str) -> RunError:
         """Return the error for steps that have become too short, with their likely cause."""
 
     @abstractmethod
@@ -58,13 +58,13 @@ class TimeLoop(ABC):
         """Yield the state after each step, landing exactly on every output time still to come."""
         for target in output_times:
             while self.state.t < target:
-                with engine_settings():
+                with numpy_settings_for_stepping():
                     self.state = self._step(last_output, target)
                 yield self.state
                 if self.state.is_output:
                     last_output = target
 
-    def _until_accepted(
+    def _retry_until_accepted(
         self, attempt: Callable[[float, float], Outcome], last_output: float, target: float
     ) -> tuple[Outcome, float, float]:
         """Call `attempt(dt, end)` with ever shorter steps; return its outcome, dt and end."""
@@ -73,7 +73,7 @@ class TimeLoop(ABC):
             dt, landing = self.clock.fit(proposed, t, target)
             # Within round-off of an output time, the clock stretches a rejected step back again.
             if not t + dt > t or proposed < rejected <= dt:
-                raise self.stalled(
+                raise self.stall_error(
                     f"the step has shrunk to {dt:.3g}, too short to advance the time"
                 )
             end = self.clock.end_of_step(t, dt, last_output) if landing is None else landing

@@ -35,9 +35,9 @@ class Accuracy(NamedTuple):
 
 
 # For any function.
-FINE = Accuracy(1e-9, 36)
+FINE_ACCURACY = Accuracy(1e-9, 36)
 # For a W that has no jump, and is finite at 0.
-COARSE = Accuracy(1e-5, 10)
+COARSE_ACCURACY = Accuracy(1e-5, 10)
 # The maximum number of bisections of a box, which locate a jump to 1e-9 of its width.
 MAX_DEPTH = 30
 # One level of refinement may evaluate the function at this many points for each initial box.
@@ -58,7 +58,7 @@ def lattice_means(
     starts: Sequence[Array],
     widths: Sequence[Array | float],
     singular: bool = False,
-    accuracy: Accuracy = FINE,
+    accuracy: Accuracy = FINE_ACCURACY,
 ) -> Array:
     """Return a function's means over a rectangular lattice of boxes, in an array with x last.
 
@@ -69,7 +69,7 @@ def lattice_means(
     means = _two_point_means(function, starts, sides)
     is_rough = _needs_refinement(means)
     if singular:
-        means.flat[0] = _corner_mean(function, [h[0] for h in sides], accuracy)
+        means.flat[0] = _singular_corner_mean(function, [h[0] for h in sides], accuracy)
         is_rough.flat[0] = False
     _, low, width = Boxes.of_cells(starts, sides, np.flatnonzero(is_rough))
     means[is_rough] = _adaptive_means(function, low, width, accuracy)
@@ -138,7 +138,7 @@ def _adaptive_means(function: Function, low: Array, width: Array, accuracy: Accu
     return means
 
 
-def _corner_mean(function: Function, widths: Sequence[float], accuracy: Accuracy) -> float:
+def _singular_corner_mean(function: Function, widths: Sequence[float], accuracy: Accuracy) -> float:
     """Return the mean over a box with a corner at the origin, or NaN if it diverges.
 
     It is summed over shells that halve in size. For a power of r, the rest is a geometric series,
@@ -159,7 +159,7 @@ def half_cell_means(
     counts: Sequence[int],
     spacing: Sequence[float],
     radial: bool,
-    accuracy: Accuracy = FINE,
+    accuracy: Accuracy = FINE_ACCURACY,
 ) -> Array:
     """Return the means of W over `counts` half cells each way from the origin, with x last.
 

@@ -59,7 +59,7 @@ class BreakpointSearch:
         """Return the first discontinuity between two times, or an extremum that comes before it."""
         found = self.next_discontinuity(start, end)
         for signal in self._signals:
-            found = _extremum(signal, just_after(start), just_before(found or end)) or found
+            found = _time_of_extremum(signal, just_after(start), just_before(found or end)) or found
         return found
 
     def sample_times(self, start: float, end: float) -> Iterator[float]:
@@ -92,7 +92,7 @@ def _first_discontinuity(signal: Formula, start: float, end: float) -> float | N
     return None
 
 
-def _extremum(signal: Formula, start: float, end: float) -> float | None:
+def _time_of_extremum(signal: Formula, start: float, end: float) -> float | None:
     """Return a time at which a signal lies farthest beyond its values at both ends, if it does."""
     if not start < end:
         return None

@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aggsim.arrays import Array, along, of_species
+from aggsim.arrays import Array, along, species_index
 from aggsim.engine.open_form import Fields
 from aggsim.equation.profiles import Profile, SampledProfile
 from aggsim.formula import Formula
 from aggsim.formula.operations import Values
 from aggsim.formula.parts import (
-    POSITION,
+    POSITION_VARIABLES,
     effective_variables,
     is_affine,
     nonsmooth_variables,
-    separate,
+    separate_spatial_parts,
     trivial_separation,
 )
 from aggsim.mesh import Mesh
@@ -56,14 +56,16 @@ class FormulaCoefficient:
         self.is_affine = all(map(is_affine, self._formulas))
         breaking = set[str]().union(*map(nonsmooth_variables, self._formulas))
         self.breaks_in_density = bool(breaking & {TOTAL, *self._rows})  # by a jump or a kink
-        self._breaks_in_space = bool(breaking & POSITION)
-        self.depends_on_position = bool(self.variables & POSITION)
+        self._breaks_in_space = bool(breaking & POSITION_VARIABLES)
+        self.depends_on_position = bool(self.variables & POSITION_VARIABLES)
         self.parts: dict[str, Formula] = {}  # the subexpressions that depend on position, by name
         self._profiles: dict[str, Profile] = {}
         self._outer: list[tuple[Formula, list[int]]] = []
         self._is_linear = True
         for number, formula in enumerate(self._formulas):
-            outer, parts, is_linear = (separate if averages else trivial_separation)(formula)
+            outer, parts, is_linear = (separate_spatial_parts if averages else trivial_separation)(
+                formula
+            )
             renamed = {name: f"{number}{name}" for name in parts}
             kind = Profile if averages else SampledProfile
             for name, part in parts.items():
@@ -74,7 +76,7 @@ class FormulaCoefficient:
             self._is_linear &= is_linear
         # The index of each row of an array, by the number of its axes of cells.
         rows = range(max(len(self._rows), self._count))
-        self._indices = [[of_species(row, axes) for row in rows] for axes in range(4)]
+        self._indices = [[species_index(row, axes) for row in rows] for axes in range(4)]
         self._profile_values: dict[_Location, tuple[float, dict[str, Array]]] = {}
 
     @functools.cached_property
@@ -113,7 +115,7 @@ class FormulaCoefficient:
         self._profile_values[place] = t, parts
         return parts
 
-    def _variables(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
+    def _variable_values(self, rho: Array, t: Values, cell_axes: int) -> dict[str, Values]:
         """Return the species' densities, their sum and t, by the names that formulas use."""
         variables: dict[str, Values] = {"t": np.asarray(t)}
         for name, index in zip(self._rows, self._indices[cell_axes], strict=False):
@@ -121,7 +123,7 @@ class FormulaCoefficient:
                 # A copy costs less than one operation on a view with gaps.
                 variables[name] = np.ascontiguousarray(rho[index])
         if TOTAL in self.variables and TOTAL not in variables:
-            densities = rho[of_species(slice(len(self._names)), cell_axes)]
+            densities = rho[species_index(slice(len(self._names)), cell_axes)]
             variables[TOTAL] = densities.sum(axis=-1 - cell_axes)
         return variables
 
@@ -130,7 +132,7 @@ class FormulaCoefficient:
         """Return the value for each species, given those of the profiles at the same places."""
         result = np.empty((*rho.shape[: -1 - cell_axes], self._count, *rho.shape[-cell_axes:]))
         indices = self._indices[cell_axes]
-        variables = self._variables(rho, t, cell_axes) | parts
+        variables = self._variable_values(rho, t, cell_axes) | parts
         for formula, owners in self._outer:
             value = formula.unguarded_value(variables)
             for owner in owners:
@@ -143,9 +145,9 @@ class FormulaCoefficient:
             return self.fields.evaluate(rho, t)
         return rho
 
-    def _in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
+    def _arguments_in_cells(self, rho: Array, t: float) -> tuple[Array, dict[str, Array]]:
         """Return the densities and the profiles, with an axis for the pieces of a cell."""
-        rho = rho[of_species(None, 1 + self._mesh.dimension)]
+        rho = rho[species_index(None, 1 + self._mesh.dimension)]
         parts = self._parts(t, "in_subcells")
         shape = list(rho.shape)
         shape[-2 - self._mesh.dimension] = len(next(iter(parts.values())))
@@ -156,7 +158,7 @@ class FormulaCoefficient:
         dimension, rho = self._mesh.dimension, self._with_fields(rho, t)
         if not self._needs_subcells:
             return self._evaluate(rho, t, self._parts(t, "in_cells"), dimension)
-        pieces, parts = self._in_cells(rho, t)
+        pieces, parts = self._arguments_in_cells(rho, t)
         return np.asarray(self._evaluate(pieces, t, parts, dimension).mean(axis=-2 - dimension))
 
     def at_nodes(self, rho: Array, t: float) -> Array:
@@ -214,8 +216,10 @@ class FormulaCoefficient:
         result = np.zeros((self._count, len(rho) if by_fields else species, *rho.shape[1:]))
         rho = self._with_fields(rho, t)
         in_subcells = self._needs_subcells
-        rho, parts = self._in_cells(rho, t) if in_subcells else (rho, self._parts(t, "in_cells"))
-        variables = self._variables(rho, t, self._mesh.dimension) | parts
+        rho, parts = (
+            self._arguments_in_cells(rho, t) if in_subcells else (rho, self._parts(t, "in_cells"))
+        )
+        variables = self._variable_values(rho, t, self._mesh.dimension) | parts
         for formula, owners in self._outer:
             for name, slope in formula.value_and_derivatives(variables, {TOTAL, *rows})[1].items():
                 if in_subcells and np.ndim(slope) > self._mesh.dimension:
@@ -230,7 +234,7 @@ class FormulaCoefficient:
         sampled, rho = probed_cells(rho.shape[1:], times), self._with_fields(rho, float(times[0]))
         centers = self._mesh.points
         point = [np.broadcast_to(part, rho.shape[1:])[sampled].ravel() for part in centers]
-        variables = self._variables(rho[:, *sampled].reshape(len(rho), -1), times[:, None], 1)
+        variables = self._variable_values(rho[:, *sampled].reshape(len(rho), -1), times[:, None], 1)
         return np.hstack([formula(*point, **variables) for formula in self._formulas])
 
 

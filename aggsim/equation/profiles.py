@@ -9,19 +9,19 @@ import math
 import numpy as np
 
 from aggsim.arrays import Array, along, open_grid
-from aggsim.engine.nodes import node_offsets
+from aggsim.engine.nodes import gauss_node_offsets
 from aggsim.equation.quadrature import IntegrandError, cell_means
 from aggsim.equation.roughness import roughness_of_confinement
 from aggsim.formula import Formula
 from aggsim.formula.library import FUNCTIONS
 from aggsim.formula.operations import OPERATORS, Operation, Values
-from aggsim.formula.parts import POSITION, WHERE_CELL_MEAN, nonsmooth_variables
+from aggsim.formula.parts import POSITION_VARIABLES, WHERE_CELL_MEAN, nonsmooth_variables
 from aggsim.mesh import Mesh
 
 # A profile is rough if the Gauss nodes miss its mean in some cell by this fraction of its range.
 ROUGHNESS_RTOL = 1e-3
 # The subcells along each axis of a cell, by dimension, where one mean for the cell will not do.
-SUBCELLS = {1: 8, 2: 4, 3: 2}
+SUBCELLS_BY_DIMENSION = {1: 8, 2: 4, 3: 2}
 # The samples along each axis of a cell, by dimension, for a rough profile that depends on t.
 TIME_DEPENDENT_SAMPLES = {1: 32, 2: 4, 3: 2}
 # The fractions of the final time at which a formula in t is tested for roughness. They are
@@ -42,29 +42,29 @@ class Profile:
         formula, mesh = self._formula, self._mesh
         if len(formula.program) == 1:
             return False
-        if self.moves and nonsmooth_variables(formula) & POSITION:
+        if self.moves and nonsmooth_variables(formula) & POSITION_VARIABLES:
             return True
         times = [part * self._final_time for part in ROUGHNESS_TEST_TIMES] if self.moves else [0.0]
         return any(_is_rough(formula.at(t=t), mesh) for t in times)
 
     def in_cells(self, t: float) -> Array:
         """Return the function's cell means if it is rough, else its values at the centres."""
-        return self._means(t, 1) if self.is_rough else self._sampled(self._mesh.points, t)
+        return self._refined_means(t, 1) if self.is_rough else self._sampled(self._mesh.points, t)
 
     def in_subcells(self, t: float) -> Array:
         """Return the function's mean over the subcells of each cell, by [subcell, cell…]."""
-        count = SUBCELLS[self._mesh.dimension]
+        count = SUBCELLS_BY_DIMENSION[self._mesh.dimension]
         if self.is_rough:
-            return _by_subcell(self._means(t, count), count)
-        return _by_subcell(self._sampled(self._mesh.refined(count).points, t), count)
+            return _group_by_subcell(self._refined_means(t, count), count)
+        return _group_by_subcell(self._sampled(self._mesh.refined(count).points, t), count)
 
     def at_nodes(self, t: float) -> Array:
         """Return the function's values at the Gauss nodes, by [node, cell…]."""
         if not self.is_rough:
             return _at_nodes(self._formula.at(t=t), self._mesh)
         # The linear function that has the same means over the halves of the cell.
-        halves = _by_subcell(self._means(t, 2), 2)
-        offsets = node_offsets(self._mesh.dimension)
+        halves = _group_by_subcell(self._refined_means(t, 2), 2)
+        offsets = gauss_node_offsets(self._mesh.dimension)
         slopes = np.einsum("nk,n...->k...", np.sign(offsets), halves) * (4 / len(halves))
         return np.asarray(halves.mean(axis=0) + np.einsum("nk,k...->n...", offsets, slopes))
 
@@ -76,22 +76,24 @@ class Profile:
         # The mean from the centre of one cell to that of the next.
         rows, volumes = np.arange(-1, 2 * mesh.cells[axis] + 1), mesh.refined(2).volumes
         halves, weights = (
-            _by_subcell(one.take(rows, -1 - axis, mode="wrap" if mesh.wraps[axis] else "clip"), 2)
-            for one in (self._means(t, 2), volumes / volumes.max())
+            _group_by_subcell(
+                one.take(rows, -1 - axis, mode="wrap" if mesh.wraps[axis] else "clip"), 2
+            )
+            for one in (self._refined_means(t, 2), volumes / volumes.max())
         )
         return np.asarray((halves * weights).sum(axis=0) / weights.sum(axis=0))
 
     def _sampled(self, point: list[Array], t: float) -> Array:
         return np.asarray(self._formula(*point, t=np.float64(t)))
 
-    def _means(self, t: float, count: int) -> Array:
+    def _refined_means(self, t: float, count: int) -> Array:
         """Return the means on a grid that is `count` times finer."""
         if not self.moves:
-            return _static_means(self._formula, self._mesh.refined(count))
+            return _time_independent_means(self._formula, self._mesh.refined(count))
         # Adaptive cubature would be too slow to repeat in every stage.
         samples = max(count, TIME_DEPENDENT_SAMPLES[self._mesh.dimension])
         values = _with_volume_fractions(self._formula.at(t=t), self._mesh.refined(samples))
-        return np.asarray(_by_subcell(values, samples // count).mean(axis=0))
+        return np.asarray(_group_by_subcell(values, samples // count).mean(axis=0))
 
 
 class SampledProfile(Profile):
@@ -100,7 +102,7 @@ class SampledProfile(Profile):
     is_rough = False
 
 
-def _by_subcell(fine: Array, count: int) -> Array:
+def _group_by_subcell(fine: Array, count: int) -> Array:
     """Rearrange values on a grid that is `count` times finer, by [subcell, cell…]."""
     split = fine.reshape([size for n in fine.shape for size in (n // count, count)])
     subcells_first = split.transpose([*range(1, split.ndim, 2), *range(0, split.ndim, 2)])
@@ -110,7 +112,9 @@ def _by_subcell(fine: Array, count: int) -> Array:
 def _at_nodes(formula: Formula, mesh: Mesh) -> Array:
     """Return a formula's values at the Gauss nodes, by [node, cell…]."""
     centres, widths = mesh.points, open_grid(mesh.widths)
-    nodes = (zip(centres, widths, node[::-1], strict=True) for node in node_offsets(mesh.dimension))
+    nodes = (
+        zip(centres, widths, node[::-1], strict=True) for node in gauss_node_offsets(mesh.dimension)
+    )
     return np.array([formula(*(x + h * offset for x, h, offset in node)) for node in nodes])
 
 
@@ -130,7 +134,7 @@ def _is_rough(formula: Formula, mesh: Mesh) -> bool:
 
 
 @functools.lru_cache(maxsize=16)
-def _static_means(formula: Formula, mesh: Mesh) -> Array:
+def _time_independent_means(formula: Formula, mesh: Mesh) -> Array:
     """Return the cell means of a formula without t, or its values at the centres if it has none."""
     try:
         return cell_means(formula, mesh)

@@ -77,7 +77,9 @@ def cell_masses(
     return np.maximum(masses, 0)
 
 
-def signed_masses(formula: Formula, mesh: Mesh, on_limit: LimitListener | None = None) -> Array:
+def signed_cell_integrals(
+    formula: Formula, mesh: Mesh, on_limit: LimitListener | None = None
+) -> Array:
     """Return the integrals over the cells of initial data of either sign, or raise BadDensity."""
     return _Cubature(
         formula, mesh, INITIAL_DATA_BUDGET, expect_smooth=False, on_limit=on_limit
@@ -120,7 +122,9 @@ class _Cubature:
         # A first pass accepts most cells, without holding the boxes of all of them at once.
         for start in range(0, mesh.size, CHUNK_POINTS):
             cells = np.arange(start, min(start + CHUNK_POINTS, mesh.size))
-            first = self._estimate(Boxes.of_cells(edges, widths, cells), 3 + self.expect_smooth)
+            first = self._integrals_and_errors(
+                Boxes.of_cells(edges, widths, cells), 3 + self.expect_smooth
+            )
             masses[cells], errors[cells] = first[:2]
         finite = np.isfinite(masses)
         accepted = finite & self._is_accurate(masses, errors, np.abs(masses[finite]).sum())
@@ -130,7 +134,7 @@ class _Cubature:
             return float(np.abs(masses).sum() + np.abs(pending).sum())
 
         def estimate(boxes: Boxes, _: int) -> tuple[Array, AxisBits]:
-            mass, error, _, axes = values = self._estimate(boxes, 4)
+            mass, error, _, axes = values = self._integrals_and_errors(boxes, 4)
             is_accurate = self._is_accurate(mass, error, total_with(mass))
             return values, np.where(is_accurate, 0, axes).astype(np.uint8)
 
@@ -149,7 +153,7 @@ class _Cubature:
         """Mark the boxes whose error is within the tolerance, given the total mass."""
         return errors <= self.budget.tolerance * (np.abs(masses) + total / self.mesh.size)
 
-    def _estimate(self, boxes: Boxes, points: int) -> Array:
+    def _integrals_and_errors(self, boxes: Boxes, points: int) -> Array:
         """Integrate over each box by the Gauss rules of `points` nodes and of one fewer.
 
         The rows are the integral, its estimated error, the difference between the two rules, and
@@ -158,8 +162,8 @@ class _Cubature:
 
         def on_chunk(chunk: Boxes) -> list[Array]:
             volume = chunk.width.prod(axis=0)
-            coarse = self._sample(chunk, points - 1)[0] * volume
-            mean, lowest, highest = self._sample(chunk, points)
+            coarse = self._mean_and_range(chunk, points - 1)[0] * volume
+            mean, lowest, highest = self._mean_and_range(chunk, points)
             difference = np.abs(mean * volume - coarse)
             # For a smooth function, the error of the better rule is far below that difference.
             error = difference / 100 if self.expect_smooth else difference
@@ -172,7 +176,7 @@ class _Cubature:
 
         return boxes.map_chunks(on_chunk, points)
 
-    def _sample(self, boxes: Boxes, points: int) -> tuple[Array, Array, Array]:
+    def _mean_and_range(self, boxes: Boxes, points: int) -> tuple[Array, Array, Array]:
         """Return the mean, the minimum and the maximum of the values at each box's Gauss nodes."""
         coordinates, weights = tensor_rule(boxes.low, boxes.width, gauss_rule(points))
         values = self.formula(*coordinates).reshape(len(weights), -1)
@@ -192,8 +196,8 @@ class _Cubature:
 def _require_small_remainder(boxes: Boxes, values: Array, unconverged: Mask, total: float) -> None:
     """Raise BadDensity if the boxes that cannot be bisected further leave too large an error.
 
-    `values` are the rows of `_Cubature._estimate`. The limit is 0.1% of the total mass for boxes in
-    which the formula has no bound, and 5% for all of them together.
+    `values` are the rows of `_Cubature._integrals_and_errors`. The limit is 0.1% of the total mass
+    for boxes in which the formula has no bound, and 5% for all of them together.
     """
     errors, is_unbounded = np.nan_to_num(values[2]) * unconverged, np.isinf(values[1])
     if errors[is_unbounded].sum() > 1e-3 * total or errors.sum() > 0.05 * total:

@@ -13,7 +13,7 @@ from aggsim.mesh import Mesh
 # The number of samples per cell with which a line is first scanned.
 _SAMPLES_PER_CELL = 4
 # How many times more finely a suspected jump or kink is then sampled.
-_ZOOM = 32
+_ZOOM_FACTOR = 32
 # Only this many candidates, the largest, are sampled again, which bounds the work.
 _MAX_CANDIDATES = 500
 # A measured power of r above this counts as 1 or more, which means a bounded slope. The margin
@@ -40,7 +40,7 @@ class Roughness(NamedTuple):
         return self.power < 2 - dimension - 0.01
 
 
-def roughest(found: Iterable[Roughness]) -> Roughness:
+def combined_roughness(found: Iterable[Roughness]) -> Roughness:
     """Combine the roughness of several functions: the first jump, any defect, the lowest power."""
     jumps, kinks, narrows, powers = zip(Roughness(), *found, strict=True)
     jump = next((place for place in jumps if place is not None), None)
@@ -75,7 +75,7 @@ def _kink_indicator(value: Array, slope: Array, step: Array) -> Array:
     return np.pad(np.where(np.isfinite(excess), excess, 0), [(0, 0), (1, 1)])
 
 
-def _scan(lines: _LineSampler, first: Array, last: Array, cells: int) -> Roughness:
+def _scan_lines(lines: _LineSampler, first: Array, last: Array, cells: int) -> Roughness:
     """Search lines between two distances for jumps, kinks and features narrower than a cell.
 
     A jump or a kink keeps at least 30% of its magnitude when it is sampled more finely.
@@ -93,8 +93,11 @@ def _scan(lines: _LineSampler, first: Array, last: Array, cells: int) -> Roughne
         found.append(None)
         if len(line):
             # A quarter step further each way, for a jump or kink that lies on a sample.
-            near = distance[line, at, None] + step[line] * np.arange(-8, _ZOOM + 9) / _ZOOM
-            fine = indicator(*lines.sample(near, line), step[line] / _ZOOM)
+            near = (
+                distance[line, at, None]
+                + step[line] * np.arange(-8, _ZOOM_FACTOR + 9) / _ZOOM_FACTOR
+            )
+            fine = indicator(*lines.sample(near, line), step[line] / _ZOOM_FACTOR)
             before = coarse[line[:, None], (at[:, None] + np.arange(-2, 3)).clip(0, count - 1)]
             if (persists := fine.max(axis=1) > 0.3 * before.max(axis=1)).any():
                 found[-1] = float(near[persists.argmax(), fine[persists.argmax()].argmax() + 1])
@@ -122,8 +125,8 @@ def roughness_of_potential(potential: PotentialFunction, mesh: Mesh) -> Roughnes
     last = np.linalg.norm(ends, axis=1)[:, None]
     rays = _LineSampler(potential, np.zeros((dimension, len(ends), 1)), (ends / last).T[..., None])
     with np.errstate(all="ignore"):
-        found = _scan(rays, np.minimum(h, last) / 2, last, max(*mesh.largest_offsets, 8))
-        core = _scan(rays, 0 * last + h / 16, 0 * last + h * 0.6, 8)
+        found = _scan_lines(rays, np.minimum(h, last) / 2, last, max(*mesh.largest_offsets, 8))
+        core = _scan_lines(rays, 0 * last + h / 16, 0 * last + h * 0.6, 8)
         # The power of r is read from the slopes at two tiny distances, a factor of 10 apart.
         value, slope = rays.sample(h * np.array([1e-5, 1e-4, 1e-3, 1, 2]))
         steepens = np.abs(slope[:, 0]) > 1e-6 * np.abs(slope[:, 3:]).max()
@@ -148,5 +151,5 @@ def roughness_of_confinement(confinement: PotentialFunction, mesh: Mesh) -> Roug
         first, last = (np.full(start.shape[1:], end) for end in (low, high))
         lines = _LineSampler(confinement, start, direction)
         with np.errstate(all="ignore"):
-            scans.append(_scan(lines, first, last, mesh.cells[axis]))
-    return roughest(scans)
+            scans.append(_scan_lines(lines, first, last, mesh.cells[axis]))
+    return combined_roughness(scans)

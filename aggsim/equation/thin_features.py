@@ -18,7 +18,7 @@ from aggsim.equation.quadrature import unconverged_width
 from aggsim.equation.subdivision import Boxes
 from aggsim.formula import Formula
 from aggsim.formula.evaluation import AXES
-from aggsim.formula.parts import POSITION, separate
+from aggsim.formula.parts import POSITION_VARIABLES, separate_spatial_parts
 from aggsim.mesh import Mesh, describe_point
 
 # The cells within this many of a cell, along each axis, count as near it.
@@ -127,7 +127,9 @@ def at_test_times(formula: Formula, final_time: float) -> list[Formula]:
     return [*dict.fromkeys(formula.at(t=part * final_time) for part in ROUGHNESS_TEST_TIMES)]
 
 
-def at_generic_state(formula: Formula, keep: frozenset[str] = POSITION | {"t"}) -> Formula:
+def at_generic_state(
+    formula: Formula, keep: frozenset[str] = POSITION_VARIABLES | {"t"}
+) -> Formula:
     """Return a formula with all other variables than some fixed at distinct irrational numbers."""
     names = sorted(formula.variables - keep)
     return formula.at(**{name: GENERIC_FRACTION ** (1 + k / 7) for k, name in enumerate(names)})
@@ -141,7 +143,7 @@ def missed_points(
     `means_suffice` says that the scheme takes cell means, and that they carry the whole effect, as
     for a source. A thin part then acts if the formula is linear in it, and its means are accurate.
     """
-    outer, parts, _ = separate(formula)
+    outer, parts, _ = separate_spatial_parts(formula)
     for name, part in parts.items():
         for frozen in at_test_times(part, final_time):
             if (point := thin_point(frozen, mesh)) is None:

@@ -22,11 +22,13 @@ SERIES_TOLERANCE = 1e-9
 # A formula with more steps is left as it is, since the work grows with their square.
 MAX_PROGRAM_LENGTH = 400
 # The radii at which a subexpression is compared with its series, in units of a typical distance.
-_RADII = 1.1 * 1.3 ** np.arange(-160.0, 80)
+_TEST_RADII = 1.1 * 1.3 ** np.arange(-160.0, 80)
 # How many radii in a row must agree. A short run may be chance, so long ones are tried first.
 _RUN_LENGTHS = (20, 12, 6)
 # The three rays on which a subexpression is compared with its series, as columns.
-_DIRECTIONS = np.array([[1, -0.6, 0.28], [0, 0.64, -0.576], [0, 0.48, 0.768]])  # [axis, direction]
+_TEST_DIRECTIONS = np.array(
+    [[1, -0.6, 0.28], [0, 0.64, -0.576], [0, 0.48, 0.768]]
+)  # [axis, direction]
 # The functions whose slope is infinite at 0, so that they magnify round-off there.
 _STEEP_AT_ZERO = [FUNCTIONS[name] for name in ("sqrt", "log", "log10")]
 
@@ -38,7 +40,7 @@ class _Subterm(NamedTuple):
     series: PowerSeries | None  # along the x axis
 
 
-def on_ray(formula: Formula, direction: Sequence[float]) -> Formula:
+def restricted_to_ray(formula: Formula, direction: Sequence[float]) -> Formula:
     """Return a formula in the coordinates as one in r, along the ray with this unit direction."""
     lines = (Formula(("r", np.float64(part), OPERATORS["*"])) for part in direction)
     return formula.substituted(dict(zip(AXES, lines, strict=False)))
@@ -92,8 +94,8 @@ def _with_series_near_zero(part: _Subterm, dimension: int, unit: float) -> _Subt
         return derivative.at(r / unit) / unit
 
     # Several directions, so that only what is radial is replaced.
-    rays = _DIRECTIONS[:dimension] / np.linalg.norm(_DIRECTIONS[:dimension], axis=0)
-    r = unit * _RADII
+    rays = _TEST_DIRECTIONS[:dimension] / np.linalg.norm(_TEST_DIRECTIONS[:dimension], axis=0)
+    r = unit * _TEST_RADII
     values, gradient = Formula(part.program).with_gradient(*(rays[..., None] * r))
     value_radius = _agreement_radius(r, values - value(r), value(r))
     slope_radius = _agreement_radius(r, np.array(gradient) - rays[..., None] * slope(r), slope(r))
@@ -101,10 +103,10 @@ def _with_series_near_zero(part: _Subterm, dimension: int, unit: float) -> _Subt
         return part
     slope_radius = value_radius if slope_radius is None else slope_radius
     patch = Operation(
-        lambda direct, r: _use_inside(value_radius, r, value, direct),
+        lambda direct, r: _replace_near_origin(value_radius, r, value, direct),
         (
             lambda f, direct, r: 1.0 * (r >= slope_radius),
-            lambda f, direct, r: _use_inside(slope_radius, r, slope, 0.0),
+            lambda f, direct, r: _replace_near_origin(slope_radius, r, slope, 0.0),
         ),
         lambda direct, r: direct,
     )
@@ -120,7 +122,9 @@ def _agreement_radius(r: Values, errors: Values, scales: Values) -> float | None
     return None
 
 
-def _use_inside(radius: float, r: Values, near: Callable[[Values], Values], far: Values) -> Values:
+def _replace_near_origin(
+    radius: float, r: Values, near: Callable[[Values], Values], far: Values
+) -> Values:
     """Return near(r) inside a radius, and the values `far` outside it."""
     inside = np.asarray(r < radius)
     if not inside.any():

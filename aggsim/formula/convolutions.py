@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from aggsim.formula.evaluation import Formula
 from aggsim.formula.parser import Parser
-from aggsim.formula.parts import POSITION
+from aggsim.formula.parts import POSITION_VARIABLES
 from aggsim.formula.reductions import INTEGRAL
 from aggsim.formula.tokens import FormulaError
 
@@ -55,7 +55,7 @@ class _FieldParser(Parser):
         if kind == CONVOLVE and len(arguments) != 2:
             raise FormulaError("convolve takes a kernel and what it acts on, as convolve(K, rho)")
         kernel = arguments[0] if kind == CONVOLVE else None
-        if kernel and kernel.variables - POSITION:
+        if kernel and kernel.variables - POSITION_VARIABLES:
             raise FormulaError(
                 "the kernel K comes first in convolve(K, f), and may depend on position alone"
             )

@@ -31,7 +31,7 @@ class Operation:
     breaks: Callable[..., Values] | None = None
 
 
-def hull(*values: Values) -> Interval:
+def interval_hull(*values: Values) -> Interval:
     """Return the least interval that holds all the values, ignoring any that are NaN."""
     return Interval(reduce(np.fmin, values), reduce(np.fmax, values))
 
@@ -41,7 +41,7 @@ def contains_zero(a: Interval) -> Values:
     return (a.low < 0) & (a.high > 0)
 
 
-def overlap(a: Interval, b: Interval) -> Values:
+def intervals_overlap(a: Interval, b: Interval) -> Values:
     """Whether the interiors of two intervals meet."""
     return (a.low < b.high) & (b.low < a.high)
 
@@ -51,29 +51,29 @@ def unbounded_where(test: Values, otherwise: Interval) -> Interval:
     return Interval(np.where(test, -np.inf, otherwise.low), np.where(test, np.inf, otherwise.high))
 
 
-def magnitude(a: Interval) -> Interval:
+def interval_abs(a: Interval) -> Interval:
     """Return the range of |a|, for a in an interval."""
     return Interval(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
 
 
-def _sum(a: Interval, b: Interval) -> Interval:
+def _interval_sum(a: Interval, b: Interval) -> Interval:
     """Return the range of a + b, for a and b in two intervals."""
     return Interval(a.low + b.low, a.high + b.high)
 
 
-def difference(a: Interval, b: Interval) -> Interval:
+def interval_difference(a: Interval, b: Interval) -> Interval:
     """Return the range of a − b, for a and b in two intervals."""
     return Interval(a.low - b.high, a.high - b.low)
 
 
-def product(a: Interval, b: Interval) -> Interval:
+def interval_product(a: Interval, b: Interval) -> Interval:
     """Return the range of a × b, for a and b in two intervals."""
-    return hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
+    return interval_hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
 
 
-def quotient(a: Interval, b: Interval) -> Interval:
+def interval_quotient(a: Interval, b: Interval) -> Interval:
     """Return the range of a / b, which is unbounded where b's interval has 0 inside."""
-    corners = hull(a.low / b.low, a.low / b.high, a.high / b.low, a.high / b.high)
+    corners = interval_hull(a.low / b.low, a.low / b.high, a.high / b.low, a.high / b.high)
     return unbounded_where(contains_zero(b), corners)
 
 
@@ -81,7 +81,7 @@ def _power_range(a: Interval, b: Interval) -> Interval:
     """Return the range of a^b, for a and b in two intervals."""
     nearest_zero = np.clip(0.0, a.low, a.high)
     exponents = [b.low] if b.low is b.high else b
-    return hull(*(base**exponent for base in (*a, nearest_zero) for exponent in exponents))
+    return interval_hull(*(base**exponent for base in (*a, nearest_zero) for exponent in exponents))
 
 
 def scipy_special(name: str, *order: int) -> Callable[..., Values]:
@@ -89,27 +89,32 @@ def scipy_special(name: str, *order: int) -> Callable[..., Values]:
     return lambda a: getattr(importlib.import_module("scipy.special"), name)(*order, a)
 
 
-def monotone(
+def monotone_operation(
     value: Callable[..., Values],
     slope: Callable[..., Values],
     domain: tuple[float, float] = (-math.inf, math.inf),
 ) -> Operation:
     """Return the operation for a function that is monotone, so that its ends give its range."""
-    return Operation(value, (slope,), lambda a: hull(*(value(np.clip(e, *domain)) for e in a)))
+    return Operation(
+        value, (slope,), lambda a: interval_hull(*(value(np.clip(e, *domain)) for e in a))
+    )
 
 
-def even(value: Callable[..., Values], slope: Callable[..., Values]) -> Operation:
+def even_operation(value: Callable[..., Values], slope: Callable[..., Values]) -> Operation:
     """Return the operation for an even function that is monotone for positive arguments."""
-    return Operation(value, (slope,), lambda a: hull(*map(value, magnitude(a))))
+    return Operation(value, (slope,), lambda a: interval_hull(*map(value, interval_abs(a))))
 
 
-def bounded_oscillation(
+def bounded_oscillating_operation(
     value: Callable[..., Values], slope: Callable[..., Values], curvature: float = 1
 ) -> Operation:
     """Return the operation for a function f with |f| ≤ 1 and |f″| ≤ `curvature`."""
 
     def span(a: Interval) -> Interval:
-        ends, margin = hull(value(a.low), value(a.high)), curvature * (a.high - a.low) ** 2 / 8
+        ends, margin = (
+            interval_hull(value(a.low), value(a.high)),
+            curvature * (a.high - a.low) ** 2 / 8,
+        )
         return Interval(np.fmax(ends.low - margin, -1), np.fmin(ends.high + margin, 1))
 
     return Operation(value, (slope,), span)
@@ -126,7 +131,7 @@ def zero_derivative(*_: Values) -> float:
     return 0.0
 
 
-def _numeric_test(test: np.ufunc) -> Callable[..., Values]:
+def _predicate_as_number(test: np.ufunc) -> Callable[..., Values]:
     """Return a test as a function that gives 1 or 0, and NaN if an operand is NaN."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
@@ -135,10 +140,15 @@ def _comparison(test: np.ufunc) -> Operation:
     """Return the operation for a comparison, which is 1 where it holds and 0 elsewhere."""
 
     def span(a: Interval, b: Interval) -> Interval:
-        inside = _numeric_test(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
-        return Interval(np.where(overlap(a, b), 0, inside), np.where(overlap(a, b), 1, inside))
+        inside = _predicate_as_number(test)(a.low / 2 + a.high / 2, b.low / 2 + b.high / 2)
+        return Interval(
+            np.where(intervals_overlap(a, b), 0, inside),
+            np.where(intervals_overlap(a, b), 1, inside),
+        )
 
-    return Operation(_numeric_test(test), (zero_derivative, zero_derivative), span, overlap)
+    return Operation(
+        _predicate_as_number(test), (zero_derivative, zero_derivative), span, intervals_overlap
+    )
 
 
 def _all_true(a: Interval) -> Values:
@@ -159,7 +169,7 @@ def _logical_connective(test: np.ufunc, decisive: bool) -> Operation:
 
     def value(a: Values, b: Values) -> Values:
         decided = [(np.abs(side) > 0) if decisive else (side == 0) for side in (a, b)]
-        return np.where(decided[0] | decided[1], float(decisive), _numeric_test(test)(a, b))
+        return np.where(decided[0] | decided[1], float(decisive), _predicate_as_number(test)(a, b))
 
     def span(a: Interval, b: Interval) -> Interval:
         return Interval(
@@ -179,22 +189,24 @@ def _min_or_max(pick: np.ufunc) -> Operation:
         pick,
         (weight, lambda result, a, b: weight(result, b, a)),
         lambda a, b: Interval(pick(a.low, b.low), pick(a.high, b.high)),
-        overlap,
+        intervals_overlap,
     )
 
 
 def _where_range(test: Interval, a: Interval, b: Interval) -> Interval:
     """Return the range of where(test, a, b)."""
     yes, maybe = _all_true(test), _any_true(test)
-    return hull(*(np.where(pick, x, y) for pick in (yes, maybe) for x, y in zip(a, b, strict=True)))
+    return interval_hull(
+        *(np.where(pick, x, y) for pick in (yes, maybe) for x, y in zip(a, b, strict=True))
+    )
 
 
 # The operators by symbol. In a partial derivative, f is the operation's own result.
 OPERATORS = {
-    "+": Operation(np.add, (lambda *_: 1.0, lambda *_: 1.0), _sum),
-    "-": Operation(np.subtract, (lambda *_: 1.0, lambda *_: -1.0), difference),
-    "*": Operation(np.multiply, (lambda f, a, b: b, lambda f, a, b: a), product),
-    "/": Operation(np.divide, (lambda f, a, b: 1 / b, lambda f, a, b: -f / b), quotient),
+    "+": Operation(np.add, (lambda *_: 1.0, lambda *_: 1.0), _interval_sum),
+    "-": Operation(np.subtract, (lambda *_: 1.0, lambda *_: -1.0), interval_difference),
+    "*": Operation(np.multiply, (lambda f, a, b: b, lambda f, a, b: a), interval_product),
+    "/": Operation(np.divide, (lambda f, a, b: 1 / b, lambda f, a, b: -f / b), interval_quotient),
     "^": Operation(
         lambda a, b: a**b,
         (
@@ -223,39 +235,41 @@ FUNCTIONS = {
     ),
     "min": _min_or_max(np.minimum),
     "max": _min_or_max(np.maximum),
-    "abs": Operation(np.abs, (lambda f, a: np.sign(a),), magnitude, contains_zero),
-    "sign": replace(monotone(np.sign, zero_derivative), breaks=contains_zero),
-    "sqrt": monotone(np.sqrt, lambda f, a: 0.5 / f, (0, math.inf)),
-    "exp": monotone(np.exp, lambda f, a: f),
-    "log": monotone(np.log, lambda f, a: 1 / a, (0, math.inf)),
-    "log10": monotone(np.log10, lambda f, a: 1 / (a * math.log(10)), (0, math.inf)),
-    "erf": monotone(scipy_special("erf"), lambda f, a: 2 / math.sqrt(math.pi) * np.exp(-a * a)),
-    "sin": bounded_oscillation(np.sin, lambda f, a: np.cos(a)),
-    "cos": bounded_oscillation(np.cos, lambda f, a: -np.sin(a)),
+    "abs": Operation(np.abs, (lambda f, a: np.sign(a),), interval_abs, contains_zero),
+    "sign": replace(monotone_operation(np.sign, zero_derivative), breaks=contains_zero),
+    "sqrt": monotone_operation(np.sqrt, lambda f, a: 0.5 / f, (0, math.inf)),
+    "exp": monotone_operation(np.exp, lambda f, a: f),
+    "log": monotone_operation(np.log, lambda f, a: 1 / a, (0, math.inf)),
+    "log10": monotone_operation(np.log10, lambda f, a: 1 / (a * math.log(10)), (0, math.inf)),
+    "erf": monotone_operation(
+        scipy_special("erf"), lambda f, a: 2 / math.sqrt(math.pi) * np.exp(-a * a)
+    ),
+    "sin": bounded_oscillating_operation(np.sin, lambda f, a: np.cos(a)),
+    "cos": bounded_oscillating_operation(np.cos, lambda f, a: -np.sin(a)),
     "tan": Operation(np.tan, (lambda f, a: 1 + f * f,), _tan_range),
-    "asin": monotone(np.arcsin, lambda f, a: 1 / np.sqrt(1 - a * a), (-1, 1)),
-    "acos": monotone(np.arccos, lambda f, a: -1 / np.sqrt(1 - a * a), (-1, 1)),
-    "atan": monotone(np.arctan, lambda f, a: 1 / (1 + a * a)),
+    "asin": monotone_operation(np.arcsin, lambda f, a: 1 / np.sqrt(1 - a * a), (-1, 1)),
+    "acos": monotone_operation(np.arccos, lambda f, a: -1 / np.sqrt(1 - a * a), (-1, 1)),
+    "atan": monotone_operation(np.arctan, lambda f, a: 1 / (1 + a * a)),
     "atan2": Operation(
         np.arctan2,
         (lambda f, y, x: x / (x * x + y * y), lambda f, y, x: -y / (x * x + y * y)),
-        lambda y, x: hull(
+        lambda y, x: interval_hull(
             *(np.arctan2(a, b) for a in y for b in x),
             *(np.where(contains_zero(y) & (x.low < 0), end, np.nan) for end in (-np.pi, np.pi)),
         ),
     ),
-    "sinh": monotone(np.sinh, lambda f, a: np.cosh(a)),
-    "cosh": even(np.cosh, lambda f, a: np.sinh(a)),
-    "sech": even(lambda a: 1 / np.cosh(a), lambda f, a: -f * np.tanh(a)),
-    "tanh": monotone(np.tanh, lambda f, a: np.cosh(a) ** -2.0),
-    "asinh": monotone(np.arcsinh, lambda f, a: 1 / np.sqrt(a * a + 1)),
-    "acosh": monotone(np.arccosh, lambda f, a: 1 / np.sqrt(a * a - 1), (1, math.inf)),
-    "atanh": monotone(np.arctanh, lambda f, a: 1 / (1 - a * a), (-1, 1)),
+    "sinh": monotone_operation(np.sinh, lambda f, a: np.cosh(a)),
+    "cosh": even_operation(np.cosh, lambda f, a: np.sinh(a)),
+    "sech": even_operation(lambda a: 1 / np.cosh(a), lambda f, a: -f * np.tanh(a)),
+    "tanh": monotone_operation(np.tanh, lambda f, a: np.cosh(a) ** -2.0),
+    "asinh": monotone_operation(np.arcsinh, lambda f, a: 1 / np.sqrt(a * a + 1)),
+    "acosh": monotone_operation(np.arccosh, lambda f, a: 1 / np.sqrt(a * a - 1), (1, math.inf)),
+    "atanh": monotone_operation(np.arctanh, lambda f, a: 1 / (1 - a * a), (-1, 1)),
 }
 
 # Other spellings, so that formulas can be pasted from papers and from NumPy.
 _SYNONYMS = {"ln": "log", "sgn": "sign", "minimum": "min", "maximum": "max", "fabs": "abs"}
 FUNCTIONS |= {other: FUNCTIONS[name] for other, name in _SYNONYMS.items()}
 # The functions whose inverses may be spelled with arc as well as with a.
-_INVERTED = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-FUNCTIONS |= {f"arc{name}": FUNCTIONS[f"a{name}"] for name in _INVERTED}
+_FUNCTIONS_WITH_INVERSES = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+FUNCTIONS |= {f"arc{name}": FUNCTIONS[f"a{name}"] for name in _FUNCTIONS_WITH_INVERSES}

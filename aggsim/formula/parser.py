@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggsim.formula.evaluation import AXES, Formula, Step
-from aggsim.formula.library import FUNCTIONS, UNRESERVED
+from aggsim.formula.library import FUNCTIONS, UNRESERVED_FUNCTIONS
 from aggsim.formula.operations import OPERATORS, Operation
 from aggsim.formula.tokens import MAX_LENGTH, FormulaError, Token, tokenize
 from aggsim.names import TOTAL
@@ -21,9 +21,9 @@ CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 # The variables that a formula may have under some key.
 _VARIABLES = (*AXES, "r", "t", "u")
 # The names that a user may not give to anything else.
-RESERVED = {*_VARIABLES, *CONSTANTS, *FUNCTIONS, "and", "or"} - UNRESERVED.keys()
+RESERVED_NAMES = {*_VARIABLES, *CONSTANTS, *FUNCTIONS, "and", "or"} - UNRESERVED_FUNCTIONS.keys()
 # Missing functions and their reciprocals. A suggestion by spelling would name a wrong function.
-_RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin", "coth": "tanh", "csch": "sinh"}
+_RECIPROCAL_FUNCTIONS = {"cot": "tan", "sec": "cos", "csc": "sin", "coth": "tanh", "csch": "sinh"}
 
 # Levels of precedence that the parser treats specially. A sign binds less tightly than a power, so
 # -x^2 is -(x^2).
@@ -83,7 +83,7 @@ class Parser:
 
     def formula(self) -> Formula:
         """Parse all the tokens and return the formula, or raise FormulaError."""
-        self._expression(0, 0)
+        self._parse_expression(0, 0)
         self._expect("")
         return Formula(tuple(self._program))
 
@@ -91,7 +91,7 @@ class Parser:
         """Return the next token without consuming it."""
         return self._tokens[self._index]
 
-    def _take(self, text: str) -> bool:
+    def _accept(self, text: str) -> bool:
         """Consume the next token if it has this text, and return whether it had."""
         found = self._peek().text == text
         self._index += found
@@ -100,13 +100,17 @@ class Parser:
     def _expect(self, text: str) -> None:
         """Consume a token with this text, or raise FormulaError with the likeliest mistake."""
         before, token = self._tokens[self._index - 1], self._peek()
-        if self._take(text):
+        if self._accept(text):
             return
         if token.kind == "end":
             raise FormulaError(f"a closing {text!r} is missing")
         if token.kind == "number" and before.kind == "number":
             raise FormulaError(f"an operator is missing between {before.text} and {token.text}")
-        if before.text in self.parameters and before.text in UNRESERVED and token.text == "(":
+        if (
+            before.text in self.parameters
+            and before.text in UNRESERVED_FUNCTIONS
+            and token.text == "("
+        ):
             raise FormulaError(
                 f"the parameter {before.text} hides the function; "
                 f"rename it, or for a product write {before.text}*("
@@ -135,11 +139,11 @@ class Parser:
         else:
             self._program.append(operation)
 
-    def _expression(self, min_precedence: int, depth: int) -> None:
+    def _parse_expression(self, min_precedence: int, depth: int) -> None:
         """Parse operands joined by operators whose precedence is above `min_precedence`."""
         if depth > MAX_NESTING_DEPTH:
             raise FormulaError(f"the formula is nested more than {MAX_NESTING_DEPTH} deep")
-        self._operand(depth + 1)
+        self._parse_operand(depth + 1)
         middle: list[Step] = []
         while (level := _PRECEDENCE.get(name := self._peek().text.lower(), 0)) > min_precedence:
             self._index += 1
@@ -147,7 +151,7 @@ class Parser:
             if chained:
                 self._program += middle  # a < b < c is a < b and b < c
             start = len(self._program)
-            self._expression(_SIGN if level == _POWER else level, depth + 1)
+            self._parse_expression(_SIGN if level == _POWER else level, depth + 1)
             middle = self._program[start:] if level == _COMPARISON else []
             self._emit(OPERATORS[name])
             if chained:
@@ -155,7 +159,7 @@ class Parser:
             if len(self._program) > 2 * MAX_LENGTH:
                 raise FormulaError("the formula has too many nested comparisons")
 
-    def _operand(self, depth: int) -> None:
+    def _parse_operand(self, depth: int) -> None:
         """Parse a number, a name, a sign, a root or a bracket, with any superscript after it."""
         token = self._peek()
         self._index += 1
@@ -164,14 +168,14 @@ class Parser:
         elif token.kind == "name":
             self._name(token.text, depth)
         elif token.text in ("-", "+"):
-            self._expression(_SIGN, depth)
+            self._parse_expression(_SIGN, depth)
             if token.text == "-":
                 self._emit(OPERATORS["negative"])
         elif token.text == "√":
-            self._expression(_POWER, depth)
+            self._parse_expression(_POWER, depth)
             self._emit(FUNCTIONS["sqrt"])
         elif token.text in ("(", "|"):
-            self._expression(0, depth)
+            self._parse_expression(0, depth)
             self._expect(")" if token.text == "(" else "|")
             if token.text == "|":
                 self._emit(FUNCTIONS["abs"])
@@ -188,8 +192,8 @@ class Parser:
         """Parse the arguments of a call, and return them as formulas apart from the program."""
         self._expect("(")
         start, arguments = len(self._program), list[Formula]()
-        while not arguments or self._take(","):
-            self._expression(0, depth)
+        while not arguments or self._accept(","):
+            self._parse_expression(0, depth)
             arguments.append(Formula(tuple(self._program[start:])))
             del self._program[start:]
         self._expect(")")
@@ -200,10 +204,12 @@ class Parser:
         lower = name.lower()
         if name in self.parameters:
             self._program.append(np.float64(self.parameters[name]))
-        elif name in self.variables and not (name in UNRESERVED and self._peek().text == "("):
+        elif name in self.variables and not (
+            name in UNRESERVED_FUNCTIONS and self._peek().text == "("
+        ):
             self._program.append(name)
         elif lower in FUNCTIONS:
-            self._call(lower, depth)
+            self._parse_call(lower, depth)
         elif name in CONSTANTS or lower == "pi":
             self._program.append(np.float64(CONSTANTS[lower]))
         elif self._fold_case and lower in self.variables:
@@ -211,15 +217,15 @@ class Parser:
         else:
             raise FormulaError(self._unknown_name_message(name))
 
-    def _call(self, name: str, depth: int) -> None:
+    def _parse_call(self, name: str, depth: int) -> None:
         """Parse a function's arguments in brackets, and check their number."""
-        if not self._take("("):
-            other = ", or add it to parameters" if name in UNRESERVED else ""
+        if not self._accept("("):
+            other = ", or add it to parameters" if name in UNRESERVED_FUNCTIONS else ""
             raise FormulaError(f"{name} is a function; write {name}(...){other}")
         operation, count = FUNCTIONS[name], 0
         any_number = operation in (FUNCTIONS["min"], FUNCTIONS["max"], FUNCTIONS["hypot"])
-        while count == 0 or self._take(","):
-            self._expression(0, depth)
+        while count == 0 or self._accept(","):
+            self._parse_expression(0, depth)
             count += 1
             if any_number and count > 1:
                 self._emit(operation)
@@ -246,7 +252,7 @@ class Parser:
         for cut in range(1, len(name)):
             if name[:cut] in known and name[cut:] in known:
                 return f"unknown name {name!r}; for a product write {name[:cut]}*{name[cut:]}"
-        if (reciprocal := _RECIPROCALS.get(name.lower())) and self._peek().text == "(":
+        if (reciprocal := _RECIPROCAL_FUNCTIONS.get(name.lower())) and self._peek().text == "(":
             return f"unknown function {name!r}; write 1/{reciprocal}(...)"
         by_lower_case = {other.lower(): other for other in (*known, *FUNCTIONS)}
         nearest = difflib.get_close_matches(name.lower(), by_lower_case, 1, cutoff=0.65)

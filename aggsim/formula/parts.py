@@ -10,9 +10,9 @@ from aggsim.formula.evaluation import AXES, Formula, Step
 from aggsim.formula.operations import FUNCTIONS, OPERATORS, Operation, Values, zero_derivative
 
 # The variables that stand for position: the coordinates, and the distance from the origin.
-POSITION = frozenset((*AXES, "r"))
-_POSITION_AND_TIME = POSITION | {"t"}
-_ADDITIVE = [OPERATORS[name] for name in ("+", "-", "negative")]
+POSITION_VARIABLES = frozenset((*AXES, "r"))
+_POSITION_AND_TIME = POSITION_VARIABLES | {"t"}
+_ADDITIVE_OPERATORS = [OPERATORS[name] for name in ("+", "-", "negative")]
 
 Program = tuple[Step, ...]
 
@@ -27,7 +27,7 @@ def is_linear(formula: Formula, names: Collection[str]) -> bool:
             degrees = degrees[1:]
         elif operation is OPERATORS["*"] or (operation is OPERATORS["/"] and degrees[1] == 0):
             return any_degree if any_degree in degrees else sum(degrees)
-        elif operation not in _ADDITIVE:
+        elif operation not in _ADDITIVE_OPERATORS:
             return 0.0 if all(degree <= 0 for degree in degrees) else np.nan
         first, *others = set(degrees) - {any_degree} or {any_degree}
         return np.nan if others else first
@@ -36,7 +36,7 @@ def is_linear(formula: Formula, names: Collection[str]) -> bool:
     return formula.fold(lambda number: 0.0 if number else any_degree, leaves, apply) == 1
 
 
-def _blend(fraction: Values, inside: Values, outside: Values) -> Values:
+def _weighted_mean_of_branches(fraction: Values, inside: Values, outside: Values) -> Values:
     """Return the mean of two branches, the first of which holds in a fraction of a cell."""
     # A branch may be undefined where it is not taken.
     inside = np.where(np.isfinite(inside) | (fraction == 1), inside, outside)
@@ -46,7 +46,7 @@ def _blend(fraction: Values, inside: Values, outside: Values) -> Values:
 
 # The cell mean of `where`, whose first argument is the fraction of the cell where the test holds.
 WHERE_CELL_MEAN = Operation(
-    _blend,
+    _weighted_mean_of_branches,
     (zero_derivative, lambda f, fraction, a, b: fraction, lambda f, fraction, a, b: 1 - fraction),
     FUNCTIONS["where"].range,
 )
@@ -72,12 +72,12 @@ class _Node(NamedTuple):
     is_linear: bool = True
 
 
-def _leaf(step: Step) -> _Node:
+def _leaf_node(step: Step) -> _Node:
     """Return the node for a number or a variable."""
     return _Node((step,), (step,), Formula((step,)).variables)
 
 
-def _joined(operation: Operation, nodes: list[_Node]) -> _Node:
+def _operation_node(operation: Operation, nodes: list[_Node]) -> _Node:
     """Return the node for an operation on some nodes."""
     wholes, outers, variables, _ = zip(*nodes, strict=True)
     return _Node((*chain(*wholes), operation), (*chain(*outers), operation), set(chain(*variables)))
@@ -86,11 +86,11 @@ def _joined(operation: Operation, nodes: list[_Node]) -> _Node:
 def trivial_separation(formula: Formula) -> SeparatedFormula:
     """Return the trivial separation of a formula, whose parts are the coordinates themselves."""
     return SeparatedFormula(
-        formula, {n: Formula((n,)) for n in formula.variables & POSITION}, False
+        formula, {n: Formula((n,)) for n in formula.variables & POSITION_VARIABLES}, False
     )
 
 
-def separate(formula: Formula) -> SeparatedFormula:
+def separate_spatial_parts(formula: Formula) -> SeparatedFormula:
     """Replace with variables the largest subexpressions that hold a coordinate and no density.
 
     A part holds t only where t cannot be taken out of it, as in `abs(x - t) < 1`.
@@ -101,9 +101,9 @@ def separate(formula: Formula) -> SeparatedFormula:
         return _Node(program, (names.setdefault(program, f"#{len(names)}"),), variables)
 
     def apply(operation: Operation, nodes: list[_Node]) -> _Node:
-        whole, outer, variables, _ = _joined(operation, nodes)
-        spatial = [bool(node.variables & POSITION) for node in nodes]
-        if any(spatial) and variables <= POSITION:
+        whole, outer, variables, _ = _operation_node(operation, nodes)
+        spatial = [bool(node.variables & POSITION_VARIABLES) for node in nodes]
+        if any(spatial) and variables <= POSITION_VARIABLES:
             return part(whole, variables)
         if all(node.is_linear for node in nodes) and _preserves_linearity(operation, spatial):
             return _Node(whole, outer, variables)
@@ -126,8 +126,11 @@ def separate(formula: Formula) -> SeparatedFormula:
             return _Node(whole, outer, variables, not any(spatial[1:]))
         return _Node(whole, outer, variables, False)
 
-    leaves = {n: part((n,), {n}) if n in POSITION else _leaf(n) for n in sorted(formula.variables)}
-    root = formula.fold(_leaf, leaves, apply)
+    leaves = {
+        n: part((n,), {n}) if n in POSITION_VARIABLES else _leaf_node(n)
+        for n in sorted(formula.variables)
+    }
+    root = formula.fold(_leaf_node, leaves, apply)
     outer = Formula(root.outer)
     parts = {name: Formula(program) for program, name in names.items() if name in outer.variables}
     return SeparatedFormula(outer, parts, root.is_linear)
@@ -135,7 +138,7 @@ def separate(formula: Formula) -> SeparatedFormula:
 
 def _preserves_linearity(operation: Operation, spatial: list[bool]) -> bool:
     """Whether an operation is linear in those of its arguments that depend on position."""
-    if not any(spatial) or operation in _ADDITIVE:
+    if not any(spatial) or operation in _ADDITIVE_OPERATORS:
         return True
     if operation is OPERATORS["*"]:
         return not all(spatial)
@@ -152,12 +155,12 @@ def largest_subformulas(formula: Formula, variables: Collection[str]) -> list[Fo
         return bool(node.variables) and node.variables <= set(variables)
 
     def apply(operation: Operation, nodes: list[_Node]) -> _Node:
-        joined = _joined(operation, nodes)
+        joined = _operation_node(operation, nodes)
         if not is_part(joined):
             found.extend(Formula(node.whole) for node in nodes if is_part(node))
         return joined
 
-    root = formula.fold(_leaf, {name: _leaf(name) for name in formula.variables}, apply)
+    root = formula.fold(_leaf_node, {name: _leaf_node(name) for name in formula.variables}, apply)
     return [formula] if is_part(root) else found
 
 
@@ -212,14 +215,16 @@ def is_affine(formula: Formula) -> bool:
         is_linear = max(degrees) < 2 and _preserves_linearity(step, [bool(one) for one in degrees])
         return max(degrees) if is_linear else 2
 
-    leaves = {name: 2 if name in POSITION else int(name != "t") for name in formula.variables}
+    leaves = {
+        name: 2 if name in POSITION_VARIABLES else int(name != "t") for name in formula.variables
+    }
     return formula.fold(lambda _: 0, leaves, apply) < 2
 
 
 def reciprocal(formula: Formula) -> Formula:
     """Return 1/formula, with the division taken into products and branches.
 
-    `separate` then finds the reciprocals of the parts that depend on position.
+    `separate_spatial_parts` then finds the reciprocals of the parts that depend on position.
     """
     Pair = tuple[Program, Program]  # a subexpression, and its reciprocal
 

@@ -58,7 +58,7 @@ class _ReducingParser(Parser):
             if kind == INTEGRAL and is_call:
                 raise FormulaError(f"the parameter {name} hides the function; rename it")
         elif is_call and kind in (INTEGRAL, MAXIMUM) and self._has_one_argument():
-            return self._reduce(kind, depth)
+            return self._parse_reduction(kind, depth)
         elif kind == INTEGRAL and name not in self.variables:
             raise FormulaError("integral takes one argument, and covers the whole domain")
         elif is_call and kind in ("max", "min", "minimum") and self._has_one_argument():
@@ -80,7 +80,7 @@ class _ReducingParser(Parser):
                 return level == 0
         return True
 
-    def _reduce(self, kind: str, depth: int) -> None:
+    def _parse_reduction(self, kind: str, depth: int) -> None:
         """Parse the argument of an integral or a maximum, and emit a variable in its place."""
         self._nesting += 1
         (argument,) = self._arguments(depth)

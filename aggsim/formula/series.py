@@ -16,7 +16,7 @@ _COMPLEX_BESSEL = {
     FUNCTIONS[f"{kind}{n}"]: scipy_special(f"{kind}v", n) for kind in "jik" for n in (0, 1)
 }
 # The points on the unit circle at which Cauchy's integral is sampled.
-_CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
+_ROOTS_OF_UNITY = np.exp(2j * np.pi * np.arange(64) / 64)
 
 
 class NoSeriesError(ArithmeticError):
@@ -103,7 +103,7 @@ def _apply_analytic(function: Callable[..., Values], a: PowerSeries) -> PowerSer
         raise NoSeriesError
     centre = a.terms.get(0, 0.0)
     for radius in (1.0, 0.25, abs(centre) / 4):
-        modes = np.fft.fft(function(centre + radius * _CIRCLE)) / len(_CIRCLE)
+        modes = np.fft.fft(function(centre + radius * _ROOTS_OF_UNITY)) / len(_ROOTS_OF_UNITY)
         noise = 2e-15 * np.abs(modes).max()
         if radius and np.abs(modes[-16:]).max() < noise:
             taylor = np.where(np.abs(modes) > noise, modes.real, 0)[: MAX_TERMS + 1]

@@ -8,9 +8,9 @@ from aggsim.formula.evaluation import AXES, Formula
 from aggsim.formula.operations import FUNCTIONS, OPERATORS, Interval, Operation
 
 # The operations under which polynomials stay polynomials.
-_POLYNOMIAL = [OPERATORS[name] for name in ("+", "-", "*", "negative")]
+_POLYNOMIAL_OPERATORS = [OPERATORS[name] for name in ("+", "-", "*", "negative")]
 # The functions that are analytic in the whole complex plane.
-_ENTIRE = [FUNCTIONS[name] for name in ("exp", "sin", "cos", "sinh", "cosh")]
+_ENTIRE_FUNCTIONS = [FUNCTIONS[name] for name in ("exp", "sin", "cos", "sinh", "cosh")]
 # Seven Gauss nodes resolve an entire function whose argument changes by up to this in a box.
 MAX_ARGUMENT_CHANGE = 8
 # Seven Gauss nodes resolve an integer power up to this.
@@ -37,11 +37,11 @@ def is_slowly_varying(formula: Formula, sides: Sequence[Interval]) -> bool:
 def _preserves_slow_variation(step: Operation, arguments: list[Interval]) -> bool:
     """Whether an operation on slowly varying arguments with these ranges varies slowly too."""
     is_fixed = [np.ndim(argument.low) == 0 for argument in arguments]
-    if all(is_fixed) or step in _POLYNOMIAL:
+    if all(is_fixed) or step in _POLYNOMIAL_OPERATORS:
         return True
     if step is OPERATORS["/"]:
         return is_fixed[1]
     if step is OPERATORS["^"]:
         return is_fixed[1] and arguments[1].low in range(MAX_POWER + 1)
     low, high = arguments[0]
-    return step in _ENTIRE and bool(np.max(high - low) <= MAX_ARGUMENT_CHANGE)
+    return step in _ENTIRE_FUNCTIONS and bool(np.max(high - low) <= MAX_ARGUMENT_CHANGE)

@@ -11,12 +11,12 @@ _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 # The ranges of Unicode's vulgar fractions, for a character class.
 _FRACTIONS = "¼-¾⅐-⅞"
 # The pattern of a name: letters, digits and _, but no superscripts, fractions or leading digit.
-NAME = rf"[^\W\d{_SUPERSCRIPTS}{_FRACTIONS}][^\W{_SUPERSCRIPTS}{_FRACTIONS}]*"
-_TOKEN = re.compile(
+NAME_PATTERN = rf"[^\W\d{_SUPERSCRIPTS}{_FRACTIONS}][^\W{_SUPERSCRIPTS}{_FRACTIONS}]*"
+_TOKEN_PATTERN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[{_FRACTIONS}])
       | (?P<superscript>[⁻⁺]?[{_SUPERSCRIPTS}]+)
-      | (?:(?:np|numpy|math|(?:scipy\.)?special)\.)?(?P<name>{NAME})
+      | (?:(?:np|numpy|math|(?:scipy\.)?special)\.)?(?P<name>{NAME_PATTERN})
       | (?P<symbol>\*\*|&&?|[<>=!]=|[-+*/^<>(),|√≤≥≠])
       | (?P<stray>\S)
     )""",
@@ -25,9 +25,9 @@ _TOKEN = re.compile(
 # Typeset dashes, products, quotients and bars, and invisible spaces, with their plain forms.
 _PLAIN_CHARACTERS = str.maketrans("−–—‐‑×·⋅∗÷⁄∣‖\u200b\ufeff", "-----****//||  ")
 # Other spellings of operators, with the ones that the parser knows.
-_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "&": "and", "&&": "and"}
+_ALTERNATIVE_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "&": "and", "&&": "and"}
 # The advice in the error message for each of these characters.
-_ADVICE = {
+_ADVICE_BY_SYMBOL = {
     "=": "give only the right-hand side, or compare with ==",
     "\\": "LaTeX is not read; write e.g. sqrt(x) and 1/2",
     "%": "write a percentage as a fraction, and a remainder as mod(a, b)",
@@ -57,11 +57,11 @@ def tokenize(text: str) -> list[Token]:
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
     tokens = []
-    for match in _TOKEN.finditer(text.translate(_PLAIN_CHARACTERS).strip()):
+    for match in _TOKEN_PATTERN.finditer(text.translate(_PLAIN_CHARACTERS).strip()):
         kind = str(match.lastgroup)
         found = match[kind]
         if kind == "stray":
-            advice = f"; {_ADVICE[found]}" if found in _ADVICE else ""
+            advice = f"; {_ADVICE_BY_SYMBOL[found]}" if found in _ADVICE_BY_SYMBOL else ""
             raise FormulaError(f"{found!r} cannot stand in a formula{advice}")
-        tokens.append(Token(kind, _SPELLINGS.get(found, found)))
+        tokens.append(Token(kind, _ALTERNATIVE_SPELLINGS.get(found, found)))
     return [*tokens, Token("end", "")]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from aggsim.arrays import Array, Box, along, open_grid
-from aggsim.mesh.remapping import ON_FACE, remap, remap_smoothly
+from aggsim.mesh.remapping import ON_FACE, remap, remap_sixth_order
 from aggsim.names import BOUNDARY
 
 
@@ -176,14 +176,14 @@ class Mesh:
         `target` is dropped. With `smoothly` it is of sixth order and not limited, and the two
         domains must be the same.
         """
-        move = remap_smoothly if smoothly else remap
+        move = remap_sixth_order if smoothly else remap
         pairs = zip(self.edges[::-1], target.edges[::-1], strict=True)
         for axis, (old, new) in enumerate(pairs, start=-self.dimension):
             if smoothly or not np.array_equal(old, new):
                 values = np.moveaxis(move(np.moveaxis(values, axis, -1), old, new), -1, axis)
         return np.ascontiguousarray(values)
 
-    def ends_agree(self, axis: int, on_faces: Array) -> bool:
+    def is_equal_at_both_ends(self, axis: int, on_faces: Array) -> bool:
         """Whether values on the faces across an axis are the same at its two ends."""
         first, last = (on_faces[along(self.dimension - 1 - axis, end)] for end in (0, -1))
         # A thousandth of the values' range, and round-off for values that are constant.
@@ -213,7 +213,7 @@ class Mesh:
         beyond = (position < -ON_FACE) | (position > np.array(self.cells) + ON_FACE)
         return np.asarray(points[beyond.any(axis=1)])
 
-    def shortest(self, offsets: Array) -> Array:
+    def wrap_to_minimum_image(self, offsets: Array) -> Array:
         """Change offsets [axis, offset] to the shorter way round each periodic axis, in place."""
         for row, length, wraps in zip(offsets, self.lengths, self.wraps, strict=True):
             if wraps:

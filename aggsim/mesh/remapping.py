@@ -32,7 +32,7 @@ def remap(rho: Array, old: Array, new: Array) -> Array:
     return np.asarray(masses * (width * (len(new) - 1) / (new[-1] - new[0])))
 
 
-def remap_smoothly(rho: Array, old: Array, new: Array) -> Array:
+def remap_sixth_order(rho: Array, old: Array, new: Array) -> Array:
     """Return the means of a reconstruction of sixth order, along the last axis.
 
     It interpolates the cumulative mass, by Lagrange's polynomial through the nearest faces.

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def without_logs() -> Iterator[None]:
+def silencing_matplotlib_logs() -> Iterator[None]:
     """Silence Matplotlib's long reports on its fonts, and on its cache in a read-only home."""
     logger = logging.getLogger("matplotlib")
     level = logger.level
@@ -22,7 +22,7 @@ def without_logs() -> Iterator[None]:
 # Matplotlib refuses to load under an MPLBACKEND that it does not know.
 _backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
 try:
-    with without_logs():
+    with silencing_matplotlib_logs():
         import matplotlib.font_manager
 finally:
     if _backend is not None:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.typing import ColorType, LineStyleType
 
 from aggsim.errors import AggsimWarning, InputError, capturing_warnings, forward_warning, warn
-from aggsim.plotting import without_logs
+from aggsim.plotting import silencing_matplotlib_logs
 from aggsim.storage.replacing import replacing, require_writable
 
 # The extensions of the still pictures that can be written.
@@ -44,7 +44,7 @@ _STYLE: dict[Any, Any] = {
 
 
 @contextlib.contextmanager
-def styled(users_style: bool = False) -> Iterator[None]:
+def plot_style(users_style: bool = False) -> Iterator[None]:
     """Apply the package's style, and suppress Matplotlib's warnings. Wrap all drawing in this.
 
     With `users_style`, only the settings for text are applied. Our own warnings are passed on once
@@ -53,7 +53,10 @@ def styled(users_style: bool = False) -> Iterator[None]:
     notes: list[AggsimWarning] = []
     with warnings.catch_warnings(record=True) as caught, capturing_warnings(notes.append):
         warnings.simplefilter("always")
-        with matplotlib.rc_context(_PLAIN_TEXT if users_style else _STYLE), without_logs():
+        with (
+            matplotlib.rc_context(_PLAIN_TEXT if users_style else _STYLE),
+            silencing_matplotlib_logs(),
+        ):
             yield
     for note in {str(note): note for note in notes}.values():
         forward_warning(note)
@@ -80,7 +83,7 @@ class _NotebookFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         """Return the figure as PNG, for a notebook."""
-        with styled():
+        with plot_style():
             self.savefig(stream := io.BytesIO(), format="png", dpi=100)
         return stream.getvalue()
 
@@ -99,14 +102,14 @@ def nth_color(number: int, count: int) -> ColorType:
     return matplotlib.colormaps["turbo"](number / (count - 1))
 
 
-def nth_dashes(number: int) -> LineStyleType:
+def nth_line_style(number: int) -> LineStyleType:
     """Return a line style for each number: solid, the usual patterns, then ever more dots."""
     if number < len(_DASHES):
         return _DASHES[number]
     return (0, (5, 1.5, *(1, 1.5) * (number - 2)))
 
 
-def legend_beside(axes: Axes, **options: Any) -> None:
+def add_legend_beside(axes: Axes, **options: Any) -> None:
     """Add a legend right of the axes, or inside if the figure has no layout to make room."""
     if axes.figure.figure.get_layout_engine():
         options |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}

@@ -54,7 +54,7 @@ def species_colors(results: Sequence[Result]) -> dict[str, str]:
     return {name: colors[name] for name in names}
 
 
-def magnified(layers: Mapping[str, Array], palette: Palette) -> Array:
+def densities_times_gains(layers: Mapping[str, Array], palette: Palette) -> Array:
     """Return the densities times their gains, stacked along a new first axis of species."""
     return np.array([one * palette[n].gain if palette else one for n, one in layers.items()])
 
@@ -65,7 +65,7 @@ def mix_colors(layers: Mapping[str, Array], palette: Palette, depth: Array) -> A
     Each layer is one species' density. `depth` has their shape, and takes a pixel from white at 0
     to the full mixture at 1. The image has one more axis, last, of length 3.
     """
-    amounts = magnified(layers, palette)
+    amounts = densities_times_gains(layers, palette)
     total = amounts.sum(axis=0)
     fractions = amounts / np.where(total > 0, total, 1)
     absorbed = 1 - np.array([to_rgb(palette[name].color) for name in layers])

@@ -7,7 +7,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from aggsim.plotting.canvas import COLORMAP, legend_beside, nth_color, nth_dashes, safe_text
+from aggsim.plotting.canvas import COLORMAP, add_legend_beside, nth_color, nth_line_style, safe_text
 from aggsim.plotting.colours import legend_patches
 from aggsim.plotting.projections import ProfileFunction, line_profile
 from aggsim.plotting.scale import Scale
@@ -34,7 +34,7 @@ def draw_curves(
         axes.set_title(name)
         handles = []
     if scale.palette or handles:
-        legend_beside(axes, handles=[*legend_patches(scale.palette), *handles])
+        add_legend_beside(axes, handles=[*legend_patches(scale.palette), *handles])
     scale.apply_to_y(axes)
     # The margin keeps a point mass on a wall from lying under the frame.
     axes.margins(x=0.02 * scale.has_mass_on_side)
@@ -54,10 +54,10 @@ def _line_style(by_species: bool, file: int, files: int, time: int, times: int) 
     """
     age, steps = times - 1 - time, max(1, times - 1)
     if by_species:
-        dashes = nth_dashes(file if files > 1 else age if times < 5 else 0)
+        dashes = nth_line_style(file if files > 1 else age if times < 5 else 0)
         alpha = 1 - 0.6 * age / steps
         return {"color": "0.2", "linestyle": dashes, "alpha": alpha, "lw": 1.2 if age else 1.7}
     if files > 1:
-        return {"color": nth_color(file, files), "linestyle": nth_dashes(age), "lw": 1.3}
+        return {"color": nth_color(file, files), "linestyle": nth_line_style(age), "lw": 1.3}
     shade = 0.85 * time / steps  # short of pale yellow
     return {"color": matplotlib.colormaps[COLORMAP](shade), "linestyle": "-", "lw": 1.3}

@@ -8,16 +8,16 @@ from matplotlib.figure import Figure
 
 from aggsim.errors import InputError
 from aggsim.plotting import curves, histories, maps, particles
-from aggsim.plotting.canvas import DPI, legend_beside, new_figure
+from aggsim.plotting.canvas import DPI, add_legend_beside, new_figure
 from aggsim.plotting.colours import legend_patches
 from aggsim.plotting.projections import PlaneView, line_profile, plane_views, profile_function
 from aggsim.plotting.request import DIMENSIONS_BY_KIND, HISTORY_KINDS, PlotRequest
 from aggsim.plotting.scale import Scale, choose_scale
 from aggsim.plotting.selection import (
     PlotSeries,
-    as_dots,
     common_dimension,
     common_title,
+    is_drawn_as_particles,
     is_over_time,
     is_steady_state,
     result_labels,
@@ -70,7 +70,7 @@ def choose_series(
         for result in results:
             if len(result.t) < 2:
                 raise InputError(f"{result.name}: a {kind} plot needs two snapshots or more")
-        rows = (spread_indices(len(result.t), _MAX_TIME_ROWS) for result in results)
+        rows = (evenly_spaced_indices(len(result.t), _MAX_TIME_ROWS) for result in results)
         return list(map(PlotSeries, results, result_labels(results), rows))
     if dimension == 1 or kind == "radial":
         count = 3 if shown else 5
@@ -103,9 +103,13 @@ def draw(
         scale = choose_scale(kind, series, log, species)
         panels = figure.subplots(len(series), 1, squeeze=False)
         for one, (axes,) in zip(series, panels, strict=True):
-            draw_one = particles.draw_paths if as_dots(kind, one.result) else maps.draw_spacetime
+            draw_one = (
+                particles.draw_trajectories
+                if is_drawn_as_particles(kind, one.result)
+                else maps.draw_spacetime
+            )
             draw_one(axes, one, scale)
-        if not all(as_dots(kind, result) for result in results):
+        if not all(is_drawn_as_particles(kind, result) for result in results):
             maps.add_colorbar(figure, panels, scale)
         maps.add_legend(figure, scale)
     else:
@@ -113,7 +117,7 @@ def draw(
     return figure
 
 
-def draw_into(axes: Axes, request: PlotRequest) -> None:
+def draw_into_axes(axes: Axes, request: PlotRequest) -> None:
     """Draw one kind of plot into the user's axes, or raise an InputError if it does not fit."""
     results, (_, kind, times, species, _, log) = request.results(), request
     if not isinstance(axes, Axes):
@@ -129,7 +133,7 @@ def draw_into(axes: Axes, request: PlotRequest) -> None:
     elif kind == "measures":
         histories.draw_measures(axes, series, histories.measure_names(series), log)
         if len(series) > 1 or len(results[0].measure_names) > 1:
-            legend_beside(axes)
+            add_legend_beside(axes)
     elif profile := profile_function(kind, results[0]):
         curves.draw_curves(axes, series, choose_scale(kind, series, log, species), profile)
     elif len(results) > 1 or len(times) > 1:
@@ -141,9 +145,9 @@ def draw_into(axes: Axes, request: PlotRequest) -> None:
         if kind == "surface":
             maps.draw_surface(axes, one, one.indices[0], scale)
         elif kind == "particles" and over_time:
-            particles.draw_paths(axes, one, scale)
+            particles.draw_trajectories(axes, one, scale)
         elif kind == "particles":
-            particles.draw_dots(axes, PlaneView(one), one.indices[0], scale)
+            particles.draw_particles(axes, PlaneView(one), one.indices[0], scale)
             axes.set_ylabel("y")
         else:
             maps.add_colorbar(axes.figure, [axes], scale, one.result.mesh.dimension)
@@ -189,7 +193,7 @@ def draw_snapshots(
     height += 0.3 if len(scale.palette) > 1 else 0
     if not with_energy:
         figure = new_figure(width, height, title, dpi)
-        dots = particles.draw_dots if kind == "particles" else None
+        dots = particles.draw_particles if kind == "particles" else None
         maps.draw_maps(figure, series, scale, side * dpi, dots)
         return figure
     below = max(1.9, 0.3 * len(series))
@@ -210,7 +214,7 @@ def _draw_energy_or_mass(
     histories.draw_diagnostic(axes, "mass", series, False, list(scale.palette))
     axes.margins(x=0)
     if details and len(axes.lines) > 1:
-        legend_beside(axes)
+        add_legend_beside(axes)
 
 
 def _draw_measures(series: Sequence[PlotSeries], title: str, log: bool) -> Figure:
@@ -224,11 +228,11 @@ def _draw_measures(series: Sequence[PlotSeries], title: str, log: bool) -> Figur
         histories.draw_measures(figure.add_subplot(rows, columns, number), series, [name], log)
     if len(series) > 1:
         lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-        legend_beside(figure.axes[columns - 1], handles=list(lines.values()))
+        add_legend_beside(figure.axes[columns - 1], handles=list(lines.values()))
     return figure
 
 
-def spread_indices(count: int, limit: int) -> list[int]:
+def evenly_spaced_indices(count: int, limit: int) -> list[int]:
     """Return at most `limit` evenly spaced indices of `count`, with the first and the last."""
     taken = min(count, limit)
     return [k * (count - 1) // max(1, taken - 1) for k in range(taken)]

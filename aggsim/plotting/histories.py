@@ -10,7 +10,13 @@ from aggsim.arrays import Array
 from aggsim.errors import InputError
 from aggsim.names import TOTAL
 from aggsim.plotting import canvas
-from aggsim.plotting.canvas import legend_beside, legend_label, nth_color, nth_dashes, safe_text
+from aggsim.plotting.canvas import (
+    add_legend_beside,
+    legend_label,
+    nth_color,
+    nth_line_style,
+    safe_text,
+)
 from aggsim.plotting.colours import species_colors
 from aggsim.plotting.selection import PlotSeries, species_to_draw
 
@@ -44,7 +50,7 @@ _PANELS: dict[str, tuple[str, Callable[[Array], Array]]] = {
 _GLOBAL_COLUMNS = ("energy", "dt")
 
 
-def _label(quantity: str, one: PlotSeries) -> str:
+def _legend_entry(quantity: str, one: PlotSeries) -> str:
     """Return the legend's entry for a quantity of one result. Either name may be empty."""
     file = legend_label(one.label)
     return f" {quantity},{file}".rstrip(", ") if quantity else file
@@ -68,9 +74,9 @@ def draw_energy(axes: Axes, series: Sequence[PlotSeries], log: bool, details: bo
         ]
         for number, name in enumerate(parts, 1):
             part, label = result.history[name], name.removesuffix("_energy")
-            axes.plot(t, part, color=f"C{number}", linestyle=nth_dashes(number), label=label)
+            axes.plot(t, part, color=f"C{number}", linestyle=nth_line_style(number), label=label)
     if details and len(axes.lines) > 1:
-        legend_beside(axes)
+        add_legend_beside(axes)
     name = "energy − least energy" if log else "energy"
     if any(one.result.energy_may_rise for one in series):
         name += "\n(may rise in this model)"
@@ -97,8 +103,8 @@ def draw_diagnostic(
                 history["t"],
                 values(history[column if is_total else f"{column}_{species}"]),
                 color=colors.get(species, "0.2") if shown else nth_color(number, len(series)),
-                linestyle=nth_dashes(number if shown else 0),
-                label=_label("" if is_total else species, one),
+                linestyle=nth_line_style(number if shown else 0),
+                label=_legend_entry("" if is_total else species, one),
             )
     axes.set(xlabel="time t", ylabel=name)
     low, high = axes.dataLim.intervaly
@@ -139,8 +145,8 @@ def draw_measures(
             if name in one.result.measure_names:
                 t, values = one.result.history["t"], one.result.history[name]
                 nth = (number, len(series)) if len(series) > 1 else (position, len(names))
-                label = _label(name if len(names) > 1 else "", one)
-                dashes = nth_dashes(position)
+                label = _legend_entry(name if len(names) > 1 else "", one)
+                dashes = nth_line_style(position)
                 axes.plot(t, values, color=nth_color(*nth), linestyle=dashes, label=label)
     axes.set(xlabel="time t", ylabel=safe_text(", ".join(names), 30))
     axes.margins(x=0)

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aggsim.arrays import Array
 from aggsim.plotting.canvas import COLORMAP, safe_text
-from aggsim.plotting.colours import legend_patches, magnified
+from aggsim.plotting.colours import densities_times_gains, legend_patches
 from aggsim.plotting.projections import PlaneView, plane_views, to_pixels
 from aggsim.plotting.scale import DivergingScale, Scale
 from aggsim.plotting.selection import PlotSeries, species_to_draw, time_label
@@ -99,7 +99,9 @@ def draw_map(axes: Axes, view: PlaneView, index: int, scale: Scale, room: Sequen
     extent = (*mesh.domain[view.across], *mesh.domain[view.up])
     axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **options)
     for name, layer in () if isinstance(scale, DivergingScale) else layers.items():
-        _circle_spike(axes, view, layer, scale.palette[name].color if scale.palette else "white")
+        _circle_concentrated_peak(
+            axes, view, layer, scale.palette[name].color if scale.palette else "white"
+        )
     label_map(axes, view, index)
     scale.apply_to_frame(axes)
 
@@ -119,7 +121,7 @@ def label_map(axes: Axes, view: PlaneView, index: int) -> None:
             ticks.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
 
-def _circle_spike(axes: Axes, view: PlaneView, rho: Array, color: str) -> None:
+def _circle_concentrated_peak(axes: Axes, view: PlaneView, rho: Array, color: str) -> None:
     """Circle the peak if nine tenths of the mass lie close to it.
 
     A point mass is a few pixels wide, and easily overlooked.
@@ -149,7 +151,7 @@ def draw_surface(axes: Any, series: PlotSeries, index: int, scale: Scale) -> Non
     limits = dict.fromkeys((1, 0), _MAX_SURFACE_CELLS)
     layers = PlaneView(series).layers(index, scale.palette)
     layers = {name: to_pixels(layer, result.mesh, limits) for name, layer in layers.items()}
-    heights = scale.apply_to_z(axes, magnified(layers, scale.palette).sum(axis=0))
+    heights = scale.apply_to_z(axes, densities_times_gains(layers, scale.palette).sum(axis=0))
     x, y = (
         low + (high - low) * (np.arange(n) + 0.5) / n
         for (low, high), n in zip(result.mesh.domain, heights.shape[::-1], strict=True)

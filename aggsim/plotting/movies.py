@@ -71,7 +71,7 @@ def write_movie(path: Path, request: PlotRequest, progress: Callable[[float], ob
         (_write_gif if is_gif else _write_mp4)(draft, frames(), min(25, max(5, count // 5)))
 
 
-def _image(figure: Figure) -> Image.Image:
+def _render_rgb(figure: Figure) -> Image.Image:
     """Render a figure as an RGB image."""
     pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
     return Image.frombytes("RGBA", size, pixels).convert("RGB")
@@ -82,7 +82,7 @@ def _write_gif(path: Path, frames: Iterator[Figure], rate: int) -> None:
 
     Matplotlib's PillowWriter would hold every frame in full colour until the end.
     """
-    images = map(_image, frames)
+    images = map(_render_rgb, frames)
     next(images).save(
         path, "GIF", save_all=True, append_images=images, duration=1000 // rate, loop=0
     )

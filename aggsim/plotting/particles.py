@@ -34,7 +34,7 @@ def _species_with_colors(series: PlotSeries, scale: Scale) -> Iterator[tuple[str
         yield name, scale.palette[name].color if name in scale.palette else _DEFAULT_COLOR
 
 
-def draw_dots(axes: Axes, view: PlaneView, index: int, scale: Scale) -> None:
+def draw_particles(axes: Axes, view: PlaneView, index: int, scale: Scale) -> None:
     """Draw one snapshot's particles. A dot's area is proportional to its mass."""
     result = view.series.result
     for name, color in _species_with_colors(view.series, scale):
@@ -58,7 +58,7 @@ def draw_dots(axes: Axes, view: PlaneView, index: int, scale: Scale) -> None:
     maps.label_map(axes, view, index)
 
 
-def draw_paths(axes: Axes, series: PlotSeries, scale: Scale) -> None:
+def draw_trajectories(axes: Axes, series: PlotSeries, scale: Scale) -> None:
     """Draw the paths of a 1D run's particles, with x across and time upwards."""
     result, label, indices = series
     t, period = result.t[indices], result.mesh.lengths[0] if result.mesh.wraps[0] else np.inf
@@ -68,7 +68,7 @@ def draw_paths(axes: Axes, series: PlotSeries, scale: Scale) -> None:
             continue
         chosen = _mass_quantiles(start[:, 0], masses)
         x = np.array([result.particles(index, name)[0][chosen, 0] for index in indices])
-        paths = [_path(own, t, period) for own in x.T]
+        paths = [_trajectory_points(own, t, period) for own in x.T]
         width = 1.5 if len(chosen) <= 10 else 0.6
         axes.add_collection(LineCollection(paths, colors=color, linewidths=width, alpha=0.8))
     axes.set(xlim=result.mesh.domain[0], ylim=(t[0], t[-1]))
@@ -90,7 +90,7 @@ def _stratified_sample(masses: Array, within: Array) -> np.ndarray:
     return np.asarray(np.searchsorted(cumulative, levels))
 
 
-def _path(x: Array, t: Array, period: float) -> Array:
+def _trajectory_points(x: Array, t: Array, period: float) -> Array:
     """Return the points of one path, with a gap wherever it crosses a periodic side."""
     crossings = np.flatnonzero(np.abs(np.diff(x)) > period / 2) + 1
     return np.insert(np.column_stack([x, t]), crossings, np.nan, axis=0)

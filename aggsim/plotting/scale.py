@@ -14,9 +14,20 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 from aggsim.arrays import Array
 from aggsim.names import TOTAL
 from aggsim.plotting.canvas import COLORMAP, DIVERGING_COLORMAP, safe_text
-from aggsim.plotting.colours import Palette, SpeciesColor, magnified, mix_colors, species_colors
+from aggsim.plotting.colours import (
+    Palette,
+    SpeciesColor,
+    densities_times_gains,
+    mix_colors,
+    species_colors,
+)
 from aggsim.plotting.projections import Layers, plane_views, profile_function
-from aggsim.plotting.selection import PlotSeries, as_dots, shown_species, species_to_draw
+from aggsim.plotting.selection import (
+    PlotSeries,
+    is_drawn_as_particles,
+    shown_species,
+    species_to_draw,
+)
 from aggsim.storage.field_view import FieldView
 from aggsim.storage.result import Result
 
@@ -47,7 +58,7 @@ class Scale:
         return self.label or "density ρ"
 
     @property
-    def is_wide(self) -> bool:
+    def spans_many_decades(self) -> bool:
         """Whether the peaks are too far apart to be seen on one linear scale."""
         return self.highest_peak > _MAX_LINEAR_RATIO * self.lowest_peak
 
@@ -61,7 +72,11 @@ class Scale:
     def colors(self) -> ScalarMappable:
         """Return the map from values to colours, as a colour bar shows it."""
         top, colormap = self.highest_peak, None
-        norm = LogNorm(self.floor, top, True) if self.log or self.is_wide else Normalize(0, top)
+        norm = (
+            LogNorm(self.floor, top, True)
+            if self.log or self.spans_many_decades
+            else Normalize(0, top)
+        )
         if self.palette:
             first, *others = self.palette.values()
             darkest = "0.25" if others else first.color
@@ -70,7 +85,7 @@ class Scale:
 
     def paint(self, layers: Layers) -> tuple[Array, dict[str, Any]]:
         """Return an image of the layers, and the options with which Matplotlib is to draw it."""
-        total, colors = magnified(layers, self.palette).sum(axis=0), self.colors()
+        total, colors = densities_times_gains(layers, self.palette).sum(axis=0), self.colors()
         if isinstance(colors.norm, LogNorm):
             total = np.maximum(total, 1e-300)  # or else empty cells would be masked
         if self.palette:
@@ -89,7 +104,7 @@ class Scale:
             # The limits come first, since an empty density gives a logarithmic scale none.
             axes.set_ylim(self.floor, 2 * self.highest_peak)
             axes.set_yscale("log")
-        elif self.is_wide:
+        elif self.spans_many_decades:
             # Linear near zero, so that zero stays in sight, and logarithmic above.
             knee = 10 ** np.floor(np.log10(self.lowest_peak))
             axes.set_yscale("asinh", linear_width=knee)
@@ -106,7 +121,9 @@ class Scale:
             axes.zaxis.set_major_formatter(FuncFormatter(lambda z, _: f"$10^{{{z:g}}}$"))
             return np.asarray(np.log10(np.maximum(values, self.floor)))
         # Where the peaks lie far apart, each panel has its own height.
-        axes.set_zlim(0, max(values.max(), self.floor) if self.is_wide else self.highest_peak)
+        axes.set_zlim(
+            0, max(values.max(), self.floor) if self.spans_many_decades else self.highest_peak
+        )
         return values
 
 
@@ -164,20 +181,22 @@ def choose_scale(
         if is_map and palette:
             # Colours that show the sign cannot show the species too, so a map has only the first.
             palette, label = {signed[0]: palette[signed[0]]}, safe_text(signed[0], 24)
-        drawn = (one for layers in _panels(kind, series, palette) for one in layers.values())
+        drawn = (
+            one for layers in _values_by_panel(kind, series, palette) for one in layers.values()
+        )
         ends = np.array([(0.0, 0.0), *((one.min(), one.max()) for one in drawn)])
         peak, label = float(np.abs(ends).max()) or 1.0, label or ("ρ" if is_map else "value")
         return DivergingScale(peak, peak, ends.min(), log, palette, label, ends.max())
     if is_map and len(palette) > 1 and kind != "surface":
-        palette = _magnify_faint_species(palette, _panels(kind, series, palette))
+        palette = _magnify_faint_species(palette, _values_by_panel(kind, series, palette))
     found, minima, on_side = [], [], False
-    for layers in _panels(kind, series, palette):
+    for layers in _values_by_panel(kind, series, palette):
         # A map shows the sum of the species, and curves reach as high as the highest of them.
-        stack = magnified(layers, palette)
+        stack = densities_times_gains(layers, palette)
         values = stack.sum(axis=0) if is_map else stack.max(axis=0)
         # A panel near the smallest floats counts as empty: a logarithmic scale needs room below.
         if is_filled := values.max() > 1e-280:
-            found.append((_bulk_peak(values), float(values.max())))
+            found.append((_peak_without_spikes(values), float(values.max())))
             on_side |= kind != "radial" and _has_layer_on_side(values)
         if is_filled or not is_map:
             minima.append(float((values if is_map else stack).min()))
@@ -197,7 +216,7 @@ def _has_layer_on_side(values: Array) -> bool:
     return False
 
 
-def _panels(kind: str, series: Sequence[PlotSeries], palette: Palette) -> Iterator[Layers]:
+def _values_by_panel(kind: str, series: Sequence[PlotSeries], palette: Palette) -> Iterator[Layers]:
     """Yield the values of each curve or map in a figure. Particles drawn as dots have none."""
     if profile := profile_function(kind, series[0].result):
         for result, _, indices in series:
@@ -205,7 +224,7 @@ def _panels(kind: str, series: Sequence[PlotSeries], palette: Palette) -> Iterat
                 yield {n: profile(result, index, n)[1] for n in species_to_draw(result, palette)}
         return
     for view in plane_views(series):
-        if not as_dots(kind, view.series.result):
+        if not is_drawn_as_particles(kind, view.series.result):
             yield from (view.layers(index, palette) for index in view.series.indices)
 
 
@@ -220,7 +239,7 @@ def _magnify_faint_species(palette: Palette, panels: Iterable[Layers]) -> dict[s
     return palette
 
 
-def _bulk_peak(values: Array) -> float:
+def _peak_without_spikes(values: Array) -> float:
     """Return the largest of a panel's values, capped so that a spike does not hide the others.
 
     The cap is four times the value up to which the sorted values add up to a quarter of their sum.

@@ -8,7 +8,7 @@ import numpy as np
 from aggsim.errors import InputError
 from aggsim.names import TOTAL
 from aggsim.storage.result import Result
-from aggsim.storage.resuming import differences
+from aggsim.storage.resuming import differing_keys
 
 
 class PlotSeries(NamedTuple):
@@ -29,7 +29,7 @@ def is_over_time(kind: str, result: Result) -> bool:
     return kind == "spacetime" or (kind == "particles" and result.mesh.dimension == 1)
 
 
-def as_dots(kind: str, result: Result) -> bool:
+def is_drawn_as_particles(kind: str, result: Result) -> bool:
     """Whether a result is drawn by its particles. One without any shows its density beside them."""
     return kind == "particles" and result.has_particles
 
@@ -103,7 +103,7 @@ def result_labels(results: Sequence[Result]) -> list[str]:
         return [f"{count} agents" if count else "the equation" for count in counts]
     found = {
         key: [_describe_setting(key, value) for value in values]
-        for key, values in differences([result.spec for result in results]).items()
+        for key, values in differing_keys([result.spec for result in results]).items()
         if not key.startswith("output")
     }
     # The axes show the domain and the time, and the default cfl follows the integrator.

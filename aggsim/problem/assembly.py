@@ -9,7 +9,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.config.checked import Spec
-from aggsim.config.parameters import mentions
+from aggsim.config.parameters import tree_uses_name
 from aggsim.config.stored import PARTICLES, data_files_of
 from aggsim.engine.blocked_mass import untouched_walls
 from aggsim.engine.model import Model
@@ -89,11 +89,13 @@ def build_model(
             terms=tuple(terms),
             domain_cells=mesh.size,
             breakpoints=reuse("times", timed, BreakpointSearch, formulas, mesh) if timed else None,
-            untouched_walls=untouched_walls(initial, mesh.periodic, _chosen_sides(spec)),
+            untouched_walls=untouched_walls(
+                initial, mesh.periodic, _sides_with_explicit_rule(spec)
+            ),
         )
         # The generators of warnings run only if their lists are not in the cache.
         for key in timed:
-            poles = key.pole_warnings(_typical_values(spec, model))
+            poles = key.pole_warnings(_initial_mean_densities(spec, model))
             for warning in reuse((key.name, "poles"), (key, masses), list[KeyWarning], poles):
                 spec.warn(*warning)
         for key in keys:
@@ -117,17 +119,19 @@ def _inputs_of_every_key(spec: Spec, mesh: Mesh) -> object:
 def _inputs_of_initial_data(spec: Spec, mesh: Mesh) -> object:
     """Return all that the initial densities on a mesh depend on."""
     keys = [one.keys.model_dump(include={"initial", "mass", "noise"}) for one in spec.species]
-    used = {name: value for name, value in spec.keys.parameters.items() if mentions(keys, name)}
+    used = {
+        name: value for name, value in spec.keys.parameters.items() if tree_uses_name(keys, name)
+    }
     return keys, used, spec.mesh, mesh, spec.scheme
 
 
-def _typical_values(spec: Spec, model: Model) -> dict[str, float]:
+def _initial_mean_densities(spec: Spec, model: Model) -> dict[str, float]:
     """Return each species' initial mean density by name, and their sum for ρ and each field."""
     own = {one.name: one.scale for one in model.species}
     return dict.fromkeys([TOTAL, *spec.fields.parts], sum(own.values())) | own
 
 
-def _chosen_sides(spec: Spec) -> dict[tuple[int, int], Array]:
+def _sides_with_explicit_rule(spec: Spec) -> dict[tuple[int, int], Array]:
     """Return by array axis and end which species have a rule of the user's there, as 1 or 0."""
     return {
         (spec.dimension - 1 - index // 2, index % 2): np.array(

@@ -27,10 +27,10 @@ class CellPolynomials:
         self._rho, self._mesh, self._degree = rho, mesh, degree
         terms: dict[tuple[int, ...], Array] = {}  # by the axes whose positions they multiply
         for axis in range(mesh.dimension):
-            terms[axis,], second = self._differences(rho, axis)
+            terms[axis,], second = self._central_differences(rho, axis)
             terms[axis, axis] = second / 2
             for other in range(axis):
-                terms[other, axis] = self._differences(terms[other,], axis)[0]
+                terms[other, axis] = self._central_differences(terms[other,], axis)[0]
         if degree == 3:
             self._add_cubic_terms(terms)
         deviation = sum(np.abs(c) / 2 ** len(axes) for axes, c in terms.items())
@@ -41,7 +41,7 @@ class CellPolynomials:
         self._means = rho.reshape(len(rho), -1)
         self._terms = {axes: (scale * c).reshape(len(rho), -1) for axes, c in terms.items()}
 
-    def _differences(self, values: Array, axis: int) -> tuple[Array, Array]:
+    def _central_differences(self, values: Array, axis: int) -> tuple[Array, Array]:
         """Return the first and second central differences, extrapolating beside a wall."""
 
         def ghost_cell(inward: Array) -> Array:
@@ -62,13 +62,13 @@ class CellPolynomials:
         """Add the terms of degree 3, and remove their contribution from the slopes."""
         axes = range(self._mesh.dimension)
         for squared, linear in itertools.product(axes, repeat=2):
-            change = self._differences(terms[squared, squared], linear)[0]
+            change = self._central_differences(terms[squared, squared], linear)[0]
             # The means of x³ have a central difference of 5/4, and x²y has the mean slope 1/12.
             factor, slope = (change / 3, 5 / 4) if squared == linear else (change, 1 / 12)
             terms[squared, squared, linear] = factor
             terms[linear,] = terms[linear,] - slope * factor
         if len(axes) == 3:
-            terms[0, 1, 2] = self._differences(terms[0, 1], 2)[0]
+            terms[0, 1, 2] = self._central_differences(terms[0, 1], 2)[0]
 
     def at(self, cell: Indices, position: Array) -> Array:
         """Return the densities by [species, point], at positions by [axis, point] in cells."""
@@ -78,7 +78,7 @@ class CellPolynomials:
             rho += factor[:, cell] * (position[list(axes)].prod(axis=0) - mean)
         return rho
 
-    def range_on(self, cell: Indices, middle: Array, width: Array) -> Interval:
+    def bounds_on_boxes(self, cell: Indices, middle: Array, width: Array) -> Interval:
         """Return bounds on the densities by [species, box], in boxes that each lie in a cell."""
         centre = self.at(cell, middle)
         deviation = sum(

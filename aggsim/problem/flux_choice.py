@@ -26,10 +26,14 @@ def choose_flux(spec: Spec, terms: list[TermKey], masses: Sequence[float]) -> st
 
     A result stores that value, and is run again with other terms, so it is never refused.
     """
-    obstacle, is_given = _obstacle(spec, terms), spec.scheme.flux == WELL_BALANCED
+    obstacle, is_given = (
+        _describe_unsupported_feature(spec, terms),
+        spec.scheme.flux == WELL_BALANCED,
+    )
     interactions = [term for term in terms if isinstance(term, InteractionKey)]
     pins = not obstacle and any(
-        _pins_peaks(spec, term, masses) or _pins_edges(spec, term, masses) for term in interactions
+        _would_pin_narrow_peaks(spec, term, masses) or _would_pin_sharp_edges(spec, term, masses)
+        for term in interactions
     )
     if is_given and obstacle:
         spec.warn("unused-key", ("flux",), f"{WELL_BALANCED} cannot take {obstacle}; bulk is used")
@@ -40,7 +44,7 @@ def choose_flux(spec: Spec, terms: list[TermKey], masses: Sequence[float]) -> st
     return WELL_BALANCED if not obstacle and (is_given or (has_potential and not pins)) else "bulk"
 
 
-def _obstacle(spec: Spec, terms: list[TermKey]) -> str | None:
+def _describe_unsupported_feature(spec: Spec, terms: list[TermKey]) -> str | None:
     """Return the words for what the well-balanced flux cannot do in an experiment, or None."""
     if not spec.mixture().all_densities:
         return "a signed species"
@@ -49,7 +53,7 @@ def _obstacle(spec: Spec, terms: list[TermKey]) -> str | None:
     return next((f"this {term.name}" for term in terms if term.rules_out_well_balanced()), None)
 
 
-def _pins_peaks(spec: Spec, key: InteractionKey, masses: Sequence[float]) -> bool:
+def _would_pin_narrow_peaks(spec: Spec, key: InteractionKey, masses: Sequence[float]) -> bool:
     """Whether W can bind a species into a lasting peak that is narrower than a cell.
 
     To move such a peak to the next cell raises the discrete energy on the way, so a flux that never
@@ -78,7 +82,7 @@ def _pins_peaks(spec: Spec, key: InteractionKey, masses: Sequence[float]) -> boo
     return False
 
 
-def _pins_edges(spec: Spec, key: InteractionKey, masses: Sequence[float]) -> bool:
+def _would_pin_sharp_edges(spec: Spec, key: InteractionKey, masses: Sequence[float]) -> bool:
     """Whether W binds clusters of compact support, in a run long enough for them to drift slowly.
 
     Degenerate diffusion gives a cluster a sharp edge, which is pinned by a force of the order of

@@ -78,7 +78,7 @@ class Measures:
         if not self._measures:
             return []
         maximum = functools.partial(_interpolated_maximum, mesh=self._mesh, order=order)
-        return list(self._values(self._state(rho, t, order, particles), maximum).values())
+        return list(self._values(self._as_state(rho, t, order, particles), maximum).values())
 
     @np.errstate(all="ignore")
     def reconstruction_errors(
@@ -90,13 +90,13 @@ class Measures:
         """
         errors = np.zeros(len(self._measures))
         if self._cut_cell_rules:
-            state = self._state(rho, t, order, particles)
+            state = self._as_state(rho, t, order, particles)
             for row in np.eye(len(self._rows)):
                 up, down = (list(self._values(state, shift=s).values()) for s in (row, -row))
                 errors += np.nan_to_num(np.abs(np.subtract(up, down)) / 2, posinf=0)
         return list(map(float, errors))
 
-    def _state(self, rho: Array, t: float, order: int, particles: Particles | None) -> State:
+    def _as_state(self, rho: Array, t: float, order: int, particles: Particles | None) -> State:
         """Return some cell means as the state of a scheme of this order."""
         mesh, box = self._mesh, tuple(map(slice, self._mesh.shape))
         samples = Quadrature.of(mesh, rho, order) if order == 4 else None

@@ -40,7 +40,7 @@ class ParametricProblem:
         self._cache = BuildCache()
         # The experiment's own values.
         self.start = [
-            self._given_mass(number.key) if number.value is None else number.value
+            self._unnormalised_mass(number.key) if number.value is None else number.value
             for number in numbers
         ]
         # The warnings of the problem at the typical values, for the caller to pass on or to drop.
@@ -77,7 +77,7 @@ class ParametricProblem:
         problem = build_problem(spec, mesh or spec.mesh, self._cache)
         return problem._replace(initial=problem.initial.copy())
 
-    def _given_mass(self, key: Key) -> float:
+    def _unnormalised_mass(self, key: Key) -> float:
         """Return the mass of the initial data as written, for a key that says `mass: given`."""
         spec = Spec(self._document.changed({}), [])
         masses = build_problem(spec, spec.mesh).model.species.initial_masses

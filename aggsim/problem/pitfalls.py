@@ -10,11 +10,11 @@ from aggsim.engine.normal_form import Diffusion
 from aggsim.equation.kernels.potential import PotentialEntry, slope_at_origin
 from aggsim.equation.thin_features import at_test_times, describe_missed, is_thin_at, thin_point
 from aggsim.formula import Formula
-from aggsim.formula.parts import separate
+from aggsim.formula.parts import separate_spatial_parts
 from aggsim.formula.reductions import INTEGRAL
 from aggsim.mesh import Mesh
 from aggsim.problem.cut_cells import CutCellRule
-from aggsim.problem.initial.files import holds_points
+from aggsim.problem.initial.files import holds_point_masses
 
 # The round-off in a velocity from FFTs, as a fraction of the largest speed.
 VELOCITY_RTOL = 1e-16
@@ -34,7 +34,7 @@ def warn_of_pitfalls(spec: Spec, potentials: list[PotentialEntry], model: Model)
         self_interacting = [spec.species[target] for target, source in pairs if target == source]
         if (
             spec.keys.flux == "upwind"
-            and any(_has_points(spec, species) for species in self_interacting)
+            and any(_has_undiffused_point_masses(spec, species) for species in self_interacting)
             and slope_at_origin(potential, mesh.resolution, mesh.dimension) < 0
         ):
             cause = "a point mass should spread under this repulsion, but upwind keeps it whole"
@@ -47,7 +47,7 @@ def warn_of_thin_measures(spec: Spec, mesh: Mesh) -> None:
         missed = (
             point
             for kind, integrand in measure.reductions.values()
-            for part in separate(integrand).parts.values()
+            for part in separate_spatial_parts(integrand).parts.values()
             for frozen in at_test_times(part, spec.final_time)
             if (point := thin_point(frozen, mesh)) is not None
             and not (kind == INTEGRAL and _cut_cells_resolve(spec, frozen, mesh, point))
@@ -63,9 +63,9 @@ def _cut_cells_resolve(spec: Spec, formula: Formula, mesh: Mesh, point: Array) -
     return not is_thin_at(formula, point, rule.width_at(point) / 2)
 
 
-def _has_points(spec: Spec, species: SpeciesSpec) -> bool:
+def _has_undiffused_point_masses(spec: Spec, species: SpeciesSpec) -> bool:
     """Whether a species starts with point masses, and has no diffusion to spread them."""
     return not species.has(Diffusion) and any(
-        term.dirac or holds_points(term.file, spec.mesh, species.name, term.picks)
+        term.dirac or holds_point_masses(term.file, spec.mesh, species.name, term.picks)
         for term in species.initial_terms
     )

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from aggsim.config.checked import Spec
-from aggsim.config.document import SCHEDULES
+from aggsim.config.document import OUTPUT_SCHEDULE_KEYS
 from aggsim.config.stored import PARTICLES
 from aggsim.engine.jacobian.neighbours import MAX_SPARSE_UNKNOWNS
 from aggsim.engine.normal_form import Diffusion, Pressure, Reaction
@@ -72,7 +72,9 @@ def _may_step_implicitly(spec: Spec) -> bool:
     return keys.integrator == "implicit" or (chooses and spec.has(Diffusion, Pressure, Reaction))
 
 
-def output_size(spec: Spec, mesh: Mesh, steps: float, particles: int | None = None) -> float:
+def estimated_output_bytes(
+    spec: Spec, mesh: Mesh, steps: float, particles: int | None = None
+) -> float:
     """Return an estimate of the bytes in the snapshots and history of a run of so many steps."""
     # A density takes 8 bytes a cell, and 60 kB is allowed for all that does not grow.
     each = 8.0 * mesh.size * len(spec.times) + _HISTORY_ROW_BYTES * steps + 60e3
@@ -95,15 +97,17 @@ def require_memory(
         raise spec.error(key, f"{cause}, but {format_bytes(free)} is free{remedy}")
 
 
-def require_room(spec: Spec, mesh: Mesh, output: Path | None, particles: int | None = None) -> None:
+def require_space_for_snapshots(
+    spec: Spec, mesh: Mesh, output: Path | None, particles: int | None = None
+) -> None:
     """Raise InputError unless the snapshots fit on the output's disk, or without one in memory."""
-    needed = output_size(spec, mesh, 0, particles)
+    needed = estimated_output_bytes(spec, mesh, 0, particles)
     if needed < _NEGLIGIBLE_BYTES and not output:
         return
     free = free_disk(output) if output else free_memory() - memory_needed(spec, mesh, particles)
     if needed > free:
         raise spec.error(
-            ("output", *spec.keys.output.given(*SCHEDULES)),
+            ("output", *spec.keys.output.given(*OUTPUT_SCHEDULE_KEYS)),
             f"{len(spec.times)} snapshots need {format_bytes(needed)} of "
             f"{'disk' if output else 'memory'}, but {format_bytes(max(free, 0))} is free",
         )

@@ -85,13 +85,15 @@ class BreakdownMonitor:
             self._stalled_checks = 0
             return
         self._stalled_checks += 1
-        if self._stalled_checks >= self._checks_allowed(before, state, left, has_collapsed):
+        if self._stalled_checks >= self._max_checks_with_short_steps(
+            before, state, left, has_collapsed
+        ):
             how = "has collapsed to" if has_collapsed else "stays at"
-            raise self._stepper.stalled(
+            raise self._stepper.stall_error(
                 f"the step {how} {step:.2g}, so {left:.1g} more would be needed"
             )
 
-    def _checks_allowed(
+    def _max_checks_with_short_steps(
         self, before: State, state: State, left: float, has_collapsed: bool
     ) -> float:
         """Return after how many checks in a row short steps end the run, with so many `left`.

@@ -46,7 +46,7 @@ def check_output(spec: Spec, path: Path, may_exist: bool) -> None:
         raise InputError(f"{path}: the file exists; --force replaces it, and --resume continues it")
 
 
-def real_target(path: Path) -> Path:
+def resolve_symlink(path: Path) -> Path:
     """Return the file that a symbolic link leads to, or the path itself if it is no link."""
     return Path(os.path.realpath(path)) if os.path.islink(path) else path
 
@@ -69,7 +69,7 @@ def run_to_file(
     if force and resume:
         raise InputError("--force starts afresh and --resume goes on: choose one")
     started = time.perf_counter()
-    target = real_target(path)
+    target = resolve_symlink(path)
     check_output(spec, path, may_exist=True)
     # Bad input must leave nothing behind, not even a folder, so check before taking the lock.
     simulation = None if os.path.exists(path) else Simulation(spec, threads, mesh)
@@ -84,7 +84,9 @@ def run_to_file(
                 return Outcome(0, time.perf_counter() - started)
             simulation = Simulation(spec, threads, earlier.mesh, restart)
         simulation = simulation or Simulation(spec, threads, mesh)
-        resources.require_room(spec, simulation.mesh, target, simulation.particle_count)
+        resources.require_space_for_snapshots(
+            spec, simulation.mesh, target, simulation.particle_count
+        )
         provenance = layout.Provenance(simulation.fft.name, input_digest(spec))
         # HDF5 calls back into Python, and must not meet an exception there.
         with deferred_signals() as signals:

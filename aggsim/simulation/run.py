@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aggsim.config.checked import Spec
-from aggsim.config.schedule import times_after
+from aggsim.config.schedule import remaining_output_times
 from aggsim.config.stored import PARTICLES
 from aggsim.distances.change import STEADY_TOLERANCE, relative_displacement
 from aggsim.engine.convolution.fft import choose_transforms
@@ -72,11 +72,11 @@ class Simulation:
         self.names = model.species.names
         self._norm_columns = [one.norm_column for one in model.species]
         with np.errstate(all="ignore"):
-            proposed = self.stepper.proposed_step(times_after(spec.times, t)[0])
+            proposed = self.stepper.proposed_step(remaining_output_times(spec.times, t)[0])
             self.first_step = min(proposed, spec.keys.final_time)
         self._measures = Measures(spec, mesh)
         self.stepper.state = self._measures.added_to(self.stepper.state)
-        self.expected_steps = self._count_steps()
+        self.expected_steps = self._estimate_step_count()
         self.steps = 0
         self._breakdown = BreakdownMonitor(spec, self.stepper, self.first_step)
         self._departures = DepartureMonitor(spec, self.stepper)
@@ -99,7 +99,7 @@ class Simulation:
                 cause = "the energy overflows; rescale potential, mass and domain nearer to 1"
                 raise spec.error((POTENTIAL,), cause) from None
 
-    def _count_steps(self) -> int:
+    def _estimate_step_count(self) -> int:
         """Return the steps needed if all were as long as the first, and refuse far too many."""
         gaps = np.diff(np.maximum(self.spec.times, self.stepper.state.t))
         with np.errstate(all="ignore"):
@@ -121,7 +121,7 @@ class Simulation:
         """
         with deferred_signals() as signals:
             try:
-                reason = self._advance(recorder, signals, progress, earlier)
+                reason = self._step_to_end(recorder, signals, progress, earlier)
             except (AggsimError, MemoryError) as error:
                 # A formula in t may turn out to be bad input only now.
                 cause = str(error) if isinstance(error, AggsimError) else "the memory ran out"
@@ -141,12 +141,12 @@ class Simulation:
     def in_memory(self, progress: Progress | None = None) -> Result:
         """Run to the end without a file, and return the result."""
         spec, mesh = self.spec, self.mesh
-        resources.require_room(spec, mesh, None, self.particle_count)
+        resources.require_space_for_snapshots(spec, mesh, None, self.particle_count)
         recorder = MemoryRecorder(spec.as_yaml(mesh.cells), self.names, mesh.shape, len(spec.times))
         self.run(recorder, progress)
         return recorder.result()
 
-    def _advance(
+    def _step_to_end(
         self,
         recorder: Recorder,
         signals: list[int],
@@ -165,7 +165,9 @@ class Simulation:
             ]
             self._max_norms = np.maximum(self._max_norms, masses)
         last_output = float(earlier.t[-1]) if earlier else 0.0
-        for state in self.stepper.run(times_after(self.spec.times, last_output), last_output):
+        for state in self.stepper.run(
+            remaining_output_times(self.spec.times, last_output), last_output
+        ):
             state = self._measures.added_to(state)
             self.steps += 1
             self._breakdown.check(state, self.steps)

@@ -2,11 +2,11 @@
 
 import h5py
 
-from aggsim.config.stored import read_stored
+from aggsim.config.stored import read_stored_experiment
 from aggsim.storage import layout
 
 # The attributes that aggsim gives to its groups and datasets, apart from the ties below.
-_MEMBER_ATTRIBUTES = ("CLASS", "NAME", layout.OWN_COLUMNS, layout.LATTICE)
+_MEMBER_ATTRIBUTES = ("CLASS", "NAME", layout.OWN_COLUMNS, layout.LATTICE_DATASET)
 # The attributes that tie a dataset to its coordinates, by addresses that hold in one file only.
 _SCALE_LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 
@@ -22,11 +22,11 @@ def own_columns(history: h5py.Group) -> dict[str, h5py.Dataset]:
 
 def _own_members(file: h5py.File) -> set[str]:
     """Return the paths of the groups and datasets that aggsim wrote into a file."""
-    keys = read_stored(file.attrs[layout.SPEC])
+    keys = read_stored_experiment(file.attrs[layout.SPEC])
     names = [*layout.snapshot_names(keys), *"xyz"[: file[layout.DENSITY].ndim - 1]]
     names += [layout.TIME, layout.VECTOR_AXIS, layout.HISTORY, layout.CHECKPOINT]
-    if layout.POSITIONS in file:
-        names += [layout.POSITIONS, layout.PARTICLE_AXIS, *layout.PARTICLE_DATA.values()]
+    if layout.POSITIONS_DATASET in file:
+        names += [layout.POSITIONS_DATASET, layout.PARTICLE_AXIS, *layout.PARTICLE_DATA.values()]
     paths = {f"{group}/{name}" for group in ("", f"/{layout.CHECKPOINT}") for name in names}
     return paths | {column.name for column in own_columns(file[layout.HISTORY]).values()}
 
@@ -55,7 +55,9 @@ def copy_additions(earlier: h5py.File, file: h5py.File) -> None:
     taken_since = {*layout.AccuracyReport._fields} - {*layout.VERDICT_ATTRIBUTES[version]}
     for name in earlier.attrs.keys() & taken_since:
         file.attrs[f"user_{name}"] = earlier.attrs[name]
-    earlier.visititems(lambda name, old: _attach_scales(old, file[name]) if name in file else None)
+    earlier.visititems(
+        lambda name, old: _attach_dimension_scales(old, file[name]) if name in file else None
+    )
 
 
 def _copy_missing(old: h5py.HLObject, new: h5py.HLObject, skipped: set[str]) -> None:
@@ -87,7 +89,7 @@ def _drop_scale_links(copy: h5py.HLObject) -> None:
             del item.attrs[name]
 
 
-def _attach_scales(old: h5py.HLObject, new: h5py.HLObject) -> None:
+def _attach_dimension_scales(old: h5py.HLObject, new: h5py.HLObject) -> None:
     """Tie a copied dataset to the coordinates that are named as its original's, if they fit."""
     if _SCALE_LINKS[0] in old.attrs and _SCALE_LINKS[0] not in new.attrs:
         for before, now in zip(old.dims, new.dims, strict=True):

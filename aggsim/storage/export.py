@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.names import TOTAL
-from aggsim.storage.layout import density_name, field_name
+from aggsim.storage.layout import density_dataset_name, field_name
 from aggsim.storage.result import Result
 
 # This many rows at a time become Python numbers, which bounds the memory of an export.
@@ -30,7 +30,7 @@ def snapshot_table(result: Result, index: int) -> dict[str, Array]:
     """Return the cell centres, densities and fields of one snapshot, in the grid's shape."""
     coordinates = zip("xyz", np.broadcast_arrays(*result.mesh.points), strict=False)
     names = (TOTAL, *result.species_names)
-    densities = {density_name(name): result.snapshot(index, name) for name in names}
+    densities = {density_dataset_name(name): result.snapshot(index, name) for name in names}
     fields = {field_name(name): result.field_snapshot(index, name) for name in result.field_names}
     return dict(coordinates) | densities | fields
 

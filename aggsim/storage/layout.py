@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.config.stored import field_names, read_stored, species_names
+from aggsim.config.stored import field_names, read_stored_experiment, species_names
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 from aggsim.particles import Particles
@@ -29,13 +29,13 @@ RUNNING, FINISHED, INTERRUPTED, FAILED = "running", "finished", "interrupted", "
 # The names of datasets and groups.
 TIME, DENSITY, HISTORY, CHECKPOINT = "t", "rho", "history", "checkpoint"
 # The dataset of the particles' positions at each time.
-POSITIONS = "particle_positions"
+POSITIONS_DATASET = "particle_positions"
 # The axes along which the particles and the components of a vector are counted.
 PARTICLE_AXIS, VECTOR_AXIS = "particle", "axis"
 # The datasets for the fields of `Particles` that are constant in time.
 PARTICLE_DATA = {name: f"particle_{name}" for name in ("masses", "species", "sites")}
 # The attribute of the sites that holds how many the lattice has along each axis.
-LATTICE = "lattice"
+LATTICE_DATASET = "lattice"
 # The names of the file's attributes.
 STATUS, STOP_REASON, STEADY_TIME = "status", "stop_reason", "steady_time"
 FORMAT, RELEASE, SPEC = "format_version", "aggsim_version", "spec"
@@ -148,7 +148,7 @@ class RecordedState(Protocol):
         """Return the cell means on the whole grid, as [species, ..., x]."""
 
 
-def density_name(species: str) -> str:
+def density_dataset_name(species: str) -> str:
     """Return the name of the dataset of a species, `rho_NAME`, or `rho` for the total."""
     return DENSITY if species == TOTAL else f"{DENSITY}_{species}"
 
@@ -160,7 +160,10 @@ def field_name(field: str) -> str:
 
 def snapshot_names(keys: Mapping[str, Any]) -> list[str]:
     """Return the datasets that make up a snapshot of an experiment: densities, then fields."""
-    return [*map(density_name, (TOTAL, *species_names(keys))), *map(field_name, field_names(keys))]
+    return [
+        *map(density_dataset_name, (TOTAL, *species_names(keys))),
+        *map(field_name, field_names(keys)),
+    ]
 
 
 def snapshot_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]:
@@ -173,8 +176,8 @@ def density_rows(state: RecordedState, names: Sequence[str]) -> dict[str, Array]
     rho = state.densities()
     total = {DENSITY: rho[0] if len(rho) == 1 else rho.sum(axis=0)}
     if state.particles:
-        total[POSITIONS] = state.particles.positions.T
-    return total | dict(zip(map(density_name, names), rho, strict=False))
+        total[POSITIONS_DATASET] = state.particles.positions.T
+    return total | dict(zip(map(density_dataset_name, names), rho, strict=False))
 
 
 def history_row(state: RecordedState) -> dict[str, Any]:
@@ -192,7 +195,7 @@ def create(
     """
     file.attrs.update({FORMAT: FORMAT_VERSION, RELEASE: __version__, SPEC: spec_text})
     file.attrs.update({STATUS: RUNNING, STOP_REASON: "none yet", STEADY_TIME: math.nan})
-    keys = read_stored(spec_text)
+    keys = read_stored_experiment(spec_text)
     names = species_names(keys)
     counts = (max(1, len(part)) for part in (names, keys.get("measures") or ()))
     file.attrs.update(provenance._asdict() | NO_ACCURACY_REPORT.attributes(*counts))
@@ -203,14 +206,14 @@ def create(
     axis = _create_bare_axis(file, VECTOR_AXIS, mesh.dimension)
 
     # The axes of a row of each dataset. A run resumes without the fields.
-    checkpoint = dict.fromkeys(map(density_name, (TOTAL, *names)), space)
+    checkpoint = dict.fromkeys(map(density_dataset_name, (TOTAL, *names)), space)
     if first.particles:
         each = _create_bare_axis(file, PARTICLE_AXIS, len(first.particles.masses))
         for field, name in PARTICLE_DATA.items():
             data = getattr(first.particles, field)
             file.create_dataset(name, data=data).dims[0].attach_scale(each)
-        file[PARTICLE_DATA["sites"]].attrs[LATTICE] = first.particles.lattice
-        checkpoint[POSITIONS] = [each, axis]
+        file[PARTICLE_DATA["sites"]].attrs[LATTICE_DATASET] = first.particles.lattice
+        checkpoint[POSITIONS_DATASET] = [each, axis]
     snapshot = dict.fromkeys(snapshot_names(keys), space) | checkpoint
     for path, slots, datasets in (("/", 0, snapshot), (CHECKPOINT, 2, checkpoint)):
         group = file.require_group(path)

@@ -36,7 +36,7 @@ def hidden_sibling(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{suffix}")
 
 
-def _signature() -> bytes:
+def _owner_signature() -> bytes:
     """Return what this process writes into a lock file to name itself."""
     return f"{os.getpid()} {socket.gethostname()} {_HEARTBEAT_MARK}".encode()
 
@@ -65,7 +65,7 @@ def writing_lock(path: Path) -> Iterator[None]:
     finally:
         released.set()
         with contextlib.suppress(OSError):
-            if lock.read_bytes() == _signature():  # else another has taken this run for dead
+            if lock.read_bytes() == _owner_signature():  # else another has taken this run for dead
                 lock.unlink()
         os.close(descriptor)
 
@@ -91,19 +91,19 @@ def _acquire(lock: Path, path: Path) -> int | None:
             busy = is_held(path)
         if busy:
             message = f"{path}: another run is writing this file; wait for it, or choose another"
-            if (host := _holder(lock)[1]) not in ("", socket.gethostname()):
+            if (host := _read_owner(lock)[1]) not in ("", socket.gethostname()):
                 message += f" (on {host}; if it has died, delete {lock})"
             raise FileLocked(message)
         if os.fstat(descriptor).st_nlink == 0:
             return None
-        os.write(descriptor, _signature())
-        os.ftruncate(descriptor, len(_signature()))
+        os.write(descriptor, _owner_signature())
+        os.ftruncate(descriptor, len(_owner_signature()))
         os.fsync(descriptor)  # or other machines may not see it
         cleanup.pop_all()
         return descriptor
 
 
-def _holder(lock: Path) -> list[str]:
+def _read_owner(lock: Path) -> list[str]:
     """Return a lock file's process, host and heartbeat mark; each is empty if it is missing."""
     words = []
     with contextlib.suppress(OSError):
@@ -114,7 +114,7 @@ def _holder(lock: Path) -> list[str]:
 def is_held(path: Path, elsewhere_only: bool = False) -> bool:
     """Whether the lock of a path names a living writer; if `elsewhere_only`, on another machine."""
     lock = hidden_sibling(path, "lock")
-    process, host, mark = _holder(lock)
+    process, host, mark = _read_owner(lock)
     if not process.isdecimal():
         return False
     if host != socket.gethostname():

@@ -45,9 +45,9 @@ class OrderedFile:
     def read(self, size: int) -> bytes:
         """Return the next bytes as HDF5 has written them, whether committed or not."""
         self._position += size
-        return self._current(self._position - size, size)
+        return self._read_with_pending_changes(self._position - size, size)
 
-    def _current(self, start: int, size: int) -> bytes:
+    def _read_with_pending_changes(self, start: int, size: int) -> bytes:
         """Return a range of bytes from the disk, overlaid with the changes that wait."""
         data = bytearray(os.pread(self._descriptor, size, start).ljust(size, b"\0"))
         for (offset, length), change in self._pending.items():
@@ -94,7 +94,7 @@ class OrderedFile:
             sync_descriptor(self._descriptor)
             self._is_dirty = False
 
-    def _stage(self, change: Change) -> tuple[int, int]:
+    def _commit_order(self, change: Change) -> tuple[int, int]:
         """Return the key by which a change is sorted: its stage, and then its place in an index.
 
         The block at offset 0 holds the file's length, and a node of an index starts with TREE.
@@ -110,12 +110,12 @@ class OrderedFile:
         """Return the changes that wait, in an order that keeps the file valid after each."""
         changes = [(offset, data) for (offset, _), data in self._pending.items()]
         if not any(data[:4] == b"GCOL" for _, data in changes):
-            return sorted(changes, key=self._stage)
+            return sorted(changes, key=self._commit_order)
         # A new text attribute takes the old one out of the heap, so neither the heap nor the
         # header that points into it may come first. They go in one write.
         start = min(offset for offset, _ in changes)
         stop = max(offset + len(data) for offset, data in changes)
-        return [(start, self._current(start, stop - start))]
+        return [(start, self._read_with_pending_changes(start, stop - start))]
 
     def commit(self, flush: Callable[[], None], sync: bool = True) -> None:
         """Apply the changes that wait, stage by stage. After a failure the file is still valid.
@@ -130,7 +130,7 @@ class OrderedFile:
         try:
             if (end := os.fstat(self._descriptor).st_size) < self._size:
                 self._put(end, bytes(self._size - end))
-            for (stage, _), changes in itertools.groupby(self._in_safe_order(), self._stage):
+            for (stage, _), changes in itertools.groupby(self._in_safe_order(), self._commit_order):
                 if sync and stage != _DATA:
                     self._sync()
                 for offset, data in changes:

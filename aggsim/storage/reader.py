@@ -13,7 +13,7 @@ import numpy as np
 import yaml
 
 from aggsim.arrays import Array
-from aggsim.config.stored import PARTICLES, read_stored
+from aggsim.config.stored import PARTICLES, read_stored_experiment
 from aggsim.errors import InputError
 from aggsim.names import TOTAL
 from aggsim.particles import Particles
@@ -30,7 +30,7 @@ _MAX_READ_ATTEMPTS = 50
 # This many failures on an unchanged file show damage. Its time is too coarse to show every change.
 _MAX_UNCHANGED_FAILURES = 3
 # A read of up to this size may be one of HDF5's own structures, which change in place.
-_STRUCTURE_BYTES = 2**13
+_MAX_METADATA_READ_BYTES = 2**13
 # What reading may raise if a file is damaged, or if a writer is changing it.
 _READ_ERRORS = (
     *(OSError, LookupError, RuntimeError, ValueError),
@@ -52,7 +52,7 @@ class _LiveFile(io.FileIO):
             done = 0
             while done < len(view) and (count := super().readinto(view[done:])):
                 done += count
-            is_data = done > _STRUCTURE_BYTES  # which never changes once it can be reached
+            is_data = done > _MAX_METADATA_READ_BYTES  # which never changes once it can be reached
             if is_data or os.pread(self.fileno(), done, start) == bytes(view[:done]):
                 return done
             self.seek(start)
@@ -144,19 +144,19 @@ def is_result(path: Path) -> bool:
 
 def open_result(path: Path) -> Result:
     """Return the result in a file. Snapshots and the history are read when they are asked for."""
-    return read_file(path, lambda file: _result(path, file))
+    return read_file(path, lambda file: _read_result(path, file))
 
 
-def _result(path: Path, file: h5py.File) -> Result:
+def _read_result(path: Path, file: h5py.File) -> Result:
     """Return the result in an open file, as far as all its datasets reach."""
     spec_text, status = str(file.attrs[layout.SPEC]), str(file.attrs[layout.STATUS])
     if status not in (layout.RUNNING, layout.FINISHED, layout.INTERRUPTED, layout.FAILED):
         raise ValueError(f"its status is {status!r}")
     # A kill can leave some datasets one commit ahead of the others.
-    keys = read_stored(spec_text)
+    keys = read_stored_experiment(spec_text)
     has_particles = keys["scheme"] == PARTICLES
     datasets = [layout.TIME, *layout.snapshot_names(keys)]
-    datasets += [layout.POSITIONS] if has_particles else []
+    datasets += [layout.POSITIONS_DATASET] if has_particles else []
     snapshots = min(len(file[name]) for name in datasets)
     rows = min(map(len, own_columns(file[layout.HISTORY]).values()))
     if not snapshots or not rows:
@@ -173,8 +173,8 @@ def _result(path: Path, file: h5py.File) -> Result:
         stop_reason=str(file.attrs.get(layout.STOP_REASON, "")),
         aggsim_version=str(file.attrs[layout.RELEASE]),
         path=path,
-        read_dataset=on_demand(_snapshots),
-        _read_history=on_demand(_history),
+        read_dataset=on_demand(_read_snapshots),
+        _read_history=on_demand(_read_history_rows),
         accuracy=AccuracyReport.read(file.attrs),
         _read_particles=on_demand(_particles) if has_particles else None,
     )
@@ -194,7 +194,7 @@ def _read_same_run(path: Path, spec_text: str, read: Callable[..., Content], *ar
     return read_file(path, checked)
 
 
-def _snapshots(file: h5py.File, name: str, index: int | slice) -> Array:
+def _read_snapshots(file: h5py.File, name: str, index: int | slice) -> Array:
     """Return one snapshot or a range of them from the dataset `name` of an open file."""
     return read_rows(file[name], index)
 
@@ -203,13 +203,13 @@ def _particles(group: h5py.Group, index: int) -> Particles:
     """Return the particles of a snapshot of an open file, or of a slot of its checkpoint."""
     data = {field: group.file[name] for field, name in layout.PARTICLE_DATA.items()}
     return Particles(
-        positions=np.ascontiguousarray(read_rows(group[layout.POSITIONS], index).T),
-        lattice=tuple(data["sites"].attrs[layout.LATTICE].tolist()),
+        positions=np.ascontiguousarray(read_rows(group[layout.POSITIONS_DATASET], index).T),
+        lattice=tuple(data["sites"].attrs[layout.LATTICE_DATASET].tolist()),
         **{field: dataset[:] for field, dataset in data.items()},
     )
 
 
-def _history(file: h5py.File, rows: int | slice) -> dict[str, Array]:
+def _read_history_rows(file: h5py.File, rows: int | slice) -> dict[str, Array]:
     """Return one row or some rows of each column of the history of an open file."""
     columns = own_columns(file[layout.HISTORY])
     return {name: read_rows(column, rows) for name, column in columns.items()}
@@ -225,11 +225,11 @@ def read_restart(path: Path, result: Result) -> Restart:
             group, index = file[layout.CHECKPOINT], int(times.argmax())
         t, columns = float(group[layout.TIME][index]), file[layout.HISTORY]
         row = int(np.searchsorted(read_rows(columns[layout.TIME], slice(result.steps + 1)), t))
-        datasets = map(layout.density_name, result.species_names or [TOTAL])
+        datasets = map(layout.density_dataset_name, result.species_names or [TOTAL])
         return Restart(
             t,
             np.array([read_rows(group[name], index) for name in datasets]),
-            _history(file, row),
+            _read_history_rows(file, row),
             layout.Provenance(*(str(file.attrs[name]) for name in layout.Provenance._fields)),
             bool(file.attrs[layout.STEADY_TIME] == result.t[-1]),
             _particles(group, index) if result.has_particles else None,

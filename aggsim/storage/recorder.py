@@ -34,7 +34,7 @@ class Recorder(ABC):
         """Keep the error estimate and the warnings of the run."""
         self._verdict = accuracy
 
-    def _take_history(self) -> dict[str, Array]:
+    def _pop_pending_history(self) -> dict[str, Array]:
         """Return the pending rows as columns by name, and forget them."""
         rows, self._rows = self._rows, []
         return {name: np.array([row[name] for row in rows], float) for name in rows[0]}
@@ -66,13 +66,13 @@ class MemoryRecorder(Recorder):
     def add_step(self, state: RecordedState) -> None:
         """Add a state's row to the history, packing earlier rows into arrays if they are many."""
         if len(self._rows) >= MAX_PENDING_ROWS:
-            self._parts.append(self._take_history())
+            self._parts.append(self._pop_pending_history())
         super().add_step(state)
 
     def add_snapshot(self, state: RecordedState, is_steady: bool = False) -> None:
         """Copy the densities and the fields of a state into the next free snapshot."""
         for name, rho in layout.snapshot_rows(state, self._names).items():
-            if name != layout.POSITIONS:
+            if name != layout.POSITIONS_DATASET:
                 self._rho[name][len(self._times)] = rho
         self._particles += [state.particles] if state.particles else []
         self._times.append(state.t)
@@ -83,7 +83,7 @@ class MemoryRecorder(Recorder):
 
     def result(self) -> Result:
         """Return all that has been recorded as a `Result`. Call it once, after the run."""
-        parts = [*self._parts, self._take_history()]
+        parts = [*self._parts, self._pop_pending_history()]
         history = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return Result(
             np.array(self._times),
@@ -93,7 +93,7 @@ class MemoryRecorder(Recorder):
             aggsim_version=__version__,
             path=None,
             read_dataset=functools.partial(_read_from_memory, dict(self._rho)),
-            _read_history=functools.partial(_rows_of, history),
+            _read_history=functools.partial(_history_rows, history),
             accuracy=self._verdict,
             _read_particles=self._particles.__getitem__ if self._particles else None,
         )
@@ -104,6 +104,6 @@ def _read_from_memory(densities: dict[str, Array], name: str, index: int | slice
     return np.asarray(densities[name][index])
 
 
-def _rows_of(history: dict[str, Array], rows: slice) -> dict[str, Array]:
+def _history_rows(history: dict[str, Array], rows: slice) -> dict[str, Array]:
     """Return some rows of each column of a history in memory."""
     return {name: column[rows] for name, column in history.items()}

@@ -16,7 +16,7 @@ from aggsim.errors import InputError, RunError
 from aggsim.storage.file_types import is_experiment, is_hdf5
 
 
-def _descriptor(path: Path) -> int | None:
+def _named_file_descriptor(path: Path) -> int | None:
     """Return the descriptor that `-`, /dev/stdout or /dev/fd/N stands for; None for other paths."""
     if str(path) == "-":
         return 1
@@ -31,7 +31,7 @@ def _descriptor(path: Path) -> int | None:
 
 def is_standard_output(path: Path) -> bool:
     """Whether a path stands for standard output, as `-` and /dev/stdout do."""
-    return _descriptor(path) == 1
+    return _named_file_descriptor(path) == 1
 
 
 def require_not_input(path: Path, inputs: Iterable[Path]) -> None:
@@ -47,7 +47,7 @@ def require_writable(path: Path, may_be_hdf5: bool = False) -> None:
     """
     if path.suffix.lower() in (".h5", ".hdf5", ".yaml", ".yml"):
         raise InputError(f"{path}: that name is for a result or an experiment; choose another")
-    if _descriptor(path) is not None:
+    if _named_file_descriptor(path) is not None:
         return
     if is_hdf5(path) and not may_be_hdf5:
         raise InputError(f"{path}: this file holds a result or other HDF5 data; choose another")
@@ -104,7 +104,7 @@ def replacing(path: Path, may_be_hdf5: bool = False) -> Iterator[Path]:
     """Yield a path to write to, whose content takes the place of `path` if all goes well."""
     require_writable(path, may_be_hdf5)
     with reporting_write_errors(path):
-        if (descriptor := _descriptor(path)) is not None:
+        if (descriptor := _named_file_descriptor(path)) is not None:
             # Opening it again by name would empty the file that the shell has put behind it.
             with tempfile.TemporaryDirectory() as folder:
                 yield (draft := Path(folder, f"draft{path.suffix}"))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aggsim.arrays import Array
-from aggsim.config.stored import field_names, read_stored, species_names
+from aggsim.config.stored import field_names, read_stored_experiment, species_names
 from aggsim.datafiles.picks import PRINTED_TIME_ERROR
 from aggsim.errors import InputError, warn
 from aggsim.mesh import Mesh
@@ -17,7 +17,12 @@ from aggsim.names import TOTAL
 from aggsim.particles import Particles
 from aggsim.species import Mixture
 from aggsim.storage import notebook
-from aggsim.storage.layout import NO_ACCURACY_REPORT, AccuracyReport, density_name, field_name
+from aggsim.storage.layout import (
+    NO_ACCURACY_REPORT,
+    AccuracyReport,
+    density_dataset_name,
+    field_name,
+)
 
 if TYPE_CHECKING:
     import xarray
@@ -77,7 +82,7 @@ class Result:
         """Return a Dataset of `rho`, each `rho_NAME` and each `field_NAME` over t and space."""
         densities = {TOTAL: self.rho} | self.species
         data: xarray.Dataset = notebook.dataset(
-            {density_name(name): rho for name, rho in densities.items()}
+            {density_dataset_name(name): rho for name, rho in densities.items()}
             | {field_name(name): values for name, values in self.fields.items()},
             self.t,
             self.mesh.centers,
@@ -121,7 +126,7 @@ class Result:
     @cached_property
     def rho(self) -> Array:
         """The total density at every snapshot, as cell means [t, ..., x]."""
-        return self.read_dataset(density_name(TOTAL), slice(len(self.t)))
+        return self.read_dataset(density_dataset_name(TOTAL), slice(len(self.t)))
 
     @property
     def species_names(self) -> list[str]:
@@ -132,7 +137,9 @@ class Result:
     def species(self) -> dict[str, Array]:
         """The snapshots [t, ..., x] of each species by name. A lone unnamed one is `rho`."""
         rows = slice(len(self.t))
-        named = {name: self.read_dataset(density_name(name), rows) for name in self.species_names}
+        named = {
+            name: self.read_dataset(density_dataset_name(name), rows) for name in self.species_names
+        }
         return named or {TOTAL: self.rho}
 
     @property
@@ -203,7 +210,7 @@ class Result:
         self.require_species(species)
         if "species" in vars(self) and species in self.species:
             return np.asarray(self.species[species][index])
-        return self.read_dataset(density_name(species), index)
+        return self.read_dataset(density_dataset_name(species), index)
 
     def densities(self, index: int) -> Array:
         """Return the density of every species at one snapshot, as [species, ..., x]."""
@@ -250,7 +257,7 @@ class Result:
     @cached_property
     def spec(self) -> dict[str, Any]:
         """The experiment with every default filled in; `aggsim.run` takes it as it is."""
-        return read_stored(self.spec_text)
+        return read_stored_experiment(self.spec_text)
 
     @cached_property
     def energy_may_rise(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from aggsim.config.stored import DATA_FILE_KEY, SCHEME_KEYS, field_names, species_names
 from aggsim.errors import InputError
-from aggsim.formula.tokens import NAME
+from aggsim.formula.tokens import NAME_PATTERN
 from aggsim.storage.result import Result
 
 # The keys that change no number in the file, and so may differ when a run is resumed.
@@ -23,7 +23,7 @@ def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
     return {key: value for part in parts for key, value in part.items()}
 
 
-def differences(specs: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
+def differing_keys(specs: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
     """Return the dotted keys on which some experiments disagree, with the value in each."""
     flat = [flatten(spec) for spec in specs]
     keys = dict.fromkeys(key for spec in flat for key in spec if not key.startswith(_COSMETIC_KEYS))
@@ -39,20 +39,20 @@ def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
         f"parameters.{name}"
         for key, text in flatten(spec).items()
         if not key.startswith((*_COSMETIC_KEYS, *SCHEME_KEYS)) and not DATA_FILE_KEY.fullmatch(key)
-        for name in re.findall(NAME, str(text or ""))
+        for name in re.findall(NAME_PATTERN, str(text or ""))
     }
     found = []
     if (names := earlier.species_names) != species_names(spec):
         found.append(f"the species are {', '.join(names) or 'none'} in the file, in that order")
     if (names := earlier.field_names) != field_names(spec):
         found.append(f"the fields are {', '.join(names) or 'none'} in the file, in that order")
-    for key, (old, new) in differences([earlier.spec, spec]).items():
+    for key, (old, new) in differing_keys([earlier.spec, spec]).items():
         if key == "final_time" and new > old:
             continue
         if key == "output.times" and old and new and old == [t for t in new if t <= end]:
             continue
         if not key.startswith("parameters.") or key in in_formulas:
-            found.append(f"{key} is {_show(old)} in the file and {_show(new)} now")
+            found.append(f"{key} is {_format_value(old)} in the file and {_format_value(new)} now")
     if found:
         raise InputError(
             f"{earlier.name}: cannot resume a different experiment: {'; '.join(found)}. "
@@ -60,7 +60,7 @@ def require_same_experiment(earlier: Result, spec: Mapping[str, Any]) -> None:
         )
 
 
-def _show(value: Any) -> str:
+def _format_value(value: Any) -> str:
     """Return the value of a key as short text for a message."""
     text = "not set" if value is None else str(value)
     return text if len(text) <= 200 else f"{text[:200]}…"  # cell means may take megabytes

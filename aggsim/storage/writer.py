@@ -55,7 +55,7 @@ class FileRecorder(Recorder):
         super().__init__()
         self._path = path
         self._draft: Path | None = hidden_sibling(path, "partial")
-        with self._reporting():
+        with self._reporting_write_errors():
             self._draft.unlink(missing_ok=True)
             self._stream = OrderedFile(self._draft)
         self._file = h5py.File(self._stream, "w", rdcc_nbytes=0)
@@ -70,14 +70,14 @@ class FileRecorder(Recorder):
         self._written = self._state_saved = time.monotonic()
         self._wait_seconds = 0.0
 
-    def _reporting(self) -> contextlib.AbstractContextManager[None]:
+    def _reporting_write_errors(self) -> contextlib.AbstractContextManager[None]:
         """Return a context that turns a failure to write into a `RunError` on what is kept."""
         kept = "" if self._draft else "; earlier snapshots are kept, and --resume goes on"
         return reporting_write_errors(self._path, kept)
 
     def _commit(self) -> None:
         """Bring all changes to the file. A draft is not synced, as nobody reads it yet."""
-        with self._reporting():
+        with self._reporting_write_errors():
             self._stream.commit(self._file.flush, sync=not self._draft)
 
     def copy_earlier_run(self, earlier: Result, state: RecordedState) -> None:
@@ -92,13 +92,13 @@ class FileRecorder(Recorder):
             for name, dataset in self._history.items():
                 # An earlier release may not have kept all that an integrator remembers today.
                 column = part[name] if name in part else np.zeros_like(part[layout.TIME])
-                _append(dataset, column[part[layout.TIME] <= state.t])
+                _append_rows(dataset, column[part[layout.TIME] <= state.t])
         together = max(1, _MAX_PENDING_BYTES // self._snapshot_bytes)
         for start in range(0, len(earlier.t), together):
             rows = slice(start, min(start + together, len(earlier.t)))
             self._store_snapshots({key: earlier.read_dataset(key, rows) for key in self._snapshots})
         if state.t > earlier.t[-1]:
-            self._checkpoint(state)
+            self._write_checkpoint(state)
 
     def copy_additions(self, path: Path) -> None:
         """Copy what the user has added to the result that this one is to replace."""
@@ -108,11 +108,11 @@ class FileRecorder(Recorder):
         """Add a state's row to the history, and write rows or a checkpoint if they are due."""
         super().add_step(state)
         if self._draft and state.dt > 0:
-            self._publish(self._draft)
+            self._rename_draft_to_final(self._draft)
         now = time.monotonic()
         # Checkpointing an output time would let a resumed run skip its snapshot.
         if now - self._state_saved > CHECKPOINT_SECONDS and not state.is_output:
-            self._checkpoint(state)
+            self._write_checkpoint(state)
         elif not state.is_output:
             self._write_if_due()
 
@@ -124,30 +124,30 @@ class FileRecorder(Recorder):
         is_full = len(self._pending) >= max(1, self._saved) or waiting_bytes > _MAX_PENDING_BYTES
         is_due = time.monotonic() - self._written >= limit
         if is_full or is_due or len(self._rows) > MAX_PENDING_ROWS:
-            self._write()
+            self._write_pending()
 
     def store_accuracy(self, accuracy: layout.AccuracyReport) -> None:
         """Store the error estimate and the warnings of the run in the file."""
         accuracy.write(self._file)
         self._commit()
 
-    def _publish(self, draft: Path) -> None:
+    def _rename_draft_to_final(self, draft: Path) -> None:
         """Give the draft the file's own name."""
         self._commit()
-        with self._reporting():
+        with self._reporting_write_errors():
             put_in_place(draft, self._path)
         self._draft = None
 
-    def _write(self) -> None:
+    def _write_pending(self) -> None:
         """Write all that waits: first the history, so that it always reaches the last snapshot."""
         started = time.monotonic()
         if self._rows:
-            for name, column in self._take_history().items():
-                _append(self._history[name], column)
+            for name, column in self._pop_pending_history().items():
+                _append_rows(self._history[name], column)
             self._commit()
         if self._pending:
             waiting, self._pending = self._pending, []
-            self._store_snapshots({name: _stack(waiting, name) for name in self._snapshots})
+            self._store_snapshots({name: _stacked_rows(waiting, name) for name in self._snapshots})
         self._written = time.monotonic()
         self._wait_seconds = min(SNAPSHOT_DELAY_FACTOR * (self._written - started), HISTORY_SECONDS)
 
@@ -164,16 +164,16 @@ class FileRecorder(Recorder):
     def _store_snapshots(self, rows: dict[str, Array]) -> None:
         """Append snapshots, given as [snapshot, ...] by dataset, and commit them."""
         for name, dataset in self._snapshots.items():
-            _append(dataset, rows[name])
+            _append_rows(dataset, rows[name])
         self._commit()
         self._saved += len(rows[layout.TIME])
 
-    def _checkpoint(self, state: RecordedState) -> None:
+    def _write_checkpoint(self, state: RecordedState) -> None:
         """Save a state between snapshots, from which the run can be resumed.
 
         Two slots take turns, and a slot's time is set only while its density is whole.
         """
-        self._write()
+        self._write_pending()
         group, slot = self._file[layout.CHECKPOINT], self._next_slot
         densities = layout.density_rows(state, self._names).items()
         for name, value in ((layout.TIME, math.nan), *densities, (layout.TIME, state.t)):
@@ -189,14 +189,14 @@ class FileRecorder(Recorder):
         """
         if self._draft and self._path.exists() and status != layout.FINISHED:
             return
-        self._write()
+        self._write_pending()
         if status == layout.INTERRUPTED and not state.is_output:
-            self._checkpoint(state)
+            self._write_checkpoint(state)
         for name, text in ((layout.STOP_REASON, reason), (layout.STATUS, status)):
             self._file.attrs.modify(name, text)
             self._commit()
         if self._draft:
-            self._publish(self._draft)
+            self._rename_draft_to_final(self._draft)
 
     def close(self) -> None:
         """Close the file. What has not been committed is dropped, and so is a draft."""
@@ -207,7 +207,7 @@ class FileRecorder(Recorder):
 
 
 @contextlib.contextmanager
-def _editing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+def _editing_in_place(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
     """Open a closed result to change it in place, and yield it with a function that commits."""
     with (
         uninterrupted(),  # HDF5 must not meet an exception in its calls to Python
@@ -220,7 +220,7 @@ def _editing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
 
 def store_accuracy_in_file(path: Path, accuracy: layout.AccuracyReport) -> None:
     """Replace the error estimates and warnings of a closed file. The caller holds its lock."""
-    with _editing(path) as (file, commit):
+    with _editing_in_place(path) as (file, commit):
         # The estimate comes last, so that a kill never leaves it without its warnings.
         for stage in (accuracy._replace(error_estimate=None), accuracy):
             stage.write(file)
@@ -229,7 +229,7 @@ def store_accuracy_in_file(path: Path, accuracy: layout.AccuracyReport) -> None:
 
 def edit_spec_text(path: Path, edit: Callable[[str], str]) -> None:
     """Apply a function to the experiment's text in a closed file that no one else is using."""
-    with _editing(path) as (file, commit):
+    with _editing_in_place(path) as (file, commit):
         file.attrs.modify(layout.SPEC, edit(file.attrs[layout.SPEC]))
         commit()
 
@@ -245,12 +245,12 @@ def _limit_cache(file: h5py.File) -> None:
     file.id.set_mdc_config(config)
 
 
-def _stack(snapshots: list[dict[str, Array]], name: str) -> Array:
+def _stacked_rows(snapshots: list[dict[str, Array]], name: str) -> Array:
     """Return one dataset's rows of some snapshots. A lone one may be huge, and is not copied."""
     return np.array([one[name] for one in snapshots]) if snapshots[1:] else snapshots[0][name][None]
 
 
-def _append(dataset: h5py.Dataset, rows: Array) -> None:
+def _append_rows(dataset: h5py.Dataset, rows: Array) -> None:
     """Add rows to the end of a dataset."""
     length = len(dataset)
     dataset.resize(length + len(rows), axis=0)

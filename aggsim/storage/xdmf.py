@@ -22,7 +22,7 @@ from aggsim.storage.replacing import replacing, require_not_input
 from aggsim.storage.result import Result
 
 # The endings of a name that ask for XDMF.
-SUFFIXES = (".xdmf", ".xmf")
+XDMF_SUFFIXES = (".xdmf", ".xmf")
 # Added to the name of the XDMF file. With .h5, a pattern such as *.h5 would take it for a result.
 SIDE_SUFFIX = ".links"
 
@@ -31,15 +31,15 @@ def write_xdmf(result: Result, indices: Sequence[int], output: Path) -> None:
     """Write some snapshots as XDMF, and beside it the side file."""
     assert result.path
     target = Path(os.path.realpath(output))
-    side = target.with_name(_side_name(target.name))
+    side = target.with_name(_sidecar_file_name(target.name))
     require_not_input(side, [result.path])
     # Both are written before either takes its place, so a full disk leaves the old pair.
     with replacing(output) as draft, replacing(side, may_be_hdf5=not is_result(side)) as links:
-        _write_links(result, indices, links)
+        _write_virtual_datasets(result, indices, links)
         draft.write_text(_xdmf_text(result, indices, side.name), encoding="utf-8", errors="replace")
 
 
-def _side_name(name: str) -> str:
+def _sidecar_file_name(name: str) -> str:
     """Return the name of the side file of an XDMF file, in plain characters.
 
     A colon ends a file's name in XDMF, and one reader drops a leading ρ.
@@ -50,7 +50,7 @@ def _side_name(name: str) -> str:
     return plain + SIDE_SUFFIX
 
 
-def _write_links(result: Result, indices: Sequence[int], path: Path) -> None:
+def _write_virtual_datasets(result: Result, indices: Sequence[int], path: Path) -> None:
     """Write the side file, with a virtual dataset for each density of each snapshot.
 
     HDF5 looks for a relative source beside the side file, so the folder can be moved.

@@ -4,11 +4,11 @@ import re
 import unicodedata
 
 # The LaTeX commands for the mathematical signs in _LATEX.
-_SIGNS = "times cdot pm le ge approx infty nabla partial surd ast to".split()  # noqa: SIM905
+_MATH_SYMBOL_COMMANDS = "times cdot pm le ge approx infty nabla partial surd ast to".split()  # noqa: SIM905
 # The LaTeX commands for the non-ASCII letters in _LATEX.
-_LETTERS = ["ss", "o", "O", "ae", "AE", "l", "L"]
+_SPECIAL_LETTER_COMMANDS = ["ss", "o", "O", "ae", "AE", "l", "L"]
 # How plain LaTeX spells each character that it would misread or refuse.
-_LATEX = {
+_LATEX_BY_CHARACTER = {
     **{char: "\\" + char for char in "#$%&_{}"},
     **{char: f"${char}$" for char in "<>|"},
     "\\": r"\textbackslash{}",
@@ -29,8 +29,14 @@ _LATEX = {
     "²": "$^2$",
     "³": "$^3$",
     "½": "1/2",
-    **{char: f"$\\{name}$" for char, name in zip("×·±≤≥≈∞∇∂√∗→", _SIGNS, strict=True)},
-    **{char: f"\\{name}{{}}" for char, name in zip("ßøØæÆłŁ", _LETTERS, strict=True)},
+    **{
+        char: f"$\\{name}$"
+        for char, name in zip("×·±≤≥≈∞∇∂√∗→", _MATH_SYMBOL_COMMANDS, strict=True)
+    },
+    **{
+        char: f"\\{name}{{}}"
+        for char, name in zip("ßøØæÆłŁ", _SPECIAL_LETTER_COMMANDS, strict=True)
+    },
 }
 # LaTeX's accent command for each combining mark.
 _ACCENTS = dict(
@@ -47,8 +53,8 @@ def latex_text(text: str) -> str:
 
 def _latex_character(char: str) -> str:
     """Return the LaTeX for one character."""
-    if char in _LATEX:
-        return _LATEX[char]
+    if char in _LATEX_BY_CHARACTER:
+        return _LATEX_BY_CHARACTER[char]
     if char.isascii() and char.isprintable():
         return char
     if char in _GREEK:

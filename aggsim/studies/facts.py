@@ -70,7 +70,7 @@ def facts(result: "Result") -> dict[str, Any]:
         "initial_energy": first["energy"],
         "final_energy": last["energy"],
         "peak_density": last["max_density"],
-        "scheme": scheme_of(result.spec | used),
+        "scheme": scheme_keys_of(result.spec | used),
         "particles": len(result.particles(0)[1]) if result.has_particles else None,
         "fourier_until": _last_time_with(result, SPECTRAL_COLUMN, 1) or None,
         "handover_time": handover,
@@ -82,7 +82,7 @@ def facts(result: "Result") -> dict[str, Any]:
     return dict(without_nan(found))
 
 
-def scheme_of(keys: dict[str, Any]) -> dict[str, Any]:
+def scheme_keys_of(keys: dict[str, Any]) -> dict[str, Any]:
     """Return those of an experiment's keys that choose the numerical scheme."""
     agents = {"agents": keys["agents"]} if keys.get("agents") else {}
     return {name: keys[name] for name in ("scheme", *SCHEME_KEYS)} | agents

@@ -18,7 +18,7 @@ def without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def error_columns(measures: Sequence[str], keys: Sequence[str] = ()) -> dict[str, str]:
+def error_column_titles(measures: Sequence[str], keys: Sequence[str] = ()) -> dict[str, str]:
     """Return the title of the column for each measure's error.
 
     It is `NAME_error`, or `NAME error` if a measure or one of the `keys` has that name.

@@ -28,7 +28,7 @@ JOIN_SECONDS = 300
 TIMEOUT_SECONDS = 60
 
 
-def _version_checked(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+def _with_version_check(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     """Wrap a call so that it first checks the version of aggsim on the worker that makes it.
 
     The wrapper returns what is wrong with the worker and None, or else "" and the function's value.
@@ -53,7 +53,7 @@ def _version_checked(function: Callable[..., Any], *arguments: Any) -> Callable[
     return checked
 
 
-def _missing(paths: list[Path]) -> list[Path]:
+def _missing_paths(paths: list[Path]) -> list[Path]:
     """Return those of the paths that do not exist on this machine."""
     return [path for path in paths if not os.path.exists(path)]
 
@@ -99,7 +99,9 @@ class Cluster:
 
     def _on_every_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Call a function once on each worker, and return the values by the workers' addresses."""
-        answers = self._watched(self._client.run, _version_checked(function, *arguments))
+        answers = self._call_while_watching_scheduler(
+            self._client.run, _with_version_check(function, *arguments)
+        )
         for fault, _ in answers.values():
             if fault:
                 raise InputError(self._version_message(fault))
@@ -122,7 +124,7 @@ class Cluster:
         if self._client.status != "running" or time.monotonic() - self._heard > TIMEOUT_SECONDS:
             raise RunError(f"--scheduler {self._address}: the Dask scheduler is gone")
 
-    def _watched(self, call: Callable[..., Value], *arguments: Any) -> Value:
+    def _call_while_watching_scheduler(self, call: Callable[..., Value], *arguments: Any) -> Value:
         """Return the value of a call to Dask, or raise a RunError if it or the scheduler fails.
 
         Any call to Dask may wait for ever once the scheduler is gone, so it gets a thread.
@@ -144,7 +146,7 @@ class Cluster:
     def _cores_per_task(self) -> int:
         """Wait for a worker, and return the cores per task on the machine that has the fewest."""
         deadline = time.monotonic() + JOIN_SECONDS
-        while not (threads := self._watched(self._client.nthreads)):
+        while not (threads := self._call_while_watching_scheduler(self._client.nthreads)):
             if time.monotonic() > deadline:
                 raise InputError(
                     f"--scheduler {self._address}: no worker has joined in {JOIN_SECONDS} s; "
@@ -160,7 +162,7 @@ class Cluster:
 
     def require_shared(self, paths: list[Path]) -> None:
         """Raise an InputError unless every worker can see all these files."""
-        for worker, missing in self._on_every_worker(_missing, paths).items():
+        for worker, missing in self._on_every_worker(_missing_paths, paths).items():
             if missing:
                 raise InputError(
                     f"the worker {worker} cannot see {missing[0]}; workers need a folder that "
@@ -173,19 +175,19 @@ class Cluster:
 
         def submit(indices: list[int]) -> None:
             for index in indices:
-                call = _version_checked(run_task, batch.work, batch.tasks[index])
+                call = _with_version_check(run_task, batch.work, batch.tasks[index])
                 future = self._client.submit(call, pure=False)
                 submitted[future] = index
                 future.add_done_callback(finished.put)
 
-        self._watched(submit, batch.independent())
+        self._call_while_watching_scheduler(submit, batch.independent())
         # Dask blames a death on every task that was queued at the worker. So a task that it gives
         # up is tried once more, with the cluster to itself.
         suspects, tried_alone = list[int](), set[int]()
         while submitted or suspects:
             if not submitted:
                 tried_alone.add(suspects[0])
-                self._watched(submit, [suspects.pop(0)])
+                self._call_while_watching_scheduler(submit, [suspects.pop(0)])
             try:
                 future = finished.get(timeout=0.1)
             except queue.Empty:
@@ -193,7 +195,7 @@ class Cluster:
                 continue
             index, fault = submitted.pop(future), ""
             try:
-                fault, value = self._watched(future.result)
+                fault, value = self._call_while_watching_scheduler(future.result)
             except WorkerDied as death:
                 if index not in tried_alone:
                     suspects.append(index)
@@ -206,7 +208,7 @@ class Cluster:
                 raise RunError(self._version_message(fault))
             yield index, value
             if following := batch.unblocked(index, value):
-                self._watched(submit, following)
+                self._call_while_watching_scheduler(submit, following)
 
     def close(self) -> None:
         """Disconnect from the scheduler, waiting for two seconds at most."""

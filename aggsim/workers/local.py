@@ -34,7 +34,7 @@ class Processes:
 
     def close(self) -> None:
         """End the idle worker processes."""
-        _stop(self._idle)
+        _join_processes(self._idle)
 
     def map(self, batch: Batch[Value]) -> Outcomes[Value]:
         """Run a batch, and yield each task's index and outcome as it finishes.
@@ -63,7 +63,7 @@ class Processes:
         except (OSError, NotImplementedError) as error:  # no more processes, or no semaphores
             raise _cannot_start(str(error)) from None
         if not self._has_started_one and process.id.exception():
-            _stop([process])
+            _join_processes([process])
             guard = 'put its work under `if __name__ == "__main__":`'
             raise _cannot_start(f"each imports the calling script, so {guard}")
         self._has_started_one = True
@@ -86,7 +86,7 @@ class Processes:
                         yield index, future.result()
                         waiting.extend(batch.unblocked(index, future.result()))
                         continue
-                    _stop([process])
+                    _join_processes([process])
                     deaths[index] += 1
                     if deaths[index] < MAX_ATTEMPTS:
                         waiting.appendleft(index)
@@ -97,7 +97,7 @@ class Processes:
             for process in busy:  # On SIGTERM they save their state.
                 with contextlib.suppress(BrokenProcessPool, ProcessLookupError, Interrupted):
                     os.kill(process.id.result(), signal.SIGTERM)
-            _stop(busy)
+            _join_processes(busy)
 
 
 class _WorkerProcess:
@@ -131,7 +131,7 @@ def _cannot_start(cause: str) -> RunError:
     return RunError(f"the worker processes cannot start: {cause}; one job needs no workers")
 
 
-def _stop(processes: list[_WorkerProcess]) -> None:
+def _join_processes(processes: list[_WorkerProcess]) -> None:
     """Wait for the processes to end, and empty the list."""
     while processes:
         processes.pop().pool.shutdown(cancel_futures=True)

@@ -153,7 +153,7 @@ def precision():
         ("Slow: Kuramoto's model", "error in the order parameter"): slow(),
     }
     colors = {"scheme: auto": "C0", "scheme: paper": "C1"}
-    with canvas.styled():
+    with canvas.plot_style():
         figure = canvas.new_figure(11, 4, "Work and precision")
         for axes, ((title, label), curves) in zip(
             figure.subplots(1, 3), panels.items(), strict=True

@@ -17,7 +17,9 @@ from benchmarks.timing import COMMAND, blob, in_turns, measured_run, seconds, st
 
 def steps():
     """A second-order Lax-Friedrichs step with Heun's method; aggsim's includes its diagnostics."""
-    variants = [(name, n) for name in fft.installed() for n in sorted({1, usable_cores()})]
+    variants = [
+        (name, n) for name in fft.installed_fft_libraries() for n in sorted({1, usable_cores()})
+    ]
     print(
         "grid       baseline",
         *(f"{f'{name}, {n} thread(s)':>22}" for name, n in variants),

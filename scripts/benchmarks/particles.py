@@ -59,7 +59,7 @@ def collapse():
     theirs, goal = curves["paper"][256]
     cells, ours = next((n, took) for n, (took, d1) in curves["particles"].items() if d1 <= goal)
     print(f"particles on {cells}^2 reach the paper's d1 on 256^2 {theirs / ours:.0f}x sooner")
-    with canvas.styled():
+    with canvas.plot_style():
         figure = canvas.new_figure(6, 3.8, "Three blobs after their collapse")
         axes = figure.subplots()
         for (scheme, points), color in zip(curves.items(), ("C2", "C1", "C0"), strict=True):

@@ -148,7 +148,7 @@ def work_and_precision(problem):
 def scripts():
     """Work and precision beside plain SciPy scripts, with no key about the scheme."""
     os.environ["AGGSIM_FFT"] = "numpy"
-    with canvas.styled():
+    with canvas.plot_style():
         figure = canvas.new_figure(11, 4, "Work and precision beside plain scripts")
         for axes, (title, problem) in zip(figure.subplots(1, 3), PROBLEMS.items(), strict=True):
             theirs, ours = work_and_precision(problem)

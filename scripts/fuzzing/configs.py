@@ -12,7 +12,7 @@ from aggsim.config import schema
 from aggsim.engine.schemes.paper_scheme import LIMITERS
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.equation.terms import TERMS
-from aggsim.errors import WARNINGS
+from aggsim.errors import WARNING_NAMES
 from aggsim.names import SIDES
 
 FLUXES = schema.json_schema()["properties"]["flux"]["anyOf"][0]["enum"]
@@ -91,7 +91,7 @@ class RandomConfig(random.Random):
             usual = ["integral(x*rho)", "maximum(rho)", "integral(rho^2) + t"]
             texts = [*usual, *usual, "0", "1/t", "integral(log(rho))"]
             keys["measures"] = {name: self.choice(texts) for name in self.pick("M", "MN")}
-        keys |= self.some(0.1, title=["A test", "$x_{ 50%", 7], ignore=WARNINGS)
+        keys |= self.some(0.1, title=["A test", "$x_{ 50%", 7], ignore=WARNING_NAMES)
         keys |= self.some(0.1, stop_when_steady=[1e-3, 1e3])
         if self.axes == "x":  # a tolerance picks the grid, which only on a line stays tiny
             keys |= self.some(0.05, tolerance=[0.05, 1])

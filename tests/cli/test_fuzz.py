@@ -83,7 +83,7 @@ def test_an_endless_loop_and_an_exception_within_a_sweep_are_found(monkeypatch):
     monkeypatch.setattr("aggsim.config.schema.json_schema", for_ever)
     assert fuzz.attempt(["schema"], limit=0.01).verdict == "hang"
     monkeypatch.setattr("aggsim.studies.sweep.carry.starting_document", lambda _: 1 / 0)
-    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
+    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary_picture", lambda *_: None)
     found = fuzz.attempt(["sweep", write_config(), "--vary", "mass=1", "-o", "runs"])
     assert (found.verdict, "ZeroDivisionError" in found.text) == ("traceback", True)
 

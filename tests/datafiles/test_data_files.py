@@ -7,7 +7,7 @@ from scipy.io import savemat
 import aggsim
 from aggsim.datafiles.lattice import mesh_with_centres
 from aggsim.mesh import Mesh
-from aggsim.problem.initial.files import holds_points, read_data_file
+from aggsim.problem.initial.files import holds_point_masses, read_data_file
 from aggsim.species import Species
 from tests.helpers import cli, experiment
 from tests.unequal_cells import UnequalMesh
@@ -54,7 +54,7 @@ def test_forms_of_one_density(name, write):
     np.testing.assert_allclose(masses(name, PLANE), RHO * PLANE.cell_volume, rtol=1e-14)
     finer = masses(name, Mesh(PLANE.domain, (12, 15)), own=PLANE)
     np.testing.assert_allclose(finer.reshape(5, 3, 6, 2).sum((1, 3)), RHO * PLANE.cell_volume)
-    assert not holds_points(name, PLANE)
+    assert not holds_point_masses(name, PLANE)
 
 
 def test_samples_on_an_uneven_grid_are_integrated():
@@ -77,7 +77,9 @@ def test_samples_end_with_the_file_or_wrap_around():
 def test_points_come_from_arrays_too():
     savemat("p.mat", {"x": [-0.9, 0.9], "weight": [1, 3]})
     np.testing.assert_array_equal(masses("p.mat", LINE), [1] + [0] * 8 + [3])
-    assert holds_points("p.mat", LINE) and holds_points(save("x weight", [0.5], [1]), LINE)
+    assert holds_point_masses("p.mat", LINE) and holds_point_masses(
+        save("x weight", [0.5], [1]), LINE
+    )
 
 
 def test_zeros_may_have_round_off():

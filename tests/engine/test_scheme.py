@@ -50,7 +50,7 @@ def one_euler_step(shape, form, periodic=False, **keys):
     return result, (result.rho[1] - result.rho[0]).T * 2**8, (result.rho[0].T, spacing, gradient)
 
 
-@pytest.mark.parametrize("library", fft.installed())
+@pytest.mark.parametrize("library", fft.installed_fft_libraries())
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("flux", "order"), SCHEMES)
 def test_schemes_equal_the_direct_sum(shape, flux, order, library, monkeypatch):
@@ -121,9 +121,9 @@ def test_stepping_only_around_the_mass_changes_nothing(flux, order, monkeypatch)
     np.testing.assert_allclose(windowed.history["energy"], whole.history["energy"], rtol=1e-11)
 
 
-@pytest.mark.parametrize("library", fft.installed())
+@pytest.mark.parametrize("library", fft.installed_fft_libraries())
 def test_transforms_equal_scipy(library):
-    transforms, close = fft.LIBRARIES[library](), {"rtol": 0, "atol": 1e-12}
+    transforms, close = fft.FFT_LIBRARIES[library](), {"rtol": 0, "atol": 1e-12}
     values = np.random.default_rng(0).random((6, 10))
     spectrum, mixed, back = np.empty((6, 6), complex), np.empty((6, 6), complex), np.empty((6, 10))
     transforms.real_forward(values, spectrum)
@@ -143,7 +143,7 @@ def test_potentials_of_one_shape_take_a_short_cut_that_changes_nothing(
     species["b"]["initial"] = "exp(-9*(x - 0.1)^2)"
     spec = experiment(dimension, 20, species=species, mass=1, order=order, initial="exp(-9*r^2)")
     short = run_quietly(spec)
-    monkeypatch.setattr(filters, "_as_multiples", lambda *_: None)
+    monkeypatch.setattr(filters, "_as_multiples_of_one_kernel", lambda *_: None)
     general = run_quietly(spec)
     np.testing.assert_allclose(short.densities(-1), general.densities(-1), atol=1e-11)
     np.testing.assert_allclose(short.history["energy"], general.history["energy"], atol=1e-12)

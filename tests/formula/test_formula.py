@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from aggsim.config.loading import load_spec
 from aggsim.formula import FormulaError, parse
-from aggsim.formula.library import FUNCTIONS, UNRESERVED
+from aggsim.formula.library import FUNCTIONS, UNRESERVED_FUNCTIONS
 from tests.depth import DEPTH
 from tests.helpers import experiment
 
@@ -104,7 +104,7 @@ def test_messages(text, message):
         compiled(text)
 
 
-@pytest.mark.parametrize("name", [*UNRESERVED, "rho"])
+@pytest.mark.parametrize("name", [*UNRESERVED_FUNCTIONS, "rho"])
 def test_a_parameter_hides_a_function(name):
     spec = load_spec(experiment(parameters={name: 3, "b": f"2*{name}"}, mass=name))
     assert (spec.keys.mass, spec.formula((), f"b*{name}*r")(np.float64(2))) == (3, 36)

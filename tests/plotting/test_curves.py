@@ -40,7 +40,7 @@ def test_many_curves_never_look_alike():
     left, right = figures.draw("overview", [made_up(seed=seed) for seed in range(11)]).axes
     assert len(set(colours(left))) == 11
     assert colours(left) == colours(right)
-    assert len(set(map(canvas.nth_dashes, range(9)))) == 9
+    assert len(set(map(canvas.nth_line_style, range(9)))) == 9
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ def sweep(monkeypatch):
     def run(vary, carry=False, **keys):
         spec = experiment(cells=8, potential=None, reaction="-rho", mass=1, **keys)
         with monkeypatch.context() as patch:
-            patch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
+            patch.setattr("aggsim.plotting.studies.sweep.save_summary_picture", lambda *_: None)
             rows = aggsim.sweep(spec, vary, "runs", carry=carry)
         return [aggsim.load(Path("runs", row["file"])) for row in rows]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aggsim
-from aggsim.plotting.canvas import styled
+from aggsim.plotting.canvas import plot_style
 from aggsim.plotting.studies.fit import draw_fit
 from aggsim.studies.fitting.series import MeasuredSeries
 from tests.helpers import experiment
@@ -28,7 +28,7 @@ def drawn(name, t, points, dimension=1):
         used=t > 0,
         result=result,
     )
-    with styled():
+    with plot_style():
         figure = draw_fit(fit)
     assert figure.get_suptitle() == "\\$1\nnot converged: D = 0.5"
     return result, figure.subfigs[0].axes

@@ -133,7 +133,7 @@ def test_time_runs_upwards_in_a_spacetime_diagram():
         assert_upright(axes, "x", "time t")
         assert (axes.get_title(), axes.get_ylim()) == (f"mass = {number + 1}", (0, 4))
     assert_colour_bar(pixels, bar, "density ρ", 0, peak)
-    assert figures.spread_indices(9, 3) == [0, 4, 8]
+    assert figures.evenly_spaced_indices(9, 3) == [0, 4, 8]
 
 
 @pytest.mark.parametrize("log", [False, True])

@@ -43,7 +43,7 @@ def test_every_kind_is_drawn_whole(dimension, kind, files):
     results = [in_memory(dimension, mass) for mass in (1, 2)[:files]]
     # Each panel takes time to lay out, so figures of several rows get two columns.
     times = (0, 0.1) if dimension == 3 or (dimension, files) == (2, 2) else ()
-    with canvas.styled():
+    with canvas.plot_style():
         figure = figures.draw(kind, results, times, log=files == 2)
         pixels = render(figure, dpi=50)
     assert (np.ptp(pixels, axis=-1) > 50).mean() > 1e-3, "nothing in colour"
@@ -146,8 +146,8 @@ def test_a_title_is_drawn_as_typed(title, monkeypatch):
 
 def test_only_the_drawn_snapshots_are_read(monkeypatch):
     stored(dimension=2, output={"snapshots": 30})
-    asked, read = [], reader._snapshots
-    monkeypatch.setattr(reader, "_snapshots", lambda *a: asked.append(a[-1]) or read(*a))
+    asked, read = [], reader._read_snapshots
+    monkeypatch.setattr(reader, "_read_snapshots", lambda *a: asked.append(a[-1]) or read(*a))
     monkeypatch.setattr(canvas, "save", lambda figure, path: None)
     cli("plot", "out.h5", "--time", 0, "--time", 0.1)
     assert set(asked) == {0, 29}

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import aggsim
-from aggsim.cli.bifurcation import _describe_path
+from aggsim.cli.bifurcation import _describe_branch_extent
 from aggsim.cli.info import with_error
 from aggsim.plotting.studies.lettering import label_clear_of_lines
 
@@ -32,6 +32,6 @@ def test_a_letter_stands_clear_of_its_curve(slope):
 
 def test_the_words_beside_a_diagram_name_its_turns_and_a_plain_zero():
     points = [{"value": v, "event": e} for v, e in [(0.5, None), (3.5, "fold"), (0.5, None)]]
-    assert _describe_path("q", points) == "from q = 0.5 up to 3.5, then down to 0.5"
+    assert _describe_branch_extent("q", points) == "from q = 0.5 up to 3.5, then down to 0.5"
     assert with_error(0.0, 7e-7) == with_error(-0.0, 7e-7) == "0 ± 7e-07"
     assert with_error(-3e-12, 7e-7) == "-3e-12 ± 7e-07"

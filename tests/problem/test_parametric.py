@@ -204,7 +204,7 @@ def test_only_the_terms_that_use_a_parameter_are_rebuilt(parameter, rebuilt):
 
 def test_the_amplitude_of_a_potential_only_scales_its_kernels(monkeypatch):
     calls = []
-    for name in ("build_kernel", "smooth_kernel", "roughness_of_potential"):
+    for name in ("build_kernel", "fourth_order_kernel", "roughness_of_potential"):
         function = getattr(interaction, name)
         monkeypatch.setattr(interaction, name, lambda *a, f=function: calls.append(f) or f(*a))
     parametric = ParametricProblem(load_spec(config()), ["K"])

@@ -8,7 +8,7 @@ import pytest
 
 import aggsim
 from aggsim.config.loading import load_spec
-from aggsim.engine.convolution.fft import installed
+from aggsim.engine.convolution.fft import installed_fft_libraries
 from aggsim.errors import Interrupted
 from aggsim.simulation import run_to_file
 from tests.helpers import assert_identical
@@ -65,7 +65,7 @@ def test_threads_change_no_bit_and_fft_libraries_only_round_off(monkeypatch):
     spec = model([192, 176], final_time=2e-5, output={"snapshots": 2})
     alone = aggsim.run(spec, threads=1)
     assert_same_species(aggsim.run(spec, threads=3), alone)
-    monkeypatch.setenv("AGGSIM_FFT", installed()[0])
+    monkeypatch.setenv("AGGSIM_FFT", installed_fft_libraries()[0])
     np.testing.assert_allclose(aggsim.run(spec).densities(-1), alone.densities(-1), atol=1e-14)
 
 

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import aggsim
-from aggsim.config.stored import read_stored
+from aggsim.config.stored import read_stored_experiment
 from tests.helpers import ROOT, cli, experiment, run_quietly, write_config
 
 UNFINISHED = ROOT / "tests/fixtures/format_1_unfinished.h5"
@@ -138,5 +138,5 @@ def test_a_version_4_file_of_particles_resumes():
 def test_a_stored_spec_without_a_named_scheme_can_be_run_again():
     stored = run_quietly(experiment(order=4, scheme="paper")).spec
     stored["convergence"]["schemes"] = []  # as 1.2 wrote it
-    again = run_quietly(read_stored(yaml.safe_dump(stored)))
+    again = run_quietly(read_stored_experiment(yaml.safe_dump(stored)))
     assert again.spec["order"] == 4 and again.conserved == ["rho"]

@@ -54,7 +54,7 @@ def quick(monkeypatch):
 
     pictures = {
         "api.fits._save_picture": lambda found, path: draw(path, found.report),
-        "plotting.studies.sweep.save_summary": lambda folder, _, reports: draw(
+        "plotting.studies.sweep.save_summary_picture": lambda folder, _, reports: draw(
             folder / "summary.png", [report.measures for report in reports]
         ),
         "plotting.studies.bifurcation.plot_diagram": lambda folder, path: draw(

@@ -15,7 +15,7 @@ import pytest
 import yaml
 
 import aggsim
-from aggsim.errors import WARNINGS, InputError, RunError
+from aggsim.errors import WARNING_NAMES, InputError, RunError
 from aggsim.studies.folder import FolderLayout, StudyFolder
 from tests.helpers import ROOT, cli
 from tests.sweeps import summary
@@ -222,6 +222,6 @@ def test_only_paths_are_rewritten_in_the_fitted_config(released):
         "reaction": "file",
         "grid": {"domain": [0, 1], "cells": 8},
     }
-    aggsim.fit(config | {"ignore": list(WARNINGS)}, "decay.csv", "D", "out")
+    aggsim.fit(config | {"ignore": list(WARNING_NAMES)}, "decay.csv", "D", "out")
     fitted = yaml.safe_load(Path("out/fitted.yaml").read_text())
     assert (fitted["fields"], fitted["potential"]) == (config["fields"], {"table": "../w.csv"})

@@ -28,7 +28,7 @@ from tests.sweeps import endless_sweep, summary, writer_of_a_live_run
 
 @pytest.fixture(autouse=True)
 def no_picture(monkeypatch):
-    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
+    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary_picture", lambda *_: None)
 
 
 @pytest.mark.parametrize("fault", [WorkerDied("its worker died"), MemoryError()])
@@ -58,7 +58,7 @@ def test_a_task_queued_behind_a_deadly_one_gets_another_try(monkeypatch):
 
     client = types.SimpleNamespace(submit=submit, status="running")
     monkeypatch.setattr(distributed, "Client", lambda *_, **__: client)
-    monkeypatch.setattr(cluster, "_version_checked", lambda _run, _work, task: task)
+    monkeypatch.setattr(cluster, "_with_version_check", lambda _run, _work, task: task)
     monkeypatch.setattr(cluster.Cluster, "_ping", lambda _: None)
     monkeypatch.setattr(cluster.Cluster, "_cores_per_task", lambda _: 1)
     logging.getLogger("distributed.client").setLevel(logging.WARNING)  # as Dask sets it

@@ -21,11 +21,11 @@ class Rule(Section):
     flux: FormulaText | None = key("Or the inflow per area and time; it may use densities.", None)
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _require_one_kind(self) -> Self:
         return self.require_one("value", "flux")
 
 
-def _rule(value: Any, _handler: Any, info: ValidationInfo) -> Any:
+def _read_side_rule(value: Any, _handler: Any, info: ValidationInfo) -> Any:
     """Read the rule of one side: one of `NAMED_CONDITIONS`, or a mapping."""
     if not isinstance(value, str):
         return Rule.model_validate(value, context=info.context)
@@ -37,7 +37,7 @@ def _rule(value: Any, _handler: Any, info: ValidationInfo) -> Any:
         raise ValueError(f"{error}; a density on the side is written {{value: 1}}") from None
 
 
-AnyRule = Annotated[Rule | Annotated[str, Choice(NAMED_CONDITIONS)], WrapValidator(_rule)]
+AnyRule = Annotated[Rule | Annotated[str, Choice(NAMED_CONDITIONS)], WrapValidator(_read_side_rule)]
 
 
 class BoundarySection(Section):
@@ -54,7 +54,7 @@ class BoundarySection(Section):
     short_form = SHORT_FORMS[BOUNDARY]
 
 
-def _boundary(value: Any, _handler: Any, info: ValidationInfo) -> BoundarySection:
+def _read_boundary(value: Any, _handler: Any, info: ValidationInfo) -> BoundarySection:
     """Read the key `boundary`, in which a lone value or flux is the rule for all sides."""
     if isinstance(value, dict) and (lone := value.keys() & Rule.model_fields.keys()):
         if "all" in value:
@@ -65,7 +65,7 @@ def _boundary(value: Any, _handler: Any, info: ValidationInfo) -> BoundarySectio
 
 
 # The rule is an alternative for editors alone; reading always gives a `BoundarySection`.
-AnyBoundary = Annotated[BoundarySection | Rule, WrapValidator(_boundary)]
+AnyBoundary = Annotated[BoundarySection | Rule, WrapValidator(_read_boundary)]
 
 
 def rules_by_side(

@@ -16,7 +16,7 @@ from aggsim.equation.terms.diffusion import DiffusionKey
 from aggsim.equation.terms.drift import DriftKey
 from aggsim.equation.terms.interaction import InteractionKey
 from aggsim.formula import Formula
-from aggsim.formula.parts import POSITION, nonsmooth_variables
+from aggsim.formula.parts import POSITION_VARIABLES, nonsmooth_variables
 from aggsim.names import BOUNDARY, Key
 
 # The keys that particles obey, or that leave the equation as it is. Terms are checked one by one.
@@ -79,7 +79,11 @@ def _unsupported_keys(spec: _TermsAndKeys) -> Iterator[tuple[Key, str]]:
             yield ("grid", BOUNDARY), f"{side} sides"
     for term in spec.terms:
         for index, (key, value) in enumerate(zip(term.keys, term.values, strict=True)):
-            if value is not None and term.acts(value) and (what := _unsupported(spec, term, index)):
+            if (
+                value is not None
+                and term.acts(value)
+                and (what := _describe_if_unsupported(spec, term, index))
+            ):
                 yield key, what
     if keys.agents and keys.tolerance:
         yield ("tolerance",), "a tolerance, as their chance does not fall with the cells"
@@ -92,7 +96,7 @@ def _other_set_keys(section: Section, known: set[str]) -> list[str]:
     return [name for name in unknown if getattr(section, name) != fields[name].default]
 
 
-def _unsupported(spec: _TermsAndKeys, term: TermKey, species: int) -> str | None:
+def _describe_if_unsupported(spec: _TermsAndKeys, term: TermKey, species: int) -> str | None:
     """Return the description of one species' term if particles cannot do it, and else None."""
     if type(term) is InteractionKey:
         return None
@@ -107,14 +111,14 @@ def _unsupported(spec: _TermsAndKeys, term: TermKey, species: int) -> str | None
     used = {name for component in term.formulas for name in component[species].variables}
     if others := used - {*spec.space, "t"}:
         return f"a {term.name} that depends on {', '.join(sorted(others))}"
-    if isinstance(term, ConfinementKey) and _jumps(term.formulas[0][species], spec):
+    if isinstance(term, ConfinementKey) and _confinement_has_jump(term.formulas[0][species], spec):
         return "a confinement that jumps, which has no slope to feel"
     return None
 
 
-def _jumps(confinement: Formula, spec: _TermsAndKeys) -> bool:
+def _confinement_has_jump(confinement: Formula, spec: _TermsAndKeys) -> bool:
     """Whether V jumps in space, at any of a few times."""
-    if not nonsmooth_variables(confinement) & POSITION:
+    if not nonsmooth_variables(confinement) & POSITION_VARIABLES:
         return False
     fractions = ROUGHNESS_TEST_TIMES if "t" in confinement.variables else (0,)
     at_times = (confinement.at(t=fraction * spec.keys.final_time) for fraction in fractions)

@@ -66,21 +66,21 @@ class DuccTransforms(Transforms):
 
 
 # The FFT libraries by the names that AGGSIM_FFT takes, slowest first.
-LIBRARIES = {"numpy": Transforms, "ducc0": DuccTransforms}
+FFT_LIBRARIES = {"numpy": Transforms, "ducc0": DuccTransforms}
 
 
-def installed() -> list[str]:
+def installed_fft_libraries() -> list[str]:
     """Return the names of the FFT libraries that are installed, slowest first."""
-    return [name for name in LIBRARIES if importlib.util.find_spec(name)]
+    return [name for name in FFT_LIBRARIES if importlib.util.find_spec(name)]
 
 
 def choose_transforms(preferred: str | None = None) -> Transforms:
     """Return the FFTs that AGGSIM_FFT names, else `preferred` if installed, else the fastest."""
-    available = installed()
+    available = installed_fft_libraries()
     name = os.environ.get("AGGSIM_FFT") or (preferred if preferred in available else available[-1])
     if name not in available:
         raise InputError(f"AGGSIM_FFT is {name!r}, but only {', '.join(available)} can be used")
-    return LIBRARIES[name]()
+    return FFT_LIBRARIES[name]()
 
 
 def fast_length(minimum: int) -> int:

@@ -80,7 +80,7 @@ class Filters:
         return float(power.sum())
 
 
-def _as_multiples(kernels: Kernels, species: int) -> tuple[Kernel, Array] | None:
+def _as_multiples_of_one_kernel(kernels: Kernels, species: int) -> tuple[Kernel, Array] | None:
     """Return one kernel and each pair's multiple of it, or None if they are not proportional."""
     first, multiples = next(iter(kernels.values())), np.zeros((species, species))
     if species == 1:
@@ -98,7 +98,9 @@ def _as_multiples(kernels: Kernels, species: int) -> tuple[Kernel, Array] | None
     return first, multiples
 
 
-def _mixing(kernels: Kernels, species: int, spectra: Callable[[Kernel], Sequence[Array]]) -> Array:
+def _species_coupling_spectra(
+    kernels: Kernels, species: int, spectra: Callable[[Kernel], Sequence[Array]]
+) -> Array:
     """Return the kernels' real spectra in the layout of `Filters.mixing`.
 
     Pairs that share a kernel share the work.
@@ -136,12 +138,17 @@ def force_filters(
 
     *leading, last = lengths
     factors = np.zeros((len(lengths), inputs, last // 2 + 1, *leading), complex)
-    if shared := _as_multiples(kernels, species):
-        mixing, weights = shared[1], _mixing({(0, 0): shared[0]}, 1, parseval_weights)
+    if shared := _as_multiples_of_one_kernel(kernels, species):
+        mixing, weights = (
+            shared[1],
+            _species_coupling_spectra({(0, 0): shared[0]}, 1, parseval_weights),
+        )
         for factor, force in zip(factors, shared[0].force, strict=True):
             factor.imag = half_space_spectrum(force, lengths, fft).imag
     else:
-        mixing, weights = (_mixing(kernels, species, part) for part in (forces, parseval_weights))
+        mixing, weights = (
+            _species_coupling_spectra(kernels, species, part) for part in (forces, parseval_weights)
+        )
         factors.imag = 1
     frequencies = np.ix_(np.fft.rfftfreq(last), *map(np.fft.fftfreq, leading))
     for other, frequency in enumerate((*frequencies[1:], frequencies[0])):
@@ -159,7 +166,9 @@ def potential_filters(
     def spectra(kernel: Kernel) -> list[Array]:
         return [half_space_spectrum(kernel.energy, lengths, fft).real]
 
-    if shared := _as_multiples(kernels, species):
+    if shared := _as_multiples_of_one_kernel(kernels, species):
         return Filters(lengths, 1, 1, species, np.array([spectra(shared[0])], complex), shared[1])
     factors = np.ones((1, 1, lengths[-1] // 2 + 1, *[1] * (len(lengths) - 1)), complex)
-    return Filters(lengths, 1, 1, species, factors, _mixing(kernels, species, spectra))
+    return Filters(
+        lengths, 1, 1, species, factors, _species_coupling_spectra(kernels, species, spectra)
+    )

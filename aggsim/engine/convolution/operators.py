@@ -20,7 +20,7 @@ from aggsim.mesh import Mesh
 SHORT_LINE = 160
 
 
-def _second_differences(frequencies: NDArray[Any]) -> Array:
+def _second_difference_symbol(frequencies: NDArray[Any]) -> Array:
     """Return −δ², the symbol of the second difference, at frequencies in cycles per cell."""
     return np.asarray((2 * np.sin(np.pi * frequencies)) ** 2)
 
@@ -50,7 +50,7 @@ class Convolver:
         spectra = np.fft.rfftn(circulants, axes=range(1, circulants.ndim), norm="forward")
         frequencies = np.ix_(*map(np.fft.fftfreq, lengths[:-1]), np.fft.rfftfreq(lengths[-1]))
         for frequency, wraps in zip(frequencies, periodic, strict=True):
-            spectra *= 1 + wraps * _second_differences(frequency) / 12
+            spectra *= 1 + wraps * _second_difference_symbol(frequency) / 12
         factors = np.ascontiguousarray(np.moveaxis(spectra, -1, 1)[:, None])
         filters = Filters(lengths, len(kernels), 1, 1, factors, np.ones((1, 1)))
         self._convolution = Convolution(shape, shape[0], filters, fft, ThreadTeam(1, 0))
@@ -71,7 +71,7 @@ class Convolver:
             values[lower] -= correction
             values[upper] += correction
         if values.ndim > dimension:
-            return convolution.of_batch([values[:, None]])[:, 0, :, 0]
+            return convolution.convolve_batch([values[:, None]])[:, 0, :, 0]
         rows = slice(0, self._shape[0])
         convolution.load(rows, [values[None]], 0)
         convolution.multiply(with_energy=False)
@@ -117,7 +117,7 @@ class EllipticSolver:
         self._basis, symbol = LaplacianEigenbasis(mesh), np.array(decay)
         for mode, period, h in self._basis.axes:
             # The Laplacian of sixth order. The exact −k² would oscillate far from a point mass.
-            s = _second_differences(mode / period)
+            s = _second_difference_symbol(mode / period)
             symbol = symbol + diffusion * s * (1 + s / 12 + s * s / 90) / h**2
         self._inverse = np.divide(1, symbol, out=np.zeros(symbol.shape), where=symbol > 0)
 

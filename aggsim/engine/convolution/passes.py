@@ -67,7 +67,7 @@ class Convolution:
         rows = (max_rows, *shape[1:])[:-1]
         self._scratch = [_Scratch(rows, width, shape, filters) for _ in range(team.size)]
 
-    def of_batch(self, inputs: Sequence[Array]) -> Array:
+    def convolve_batch(self, inputs: Sequence[Array]) -> Array:
         """Convolve many states on a line in one call, with no loading or unloading.
 
         Each input is by [state, species, cell], and the result by [output, input, state, species,

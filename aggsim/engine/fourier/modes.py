@@ -48,7 +48,7 @@ class Modes:
         self._is_tail = functools.reduce(np.logical_or, high)
 
     @functools.cached_property
-    def _to_faces(self) -> Spectrum:
+    def _face_mean_multiplier(self) -> Spectrum:
         """The multiplier from a mode to its means over the upper faces, over h."""
         return np.array(
             [
@@ -63,15 +63,15 @@ class Modes:
 
         The differences of those are the cell means of the divergence that `gradient` gives.
         """
-        return np.asarray(np.where(self.gradient == 0, 0, self._to_faces))
+        return np.asarray(np.where(self.gradient == 0, 0, self._face_mean_multiplier))
 
     @functools.cached_property
     def slope_on_faces(self) -> Spectrum:
         """The multiplier from the spectrum of Φ to that of ∇Φ/h on the upper faces."""
         slopes = (1j * angle / h for angle, h in zip(self.angles, self._spacing, strict=True))
-        return np.asarray(np.array(np.broadcast_arrays(*slopes)) * self._to_faces)
+        return np.asarray(np.array(np.broadcast_arrays(*slopes)) * self._face_mean_multiplier)
 
-    def of_values(self, values: Array) -> Spectrum:
+    def spectrum_of_values(self, values: Array) -> Spectrum:
         """Return the spectrum of values at the cells' centres, by [..., cell…]."""
         dimension = len(self._shape)
         spectrum = np.empty((*values.shape[:-dimension], *self.shape), complex)
@@ -89,9 +89,9 @@ class Modes:
         self._fft.real_backward(scaled, values)
         return values
 
-    def of_means(self, means: Array) -> Spectrum:
+    def spectrum_of_means(self, means: Array) -> Spectrum:
         """Return the spectrum of the function that has these cell means."""
-        return self.of_values(means) / self.cell_mean
+        return self.spectrum_of_values(means) / self.cell_mean
 
     def means(self, spectrum: Spectrum) -> Array:
         """Return the cell means of the function that has this spectrum."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from aggsim.arrays import Array, along, by_species, of_species
+from aggsim.arrays import Array, along, flat_by_species, species_index
 from aggsim.engine.convolution.fft import Spectrum, Transforms
 from aggsim.engine.fourier.modes import Modes
 from aggsim.engine.layout import Layout
@@ -67,11 +67,11 @@ class Spectral(Scheme[SpectralEvaluation]):
             for pair in interaction.kernels
         }
 
-    def _convolved(self, spectrum: Spectrum) -> Spectrum:
+    def _interaction_spectrum(self, spectrum: Spectrum) -> Spectrum:
         """Return the spectrum of W ∗ ρ."""
         result, axes = np.zeros(spectrum.shape, complex), self.model.mesh.dimension
         for (target, source), symbol in self._symbols.items():
-            result[of_species(target, axes)] += symbol * spectrum[of_species(source, axes)]
+            result[species_index(target, axes)] += symbol * spectrum[species_index(source, axes)]
         return result
 
     def _prescribed_velocity(self, t: float) -> Array:
@@ -82,20 +82,24 @@ class Spectral(Scheme[SpectralEvaluation]):
             for axis, parts in enumerate(zip(*faces, strict=True)):
                 upper = np.ascontiguousarray(np.sum(parts, axis=0)[along(axis + 1, np.s_[1:])])
                 half_a_cell = np.exp(-0.5j * self.modes.angles[axis])
-                shifted.append(self.modes.values(self.modes.of_values(upper) * half_a_cell))
+                shifted.append(
+                    self.modes.values(self.modes.spectrum_of_values(upper) * half_a_cell)
+                )
             self._given = faces, np.array(shifted)
         return self._given[1]
 
-    def _at_centres(self, spectrum: Spectrum, t: float) -> tuple[Array, Array | None]:
+    def _density_and_velocity_at_centres(
+        self, spectrum: Spectrum, t: float
+    ) -> tuple[Array, Array | None]:
         """Return ρ at the centres, and g there by [axis, species, cell…] if anything moves mass."""
         modes, pressure, velocity = self.modes, self.model.pressure, None
         if pressure:
             rho = modes.values(spectrum)
-            xi = self._convolved(spectrum) + modes.of_values(pressure(rho, t))
+            xi = self._interaction_spectrum(spectrum) + modes.spectrum_of_values(pressure(rho, t))
             velocity = modes.values(_for_each_axis(modes.gradient, xi) * xi)
         elif self._symbols:
             # On a small grid the call of a transform costs as much as its work, so they share one.
-            xi = self._convolved(spectrum)
+            xi = self._interaction_spectrum(spectrum)
             slopes = _for_each_axis(modes.gradient, xi) * xi
             both = modes.values(np.concatenate([spectrum[None], slopes]))
             rho, velocity = both[0], both[1:]
@@ -106,24 +110,24 @@ class Spectral(Scheme[SpectralEvaluation]):
             velocity = given if velocity is None else velocity + given
         return rho, velocity
 
-    def _products(
+    def _flux_and_reaction_spectra(
         self, rho: Array, velocity: Array | None, t: float
     ) -> tuple[Spectrum | None, Spectrum | None]:
         """Return the spectra of ρψg, by [axis, species, mode…], and of R; None if absent."""
         mobility, reaction = self.model.mobility, self.model.reaction
         if velocity is None:
-            return None, self.modes.of_values(reaction(rho, t)) if reaction else None
+            return None, self.modes.spectrum_of_values(reaction(rho, t)) if reaction else None
         axes = len(velocity)
         products = np.empty((axes + bool(reaction), *rho.shape))
         np.multiply(rho * mobility(rho, t) if mobility else rho, velocity, out=products[:axes])
         if reaction:
             products[axes] = reaction(rho, t)
-        spectra = self.modes.of_values(products)
+        spectra = self.modes.spectrum_of_values(products)
         return spectra[:axes], spectra[axes] if reaction else None
 
     def _nonlinear_part(self, rho: Array, velocity: Array | None, t: float) -> Spectrum:
         """Return N, given the densities and g at the centres."""
-        carried, nonlinear = self._products(rho, velocity, t)
+        carried, nonlinear = self._flux_and_reaction_spectra(rho, velocity, t)
         if nonlinear is None:
             nonlinear = np.zeros(self.decay.shape, complex)
         if carried is not None:
@@ -134,12 +138,12 @@ class Spectral(Scheme[SpectralEvaluation]):
 
     def nonlinear_part(self, spectrum: Spectrum, t: float) -> Spectrum:
         """Return N, the spectrum of the rate without diffusion."""
-        return self._nonlinear_part(*self._at_centres(spectrum, t), t)
+        return self._nonlinear_part(*self._density_and_velocity_at_centres(spectrum, t), t)
 
     def _spectrum(self, cells: Array) -> Spectrum:
         """Return the spectrum of cell means. The latest is cached, as a step needs it thrice."""
         if self._latest is None or not np.array_equal(cells, self._latest[0]):
-            self._latest = cells.copy(), self.modes.of_means(cells)
+            self._latest = cells.copy(), self.modes.spectrum_of_means(cells)
         return self._latest[1]
 
     def evaluate(
@@ -152,7 +156,7 @@ class Spectral(Scheme[SpectralEvaluation]):
         """Return the spectra of a density and of its rate, and the speeds for a first step."""
         model, cells = self.model, self.layout.cells(rho)
         spectrum = self._spectrum(cells)
-        points, velocity = self._at_centres(spectrum, t)
+        points, velocity = self._density_and_velocity_at_centres(spectrum, t)
         nonlinear = self._nonlinear_part(points, velocity, t)
         if velocity is None:
             velocity = np.zeros((model.mesh.dimension, *cells.shape))
@@ -163,7 +167,7 @@ class Spectral(Scheme[SpectralEvaluation]):
         at.speed = at.max_speed = float(np.abs(velocity).max())
         at.diffusive_speed = float(model.linear_diffusivities.max()) / model.mesh.resolution
         if with_energy and self._symbols:
-            products = points * self.modes.values(self._convolved(spectrum))
+            products = points * self.modes.values(self._interaction_spectrum(spectrum))
             at.energy = float(products.sum()) * self.layout.cell_volume / 2
         return at
 
@@ -173,8 +177,10 @@ class Spectral(Scheme[SpectralEvaluation]):
         A Jacobian on a line is dense anyway, so `local` changes nothing.
         """
         model, modes = self.model, self.modes
-        spectrum = modes.of_means(self.layout.cells(rho))
-        carried, source = self._products(*self._at_centres(spectrum, t), t)
+        spectrum = modes.spectrum_of_means(self.layout.cells(rho))
+        carried, source = self._flux_and_reaction_spectra(
+            *self._density_and_velocity_at_centres(spectrum, t), t
+        )
         phi = model.linear_diffusivities.reshape(-1, *[1] * model.mesh.dimension) * spectrum
         flux = _for_each_axis(modes.slope_on_faces, phi) * phi
         if carried is not None:
@@ -189,7 +195,7 @@ class Spectral(Scheme[SpectralEvaluation]):
     def resolves(self, rho: Array, at: SpectralEvaluation, inflows: Array | None = None) -> bool:
         """Whether the modes resolve a density, and it stays well above 0."""
         model, cells = self.model, self.layout.cells(rho)
-        rows = by_species(cells)
+        rows = flat_by_species(cells)
         lowest, highest = rows.min(axis=1), rows.max(axis=1)
         tail = self.modes.tail(self._spectrum(cells))
         is_damped = (

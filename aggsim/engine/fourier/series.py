@@ -16,7 +16,7 @@ def derivative(mesh: Mesh, values: Array, axis: int) -> Array:
         values = np.concatenate([values, np.flip(values, position)], position)
     count = values.shape[position]
     factors = 2j * np.pi * np.fft.rfftfreq(count, mesh.spacing[-1 - axis])
-    series = np.fft.rfft(values, axis=position) * _on_axis(factors, mesh, axis)
+    series = np.fft.rfft(values, axis=position) * _broadcast_along_axis(factors, mesh, axis)
     return np.fft.irfft(series, count, position)[along(position, slice(n))]
 
 
@@ -27,7 +27,7 @@ def mode_amplitudes(mesh: Mesh, values: Array) -> Array:
     for axis, n in enumerate(mesh.shape):
         if mesh.periodic[axis]:
             # The phase is counted from the first face, about which the mesh is symmetric.
-            phases = _on_axis(np.exp(-1j * np.pi * fft.rfftfreq(n)), mesh, axis)
+            phases = _broadcast_along_axis(np.exp(-1j * np.pi * fft.rfftfreq(n)), mesh, axis)
             series = fft.rfft(values, axis=axis - mesh.dimension) * phases
             values = np.concatenate([series.real, series.imag], axis - mesh.dimension)
         else:
@@ -35,7 +35,7 @@ def mode_amplitudes(mesh: Mesh, values: Array) -> Array:
     return values
 
 
-def _on_axis(factors: Array, mesh: Mesh, axis: int) -> Array:
+def _broadcast_along_axis(factors: Array, mesh: Mesh, axis: int) -> Array:
     """Return a row of factors, shaped so that it lies along one axis of the cells."""
     return factors.reshape(-1, *[1] * (mesh.dimension - 1 - axis))
 

@@ -1,5 +1,5 @@
 """The Jacobian of the rate: its products, its matrices, and solves with I − Δt·J."""
 
-from aggsim.engine.jacobian.linearisation import INCREMENT, Jacobian
+from aggsim.engine.jacobian.linearisation import FINITE_DIFFERENCE_STEP, Jacobian
 
-__all__ = ["INCREMENT", "Jacobian"]
+__all__ = ["FINITE_DIFFERENCE_STEP", "Jacobian"]

@@ -14,7 +14,7 @@ Solve = Callable[[Array], Array]
 VALUES_PER_EVALUATION = 2500
 
 
-def ring_order(n: int) -> Indices:
+def periodic_band_ordering(n: int) -> Indices:
     """Return an order of n periodic cells in which neighbours are at most two apart.
 
     It walks both ways round the ring, so that a periodic stencil becomes a band.
@@ -65,7 +65,7 @@ class BandedJacobian:
         else:
             starts = np.arange(blocks) * n // blocks
             colours = cells - starts[np.searchsorted(starts, cells, "right") - 1]
-            walk = ring_order(n) if wraps else cells
+            walk = periodic_band_ordering(n) if wraps else cells
             columns = np.repeat(cells, 2 * reach + 1)
             rows = columns + np.tile(np.arange(-reach, reach + 1), n)
             exists = wraps | ((rows >= 0) & (rows < n))

@@ -10,8 +10,8 @@ One factorisation then holds the whole coupling, however stiff it is.
 import numpy as np
 
 from aggsim.arrays import Array, along, open_grid, species_peaks
-from aggsim.engine.jacobian.linearisation import INCREMENT, Factorisation, Jacobian
-from aggsim.engine.jacobian.neighbours import SPARSE_WORK, neighbour_entries, sparse_lu
+from aggsim.engine.jacobian.linearisation import FINITE_DIFFERENCE_STEP, Factorisation, Jacobian
+from aggsim.engine.jacobian.neighbours import SPARSE_WORK, neighbour_entries, sparse_lu_solver
 from aggsim.engine.schemes.base import Rate
 from aggsim.mesh import Mesh
 
@@ -42,9 +42,12 @@ def factorise_with_fields(jacobian: Jacobian, dt: float, peaks: Array) -> Factor
     scales[:count] = peaks
     for index, (one, source) in enumerate(zip(equations, sources, strict=True), count):
         units = np.eye(len(rows))[:index].reshape(index, *scales.shape)
-        changes = [one.source(changed(INCREMENT * unit * scales), t)[0] - source for unit in units]
+        changes = [
+            one.source(changed(FINITE_DIFFERENCE_STEP * unit * scales), t)[0] - source
+            for unit in units
+        ]
         diagonal = one.diffusion / mesh.resolution**2 + one.decay
-        of_one_cell = species_peaks(np.abs(changes)).sum() / (INCREMENT * diagonal)
+        of_one_cell = species_peaks(np.abs(changes)).sum() / (FINITE_DIFFERENCE_STEP * diagonal)
         scales[index] = np.abs(state[one.row]).max() + MIN_FIELD_SCALE * of_one_cell or 1.0
 
     def response(change: Array) -> Rate:
@@ -53,17 +56,20 @@ def factorise_with_fields(jacobian: Jacobian, dt: float, peaks: Array) -> Factor
         flux, source = np.zeros((mesh.dimension, *change.shape)), np.zeros(change.shape)
         flux[:, :count], source[:count] = rate.flux, 0 if rate.source is None else rate.source
         for index, (one, before) in enumerate(zip(equations, sources, strict=True), count):
-            flux[:, index] = one.diffusion * _gradient_flux(mesh, change[index])
+            flux[:, index] = one.diffusion * _gradient_on_faces(mesh, change[index])
             source[index] = one.source(other, t)[0] - before - one.decay * change[index]
             if not one.decay:  # Only differences of c are fixed, so one cell is tied to 0.
                 source[index].flat[0] -= one.diffusion / mesh.resolution**2 * change[index].flat[0]
         return Rate(mesh, flux, source)
 
-    parts = [part.ravel() * -dt for part in neighbour_entries(response, mesh, INCREMENT * scales)]
+    parts = [
+        part.ravel() * -dt
+        for part in neighbour_entries(response, mesh, FINITE_DIFFERENCE_STEP * scales)
+    ]
     size = count * mesh.size
     of_fields = np.zeros(len(equations) * mesh.size)  # whose equations have no time derivative
     mass_matrix = np.concatenate([np.ones(size), of_fields])
-    solve = sparse_lu(
+    solve = sparse_lu_solver(
         parts, (len(rows), *mesh.shape), mesh.periodic, mass_matrix, pivot_threshold=0
     )
     work = LINE_WORK if mesh.dimension == 1 else SPARSE_WORK
@@ -72,7 +78,7 @@ def factorise_with_fields(jacobian: Jacobian, dt: float, peaks: Array) -> Factor
     )
 
 
-def _gradient_flux(mesh: Mesh, values: Array) -> Array:
+def _gradient_on_faces(mesh: Mesh, values: Array) -> Array:
     """Return the gradient of cell values, with none at a wall, as `Mesh.divergence` takes it."""
     flux = np.empty((mesh.dimension, *mesh.shape))
     for axis, widths in enumerate(open_grid(mesh.widths)[::-1]):

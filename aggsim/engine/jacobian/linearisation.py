@@ -9,12 +9,12 @@ import numpy as np
 
 from aggsim.arrays import Array, Mask
 from aggsim.engine.jacobian.banded import BandedJacobian, Solve
-from aggsim.engine.jacobian.neighbours import factorise_neighbours
+from aggsim.engine.jacobian.neighbours import factorise_nearest_neighbour_part
 from aggsim.engine.schemes.base import Evaluation, Rate, Scheme
 
 # The increment of a finite difference, relative to a density's scale. A smaller one would be as
 # accurate, but its error would be round-off, which breaks symmetries and seeds instabilities.
-INCREMENT = 1e-6
+FINITE_DIFFERENCE_STEP = 1e-6
 # A batch of states holds at most so many values, which bounds its memory.
 MAX_BATCH_VALUES = 50_000
 
@@ -103,7 +103,11 @@ class Jacobian:
         return rate._replace(source=np.maximum(rate.source, lowest))
 
     def times(
-        self, vector: Array, scales: Array, increment: float = INCREMENT, factor: float = 1.0
+        self,
+        vector: Array,
+        scales: Array,
+        increment: float = FINITE_DIFFERENCE_STEP,
+        factor: float = 1.0,
     ) -> Array:
         """Return factor × J × vector, by a forward difference.
 
@@ -132,8 +136,10 @@ class Jacobian:
         base, columns = self.rate(self.y, self.t, local), []
         for species, scale in enumerate(scales.ravel()):
             y = self.y.copy()
-            y[species, *cell] += INCREMENT * scale
-            columns.append(self.rate(y, self.t, local).minus(base).total() / (INCREMENT * scales))
+            y[species, *cell] += FINITE_DIFFERENCE_STEP * scale
+            columns.append(
+                self.rate(y, self.t, local).minus(base).total() / (FINITE_DIFFERENCE_STEP * scales)
+            )
         return np.stack(columns, axis=1)
 
     def factorise(self, dt: float, scales: Array, exact: bool = False) -> Factorisation:
@@ -148,17 +154,22 @@ class Jacobian:
             def response(change: Array) -> Rate:
                 return self.rate(self.y + change, self.t, local).minus(self.base)
 
-            solve, work = factorise_neighbours(response, self.model.mesh, scales, INCREMENT, dt)
+            solve, work = factorise_nearest_neighbour_part(
+                response, self.model.mesh, scales, FINITE_DIFFERENCE_STEP, dt
+            )
             return Factorisation(solve, scales, work, self.base)
         reach = self.y.shape[1] if exact and self.model.is_nonlocal else self._scheme.reach
-        band, increments = BandedJacobian.of(self.y.shape, periodic[0], reach), INCREMENT * scales
+        band, increments = (
+            BandedJacobian.of(self.y.shape, periodic[0], reach),
+            FINITE_DIFFERENCE_STEP * scales,
+        )
         rates = self.rate(self.y + band.perturbed * increments, self.t, not exact)
         base = rates.of_states(0)
         responses = rates.of_states(slice(1, None)).minus(base).total()
         responses *= -dt / increments
         return Factorisation(band.factorise(responses), scales, band.work, base)
 
-    def limiter_lag(self, y: Array, t: float) -> Array | None:
+    def frozen_limiter_defect(self, y: Array, t: float) -> Array | None:
         """Return what `rate` lacks at another state because of the frozen limiter, or None."""
         scheme, padded = self._scheme, self._scheme.layout.pad(y)
         if not scheme.has_active_limiter(self._frozen):

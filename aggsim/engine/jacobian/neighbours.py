@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggsim.arrays import Array, Indices, along
-from aggsim.engine.jacobian.banded import Solve, factorise_band, ring_order
+from aggsim.engine.jacobian.banded import Solve, factorise_band, periodic_band_ordering
 from aggsim.engine.schemes.base import Rate
 from aggsim.mesh import Mesh
 
@@ -35,7 +35,7 @@ BANDED_WORK = 3
 PROBE_WAVELENGTH = 4
 
 
-def factorise_neighbours(
+def factorise_nearest_neighbour_part(
     response: Callable[[Array], Rate], mesh: Mesh, scales: Array, increment: float, dt: float
 ) -> tuple[Solve, float]:
     """Return a solve with I − Δt·L and its cost, given the rate's `response` to a small change.
@@ -48,16 +48,16 @@ def factorise_neighbours(
     stiffness = min(part.reshape(4, species, species, -1)[3][own].max() for part in parts)
     if size <= MAX_SPARSE_UNKNOWNS[mesh.dimension] and stiffness > SPARSE_LU_STIFFNESS:
         # The diagonal dominates each column, so no pivoting need spoil the symmetric order.
-        return sparse_lu(parts, shape, mesh.periodic, np.ones(size), 0.01), SPARSE_WORK
+        return sparse_lu_solver(parts, shape, mesh.periodic, np.ones(size), 0.01), SPARSE_WORK
     solves = []
     for axis, part in enumerate(parts):
-        order, position, width, places = _band(shape, mesh.periodic, axis)
+        order, position, width, places = _band_layout(shape, mesh.periodic, axis)
         band = np.bincount(places, part, size * (3 * width + 1)).reshape(size, -1)
         solves.append(factorise_band(np.asarray(band, float), order, position))
     return lambda vector: functools.reduce(lambda x, solve: solve(x), solves, vector), BANDED_WORK
 
 
-def sparse_lu(
+def sparse_lu_solver(
     parts: list[Array], shape: Shape, periodic: Periodic, diagonal: Array, pivot_threshold: float
 ) -> Solve:
     """Return a solve with a diagonal plus the entries of all axes, by a sparse factorisation."""
@@ -130,10 +130,12 @@ def _rows_and_columns(shape: Shape, periodic: Periodic, axis: int) -> tuple[Indi
 
 
 @functools.lru_cache(maxsize=3)
-def _band(shape: Shape, periodic: Periodic, axis: int) -> tuple[Indices, Indices, int, Indices]:
+def _band_layout(
+    shape: Shape, periodic: Periodic, axis: int
+) -> tuple[Indices, Indices, int, Indices]:
     """Return the order that makes one axis a band, its inverse, the width and the places."""
     index, n = np.arange(np.prod(shape)).reshape(shape), shape[axis + 1]
-    walked = index.take(ring_order(n), axis + 1) if periodic[axis] else index
+    walked = index.take(periodic_band_ordering(n), axis + 1) if periodic[axis] else index
     order = np.moveaxis(walked, (axis + 1, 0), (-2, -1)).ravel()
     position = np.argsort(order)
     rows, columns = (position[part] for part in _rows_and_columns(shape, periodic, axis))

@@ -13,7 +13,7 @@ BLOCK_WEIGHTS = 2**16
 # The minimum half width of a shape function, in cells, which stands for a point.
 _MIN_HALF_WIDTH = 1e-9
 # Added to a cell's index, these find the cells below, at and above it in a map from cell −1 on.
-_STENCIL = np.arange(3)[:, None]
+_STENCIL_OFFSETS = np.arange(3)[:, None]
 
 
 class MassAssignment:
@@ -68,7 +68,7 @@ class MassAssignment:
     def _tensor_weights(self) -> Iterator[tuple[slice, Indices, Array]]:
         """Yield each block of particles, with flat indices and weights by [cell, particle]."""
         for block, cells, along_axes in self._blocks:
-            rows = [one.take(cells[k] + _STENCIL) for k, one in enumerate(self._index_maps)]
+            rows = [one.take(cells[k] + _STENCIL_OFFSETS) for k, one in enumerate(self._index_maps)]
             index, weights = rows[0], along_axes[:, 0]
             for axis in range(1, len(rows)):
                 index = (rows[axis][:, None] + index).reshape(3 * len(index), -1)

@@ -12,7 +12,7 @@ import numpy as np
 from aggsim.arrays import Array, Indices
 from aggsim.engine.particles.assignment import cloud_assignment
 from aggsim.engine.particles.flux_correction import filter_odd_even
-from aggsim.engine.particles.space import confined, lengths
+from aggsim.engine.particles.space import confine_to_domain, lengths
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 
@@ -77,14 +77,18 @@ class ParticleDensity:
         masses = np.zeros((len(self._parts), *mesh.shape))
         for own, (seeded, neighbours, points) in zip(masses, self._parts, strict=True):
             if seeded.stop > seeded.start:
-                own += self._deposit_seeded(positions[:, seeded], self._masses[seeded], neighbours)
+                own += self._deposit_lattice_particles(
+                    positions[:, seeded], self._masses[seeded], neighbours
+                )
             if points.stop > points.start and self._smooth_points:
                 own += self._deposit(positions[:, points], self._masses[points], None)
             elif points.stop > points.start:
                 own += mesh.deposit(positions[:, points].T, self._masses[points])
         return masses / mesh.cell_volume
 
-    def _deposit_seeded(self, positions: Array, masses: Array, neighbours: Indices) -> Array:
+    def _deposit_lattice_particles(
+        self, positions: Array, masses: Array, neighbours: Indices
+    ) -> Array:
         """Return the mass in each cell, of one species' particles that were seeded on a lattice."""
         mesh, spacing = self._mesh, np.array(self._mesh.spacing)[:, None]
         vectors = np.empty((mesh.dimension, *positions.shape))
@@ -134,8 +138,8 @@ def _deformed_lattice_vector(
 ) -> Array:
     """Return the deformed lattice vector along one axis, for a block of particles."""
     own = positions[:, block]
-    back = mesh.shortest(own - positions.take(below, axis=1)) * (below >= 0)
-    ahead = mesh.shortest(positions.take(above, axis=1) - own) * (above >= 0)
+    back = mesh.wrap_to_minimum_image(own - positions.take(below, axis=1)) * (below >= 0)
+    ahead = mesh.wrap_to_minimum_image(positions.take(above, axis=1) - own) * (above >= 0)
     back, ahead = np.where(below < 0, ahead, back), np.where(above < 0, back, ahead)
     vector = (back + ahead) / 2
     allowed, length = MAX_ASYMMETRY * np.minimum(lengths(back), lengths(ahead)), lengths(vector)
@@ -176,4 +180,4 @@ def _split_particles(
         masses = np.repeat(masses, counts) * (n - np.abs(steps)) / n**2
         positions = np.repeat(positions, counts, axis=1)
         positions += steps * stride.take(parents, axis=1)
-    return confined(positions, mesh), masses, widths[None, parents]
+    return confine_to_domain(positions, mesh), masses, widths[None, parents]

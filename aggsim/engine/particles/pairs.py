@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array, Indices
 from aggsim.engine.convolution.kernel import Pair
-from aggsim.engine.particles.space import confined, lengths
+from aggsim.engine.particles.space import confine_to_domain, lengths
 from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
@@ -57,7 +57,9 @@ class PairForces:
         mesh, masses = self._mesh, self._masses
         velocity, energy = np.zeros(positions.shape), self._self_energy
         for one, first, second, on_first, on_second in self._pairs:
-            offsets = mesh.shortest(positions.take(first, axis=1) - positions.take(second, axis=1))
+            offsets = mesh.wrap_to_minimum_image(
+                positions.take(first, axis=1) - positions.take(second, axis=1)
+            )
             values, gradient = one.potential.with_gradient(*offsets)
             apart = offsets.any(axis=0)
             if one.is_sticky:
@@ -101,7 +103,7 @@ class PairForces:
             is_pair = (masses[first] > 0) & (masses[second] > 0)
             is_pair &= self._species[first] == self._species[second]
             first, second = first[is_pair], second[is_pair]
-            offsets = mesh.shortest(positions[:, first] - positions[:, second])
+            offsets = mesh.wrap_to_minimum_image(positions[:, first] - positions[:, second])
             pull = (np.array(one.potential.with_gradient(*offsets)[1]) * offsets).sum(axis=0)
             collides = pull * (masses[first] + masses[second]) * time >= lengths(offsets) ** 2
             for i, j in zip(first[collides], second[collides], strict=True):
@@ -109,7 +111,9 @@ class PairForces:
                 if i != j:
                     moved = moved.copy()
                     masses[i] += masses[j]
-                    shift = mesh.shortest(moved[:, [j]] - moved[:, [i]]) * (masses[j] / masses[i])
+                    shift = mesh.wrap_to_minimum_image(moved[:, [j]] - moved[:, [i]]) * (
+                        masses[j] / masses[i]
+                    )
                     labels[labels == j] = i
-                    moved[:, labels == i] = confined(moved[:, [i]] + shift, mesh)
+                    moved[:, labels == i] = confine_to_domain(moved[:, [i]] + shift, mesh)
         return moved

@@ -21,7 +21,7 @@ from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 
 # The cells needed on each side of a particle's own: one for its weights, and two for the gradient.
-HALO = 3
+HALO_CELLS = 3
 # Convolutions are cached for this many sizes, as the stages of a step may go back and forth.
 CACHED_SIZES = 3
 # A 1D transform longer than this would not stay in the processor's cache, and is done in 2D.
@@ -38,7 +38,9 @@ class ParticleMeshForces:
         """Take the kernels of order 4, for particles of so many `species`."""
         self._members, self._mesh = particles.members(species), mesh
         self._masses = [particles.masses[own] for own in self._members]
-        self._kernels = _map_kernels(kernels, lambda one: _deconvolved(one.energy, mesh))
+        self._kernels = _with_potential_values(
+            kernels, lambda one: _deconvolved_potential(one.energy, mesh)
+        )
         self._convolution = functools.lru_cache(CACHED_SIZES)(self._make_convolution)
 
     def __call__(self, positions: Array) -> tuple[Array, float]:
@@ -48,16 +50,18 @@ class ParticleMeshForces:
         for row, n, wraps in zip(places, mesh.cells, mesh.wraps, strict=True):
             first, last = min(int(row.min()), n - 1), min(int(row.max()), n - 1)
             cells = np.arange(-1, n + 1)
-            index_maps.append(cells % n if wraps else cells + (HALO - first))
+            index_maps.append(cells % n if wraps else cells + (HALO_CELLS - first))
             # Between walls no mass may interact with a periodic image of another.
-            lengths.append(n if wraps else fast_length(2 * (last - first + 1 + HALO) + 1))
+            lengths.append(n if wraps else fast_length(2 * (last - first + 1 + HALO_CELLS) + 1))
         counts, convolve = self._convolution(tuple(lengths[::-1]))
         assignments = [MassAssignment(places[:, own], index_maps, counts) for own in self._members]
         masses = np.array(list(map(MassAssignment.deposit, assignments, self._masses)))
         potentials, velocity, energy = convolve(masses), np.zeros(positions.shape), 0.0
         for s in sorted({target for target, _ in self._kernels}):
             energy += float((potentials[s] * masses[s]).sum()) / 2
-            forces = [_force(potentials[s], -1 - k, h) for k, h in enumerate(mesh.spacing)]
+            forces = [
+                _negative_gradient(potentials[s], -1 - k, h) for k, h in enumerate(mesh.spacing)
+            ]
             velocity[:, self._members[s]] = assignments[s].interpolate(forces)
         return velocity, energy
 
@@ -69,16 +73,18 @@ class ParticleMeshForces:
         With them comes the function from masses by [species, cell…] on those cells to W ∗ ρ.
         """
         axes = zip(lengths, self._mesh.periodic, strict=True)
-        shape = tuple(n if wraps else (n - 1) // 2 + HALO for n, wraps in axes)
+        shape = tuple(n if wraps else (n - 1) // 2 + HALO_CELLS for n, wraps in axes)
         counts, reach = list(shape[::-1]), tuple(n // 2 for n in lengths)
-        kernels = _map_kernels(self._kernels, lambda one: one.within(reach).energy)
+        kernels = _with_potential_values(self._kernels, lambda one: one.within(reach).energy)
         length, width = lengths[0], math.gcd(lengths[0], MAX_ROW_LENGTH)
         if len(lengths) == 1 and length > MAX_LINE_LENGTH and width > MAX_ROW_LENGTH // 16:
             # Cell a × width + b becomes cell (a, b), and the convolution is one in 2D.
             rows = length // width
             offsets = np.add.outer(width * np.arange(-(rows // 2), rows // 2 + 1), np.arange(width))
             distances = np.abs((offsets + length // 2) % length - length // 2)
-            kernels = _map_kernels(kernels, lambda one: one.energy.take(distances, mode="clip"))
+            kernels = _with_potential_values(
+                kernels, lambda one: one.energy.take(distances, mode="clip")
+            )
             shape, lengths = (-(-shape[0] // width), width), (rows, 2 * width)
             counts = [math.prod(shape)]
         fft, every_row = Transforms(), slice(0, shape[0])
@@ -93,14 +99,14 @@ class ParticleMeshForces:
         return counts, convolve
 
 
-def _map_kernels(kernels: Kernels, values: Callable[[Kernel], Array]) -> Kernels:
+def _with_potential_values(kernels: Kernels, values: Callable[[Kernel], Array]) -> Kernels:
     """Return kernels with other values of W. Pairs that share a kernel go on sharing it."""
     distinct = {id(one): one for one in kernels.values()}
     changed = {key: Kernel((), values(one), one.spacing) for key, one in distinct.items()}
     return {pair: changed[id(one)] for pair, one in kernels.items()}
 
 
-def _deconvolved(half: Array, mesh: Mesh) -> Array:
+def _deconvolved_potential(half: Array, mesh: Mesh) -> Array:
     """Return W at the offsets with x ≥ 0, extended over the halo, given a kernel's `energy`.
 
     Deposition and interpolation each smooth W by a variance of h²/4. The factor 1 − δ²/4 along
@@ -113,7 +119,7 @@ def _deconvolved(half: Array, mesh: Mesh) -> Array:
             rows = rows[np.arange(-1, len(rows) + 1) % n]
         else:
             # W need not be defined beyond the domain, so it is extrapolated by a parabola.
-            k = np.arange(1.0, HALO + 2).reshape(-1, *[1] * (rows.ndim - 1))
+            k = np.arange(1.0, HALO_CELLS + 2).reshape(-1, *[1] * (rows.ndim - 1))
             first, last = (
                 end[0] + k * (end[0] - end[1]) + k * (k + 1) / 2 * (end[0] - 2 * end[1] + end[2])
                 for end in (rows, rows[::-1])
@@ -123,7 +129,7 @@ def _deconvolved(half: Array, mesh: Mesh) -> Array:
     return values[..., values.shape[-1] // 2 :]
 
 
-def _force(potential: Array, axis: int, h: float) -> Array:
+def _negative_gradient(potential: Array, axis: int, h: float) -> Array:
     """Return minus a potential's derivative along an axis, by central differences of order 4."""
     axis, n = axis % potential.ndim, potential.shape[axis]
     before, after = (potential.take(rows, axis, mode="wrap") for rows in ([-2, -1], [n, n + 1]))

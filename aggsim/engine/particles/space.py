@@ -13,7 +13,7 @@ def lengths(vectors: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("kp,kp->p", vectors, vectors)))
 
 
-def confined(positions: Array, mesh: Mesh) -> Array:
+def confine_to_domain(positions: Array, mesh: Mesh) -> Array:
     """Clip positions at the walls, and wrap them around periodic axes, in place.
 
     One that is in the domain keeps its bits.
@@ -35,4 +35,4 @@ def reflected(positions: Array, mesh: Mesh) -> tuple[Array, Array]:
             bounces, rest = np.divmod(row[outside] - low, high - low)
             sign[outside] = 1 - 2 * (bounces % 2)
             row[outside] = np.where(bounces % 2, high - rest, low + rest)
-    return confined(inside, mesh), signs
+    return confine_to_domain(inside, mesh), signs

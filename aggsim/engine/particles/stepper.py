@@ -69,7 +69,7 @@ class ParticleStepper(TimeLoop):
         self.clock = Clock(model.breakpoints, divides_equally=True)
         self._controller, self._max_speed = StepController(), 0.0
         with np.errstate(all="ignore"):
-            self._move_to(flow.at(particles.positions), t)
+            self._set_positions(flow.at(particles.positions), t)
             if memory:
                 self._controller.next_step = float(memory[NEXT_STEP_COLUMN])
                 self._max_speed = float(memory[MAX_SPEED_COLUMN])
@@ -102,14 +102,14 @@ class ParticleStepper(TimeLoop):
 
         return change
 
-    def stalled(self, symptom: str) -> RunError:
+    def stall_error(self, symptom: str) -> RunError:
         """Return the error for steps that have become too short."""
         cause = "a force or the drift is too singular or too steep for particles"
         return RunError(f"at t = {self.state.t:.6g} {symptom}; {cause}")
 
     def _step(self, last_output: float, target: float) -> State:
         """Return the state after one step towards `target`."""
-        attempt, dt, end = self._until_accepted(self._attempt, last_output, target)
+        attempt, dt, end = self._retry_until_accepted(self._attempt_step, last_output, target)
         self._max_speed = max(self._max_speed, attempt.max_speed)
         now, free = attempt.finish()
         self._count_blocked_mass(free)
@@ -119,10 +119,10 @@ class ParticleStepper(TimeLoop):
         if isinstance(forces, PairForces) and is_deterministic and dt <= 2 * min_step:
             merged = forces.merged(now.positions, min_step)
             now = now if merged is now.positions else self._flow.at(merged)
-        self._move_to(now, end)
+        self._set_positions(now, end)
         return self._make_state(end, dt, end == target)
 
-    def _attempt(self, dt: float, end: float) -> StepAttempt:
+    def _attempt_step(self, dt: float, end: float) -> StepAttempt:
         """Try a step and plan the next. Raise StepRejected if its error is too large."""
         t, controller = self.state.t, self._controller
         first = self.clock.first_stage_time(t)
@@ -175,7 +175,7 @@ class ParticleStepper(TimeLoop):
                 )
                 self.blocked_by_walls += blocked * is_untouched
 
-    def _move_to(self, now: ParticleConfiguration, t: float) -> None:
+    def _set_positions(self, now: ParticleConfiguration, t: float) -> None:
         """Make some positions the present ones, or raise RunError if a velocity is not finite."""
         self._now = now
         self._velocity = self._flow.velocity(now, self.clock.first_stage_time(t))

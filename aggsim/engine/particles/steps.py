@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.engine.particles.flow import ParticleConfiguration, ParticleFlow
-from aggsim.engine.particles.space import confined, lengths, reflected
+from aggsim.engine.particles.space import confine_to_domain, lengths, reflected
 
 # The error of a step with noise, as a fraction of how far it moves. A rate λ then gets steps of
 # 0.04/λ, and statistics are off by about (0.04)²/6, which only ten million agents would notice.
@@ -47,14 +47,20 @@ class RungeKutta:
     ) -> StepAttempt:
         """Try a step from the present, where the velocity is `first`. Walls stop each stage."""
         flow, mesh, start = self._flow, self._flow.mesh, now.positions
-        second = flow.velocity(flow.at(confined(start + dt / 2 * first, mesh)), time(1 / 2))
-        third = flow.velocity(flow.at(confined(start + 3 / 4 * dt * second, mesh)), time(3 / 4))
+        second = flow.velocity(
+            flow.at(confine_to_domain(start + dt / 2 * first, mesh)), time(1 / 2)
+        )
+        third = flow.velocity(
+            flow.at(confine_to_domain(start + 3 / 4 * dt * second, mesh)), time(3 / 4)
+        )
         free = start + dt / 9 * (2 * first + 3 * second + 4 * third)
-        end = flow.at(confined(free.copy(), mesh))
+        end = flow.at(confine_to_domain(free.copy(), mesh))
         last = flow.velocity(end, time(1))
         embedded = start + dt / 24 * (7 * first + 6 * second + 8 * third + 3 * last)
-        errors = lengths(mesh.shortest(confined(embedded, mesh) - end.positions))
-        moves = lengths(mesh.shortest(end.positions - start))
+        errors = lengths(
+            mesh.wrap_to_minimum_image(confine_to_domain(embedded, mesh) - end.positions)
+        )
+        moves = lengths(mesh.wrap_to_minimum_image(end.positions - start))
         return StepAttempt(errors, moves, _max_speed(second, last), lambda: (end, free))
 
 

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from aggsim.arrays import Array, of_species
+from aggsim.arrays import Array, species_index
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import Term
@@ -170,7 +170,7 @@ class Scheme(ABC, Generic[Evaluated]):
         if not frozen or frozen.state is None:
             return self._field_evaluator(cells, t)
         state = np.broadcast_to(frozen.state, (*rho.shape[:-2], *frozen.state.shape)).copy()
-        state[of_species(slice(rho.shape[-2]), dimension)] = cells
+        state[species_index(slice(rho.shape[-2]), dimension)] = cells
         return state
 
     def _assemble_rate(self, at: Evaluation, flux: Array, source: Array | None) -> Rate:

@@ -16,9 +16,9 @@ from aggsim.species import Mixture
 Index = tuple[EllipsisType | slice, ...]
 
 # The ghost cells on each side: the stencil of a face reaches three cells each way.
-GHOSTS = 3
+GHOST_CELLS = 3
 # The cubic through four cells, continued over the wall: a row for each ghost, the farthest first.
-_CONTINUATION = np.array([[20.0, -45, 36, -10], [10, -20, 15, -4], [4, -6, 4, -1]])
+_CUBIC_EXTRAPOLATION_WEIGHTS = np.array([[20.0, -45, 36, -10], [10, -20, 15, -4], [4, -6, 4, -1]])
 # What the midpoint rule lacks beside a wall, h²/24 times the slope there.
 _END_WEIGHTS = np.array([2, -3, 1]) / 24
 # h times the derivative on a face, from the four cell means around it.
@@ -28,7 +28,7 @@ FACE_VALUE = np.array([[-1, 7, 7, -1]]) / 12
 # The fewest cells along an axis for order 4: a fourth difference takes five.
 MIN_CELLS_FOR_ORDER_4 = 5
 # What leads from a cell's centre to its lower and its upper node, given the rise between them.
-_SIDES = (np.subtract, np.add)
+_OUTWARD_OPERATIONS = (np.subtract, np.add)
 
 
 def stencil(weights: Array, padded: Array, first: int, count: int, stride: int) -> Array:
@@ -42,7 +42,7 @@ def stencil(weights: Array, padded: Array, first: int, count: int, stride: int) 
     return result
 
 
-def fast_stencil(
+def apply_stencil_fast(
     weights: Array, padded: Array, first: int, count: int, stride: int
 ) -> Array | list[Array]:
     """Return what `stencil` does but for round-off, and four times faster along the last axis."""
@@ -63,15 +63,15 @@ class GhostLayout(Layout):
     """
 
     def __init__(self, mesh: Mesh, mirrors: bool = False) -> None:
-        super().__init__(mesh, GHOSTS)
+        super().__init__(mesh, GHOST_CELLS)
         shape, periodic = self.shape, self.periodic
         self.mirrors = mirrors
         self.walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
         self.start, self.stop = self.slabs[0].start, self.slabs[-1].stop
         # On a line whose ghosts are plain copies, the cell that each place of a padded array holds.
         self._copied: NDArray[np.intp] | None = None
-        if len(shape) == 1 and shape[0] >= GHOSTS and (periodic[0] or mirrors):
-            places = np.arange(-GHOSTS, shape[0] + GHOSTS)
+        if len(shape) == 1 and shape[0] >= GHOST_CELLS and (periodic[0] or mirrors):
+            places = np.arange(-GHOST_CELLS, shape[0] + GHOST_CELLS)
             reflected = np.minimum(np.maximum(places, -1 - places), 2 * shape[0] - 1 - places)
             self._copied = places % shape[0] if periodic[0] else reflected
 
@@ -89,9 +89,13 @@ class GhostLayout(Layout):
             rows = padded.reshape(-1, self.padded_shape[axis], self.strides[axis])
             for side in (rows, rows[:, ::-1]):
                 if self.mirrors:
-                    side[:, :GHOSTS] = side[:, 2 * GHOSTS - 1 : GHOSTS - 1 : -1]
+                    side[:, :GHOST_CELLS] = side[:, 2 * GHOST_CELLS - 1 : GHOST_CELLS - 1 : -1]
                 else:
-                    np.matmul(_CONTINUATION, side[:, GHOSTS : GHOSTS + 4], out=side[:, :GHOSTS])
+                    np.matmul(
+                        _CUBIC_EXTRAPOLATION_WEIGHTS,
+                        side[:, GHOST_CELLS : GHOST_CELLS + 4],
+                        out=side[:, :GHOST_CELLS],
+                    )
 
     def plus_laplacian(self, padded: Array, factor: float, skip: int | None = None) -> Array:
         """Return the cells of a padded array, plus a multiple of its discrete Laplacian.
@@ -135,7 +139,9 @@ class GhostLayout(Layout):
             rise *= GAUSS_OFFSET / 2
             np.minimum(np.maximum(rise, lowest, out=rise), bound, out=rise)
             targets = iter(nodes) if stride == 1 else itertools.repeat(None)
-            found = [side(node, rise, next(targets)) for node in found for side in _SIDES]
+            found = [
+                side(node, rise, next(targets)) for node in found for side in _OUTWARD_OPERATIONS
+            ]
         nodes = nodes.reshape(-1, *rho.shape)
         return self.cells(np.moveaxis(nodes, 0, -3) if rho.ndim > 2 else nodes)
 
@@ -171,7 +177,7 @@ class GhostLayout(Layout):
         return (..., *(slice(None) if wraps else slice(1, -1) for wraps in self.periodic))
 
     @functools.cached_property
-    def _wall_cells(self) -> list[list[Index]]:
+    def _wall_layer_indices(self) -> list[list[Index]]:
         """Four indices for each axis with walls, each of which picks a layer at both walls.
 
         They are the first and the second cells of the plain mesh, then the added and the first
@@ -198,7 +204,7 @@ class GhostLayout(Layout):
             return cells
         extended = np.zeros((*rho.shape[:-1], *self.extended_shape))
         extended[self.interior] = cells
-        for outer, second, ghosts, edges in self._wall_cells:
+        for outer, second, ghosts, edges in self._wall_layer_indices:
             dipole = cells[outer] / 8 - cells[second] / 24
             extended[ghosts] += dipole
             extended[edges] -= dipole

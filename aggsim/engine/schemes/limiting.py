@@ -25,7 +25,7 @@ class MinMax:
         """Return the larger of two values in each cell."""
         return np.maximum(first, second)
 
-    def drop_tails(self, values: Array, density: Array) -> Array:
+    def without_tail_slopes(self, values: Array, density: Array) -> Array:
         """Return the values unchanged. Only a frozen limiter drops the slopes of thin tails."""
         return values
 
@@ -39,17 +39,17 @@ class _ReplayedMinMax(MinMax):
 
     def min(self, first: Array, second: Array) -> Array:
         """Return in each cell the argument that was the smaller when the branch was recorded."""
-        return np.where(self._branch(np.less, first, second), first, second)
+        return np.where(self._recorded_branch(np.less, first, second), first, second)
 
     def max(self, first: Array, second: Array) -> Array:
         """Return in each cell the argument that was the larger when the branch was recorded."""
-        return np.where(self._branch(np.greater, first, second), first, second)
+        return np.where(self._recorded_branch(np.greater, first, second), first, second)
 
-    def drop_tails(self, values: Array, density: Array) -> Array:
+    def without_tail_slopes(self, values: Array, density: Array) -> Array:
         """Return the values, but 0 where the recorded density was too small to have a slope."""
-        return values * self._branch(np.greater, np.abs(density), self._threshold)
+        return values * self._recorded_branch(np.greater, np.abs(density), self._threshold)
 
-    def _branch(self, test: np.ufunc, first: Array, second: Array) -> Mask:
+    def _recorded_branch(self, test: np.ufunc, first: Array, second: Array) -> Mask:
         if (branch := next(self._remaining, None)) is None:
             self._branches.append(branch := test(first, second))
         return branch
@@ -94,7 +94,7 @@ def monotone_half_slope(rho: Array, stride: int, limiter: str, pick: MinMax) -> 
     else:
         delta = pick.min(upper, pick.max(most, zero) / 2)
         delta += pick.max(lower, pick.min(least, zero) / 2)
-    return pick.drop_tails(delta, rho[..., stride:-stride])
+    return pick.without_tail_slopes(delta, rho[..., stride:-stride])
 
 
 class BoundarySlopes:

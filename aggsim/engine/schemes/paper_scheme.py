@@ -44,20 +44,20 @@ def reduce_at_vertices(
 def limiter_minmod(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the paper's σ: the least density at each corner."""
     least = reduce_at_vertices(pick.min, rho, strides)
-    return pick.drop_tails(least, least)
+    return pick.without_tail_slopes(least, least)
 
 
 def limiter_mc(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the mean density at each corner, but at most twice the least."""
     least = reduce_at_vertices(pick.min, rho, strides)
     mean = reduce_at_vertices(np.add, rho, strides) * 0.5 ** len(strides)
-    return pick.drop_tails(pick.min(2 * least, mean), least)
+    return pick.without_tail_slopes(pick.min(2 * least, mean), least)
 
 
 def limiter_superbee(rho: Array, strides: Strides, pick: MinMax) -> Array:
     """Return the largest density at each corner, but at most twice the least."""
     least, largest = (reduce_at_vertices(one, rho, strides) for one in (pick.min, pick.max))
-    return pick.drop_tails(pick.min(2 * least, largest), least)
+    return pick.without_tail_slopes(pick.min(2 * least, largest), least)
 
 
 # By the names that the key `limiter` takes.

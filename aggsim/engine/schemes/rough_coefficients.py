@@ -12,14 +12,14 @@ from aggsim.mesh import Mesh
 RAMP_FACTOR = 0.35
 
 
-def _ramp_cells(mesh: Mesh) -> list[float]:
+def _jump_smoothing_cells(mesh: Mesh) -> list[float]:
     """Return the number of cells over which a jump of V is smoothed, along each array axis."""
     return [RAMP_FACTOR * n ** (1 / 3) for n in mesh.shape]
 
 
 def ramp_width(mesh: Mesh) -> float:
     """Return the least distance over which a jump of V is smoothed along any axis."""
-    return float(np.multiply(_ramp_cells(mesh), mesh.spacing[::-1]).min())
+    return float(np.multiply(_jump_smoothing_cells(mesh), mesh.spacing[::-1]).min())
 
 
 def means_and_slopes(means: Array, mesh: Mesh, smooths: bool, extrapolates: bool) -> list[Array]:
@@ -28,7 +28,7 @@ def means_and_slopes(means: Array, mesh: Mesh, smooths: bool, extrapolates: bool
     With `smooths`, jumps are first spread into ramps. With `extrapolates` the slope continues
     through the sides, and without it is 0 there.
     """
-    widths = _ramp_cells(mesh)
+    widths = _jump_smoothing_cells(mesh)
     halo = math.ceil(4 * max(widths)) + 2 if smooths else 1  # beyond the reach of the filter
     for axis, wraps in enumerate(mesh.periodic):
         padding = [(halo * (other == axis),) * 2 for other in range(mesh.dimension)]
@@ -48,7 +48,7 @@ def means_and_slopes(means: Array, mesh: Mesh, smooths: bool, extrapolates: bool
     return parts
 
 
-def normal_weight(on_faces: Array, axis: int, mesh: Mesh) -> Array:
+def squared_normal_component(on_faces: Array, axis: int, mesh: Mesh) -> Array:
     """Return cos² of the angle between an array axis and the gradient of values on its faces.
 
     It is 1 where the values are constant.

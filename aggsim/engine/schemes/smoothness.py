@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggsim.arrays import Array, by_species, oscillation, species_peaks, variation
+from aggsim.arrays import Array, flat_by_species, oscillation_indicator, species_peaks, variation
 from aggsim.engine.cross_diffusion import self_diffusivities
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import OPEN
@@ -14,13 +14,13 @@ from aggsim.engine.schemes.sides import Sides
 # On n cells, order 4 goes on while it is at most this times n^−1.5.
 MAX_OSCILLATION = 12
 # Where linear diffusion dominates advection, the indicator may reach this instead.
-MAX_DIFFUSED_OSCILLATION = 0.1
+MAX_OSCILLATION_IF_DIFFUSIVE = 0.1
 # Diffusion dominates advection below this cell Péclet number.
 MAX_PECLET = 2
 # A run with a prescribed time of fallback still falls back when the indicator reaches this.
 MAX_FORCED_OSCILLATION = 0.5
 # Under degenerate diffusion, a density that falls to this fraction of its peak has a free boundary.
-VACUUM = 1e-4
+VACUUM_FRACTION_OF_PEAK = 1e-4
 # A mobility or a diffusivity below this fraction of its largest value counts as degenerate.
 DEGENERATE_FRACTION = 1e-3
 
@@ -39,9 +39,13 @@ def suits_order_4(
         if not mobility.min() > DEGENERATE_FRACTION * mobility.max():
             return False
     if plan.fallback_time is not None:
-        return t < plan.fallback_time and max(map(oscillation, rho)) < MAX_FORCED_OSCILLATION
+        return (
+            t < plan.fallback_time and max(map(oscillation_indicator, rho)) < MAX_FORCED_OSCILLATION
+        )
     speeds = np.zeros((rho.ndim - 1, *rho.shape)) if speeds is None else speeds
-    return not any(_is_sharp(model, rho, t, speeds, species) for species in range(len(rho)))
+    return not any(
+        _is_under_resolved(model, rho, t, speeds, species) for species in range(len(rho))
+    )
 
 
 def has_advective_inflow(
@@ -55,13 +59,13 @@ def has_advective_inflow(
     for side, faces in zip(model.sides, sides.faces, strict=True):
         h = sides.spacing[side.axis]
         speeds_beside = sides.layers(speeds[side.axis], side, 2).max(axis=side.axis + 1)
-        speed, entering = by_species(speeds_beside), inflows[:, faces] * h
+        speed, entering = flat_by_species(speeds_beside), inflows[:, faces] * h
         entering = np.where(model.species.is_density[:, None], entering, np.abs(entering))
         is_advective = speed * h > MAX_PECLET * model.linear_diffusivities[:, None]
-        is_advective &= entering > VACUUM * speed * peaks[:, None]
+        is_advective &= entering > VACUUM_FRACTION_OF_PEAK * speed * peaks[:, None]
         is_advective[np.equal(side.kinds, OPEN)] = False
         if is_advective.any():
-            own = by_species(sides.layers(self_diffusivities(model, rho, t, side.axis), side))
+            own = flat_by_species(sides.layers(self_diffusivities(model, rho, t, side.axis), side))
             if (is_advective & (speed * h > MAX_PECLET * own)).any():
                 return True
     return False
@@ -84,14 +88,14 @@ def _linear_diffusivities(model: Model, rho: Array, t: float, species: int) -> l
     return [model.linear_diffusivities[species] + one for one in found]
 
 
-def _is_sharp(model: Model, rho: Array, t: float, speeds: Array, species: int) -> bool:
+def _is_under_resolved(model: Model, rho: Array, t: float, speeds: Array, species: int) -> bool:
     """Whether a species has a free boundary, or fourth differences too large for its mesh."""
     mesh, own = model.mesh, rho[species]
     diffusivities, sizes = (
         _linear_diffusivities(model, rho, t, species),
         model.species.magnitude(own),
     )
-    if not any(diffusivities) and sizes.min() < VACUUM * sizes.max():
+    if not any(diffusivities) and sizes.min() < VACUUM_FRACTION_OF_PEAK * sizes.max():
         variable = (term for term in model.variable_diffusions if term.species == species)
         is_nonlinear = any(term.depends_on_state or term.exponent > 1 for term in variable)
         if is_nonlinear or model.pressure or species in (term.species for term in model.diffusions):
@@ -107,6 +111,6 @@ def _is_sharp(model: Model, rho: Array, t: float, speeds: Array, species: int) -
             continue
         drift = 16 * float((sizes * speeds[axis, species]).sum()) * h
         is_diffusive = drift < MAX_PECLET * diffusivities[axis] * total
-        if not (is_diffusive and found <= MAX_DIFFUSED_OSCILLATION * total):
+        if not (is_diffusive and found <= MAX_OSCILLATION_IF_DIFFUSIVE * total):
             return True
     return False

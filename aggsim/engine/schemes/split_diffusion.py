@@ -38,7 +38,7 @@ class SplitDiffusionStep:
         self._is_exact = may_fft and diffusion.exponent == 1
 
     @cached_property
-    def _spectrum(self) -> tuple[LaplacianEigenbasis, list[Array]]:
+    def _laplacian_eigenpairs(self) -> tuple[LaplacianEigenbasis, list[Array]]:
         """The eigenvectors of the Laplacian, and their decay rates along each axis."""
         basis, coefficient = LaplacianEigenbasis(self._mesh), self._diffusion.coefficient
         return basis, [coefficient * (2 * np.sin(np.pi * k / n) / h) ** 2 for k, n, h in basis.axes]
@@ -55,18 +55,18 @@ class SplitDiffusionStep:
         diffusion = self._diffusion
         power = rho if diffusion.exponent == 1 else rho**diffusion.exponent
         flux = diffusion.coefficient * max(
-            float(np.abs(self._across_faces(power, axis)).sum()) / h
+            float(np.abs(self._face_differences(power, axis)).sum()) / h
             for axis, h in enumerate(self._spacing)
         )
         step = distance * float(rho.sum()) / flux if flux > 0 else math.inf
         if self._ramp < math.inf and (diffusivity := diffusion.largest_diffusivity(rho)):
             # Diffusing across a jump's whole ramp in one split step would hide the jump.
             step = min(step, 0.5 * self._ramp**2 / diffusivity)
-        return step if self._is_exact else min(step, MAX_SUBSTEPS * self._substep(rho))
+        return step if self._is_exact else min(step, MAX_SUBSTEPS * self._stable_substep(rho))
 
     def _exact_step(self, rho: Array, dt: float) -> Array:
         """Apply the exponential of the discrete Laplacian, which keeps ρ ≥ 0 for any dt."""
-        basis, rates = self._spectrum
+        basis, rates = self._laplacian_eigenpairs
         # Transforming the change alone keeps the round-off of the transforms out of the mass.
         after = rho + basis.multiply(rho, math.prod(np.exp(-dt * rate) for rate in rates) - 1)
         # Negative values are round-off. The mass that removing them adds is taken from the peak.
@@ -79,21 +79,23 @@ class SplitDiffusionStep:
         """Diffuse by Euler substeps. They are of size h², so their error is of second order."""
         rho, diffusion = rho.copy(), self._diffusion
         while dt > 0:
-            substep = min(dt, self._substep(rho))
+            substep = min(dt, self._stable_substep(rho))
             power = rho**diffusion.exponent
             for axis, h in enumerate(self._spacing):
-                inflow = self._across_faces(power, axis) * (substep * diffusion.coefficient / h**2)
+                inflow = self._face_differences(power, axis) * (
+                    substep * diffusion.coefficient / h**2
+                )
                 rho += inflow
                 rho -= np.roll(inflow, 1, axis)
             dt -= substep
         return rho
 
-    def _across_faces(self, values: Array, axis: int) -> Array:
+    def _face_differences(self, values: Array, axis: int) -> Array:
         """Return the difference across each cell's upper face, which is 0 at a wall."""
         beyond = values[along(axis, slice(1) if self._mesh.periodic[axis] else slice(-1, None))]
         return np.diff(values, axis=axis, append=beyond)
 
-    def _substep(self, rho: Array) -> float:
+    def _stable_substep(self, rho: Array) -> float:
         """Return half of Euler's stability limit, so that modes decay without changing sign."""
         rate = 4 * self._diffusion.largest_diffusivity(rho) * sum(h**-2 for h in self._spacing)
         return 1 / rate if rate > 0 else math.inf

@@ -11,7 +11,7 @@ from aggsim.engine.clock import INSTANTANEOUS_FRACTION, MAX_STRETCH
 from aggsim.engine.cross_diffusion import spectral_radius_bound
 from aggsim.engine.normal_form import Coefficient, Diffusion, Reaction
 from aggsim.engine.schemes.base import Evaluation, Scheme
-from aggsim.engine.step_control import StepRejected, not_finite
+from aggsim.engine.step_control import StepRejected, not_finite_error
 from aggsim.errors import RunError
 from aggsim.species import Mixture
 
@@ -32,7 +32,7 @@ def time_to_cross(distance: float, speed: float) -> float:
     return distance / speed if speed > 0 else math.inf
 
 
-def regularised_derivatives(
+def regularised_reaction_jacobian(
     reaction: Coefficient, rho: Array, t: float, species: Mixture | None = None
 ) -> Array:
     """Return ∂R/∂ρ away from ρ = 0, where a root of ρ is infinitely steep and yet takes nothing."""
@@ -83,7 +83,7 @@ class StepBounds:
         for term in self._bounding:
             dt = min(dt, term.max_step(cells, at.t, self.distance))
         if model.reaction and not plan.a_priori_steps:
-            derivatives = regularised_derivatives(model.reaction, cells, at.t, model.species)
+            derivatives = regularised_reaction_jacobian(model.reaction, cells, at.t, model.species)
             allowed = MAX_REACTED_FRACTION * plan.ssp_coefficient
             stable = time_to_cross(allowed, spectral_radius_bound(derivatives))
             # The slope of −√ρ grows without bound at extinction, which must not stop the time.
@@ -93,7 +93,7 @@ class StepBounds:
     def check_speeds(self, at: Evaluation, t: float) -> None:
         """Raise RunError if a state of the step from `t` is not finite, or exceeds a fixed c."""
         if not math.isfinite(at.max_speed):
-            raise not_finite(t)
+            raise not_finite_error(t)
         c = at.speed
         if self._plan.wave_speed is None or at.max_speed <= c * (1 + MAX_CLIPPED_SPEED):
             return

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array, of_species
+from aggsim.arrays import Array, species_index
 from aggsim.engine.cross_diffusion import spectral_radius_bound
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
@@ -35,7 +35,10 @@ class VariableDiffusionFlux:
         flux = np.zeros((dimension, *batch, len(model.species), layout.size))
         found = DiffusiveFlux(flux, np.zeros(flux.shape), [], [])
         for term in model.variable_diffusions:
-            means = {one: self._means(term, one, state, nodes, t) for one in {*term.coefficients}}
+            means = {
+                one: self._diffused_quantity(term, one, state, nodes, t)
+                for one in {*term.coefficients}
+            }
             found.potentials.append([means[one] for one in term.coefficients])
             found.largest.append([])
             for axis, one in enumerate(term.coefficients):
@@ -43,15 +46,15 @@ class VariableDiffusionFlux:
                 if not term.is_ito:
                     on_faces = self._fixed.get((one, axis))
                     if on_faces is None:
-                        on_faces = self._on_faces(one, state, nodes, t, axis)
+                        on_faces = self._diffusivity_on_faces(one, state, nodes, t, axis)
                 own = flux[axis, ..., term.species : term.species + 1, :]
-                self._add(own, layout.pad(means[one]), on_faces, axis)
+                self._add_gradient_flux(own, layout.pad(means[one]), on_faces, axis)
                 if on_faces is not None:
                     found.coefficients[axis, ..., term.species : term.species + 1, :] += on_faces
                 found.largest[-1].append(0.0 if on_faces is None else float(on_faces.max()))
         return found
 
-    def _means(
+    def _diffused_quantity(
         self, term: VariableDiffusion, one: Diffusivity, state: Array, nodes: Array | None, t: float
     ) -> Array:
         """Return the cell means of the quantity whose gradient drives the flux."""
@@ -63,7 +66,7 @@ class VariableDiffusionFlux:
         values = term.power(nodes, dimension) * (one.at_nodes(nodes, t) if term.is_ito else 1)
         return layout.mean_over_nodes(values)
 
-    def _on_faces(
+    def _diffusivity_on_faces(
         self, one: Diffusivity, state: Array, nodes: Array | None, t: float, axis: int
     ) -> Array:
         """Return D on the upper faces as a padded array. One that never changes is cached."""
@@ -74,13 +77,15 @@ class VariableDiffusionFlux:
             inner = stencil(FACE_VALUE, means, 0, layout.size - 3 * stride, stride)[0]
             np.maximum(inner, 0, out=on_faces[..., stride : -2 * stride])
         else:
-            upper = of_species(slice(1, None), dimension - 1 - axis)
+            upper = species_index(slice(1, None), dimension - 1 - axis)
             on_faces = layout.pad(one.between_cells(state, t, axis)[upper])
         if one.is_fixed:
             self._fixed[one, axis] = on_faces.reshape(-1, layout.size)[:1]
         return on_faces
 
-    def _add(self, flux: Array, means: Array, coefficient: Array | None, axis: int) -> None:
+    def _add_gradient_flux(
+        self, flux: Array, means: Array, coefficient: Array | None, axis: int
+    ) -> None:
         """Add the slope of some means on the upper faces to a flux, times D unless that is None."""
         layout, h = self._layout, self._layout.spacing[axis]
         slope, stride = np.zeros(means.shape), layout.strides[axis]

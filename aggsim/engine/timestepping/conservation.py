@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.arrays import Array, by_species
+from aggsim.arrays import Array, flat_by_species
 from aggsim.engine.model import Model
 
 # A sum of reactions vanishes if it is below this fraction of its terms, which is their round-off.
@@ -30,8 +30,11 @@ def conserved_sums(model: Model) -> tuple[Array, Array]:
         random, shape = np.random.default_rng(0), (len(species), *mesh.shape)
         samples = []
         for _ in range(1 + 8 * len(species) // mesh.size):
-            rho = by_species(SAMPLE_RANGE ** random.uniform(-1, 1, shape)) * species.scales[:, None]
-            samples.append(by_species(model.reaction(rho.reshape(shape), 0.0)))
+            rho = (
+                flat_by_species(SAMPLE_RANGE ** random.uniform(-1, 1, shape))
+                * species.scales[:, None]
+            )
+            samples.append(flat_by_species(model.reaction(rho.reshape(shape), 0.0)))
         rates = np.hstack(samples)
         rates = rates[:, np.isfinite(rates).all(axis=0)]
         sizes = np.abs(rates).max(axis=1, initial=0)
@@ -59,7 +62,7 @@ class MassProjection:
         self, model: Model, sums: tuple[Array, Array], rho: Array, solve: Callable[[Array], Array]
     ) -> None:
         """Take the `conserved_sums`, the densities at the step's start, and the step's solve."""
-        (weights, self._rate_sizes), sizes = sums, np.abs(by_species(rho))
+        (weights, self._rate_sizes), sizes = sums, np.abs(flat_by_species(rho))
         self._weights = weights = weights[(weights * sizes.max(axis=1)).any(axis=1)]
         self._needs_check = any(
             one.reacts and own.any() for one, own in zip(model.species, weights.T, strict=True)
@@ -79,7 +82,7 @@ class MassProjection:
         """Correct a flat stage in place, given the source of the rate that it was solved from."""
         if self._needs_check and source is not None:
             # The samples may have missed a reaction that sets in later, or at other densities.
-            rates = by_species(source)
+            rates = flat_by_species(source)
             leaks = np.abs(np.einsum("is,sn->in", self._weights, rates)).max(axis=1)
             terms = np.abs(self._weights) * (self._rate_sizes + np.abs(rates).max(axis=1))
             self._directions[leaks > CANCELLATION_RTOL * terms.sum(axis=1)] = 0

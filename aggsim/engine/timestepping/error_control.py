@@ -9,7 +9,7 @@ import functools
 
 import numpy as np
 
-from aggsim.arrays import Array, Indices, Mask, by_species, differences
+from aggsim.arrays import Array, Indices, Mask, differences, flat_by_species
 from aggsim.engine.clock import INSTANTANEOUS_FRACTION
 from aggsim.engine.normal_form import Reaction
 from aggsim.engine.schemes.limiting import MIN_SLOPED_DENSITY
@@ -74,7 +74,7 @@ def _truncation_errors(rho: Array, order: int, periodic: tuple[bool, ...]) -> Ar
         elif n > order:
             sizes = np.abs(differences(rho, order, axis))
             found = found + sizes.take(_stencil_cells(n, order, False), axis)
-    return by_species(found if isinstance(found, np.ndarray) else np.zeros(rho.shape))
+    return flat_by_species(found if isinstance(found, np.ndarray) else np.zeros(rho.shape))
 
 
 class StepTolerance:
@@ -91,7 +91,7 @@ class StepTolerance:
             max(system.plan.order, 2),
             model.mesh.weighted_sum,
         )
-        self._start = by_species(start)
+        self._start = flat_by_species(start)
         self._min_scale = EXTINCT_FRACTION / MIN_RTOL * model.species.scales
         sizes = model.species.magnitude(self._start)
         self.peaks = sizes.max(axis=1)
@@ -114,9 +114,11 @@ class StepTolerance:
 
     def is_round_off(self, error: Array) -> bool:
         """Whether an error is lost in round-off, and so says nothing of how long a step may be."""
-        return bool((np.abs(by_species(error)).max(axis=1) <= RATE_ROUND_OFF[4] * self.peaks).all())
+        return bool(
+            (np.abs(flat_by_species(error)).max(axis=1) <= RATE_ROUND_OFF[4] * self.peaks).all()
+        )
 
-    def is_rougher(self, end: Array) -> bool:
+    def roughness_has_grown(self, end: Array) -> bool:
         """Whether ∫|δ^p ρ| of any species has grown during the step."""
         truncation = _truncation_errors(end, self._order, self._model.mesh.periodic)
         return bool((self._sum(truncation) > self._sum(self._truncation)).any())
@@ -125,9 +127,9 @@ class StepTolerance:
         """Return the error over the tolerance, in the worst cell of the worst species."""
         species, order = self._model.species, self._order
         at_end = _truncation_errors(end, order, self._model.mesh.periodic)
-        end, error = by_species(end), by_species(error)
+        end, error = flat_by_species(end), flat_by_species(error)
         change, sizes = end - self._start, np.abs(error)
-        masses, peaks = self._scales(end)
+        masses, peaks = self._norms_and_peaks(end)
         rtol = self.rtol(self._sum(np.abs(change)) / masses)
         allowed = rtol[:, None] * (np.abs(end) + CELL_SCALE_FLOOR * peaks[:, None])
         allowed += RTOL_OF_SPACE_ERROR[order] * np.maximum(self._truncation, at_end)
@@ -150,7 +152,9 @@ class StepTolerance:
             sizes.max(axis=1) / (fraction * largest + noise),
             (error.max(axis=1) - error.min(axis=1)) / (fraction * (high - low) + noise),
         )
-        return self._worst(np.maximum(np.maximum(in_cells, in_l1), in_perturbation), end)
+        return self._largest_over_species(
+            np.maximum(np.maximum(in_cells, in_l1), in_perturbation), end
+        )
 
     def l1_norm(self, end: Array, error: Array, power: float) -> float:
         """Return the error over the tolerance, for a step that the CFL condition bounds already.
@@ -158,8 +162,8 @@ class StepTolerance:
         Such a step moves a point mass as well as the mesh can, so only the total mass must meet the
         full tolerance. That is raised to a `power`, where the estimate is of a lower order.
         """
-        end, error = by_species(end), by_species(error)
-        masses, changes = self._scales(end)[0], self._sum(np.abs(end - self._start))
+        end, error = flat_by_species(end), flat_by_species(error)
+        masses, changes = self._norms_and_peaks(end)[0], self._sum(np.abs(end - self._start))
         rtol, size = (
             self.rtol(changes / masses + MIN_RELATIVE_CHANGE) ** power,
             self._sum(np.abs(error)),
@@ -168,9 +172,9 @@ class StepTolerance:
             is_sliding = size > SLIDING_MODE_THRESHOLD * changes
             rtol[is_sliding] += SLIDING_MODE_RTOL / max(self._model.mesh.shape)
         in_shape, in_mass = size / (rtol + self._space_error / 4), np.abs(self._sum(error)) / rtol
-        return self._worst(np.maximum(in_shape, in_mass) / masses, end)
+        return self._largest_over_species(np.maximum(in_shape, in_mass) / masses, end)
 
-    def _scales(self, end: Array) -> tuple[Array, Array]:
+    def _norms_and_peaks(self, end: Array) -> tuple[Array, Array]:
         """Return each species' weighted sum of |ρ| and its peak at the step's end, kept above 0.
 
         The end counts, since a species that has fallen far may grow again from there.
@@ -178,7 +182,7 @@ class StepTolerance:
         sizes = np.abs(end)
         return self._sum(sizes) + self._min_scale, sizes.max(axis=1) + self._min_scale
 
-    def _worst(self, norms: Array, end: Array) -> float:
+    def _largest_over_species(self, norms: Array, end: Array) -> float:
         """Return the largest norm of any species, but for those that just appear or go extinct."""
         if not np.isfinite(norms).all():
             return np.inf
@@ -187,10 +191,10 @@ class StepTolerance:
         if self._dt <= INSTANTANEOUS_FRACTION * self._t:  # as in an extinction in finite time
             has_fallen = self._model.species.magnitude(end).max(axis=1) < self.peaks
             has_fallen &= [not one.conserves_mass for one in self._model.species]
-            norms[has_fallen & ~self._blows_up()] = 0
+            norms[has_fallen & ~self._reaction_blows_up()] = 0
         return float(norms.max())
 
-    def _blows_up(self) -> Mask:
+    def _reaction_blows_up(self) -> Mask:
         """Whether each species' reaction would add more than its peak to a cell in this step.
 
         An implicit step across a blow-up changes the sign, which must not pass for extinction.
@@ -198,5 +202,5 @@ class StepTolerance:
         if not (reaction := self._model.reaction):
             return np.zeros(len(self.peaks), bool)
         rates = reaction(self._start.reshape(-1, *self._model.mesh.shape), self._t)
-        growth = (np.sign(self._start) * by_species(rates)).max(axis=1)
+        growth = (np.sign(self._start) * flat_by_species(rates)).max(axis=1)
         return np.asarray(growth * self._dt > self.peaks)

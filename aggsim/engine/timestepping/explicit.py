@@ -58,7 +58,7 @@ class Explicit(Integrator):
     def step(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
         """Take a step, or raise StepRejected."""
         try:
-            return self._attempt(system, now, dt, horizon)
+            return self._attempt_step(system, now, dt, horizon)
         except StepRejected as rejection:
             if self.controller:
                 # What a late stage has met may lie far ahead, so it is approached by degrees.
@@ -66,7 +66,9 @@ class Explicit(Integrator):
                 self.controller.next_step = dt * rejection.factor
             raise
 
-    def _attempt(self, system: System, now: Evaluation, dt: float, horizon: float) -> StepResult:
+    def _attempt_step(
+        self, system: System, now: Evaluation, dt: float, horizon: float
+    ) -> StepResult:
         """Run the stages of one step, check each, and estimate the local error."""
         scheme, controller, substep = system.scheme, self.controller, dt / self.ssp_coefficient
         check, must_look_ahead = system.step_bounds.stage_check(now, dt)
@@ -115,7 +117,7 @@ def _euler_weights(advance: Callable[[Euler, Array], Array], stages: int) -> Arr
     return advance(lambda state, _: state + next(increments), np.zeros(stages))
 
 
-def _blend(kept: Array, other: Array, weight: float) -> Array:
+def _convex_combination(kept: Array, other: Array, weight: float) -> Array:
     """Return (kept + weight × other)/(1 + weight), in the memory of `other`.
 
     Weights are exact in binary. Rounded ones, such as ⅓ and ⅔, would let the mass drift.
@@ -127,7 +129,7 @@ def _blend(kept: Array, other: Array, weight: float) -> Array:
     return other
 
 
-def _repeat(euler: Euler, rho: Array, times: int, elapsed: int = 0) -> Array:
+def _repeated_euler_steps(euler: Euler, rho: Array, times: int, elapsed: int = 0) -> Array:
     """Return the state after several Euler steps in a row."""
     for done in range(times):
         rho = euler(rho, elapsed + done)
@@ -141,26 +143,28 @@ def forward_euler(euler: Euler, rho: Array) -> Array:
 
 def heun(euler: Euler, rho: Array) -> Array:
     """Take a step of Heun's method: two stages, order 2."""
-    return _blend(rho, _repeat(euler, rho, 2), 1)
+    return _convex_combination(rho, _repeated_euler_steps(euler, rho, 2), 1)
 
 
 def ssprk3(euler: Euler, rho: Array) -> Array:
     """Take a step of Shu and Osher's SSP method: three stages, order 3."""
-    return _blend(rho, euler((3 * rho + _repeat(euler, rho, 2)) / 4, 0.5), 2)
+    return _convex_combination(
+        rho, euler((3 * rho + _repeated_euler_steps(euler, rho, 2)) / 4, 0.5), 2
+    )
 
 
 def ssprk52(euler: Euler, rho: Array) -> Array:
     """Take a step of SSPRK(5,2): five stages, order 2, SSP coefficient 4."""
-    return _blend(rho, _repeat(euler, rho, 5), 4)
+    return _convex_combination(rho, _repeated_euler_steps(euler, rho, 5), 4)
 
 
 def ssprk43(euler: Euler, rho: Array) -> Array:
     """Take a step of SSPRK(4,3): four stages, order 3, SSP coefficient 2."""
-    return euler(_blend(rho, _repeat(euler, rho, 3), 0.5), 1)
+    return euler(_convex_combination(rho, _repeated_euler_steps(euler, rho, 3), 0.5), 1)
 
 
 def ssprk104(euler: Euler, rho: Array) -> Array:
     """Take a step of Ketcheson's SSPRK(10,4): ten stages, order 4, SSP coefficient 6."""
-    fifth = _repeat(euler, rho, 5)
-    last = _repeat(euler, (3 * rho + 2 * fifth) / 5, 5, elapsed=2)
-    return _blend(_blend(rho, fifth, 9), last, 1.5)
+    fifth = _repeated_euler_steps(euler, rho, 5)
+    last = _repeated_euler_steps(euler, (3 * rho + 2 * fifth) / 5, 5, elapsed=2)
+    return _convex_combination(_convex_combination(rho, fifth, 9), last, 1.5)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from aggsim.arrays import Array, by_species
+from aggsim.arrays import Array, flat_by_species
 from aggsim.engine.clock import last_stage_time
 from aggsim.engine.convolution.fft import Spectrum
 from aggsim.engine.fourier.scheme import Spectral, SpectralEvaluation
@@ -94,9 +94,12 @@ class Exponential(ErrorControlled):
         cost, next_step = IMPLICIT_STEP_COST[start.ndim - 1], self.controller.next_step
         if horizon < IMPLICIT_STARTUP_STEPS * cost * next_step:
             return False
-        moved, pattern = np.abs(by_species(change)).max(axis=1), np.ptp(by_species(start), axis=1)
+        moved, pattern = (
+            np.abs(flat_by_species(change)).max(axis=1),
+            np.ptp(flat_by_species(start), axis=1),
+        )
         # The last term stands for the round-off of a density that has become uniform.
-        scales = pattern + 1e-9 * by_species(start).max(axis=1)
+        scales = pattern + 1e-9 * flat_by_species(start).max(axis=1)
         return bool((moved * cost * (next_step / dt) < IMPLICIT_STEP_CHANGE * scales).all())
 
 

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from aggsim.arrays import Array, by_species
+from aggsim.arrays import Array, flat_by_species
 from aggsim.engine.blocked_mass import sinks_at_zero
 from aggsim.engine.clock import last_stage_time
 from aggsim.engine.jacobian import Jacobian
 from aggsim.engine.jacobian.krylov import NoConvergence
 from aggsim.engine.schemes.base import Evaluation
-from aggsim.engine.schemes.step_size import regularised_derivatives
+from aggsim.engine.schemes.step_size import regularised_reaction_jacobian
 from aggsim.engine.step_control import MAX_STEP_FACTOR, FallBack, StepController
 from aggsim.engine.system import System
 from aggsim.engine.timestepping.base import Integrator, IntegratorMemory, StepResult
-from aggsim.engine.timestepping.budget import implicit_crossing
+from aggsim.engine.timestepping.budget import rosenbrock_step_inflows
 from aggsim.engine.timestepping.conservation import MassProjection, conserved_sums
 from aggsim.engine.timestepping.error_control import StepTolerance
 from aggsim.engine.timestepping.rosenbrock import RODAS, RODAS5P, Tableau
@@ -84,9 +84,9 @@ class Rosenbrock(ErrorControlled):
         solver = StageSolver(
             jacobian, tolerance, tableau.gamma * dt, system.plan.safeguards_long_steps
         )
-        projection = self._projection(system, jacobian, solver)
+        projection = self._mass_projection(system, jacobian, solver)
         try:
-            rho, k, inflows = _stages(tableau, jacobian, solver, projection, now, dt)
+            rho, k, inflows = _solve_stages(tableau, jacobian, solver, projection, now, dt)
             error = tolerance.max_norm(rho, k[-1])
         except NoConvergence:
             error = math.inf
@@ -94,24 +94,24 @@ class Rosenbrock(ErrorControlled):
             densities = rho[system.model.species.is_density] if is_fourth and rho.min() < 0 else ()
             if any(own.min() < -MAX_UNDERSHOOT * own.max() < 0 for own in densities):
                 raise FallBack
-            rho = _without_negatives(jacobian, rho, end)
+            rho = _clip_keeping_mass(jacobian, rho, end)
             error = max(error, self._cap_error(jacobian, tolerance, rho, end))
             if not is_fourth:
-                error = max(error, _lag_error(jacobian, tolerance, solver, rho, dt))
+                error = max(error, _frozen_limiter_error(jacobian, tolerance, solver, rho, dt))
         self.work = solver.work + jacobian.evaluations
         may_grow, controller = not solver.is_near_failure, self.controller
         if may_grow and error <= 1 and system.plan.step_shortcuts and tolerance.is_round_off(k[-1]):
             error = 0.0
         controller.update(dt, error, tableau.order, MAX_STEP_FACTOR if may_grow else 1)
-        if (growth := _growth_rate(jacobian, rho, dt, controller.next_step)) > 0:
+        if (growth := _reaction_growth_rate(jacobian, rho, dt, controller.next_step)) > 0:
             controller.next_step = min(controller.next_step, MAX_GROWTH_EXPONENT / growth)
         if not now.boundary:
             return StepResult(system.scheme.layout.pad(rho))
         weights = tableau.gamma * dt * tableau.quadrature_weights
-        crossed = implicit_crossing(jacobian, weights, np.array(inflows), k, rho)
+        crossed = rosenbrock_step_inflows(jacobian, weights, np.array(inflows), k, rho)
         return StepResult(system.scheme.layout.pad(rho), crossed, now.boundary.inflows)
 
-    def _projection(
+    def _mass_projection(
         self, system: System, jacobian: Jacobian, solver: StageSolver
     ) -> MassProjection | None:
         """Return the projection that keeps the conserved masses, or None if there are none."""
@@ -139,7 +139,7 @@ class Rosenbrock(ErrorControlled):
         return passed / float(tolerance.rtol(np.ones(1)).max())
 
 
-def _lag_error(
+def _frozen_limiter_error(
     jacobian: Jacobian, tolerance: StepTolerance, solver: StageSolver, rho: Array, dt: float
 ) -> float:
     """Return how far freezing the limiter has changed a step, over how far it may.
@@ -150,18 +150,21 @@ def _lag_error(
     """
     model, t = jacobian.model, jacobian.t
     end = min(t + dt, last_stage_time(model.breakpoints, t, dt))
-    if not tolerance.is_rougher(rho) or (lag := jacobian.limiter_lag(rho, end)) is None:
+    if (
+        not tolerance.roughness_has_grown(rho)
+        or (lag := jacobian.frozen_limiter_defect(rho, end)) is None
+    ):
         return 0.0
     # The lag grows from 0 during the step, and stiff terms damp it.
     error = solver.precondition(lag * (dt / 2))
     size, change = (
-        model.mesh.weighted_sum(by_species(np.abs(part))) for part in (error, rho - jacobian.y)
+        model.mesh.weighted_sum(flat_by_species(np.abs(part))) for part in (error, rho - jacobian.y)
     )
     of_change = float((size / (MAX_LIMITER_LAG * change + 1e-300)).max())
     return min(of_change, tolerance.max_norm(rho, error))
 
 
-def _stages(
+def _solve_stages(
     tableau: Tableau,
     jacobian: Jacobian,
     solver: StageSolver,
@@ -203,7 +206,7 @@ def _stages(
     return stage + k[-1], k, inflows
 
 
-def _without_negatives(jacobian: Jacobian, rho: Array, t: float) -> Array:
+def _clip_keeping_mass(jacobian: Jacobian, rho: Array, t: float) -> Array:
     """Clip the densities at 0, and rescale each to keep its mass unless a sink was the cause."""
     model, clipped = jacobian.model, jacobian.model.clip(rho)
     if not model.reaction:
@@ -224,7 +227,7 @@ def _without_negatives(jacobian: Jacobian, rho: Array, t: float) -> Array:
     return clipped
 
 
-def _growth_rate(jacobian: Jacobian, rho: Array, dt: float, planned: float) -> float:
+def _reaction_growth_rate(jacobian: Jacobian, rho: Array, dt: float, planned: float) -> float:
     """Return the largest exponential rate at which a reaction has made a density grow in a step.
 
     It is 0 if no density has grown fast enough to shorten the `planned` step.
@@ -236,5 +239,7 @@ def _growth_rate(jacobian: Jacobian, rho: Array, dt: float, planned: float) -> f
     grown, has_mass = np.log(after / before) / dt, before > 0
     if grown.max(where=has_mass, initial=0) * planned <= MAX_GROWTH_EXPONENT:
         return 0.0
-    own = np.einsum("ss...->s...", regularised_derivatives(reaction, rho, jacobian.t + dt, species))
+    own = np.einsum(
+        "ss...->s...", regularised_reaction_jacobian(reaction, rho, jacobian.t + dt, species)
+    )
     return float(np.minimum(own, grown).max(where=has_mass, initial=0))

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.arrays import Array, by_species, species_peaks
-from aggsim.engine.jacobian import INCREMENT, Jacobian, krylov
+from aggsim.arrays import Array, flat_by_species, species_peaks
+from aggsim.engine.jacobian import FINITE_DIFFERENCE_STEP, Jacobian, krylov
 from aggsim.engine.jacobian.elliptic import factorise_with_fields
 from aggsim.engine.jacobian.linearisation import Factorisation
 from aggsim.engine.jacobian.neighbours import MAX_SPARSE_UNKNOWNS
@@ -106,18 +106,25 @@ class StageSolver:
         if not self._krylov:
             return guess
         guess /= self._scales
-        is_first, self._residual = not self._residual, self._residual or self._residual_for(guess)
+        is_first, self._residual = (
+            not self._residual,
+            self._residual or self._target_residual(guess),
+        )
         # Finite differences of the rate have no more digits than this.
-        floor = INCREMENT * krylov.norm(guess.ravel())
-        found = self._krylov.solve(self._times_matrix, guess.ravel(), max(self._residual, floor))
+        floor = FINITE_DIFFERENCE_STEP * krylov.norm(guess.ravel())
+        found = self._krylov.solve(
+            self._apply_preconditioned_matrix, guess.ravel(), max(self._residual, floor)
+        )
         # A stiff coupling that the preconditioner lacks makes its guess far too large a scale.
         may_tighten = is_first and self._is_safeguarded
         if (
             may_tighten
-            and (aim := self._residual_for(found.reshape(guess.shape))) < self._residual / 2
+            and (aim := self._target_residual(found.reshape(guess.shape))) < self._residual / 2
         ):
             self._residual = aim
-            found = self._krylov.solve(self._times_matrix, guess.ravel(), max(aim, floor))
+            found = self._krylov.solve(
+                self._apply_preconditioned_matrix, guess.ravel(), max(aim, floor)
+            )
         return np.asarray(found.reshape(guess.shape) * self._scales)
 
     def precondition(self, target: Array) -> Array:
@@ -125,9 +132,9 @@ class StageSolver:
         self.work += SOLVE_WORK
         return self._factors.solve(target)
 
-    def _residual_for(self, first: Array) -> float:
+    def _target_residual(self, first: Array) -> float:
         """Return the norm of the residual to aim for, given the scaled first stage."""
-        rows = by_species(first)
+        rows = flat_by_species(first)
         rtol = self._tolerance.rtol(np.abs(rows).mean(axis=1)).min()
         wanted = min(
             RESIDUAL_OF_TOLERANCE * rtol, RESIDUAL_OF_PERTURBATION * rows.std(axis=1).max()
@@ -135,7 +142,7 @@ class StageSolver:
         # The floor stands for round-off, and the root turns a value per cell into a norm.
         return float(max(wanted, 1e-13) * first.size**0.5)
 
-    def _times_matrix(self, vector: Array) -> Array:
+    def _apply_preconditioned_matrix(self, vector: Array) -> Array:
         """Return the preconditioned I − Δt·J times a flat, scaled vector."""
         change = vector.reshape(self._scales.shape) * self._scales
         change -= self._jacobian.times(change, self._peaks, factor=self._dt)

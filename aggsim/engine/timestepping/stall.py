@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aggsim.arrays import Array, by_species, species_peaks
+from aggsim.arrays import Array, flat_by_species, species_peaks
 from aggsim.engine.cross_diffusion import cross_diffusivities
 from aggsim.engine.model import Model
 from aggsim.engine.normal_form import (
@@ -78,7 +78,7 @@ def _local_rates(system: System, state: State) -> Iterator[tuple[Term, Array]]:
         yield term, np.nan_to_num(np.broadcast_to(rates, rho.shape))
 
 
-def find_cause(system: System, sound: State, stalled: State, dt: float) -> str:
+def explain_stall(system: System, sound: State, stalled: State, dt: float) -> str:
     """Return the cause of steps as short as `dt`, with advice.
 
     `system` covers the whole mesh, and `sound` is a state from before the collapse.
@@ -86,16 +86,20 @@ def find_cause(system: System, sound: State, stalled: State, dt: float) -> str:
     pairs = zip(_local_rates(system, sound), _local_rates(system, stalled), strict=True)
     best, cause = float(MIN_RATE_GROWTH), ""
     for (_, before), (term, rates) in pairs:
-        growth = by_species(rates) / (species_peaks(before)[:, None] + NEGLIGIBLE_RATE / dt)
+        growth = flat_by_species(rates) / (species_peaks(before)[:, None] + NEGLIGIBLE_RATE / dt)
         # The rates of these two include those of other terms, which win if they have grown alike.
         growth /= MIN_RATE_GROWTH if isinstance(term, Interaction | Mobility) else 1
         if growth.max() > best:
             species, cell = divmod(int(growth.argmax()), growth.shape[1])
             best, cause = growth.max(), _describe(system.model, term, stalled, species, cell)
-    return cause or "; or else ".join(dict.fromkeys(_abrupt_terms(system.model))) or NO_CAUSE
+    return (
+        cause
+        or "; or else ".join(dict.fromkeys(_causes_without_large_rate(system.model)))
+        or NO_CAUSE
+    )
 
 
-def _abrupt_terms(model: Model) -> Iterator[str]:
+def _causes_without_large_rate(model: Model) -> Iterator[str]:
     """Yield the causes that need no large rate: a side, a formula in t, or a reaction's jump."""
     for term in model.terms:
         if isinstance(term, Boundary) and term.remedy:  # whose condition may have lost its solution
@@ -104,12 +108,12 @@ def _abrupt_terms(model: Model) -> Iterator[str]:
             if term.limits_step and term.remedy and model.breakpoints:
                 yield term.remedy
         elif isinstance(term, PointwiseTerm) and term.coefficient.depends_on_time:
-            yield f"the {_key_of(term)} changes too fast in time"
+            yield f"the {_config_key_of(term)} changes too fast in time"
         elif isinstance(term, Reaction) and term.is_discontinuous:
             yield "the reaction switches to and fro at a jump; smooth that, as with tanh"
 
 
-def _key_of(term: Term) -> str:
+def _config_key_of(term: Term) -> str:
     """Return the word by which a config knows a term with a coefficient."""
     keys = {Mobility: "mobility", Pressure: "pressure", Reaction: "reaction", Flow: "drift"}
     return next((key for role, key in keys.items() if isinstance(term, role)), DIFFUSION)
@@ -121,9 +125,9 @@ def _describe(model: Model, term: Term, state: State, species: int, cell: int) -
         return "the potential is too singular or too steep for this grid"
     if isinstance(term, Velocity | Boundary):
         return term.remedy
-    name, rho = model.species[species].name, by_species(state.densities())[species]
+    name, rho = model.species[species].name, flat_by_species(state.densities())[species]
     place = f"{name} = {rho[cell]:.3g} at {describe_sample(model.mesh.points, np.intp(cell))}"
-    role = _key_of(term)
+    role = _config_key_of(term)
     if abs(rho[cell]) < VANISHED_FRACTION * np.abs(rho).max():
         cause = f"the equation drives {name} to 0, where its {role} is singular ({place})"
         if isinstance(term, Mobility):

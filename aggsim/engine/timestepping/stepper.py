@@ -19,17 +19,17 @@ from aggsim.engine.schemes.base import Evaluation
 from aggsim.engine.schemes.quadrature import Quadrature
 from aggsim.engine.schemes.smoothness import suits_order_4
 from aggsim.engine.state import State
-from aggsim.engine.step_control import FallBack, StepRejected, not_finite
+from aggsim.engine.step_control import FallBack, StepRejected, not_finite_error
 from aggsim.engine.system import System
-from aggsim.engine.threads import engine_settings
+from aggsim.engine.threads import numpy_settings_for_stepping
 from aggsim.engine.time_loop import TimeLoop
 from aggsim.engine.timestepping import INTEGRATORS
 from aggsim.engine.timestepping.base import IntegratorMemory, StepResult
 from aggsim.engine.timestepping.budget import MassBudget
 from aggsim.engine.timestepping.error_control import EXTINCT_FRACTION
 from aggsim.engine.timestepping.exponential import spectral_integrator
-from aggsim.engine.timestepping.stall import find_cause
-from aggsim.engine.timestepping.window import choose_window, whole_mesh
+from aggsim.engine.timestepping.stall import explain_stall
+from aggsim.engine.timestepping.window import choose_window, whole_mesh_window
 from aggsim.errors import InputError, RunError
 from aggsim.names import SPECTRAL_COLUMN
 
@@ -66,9 +66,9 @@ class Stepper(TimeLoop):
         super().__init__(model)
         self._plan, self._fft, self._threads, memory = plan, fft, threads, memory or {}
         self._budget = MassBudget(model, memory)
-        self._box, self._windowed = whole_mesh(model), model
+        self._box, self._windowed = whole_mesh_window(model), model
         spectral = plan.spectral and bool(memory.get(SPECTRAL_COLUMN, not memory))
-        self._begin_phase(int(memory.get("order", plan.order)), spectral, memory)
+        self._start_integrator(int(memory.get("order", plan.order)), spectral, memory)
         has_fixed_speed = bool(plan.wave_speed and plan.order < 4 and not self._integrator.memory())
         # The steady state of a split step depends on Δt, so short landings would keep perturbing
         # it.
@@ -80,18 +80,18 @@ class Stepper(TimeLoop):
             has_equal_steps=has_fixed_speed
             and not (is_limited or model.pressure or model.mobility),
         )
-        with engine_settings():
+        with numpy_settings_for_stepping():
             if plan.order == 4 and not memory and not suits_order_4(model, plan, rho, t):
-                self._begin_phase(2, False, {})
+                self._start_integrator(2, False, {})
             self.state = self._make_state(rho, None, t, 0.0, True)
             is_unproven = self._phase.spectral and not memory
             if is_unproven and not self.system.scheme.resolves(self.now.rho, self.now):
-                self._begin_phase(4, False, {})
+                self._start_integrator(4, False, {})
                 self.state = self._make_state(rho, None, t, 0.0, True)
         # The last state that a long step has led to, against which a collapse is diagnosed.
         self._sound_state, self._longest_step = self.state, 0.0
 
-    def _begin_phase(self, order: int, spectral: bool, memory: IntegratorMemory) -> None:
+    def _start_integrator(self, order: int, spectral: bool, memory: IntegratorMemory) -> None:
         """Start the integrator for a scheme. The next `_make_state` builds the system."""
         plan = dataclasses.replace(self._plan, order=order, spectral=spectral)
         self._integrator = INTEGRATORS[plan.integrator].started(order, memory, plan.controls_error)
@@ -126,21 +126,21 @@ class Stepper(TimeLoop):
         jacobian = Jacobian(self.system.scheme, self.now)
 
         def rate(t: float) -> Array:
-            with engine_settings(), contextlib.suppress(InputError):
+            with numpy_settings_for_stepping(), contextlib.suppress(InputError):
                 return jacobian.rate(jacobian.y, t).total()
             return np.full(jacobian.y.shape, np.nan)
 
         present = rate(just_before(self.state.t))  # since a discontinuity may lie on t itself
         return lambda t: self._windowed.mesh.integrate(np.abs(rate(t) - present))
 
-    def stalled(self, symptom: str) -> RunError:
+    def stall_error(self, symptom: str) -> RunError:
         """Return the error for steps that have become too short, with their cause and a remedy."""
         t = self.state.t
         # The spectral scheme keeps no velocities in its cells.
         system = System(self.model, dataclasses.replace(self._phase, spectral=False), self._fft)
-        with engine_settings():
+        with numpy_settings_for_stepping():
             dt = min(self.state.dt or math.inf, self.proposed_step(math.inf)) or math.ulp(t)
-            cause = find_cause(system, self._sound_state, self.state, dt)
+            cause = explain_stall(system, self._sound_state, self.state, dt)
         return RunError(f"at t = {t:.6g} {symptom}; {cause}")
 
     def _step(self, last_output: float, target: float) -> State:
@@ -162,9 +162,9 @@ class Stepper(TimeLoop):
             return step
 
         try:
-            step, dt, end = self._until_accepted(attempt, last_output, target)
+            step, dt, end = self._retry_until_accepted(attempt, last_output, target)
         except FallBack:  # for good, and from the last state that the scheme resolved
-            self._begin_phase(4 if self._phase.spectral else 2, False, {})
+            self._start_integrator(4 if self._phase.spectral else 2, False, {})
             self._make_state(self.state.cells, None, t, 0.0, False)
             return self._step(last_output, target)
         cells = scheme.layout.cells(step.rho)
@@ -198,7 +198,7 @@ class Stepper(TimeLoop):
         weighted = None if weights is None else points * weights
         found, sums = diagnostics.moments(self._windowed, cells, weighted)
         if not math.isfinite(found["mass"]):
-            raise not_finite(t)
+            raise not_finite_error(t)
         if self._phase.order < 4:
             box = choose_window(model, self._box, sums, self._integrator.stages + 1)
             padded = self._move_window(box, cells) if padded is None or box != self._box else padded
@@ -209,7 +209,7 @@ class Stepper(TimeLoop):
         values = cells if weights is None else model.clip(points)
         found |= diagnostics.energies(self._windowed, values, weights, t, now.energy)
         if not math.isfinite(found["energy"] + found["second_moment"] + now.max_speed):
-            raise not_finite(t)
+            raise not_finite_error(t)
         if self._plan.order == 4:
             found["order"] = self._phase.order
         if self._plan.spectral:

@@ -32,7 +32,7 @@ FIELD_STIFFNESS_FRACTION = 0.25
 FAST_STEP_GROWTH = 1.3
 
 
-def _has_fields(system: System) -> bool:
+def _may_have_stiff_field(system: System) -> bool:
     """Whether to reckon with a stiff field, which no bound sees but explicit error control."""
     return bool(system.model.fields and system.plan.safeguards_long_steps)
 
@@ -72,7 +72,7 @@ class Switching(Integrator):
         """Decide whether the next step is explicit or implicit, and return its size."""
         model, planned = system.model, self._implicit.controller.next_step
         dt = system.step_bounds.cfl_step(now) if system.plan.step_shortcuts else math.inf
-        has_fields, self._is_held_back = _has_fields(system), False
+        has_fields, self._is_held_back = _may_have_stiff_field(system), False
         # The other bounds only shorten an explicit step, so they need not be found if it has lost.
         if has_fields or not min(planned, horizon) > DECISIVE_STEP_RATIO * dt:
             cfl_step, dt = dt, self._explicit.propose(system, now, horizon)
@@ -113,14 +113,14 @@ class Switching(Integrator):
         try:
             step = self._implicit.step(system, now, dt, horizon)
         except StepRejected:
-            self._update_credit(now.t, 0)
+            self._update_saved_work(now.t, 0)
             raise
         # Factorising a field's coupling is costly, and pays only once the steps have grown.
         is_growing = self._implicit.controller.next_step > FAST_STEP_GROWTH * planned
-        self._update_credit(now.t + dt, dt, is_growing and _has_fields(system))
+        self._update_saved_work(now.t + dt, dt, is_growing and _may_have_stiff_field(system))
         return step
 
-    def _update_credit(self, t: float, covered: float, must_stay: bool = False) -> None:
+    def _update_saved_work(self, t: float, covered: float, must_stay: bool = False) -> None:
         """Add the work that an implicit step has saved, and switch back if the sum is negative."""
         work, controller = self._implicit.work, self._implicit.controller
         saved = min(self._credit, MAX_CREDIT_STEPS * work) + covered / self._time_per_work

@@ -12,12 +12,12 @@ from aggsim.engine.model import Model
 MIN_WINDOW_CELLS = 2048
 
 
-def whole_mesh(model: Model) -> Box:
+def whole_mesh_window(model: Model) -> Box:
     """Return the box that holds all cells of a model."""
     return tuple(slice(0, n) for n in model.mesh.shape)
 
 
-def _round_up(cells: int) -> int:
+def _round_up_to_fft_size(cells: int) -> int:
     """Return a size rounded up to 4, 5, 6 or 8 times a power of two.
 
     Such sizes are quick to transform, and seldom change.
@@ -44,7 +44,7 @@ def choose_window(model: Model, current: Box, marginals: list[Array], margin: in
         has_mass = marginal != 0
         first = max(0, side.start + int(has_mass.argmax()) - margin)
         last = min(n, side.stop - int(has_mass[::-1].argmax()) + margin)
-        size = min(n, _round_up(last - first))
+        size = min(n, _round_up_to_fft_size(last - first))
         start = min(max(0, (first + last - size) // 2), n - size)
         sides.append(slice(start, start + size))
     return tuple(sides)

@@ -13,11 +13,11 @@ from aggsim.formula import Formula
 from aggsim.mesh import Mesh
 
 # The number of Gauss nodes on each panel, at which a polynomial interpolates the force.
-_NODES = 10
+_NODES_PER_PANEL = 10
 # The radius, in cell widths, inside which the force is taken to be a power of r.
 _CORE_RADIUS = 2.0**-70
 # Where the bisection of the panels gives up.
-_LIMITS = RefinementLimits(depth=44, per_level=100_000)
+_REFINEMENT_LIMITS = RefinementLimits(depth=44, per_level=100_000)
 
 
 class RadialPotential(ABC):
@@ -64,14 +64,14 @@ class ForcePotential(RadialPotential):
         self._core = core = _CORE_RADIUS * mesh.resolution
         self._end = farthest + 2 * math.hypot(*mesh.spacing)
         with np.errstate(all="ignore"):
-            self._low, self._width, samples = _panels(force, core, farthest, self._end)
+            self._low, self._width, samples = _adaptive_panels(force, core, farthest, self._end)
             inner, outer = force(np.array([core / 2, core]))
             self._core_work = float(outer * core)
             exponent = float(np.log2(outer / inner)) + 1
         self._exponent = exponent if math.isfinite(exponent) else 1.0  # of W in the core
 
-        nodes, weights = gauss_rule(_NODES)
-        fit = np.linalg.solve(polynomial.polyvander(2 * nodes - 1, _NODES - 1), samples)
+        nodes, weights = gauss_rule(_NODES_PER_PANEL)
+        fit = np.linalg.solve(polynomial.polyvander(2 * nodes - 1, _NODES_PER_PANEL - 1), samples)
         self._polynomials = polynomial.polyint(fit, lbnd=-1) * (-self._width / 2)
         integrals = weights @ samples * self._width
         # An exponent this near to 0 is that of a logarithm.
@@ -97,10 +97,10 @@ class ForcePotential(RadialPotential):
             value *= t
             value += coefficients[panel]
         if (inside := r < self._core).any():
-            value[inside] = self._in_core(np.asarray(r)[inside] / self._core)
+            value[inside] = self._value_near_origin(np.asarray(r)[inside] / self._core)
         return value
 
-    def _in_core(self, ratio: Array) -> Array:
+    def _value_near_origin(self, ratio: Array) -> Array:
         """Return W inside the core, where the force is a power of r, given r over its radius."""
         with np.errstate(all="ignore"):
             if self._is_finite:
@@ -114,15 +114,17 @@ class ForcePotential(RadialPotential):
         return np.asarray(-self._force(r))
 
 
-def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Array, Array, Array]:
+def _adaptive_panels(
+    force: Formula, start: float, needed: float, end: float
+) -> tuple[Array, Array, Array]:
     """Divide a range of r into panels on which a polynomial fits the force to near round-off.
 
     Returns their left ends, their widths, and the force by [node, panel]. The force may be
     undefined beyond `needed`.
     """
-    nodes, weights = gauss_rule(_NODES)
+    nodes, weights = gauss_rule(_NODES_PER_PANEL)
     # These give the two highest Legendre coefficients of the interpolant, which measure its error.
-    highest_modes = legendre.legvander(2 * nodes - 1, _NODES - 1).T[-2:] * weights
+    highest_modes = legendre.legvander(2 * nodes - 1, _NODES_PER_PANEL - 1).T[-2:] * weights
     cell_width, scale = start / _CORE_RADIUS, 0.0
 
     def estimate(panels: Boxes, depth: int) -> tuple[Array, AxisBits]:
@@ -148,7 +150,9 @@ def _panels(force: Formula, start: float, needed: float, end: float) -> tuple[Ar
     # To begin with, about four panels for each doubling of r.
     edges = np.geomspace(start, end, math.ceil(4 * math.log2(end / start)))
     initial, levels = Boxes.of_cells([edges], [np.diff(edges)], np.arange(len(edges) - 1)), []
-    for (_, (low,), (width,)), rows, unconverged in subdivide(initial, estimate, _LIMITS, _bisect):
+    for (_, (low,), (width,)), rows, unconverged in subdivide(
+        initial, estimate, _REFINEMENT_LIMITS, _bisect
+    ):
         errors = np.abs(highest_modes @ rows[2:]).sum(axis=0) * width * unconverged * (low < needed)
         if errors.sum() > 1e-6 * scale:
             raise InputError(f"it cannot be integrated near r = {low[errors.argmax()]:.6g}")

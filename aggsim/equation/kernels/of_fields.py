@@ -5,14 +5,14 @@ import functools
 import numpy as np
 
 from aggsim.arrays import Array, open_grid
-from aggsim.equation.averaging import COARSE, FINE, half_cell_means, reflected
+from aggsim.equation.averaging import COARSE_ACCURACY, FINE_ACCURACY, half_cell_means, reflected
 from aggsim.equation.roughness import roughness_of_potential
 from aggsim.formula import Formula
 from aggsim.mesh import Mesh
 
 # The subcells along each axis of a cell over which K is averaged, by dimension. A jump of K is
 # located to within one of them, which leaves an error of second order in their width.
-SUBCELLS = {1: 16, 2: 2, 3: 2}
+SUBCELLS_BY_DIMENSION = {1: 16, 2: 2, 3: 2}
 # The cells on which the integral of K is taken, by dimension.
 INTEGRATION_CELLS = {1: (512,), 2: (128, 128), 3: (32, 32, 32)}
 # Cutting K off at half a period matters if it has this fraction of its mean magnitude there.
@@ -25,20 +25,20 @@ PERIODICITY_RTOL = 1e-6
 
 
 @functools.lru_cache(maxsize=8)
-def cell_weights(kernel: Formula, mesh: Mesh) -> Array:
+def convolution_weights(kernel: Formula, mesh: Mesh) -> Array:
     """Return K averaged over two cells, times a cell's volume, by their offset, with x last.
 
     Offsets run from 1 − n to n − 1, or along a periodic axis from 0 to n − 1; there the nearest
     image counts. The weights are not finite if K cannot be integrated.
     """
-    subcells = SUBCELLS[mesh.dimension]
+    subcells = SUBCELLS_BY_DIMENSION[mesh.dimension]
     axes = zip(mesh.cells, mesh.wraps, strict=True)
     counts = [n * subcells // (2 if wraps else 1) for n, wraps in axes]
     widths = [2 * h / subcells for h in mesh.spacing]  # of a pair of subcells
     is_radial = kernel.variables <= {"r"}
     with np.errstate(all="ignore"):
         is_resolved = roughness_of_potential(kernel, mesh).is_resolved
-        accuracy = COARSE if is_resolved and mesh.dimension > 1 else FINE
+        accuracy = COARSE_ACCURACY if is_resolved and mesh.dimension > 1 else FINE_ACCURACY
         positive = negative = half_cell_means(kernel, counts, widths, is_radial, accuracy)
         if not is_radial:
             mirrored = reflected(kernel, [-1] * mesh.dimension)
@@ -69,7 +69,7 @@ def _triangular_means(means: Array, subcells: int, wraps: bool) -> Array:
 
 def kernel_integral(kernel: Formula, mesh: Mesh) -> float:
     """Return the integral of K over a periodic domain, whatever its cells; 0 if K is odd."""
-    weights = cell_weights(kernel, mesh.with_cells(INTEGRATION_CELLS[mesh.dimension]))
+    weights = convolution_weights(kernel, mesh.with_cells(INTEGRATION_CELLS[mesh.dimension]))
     total = float(weights.sum())
     return 0.0 if abs(total) < CANCELLATION_RTOL * np.abs(weights).sum() else total
 

@@ -6,7 +6,13 @@ import numpy as np
 
 from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.convolution.kernel import Kernel
-from aggsim.equation.averaging import COARSE, FINE, Accuracy, half_cell_means, lattice_means
+from aggsim.equation.averaging import (
+    COARSE_ACCURACY,
+    FINE_ACCURACY,
+    Accuracy,
+    half_cell_means,
+    lattice_means,
+)
 from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.kernels.potential import mean_around_origin, value_at_origin
 from aggsim.equation.roughness import Roughness
@@ -31,7 +37,7 @@ def build_kernel(
         for axis, (r, h) in enumerate(zip(reach, mesh.spacing, strict=True))
     ]
     with np.errstate(all="ignore"):
-        energy, *force = _sample(potential, offsets)
+        energy, *force = _sampled_kernel(potential, offsets)
         origin = (*reach[:0:-1], 0)
         energy[origin] = value_at_origin(potential, mesh.spacing)
         if not math.isfinite(energy[origin]):
@@ -43,7 +49,7 @@ def build_kernel(
             if scheme.paper_quadrature and mesh.dimension == 1 and roughness.jump is None:
                 force = [_hat_averaged_slope(potential, mesh)]
             else:
-                energy, *force = _averaged(potential, mesh)
+                energy, *force = _averaged_kernel(potential, mesh)
             if not all(np.isfinite(part).all() for part in (energy, *force)):
                 cause = "its mean over some cell is not finite, so it cannot be averaged"
                 raise InputError(cause)
@@ -57,7 +63,7 @@ def build_kernel(
     return Kernel(tuple(force[::-1]), energy, mesh.spacing[::-1])
 
 
-def _sample(potential: PotentialFunction, offsets: list[Array]) -> Array:
+def _sampled_kernel(potential: PotentialFunction, offsets: list[Array]) -> Array:
     """Return W and then the components of ∇W at the offsets, by [1 + axis, offset…].
 
     This samples W′ of equation (3.9). All are 0 at the origin, as that sum omits j = i.
@@ -66,9 +72,9 @@ def _sample(potential: PotentialFunction, offsets: list[Array]) -> Array:
     rows = max(1, CHUNK_POINTS // samples[0, 0].size)
     for start in range(0, len(offsets[-1]), rows):
         point = open_grid([*offsets[:-1], offsets[-1][start : start + rows]])
-        here = _finite_values(potential, point)
+        here = _finite_potential_and_gradient(potential, point)
         if potential.variables - {"r"}:
-            mirrored = _finite_values(potential, [-part for part in point])
+            mirrored = _finite_potential_and_gradient(potential, [-part for part in point])
             _require_even(point, here[0], mirrored[0])
             # Where `where` picks a side at a kink, this restores the mean of both.
             here[1:] = (here[1:] - mirrored[1:]) / 2
@@ -76,7 +82,7 @@ def _sample(potential: PotentialFunction, offsets: list[Array]) -> Array:
     return samples
 
 
-def _finite_values(potential: PotentialFunction, point: list[Array]) -> Array:
+def _finite_potential_and_gradient(potential: PotentialFunction, point: list[Array]) -> Array:
     """Return W and ∇W at some points, with 0 at the origin. Raises InputError unless finite."""
     value, gradient = potential.with_gradient(*point)
     values = np.array([value, *gradient], float)
@@ -101,14 +107,16 @@ def _require_even(point: list[Array], here: Array, mirrored: Array) -> None:
         raise InputError(f"{cause} opposite; the distance is r")
 
 
-def smooth_kernel(potential: PotentialFunction, mesh: Mesh, roughness: Roughness) -> Kernel:
+def fourth_order_kernel(potential: PotentialFunction, mesh: Mesh, roughness: Roughness) -> Kernel:
     """Return the kernel for order 4: the cell means of W, times (1 − δ²/24) along each axis.
 
     δ² is the second difference. Along an axis with walls the kernel reaches one offset further, by
     quadratic extrapolation.
     """
     with np.errstate(all="ignore"):
-        half = _averaged(potential, mesh, False, COARSE if roughness.is_resolved else FINE)[0]
+        half = _averaged_kernel(
+            potential, mesh, False, COARSE_ACCURACY if roughness.is_resolved else FINE_ACCURACY
+        )[0]
     means = np.concatenate([np.flip(half[..., 1:]), half], axis=-1)
     for axis, (n, wraps) in enumerate(zip(mesh.shape, mesh.periodic, strict=True)):
         rows = np.moveaxis(means, axis, 0)
@@ -126,8 +134,11 @@ def cell_means(potential: PotentialFunction, mesh: Mesh) -> Array:
     return lattice_means(potential, [edges[:-1] for edges in mesh.edges], mesh.spacing)
 
 
-def _averaged(
-    potential: PotentialFunction, mesh: Mesh, slopes: bool = True, accuracy: Accuracy = FINE
+def _averaged_kernel(
+    potential: PotentialFunction,
+    mesh: Mesh,
+    slopes: bool = True,
+    accuracy: Accuracy = FINE_ACCURACY,
 ) -> list[Array]:
     """Return the means of W over cells, then for each axis the difference quotient of its means."""
     reach = mesh.largest_offsets

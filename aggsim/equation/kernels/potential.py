@@ -16,7 +16,7 @@ from aggsim.equation.kernels.table import TablePotential
 from aggsim.equation.subdivision import gauss_rule, tensor_rule
 from aggsim.errors import InputError, capturing_warnings
 from aggsim.formula import Formula
-from aggsim.formula.cancellation import on_ray, without_cancellation
+from aggsim.formula.cancellation import restricted_to_ray, without_cancellation
 from aggsim.formula.evaluation import Step
 from aggsim.formula.operations import OPERATORS, Operation
 from aggsim.formula.potential import PotentialFunction
@@ -43,7 +43,9 @@ def load_potentials(spec: SpecView, mesh: Mesh) -> list[PotentialEntry]:
     for target, species in enumerate(spec.species):
         for source, key, section in species.potentials():
             text = repr(section)
-            known = found.get(text) or PotentialEntry(key, _load(spec, key, section, mesh), ())
+            known = found.get(text) or PotentialEntry(
+                key, _load_potential(spec, key, section, mesh), ()
+            )
             found[text] = known._replace(pairs=(*known.pairs, (target, source)))
     return list(found.values())
 
@@ -63,7 +65,7 @@ def parse_potential(spec: SpecView, key: Key, section: Any) -> Formula | None:
     return None if section.formula is None else spec.formula(key, section.formula)
 
 
-def _load(spec: SpecView, key: Key, section: Any, mesh: Mesh) -> PotentialFunction:
+def _load_potential(spec: SpecView, key: Key, section: Any, mesh: Mesh) -> PotentialFunction:
     """Return W from its formula, force or table. Formulas are made safe from cancellation at 0."""
     nearest, formula = min(mesh.spacing), parse_potential(spec, key, section)
     if formula and section.force is None:
@@ -88,7 +90,11 @@ def split_amplitude(potential: Function) -> tuple[float, Function | Formula]:
         first, *operands, last = shape.program
         if last is OPERATORS["negative"]:
             amplitude, operands = -amplitude, [first, *operands]
-        elif last is OPERATORS["*"] and isinstance(first, float) and _is_complete(operands):
+        elif (
+            last is OPERATORS["*"]
+            and isinstance(first, float)
+            and _is_complete_subexpression(operands)
+        ):
             amplitude *= float(first)
         elif operands and isinstance(constant := operands[-1], float) and constant:
             if last not in (OPERATORS["*"], OPERATORS["/"]):
@@ -102,13 +108,13 @@ def split_amplitude(potential: Function) -> tuple[float, Function | Formula]:
     return (amplitude, shape) if is_usual else (1.0, potential)
 
 
-def _is_complete(steps: Sequence[Step]) -> bool:
+def _is_complete_subexpression(steps: Sequence[Step]) -> bool:
     """Whether some steps of a postfix program use no value from the steps before them."""
     pushed = (1 - len(step.partials) if isinstance(step, Operation) else 1 for step in steps)
     return min(itertools.accumulate(pushed)) > 0
 
 
-def along_x(potential: PotentialFunction, x: Array, dimension: int) -> tuple[Array, Array]:
+def values_on_x_axis(potential: PotentialFunction, x: Array, dimension: int) -> tuple[Array, Array]:
     """Return W and ∂W/∂x at points on the x axis."""
     value, gradient = potential.with_gradient(x, *[np.zeros_like(x)] * (dimension - 1))
     return value, gradient[0]
@@ -116,7 +122,9 @@ def along_x(potential: PotentialFunction, x: Array, dimension: int) -> tuple[Arr
 
 def slope_at_origin(potential: PotentialFunction, h: float, dimension: int = 1) -> float:
     """Return W′(0+) along x, from slopes within a cell of width h. It is ±∞ if unbounded."""
-    far, near, nearer, twice = along_x(potential, h * np.array([1, 1e-2, 1e-4, 2e-4]), dimension)[1]
+    far, near, nearer, twice = values_on_x_axis(
+        potential, h * np.array([1, 1e-2, 1e-4, 2e-4]), dimension
+    )[1]
     # The slope is unbounded if it still grows towards 0, by steps that do not die away.
     if abs(nearer) > 1.2 * abs(near) and abs(nearer - near) > 0.5 * abs(near - far):
         return math.copysign(math.inf, nearer)
@@ -132,7 +140,7 @@ def value_at_origin(potential: PotentialFunction, spacing: Sequence[float]) -> f
     if isinstance(potential, Formula) and potential.variables - {"r"}:
         # What depends on the direction can be freed of cancellation only along one ray.
         length = math.hypot(*spacing)
-        ray = on_ray(potential, [h / length for h in spacing])
+        ray = restricted_to_ray(potential, [h / length for h in spacing])
         if (corrected := without_cancellation(ray, 1, length)) is not ray:
             values = corrected(length * scales)
     *approach, deep, deeper, origin = values

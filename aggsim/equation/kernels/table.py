@@ -9,7 +9,7 @@ from aggsim.arrays import Array
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES, ArrayFile, columns_of, load_as_columns
 from aggsim.datafiles.columns import Columns, TextTable
 from aggsim.datafiles.lammps import read_lammps
-from aggsim.datafiles.picks import NO_PICKS, Picks, naming_file
+from aggsim.datafiles.picks import NO_PICKS, Picks, prefixing_errors_with_file
 from aggsim.datafiles.rows import Lines
 from aggsim.equation.kernels.force import RadialPotential
 from aggsim.errors import InputError, warn
@@ -32,7 +32,7 @@ class TablePotential(RadialPotential):
     def __init__(
         self, path: Path, nearest: float, farthest: float, picks: Picks = NO_PICKS
     ) -> None:
-        with naming_file(path):
+        with prefixing_errors_with_file(path):
             columns = _read_columns(path, picks)
         r, first = np.unique(columns["r"], return_index=True)
         if len(r) < len(columns["r"]):
@@ -153,7 +153,7 @@ def shape_preserving_spline(x: Array, y: Array) -> Any:
     while runs:
         start, stop = runs.pop()
         spline = CubicSpline(x[start : stop + 1], y[start : stop + 1])
-        overshoots = start + np.flatnonzero(_overshoot(spline) > allowed[start:stop])
+        overshoots = start + np.flatnonzero(_spline_overshoot(spline) > allowed[start:stop])
         if len(overshoots):
             between = zip([start, *(overshoots + 1)], [*overshoots, stop], strict=True)
             runs += [(first, last) for first, last in between if last - first >= 3]
@@ -162,7 +162,7 @@ def shape_preserving_spline(x: Array, y: Array) -> Any:
     return PPoly(pieces, x)
 
 
-def _overshoot(spline: Any) -> Array:
+def _spline_overshoot(spline: Any) -> Array:
     """Return how far each piece of a spline departs from being monotone."""
     offsets = np.linspace(0, 1, 17)[:, None] * np.diff(spline.x)
     steps = np.diff(np.polynomial.polynomial.polyval(offsets, spline.c[::-1], tensor=False), axis=0)

@@ -5,7 +5,7 @@ import importlib
 from aggsim.equation.terms.base import TermKey
 
 # The files, in the order in which their terms are added up. Each names its TermKey as `KEY`.
-_FILES = [
+_TERM_MODULES = [
     "fields",
     "interaction",
     "confinement",
@@ -18,4 +18,6 @@ _FILES = [
     "boundary",
 ]
 
-TERMS: list[type[TermKey]] = [importlib.import_module(f"{__name__}.{name}").KEY for name in _FILES]
+TERMS: list[type[TermKey]] = [
+    importlib.import_module(f"{__name__}.{name}").KEY for name in _TERM_MODULES
+]

@@ -12,7 +12,7 @@ from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Boundary, Side
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import BuildContext, TermKey
 from aggsim.formula import Formula
-from aggsim.formula.parts import POSITION
+from aggsim.formula.parts import POSITION_VARIABLES
 from aggsim.mesh import describe_sample
 from aggsim.names import BOUNDARY, SIDES, Key
 
@@ -118,7 +118,9 @@ class FormulaBoundary(Boundary):
         self._depends_on_time, self._fields = owner.depends_on_time, owner.fields
         # A side that never changes cannot be why the steps collapse.
         keyed = (pair for side in self.sides for pair in side.keyed_formulas)
-        if changing := [".".join(map(str, key)) for key, one in keyed if one.variables - POSITION]:
+        if changing := [
+            ".".join(map(str, key)) for key, one in keyed if one.variables - POSITION_VARIABLES
+        ]:
             self.remedy = (
                 "a value or a flux on a side changes too fast, or grows without bound; "
                 f"look at {', '.join(dict.fromkeys(changing))}"

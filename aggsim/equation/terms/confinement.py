@@ -15,7 +15,7 @@ from aggsim.engine.schemes.rough_coefficients import means_and_slopes, ramp_widt
 from aggsim.equation.interface import SchemeChoice
 from aggsim.equation.kernels.on_grid import cell_means
 from aggsim.equation.profiles import ROUGHNESS_TEST_TIMES
-from aggsim.equation.roughness import roughest, roughness_of_confinement
+from aggsim.equation.roughness import combined_roughness, roughness_of_confinement
 from aggsim.equation.terms.base import BuildContext, KeyWarning, SchemeRequirements, TermKey
 from aggsim.equation.terms.prescribed_velocity import (
     PrescribedVelocity,
@@ -91,7 +91,7 @@ class ConfinementKey(TermKey):
         mesh = self.mesh
         with np.errstate(all="ignore"):
             return not self.depends_on_time and all(
-                mesh.ends_agree(axis, formula(*mesh.faces(axis)))
+                mesh.is_equal_at_both_ends(axis, formula(*mesh.faces(axis)))
                 for formula in self.formulas[0]
                 for axis in np.flatnonzero(mesh.wraps).tolist()
             )
@@ -104,7 +104,7 @@ class ConfinementKey(TermKey):
             if "t" in formula.variables:
                 for t in np.linspace(0, end, 5):
                     checked_finite(self, key, f"at t = {t:.6g} it", formula.at(t=t)(*point), point)
-        found = roughest(
+        found = combined_roughness(
             roughness_of_confinement(formula.at(t=fraction * end), self.mesh)
             for formula in {formula for formula in self.formulas[0] if formula.variables}
             for fraction in (ROUGHNESS_TEST_TIMES if "t" in formula.variables else (0,))
@@ -130,7 +130,9 @@ class ConfinementKey(TermKey):
         # The well-balanced flux keeps Boltzmann's ratio across a jump, and needs no ramp.
         smooths = self.spec.has(Diffusion) and (scheme.flux != WELL_BALANCED or scheme.order == 4)
         on_grid = (
-            functools.partial(self._averaged, smooths=smooths) if is_averaged else self._sampled
+            functools.partial(self._averaged_values_and_slopes, smooths=smooths)
+            if is_averaged
+            else self._sampled_values_and_slopes
         )
 
         @functools.lru_cache(maxsize=1)
@@ -142,7 +144,7 @@ class ConfinementKey(TermKey):
             found = Confinement(values, tuple(slopes[::-1]), max_speed)
             if scheme.flux != WELL_BALANCED or is_averaged or self.depends_on_time:
                 return found
-            return dataclasses.replace(found, differences=self._differences(found))
+            return dataclasses.replace(found, differences=self._difference_quotients(found))
 
         def sampler(point: list[Array], times: Array) -> list[Array]:
             return [slope for one in formulas for slope in one.with_gradient(*point, t=times)[1]]
@@ -155,7 +157,7 @@ class ConfinementKey(TermKey):
             cause = "it jumps, or changes within a cell, and the sampled force misses that"
             yield KeyWarning("jump", (self.name,), f"{cause}; set `kernel: averaged`")
 
-    def _sampled(self, key: Key, formula: Formula) -> list[Array]:
+    def _sampled_values_and_slopes(self, key: Key, formula: Formula) -> list[Array]:
         """Return V in the cells, then its slope on the faces across each axis."""
         centres = self.mesh.points
         parts = [checked_finite(self, key, "it", formula(*centres), centres)]
@@ -168,7 +170,7 @@ class ConfinementKey(TermKey):
             )
         return parts
 
-    def _differences(self, term: Confinement) -> tuple[Array, ...]:
+    def _difference_quotients(self, term: Confinement) -> tuple[Array, ...]:
         """Return the difference quotients of V's point values, across each array axis.
 
         A side keeps the slope of the formula. Round a periodic axis V may rise by a constant tilt.
@@ -187,7 +189,7 @@ class ConfinementKey(TermKey):
             found.append(slopes)
         return tuple(found)
 
-    def _averaged(self, key: Key, formula: Formula, smooths: bool) -> list[Array]:
+    def _averaged_values_and_slopes(self, key: Key, formula: Formula, smooths: bool) -> list[Array]:
         """Return V's cell means, then their slopes, which register a jump anywhere in a cell."""
         mesh = self.mesh
         means = checked_finite(self, key, "its mean", cell_means(formula, mesh), mesh.points)

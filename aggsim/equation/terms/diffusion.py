@@ -28,7 +28,7 @@ from aggsim.equation.terms.variable_diffusion import (
     FormulaDiffusivity,
 )
 from aggsim.formula import Formula
-from aggsim.formula.tokens import NAME
+from aggsim.formula.tokens import NAME_PATTERN
 from aggsim.mesh import Mesh
 from aggsim.names import DIFFUSION, Key
 
@@ -94,22 +94,22 @@ class DiffusionKey(TermKey):
     @staticmethod
     def acts(value: Any) -> bool:
         """Whether the diffusion coefficient is anything but 0."""
-        return any(_components(value))
+        return any(_coefficients_by_axis(value))
 
     @classmethod
     def sets_scale(cls, value: Any, densities: set[str]) -> bool:
         """Whether the coefficient names a density."""
-        texts = (part for part in _components(value) if isinstance(part, str))
-        return not densities.isdisjoint(re.findall(NAME, " ".join(texts)))
+        texts = (part for part in _coefficients_by_axis(value) if isinstance(part, str))
+        return not densities.isdisjoint(re.findall(NAME_PATTERN, " ".join(texts)))
 
     @cached_property
-    def _variable(self) -> dict[int, list[Formula]]:
+    def _variable_coefficients(self) -> dict[int, list[Formula]]:
         """D along each axis, x first, for the species whose D is not just one number."""
         spec, found = self.spec, {}
         for index, (key, value) in enumerate(zip(self.keys, self.values, strict=True)):
             if not value or not self.acts(value) or isinstance(value.coefficient, float):
                 continue
-            key, parts = spec.as_typed((*key, "coefficient")), _components(value)
+            key, parts = spec.as_typed((*key, "coefficient")), _coefficients_by_axis(value)
             if len(parts) not in (1, spec.dimension):
                 raise spec.error(key, f"{len(parts)} given, but the domain is {spec.dimension}D")
             formulas = [spec.formula(key, str(part), self.state_variables) for part in parts]
@@ -119,10 +119,12 @@ class DiffusionKey(TermKey):
     @cached_property
     def formulas(self) -> list[list[Formula]]:
         """The variable coefficients by [axis, species], with 0 for the other species."""
-        if not self._variable:
+        if not self._variable_coefficients:
             return []
         absent = [self.spec.formula((self.name,), "0")] * self.spec.dimension
-        by_species = [self._variable.get(index, absent) for index in range(len(self.values))]
+        by_species = [
+            self._variable_coefficients.get(index, absent) for index in range(len(self.values))
+        ]
         return [list(component) for component in zip(*by_species, strict=True)]
 
     @cached_property
@@ -131,14 +133,14 @@ class DiffusionKey(TermKey):
         scheme, end = self.spec.scheme, self.spec.final_time
         if scheme.paper_quadrature or scheme.order == 4:
             return set()
-        formulas = {one for by_axis in self._variable.values() for one in by_axis}
+        formulas = {one for by_axis in self._variable_coefficients.values() for one in by_axis}
         return {f for f in formulas if needs_links(f, self.make_coefficient([f]), self.mesh, end)}
 
     @cached_property
     def _variable_terms(self) -> list[FormulaDiffusion]:
         """A term for each species with a variable D. Axes that share D share the work."""
         terms, on_mesh = [], self.make_coefficient
-        for index, formulas in self._variable.items():
+        for index, formulas in self._variable_coefficients.items():
             value: Any = self.values[index]
             is_ito, error = value.form == "ito", partial(self.spec.error, self.keys[index])
             # Only Fick's form at order 2 takes D on the faces.
@@ -164,7 +166,7 @@ class DiffusionKey(TermKey):
 
     def rules_out_well_balanced(self) -> bool:
         """Whether some variable D is in Itô's form, or has an exponent above 1."""
-        sections: list[Any] = [self.values[index] for index in self._variable]
+        sections: list[Any] = [self.values[index] for index in self._variable_coefficients]
         return any(one.form == "ito" or one.exponent != 1 for one in sections)
 
     def missed_features(self, scheme: SchemeChoice) -> Iterator[tuple[Key, Array]]:
@@ -172,7 +174,7 @@ class DiffusionKey(TermKey):
         mesh, end = self.mesh, self.spec.final_time
         for term in self._variable_terms:
             is_advected = self.spec.species[term.species].has(Interaction, Velocity, Pressure)
-            for formula in dict.fromkeys(self._variable[term.species]):
+            for formula in dict.fromkeys(self._variable_coefficients[term.species]):
                 if formula in self._barriers and not term.is_ito:
                     missed = missed_by_links(formula, mesh, end, is_advected)
                 else:
@@ -181,7 +183,7 @@ class DiffusionKey(TermKey):
 
     def is_gradient_flow(self) -> bool:
         """Whether D is one number, so that diffusion is the internal energy's gradient flow."""
-        return not self._variable
+        return not self._variable_coefficients
 
     def build(self, context: BuildContext) -> list[Term]:
         """Return a term for each species that diffuses."""
@@ -191,12 +193,12 @@ class DiffusionKey(TermKey):
         constant_terms = [
             PowerDiffusion(index, value, self.mesh, ramp, may_fft=not self.spec.has(Reaction))
             for index, value in enumerate(self.values)
-            if value and self.acts(value) and index not in self._variable
+            if value and self.acts(value) and index not in self._variable_coefficients
         ]
         return [*constant_terms, *self._variable_terms]
 
 
-def _components(value: Any) -> list[float | str]:
+def _coefficients_by_axis(value: Any) -> list[float | str]:
     """Return the coefficients that the value of the key lists, be it one or one for each axis."""
     return value.coefficient if isinstance(value.coefficient, list) else [value.coefficient]
 

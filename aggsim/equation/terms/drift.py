@@ -16,7 +16,7 @@ from aggsim.equation.terms.prescribed_velocity import (
     checked_finite,
     with_periodic_ends,
 )
-from aggsim.formula.tokens import NAME
+from aggsim.formula.tokens import NAME_PATTERN
 from aggsim.names import Key
 
 
@@ -42,7 +42,7 @@ class DriftKey(CoefficientKey):
     @classmethod
     def sets_scale(cls, value: Any, densities: set[str]) -> bool:
         """Whether some component of the flow names a density."""
-        return not densities.isdisjoint(re.findall(NAME, " ".join(value)))
+        return not densities.isdisjoint(re.findall(NAME_PATTERN, " ".join(value)))
 
     @property
     def variables(self) -> list[str]:

@@ -12,7 +12,7 @@ from aggsim.engine.open_form import Fields
 from aggsim.engine.schemes.ghost_cells import GhostLayout
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.interface import SchemeChoice, SpecView
-from aggsim.equation.kernels.of_fields import cell_weights, is_truncated
+from aggsim.equation.kernels.of_fields import convolution_weights, is_truncated
 from aggsim.equation.terms.base import (
     BuildContext,
     KeyWarning,
@@ -62,7 +62,7 @@ class FieldsKey(TermKey):
         """Raise InputError if a kernel cannot be integrated, or a field is not finite at first."""
         spec, definitions = self.spec, self.spec.fields
         for name, part in definitions.parts.items():
-            if part.kernel and not np.isfinite(cell_weights(part.kernel, self.mesh)).all():
+            if part.kernel and not np.isfinite(convolution_weights(part.kernel, self.mesh)).all():
                 cause = "its kernel has no mean over some cell: it is undefined, or too singular"
                 advice = "it is taken at negative offsets too, and the distance is r"
                 raise spec.error(definitions.keys[name], f"{cause}; {advice}")

@@ -12,14 +12,14 @@ from aggsim.engine.convolution.kernel import Kernel, Pair
 from aggsim.engine.normal_form import Diffusion, Interaction, Term
 from aggsim.equation.cache import Part
 from aggsim.equation.interface import SchemeChoice
-from aggsim.equation.kernels.on_grid import build_kernel, smooth_kernel
+from aggsim.equation.kernels.on_grid import build_kernel, fourth_order_kernel
 from aggsim.equation.kernels.potential import (
     PotentialEntry,
     load_potentials,
     parse_potential,
     split_amplitude,
 )
-from aggsim.equation.roughness import Roughness, roughest, roughness_of_potential
+from aggsim.equation.roughness import Roughness, combined_roughness, roughness_of_potential
 from aggsim.equation.terms.base import (
     BuildContext,
     KeyWarning,
@@ -61,9 +61,12 @@ class InteractionKey(TermKey):
     def potentials(self) -> dict[PotentialEntry, Roughness]:
         """Each different potential, with how rough it is on the mesh."""
         entries = load_potentials(self.spec, self.mesh)
-        return {entry: self._of_shape(roughness_of_potential, entry) for entry in entries}
+        return {
+            entry: self._cached_for_any_amplitude(roughness_of_potential, entry)
+            for entry in entries
+        }
 
-    def _of_shape(
+    def _cached_for_any_amplitude(
         self, function: Callable[..., Part], entry: PotentialEntry, *more: object
     ) -> Part:
         """Return a function of W's shape and the mesh, which is reused for any amplitude of W."""
@@ -71,7 +74,7 @@ class InteractionKey(TermKey):
         name = function, entry.key, self.mesh.cells
         return self.cache.reuse(name, arguments, lambda: function(*arguments))
 
-    def _kernel_by(
+    def _kernel_built_by(
         self, build: Callable[..., Kernel], entry: PotentialEntry, scales: bool, *more: object
     ) -> Kernel:
         """Return the kernel that a function builds. With `scales` it is scaled from W's shape."""
@@ -79,7 +82,7 @@ class InteractionKey(TermKey):
         if scales and amplitude != 1:
             # After an error W itself is tried, so that the message quotes the user's values.
             with contextlib.suppress(InputError):
-                unit = self._of_shape(build, entry, *arguments)
+                unit = self._cached_for_any_amplitude(build, entry, *arguments)
                 force = tuple(amplitude * component for component in unit.force)
                 return dataclasses.replace(unit, force=force, energy=amplitude * unit.energy)
         try:
@@ -89,7 +92,7 @@ class InteractionKey(TermKey):
 
     def kernel(self, entry: PotentialEntry, scheme: SchemeChoice) -> Kernel:
         """Return one of the potentials on the offsets between the cells."""
-        return self._kernel_by(build_kernel, entry, not scheme.paper_quadrature, scheme)
+        return self._kernel_built_by(build_kernel, entry, not scheme.paper_quadrature, scheme)
 
     def is_gradient_flow(self) -> bool:
         """Whether W_st = W_ts for every pair of species."""
@@ -99,7 +102,7 @@ class InteractionKey(TermKey):
 
     def requirements(self) -> SchemeRequirements:
         """Ask for more than the paper's scheme if W jumps or is more singular than Newton's."""
-        found = roughest(self.potentials.values())
+        found = combined_roughness(self.potentials.values())
         is_singular = found.is_singular(self.spec.dimension)
         beyond_theory = is_singular or found.jump is not None
         # A singular repulsion acts like a pressure: without diffusion the density has a sharp edge.
@@ -117,9 +120,13 @@ class InteractionKey(TermKey):
         @cache
         def smooth() -> dict[Pair, Kernel]:
             scales = not scheme.paper_quadrature
-            return _by_pair({one: self._kernel_by(smooth_kernel, one, scales) for one in acting})
+            return _kernels_by_pair(
+                {one: self._kernel_built_by(fourth_order_kernel, one, scales) for one in acting}
+            )
 
-        return [Interaction(_by_pair(acting), smooth, scheme.sampled_kernel)] if acting else []
+        return (
+            [Interaction(_kernels_by_pair(acting), smooth, scheme.sampled_kernel)] if acting else []
+        )
 
     def warnings(self, scheme: SchemeChoice) -> Iterator[KeyWarning]:
         """Yield warnings of what sampling misses, and of a W that may be misunderstood."""
@@ -132,7 +139,10 @@ class InteractionKey(TermKey):
         """Yield the thin features of each W that is a formula."""
         for entry in self.potentials:
             if isinstance(entry.potential, Formula):
-                yield from ((entry.key, one) for one in self._of_shape(missed_in_kernel, entry))
+                yield from (
+                    (entry.key, one)
+                    for one in self._cached_for_any_amplitude(missed_in_kernel, entry)
+                )
 
     def _sampling_warnings(self, key: Key, roughness: Roughness) -> Iterator[KeyWarning]:
         """Yield a warning for each feature of W that its values at points miss."""
@@ -152,7 +162,7 @@ class InteractionKey(TermKey):
         if self.mesh.dimension > 1 and entry.potential.variables == {"x"}:
             cause = "it depends on the coordinate x alone"
             yield KeyWarning("x-only", entry.key, f"{cause}; the distance is called r")
-        for axis in self._of_shape(_cut_axes, entry)[:1]:
+        for axis in self._cached_for_any_amplitude(_truncating_axes, entry)[:1]:
             yield KeyWarning(
                 "cut-kernel",
                 entry.key,
@@ -163,12 +173,12 @@ class InteractionKey(TermKey):
             )
 
 
-def _by_pair(kernels: dict[PotentialEntry, Kernel]) -> dict[Pair, Kernel]:
+def _kernels_by_pair(kernels: dict[PotentialEntry, Kernel]) -> dict[Pair, Kernel]:
     """Map each interacting pair of species to the kernel of its potential."""
     return {pair: kernel for entry, kernel in kernels.items() for pair in entry.pairs}
 
 
-def _cut_axes(potential: PotentialFunction, mesh: Mesh) -> list[int]:
+def _truncating_axes(potential: PotentialFunction, mesh: Mesh) -> list[int]:
     """Return the periodic axes along which the nearest-image convention truncates W's force."""
     return [k for k, wraps in enumerate(mesh.wraps) if wraps and _is_truncated(potential, mesh, k)]
 

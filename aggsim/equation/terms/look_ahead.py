@@ -12,7 +12,7 @@ Probe = Callable[[Array], Array]
 
 # How far ahead a term is probed, as fractions of the elapsed time. Equal gaps at the far end keep
 # a short pulse from slipping through.
-_LAGS = np.concatenate([[0], 2.0 ** np.arange(-30, -7, 0.25), np.arange(4, 129) / 512])
+_TRIAL_LAGS = np.concatenate([[0], 2.0 ** np.arange(-30, -7, 0.25), np.arange(4, 129) / 512])
 
 
 def time_scale(t: float) -> float:
@@ -23,14 +23,14 @@ def time_scale(t: float) -> float:
     return max(t, 1e-3)
 
 
-def longest_lag(probe: Probe, t: float, budget: float) -> float:
+def longest_admissible_lag(probe: Probe, t: float, budget: float) -> float:
     """Return the longest lag τ for which τ times the term's change since t is within a budget."""
 
     def too_far(lags: Array) -> Array:
         values = probe(t + lags)
         return np.asarray(~(np.abs(values - values[0]).max(axis=1) * lags <= budget))
 
-    lags = _LAGS * time_scale(t)
+    lags = _TRIAL_LAGS * time_scale(t)
     beyond = too_far(lags)
     span = float(lags[max(1, beyond.argmax() - 1) if beyond.any() else -1])
     # What happens in a small place may lie between the sample's cells.

@@ -7,18 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from aggsim.arrays import Array, Box, of_species
+from aggsim.arrays import Array, Box, species_index
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.convolution.operators import Convolver, EllipticSolver
 from aggsim.engine.open_form import EllipticEquation, FieldEvaluator, Fields, GaussQuadrature
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.interface import SpecView
-from aggsim.equation.kernels.of_fields import cell_weights, is_odd
+from aggsim.equation.kernels.of_fields import convolution_weights, is_odd
 from aggsim.formula import Formula
 from aggsim.formula.convolutions import ELLIPTIC, NonlocalTerm
 from aggsim.formula.evaluation import Bounds
 from aggsim.formula.operations import Interval
-from aggsim.formula.parts import POSITION
+from aggsim.formula.parts import POSITION_VARIABLES
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
 from aggsim.species import Mixture, Species
@@ -43,10 +43,10 @@ class NonlocalParts(Fields):
             for operand in operands
         }
         variables = set[str]().union(*(operand.variables for operand in operands))
-        self.is_mirror_symmetric = not variables & POSITION and not any(
+        self.is_mirror_symmetric = not variables & POSITION_VARIABLES and not any(
             p.kernel for p in parts.values()
         )
-        self.is_linear = not variables & {*POSITION, "t"} and all(
+        self.is_linear = not variables & {*POSITION_VARIABLES, "t"} and all(
             coefficient.is_affine and operand(**dict.fromkeys(operand.variables, 0.0)) == 0
             for operand, coefficient in self._operands.items()
         )
@@ -84,20 +84,20 @@ class NonlocalParts(Fields):
     def evaluator(self, layout: GaussQuadrature | None, fft: Transforms) -> FieldEvaluator:
         """Return the function that adds the fields' cell means to those of the densities."""
         dimension, species = self._mesh.dimension, len(self.rows) - len(self.names)
-        stages = self._stages(fft)
+        stages = self._operators_and_operands(fft)
         cell_axes = tuple(range(-dimension, 0))
 
         def complete(rho: Array, t: float) -> Array:
             state = np.zeros((*rho.shape[: -1 - dimension], len(self.rows), *self._window.shape))
-            state[of_species(slice(species), dimension)] = rho
+            state[species_index(slice(species), dimension)] = rho
             for coefficient, operator, rows in stages:
                 operand = cell_means(coefficient, state, t, layout, self.rows)[
-                    of_species(0, dimension)
+                    species_index(0, dimension)
                 ]
                 for row, values in zip(rows, operator(operand), strict=True):
                     if self.rows[row].is_density:
                         values[values < FFT_NOISE_RTOL * values.max(cell_axes, keepdims=True)] = 0
-                    state[of_species(row, dimension)] = values
+                    state[species_index(row, dimension)] = values
             return state
 
         return complete
@@ -107,7 +107,9 @@ class NonlocalParts(Fields):
         """The evaluator of order 2, for a coefficient that is given the densities alone."""
         return self.evaluator(None, Transforms())
 
-    def _stages(self, fft: Transforms) -> list[tuple[FormulaCoefficient, _PartOperator, list[int]]]:
+    def _operators_and_operands(
+        self, fft: Transforms
+    ) -> list[tuple[FormulaCoefficient, _PartOperator, list[int]]]:
         """Return each transform's operand, its operator and the rows of the state that it fills."""
         mesh, first = self._mesh, len(self.rows) - len(self.names)
         periodic, shape = mesh.periodic, self._window.shape
@@ -125,7 +127,9 @@ class NonlocalParts(Fields):
         for group in groups.values():
             part = next(iter(group.values()))
             operator: _PartOperator = integral
-            if kernels := [cell_weights(one.kernel, mesh) for one in group.values() if one.kernel]:
+            if kernels := [
+                convolution_weights(one.kernel, mesh) for one in group.values() if one.kernel
+            ]:
                 operator = Convolver([one[offsets] for one in kernels], shape, periodic, fft)
             elif part.kind == ELLIPTIC:
                 operator = EllipticSolver(part.diffusion, part.decay, mesh)

@@ -9,7 +9,7 @@ from aggsim.arrays import Array, along, open_grid
 from aggsim.engine.normal_form import Velocity
 from aggsim.equation.coefficients import probed_cells
 from aggsim.equation.terms.base import TermKey
-from aggsim.equation.terms.look_ahead import longest_lag
+from aggsim.equation.terms.look_ahead import longest_admissible_lag
 from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import Key
 
@@ -54,7 +54,7 @@ class PrescribedVelocity(Velocity):
             return np.hstack(sampler(point, times[:, None]))
 
         # With this budget the step shrinks like h, even where the flow is at rest.
-        return longest_lag(probe, t, 2 * distance**2 / max(self._mesh.lengths))
+        return longest_admissible_lag(probe, t, 2 * distance**2 / max(self._mesh.lengths))
 
 
 def checked_finite(owner: TermKey, key: Key, what: str, values: Array, point: list[Array]) -> Array:
@@ -74,7 +74,7 @@ def with_periodic_ends(
     """
     mesh = owner.mesh
     if mesh.wraps[axis]:
-        if not any(mesh.ends_agree(axis, one) for one in matching):
+        if not any(mesh.is_equal_at_both_ends(axis, one) for one in matching):
             cause = f"the grid is periodic, but {what} differs at the two ends of {'xyz'[axis]}"
             raise owner.spec.error(key, cause)
         first, last = (along(mesh.dimension - 1 - axis, end) for end in (0, -1))

@@ -7,10 +7,10 @@ import numpy as np
 
 from aggsim.arrays import Array, species_peaks
 from aggsim.engine.normal_form import Reaction, Term
-from aggsim.engine.schemes.step_size import MAX_REACTED_FRACTION, regularised_derivatives
+from aggsim.engine.schemes.step_size import MAX_REACTED_FRACTION, regularised_reaction_jacobian
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.terms.base import CoefficientKey, SchemeRequirements
-from aggsim.equation.terms.look_ahead import longest_lag, time_scale
+from aggsim.equation.terms.look_ahead import longest_admissible_lag, time_scale
 from aggsim.mesh import Mesh
 
 # In the paper's scheme, a step is this many times the reaction's time scale, times the fraction
@@ -40,7 +40,7 @@ class ReactionTerm(Reaction):
         per_distance = min(STEP_FACTOR / self._length, 2 * MAX_REACTED_FRACTION / self._resolution)
         fraction = (rho.ndim - 1) * distance * per_distance
         slopes = species_peaks(
-            np.abs(regularised_derivatives(self.coefficient, rho, t)).sum(axis=1)
+            np.abs(regularised_reaction_jacobian(self.coefficient, rho, t)).sum(axis=1)
         )
         # These species would die out within a hundredth of the elapsed time.
         for species in np.flatnonzero(peaks < 1e-2 * elapsed * species_peaks(-rates)):
@@ -54,7 +54,7 @@ class ReactionTerm(Reaction):
         step = min(fraction, 0.5) / fastest if fastest > 0 else math.inf
         if self.coefficient.depends_on_time:
             probe = functools.partial(self.coefficient.probe, rho)
-            lag = longest_lag(probe, t, fraction**2 / 2 * float(peaks.max()))
+            lag = longest_admissible_lag(probe, t, fraction**2 / 2 * float(peaks.max()))
             # Beside no density at all, any change is infinitely large.
             step = min(step, max(lag, (1e-6 if peaks.any() else 1e-3) * fraction * elapsed))
         return step

@@ -17,10 +17,10 @@ from aggsim.equation.thin_features import (
 )
 from aggsim.formula import Formula
 from aggsim.formula.parts import (
-    POSITION,
+    POSITION_VARIABLES,
     effective_variables,
     reciprocal,
-    separate,
+    separate_spatial_parts,
     subexpression_spans,
 )
 from aggsim.mesh import Mesh
@@ -85,7 +85,7 @@ def missed_without_links(
 
 def _is_stratified(formula: Formula, mesh: Mesh) -> bool:
     """Whether a formula varies along one axis only."""
-    used = effective_variables(formula) & POSITION
+    used = effective_variables(formula) & POSITION_VARIABLES
     return mesh.dimension == 1 or (len(used) == 1 and "r" not in used)
 
 
@@ -101,7 +101,7 @@ def _thin_points(formula: Formula, mesh: Mesh, final_time: float) -> Iterator[Ar
         )
         return np.asarray(functools.reduce(np.logical_and, inside))
 
-    if not separate(formula).parts:
+    if not separate_spatial_parts(formula).parts:
         return
     yield from missed_points(formula, mesh, final_time)
     for frozen in at_test_times(at_generic_state(reciprocal(formula)), final_time):

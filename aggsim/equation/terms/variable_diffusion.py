@@ -7,7 +7,7 @@ import numpy as np
 
 from aggsim.arrays import Array, Indices
 from aggsim.engine.open_form import VariableDiffusion
-from aggsim.engine.schemes.rough_coefficients import normal_weight
+from aggsim.engine.schemes.rough_coefficients import squared_normal_component
 from aggsim.equation.coefficients import FormulaCoefficient
 from aggsim.equation.links import LinkRule
 from aggsim.errors import InputError
@@ -72,9 +72,11 @@ class FormulaDiffusivity:
         if not self._is_oriented:
             return harmonic
         # A jump lies as it does for `between_cells`, whose gradient takes two layers of faces.
-        layers = self._beside_faces(cells, axis, np.array([-2, -1] if end else [0, 1]))
+        layers = self._states_beside_faces(cells, axis, np.array([-2, -1] if end else [0, 1]))
         inside = np.maximum(self.coefficient.on_side(np.add(*layers) / 2, t, axis, end), 0)
-        weight = normal_weight(inside, axis, self._mesh).take([end], axis - self._mesh.dimension)
+        weight = squared_normal_component(inside, axis, self._mesh).take(
+            [end], axis - self._mesh.dimension
+        )
         arithmetic = np.maximum(self.coefficient.on_side(state, t, axis, end), 0)
         return np.asarray(weight * harmonic + (1 - weight) * arithmetic)
 
@@ -83,7 +85,7 @@ class FormulaDiffusivity:
 
         It is the harmonic mean across a jump, and the arithmetic one along it.
         """
-        below, above = self._beside_faces(cells, axis, slice(None))
+        below, above = self._states_beside_faces(cells, axis, slice(None))
         if rule := self._link_rule(axis):
             return rule.harmonic_means(below, above, t)
         state = (below + above) / 2
@@ -93,7 +95,7 @@ class FormulaDiffusivity:
         if not self._is_oriented:
             return harmonic
         arithmetic = np.maximum(self.coefficient.between_cells(state, t, axis), 0)
-        weight = normal_weight(arithmetic, axis, self._mesh)
+        weight = squared_normal_component(arithmetic, axis, self._mesh)
         return np.asarray(weight * harmonic + (1 - weight) * arithmetic)
 
     def _link_rule(self, axis: int, end: int | None = None) -> LinkRule | None:
@@ -107,7 +109,9 @@ class FormulaDiffusivity:
             self._link_rules[axis, end] = rule
         return self._link_rules.get((axis, end))
 
-    def _beside_faces(self, cells: Array, axis: int, faces: slice | Indices) -> tuple[Array, Array]:
+    def _states_beside_faces(
+        self, cells: Array, axis: int, faces: slice | Indices
+    ) -> tuple[Array, Array]:
         """Return the state in the cells below and above some of the faces across an array axis."""
         above, own = np.arange(self._mesh.shape[axis] + 1)[faces], axis - self._mesh.dimension
         mode: Literal["wrap", "clip"] = "wrap" if self._mesh.periodic[axis] else "clip"

@@ -69,7 +69,7 @@ class _ShownState(NamedTuple):
 
 def plot_diagram(folder: Path, path: Path) -> None:
     """Save the picture of the diagram in a folder."""
-    with canvas.styled():
+    with canvas.plot_style():
         canvas.save(draw_diagram([folder]), path)
 
 

@@ -3,7 +3,13 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from aggsim.plotting.canvas import legend_beside, new_figure, nth_color, nth_dashes, safe_text
+from aggsim.plotting.canvas import (
+    add_legend_beside,
+    new_figure,
+    nth_color,
+    nth_line_style,
+    safe_text,
+)
 from aggsim.studies.convergence.study import ConvergenceStudy
 from aggsim.studies.convergence.tables import SCHEME_LABELS
 
@@ -35,9 +41,9 @@ def draw_convergence(study: ConvergenceStudy, slopes: tuple[float, ...] = (1, 2)
         anchor = 1.6 * max(finest) if number == 1 else min(finest) / 1.6
         guide = anchor * (cells / cells[-1]) ** -float(slope)
         label = f"order {slope:.2g}"
-        axes.plot(cells, guide, linestyle=nth_dashes(number), color="0.5", lw=1, label=label)
+        axes.plot(cells, guide, linestyle=nth_line_style(number), color="0.5", lw=1, label=label)
     axes.set(xscale="log", yscale="log", xlabel="cells n", ylabel=f"error in {study.metric}")
     axes.set_xticks(cells, list(map(str, cells)))
     axes.set_xticks([], minor=True)
-    legend_beside(axes)
+    add_legend_beside(axes)
     return figure

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure, SubFigure
 
 from aggsim.arrays import Array
 from aggsim.plotting import canvas
-from aggsim.plotting.canvas import COLORMAP, legend_beside, new_figure, safe_text
-from aggsim.studies.fitting.series import MeasuredSeries, spans
+from aggsim.plotting.canvas import COLORMAP, add_legend_beside, new_figure, safe_text
+from aggsim.studies.fitting.series import MeasuredSeries, series_slices
 from aggsim.studies.fitting.study import Fit
 
 # The most curves that can be told apart in one panel.
@@ -34,7 +34,7 @@ def draw_fit(fit: Fit) -> Figure:
     state = "not converged: " if fit.failure else ""
     figure.suptitle(f"{figure.get_suptitle()}\n{safe_text(state + values, 80)}", fontsize=11)
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-    for part, series, span in zip(parts, fit.data, spans(fit.data), strict=True):
+    for part, series, span in zip(parts, fit.data, series_slices(fit.data), strict=True):
         dimension, model, used = series.points.shape[1], fit.predicted[span], fit.used[span]
         if dimension == 2:
             _draw_maps(part, series, model, used)
@@ -46,7 +46,7 @@ def draw_fit(fit: Fit) -> Figure:
             history = fit.result.history
             top.plot(history["t"], history[series.name], "k", lw=1.2, label="model")
             bottom.set_xlabel("t")
-            legend_beside(top)
+            add_legend_beside(top)
         elif dimension == 1:
             _draw_profiles(top, bottom, fit, series, span)
         else:  # each value against the model's, which it equals on the diagonal
@@ -59,7 +59,7 @@ def draw_fit(fit: Fit) -> Figure:
     return figure
 
 
-def _spread_values(values: Array, limit: int) -> Array:
+def _evenly_spaced_values(values: Array, limit: int) -> Array:
     """Return at most `limit` of the distinct values, evenly spread, with the first and the last."""
     distinct = np.unique(values)
     return np.unique(distinct[np.linspace(0, len(distinct) - 1, limit).round().astype(int)])
@@ -90,7 +90,7 @@ def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: MeasuredSeries, sp
     x, model = series.points[:, 0], fit.predicted[span]
     by_position = len(np.unique(x)) < len(np.unique(series.t)) and len(np.unique(x)) <= MAX_CURVES
     along, group = (series.t, x) if by_position else (x, series.t)
-    shown = _spread_values(group, MAX_CURVES)
+    shown = _evenly_spaced_values(group, MAX_CURVES)
     # The last yellow of the map is too faint on white.
     colors = matplotlib.colormaps[COLORMAP](np.linspace(0, 0.88, len(shown)))
     for value, color in zip(shown, colors, strict=True):
@@ -106,12 +106,12 @@ def _draw_profiles(top: Axes, bottom: Axes, fit: Fit, series: MeasuredSeries, sp
     bottom.set_xlabel("t" if by_position else "x")
     count = len(np.unique(group))
     part = f"\n{len(shown)} of {count} times" if count > len(shown) else ""
-    legend_beside(top, title=f"dots: data\nlines: model{part}")
+    add_legend_beside(top, title=f"dots: data\nlines: model{part}")
 
 
 def _draw_maps(part: SubFigure, series: MeasuredSeries, model: Array, used: Any) -> None:
     """Draw a density in the plane at a few times: the data, the model and the residuals."""
-    times = _spread_values(series.t[used] if used.any() else series.t, MAX_MAPS)
+    times = _evenly_spaced_values(series.t[used] if used.any() else series.t, MAX_MAPS)
     panels = part.subplots(3, len(times), sharex=True, sharey=True, squeeze=False)
     shown, residuals = np.isin(series.t, times), series.values - model
     both = np.r_[series.values[shown], model[shown]]

@@ -9,7 +9,7 @@ from aggsim.arrays import Array
 # The distance in points from the point to the middle of its letter, which is about 10 high.
 _LABEL_DISTANCE = 11
 # The directions that are tried, beginning at the upper left.
-_ANGLES = np.radians(135 + 22.5 * np.arange(16))
+_LABEL_ANGLES = np.radians(135 + 22.5 * np.arange(16))
 # Distances to a line are measured to this many points on each of its segments.
 _SEGMENT_SAMPLES = 12
 
@@ -34,7 +34,7 @@ def label_clear_of_lines(axes: Axes, letter: str, place: tuple[float, float]) ->
         taken.append(corners := in_points(line.get_xydata()))
         if line.get_linestyle() != "None":
             taken.append(np.linspace(corners[:-1], corners[1:], _SEGMENT_SAMPLES).reshape(-1, 2))
-    offsets = _LABEL_DISTANCE * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+    offsets = _LABEL_DISTANCE * np.column_stack([np.cos(_LABEL_ANGLES), np.sin(_LABEL_ANGLES)])
     middles, frame = in_points(place) + offsets, axes.bbox.get_points() * 72 / axes.figure.dpi
     distances = np.linalg.norm(middles[:, None] - np.concatenate(taken), axis=2)
     to_frame = np.minimum(middles - frame[0], frame[1] - middles).min(axis=1)

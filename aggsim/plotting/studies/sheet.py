@@ -16,7 +16,7 @@ from aggsim.plotting.selection import PlotSeries, common_dimension
 from aggsim.storage.result import Result
 from aggsim.studies.accuracy.steadiness import is_steady
 from aggsim.studies.sweep.record import SweepRecord
-from aggsim.studies.sweep.values import abridged
+from aggsim.studies.sweep.values import abridged_labels
 
 # The most values that are shown of each of two keys. Longer lists are thinned evenly.
 MAX_PANELS_PER_SIDE = 12
@@ -25,7 +25,7 @@ MAX_PANELS_OF_ONE_KEY = 48
 _PANEL_INCHES = 1.45  # the width of one panel
 
 
-def draw_sheet(
+def draw_contact_sheet(
     record: SweepRecord, results: Sequence[Result | None], request: PlotRequest
 ) -> Figure:
     """Return a figure with a panel for the final density, or a field, of each run of a sweep.
@@ -34,13 +34,13 @@ def draw_sheet(
     run that has not finished.
     """
     names = [
-        [f"{key.removeprefix('parameters.')} = {value}" for value in abridged(values)]
+        [f"{key.removeprefix('parameters.')} = {value}" for value in abridged_labels(values)]
         for key, values in record.variations.items()
         if len(values) > 1
     ] or [[""]]
     if len(names) > 2:
         raise InputError(f"{record.title}: a sheet of densities has room for two varied keys only")
-    table = _arrange(names)
+    table = _run_index_by_panel(names)
     runs = {index: result for index in table[table >= 0].tolist() if (result := results[index])}
     if not runs:
         raise InputError(f"{record.title}: none of the runs that the sheet shows has finished")
@@ -84,12 +84,14 @@ def draw_sheet(
     return figure
 
 
-def _arrange(names: list[list[str]]) -> np.ndarray:
+def _run_index_by_panel(names: list[list[str]]) -> np.ndarray:
     """Return the index of the run in each panel, by [row, column], or -1 for an empty place."""
     if len(names) == 2:
-        across, up = (figures.spread_indices(len(values), MAX_PANELS_PER_SIDE) for values in names)
+        across, up = (
+            figures.evenly_spaced_indices(len(values), MAX_PANELS_PER_SIDE) for values in names
+        )
         return np.add.outer(up[::-1], np.multiply(across, len(names[1])))
-    chosen = figures.spread_indices(len(names[0]), MAX_PANELS_OF_ONE_KEY)
+    chosen = figures.evenly_spaced_indices(len(names[0]), MAX_PANELS_OF_ONE_KEY)
     rows = math.ceil(len(chosen) / (6 if len(chosen) <= 30 else 8))
     columns = math.ceil(len(chosen) / rows)
     return np.reshape(chosen + [-1] * (-len(chosen) % columns), (-1, columns))

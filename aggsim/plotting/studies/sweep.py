@@ -16,11 +16,11 @@ from aggsim.errors import InputError
 from aggsim.plotting import canvas
 from aggsim.plotting.canvas import legend_label, new_figure, nth_color, safe_text
 from aggsim.plotting.request import PlotRequest
-from aggsim.plotting.studies.sheet import draw_sheet
+from aggsim.plotting.studies.sheet import draw_contact_sheet
 from aggsim.studies.steady.branches.folder import holds_diagram
 from aggsim.studies.sweep.record import PICTURE, SweepRecord, curves, read_folder
 from aggsim.studies.sweep.summary import RunReport
-from aggsim.studies.sweep.values import abridged, as_numbers
+from aggsim.studies.sweep.values import abridged_labels, as_numbers
 
 # The kinds of plot that fit a sweep's folder.
 KINDS = ("overview", "measures", "density")
@@ -47,7 +47,7 @@ def draw_folder(request: PlotRequest) -> Figure:
         raise InputError(f"{folder}: a sweep is drawn as {', '.join(KINDS)}, and not as {kind}")
     record, results = read_folder(folder)
     if kind == "density" or (field is not None and kind == "overview"):
-        return draw_sheet(record, results, request)
+        return draw_contact_sheet(record, results, request)
     if field is not None:
         raise InputError(f"{folder}: a field can be chosen only for the kind density")
     if request.species:
@@ -58,9 +58,9 @@ def draw_folder(request: PlotRequest) -> Figure:
     return draw_sweep(record, reports, request.log)
 
 
-def save_summary(folder: Path, record: SweepRecord, reports: Sequence[RunReport]) -> None:
+def save_summary_picture(folder: Path, record: SweepRecord, reports: Sequence[RunReport]) -> None:
     """Write summary.png into the folder of a sweep that has just run."""
-    with canvas.styled():
+    with canvas.plot_style():
         canvas.save(draw_sweep(record, reports), folder / PICTURE)
 
 
@@ -117,17 +117,17 @@ def _add_legend(axes: Axes, has_unsteady: bool) -> None:
         axes.legend(named.values(), map(str, named), loc="upper left", bbox_to_anchor=(1.01, 1))
 
 
-def _name_ticks(axis: Axis, key: str, values: list[str]) -> None:
+def _set_categorical_ticks(axis: Axis, key: str, values: list[str]) -> None:
     """Label an axis with a key, and its ticks 0, 1, … with the key's values, thinned to fit."""
     shown = range(0, len(values), -(-len(values) // _MAX_TICKS))
     names = [safe_text(values[index], 16, lines=2) for index in shown]
     # About 32 characters fit side by side under a panel.
     crowded = axis is axis.axes.xaxis and len(names) * max(map(len, names)) > 32
     axis.set_ticks(shown, names, **({"rotation": 45, "ha": "right"} if crowded else {}))  # type: ignore[arg-type]
-    axis.set_label_text(_label(key))
+    axis.set_label_text(_axis_label(key))
 
 
-def _label(key: str) -> str:
+def _axis_label(key: str) -> str:
     """Return a key's name as it stands on an axis."""
     return safe_text(key.removeprefix("parameters."), 40)
 
@@ -136,13 +136,13 @@ def _set_up_x_axis(axes: Axes, key: str, values: list[str]) -> Array:
     """Set up the horizontal axis for a key, and return the position of each value on it."""
     if (numbers := as_numbers(values)) is None:
         distinct = list(dict.fromkeys(values))
-        _name_ticks(axes.xaxis, key, distinct)
+        _set_categorical_ticks(axes.xaxis, key, distinct)
         return np.array([distinct.index(value) for value in values], float)
     x = np.array(numbers)
     gaps = np.diff(np.unique(x))
     is_equispaced = len(gaps) > 1 and gaps.max() < 1.01 * gaps.min()  # allowing for rounded values
     is_wide = 0 < canvas.LOG_AXIS_SPAN * x.min() < x.max() and not is_equispaced
-    axes.set(xlabel=_label(key), xscale="log" if is_wide else "linear")
+    axes.set(xlabel=_axis_label(key), xscale="log" if is_wide else "linear")
     return x
 
 
@@ -168,7 +168,9 @@ def _draw_curves(axes: Axes, record: SweepRecord, values: Array, unsteady: Mask)
     variations, carry, thresholds = record.variations, record.carry, record.thresholds
     key, members = curves(variations, carry)
     x = _set_up_x_axis(axes, key, variations[key])
-    others = {_label(name): abridged(row) for name, row in variations.items() if name != key}
+    others = {
+        _axis_label(name): abridged_labels(row) for name, row in variations.items() if name != key
+    }
     settings = itertools.product(*([f"{k} = {v}" for v in row] for k, row in others.items()))
     for number, (runs, setting) in enumerate(zip(map(np.array, members), settings, strict=True)):
         color, alone = nth_color(number, len(members)), len(members) == 1
@@ -178,7 +180,7 @@ def _draw_curves(axes: Axes, record: SweepRecord, values: Array, unsteady: Mask)
             words = list(setting)
             if carry:
                 style = _RISING if rises else _FALLING
-                words.append(f"{_label(key)} {'rising' if rises else 'falling'}")
+                words.append(f"{_axis_label(key)} {'rising' if rises else 'falling'}")
             style = style | {"color": "C1" if alone and not rises else color}
             label = legend_label(", ".join(words), 50) if words else "_"
             at, y, hollow = x[points], values[runs[points]], unsteady[runs[points]]
@@ -203,4 +205,4 @@ def _draw_heat_map(
         axes.plot(*np.nonzero(unsteady.reshape(table.shape)), "o", ms=4, mec="0.2", mfc="white")
     axes.figure.colorbar(image, ax=axes, label=name)
     for axis, (key, texts) in zip((axes.xaxis, axes.yaxis), record.variations.items(), strict=True):
-        _name_ticks(axis, key, abridged(texts))
+        _set_categorical_ticks(axis, key, abridged_labels(texts))

@@ -17,7 +17,7 @@ from aggsim.config.stored import PARTICLES
 from aggsim.datafiles.cell_values import unpack
 from aggsim.datafiles.header import NUMBER
 from aggsim.engine.particles.assignment import cloud_assignment
-from aggsim.equation.quadrature import IntegrandError, cell_masses, signed_masses
+from aggsim.equation.quadrature import IntegrandError, cell_masses, signed_cell_integrals
 from aggsim.equation.thin_features import cubature_resolves, describe_missed, thin_point
 from aggsim.errors import InputError
 from aggsim.formula import Formula
@@ -123,8 +123,8 @@ class InitialTerm:
         """Return the fraction of the term's mass in each cell. The fractions sum to 1."""
         spec, key, text = self.spec, self.key, self.section.formula
         if text is not None:
-            return formula_fractions(spec, key, spec.formula(key, text), mesh)
-        inside = self._fractions_inside(mesh)
+            return formula_mass_fractions(spec, key, spec.formula(key, text), mesh)
+        inside = self._mass_fractions_in_domain(mesh)
         return inside / float(inside.sum())
 
     def points(self) -> tuple[Array, Array] | None:
@@ -153,13 +153,15 @@ class InitialTerm:
         """Return the cell masses of a formula or a file as it stands, or of a shape of mass 1."""
         spec, key, text, data = self.spec, self.key, self.section.formula, self._data
         if text is not None:
-            return formula_masses(spec, key, spec.formula(key, text), mesh, self.species.is_density)
+            return formula_cell_masses(
+                spec, key, spec.formula(key, text), mesh, self.species.is_density
+            )
         if data and not (self.species.is_density and data.values.any()):
             return data.masses(mesh)
-        return self._fractions_inside(mesh) * (data.mass if data else 1)
+        return self._mass_fractions_in_domain(mesh) * (data.mass if data else 1)
 
     @np.errstate(all="ignore")
-    def _fractions_inside(self, mesh: Mesh) -> Array:
+    def _mass_fractions_in_domain(self, mesh: Mesh) -> Array:
         """Return the fraction of a file or a shape in each cell. Warns if walls cut much off."""
         spec, key, data = self.spec, self.key, self._data
         try:
@@ -176,7 +178,7 @@ class InitialTerm:
         return fractions
 
 
-def formula_masses(
+def formula_cell_masses(
     spec: Spec, key: Key, formula: Formula, mesh: Mesh, is_density: bool = True
 ) -> Array:
     """Return a formula's integral over each cell, as in (3.5), or raise InputError."""
@@ -193,7 +195,7 @@ def formula_masses(
                 formula, mesh, expect_smooth, spec.scheme.paper_quadrature, warn_if_thin
             )
         else:
-            masses = signed_masses(formula, mesh, warn_if_thin)
+            masses = signed_cell_integrals(formula, mesh, warn_if_thin)
     except IntegrandError as error:
         advice = "; for values of either sign, set `signed: true` and `mass: given`"
         raise spec.error(key, str(error) + advice * ("is negative" in str(error))) from None
@@ -202,9 +204,9 @@ def formula_masses(
     return masses
 
 
-def formula_fractions(spec: Spec, key: Key, formula: Formula, mesh: Mesh) -> Array:
+def formula_mass_fractions(spec: Spec, key: Key, formula: Formula, mesh: Mesh) -> Array:
     """Return the fraction of a density's integral that lies in each cell. They sum to 1."""
-    masses = formula_masses(spec, key, formula, mesh)
+    masses = formula_cell_masses(spec, key, formula, mesh)
     if not masses.any():
         raise spec.error(key, "it is 0 on the whole domain, so there is no mass")
     masses /= masses.max()

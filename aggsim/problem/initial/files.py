@@ -14,7 +14,13 @@ from aggsim.datafiles.array_data import open_arrays, read_array_data
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES
 from aggsim.datafiles.columns import Columns
 from aggsim.datafiles.header import canonical_name
-from aggsim.datafiles.picks import NO_PICKS, UNIT, Picks, naming_file, time_mask
+from aggsim.datafiles.picks import (
+    NO_PICKS,
+    UNIT_SUFFIX_PATTERN,
+    Picks,
+    prefixing_errors_with_file,
+    time_mask,
+)
 from aggsim.datafiles.text_data import TEXT_SUFFIXES, open_table, read_text_data
 from aggsim.engine.normal_form import weighted_sum
 from aggsim.engine.schemes.quadrature import Quadrature
@@ -61,7 +67,7 @@ class DataFile(NamedTuple):
         return self.to_cells(self.normalised, mesh)
 
 
-def holds_points(
+def holds_point_masses(
     file: str | Path | None, mesh: Mesh, species: str = TOTAL, picks: Picks = NO_PICKS
 ) -> bool:
     """Whether a file is read as point masses. A faulty one is not; its fault is reported later."""
@@ -79,7 +85,7 @@ def holds_points(
 def read_data_file(path: Path, mesh: Mesh, species: Species, picks: Picks = NO_PICKS) -> DataFile:
     """Read a species' initial data. An array without coordinates must fit `mesh`."""
     suffix = path.suffix.lower()
-    with naming_file(path):
+    with prefixing_errors_with_file(path):
         if suffix in (".h5", ".hdf5"):
             return _from_result(path, mesh, species, picks)
         if suffix in TEXT_SUFFIXES:
@@ -98,10 +104,10 @@ def read_data_file(path: Path, mesh: Mesh, species: Species, picks: Picks = NO_P
             advice = "; a pickle is never loaded" if suffix in (".pkl", ".pickle") else ""
             raise InputError(f"the name must end in {endings} or .h5{advice}")
         if own and not (data["rho"] if isinstance(data, dict) else data).any():
-            return _empty(mesh)
+            return _massless_data(mesh)
         if isinstance(data, dict):
             return _from_columns(data, mesh, species)
-        return _cell_averages(_checked(data, species), mesh)
+        return _from_cell_averages(_clipped_to_lower_bound(data, species), mesh)
 
 
 def from_cell_means(
@@ -123,7 +129,9 @@ def from_cell_means(
             cause += f"; if it is indexed ({', '.join(axes[::-1])}), say `axes: {axes[::-1]}`"
         raise InputError(cause)
     rho = np.ascontiguousarray(values.transpose(np.argsort(list(axes))[::-1]))
-    return _cell_averages(_checked(rho, species) if rho.any() else rho, mesh, listed_on=mesh)
+    return _from_cell_averages(
+        _clipped_to_lower_bound(rho, species) if rho.any() else rho, mesh, listed_on=mesh
+    )
 
 
 def _from_result(path: Path, mesh: Mesh, species: Species, picks: Picks) -> DataFile:
@@ -144,12 +152,16 @@ def _from_result(path: Path, mesh: Mesh, species: Species, picks: Picks) -> Data
     rho = result.snapshot(index, name if names else TOTAL)
     if all(one.is_density for one in result.mixture if one.name == name or name == TOTAL):
         rho = np.maximum(rho, 0)  # a steady state is stored with any undershoot of its scheme
-    return _cell_averages(_checked(rho, species), result.mesh) if rho.any() else _empty(mesh)
+    return (
+        _from_cell_averages(_clipped_to_lower_bound(rho, species), result.mesh)
+        if rho.any()
+        else _massless_data(mesh)
+    )
 
 
 def _species_column(path: Path, titles: list[str], species: str, picks: Picks) -> Picks | None:
     """Return picks for a species' own density, if the file has some named rho_NAME."""
-    names = [UNIT.sub("", title) for title in titles]
+    names = [UNIT_SUFFIX_PATTERN.sub("", title) for title in titles]
     names = [re.sub(f"(?i)^(rho)[ -](?={re.escape(species)}$)", r"\1_", name) for name in names]
     found = [name[4:] for name in names if name.lower().startswith("rho_")]
     if species == TOTAL or not found or not picks.not_picked(["rho"]):
@@ -166,9 +178,9 @@ def _species_column(path: Path, titles: list[str], species: str, picks: Picks) -
     return picks._replace(columns={**picks.columns, "rho": title})
 
 
-def _empty(mesh: Mesh) -> DataFile:
+def _massless_data(mesh: Mesh) -> DataFile:
     """Return initial data without any mass, as for a species that has died out."""
-    return _cell_averages(np.zeros(mesh.shape), mesh)
+    return _from_cell_averages(np.zeros(mesh.shape), mesh)
 
 
 def _from_columns(columns: Columns, mesh: Mesh, species: Species) -> DataFile:
@@ -181,16 +193,16 @@ def _from_columns(columns: Columns, mesh: Mesh, species: Species) -> DataFile:
         if len(outside := mesh.outside(points)):
             raise InputError(f"the point {describe_point(outside[0])} is outside the domain")
         given = columns.pop("weight") if "weight" in columns else np.ones(len(points))
-        weights = _checked(given, species, points, "weight")
+        weights = _clipped_to_lower_bound(given, species, points, "weight")
         return DataFile(Quadrature(weights, None, 1.0), lambda m, on: on.deposit(points, m), points)
     if "weight" in columns:
         cause = "it has both weight, for points, and rho, for a density; pick one with `columns`"
         raise InputError(cause)
     nodes, rho = lattice.arrange_on_lattice(
-        points, _checked(columns.pop("rho"), species, points, "density")
+        points, _clipped_to_lower_bound(columns.pop("rho"), species, points, "density")
     )
     if source := lattice.mesh_with_centres(nodes, mesh):
-        return _cell_averages(rho, source, listed_on=source)
+        return _from_cell_averages(rho, source, listed_on=source)
     nodes, rho, extent = lattice.extend_to_boundary(nodes, rho, mesh)
     magnitudes = rho if species.is_density else np.abs(rho)
     unit = float(integrate_samples(magnitudes, nodes, extent).sum() / magnitudes.sum())
@@ -198,7 +210,7 @@ def _from_columns(columns: Columns, mesh: Mesh, species: Species) -> DataFile:
     return DataFile(samples, lambda values, on: integrate_samples(values, nodes, on.edges) / unit)
 
 
-def _cell_averages(rho: Array, source: Mesh, listed_on: Mesh | None = None) -> DataFile:
+def _from_cell_averages(rho: Array, source: Mesh, listed_on: Mesh | None = None) -> DataFile:
     """Return initial data from cell means on a mesh, to be remapped conservatively."""
     samples = Quadrature.of(source, rho)
 
@@ -208,7 +220,7 @@ def _cell_averages(rho: Array, source: Mesh, listed_on: Mesh | None = None) -> D
     return DataFile(samples, to_cells, listed_on=listed_on)
 
 
-def _checked(
+def _clipped_to_lower_bound(
     values: Array, species: Species, points: Array | None = None, what: str = "value"
 ) -> Array:
     """Return values clipped of round-off below a species' bound. Raises InputError for worse."""

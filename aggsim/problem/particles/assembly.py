@@ -20,7 +20,7 @@ from aggsim.errors import RunError
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
 from aggsim.problem.assembly import build_model
-from aggsim.problem.particles.seeding import draw_agents, seed_particles
+from aggsim.problem.particles.seeding import sample_agents, seed_particles
 from aggsim.storage.reader import Restart
 
 # The error allowed in a step, relative to the distance moved, times the cells along an axis. The
@@ -37,18 +37,18 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
     potentials = {entry: own for key in interactions for entry, own in key.potentials.items()}
     agents, count = spec.keys.agents, len(spec.species)
     with np.errstate(all="ignore"):
-        repels = any(_repels(entry, mesh) for entry in potentials)
+        repels = any(_is_repulsive_nearby(entry, mesh) for entry in potentials)
         if restart and restart.particles:
             particles = restart.particles
         elif agents:
-            particles = draw_agents(spec, mesh, initial, agents.count, agents.seed)
+            particles = sample_agents(spec, mesh, initial, agents.count, agents.seed)
         else:
             particles = seed_particles(spec, mesh, initial, repels)
         _warn_of_stuck_points(spec, particles, list(potentials), model)
         flow = ParticleFlow(
             mesh,
             particles.members(count),
-            _forces(model, particles, potentials),
+            _choose_force_method(model, particles, potentials),
             [key.formulas[0] for key in keys if isinstance(key, ConfinementKey)],
             [key.formulas for key in keys if isinstance(key, DriftKey)],
         )
@@ -73,13 +73,13 @@ def start_particles(spec: Spec, mesh: Mesh, restart: Restart | None) -> Particle
         raise spec.error((), str(error)) from None
 
 
-def _repels(entry: PotentialEntry, mesh: Mesh) -> bool:
+def _is_repulsive_nearby(entry: PotentialEntry, mesh: Mesh) -> bool:
     """Whether W repels in some direction along an axis, a cell away."""
     offsets = np.diag([widths.min() for widths in mesh.widths])
     return bool((np.diagonal(entry.potential.with_gradient(*offsets)[1]) < 0).any())
 
 
-def _forces(
+def _choose_force_method(
     model: Model, particles: Particles, potentials: dict[PotentialEntry, Roughness]
 ) -> ParticleMeshForces | PairForces | None:
     """Return direct summation where that is cheap and valid, and else the particle-mesh method."""

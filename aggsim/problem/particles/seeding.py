@@ -9,7 +9,7 @@ import numpy as np
 from aggsim.arrays import Array, Indices, Mask, along
 from aggsim.config.checked import Spec
 from aggsim.engine.normal_form import Velocity
-from aggsim.engine.particles.space import confined
+from aggsim.engine.particles.space import confine_to_domain
 from aggsim.equation.subdivision import Boxes
 from aggsim.mesh import Mesh
 from aggsim.particles import Particles
@@ -51,12 +51,12 @@ def seed_particles(spec: Spec, mesh: Mesh, initial: Array, repels: bool) -> Part
     The lattice is the grid, or a refinement of it. `initial` is the densities on the grid, and
     `repels` says whether any W repels at short range.
     """
-    parts = _on_lattice(spec, mesh, initial, mesh)
+    parts = _initial_data_on_lattice(spec, mesh, initial, mesh)
     per_cell = MIN_PER_CELL_IF_ADVECTED if spec.has(Velocity) else MIN_PER_CELL
     per_cell = MIN_PER_CELL_IF_REPELLED if repels else per_cell
     lattice = mesh.refined(max(_refinement_factor(one.on_sites, mesh, per_cell) for one in parts))
     if lattice != mesh:
-        parts = _on_lattice(spec, mesh, initial, lattice)
+        parts = _initial_data_on_lattice(spec, mesh, initial, lattice)
     positions, masses, sites = [], [], []
     for on_sites, points, on_points in parts:
         occupied = np.flatnonzero(_is_occupied(on_sites))
@@ -69,11 +69,13 @@ def seed_particles(spec: Spec, mesh: Mesh, initial: Array, repels: bool) -> Part
     return _as_particles(positions, masses, np.concatenate(sites), lattice)
 
 
-def draw_agents(spec: Spec, mesh: Mesh, initial: Array, count: int, seed: int) -> Particles:
+def sample_agents(spec: Spec, mesh: Mesh, initial: Array, count: int, seed: int) -> Particles:
     """Return `count` equal agents of each species that has mass, drawn from its initial data."""
     lattice = mesh.refined(math.ceil((MIN_SITES_FOR_AGENTS / mesh.size) ** (1 / mesh.dimension)))
     positions, masses = [], []
-    for one, parts in zip(spec.species, _on_lattice(spec, mesh, initial, lattice), strict=True):
+    for one, parts in zip(
+        spec.species, _initial_data_on_lattice(spec, mesh, initial, lattice), strict=True
+    ):
         weights = np.append(parts.on_sites, parts.on_points)
         n, mass = count if weights.any() else 0, float(weights.sum())
         # The legacy generator's stream is frozen, so a seed means the same in every NumPy. The
@@ -96,7 +98,7 @@ def _as_particles(
 ) -> Particles:
     """Return the particles of all species in one list."""
     species = np.repeat(np.arange(len(masses)), list(map(len, masses)))
-    inside = confined(np.ascontiguousarray(np.hstack(positions)), lattice)
+    inside = confine_to_domain(np.ascontiguousarray(np.hstack(positions)), lattice)
     return Particles(inside, np.concatenate(masses), species, sites, lattice.cells)
 
 
@@ -117,7 +119,9 @@ def _refinement_factor(masses: Array, mesh: Mesh, per_cell: float) -> int:
     return max(1, min(wanted, int(max_factor**root), MAX_REFINEMENT[mesh.dimension]))
 
 
-def _on_lattice(spec: Spec, mesh: Mesh, initial: Array, lattice: Mesh) -> list[_LatticeData]:
+def _initial_data_on_lattice(
+    spec: Spec, mesh: Mesh, initial: Array, lattice: Mesh
+) -> list[_LatticeData]:
     """Return each species' initial data on a lattice, given the densities on the mesh."""
     # The warnings about the data were given when `initial` was made.
     with spec.holding_warnings():

@@ -86,7 +86,7 @@ def needs_finer_mesh(estimate: ErrorEstimate) -> bool:
     )
 
 
-def _remedy(spec: Spec, more_cells: str) -> str:
+def _suggest_remedy(spec: Spec, more_cells: str) -> str:
     remedy = f"set `scheme: auto`, or {more_cells}" if spec.keys.scheme == "paper" else more_cells
     # Without diffusion the error of the grid is mostly its viscosity, and particles have none.
     if could_take_particles(spec):
@@ -125,7 +125,7 @@ def _warn_of_error(spec: Spec, mesh: Mesh, worst: SpeciesError) -> None:
             key,
             f"this grid and two others do not converge{f' on {name}' if name else ''}, so neither "
             "the result nor its error estimate can be trusted; either the solution is unstable, "
-            "or the grid is too coarse: " + _remedy(spec, f"try {cells(4)}"),
+            "or the grid is too coarse: " + _suggest_remedy(spec, f"try {cells(4)}"),
         )
         return
     factor = max(1.5, (error / TARGET_ERROR) ** (1 / order))
@@ -135,7 +135,7 @@ def _warn_of_error(spec: Spec, mesh: Mesh, worst: SpeciesError) -> None:
     how_much = f"{error:.0%}" if error < 1 else "all"
     scale = "its level or its pattern" if worst.is_of_pattern else "mass × spread"
     cause = f"{name or 'the result'} may be off by {how_much} of {scale}"
-    spec.warn("large-error", key, f"{cause}; {_remedy(spec, advice)}")
+    spec.warn("large-error", key, f"{cause}; {_suggest_remedy(spec, advice)}")
 
 
 def _warn_of_gap(spec: Spec, result: Result) -> None:
@@ -197,5 +197,5 @@ def _warn_of_rising_energy(spec: Spec, result: Result) -> None:
             (),
             f"the energy should only fall, but rises by {rise / (highest - lowest):.0%} of its "
             "range, so the scheme's own error shapes the result; "
-            + _remedy(spec, "use more cells"),
+            + _suggest_remedy(spec, "use more cells"),
         )

@@ -9,14 +9,14 @@ from aggsim.config.checked import Spec
 from aggsim.errors import Interrupted
 from aggsim.mesh import Mesh
 from aggsim.problem.scheme import inherit_scheme
-from aggsim.simulation import Outcome, Progress, real_target, run_in_memory, run_to_file
+from aggsim.simulation import Outcome, Progress, resolve_symlink, run_in_memory, run_to_file
 from aggsim.storage.layout import AccuracyReport
 from aggsim.storage.lock import writing_lock
 from aggsim.storage.reader import open_result, read_file
 from aggsim.storage.result import Result
 from aggsim.storage.writer import store_accuracy_in_file
 from aggsim.studies.accuracy.checks import check_result
-from aggsim.studies.accuracy.lengths import shortest_unresolved
+from aggsim.studies.accuracy.lengths import shortest_unresolved_length
 from aggsim.studies.accuracy.other_runs import estimate_run_error
 from aggsim.studies.accuracy.refinement import refine
 from aggsim.studies.accuracy.solution_error import FinalState
@@ -52,11 +52,11 @@ def run_and_estimate(
         return result if steps[-1] or can_add else None
 
     def store(result: Result, accuracy: AccuracyReport) -> None:
-        with writing_lock(real_target(path)):
+        with writing_lock(resolve_symlink(path)):
             now = open_result(path)
             is_same = (now.spec_text, now.steps) == (result.spec_text, result.steps)
             if is_same and accuracy != now.accuracy and _can_store_estimate(path):
-                store_accuracy_in_file(real_target(path), accuracy)
+                store_accuracy_in_file(resolve_symlink(path), accuracy)
 
     refine(spec, _estimating_solver(spec, run, store, estimate, threads, progress), announce)
     return Outcome(steps[-1], time.perf_counter() - started)
@@ -124,7 +124,7 @@ def _estimating_solver(
             raise
         estimate, states = found or (None, [])
         earlier = states[:2] if estimate and estimate.converges else []
-        unresolved = shortest_unresolved(spec, result, with_stability=is_wanted)
+        unresolved = shortest_unresolved_length(spec, result, with_stability=is_wanted)
         is_sharp = bool(states) and states[0].has_point_masses
         level = RefinementLevel(spec, result.mesh, estimate, result.steps, unresolved, is_sharp)
         accuracy = check_result(spec, result, estimate, unresolved)

@@ -47,7 +47,7 @@ def max_cell_width(mesh: Mesh) -> float:
     return float(max(widths.max() for widths in mesh.widths))
 
 
-def shortest_unresolved(
+def shortest_unresolved_length(
     spec: Spec, result: Result, with_stability: bool
 ) -> UnresolvedLength | None:
     """Return the length that needs the finest cells, if the result's are too wide for any.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggsim.arrays import Array, oscillation
+from aggsim.arrays import Array, oscillation_indicator
 from aggsim.config.checked import Spec
 from aggsim.config.stored import SCHEME_KEYS
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
@@ -70,9 +70,15 @@ def estimate_run_error(
     try:
         others = earlier
         # Cells that do not nest differ at every sharp edge, which shows as a low order.
-        if not _can_reuse(earlier, result, own) or estimate_from(others).order <= 0.6 * own.order:
+        if (
+            not _can_reuse_earlier_runs(earlier, result, own)
+            or estimate_from(others).order <= 0.6 * own.order
+        ):
             estimates.clear()
-            rerun, axes = _rerun(spec, result, threads, progress), _varying_axes(initial, own.rho)
+            rerun, axes = (
+                _make_solver_for_other_meshes(spec, result, threads, progress),
+                _varying_axes(initial, own.rho),
+            )
             others = solve_on_other_meshes(own.mesh, rerun, is_conclusive, is_cheap, axes)
         estimate = estimate_from(others)
         _warn_of_blow_up_at_rest(spec, result, may_collapse)
@@ -102,7 +108,9 @@ def _warn_of_blow_up_at_rest(spec: Spec, result: Result, may_collapse: list[bool
     A point mass is right in d1, but a steady state with diffusion would be taken for a density.
     """
     for one, collapses, rho in zip(spec.species, may_collapse, result.densities(-1), strict=True):
-        is_point = collapses and one.has(Diffusion) and oscillation(rho) > POINT_MASS_OSCILLATION
+        is_point = (
+            collapses and one.has(Diffusion) and oscillation_indicator(rho) > POINT_MASS_OSCILLATION
+        )
         if is_point and is_steady(result):
             cause = (
                 f"{one.name} rests in a peak as narrow as the cells, so only the grid holds it "
@@ -126,7 +134,7 @@ def _subgrid_errors(spec: Spec, own: FinalState, t: float) -> tuple[Array, Array
     )
 
 
-def _can_reuse(earlier: list[FinalState], result: Result, own: FinalState) -> bool:
+def _can_reuse_earlier_runs(earlier: list[FinalState], result: Result, own: FinalState) -> bool:
     """Whether a run's final state and two earlier ones are all smooth, and on similar meshes."""
     # The ratio admits the largest refinement, with some room for rounding the cells up.
     is_near = bool(earlier) and max(own.mesh.cells) < 4.5 * max(earlier[0].mesh.cells)
@@ -155,7 +163,7 @@ def _with_measures(spec: Spec, result: Result) -> FinalState:
     return state._replace(measures=tuple(measures))
 
 
-def _rerun(
+def _make_solver_for_other_meshes(
     spec: Spec, result: Result, threads: int | None, progress: Progress | None
 ) -> Callable[[Mesh], FinalState]:
     """Return a function that repeats a run on another mesh, and returns its final state.

@@ -3,7 +3,7 @@
 A study supplies only the function that solves its problem on a mesh. For a solution it writes
 
     def solve(mesh):                                  # None if the solution is not found there
-        return FinalState.at_rest(mesh, species, rho_on(mesh), order)
+        return FinalState.of_steady_state(mesh, species, rho_on(mesh), order)
 
     def estimate(others):
         return estimate_error(own, others, initial, may_collapse)
@@ -86,7 +86,7 @@ def solve_on_other_meshes(
     return found
 
 
-def second_meshes(mesh: Mesh, max_cost: float) -> list[Mesh]:
+def candidate_comparison_meshes(mesh: Mesh, max_cost: float) -> list[Mesh]:
     """Return the meshes to try in turn, where an error must come from only one other mesh.
 
     A finer mesh is the better guide, and comes first if it has at most `max_cost` times the cells.

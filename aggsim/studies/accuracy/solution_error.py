@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array, oscillation, species_peaks
+from aggsim.arrays import Array, oscillation_indicator, species_peaks
 from aggsim.distances.metrics import centre_and_deviation, d1_of_species
 from aggsim.engine.particles.density import ParticleDensity
 from aggsim.mesh import Mesh
@@ -52,7 +52,7 @@ class FinalState(NamedTuple):
         )
 
     @classmethod
-    def at_rest(
+    def of_steady_state(
         cls, mesh: Mesh, species: Mixture, rho: Array, order: int, measures: Sequence[float] = ()
     ) -> "FinalState":
         """Return a steady state, which has no history, as a final state."""
@@ -62,7 +62,7 @@ class FinalState(NamedTuple):
     @property
     def has_point_masses(self) -> bool:
         """Whether any species has point masses, or features as narrow as a cell."""
-        return max(map(oscillation, self.rho)) > POINT_MASS_OSCILLATION
+        return max(map(oscillation_indicator, self.rho)) > POINT_MASS_OSCILLATION
 
     def on(self, mesh: Mesh, smoothly: bool) -> Array:
         """Return the densities on another mesh: to sixth order if `smoothly`, or else limited."""
@@ -142,7 +142,7 @@ def estimate_error(
         # A pattern is compared as it is drawn. The lattice shows in the means that d1 needs.
         for_patterns = pairs([state._replace(particles=None) for state in states], on_finer=False)
     ends = np.abs(np.stack([initial, own.rho], axis=1))
-    spreads = np.array([_spread(first, last, own.mesh) for first, last in ends])
+    spreads = np.array([_largest_standard_deviation(first, last, own.mesh) for first, last in ends])
     scales = (own.mesh.integrate(ends).max(axis=1) * spreads).tolist()
 
     def distance(index: int, a: Array, b: Array, mesh: Mesh) -> float:
@@ -163,7 +163,8 @@ def estimate_error(
         parts.append(SpeciesError(index, in_d1, False))
         # Point masses and free boundaries are right in d1 long before they are right cell by cell.
         if not may_collapse[index] or (
-            oscillation(rho) <= POINT_MASS_OSCILLATION and rho.min() > 0.1 * own.mesh.average(rho)
+            oscillation_indicator(rho) <= POINT_MASS_OSCILLATION
+            and rho.min() > 0.1 * own.mesh.average(rho)
         ):
             changes = [(a[index] - b[index], mesh) for a, b, mesh in for_patterns]
             errors = _pattern_errors(meshes, own, rho, changes)
@@ -216,7 +217,7 @@ def _false_decay_errors(meshes: MeshTriple, decay_times: list[float]) -> list[Ex
     return [ExtrapolatedError(1.0, damping.order, False)] if fine - damping.value < 1 else []
 
 
-def _spread(initial: Array, final: Array, mesh: Mesh) -> float:
+def _largest_standard_deviation(initial: Array, final: Array, mesh: Mesh) -> float:
     """Return the larger of one species' standard deviations at the start and at the end.
 
     A lone point mass has none, and takes the distance that it went, or else the domain's own.

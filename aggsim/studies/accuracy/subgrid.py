@@ -11,7 +11,7 @@ from aggsim.arrays import Array, Mask
 from aggsim.config.checked import Spec
 from aggsim.engine.particles.assignment import cloud_assignment
 from aggsim.engine.particles.pairs import suits_direct_summation
-from aggsim.engine.particles.space import confined
+from aggsim.engine.particles.space import confine_to_domain
 from aggsim.equation.kernels.potential import reload_potentials
 from aggsim.formula.potential import PotentialFunction
 from aggsim.mesh import Mesh
@@ -75,7 +75,7 @@ def widened(particles: Particles, which: Mask, mesh: Mesh) -> Particles:
     positions = particles.positions.repeat(counts, axis=1)
     positions[:, which.repeat(counts)] += np.tile(shifts, which.sum())
     return particles._replace(
-        positions=confined(positions, mesh),
+        positions=confine_to_domain(positions, mesh),
         masses=(particles.masses / counts).repeat(counts),
         species=particles.species.repeat(counts),
         sites=particles.sites.repeat(counts),

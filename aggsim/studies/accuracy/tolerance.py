@@ -61,10 +61,10 @@ class RefinementLevel(NamedTuple):
         if not self.estimate or self.unresolved or self.mesh == first_mesh(self.spec):
             return False
         factor = 1 if self.estimate.converges else NO_CONVERGENCE_FACTOR
-        return _excess(self.spec, self.estimate, factor) <= 1
+        return _error_over_tolerance(self.spec, self.estimate, factor) <= 1
 
 
-def _excess(spec: Spec, estimate: ErrorEstimate, factor: float = 1) -> float:
+def _error_over_tolerance(spec: Spec, estimate: ErrorEstimate, factor: float = 1) -> float:
     """Return how many times too large an error is, if that in d1 counts `factor` times.
 
     Every species counts as being as far off as the worst. A tolerance in d1 does not excuse an
@@ -138,7 +138,7 @@ def next_mesh(levels: list[RefinementLevel], seconds: float, announce: Announce 
 
     def factor_at(order: float) -> float:
         """Return the refinement that is needed at an order, capped to keep the work finite."""
-        reduction = OVERSHOOT_FACTOR * _excess(spec, estimate)
+        reduction = OVERSHOOT_FACTOR * _error_over_tolerance(spec, estimate)
         resolving = max_cell_width(mesh) / unresolved.cell_width if unresolved else 0
         return float(max(min(reduction ** (1 / order), 1e9), resolving))
 

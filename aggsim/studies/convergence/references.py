@@ -12,7 +12,7 @@ from aggsim.config.sections import GIVEN
 from aggsim.distances.exact import AbsPotentialSolution
 from aggsim.distances.particles import move_particles
 from aggsim.engine.normal_form import Interaction
-from aggsim.equation.kernels.potential import along_x, load_potentials
+from aggsim.equation.kernels.potential import load_potentials, values_on_x_axis
 from aggsim.errors import InputError
 from aggsim.mesh import Mesh
 from aggsim.problem.initial import densities
@@ -83,9 +83,9 @@ def _from_formula(spec: Spec, text: str) -> ReferenceSolution:
 
     def density(mesh: Mesh) -> Array:
         if is_scaled:
-            fractions = densities.formula_fractions(spec, key, formula, mesh)
+            fractions = densities.formula_mass_fractions(spec, key, formula, mesh)
             return fractions * (sum(masses) / mesh.volumes)
-        return densities.formula_masses(spec, key, formula, mesh, is_density) / mesh.volumes
+        return densities.formula_cell_masses(spec, key, formula, mesh, is_density) / mesh.volumes
 
     return ReferenceSolution(description if is_scaled else f"{description}, unscaled", density)
 
@@ -105,7 +105,9 @@ def _require_pure_aggregation(spec: Spec) -> None:
         raise InputError(f"it does not solve a model with {' and '.join(present)}")
 
 
-def _split_terms(spec: Spec, mesh: Mesh) -> tuple[Array, Array, list[densities.InitialTerm]]:
+def _split_off_point_masses(
+    spec: Spec, mesh: Mesh
+) -> tuple[Array, Array, list[densities.InitialTerm]]:
     """Return the initial point masses' positions [point, axis] and masses, and the other terms."""
     points, masses, continuous = [np.empty((0, mesh.dimension))], [np.empty(0)], []
     for term in densities.initial_terms(spec, 0):
@@ -117,28 +119,28 @@ def _split_terms(spec: Spec, mesh: Mesh) -> tuple[Array, Array, list[densities.I
     return np.concatenate(points), np.concatenate(masses), continuous
 
 
-def _kink_strength(spec: Spec, mesh: Mesh) -> float:
+def _abs_potential_coefficient(spec: Spec, mesh: Mesh) -> float:
     """Return k if W is k|x| plus a constant in 1D, or else raise InputError."""
     if mesh.dimension == 1:
         fractions = np.append(np.geomspace(1e-9, 1e-4), np.linspace(1e-4, 1, 9973))
         potential = load_potentials(spec, mesh)[0].potential
-        slopes = along_x(potential, np.ptp(mesh.centers[0]) * fractions, 1)[1]
+        slopes = values_on_x_axis(potential, np.ptp(mesh.centers[0]) * fractions, 1)[1]
         if np.ptp(slopes) <= 1e-10 * abs(slopes[-1]):
             return float(slopes[-1])
     raise InputError("the solution is known only for W = k*abs(x) in 1D")
 
 
 def _exact_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
-    travel = _kink_strength(spec, mesh) * spec.keys.final_time
+    travel = _abs_potential_coefficient(spec, mesh) * spec.keys.final_time
     fine = with_cells_along_x(mesh, max(_QUANTILE_CELLS, 32 * mesh.cells[0]))
-    points, point_masses, continuous = _split_terms(spec, mesh)
+    points, point_masses, continuous = _split_off_point_masses(spec, mesh)
     masses = sum((term.weight * term.fractions(fine) for term in continuous), np.zeros(fine.shape))
     solution = AbsPotentialSolution(fine.edges[0], masses, points[:, 0], point_masses, travel)
     return ReferenceSolution("the exact solution", solution.density)
 
 
 def _particle_solution(spec: Spec, mesh: Mesh) -> ReferenceSolution:
-    points, masses, continuous = _split_terms(spec, mesh)
+    points, masses, continuous = _split_off_point_masses(spec, mesh)
     if continuous:
         raise InputError("the initial data must be point masses only")
     with np.errstate(all="ignore"):

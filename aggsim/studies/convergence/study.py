@@ -139,7 +139,7 @@ def run_study(
         runs = [partial(_solve, spec.document, workers.threads, *case) for case in order]
         costs = [mesh.size * mesh.cells[0] for _, mesh in order]
         # Progress counts the runs as nine tenths of the work, and the distances as the rest.
-        solved = _gather(workers, runs, costs, lambda done: progress(0.9 * done))
+        solved = _results_in_order(workers, runs, costs, lambda done: progress(0.9 * done))
         solutions = dict(zip(order, solved, strict=True))
 
         cases = [(scheme, mesh) for scheme in schemes for mesh in meshes]
@@ -152,7 +152,9 @@ def run_study(
                 rho, truth = rho.sum(axis=0, keepdims=True), known[mesh][np.newaxis]
             distances.append(partial(distance_of_states, settings.metric, rho, truth, mesh))
         costs = [mesh.size for _, mesh in cases]
-        errors = _gather(workers, distances, costs, lambda done: progress(0.9 + done / 10))
+        errors = _results_in_order(
+            workers, distances, costs, lambda done: progress(0.9 + done / 10)
+        )
 
     warn_once_each([*notes, *(note for solution in solved for note in solution.notes)])
     rows: list[ConvergenceRow] = []
@@ -169,7 +171,7 @@ def run_study(
     )
 
 
-def _gather(
+def _results_in_order(
     workers: Workers,
     tasks: Sequence[Callable[[], Value]],
     costs: Sequence[int],

@@ -22,7 +22,7 @@ SCHEME_LABELS = {
 _LATEX_METRICS = {"d1": "$d_1$", "d2": "$d_2$", "l1": "$L^1$", "linf": r"$L^\infty$"}
 
 
-def _body(study: ConvergenceStudy) -> list[list[str]]:
+def _table_rows(study: ConvergenceStudy) -> list[list[str]]:
     """Return a line for each mesh: n, then the error and the order of each scheme."""
     lines = []
     for rows in zip(*study.by_scheme().values(), strict=True):
@@ -44,7 +44,7 @@ def _footnote(study: ConvergenceStudy) -> str:
 
 def format_text(study: ConvergenceStudy) -> str:
     """Return the study as a table of errors and orders, aligned for a terminal."""
-    labels, body = _labels(study), _body(study)
+    labels, body = _labels(study), _table_rows(study)
     width = len(body[-1][0])
     lines = [study.title, "", " " * width + "".join(f"   {label:^14}" for label in labels)]
     for n, *cells in [["n", *[study.metric, "OOC"] * len(labels)], *body]:
@@ -57,7 +57,9 @@ def format_text(study: ConvergenceStudy) -> str:
 def format_markdown(study: ConvergenceStudy) -> str:
     """Return the study as a Markdown table of errors and orders."""
     header = ["n", *(cell for name in _labels(study) for cell in (f"{name} {study.metric}", "OOC"))]
-    table = [f"| {' | '.join(line)} |" for line in [header, ["--:"] * len(header), *_body(study)]]
+    table = [
+        f"| {' | '.join(line)} |" for line in [header, ["--:"] * len(header), *_table_rows(study)]
+    ]
     title = [f"**{markdown_text(study.title)}**", ""] if study.title else []
     return "\n".join([*title, *table, "", markdown_text(_footnote(study)), ""])
 
@@ -68,7 +70,7 @@ def format_latex(study: ConvergenceStudy) -> str:
     lines = [
         ["", *(rf"\multicolumn{{2}}{{c|}}{{{label}}}" for label in labels)],
         ["$n$", *[_LATEX_METRICS[study.metric], "OOC"] * len(labels)],
-        *_body(study),
+        *_table_rows(study),
     ]
     schemes, header, *body = (" & ".join(line) + r" \\" for line in lines)
     caption = latex_text(". ".join(filter(None, [study.title.rstrip("."), _footnote(study)])))

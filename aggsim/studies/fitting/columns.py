@@ -6,11 +6,16 @@ from collections.abc import Mapping, Sequence
 
 from aggsim.config.values import suggest
 from aggsim.datafiles.measurements import Measurements
-from aggsim.datafiles.picks import UNIT, column_index, join_abridged, matching_indices
+from aggsim.datafiles.picks import (
+    UNIT_SUFFIX_PATTERN,
+    column_index,
+    join_abridged,
+    matching_indices,
+)
 from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.species import Species
-from aggsim.storage.layout import density_name
+from aggsim.storage.layout import density_dataset_name
 
 # For each quantity, the titles or numbers of its columns. Several columns are replicates.
 PickedColumns = Mapping[str, Sequence[str]]
@@ -51,7 +56,7 @@ class ModelQuantities:
         self, dimension: int, species: list[str], measures: list[str], picked: PickedColumns
     ) -> None:
         self.axes, self.species = list("xyz"[:dimension]), species
-        self.densities = {density_name(name): name for name in (TOTAL, *species)}
+        self.densities = {density_dataset_name(name): name for name in (TOTAL, *species)}
         self.measures = [name for name in measures if name not in (*self.axes, *self.densities)]
         self.moments = [*_MOMENTS, *(f"{one}_{name}" for one in _MOMENTS for name in species)]
         # The quantities whose rows a column of names may divide among the species.
@@ -84,28 +89,28 @@ class ColumnRoles(dict[str, list[int]]):
         self._table, self._quantities = table, quantities
         for quantity, choices in quantities.picked.items():
             self[quantity] = [self._picked_column(quantity, choice) for choice in choices]
-        if len(self._free_titles()) > len(table.titles) - sum(map(len, self.values())):
+        if len(self._unassigned_titles()) > len(table.titles) - sum(map(len, self.values())):
             raise InputError(f"{table.name}: --columns picks one column twice")
         is_picked = any(name in self for name in quantities.values)
         # The user's own names come first, since they hide any other meaning of a title.
         for name in [] if is_picked else quantities.measures:
-            self._assign(name, [])
+            self._assign_column(name, [])
         for name in ("t", *quantities.axes):
-            self._assign(name, _TITLE_SYNONYMS.get(name, [name]))
+            self._assign_column(name, _TITLE_SYNONYMS.get(name, [name]))
         if not is_picked:
-            self._find_values()
+            self._assign_value_columns()
         if not (values := [name for name in quantities.values if name in self]):
             what = " or ".join([*quantities.densities, *quantities.measures])
-            raise self._missing(what, TOTAL, self._advice_without_positions(TOTAL))
+            raise self._missing_column_error(what, TOTAL, self._advice_without_positions(TOTAL))
         axes = quantities.axes if self.keys() & quantities.densities else []
         for name in ("t", *axes):
             if name not in self:
                 advice = self._advice_without_positions(values[0]) if name == "x" else ""
-                raise self._missing(name, name, advice)
+                raise self._missing_column_error(name, name, advice)
         has_totals = bool(self.keys() & quantities.totals)
         if TOTAL in self or (has_totals and quantities.species):
-            self._assign(SPECIES, [SPECIES])
-        self._find_errors(values)
+            self._assign_column(SPECIES, [SPECIES])
+        self._assign_error_columns(values)
         idle = {} if axes else dict.fromkeys(quantities.axes, "only a density has a place")
         idle |= {
             f"{name}_{ERROR}": f"{name} is not read" for name in {*quantities.values} - {*self}
@@ -118,17 +123,17 @@ class ColumnRoles(dict[str, list[int]]):
             del self[name]
         self._warn_of_unused(is_picked)
 
-    def _free_titles(self) -> dict[int, str]:
+    def _unassigned_titles(self) -> dict[int, str]:
         """Return the titles of the columns that no quantity has yet, by index."""
         taken = {index for indices in self.values() for index in indices}
         return {index: text for index, text in enumerate(self._table.titles) if index not in taken}
 
-    def _assign(self, quantity: str, titles: Sequence[str]) -> None:
+    def _assign_column(self, quantity: str, titles: Sequence[str]) -> None:
         """Give a quantity without a column the free one with its exact name, or else a title."""
-        free = self._free_titles().items()
-        found = [index for index, title in free if UNIT.sub("", title) == quantity]
-        for wanted in map(_normalised, titles):
-            found = found or [index for index, title in free if _normalised(title) == wanted]
+        free = self._unassigned_titles().items()
+        found = [index for index, title in free if UNIT_SUFFIX_PATTERN.sub("", title) == quantity]
+        for wanted in map(_normalised_title, titles):
+            found = found or [index for index, title in free if _normalised_title(title) == wanted]
         if found and quantity not in self:
             if len(found) > 1:
                 numbers = " and ".join(str(index + 1) for index in found)
@@ -146,21 +151,21 @@ class ColumnRoles(dict[str, list[int]]):
         cause = "several columns have that title" if found else "there is no such column"
         raise self._error_with_titles(f"--columns {quantity}={choice}: {cause}")
 
-    def _find_values(self) -> None:
+    def _assign_value_columns(self) -> None:
         """Add the densities and the measures that the titles name."""
         quantities = self._quantities
         for name in (*quantities.densities, *quantities.measures):
-            self._assign(name, _TITLE_SYNONYMS.get(name, [name]))
+            self._assign_column(name, _TITLE_SYNONYMS.get(name, [name]))
         # Beside positions, a column that is titled like a species holds its density.
         for name in quantities.species if "x" in self else ():
-            self._assign(density_name(name), [name])
+            self._assign_column(density_dataset_name(name), [name])
         if not self.keys() & {"x", *quantities.values}:
             for name in quantities.moments:
-                self._assign(name, [name])
+                self._assign_column(name, [name])
         if quantities.species and self.keys() >= quantities.densities.keys():
             del self[TOTAL]  # as in an export, it only repeats the sum of the others
 
-    def _find_errors(self, values: list[str]) -> None:
+    def _assign_error_columns(self, values: list[str]) -> None:
         """Add the columns of standard errors, as NAME_error for each quantity that has one."""
         if ERROR in self and ERROR not in values:
             if len(values) > 1:
@@ -168,13 +173,13 @@ class ColumnRoles(dict[str, list[int]]):
                 raise InputError(f"--columns: {cause}")
             self.setdefault(f"{values[0]}_{ERROR}", self.pop(ERROR))
         for name in values:
-            own_title = _normalised(self._table.titles[self[name][0]])
+            own_title = _normalised_title(self._table.titles[self[name][0]])
             stems = sorted({name, self._quantities.densities.get(name, name), own_title})
             pairs = itertools.product(_ERROR_WORDS, stems)
             titles = ["_".join(words) for pair in pairs for words in (pair[::-1], pair)]
             # A bare title is that of the one quantity, unless the user has picked among several.
             is_alone = len(values) == 1 and len(self[name]) == 1
-            self._assign(f"{name}_{ERROR}", [*titles, *_ERROR_WORDS * is_alone])
+            self._assign_column(f"{name}_{ERROR}", [*titles, *_ERROR_WORDS * is_alone])
 
     def _warn_of_unused(self, is_picked: bool) -> None:
         """Warn of columns that are not read, as they may tell experiments or places apart."""
@@ -183,7 +188,11 @@ class ColumnRoles(dict[str, list[int]]):
             is_data = title != TOTAL and not _COUNTER_TITLE.fullmatch(title)
             return title in ("y", "z", SPECIES) if is_picked else is_data
 
-        if rest := [repr(one) for one in self._free_titles().values() if matters(_normalised(one))]:
+        if rest := [
+            repr(one)
+            for one in self._unassigned_titles().values()
+            if matters(_normalised_title(one))
+        ]:
             unused = join_abridged(rest)
             cause = f"not using {unused}, so rows that differ only there count as replicates"
             warn("unused-column", f"{self._table.name}: {cause}; --columns says what is meant")
@@ -200,7 +209,7 @@ class ColumnRoles(dict[str, list[int]]):
             f"write --columns {','.join([*(f't={title}' for title in time), mass])}"
         )
 
-    def _missing(self, what: str, quantity: str, advice: str) -> InputError:
+    def _missing_column_error(self, what: str, quantity: str, advice: str) -> InputError:
         """Return the error for a table in which a quantity has no column."""
         cause = f"no column is {what}; pick one with --columns {quantity}=COLUMN"
         return self._error_with_titles(cause, advice)
@@ -214,6 +223,6 @@ class ColumnRoles(dict[str, list[int]]):
         return InputError(f"{self._table.name}: {cause}; {choice}{advice}")
 
 
-def _normalised(title: str) -> str:
+def _normalised_title(title: str) -> str:
     """Return a title in lower case, without its unit and with _ between its words."""
-    return re.sub(r"[-.\s]+", "_", UNIT.sub("", title).strip().casefold()).strip("_")
+    return re.sub(r"[-.\s]+", "_", UNIT_SUFFIX_PATTERN.sub("", title).strip().casefold()).strip("_")

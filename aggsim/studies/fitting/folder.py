@@ -14,7 +14,7 @@ from aggsim.config.document import Document, dotted
 from aggsim.config.stored import DATA_FILE_KEY
 from aggsim.names import Key
 from aggsim.studies.fitting.preparation import FitInput
-from aggsim.studies.fitting.series import MeasuredSeries, spans
+from aggsim.studies.fitting.series import MeasuredSeries, series_slices
 from aggsim.studies.folder import FolderLayout, StudyFolder, has_json_keys
 
 CONFIG, RUN, PICTURE = "fitted.yaml", "fitted.h5", "fit.png"
@@ -75,7 +75,7 @@ def residual_rows(
 ) -> Iterator[list[Any]]:
     """Yield the rows of residuals.csv: a header, then each measured value beside the model's."""
     yield ["quantity", "t", *"xyz"[:dimension], "data", "error", "model", "residual", "fitted"]
-    for series, span in zip(data, spans(data), strict=True):
+    for series, span in zip(data, series_slices(data), strict=True):
         blank, model = np.full(len(series), ""), predicted[span]
         coordinates = [*series.points.T] if series.species else [blank] * dimension
         errors = blank if series.errors is None else series.errors

@@ -28,20 +28,20 @@ class FreeParameter(NamedTuple):
         return abs(value) or (width / 10 if width < math.inf else 1.0)
 
 
-def read_free(given: Any) -> list[FreeParameter]:
+def read_free_parameters(given: Any) -> list[FreeParameter]:
     """Read the free parameters: texts like KEY or KEY=LOW,HIGH, or a mapping of keys to bounds."""
     if isinstance(given, str):
         given = [given]
     if isinstance(given, Mapping):
         free = [_parse_bounds(name, bounds) for name, bounds in given.items()]
     else:
-        free = [_from_item(item) for item in given] if isinstance(given, Iterable) else []
+        free = [_read_free_parameter(item) for item in given] if isinstance(given, Iterable) else []
     if not free:
         raise InputError("free: name the numbers to fit, such as ['parameters.D']")
     return free
 
 
-def _from_item(item: Any) -> FreeParameter:
+def _read_free_parameter(item: Any) -> FreeParameter:
     """Read one text as `--free` takes it, or a tuple of a key and its two bounds."""
     if isinstance(item, tuple | list) and item:
         return _parse_bounds(item[0], item[1:] or None)
@@ -59,7 +59,7 @@ def _parse_bounds(name: Any, bounds: Any) -> FreeParameter:
         cause = "write KEY or KEY=LOW,HIGH, such as parameters.D=0,10; the config holds the start"
         raise InputError(f"--free {name}: {cause}")
     try:
-        low, high = _bound(ends[0], -math.inf), _bound(ends[1], math.inf)
+        low, high = _parse_bound(ends[0], -math.inf), _parse_bound(ends[1], math.inf)
     except ValueError as error:
         raise InputError(f"--free {name}: {error}") from None
     if not low < high:
@@ -67,7 +67,7 @@ def _parse_bounds(name: Any, bounds: Any) -> FreeParameter:
     return FreeParameter(name, low, high)
 
 
-def _bound(value: Any, if_open: float) -> float:
+def _parse_bound(value: Any, if_open: float) -> float:
     """Return a bound, which may be infinite or left out."""
     text = "" if value is None else str(value).strip()
     if re.fullmatch("[-+]?inf(inity)?", text, re.IGNORECASE):
@@ -75,7 +75,9 @@ def _bound(value: Any, if_open: float) -> float:
     return to_number(text, {}) if text else if_open
 
 
-def within_limits(free: list[FreeParameter], parametric: ParametricProblem) -> list[FreeParameter]:
+def with_bounds_from_schema(
+    free: list[FreeParameter], parametric: ParametricProblem
+) -> list[FreeParameter]:
     """Return the free parameters with their bounds narrowed to what their keys allow, as D ≥ 0.
 
     The limits are found by trial, since a parameter may stand in any key.

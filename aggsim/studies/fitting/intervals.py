@@ -14,7 +14,7 @@ from aggsim.studies.fitting.uncertainty import LinearisedFit
 from aggsim.studies.formats import without_nan
 
 # The fraction of repeated experiments in which an interval should hold the true value.
-CONFIDENCE = 0.95
+CONFIDENCE_LEVEL = 0.95
 # Parameters are collinear if the others widen an interval so many times, as a correlation of 0.99
 # does.
 COLLINEAR_INFLATION = 7.0
@@ -49,8 +49,8 @@ class FitIntervals:
         self._covariance = linear.covariance() + from_start
         self._from_noise = np.sqrt(np.diag(self._covariance))
         # How far the best values would move on an infinitely fine mesh.
-        self._shifts = linear.shift_from(np.zeros(1) if grid_error is None else grid_error)
-        student_quantile = special.stdtrit(linear.degrees_of_freedom, (1 + CONFIDENCE) / 2)
+        self._shifts = linear.parameter_shift_for(np.zeros(1) if grid_error is None else grid_error)
+        student_quantile = special.stdtrit(linear.degrees_of_freedom, (1 + CONFIDENCE_LEVEL) / 2)
         half_width = student_quantile * np.hypot(self._from_noise, self._shifts)
         self._half_widths = np.where(linear.is_undetermined, np.inf, half_width)
 
@@ -156,7 +156,7 @@ class FitIntervals:
             chance = SIGNIFICANT_DEVIATIONS / math.sqrt(len(residuals))
             if series.errors is not None and rms(residuals) > max(MAX_RESIDUAL_RATIO, 1 + chance):
                 how = f"by {rms(residuals):.2g} times its standard errors"
-            elif _autocorrelation(residuals) > max(MAX_AUTOCORRELATION, chance):
+            elif _lag_one_autocorrelation(residuals) > max(MAX_AUTOCORRELATION, chance):
                 how = "in a pattern that is not scatter"
             else:
                 continue
@@ -165,6 +165,6 @@ class FitIntervals:
             spec.warn("misfit", (), f"{cause}; {advice}")
 
 
-def _autocorrelation(residuals: Array) -> float:
+def _lag_one_autocorrelation(residuals: Array) -> float:
     """Return the correlation of each residual with the next, in the order of time and place."""
     return float(np.sum(residuals[1:] * residuals[:-1]) / np.sum(residuals**2))

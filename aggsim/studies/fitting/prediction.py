@@ -74,7 +74,9 @@ class Predictor:
             for index, series in enumerate(self._data):
                 rows = slice(*np.searchsorted(self._snapshots[index], [snapshot, snapshot + 1]))
                 if len(values := predicted[index][rows]) and series.species:
-                    values[:] = self._sampled(index, rows, densities[series.species], mesh)
+                    values[:] = self._density_at_data_points(
+                        index, rows, densities[series.species], mesh
+                    )
                 elif len(values):
                     values[:] = state.diagnostics[series.name]
 
@@ -85,14 +87,14 @@ class Predictor:
                 raise RunError(f"{spec.document.name}: {cause}")
         return Prediction(np.concatenate(predicted), simulation.steps)
 
-    def _sampled(self, index: int, rows: slice, rho: Array, mesh: Mesh) -> Array:
+    def _density_at_data_points(self, index: int, rows: slice, rho: Array, mesh: Mesh) -> Array:
         """Return a density's values for some rows of one series, which belong to one snapshot."""
         series = self._data[index]
         if series.cells:
             means = mesh.transfer(rho, series.cells, smoothly=series.cells.domain == mesh.domain)
             return np.resize(means, rows.stop - rows.start)
         if index not in self._weights or self._weights[index][0] != mesh:
-            self._weights[index] = mesh, point_weights(mesh, series.points)
+            self._weights[index] = mesh, interpolation_matrix(mesh, series.points)
         return np.asarray(self._weights[index][1][rows] @ rho.ravel())
 
 
@@ -121,7 +123,7 @@ def first_point_outside(mesh: Mesh, points: Array) -> str | None:
     return describe_point(beyond[0]) if len(beyond) else None
 
 
-def point_weights(mesh: Mesh, points: Array) -> sparse.csr_array:
+def interpolation_matrix(mesh: Mesh, points: Array) -> sparse.csr_array:
     """Return the matrix that turns flat cell means into the values at points [point, axis].
 
     Along each axis it takes the polynomial that has the right mean in each of the nearest cells.

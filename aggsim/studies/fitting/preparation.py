@@ -19,7 +19,7 @@ from aggsim.studies.fitting.columns import ModelQuantities, PickedColumns
 from aggsim.studies.fitting.prediction import first_point_outside
 from aggsim.studies.fitting.profile import InitialProfile, Interpolation
 from aggsim.studies.fitting.series import MeasuredSeries, series_of_result
-from aggsim.studies.fitting.start import density_of
+from aggsim.studies.fitting.start import measured_density_of
 from aggsim.studies.fitting.table import read_series
 
 
@@ -46,7 +46,7 @@ def prepare(document: Document, source: Any, picked: PickedColumns, scratch: Pat
         source = source if source.is_file() else example_data().get(str(source), source)
     file = source.path if isinstance(source, Result) else source
     file = file if isinstance(file, Path) else None
-    name, data = str(file or "data"), _read(spec, source, picked)
+    name, data = str(file or "data"), _read_measured_series(spec, source, picked)
     for series in data:
         if series.species and (place := first_point_outside(spec.mesh, series.points)):
             cause = f"{name} has {series.name} at {place}, outside it; are both in the same units?"
@@ -65,9 +65,9 @@ def prepare(document: Document, source: Any, picked: PickedColumns, scratch: Pat
     files = []
     for species, prefix in lacking.items():
         files.append(scratch / f"start_{species}.csv")
-        _write_start(spec, data, species, files[-1])
+        _write_initial_profile(spec, data, species, files[-1])
         changes[f"{prefix}initial"] = [{"file": files[-1]}]
-        if _written_value(document, species, "mass") is None:
+        if _configured_value(document, species, "mass") is None:
             changes[f"{prefix}mass"] = "given"
     started: dict[str, Interpolation] = dict.fromkeys(picked_times, "linear")
     started |= dict.fromkeys(lacking, "spline")
@@ -75,7 +75,7 @@ def prepare(document: Document, source: Any, picked: PickedColumns, scratch: Pat
     return FitInput(document.changed(changes), data, file, {} if data[0].cells else started, files)
 
 
-def _read(spec: Spec, source: Any, picked: PickedColumns) -> list[MeasuredSeries]:
+def _read_measured_series(spec: Spec, source: Any, picked: PickedColumns) -> list[MeasuredSeries]:
     """Return the series in a table or a result."""
     species = list(spec.keys.species or ())
     if isinstance(source, Path) and source.suffix.lower() in (".h5", ".hdf5"):
@@ -88,7 +88,7 @@ def _read(spec: Spec, source: Any, picked: PickedColumns) -> list[MeasuredSeries
     return series_of_result(source, species, spec.dimension)
 
 
-def _written_value(document: Document, species: str, key: str) -> Any:
+def _configured_value(document: Document, species: str, key: str) -> Any:
     """Return what the config gives a species for a key, under its name or else at the top."""
     named = document.tree.get("species")
     own = named.get(species) if isinstance(named, dict) else None
@@ -102,8 +102,8 @@ def _species_without_initial(document: Document) -> dict[str, str]:
         name: f"species.{name}." if is_named else ""
         for name in (document.tree["species"] if is_named else [TOTAL])
         # A species with the mass 0 starts empty.
-        if _written_value(document, name, "initial") is None
-        and _written_value(document, name, "mass") != "0"
+        if _configured_value(document, name, "initial") is None
+        and _configured_value(document, name, "mass") != "0"
     }
 
 
@@ -142,11 +142,13 @@ def _distinct_times(data: list[MeasuredSeries], name: str) -> list[float]:
     return list(map(float, times))
 
 
-def _write_start(spec: Spec, data: list[MeasuredSeries], species: str, path: Path) -> None:
+def _write_initial_profile(
+    spec: Spec, data: list[MeasuredSeries], species: str, path: Path
+) -> None:
     """Write a species' first measured profile as a file of initial data."""
     row = [one.name for one in spec.species].index(species)
     try:
-        if (series := density_of(data, species, spec)) is None:
+        if (series := measured_density_of(data, species, spec)) is None:
             raise InputError("the data hold no density of it to start from")
         if series.cells:
             raise InputError("a result is no table; name it as `initial: [{file: NAME, time: 0}]`")

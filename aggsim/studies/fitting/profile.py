@@ -50,7 +50,7 @@ class InitialProfile:
 
         def averaged(values: Array, kind: Interpolation) -> Array:
             sums = np.bincount(flat, values, size).reshape(shape)
-            return self._filled(sums / np.where(counts > 0, counts, np.nan), kind)
+            return self._with_gaps_interpolated(sums / np.where(counts > 0, counts, np.nan), kind)
 
         self.means = averaged(first.values, "spline")
         errors = np.ones(len(first)) if first.errors is None else first.errors
@@ -66,14 +66,14 @@ class InitialProfile:
 
     def write(self, path: Path, lower_bound: float) -> None:
         """Write the spline through the profile as initial data. It is clipped at `lower_bound`."""
-        places, rho = self._sampled(self.means, "spline")
+        places, rho = self._interpolant_on_fine_lattice(self.means, "spline")
         columns = dict(zip("xyz", np.broadcast_arrays(*open_grid(places)), strict=False))
         with path.open("w", encoding="utf-8") as stream:
             write_table(columns | {"rho": np.maximum(rho, lower_bound)}, stream)
 
     def cell_means(self, values: Array, kind: Interpolation) -> Array:
         """Return the means over the mesh's cells of the interpolant of some values at the nodes."""
-        places, rho = self._sampled(values, kind)
+        places, rho = self._interpolant_on_fine_lattice(values, kind)
         return integrate_samples(rho, places, self._mesh.edges) / self._mesh.volumes
 
     def noise_samples(self, noise: Array, kind: Interpolation, seed: int) -> Iterator[Array]:
@@ -85,7 +85,9 @@ class InitialProfile:
         for row in linalg.hadamard(NOISE_SAMPLES):
             yield self.cell_means(np.resize(row, noise.shape) * noise, kind)
 
-    def _sampled(self, values: Array, kind: Interpolation) -> tuple[list[Array], Array]:
+    def _interpolant_on_fine_lattice(
+        self, values: Array, kind: Interpolation
+    ) -> tuple[list[Array], Array]:
         """Return places along each axis that fill the domain, and the interpolant there."""
         mesh, places = self._mesh, []
         for axis, nodes in enumerate(self._nodes):
@@ -99,7 +101,7 @@ class InitialProfile:
             places.append(np.interp(fractions, [0, 1], mesh.domain[axis]))
         return places, values
 
-    def _filled(self, values: Array, kind: Interpolation) -> Array:
+    def _with_gaps_interpolated(self, values: Array, kind: Interpolation) -> Array:
         """Return values in which each NaN has the mean of the interpolants along each axis."""
         while np.isnan(values).any():
             sums, counts = np.zeros((2, *values.shape))

@@ -10,7 +10,7 @@ from aggsim.errors import AggsimError
 from aggsim.problem.parametric import ParametricProblem
 from aggsim.studies.fitting.free import FreeParameter
 from aggsim.studies.fitting.prediction import Prediction, Predictor, RunRequest
-from aggsim.studies.fitting.series import MeasuredSeries, rms, spans
+from aggsim.studies.fitting.series import MeasuredSeries, rms, series_slices
 from aggsim.workers import Workers
 
 # The default limit on a search's runs is this times one more than the number of free parameters.
@@ -58,7 +58,7 @@ class LeastSquaresSearch:
         self.low: Array = np.array([one.low for one in free])
         self.high: Array = np.array([one.high for one in free])
         # Each series, with its slice of `measured`, `weights` and the predictions.
-        self.parts = list(zip(data, spans(data), strict=True))
+        self.parts = list(zip(data, series_slices(data), strict=True))
         self.measured = np.concatenate([series.values for series in data])
         self.weights = np.concatenate(
             [np.ones(len(one)) / (one.scale if one.errors is None else one.errors) for one in data]

@@ -10,7 +10,7 @@ from aggsim.arrays import Array
 from aggsim.errors import InputError
 from aggsim.mesh import Mesh
 from aggsim.names import TOTAL
-from aggsim.storage.layout import density_name
+from aggsim.storage.layout import density_dataset_name
 from aggsim.storage.result import Result
 
 
@@ -35,7 +35,7 @@ class MeasuredSeries:
         errors = None if self.errors is None else self.errors[which]
         return dataclasses.replace(self, errors=errors, **picked)
 
-    def in_order(self) -> Self:
+    def sorted_by_time_and_position(self) -> Self:
         """Return the series by time and then by place, so that the order of rows has no effect."""
         ties = [self.values] if self.errors is None else [self.errors, self.values]
         return self.rows(np.lexsort([*ties, *self.points.T, self.t]))
@@ -51,7 +51,7 @@ def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else 0.0
 
 
-def spans(data: list[MeasuredSeries]) -> list[slice]:
+def series_slices(data: list[MeasuredSeries]) -> list[slice]:
     """Return the slice that each series takes in the concatenated values of all."""
     ends = np.cumsum([len(series) for series in data]).tolist()
     return [slice(end - len(series), end) for series, end in zip(data, ends, strict=True)]
@@ -73,6 +73,6 @@ def series_of_result(result: Result, species: list[str], dimension: int) -> list
     t, points = np.repeat(result.t, mesh.size), np.tile(centres, (len(result.t), 1))
     densities = {name: result.species[name] for name in names} or {TOTAL: result.rho}
     return [
-        MeasuredSeries(density_name(name), name, t, points, rho.ravel(), cells=mesh)
+        MeasuredSeries(density_dataset_name(name), name, t, points, rho.ravel(), cells=mesh)
         for name, rho in densities.items()
     ]

@@ -19,7 +19,9 @@ PERTURBATION_SCALE = 0.01
 _ALTERNATIVE: dict[Interpolation, Interpolation] = {"linear": "spline", "spline": "monotone"}
 
 
-def density_of(data: list[MeasuredSeries], species: str, spec: Spec) -> MeasuredSeries | None:
+def measured_density_of(
+    data: list[MeasuredSeries], species: str, spec: Spec
+) -> MeasuredSeries | None:
     """Return the measured density of a species, if there is one. A lone species is the total."""
     names = (species, TOTAL) if len(spec.species) == 1 else (species,)
     return next((series for series in data if series.species in names), None)
@@ -36,12 +38,12 @@ def covariance_from_start(
     search = linear.search
     changes = np.zeros((1 + NOISE_SAMPLES, len(spec.species), *spec.mesh.shape))
     for index, one in enumerate(spec.species):
-        if one.name in started and (series := density_of(search.data, one.name, spec)):
+        if one.name in started and (series := measured_density_of(search.data, one.name, spec)):
             try:
                 profile = InitialProfile(series, spec.mesh)
             except InputError:
                 continue  # the file is read in some other way, such as for point masses
-            kind, noise = started[one.name], _noise(linear, series, profile)
+            kind, noise = started[one.name], _noise_at_nodes(linear, series, profile)
             own, other = (profile.cell_means(profile.means, k) for k in (kind, _ALTERNATIVE[kind]))
             changes[:, index] = [other - own, *profile.noise_samples(noise, kind, seed=index)]
     if not changes.any():
@@ -49,12 +51,17 @@ def covariance_from_start(
     changes *= PERTURBATION_SCALE
     runs = search.run([RunRequest(search.values, perturbation=one) for one in changes])
     predicted = [(runs[0] or search.best).values, *(run.values for run in runs[1:] if run)]
-    shifts = [linear.shift_from(one - search.best.values) / PERTURBATION_SCALE for one in predicted]
+    shifts = [
+        linear.parameter_shift_for(one - search.best.values) / PERTURBATION_SCALE
+        for one in predicted
+    ]
     between, *noisy = (np.outer(shift, shift) for shift in shifts)
     return np.asarray(between + sum(noisy) / max(1, len(noisy)))
 
 
-def _noise(linear: LinearisedFit, series: MeasuredSeries, profile: InitialProfile) -> Array:
+def _noise_at_nodes(
+    linear: LinearisedFit, series: MeasuredSeries, profile: InitialProfile
+) -> Array:
     """Return the noise at each node of a series' profile.
 
     It is that of the standard errors, or else the scatter round the fit, as far as the profile is

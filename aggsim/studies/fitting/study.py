@@ -19,11 +19,11 @@ from aggsim.storage.reader import open_result
 from aggsim.storage.result import Result
 from aggsim.storage.writer import edit_spec_text
 from aggsim.studies.accuracy.estimate import estimate_in_memory, run_and_estimate
-from aggsim.studies.accuracy.refinement import second_meshes
+from aggsim.studies.accuracy.refinement import candidate_comparison_meshes
 from aggsim.studies.accuracy.richardson import two_mesh_error
 from aggsim.studies.fitting import folder as files
 from aggsim.studies.fitting.columns import PickedColumns
-from aggsim.studies.fitting.free import FreeParameter, within_limits
+from aggsim.studies.fitting.free import FreeParameter, with_bounds_from_schema
 from aggsim.studies.fitting.intervals import FitIntervals
 from aggsim.studies.fitting.prediction import RunRequest
 from aggsim.studies.fitting.preparation import prepare
@@ -87,10 +87,10 @@ def fit(
             work = fingerprint(map(repr, (document.tree, values, free, picked, max_runs, force)))
             output.start_afresh(inputs, [file.name for file in prepared.start_files], work)
         parametric = _parametric_problem(spec, free)
-        free = within_limits(free, parametric)
+        free = with_bounds_from_schema(free, parametric)
         search = LeastSquaresSearch(parametric, prepared.data, free, workers, max_runs, progress)
         try:
-            linear = _find_best(search)
+            linear = _minimise_and_linearise(search)
             # The runs that follow are no part of the search, so its state is described first.
             best, message = parametric.spec(search.values), _failure_message(search)
             from_start = covariance_from_start(linear, best, prepared.started_from_data)
@@ -100,7 +100,7 @@ def fit(
             with spec.capturing_warnings():
                 if output:
                     files.write_config(fitted, output, prepared, has_failed=bool(failure))
-                    result = _run_into(output, fitted, workers.threads)
+                    result = _run_fitted_config(output, fitted, workers.threads)
                 else:
                     result = estimate_in_memory(Spec(fitted), workers.threads)
         except Interrupted as stop:
@@ -108,7 +108,7 @@ def fit(
             raise
         spec = spec.with_defaults({"scheme": best.keys.scheme})
         intervals.give_warnings(spec)
-        report = _report(search, intervals, spec)
+        report = _json_report(search, intervals, spec)
         found = Fit(report, failure, search.data, search.best.values, search.used, result)
         return _save(found, output, draw) if output else found
 
@@ -156,7 +156,7 @@ def _parametric_problem(spec: Spec, free: list[FreeParameter]) -> ParametricProb
     return parametric
 
 
-def _find_best(search: LeastSquaresSearch) -> LinearisedFit:
+def _minimise_and_linearise(search: LeastSquaresSearch) -> LinearisedFit:
     """Improve the values until they have converged or cannot, and linearise the model there."""
     count, wanted = int(search.used.sum()), len(search.free)
     if count <= wanted:
@@ -175,7 +175,7 @@ def _find_best(search: LeastSquaresSearch) -> LinearisedFit:
 
 def _grid_error(search: LeastSquaresSearch, spec: Spec) -> Array | None:
     """Return the discretisation error of each predicted value, or None if the finer run fails."""
-    finer = second_meshes(spec.mesh, MAX_FINER_MESH_COST)[0]
+    finer = candidate_comparison_meshes(spec.mesh, MAX_FINER_MESH_COST)[0]
     (run,) = search.run([RunRequest(search.values, cells=finer.cells)])
     if run is None:
         return None
@@ -194,7 +194,7 @@ def _failure_message(search: LeastSquaresSearch) -> str:
     return f"the fit has not converged. It got as far as {search.describe()}, but {cause}"
 
 
-def _run_into(folder: StudyFolder, fitted: Document, threads: int) -> Result:
+def _run_fitted_config(folder: StudyFolder, fitted: Document, threads: int) -> Result:
     """Run the fitted config into the folder's draft, as if it were run in the folder itself."""
     path = folder.draft / files.RUN
     run_and_estimate(Spec(fitted.changed({"output.file": files.RUN})), path, threads=threads)
@@ -202,7 +202,7 @@ def _run_into(folder: StudyFolder, fitted: Document, threads: int) -> Result:
     return open_result(path)
 
 
-def _report(search: LeastSquaresSearch, intervals: FitIntervals, spec: Spec) -> dict[str, Any]:
+def _json_report(search: LeastSquaresSearch, intervals: FitIntervals, spec: Spec) -> dict[str, Any]:
     """Return the outcome of a fit as JSON."""
     return {
         "parameters": intervals.parameters(),

@@ -9,11 +9,11 @@ import numpy as np
 from aggsim.arrays import Array
 from aggsim.datafiles.arrays import ARRAY_SUFFIXES
 from aggsim.datafiles.measurements import ArrayMeasurements, Measurements, TextMeasurements
-from aggsim.datafiles.picks import matching_indices, naming_file
+from aggsim.datafiles.picks import matching_indices, prefixing_errors_with_file
 from aggsim.errors import InputError, warn
 from aggsim.names import TOTAL
 from aggsim.species import Species
-from aggsim.storage.layout import density_name
+from aggsim.storage.layout import density_dataset_name
 from aggsim.studies.fitting.columns import ERROR, SPECIES, ColumnRoles, ModelQuantities
 from aggsim.studies.fitting.series import MeasuredSeries
 
@@ -31,7 +31,7 @@ def read_series(source: Any, quantities: ModelQuantities) -> list[MeasuredSeries
     path = Path(source).expanduser()
     if path.suffix.lower() in (".xlsx", ".xls", ".ods", *ARRAY_SUFFIXES):
         raise InputError(f"{path}: a fit reads a table of text; save the data as CSV")
-    with naming_file(path):
+    with prefixing_errors_with_file(path):
         return _series_of_table(TextMeasurements(path, quantities.expected_titles()), quantities)
 
 
@@ -60,7 +60,7 @@ def _series_of_table(table: Measurements, quantities: ModelQuantities) -> list[M
                 counts = f"{len(values)} column(s), but its standard errors have {len(indices)}"
                 raise InputError(f"{table.name}: {name} has {counts}")
             every = np.broadcast_to([numbers[index] for index in indices], values.shape)
-            errors = _usable_errors(table, name, every[replicate, row], row)
+            errors = _positive_standard_errors(table, name, every[replicate, row], row)
         return MeasuredSeries(
             name, species, where[:, 0], where[:, 1:], values[replicate, row], errors
         )
@@ -70,13 +70,13 @@ def _series_of_table(table: Measurements, quantities: ModelQuantities) -> list[M
         if name in quantities.totals and labels:
             whose = _species_of_rows(table, labels[0], quantities.species)
             for one in np.unique(whose).tolist():
-                own = density_name(one) if name == TOTAL else Species(one).column(name)
+                own = density_dataset_name(one) if name == TOTAL else Species(one).column(name)
                 data.append(series(name, own, whose == one))
         else:
             data.append(series(name, name, True))
     if not any(data):
         raise InputError(f"{table.name}: it holds no measured values, only gaps")
-    return [one.in_order() for one in data if one]
+    return [one.sorted_by_time_and_position() for one in data if one]
 
 
 def _species_of_rows(table: Measurements, column: int, names: list[str]) -> Any:
@@ -92,7 +92,9 @@ def _species_of_rows(table: Measurements, column: int, names: list[str]) -> Any:
     return np.array([spelling[word] for word in words])
 
 
-def _usable_errors(table: Measurements, name: str, errors: Array, rows: Any) -> Array | None:
+def _positive_standard_errors(
+    table: Measurements, name: str, errors: Array, rows: Any
+) -> Array | None:
     """Return standard errors that are all above 0, or None if not one is.
 
     Replicates that agree by chance have the error 0, which would give them all the weight.

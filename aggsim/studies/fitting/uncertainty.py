@@ -52,7 +52,7 @@ class LinearisedFit:
         self.degrees_of_freedom = int(self._used.sum() - kept.sum())
         self._step_norm, self.active_bounds = self._gauss_newton_step()
 
-    def shift_from(self, change: Array) -> Array:
+    def parameter_shift_for(self, change: Array) -> Array:
         """Return how far the best values would move if the measured values changed by so much."""
         return np.asarray(np.sum(self._sensitivity * (self.search.weights * change), axis=1))
 

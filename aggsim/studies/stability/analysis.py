@@ -10,7 +10,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
-from aggsim.config.loading import Source, load_document, with_changes, with_settings
+from aggsim.config.loading import Source, load_document, with_assignments, with_changes
 from aggsim.config.parameters import resolve_parameters
 from aggsim.config.schema import Experiment
 from aggsim.config.stored import SCHEME_KEYS
@@ -64,11 +64,11 @@ class Stability:
         return {"state": self.state, **summary, "modes": self.modes()}
 
 
-def read_model(
+def read_spec_without_final_time(
     source: Source, settings: Iterable[str] = (), changes: Mapping[str, Any] | None = None
 ) -> Spec:
     """Return the checked experiment, which needs no final time since no run is made."""
-    document = with_changes(with_settings(load_document(source), settings), changes or {})
+    document = with_changes(with_assignments(load_document(source), settings), changes or {})
     if document.tree.get("final_time") is None:
         document = document.changed({"final_time": 1, "output": None})
     spec = Spec(document)
@@ -101,7 +101,7 @@ def critical(document: Document, key: str, low: float, high: float) -> float:
     def growth(value: float) -> float:
         discarded: list[AggsimWarning] = []  # they would come once for each value
         try:
-            changed = with_settings(document, [f"{key}={value!r}"], "--critical")
+            changed = with_assignments(document, [f"{key}={value!r}"], "--critical")
             found = analyse(Spec(changed, discarded), allow_oscillation=True, sign_only=True)
         except InputError as error:
             raise InputError(f"{error} (with {key} = {value:.6g})") from None
@@ -125,7 +125,7 @@ def critical(document: Document, key: str, low: float, high: float) -> float:
     return float(brentq(growth, low, high, xtol=1e-14 * (high - low), rtol=1e-9, maxiter=500))
 
 
-def read_range(spec: Spec, text: str) -> tuple[str, float, float]:
+def read_key_range(spec: Spec, text: str) -> tuple[str, float, float]:
     """Parse KEY=LOW,HIGH into the key and two numbers, which may use the spec's parameters."""
     key, _, ends = text.partition("=")
     if not key.strip() or ends.count(",") != 1:

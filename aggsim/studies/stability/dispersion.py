@@ -51,7 +51,7 @@ def dispersion_relation(model: LinearisedModel, sign_only: bool = False) -> Disp
         count *= 2
 
 
-def leading_rates(matrices: NDArray[Any], subspace: Array) -> tuple[Array, Array]:
+def leading_growth_and_frequency(matrices: NDArray[Any], subspace: Array) -> tuple[Array, Array]:
     """Return the growth and frequency of each matrix's eigenvalue of largest real part.
 
     The matrices are by [mode, species, species], and are restricted to the orthonormal columns of
@@ -106,7 +106,7 @@ class _ModeSet:
         matrices = self._model.matrices(k, transforms)
         if not np.isfinite(matrices).all():
             raise self._model.spec.error((), "the rates are beyond floating-point numbers")
-        return leading_rates(matrices, self._subspace)
+        return leading_growth_and_frequency(matrices, self._subspace)
 
     def fastest_is_accurate(self) -> bool:
         """Whether the fastest mode needs no Ŵ or K̂, or is long enough for them to be accurate."""
@@ -160,7 +160,7 @@ class _ModeSet:
         model = self._model
         columns = [self._modes, np.linalg.norm(self._k, axis=1), self.growth, self._frequency]
         if model.reaction_range.size and model.sides.state is None:
-            rates = leading_rates(model.uniform_matrix[None], model.reaction_range)
+            rates = leading_growth_and_frequency(model.uniform_matrix[None], model.reaction_range)
             uniform = [0 * self._modes[:1], np.zeros(1), *rates]
             columns = [np.concatenate(pair) for pair in zip(uniform, columns, strict=True)]
         modes, k, growth, frequency = columns

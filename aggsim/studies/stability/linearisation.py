@@ -51,7 +51,7 @@ class LinearisedModel:
             cause = f"the reaction is not at rest at its value ({self._densities})"
             raise spec.error(self.sides.key, f"{cause}, {NO_UNIFORM_STATE}")
         units = kinetics.units = np.where(self.state != 0, np.abs(self.state), kinetics.units)
-        self.reaction_range = kinetics.range_near(self.state / units)
+        self.reaction_range = kinetics.stoichiometric_basis(self.state / units)
 
         symbol = Symbol(self.state, units, self.fields.states_of)
         self._add_terms(symbol, terms)
@@ -72,7 +72,7 @@ class LinearisedModel:
     def _densities(self) -> str:
         return self.spec.describe_densities(self.state)
 
-    def _corner(self, key: Key) -> InputError:
+    def _not_differentiable_error(self, key: Key) -> InputError:
         """Return the error for a key that has no derivative at the uniform state."""
         cause = f"it has a corner or an infinite slope at the uniform state ({self._densities})"
         return self.spec.error(key, f"{cause}, {NO_GROWTH_RATE}")
@@ -94,7 +94,7 @@ class LinearisedModel:
             try:
                 term.add_to_symbol(symbol)
             except NotDifferentiable as error:
-                raise self._corner(key.keys[error.args[0]]) from None
+                raise self._not_differentiable_error(key.keys[error.args[0]]) from None
             except NotImplementedError:
                 raise self.spec.error(key.keys[0], "its role has no linearisation") from None
             self._require_mirror_symmetry(symbol, key)
@@ -121,7 +121,7 @@ class LinearisedModel:
         try:
             return symbol.slopes(self.fields.operands.derivatives, 1.0 * is_used)
         except NotDifferentiable as error:
-            raise self._corner(self.fields.keys[error.args[0]]) from None
+            raise self._not_differentiable_error(self.fields.keys[error.args[0]]) from None
 
     @property
     def odd_axes(self) -> NDArray[np.bool_]:

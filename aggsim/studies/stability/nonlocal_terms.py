@@ -44,7 +44,7 @@ def periodic_potentials(spec: Spec) -> tuple[list[PotentialEntry], bool]:
     for entry in entries:
         potential: Any = entry.potential
         try:
-            acts, is_rough = _examine(potential, mesh, spec.scheme)
+            acts, is_rough = _acts_and_is_rough(potential, mesh, spec.scheme)
         except InputError as error:
             raise spec.error(entry.key, str(error)) from None
         if all(mesh.wraps):
@@ -57,7 +57,7 @@ def periodic_potentials(spec: Spec) -> tuple[list[PotentialEntry], bool]:
 
 
 @functools.lru_cache(maxsize=16)
-def _examine(potential: Any, mesh: Mesh, scheme: SchemeChoice) -> tuple[bool, bool]:
+def _acts_and_is_rough(potential: Any, mesh: Mesh, scheme: SchemeChoice) -> tuple[bool, bool]:
     """Return whether W exerts any force, and whether it jumps or is more singular than Newton's."""
     roughness = roughness_of_potential(potential, mesh)
     # These offsets show a W that changes only at a jump, or within a short range.

@@ -89,7 +89,7 @@ class Kinetics:
         """Whether each rate is round-off beside the terms that it is the balance of."""
         return bool((np.abs(self.rate(rho)) <= 1e-12 * np.abs(self.jacobian(rho)) @ scales).all())
 
-    def range_near(self, rho: Array) -> Array:
+    def stoichiometric_basis(self, rho: Array) -> Array:
         """Return a basis [species, direction] of the changes that the reaction can make.
 
         It spans the rates at random densities round `rho`. What is orthogonal to it is conserved.
@@ -117,7 +117,7 @@ def steady_state(spec: Spec, kinetics: Kinetics, means: Array, allow_oscillation
     from scipy.integrate import LSODA
 
     species, units, start = spec.mixture(), kinetics.units, means / kinetics.units
-    directions, atol = kinetics.range_near(start), 1e-14 * _scales(start)
+    directions, atol = kinetics.stoichiometric_basis(start), 1e-14 * _scales(start)
 
     def rate(t: float, rho: Array) -> Array:
         return kinetics.rate(np.maximum(rho, species.lower_bounds))

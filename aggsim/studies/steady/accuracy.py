@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array, by_species
+from aggsim.arrays import Array, flat_by_species
 from aggsim.config.checked import Spec
 from aggsim.errors import AggsimError
 from aggsim.mesh import Mesh
@@ -147,7 +147,7 @@ def _as_final_state(root: DeflatedJacobian) -> FinalState:
     """Return a root with its measures, in the form in which the end of a run is judged."""
     equation, order = root.equation, root.equation.plan.order
     measures = Measures(equation.spec, root.mesh).with_interpolated_maxima(root.rho, 0.0, order)
-    return FinalState.at_rest(root.mesh, equation.species, root.rho, order, measures)
+    return FinalState.of_steady_state(root.mesh, equation.species, root.rho, order, measures)
 
 
 def _eigenvalue_errors(state: SteadyState, second: SteadyState) -> SteadyStateErrors:
@@ -175,7 +175,7 @@ def has_unresolved_instability(equation: SteadyEquation, rho: Array) -> bool:
     from aggsim.studies.stability.analysis import analyse
 
     scales = equation.scales(rho).ravel()
-    if (np.ptp(by_species(rho), axis=1) > NEGLIGIBLE_CHANGE * scales).any():
+    if (np.ptp(flat_by_species(rho), axis=1) > NEGLIGIBLE_CHANGE * scales).any():
         return False
     try:
         theory = analyse(Spec(equation.spec.document, []), allow_oscillation=True, sign_only=True)

@@ -17,7 +17,7 @@ import numpy as np
 
 from aggsim.arrays import Array
 from aggsim.engine.fourier.series import derivative
-from aggsim.engine.jacobian import INCREMENT
+from aggsim.engine.jacobian import FINITE_DIFFERENCE_STEP
 from aggsim.engine.jacobian.banded import Solve
 from aggsim.engine.jacobian.preconditioner import ResolventPreconditioner
 from aggsim.studies.steady.equation import SteadyEquation
@@ -74,7 +74,9 @@ class DeflatedJacobian:
             # Frozen on an empty state, a limiter would drop every slope, and so the order. On a
             # faint ramp it keeps them all.
             ramp = 1 + np.indices(rho.shape[1:]).sum(axis=0) / sum(rho.shape[1:])
-            limiter_state = rho + is_absent * ABSENT_INCREMENT_FACTOR * INCREMENT * scales * ramp
+            limiter_state = (
+                rho + is_absent * ABSENT_INCREMENT_FACTOR * FINITE_DIFFERENCE_STEP * scales * ramp
+            )
         self._jacobian = equation.system.linearise(rho, 0.0, limiter_state)
         self.rate = self.to_vector(self._jacobian.base.total())
         is_at_kink = is_absent & equation.enforces_positivity
@@ -83,7 +85,12 @@ class DeflatedJacobian:
         is_fine = is_at_kink & (self.is_dense or is_at_kink.all())
         self._increment_factors = np.where(is_fine, ABSENT_INCREMENT_FACTOR, 1.0)
         if is_at_kink.any():
-            offset = is_at_kink * KINK_OFFSET_INCREMENTS * INCREMENT * self._increment_factors
+            offset = (
+                is_at_kink
+                * KINK_OFFSET_INCREMENTS
+                * FINITE_DIFFERENCE_STEP
+                * self._increment_factors
+            )
             self._jacobian = equation.system.linearise(rho + offset * scales, 0.0, limiter_state)
 
     def _find_neutral_modes(self) -> None:
@@ -99,10 +106,10 @@ class DeflatedJacobian:
             translation_rate = np.linalg.norm(self.translation_modes @ self.rate)
             if translation_rate > MIN_TRAVELLING_FRACTION * np.linalg.norm(self.rate):
                 self.velocity[axes] = np.linalg.lstsq(slopes.T, -self.rate, rcond=1e-3)[0]
-        self.mass_modes = self._modes_of(self.equation.conserved_masses)
+        self.mass_modes = self._mass_functionals(self.equation.conserved_masses)
         self.neutral_modes = np.concatenate([self.mass_modes, self.translation_modes])
 
-    def _modes_of(self, masses: Array) -> Array:
+    def _mass_functionals(self, masses: Array) -> Array:
         """Return orthonormal rows that measure some combinations of masses, by [law, species]."""
         weights = np.linalg.qr((masses * self.scales.ravel()).T)[0].T
         uniform = np.sqrt(self.mesh.volumes / self.mesh.total_volume).ravel()
@@ -125,7 +132,9 @@ class DeflatedJacobian:
     def _dense_matrix(self) -> Array:
         """Return J, without the deflation, as a matrix that acts on vectors."""
         size, units = self.rho.size, self._units.ravel()
-        matrix = self._jacobian.matrix(INCREMENT * self._increment_factors * self.scales)
+        matrix = self._jacobian.matrix(
+            FINITE_DIFFERENCE_STEP * self._increment_factors * self.scales
+        )
         if self.velocity.any():
             columns = self._frame_advection(np.eye(size).reshape(-1, *self.rho.shape))
             matrix += np.reshape(columns, (size, -1)).T
@@ -148,7 +157,7 @@ class DeflatedJacobian:
         rate = self.rate if equation is self.equation else self.to_vector(equation.rate(self.rho))
         modes = self.mass_modes
         if not np.array_equal(equation.conserved_masses, self.equation.conserved_masses):
-            modes = self._modes_of(equation.conserved_masses)
+            modes = self._mass_functionals(equation.conserved_masses)
         excess_mass = (modes @ self.to_vector(self.rho - equation.initial)) @ modes
         return np.asarray(self.deflate(rate) - self.sigma * excess_mass)
 

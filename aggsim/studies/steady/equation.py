@@ -78,20 +78,20 @@ class SteadyEquation:
         # One absent species may feed another, whose scale then shows in a second pass.
         for species in absent * 2:
             scales[species] = scales[species] or absent_species.significant_scale(
-                self.rate, self.mesh, scales, self._profiles, species
+                self.rate, self.mesh, scales, self._generic_profiles, species
             )
         # What nothing feeds can only grow by itself, as far as its reaction lets it.
         for species in absent:
             others = scales.copy()
             others[species] = 0
-            if not self.rate(others * self._profiles)[species].any():
+            if not self.rate(others * self._generic_profiles)[species].any():
                 scales[species] = (
                     self._density_scale_from_reaction(others, species) or scales[species]
                 )
         return np.where(scales > 0, scales, scales.max() or 1.0)
 
     @cached_property
-    def _profiles(self) -> Array:
+    def _generic_profiles(self) -> Array:
         """A generic positive shape of about 1/2 for each species."""
         return np.asarray(0.5 + smooth_perturbations(self.mesh, len(self.species), 1)[0] / 4)
 
@@ -106,7 +106,7 @@ class SteadyEquation:
             return 0.0
         rows = slice(None) if of_all else slice(species, species + 1)
         return absent_species.significant_scale(
-            lambda rho: reaction(rho, 0.0)[rows], self.mesh, scales, self._profiles, species
+            lambda rho: reaction(rho, 0.0)[rows], self.mesh, scales, self._generic_profiles, species
         )
 
     def invader_scale(self, scales: Array, species: int) -> float:
@@ -117,19 +117,19 @@ class SteadyEquation:
         return scale or float(self.initial_scales[species].item())
 
     @property
-    def _ceilings(self) -> Array:
+    def _density_upper_bounds(self) -> Array:
         """Each species' initial peak or scale, below which its formulas should be defined."""
         peaks = max_norms(self.initial)
         return np.where(peaks > 0, peaks, self.initial_scales)
 
     def generic_state(self) -> Array:
         """Return a fixed smooth state without any symmetry, and no higher than the initial data."""
-        return np.asarray(generic_states(self.mesh, self._ceilings, 1)[0])
+        return np.asarray(generic_states(self.mesh, self._density_upper_bounds, 1)[0])
 
     @cached_property
     def conserved_masses(self) -> Array:
         """A basis of the conserved combinations of the species' masses, by [law, species]."""
-        return self.system.conserved_masses(self._ceilings)
+        return self.system.conserved_masses(self._density_upper_bounds)
 
     @cached_property
     def invariant_axes(self) -> list[int]:

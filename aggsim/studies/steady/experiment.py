@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from aggsim.config.checked import Spec
-from aggsim.config.document import SCHEDULES, Document, dotted
-from aggsim.config.loading import Source, load_document, with_changes, with_settings
+from aggsim.config.document import OUTPUT_SCHEDULE_KEYS, Document, dotted
+from aggsim.config.loading import Source, load_document, with_assignments, with_changes
 from aggsim.config.numbers import find_number
 from aggsim.config.sections import GIVEN
 from aggsim.config.stored import SCHEME_KEYS
@@ -50,13 +50,13 @@ def read_experiment(
     """
     stored = None
     if isinstance(source, Result) or _is_result(source):
-        stored = _opened(source)
+        stored = _as_open_result(source)
         original = load_document(stored.spec)
         original.name, original.stem = stored.name, Path(stored.name).stem
         original = original.changed({"output.file": None})
     else:
         original = load_document(source)
-    document = with_changes(with_settings(original, settings), changes or {})
+    document = with_changes(with_assignments(original, settings), changes or {})
     if stored and document.tree.get("parameters") != original.tree.get("parameters"):
         raise document.error(("parameters",), _FROZEN_PARAMETERS)
     if document.tree.get("agents") not in (None, "off"):
@@ -64,14 +64,14 @@ def read_experiment(
         raise document.error(("agents",), cause)
     typed, final_time = document, document.tree.get("final_time") or 1
     document = document.changed(_SCHEME_RESET | {"final_time": final_time, "output.snapshots": 2})
-    spec, first = Spec(document), stored if start is None else _opened(start)
+    spec, first = Spec(document), stored if start is None else _as_open_result(start)
     warn_of_unused_overrides(spec, _ignored_keys(spec, typed, first is not None), typed)
     if first:
         # A result has its own masses already, and the files of its initial data may be gone.
         is_own = start is None and _initial_data(typed) == _initial_data(original)
         if varied and not is_own:
             _require_fixed_masses(spec, varied)
-        spec = Spec(_starting_from(document, first, {} if is_own else _given_masses(spec)))
+        spec = Spec(_with_initial_data_from(document, first, {} if is_own else _given_masses(spec)))
     for term in spec.terms:
         if term.depends_on_time:
             cause = "it depends on t, and only a model that does not can have a steady state"
@@ -82,7 +82,11 @@ def read_experiment(
 def _ignored_keys(spec: Spec, typed: Document, has_start: bool) -> dict[str, str]:
     """Return the keys that the search for a steady state passes over, each with the cause."""
     of_scheme = [*SCHEME_KEYS, *["scheme"] * (typed.tree.get("scheme") != "auto")]
-    of_time = ["final_time", "stop_when_steady", *(f"output.{name}" for name in SCHEDULES)]
+    of_time = [
+        "final_time",
+        "stop_when_steady",
+        *(f"output.{name}" for name in OUTPUT_SCHEDULE_KEYS),
+    ]
     ignored = dict.fromkeys(of_scheme, "a steady state is always that of `scheme: auto`")
     ignored |= dict.fromkeys(of_time, "a steady state has no time")
     read = {one.key("mass") for one in spec.species if one.keeps_mass}
@@ -101,7 +105,7 @@ def require_variable(source: Source | Result, spec: Spec, name: str) -> None:
         raise spec.error(key, _FROZEN_PARAMETERS)
 
 
-def _opened(given: object) -> Result:
+def _as_open_result(given: object) -> Result:
     """Return a result that is given as itself or by its path."""
     if isinstance(given, Result):
         return given
@@ -144,7 +148,9 @@ def _require_fixed_masses(spec: Spec, varied: str) -> None:
             raise spec.error(key, f"{cause}; leave out --from, or use the parameter in `mass`")
 
 
-def _starting_from(document: Document, result: Result, masses: Mapping[int, float]) -> Document:
+def _with_initial_data_from(
+    document: Document, result: Result, masses: Mapping[int, float]
+) -> Document:
     """Return an experiment whose initial data are a result's last snapshot.
 
     A species that keeps its mass keeps the one that the experiment names, or that in `masses`.

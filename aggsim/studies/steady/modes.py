@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.arrays import Array, Mask, by_species, oscillation
+from aggsim.arrays import Array, Mask, flat_by_species, oscillation_indicator
 from aggsim.studies.newton import NewtonFailure
 from aggsim.studies.steady.deflation import DeflatedJacobian
 from aggsim.studies.steady.norms import max_norms
@@ -37,7 +37,9 @@ def real_basis(values: ComplexArray, vectors: ComplexArray) -> Array:
 def empty_cells(jacobian: DeflatedJacobian) -> Mask:
     """Return where a density that is not 0 everywhere is as good as 0."""
     is_empty = np.abs(jacobian.rho) < EMPTY_CELL_FRACTION * jacobian.scales
-    is_empty[~(jacobian.equation.species.is_density & by_species(jacobian.rho).any(axis=1))] = False
+    is_empty[
+        ~(jacobian.equation.species.is_density & flat_by_species(jacobian.rho).any(axis=1))
+    ] = False
     return is_empty
 
 
@@ -68,11 +70,11 @@ def physical_modes(
         # LAPACK makes an eigenvector's largest entry real, so its real part is a large part of it.
         mode = vectors[index].real if basis is None else vectors[index].real @ basis
         mode = mode.reshape(is_empty.shape)
-        own = mode[by_species(np.abs(mode)).max(axis=1).argmax()]
+        own = mode[flat_by_species(np.abs(mode)).max(axis=1).argmax()]
         return not (
             (mode[is_empty] ** 2).sum() > 0.9 * (mode**2).sum()
             and abs(own.sum()) < np.abs(own).sum() / 2
-            and oscillation(own) > SPURIOUS_MODE_OSCILLATION
+            and oscillation_indicator(own) > SPURIOUS_MODE_OSCILLATION
         )
 
     return list(itertools.islice(filter(is_physical, range(len(vectors))), count))

@@ -9,7 +9,7 @@ from aggsim.arrays import Array, along, variation
 from aggsim.engine.cross_diffusion import backward_diffusion
 from aggsim.engine.normal_form import Diffusion, Interaction, Pressure, Velocity
 from aggsim.engine.open_form import Flow, VariableDiffusion
-from aggsim.engine.schemes.smoothness import VACUUM
+from aggsim.engine.schemes.smoothness import VACUUM_FRACTION_OF_PEAK
 from aggsim.engine.system import CONSERVATION_RTOL
 from aggsim.errors import AggsimError
 from aggsim.mesh import Mesh
@@ -40,7 +40,7 @@ UNBALANCED = "the sources and sinks of mass do not balance, so it may grow for e
 def reason_against_support(equation: SteadyEquation, rho: Array) -> str | None:
     """Return the reason if a species has empty regions and no diffusion that would fill them."""
     for index, (one, own) in enumerate(zip(equation.spec.species, rho, strict=True)):
-        has_vacuum = own.min() < VACUUM * own.max() and own.max() > 0
+        has_vacuum = own.min() < VACUUM_FRACTION_OF_PEAK * own.max() and own.max() > 0
         moves = one.has(Diffusion, VariableDiffusion, Interaction, Pressure, Velocity, Flow)
         is_density = equation.species[index].is_density
         if has_vacuum and moves and is_density and not _diffuses_in_vacuum(equation, rho, index):

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array, oscillation
-from aggsim.engine.schemes.smoothness import VACUUM
+from aggsim.arrays import Array, oscillation_indicator
+from aggsim.engine.schemes.smoothness import VACUUM_FRACTION_OF_PEAK
 from aggsim.errors import AggsimError, RunError
 from aggsim.studies.accuracy.tolerance import Announce
 from aggsim.studies.newton import NO_CONVERGENCE, NewtonFailure
@@ -184,8 +184,11 @@ def _grows_unchecked(equation: SteadyEquation, rho: Array, before: Array) -> boo
 
 def _has_collapsed(equation: SteadyEquation, rho: Array, before: Array) -> bool:
     """Whether a state is becoming a point mass, or has a free boundary that recedes."""
-    earlier, now = (max(map(oscillation, np.abs(one))) for one in (before, rho))
+    earlier, now = (max(map(oscillation_indicator, np.abs(one))) for one in (before, rho))
     if now > max(earlier, COLLAPSED_OSCILLATION):
         return True
-    filled = [np.count_nonzero(one > VACUUM * equation.scales(one)) for one in (before, rho)]
+    filled = [
+        np.count_nonzero(one > VACUUM_FRACTION_OF_PEAK * equation.scales(one))
+        for one in (before, rho)
+    ]
     return bool(rejection.reason_against_support(equation, rho) and filled[1] < filled[0])

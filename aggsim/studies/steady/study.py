@@ -11,20 +11,20 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.engine.state import State
-from aggsim.engine.threads import engine_settings
+from aggsim.engine.threads import numpy_settings_for_stepping
 from aggsim.errors import InputError, Interrupted, RunError
 from aggsim.mesh import Mesh
 from aggsim.problem.assembly import build_problem, input_digest
 from aggsim.problem.resources import require_memory
 from aggsim.signals import deferred_signals
-from aggsim.simulation import check_output, real_target
+from aggsim.simulation import check_output, resolve_symlink
 from aggsim.storage import layout
 from aggsim.storage.lock import writing_lock
 from aggsim.storage.recorder import MemoryRecorder, Recorder
 from aggsim.storage.result import Result
 from aggsim.storage.writer import FileRecorder
 from aggsim.studies.accuracy.checks import check_result
-from aggsim.studies.accuracy.lengths import shortest_unresolved
+from aggsim.studies.accuracy.lengths import shortest_unresolved_length
 from aggsim.studies.accuracy.refinement import refine
 from aggsim.studies.accuracy.tolerance import MAX_LEVELS_WITHOUT_ESTIMATE, Announce, RefinementLevel
 from aggsim.studies.facts import facts
@@ -59,14 +59,16 @@ def find_steady_state(
     if path:
         _require_writable(spec, path, force)
     try:
-        with engine_settings():
+        with numpy_settings_for_stepping():
             state, errors, snapshot, result = _solve_to_tolerance(spec, announce)
     except NewtonFailure as cause:
         raise RunError(spec.document.describe((), f"no steady state: {cause}")) from None
     if path:
-        with writing_lock(real_target(path)):
+        with writing_lock(resolve_symlink(path)):
             _require_writable(spec, path, force)
-            write_states(real_target(path), state.jacobian.equation, [snapshot], result.accuracy)
+            write_states(
+                resolve_symlink(path), state.jacobian.equation, [snapshot], result.accuracy
+            )
     pairs = itertools.zip_longest(state.reported_eigenvalues.tolist(), errors.of_eigenvalues)
     eigenvalues = [
         {"growth": z.real, "frequency": abs(z.imag), "error": error} for z, error in pairs
@@ -107,10 +109,10 @@ def _solve_to_tolerance(spec: Spec, announce: Announce) -> _SolvedMesh:
         snapshot = equation.measured(state.jacobian.rho)
         text = equation.spec.as_yaml(mesh.cells)
         memory = MemoryRecorder(text, equation.species.names, mesh.shape, 1)
-        _record(memory, [snapshot], layout.NO_ACCURACY_REPORT)
+        _record_states(memory, [snapshot], layout.NO_ACCURACY_REPORT)
         latest = _SolvedMesh(state, errors, snapshot, result := memory.result())
         _warn_of_stability(state, errors)
-        unresolved = shortest_unresolved(spec, result, with_stability=False)
+        unresolved = shortest_unresolved_length(spec, result, with_stability=False)
         result.accuracy = check_result(spec, result, errors.estimate, unresolved)
         return level._replace(estimate=errors.estimate, unresolved=unresolved)
 
@@ -163,7 +165,9 @@ def _as_history(states: Sequence[State]) -> list[State]:
     ]
 
 
-def _record(recorder: Recorder, states: Sequence[State], verdict: layout.AccuracyReport) -> None:
+def _record_states(
+    recorder: Recorder, states: Sequence[State], verdict: layout.AccuracyReport
+) -> None:
     """Give a recorder some steady states as its snapshots, and end it."""
     for number, state in enumerate(states):
         recorder.add_step(state)
@@ -192,6 +196,6 @@ def write_states(
         with contextlib.closing(file):
             if earlier:
                 file.copy_additions(earlier)
-            _record(file, states, verdict)
+            _record_states(file, states, verdict)
     if signals:
         raise Interrupted("interrupted", signals[0])

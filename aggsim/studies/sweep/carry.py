@@ -9,7 +9,7 @@ import numpy as np
 
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
-from aggsim.config.parameters import mentions
+from aggsim.config.parameters import tree_uses_name
 from aggsim.config.sections import GIVEN
 from aggsim.errors import InputError
 from aggsim.problem.initial.densities import MASS_RTOL, initial_densities
@@ -83,7 +83,7 @@ def _keys_and_masses(run: PlannedRun) -> tuple[dict[str, Any], list[str]]:
     for keys in (tree, *(tree["species"] or {}).values()):
         keys.update(initial=None, mass=None)
     tree["output"]["file"] = None
-    tree["parameters"] = {name: v for name, v in parameters.items() if mentions(tree, name)}
+    tree["parameters"] = {name: v for name, v in parameters.items() if tree_uses_name(tree, name)}
     return tree, [f"{mass or 0:.9g}" for mass in _conserved_masses(spec)]
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from aggsim.config.checked import Spec
 from aggsim.config.document import Document
-from aggsim.config.loading import with_settings
+from aggsim.config.loading import with_assignments
 from aggsim.config.unused import unused_overrides
 from aggsim.names import Key
 from aggsim.problem.assembly import input_files
@@ -45,10 +45,10 @@ def plan_sweep(
         settings = [f"{key}={value}" for key, value in values.items()]
         previous = runs[-1].path if index % chain_length else None
         # A carried run depends on all before it, so another list must not find its file.
-        lineage = f"_after_{_digest([previous.name])}" if previous else ""
+        lineage = f"_after_{_short_hash([previous.name])}" if previous else ""
         path = folder.absolute() / f"{_file_name(settings, lineage, names)}.h5"
         named = dataclasses.replace(document, name=f"{document.name} with {', '.join(settings)}")
-        typed = with_settings(named, settings, "--vary")
+        typed = with_assignments(named, settings, "--vary")
         spec = Spec(varied := typed.changed({"output.file": path}))
         # A key that is idle in some runs may be there for the others.
         unused.append(unused_overrides(spec, {"output.file": "a sweep names its files"}, typed))
@@ -62,7 +62,7 @@ def plan_sweep(
     return runs
 
 
-def _digest(texts: list[str]) -> str:
+def _short_hash(texts: list[str]) -> str:
     """Return a short hash of some texts, for use in a file name."""
     return hashlib.sha256(repr(texts).encode(errors="replace")).hexdigest()[:8]
 
@@ -76,6 +76,6 @@ def _file_name(settings: list[str], lineage: str, taken: set[str]) -> str:
     name = re.sub(r"[^A-Za-z0-9=._+-]+|\.\.+", "_", typed)[:_MAX_NAME_LENGTH]
     # Some file systems ignore letter case.
     if name != typed or (name + lineage).lower() in taken:
-        name += "_" + _digest(settings)
+        name += "_" + _short_hash(settings)
     taken.add((name + lineage).lower())
     return name + lineage

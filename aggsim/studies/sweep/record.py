@@ -57,11 +57,13 @@ def make_record(
     values, thresholds = as_numbers(variations[key]), []
     is_diagram = carry or (runs[0].measures and len(variations) != 2)
     if is_diagram and values and len(members) <= MAX_THRESHOLD_CURVES:
-        thresholds = [_threshold(runs[curve[0]].document, key, values) for curve in members]
+        thresholds = [
+            _instability_threshold(runs[curve[0]].document, key, values) for curve in members
+        ]
     return SweepRecord(title, variations, [run.path.name for run in runs], carry, thresholds)
 
 
-def _threshold(document: Document, key: str, values: list[float]) -> float | None:
+def _instability_threshold(document: Document, key: str, values: list[float]) -> float | None:
     """Return the key's value at which the uniform state turns unstable, if one is found."""
     from aggsim.studies.stability.analysis import critical
 

@@ -85,7 +85,7 @@ def _size_and_mtime(path: Path) -> tuple[int, int] | None:
 def _disk_needed(task: _SweepTask) -> float:
     """Return the bytes of disk that a run still needs, and raise if it cannot start."""
     spec, path = Spec(task.run.document, []), task.run.path
-    size = resources.output_size(spec, spec.mesh, 0)
+    size = resources.estimated_output_bytes(spec, spec.mesh, 0)
     if not (task.starts_afresh() or task.run.previous):
         with contextlib.suppress(UnreadableFile):  # that run will fail, and the others need not
             restart_point(spec, path, open_result(path))
@@ -170,7 +170,7 @@ def run_sweep(
             tasks = [_SweepTask(run, workers.threads, estimate, token) for run in runs]
             if force:
                 tasks = [task.replacing_file() for task in tasks]
-            tasks, summary = _validated(tasks, folder, workers), Summary(output, runs)
+            tasks, summary = _validate_tasks(tasks, folder, workers), Summary(output, runs)
             if record.carry or runs[0].measures or summary.holds_other_sweeps:
                 output.write_json(RECORD, record._asdict())
             else:  # the summary has all that a picture needs
@@ -230,12 +230,12 @@ def _report_unfinished(
         if reports[index].status == PENDING:
             while is_held(task.run.path) and time.monotonic() < deadline and not signals:
                 time.sleep(0.05)
-            if not task.starts_afresh() and _is_current(task.run, reports[index - 1]):
+            if not task.starts_afresh() and _belongs_to_this_sweep(task.run, reports[index - 1]):
                 so_far = _RunOutcome(task.stopwatch.seconds())
                 reports[index] = _report(task, reports[index].seconds, so_far)
 
 
-def _is_current(run: PlannedRun, before: RunReport) -> bool:
+def _belongs_to_this_sweep(run: PlannedRun, before: RunReport) -> bool:
     """Whether a run's file belongs to this sweep, and not to a chain that has changed since."""
     if run.previous is None:
         return True
@@ -246,7 +246,9 @@ def _is_current(run: PlannedRun, before: RunReport) -> bool:
     return False
 
 
-def _validated(tasks: Sequence[_SweepTask], folder: Path, workers: Workers) -> list[_SweepTask]:
+def _validate_tasks(
+    tasks: Sequence[_SweepTask], folder: Path, workers: Workers
+) -> list[_SweepTask]:
     """Check every task, and return them with those too large marked to fail alone.
 
     Bad input, or too little disk, ends the sweep at once.

@@ -15,7 +15,7 @@ from aggsim.storage.result import Result
 from aggsim.studies.accuracy.steadiness import is_steady
 from aggsim.studies.escaping import spreadsheet_text
 from aggsim.studies.folder import StudyFolder
-from aggsim.studies.formats import error_columns
+from aggsim.studies.formats import error_column_titles
 from aggsim.studies.sweep.plan import PlannedRun
 
 # The name of the table in a sweep's folder.
@@ -65,7 +65,7 @@ def summary_row(run: PlannedRun, report: RunReport) -> dict[str, Any]:
     measures = {name: report.measures.get(name) for name in run.measures}
     errors = {
         column: report.measure_errors.get(name)
-        for name, column in error_columns(run.measures, [*run.values]).items()
+        for name, column in error_column_titles(run.measures, [*run.values]).items()
     }
     return run.values | {name: cells[name] for name in COLUMNS} | measures | errors
 
@@ -95,7 +95,7 @@ class Summary:
                 # The file may be replaced by one with other measures. The user's own columns stay.
                 with contextlib.suppress(InputError):
                     names = open_result(run.path).measure_names
-                    for name in (*names, *error_columns(names).values()):
+                    for name in (*names, *error_column_titles(names).values()):
                         row.pop(name, None)
 
     @property

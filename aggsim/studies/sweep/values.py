@@ -26,7 +26,7 @@ def read_variations(options: Sequence[str], carry: bool = False) -> Variations:
         name, equals, text = option.partition("=")
         if not (equals and name.strip() and all(_split_values(text))):
             raise InputError(f"--vary {option}: write KEY=V1,V2,... such as parameters.C=10,20")
-        lists.append((name, read_list(name, text)))
+        lists.append((name, read_value_list(name, text)))
     return checked_variations(lists, carry)
 
 
@@ -51,7 +51,7 @@ def checked_variations(lists: Sequence[tuple[str, list[str]]], carry: bool) -> V
     return variations
 
 
-def read_list(name: str, text: str) -> list[str]:
+def read_value_list(name: str, text: str) -> list[str]:
     """Return the values of one comma-separated list, with linspace and geomspace expanded."""
     values = []
     for item in _split_values(text):
@@ -102,7 +102,7 @@ def as_numbers(values: Iterable[str]) -> list[float] | None:
         return None
 
 
-def abridged(values: Sequence[str]) -> list[str]:
+def abridged_labels(values: Sequence[str]) -> list[str]:
     """Return the values as labels, with long decimals shortened.
 
     They get the fewest digits, from four on, that keep them apart.

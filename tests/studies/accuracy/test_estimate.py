@@ -8,7 +8,7 @@ import pytest
 import aggsim
 from aggsim.cli.info import with_error
 from aggsim.config.loading import load_spec
-from aggsim.errors import WARNINGS, Interrupted
+from aggsim.errors import WARNING_NAMES, Interrupted
 from aggsim.studies.accuracy import checks, estimate, other_runs
 from aggsim.studies.accuracy.richardson import ExtrapolatedError
 from aggsim.studies.accuracy.solution_error import SpeciesError
@@ -150,7 +150,7 @@ def test_a_lone_point_mass_is_judged_by_its_way():
 
 def test_every_warning_is_explained():
     page = (ROOT / "docs/reference/warnings.md").read_text()
-    assert [name for name in WARNINGS if f"| `{name}` |" not in page] == []
+    assert [name for name in WARNING_NAMES if f"| `{name}` |" not in page] == []
 
 
 def test_a_warning_points_at_the_users_line():

@@ -3,7 +3,11 @@ import pytest
 import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.mesh import Mesh
-from aggsim.studies.accuracy.refinement import refine, second_meshes, solve_on_other_meshes
+from aggsim.studies.accuracy.refinement import (
+    candidate_comparison_meshes,
+    refine,
+    solve_on_other_meshes,
+)
 from aggsim.studies.accuracy.richardson import MeshTriple, two_mesh_error
 from aggsim.studies.accuracy.solution_error import ErrorEstimate
 from aggsim.studies.accuracy.tolerance import RefinementLevel
@@ -44,9 +48,12 @@ def test_a_finer_mesh_leaves_out_the_axes_along_which_nothing_varies():
 
 
 def test_a_second_mesh_is_finer_if_that_is_cheap():
-    assert [mesh.size for mesh in second_meshes(box(60), 4)] == [120, 40, 90]
-    assert [mesh.size for mesh in second_meshes(box(60), 1.5)] == [90, 40]
-    assert [mesh.cells for mesh in second_meshes(box(60, 30), 1.5)] == [(40, 20), (90, 45)]
+    assert [mesh.size for mesh in candidate_comparison_meshes(box(60), 4)] == [120, 40, 90]
+    assert [mesh.size for mesh in candidate_comparison_meshes(box(60), 1.5)] == [90, 40]
+    assert [mesh.cells for mesh in candidate_comparison_meshes(box(60, 30), 1.5)] == [
+        (40, 20),
+        (90, 45),
+    ]
 
 
 @pytest.mark.parametrize("other", [(20, 5), (60, 5), (80, 10)])

@@ -119,7 +119,7 @@ def test_values_at_points_have_the_fifth_order(wraps):
         (x, y), (h, g) = grid.points, grid.spacing
         means = np.sin(x) * np.sinc(h / 2 / np.pi) * (y * y + g * g / 12)
         points = np.random.default_rng(0).uniform((-9 * wraps, 0), (2 * np.pi, 1), (500, 2))
-        found = prediction.point_weights(grid, points) @ means.ravel()
+        found = prediction.interpolation_matrix(grid, points) @ means.ravel()
         return np.abs(found - np.sin(points[:, 0]) * points[:, 1] ** 2).max()
 
     assert error(40) < min(error(20) / 25, 1e-4)
@@ -180,7 +180,7 @@ def test_values_at_points_are_exact_for_a_quartic_on_unequal_cells(wraps):
     mesh, edges = Mesh(((0, 1),), (12,), (wraps,)), np.linspace(0, 1, 13) ** 1.5
     vars(mesh)["edges"] = [edges]
     x = np.linspace(0.1, 0.7, 20)
-    found = prediction.point_weights(mesh, x[:, None] - 3 * wraps) @ (
+    found = prediction.interpolation_matrix(mesh, x[:, None] - 3 * wraps) @ (
         np.diff(edges**5) / np.diff(edges)
     )
     assert found == pytest.approx(5 * x**4)

@@ -10,7 +10,7 @@ import aggsim
 from aggsim.errors import InputError, Interrupted
 from aggsim.studies.accuracy.steadiness import is_steady
 from aggsim.studies.sweep import running as sweeping
-from aggsim.studies.sweep.values import abridged, read_variations
+from aggsim.studies.sweep.values import abridged_labels, read_variations
 from tests.helpers import assert_identical, cli, experiment, write_config
 from tests.sweeps import summary
 
@@ -74,8 +74,8 @@ def test_bad_lists(options, message):
 
 
 def test_labels_are_short_but_distinct():
-    assert abridged(["0.433333333333", "1e-3", "x"]) == ["0.4333", "1e-3", "x"]
-    assert abridged(["1.00001234", "1.00002345"]) == ["1.00001", "1.00002"]
+    assert abridged_labels(["0.433333333333", "1e-3", "x"]) == ["0.4333", "1e-3", "x"]
+    assert abridged_labels(["1.00001234", "1.00002345"]) == ["1.00001", "1.00002"]
 
 
 def test_each_run_starts_from_the_one_before_in_its_chain():
@@ -225,7 +225,7 @@ SIGNED |= {"grid": {"domain": [0, 2], "cells": 12}, "output": {"snapshots": 2}}
     ],
 )
 def test_a_signed_species_is_shifted_to_the_experiments_mass(keys, values, masses, monkeypatch):
-    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
+    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary_picture", lambda *_: None)
     rows = aggsim.sweep(SIGNED | keys, {"parameters.m": values}, "runs", carry=True)
     results = [aggsim.load(Path("runs", row["file"])) for row in rows]
     assert [one.history["mass"][-1] for one in results] == pytest.approx(masses, abs=1e-9)

@@ -7,7 +7,7 @@ import aggsim
 
 @pytest.fixture(autouse=True)
 def no_picture(monkeypatch):
-    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary", lambda *_: None)
+    monkeypatch.setattr("aggsim.plotting.studies.sweep.save_summary_picture", lambda *_: None)
 
 
 def order(name, couplings, **overrides):

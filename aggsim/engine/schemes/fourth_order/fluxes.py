@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aggsim.arrays import Array, along, of_species
+from aggsim.arrays import Array, along, species_index
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.layout import Slab
 from aggsim.engine.model import Model
@@ -27,7 +27,7 @@ from aggsim.engine.schemes.ghost_cells import (
     FACE_SLOPE,
     FACE_VALUE,
     GhostLayout,
-    fast_stencil,
+    apply_stencil_fast,
     stencil,
 )
 from aggsim.engine.schemes.sides import InteriorValues, Sides
@@ -122,16 +122,16 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
             self._given = faces, np.array(means)
         return self._given[1]
 
-    def _phi(self, rho: Array, nodes: Array) -> Array:
+    def _kirchhoff_transform(self, rho: Array, nodes: Array) -> Array:
         """Return the cell means of Φ(ρ), whose Laplacian is the diffusion, as a padded array."""
         layout, phi = self.layout, rho * self._linear
         for term in self._nonlinear:
             own = slice(term.species, term.species + 1)
-            values = term.potential(nodes[of_species(own, len(layout.shape))])
+            values = term.potential(nodes[species_index(own, len(layout.shape))])
             phi[..., own, :] += layout.pad(layout.mean_over_nodes(values))
         return phi
 
-    def _fill(self, at: FourthOrderEvaluation) -> None:
+    def _compute_fluxes(self, at: FourthOrderEvaluation) -> None:
         """Compute the velocities, the fluxes and the source from ρ and W ∗ ρ."""
         layout, rho, t, xi, carried = self.layout, at.rho, at.t, at.xi, at.rho
         state, nodes = self.state_of(at), rho
@@ -142,13 +142,13 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
         if pressures is not None:
             xi = xi + layout.pad(pressures)
         if mobility:
-            densities = nodes[of_species(slice(rho.shape[-2]), len(layout.shape))]
+            densities = nodes[species_index(slice(rho.shape[-2]), len(layout.shape))]
             carried = layout.pad(layout.mean_over_nodes(densities * mobility.at_nodes(nodes, t)))
         if reaction:
             at.source = layout.mean_over_nodes(reaction.at_nodes(nodes, t))
-        phi = self._phi(rho, nodes) if self.model.diffusions else None
+        phi = self._kirchhoff_transform(rho, nodes) if self.model.diffusions else None
         given = self._prescribed_velocity(t) if self._velocity_terms else None
-        flows = self._flows(state, nodes, t)
+        flows = self._state_dependent_velocities(state, nodes, t)
         variable = at.variable = self._variable(state, t, nodes) if self._variable else None
         if self.sides:
             potentials = variable.potentials if variable else ()
@@ -157,7 +157,7 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
             at.boundary = self.sides.flux(
                 InteriorValues(state, t, velocity, pressures, cells, potentials)
             )
-        apply = fast_stencil if self.plan.fast_stencils else stencil
+        apply = apply_stencil_fast if self.plan.fast_stencils else stencil
 
         def transport(axis: int, first: int, count: int) -> tuple[Array, Array]:
             """Return g and the advective part of J on `count` upper faces, from cell `first` on."""
@@ -214,7 +214,7 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
 
         self._team.map(through_faces, layout.slabs)
 
-    def _flows(self, state: Array, nodes: Array, t: float) -> list[Array]:
+    def _state_dependent_velocities(self, state: Array, nodes: Array, t: float) -> list[Array]:
         """Return the cell means of the flow u along each axis, padded; none without a flow."""
         layout, flow = self.layout, self.model.flow
         if not flow:

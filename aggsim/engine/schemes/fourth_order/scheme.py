@@ -32,7 +32,7 @@ class FourthOrder(FluxStencils):
         *(Fields, Flow, VariableDiffusion, Boundary),
     )
 
-    def _buffers(self, rho: Array) -> tuple[Array, Array]:
+    def _zeroed_flux_arrays(self, rho: Array) -> tuple[Array, Array]:
         """Return zeroed arrays for the velocities and the fluxes of a padded density."""
         dimension = self.model.mesh.dimension
         return np.zeros((dimension, 1, *rho.shape)), np.zeros((dimension, *rho.shape))
@@ -41,14 +41,14 @@ class FourthOrder(FluxStencils):
         self, rho: Array, t: float, frozen: FourthOrderEvaluation, local: bool = False
     ) -> Rate:
         """Return the rate of a density, with the viscosity of `frozen` and no limit on outflows."""
-        velocity, flux = self._buffers(rho)
+        velocity, flux = self._zeroed_flux_arrays(rho)
         xi = frozen.xi + np.zeros(rho.shape) if local else self._convolve(rho)
         at = FourthOrderEvaluation(
             rho, t, frozen.masses, frozen.vacuum_density, velocity, xi=xi, flux=flux
         )
         at.max_flux_slope, at.extra_viscosity = frozen.max_flux_slope, frozen.extra_viscosity
         at.state = self._with_fields(rho, t, frozen if local else None)
-        self._fill(at)
+        self._compute_fluxes(at)
         return self.rate_of(at)
 
     def rate_of(self, frozen: FourthOrderEvaluation) -> Rate:
@@ -65,7 +65,9 @@ class FourthOrder(FluxStencils):
         """Return the fluxes of a density, and the speeds that bound the step."""
         layout, model = self.layout, self.model
         layout.fill_ghosts(rho)
-        velocity, flux = (recycled.velocity, recycled.flux) if recycled else self._buffers(rho)
+        velocity, flux = (
+            (recycled.velocity, recycled.flux) if recycled else self._zeroed_flux_arrays(rho)
+        )
         xi, cells = self._convolve(rho), layout.cells(rho)
         masses = self.masses(cells)
         vacuum_density = VACUUM_FRACTION * self.mean_densities(masses)
@@ -76,14 +78,16 @@ class FourthOrder(FluxStencils):
             self._max_flux_slope(state, t),
             excess_wave_speeds(model, state, t),
         )
-        self._fill(at)
+        self._compute_fluxes(at)
         at.max_speed = self._max_speed(at) if self._has_advection else 0.0
         at.speed = self.plan.wave_speed or at.max_speed
         at.speed_factor = at.max_flux_slope * (
             1.0 if model.mesh.dimension == 1 else _MULTI_AXIS_FACTOR
         )
         diffusive_speed = (
-            self._diffusive_speed * self._diffusivity(at, state) / model.mesh.resolution
+            self._diffusive_speed
+            * self._largest_effective_diffusivity(at, state)
+            / model.mesh.resolution
         )
         at.stiff_speed = diffusive_speed / at.speed_factor + (
             0 if at.extra_viscosity is None else at.extra_viscosity.max()
@@ -118,7 +122,7 @@ class FourthOrder(FluxStencils):
         slopes[np.diag_indices(len(cells))] += mobility
         return max(spectral_radius_bound(slopes), float(mobility.max()), _MIN_FLUX_SLOPE)
 
-    def _diffusivity(self, at: FourthOrderEvaluation, state: Array) -> float:
+    def _largest_effective_diffusivity(self, at: FourthOrderEvaluation, state: Array) -> float:
         """Return the largest diffusivity, with the interaction's own on the scale of a cell."""
         own, model, cells = 0.0, self.model, state[: len(self._linear)]
         if self._convolution:

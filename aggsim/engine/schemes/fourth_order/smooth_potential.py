@@ -48,7 +48,7 @@ class FourthOrderConvolution:
             return np.asarray(np.einsum("ti,tisj->sj", layout.cells(rho), self._matrix))
         source = layout.with_wall_dipoles(rho)
         if rho.ndim > 2:
-            return layout.pad(convolution.of_batch([source])[0, 0][layout.interior])
+            return layout.pad(convolution.convolve_batch([source])[0, 0][layout.interior])
         result = np.empty(source.shape)
 
         def unload(rows: slice, member: int) -> None:

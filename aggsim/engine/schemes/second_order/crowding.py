@@ -19,7 +19,7 @@ FaceDensities = Callable[[SecondOrderEvaluation, int, int, int], list[Array]]
 MOBILITY_SUM_ROUND_OFF = 1e-15
 
 
-def _capped(on_face: Array, cap: Array) -> Array:
+def _limited_face_mobility(on_face: Array, cap: Array) -> Array:
     """Return the mobility on a face, kept between 0 and twice that of its cell."""
     return np.asarray(np.fmin(on_face, cap).clip(0, np.inf))
 
@@ -60,11 +60,11 @@ class CrowdingFlux:
             at.stiff_speed = float(diffusivity) / self._model.mesh.resolution
             at.max_speed += 0 * at.stiff_speed  # carries a NaN to the check of the speeds
         if (mobility := self._model.mobility) and at.mobility_bound is not None:
-            at.speed_factor = self._speed_factor(
+            at.speed_factor = self._step_restriction_factor(
                 at, rho, at.mobility_bound, mobility, face_densities
             )
 
-    def _on_faces(
+    def _mobility_on_faces(
         self,
         mobility: FaceCoefficient,
         rho: Array,
@@ -85,7 +85,7 @@ class CrowdingFlux:
             rho = np.concatenate([rho, fields], axis=-2)
         return mobility.on_faces(rho, at.t, axis, side, flatten)
 
-    def _speed_factor(
+    def _step_restriction_factor(
         self,
         at: SecondOrderEvaluation,
         state: Array,
@@ -107,7 +107,9 @@ class CrowdingFlux:
         for axis in range(rho.ndim - 1):
             sides = face_densities(at, start, stop, axis)
             plus, minus = (
-                _capped(self._on_faces(mobility, own, at, axis, side, start), cap)
+                _limited_face_mobility(
+                    self._mobility_on_faces(mobility, own, at, axis, side, start), cap
+                )
                 for side, own in enumerate(sides)
             )
             taken = ((plus + minus - slack) / np.maximum(cap, 1e-300)).max()
@@ -143,11 +145,11 @@ class CrowdingFlux:
             )
             rises = (change > 0) & (jump >= 0).all(-2, keepdims=True)
             rises |= (change < 0) & (jump <= 0).all(-2, keepdims=True)
-            below = self._on_faces(mobility, minus, at, axis, 1, slab.start - stride)
-            above = self._on_faces(mobility, plus, at, axis, 0, slab.start)
+            below = self._mobility_on_faces(mobility, minus, at, axis, 1, slab.start - stride)
+            above = self._mobility_on_faces(mobility, plus, at, axis, 0, slab.start)
             below, above = (
-                _capped(below, at.mobility_bound[lower]),
-                _capped(above, at.mobility_bound[upper]),
+                _limited_face_mobility(below, at.mobility_bound[lower]),
+                _limited_face_mobility(above, at.mobility_bound[upper]),
             )
             # Each flow is slowed by the place that receives it. Where ψ rises with the density,
             # that would be downwind, so the place that gives it counts.

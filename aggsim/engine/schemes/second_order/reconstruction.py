@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggsim.arrays import Array, along, of_species
+from aggsim.arrays import Array, along, species_index
 from aggsim.engine.convolution.fft import Transforms, fast_length
 from aggsim.engine.convolution.filters import Filters, force_filters
 from aggsim.engine.convolution.passes import Convolution
@@ -28,7 +28,7 @@ from aggsim.engine.threads import ThreadTeam
 _FREE_BRANCHING = MinMax()
 
 
-def _limited(at: SecondOrderEvaluation, limiter: Limiter, *place: int) -> Array:
+def _apply_limiter(at: SecondOrderEvaluation, limiter: Limiter, *place: int) -> Array:
     """Return a limiter's result for an evaluation's density, which in a linearisation is frozen."""
     return (
         at.limiter.apply(limiter, place, at.rho) if at.limiter else limiter(at.rho, _FREE_BRANCHING)
@@ -79,40 +79,47 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
         def reconstruct(slab: Slab, member: int) -> None:
             if limiter := self._limiter:
                 cells = np.s_[..., slab.start : slab.stop + self._corner]
-                at.sigma[..., slab.start : slab.stop] = _limited(
+                at.sigma[..., slab.start : slab.stop] = _apply_limiter(
                     at, lambda rho, pick: limiter(rho[cells], layout.strides, pick), slab.start
                 )
             if convolution:
-                convolution.load(slab.rows, self._inputs(at), member)
+                convolution.load(slab.rows, self._convolution_inputs(at), member)
 
         self._team.map(reconstruct, layout.slabs)
         layout.fill_ghosts(at.sigma)
         return convolution.multiply(with_energy) if convolution else 0.0
 
-    def _inputs(self, at: SecondOrderEvaluation) -> list[Array]:
+    def _convolution_inputs(self, at: SecondOrderEvaluation) -> list[Array]:
         """Return what is convolved: the cells of ρ and, at order 2, those of σ."""
         return [self.layout.cells(padded) for padded in (at.rho, at.sigma)[: self.plan.order]]
 
     def _complete_velocities(self, at: SecondOrderEvaluation) -> None:
         """Finish the convolution, add the given velocities and apply any nonlinearity."""
-        self._team.map(lambda slab, member: self._collect(at, slab, member), self.layout.slabs)
-        self._add_terms(at, [term.on_faces(at.t) for term in self._velocity_terms])
+        self._team.map(
+            lambda slab, member: self._write_interaction_velocities(at, slab, member),
+            self.layout.slabs,
+        )
+        self._add_other_velocities(at, [term.on_faces(at.t) for term in self._velocity_terms])
 
-    def _collect(self, at: SecondOrderEvaluation, slab: Slab, member: int) -> SecondOrderEvaluation:
+    def _write_interaction_velocities(
+        self, at: SecondOrderEvaluation, slab: Slab, member: int
+    ) -> SecondOrderEvaluation:
         """Write the interaction's velocities a^± = ∇W ∗ ρ ∓ ∇W ∗ δ of one slab into `at`."""
         velocity, parts = self.layout.cells(at.velocity), None
         if at.rho.ndim == 2:
             velocity = velocity[:, :, :, slab.rows]
             parts = self._convolution.unload(slab.rows, member) if self._convolution else None
         elif self._convolution:
-            parts = self._convolution.of_batch(self._inputs(at))
+            parts = self._convolution.convolve_batch(self._convolution_inputs(at))
         if self._limiter and parts is not None:
             paper_scheme.face_velocities(parts[:, 0], parts[:, 1], velocity[:, 0], velocity[:, 1])
         else:
             velocity[...] = 0 if parts is None else parts
         return at
 
-    def _add_terms(self, at: SecondOrderEvaluation, given: list[Sequence[Array]]) -> None:
+    def _add_other_velocities(
+        self, at: SecondOrderEvaluation, given: list[Sequence[Array]]
+    ) -> None:
         """Add the `given` velocities on the faces and any flow, and apply any nonlinearity."""
         velocity = self.layout.cells(at.velocity)
         for by_axis in given:
@@ -138,7 +145,7 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
         padded, state = np.zeros(at.rho.shape), state.copy()
         for densities in self._face_densities(at, start, stop, axis, flat_at_sides=True):
             padded[..., start:stop] = densities
-            state[of_species(slice(len(at.masses)), len(layout.shape))] = layout.cells(padded)
+            state[species_index(slice(len(at.masses)), len(layout.shape))] = layout.cells(padded)
             found.append(component(state, at.t))
         return found
 
@@ -184,7 +191,7 @@ class Reconstruction(Scheme[SecondOrderEvaluation]):
             return self._boundary_slopes.corrected(delta, around, start, axis, weights, pick)
 
         if self.plan.monotone_slopes:
-            delta = _limited(at, monotone, start, axis)
+            delta = _apply_limiter(at, monotone, start, axis)
         else:
             sigma = at.sigma[..., start - self._corner : stop]
             delta = paper_scheme.half_slope(sigma, strides, axis)

@@ -109,11 +109,13 @@ class SecondOrder(Reconstruction):
         has_terms = self._velocity_terms or self._nonlinearities or model.flow
         if has_terms or any(layout.periodic) or not self._fuses_passes:
             self._complete_velocities(at)
-            speeds = [self._speeds(at, slab, bulk) for slab in layout.slabs]
+            speeds = [self._max_speeds_by_region(at, slab, bulk) for slab in layout.slabs]
         else:
             # Both at once, while the slab is in the cache.
             speeds = team.map(
-                lambda slab, member: self._speeds(self._collect(at, slab, member), slab, bulk),
+                lambda slab, member: self._max_speeds_by_region(
+                    self._write_interaction_velocities(at, slab, member), slab, bulk
+                ),
                 layout.slabs,
             )
         top, beside_mass, *of_bulk = speeds[0] if len(speeds) == 1 else np.max(speeds, 0)
@@ -148,7 +150,10 @@ class SecondOrder(Reconstruction):
             a = sides.layers(self.layout.cells(at.velocity[side.axis, side.end]), side)
             return a if at.flow is None else a + sides.layers(at.flow[side.axis, side.end], side)
 
-        parts, potentials = (at.pressure, self._phi(at.rho)), found.potentials if found else ()
+        parts, potentials = (
+            (at.pressure, self._kirchhoff_transform(at.rho)),
+            found.potentials if found else (),
+        )
         pressure, phi = (None if part is None else self.layout.cells(part) for part in parts)
         inside = InteriorValues(self.state_of(at), at.t, velocity, pressure, phi, potentials)
         at.boundary = sides.flux(inside)
@@ -174,7 +179,7 @@ class SecondOrder(Reconstruction):
         if self._crowding:
             self._crowding.evaluate(at, self.state_of(at))
         self._add_diffusive_and_boundary_fluxes(at)
-        phi, flux = self._phi(rho), np.empty((dimension, *rho.shape))
+        phi, flux = self._kirchhoff_transform(rho), np.empty((dimension, *rho.shape))
 
         def fill(slab: Slab, member: int) -> None:
             for axis, stride in enumerate(layout.strides):
@@ -195,7 +200,7 @@ class SecondOrder(Reconstruction):
     def _reaction(self, at: SecondOrderEvaluation) -> Array | None:
         return self.model.reaction(self.state_of(at), at.t) if self.model.reaction else None
 
-    def _speeds(
+    def _max_speeds_by_region(
         self, at: SecondOrderEvaluation, slab: Slab, bulk_density: Array | None
     ) -> list[float]:
         """Return `max_speeds_in_slab`, or the largest speed twice if c is fixed anyway."""
@@ -215,8 +220,8 @@ class SecondOrder(Reconstruction):
         """Return the density after the update (3.10a) with any sources, and what has crossed."""
         fastest = _CFL_SAFETY * self.model.mesh.resolution / (2 * len(self.layout.shape) * dt)
         c = min(at.speed, (fastest - at.diffusive_speed) / at.speed_factor - at.stiff_speed)
-        layout, result = self.layout, self.layout.blank(len(at.rho))
-        phi = None if self.plan.splits_diffusion else self._phi(at.rho)
+        layout, result = self.layout, self.layout.new_padded_array(len(at.rho))
+        phi = None if self.plan.splits_diffusion else self._kirchhoff_transform(at.rho)
 
         def move(slab: Slab, member: int) -> None:
             before, after = at.rho[:, slab.start : slab.stop], result[:, slab.start : slab.stop]
@@ -230,7 +235,7 @@ class SecondOrder(Reconstruction):
         layout.fill_ghosts(result)
         return result, crossed
 
-    def _phi(self, rho: Array) -> Array | None:
+    def _kirchhoff_transform(self, rho: Array) -> Array | None:
         """Return the padded Φ(ρ), whose Laplacian is the diffusion; None if nothing diffuses."""
         if not self.model.diffusions:
             return None

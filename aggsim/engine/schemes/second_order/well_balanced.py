@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aggsim.arrays import Array, Mask, along, of_species
+from aggsim.arrays import Array, Mask, along, species_index
 from aggsim.engine.convolution.fft import Transforms
 from aggsim.engine.convolution.filters import Filters, potential_filters
 from aggsim.engine.layout import Slab
@@ -42,22 +42,24 @@ class WellBalanced(SecondOrder):
         layout, rho = self.layout, self.layout.cells(at.rho)
         velocity = layout.cells(at.velocity)
         if self._convolution:
-            potential = self._potential(rho)
+            potential = self._interaction_potential(rho)
             at.energy = float((potential * rho).sum()) * layout.cell_volume / 2
             for axis, own in enumerate(velocity):
                 on_faces = self._slopes_on_faces(potential, axis)
                 after = len(layout.shape) - 1 - axis
-                own[0], own[1] = (on_faces[of_species(i, after)] for i in np.s_[:-1, 1:])
+                own[0], own[1] = (on_faces[species_index(i, after)] for i in np.s_[:-1, 1:])
         else:
             velocity[...] = 0
-        self._add_terms(at, [term.potential_slopes(at.t) for term in self._velocity_terms])
+        self._add_other_velocities(
+            at, [term.potential_slopes(at.t) for term in self._velocity_terms]
+        )
 
-    def _potential(self, rho: Array) -> Array:
+    def _interaction_potential(self, rho: Array) -> Array:
         """Return W ∗ ρ in the cells, on a line also for a batch of states."""
         convolution, slabs, potential = self._convolution, self.layout.slabs, np.empty(rho.shape)
         assert convolution is not None
         if rho.ndim > 1 + len(self.layout.shape):
-            return np.asarray(convolution.of_batch([rho])[0, 0])
+            return np.asarray(convolution.convolve_batch([rho])[0, 0])
 
         def unload(slab: Slab, member: int) -> None:
             potential[:, slab.rows] = convolution.unload(slab.rows, member)[0, 0]
@@ -110,7 +112,7 @@ class WellBalanced(SecondOrder):
             u += (at.pressure[above] - at.pressure[below]) / h
         plus, minus = self._face_densities(at, start - stride, stop + stride, axis)
         cells, faces = (at.rho[below], at.rho[above]), (minus[..., :-stride], plus[..., stride:])
-        if at.enthalpy is None or not self._is_nonlinear.all():
+        if at.enthalpy is None or not self._has_nonlinear_diffusion.all():
             assert at.diffusivities is not None
             diffusivity = at.diffusivities[axis][below] if self._variable else at.diffusivities[0]
             flux = scharfetter_gummel(u, h, cells, faces, diffusivity)
@@ -119,10 +121,12 @@ class WellBalanced(SecondOrder):
         assert phi is not None
         potentials, enthalpies = ((part[below], part[above]) for part in (phi, at.enthalpy))
         porous = porous_medium(u, h, cells, faces, potentials, enthalpies)
-        return porous if self._is_nonlinear.all() else np.where(self._is_nonlinear, porous, flux), 1
+        return porous if self._has_nonlinear_diffusion.all() else np.where(
+            self._has_nonlinear_diffusion, porous, flux
+        ), 1
 
     @cached_property
-    def _is_nonlinear(self) -> Mask:
+    def _has_nonlinear_diffusion(self) -> Mask:
         """Whether each species has a nonlinear diffusion, by [species, 1]."""
         nonlinear = [term.species for term in self.model.diffusions if not term.is_linear]
         return np.isin(np.arange(len(self.model.species)), nonlinear)[:, None]

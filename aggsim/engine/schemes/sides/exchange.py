@@ -7,7 +7,7 @@ import numpy as np
 from aggsim.arrays import Array
 
 # The increment of a finite difference, relative to a density's scale.
-INCREMENT = 1e-6
+FINITE_DIFFERENCE_STEP = 1e-6
 # Newton's method ends at this relative change.
 NEWTON_RTOL = 1e-9
 # It gives up after so many iterations.
@@ -42,7 +42,7 @@ def solve_robin(
     # The first row perturbs no unknown, and each of the others perturbs one.
     picks = np.eye(count + 1, count, -1).reshape(count + 1, *[1] * (near.ndim - 1), count)
     for done in range(MAX_ITERATIONS):
-        increments = INCREMENT * (scales + np.abs(found))
+        increments = FINITE_DIFFERENCE_STEP * (scales + np.abs(found))
         fluxes = given(found + picks * increments)
         # By [face…, equation, unknown], with each density in units of its increment.
         slopes = np.moveaxis(fluxes[1:] - fluxes[0], 0, -1) / increments[..., None]
@@ -61,10 +61,11 @@ def solve_robin(
             except np.linalg.LinAlgError:  # The cells conduct less than the rounding of the flux.
                 return found, fluxes[0]
         step = np.minimum(
-            np.maximum(step, -MAX_GROWTH_FACTOR / INCREMENT), (found - lower_bounds) / increments
+            np.maximum(step, -MAX_GROWTH_FACTOR / FINITE_DIFFERENCE_STEP),
+            (found - lower_bounds) / increments,
         )
         is_empty = step == (found - lower_bounds) / increments
         found = np.where(is_empty, lower_bounds, found - step * increments)
-        if not (np.abs(step) > NEWTON_RTOL / INCREMENT).any():
+        if not (np.abs(step) > NEWTON_RTOL / FINITE_DIFFERENCE_STEP).any():
             break
     return found, fluxes[0] - np.einsum("...ij,...j->...i", slopes, step) * increments

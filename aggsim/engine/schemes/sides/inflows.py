@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggsim.arrays import Array, of_species
+from aggsim.arrays import Array, species_index
 from aggsim.engine.layout import Layout
 from aggsim.engine.model import Model
 from aggsim.engine.open_form import FLUX, OPEN, VALUE, WALL, Side
-from aggsim.engine.schemes.sides.exchange import INCREMENT, solve_robin
+from aggsim.engine.schemes.sides.exchange import FINITE_DIFFERENCE_STEP, solve_robin
 
 # The weights of the cell means beside a side in the extrapolated value e, by the order.
 _VALUE_WEIGHTS = {2: np.array([3, -1]) / 2, 4: np.array([25, -23, 13, -3]) / 12}
@@ -76,10 +76,10 @@ class Sides:
     def layers(self, cells: Array, side: Side, count: int = 1) -> Array:
         """Return a view of the cells nearest to a side, with the nearest first."""
         index = slice(None, -count - 1, -1) if side.end else slice(count)
-        view: Array = cells[of_species(index, self._dimension - 1 - side.axis)]
+        view: Array = cells[species_index(index, self._dimension - 1 - side.axis)]
         return view
 
-    def _combined(self, weights: Array, cells: Array, side: Side) -> Array:
+    def _weighted_sum_of_layers(self, weights: Array, cells: Array, side: Side) -> Array:
         """Return a weighted sum of the layers of cells beside a side."""
         weights = weights.reshape(-1, *[1] * (self._dimension - 1 - side.axis))
         layers = self.layers(cells, side, len(weights)) * weights
@@ -87,12 +87,12 @@ class Sides:
 
     def extrapolated(self, cells: Array, side: Side) -> Array:
         """Return the values on a side by extrapolation from the cell means beside it."""
-        return self._combined(_VALUE_WEIGHTS[self._order], cells, side)
+        return self._weighted_sum_of_layers(_VALUE_WEIGHTS[self._order], cells, side)
 
     def neumann_values(self, cells: Array, side: Side) -> Array:
         """Return the values on a side with which the slope there would be 0."""
         weights = _SLOPE_WEIGHTS[self._order]
-        return self._combined(weights / weights.sum(), cells, side)
+        return self._weighted_sum_of_layers(weights / weights.sum(), cells, side)
 
     def outward_slope(self, on_side: Array, cells: Array, side: Side) -> Array:
         """Return the outward normal derivative of a quantity, given its values on a side."""
@@ -104,7 +104,7 @@ class Sides:
         batch = inside.state.shape[: -1 - self._dimension]
         found = BoundaryFlux(*np.zeros((2, *batch, self._species, self.faces[-1].stop)))
         for side, faces in zip(self._model.sides, self.faces, strict=True):
-            for whole, part in zip(found, self._through(side, inside), strict=True):
+            for whole, part in zip(found, self._inflow_through_side(side, inside), strict=True):
                 whole[..., faces] = (
                     part.reshape(*batch, self._species, -1) / self.spacing[side.axis]
                 )
@@ -116,14 +116,14 @@ class Sides:
         sums = [[way[:, faces].sum(axis=1) for faces in self.faces] for way in ways]
         return np.multiply(sums, self._cell_volume)
 
-    def _through(self, side: Side, inside: InteriorValues) -> tuple[Array, Array]:
+    def _inflow_through_side(self, side: Side, inside: InteriorValues) -> tuple[Array, Array]:
         """Return the mass that enters through a side per area and time, and what cannot leave."""
-        rows = of_species(slice(self._species), self._dimension)
+        rows = species_index(slice(self._species), self._dimension)
         near = self.extrapolated(inside.state, side)
         np.maximum(near[rows], self._lower_bounds, out=near[rows])
         face, values = near.copy(), side.values(inside.t)
         for species, kind in enumerate(side.kinds):
-            own = of_species(species, self._dimension)
+            own = species_index(species, self._dimension)
             if kind == VALUE:
                 face[own] = values[species]
             elif kind == OPEN:
@@ -135,12 +135,12 @@ class Sides:
             inflow[...] = self._given_fluxes(side, inside, face)
         for species, kind in enumerate(side.kinds):
             own, is_bounded = (
-                of_species(species, self._dimension),
+                species_index(species, self._dimension),
                 self._model.species[species].is_density,
             )
             if kind == WALL or (kind == FLUX and not (is_bounded and inflow[own].min() < 0)):
                 continue
-            extreme = self._godunov(side, inside, face, species, near[own], values[species])
+            extreme = self._godunov_flux(side, inside, face, species, near[own], values[species])
             if is_bounded:  # Nothing comes in from where there is nothing.
                 extreme = np.where(values[species] > 0, extreme, np.minimum(extreme, 0))
             if kind != FLUX:
@@ -152,7 +152,7 @@ class Sides:
             inflow[own] = np.maximum(inflow[own], extreme)
         return inflow, unmet
 
-    def _godunov(
+    def _godunov_flux(
         self,
         side: Side,
         inside: InteriorValues,
@@ -174,7 +174,7 @@ class Sides:
     ) -> tuple[Array, Array]:
         """Return the two parts of I, by transport and by diffusion, for several trial densities."""
         model, t, place = self._model, inside.t, (side.axis, side.end)
-        own, inward = of_species(species, self._dimension), 1 - 2 * side.end
+        own, inward = species_index(species, self._dimension), 1 - 2 * side.end
         state = np.repeat(face[None], len(trials), axis=0)
         state[own] = trials
         velocity = inside.velocity(side)
@@ -206,7 +206,7 @@ class Sides:
                 one_row = self.outward_slope(coefficient * power, means, side)
             else:
                 one_row = coefficient * self.outward_slope(power, means, side)
-            diffusive += one_row[of_species(0, self._dimension)]
+            diffusive += one_row[species_index(0, self._dimension)]
         return advective, diffusive
 
     def _given_fluxes(self, side: Side, inside: InteriorValues, face: Array) -> Array:
@@ -218,10 +218,10 @@ class Sides:
         if not side.flux_depends_on_state:
             return side.fluxes(face, inside.t)
         unknown = [species for species, kind in enumerate(side.kinds) if kind == FLUX]
-        rows = [of_species(species, self._dimension) for species in unknown]
+        rows = [species_index(species, self._dimension) for species in unknown]
         # From here on the unknowns are the last axis.
         near = np.stack([face[own] for own in rows], axis=-1)
-        beside = self._combined(np.ones(self._order), np.abs(inside.state), side)
+        beside = self._weighted_sum_of_layers(np.ones(self._order), np.abs(inside.state), side)
         scales = np.stack([beside[own] for own in rows], axis=-1)
         scales += MIN_RELATIVE_SCALE * self._model.species.scales[unknown]
 
@@ -236,7 +236,7 @@ class Sides:
         # Where I is nonlinear, its chord to the first solution is a far better line than its
         # tangent.
         for _ in range(2 if self._is_nonlinear else 1):
-            least = INCREMENT**0.5 * scales
+            least = FINITE_DIFFERENCE_STEP**0.5 * scales
             steps = np.where(np.abs(found - near) > least, found - near, least)
             for k, species in enumerate(unknown):
                 trials = np.array([near[..., k], near[..., k] + steps[..., k]])
@@ -248,7 +248,7 @@ class Sides:
                 conductance[..., k] = slopes.sum(axis=0) * (slopes[1] > 0)
             floor = self._model.species.lower_bounds[unknown]
             found, fluxes = solve_robin(given, near, scales, supply, conductance, floor)
-        inflow = np.zeros(face[of_species(slice(self._species), self._dimension)].shape)
+        inflow = np.zeros(face[species_index(slice(self._species), self._dimension)].shape)
         for k, own in enumerate(rows):
             face[own], inflow[own] = found[..., k], fluxes[..., k]
         return inflow

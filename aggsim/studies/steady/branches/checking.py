@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aggsim.arrays import oscillation
+from aggsim.arrays import oscillation_indicator
 from aggsim.errors import AggsimError
 from aggsim.problem.measures import Measures
-from aggsim.studies.accuracy.refinement import second_meshes
+from aggsim.studies.accuracy.refinement import candidate_comparison_meshes
 from aggsim.studies.accuracy.richardson import two_mesh_error
 from aggsim.studies.steady.branches.corrector import correct
 from aggsim.studies.steady.branches.diagram import (
@@ -37,7 +37,7 @@ RESOLUTION_MARGIN = 2.0
 SAME_EVENT_STATE_RTOL = 0.1
 
 
-def measure_point(
+def with_measures(
     family: EquationFamily, point: ContinuationPoint, event: int | None = None
 ) -> MeasuredPoint:
     """Return a point with its measures: the user's, or else the standard ones."""
@@ -48,12 +48,12 @@ def measure_point(
     return MeasuredPoint(point, measures, event, snapshot)
 
 
-def _error(change: float, family: EquationFamily, other: EquationFamily) -> float:
+def _discretisation_error(change: float, family: EquationFamily, other: EquationFamily) -> float:
     """Return the error of a number on a family's mesh, from its change on that of another."""
     return abs(two_mesh_error(change, family.mesh, other.mesh, family.generic.plan.order))
 
 
-def check_event(
+def with_event_errors(
     family: EquationFamily, event: BifurcationEvent, branch: int, measures: dict[str, float]
 ) -> CheckedEvent:
     """Return an event with its errors, from where it lies on a second mesh.
@@ -62,15 +62,18 @@ def check_event(
     needs a state as narrow as the new cells, so only an event at the same state confirms it.
     """
     value = family.value(event.point.fraction)
-    meshes = second_meshes(family.mesh, MAX_SECOND_MESH_COST)
+    meshes = candidate_comparison_meshes(family.mesh, MAX_SECOND_MESH_COST)
     if _is_barely_resolved(family, event):
-        meshes = second_meshes(family.mesh, MAX_DECIDING_MESH_COST)[:1]
+        meshes = candidate_comparison_meshes(family.mesh, MAX_DECIDING_MESH_COST)[:1]
     for other in map(family.on_mesh, meshes):
         again = locate_on_other_mesh(event, family, other)
         if again and _is_same_state(other, family.transfer(event.point, other), again.point):
-            there = measure_point(other, again.point).measures
-            errors = {name: _error(there[name] - measures[name], family, other) for name in there}
-            error = _error(family.value(again.point.fraction) - value, family, other)
+            there = with_measures(other, again.point).measures
+            errors = {
+                name: _discretisation_error(there[name] - measures[name], family, other)
+                for name in there
+            }
+            error = _discretisation_error(family.value(again.point.fraction) - value, family, other)
             error += abs(family.value(event.point.fraction + event.uncertainty) - value)
             return CheckedEvent(event, branch, measures, error, errors)
     return CheckedEvent(event, branch, measures, None, {})
@@ -96,13 +99,19 @@ def _is_barely_resolved(family: EquationFamily, event: BifurcationEvent) -> bool
 def summarise_branch(family: EquationFamily, group: SymmetryGroup, branch: Branch) -> BranchSummary:
     """Return the error of a branch that has ended, and the measures along its symmetric images."""
     points = [one.point for one in branch.points if one.event is None]
-    sharpest = max(points, key=lambda one: max(map(oscillation, np.abs(family.rho(one.unknowns)))))
+    sharpest = max(
+        points, key=lambda one: max(map(oscillation_indicator, np.abs(family.rho(one.unknowns))))
+    )
     images = _measures_of_images(family, group, branch, sharpest)
-    for other in map(family.on_mesh, second_meshes(family.mesh, MAX_SECOND_MESH_COST)):
+    for other in map(
+        family.on_mesh, candidate_comparison_meshes(family.mesh, MAX_SECOND_MESH_COST)
+    ):
         with contextlib.suppress(AggsimError):
             x, tangent, _ = family.transfer(sharpest, other)
             there, _ = correct(other, x, tangent, None, max_increases=2)
-            return BranchSummary(_error(other.distance(x, there.unknowns), family, other), images)
+            return BranchSummary(
+                _discretisation_error(other.distance(x, there.unknowns), family, other), images
+            )
     return BranchSummary(None, images)
 
 

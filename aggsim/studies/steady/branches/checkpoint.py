@@ -32,7 +32,15 @@ _TYPES_BY_TAG: dict[str, Any] = {
 }
 _TAGS_BY_TYPE = {kind: tag for tag, kind in _TYPES_BY_TAG.items()}
 # What reading a damaged archive may raise.
-_ERRORS = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, zipfile.BadZipFile)
+_DAMAGED_FILE_ERRORS = (
+    OSError,
+    ValueError,
+    TypeError,
+    LookupError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+)
 
 
 def save(diagram: Diagram, path: Path) -> None:
@@ -70,7 +78,11 @@ def load(path: Path) -> Diagram:
                 return _TYPES_BY_TAG[kind](*map(decode, fields.values()))
         return tuple(map(decode, part)) if isinstance(part, list) else part
 
-    with contextlib.suppress(*_ERRORS), path.open("rb") as file, np.load(file) as archive:
+    with (
+        contextlib.suppress(*_DAMAGED_FILE_ERRORS),
+        path.open("rb") as file,
+        np.load(file) as archive,
+    ):
         if isinstance(diagram := decode(json.loads(archive["tree"].tobytes())), Diagram):
             return diagram
     raise InputError(f"{path}: the file is damaged; --force starts afresh")

@@ -9,10 +9,10 @@ from aggsim.studies.newton import NewtonFailure
 from aggsim.studies.steady.branches import diagram as ends
 from aggsim.studies.steady.branches import events, switching
 from aggsim.studies.steady.branches.checking import (
-    check_event,
     is_artefact,
-    measure_point,
     summarise_branch,
+    with_event_errors,
+    with_measures,
 )
 from aggsim.studies.steady.branches.corrector import correct
 from aggsim.studies.steady.branches.diagram import Branch, CheckedEvent, Diagram, MeasuredPoint
@@ -52,18 +52,18 @@ class Continuation:
         family.set_min_scales(rho)
         direction = family.parameter_direction()
         point, _ = correct(family, np.append(rho, 0), direction, start.eigenpairs, 1)
-        return Diagram((Branch((measure_point(family, point),), FIRST_ARCLENGTH_STEP),))
+        return Diagram((Branch((with_measures(family, point),), FIRST_ARCLENGTH_STEP),))
 
     def advance(self, diagram: Diagram) -> Diagram:
         """Return the diagram after one more piece of work: a step, a summary or a branch switch."""
         *done, last = diagram.branches
         if last.end is None:
-            return self._step(diagram)
+            return self._extend_last_branch(diagram)
         if last.summary is None:
             summary = summarise_branch(self._family, self._group, last)
             return diagram._replace(branches=(*done, last._replace(summary=summary)))
         if not diagram.pending:
-            return self._switch(diagram)
+            return self._switch_branches_at_next_event(diagram)
         branch, diagram = diagram.pending[0], diagram._replace(pending=diagram.pending[1:])
         if self._is_known_branch(branch, diagram):
             return diagram
@@ -83,20 +83,20 @@ class Continuation:
         others = (old.point.unknowns for old, *_ in known if old.kind == new.kind)
         return self._group.is_near(new.point.unknowns, others, SAME_EVENT_DISTANCE)
 
-    def _switch(self, diagram: Diagram) -> Diagram:
+    def _switch_branches_at_next_event(self, diagram: Diagram) -> Diagram:
         """Return the diagram with the branches that leave its next event as pending ones."""
         index, diagram = diagram.switched, diagram._replace(switched=diagram.switched + 1)
         event, family = diagram.events[index].event, self._family
         if event.kind != events.BRANCH or self._is_known_event(event, diagram.events[:index]):
             return diagram
         points, reasons = switching.switch_branches(family, self._group, event)
-        origin = measure_point(family, event.point, index)
-        pending = [Branch((origin, measure_point(family, p)), FIRST_ARCLENGTH_STEP) for p in points]
+        origin = with_measures(family, event.point, index)
+        pending = [Branch((origin, with_measures(family, p)), FIRST_ARCLENGTH_STEP) for p in points]
         where = family.describe(event.point.fraction)
         omitted = [f"a branch from {where} is not followed: {reason}" for reason in reasons[:1]]
         return diagram._replace(pending=tuple(pending), omissions=(*diagram.omissions, *omitted))
 
-    def _step(self, diagram: Diagram) -> Diagram:
+    def _extend_last_branch(self, diagram: Diagram) -> Diagram:
         """Return the diagram with its last branch one step longer, or ended."""
         *done, branch = diagram.branches
         last, family, step = branch.points[-1].point, self._family, branch.step
@@ -117,7 +117,7 @@ class Continuation:
             distance, index, image = ahead
             if distance <= JOINING_DISTANCE:
                 point = diagram.events[index].event.point._replace(unknowns=image)
-                return extended(measure_point(family, point, index), end=ends.MEETS_BRANCH)
+                return extended(with_measures(family, point, index), end=ends.MEETS_BRANCH)
             step = min(step, (distance - JOINING_DISTANCE / 2) / MAX_STEP_EXTENSION)
         try:
             point, reason, next_step = step_along(family, branch, step)
@@ -134,8 +134,8 @@ class Continuation:
             # Every closed loop comes back to a fold that is known.
             if event.kind == events.FOLD and self._is_known_event(event, diagram.events):
                 return extended(*points, end=ends.CLOSES_LOOP)
-            measured = measure_point(family, event.point, len(diagram.events))
-            checked = check_event(family, event, len(done), measured.measures)
+            measured = with_measures(family, event.point, len(diagram.events))
+            checked = with_event_errors(family, event, len(done), measured.measures)
             # Beyond an artefact the stability, and any branch that leaves, are the mesh's own.
             if is_artefact(family, checked):
                 return extended(*points, end=UNRESOLVED)
@@ -146,7 +146,7 @@ class Continuation:
                 return extended(*points, end=ends.MEETS_BRANCH)
         if reason:
             return extended(*points, end=reason)
-        return extended(*points, measure_point(family, point), step=next_step)
+        return extended(*points, with_measures(family, point), step=next_step)
 
     def _branch_point_ahead(
         self, diagram: Diagram, last: ContinuationPoint, step: float

@@ -58,7 +58,7 @@ class _BranchSegment:
         """Return how far along the chord of the segment a point lies."""
         return float(self._normal @ (point.unknowns - self._origin))
 
-    def _cubic(self, *ends: ContinuationPoint) -> Any:
+    def _spline_between(self, *ends: ContinuationPoint) -> Any:
         """Return the unknowns between two points as a spline in the position."""
         from scipy.interpolate import CubicHermiteSpline
 
@@ -68,7 +68,7 @@ class _BranchSegment:
         slopes = [one.tangent / (self._normal @ one.tangent) for one in ends]
         return CubicHermiteSpline(positions, [one.unknowns for one in ends], slopes)
 
-    def _test(self, point: ContinuationPoint, index: int | None) -> float:
+    def _test_function(self, point: ContinuationPoint, index: int | None) -> float:
         """Return the test function at a point, and keep any further eigenvalues that it needs."""
         if index is None:
             return float(point.tangent[-1])
@@ -81,11 +81,15 @@ class _BranchSegment:
 
     def tests_at_ends(self, index: int | None) -> tuple[float, float]:
         """Return the test function at both ends of the segment."""
-        return self._test(self._points[0], index), self._test(self._points[-1], index)
+        return self._test_function(self._points[0], index), self._test_function(
+            self._points[-1], index
+        )
 
     def _bracket(self, index: int | None) -> tuple[int, float, float]:
         """Return the first known point after which the test changes sign, and its two values."""
-        pairs = enumerate(itertools.pairwise([self._test(point, index) for point in self._points]))
+        pairs = enumerate(
+            itertools.pairwise([self._test_function(point, index) for point in self._points])
+        )
         return next((at, low, high) for at, (low, high) in pairs if (low > 0) != (high > 0))
 
     def _narrow_bracket(self, index: int | None) -> None:
@@ -98,7 +102,7 @@ class _BranchSegment:
                 return
             # Two secant steps are followed by a bisection, in case the test is far from linear.
             centre = start + (end - start) * (0.5 if attempt % 3 == 2 else low / (low - high))
-            cubic = self._cubic(first, second)
+            cubic = self._spline_between(first, second)
             self._points[at + 1 : at + 1] = [
                 correct(self._family, cubic(position), self._chord, first.eigenpairs, 1)[0]
                 for position in (centre - BRACKET_LENGTH / 2, centre + BRACKET_LENGTH / 2)
@@ -114,7 +118,10 @@ class _BranchSegment:
             self._narrow_bracket(index)
         at, low, high = self._bracket(index)
         first, second = self._points[at : at + 2]
-        cubic, (start, end) = self._cubic(first, second), map(self.position, (first, second))
+        cubic, (start, end) = (
+            self._spline_between(first, second),
+            map(self.position, (first, second)),
+        )
         known, family = {start: first, end: second}, self._family
         growing = max(first.eigenpairs.growing, second.eigenpairs.growing)
         count = max(MIN_TRACKED_EIGENVALUES, growing + 1)
@@ -130,7 +137,7 @@ class _BranchSegment:
         def test(position: float) -> float:
             if index is None:
                 return float(cubic(position, 1)[-1])
-            value = self._test(point := interpolate(position), index)
+            value = self._test_function(point := interpolate(position), index)
             # A value that is far within the noise is the root, and saves the last iterations.
             return value * (abs(value) > point.eigenpairs.noise / 100 or position in (start, end))
 

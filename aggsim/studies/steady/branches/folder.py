@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from aggsim.errors import WARNINGS, InputError
+from aggsim.errors import WARNING_NAMES, InputError
 from aggsim.studies.escaping import spreadsheet_text
 from aggsim.studies.folder import FolderLayout, StudyFolder, has_json_keys
-from aggsim.studies.formats import error_columns
+from aggsim.studies.formats import error_column_titles
 
 # The names of the files in the folder, apart from those of `branch_file`.
 REPORT, PICTURE, CHECKPOINT = "diagram.json", "diagram.png", "checkpoint.npz"
@@ -91,7 +91,7 @@ def read_report(folder: Path) -> dict[str, Any]:
         points = [point for branch in report["branches"] for point in branch["points"]]
         names = {*report["measures"]}
         is_consistent = all(one["measures"].keys() == names for one in (*points, *report["events"]))
-        if is_consistent and all(name in WARNINGS for name, _ in report["doubts"]):
+        if is_consistent and all(name in WARNING_NAMES for name, _ in report["doubts"]):
             return report
     raise InputError(f"{folder / REPORT}: the file is damaged; --force makes the diagram afresh")
 
@@ -116,7 +116,7 @@ def write_report(folder: StudyFolder, report: dict[str, Any]) -> None:
         + [event[part].get(name) for part in ("measures", "measure_errors") for name in names]
         for event in report["events"]
     ]
-    header = _header(columns, [*names, *error_columns(names).values()])
+    header = _header(columns, [*names, *error_column_titles(names).values()])
     folder.write_csv(EVENTS, [header, *events])
     folder.write_json(REPORT, report)
 

@@ -49,7 +49,9 @@ def step_along(
             inside = (np.clip(fraction, 0, 1) - last.fraction) / (fraction - last.fraction)
             prediction[:-1] = (x + inside * (prediction - x))[:-1]
         point, jacobian = correct(family, prediction, tangent, eigenpairs, normal=normal)
-        if _marginal_count(point) <= _marginal_count(last) or point.fraction in (0, 1):
+        if _count_neutral_eigenvalues(point) <= _count_neutral_eigenvalues(
+            last
+        ) or point.fraction in (0, 1):
             break
         # A state that lies right on an event would hide it.
         length, node = 0.7 * length, None
@@ -75,6 +77,6 @@ def _step_to_node(last: ContinuationPoint, planned: float) -> tuple[float, float
     return min(planned, needed / 2), None
 
 
-def _marginal_count(point: ContinuationPoint) -> int:
+def _count_neutral_eigenvalues(point: ContinuationPoint) -> int:
     """Return the number of eigenvalues whose growth rate is 0 within the noise."""
     return int((np.abs(point.eigenpairs.values.real) <= point.eigenpairs.noise).sum())

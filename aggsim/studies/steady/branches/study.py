@@ -9,7 +9,7 @@ from typing import Any
 
 from aggsim.config.checked import Spec
 from aggsim.config.values import to_number
-from aggsim.engine.threads import engine_settings
+from aggsim.engine.threads import numpy_settings_for_stepping
 from aggsim.errors import InputError, RunError
 from aggsim.problem.assembly import input_digest, input_files
 from aggsim.problem.resources import require_memory
@@ -21,7 +21,7 @@ from aggsim.studies.folder import StudyFolder, fingerprint
 from aggsim.studies.newton import NewtonFailure
 from aggsim.studies.steady.branches import checkpoint
 from aggsim.studies.steady.branches import folder as files
-from aggsim.studies.steady.branches.checking import measure_point
+from aggsim.studies.steady.branches.checking import with_measures
 from aggsim.studies.steady.branches.continuation import Continuation
 from aggsim.studies.steady.branches.diagram import Diagram
 from aggsim.studies.steady.branches.family import EquationFamily
@@ -36,7 +36,7 @@ DEFAULT_MAX_BRANCHES = 20
 CHECKPOINT_SECONDS = 20.0
 
 
-def read_range(spec: Spec, text: str) -> tuple[str, float, float]:
+def read_parameter_range(spec: Spec, text: str) -> tuple[str, float, float]:
     """Parse KEY=START,END into the key and two numbers, which may use the spec's parameters."""
     key, _, ends = text.partition("=")
     if not key.strip() or ends.count(",") != 1:
@@ -70,7 +70,7 @@ def make_diagram(
         raise spec.error(("tolerance",), cause)
     require_memory(spec, spec.mesh)
     with StudyFolder.open(folder, files.LAYOUT, force) as output:
-        with engine_settings():
+        with numpy_settings_for_stepping():
             family = EquationFamily(spec, key, start, end)
             spec.release_warnings(family.problem.notes)
             run = _DiagramRun(spec, family, output)
@@ -160,7 +160,7 @@ class _DiagramRun:
                 checkpoint.save(diagram, folder.draft / files.CHECKPOINT)
             for index in range(self._final_files, len(diagram.branches)):
                 points, _, end, _ = diagram.branches[index]
-                states = [p.snapshot or measure_point(family, p.point).snapshot for p in points]
+                states = [p.snapshot or with_measures(family, p.point).snapshot for p in points]
                 equation = family.equation(points[0].point.fraction)
                 name, found_states = files.branch_file(index), [*filter(None, states)]
                 earlier = self._earlier_file(name, equation)

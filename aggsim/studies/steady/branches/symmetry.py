@@ -38,7 +38,7 @@ class DiscreteSymmetry(NamedTuple):
         return image
 
 
-def _candidates(equation: SteadyEquation) -> Iterator[DiscreteSymmetry]:
+def _candidate_symmetries(equation: SteadyEquation) -> Iterator[DiscreteSymmetry]:
     """Yield the identity, and the other symmetries of the mesh and swaps of two species."""
     mesh, count = equation.mesh, len(equation.species)
     space = range(1, mesh.dimension + 1)
@@ -64,7 +64,7 @@ class SymmetryGroup:
     def __init__(self, family: EquationFamily) -> None:
         self._family, equation = family, family.generic
         rho, species = equation.generic_state(), equation.species
-        rate, (identity, *others) = equation.rate(rho), _candidates(equation)
+        rate, (identity, *others) = equation.rate(rho), _candidate_symmetries(equation)
 
         def is_symmetry(one: DiscreteSymmetry) -> bool:
             if equation.system.is_mirror_symmetric and one._replace(reflected=()) == identity:
