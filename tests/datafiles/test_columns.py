@@ -6,6 +6,7 @@ import pytest
 import aggsim
 from aggsim.config.loading import load_spec
 from aggsim.datafiles.columns import TextTable
+from aggsim.datafiles.measurements import TextMeasurements
 from aggsim.datafiles.rows import Lines
 from tests.helpers import write_config
 
@@ -118,3 +119,8 @@ def test_a_header_settles_what_a_comma_means():
 def test_what_is_unclear_gets_a_message(text, message):
     with pytest.raises(aggsim.InputError, match=message):
         read(text)
+
+
+def test_a_table_of_measurements_has_one_title_for_each_column():
+    Path("data.csv").write_text("t,mass\n0,1\n1,2\n2,3\n")
+    assert TextMeasurements(Path("data.csv"), ["t", "mass"]).titles == ["t", "mass"]

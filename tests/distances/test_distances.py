@@ -8,7 +8,7 @@ from scipy.stats import wasserstein_distance
 import aggsim
 from aggsim.distances.change import relative_change
 from aggsim.distances.exact import AbsPotentialSolution
-from aggsim.distances.metrics import distance_between
+from aggsim.distances.metrics import centre_and_deviation, distance_between
 from aggsim.distances.stencil import choose_stencil
 from aggsim.mesh import Mesh
 from tests.depth import long_case
@@ -157,3 +157,9 @@ def test_what_cannot_be_compared(keys, flags, message):
     aggsim.run(experiment(2), "a.h5")
     aggsim.run(experiment(**keys), "b.h5")
     assert message in cli("compare", "a.h5", "b.h5", *flags, status=2).stderr
+
+
+def test_the_centre_and_deviation_of_a_uniform_density_on_unequal_cells():
+    centre, deviation = centre_and_deviation(np.ones(200), UnequalMesh(((0, 2),), (200,), (False,)))
+    assert centre == pytest.approx([1], rel=1e-12)
+    assert deviation == pytest.approx(2 / 12**0.5, rel=1e-4)

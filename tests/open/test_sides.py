@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import aggsim
+from aggsim.config.loading import load_spec
+from aggsim.engine.timestepping import budget
+from aggsim.problem.assembly import build_problem
 from scripts import manufactured
 from tests.depth import long, long_case
 from tests.helpers import run_quietly
@@ -176,3 +179,30 @@ def test_a_window_narrower_than_a_face_lets_in_its_own_flux():
     spec = line(diffusion=1, initial=1, boundary={"left": {"flux": "abs(y - 0.41) < 0.01"}})
     spec["grid"] = {"domain": [[0, 1]] * 2, "cells": 8}
     assert last(aggsim.run(spec), "inflow-left") == pytest.approx(0.002, rel=1e-4)
+
+
+@pytest.mark.parametrize(("flux", "total", "rtol"), [("2", 2, 1e-13), ("4*t^3", 1, 1e-7)])
+def test_implicit_steps_count_a_given_inflow_exactly(flux, total, rtol):
+    keys = {"diffusion": "1 + rho", "initial": "1 + x", "integrator": "implicit", "final_time": 1}
+    result = run_quietly(line(boundary={"left": {"flux": flux}}, **keys))
+    assert last(result, "inflow-left") == pytest.approx(total, rel=rtol)
+
+
+def test_a_wall_is_not_blamed_for_a_species_that_touches_it_from_the_start():
+    species = {"far": {"initial": "abs(x - 0.5) < 0.1"}, "near": {"initial": 1, "drift": "x - 0.5"}}
+    spec = line(species=species, cells=100, diffusion=0.001, final_time=0.01)
+    assert "wall" not in run_quietly(spec).warnings
+    species["far"]["drift"] = 100
+    assert "wall" in run_quietly(spec).warnings
+
+
+@pytest.mark.parametrize(("mass", "to_density"), [(1.0, 1e-6), (1e-9, 0.0)])
+def test_a_defect_of_the_budget_goes_to_the_density_unless_that_is_drained(mass, to_density):
+    spec = load_spec(line(diffusion=1, initial=mass))
+    rho, crossed = np.full(32, mass), np.ones(2)
+    # A given flux does not respond to the density. The defect is in units of a cell's volume.
+    budget._remove_budget_defect(
+        build_problem(spec, spec.mesh).model, rho, crossed, np.zeros(2), 32e-6
+    )
+    assert rho == pytest.approx(mass - to_density, rel=1e-12)
+    assert crossed.sum() == pytest.approx(2 + 32 * (1e-6 - to_density), rel=1e-12)
