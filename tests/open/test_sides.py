@@ -184,7 +184,7 @@ def test_a_window_narrower_than_a_face_lets_in_its_own_flux():
 @pytest.mark.parametrize(("flux", "total", "rtol"), [("2", 2, 1e-13), ("4*t^3", 1, 1e-7)])
 def test_implicit_steps_count_a_given_inflow_exactly(flux, total, rtol):
     keys = {"diffusion": "1 + rho", "initial": "1 + x", "integrator": "implicit", "final_time": 1}
-    result = run_quietly(line(boundary={"left": {"flux": flux}}, **keys))
+    result = run_quietly(line(boundary={"left": {"flux": flux}}, order=2, **keys))
     assert last(result, "inflow-left") == pytest.approx(total, rel=rtol)
 
 
