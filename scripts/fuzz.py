@@ -94,6 +94,8 @@ def attempt(arguments, limit=TIME_LIMIT):
         ):
             warnings.filterwarnings("error", category=RuntimeWarning, module="aggsim")
             result = CliRunner().invoke(command_line, arguments, catch_exceptions=False)
+        if result.exit_code > 128:  # the command has taken a signal that was meant for this script
+            sys.exit(result.exit_code)
         if hidden:
             raise hidden[0]
         verdict, text = ("done", "failed", "refused")[result.exit_code], result.stderr
