@@ -49,6 +49,13 @@ def test_a_thin_debye_layer_leaves_donnans_equilibrium(eps, keys):
     assert len(result.history["t"]) < 150
 
 
+@pytest.mark.parametrize("eps", [1e-3, 1e-5])
+def test_a_debye_layer_needs_few_steps_on_the_coarse_grids_of_an_error_estimate(eps):
+    result = aggsim.run(ions(eps, "(x > 0.5)", {"domain": [0, 1], "cells": 40}))
+    assert result.species["n"][-1, 20:].mean() == pytest.approx(0.8, rel=5e-3)
+    assert result.steps < 150
+
+
 @pytest.mark.parametrize("boundary", ["periodic", long_case(None)])
 def test_ions_in_a_plane_stay_neutral_and_reach_equilibrium(boundary):
     grid = {"domain": [[0, 2]] * 2, "cells": 20} | ({"boundary": boundary} if boundary else {})

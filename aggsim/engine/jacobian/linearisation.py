@@ -26,6 +26,7 @@ class Factorisation(NamedTuple):
     scales: Array
     work: float  # its cost, in evaluations of the rate
     base: Rate  # the rate from which its differences were taken
+    error: float = 0.0  # of the forward differences in Δt·J, if that includes a field
 
     def solve(self, target: Array) -> Array:
         """Return (I − Δt·J)⁻¹ times an array by [species, cell…]."""
@@ -167,7 +168,12 @@ class Jacobian:
         base = rates.of_states(0)
         responses = rates.of_states(slice(1, None)).minus(base).total()
         responses *= -dt / increments
-        return Factorisation(band.factorise(responses), scales, band.work, base)
+        error = (
+            FINITE_DIFFERENCE_STEP * float(np.abs(responses).max())
+            if exact and self.model.fields
+            else 0.0
+        )
+        return Factorisation(band.factorise(responses), scales, band.work, base, error)
 
     def frozen_limiter_defect(self, y: Array, t: float) -> Array | None:
         """Return what `rate` lacks at another state because of the frozen limiter, or None."""

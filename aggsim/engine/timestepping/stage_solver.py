@@ -23,6 +23,8 @@ from aggsim.engine.timestepping.error_control import (
 
 # With nonlocal terms, a dense matrix is quicker than an iteration up to so many unknowns.
 MAX_DENSE_UNKNOWNS = 130
+# The largest error in the entries of that matrix I − Δt·J with which it is used.
+MAX_DENSE_MATRIX_ERROR = 0.01
 # Where the iteration fails, a dense matrix is affordable up to so many unknowns.
 MAX_AFFORDABLE_DENSE_UNKNOWNS = 1024
 # The iteration copes with a coupling that is stiff along so few directions, as an integral is.
@@ -62,6 +64,10 @@ class StageSolver:
         is_exact = is_line and (not model.is_nonlocal or rho.size <= MAX_DENSE_UNKNOWNS)
         scales = rho + CELL_SCALE_FLOOR * self._peaks if is_line else self._peaks
         self._factors = jacobian.factorise(dt, scales, is_exact)
+        is_elliptic = is_safeguarded and model.fields and model.fields.elliptic_equations
+        if is_elliptic and self._factors.error > MAX_DENSE_MATRIX_ERROR:
+            # A stiff field magnifies the error of the differences, unless it is an unknown too.
+            self._factors, is_exact = jacobian.factorise(dt, scales), False
         self._krylov = None if is_exact else krylov.KrylovSolver(rho.size)
         self._is_safeguarded = is_safeguarded
         self._refactorise: Callable[[], Factorisation] | None = None

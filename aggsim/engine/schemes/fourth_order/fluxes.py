@@ -52,9 +52,10 @@ class FourthOrderEvaluation(Evaluation):
     flux: Array  # J/h on the upper faces, by [axis, species, cell]
     source: Array | None = None  # of the reaction alone
     variable: DiffusiveFlux | None = None
-    max_flux_slope: float = (
-        1.0  # the largest slope of ρψ, by which the characteristic speed exceeds g
-    )
+    # The largest slope of ρψ, by which the characteristic speed exceeds g.
+    max_flux_slope: float = 1.0
+    # The signs of g by [axis, species, cell], if a linearisation has frozen the upwind directions.
+    upwind_signs: Array | None = None
 
 
 class FluxStencils(Scheme[FourthOrderEvaluation]):
@@ -181,7 +182,10 @@ class FluxStencils(Scheme[FourthOrderEvaluation]):
             else:
                 centred, upwinding = apply(UPWIND_FACE_VALUE, rho, low - 2 * stride, wide, stride)
             own = np.s_[..., halo : halo + count]
-            j = np.abs(g[own])
+            if at.upwind_signs is None:
+                j = np.abs(g[own])
+            else:
+                j = g[own] * at.upwind_signs[axis, :, first : first + count]
             if at.extra_viscosity is not None:
                 j += at.extra_viscosity
             j *= upwinding[own]

@@ -47,6 +47,10 @@ class FourthOrder(FluxStencils):
             rho, t, frozen.masses, frozen.vacuum_density, velocity, xi=xi, flux=flux
         )
         at.max_flux_slope, at.extra_viscosity = frozen.max_flux_slope, frozen.extra_viscosity
+        if self.model.fields and self.plan.safeguards_long_steps:
+            # A stiff field turns g round at the least change of ρ, so the kink of |g| would stall
+            # implicit steps.
+            at.upwind_signs = np.sign(frozen.velocity[:, 0])
         at.state = self._with_fields(rho, t, frozen if local else None)
         self._compute_fluxes(at)
         return self.rate_of(at)
