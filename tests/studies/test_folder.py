@@ -150,7 +150,7 @@ def test_a_released_fit_is_replaced_whole_or_not_at_all(released, monkeypatch):
     assert aggsim.plot("fit_1.2/fitted.h5").axes
     assert "--force" in cli(*FIT, "fit_1.2", status=2).stderr
     with monkeypatch.context() as patch:
-        patch.setattr("aggsim.studies.fitting.folder.spans", full_disk)
+        patch.setattr("aggsim.studies.fitting.folder.series_slices", full_disk)
         error = cli(*FIT, "fit_1.2", "--force", "--max-runs", 1, status=1).stderr
     assert "fit_1.2/residuals.csv: cannot be written" in error
     assert contents("fit_1.2") == old

@@ -8,6 +8,7 @@ import numpy as np
 from aggsim.arrays import Array, Mask
 from aggsim.config.checked import Spec
 from aggsim.config.rules.particles import could_take_particles
+from aggsim.engine.normal_form import Pressure
 from aggsim.mesh import Mesh, describe_sample
 from aggsim.names import SPECTRAL_COLUMN
 from aggsim.storage.layout import AccuracyReport
@@ -144,7 +145,9 @@ def _warn_of_gap(spec: Spec, result: Result) -> None:
     The gap is a few cells wide on every mesh, so it is small in d1, but plain in a picture.
     """
     mesh = result.mesh
-    for one, rho in zip(result.mixture, result.densities(-1), strict=True):
+    for one, keys, rho in zip(result.mixture, spec.species, result.densities(-1), strict=True):
+        if keys.has(Pressure):  # which makes compact clusters, with true gaps between them
+            continue
         points = rho * _points_beside_gaps(rho, mesh)
         if one.is_density and mesh.integrate(points) > MIN_MASS_BESIDE_GAP * mesh.integrate(rho):
             place = describe_sample(mesh.points, points.argmax())
@@ -164,7 +167,8 @@ def _points_beside_gaps(rho: Array, mesh: Mesh) -> Mask:
     """Mark the cells with a point mass, beside which the density dips and then rises again."""
     found, tail = np.zeros(mesh.shape, bool), TAIL_FRACTION * mesh.average(rho)
     for axis, direction in itertools.product(range(mesh.dimension), (-1, 1)):
-        n = mesh.shape[axis]
+        if (n := mesh.shape[axis]) <= 4 * GAP_CELLS:
+            continue
         onward = np.arange(n) + direction * np.arange(1, 2 * GAP_CELLS + 1)[:, None]
         onward = onward % n if mesh.periodic[axis] else onward.clip(0, n - 1)
         beyond = rho.take(onward[-1], axis)
