@@ -26,6 +26,8 @@ from aggsim.studies.steady.modes import (
 MAX_DENSE_EIG_UNKNOWNS = 600
 # That limit is lower given the modes of a nearby state, as Davidson's method is then quick.
 MAX_DENSE_EIG_UNKNOWNS_WITH_GUESSES = 160
+# It is lower still in 2D and 3D, where each column of the matrix costs an evaluation of the rate.
+MAX_DENSE_EIG_UNKNOWNS_BY_PRODUCTS = 100
 # It is higher where the iterative methods may have missed a mode; a solve then takes seconds.
 MAX_DENSE_EIG_UNKNOWNS_AS_LAST_RESORT = 1000
 # Noise can split a repeated eigenvalue into a pair, whose frequency is below so many times it.
@@ -63,7 +65,7 @@ def leading_eigenpairs(
     With `nearest_only`, a large problem is spared the search for modes far from 0.
     """
     limit = MAX_DENSE_EIG_UNKNOWNS_WITH_GUESSES if len(guesses) else MAX_DENSE_EIG_UNKNOWNS
-    if jacobian.is_dense and jacobian.rho.size <= limit:
+    if jacobian.rho.size <= (limit if jacobian.is_dense else MAX_DENSE_EIG_UNKNOWNS_BY_PRODUCTS):
         return _full_spectrum(jacobian, count)
     nearest = davidson.nearest_eigenpairs(jacobian, count, guesses)
     if nearest_only:
