@@ -133,7 +133,8 @@ def test_failing_iterations_only_shorten_the_steps(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("order", "cells"), [long_case(2, [40]), (4, [40]), (2, [12, 10]), long_case(4, [12, 10])]
+    ("order", "cells"),
+    [long_case(2, [40]), (4, [40]), long_case(2, [12, 10]), long_case(4, [12, 10])],
 )
 def test_explicit_and_implicit_steps_settle_on_the_same_state(order, cells):
     keys = {"potential": "r^2/2", "confinement": "x^2 + x/3", "diffusion": 0.3, "order": order}

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import aggsim
-from tests.depth import long_case
+from tests.depth import long, long_case
 from tests.helpers import array_term, experiment, run_quietly, slope
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[cut-kernel\]")
@@ -27,9 +27,8 @@ def test_heat_kernel(dimension, cells):
     assert order_towards("exp(-r^2/(2 + 2*t))", dimension, cells, 7, final_time=1, **keys) > 1.9
 
 
-@pytest.mark.parametrize(
-    ("dimension", "cells"), [long_case(1, [64, 128, 256, 512]), (2, [32, 64, 128])]
-)
+@pytest.mark.parametrize(("dimension", "cells"), [(1, [64, 128, 256, 512]), (2, [32, 64, 128])])
+@long
 def test_barenblatt_profile(dimension, cells):
     profile = f"max(1 - r^2/(4*{dimension + 2}*T^(2/{dimension + 2})), 0)"
     keys = {"potential": 0, "diffusion": {"coefficient": 1, "exponent": 2}, "final_time": 1}
@@ -43,7 +42,7 @@ def test_barenblatt_profile(dimension, cells):
     [
         ({"potential": "r^2/2"}, 1, [128, 256]),
         long_case({"potential": 0, "confinement": "r^2/2"}, 1, [128, 256]),
-        ({"potential": 0, "confinement": "r^2/2"}, 2, [48, 96]),
+        long_case({"potential": 0, "confinement": "r^2/2"}, 2, [48, 96]),
     ],
 )
 @pytest.mark.filterwarnings("ignore::aggsim.AggsimWarning")
@@ -76,7 +75,8 @@ def test_splitting_stays_accurate_when_transport_is_slow():
     assert result.history["second_moment"][-1] == pytest.approx(1 - 0.96 * np.exp(-0.8), rel=2e-3)
 
 
-@pytest.mark.parametrize("snapshots", [long_case(5), 1001])
+@pytest.mark.parametrize("snapshots", [5, 1001])
+@long
 def test_snapshots_do_not_keep_a_state_from_settling(snapshots):
     grid = {"domain": ["-pi", "pi"], "cells": 128, "boundary": "periodic"}
     keys = {"potential": "-cos(x)", "diffusion": 0.25, "initial": "2 + cos(x)", "final_time": 40}

@@ -7,6 +7,7 @@ import pytest
 
 import aggsim
 from aggsim.cli.info import facts
+from tests.depth import long
 from tests.helpers import cli, write_config
 from tests.species.models import last, model
 
@@ -45,6 +46,7 @@ def test_a_run_is_not_steady_while_its_model_can_still_change():
         assert word in cli("info", "config.h5").stdout
 
 
+@long
 def test_a_sweep_does_not_call_a_growing_trace_steady():
     species = {
         "u": {"initial": 0.5, "reaction": "u*(1 - u - 0.5*v)"},

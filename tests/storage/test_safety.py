@@ -18,7 +18,7 @@ from aggsim.simulation import run_to_file
 from aggsim.storage import layout, lock, ordered_file, writer
 from aggsim.storage.reader import open_result, read_restart
 from scripts.kill_runs import kill_runs
-from tests.depth import long_case
+from tests.depth import long
 from tests.helpers import assert_identical, cli, experiment, start, wait_until, write_config
 
 
@@ -67,7 +67,8 @@ def test_the_file_is_whole_after_every_single_write(monkeypatch):
     assert set(counts) == {1, 2, 3, 4}
 
 
-@pytest.mark.parametrize("keys", [long_case({}), {"stop_when_steady": 3.8}])
+@pytest.mark.parametrize("keys", [{}, {"stop_when_steady": 3.8}])
+@long
 def test_long_gaps_get_checkpoints_that_any_kill_can_resume(keys, monkeypatch):
     spec = experiment(**{"final_time": 0.15, "output": {"snapshots": 2}, "potential": "-r"} | keys)
     with monkeypatch.context() as patch:

@@ -13,6 +13,7 @@ import aggsim
 from aggsim.storage.reader import open_result
 from aggsim.workers import Workers, cluster
 from tests.dask_cluster import Dask
+from tests.depth import long
 from tests.helpers import cli, wait_until
 from tests.sweeps import (
     assert_both_chains_hold,
@@ -26,6 +27,7 @@ from tests.sweeps import (
 )
 
 
+@long
 def test_a_cluster_through_one_fault_after_another(tmp_path, monkeypatch):
     with contextlib.ExitStack() as stack:
         dask = Dask(stack, tmp_path)

@@ -164,6 +164,7 @@ def test_values_neither_escape_the_folder_nor_become_formulas():
         assert not any(cell.startswith(tuple("=+-@")) for row in csv.reader(file) for cell in row)
 
 
+@long
 def test_a_killed_worker_loses_no_run():
     process = start(*two_chains(**KEYS), "-j", 2)
     os.kill(writer_of_a_live_run(), signal.SIGKILL)
