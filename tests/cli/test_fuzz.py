@@ -70,7 +70,7 @@ def faults(seed):
     return [one for one in fuzz.outcomes(seed) if one.verdict in fuzz.FAULTS]
 
 
-@pytest.mark.parametrize("seed", [15, *map(long_case, [0, 1, 2, 3, 8, 9, 16, 18])])
+@pytest.mark.parametrize("seed", [15, *map(long_case, [0, 1, 2, 3, 8, 9, 16, 18, 1015])])
 def test_no_command_ends_in_a_traceback_or_hangs(seed):
     assert faults(seed) == []
 

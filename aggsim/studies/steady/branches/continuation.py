@@ -17,7 +17,7 @@ from aggsim.studies.steady.branches.checking import (
 from aggsim.studies.steady.branches.corrector import correct
 from aggsim.studies.steady.branches.diagram import Branch, CheckedEvent, Diagram, MeasuredPoint
 from aggsim.studies.steady.branches.family import ContinuationPoint, EquationFamily
-from aggsim.studies.steady.branches.stepping import MAX_STEP_EXTENSION, step_along
+from aggsim.studies.steady.branches.stepping import CORNER, MAX_STEP_EXTENSION, step_along
 from aggsim.studies.steady.branches.symmetry import SymmetryGroup
 from aggsim.studies.steady.rejection import MAX_UNDERSHOOT, NEGATIVE, UNRESOLVED
 from aggsim.studies.steady.search import SteadyState
@@ -113,6 +113,8 @@ class Continuation:
             return extended(end="the densities grow without bound")
         if len(branch.points) >= MAX_BRANCH_POINTS:
             return extended(end=f"it goes on after {MAX_BRANCH_POINTS} points")
+        if step < MIN_ARCLENGTH_STEP / 10:  # Steps may also shrink for ever without failing.
+            return extended(end=CORNER)
         if ahead := self._branch_point_ahead(diagram, last, MAX_STEP_EXTENSION * step):
             distance, index, image = ahead
             if distance <= JOINING_DISTANCE:

@@ -25,6 +25,8 @@ PARAMETER_INTERVALS = 23
 MIN_COMPONENT_FOR_NODES = 0.25
 # A step may be so many times longer than planned, if it then reaches a node.
 MAX_STEP_EXTENSION = 1.4
+# The cause that is given if a branch turns sharply however short the steps are.
+CORNER = "it has a corner, or the steady states do not form a curve here"
 
 
 def step_along(
@@ -58,7 +60,7 @@ def step_along(
     pairs = itertools.combinations((tangent, point.unknowns - x, point.tangent), 2)
     angle = max(math.acos(np.clip(family.cosine(x, *pair), -1, 1)) for pair in pairs)
     if not angle <= MAX_TURNING_ANGLE:
-        raise NewtonFailure("it has a corner, or the steady states do not form a curve here")
+        raise NewtonFailure(CORNER)
     ideal = family.distance(x, point.unknowns) * TARGET_TURNING_ANGLE / (angle + 1e-9)
     next_length = min(max(ideal, planned / 2), 2 * planned, MAX_ARCLENGTH_STEP)
     return point, reason_against_root(jacobian, point.eigenpairs), next_length
