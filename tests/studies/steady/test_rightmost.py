@@ -14,6 +14,11 @@ from tests.depth import long, long_case
 from tests.helpers import cli
 
 
+@pytest.fixture(autouse=True)
+def iterate_on_tiny_grids(monkeypatch):
+    monkeypatch.setattr(eigenvalues, "MAX_DENSE_EIG_UNKNOWNS_BY_PRODUCTS", 0)
+
+
 def hot_spot(cells, height=3):
     """A Brusselator that oscillates near x = 0, and a passive species whose modes decay slowly."""
     b = "(3 + height*exp(-25*x^2))"
